@@ -1,0 +1,1 @@
+//! Forms read from any reader or stream.

@@ -1,0 +1,4 @@
+//! Takes HTTP uploads apart and puts them on disk.
+
+pub mod form;
+pub mod multipart;

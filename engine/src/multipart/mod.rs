@@ -1,0 +1,1 @@
+//! Multipart bodies: bytes in, events out. No I/O and no clock.

@@ -1,0 +1,3 @@
+//! A load tester for upload servers.
+
+fn main() {}

@@ -1,0 +1,3 @@
+//! The forebay upload server.
+
+fn main() {}
