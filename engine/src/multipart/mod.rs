@@ -1,1 +1,19 @@
 //! Multipart bodies: bytes in, events out. No I/O and no clock.
+
+mod content_type;
+mod delimiter;
+#[allow(dead_code)] // Until the readers use all of it.
+mod error;
+mod headers;
+mod parameters;
+mod parser;
+
+pub use error::Error;
+pub use headers::Headers;
+pub use parser::{Event, Parser};
+
+pub(crate) use content_type::ContentType;
+pub(crate) use error::{Kind, quoted};
+pub(crate) use headers::{Place, is_token, take};
+pub(crate) use parameters::Parameters;
+pub(crate) use parser::Token;

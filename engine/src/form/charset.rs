@@ -1,0 +1,91 @@
+//! Turns the bytes of names and field values into text. File bytes never come here.
+//!
+//! Charsets are tried in a fixed order, and one that is unknown or that the bytes are not valid in
+//! is passed over: the part's, a `_charset_` field's, the request's, the default.
+
+use std::borrow::Cow;
+
+use encoding_rs::{Encoding, UTF_8};
+
+use crate::multipart::ContentType;
+
+pub(super) type Charset = &'static Encoding;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Charsets {
+    pub(super) part: Option<Charset>,
+    pub(super) form: Option<Charset>,
+    pub(super) request: Option<Charset>,
+    pub(super) default: Charset,
+}
+
+impl Charsets {
+    pub(super) fn new(default: Charset) -> Self {
+        Self {
+            part: None,
+            form: None,
+            request: None,
+            default,
+        }
+    }
+
+    fn declared(&self) -> impl Iterator<Item = Charset> + use<> {
+        [self.part, self.form, self.request].into_iter().flatten()
+    }
+
+    /// Text in a header, which is UTF-8 if it can be and never UTF-16.
+    pub(super) fn header<'a>(&self, bytes: &'a [u8]) -> Cow<'a, str> {
+        if let Ok(text) = str::from_utf8(bytes) {
+            return Cow::Borrowed(text);
+        }
+        let candidates = self.declared().chain([self.default]);
+        candidates
+            .filter(|charset| charset.is_ascii_compatible())
+            .find_map(|charset| exact(charset, bytes))
+            .unwrap_or_else(|| String::from_utf8_lossy(bytes))
+    }
+
+    /// A value, where a byte-order mark and then the part's own charset come before UTF-8.
+    pub(super) fn text<'a>(&self, bytes: &'a [u8]) -> Cow<'a, str> {
+        if let Some((charset, mark_len)) = Encoding::for_bom(bytes) {
+            return charset.decode_without_bom_handling(&bytes[mark_len..]).0;
+        }
+        // ISO-2022-JP, and UTF-16 in Latin letters, would pass for UTF-8.
+        let disguised = self
+            .declared()
+            .next()
+            .filter(|charset| !charset.is_ascii_compatible());
+        let first = self.part.or(disguised).into_iter().chain([UTF_8]);
+        first
+            .chain(self.declared())
+            .find_map(|charset| exact(charset, bytes))
+            .unwrap_or_else(|| self.default.decode_without_bom_handling(bytes).0)
+    }
+
+    /// As [`text`](Self::text), keeping the allocation of bytes that need no conversion.
+    pub(super) fn owned_text(&self, bytes: Vec<u8>) -> String {
+        match self.text(&bytes) {
+            Cow::Borrowed(text) if text.len() == bytes.len() => {}
+            text => return text.into_owned(),
+        }
+        String::from_utf8(bytes).unwrap_or_default()
+    }
+}
+
+fn exact(charset: Charset, bytes: &[u8]) -> Option<Cow<'_, str>> {
+    charset.decode_without_bom_handling_and_without_replacement(bytes)
+}
+
+pub(super) fn by_label(label: &[u8]) -> Option<Charset> {
+    Encoding::for_label_no_replacement(label)
+}
+
+/// The charset that a client names. ASCII counts as none: any other byte shows the label wrong.
+pub(super) fn declared(label: &[u8]) -> Option<Charset> {
+    let ascii = label.eq_ignore_ascii_case(b"us-ascii") || label.eq_ignore_ascii_case(b"ascii");
+    by_label(label).filter(|_| !ascii)
+}
+
+pub(super) fn of_content_type(content_type: ContentType<'_>) -> Option<Charset> {
+    declared(&content_type.parameter("charset")?)
+}

@@ -1,0 +1,305 @@
+//! What a body may hold, and the refusals that name each limit with its value and its setting.
+
+use std::sync::Arc;
+
+use super::{
+    charset::{self, Charset},
+    filter::Filter,
+    head::PartHead,
+};
+use crate::multipart::{Error, Kind, quoted};
+
+const MIB: usize = 1 << 20;
+const TIB: u64 = 1 << 40;
+
+/// What happens when a file is too large or not of an allowed type.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum OnReject {
+    /// The whole body fails.
+    #[default]
+    Fail,
+    /// The file is discarded and reported, and the parts before and after it are kept.
+    Skip,
+}
+
+/// Sizes, counts and file types that a body must keep to. They are enforced as it streams.
+///
+/// ```
+/// use forebay_engine::form::{Limits, OnReject};
+///
+/// let limits = Limits::default()
+///     .max_file_size(20 << 20)
+///     .allow_types(["image/*", "application/pdf"])?
+///     .on_reject(OnReject::Skip);
+/// assert_eq!(limits.file_size_limit(), 20 << 20);
+/// # Ok::<(), forebay_engine::form::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Limits {
+    request_size: u64,
+    file_size: u64,
+    parts: usize,
+    files: usize,
+    field_size: usize,
+    fields_size: usize,
+    filter: Option<Arc<Filter>>,
+    pub(super) on_reject: OnReject,
+    pub(super) default_charset: Charset,
+    setting_prefix: &'static str,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            request_size: TIB,
+            file_size: TIB,
+            parts: 20_000,
+            files: 10_000,
+            field_size: MIB,
+            fields_size: 8 * MIB,
+            filter: None,
+            on_reject: OnReject::Fail,
+            default_charset: encoding_rs::WINDOWS_1252,
+            setting_prefix: "",
+        }
+    }
+}
+
+impl Limits {
+    /// The most bytes in the whole body. The default is 1 TiB.
+    pub fn max_request_size(self, bytes: u64) -> Self {
+        Self {
+            request_size: bytes,
+            ..self
+        }
+    }
+
+    /// The most bytes in one file, after any transfer encoding is undone. The default is 1 TiB.
+    pub fn max_file_size(self, bytes: u64) -> Self {
+        Self {
+            file_size: bytes,
+            ..self
+        }
+    }
+
+    /// The most parts of any kind, nested ones included. The default is 20,000.
+    pub fn max_parts(self, count: usize) -> Self {
+        Self {
+            parts: count,
+            ..self
+        }
+    }
+
+    /// The most files, skipped ones included. The default is 10,000.
+    pub fn max_files(self, count: usize) -> Self {
+        Self {
+            files: count,
+            ..self
+        }
+    }
+
+    /// The most bytes in one field's value. The default is 1 MiB.
+    pub fn max_field_size(self, bytes: usize) -> Self {
+        Self {
+            field_size: bytes,
+            ..self
+        }
+    }
+
+    /// The most bytes in all fields' values together, and in all their names together. The default
+    /// is 8 MiB.
+    pub fn max_fields_size(self, bytes: usize) -> Self {
+        Self {
+            fields_size: bytes,
+            ..self
+        }
+    }
+
+    /// Allows only files of these media types, such as `application/pdf` or `video/*`, judged by
+    /// their first bytes as well as their labels. An empty list allows all, which is the default.
+    ///
+    /// Fails on an entry that is not `type/subtype`, `type/*` or `*/*`.
+    pub fn allow_types(self, types: impl IntoIterator<Item: AsRef<str>>) -> Result<Self, Error> {
+        let filter = self.filter_to_change().allow_types(types)?;
+        Ok(self.with_filter(filter))
+    }
+
+    /// Adds a list of types that a file must match as well as every earlier list, to narrow shared
+    /// limits for one request. An empty list changes nothing.
+    pub fn restrict_types(self, types: impl IntoIterator<Item: AsRef<str>>) -> Result<Self, Error> {
+        let filter = self.filter_to_change().restrict_types(types)?;
+        Ok(self.with_filter(filter))
+    }
+
+    /// Allows only files whose names end in these extensions, such as `jpg` or `.tar.gz`, in any
+    /// letter case, and whose first bytes agree. An empty list allows all, which is the default.
+    pub fn allow_extensions(self, extensions: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        let filter = self.filter_to_change().allow_extensions(extensions);
+        self.with_filter(filter)
+    }
+
+    /// What a file that is too large or not allowed does to the rest. The default is to fail it.
+    pub fn on_reject(self, on_reject: OnReject) -> Self {
+        Self { on_reject, ..self }
+    }
+
+    /// The charset of names and fields that are not UTF-8 and declare none. The default is
+    /// `windows-1252`.
+    ///
+    /// Fails on a label that the WHATWG Encoding Standard does not list.
+    pub fn default_charset(self, label: &str) -> Result<Self, Error> {
+        let default_charset = charset::by_label(label.as_bytes()).ok_or_else(|| {
+            Kind::InvalidSetting.error(format!("the charset {} is unknown", quoted(label)))
+        })?;
+        Ok(Self {
+            default_charset,
+            ..self
+        })
+    }
+
+    /// Makes refusals name a setting as a flag: `--max-file-size` with the prefix `--`, where they
+    /// would say `max_file_size`.
+    pub fn setting_prefix(self, prefix: &'static str) -> Self {
+        Self {
+            setting_prefix: prefix,
+            ..self
+        }
+    }
+
+    /// The value of [`max_request_size`](Self::max_request_size).
+    pub fn request_size_limit(&self) -> u64 {
+        self.request_size
+    }
+
+    /// The value of [`max_file_size`](Self::max_file_size).
+    pub fn file_size_limit(&self) -> u64 {
+        self.file_size
+    }
+
+    fn filter_to_change(&self) -> Filter {
+        self.filter.as_deref().cloned().unwrap_or_default()
+    }
+
+    fn with_filter(self, filter: Filter) -> Self {
+        Self {
+            filter: (!filter.allows_all()).then(|| Arc::new(filter)),
+            ..self
+        }
+    }
+
+    pub(super) fn filters_files(&self) -> bool {
+        self.filter.is_some()
+    }
+
+    pub(super) fn check_type(&self, head: &PartHead, first: &[u8]) -> Result<(), Error> {
+        match &self.filter {
+            Some(filter) => filter.check(head, first, self.setting_prefix),
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) fn check_request_size(&self, bytes: u64) -> Result<(), Error> {
+        let subject = || "the request's body is".to_owned();
+        self.check_size(
+            Kind::RequestTooLarge,
+            "max_request_size",
+            bytes,
+            self.request_size,
+            subject,
+        )
+    }
+
+    pub(crate) fn check_file_size(&self, bytes: u64) -> Result<(), Error> {
+        let subject = || "the file is".to_owned();
+        self.check_size(
+            Kind::FileTooLarge,
+            "max_file_size",
+            bytes,
+            self.file_size,
+            subject,
+        )
+    }
+
+    pub(super) fn check_part_size(&self, head: &PartHead, bytes: u64) -> Result<(), Error> {
+        let (kind, setting, limit) = if head.is_file() {
+            (Kind::FileTooLarge, "max_file_size", self.file_size)
+        } else {
+            (
+                Kind::FieldTooLarge,
+                "max_field_size",
+                self.field_size as u64,
+            )
+        };
+        self.check_size(kind, setting, bytes, limit, || {
+            format!("{} is", head.described())
+        })
+    }
+
+    /// `what` is the fields' "names" or their "values".
+    pub(super) fn check_fields_size(&self, what: &str, bytes: u64) -> Result<(), Error> {
+        let subject = || format!("the fields' {what} together are");
+        let limit = self.fields_size as u64;
+        self.check_size(
+            Kind::FieldsTooLarge,
+            "max_fields_size",
+            bytes,
+            limit,
+            subject,
+        )
+    }
+
+    pub(super) fn check_parts(&self, count: usize) -> Result<(), Error> {
+        self.check_count(Kind::TooManyParts, "parts", count, self.parts)
+    }
+
+    pub(super) fn check_files(&self, count: usize) -> Result<(), Error> {
+        self.check_count(Kind::TooManyFiles, "files", count, self.files)
+    }
+
+    fn check_size(
+        &self,
+        kind: Kind,
+        setting: &str,
+        bytes: u64,
+        limit: u64,
+        subject: impl FnOnce() -> String,
+    ) -> Result<(), Error> {
+        if bytes <= limit {
+            return Ok(());
+        }
+        let (subject, limit, setting) = (subject(), shown_size(limit), self.setting(setting));
+        Err(kind.error(format!(
+            "{subject} larger than the limit of {limit} set by {setting}"
+        )))
+    }
+
+    fn check_count(&self, kind: Kind, what: &str, count: usize, limit: usize) -> Result<(), Error> {
+        if count <= limit {
+            return Ok(());
+        }
+        let setting = self.setting(&format!("max_{what}"));
+        Err(kind.error(format!(
+            "the request has more {what} than the limit of {limit} set by {setting}"
+        )))
+    }
+
+    fn setting(&self, method: &str) -> String {
+        match self.setting_prefix {
+            "" => method.to_owned(),
+            prefix => format!("{prefix}{}", method.replace('_', "-")),
+        }
+    }
+}
+
+fn shown_size(bytes: u64) -> String {
+    let units = [(40, "TiB"), (30, "GiB"), (20, "MiB"), (10, "KiB")];
+    match units
+        .iter()
+        .find(|(shift, _)| bytes > 0 && bytes.trailing_zeros() >= *shift)
+    {
+        Some((shift, unit)) => format!("{bytes} bytes ({} {unit})", bytes >> shift),
+        None => format!("{bytes} bytes"),
+    }
+}

@@ -1,0 +1,202 @@
+//! A body as a flat run of parts: nested bodies opened, heads decoded, transfer encodings undone.
+//!
+//! It counts parts but judges nothing else; `rules` does. A raw body is one part with no framing.
+
+use super::{
+    charset::Charsets,
+    head::{Context, PartHead, Role},
+    limits::Limits,
+    transfer::Transfer,
+};
+use crate::multipart::{Error, Kind, Parser, Place, Token, take};
+
+/// How much encoded input is decoded at a time, which bounds the buffer for its output.
+const ENCODED_STEP_BYTES: usize = 16 * 1024;
+
+pub(super) enum Piece<'i> {
+    Head(PartHead, Role),
+    /// Never empty. Bytes in the input are the last that were taken from it.
+    Data(Place<'i>),
+    End,
+}
+
+#[derive(Debug)]
+pub(super) enum Payload {
+    Multipart(Box<Multipart>),
+    Raw { finished: bool, ended: bool },
+}
+
+#[derive(Debug)]
+pub(super) struct Multipart {
+    pub(super) parser: Parser,
+    pub(super) charsets: Charsets,
+    context: Context<'static>,
+    /// The name of each part whose nested body is being read, outermost first.
+    outer_names: Vec<String>,
+    in_leaf: bool,
+    transfer: Option<Transfer>,
+    decoded: Vec<u8>,
+    parts: usize,
+}
+
+impl Payload {
+    pub(super) fn multipart(parser: Parser, context: Context<'static>, charsets: Charsets) -> Self {
+        Self::Multipart(Box::new(Multipart {
+            parser,
+            charsets,
+            context,
+            outer_names: Vec::new(),
+            in_leaf: false,
+            transfer: None,
+            decoded: Vec::new(),
+            parts: 0,
+        }))
+    }
+
+    pub(super) fn next<'i>(
+        &mut self,
+        input: &mut &'i [u8],
+        limits: &Limits,
+    ) -> Result<Option<Piece<'i>>, Error> {
+        match self {
+            Self::Multipart(body) => body.next(input, limits),
+            Self::Raw { .. } if !input.is_empty() => {
+                Ok(Some(Piece::Data(Place::Input(take(input, input.len())))))
+            }
+            Self::Raw {
+                finished: true,
+                ended: ended @ false,
+            } => {
+                *ended = true;
+                Ok(Some(Piece::End))
+            }
+            Self::Raw { .. } => Ok(None),
+        }
+    }
+
+    pub(super) fn finish(&mut self) {
+        match self {
+            Self::Multipart(body) => body.parser.finish(),
+            Self::Raw { finished, .. } => *finished = true,
+        }
+    }
+
+    pub(super) fn bytes<'a>(&'a self, place: Place<'a>) -> &'a [u8] {
+        match (place, self) {
+            (Place::Input(bytes), _) => bytes,
+            (_, Self::Multipart(body)) if body.transfer.is_some() => &body.decoded,
+            (_, Self::Multipart(body)) => body.parser.buffered(),
+            (_, Self::Raw { .. }) => &[],
+        }
+    }
+
+    /// Stops decoding the open part, because nobody wants its bytes.
+    pub(super) fn abandon_part(&mut self) {
+        if let Self::Multipart(body) = self {
+            body.transfer = None;
+        }
+    }
+
+    pub(super) fn framed(&self) -> Option<&Multipart> {
+        match self {
+            Self::Multipart(body) => Some(body),
+            Self::Raw { .. } => None,
+        }
+    }
+
+    pub(super) fn part_number(&self) -> usize {
+        self.framed().map_or(1, |body| body.parts)
+    }
+}
+
+impl Multipart {
+    pub(super) fn memory(&self) -> usize {
+        let names: usize = self.outer_names.iter().map(String::capacity).sum();
+        size_of::<Self>() + self.parser.memory() + self.decoded.capacity() + names
+    }
+
+    fn next<'i>(
+        &mut self,
+        input: &mut &'i [u8],
+        limits: &Limits,
+    ) -> Result<Option<Piece<'i>>, Error> {
+        loop {
+            let step = if self.transfer.is_some() {
+                ENCODED_STEP_BYTES
+            } else {
+                usize::MAX
+            };
+            match through_window(input, step, |window| self.parser.step(window))? {
+                None if input.is_empty() => return Ok(None),
+                None => {}
+                Some(Token::Head(place)) => {
+                    self.parts += 1;
+                    limits.check_parts(self.parts)?;
+                    if let Some(piece) = self.open(place)? {
+                        return Ok(Some(piece));
+                    }
+                }
+                Some(Token::Data(place)) => {
+                    let Some(transfer) = &mut self.transfer else {
+                        return Ok(Some(Piece::Data(place)));
+                    };
+                    let encoded = match place {
+                        Place::Input(bytes) => bytes,
+                        Place::Buffer => self.parser.buffered(),
+                    };
+                    self.decoded.clear();
+                    transfer.decode(encoded, &mut self.decoded)?;
+                    if !self.decoded.is_empty() {
+                        return Ok(Some(Piece::Data(Place::Buffer)));
+                    }
+                }
+                Some(Token::End) if self.in_leaf => {
+                    self.in_leaf = false;
+                    self.decoded = Vec::new();
+                    self.transfer
+                        .take()
+                        .map_or(Ok(()), |transfer| transfer.finish())?;
+                    return Ok(Some(Piece::End));
+                }
+                Some(Token::End) => drop(self.outer_names.pop()),
+            }
+        }
+    }
+
+    /// Reads a head; `None` if it opens a nested body.
+    fn open<'i>(&mut self, place: Place<'_>) -> Result<Option<Piece<'i>>, Error> {
+        let context = match self.outer_names.last() {
+            Some(outer) => Context::Files { outer: Some(outer) },
+            None => self.context,
+        };
+        let (head, role) = PartHead::parse(self.parser.headers(place), context, self.charsets)?;
+        self.transfer = head
+            .header("content-transfer-encoding")
+            .map_or(Ok(None), Transfer::named)?;
+        if role != Role::Nested {
+            self.in_leaf = true;
+            return Ok(Some(Piece::Head(head, role)));
+        }
+        if self.transfer.is_some() {
+            return Err(Kind::InvalidTransferEncoding
+                .error("a nested multipart part cannot itself be base64 or quoted-printable"));
+        }
+        self.parser
+            .descend(head.content_type().unwrap_or_default())?;
+        self.outer_names.push(head.into_name());
+        Ok(None)
+    }
+}
+
+/// Lets `read` see at most `len` bytes of `input`, and moves `input` past those that it used.
+pub(super) fn through_window<'i, T>(
+    input: &mut &'i [u8],
+    len: usize,
+    read: impl FnOnce(&mut &'i [u8]) -> T,
+) -> T {
+    let len = len.min(input.len());
+    let mut window = &input[..len];
+    let result = read(&mut window);
+    take(input, len - window.len());
+    result
+}

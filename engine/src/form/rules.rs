@@ -1,0 +1,373 @@
+//! The form rules, once for the server and every reader: limits, filters and skipping. No I/O.
+//!
+//! A file is announced only when enough of it has come to judge it. If the bytes that settle that
+//! lie in the input, they are handed back to it unread, so that they still come out in place.
+
+use std::mem;
+
+use super::{
+    charset::{self, Charsets},
+    head::{Context, PartHead, Role},
+    limits::{Limits, OnReject},
+    payload::{Payload, Piece, through_window},
+    signature::SAMPLE_BYTES,
+};
+use crate::multipart::{ContentType, Error, Parser, Place, take};
+
+/// No charset's label is longer.
+const MAX_CHARSET_LABEL_BYTES: usize = 40;
+
+/// What happened. Nothing here borrows the rules, so that callers can loop.
+#[derive(Debug)]
+pub(super) enum Step<'i> {
+    /// A field or file begins: see [`Rules::head`]. [`Rules::bytes`] gives a file's preview.
+    Begin(Bytes<'i>),
+    /// Never empty.
+    Data(Bytes<'i>),
+    End,
+    /// In place of `Begin` or `End` of a file that is skipped.
+    Rejected(Error),
+}
+
+/// Bytes that [`Rules::bytes`] resolves, until the next step.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Bytes<'i> {
+    Payload(Place<'i>),
+    /// This many from the start of those gathered to judge a file.
+    Peeked(usize),
+}
+
+#[derive(Debug)]
+enum State {
+    Between,
+    /// Gathering a file's first bytes.
+    Peeking {
+        droppable: bool,
+    },
+    /// A file has begun, and what was taken to judge it has yet to come out.
+    Announced {
+        peeked: usize,
+        ended: bool,
+    },
+    /// The peeked bytes were the whole file.
+    Ending,
+    Open,
+    Skipping,
+    Failed(Error),
+}
+
+#[derive(Debug)]
+pub(super) struct Rules {
+    payload: Payload,
+    limits: Limits,
+    state: State,
+    /// The latest part's.
+    head: PartHead,
+    /// How many of a file's bytes are wanted before it begins.
+    peek: usize,
+    peeked: Vec<u8>,
+    /// Bytes at the start of the input that the payload has already found to be the file's.
+    unread: usize,
+    /// The value so far of a `_charset_` field.
+    charset_label: Option<Vec<u8>>,
+    received: u64,
+    part_size: u64,
+    files: usize,
+    names_size: u64,
+    values_size: u64,
+}
+
+impl Rules {
+    pub(super) fn multipart(
+        content_type: &[u8],
+        limits: Limits,
+        peek: usize,
+    ) -> Result<Self, Error> {
+        let parser = Parser::from_content_type(content_type)?;
+        let content_type = ContentType::new(content_type);
+        let mut charsets = Charsets::new(limits.default_charset);
+        charsets.request = charset::of_content_type(content_type);
+        let context = if content_type.is("multipart/form-data") {
+            Context::Form
+        } else {
+            Context::Files { outer: None }
+        };
+        Ok(Self::new(
+            Payload::multipart(parser, context, charsets),
+            limits,
+            peek,
+        ))
+    }
+
+    /// For a body whose `Content-Type` is not known.
+    pub(super) fn with_boundary(boundary: &[u8], limits: Limits) -> Result<Self, Error> {
+        let charsets = Charsets::new(limits.default_charset);
+        let payload = Payload::multipart(Parser::new(boundary)?, Context::Unknown, charsets);
+        Ok(Self::new(payload, limits, 0))
+    }
+
+    /// For a body that is one file.
+    pub(super) fn single(head: PartHead, limits: Limits, peek: usize) -> Self {
+        let payload = Payload::Raw {
+            finished: false,
+            ended: false,
+        };
+        let state = State::Peeking { droppable: false };
+        Self {
+            head,
+            state,
+            ..Self::new(payload, limits.on_reject(OnReject::Fail), peek)
+        }
+    }
+
+    fn new(payload: Payload, limits: Limits, peek: usize) -> Self {
+        Self {
+            payload,
+            peek: if limits.filters_files() {
+                peek.max(SAMPLE_BYTES)
+            } else {
+                peek
+            },
+            limits,
+            state: State::Between,
+            head: PartHead::for_body(None, None),
+            peeked: Vec::new(),
+            unread: 0,
+            charset_label: None,
+            received: 0,
+            part_size: 0,
+            files: 0,
+            names_size: 0,
+            values_size: 0,
+        }
+    }
+
+    /// The next step, moving `input` past the bytes used. Errors are final and repeat.
+    pub(super) fn next<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<Step<'i>>, Error> {
+        // Bytes past the limit are never looked at, so the outcome does not depend on the reads.
+        let allowed = self
+            .limits
+            .request_size_limit()
+            .saturating_sub(self.received);
+        let allowed = usize::try_from(allowed).unwrap_or(usize::MAX);
+        let before = input.len();
+        let mut step = through_window(input, allowed, |window| self.advance(window));
+        self.received += (before - input.len()) as u64;
+        if matches!(step, Ok(None)) && !input.is_empty() {
+            step = self
+                .limits
+                .check_request_size(self.received + 1)
+                .map(|()| None);
+        }
+        step.inspect_err(|error| self.state = State::Failed(error.clone()))
+    }
+
+    pub(super) fn finish(&mut self) {
+        self.payload.finish();
+    }
+
+    pub(super) fn head(&self) -> &PartHead {
+        &self.head
+    }
+
+    /// Takes the head of a part that has ended or was rejected.
+    pub(super) fn take_head(&mut self) -> PartHead {
+        mem::replace(&mut self.head, PartHead::for_body(None, None))
+    }
+
+    pub(super) fn bytes<'a>(&'a self, bytes: Bytes<'a>) -> &'a [u8] {
+        match bytes {
+            Bytes::Payload(place) => self.payload.bytes(place),
+            Bytes::Peeked(len) => &self.peeked[..len],
+        }
+    }
+
+    pub(super) fn payload(&self) -> &Payload {
+        &self.payload
+    }
+
+    /// Drops the rest of the open file, without an `End` or a `Rejected`.
+    pub(super) fn skip_file(&mut self) {
+        self.state = match self.state {
+            State::Announced { ended: true, .. } | State::Ending => State::Between,
+            State::Announced { .. } | State::Open => State::Skipping,
+            _ => return,
+        };
+        self.payload.abandon_part();
+    }
+
+    /// How many bytes of earlier input may yet come out as the open file's.
+    pub(super) fn held(&self) -> usize {
+        let carried = self.payload.framed().map_or(0, |body| body.parser.held());
+        match self.state {
+            State::Peeking { .. } => self.peeked.len() + carried,
+            State::Announced { peeked, .. } => peeked + carried,
+            State::Open => carried,
+            _ => 0,
+        }
+    }
+
+    pub(super) fn memory(&self) -> usize {
+        let payload = self.payload.framed().map_or(0, |body| body.memory());
+        payload + self.head.memory() + self.peeked.capacity()
+    }
+
+    /// Counts bytes of the open file that went past without being seen.
+    pub(super) fn pass(&mut self, bytes: u64) -> Result<(), Error> {
+        self.received = self.received.saturating_add(bytes);
+        self.limits.check_request_size(self.received)?;
+        self.count(bytes)
+    }
+
+    fn advance<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<Step<'i>>, Error> {
+        loop {
+            match self.state {
+                State::Failed(ref error) => return Err(error.clone()),
+                State::Peeking { droppable: false } if self.peek == 0 => {
+                    return self.announce(Bytes::Peeked(0), 0, false).map(Some);
+                }
+                State::Peeking { .. } => {}
+                State::Announced { peeked, ended } => {
+                    self.state = if ended { State::Ending } else { State::Open };
+                    if peeked > 0 {
+                        return self.deliver(Bytes::Peeked(peeked)).map(Some);
+                    }
+                    continue;
+                }
+                State::Ending => {
+                    self.state = State::Between;
+                    return Ok(Some(Step::End));
+                }
+                State::Between | State::Open | State::Skipping => self.peeked = Vec::new(),
+            }
+            let whole = *input;
+            let piece = if self.unread == 0 {
+                self.payload.next(input, &self.limits)?
+            } else {
+                let len = self.unread.min(input.len());
+                self.unread -= len;
+                (len > 0).then(|| Piece::Data(Place::Input(take(input, len))))
+            };
+            let Some(piece) = piece else {
+                return Ok(None);
+            };
+            let step = match (piece, &self.state) {
+                (Piece::Head(head, role), _) => self.open(head, role)?,
+                (Piece::Data(_), State::Skipping) => None,
+                (Piece::Data(place), State::Peeking { .. }) => {
+                    let step = self.peek_at(place)?;
+                    *input = &whole[whole.len() - input.len() - self.unread..];
+                    step
+                }
+                (Piece::Data(place), _) => Some(self.deliver(Bytes::Payload(place))?),
+                (Piece::End, _) => self.close()?,
+            };
+            if step.is_some() {
+                return Ok(step);
+            }
+        }
+    }
+
+    fn open<'i>(&mut self, head: PartHead, role: Role) -> Result<Option<Step<'i>>, Error> {
+        self.head = head;
+        self.part_size = 0;
+        if role != Role::Field {
+            self.state = State::Peeking {
+                droppable: role == Role::FileIfNotEmpty,
+            };
+            return Ok(None);
+        }
+        self.names_size += self.head.name().len() as u64;
+        self.limits.check_fields_size("names", self.names_size)?;
+        self.charset_label = (self.head.name() == "_charset_").then(Vec::new);
+        self.state = State::Open;
+        Ok(Some(Step::Begin(Bytes::Peeked(0))))
+    }
+
+    /// Takes in more of a file's first bytes, and announces the file if they are enough.
+    fn peek_at<'i>(&mut self, place: Place<'i>) -> Result<Option<Step<'i>>, Error> {
+        let earlier = self.peeked.len();
+        let missing = self.peek - earlier;
+        match place {
+            Place::Input(bytes) if bytes.len() >= missing => {
+                self.unread = bytes.len();
+                let first = if earlier == 0 {
+                    Bytes::Payload(Place::Input(&bytes[..missing]))
+                } else {
+                    self.peeked.extend(&bytes[..missing]);
+                    Bytes::Peeked(self.peek)
+                };
+                self.announce(first, earlier, false).map(Some)
+            }
+            _ => {
+                self.peeked.extend(self.payload.bytes(place));
+                if self.peeked.len() < self.peek {
+                    return Ok(None);
+                }
+                self.announce(Bytes::Peeked(self.peek), self.peeked.len(), false)
+                    .map(Some)
+            }
+        }
+    }
+
+    fn announce<'i>(
+        &mut self,
+        first: Bytes<'i>,
+        peeked: usize,
+        ended: bool,
+    ) -> Result<Step<'i>, Error> {
+        self.files += 1;
+        self.limits.check_files(self.files)?;
+        self.state = State::Announced { peeked, ended };
+        match self.limits.check_type(&self.head, self.bytes(first)) {
+            Ok(()) => Ok(Step::Begin(first)),
+            Err(error) => self.reject(error),
+        }
+    }
+
+    fn deliver<'i>(&mut self, bytes: Bytes<'i>) -> Result<Step<'i>, Error> {
+        if let Err(error) = self.count(self.bytes(bytes).len() as u64) {
+            return self.reject(error);
+        }
+        if let (Some(label), Bytes::Payload(place)) = (&mut self.charset_label, bytes) {
+            let room = MAX_CHARSET_LABEL_BYTES - label.len();
+            label.extend(self.payload.bytes(place).iter().take(room));
+        }
+        Ok(Step::Data(bytes))
+    }
+
+    fn count(&mut self, len: u64) -> Result<(), Error> {
+        self.part_size = self.part_size.saturating_add(len);
+        self.limits.check_part_size(&self.head, self.part_size)?;
+        if self.head.is_file() {
+            return Ok(());
+        }
+        self.values_size += len;
+        self.limits.check_fields_size("values", self.values_size)
+    }
+
+    fn reject<'i>(&mut self, error: Error) -> Result<Step<'i>, Error> {
+        if self.limits.on_reject == OnReject::Fail || !self.head.is_file() {
+            return Err(error);
+        }
+        self.skip_file();
+        Ok(Step::Rejected(error))
+    }
+
+    fn close<'i>(&mut self) -> Result<Option<Step<'i>>, Error> {
+        let peeked = self.peeked.len();
+        match mem::replace(&mut self.state, State::Between) {
+            State::Skipping => Ok(None),
+            State::Peeking { droppable: true } if peeked == 0 => Ok(None),
+            State::Peeking { .. } => self.announce(Bytes::Peeked(peeked), peeked, true).map(Some),
+            _ => {
+                if let (Some(label), Payload::Multipart(body)) =
+                    (self.charset_label.take(), &mut self.payload)
+                {
+                    body.charsets.form = charset::declared(&label);
+                }
+                Ok(Some(Step::End))
+            }
+        }
+    }
+}

@@ -1,0 +1,232 @@
+//! Finds delimiter lines: the boundaries in force, and what a line that starts like one really is.
+//!
+//! Only a whole line counts. A boundary holds no CR or LF, so two candidates never overlap and
+//! no byte is looked at more than a bounded number of times.
+
+use memchr::{memmem::Finder, memrchr};
+
+use super::error::{Error, Kind, quoted};
+
+pub(crate) const MAX_BOUNDARY_BYTES: usize = 256;
+/// Spaces after a boundary are held back until their line ends, so they need a bound.
+const MAX_PADDING_BYTES: usize = 256;
+const MAX_NESTING: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum LineEnding {
+    CrLf,
+    Lf,
+}
+
+impl LineEnding {
+    pub(super) fn bytes(self) -> &'static [u8] {
+        match self {
+            Self::CrLf => b"\r\n",
+            Self::Lf => b"\n",
+        }
+    }
+
+    /// The error for a `line` that ends the other way than this body's lines do.
+    pub(super) fn mixed(self, line: &str) -> Error {
+        let (first, other) = match self {
+            Self::CrLf => ("CRLF", "LF"),
+            Self::Lf => ("LF", "CRLF"),
+        };
+        Kind::MixedLineEndings.error(format!(
+            "mixed line endings: the first delimiter line ends in {first}, but {line} ends in {other}"
+        ))
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Delimiter {
+    /// Its length with the line endings before and after it.
+    pub(super) len: usize,
+    /// Whose boundary it is: 0 for the body's own.
+    pub(super) depth: usize,
+    pub(super) closing: bool,
+    /// `None` where the input ends instead.
+    pub(super) ending: Option<LineEnding>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Line {
+    Data,
+    Undecided,
+    Delimiter(Delimiter),
+    Overpadded,
+}
+
+#[derive(Debug)]
+pub(super) struct Delimiters {
+    /// Outermost first; never empty.
+    boundaries: Vec<Box<[u8]>>,
+    /// What precedes the dashes. LF until the first delimiter line shows the body's own.
+    ending: LineEnding,
+    /// Looks for what all the delimiters in force start with, so nesting needs no second pass.
+    finder: Box<Finder<'static>>,
+}
+
+impl Delimiters {
+    pub(super) fn new(boundary: &[u8]) -> Result<Self, Error> {
+        let boundaries = vec![checked(boundary)?];
+        let ending = LineEnding::Lf;
+        let finder = Box::new(finder(ending, &boundaries));
+        Ok(Self {
+            boundaries,
+            ending,
+            finder,
+        })
+    }
+
+    pub(super) fn ending(&self) -> LineEnding {
+        self.ending
+    }
+
+    pub(super) fn set_ending(&mut self, ending: LineEnding) {
+        self.ending = ending;
+        *self.finder = finder(ending, &self.boundaries);
+    }
+
+    pub(super) fn depth(&self) -> usize {
+        self.boundaries.len() - 1
+    }
+
+    pub(super) fn boundary(&self, depth: usize) -> &[u8] {
+        &self.boundaries[depth]
+    }
+
+    pub(super) fn push(&mut self, boundary: &[u8]) -> Result<(), Error> {
+        if self.depth() == MAX_NESTING {
+            return Err(Kind::NestingTooDeep.error(format!(
+                "multipart parts are nested deeper than the fixed limit of {MAX_NESTING}"
+            )));
+        }
+        let boundary = checked(boundary)?;
+        if self.boundaries.contains(&boundary) {
+            return Err(Kind::InvalidBoundary.error(format!(
+                "a nested multipart part reuses the boundary {} from around it",
+                quoted(boundary)
+            )));
+        }
+        self.boundaries.push(boundary);
+        self.set_ending(self.ending);
+        Ok(())
+    }
+
+    pub(super) fn pop(&mut self) {
+        self.boundaries.pop();
+        self.set_ending(self.ending);
+    }
+
+    pub(super) fn memory(&self) -> usize {
+        let boundaries: usize = self.boundaries.iter().map(|boundary| boundary.len()).sum();
+        size_of::<Finder<'_>>() + self.finder.needle().len() + boundaries
+    }
+
+    /// How many bytes at the start of `input` are data whatever follows.
+    pub(super) fn data_len(&self, input: &[u8]) -> usize {
+        let needle = self.finder.needle();
+        let mut from = 0;
+        while let Some(found) = self.finder.find(&input[from..]) {
+            let at = from + found;
+            if !matches!(self.classify(&input[at..], false), Line::Data) {
+                return at;
+            }
+            from = at + needle.len();
+        }
+        let tail = input.len().saturating_sub(needle.len() - 1).max(from);
+        match memrchr(needle[0], &input[tail..]) {
+            Some(at) if needle.starts_with(&input[tail + at..]) => tail + at,
+            _ => input.len(),
+        }
+    }
+
+    /// What `bytes` start with. With `at_end`, nothing follows them.
+    pub(super) fn classify(&self, bytes: &[u8], at_end: bool) -> Line {
+        let lead = self.ending.bytes().len() + 2;
+        let start = &self.finder.needle()[..lead];
+        if !bytes.iter().zip(start).all(|(a, b)| a == b) {
+            return Line::Data;
+        }
+        let Some(line) = bytes.get(lead..) else {
+            return undecided(at_end);
+        };
+        let mut verdict = Line::Data;
+        for (depth, boundary) in self.boundaries.iter().enumerate() {
+            let this = match line.strip_prefix(&**boundary) {
+                Some(rest) => after_boundary(rest, lead + boundary.len(), depth, at_end),
+                None if boundary.starts_with(line) => undecided(at_end),
+                None => Line::Data,
+            };
+            match this {
+                Line::Data => {}
+                Line::Undecided => verdict = this,
+                Line::Delimiter(_) | Line::Overpadded => return this,
+            }
+        }
+        verdict
+    }
+}
+
+fn undecided(at_end: bool) -> Line {
+    if at_end { Line::Data } else { Line::Undecided }
+}
+
+/// Judges the `rest` of a line whose first `matched` bytes end in a boundary.
+fn after_boundary(rest: &[u8], matched: usize, depth: usize, at_end: bool) -> Line {
+    if rest == b"-" {
+        return undecided(at_end);
+    }
+    let closing = rest.starts_with(b"--");
+    let dashes = if closing { 2 } else { 0 };
+    let padding = rest[dashes..]
+        .iter()
+        .take(MAX_PADDING_BYTES + 1)
+        .take_while(|byte| matches!(byte, b' ' | b'\t'))
+        .count();
+    if padding > MAX_PADDING_BYTES {
+        return Line::Overpadded;
+    }
+    let (ending, ending_len) = match &rest[dashes + padding..] {
+        [b'\r', b'\n', ..] => (Some(LineEnding::CrLf), 2),
+        [b'\n', ..] => (Some(LineEnding::Lf), 1),
+        cut @ ([] | [b'\r']) if at_end && closing => (None, cut.len()),
+        [] | [b'\r'] => return undecided(at_end),
+        _ => return Line::Data,
+    };
+    let len = matched + dashes + padding + ending_len;
+    Line::Delimiter(Delimiter {
+        len,
+        depth,
+        closing,
+        ending,
+    })
+}
+
+pub(super) fn overpadded() -> Error {
+    Kind::MalformedMultipart.error(format!(
+        "a delimiter is followed by more than the fixed limit of {MAX_PADDING_BYTES} spaces and tabs"
+    ))
+}
+
+fn finder(ending: LineEnding, boundaries: &[Box<[u8]>]) -> Finder<'static> {
+    let shared = boundaries.iter().fold(&*boundaries[0], |shared, boundary| {
+        let same = shared.iter().zip(boundary).take_while(|(a, b)| a == b);
+        &shared[..same.count()]
+    });
+    Finder::new(&[ending.bytes(), b"--", shared].concat()).into_owned()
+}
+
+fn checked(boundary: &[u8]) -> Result<Box<[u8]>, Error> {
+    let fault = if boundary.is_empty() {
+        "is empty".to_owned()
+    } else if boundary.len() > MAX_BOUNDARY_BYTES {
+        format!("is longer than the fixed limit of {MAX_BOUNDARY_BYTES} bytes")
+    } else if boundary.iter().any(u8::is_ascii_control) {
+        "holds a control character".to_owned()
+    } else {
+        return Ok(boundary.into());
+    };
+    Err(Kind::InvalidBoundary.error(format!("the boundary {} {fault}", quoted(boundary))))
+}

@@ -1,0 +1,147 @@
+//! The one error type of the parser and the form readers, and the one table of codes and statuses.
+
+use std::{error, fmt, io, sync::Arc};
+
+type Source = Box<dyn error::Error + Send + Sync>;
+
+/// Why a body, one of its files or a setting was refused.
+///
+/// `Display` names the cause and, for a limit, its value and its setting. It may quote the client's
+/// text, shortened and with control characters escaped.
+#[derive(Clone)]
+pub struct Error(Arc<Inner>);
+
+struct Inner {
+    kind: Kind,
+    detail: String,
+    source: Option<Source>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    UnsupportedMediaType,
+    MissingBoundary,
+    InvalidBoundary,
+    MalformedMultipart,
+    IncompleteMultipart,
+    MixedLineEndings,
+    MalformedPartHead,
+    InvalidTransferEncoding,
+    NestingTooDeep,
+    PartHeadTooLarge,
+    PreambleTooLarge,
+    EpilogueTooLarge,
+    RequestTooLarge,
+    FileTooLarge,
+    FieldTooLarge,
+    FieldsTooLarge,
+    TooManyParts,
+    TooManyFiles,
+    TypeNotAllowed,
+    InvalidForm,
+    InvalidSetting,
+    ReadFailed,
+    StorageFailed,
+}
+
+impl Kind {
+    fn code_and_status(self) -> (&'static str, u16) {
+        match self {
+            Self::UnsupportedMediaType => ("unsupported_media_type", 415),
+            Self::MissingBoundary => ("missing_boundary", 400),
+            Self::InvalidBoundary => ("invalid_boundary", 400),
+            Self::MalformedMultipart => ("malformed_multipart", 400),
+            Self::IncompleteMultipart => ("incomplete_multipart", 400),
+            Self::MixedLineEndings => ("mixed_line_endings", 400),
+            Self::MalformedPartHead => ("malformed_part_head", 400),
+            Self::InvalidTransferEncoding => ("invalid_transfer_encoding", 400),
+            Self::NestingTooDeep => ("nesting_too_deep", 400),
+            Self::PartHeadTooLarge => ("part_head_too_large", 431),
+            Self::PreambleTooLarge => ("preamble_too_large", 413),
+            Self::EpilogueTooLarge => ("epilogue_too_large", 413),
+            Self::RequestTooLarge => ("request_too_large", 413),
+            Self::FileTooLarge => ("file_too_large", 413),
+            Self::FieldTooLarge => ("field_too_large", 413),
+            Self::FieldsTooLarge => ("fields_too_large", 413),
+            Self::TooManyParts => ("too_many_parts", 413),
+            Self::TooManyFiles => ("too_many_files", 413),
+            Self::TypeNotAllowed => ("type_not_allowed", 415),
+            Self::InvalidForm => ("invalid_form", 400),
+            Self::InvalidSetting => ("invalid_setting", 400),
+            Self::ReadFailed => ("read_failed", 400),
+            Self::StorageFailed => ("storage_failed", 500),
+        }
+    }
+
+    #[cold]
+    pub(crate) fn error(self, detail: impl Into<String>) -> Error {
+        Error(Arc::new(Inner {
+            kind: self,
+            detail: detail.into(),
+            source: None,
+        }))
+    }
+
+    #[cold]
+    pub(crate) fn caused(self, what: impl fmt::Display, source: impl Into<Source>) -> Error {
+        let source = source.into();
+        Error(Arc::new(Inner {
+            kind: self,
+            detail: format!("{what}: {source}"),
+            source: Some(source),
+        }))
+    }
+}
+
+impl Error {
+    /// A stable name for the cause, such as `file_too_large`.
+    pub fn code(&self) -> &'static str {
+        self.0.kind.code_and_status().0
+    }
+
+    /// The HTTP status that a server should answer with.
+    pub fn status(&self) -> u16 {
+        self.0.kind.code_and_status().1
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.detail)
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.code(), self.0.detail)
+    }
+}
+
+impl error::Error for Error {
+    fn source(&self) -> Option<&(dyn error::Error + 'static)> {
+        self.0.source.as_deref().map(|source| source as _)
+    }
+}
+
+/// The [`Error`] stays inside, where [`io::Error::downcast`] finds it.
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        let cause = error.0.source.as_ref();
+        let kind = match cause.and_then(|cause| cause.downcast_ref::<io::Error>()) {
+            Some(cause) => cause.kind(),
+            None if error.0.kind == Kind::IncompleteMultipart => io::ErrorKind::UnexpectedEof,
+            None => io::ErrorKind::InvalidData,
+        };
+        io::Error::new(kind, error)
+    }
+}
+
+/// A client's text as it may appear in a message: quoted, escaped and short.
+pub(crate) fn quoted(text: impl AsRef<[u8]>) -> String {
+    const SHOWN_CHARS: usize = 80;
+    let text = String::from_utf8_lossy(text.as_ref());
+    match text.char_indices().nth(SHOWN_CHARS) {
+        Some((cut, _)) => format!("{:?}…", &text[..cut]),
+        None => format!("{text:?}"),
+    }
+}

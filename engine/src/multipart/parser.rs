@@ -1,0 +1,423 @@
+//! The framing state machine: preamble, then head and body for each part, then epilogue.
+//!
+//! Everything but a head is read by one scan for the next delimiter line. Bytes that may start one
+//! at the end of an input wait in the carry, which later proves to be wholly a delimiter's start
+//! or wholly data. The line ending that closes a head or a nested body may also open the next
+//! delimiter, so it is put into the carry as a lead-in that never counts as data.
+
+use super::{
+    content_type::ContentType,
+    delimiter::{Delimiter, Delimiters, Line, overpadded},
+    error::{Error, Kind, quoted},
+    headers::{HeadReader, Headers, Place, take},
+};
+
+/// The limit of a preamble, and of an epilogue.
+const MAX_MARGIN_BYTES: usize = 64 * 1024;
+/// How much input is tried at a time to settle the carry.
+const CARRY_STEP_BYTES: usize = 64;
+
+/// What a [`Parser`] found. `'p` borrows from the parser and `'i` from the input.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Event<'p, 'i> {
+    /// A part begins, with these headers.
+    PartBegin(Headers<'p>),
+    /// Bytes of the part, in place: the longest run that the input allows. Never empty.
+    Data(&'i [u8]),
+    /// Bytes of the part from the end of an earlier input, where they looked like the start of a
+    /// delimiter. Never empty.
+    Buffered(&'p [u8]),
+    /// The part is complete.
+    PartEnd,
+}
+
+/// An [`Event`] that does not borrow the parser, so that a layer above can loop over them.
+#[derive(Debug)]
+pub(crate) enum Token<'i> {
+    Head(Place<'i>),
+    Data(Place<'i>),
+    End,
+}
+
+#[derive(Debug)]
+enum State {
+    Preamble,
+    Head,
+    Body,
+    /// After the closing delimiter of a nested body, inside the part that held it.
+    NestedEpilogue,
+    Epilogue,
+    Failed(Error),
+}
+
+enum Scanned<'i> {
+    Data(Place<'i>),
+    Delimiter(Delimiter),
+}
+
+/// Splits a multipart body into parts, from slices of any size. It does no I/O.
+///
+/// It needs bounded memory and linear time on any input, and allocates nothing for a part's data.
+/// It knows framing only: [`form`](crate::form) decodes names and text and applies limits.
+///
+/// ```
+/// use forebay_engine::multipart::{Event, Parser};
+///
+/// let mut parser = Parser::from_content_type("multipart/mixed; boundary=B")?;
+/// let mut pieces = ["--B\r\nContent-ID: <a>\r\n\r\nhel", "lo\r\n--B--"].into_iter();
+/// let mut data = Vec::new();
+/// loop {
+///     let piece = pieces.next();
+///     if piece.is_none() {
+///         parser.finish();
+///     }
+///     let mut input = piece.unwrap_or_default().as_bytes();
+///     while let Some(event) = parser.next_event(&mut input)? {
+///         if let Event::Data(bytes) | Event::Buffered(bytes) = event {
+///             data.extend_from_slice(bytes);
+///         }
+///     }
+///     if piece.is_none() {
+///         break;
+///     }
+/// }
+/// assert_eq!(data, b"hello");
+/// # Ok::<(), forebay_engine::multipart::Error>(())
+/// ```
+#[derive(Debug)]
+pub struct Parser {
+    state: State,
+    delimiters: Delimiters,
+    head: HeadReader,
+    carry: Vec<u8>,
+    /// How many bytes at the carry's start are not data.
+    lead_in: usize,
+    /// The carry has been handed out as data and is only kept for that borrow.
+    released: bool,
+    /// The last event was `PartBegin`.
+    at_part_start: bool,
+    preamble: Vec<u8>,
+    /// The size of the preamble or epilogue being read.
+    margin_len: usize,
+    margin_has_text: bool,
+    finished: bool,
+}
+
+impl Parser {
+    /// A parser for a body with this boundary, given without the delimiter's two leading dashes.
+    ///
+    /// Fails if the boundary is empty, is longer than 256 bytes or holds a control character.
+    pub fn new(boundary: impl AsRef<[u8]>) -> Result<Self, Error> {
+        let mut parser = Self {
+            state: State::Preamble,
+            delimiters: Delimiters::new(boundary.as_ref())?,
+            head: HeadReader::default(),
+            carry: Vec::with_capacity(boundary.as_ref().len() + 8 + CARRY_STEP_BYTES),
+            lead_in: 0,
+            released: false,
+            at_part_start: false,
+            preamble: Vec::new(),
+            margin_len: 0,
+            margin_has_text: false,
+            finished: false,
+        };
+        parser.start_line(State::Preamble);
+        Ok(parser)
+    }
+
+    /// A parser for a body with this `Content-Type`, which must be `multipart/*` with a boundary.
+    pub fn from_content_type(content_type: impl AsRef<[u8]>) -> Result<Self, Error> {
+        Self::new(ContentType::new(content_type.as_ref()).boundary()?)
+    }
+
+    /// The next event, moving `input` past the bytes used. `None` means that `input` is used up.
+    ///
+    /// After an error, every call returns that error.
+    pub fn next_event<'p, 'i: 'p>(
+        &'p mut self,
+        input: &mut &'i [u8],
+    ) -> Result<Option<Event<'p, 'i>>, Error> {
+        Ok(self.step(input)?.map(|token| match token {
+            Token::Head(place) => Event::PartBegin(self.headers(place)),
+            Token::Data(Place::Input(bytes)) => Event::Data(bytes),
+            Token::Data(Place::Buffer) => Event::Buffered(self.buffered()),
+            Token::End => Event::PartEnd,
+        }))
+    }
+
+    /// Says that no more input will come.
+    ///
+    /// Call [`next_event`](Self::next_event) with empty input afterwards until it returns `None`:
+    /// only that shows the body to be complete.
+    pub fn finish(&mut self) {
+        self.finished = true;
+    }
+
+    /// Reads the part that has just begun as a multipart body of this `Content-Type`.
+    ///
+    /// The events of its parts follow in place of its data, and then its own `PartEnd`. Fails
+    /// unless the last event was `PartBegin`, and beyond four levels of nesting.
+    pub fn descend(&mut self, content_type: impl AsRef<[u8]>) -> Result<(), Error> {
+        if !self.at_part_start {
+            return Err(Kind::InvalidSetting.error("descend must follow PartBegin directly"));
+        }
+        self.delimiters
+            .push(&ContentType::new(content_type.as_ref()).boundary()?)?;
+        self.at_part_start = false;
+        self.start_line(State::Preamble);
+        Ok(())
+    }
+
+    /// The text before the first delimiter line. It is complete once a part has begun.
+    pub fn preamble(&self) -> &[u8] {
+        &self.preamble
+    }
+
+    pub(crate) fn headers<'a>(&'a self, place: Place<'a>) -> Headers<'a> {
+        Headers::new(match place {
+            Place::Input(lines) => lines,
+            Place::Buffer => self.head.buffer(),
+        })
+    }
+
+    /// The bytes that `Token::Data(Place::Buffer)` stands for.
+    pub(crate) fn buffered(&self) -> &[u8] {
+        &self.carry[self.lead_in..]
+    }
+
+    /// How many bytes of earlier input may yet prove to be the open part's data.
+    pub(crate) fn held(&self) -> usize {
+        match self.state {
+            State::Body if !self.released => self.buffered().len(),
+            _ => 0,
+        }
+    }
+
+    /// The length of the closing delimiter line with both its line endings.
+    pub(crate) fn trailer_len(&self) -> usize {
+        self.delimiters.boundary(0).len() + 4 + 2 * self.delimiters.ending().bytes().len()
+    }
+
+    pub(crate) fn memory(&self) -> usize {
+        self.delimiters.memory()
+            + self.head.memory()
+            + self.carry.capacity()
+            + self.preamble.capacity()
+    }
+
+    pub(crate) fn step<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<Token<'i>>, Error> {
+        if self.at_part_start {
+            self.at_part_start = false;
+            self.head = HeadReader::default();
+        }
+        self.advance(input)
+            .inspect_err(|error| self.state = State::Failed(error.clone()))
+    }
+
+    fn advance<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<Token<'i>>, Error> {
+        loop {
+            match &self.state {
+                State::Failed(error) => return Err(error.clone()),
+                State::Epilogue => {
+                    self.count_margin(take(input, input.len()).len())?;
+                    return Ok(None);
+                }
+                State::Head => {
+                    let Some(place) = self.head.read(input, self.delimiters.ending())? else {
+                        return self.starved();
+                    };
+                    self.start_line(State::Body);
+                    self.at_part_start = true;
+                    return Ok(Some(Token::Head(place)));
+                }
+                State::Preamble | State::Body | State::NestedEpilogue => {}
+            }
+            let in_part = !matches!(self.state, State::Preamble);
+            match self.scan(input)? {
+                None => return self.starved(),
+                Some(Scanned::Data(place)) if matches!(self.state, State::Body) => {
+                    return Ok(Some(Token::Data(place)));
+                }
+                Some(Scanned::Data(place)) => self.note_margin(place)?,
+                Some(Scanned::Delimiter(delimiter)) => {
+                    self.cross(delimiter)?;
+                    if in_part {
+                        return Ok(Some(Token::End));
+                    }
+                }
+            }
+        }
+    }
+
+    /// The next run of data or delimiter line, or `None` if more input is needed to tell.
+    fn scan<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<Scanned<'i>>, Error> {
+        if self.released {
+            self.clear_carry();
+        }
+        if !self.carry.is_empty() {
+            match self.settle_carry(input) {
+                Line::Undecided => return Ok(None),
+                Line::Overpadded => return Err(overpadded()),
+                Line::Delimiter(delimiter) => return Ok(Some(Scanned::Delimiter(delimiter))),
+                Line::Data if self.buffered().is_empty() => self.clear_carry(),
+                Line::Data => {
+                    self.released = true;
+                    return Ok(Some(Scanned::Data(Place::Buffer)));
+                }
+            }
+        }
+        if input.is_empty() {
+            return Ok(None);
+        }
+        match self.delimiters.classify(input, false) {
+            Line::Data => {
+                let data = take(input, self.delimiters.data_len(input));
+                Ok(Some(Scanned::Data(Place::Input(data))))
+            }
+            Line::Delimiter(delimiter) => {
+                take(input, delimiter.len);
+                Ok(Some(Scanned::Delimiter(delimiter)))
+            }
+            Line::Overpadded => Err(overpadded()),
+            Line::Undecided => {
+                self.carry.extend(take(input, input.len()));
+                self.scan(input)
+            }
+        }
+    }
+
+    /// Decides what the carry is, using up input only if that belongs to a delimiter or still may.
+    fn settle_carry(&mut self, input: &mut &[u8]) -> Line {
+        let held = self.carry.len();
+        let mut steps = input.chunks(CARRY_STEP_BYTES);
+        let line = loop {
+            let Some(step) = steps.next() else {
+                break self.delimiters.classify(&self.carry, self.finished);
+            };
+            self.carry.extend(step);
+            match self.delimiters.classify(&self.carry, false) {
+                Line::Undecided => {}
+                line => break line,
+            }
+        };
+        match line {
+            Line::Undecided => *input = &input[input.len()..],
+            Line::Delimiter(delimiter) => {
+                take(input, delimiter.len - held);
+                self.clear_carry();
+            }
+            Line::Data | Line::Overpadded => self.carry.truncate(held),
+        }
+        line
+    }
+
+    fn clear_carry(&mut self) {
+        self.carry.clear();
+        self.lead_in = 0;
+        self.released = false;
+    }
+
+    /// Enters `state` at the start of a line, where a delimiter needs no line ending of its own.
+    fn start_line(&mut self, state: State) {
+        self.state = state;
+        self.clear_carry();
+        self.carry.extend(self.delimiters.ending().bytes());
+        self.lead_in = self.carry.len();
+        self.margin_len = 0;
+        self.margin_has_text = false;
+    }
+
+    fn in_outer_preamble(&self) -> bool {
+        matches!(self.state, State::Preamble) && self.delimiters.depth() == 0
+    }
+
+    /// Moves to the state that follows a delimiter line.
+    fn cross(&mut self, delimiter: Delimiter) -> Result<(), Error> {
+        let depth = self.delimiters.depth();
+        if let Some(ending) = delimiter.ending {
+            if self.in_outer_preamble() {
+                self.delimiters.set_ending(ending);
+                self.preamble.pop_if(|last| *last == b'\r');
+            } else if ending != self.delimiters.ending() {
+                return Err(self.delimiters.ending().mixed("a later delimiter line"));
+            }
+        }
+        if delimiter.depth < depth {
+            return Err(Kind::MalformedMultipart.error(format!(
+                "a nested multipart part ends without its closing delimiter {}",
+                self.shown_delimiter("--")
+            )));
+        }
+        if !delimiter.closing {
+            self.state = State::Head;
+        } else if matches!(self.state, State::Preamble) && self.margin_has_text {
+            return Err(Kind::MalformedMultipart.error(format!(
+                "text is followed by the closing delimiter but by no part: no line is {}",
+                self.shown_delimiter("")
+            )));
+        } else if depth > 0 {
+            self.delimiters.pop();
+            self.start_line(State::NestedEpilogue);
+        } else {
+            self.start_line(State::Epilogue);
+        }
+        Ok(())
+    }
+
+    fn note_margin(&mut self, place: Place<'_>) -> Result<(), Error> {
+        self.count_margin(match place {
+            Place::Input(bytes) => bytes.len(),
+            Place::Buffer => self.buffered().len(),
+        })?;
+        let bytes = match place {
+            Place::Input(bytes) => bytes,
+            Place::Buffer => &self.carry[self.lead_in..],
+        };
+        self.margin_has_text |= !bytes.trim_ascii().is_empty();
+        if self.in_outer_preamble() {
+            self.preamble.extend(bytes);
+        }
+        Ok(())
+    }
+
+    fn count_margin(&mut self, len: usize) -> Result<(), Error> {
+        self.margin_len += len;
+        if self.margin_len <= MAX_MARGIN_BYTES {
+            return Ok(());
+        }
+        let excess = format!("larger than the fixed limit of {MAX_MARGIN_BYTES} bytes");
+        Err(match self.state {
+            State::Preamble => Kind::PreambleTooLarge.error(format!(
+                "the preamble is {excess}: does the body use the delimiter {}?",
+                self.shown_delimiter("")
+            )),
+            _ => Kind::EpilogueTooLarge.error(format!(
+                "the epilogue after the closing delimiter is {excess}"
+            )),
+        })
+    }
+
+    /// What running out of input before the closing delimiter means.
+    fn starved<T>(&self) -> Result<Option<T>, Error> {
+        if !self.finished || (self.in_outer_preamble() && self.margin_len == 0) {
+            return Ok(None);
+        }
+        Err(Kind::IncompleteMultipart.error(if self.in_outer_preamble() {
+            format!(
+                "the body has no delimiter line {}: does it use the boundary in Content-Type?",
+                self.shown_delimiter("")
+            )
+        } else {
+            format!(
+                "the body ends without the closing delimiter {}: it is cut short, or has mixed line endings",
+                self.shown_delimiter("--")
+            )
+        }))
+    }
+
+    fn shown_delimiter(&self, suffix: &str) -> String {
+        let boundary = self.delimiters.boundary(self.delimiters.depth());
+        quoted([b"--", boundary, suffix.as_bytes()].concat())
+    }
+}
