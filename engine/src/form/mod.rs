@@ -6,6 +6,7 @@
 mod charset;
 mod decoder;
 mod disposition;
+mod encode;
 mod filter;
 mod head;
 mod limits;
@@ -15,6 +16,7 @@ mod signature;
 mod transfer;
 
 pub use crate::multipart::Error;
+pub use encode::{ReadBody, StreamBody};
 pub use head::PartHead;
 pub use limits::{Limits, OnReject};
 

@@ -2,12 +2,14 @@
 
 mod content_type;
 mod delimiter;
+mod encode;
 #[allow(dead_code)] // Until the readers use all of it.
 mod error;
 mod headers;
 mod parameters;
 mod parser;
 
+pub use encode::{EncodeError, Encoder, PartLabel};
 pub use error::Error;
 pub use headers::Headers;
 pub use parser::{Event, Parser};

@@ -1,0 +1,293 @@
+//! Whole `multipart/form-data` bodies to send, as a reader or as a stream.
+//!
+//! Contents are pulled only as the body is consumed. A body never has another length than it
+//! announced: a source that ends early or runs over is an error, and so is every later read.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, Bytes};
+use futures_core::Stream;
+
+use crate::multipart::{Encoder, PartLabel};
+
+enum Piece<S> {
+    Bytes(Bytes),
+    Source { source: S, left: Option<u64> },
+}
+
+/// What is still to be sent, in order; the closing delimiter is always last.
+struct Pieces<S> {
+    encoder: Encoder,
+    queue: VecDeque<Piece<S>>,
+    failed: bool,
+}
+
+impl<S> Pieces<S> {
+    fn new(encoder: Encoder) -> Self {
+        Self {
+            queue: [Piece::Bytes(encoder.clone().finish())].into(),
+            encoder,
+            failed: false,
+        }
+    }
+
+    fn push(&mut self, label: &PartLabel, content: Piece<S>) {
+        let head = self.encoder.begin_part(label);
+        let closing = self.encoder.clone().finish();
+        self.queue.pop_back();
+        self.queue
+            .extend([Piece::Bytes(head), content, Piece::Bytes(closing)]);
+    }
+
+    fn len(&self) -> Option<u64> {
+        self.queue.iter().try_fold(0u64, |sum, piece| match piece {
+            Piece::Bytes(bytes) => sum.checked_add(bytes.len() as u64),
+            Piece::Source { left, .. } => sum.checked_add((*left)?),
+        })
+    }
+
+    fn front(&mut self) -> io::Result<Option<&mut Piece<S>>> {
+        if self.failed {
+            return Err(io::Error::other("an earlier part of this body failed"));
+        }
+        while matches!(self.queue.front(), Some(Piece::Bytes(bytes)) if bytes.is_empty()) {
+            self.queue.pop_front();
+        }
+        Ok(self.queue.front_mut())
+    }
+
+    /// Accounts for `count` bytes from the source in front; zero is its end.
+    fn source_gave(&mut self, count: usize) -> io::Result<()> {
+        if let Some(Piece::Source {
+            left: Some(left), ..
+        }) = self.queue.front_mut()
+        {
+            let fault = match left.checked_sub(count as u64) {
+                None => Some((io::ErrorKind::InvalidData, "longer")),
+                Some(1..) if count == 0 => Some((io::ErrorKind::UnexpectedEof, "shorter")),
+                Some(rest) => {
+                    *left = rest;
+                    None
+                }
+            };
+            if let Some((kind, how)) = fault {
+                self.failed = true;
+                let message = format!("a part's content is {how} than its stated length");
+                return Err(io::Error::new(kind, message));
+            }
+        }
+        if count == 0 {
+            self.queue.pop_front();
+        }
+        Ok(())
+    }
+}
+
+/// Defines a body type over one kind of source, with the methods that don't depend on the kind.
+macro_rules! body {
+    ($(#[$doc:meta])* $name:ident, $source:ty) => {
+        $(#[$doc])*
+        pub struct $name<'a>(Pieces<$source>);
+
+        impl $name<'_> {
+            /// An empty form with a random boundary.
+            pub fn new() -> Self {
+                Self::with_encoder(Encoder::new())
+            }
+
+            /// An empty form with the boundary of a new `encoder`.
+            pub fn with_encoder(encoder: Encoder) -> Self {
+                Self(Pieces::new(encoder))
+            }
+
+            /// Adds a text field.
+            #[must_use]
+            pub fn text(self, name: &str, value: impl Into<String>) -> Self {
+                self.bytes(&PartLabel::field(name), value.into())
+            }
+
+            /// Adds a part whose content is in memory.
+            #[must_use]
+            pub fn bytes(mut self, label: &PartLabel, content: impl Into<Bytes>) -> Self {
+                self.0.push(label, Piece::Bytes(content.into()));
+                self
+            }
+
+            /// The value for the message's `Content-Type` header.
+            pub fn content_type(&self) -> String {
+                self.0.encoder.content_type()
+            }
+
+            /// The number of bytes still to come, if every part knows its length. Before the
+            /// first read, this is the value for `Content-Length`.
+            pub fn content_length(&self) -> Option<u64> {
+                self.0.len()
+            }
+        }
+
+        impl Default for $name<'_> {
+            fn default() -> Self {
+                Self::new()
+            }
+        }
+
+        impl fmt::Debug for $name<'_> {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.debug_struct(stringify!($name))
+                    .field("content_length", &self.content_length())
+                    .finish_non_exhaustive()
+            }
+        }
+    };
+}
+
+body! {
+    /// A form to send, as a [`Read`]. Add every part before the first read.
+    ///
+    /// ```
+    /// use forebay_engine::form::ReadBody;
+    /// use forebay_engine::multipart::PartLabel;
+    ///
+    /// let label = PartLabel::file("clip", "dawn.mp4").content_type("video/mp4")?;
+    /// let mut body = ReadBody::new()
+    ///     .text("title", "Harbour at dawn")
+    ///     .reader(&label, &b"frames"[..], Some(6));
+    ///
+    /// assert!(body.content_type().starts_with("multipart/form-data; boundary="));
+    /// let announced = body.content_length();
+    /// let sent = std::io::copy(&mut body, &mut std::io::sink())?;
+    /// assert_eq!(announced, Some(sent));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ReadBody, Box<dyn Read + Send + 'a>
+}
+
+impl<'a> ReadBody<'a> {
+    /// Adds a part whose content comes from `source`, which must give exactly `len` bytes if that
+    /// is stated.
+    #[must_use]
+    pub fn reader(
+        mut self,
+        label: &PartLabel,
+        source: impl Read + Send + 'a,
+        len: Option<u64>,
+    ) -> Self {
+        let source: Box<dyn Read + Send> = Box::new(source);
+        self.0.push(label, Piece::Source { source, left: len });
+        self
+    }
+
+    /// Opens the file at `path` and adds it under its own name, as the field `name`.
+    pub fn file(self, name: &str, path: impl AsRef<Path>) -> io::Result<Self> {
+        let path = path.as_ref();
+        let file = File::open(path)?;
+        let metadata = file.metadata()?;
+        let filename = path.file_name().unwrap_or_default().to_string_lossy();
+        let len = metadata.is_file().then_some(metadata.len());
+        Ok(self.reader(&PartLabel::file(name, &filename), file, len))
+    }
+}
+
+impl Read for ReadBody<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while !buffer.is_empty() {
+            match self.0.front()? {
+                None => break,
+                Some(Piece::Bytes(bytes)) => {
+                    let count = bytes.len().min(buffer.len());
+                    bytes.copy_to_slice(&mut buffer[..count]);
+                    return Ok(count);
+                }
+                Some(Piece::Source { source, .. }) => {
+                    let count = source.read(buffer)?;
+                    self.0.source_gave(count)?;
+                    if count > 0 {
+                        return Ok(count);
+                    }
+                }
+            }
+        }
+        Ok(0)
+    }
+}
+
+type BoxedStream<'a> = Pin<Box<dyn Stream<Item = io::Result<Bytes>> + Send + 'a>>;
+
+body! {
+    /// A form to send, as a [`Stream`] of [`Bytes`] that passes contents on without copying them.
+    /// It fits the streaming bodies of hyper, axum and reqwest. Add every part before the first
+    /// poll.
+    ///
+    /// ```
+    /// use std::pin::Pin;
+    /// use std::task::{Context, Poll, Waker};
+    ///
+    /// use forebay_engine::form::StreamBody;
+    /// use forebay_engine::multipart::PartLabel;
+    /// use futures_core::Stream;
+    ///
+    /// let mut body = StreamBody::new()
+    ///     .text("title", "Harbour at dawn")
+    ///     .bytes(&PartLabel::file("clip", "dawn.mp4"), vec![0; 4096]);
+    /// let announced = body.content_length();
+    ///
+    /// // An HTTP client does this part.
+    /// let mut context = Context::from_waker(Waker::noop());
+    /// let mut sent = 0;
+    /// while let Poll::Ready(Some(bytes)) = Pin::new(&mut body).poll_next(&mut context) {
+    ///     sent += bytes?.len() as u64;
+    /// }
+    /// assert_eq!(announced, Some(sent));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    StreamBody, BoxedStream<'a>
+}
+
+impl<'a> StreamBody<'a> {
+    /// Adds a part whose content comes from `source`, which must give exactly `len` bytes if that
+    /// is stated.
+    #[must_use]
+    pub fn stream(
+        mut self,
+        label: &PartLabel,
+        source: impl Stream<Item = io::Result<Bytes>> + Send + 'a,
+        len: Option<u64>,
+    ) -> Self {
+        let source: BoxedStream = Box::pin(source);
+        self.0.push(label, Piece::Source { source, left: len });
+        self
+    }
+}
+
+impl Stream for StreamBody<'_> {
+    type Item = io::Result<Bytes>;
+
+    fn poll_next(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let pieces = &mut self.get_mut().0;
+        loop {
+            let next = match pieces.front()? {
+                None => return Poll::Ready(None),
+                Some(Piece::Bytes(bytes)) => return Poll::Ready(Some(Ok(std::mem::take(bytes)))),
+                Some(Piece::Source { source, .. }) => ready!(source.as_mut().poll_next(context)),
+            };
+            match next {
+                None => pieces.source_gave(0)?,
+                Some(Ok(bytes)) if bytes.is_empty() => {}
+                Some(Ok(bytes)) => {
+                    pieces.source_gave(bytes.len())?;
+                    return Poll::Ready(Some(Ok(bytes)));
+                }
+                Some(Err(error)) => {
+                    pieces.failed = true;
+                    return Poll::Ready(Some(Err(error)));
+                }
+            }
+        }
+    }
+}
