@@ -1,3 +1,81 @@
-//! A load tester for upload servers.
+//! A load tester for HTTP upload servers.
+//!
+//! `plan` checks the command line, `run` schedules uploads over connections, `upload` makes the
+//! requests of one, `wire` sends them, `verify` reads files back and `report` shows the results.
 
-fn main() {}
+mod args;
+mod content;
+mod failure;
+mod plan;
+mod report;
+mod run;
+mod tally;
+mod target;
+mod units;
+mod upload;
+mod verify;
+mod wire;
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::Context;
+use clap::Parser;
+
+use crate::args::Args;
+use crate::plan::Plan;
+use crate::report::{Summary, Verification};
+
+const FAILED: u8 = 1;
+const COULD_NOT_RUN: u8 = 2;
+const INTERRUPTED: u8 = 130;
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    load_test(Args::parse()).await.unwrap_or_else(|error| {
+        eprintln!("forebay-load: {error:#}");
+        COULD_NOT_RUN.into()
+    })
+}
+
+async fn load_test(args: Args) -> anyhow::Result<ExitCode> {
+    // Every thread and every remembered file refers to the plan until the process ends.
+    let plan: &'static Plan = Box::leak(Box::new(Plan::new(args).await?));
+    let args = &plan.args;
+    let cannot_write = |path: &Path| format!("can't write --report {}", path.display());
+    if let Some(path) = &args.report {
+        // Better to learn of a bad path now than after an hour's run.
+        File::create(path).with_context(|| cannot_write(path))?;
+    }
+
+    let mut finished = run::run(plan).await?;
+    let mut verification = None;
+    if (args.verify || args.verify_dir.is_some()) && !finished.interrupted {
+        let files = std::mem::take(&mut finished.tally.to_verify);
+        let count = files.len() as u64;
+        let _status =
+            report::Progress::announce(&format!("Verifying {}", units::show_count(count, "file")));
+        tokio::select! {
+            failures = verify::check(plan, files) => verification = Some(Verification::new(count, failures)),
+            () = run::interruption()? => finished.interrupted = true,
+        }
+    }
+
+    let summary = Summary::new(plan, &finished, verification);
+    let output = match args.json {
+        true => serde_json::to_string_pretty(&summary)? + "\n",
+        false => report::text(&summary),
+    };
+    let printed = io::stdout().write_all(output.as_bytes());
+    if let Some(path) = &args.report {
+        std::fs::write(path, report::html(&summary)).with_context(|| cannot_write(path))?;
+    }
+    printed.context("can't print the results")?;
+    Ok(match (finished.interrupted, summary.passed()) {
+        (true, _) => INTERRUPTED.into(),
+        (false, false) => FAILED.into(),
+        (false, true) => ExitCode::SUCCESS,
+    })
+}

@@ -1,0 +1,36 @@
+//! Why an upload or a check failed.
+
+use std::io::{self, ErrorKind};
+
+/// How much of a server's words is kept as an example.
+const EXAMPLE_CHARS: usize = 300;
+
+/// Failures are counted by `cause`, so it has few values; `example` is free text.
+#[derive(Debug, Clone)]
+pub(crate) struct Failure {
+    pub(crate) cause: String,
+    pub(crate) example: String,
+}
+
+impl Failure {
+    /// The example may come from the server, so it is cut short and kept from steering a terminal.
+    pub(crate) fn new(cause: impl Into<String>, example: &str) -> Self {
+        let words = example.split(|c: char| c.is_whitespace() || c.is_control());
+        let words: Vec<&str> = words.filter(|word| !word.is_empty()).collect();
+        Self {
+            cause: cause.into(),
+            example: words.join(" ").chars().take(EXAMPLE_CHARS).collect(),
+        }
+    }
+
+    pub(crate) fn of_io(error: &io::Error, stage: &str) -> Self {
+        let what = match error.kind() {
+            ErrorKind::ConnectionRefused => return Self::new("connection refused", ""),
+            ErrorKind::ConnectionReset | ErrorKind::BrokenPipe => "connection reset",
+            ErrorKind::UnexpectedEof => "connection closed",
+            ErrorKind::TimedOut => "timed out",
+            _ => return Self::new(format!("error while {stage}"), &error.to_string()),
+        };
+        Self::new(format!("{what} while {stage}"), "")
+    }
+}

@@ -1,0 +1,205 @@
+//! What a run will do: the command line, checked, with its files open and its server reached.
+
+use std::num::NonZeroUsize;
+
+use anyhow::{Context, ensure};
+use forebay_engine::multipart::PartLabel;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::args::{Args, Mode};
+use crate::content::{Content, Pool, RealFile};
+use crate::target::Target;
+use crate::units::{show_bytes, show_count, show_number};
+use crate::wire::{Endpoint, Trust};
+
+const DEFAULT_UPLOADS: u64 = 200;
+const DEFAULT_CHUNK_BYTES: u64 = 64 << 10;
+/// The standard streams, the pool, and each thread's event loop.
+const SPARE_DESCRIPTORS: usize = 16;
+const DESCRIPTORS_PER_THREAD: usize = 4;
+
+pub(crate) struct Plan {
+    pub(crate) args: Args,
+    pub(crate) target: Target,
+    pub(crate) endpoint: Endpoint,
+    pub(crate) method: http::Method,
+    pub(crate) fields: Vec<(String, String)>,
+    pub(crate) uploads: Option<u64>,
+    pub(crate) connections: usize,
+    pub(crate) threads: usize,
+    /// The size of chunks, if bodies are chunked.
+    pub(crate) chunk_bytes: Option<u64>,
+    /// Sets this run's names apart from those of other runs.
+    pub(crate) run_id: u32,
+    pool: Pool,
+    real_files: Vec<RealFile>,
+}
+
+/// One file of one upload.
+pub(crate) struct Item<'a> {
+    pub(crate) name: String,
+    pub(crate) content: Content<'a>,
+}
+
+impl Plan {
+    pub(crate) async fn new(args: Args) -> anyhow::Result<Self> {
+        check_flags(&args)?;
+        let descriptor_limit = raise_descriptor_limit();
+        let real_files = RealFile::open_all(&args.file)?;
+        let uploads = args
+            .uploads
+            .or(args.duration.is_none().then_some(DEFAULT_UPLOADS));
+        let connections = (args.connections.get() as u64).min(uploads.unwrap_or(u64::MAX)) as usize;
+        let threads = args.threads.or(std::thread::available_parallelism().ok());
+        let threads = threads.map_or(1, NonZeroUsize::get).min(connections);
+        let others =
+            real_files.len() + SPARE_DESCRIPTORS + threads.saturating_mul(DESCRIPTORS_PER_THREAD);
+        ensure!(
+            connections.saturating_add(others) as u64 <= descriptor_limit,
+            "-c {connections} needs more than the {descriptor_limit} descriptors that `ulimit -Hn` allows"
+        );
+
+        let method = args.method.clone().unwrap_or(match args.mode {
+            Mode::Raw => http::Method::PUT,
+            Mode::Multipart | Mode::Tus => http::Method::POST,
+        });
+        let mut target = Target::new(&args.url, &args.header)?;
+        if args.mode == Mode::Raw && method == http::Method::PUT {
+            target.append_name_to_folder();
+            let is_checked = args.verify || args.verify_dir.is_some();
+            ensure!(
+                !is_checked || target.varies() || uploads == Some(1),
+                "each PUT would replace the last, so none could be verified; put {{id}} in the URL"
+            );
+        }
+        let trust = match &args.cacert {
+            Some(path) => Trust::File(path),
+            None if args.insecure => Trust::Anything,
+            None => Trust::System,
+        };
+        let chunk_bytes = args.chunk_size.filter(|_| args.mode != Mode::Tus);
+        Ok(Self {
+            fields: fields(&args)?,
+            endpoint: Endpoint::reach(&target, trust, &args).await?,
+            chunk_bytes: args
+                .chunked
+                .then(|| chunk_bytes.unwrap_or(DEFAULT_CHUNK_BYTES)),
+            run_id: fastrand::u32(..),
+            pool: Pool::new().context("can't make the pool of random bytes")?,
+            args,
+            target,
+            method,
+            uploads,
+            connections,
+            threads,
+            real_files,
+        })
+    }
+
+    /// The files of upload number `n`. Sizes depend on `n` alone, so runs can be compared.
+    pub(crate) fn items(&self, n: u64, id: &str) -> Vec<Item<'_>> {
+        let mut random = fastrand::Rng::with_seed(n);
+        let item = |index: usize| match self.real_files.len() {
+            0 => Item {
+                name: format!("load-{id}-{index}.bin"),
+                content: Content::Generated {
+                    pool: &self.pool,
+                    seed: fastrand::u64(..),
+                    size: self.args.size.pick(&mut random),
+                },
+            },
+            count => {
+                let real = &self.real_files[(n as usize * self.args.files + index) % count];
+                Item {
+                    name: real.name.clone(),
+                    content: Content::Real(real),
+                }
+            }
+        };
+        (0..self.args.files).map(item).collect()
+    }
+
+    /// The load, in a line for people.
+    pub(crate) fn describe(&self) -> String {
+        let args = &self.args;
+        let files = show_count(args.files as u64, "file");
+        let mut words = vec![
+            match args.mode {
+                Mode::Multipart => format!("multipart {}", self.method),
+                Mode::Raw => format!("raw {}", self.method),
+                Mode::Tus => "tus".into(),
+            },
+            match self.real_files.len() {
+                0 => format!("{files} of {}", args.size),
+                count => format!("{files} of the {count} given"),
+            },
+            show_count(self.connections as u64, "connection"),
+        ];
+        words.extend(args.chunked.then(|| "chunked".into()));
+        words.extend(
+            args.rate
+                .map(|rate| format!("{} due a second", show_number(rate))),
+        );
+        words.extend(
+            args.bandwidth
+                .map(|cap| format!("at most {}/s each", show_bytes(cap as f64))),
+        );
+        words.join(", ")
+    }
+}
+
+fn check_flags(args: &Args) -> anyhow::Result<()> {
+    ensure!(
+        args.mode == Mode::Multipart || args.files == 1,
+        "--files needs --mode multipart"
+    );
+    ensure!(
+        args.mode != Mode::Raw || (args.field.is_empty() && args.fields == 0),
+        "a raw upload has no fields"
+    );
+    ensure!(
+        args.chunk_size.is_none() || args.chunked || args.mode == Mode::Tus,
+        "--chunk-size needs --chunked or --mode tus"
+    );
+    ensure!(
+        args.files.max(args.fields) <= 1_000_000,
+        "--files and --fields go up to 1000000"
+    );
+    PartLabel::field("")
+        .content_type(&args.content_type)
+        .context("can't use --content-type")?;
+    if let Some(dir) = &args.verify_dir {
+        dir.read_dir()
+            .with_context(|| format!("can't read --verify-dir {}", dir.display()))?;
+    }
+    Ok(())
+}
+
+fn fields(args: &Args) -> anyhow::Result<Vec<(String, String)>> {
+    let given = args.field.iter().map(|field| {
+        let pair = field.split_once('=');
+        let (name, value) = pair.with_context(|| format!("--field {field:?} is not NAME=VALUE"))?;
+        let is_key = !name.is_empty() && name.bytes().all(|b| b.is_ascii_graphic() && b != b',');
+        ensure!(
+            args.mode != Mode::Tus || is_key,
+            "{name:?} can't be a tus metadata key"
+        );
+        Ok((name.into(), value.into()))
+    });
+    let generated =
+        (0..args.fields).map(|index| Ok((format!("field{index}"), format!("value {index}"))));
+    given.chain(generated).collect()
+}
+
+/// Returns the limit now in force.
+fn raise_descriptor_limit() -> u64 {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let raised = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    );
+    raised.map_or(current, |()| maximum).unwrap_or(u64::MAX)
+}

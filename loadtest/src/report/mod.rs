@@ -1,0 +1,12 @@
+//! Results for people and programs. Text, JSON and the page are all drawn from one `Summary`.
+
+mod html;
+mod plot;
+mod progress;
+mod summary;
+mod text;
+
+pub(crate) use html::html;
+pub(crate) use progress::Progress;
+pub(crate) use summary::{Summary, Verification};
+pub(crate) use text::text;

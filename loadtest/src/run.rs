@@ -1,0 +1,208 @@
+//! Runs a plan: threads of connections that draw numbered uploads from one schedule.
+//!
+//! With a fixed rate, an upload that finds no connection free when it is due has its latency
+//! counted from then, and one that is never sent is a failure. A slow server can't thin out its
+//! own samples.
+
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use rustix::time::{ClockId, clock_gettime};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+use tokio::task::{JoinSet, LocalSet};
+use tokio::time::{MissedTickBehavior, sleep_until};
+
+use crate::failure::Failure;
+use crate::plan::Plan;
+use crate::report::Progress;
+use crate::tally::{Sample, Tally, Timeline};
+use crate::upload::upload;
+use crate::wire::Client;
+
+const SAMPLE_EVERY: Duration = Duration::from_millis(100);
+
+pub(crate) struct Finished {
+    pub(crate) tally: Tally<'static>,
+    pub(crate) timeline: Timeline,
+    pub(crate) elapsed: Duration,
+    pub(crate) cpu: Duration,
+    pub(crate) interrupted: bool,
+}
+
+struct Run {
+    plan: &'static Plan,
+    began: Instant,
+    /// How many uploads there are to be, where that is known beforehand.
+    total: Option<u64>,
+    drawn: AtomicU64,
+    tally: Mutex<Tally<'static>>,
+}
+
+impl Run {
+    fn new(plan: &'static Plan) -> Self {
+        let timed = plan.args.rate.zip(plan.args.duration);
+        let due = timed.map(|(rate, duration)| (rate * duration.as_secs_f64()).ceil() as u64);
+        Self {
+            plan,
+            began: Instant::now(),
+            total: [plan.uploads, due].into_iter().flatten().min(),
+            drawn: AtomicU64::new(0),
+            tally: Mutex::new(Tally::new()),
+        }
+    }
+
+    fn tally(&self) -> MutexGuard<'_, Tally<'static>> {
+        self.tally.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Waits for the next upload, and gives its number and the time that its latency counts from.
+    async fn draw(&self) -> Option<(u64, Instant)> {
+        let args = &self.plan.args;
+        let now = Instant::now();
+        if args.rate.is_none() && args.duration.is_some_and(|limit| now - self.began >= limit) {
+            return None;
+        }
+        let next = |n| (n < self.total.unwrap_or(u64::MAX)).then(|| n + 1);
+        let n = self
+            .drawn
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, next)
+            .ok()?;
+        let due = args.rate.map_or(now, |rate| {
+            self.began + Duration::from_secs_f64(n as f64 / rate)
+        });
+        if due <= now {
+            return Some((n, due));
+        }
+        // The timer's own lateness is not the server's.
+        sleep_until(due.into()).await;
+        Some((n, Instant::now()))
+    }
+
+    async fn connection(self: Arc<Self>) {
+        let mut client = Client::new(&self.plan.endpoint, self.plan.args.bandwidth);
+        while let Some((n, since)) = self.draw().await {
+            let outcome = upload(self.plan, &mut client, n).await;
+            let latency = since.elapsed();
+            self.tally().record(outcome, latency);
+        }
+    }
+
+    fn thread(self: Arc<Self>, index: usize, mut stop: watch::Receiver<()>) -> io::Result<()> {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?;
+        let connections = LocalSet::new();
+        for _ in (index..self.plan.connections).step_by(self.plan.threads) {
+            connections.spawn_local(self.clone().connection());
+        }
+        runtime.block_on(async {
+            tokio::select! {
+                () = connections => {}
+                _ = stop.changed() => {}
+            }
+        });
+        Ok(())
+    }
+
+    fn sample(&self) -> Sample {
+        let tally = self.tally();
+        Sample {
+            at: self.began.elapsed(),
+            sent_bytes: self.plan.endpoint.sent_bytes.load(Ordering::Relaxed),
+            succeeded: tally.succeeded(),
+            failed: tally.failures.total(),
+        }
+    }
+
+    fn share_done(&self) -> f64 {
+        let by_count = self
+            .total
+            .map(|total| self.tally().ended() as f64 / total as f64);
+        let by_time = self
+            .plan
+            .args
+            .duration
+            .map(|all| self.began.elapsed().div_duration_f64(all));
+        by_count.unwrap_or(0.0).max(by_time.unwrap_or(0.0)).min(1.0)
+    }
+}
+
+fn cpu_time() -> Duration {
+    clock_gettime(ClockId::ProcessCPUTime)
+        .try_into()
+        .unwrap_or_default()
+}
+
+/// Completes at the next SIGINT or SIGTERM.
+pub(crate) fn interruption() -> io::Result<impl Future<Output = ()>> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+pub(crate) async fn run(plan: &'static Plan) -> anyhow::Result<Finished> {
+    let mut interruption = std::pin::pin!(interruption()?);
+    let cpu_before = cpu_time();
+    let run = Arc::new(Run::new(plan));
+    let (stop, stopped) = watch::channel(());
+    let mut threads = JoinSet::new();
+    for index in 0..plan.threads {
+        let (run, stopped) = (run.clone(), stopped.clone());
+        threads.spawn_blocking(move || run.thread(index, stopped));
+    }
+
+    let cutoff = plan
+        .args
+        .duration
+        .map(|duration| duration + plan.args.grace);
+    let mut ticks = tokio::time::interval_at((run.began + SAMPLE_EVERY).into(), SAMPLE_EVERY);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    let mut timeline = Timeline::default();
+    let mut progress = Progress::new();
+    let mut interrupted = false;
+    loop {
+        tokio::select! {
+            ended = threads.join_next() => match ended {
+                Some(result) => result??,
+                None => break,
+            },
+            () = &mut interruption, if !interrupted => interrupted = true,
+            _ = ticks.tick() => {
+                let sample = run.sample();
+                timeline.offer(sample);
+                progress.show(sample, run.share_done());
+            }
+        }
+        if interrupted || cutoff.is_some_and(|cutoff| run.began.elapsed() >= cutoff) {
+            stop.send_replace(());
+        }
+    }
+
+    let last = run.sample();
+    timeline.finish(last);
+    let mut tally = std::mem::replace(&mut *run.tally(), Tally::new());
+    if !interrupted {
+        let scheduled = run.total.filter(|_| plan.args.rate.is_some());
+        let owed = scheduled.unwrap_or(run.drawn.load(Ordering::Relaxed));
+        let unfinished = owed - tally.ended();
+        tally.failures.add(
+            Failure::new("unfinished when --grace ran out", ""),
+            unfinished,
+        );
+    }
+    Ok(Finished {
+        tally,
+        timeline,
+        elapsed: last.at,
+        cpu: cpu_time() - cpu_before,
+        interrupted,
+    })
+}

@@ -1,0 +1,135 @@
+//! What has happened so far in a run. It grows with the run only by the files kept to verify.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use hdrhistogram::Histogram;
+
+use crate::failure::Failure;
+use crate::upload::{Stop, Success};
+use crate::verify::Accepted;
+
+const SIGNIFICANT_DIGITS: u8 = 3;
+const MAX_SAMPLES: usize = 400;
+
+/// Failures by cause: how many, and the first one's example.
+#[derive(Default)]
+pub(crate) struct Failures(pub(crate) BTreeMap<String, (u64, String)>);
+
+impl Failures {
+    pub(crate) fn add(&mut self, failure: Failure, count: u64) {
+        if count > 0 {
+            self.0
+                .entry(failure.cause)
+                .or_insert((0, failure.example))
+                .0 += count;
+        }
+    }
+
+    pub(crate) fn total(&self) -> u64 {
+        self.0.values().map(|(count, _)| count).sum()
+    }
+}
+
+/// Totals at one moment.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Sample {
+    pub(crate) at: Duration,
+    pub(crate) sent_bytes: u64,
+    pub(crate) succeeded: u64,
+    pub(crate) failed: u64,
+}
+
+/// Samples at even steps, which double whenever there would be too many.
+#[derive(Default)]
+pub(crate) struct Timeline {
+    pub(crate) samples: Vec<Sample>,
+    offered: u64,
+    doublings: u32,
+}
+
+impl Timeline {
+    pub(crate) fn offer(&mut self, sample: Sample) {
+        self.offered += 1;
+        if self.offered.trailing_zeros() >= self.doublings {
+            self.samples.push(sample);
+        }
+        if self.samples.len() == MAX_SAMPLES {
+            self.samples = self.samples.iter().skip(1).step_by(2).copied().collect();
+            self.doublings += 1;
+        }
+    }
+
+    /// The last sample replaces the one before, since a sliver of time gives a wild rate.
+    pub(crate) fn finish(&mut self, sample: Sample) {
+        self.samples.pop();
+        self.samples.push(sample);
+    }
+}
+
+pub(crate) struct Tally<'a> {
+    pub(crate) aborted: u64,
+    pub(crate) failures: Failures,
+    /// These three are of successes only: a quick refusal is not a quick upload.
+    pub(crate) file_bytes: u64,
+    pub(crate) latency_us: Histogram<u64>,
+    pub(crate) reply_wait_us: Histogram<u64>,
+    pub(crate) to_verify: Vec<Accepted<'a>>,
+}
+
+impl<'a> Tally<'a> {
+    pub(crate) fn new() -> Self {
+        let histogram = || Histogram::new(SIGNIFICANT_DIGITS).expect("three digits are allowed");
+        Self {
+            aborted: 0,
+            failures: Failures::default(),
+            file_bytes: 0,
+            latency_us: histogram(),
+            reply_wait_us: histogram(),
+            to_verify: Vec::new(),
+        }
+    }
+
+    pub(crate) fn succeeded(&self) -> u64 {
+        self.latency_us.len()
+    }
+
+    pub(crate) fn ended(&self) -> u64 {
+        self.succeeded() + self.aborted + self.failures.total()
+    }
+
+    pub(crate) fn record(&mut self, outcome: Result<Success<'a>, Stop>, latency: Duration) {
+        match outcome {
+            Ok(success) => {
+                self.file_bytes += success.file_bytes;
+                self.latency_us += latency.as_micros() as u64;
+                self.reply_wait_us += success.wait.as_micros() as u64;
+                self.to_verify.extend(success.files);
+            }
+            Err(Stop::Aborted) => self.aborted += 1,
+            Err(Stop::Failed(failure)) => self.failures.add(failure, 1),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_timeline_stays_short_and_even() {
+        let mut timeline = Timeline::default();
+        for succeeded in 1..=10_000 {
+            timeline.offer(Sample {
+                succeeded,
+                ..Sample::default()
+            });
+        }
+        let kept: Vec<u64> = timeline
+            .samples
+            .iter()
+            .map(|sample| sample.succeeded)
+            .collect();
+        assert_eq!(kept, (32..=10_000).step_by(32).collect::<Vec<_>>());
+    }
+}

@@ -1,0 +1,121 @@
+//! Which certificates to trust, as a rustls configuration.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use rustls::client::WebPkiServerVerifier;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{self, WebPkiSupportedAlgorithms, ring};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
+use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+
+pub(crate) enum Trust<'a> {
+    System,
+    File(&'a Path),
+    Anything,
+}
+
+impl Trust<'_> {
+    pub(super) fn config(self) -> anyhow::Result<Arc<ClientConfig>> {
+        // Deprecated for lacking post-quantum key exchange; the alternative is a far heavier build.
+        #[allow(deprecated)]
+        let mut provider = ring::default_provider();
+        // Browsers' first choice, and the cheapest suite for the sender.
+        let preferred = rustls::CipherSuite::TLS13_AES_128_GCM_SHA256;
+        provider
+            .cipher_suites
+            .sort_by_key(|suite| suite.suite() != preferred);
+        let provider = Arc::new(provider);
+        let mut verifier = Verifier {
+            chains: None,
+            pinned: Vec::new(),
+            algorithms: provider.signature_verification_algorithms,
+        };
+        let roots = match self {
+            Self::Anything => None,
+            Self::System => Some(rustls_native_certs::load_native_certs().certs),
+            Self::File(path) => {
+                verifier.pinned = read_certificates(path)
+                    .with_context(|| format!("can't read --cacert {}", path.display()))?;
+                Some(verifier.pinned.clone())
+            }
+        };
+        if let Some(roots) = roots {
+            let mut store = RootCertStore::empty();
+            store.add_parsable_certificates(roots);
+            let chains =
+                WebPkiServerVerifier::builder_with_provider(store.into(), provider.clone());
+            verifier.chains = Some(
+                chains
+                    .build()
+                    .context("no certificate to trust; give --cacert")?,
+            );
+        }
+        let mut config = ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier))
+            .with_no_client_auth();
+        config.alpn_protocols = vec![b"http/1.1".to_vec()];
+        Ok(Arc::new(config))
+    }
+}
+
+fn read_certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+    let certificates: Vec<_> = CertificateDer::pem_file_iter(path)?.collect::<Result<_, _>>()?;
+    ensure!(!certificates.is_empty(), "it holds no PEM certificate");
+    Ok(certificates)
+}
+
+#[derive(Debug)]
+struct Verifier {
+    /// Absent when any certificate will do.
+    chains: Option<Arc<WebPkiServerVerifier>>,
+    /// Trusted as they are. `openssl req -x509` marks its certificates as authorities, and the
+    /// chain verifier refuses an authority as a server's own certificate.
+    pinned: Vec<CertificateDer<'static>>,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        if self.pinned.contains(certificate) {
+            rustls::client::verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
+        } else if let Some(chains) = &self.chains {
+            return chains.verify_server_cert(certificate, intermediates, name, ocsp, now);
+        }
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        crypto::verify_tls12_signature(message, certificate, signature, &self.algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        crypto::verify_tls13_signature(message, certificate, signature, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}
