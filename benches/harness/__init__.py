@@ -1,0 +1,14 @@
+"""The side-by-side benchmark.
+
+`rows` says what is measured and `contenders` against whom; `tools` installs and builds them;
+`measure` runs the rounds, on `scratch` space, watching each `server`; `targets` judges the
+figures, and `tables` and `chart` show them.
+"""
+
+
+class Skipped(Exception):
+    """This host or this build can't run a row or a contender."""
+
+
+class Failed(Exception):
+    """A contender refused uploads, lost bytes or died."""

@@ -1,0 +1,116 @@
+"""The servers that are compared, and how each is started.
+
+Every one takes uploads at /files/ and keeps them under DIR/files.
+"""
+
+import os
+from dataclasses import dataclass, field, replace
+from string import Template
+from typing import Callable
+
+from . import Skipped
+from .tools import PEER_SOURCES
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    # (tools, contender, folder, port) -> the command line. Installs what it needs.
+    command: Callable
+    flags: tuple = ()
+    # Changes to the row's load for this contender alone.
+    load: dict = field(default_factory=dict)
+    binary: str = ""
+    stores: bool = True
+    tls: bool = False
+    workers: int = 1
+    # Uploads that are begun and then left hanging while it is measured.
+    stalled: int = 0
+
+    @property
+    def is_ours(self):
+        return self.command in (_forebay, _embed)
+
+    @property
+    def takes_serve_flags(self):
+        return self.command is _forebay
+
+    def but(self, **changes):
+        return replace(self, **changes)
+
+
+def _forebay(tools, contender, folder, port):
+    binary = contender.binary or tools.forebay()
+    known = tools.forebay_help(binary).replace(",", " ").split()
+    flags = ["--dir", folder, "--listen", f"127.0.0.1:{port}", "--workers", contender.workers, *contender.flags]
+    if contender.tls:
+        cert, key = tools.certificate()
+        flags += ["--tls-cert", cert, "--tls-key", key]
+    for flag in map(str, flags):
+        if flag.startswith("--") and flag.partition("=")[0] not in known:
+            raise Skipped(f"forebay serve has no {flag}")
+    # nginx runs without a log too.
+    if "--log" in known and "--log" not in flags:
+        flags += ["--log", "off"]
+    return [binary, "serve", *flags]
+
+
+def _embed(tools, _contender, folder, port):
+    return [tools.embed(), folder, f"127.0.0.1:{port}"]
+
+
+def _files(folder):
+    (folder / "files").mkdir(exist_ok=True)
+    return folder / "files"
+
+
+def _nginx(tools, contender, folder, port):
+    _files(folder)
+    cert, key = tools.certificate()
+    config = Template((PEER_SOURCES / "nginx.conf").read_text()).substitute(
+        user="user root;" if os.geteuid() == 0 else "",
+        dir=folder,
+        port=port,
+        ssl="ssl" if contender.tls else "",
+        cert=cert,
+        key=key,
+    )
+    (folder / "nginx.conf").write_text(config)
+    return [tools.nginx(), "-e", "stderr", "-c", folder / "nginx.conf"]
+
+
+def _axum(tools, contender, folder, port):
+    return [tools.axum(), _files(folder), f"127.0.0.1:{port}", *contender.flags]
+
+
+def _dufs(tools, _contender, folder, port):
+    _files(folder)
+    return [tools.dufs(), folder, "--bind", "127.0.0.1", "--port", port, "--allow-upload", "--log-format", ""]
+
+
+def _node(tools, contender, folder, port):
+    return [*tools.node(), PEER_SOURCES / contender.binary, _files(folder), port]
+
+
+def _fio(tools, _contender, folder, _port):
+    job = "--name=disk --rw=write --bs=1M --direct=1 --ioengine=libaio --iodepth=16 --end_fsync=1"
+    return [tools.system("fio", "fio"), *job.split(), "--output-format=json", f"--directory={_files(folder)}"]
+
+
+def forebay(name="forebay", *flags, **options):
+    return Contender(name, _forebay, flags, **options)
+
+
+FOREBAY = forebay()
+UNSYNCED = forebay("forebay-unsynced", "--sync", "off")
+EMBED = Contender("embed", _embed)
+NGINX = Contender("nginx", _nginx)
+AXUM = Contender("axum", _axum)
+AXUM_FSYNC = Contender("axum-fsync", _axum, ("--fsync",))
+DUFS = Contender("dufs", _dufs)
+BUSBOY = Contender("busboy", _node, binary="busboy.cjs")
+TUS_NODE = Contender("tus-node", _node, binary="tus.cjs")
+
+# The two limits: the socket alone, and the disk alone.
+DISCARD = forebay("discard", "--discard", stores=False)
+DISK = Contender("disk", _fio)

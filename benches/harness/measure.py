@@ -1,0 +1,197 @@
+"""Measures one row: every contender is started and warmed up, then they take turns, in rounds.
+
+The warm-up's files are compared byte for byte with what was sent, and every round's by count and
+size. Each round starts one contender further on, so that none is always first.
+"""
+
+import http.client
+import json
+import statistics
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+from . import Failed, Skipped, scratch
+from .contenders import DISK
+from .rows import GIB
+from .server import Server, core_times, free_port, pinned
+from .stalled import Stalled
+from .tools import Tools
+
+LOAD_SECONDS = 600
+
+
+@dataclass(frozen=True)
+class Setup:
+    tools: Tools
+    server_core: int
+    client_core: int
+    rounds: int
+    settle_seconds: float
+    load_flags: list
+
+
+def _json_from(command):
+    done = subprocess.run(command, capture_output=True, text=True, timeout=LOAD_SECONDS)
+    if not done.stdout.startswith("{"):
+        raise Failed(done.stderr.strip() or done.stdout.strip())
+    return json.loads(done.stdout)
+
+
+class Entrant:
+    """A contender within one row."""
+
+    def __init__(self, setup, row, contender, folder):
+        self.setup, self.row, self.contender, self.folder = setup, row, contender, folder
+        self.load = replace(row.load, **contender.load)
+        self.cores = [setup.server_core, setup.client_core][: contender.workers]
+        self.port = free_port()
+        self.stalled = Stalled()
+        self.samples = []
+        self.server = None
+
+    def start(self, stack):
+        self.folder.mkdir()
+        self.command = self.contender.command(self.setup.tools, self.contender, self.folder, self.port)
+        if self.contender is DISK:
+            return
+        log = self.folder.with_name(self.folder.name + ".log")
+        stack.callback(self.stalled.close)
+        self.server = Server(self.command, self.port, self.cores, log, self.row.descriptors)
+        stack.callback(self.server.stop)
+        self.server.wait_until_listening()
+        if self.load.mode == "tus" and self.contender.is_ours:
+            self._require_tus()
+
+    def _require_tus(self):
+        connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=5)
+        connection.request("OPTIONS", "/files/")
+        version = connection.getresponse().getheader("Tus-Version")
+        connection.close()
+        if not version:
+            raise Skipped("it does not speak tus")
+
+    def warm_up(self):
+        load = replace(self.load, size=int(self.load.size * self.row.warm_up_share))
+        if self.server:
+            with self.server.counting_threads():
+                self.stalled.open(self.port, self.contender.stalled)
+                self._upload(load, ["--verify-dir", self.folder / "files"] if self.contender.stores else [])
+                self.server.find_children()
+                self.server.wait_until_idle(2)
+        else:
+            self._write_to_disk(load)
+        self._check_and_clear(load)
+
+    def measure(self):
+        both = [self.setup.server_core, self.setup.client_core]
+        began, (_, stolen) = time.monotonic(), core_times(both)
+        sample = self._serve() if self.server else self._write_to_disk(self.load)
+        sample["steal_share"] = (core_times(both)[1] - stolen) / (time.monotonic() - began) / len(both)
+        self._check_and_clear(self.load)
+        self.samples.append(sample)
+
+    def _serve(self):
+        server, load = self.server, self.load
+        workers_before = server.worker_seconds()
+        cpu, (busy, _) = server.cpu_seconds(), core_times(self.cores)
+        with server.counting_threads():
+            report = self._upload(load, [])
+        server.wait_until_idle(1)
+        cpu, busy = server.cpu_seconds() - cpu, core_times(self.cores)[0] - busy
+        workers = [seconds - workers_before.get(task, 0) for task, seconds in server.worker_seconds().items()]
+        self.stalled.check_still_open()
+        sample = {
+            "gib_per_second": report["gib_per_second"],
+            "uploads_per_second": report["uploads_per_second"],
+            "p50_ms": report["latency_ms"]["p50"],
+            "p99_ms": report["latency_ms"]["p99"],
+            "cpu_s_per_gib": cpu / (load.bytes / GIB),
+            "cpu_us_per_file": cpu * 1e6 / (load.uploads * load.files),
+            "core_s_per_gib": busy / (load.bytes / GIB),
+            "core_us_per_file": busy * 1e6 / (load.uploads * load.files),
+            "client_busy_share": report["client_cpu_seconds"] / report["seconds"],
+            "peak_mib": server.peak_mib(),
+            "peak_threads": server.peak_threads,
+        }
+        if len(workers) > 1 and sum(workers):
+            sample["busiest_worker_share"] = max(workers) / sum(workers)
+        return sample
+
+    def _upload(self, load, flags):
+        tools, tls = self.setup.tools, self.contender.tls
+        command = [tools.load(), f"http{'s' if tls else ''}://127.0.0.1:{self.port}/files/", "--json"]
+        command += ["--mode", load.mode, "--size", load.size, "--files", load.files]
+        command += ["-n", load.uploads, "-c", load.connections, *flags, *self.setup.load_flags]
+        command += ["--cacert", tools.certificate()[0]] if tls else []
+        report = _json_from(pinned([self.setup.client_core], command))
+        self.server.check_alive()
+        for failure in report["failures"] + (report["verify"] or {}).get("failures", []):
+            raise Failed("{count} × {cause}: {example}".format(**failure))
+        return report
+
+    def _write_to_disk(self, load):
+        name = f"--filename={time.monotonic_ns()}"
+        job = _json_from(pinned(self.cores, [*self.command, name, f"--size={load.bytes}"]))["jobs"][0]
+        if job["error"]:
+            raise Failed(f"fio ended with error {job['error']}")
+        rate = job["write"]["io_bytes"] / (job["write"]["runtime"] / 1000)
+        return {"gib_per_second": rate / GIB, "uploads_per_second": rate / load.size}
+
+    def _check_and_clear(self, load):
+        files = self.folder / "files"
+        stored = dict(scratch.filled_files(files)) if files.exists() else {}
+        scratch.empty(list(stored))
+        scratch.sync(self.folder)
+        time.sleep(self.setup.settle_seconds)
+        # The tus file store keeps a record beside each upload.
+        sizes = [size for path, size in stored.items() if not path.endswith(".json")]
+        expected = [load.size] * (load.uploads * load.files) if self.contender.stores else []
+        if self.server and sizes != expected:
+            raise Failed(f"it stored {sum(sizes)} bytes in {len(sizes)} files, not {sum(expected)} in {len(expected)}")
+
+    def result(self):
+        figures = {name: [sample[name] for sample in self.samples if name in sample] for name in self.samples[0]}
+        summaries = {"median": statistics.median, "least": min, "most": max}
+        return {
+            "ours": self.contender.is_ours and self.contender.stores,
+            **{key: {name: of(values) for name, values in figures.items()} for key, of in summaries.items()},
+            "unpinned_threads": sorted(self.server.unpinned) if self.server else [],
+            "rounds": self.samples,
+        }
+
+
+def measure_row(setup, row, parent):
+    """Each contender's result by name: its figures, or why it was `skipped` or `failed`."""
+    results = {contender.name: {} for contender in row.contenders}
+
+    def attempt(names, step):
+        try:
+            step()
+        except (Skipped, Failed, OSError, subprocess.TimeoutExpired) as error:
+            outcome = "skipped" if isinstance(error, Skipped) else "failed"
+            print(f"  {', '.join(names)} {outcome}: {error}", file=sys.stderr)
+            for name in names:
+                results[name] = {outcome: " ".join(str(error).split())}
+
+    def each(entrants, step):
+        for entrant in entrants:
+            if not results[entrant.contender.name]:
+                attempt([entrant.contender.name], lambda: step(entrant))
+
+    def compete():
+        with ExitStack() as stack:
+            folder = stack.enter_context(scratch.row_folder(setup.tools, parent, row))
+            entrants = [Entrant(setup, row, contender, folder / contender.name) for contender in row.contenders]
+            each(entrants, lambda entrant: entrant.start(stack))
+            each(entrants, Entrant.warm_up)
+            for turn in range(setup.rounds if row.warm_up_share == 1 else 1):
+                first = turn % len(entrants)
+                each(entrants[first:] + entrants[:first], Entrant.measure)
+            each(entrants, lambda entrant: results[entrant.contender.name].update(entrant.result()))
+        scratch.sync(parent)
+
+    attempt(list(results), compete)
+    return results

@@ -1,0 +1,126 @@
+"""Where contenders store, and how one's leavings are kept out of the next one's measurement.
+
+After each measurement its files are emptied, which drops dirty pages and discards blocks, and the
+file system is synced. They are deleted only at the very end, because ext4 without a journal steps
+over recently deleted inodes one by one, which makes creating files slow for a minute or more.
+"""
+
+import ctypes
+import os
+import shutil
+import subprocess
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from . import Skipped
+from .tools import output
+
+IMAGE_BYTES = 4 << 30
+MAKERS = {
+    "xfs": ("mkfs.xfs", "xfsprogs", "-q", "-K"),
+    # Left lazy, the inode tables would be written during the measurements.
+    "ext4": ("mkfs.ext4", "e2fsprogs", "-q", "-N", "4096", "-E", "nodiscard,lazy_itable_init=0,lazy_journal_init=0"),
+}
+# How long ext4 may avoid a deleted inode.
+RECENT_SECONDS = 360
+
+
+def sync(folder):
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        if ctypes.CDLL(None, use_errno=True).syncfs(descriptor):
+            raise OSError(ctypes.get_errno(), f"can't sync {folder}")
+    finally:
+        os.close(descriptor)
+
+
+def filled_files(folder):
+    """Path and size of each file that has not been emptied yet."""
+    for entry in os.scandir(folder):
+        if entry.is_dir():
+            yield from filled_files(entry.path)
+        elif size := entry.stat().st_size:
+            yield entry.path, size
+
+
+def empty(paths):
+    def empty_each(share):
+        for path in share:
+            os.truncate(path, 0)
+
+    # On a disk mounted with `discard` each one waits for the device.
+    threads = 8
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(empty_each, [paths[start::threads] for start in range(threads)]))
+
+
+def describe(folder):
+    return output("findmnt", "-n", "-o", "FSTYPE,OPTIONS", "--target", folder)
+
+
+@contextmanager
+def run_folder(root):
+    """A new folder in `root`, on ext4 away from the inodes that recent runs deleted.
+
+    ext4 puts the children of a folder marked +T in the block groups with the fewest folders. Each
+    run leaves its emptied folder for some minutes, which steers the next runs elsewhere.
+    """
+    root = root / "forebay-bench"
+    root.mkdir(parents=True, exist_ok=True)
+    if shutil.which("chattr"):
+        subprocess.run(["chattr", "+T", root], capture_output=True)
+    for old in root.iterdir():
+        with suppress(OSError):
+            if time.time() - old.stat().st_mtime > RECENT_SECONDS:
+                old.rmdir()
+    folder = Path(tempfile.mkdtemp(prefix="run-", dir=root))
+    try:
+        sync(folder)
+        yield folder
+    finally:
+        for child in folder.iterdir():
+            shutil.rmtree(child)
+        sync(folder)
+
+
+def _must(*command):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
+    if done.returncode:
+        raise Skipped(f"{command[0]}: {done.stderr.strip()}")
+    return done.stdout.strip()
+
+
+@contextmanager
+def row_folder(tools, parent, row):
+    """A folder on the file system that `row` asks for."""
+    folder = parent / row.name
+    folder.mkdir()
+    with ExitStack() as stack:
+        if row.file_system == "tmpfs":
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/dev/shm")))
+        elif row.file_system:
+            folder = _mount_image(tools, stack, folder, *MAKERS[row.file_system])
+        if shutil.disk_usage(folder).free < 1.5 * row.load.bytes:
+            raise Skipped(f"it needs {1.5 * row.load.bytes / 2**30:.1f} GiB free")
+        yield folder
+
+
+def _mount_image(tools, stack, folder, maker, package, *options):
+    if os.geteuid() != 0:
+        raise Skipped("mounting needs root")
+    image, mount = folder / "image", folder / "mount"
+    mount.mkdir()
+    stack.callback(sync, folder)
+    stack.callback(image.unlink, missing_ok=True)
+    _must("fallocate", "--length", IMAGE_BYTES, image)
+    # Without direct I/O the image's page cache would stand in for the disk.
+    device = _must("losetup", "--find", "--show", "--direct-io=on", image)
+    stack.callback(_must, "losetup", "--detach", device)
+    _must(tools.system(maker, package), *options, device)
+    _must("mount", device, mount)
+    # Lazily, since a killed server's ring lets go of its files a moment after the process ends.
+    stack.callback(_must, "umount", "--lazy", mount)
+    return mount

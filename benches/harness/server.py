@@ -1,0 +1,139 @@
+"""A running contender, and what the kernel says that it has used."""
+
+import os
+import resource
+import signal
+import socket
+import subprocess
+import threading
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from . import Failed
+
+START_SECONDS = 15
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def pinned(cores, command):
+    return ["taskset", "-c", ",".join(map(str, cores)), *map(str, command)]
+
+
+def core_times(cores):
+    """Busy and stolen seconds so far. Busy includes the kernel's own threads and interrupts."""
+    busy = stolen = 0
+    for line in Path("/proc/stat").read_text().splitlines():
+        name, *ticks = line.split()
+        if name in {f"cpu{core}" for core in cores}:
+            user, nice, system, _idle, _iowait, irq, softirq, steal = map(int, ticks[:8])
+            busy += user + nice + system + irq + softirq
+            stolen += steal
+    return busy / os.sysconf("SC_CLK_TCK"), stolen / os.sysconf("SC_CLK_TCK")
+
+
+def _status(pid, key):
+    return int(Path(f"/proc/{pid}/status").read_text().split(f"\n{key}:")[1].split()[0])
+
+
+class Server:
+    def __init__(self, command, port, cores, log, descriptors=None):
+        self.port, self.cores, self.log = port, set(cores), log
+        self.peak_threads = 0
+        # Names of threads that the kernel would let run on other cores, as it may io_uring's.
+        self.unpinned = set()
+
+        def limit():
+            if descriptors:
+                resource.setrlimit(resource.RLIMIT_NOFILE, (descriptors, descriptors))
+
+        # forebay reads its flags from the environment too, which would change what is measured.
+        env = {name: value for name, value in os.environ.items() if not name.startswith("FOREBAY_")}
+        with open(log, "w") as sink:
+            self.process = subprocess.Popen(
+                pinned(cores, command), stdin=subprocess.DEVNULL, stdout=sink, stderr=sink, env=env,
+                preexec_fn=limit, start_new_session=True,
+            )
+        self.pids = [self.process.pid]
+
+    def wait_until_listening(self):
+        deadline = time.monotonic() + START_SECONDS
+        while time.monotonic() < deadline:
+            self.check_alive()
+            with suppress(OSError), socket.create_connection(("127.0.0.1", self.port), timeout=1):
+                return
+            time.sleep(0.01)
+        raise Failed(f"not listening after {START_SECONDS} s")
+
+    def check_alive(self):
+        if self.process.poll() is not None:
+            raise Failed(f"exited with {self.process.returncode}: {self.log.read_text()[-400:]}")
+
+    def find_children(self):
+        """nginx works in a child process."""
+        self.pids = []
+        for pid in map(int, filter(str.isdigit, os.listdir("/proc"))):
+            with suppress(OSError):
+                if os.getsid(pid) == self.process.pid:
+                    self.pids.append(pid)
+
+    def cpu_seconds(self):
+        # The clock of clock_getcpuclockid(3): every thread, io_uring's and the exited included.
+        return sum(time.clock_gettime((~pid << 3) | 2) for pid in self.pids)
+
+    def peak_mib(self):
+        return sum(_status(pid, "VmHWM") for pid in self.pids) / 1024
+
+    def worker_seconds(self):
+        """CPU so far of each of forebay's workers. Also notes threads that are not pinned."""
+        seconds = {}
+        for task in Path(f"/proc/{self.process.pid}/task").iterdir():
+            with suppress(OSError):
+                name = (task / "comm").read_text().strip()
+                if not os.sched_getaffinity(int(task.name)) <= self.cores:
+                    self.unpinned.add(name.rstrip("-0123456789"))
+                if name.startswith("forebay-w") and name.removeprefix("forebay-w").lstrip("-").isdigit():
+                    fields = (task / "stat").read_text().rpartition(")")[2].split()
+                    seconds[task.name] = (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        return seconds
+
+    @contextmanager
+    def counting_threads(self):
+        done = threading.Event()
+
+        def count():
+            with suppress(OSError):
+                while True:
+                    is_last = done.wait(0.025)
+                    threads = sum(_status(pid, "Threads") for pid in self.pids)
+                    self.peak_threads = max(self.peak_threads, threads)
+                    if is_last:
+                        return
+
+        counter = threading.Thread(target=count)
+        counter.start()
+        try:
+            yield
+        finally:
+            done.set()
+            counter.join()
+
+    def wait_until_idle(self, most_seconds):
+        """So that work which it puts off is charged to it, and not to the next contender."""
+        deadline = time.monotonic() + most_seconds
+        while time.monotonic() < deadline:
+            before = self.cpu_seconds()
+            time.sleep(0.03)
+            if self.cpu_seconds() - before < 0.001:
+                return
+
+    def stop(self):
+        # Its data is scratch, and a graceful stop would wait for the stalled uploads.
+        with suppress(ProcessLookupError):
+            os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.wait()

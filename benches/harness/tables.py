@@ -1,0 +1,92 @@
+"""Results as Markdown."""
+
+
+def number(value):
+    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 10 else f"{value:.2f}"
+
+
+def _table(heads, lines):
+    lines = [[str(cell).replace("|", "\\|") for cell in line] for line in [heads, *lines]]
+    widths = [max(len(line[column]) for line in lines) for column in range(len(heads))]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+
+def _spread(result, figure):
+    median, least, most = (number(result[key][figure]) for key in ("median", "least", "most"))
+    return median if len(result["rounds"]) == 1 else f"{median} ({least}–{most})"
+
+
+def _median(result, figure):
+    return number(result["median"][figure])
+
+
+def _share(result, figure):
+    return f"{result['median'][figure]:.0%}"
+
+
+def _peak(result, figure):
+    return f"{result['most'][figure]:.0f}"
+
+
+BULK_COLUMNS = [
+    ("GiB/s", "gib_per_second", _spread),
+    ("CPU s/GiB", "cpu_s_per_gib", _spread),
+    ("core s/GiB", "core_s_per_gib", _median),
+]
+PIECE_COLUMNS = [
+    ("uploads/s", "uploads_per_second", _spread),
+    ("CPU µs/file", "cpu_us_per_file", _spread),
+    ("core µs/file", "core_us_per_file", _median),
+    ("p50 ms", "p50_ms", _median),
+    ("p99 ms", "p99_ms", _median),
+]
+LAST_COLUMNS = [
+    ("busiest worker", "busiest_worker_share", _share),
+    ("peak MiB", "peak_mib", _peak),
+    ("threads", "peak_threads", _peak),
+    ("client", "client_busy_share", _share),
+    ("steal", "steal_share", _share),
+]
+LEGEND = """\
+Medians, with the least and the most of the rounds. CPU is that of the server's process with all
+its threads, io_uring's included. Core is all that the server's core did meanwhile, with the
+kernel's own threads; neither includes writing out what an unsynced server leaves in the page
+cache. Client is how busy the client's core was: near 100%, it may be the limit. `discard` is
+forebay storing nothing, and `disk` is fio's synced direct write of as many bytes."""
+
+
+def row_section(row):
+    measured = {name: result for name, result in row["contenders"].items() if "median" in result}
+    columns = (BULK_COLUMNS if row["is_bulk"] else PIECE_COLUMNS) + LAST_COLUMNS
+    columns = [column for column in columns if any(column[1] in result["median"] for result in measured.values())]
+    lines = [
+        [name] + [show(result, figure) if figure in result["median"] else "" for _, figure, show in columns]
+        for name, result in measured.items()
+    ]
+    notes = [f"- {_judgement(target)}" for target in row["targets"] if target["measured"]]
+    for name, result in row["contenders"].items():
+        notes += [f"- {name} {outcome}: {result[outcome]}" for outcome in ("skipped", "failed") if outcome in result]
+        if threads := result.get("unpinned_threads"):
+            notes.append(f"- {name} is **not fully pinned**: its {', '.join(threads)} threads may use other cores")
+    table = _table(["server"] + [head for head, _, _ in columns], lines) if lines else ""
+    return "\n\n".join(filter(None, [f"### {row['name']}: {row['title']}", table, "\n".join(notes)])) + "\n"
+
+
+def _judgement(target):
+    return f"{target['target']}: {target['measured']}, {_marked(target['verdict'])}"
+
+
+def _marked(verdict):
+    return "**missed**" if verdict == "missed" else verdict
+
+
+def closing_section(results):
+    lines = [
+        [row["name"], target["target"], target["measured"] or "", _marked(target["verdict"])]
+        for row in results["rows"]
+        for target in row["targets"]
+    ]
+    targets = "### Targets\n\n" + _table(["row", "target", "measured", "verdict"], lines) if lines else ""
+    host = "\n".join(f"- {key.replace('_', ' ')}: {value}" for key, value in results["host"].items())
+    return "\n\n".join(filter(None, [targets, "### Method", LEGEND, host]))

@@ -1,0 +1,135 @@
+"""Finds, builds or installs the programs that a run needs, each when it is first asked for."""
+
+import functools
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from . import Failed, Skipped
+
+ROOT = Path(__file__).resolve().parents[2]
+TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
+PEER_SOURCES = ROOT / "benches/peers"
+NPM_PACKAGES = ["busboy@1", "@tus/server@2", "@tus/file-store@2"]
+
+
+def call(*command, env=None):
+    """Runs a step whose output is for the person watching, not for the results."""
+    command = [str(word) for word in command]
+    if subprocess.run(command, cwd=ROOT, env=env, stdout=sys.stderr).returncode:
+        raise Failed(f"`{' '.join(command)}` failed")
+
+
+def output(*command, env=None):
+    done = subprocess.run(command, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    return done.stdout.strip()
+
+
+class Tools:
+    def __init__(self, peers, build):
+        self.peers = peers
+        self.build = build
+        self.versions = {}
+
+    @functools.cache
+    def system(self, program, package):
+        """A program from Debian's `package`."""
+        path = os.environ["PATH"] + ":/usr/sbin:/sbin"
+        if not shutil.which(program, path=path) and os.geteuid() == 0 and shutil.which("apt-get"):
+            call("apt-get", "update", "-q")
+            call("apt-get", "install", "-qy", "--no-install-recommends", package)
+        found = shutil.which(program, path=path)
+        if not found:
+            raise Skipped(f"install the package {package}")
+        return found
+
+    def _built(self, binary, *arguments, always=False):
+        if self.build or (always and not binary.exists()):
+            call("cargo", "build", "--release", *arguments)
+        if not binary.exists():
+            raise Skipped(f"{binary.name} is not built")
+        return binary
+
+    @functools.cache
+    def _release(self):
+        return self._built(TARGET / "release/forebay-load", "-p", "forebay", "-p", "forebay-load").parent
+
+    def load(self):
+        return self._release() / "forebay-load"
+
+    def forebay(self):
+        binary = self._release() / "forebay"
+        if not binary.exists():
+            raise Skipped("forebay is not built")
+        return binary
+
+    @functools.cache
+    def forebay_help(self, binary):
+        return output(binary, "serve", "--help")
+
+    @functools.cache
+    def embed(self):
+        if not list(ROOT.glob("engine/examples/embed*")):
+            raise Skipped("there is no embed example")
+        return self._built(TARGET / "release/examples/embed", "-p", "forebay-engine", "--example", "embed")
+
+    @functools.cache
+    def axum(self):
+        crate = PEER_SOURCES / "axum"
+        build = self.peers / "build"
+        arguments = ["--manifest-path", crate / "Cargo.toml", "--target-dir", build]
+        binary = self._built(build / "release/peer-axum", *arguments, always=True)
+        lock = (crate / "Cargo.lock").read_text()
+        self.versions["axum"] = lock.split('name = "axum"\nversion = "')[1].split('"')[0]
+        return binary
+
+    @functools.cache
+    def dufs(self):
+        binary = self.peers / "bin/dufs"
+        if not binary.exists():
+            # Its own profile's whole-program optimisation takes minutes, and it lives in the kernel.
+            quicker = {"CARGO_PROFILE_RELEASE_LTO": "thin", "CARGO_PROFILE_RELEASE_CODEGEN_UNITS": "16"}
+            places = ["--root", self.peers, "--target-dir", self.peers / "build"]
+            call("cargo", "install", "dufs", "--locked", "--no-default-features", *places, env=os.environ | quicker)
+        self.versions["dufs"] = output(binary, "--version").split()[-1]
+        return binary
+
+    @functools.cache
+    def nginx(self):
+        binary = self.system("nginx", "nginx")
+        self.versions["nginx"] = output(binary, "-v").split("/")[-1]
+        return binary
+
+    @functools.cache
+    def node(self):
+        """The command that runs a script with the npm packages in reach."""
+        node = self.system("node", "nodejs")
+        modules = self.peers / "node/node_modules"
+        names = [package.rpartition("@")[0] for package in NPM_PACKAGES]
+        if not all((modules / name).exists() for name in names):
+            modules.parent.mkdir(parents=True, exist_ok=True)
+            quiet = ["--no-package-lock", "--no-audit", "--no-fund"]
+            call(self.system("npm", "npm"), "install", "--prefix", modules.parent, *quiet, *NPM_PACKAGES)
+        self.versions["node"] = output(node, "--version").lstrip("v")
+        for name in names:
+            self.versions[name] = json.loads((modules / name / "package.json").read_text())["version"]
+        return ["env", f"NODE_PATH={modules}", node]
+
+    @functools.cache
+    def certificate(self):
+        """A throwaway certificate for 127.0.0.1, and its key."""
+        cert, key = self.peers / "cert.pem", self.peers / "key.pem"
+        self.peers.mkdir(parents=True, exist_ok=True)
+        made = subprocess.run(
+            [self.system("openssl", "openssl"), "req", "-x509", "-nodes", "-days", "2"]
+            + ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-subj", "/CN=127.0.0.1"]
+            + ["-addext", "subjectAltName=IP:127.0.0.1", "-out", cert, "-keyout", key],
+            capture_output=True,
+            text=True,
+        )
+        if made.returncode:
+            raise Failed(f"openssl: {made.stderr}")
+        return cert, key

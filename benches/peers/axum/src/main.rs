@@ -1,0 +1,76 @@
+//! `peer-axum DIR ADDRESS [--fsync]`: a careful axum upload handler. It streams each file part
+//! through a large buffer to a file of its own, on one runtime thread, as suits one core.
+
+use std::error::Error;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use axum::Router;
+use axum::extract::{DefaultBodyLimit, Multipart, State};
+use axum::http::StatusCode;
+use axum::routing::post;
+use axum::serve::ListenerExt;
+use tokio::fs::File;
+use tokio::io::{AsyncWriteExt, BufWriter};
+use tokio::net::TcpListener;
+
+const WRITE_BUFFER_BYTES: usize = 256 << 10;
+
+struct Store {
+    dir: PathBuf,
+    fsync: bool,
+    next_name: AtomicU64,
+}
+
+impl Store {
+    async fn save(&self, mut form: Multipart) -> Result<(), Box<dyn Error + Send + Sync>> {
+        while let Some(mut part) = form.next_field().await? {
+            if part.file_name().is_none() {
+                continue;
+            }
+            let name = self.next_name.fetch_add(1, Ordering::Relaxed);
+            let file = File::create(self.dir.join(name.to_string())).await?;
+            let mut file = BufWriter::with_capacity(WRITE_BUFFER_BYTES, file);
+            while let Some(chunk) = part.chunk().await? {
+                file.write_all(&chunk).await?;
+            }
+            file.flush().await?;
+            if self.fsync {
+                file.get_ref().sync_all().await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+async fn upload(State(store): State<Arc<Store>>, form: Multipart) -> (StatusCode, String) {
+    match store.save(form).await {
+        Ok(()) => (StatusCode::CREATED, String::new()),
+        Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
+    }
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<(), Box<dyn Error>> {
+    let args: Vec<String> = std::env::args().skip(1).collect();
+    let (dir, address, fsync) = match args.as_slice() {
+        [dir, address] => (dir, address, false),
+        [dir, address, flag] if flag == "--fsync" => (dir, address, true),
+        _ => return Err("usage: peer-axum DIR ADDRESS [--fsync]".into()),
+    };
+    let store = Store {
+        dir: dir.into(),
+        fsync,
+        next_name: AtomicU64::new(0),
+    };
+    let app = Router::new()
+        .route("/files/", post(upload))
+        .layer(DefaultBodyLimit::disable())
+        .with_state(Arc::new(store));
+    let listener = TcpListener::bind(address).await?.tap_io(|socket| {
+        // Without it the reply may wait for an acknowledgement; failing to set it only costs speed.
+        let _ = socket.set_nodelay(true);
+    });
+    Ok(axum::serve(listener, app).await?)
+}
