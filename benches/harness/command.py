@@ -15,7 +15,7 @@ import signal
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import asdict, replace
 from fnmatch import fnmatch
 from pathlib import Path
@@ -23,7 +23,8 @@ from pathlib import Path
 from . import Failed, Skipped, scratch, tables
 from .chart import chart
 from .measure import Setup, measure_row
-from .rows import ROWS
+from .memory import kept_warm
+from .rows import GIB, ROWS
 from .tools import ROOT, TARGET, Tools, output
 
 EXAMPLES = """examples:
@@ -45,6 +46,7 @@ def _parser():
     add("--without", metavar="NAME,…", help="all contenders but these")
     add("--rounds", type=int, default=3, help="measured rounds after the warm-up (default: 3)")
     add("--settle", type=float, default=0.05, metavar="SECONDS", help="pause after each clean-up (default: 0.05)")
+    add("--cold-memory", action="store_true", help="let peers pay for a virtual machine's first touch of memory")
     add("--no-build", action="store_true", help="use the release binaries as they are")
     add("--variant", action="append", default=[], metavar="'NAME=[BINARY] [FLAGS]'",
         help="add a copy of each row's first forebay, with another binary or more flags")
@@ -108,13 +110,17 @@ def _host(setup, folder):
         "kernel": platform.release(),
         "file_system": " ".join(scratch.describe(folder).split()),
         "rounds": setup.rounds,
+        "client_flags": shlex.join(setup.load_flags),
         "peers": ", ".join(f"{name} {version}" for name, version in sorted(setup.tools.versions.items())),
     }
 
 
 def _run(setup, rows, args):
     results, sections = {"rows": []}, []
-    with scratch.run_folder(args.dir.resolve()) as folder:
+    # Only half of what is kept warm is in blocks as large as the page cache likes.
+    warm_bytes = 3 * min(GIB, max(row.load.bytes for row in rows))
+    memory = nullcontext() if args.cold_memory else kept_warm(warm_bytes)
+    with memory, scratch.run_folder(args.dir.resolve()) as folder:
         results["host"] = _host(setup, folder)
         for row in rows:
             began = time.monotonic()
@@ -157,7 +163,9 @@ def main():
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     tools = Tools(args.peers.resolve(), build=not args.no_build)
-    setup = Setup(tools, cores[-1], cores[0], args.rounds, args.settle, shlex.split(args.load_flags))
+    # BBR, the default on some hosts, paces loopback with timers that both cores pay for.
+    load_flags = ["--congestion", "reno", *shlex.split(args.load_flags)]
+    setup = Setup(tools, cores[-1], cores[0], args.rounds, args.settle, load_flags)
     try:
         _install(tools, rows)
         os.sched_setaffinity(0, [setup.client_core])

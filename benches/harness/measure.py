@@ -85,13 +85,25 @@ class Entrant:
             self._write_to_disk(load)
         self._check_and_clear(load)
 
-    def measure(self):
+    def measure(self, is_last):
         both = [self.setup.server_core, self.setup.client_core]
         began, (_, stolen) = time.monotonic(), core_times(both)
         sample = self._serve() if self.server else self._write_to_disk(self.load)
         sample["steal_share"] = (core_times(both)[1] - stolen) / (time.monotonic() - began) / len(both)
+        if is_last and self.row.group == "headline" and self.load.is_bulk and self.server and self.contender.stores:
+            sample |= self._flush(sample["gib_per_second"])
         self._check_and_clear(self.load)
         self.samples.append(sample)
+
+    def _flush(self, gib_per_second):
+        """What it takes to write out whatever the contender has left in the page cache."""
+        both, gib = [self.setup.server_core, self.setup.client_core], self.load.bytes / GIB
+        began, (busy, _) = time.monotonic(), core_times(both)
+        scratch.sync(self.folder)
+        return {
+            "flushed_gib_per_second": gib / (gib / gib_per_second + time.monotonic() - began),
+            "flush_s_per_gib": (core_times(both)[0] - busy) / gib,
+        }
 
     def _serve(self):
         server, load = self.server, self.load
@@ -153,12 +165,13 @@ class Entrant:
             raise Failed(f"it stored {sum(sizes)} bytes in {len(sizes)} files, not {sum(expected)} in {len(expected)}")
 
     def result(self):
-        figures = {name: [sample[name] for sample in self.samples if name in sample] for name in self.samples[0]}
+        figures = {name: [sample[name] for sample in self.samples if name in sample] for name in self.samples[-1]}
         summaries = {"median": statistics.median, "least": min, "most": max}
         return {
             "ours": self.contender.is_ours and self.contender.stores,
             **{key: {name: of(values) for name, values in figures.items()} for key, of in summaries.items()},
             "unpinned_threads": sorted(self.server.unpinned) if self.server else [],
+            "load": str(self.load),
             "rounds": self.samples,
         }
 
@@ -187,9 +200,10 @@ def measure_row(setup, row, parent):
             entrants = [Entrant(setup, row, contender, folder / contender.name) for contender in row.contenders]
             each(entrants, lambda entrant: entrant.start(stack))
             each(entrants, Entrant.warm_up)
-            for turn in range(setup.rounds if row.warm_up_share == 1 else 1):
+            rounds = setup.rounds if row.warm_up_share == 1 else 1
+            for turn in range(rounds):
                 first = turn % len(entrants)
-                each(entrants[first:] + entrants[:first], Entrant.measure)
+                each(entrants[first:] + entrants[:first], lambda entrant: entrant.measure(turn == rounds - 1))
             each(entrants, lambda entrant: results[entrant.contender.name].update(entrant.result()))
         scratch.sync(parent)
 

@@ -67,6 +67,8 @@ SMALL_RAW = Load("raw", 32 * KIB, 2000, 32)
 # For rows that only compare settings, where half the bytes tell as much.
 BRIEF_FORM = Load("multipart", 128 * MIB, 4, 4)
 BRIEF_RAW = Load("raw", 128 * MIB, 4, 4)
+# For peers so slow that the full load would take most of the run's time.
+LESS = {"size": 64 * MIB}
 RAW_PATHS = [forebay(path, "--raw-path", path) for path in ("splice", "buffers")]
 
 
@@ -75,10 +77,11 @@ def _large(ours, peers):
 
 
 def _headline():
-    yield Row("headline", "large-form", LARGE_FORM, [FOREBAY, AXUM, AXUM_FSYNC, BUSBOY, DISCARD, DISK],
+    yield Row("headline", "large-form", LARGE_FORM, [FOREBAY, AXUM, AXUM_FSYNC, BUSBOY.but(load=LESS), DISCARD, DISK],
               _large("forebay", FORM_PEERS))
-    yield Row("headline", "large-raw", LARGE_RAW, [FOREBAY, NGINX, DUFS, DISCARD, DISK], _large("forebay", RAW_PEERS))
-    yield Row("headline", "medium-form", MEDIUM_FORM, [FOREBAY, AXUM, BUSBOY, DISK],
+    yield Row("headline", "large-raw", LARGE_RAW, [FOREBAY, NGINX, DUFS.but(load=LESS), DISCARD, DISK],
+              _large("forebay", RAW_PEERS))
+    yield Row("headline", "medium-form", MEDIUM_FORM, [FOREBAY, AXUM, BUSBOY.but(load={"uploads": 128}), DISK],
               (Rate("forebay", 1.5, FORM_PEERS, or_disk=True), Cpu("forebay", 0.65, FORM_PEERS)))
     yield Row("headline", "small-form", SMALL_FORM, [FOREBAY, AXUM_FSYNC], (Rate("forebay", 1.3, ("axum-fsync",)),),
               "synced")
@@ -100,8 +103,7 @@ def _file_systems():
     contenders = [*RAW_PATHS, NGINX, forebay("forebay-form", load=form), AXUM.but(load=form)]
     for name, remark in [("tmpfs", "tmpfs"), ("xfs", "XFS on a loop device"),
                          ("ext4", "journalled ext4 on a loop device")]:
-        yield Row("file-systems", name, BRIEF_RAW, contenders, remark=f"{remark} (forebay-form and axum: multipart)",
-                  file_system=name)
+        yield Row("file-systems", name, BRIEF_RAW, contenders, remark=remark, file_system=name)
 
 
 def _scale():
@@ -112,7 +114,7 @@ def _scale():
     spread = [forebay(f"{count}-uploads", workers=2, load={"uploads": count, "connections": count}) for count in (2, 4)]
     yield Row("scale", "spread", BRIEF_FORM, spread,
               tuple(AtMost(contender.name, "busiest_worker_share", 0.65) for contender in spread),
-              "or 2, over two workers that share both cores with the client")
+              "two workers that share both cores with the client")
     for files, uploads in [(1000, 2), (10_000, 1)]:
         yield Row("scale", f"files-{files}", Load("multipart", KIB, uploads, 1, files), [FOREBAY],
                   remark="ulimit -n 1024", descriptors=1024)
@@ -131,7 +133,7 @@ def _features():
     checksums = [forebay(name, "--checksum", name) for name in ("crc32c", "md5", "sha1", "sha256")]
     yield Row("features", "checksums", Load("multipart", 64 * MIB, 4, 4), [FOREBAY, *checksums])
     yield Row("features", "tus", Load("tus", 256 * MIB, 4, 4),
-              [FOREBAY, forebay("forebay-put", load={"mode": "raw"}), TUS_NODE],
+              [FOREBAY, forebay("forebay-put", load={"mode": "raw"}), TUS_NODE.but(load={"size": 128 * MIB})],
               (Rate("forebay", 3, ("tus-node",)), Rate("forebay", 0.9, ("forebay-put",))))
     yield Row("features", "embed", LARGE_FORM, [EMBED, AXUM, DISK], _large("embed", FORM_PEERS),
               "a handler that only names files")

@@ -33,6 +33,8 @@ BULK_COLUMNS = [
     ("GiB/s", "gib_per_second", _spread),
     ("CPU s/GiB", "cpu_s_per_gib", _spread),
     ("core s/GiB", "core_s_per_gib", _median),
+    ("GiB/s flushed", "flushed_gib_per_second", _median),
+    ("flush s/GiB", "flush_s_per_gib", _median),
 ]
 PIECE_COLUMNS = [
     ("uploads/s", "uploads_per_second", _spread),
@@ -52,7 +54,8 @@ LEGEND = """\
 Medians, with the least and the most of the rounds. CPU is that of the server's process with all
 its threads, io_uring's included. Core is all that the server's core did meanwhile, with the
 kernel's own threads; neither includes writing out what an unsynced server leaves in the page
-cache. Client is how busy the client's core was: near 100%, it may be the limit. `discard` is
+cache. The last round of the large rows times that too: flushed is the rate counting it, and flush
+its CPU. Client is how busy the client's core was: near 100%, it may be the limit. `discard` is
 forebay storing nothing, and `disk` is fio's synced direct write of as many bytes."""
 
 
@@ -67,6 +70,8 @@ def row_section(row):
     notes = [f"- {_judgement(target)}" for target in row["targets"] if target["measured"]]
     for name, result in row["contenders"].items():
         notes += [f"- {name} {outcome}: {result[outcome]}" for outcome in ("skipped", "failed") if outcome in result]
+        if not row["title"].startswith(result.get("load", "")):
+            notes.append(f"- {name} took {result['load']}")
         if threads := result.get("unpinned_threads"):
             notes.append(f"- {name} is **not fully pinned**: its {', '.join(threads)} threads may use other cores")
     table = _table(["server"] + [head for head, _, _ in columns], lines) if lines else ""

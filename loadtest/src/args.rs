@@ -29,7 +29,7 @@ pub(crate) enum Mode {
 
 /// A load tester for HTTP upload servers.
 #[derive(Debug, Parser)]
-#[command(version, after_help = EXAMPLES)]
+#[command(version, args_override_self = true, after_help = EXAMPLES)]
 pub(crate) struct Args {
     /// Where to upload. {n} is the upload's number, {id} a word unique to it, {name} its file's
     /// name. A raw PUT to a URL that ends in / gets the name appended
