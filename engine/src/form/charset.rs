@@ -7,7 +7,7 @@ use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8};
 
-use crate::multipart::ContentType;
+use crate::multipart::{ContentType, Error, Kind, quoted};
 
 pub(super) type Charset = &'static Encoding;
 
@@ -27,6 +27,22 @@ impl Charsets {
             request: None,
             default,
         }
+    }
+
+    pub(super) fn of_request(content_type: ContentType<'_>, default: Charset) -> Self {
+        Self {
+            request: of_content_type(content_type),
+            ..Self::new(default)
+        }
+    }
+
+    /// With the caller's choice in place of whatever the client declared.
+    pub(super) fn overridden(self, label: &str) -> Result<Self, Error> {
+        let chosen = chosen(label)?;
+        Ok(Self {
+            part: Some(chosen),
+            ..Self::new(chosen)
+        })
     }
 
     fn declared(&self) -> impl Iterator<Item = Charset> + use<> {
@@ -76,7 +92,14 @@ fn exact(charset: Charset, bytes: &[u8]) -> Option<Cow<'_, str>> {
     charset.decode_without_bom_handling_and_without_replacement(bytes)
 }
 
-pub(super) fn by_label(label: &[u8]) -> Option<Charset> {
+/// The charset that the program names. Unlike a client's, an unknown one is an error.
+pub(super) fn chosen(label: &str) -> Result<Charset, Error> {
+    by_label(label.as_bytes()).ok_or_else(|| {
+        Kind::InvalidSetting.error(format!("the charset {} is unknown", quoted(label)))
+    })
+}
+
+fn by_label(label: &[u8]) -> Option<Charset> {
     Encoding::for_label_no_replacement(label)
 }
 

@@ -103,6 +103,15 @@ impl PartHead {
         }
     }
 
+    pub(super) fn for_field(name: String, charsets: Charsets) -> Self {
+        Self {
+            name,
+            client_name: None,
+            lines: String::new(),
+            charsets,
+        }
+    }
+
     pub(super) fn parse(
         headers: Headers<'_>,
         context: Context<'_>,

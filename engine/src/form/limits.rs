@@ -7,7 +7,7 @@ use super::{
     filter::Filter,
     head::PartHead,
 };
-use crate::multipart::{Error, Kind, quoted};
+use crate::multipart::{Error, Kind};
 
 const MIB: usize = 1 << 20;
 const TIB: u64 = 1 << 40;
@@ -150,9 +150,7 @@ impl Limits {
     ///
     /// Fails on a label that the WHATWG Encoding Standard does not list.
     pub fn default_charset(self, label: &str) -> Result<Self, Error> {
-        let default_charset = charset::by_label(label.as_bytes()).ok_or_else(|| {
-            Kind::InvalidSetting.error(format!("the charset {} is unknown", quoted(label)))
-        })?;
+        let default_charset = charset::chosen(label)?;
         Ok(Self {
             default_charset,
             ..self
@@ -211,6 +209,8 @@ impl Limits {
         )
     }
 
+    #[cfg(feature = "server")]
+    #[allow(dead_code)] // Until the server uses it.
     pub(crate) fn check_file_size(&self, bytes: u64) -> Result<(), Error> {
         let subject = || "the file is".to_owned();
         self.check_size(
@@ -256,6 +256,19 @@ impl Limits {
 
     pub(super) fn check_files(&self, count: usize) -> Result<(), Error> {
         self.check_count(Kind::TooManyFiles, "files", count, self.files)
+    }
+
+    /// Heads that stay in memory may average 1 KiB, or a client could fill it with 16 KiB each.
+    pub(super) fn check_kept_heads(&self, bytes: usize) -> Result<(), Error> {
+        let limit = self.parts.saturating_mul(1024).max(MIB) as u64;
+        let subject = || "the parts' heads together are".to_owned();
+        self.check_size(
+            Kind::PartHeadTooLarge,
+            "max_parts",
+            bytes as u64,
+            limit,
+            subject,
+        )
     }
 
     fn check_size(

@@ -1,23 +1,53 @@
-//! Forms read from any reader or stream.
-
-// Until the server and the readers use all of it.
-#![allow(dead_code, unused_imports)]
+//! Forms read from any reader, stream or slice, on any system and any runtime.
+//!
+//! | to | use |
+//! |---|---|
+//! | handle each part as it arrives, from [`Read`](std::io::Read) | [`Reader`] |
+//! | the same from a stream of `Bytes`, as in axum or hyper | [`StreamReader`] |
+//! | have the whole form, to look parts up by name or fill a struct | [`Form`] |
+//! | send a form | [`ReadBody`], [`StreamBody`] |
+//!
+//! The readers apply the same rules as the server, with the same [`Limits`]: nested parts are
+//! flattened, names and charsets are decoded, and base64 and quoted-printable are undone.
 
 mod charset;
+mod collected;
+#[cfg(feature = "server")]
+#[allow(dead_code)] // Until the server uses all of it.
 mod decoder;
+mod deserialize;
+mod destination;
 mod disposition;
 mod encode;
+mod entry;
 mod filter;
 mod head;
 mod limits;
+mod options;
 mod payload;
+mod pull;
+mod reader;
+// A raw body as a file, previews and memory accounts are there for the server alone.
+#[cfg_attr(not(feature = "server"), allow(dead_code))]
 mod rules;
 mod signature;
+mod source;
+mod spool;
+mod stream;
 mod transfer;
+mod urlencoded;
 
 pub use crate::multipart::Error;
+pub use collected::Form;
 pub use encode::{ReadBody, StreamBody};
+pub use entry::Entry;
 pub use head::PartHead;
 pub use limits::{Limits, OnReject};
+pub use options::{Options, Progress};
+pub use pull::Rejected;
+pub use reader::{Part, Reader};
+pub use stream::{StreamPart, StreamReader};
 
+#[cfg(feature = "server")]
+#[allow(unused_imports)] // Until the server uses all of it.
 pub(crate) use decoder::{Decoder, Event, disposition_filename, is_multipart};

@@ -85,8 +85,7 @@ impl Rules {
     ) -> Result<Self, Error> {
         let parser = Parser::from_content_type(content_type)?;
         let content_type = ContentType::new(content_type);
-        let mut charsets = Charsets::new(limits.default_charset);
-        charsets.request = charset::of_content_type(content_type);
+        let charsets = Charsets::of_request(content_type, limits.default_charset);
         let context = if content_type.is("multipart/form-data") {
             Context::Form
         } else {
@@ -180,6 +179,10 @@ impl Rules {
             Bytes::Payload(place) => self.payload.bytes(place),
             Bytes::Peeked(len) => &self.peeked[..len],
         }
+    }
+
+    pub(super) fn received(&self) -> u64 {
+        self.received
     }
 
     pub(super) fn payload(&self) -> &Payload {

@@ -96,6 +96,11 @@ impl Delimiters {
         &self.boundaries[depth]
     }
 
+    /// The innermost delimiter with `suffix`, for a message.
+    pub(super) fn shown(&self, suffix: &str) -> String {
+        quoted([b"--", self.boundary(self.depth()), suffix.as_bytes()].concat())
+    }
+
     pub(super) fn push(&mut self, boundary: &[u8]) -> Result<(), Error> {
         if self.depth() == MAX_NESTING {
             return Err(Kind::NestingTooDeep.error(format!(

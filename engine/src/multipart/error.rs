@@ -67,7 +67,7 @@ impl Kind {
             Self::TooManyFiles => ("too_many_files", 413),
             Self::TypeNotAllowed => ("type_not_allowed", 415),
             Self::InvalidForm => ("invalid_form", 400),
-            Self::InvalidSetting => ("invalid_setting", 400),
+            Self::InvalidSetting => ("invalid_setting", 500),
             Self::ReadFailed => ("read_failed", 400),
             Self::StorageFailed => ("storage_failed", 500),
         }

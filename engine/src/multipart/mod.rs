@@ -3,9 +3,9 @@
 mod content_type;
 mod delimiter;
 mod encode;
-#[allow(dead_code)] // Until the readers use all of it.
 mod error;
 mod headers;
+mod margin;
 mod parameters;
 mod parser;
 

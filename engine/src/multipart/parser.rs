@@ -8,12 +8,11 @@
 use super::{
     content_type::ContentType,
     delimiter::{Delimiter, Delimiters, Line, overpadded},
-    error::{Error, Kind, quoted},
+    error::{Error, Kind},
     headers::{HeadReader, Headers, Place, take},
+    margin::{self, Margin},
 };
 
-/// The limit of a preamble, and of an epilogue.
-const MAX_MARGIN_BYTES: usize = 64 * 1024;
 /// How much input is tried at a time to settle the carry.
 const CARRY_STEP_BYTES: usize = 64;
 
@@ -98,9 +97,8 @@ pub struct Parser {
     /// The last event was `PartBegin`.
     at_part_start: bool,
     preamble: Vec<u8>,
-    /// The size of the preamble or epilogue being read.
-    margin_len: usize,
-    margin_has_text: bool,
+    /// The preamble or epilogue being read.
+    margin: Margin,
     finished: bool,
 }
 
@@ -118,8 +116,7 @@ impl Parser {
             released: false,
             at_part_start: false,
             preamble: Vec::new(),
-            margin_len: 0,
-            margin_has_text: false,
+            margin: Margin::default(),
             finished: false,
         };
         parser.start_line(State::Preamble);
@@ -164,7 +161,7 @@ impl Parser {
         }
         self.delimiters
             .push(&ContentType::new(content_type.as_ref()).boundary()?)?;
-        self.at_part_start = false;
+        self.leave_head();
         self.start_line(State::Preamble);
         Ok(())
     }
@@ -195,6 +192,7 @@ impl Parser {
     }
 
     /// The length of the closing delimiter line with both its line endings.
+    #[cfg(feature = "server")]
     pub(crate) fn trailer_len(&self) -> usize {
         self.delimiters.boundary(0).len() + 4 + 2 * self.delimiters.ending().bytes().len()
     }
@@ -208,11 +206,15 @@ impl Parser {
 
     pub(crate) fn step<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<Token<'i>>, Error> {
         if self.at_part_start {
-            self.at_part_start = false;
-            self.head = HeadReader::default();
+            self.leave_head();
         }
         self.advance(input)
             .inspect_err(|error| self.state = State::Failed(error.clone()))
+    }
+
+    fn leave_head(&mut self) {
+        self.at_part_start = false;
+        self.head = HeadReader::default();
     }
 
     fn advance<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<Token<'i>>, Error> {
@@ -220,7 +222,7 @@ impl Parser {
             match &self.state {
                 State::Failed(error) => return Err(error.clone()),
                 State::Epilogue => {
-                    self.count_margin(take(input, input.len()).len())?;
+                    self.note_margin(Place::Input(take(input, input.len())))?;
                     return Ok(None);
                 }
                 State::Head => {
@@ -324,8 +326,7 @@ impl Parser {
         self.clear_carry();
         self.carry.extend(self.delimiters.ending().bytes());
         self.lead_in = self.carry.len();
-        self.margin_len = 0;
-        self.margin_has_text = false;
+        self.margin = Margin::default();
     }
 
     fn in_outer_preamble(&self) -> bool {
@@ -335,26 +336,25 @@ impl Parser {
     /// Moves to the state that follows a delimiter line.
     fn cross(&mut self, delimiter: Delimiter) -> Result<(), Error> {
         let depth = self.delimiters.depth();
-        if let Some(ending) = delimiter.ending {
-            if self.in_outer_preamble() {
-                self.delimiters.set_ending(ending);
-                self.preamble.pop_if(|last| *last == b'\r');
-            } else if ending != self.delimiters.ending() {
-                return Err(self.delimiters.ending().mixed("a later delimiter line"));
-            }
+        let ending = delimiter.ending.unwrap_or(self.delimiters.ending());
+        if self.in_outer_preamble() {
+            self.delimiters.set_ending(ending);
+            self.preamble.pop_if(|last| *last == b'\r');
+        } else if ending != self.delimiters.ending() {
+            return Err(self.delimiters.ending().mixed("a later delimiter line"));
         }
         if delimiter.depth < depth {
             return Err(Kind::MalformedMultipart.error(format!(
                 "a nested multipart part ends without its closing delimiter {}",
-                self.shown_delimiter("--")
+                self.delimiters.shown("--")
             )));
         }
         if !delimiter.closing {
             self.state = State::Head;
-        } else if matches!(self.state, State::Preamble) && self.margin_has_text {
+        } else if matches!(self.state, State::Preamble) && self.margin.has_text() {
             return Err(Kind::MalformedMultipart.error(format!(
                 "text is followed by the closing delimiter but by no part: no line is {}",
-                self.shown_delimiter("")
+                self.delimiters.shown("")
             )));
         } else if depth > 0 {
             self.delimiters.pop();
@@ -366,58 +366,37 @@ impl Parser {
     }
 
     fn note_margin(&mut self, place: Place<'_>) -> Result<(), Error> {
-        self.count_margin(match place {
-            Place::Input(bytes) => bytes.len(),
-            Place::Buffer => self.buffered().len(),
-        })?;
         let bytes = match place {
             Place::Input(bytes) => bytes,
             Place::Buffer => &self.carry[self.lead_in..],
         };
-        self.margin_has_text |= !bytes.trim_ascii().is_empty();
+        if !self.margin.grow(bytes) {
+            return Err(match self.state {
+                State::Preamble => margin::preamble_too_large(&self.delimiters.shown("")),
+                _ => margin::epilogue_too_large(),
+            });
+        }
         if self.in_outer_preamble() {
             self.preamble.extend(bytes);
         }
         Ok(())
     }
 
-    fn count_margin(&mut self, len: usize) -> Result<(), Error> {
-        self.margin_len += len;
-        if self.margin_len <= MAX_MARGIN_BYTES {
-            return Ok(());
-        }
-        let excess = format!("larger than the fixed limit of {MAX_MARGIN_BYTES} bytes");
-        Err(match self.state {
-            State::Preamble => Kind::PreambleTooLarge.error(format!(
-                "the preamble is {excess}: does the body use the delimiter {}?",
-                self.shown_delimiter("")
-            )),
-            _ => Kind::EpilogueTooLarge.error(format!(
-                "the epilogue after the closing delimiter is {excess}"
-            )),
-        })
-    }
-
     /// What running out of input before the closing delimiter means.
     fn starved<T>(&self) -> Result<Option<T>, Error> {
-        if !self.finished || (self.in_outer_preamble() && self.margin_len == 0) {
+        if !self.finished || (self.in_outer_preamble() && self.margin.is_empty()) {
             return Ok(None);
         }
         Err(Kind::IncompleteMultipart.error(if self.in_outer_preamble() {
             format!(
                 "the body has no delimiter line {}: does it use the boundary in Content-Type?",
-                self.shown_delimiter("")
+                self.delimiters.shown("")
             )
         } else {
             format!(
                 "the body ends without the closing delimiter {}: it is cut short, or has mixed line endings",
-                self.shown_delimiter("--")
+                self.delimiters.shown("--")
             )
         }))
-    }
-
-    fn shown_delimiter(&self, suffix: &str) -> String {
-        let boundary = self.delimiters.boundary(self.delimiters.depth());
-        quoted([b"--", boundary, suffix.as_bytes()].concat())
     }
 }

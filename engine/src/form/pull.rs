@@ -1,0 +1,249 @@
+//! Drives the form rules from a source, for the blocking reader, the async one and the form alike.
+//!
+//! All state lives here and none in a future, so a future that is dropped loses no input.
+
+use std::{
+    future::poll_fn,
+    ops::Range,
+    path::Path,
+    task::{Context, Poll, ready},
+};
+
+use super::{
+    destination::Destination,
+    head::PartHead,
+    options::Options,
+    rules::{Bytes, Rules, Step},
+    source::Source,
+};
+use crate::multipart::{Error, Place};
+
+/// A file that was discarded under [`OnReject::Skip`](super::OnReject::Skip).
+#[derive(Clone, Debug)]
+pub struct Rejected {
+    head: PartHead,
+    error: Error,
+}
+
+impl Rejected {
+    /// What the file said about itself.
+    pub fn head(&self) -> &PartHead {
+        &self.head
+    }
+
+    /// Why it was discarded.
+    pub fn error(&self) -> &Error {
+        &self.error
+    }
+}
+
+/// Bytes of a part that [`Pull::bytes`] resolves, until the next poll.
+#[derive(Clone, Debug)]
+pub(super) enum Chunk {
+    /// In the source's current piece.
+    Source(Range<usize>),
+    Held(Bytes<'static>),
+}
+
+enum Pulled {
+    Begin,
+    Data(Chunk),
+    End,
+    Rejected(Error),
+}
+
+enum PartState {
+    Closed,
+    Open,
+    /// Skipped midway. It must never look as if it had ended well.
+    Cut(Error),
+}
+
+pub(super) struct Pull<S> {
+    pub(super) source: S,
+    /// How much of the source's piece has been parsed.
+    used: usize,
+    ended: bool,
+    failed: Option<Error>,
+    rules: Rules,
+    part: PartState,
+    options: Options,
+    pub(super) rejected: Vec<Rejected>,
+    kept_heads_size: usize,
+}
+
+impl<S> Pull<S> {
+    pub(super) fn multipart(
+        source: S,
+        content_type: &[u8],
+        options: Options,
+    ) -> Result<Self, Error> {
+        let rules = Rules::multipart(content_type, options.limits.clone(), 0)?;
+        Self::new(source, rules, options)
+    }
+
+    pub(super) fn new(source: S, rules: Rules, options: Options) -> Result<Self, Error> {
+        options.check_content_length()?;
+        Ok(Self {
+            source,
+            used: 0,
+            ended: false,
+            failed: None,
+            rules,
+            part: PartState::Closed,
+            options,
+            rejected: Vec::new(),
+            kept_heads_size: 0,
+        })
+    }
+
+    pub(super) fn head(&self) -> &PartHead {
+        self.rules.head()
+    }
+
+    /// Takes the head of the part that has ended, counting it as kept in memory.
+    pub(super) fn keep_head(&mut self) -> Result<PartHead, Error> {
+        let head = self.rules.take_head();
+        self.kept_heads_size += head.memory();
+        self.options.limits.check_kept_heads(self.kept_heads_size)?;
+        Ok(head)
+    }
+
+    pub(super) fn preamble(&self) -> &[u8] {
+        self.rules
+            .payload()
+            .framed()
+            .map_or(&[], |body| body.parser.preamble())
+    }
+
+    /// Whether the latest part was skipped midway.
+    pub(super) fn part_was_cut(&self) -> bool {
+        matches!(self.part, PartState::Cut(_))
+    }
+}
+
+impl<S: Source> Pull<S> {
+    /// Moves to the next part, past what is left of this one. False at the end of the body.
+    pub(super) async fn next_part(&mut self) -> Result<bool, Error> {
+        self.part = PartState::Closed;
+        poll_fn(|cx| {
+            while let Some(pulled) = ready!(self.poll_step(cx))? {
+                if let Pulled::Begin = pulled {
+                    self.part = PartState::Open;
+                    return Poll::Ready(Ok(true));
+                }
+            }
+            Poll::Ready(Ok(false))
+        })
+        .await
+    }
+
+    /// The open part's next bytes, which are never empty, or `None` at its end.
+    pub(super) fn poll_chunk(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<Chunk>, Error>> {
+        loop {
+            match &self.part {
+                PartState::Closed => return Poll::Ready(Ok(None)),
+                PartState::Cut(error) => return Poll::Ready(Err(error.clone())),
+                PartState::Open => {}
+            }
+            self.part = match ready!(self.poll_step(cx))? {
+                Some(Pulled::Data(chunk)) => return Poll::Ready(Ok(Some(chunk))),
+                Some(Pulled::Rejected(error)) => PartState::Cut(error),
+                Some(Pulled::Begin | Pulled::End) | None => PartState::Closed,
+            };
+        }
+    }
+
+    pub(super) fn bytes(&self, chunk: &Chunk) -> &[u8] {
+        match chunk {
+            Chunk::Source(range) => &self.source.piece()[range.clone()],
+            Chunk::Held(bytes) => self.rules.bytes(*bytes),
+        }
+    }
+
+    /// Lends the rest of the open part to `sink`, piece by piece.
+    pub(super) async fn drain(
+        &mut self,
+        mut sink: impl FnMut(&[u8]) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        while let Some(chunk) = poll_fn(|cx| self.poll_chunk(cx)).await? {
+            sink(self.bytes(&chunk))?;
+        }
+        Ok(())
+    }
+
+    /// `first`, which the caller has pulled already, and the rest of the open part.
+    pub(super) async fn gather(&mut self, mut first: Vec<u8>) -> Result<Vec<u8>, Error> {
+        let append = |bytes: &[u8]| {
+            first.extend_from_slice(bytes);
+            Ok(())
+        };
+        self.drain(append).await?;
+        Ok(first)
+    }
+
+    /// Writes `first` and the rest of the open part to `path`, and gives their size.
+    pub(super) async fn save(&mut self, first: &[u8], path: &Path) -> Result<u64, Error> {
+        let mut destination = Destination::create(path)?;
+        destination.write(first)?;
+        self.drain(|bytes| destination.write(bytes)).await?;
+        destination.commit()
+    }
+
+    fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Pulled>, Error>> {
+        if let Some(error) = &self.failed {
+            return Poll::Ready(Err(error.clone()));
+        }
+        let step = ready!(self.poll_until_step(cx));
+        Poll::Ready(step.inspect_err(|error| self.failed = Some(error.clone())))
+    }
+
+    fn poll_until_step(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Pulled>, Error>> {
+        loop {
+            let pulled = self.parse()?;
+            if pulled.is_some() || self.ended {
+                return Poll::Ready(Ok(pulled));
+            }
+            self.used = 0;
+            if !ready!(self.source.poll_advance(cx))? {
+                self.ended = true;
+                self.rules.finish();
+            }
+        }
+    }
+
+    fn parse(&mut self) -> Result<Option<Pulled>, Error> {
+        let piece = self.source.piece();
+        let mut input = &piece[self.used..];
+        let step = self.rules.next(&mut input)?;
+        let used = piece.len() - input.len();
+        if used > self.used {
+            self.used = used;
+            self.options
+                .report(self.rules.received(), self.rules.payload().part_number());
+        }
+        Ok(Some(match step {
+            None => return Ok(None),
+            Some(Step::Begin(_)) => Pulled::Begin,
+            Some(Step::End) => Pulled::End,
+            Some(Step::Data(bytes)) => Pulled::Data(match bytes {
+                Bytes::Payload(Place::Input(bytes)) => Chunk::Source(used - bytes.len()..used),
+                Bytes::Payload(Place::Buffer) => Chunk::Held(Bytes::Payload(Place::Buffer)),
+                Bytes::Peeked(len) => Chunk::Held(Bytes::Peeked(len)),
+            }),
+            Some(Step::Rejected(error)) => {
+                let head = self.rules.head().clone();
+                self.kept_heads_size += head.memory();
+                self.options.limits.check_kept_heads(self.kept_heads_size)?;
+                self.rejected.push(Rejected {
+                    head,
+                    error: error.clone(),
+                });
+                Pulled::Rejected(error)
+            }
+        }))
+    }
+}

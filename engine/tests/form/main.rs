@@ -1,0 +1,10 @@
+//! The readers and the collected form, through the public API.
+
+mod bodies;
+mod collected;
+mod deserialize;
+mod filters;
+mod limits;
+mod reader;
+mod stream;
+mod urlencoded;
