@@ -17,6 +17,8 @@ const DEFAULT_CHUNK_BYTES: u64 = 64 << 10;
 /// The standard streams, the pool, and each thread's event loop.
 const SPARE_DESCRIPTORS: usize = 16;
 const DESCRIPTORS_PER_THREAD: usize = 4;
+/// As many as tokio runs at once.
+const MAX_THREADS: usize = 512;
 
 pub(crate) struct Plan {
     pub(crate) args: Args,
@@ -51,7 +53,10 @@ impl Plan {
             .or(args.duration.is_none().then_some(DEFAULT_UPLOADS));
         let connections = (args.connections.get() as u64).min(uploads.unwrap_or(u64::MAX)) as usize;
         let threads = args.threads.or(std::thread::available_parallelism().ok());
-        let threads = threads.map_or(1, NonZeroUsize::get).min(connections);
+        let threads = threads
+            .map_or(1, NonZeroUsize::get)
+            .min(connections)
+            .min(MAX_THREADS);
         let others =
             real_files.len() + SPARE_DESCRIPTORS + threads.saturating_mul(DESCRIPTORS_PER_THREAD);
         ensure!(

@@ -44,7 +44,9 @@ struct Run {
 impl Run {
     fn new(plan: &'static Plan) -> Self {
         let timed = plan.args.rate.zip(plan.args.duration);
-        let due = timed.map(|(rate, duration)| (rate * duration.as_secs_f64()).ceil() as u64);
+        // Scaled a hair down, so that a rounding error does not add an upload.
+        let due = timed
+            .map(|(rate, duration)| (rate * duration.as_secs_f64() * (1.0 - 1e-12)).ceil() as u64);
         Self {
             plan,
             began: Instant::now(),

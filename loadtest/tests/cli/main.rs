@@ -1,0 +1,84 @@
+//! Drives the built binary against small servers on loopback.
+
+// Helpers here fail their test by panicking, as the tests themselves do.
+#![allow(clippy::unwrap_used)]
+
+mod bodies;
+mod failures;
+mod pacing;
+mod results;
+mod server;
+mod tls;
+mod tus;
+mod verifying;
+
+use std::process::Command;
+
+use serde_json::Value;
+
+struct Run {
+    code: Option<i32>,
+    stdout: String,
+    stderr: String,
+    json: Value,
+}
+
+/// `flags` are split at spaces; `more` are passed as they are.
+fn command(url: &str, flags: &str, more: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_forebay-load"));
+    command.arg(url).args(flags.split_whitespace()).args(more);
+    command
+}
+
+impl From<std::process::Output> for Run {
+    fn from(output: std::process::Output) -> Self {
+        Self {
+            code: output.status.code(),
+            json: serde_json::from_slice(&output.stdout).unwrap_or_default(),
+            stdout: String::from_utf8(output.stdout).unwrap(),
+            stderr: String::from_utf8(output.stderr).unwrap(),
+        }
+    }
+}
+
+fn load_with(url: &str, flags: &str, more: &[&str]) -> Run {
+    command(url, flags, more)
+        .arg("--json")
+        .output()
+        .unwrap()
+        .into()
+}
+
+fn load(url: &str, flags: &str) -> Run {
+    load_with(url, flags, &[])
+}
+
+impl Run {
+    #[track_caller]
+    fn assert_succeeded(&self, uploads: u64) {
+        assert_eq!(self.code, Some(0), "{}{}", self.stdout, self.stderr);
+        assert_eq!(self.json["succeeded"], uploads);
+    }
+
+    #[track_caller]
+    fn assert_failed(&self, count: u64, cause: &str) {
+        assert_eq!(self.code, Some(1), "{}{}", self.stdout, self.stderr);
+        let failure = self.first_failure();
+        assert_eq!(
+            (&failure["cause"], &failure["count"]),
+            (&cause.into(), &count.into())
+        );
+    }
+
+    #[track_caller]
+    fn assert_did_not_start(&self, message: &str) {
+        assert_eq!(self.code, Some(2), "{}{}", self.stdout, self.stderr);
+        assert!(self.stderr.contains(message), "{}", self.stderr);
+    }
+
+    fn first_failure(&self) -> &Value {
+        self.json["failures"]
+            .get(0)
+            .unwrap_or(&self.json["verify"]["failures"][0])
+    }
+}
