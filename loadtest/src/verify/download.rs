@@ -54,7 +54,8 @@ async fn check_file(
             Request::without_body(plan.target.head("GET", &path, headers.as_slice(), &values));
         let mut comparison = Comparison::new(file.item.content);
         let at_path = |cause: &str, example: &str| {
-            Failure::new(cause, &format!("{}: {example}", split_query(&path).0))
+            let example = format!("{}: {example}", split_query(&path).0);
+            Failure::new(cause, example.trim_end_matches([':', ' ']))
         };
         let unreadable = |failure: Failure| {
             at_path(

@@ -26,8 +26,11 @@ use crate::target::Target;
 
 /// After this much, a sender that the socket never stops lets the others, and the reply, be seen.
 const TURN_BYTES: u64 = 2 << 20;
-/// How often a sender with a bandwidth cap sends.
-const PACE: Duration = Duration::from_millis(20);
+/// A sender with a bandwidth cap waits until it may send this much or the rest, within the bounds
+/// below, so that thousands of slow ones cost few system calls.
+const PACE_BYTES: u64 = 32 << 10;
+const SHORTEST_PAUSE_SECONDS: f64 = 0.002;
+const LONGEST_PAUSE_SECONDS: f64 = 0.25;
 /// Keeps a run against a server that has gone from spinning.
 const PAUSE_AFTER_NO_CONNECTION: Duration = Duration::from_millis(10);
 
@@ -121,7 +124,7 @@ pub(crate) struct Client<'a> {
 /// What holds a request up.
 enum Blocked {
     Socket,
-    Pace,
+    Pace(Duration),
     Turn,
 }
 
@@ -186,7 +189,7 @@ impl<'a> Client<'a> {
                     Ok(None) if request.abort_at.is_some() => return Ok(Exchange::Aborted),
                     Ok(None) => sent_at = Some(Instant::now()),
                     Ok(Some(Blocked::Socket)) => interest |= Interest::WRITABLE,
-                    Ok(Some(Blocked::Pace)) => pause = Some(PACE),
+                    Ok(Some(Blocked::Pace(time))) => pause = Some(time),
                     Ok(Some(Blocked::Turn)) => {
                         interest |= Interest::WRITABLE;
                         tokio::task::yield_now().await;
@@ -266,7 +269,10 @@ impl<'a> Client<'a> {
             } else if request.is_sent() || *sent == end {
                 return Ok(None);
             } else if *sent >= allowed {
-                return Ok(Some(Blocked::Pace));
+                let rest = request.len().saturating_sub(*sent).min(PACE_BYTES);
+                let seconds = rest as f64 / self.bytes_per_second.unwrap_or(u64::MAX) as f64;
+                let seconds = seconds.clamp(SHORTEST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS);
+                return Ok(Some(Blocked::Pace(Duration::from_secs_f64(seconds))));
             } else if *sent >= turn_end {
                 return Ok(Some(Blocked::Turn));
             } else {

@@ -91,6 +91,11 @@ impl<'a> Request<'a> {
         self.abort_at = Some(self.head_len + body_bytes.saturating_add(1).min(self.body_len) - 1);
     }
 
+    /// Head and body, without chunk framing.
+    pub(super) fn len(&self) -> u64 {
+        self.head_len.saturating_add(self.body_len)
+    }
+
     pub(super) fn is_sent(&self) -> bool {
         self.spans.is_empty() && self.pieces.is_empty() && self.chunk_bytes.is_none()
     }
