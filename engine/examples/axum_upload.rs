@@ -29,7 +29,8 @@ async fn describe(headers: HeaderMap, body: Body) -> Result<String, Error> {
             while let Some(chunk) = part.chunk().await? {
                 hash.update(&chunk);
             }
-            reply += &format!("SHA-256 {:x}\n", hash.finalize());
+            let hex = hash.finalize().0.map(|byte| format!("{byte:02x}"));
+            reply += &format!("SHA-256 {}\n", hex.concat());
         } else {
             reply += &format!("{:?}\n", part.text().await?);
         }

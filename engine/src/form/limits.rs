@@ -298,7 +298,7 @@ impl Limits {
         )))
     }
 
-    fn setting(&self, method: &str) -> String {
+    pub(crate) fn setting(&self, method: &str) -> String {
         match self.setting_prefix {
             "" => method.to_owned(),
             prefix => format!("{prefix}{}", method.replace('_', "-")),

@@ -1,0 +1,161 @@
+//! Checksums of bytes as they pass.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::str::FromStr;
+
+use sha2::digest::DynDigest;
+
+/// A checksum algorithm.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Checksum {
+    /// CRC-32C (Castagnoli), most significant byte first.
+    Crc32c,
+    /// MD5.
+    Md5,
+    /// SHA-1.
+    Sha1,
+    /// SHA-256.
+    Sha256,
+    /// SHA-512.
+    Sha512,
+}
+
+/// A name that is not one of [`Checksum`]'s.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0:?} is not a checksum; they are crc32c, md5, sha1, sha256 and sha512")]
+pub struct UnknownChecksum(String);
+
+impl Checksum {
+    pub(crate) const ALL: [Self; 5] = [
+        Self::Crc32c,
+        Self::Md5,
+        Self::Sha1,
+        Self::Sha256,
+        Self::Sha512,
+    ];
+
+    /// Its key in a receipt.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Crc32c => "crc32c",
+            Self::Md5 => "md5",
+            Self::Sha1 => "sha1",
+            Self::Sha256 => "sha256",
+            Self::Sha512 => "sha512",
+        }
+    }
+
+    /// The length of its digest in bytes.
+    pub(crate) fn digest_len(self) -> usize {
+        match self {
+            Self::Crc32c => 4,
+            Self::Md5 => 16,
+            Self::Sha1 => 20,
+            Self::Sha256 => 32,
+            Self::Sha512 => 64,
+        }
+    }
+}
+
+impl fmt::Display for Checksum {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl FromStr for Checksum {
+    type Err = UnknownChecksum;
+
+    /// Takes any letter case, and `sha-256` for `sha256`.
+    fn from_str(name: &str) -> Result<Self, UnknownChecksum> {
+        let plain = name.trim().replace('-', "");
+        Self::ALL
+            .into_iter()
+            .find(|algorithm| plain.eq_ignore_ascii_case(algorithm.name()))
+            .ok_or_else(|| UnknownChecksum(name.to_owned()))
+    }
+}
+
+enum Hasher {
+    Crc32c(Box<crc_fast::Digest>),
+    Digest(Box<dyn DynDigest + Send>),
+}
+
+/// Several checksums of one run of bytes.
+#[derive(Default)]
+pub(crate) struct Hashers(BTreeMap<Checksum, Hasher>);
+
+impl Hashers {
+    pub(crate) fn new(algorithms: impl IntoIterator<Item = Checksum>) -> Self {
+        let start = |algorithm| match algorithm {
+            Checksum::Crc32c => Hasher::Crc32c(Box::new(crc_fast::Digest::new(
+                crc_fast::CrcAlgorithm::Crc32Iscsi,
+            ))),
+            Checksum::Md5 => Hasher::Digest(Box::new(md5::Md5::default())),
+            Checksum::Sha1 => Hasher::Digest(Box::new(sha1::Sha1::default())),
+            Checksum::Sha256 => Hasher::Digest(Box::new(sha2::Sha256::default())),
+            Checksum::Sha512 => Hasher::Digest(Box::new(sha2::Sha512::default())),
+        };
+        Self(
+            algorithms
+                .into_iter()
+                .map(|algorithm| (algorithm, start(algorithm)))
+                .collect(),
+        )
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn update(&mut self, bytes: &[u8]) {
+        for hasher in self.0.values_mut() {
+            match hasher {
+                Hasher::Crc32c(crc) => crc_fast::Digest::update(crc, bytes),
+                Hasher::Digest(digest) => digest.update(bytes),
+            }
+        }
+    }
+
+    pub(crate) fn finish(self) -> Sums {
+        let finish = |hasher| match hasher {
+            Hasher::Crc32c(crc) => (crc_fast::Digest::finalize(&crc) as u32)
+                .to_be_bytes()
+                .into(),
+            Hasher::Digest(digest) => digest.finalize(),
+        };
+        Sums(
+            self.0
+                .into_iter()
+                .map(|(algorithm, hasher)| (algorithm, finish(hasher)))
+                .collect(),
+        )
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Sums(BTreeMap<Checksum, Box<[u8]>>);
+
+impl Sums {
+    pub(crate) fn get(&self, algorithm: Checksum) -> Option<&[u8]> {
+        self.0.get(&algorithm).map(|digest| &**digest)
+    }
+
+    /// As they stand in a receipt.
+    pub(crate) fn to_hex(&self) -> BTreeMap<String, String> {
+        self.0
+            .iter()
+            .map(|(algorithm, digest)| (algorithm.name().to_owned(), hex(digest)))
+            .collect()
+    }
+}
+
+pub(crate) fn hex(bytes: &[u8]) -> String {
+    bytes
+        .iter()
+        .flat_map(|byte| [byte >> 4, byte & 15])
+        .filter_map(|digit| char::from_digit(digit.into(), 16))
+        .collect()
+}

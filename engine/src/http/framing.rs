@@ -1,0 +1,193 @@
+//! Finds a body's payload, and its end, in the bytes after the head.
+
+use super::Error;
+
+/// Bounds a chunk's size line with its extensions, and all trailers together.
+const MAX_LINE: u32 = 16 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Framing {
+    /// This many bytes are still to come.
+    Length(u64),
+    Chunked(Chunked),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Chunked {
+    state: State,
+    /// The chunk's size as far as it has been read, and then the part of it still to come.
+    size: u64,
+    line_len: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum State {
+    FirstDigit,
+    Digits,
+    AfterDigits,
+    Extension,
+    SizeLf,
+    Data,
+    DataCr,
+    DataLf,
+    TrailerStart,
+    Trailer,
+    TrailerLf,
+    FinalLf,
+    Done,
+}
+
+impl Framing {
+    pub(crate) fn chunked() -> Self {
+        Self::Chunked(Chunked {
+            state: State::FirstDigit,
+            size: 0,
+            line_len: 0,
+        })
+    }
+
+    pub(crate) fn is_done(&self) -> bool {
+        matches!(
+            self,
+            Self::Length(0)
+                | Self::Chunked(Chunked {
+                    state: State::Done,
+                    ..
+                })
+        )
+    }
+
+    /// The payload bytes still to come, where that is known.
+    pub(crate) fn remaining(&self) -> Option<u64> {
+        match self {
+            Self::Length(len) => Some(*len),
+            Self::Chunked(_) => self.is_done().then_some(0),
+        }
+    }
+
+    /// Takes the next run of payload from the front of `input`. After `None`, either `input` is
+    /// empty or the body is done, and what is left belongs to the next request.
+    pub(crate) fn next<'a>(&mut self, input: &mut &'a [u8]) -> Result<Option<&'a [u8]>, Error> {
+        match self {
+            Self::Length(left) => Ok(take(input, left)),
+            Self::Chunked(chunked) => chunked.next(input),
+        }
+    }
+}
+
+fn take<'a>(input: &mut &'a [u8], left: &mut u64) -> Option<&'a [u8]> {
+    let (payload, rest) = input.split_at((input.len() as u64).min(*left) as usize);
+    *input = rest;
+    *left -= payload.len() as u64;
+    (!payload.is_empty()).then_some(payload)
+}
+
+impl Chunked {
+    fn next<'a>(&mut self, input: &mut &'a [u8]) -> Result<Option<&'a [u8]>, Error> {
+        while let (Some((&byte, rest)), false) = (input.split_first(), self.state == State::Done) {
+            if self.state == State::Data {
+                let payload = take(input, &mut self.size);
+                if self.size == 0 {
+                    (self.state, self.line_len) = (State::DataCr, 0);
+                }
+                return Ok(payload);
+            }
+            self.line_len += 1;
+            if self.line_len > MAX_LINE {
+                return Err(Error::ChunkLineTooLong);
+            }
+            self.state = self.step(byte)?;
+            *input = rest;
+        }
+        Ok(None)
+    }
+
+    fn step(&mut self, byte: u8) -> Result<State, Error> {
+        if let (State::FirstDigit | State::Digits, Some(digit)) =
+            (self.state, char::from(byte).to_digit(16))
+        {
+            self.size = self.size.checked_mul(16).ok_or(Error::ChunkSize)? + u64::from(digit);
+            return Ok(State::Digits);
+        }
+        Ok(match (self.state, byte) {
+            (State::Digits | State::AfterDigits, b' ' | b'\t') => State::AfterDigits,
+            (State::Digits | State::AfterDigits, b';') => State::Extension,
+            (State::Digits | State::AfterDigits | State::Extension, b'\r') => State::SizeLf,
+            (State::SizeLf, b'\n') if self.size == 0 => State::TrailerStart,
+            (State::SizeLf, b'\n') => State::Data,
+            (State::DataCr, b'\r') => State::DataLf,
+            (State::DataLf, b'\n') => State::FirstDigit,
+            (State::TrailerStart, b'\r') => State::FinalLf,
+            (State::Trailer, b'\r') => State::TrailerLf,
+            (State::TrailerLf, b'\n') => State::TrailerStart,
+            (State::FinalLf, b'\n') => State::Done,
+            (State::FirstDigit, _) => return Err(Error::ChunkSize),
+            (_, b'\n') => return Err(Error::ChunkEnding),
+            (State::Digits | State::AfterDigits, _) => return Err(Error::ChunkSize),
+            (State::Extension, _) => State::Extension,
+            (State::TrailerStart | State::Trailer, _) => State::Trailer,
+            _ => return Err(Error::ChunkEnding),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The payload and the bytes left over, the same for every size of piece.
+    fn decode(wire: &str) -> Result<(String, usize), Error> {
+        let in_pieces = |len: usize| {
+            let (mut framing, mut payload, mut left) = (Framing::chunked(), Vec::new(), 0);
+            for mut piece in wire.as_bytes().chunks(len) {
+                while let Some(bytes) = framing.next(&mut piece)? {
+                    payload.extend_from_slice(bytes);
+                }
+                left += piece.len();
+            }
+            assert!(framing.is_done());
+            Ok((String::from_utf8(payload).unwrap(), left))
+        };
+        let whole = in_pieces(wire.len());
+        (1..20).for_each(|len| assert_eq!(in_pieces(len), whole));
+        whole
+    }
+
+    #[test]
+    fn extensions_and_trailers_are_passed_over() {
+        let wire =
+            "3;a=\"b\"\r\nabc\r\n00A \t; x\r\n0123\r\n6789\r\n0;last\r\nA: b\r\nC: d\r\n\r\nGET";
+        assert_eq!(decode(wire), Ok(("abc0123\r\n6789".into(), 3)));
+    }
+
+    #[test]
+    fn broken_framing_is_named() {
+        for wire in [
+            "g\r\n",
+            "\r\n",
+            "-1\r\n",
+            "0x3\r\n",
+            "1 1\r\n",
+            "10000000000000000\r\n",
+        ] {
+            assert_eq!(decode(wire), Err(Error::ChunkSize), "{wire:?}");
+        }
+        for wire in [
+            "1\na",
+            "1;x\na",
+            "1\r\nab",
+            "1\r\na\n",
+            "1\ra",
+            "0\r\n\n",
+            "0\r\nA: b\n",
+        ] {
+            assert_eq!(decode(wire), Err(Error::ChunkEnding), "{wire:?}");
+        }
+        for wire in [
+            format!("1;{}", "x".repeat(20_000)),
+            format!("0\r\n{}", "A: b\r\n".repeat(3_000)),
+        ] {
+            assert_eq!(decode(&wire), Err(Error::ChunkLineTooLong));
+        }
+    }
+}

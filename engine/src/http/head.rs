@@ -1,0 +1,329 @@
+//! A request's head, parsed by httparse and checked for what decides where its body ends.
+
+use std::mem::MaybeUninit;
+use std::ops::Range;
+
+use super::{Error, Framing};
+
+const MAX_HEAD: usize = 64 << 10;
+const MAX_HEADERS: usize = 256;
+const TLS_HANDSHAKE: u8 = 0x16;
+
+/// Finds a head in input that grows, in linear time however it trickles in.
+#[derive(Default)]
+pub(crate) struct HeadReader {
+    /// How much of the input is known to hold no blank line.
+    searched: usize,
+    /// The input's length when it was last parsed.
+    parsed: usize,
+    /// Where the request line starts, after any blank lines.
+    start: usize,
+}
+
+impl HeadReader {
+    /// `input` must extend that of the last call. Returns the head and the bytes that it took.
+    pub(crate) fn read(&mut self, input: &[u8]) -> Result<Option<(Head, usize)>, Error> {
+        let input = &input[..input.len().min(MAX_HEAD)];
+        let full = input.len() == MAX_HEAD;
+        self.start += input[self.start..]
+            .iter()
+            .take_while(|byte| matches!(byte, b'\r' | b'\n'))
+            .count();
+        let fresh = &input[self.searched.saturating_sub(2).max(self.start)..];
+        self.searched = input.len();
+        // Parsing at every doubling refuses garbage early, and costs twice the head at most.
+        let due = full || input.len() >= 2 * self.parsed || has_blank_line(fresh);
+        if !due {
+            return Ok(None);
+        }
+        self.parsed = input.len();
+        match Head::parse(&input[self.start..])? {
+            Some((head, len)) => Ok(Some((head, self.start + len))),
+            None if full => Err(Error::HeadTooLarge),
+            None => Ok(None),
+        }
+    }
+}
+
+fn has_blank_line(bytes: &[u8]) -> bool {
+    memchr::memchr_iter(b'\n', bytes)
+        .any(|at| matches!(bytes[at + 1..], [b'\n', ..] | [b'\r', b'\n', ..]))
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Head {
+    bytes: Box<[u8]>,
+    method: Range<usize>,
+    /// The host of an absolute target, which outranks the Host header.
+    authority: Option<Range<usize>>,
+    path: Range<usize>,
+    query: Option<Range<usize>>,
+    headers: Box<[(Range<usize>, Range<usize>)]>,
+    pub(crate) is_http_10: bool,
+    pub(crate) framing: Framing,
+    pub(crate) keep_alive: bool,
+    pub(crate) expects_continue: bool,
+}
+
+impl Head {
+    fn parse(input: &[u8]) -> Result<Option<(Self, usize)>, Error> {
+        let mut headers = [const { MaybeUninit::uninit() }; MAX_HEADERS];
+        let mut request = httparse::Request::new(&mut []);
+        let len = match request.parse_with_uninit_headers(input, &mut headers) {
+            Ok(httparse::Status::Complete(len)) => len,
+            Ok(httparse::Status::Partial) => return Ok(None),
+            Err(httparse::Error::TooManyHeaders) => return Err(Error::TooManyHeaders),
+            Err(_) if input.first() == Some(&TLS_HANDSHAKE) => return Err(Error::UnexpectedTls),
+            Err(error) => return Err(Error::Syntax(error)),
+        };
+        let span = |part: &[u8]| match part.len() {
+            0 => 0..0,
+            len => {
+                let start = part.as_ptr().addr() - input.as_ptr().addr();
+                start..start + len
+            }
+        };
+        let (authority, rest) = split_authority(request.path.unwrap_or_default())?;
+        let (path, query) = rest
+            .split_once('?')
+            .map_or((rest, None), |(path, query)| (path, Some(query)));
+        // httparse may give a constant for a common method, so that one is found by position.
+        let mut head = Self {
+            bytes: input[..len].into(),
+            method: 0..request.method.map_or(0, str::len),
+            authority: authority.map(|text| span(text.as_bytes())),
+            path: span(path.as_bytes()),
+            query: query.map(|text| span(text.as_bytes())),
+            headers: request
+                .headers
+                .iter()
+                .map(|header| (span(header.name.as_bytes()), span(header.value)))
+                .collect(),
+            is_http_10: request.version == Some(0),
+            framing: Framing::Length(0),
+            keep_alive: false,
+            expects_continue: false,
+        };
+        head.framing = head.find_framing()?;
+        head.expects_continue = head.find_expectation()?;
+        let has = |token: &[u8]| {
+            head.list("connection")
+                .any(|item| item.eq_ignore_ascii_case(token))
+        };
+        let keep_alive = !has(b"close") && (!head.is_http_10 || has(b"keep-alive"));
+        head.keep_alive = keep_alive;
+        let hosts = head.values("host").count();
+        if hosts > 1 || (hosts == 0 && !head.is_http_10) {
+            return Err(Error::Host);
+        }
+        Ok(Some((head, len)))
+    }
+
+    fn find_framing(&self) -> Result<Framing, Error> {
+        let mut length = None;
+        for item in self.list("content-length") {
+            let digits = std::str::from_utf8(item)
+                .ok()
+                .filter(|text| text.bytes().all(|byte| byte.is_ascii_digit()));
+            let value: u64 = digits
+                .and_then(|text| text.parse().ok())
+                .ok_or(Error::BadLength)?;
+            if length
+                .replace(value)
+                .is_some_and(|earlier| earlier != value)
+            {
+                return Err(Error::DifferingLengths);
+            }
+        }
+        let mut codings = self.list("transfer-encoding");
+        match (codings.next(), length) {
+            (None, length) => Ok(Framing::Length(length.unwrap_or(0))),
+            (Some(_), Some(_)) => Err(Error::LengthAndEncoding),
+            (Some(first), None)
+                if first.eq_ignore_ascii_case(b"chunked")
+                    && codings.next().is_none()
+                    && !self.is_http_10 =>
+            {
+                Ok(Framing::chunked())
+            }
+            (Some(_), None) => Err(Error::TransferEncoding),
+        }
+    }
+
+    fn find_expectation(&self) -> Result<bool, Error> {
+        let mut expects = false;
+        for item in self.list("expect").filter(|item| !item.is_empty()) {
+            if !item.eq_ignore_ascii_case(b"100-continue") {
+                return Err(Error::Expectation);
+            }
+            expects = true;
+        }
+        Ok(expects && !self.is_http_10)
+    }
+
+    fn text(&self, span: &Range<usize>) -> &str {
+        std::str::from_utf8(&self.bytes[span.clone()]).unwrap_or_default()
+    }
+
+    pub(crate) fn method(&self) -> &str {
+        self.text(&self.method)
+    }
+
+    /// The target's path, still percent-encoded.
+    pub(crate) fn path(&self) -> &str {
+        Some(self.text(&self.path))
+            .filter(|path| !path.is_empty())
+            .unwrap_or("/")
+    }
+
+    pub(crate) fn query(&self) -> Option<&str> {
+        self.query.as_ref().map(|span| self.text(span))
+    }
+
+    pub(crate) fn host(&self) -> Option<&[u8]> {
+        self.authority
+            .as_ref()
+            .map(|span| &self.bytes[span.clone()])
+            .or_else(|| self.header("host"))
+    }
+
+    pub(crate) fn headers(&self) -> impl Iterator<Item = (&str, &[u8])> {
+        self.headers
+            .iter()
+            .map(|(name, value)| (self.text(name), &self.bytes[value.clone()]))
+    }
+
+    pub(crate) fn values<'h>(&'h self, name: &str) -> impl Iterator<Item = &'h [u8]> {
+        let named = move |(own, _): &&(Range<usize>, Range<usize>)| {
+            self.bytes[own.clone()].eq_ignore_ascii_case(name.as_bytes())
+        };
+        self.headers
+            .iter()
+            .filter(named)
+            .map(|(_, value)| &self.bytes[value.clone()])
+    }
+
+    pub(crate) fn header(&self, name: &str) -> Option<&[u8]> {
+        self.values(name).next()
+    }
+
+    /// The comma-separated items of all headers with this name.
+    pub(crate) fn list<'h>(&'h self, name: &str) -> impl Iterator<Item = &'h [u8]> {
+        self.values(name)
+            .flat_map(|value| value.split(|&byte| byte == b','))
+            .map(<[u8]>::trim_ascii)
+    }
+
+    /// The heap bytes that this head holds.
+    pub(crate) fn memory(&self) -> usize {
+        self.bytes.len() + size_of_val(&*self.headers)
+    }
+}
+
+/// Splits a request target into its host, if it is an absolute URL, and its path and query.
+fn split_authority(target: &str) -> Result<(Option<&str>, &str), Error> {
+    if target.starts_with('/') || target == "*" {
+        return Ok((None, target));
+    }
+    let (scheme, rest) = target.split_once("://").ok_or(Error::Target)?;
+    if !scheme.eq_ignore_ascii_case("http") && !scheme.eq_ignore_ascii_case("https") {
+        return Err(Error::Target);
+    }
+    let (authority, rest) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+    Ok((Some(authority), rest))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Reads `text` whole and byte by byte, and checks that both agree.
+    fn read(text: &str) -> Result<Head, Error> {
+        let whole = HeadReader::default().read(text.as_bytes());
+        let mut reader = HeadReader::default();
+        let trickled = (0..=text.len())
+            .map(|len| reader.read(&text.as_bytes()[..len]))
+            .find(|result| result != &Ok(None));
+        assert_eq!(trickled.as_ref(), Some(&whole));
+        whole.map(|found| found.unwrap().0)
+    }
+
+    fn with(headers: &str) -> Result<Head, Error> {
+        read(&format!("POST / HTTP/1.1\r\nHost: a\r\n{headers}\r\n\r\n"))
+    }
+
+    #[test]
+    fn an_absolute_target_gives_host_path_and_query() {
+        let head = read("\r\nGET http://b:1/x%20y?q=1 HTTP/1.1\nHost: a\nEmpty:\n\nrest").unwrap();
+        assert_eq!(
+            (head.method(), head.path(), head.query()),
+            ("GET", "/x%20y", Some("q=1"))
+        );
+        assert_eq!(
+            (head.host(), head.header("EMPTY")),
+            (Some(&b"b:1"[..]), Some(&b""[..]))
+        );
+        assert_eq!(read("GET http://b HTTP/1.0\r\n\r\n").unwrap().path(), "/");
+    }
+
+    #[test]
+    fn a_length_that_could_be_read_two_ways_is_refused() {
+        assert_eq!(
+            with("Content-Length: 5\r\nContent-Length: 5, 5")
+                .unwrap()
+                .framing,
+            Framing::Length(5)
+        );
+        assert_eq!(
+            with("Content-Length: 5\r\nContent-Length: 6"),
+            Err(Error::DifferingLengths)
+        );
+        assert_eq!(
+            with("Content-Length: 5\r\nTransfer-Encoding: chunked"),
+            Err(Error::LengthAndEncoding)
+        );
+        for length in ["+5", "-1", "0x5", "", "5 5", "18446744073709551616"] {
+            assert_eq!(
+                with(&format!("Content-Length: {length}")),
+                Err(Error::BadLength),
+                "{length}"
+            );
+        }
+        for coding in ["gzip, chunked", "chunked, chunked", "identity", ""] {
+            assert_eq!(
+                with(&format!("Transfer-Encoding: {coding}")),
+                Err(Error::TransferEncoding),
+                "{coding}"
+            );
+        }
+    }
+
+    #[test]
+    fn keep_alive_follows_the_version_and_the_connection_header() {
+        assert!(
+            with("Connection: Upgrade, HTTP2-Settings")
+                .unwrap()
+                .keep_alive
+        );
+        assert!(!with("Connection: TE, Close").unwrap().keep_alive);
+        assert!(!read("GET / HTTP/1.0\r\n\r\n").unwrap().keep_alive);
+        assert!(
+            read("GET / HTTP/1.0\r\nConnection: Keep-Alive\r\n\r\n")
+                .unwrap()
+                .keep_alive
+        );
+    }
+
+    #[test]
+    fn a_head_is_bounded() {
+        assert_eq!(
+            with(&format!("X: {}", "a".repeat(MAX_HEAD))),
+            Err(Error::HeadTooLarge)
+        );
+        assert_eq!(read(&"\r\n".repeat(MAX_HEAD)), Err(Error::HeadTooLarge));
+        assert_eq!(
+            with(&format!("{}X: y", "X: y\r\n".repeat(MAX_HEADERS))),
+            Err(Error::TooManyHeaders)
+        );
+    }
+}

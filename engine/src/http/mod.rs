@@ -1,0 +1,18 @@
+//! HTTP/1.1 on the wire: request heads, body framing and reply heads. No I/O and no clock.
+//!
+//! Where two readings of a message's length are possible, the message is refused: a proxy in
+//! front might have taken the other one.
+
+mod error;
+mod framing;
+mod head;
+mod range;
+mod reply;
+mod target;
+
+pub(crate) use error::Error;
+pub(crate) use framing::Framing;
+pub(crate) use head::{Head, HeadReader};
+pub(crate) use range::{ByteRange, matches_etag, select_range};
+pub(crate) use reply::{CONTINUE, ReplyHead, is_header};
+pub(crate) use target::{decode_segment, encode_path, query_value};

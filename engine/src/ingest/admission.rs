@@ -1,0 +1,132 @@
+//! Reads from an upload's head what kind of body follows, and refuses what the head already
+//! shows to be hopeless, before the client is asked for a byte of it.
+
+use super::Request;
+use super::action::Target;
+use super::digest::Claimed;
+use super::inflate::Inflater;
+use crate::Problem;
+use crate::form::{Decoder, PartHead, disposition_filename, is_multipart};
+use crate::store::{CommitError, Rule};
+
+pub(super) struct Admitted {
+    pub(super) target: Target,
+    pub(super) decoder: Decoder,
+    pub(super) is_form: bool,
+    pub(super) inflater: Option<Inflater>,
+    /// The encoding of a raw body that is stored as it was sent.
+    pub(super) content_encoding: Option<String>,
+    pub(super) claimed: Claimed,
+}
+
+pub(super) fn admit(request: &Request, mut target: Target) -> Result<Admitted, Problem> {
+    let (context, limits) = (&request.context, &request.limits);
+    context.check_running()?;
+    let content_type = request.head.header("content-type");
+    let form_type =
+        content_type.filter(|value| matches!(target, Target::Folder(_)) && is_multipart(value));
+    let is_form = form_type.is_some();
+
+    let codings: Vec<_> = request
+        .head
+        .list("content-encoding")
+        .filter(|item| !item.is_empty() && !item.eq_ignore_ascii_case(b"identity"))
+        .collect();
+    let is_gzip = matches!(codings[..], [only] if only.eq_ignore_ascii_case(b"gzip") || only.eq_ignore_ascii_case(b"x-gzip"));
+    let inflater = (is_gzip && context.settings().inflate).then(Inflater::new);
+    let content_encoding = (inflater.is_none() && !codings.is_empty())
+        .then(|| String::from_utf8_lossy(&codings.join(&b", "[..])).into_owned());
+    if let (Some(coding), true) = (&content_encoding, is_form) {
+        let setting = context.setting("inflate");
+        let detail = format!(
+            "a multipart body with Content-Encoding {coding:?} cannot be read; only gzip can, and only with {setting}"
+        );
+        return Err(Problem::new(415, "encoding_not_supported", detail));
+    }
+
+    let decoder = match form_type {
+        Some(content_type) => Decoder::multipart(content_type, limits.clone(), request.peek)?,
+        None => Decoder::single(raw_head(request, &target)?, limits.clone(), request.peek),
+    };
+    let length = request.content_length();
+    if let Some(length) = length.filter(|_| inflater.is_none()) {
+        limits.check_request_size(length)?;
+        if !is_form {
+            limits.check_file_size(length)?;
+        }
+    }
+    if request.head.header("content-range").is_some() {
+        return Err(Problem::new(
+            400,
+            "partial_upload",
+            "Content-Range is not supported in an upload; send the whole file, or use tus",
+        ));
+    }
+    if let Target::Exact(path, rule) = &mut target {
+        if forbids_replacing(request)? {
+            *rule = Rule::Refuse;
+        }
+        // A small body costs less than looking twice.
+        let worth_looking =
+            request.head.expects_continue || length.is_none_or(|length| length > 256 << 10);
+        if let Some(store) = context.shared.store.as_ref().filter(|_| worth_looking) {
+            store
+                .foresee(path, *rule)
+                .map_err(|error| refusal(request, error))?;
+        }
+    }
+    context.check_space(length.unwrap_or(0))?;
+    Ok(Admitted {
+        target,
+        decoder,
+        is_form,
+        inflater,
+        content_encoding,
+        claimed: Claimed::read(request.headers())?,
+    })
+}
+
+fn raw_head(request: &Request, target: &Target) -> Result<PartHead, Problem> {
+    let name = match (target, request.head.header("content-disposition")) {
+        // The path's name is the one that the file will have, so it is the one that filters judge.
+        (Target::Exact(path, _), _) => Some(path.split().1.to_owned()),
+        (_, Some(header)) => {
+            disposition_filename(header, &request.limits)?.or_else(|| request.query("filename"))
+        }
+        (_, None) => request.query("filename"),
+    };
+    Ok(PartHead::for_body(
+        name.as_deref(),
+        request.header("content-type"),
+    ))
+}
+
+/// Whether the request has `If-None-Match: *`. Other conditions are refused: to pass over one
+/// would destroy a file that the client meant to keep.
+pub(super) fn forbids_replacing(request: &Request) -> Result<bool, Problem> {
+    let other = ["If-Match", "If-Unmodified-Since"]
+        .into_iter()
+        .find(|name| request.header(name).is_some());
+    match (other, request.header("if-none-match")) {
+        (None, None) => Ok(false),
+        (None, Some("*")) => Ok(true),
+        (other, _) => {
+            let detail = format!(
+                "this {} is not supported; the only condition on a change is If-None-Match: *",
+                other.unwrap_or("If-None-Match")
+            );
+            Err(Problem::new(400, "unsupported_precondition", detail))
+        }
+    }
+}
+
+pub(super) fn refusal(request: &Request, error: CommitError) -> Problem {
+    match error {
+        CommitError::Exists(_) if request.header("if-none-match") == Some("*") => Problem::new(
+            412,
+            "precondition_failed",
+            format!("{error}, and the request has If-None-Match: *"),
+        ),
+        other => other.into(),
+    }
+}

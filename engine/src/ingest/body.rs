@@ -1,0 +1,244 @@
+//! Reads a request's body, a buffer or a splice at a time, and hands its payload to a consumer.
+
+use std::io::ErrorKind;
+use std::pin::pin;
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::pace::{Pace, Stall, connection_lost};
+use super::wire::SMALL_READ;
+use super::{Progress, Request, Wire};
+use crate::Problem;
+use crate::http::{CONTINUE, Framing, Head};
+use crate::io::{BUFFER_LEN, Block, Writer};
+
+/// How long to wait for a whole buffer's worth before taking what is there.
+const PATIENCE: Duration = Duration::from_millis(50);
+/// A chunked body may end at any byte, and its client then waits this long for nothing. So it is
+/// short, and used only for bodies that have proved to be large.
+const CHUNKED_PATIENCE: Duration = Duration::from_millis(1);
+/// A read that cannot fill its buffer ends at a multiple of this, so that nothing has to be carried.
+const PAGE: usize = 4096;
+
+/// What takes a body's payload.
+pub(crate) trait Consumer {
+    /// The next bytes. If they lie in `block`, they may be kept until the next `pause`.
+    async fn take(&mut self, bytes: &[u8], block: Option<&Rc<Block>>) -> Result<(), Problem>;
+
+    /// Comes after each read. Unless the body is complete, the consumer must let go of the block.
+    async fn pause(&mut self, progress: Progress, complete: bool) -> Result<(), Problem>;
+
+    /// Where in its buffer the next read should start.
+    fn placement(&self) -> usize;
+
+    /// The file that the next bytes may be spliced to unseen, if any.
+    fn splice_target(&mut self) -> Option<&mut Writer>;
+
+    fn spliced(&mut self, len: usize) -> Result<(), Problem>;
+
+    /// Says, as early as it can be known, whether all of the body has arrived.
+    fn set_arrived(&mut self, arrived: bool);
+}
+
+pub(crate) struct Body<'a> {
+    wire: &'a mut Wire,
+    framing: Framing,
+    total: Option<u64>,
+    pub(crate) received: u64,
+    /// Whether the bytes after the body are still to be had.
+    intact: bool,
+}
+
+/// What a wait has brought.
+enum Arrival {
+    Enough,
+    /// The number of bytes, where that can be known.
+    Less(Option<usize>),
+}
+
+impl<'a> Body<'a> {
+    pub(crate) fn new(wire: &'a mut Wire, head: &Head) -> Self {
+        Self {
+            wire,
+            framing: head.framing,
+            total: head.framing.remaining(),
+            received: 0,
+            intact: true,
+        }
+    }
+
+    /// Passes over what is left of the body, as far as it has been read already. Returns whether
+    /// the next request's head comes next.
+    pub(crate) fn finish(mut self) -> bool {
+        let mut rest = self.wire.unused();
+        while self.intact && !self.framing.is_done() && !rest.is_empty() {
+            self.intact = self.framing.next(&mut rest).is_ok();
+        }
+        self.wire.consume(self.wire.unused().len() - rest.len());
+        self.intact && self.framing.is_done()
+    }
+
+    /// Feeds the whole body to `consumer`.
+    pub(crate) async fn pump(
+        &mut self,
+        request: &Request,
+        consumer: &mut impl Consumer,
+    ) -> Result<(), Problem> {
+        let context = Rc::clone(&self.wire.context);
+        let new_pace = || Pace::new(request.idle_timeout, context.settings().min_rate);
+        let mut pace = new_pace();
+        if request.head.expects_continue && !self.framing.is_done() {
+            // A client that has gone shows at the first read, after what it did send.
+            let _ = self.wire.send_interim(CONTINUE, new_pace()).await;
+        }
+        while !self.framing.is_done() {
+            let before = self.received;
+            // If this future is dropped or fails in mid-step, the place in the stream is unknown.
+            self.intact = false;
+            match self.step(&mut pace, consumer).await {
+                Ok(result) => result?,
+                Err(Stall::Broken(error)) if error.kind() == ErrorKind::WouldBlock => continue,
+                Err(stall) => return Err(pace.explain(stall, &context)),
+            }
+            pace.earn((self.received - before) as usize);
+            let progress = Progress {
+                received: self.received,
+                total: self.total,
+                part: 0,
+            };
+            consumer.pause(progress, self.framing.is_done()).await?;
+            context.io.breathe().await;
+        }
+        Ok(())
+    }
+
+    /// Moves one batch of bytes. The outer error is the connection's, the inner one the request's.
+    async fn step(
+        &mut self,
+        pace: &mut Pace,
+        consumer: &mut impl Consumer,
+    ) -> Result<Result<(), Problem>, Stall> {
+        if !self.wire.unused().is_empty() {
+            return Ok(self.take_inbox(consumer).await);
+        }
+        let splices =
+            self.total.is_some() && !self.wire.is_tls() && consumer.splice_target().is_some();
+        let position = if splices { 0 } else { consumer.placement() };
+        let remaining = self.framing.remaining().unwrap_or(u64::MAX);
+        let mut len = remaining.min((BUFFER_LEN - position) as u64) as usize;
+        match self.wait(pace, len).await? {
+            Arrival::Enough => consumer.set_arrived(len as u64 == remaining),
+            Arrival::Less(Some(queued)) if queued <= SMALL_READ / 2 => {
+                return match self.wire.read_small().map_err(Stall::Broken)? {
+                    0 => Ok(Err(connection_lost(None))),
+                    _ => Ok(self.take_inbox(consumer).await),
+                };
+            }
+            Arrival::Less(Some(queued))
+                if queued < len && queued >= 16 * PAGE && self.total.is_some() =>
+            {
+                len = queued - (position + queued) % PAGE
+            }
+            Arrival::Less(_) => {}
+        }
+        if splices && let Some(writer) = consumer.splice_target() {
+            if let Err(error) = writer.prepare_splice().await {
+                return Ok(Err(Problem::storage(error)));
+            }
+            if let Some(moved) = writer.splice(&self.wire.socket, len).await {
+                let moved = moved
+                    .inspect_err(|_| consumer.set_arrived(false))
+                    .map_err(Stall::Broken)?;
+                self.advance(Framing::Length(remaining - moved as u64), moved, consumer);
+                return Ok(if moved == 0 {
+                    Err(connection_lost(None))
+                } else {
+                    consumer.spliced(moved)
+                });
+            }
+        }
+        let read = self.wire.socket.read_block(position, len).await;
+        let block = read
+            .inspect_err(|_| consumer.set_arrived(false))
+            .map_err(Stall::Broken)?;
+        Ok(self.take_block(&Rc::new(block), consumer).await)
+    }
+
+    async fn wait(&mut self, pace: &mut Pace, len: usize) -> Result<Arrival, Stall> {
+        let socket = &mut self.wire.socket;
+        let patience = match self.total {
+            Some(_) => Some(PATIENCE),
+            None => (self.received >= BUFFER_LEN as u64).then_some(CHUNKED_PATIENCE),
+        };
+        if let Some(patience) = patience
+            && pace
+                .wait(patience, pin!(socket.wait_for(len)))
+                .await?
+                .is_some()
+        {
+            return Ok(Arrival::Enough);
+        }
+        pace.wait(Duration::MAX, pin!(socket.wait_for(1))).await?;
+        Ok(Arrival::Less(socket.queued_plaintext()))
+    }
+
+    async fn take_inbox(&mut self, consumer: &mut impl Consumer) -> Result<(), Problem> {
+        let (framing, len, payload) = measure(self.framing, self.wire.unused())?;
+        let before = self.advance(framing, payload, consumer);
+        self.intact = false;
+        let fed = feed(before, &self.wire.unused()[..len], None, consumer).await;
+        self.wire.consume(len);
+        self.intact = true;
+        fed
+    }
+
+    async fn take_block(
+        &mut self,
+        block: &Rc<Block>,
+        consumer: &mut impl Consumer,
+    ) -> Result<(), Problem> {
+        if block.bytes().is_empty() {
+            return Err(connection_lost(None));
+        }
+        let (framing, len, payload) = measure(self.framing, block.bytes())?;
+        let before = self.advance(framing, payload, consumer);
+        let (own, next_request) = block.bytes().split_at(len);
+        self.intact = self.wire.keep(next_request);
+        feed(before, own, Some(block), consumer).await
+    }
+
+    /// Moves past `payload` bytes, and returns the framing as it was.
+    fn advance(
+        &mut self,
+        framing: Framing,
+        payload: usize,
+        consumer: &mut impl Consumer,
+    ) -> Framing {
+        self.received += payload as u64;
+        self.intact = true;
+        consumer.set_arrived(framing.is_done());
+        std::mem::replace(&mut self.framing, framing)
+    }
+}
+
+/// Looks ahead through `bytes`, so that the body's end is known before any slow work on them.
+/// Returns the framing after them, how many belong to this body, and how many of those are payload.
+fn measure(mut framing: Framing, bytes: &[u8]) -> Result<(Framing, usize, usize), Problem> {
+    let (mut rest, mut payload) = (bytes, 0);
+    while let Some(run) = framing.next(&mut rest)? {
+        payload += run.len();
+    }
+    Ok((framing, bytes.len() - rest.len(), payload))
+}
+
+async fn feed(
+    mut framing: Framing,
+    mut bytes: &[u8],
+    block: Option<&Rc<Block>>,
+    consumer: &mut impl Consumer,
+) -> Result<(), Problem> {
+    while let Some(run) = framing.next(&mut bytes)? {
+        consumer.take(run, block).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,55 @@
+//! One budget for each worker's heads, fields and receipts, so that limits that hold for one
+//! request cannot add up without bound.
+
+use std::rc::Rc;
+
+use super::Context;
+use crate::Problem;
+
+/// This much of each charge is free, so that ordinary requests are served however greedy others
+/// are. The limit on connections bounds the sum.
+const ALLOWANCE: usize = 8 << 10;
+
+/// A share of the budget, returned when it is dropped.
+pub(crate) struct Charge {
+    context: Rc<Context>,
+    bytes: usize,
+}
+
+impl Charge {
+    pub(crate) fn new(context: &Rc<Context>) -> Self {
+        Self {
+            context: Rc::clone(context),
+            bytes: 0,
+        }
+    }
+
+    /// Changes the share to cover `bytes` in all.
+    pub(crate) fn set(&mut self, bytes: usize) -> Result<(), Problem> {
+        let growth = bytes.saturating_sub(ALLOWANCE).saturating_sub(self.bytes);
+        let budget = self.context.settings().memory_budget;
+        if growth > 0 && self.context.io.counters.budget_in_use.get() as usize + growth > budget {
+            let setting = self.context.setting("memory_budget");
+            let detail = format!(
+                "the requests in progress need more memory than the {budget} bytes set by {setting}"
+            );
+            return Err(Problem::busy("memory_exhausted", detail));
+        }
+        self.insist(bytes);
+        Ok(())
+    }
+
+    /// As `set`, for memory that is in use whether or not the budget has room.
+    pub(crate) fn insist(&mut self, bytes: usize) {
+        let in_use = &self.context.io.counters.budget_in_use;
+        in_use.sub(self.bytes);
+        self.bytes = bytes.saturating_sub(ALLOWANCE);
+        in_use.add(self.bytes);
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.context.io.counters.budget_in_use.sub(self.bytes);
+    }
+}

@@ -1,0 +1,151 @@
+//! What all requests of a server, and of one worker, have in common.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use crate::form::Limits;
+use crate::io::{Counters, Geometry, Io};
+use crate::store::{NameTemplate, Store};
+use crate::{Checksum, Problem};
+
+/// How a raw body that nothing has to read gets from socket to file.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RawPath {
+    /// Whichever is cheaper for the body's size and the file system; docs/performance.md has the rule.
+    #[default]
+    Auto,
+    /// Through a pipe and the page cache, without entering user space.
+    Splice,
+    /// Through the pool's buffers, as multipart files go.
+    Buffers,
+}
+
+impl RawPath {
+    pub(crate) fn splices(self, len: u64, geometry: Geometry) -> bool {
+        match self {
+            Self::Auto => geometry.alignment.is_none() && len >= 256 << 10,
+            Self::Splice => true,
+            Self::Buffers => false,
+        }
+    }
+}
+
+/// The builder documents each of these.
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub(crate) limits: Limits,
+    pub(crate) checksums: Vec<Checksum>,
+    pub(crate) name_template: NameTemplate,
+    pub(crate) files_url: String,
+    pub(crate) raw_path: RawPath,
+    pub(crate) inflate: bool,
+    pub(crate) idle_timeout: Duration,
+    pub(crate) head_timeout: Duration,
+    pub(crate) min_rate: u64,
+    pub(crate) min_free_space: u64,
+    pub(crate) memory_budget: usize,
+    pub(crate) max_connections: usize,
+}
+
+pub(crate) struct Shared {
+    pub(crate) settings: Settings,
+    pub(crate) store: Option<Arc<Store>>,
+    /// Each worker's.
+    pub(crate) counters: Vec<Arc<Counters>>,
+    pub(crate) connections: AtomicUsize,
+    /// Connections past the limit that wait for their 503.
+    pub(crate) refusals: AtomicUsize,
+    pub(crate) stopping: AtomicBool,
+}
+
+pub(crate) struct Context {
+    pub(crate) io: Rc<Io>,
+    pub(crate) shared: Arc<Shared>,
+    /// Set when the grace time for stopping has run out.
+    cut_off: watch::Sender<bool>,
+}
+
+impl Context {
+    pub(crate) fn new(io: Rc<Io>, shared: Arc<Shared>) -> Self {
+        Self {
+            io,
+            shared,
+            cut_off: watch::Sender::new(false),
+        }
+    }
+
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.shared.settings
+    }
+
+    /// A builder method's name as a refusal should give it.
+    pub(crate) fn setting(&self, method: &str) -> String {
+        self.settings().limits.setting(method)
+    }
+
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.shared.stopping.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn cut_off_requests(&self) {
+        self.cut_off.send_replace(true);
+    }
+
+    /// Runs `work` until it ends, `deadline` passes or the server will wait no longer.
+    pub(crate) async fn bounded<T>(
+        &self,
+        deadline: Option<Instant>,
+        work: std::pin::Pin<&mut impl Future<Output = Result<T, Problem>>>,
+    ) -> Result<T, Problem> {
+        let mut cut_off = self.cut_off.subscribe();
+        let expiry = async {
+            match deadline {
+                Some(deadline) => tokio::time::sleep_until(deadline).await,
+                None => std::future::pending().await,
+            }
+        };
+        tokio::select! {
+            biased;
+            result = work => result,
+            _ = cut_off.wait_for(|&cut| cut) => Err(shutting_down()),
+            () = expiry => Err(Problem::new(408, "request_timeout", "the request took longer than the time allowed for it")),
+        }
+    }
+
+    /// Refuses to write `len` more bytes if that would leave too little room.
+    pub(crate) fn check_space(&self, len: u64) -> Result<(), Problem> {
+        let Some(store) = &self.shared.store else {
+            return Ok(());
+        };
+        let reserve = self.settings().min_free_space;
+        match store.free_space() {
+            Ok(Some(free)) if free < len.saturating_add(reserve) => {
+                let setting = self.setting("min_free_space");
+                let detail = format!(
+                    "the server's disk has no room for the upload beside the {reserve} bytes kept free by {setting}"
+                );
+                Err(Problem::new(507, "no_space", detail))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Requests that change the store are refused once the server is stopping.
+    pub(crate) fn check_running(&self) -> Result<(), Problem> {
+        if self.is_stopping() {
+            Err(shutting_down())
+        } else {
+            Ok(())
+        }
+    }
+}
+
+fn shutting_down() -> Problem {
+    Problem::busy("shutting_down", "the server is shutting down")
+}

@@ -1,0 +1,122 @@
+//! Serves a stored file so that a browser saves or plays it, and never runs it.
+
+use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
+
+use super::{Reply, Request};
+use crate::http::{ByteRange, encode_path, matches_etag, select_range};
+use crate::store::CommitError;
+use crate::{Problem, StorePath};
+
+pub(crate) async fn download(request: &Request, path: StorePath) -> Result<Reply, Problem> {
+    let missing = || Problem::from(CommitError::Missing(path.clone()));
+    let store = Arc::clone(request.context.shared.store.as_ref().ok_or_else(missing)?);
+    let wanted = path.clone();
+    let open = move || {
+        store
+            .open_file(&wanted)?
+            .map(|file| Ok((file.as_std().metadata()?, file)))
+            .transpose()
+    };
+    let (metadata, file) = request
+        .context
+        .io
+        .blocking(open)
+        .await
+        .map_err(Problem::storage)?
+        .ok_or_else(missing)?;
+
+    // A stored file never changes; it can only be replaced by another.
+    let size = metadata.len();
+    let etag = format!(
+        "\"{:x}-{:x}.{:x}-{size:x}\"",
+        metadata.ino(),
+        metadata.mtime(),
+        metadata.mtime_nsec()
+    );
+    let unchanged = request
+        .head
+        .list("if-none-match")
+        .any(|item| matches_etag(item, &etag));
+    if request.header("if-match").is_some()
+        && !request
+            .head
+            .list("if-match")
+            .any(|item| item == b"*" || item == etag.as_bytes())
+    {
+        return Err(Problem::new(
+            412,
+            "precondition_failed",
+            "the file's ETag is not the one in If-Match",
+        ));
+    }
+    let range = request
+        .header("range")
+        .filter(|_| request.header("if-range").is_none_or(|tag| tag == etag));
+    let reply = match range.map_or(ByteRange::Whole, |range| select_range(range, size)) {
+        _ if unchanged => Reply::new(304),
+        ByteRange::Whole => Reply::new(200).file_range(file, 0..size),
+        ByteRange::Part(part) => Reply::new(206)
+            .header(
+                "Content-Range",
+                format!("bytes {}-{}/{size}", part.start, part.end - 1),
+            )
+            .file_range(file, part),
+        ByteRange::Unsatisfiable => {
+            let problem = Problem::new(
+                416,
+                "range_not_satisfiable",
+                format!("the range lies outside the file's {size} bytes"),
+            );
+            return Err(problem.header("Content-Range", format!("bytes */{size}")));
+        }
+    };
+    Ok(reply
+        .download_headers(&path)
+        .header("ETag", etag)
+        .header("Accept-Ranges", "bytes"))
+}
+
+impl Reply {
+    /// Adds the headers that [`Action::download`](crate::Action::download) gives the file at
+    /// `path`: its type, if that is one which no browser runs, and orders to save it and not to
+    /// guess.
+    pub fn download_headers(self, path: &StorePath) -> Self {
+        let (_, name) = path.split();
+        self.header("Content-Type", inert_type(name))
+            .header(
+                "Content-Disposition",
+                format!(
+                    "attachment; filename*=UTF-8''{}",
+                    encode_path(name).collect::<String>()
+                ),
+            )
+            .header("X-Content-Type-Options", "nosniff")
+            .header("Content-Security-Policy", "sandbox; default-src 'none'")
+            .header("Cache-Control", "no-cache")
+    }
+}
+
+/// Players need a type for media. Anything that could hold a script gets none.
+fn inert_type(name: &str) -> &'static str {
+    let extension = name
+        .rsplit_once('.')
+        .map_or("", |(_, extension)| extension)
+        .to_ascii_lowercase();
+    match extension.as_str() {
+        "m3u8" => "application/vnd.apple.mpegurl",
+        "ts" => "video/mp2t",
+        "m4s" => "video/iso.segment",
+        "vtt" => "text/vtt",
+        "txt" => "text/plain",
+        _ => mime_guess::from_ext(&extension)
+            .first_raw()
+            .filter(|guess| {
+                ["image/", "audio/", "video/"]
+                    .iter()
+                    .any(|kind| guess.starts_with(kind))
+                    && !guess.ends_with("xml")
+            })
+            .unwrap_or("application/octet-stream"),
+    }
+}

@@ -1,0 +1,123 @@
+//! A handler and one request's state behind a trait object, so that the engine is compiled once
+//! and not in each application. A panic in a hook stops here, and becomes that request's 500.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::{Pin, pin};
+use std::task::Poll;
+
+use super::{
+    Action, Destination, Handler, Outcome, PartBegin, PartEnd, Progress, Record, Reply, Request,
+};
+use crate::{Field, Problem};
+
+pub(super) type Hook<'a, T> = Pin<Box<dyn Future<Output = Result<T, Problem>> + 'a>>;
+
+pub(super) fn guard<'a, T>(hook: impl Future<Output = Result<T, Problem>> + 'a) -> Hook<'a, T> {
+    Box::pin(async {
+        let mut hook = pin!(hook);
+        std::future::poll_fn(|cx| {
+            // The request's state is seen again only by the error hook, which has to expect anything.
+            catch_unwind(AssertUnwindSafe(|| hook.as_mut().poll(cx))).unwrap_or_else(|panic| {
+                let text = panic
+                    .downcast_ref::<&str>()
+                    .copied()
+                    .or(panic.downcast_ref::<String>().map(String::as_str));
+                Poll::Ready(Err(Problem::internal(format!(
+                    "a hook panicked: {}",
+                    text.unwrap_or("no message")
+                ))))
+            })
+        })
+        .await
+    })
+}
+
+pub(crate) trait AnyHandler: Send + Sync {
+    fn begin(&self) -> Box<dyn Hooks + '_>;
+    fn replied(&self, record: &Record<'_>);
+}
+
+impl<H: Handler> AnyHandler for H {
+    fn begin(&self) -> Box<dyn Hooks + '_> {
+        Box::new(Bound {
+            handler: self,
+            state: H::State::default(),
+        })
+    }
+
+    fn replied(&self, record: &Record<'_>) {
+        let _ = catch_unwind(AssertUnwindSafe(|| Handler::replied(self, record)));
+    }
+}
+
+pub(crate) trait Hooks {
+    fn request<'a>(&'a mut self, request: &'a mut Request) -> Hook<'a, Action>;
+    fn field<'a>(&'a mut self, request: &'a Request, field: &'a Field) -> Hook<'a, ()>;
+    fn part_begin<'a>(
+        &'a mut self,
+        request: &'a Request,
+        part: &'a PartBegin<'a>,
+    ) -> Hook<'a, Destination>;
+    fn progress<'a>(&'a mut self, request: &'a Request, progress: Progress) -> Hook<'a, ()>;
+    fn part_end<'a>(&'a mut self, request: &'a Request, part: PartEnd) -> Hook<'a, ()>;
+    fn body_end<'a>(&'a mut self, request: &'a Request) -> Hook<'a, ()>;
+    fn complete<'a>(&'a mut self, request: &'a Request, outcome: Outcome) -> Hook<'a, Reply>;
+    fn error<'a>(&'a mut self, request: &'a Request, problem: Problem) -> Hook<'a, Reply>;
+}
+
+struct Bound<'h, H: Handler> {
+    handler: &'h H,
+    state: H::State,
+}
+
+// Each call is made inside its `async` block, since a hook that is not an `async fn` can panic
+// before it returns its future.
+impl<H: Handler> Hooks for Bound<'_, H> {
+    fn request<'a>(&'a mut self, request: &'a mut Request) -> Hook<'a, Action> {
+        guard(async move { self.handler.request(request, &mut self.state).await })
+    }
+
+    fn field<'a>(&'a mut self, request: &'a Request, field: &'a Field) -> Hook<'a, ()> {
+        guard(async move { self.handler.field(request, &mut self.state, field).await })
+    }
+
+    fn part_begin<'a>(
+        &'a mut self,
+        request: &'a Request,
+        part: &'a PartBegin<'a>,
+    ) -> Hook<'a, Destination> {
+        guard(async move {
+            self.handler
+                .part_begin(request, &mut self.state, part)
+                .await
+        })
+    }
+
+    fn progress<'a>(&'a mut self, request: &'a Request, progress: Progress) -> Hook<'a, ()> {
+        guard(async move {
+            self.handler
+                .progress(request, &mut self.state, progress)
+                .await
+        })
+    }
+
+    fn part_end<'a>(&'a mut self, request: &'a Request, part: PartEnd) -> Hook<'a, ()> {
+        guard(async move { self.handler.part_end(request, &mut self.state, part).await })
+    }
+
+    fn body_end<'a>(&'a mut self, request: &'a Request) -> Hook<'a, ()> {
+        guard(async move { self.handler.body_end(request, &mut self.state).await })
+    }
+
+    fn complete<'a>(&'a mut self, request: &'a Request, outcome: Outcome) -> Hook<'a, Reply> {
+        guard(async move {
+            self.handler
+                .complete(request, &mut self.state, outcome)
+                .await
+        })
+    }
+
+    fn error<'a>(&'a mut self, request: &'a Request, problem: Problem) -> Hook<'a, Reply> {
+        guard(async move { Ok(self.handler.error(request, &mut self.state, problem).await) })
+    }
+}

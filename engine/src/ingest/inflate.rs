@@ -1,0 +1,83 @@
+//! Inflates a gzip body as it streams, within a bound on how much it may grow.
+
+use flate2::{Decompress, FlushDecompress, Status};
+
+use crate::Problem;
+
+const MAX_RATIO: u64 = 200;
+/// The ratio is judged only beyond this many inflated bytes.
+const FREE_BYTES: u64 = 16 << 20;
+const OUTPUT_LEN: usize = 64 << 10;
+const WINDOW_BITS: u8 = 15;
+
+pub(super) struct Inflater {
+    /// `None` between the members of a stream.
+    member: Option<Decompress>,
+    output: Vec<u8>,
+    consumed: u64,
+    produced: u64,
+}
+
+impl Inflater {
+    /// The output buffer, the window and zlib's tables.
+    pub(super) const MEMORY: usize = OUTPUT_LEN + (48 << 10);
+
+    pub(super) fn new() -> Self {
+        Self {
+            member: None,
+            output: Vec::with_capacity(OUTPUT_LEN),
+            consumed: 0,
+            produced: 0,
+        }
+    }
+
+    /// The next inflated bytes. `None` means that `input` is used up.
+    pub(super) fn next(&mut self, input: &mut &[u8]) -> Result<Option<&[u8]>, Problem> {
+        self.output.clear();
+        while self.output.is_empty() && (self.member.is_some() || !input.is_empty()) {
+            let member = self
+                .member
+                .get_or_insert_with(|| Decompress::new_gzip(WINDOW_BITS));
+            let before = member.total_in();
+            let status = member
+                .decompress_vec(input, &mut self.output, FlushDecompress::None)
+                .map_err(|error| malformed(&error.to_string()))?;
+            let used = member.total_in() - before;
+            *input = &input[used as usize..];
+            self.consumed += used;
+            if status == Status::StreamEnd {
+                self.member = None;
+            } else if used == 0 {
+                break;
+            }
+        }
+        self.produced += self.output.len() as u64;
+        if self.produced > FREE_BYTES.max(self.consumed.saturating_mul(MAX_RATIO)) {
+            let detail = format!(
+                "the gzip body inflates to more than {MAX_RATIO} times its size, the fixed limit beyond 16 MiB"
+            );
+            return Err(Problem::new(413, "inflates_too_much", detail));
+        }
+        // The size limits count inflated bytes, so they would never stop an endless run of empty blocks.
+        if self.consumed > FREE_BYTES.saturating_add(self.produced.saturating_mul(2)) {
+            return Err(malformed("it is far longer than what it holds"));
+        }
+        Ok((!self.output.is_empty()).then_some(&self.output[..]))
+    }
+
+    pub(super) fn finish(&self) -> Result<(), Problem> {
+        if self.member.is_some() {
+            Err(malformed("it ends too early"))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+fn malformed(why: &str) -> Problem {
+    Problem::new(
+        400,
+        "malformed_gzip",
+        format!("the body is not the gzip that Content-Encoding says: {why}"),
+    )
+}

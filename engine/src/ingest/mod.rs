@@ -1,0 +1,47 @@
+//! One request's way from socket to store, its limits, and the handler's hooks.
+//!
+//! `upload` is the place to start: it reads top to bottom, from the head's checks to the commit.
+//! `body` feeds it bytes, and `file` takes each file's bytes to where the handler wants them.
+
+mod action;
+mod admission;
+mod body;
+mod budget;
+mod context;
+mod destination;
+mod digest;
+mod download;
+mod file;
+mod handler;
+mod hooks;
+mod inflate;
+mod outcome;
+mod pace;
+mod reply;
+mod request;
+mod upload;
+mod wire;
+
+pub use action::Action;
+pub(crate) use action::Plan;
+pub(crate) use body::Body;
+pub(crate) use budget::Charge;
+pub use context::RawPath;
+pub(crate) use context::{Context, Settings, Shared};
+pub use destination::{Destination, Sink};
+pub(crate) use download::download;
+pub use handler::{Handler, PartBegin, PartEnd, Progress};
+pub(crate) use hooks::{AnyHandler, Hooks};
+pub use outcome::{Outcome, Record};
+pub use reply::Reply;
+pub use request::Request;
+pub(crate) use upload::{delete, receive};
+pub(crate) use wire::{Manner, Wire};
+
+/// What every step of one request needs.
+pub(crate) struct Exchange<'a> {
+    pub(crate) request: &'a Request,
+    pub(crate) hooks: &'a mut dyn Hooks,
+    /// From the end of the body to the commit, once there has been one.
+    pub(crate) commit_time: Option<std::time::Duration>,
+}

@@ -1,0 +1,97 @@
+//! How a request ended: for the hook that writes its reply, and for the one that logs it.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::{Reply, Request};
+use crate::store::{Committed, EventKind};
+use crate::{Problem, Receipt};
+
+/// The result of an [`Action`](crate::Action) that has succeeded.
+#[derive(Debug)]
+pub struct Outcome {
+    receipt: Option<Receipt>,
+    replaced: bool,
+    /// `None` stands for the receipt.
+    reply: Option<Reply>,
+}
+
+#[derive(Serialize)]
+struct ReceiptReply<'a> {
+    #[serde(flatten)]
+    receipt: &'a Receipt,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    url: Option<&'a str>,
+}
+
+impl Outcome {
+    pub(crate) fn committed(Committed { receipt, replaced }: Committed) -> Self {
+        Self {
+            receipt: Some(receipt),
+            replaced,
+            reply: None,
+        }
+    }
+
+    pub(crate) fn answered(reply: Reply) -> Self {
+        Self {
+            receipt: None,
+            replaced: false,
+            reply: Some(reply),
+        }
+    }
+
+    /// The receipt, if this request stored or deleted something.
+    pub fn receipt(&self) -> Option<&Receipt> {
+        self.receipt.as_ref()
+    }
+
+    /// The reply that the engine would send. For an upload it is the receipt as JSON, with 201, or
+    /// 200 where a file was replaced.
+    pub fn into_reply(self) -> Reply {
+        match (self.reply, self.receipt) {
+            (Some(reply), _) => reply,
+            (None, Some(receipt)) => {
+                let created = !self.replaced && receipt.event != EventKind::Deleted;
+                let reply = receipt_reply(if created { 201 } else { 200 }, &receipt);
+                match receipt.files.first().and_then(|file| file.url.clone()) {
+                    Some(url) if created => reply.header("Location", url),
+                    _ => reply,
+                }
+            }
+            (None, None) => Reply::new(204),
+        }
+    }
+}
+
+pub(crate) fn receipt_reply(status: u16, receipt: &Receipt) -> Reply {
+    Reply::new(status).json(&ReceiptReply {
+        receipt,
+        url: receipt.files.first().and_then(|file| file.url()),
+    })
+}
+
+/// A reply that has been sent, or could not be, as [`Handler::replied`](crate::Handler::replied)
+/// is told of it.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Record<'a> {
+    /// The request, unless its head could not be read.
+    pub request: Option<&'a Request>,
+    /// The other end of the connection.
+    pub peer: SocketAddr,
+    /// The reply's status.
+    pub status: u16,
+    /// What went wrong, if anything did.
+    pub problem: Option<&'a Problem>,
+    /// The bytes of the request's body that were read.
+    pub received: u64,
+    /// The bytes of the reply's body that were sent.
+    pub sent: u64,
+    /// From the end of the head to the end of the reply.
+    pub duration: Duration,
+    /// From the end of the body until the change was durable, if the request committed one.
+    pub commit_duration: Option<Duration>,
+}

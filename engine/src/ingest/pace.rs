@@ -1,0 +1,102 @@
+//! Ends clients that stall or trickle.
+//!
+//! A client starts with the idle timeout as its credit. Time spent waiting for it uses the credit
+//! up, and each byte earns some back, at the minimum rate, never above the starting credit. Time
+//! that the server spends on its disk or its hooks is not held against the client.
+
+use std::io;
+use std::pin::Pin;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout};
+
+use super::Context;
+use crate::Problem;
+
+pub(super) struct Pace {
+    idle_timeout: Duration,
+    min_rate: u64,
+    credit: Duration,
+    /// The time waited since the last byte.
+    silence: Duration,
+}
+
+pub(super) enum Stall {
+    Expired,
+    Broken(io::Error),
+}
+
+impl Pace {
+    pub(super) fn new(idle_timeout: Duration, min_rate: u64) -> Self {
+        Self {
+            idle_timeout,
+            min_rate,
+            credit: idle_timeout,
+            silence: Duration::ZERO,
+        }
+    }
+
+    /// Waits for `step`. With limited `patience`, running out of time gives `None`: bytes may
+    /// have come that `step` was not woken for. With `Duration::MAX`, it ends the client.
+    pub(super) async fn wait<T>(
+        &mut self,
+        patience: Duration,
+        step: Pin<&mut impl Future<Output = io::Result<T>>>,
+    ) -> Result<Option<T>, Stall> {
+        let start = Instant::now();
+        let result = timeout(patience.min(self.credit), step).await;
+        let waited = start.elapsed();
+        self.credit = self.credit.saturating_sub(waited);
+        self.silence += waited;
+        match result {
+            Ok(result) => result.map(Some).map_err(Stall::Broken),
+            Err(_) if patience == Duration::MAX => Err(Stall::Expired),
+            Err(_) => Ok(None),
+        }
+    }
+
+    pub(super) fn earn(&mut self, bytes: usize) {
+        if bytes > 0 {
+            let earned = Duration::try_from_secs_f64(bytes as f64 / self.min_rate as f64)
+                .unwrap_or(Duration::MAX);
+            self.credit = self.credit.saturating_add(earned).min(self.idle_timeout);
+            self.silence = Duration::ZERO;
+        }
+    }
+
+    pub(super) fn explain(&self, stall: Stall, context: &Context) -> Problem {
+        match stall {
+            Stall::Broken(error) => connection_lost(Some(error)),
+            Stall::Expired if self.silence >= self.idle_timeout.mul_f32(0.9) => {
+                let (limit, setting) = (
+                    humantime::format_duration(self.idle_timeout),
+                    context.setting("idle_timeout"),
+                );
+                Problem::new(
+                    408,
+                    "idle_timeout",
+                    format!("nothing arrived for {limit}, the limit set by {setting}"),
+                )
+            }
+            Stall::Expired => {
+                let (limit, setting) = (self.min_rate, context.setting("min_rate"));
+                Problem::new(
+                    408,
+                    "too_slow",
+                    format!(
+                        "the body arrived slower than the {limit} bytes a second set by {setting}"
+                    ),
+                )
+            }
+        }
+    }
+}
+
+pub(super) fn connection_lost(error: Option<io::Error>) -> Problem {
+    let cause = error.map(|error| format!(": {error}")).unwrap_or_default();
+    Problem::new(
+        400,
+        "incomplete_body",
+        format!("the connection ended before the request's body did{cause}"),
+    )
+}

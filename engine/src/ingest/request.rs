@@ -1,0 +1,203 @@
+//! A request's head as hooks see it, and the settings that the first hook may change for it.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+use serde_json::Value;
+use tokio::time::Instant;
+
+use super::Context;
+use crate::form::Limits;
+use crate::http::{Head, query_value};
+use crate::store::Stamp;
+use crate::{Checksum, Stats};
+
+const MAX_PEEK: usize = 1 << 20;
+
+/// A request's head, and the limits that apply to it. They start as the server's.
+pub struct Request {
+    pub(crate) head: Head,
+    pub(crate) stamp: Stamp,
+    pub(crate) context: Rc<Context>,
+    pub(crate) started: Instant,
+    peer: SocketAddr,
+    tls: bool,
+    pub(crate) limits: Limits,
+    pub(crate) idle_timeout: Duration,
+    pub(crate) deadline: Option<Instant>,
+    pub(crate) peek: usize,
+    pub(crate) checksums: Vec<Checksum>,
+    pub(crate) meta: Option<Value>,
+}
+
+impl Request {
+    pub(crate) fn new(context: &Rc<Context>, head: Head, peer: SocketAddr, tls: bool) -> Self {
+        let settings = context.settings();
+        Self {
+            head,
+            stamp: Stamp::now(),
+            context: Rc::clone(context),
+            started: Instant::now(),
+            peer,
+            tls,
+            limits: settings.limits.clone(),
+            idle_timeout: settings.idle_timeout,
+            deadline: None,
+            peek: 0,
+            checksums: settings.checksums.clone(),
+            meta: None,
+        }
+    }
+
+    /// The request's id, a ULID. Its receipt has the same.
+    pub fn id(&self) -> &str {
+        &self.stamp.id
+    }
+
+    /// The method, such as `POST`.
+    pub fn method(&self) -> &str {
+        self.head.method()
+    }
+
+    /// The target's path, still percent-encoded, without its query.
+    /// [`StorePath::from_url`](crate::StorePath::from_url) decodes a part of it safely.
+    pub fn path(&self) -> &str {
+        self.head.path()
+    }
+
+    /// The first value of a query parameter, decoded.
+    pub fn query(&self, name: &str) -> Option<String> {
+        query_value(self.head.query()?, name)
+    }
+
+    /// The first header of this name, in any letter case. A value that is not UTF-8 is given as
+    /// U+FFFD, and is whole in [`headers`](Self::headers).
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.head.header(name).map(text)
+    }
+
+    /// All headers, as they were sent.
+    pub fn headers(&self) -> impl Iterator<Item = (&str, &[u8])> {
+        self.head.headers()
+    }
+
+    /// The host and port that the client asked for, from the target or the `Host` header.
+    pub fn host(&self) -> Option<&str> {
+        self.head.host().map(text)
+    }
+
+    /// The body's length, unless it is chunked.
+    pub fn content_length(&self) -> Option<u64> {
+        self.head.framing.remaining()
+    }
+
+    /// The other end of the connection.
+    pub fn peer(&self) -> SocketAddr {
+        self.peer
+    }
+
+    /// Whether the connection uses TLS.
+    pub fn is_tls(&self) -> bool {
+        self.tls
+    }
+
+    /// Whether the server has been told to stop. It then refuses new uploads with 503.
+    pub fn is_server_stopping(&self) -> bool {
+        self.context.is_stopping()
+    }
+
+    /// The whole server's counters.
+    pub fn server_stats(&self) -> Stats {
+        Stats::gather(&self.context.shared)
+    }
+
+    /// The limits on this request's body.
+    pub fn limits(&self) -> &Limits {
+        &self.limits
+    }
+
+    /// Replaces the limits on this request's body.
+    pub fn set_limits(&mut self, limits: Limits) {
+        self.limits = limits;
+    }
+
+    /// Replaces [`Builder::idle_timeout`](crate::Builder::idle_timeout) for this request's body.
+    pub fn set_idle_timeout(&mut self, timeout: Duration) {
+        self.idle_timeout = timeout;
+    }
+
+    /// Ends the request with 408 unless its body has been read, and the hooks for it have run,
+    /// within `timeout` of its head. By default only silence and slowness end a request.
+    pub fn set_timeout(&mut self, timeout: Duration) {
+        self.deadline = self.started.checked_add(timeout);
+    }
+
+    /// How many of each file's first bytes [`Handler::part_begin`](crate::Handler::part_begin)
+    /// is shown, up to 1 MiB. The default is none.
+    pub fn set_peek(&mut self, bytes: usize) {
+        self.peek = bytes.min(MAX_PEEK);
+    }
+
+    /// Replaces [`Builder::checksums`](crate::Builder::checksums) for this request.
+    pub fn set_checksums(&mut self, checksums: impl IntoIterator<Item = Checksum>) {
+        self.checksums = checksums.into_iter().collect();
+    }
+
+    /// Attaches the application's own data to the receipt, as `meta`. Arrays and objects may nest
+    /// 64 deep; with more, the request fails.
+    pub fn set_meta(&mut self, meta: Value) {
+        self.meta = Some(meta);
+    }
+
+    /// Whether a raw body of this length is better spliced than read.
+    pub(crate) fn prefers_splice(&self) -> bool {
+        let shared = &self.context.shared;
+        let rule = |(store, len): (&std::sync::Arc<crate::store::Store>, _)| {
+            shared.settings.raw_path.splices(len, store.geometry)
+        };
+        shared
+            .store
+            .as_ref()
+            .zip(self.content_length())
+            .is_some_and(rule)
+    }
+
+    /// The data for the receipt. A journal line nested deeper than its reader allows would pass
+    /// for a torn one.
+    pub(crate) fn checked_meta(&self) -> Result<Option<Value>, crate::Problem> {
+        fn fits(value: &Value, depth: usize) -> bool {
+            match value {
+                Value::Array(items) => depth > 0 && items.iter().all(|item| fits(item, depth - 1)),
+                Value::Object(items) => {
+                    depth > 0 && items.values().all(|item| fits(item, depth - 1))
+                }
+                _ => true,
+            }
+        }
+        match &self.meta {
+            Some(meta) if !fits(meta, 64) => Err(crate::Problem::new(
+                400,
+                "invalid_meta",
+                "the request's meta data is nested more than 64 deep",
+            )),
+            meta => Ok(meta.clone()),
+        }
+    }
+}
+
+fn text(bytes: &[u8]) -> &str {
+    std::str::from_utf8(bytes).unwrap_or("\u{fffd}")
+}
+
+/// Leaves out the query and the headers, which may hold credentials.
+impl fmt::Debug for Request {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Request")
+            .field("id", &self.id())
+            .field("method", &self.method())
+            .field("path", &self.path())
+            .finish_non_exhaustive()
+    }
+}

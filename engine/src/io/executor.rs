@@ -1,0 +1,144 @@
+//! A worker thread's async runtime, with or without a ring.
+
+use std::fmt;
+use std::io;
+use std::mem::ManuallyDrop;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use io_uring::{IoUring, Probe, opcode};
+use tokio::task::LocalSet;
+
+use super::ring::{QUEUE_ENTRIES, Ring};
+use super::{Counters, Io};
+
+/// The kernel's threads for one ring: for file operations, and for splices from sockets.
+const KERNEL_THREADS: [u32; 2] = [32, 16];
+
+/// The way in which a server does its I/O.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Backend {
+    /// io_uring, with registered buffers and linked operations.
+    Uring,
+    /// Ordinary system calls, with a few threads that wait for the disk.
+    Portable,
+}
+
+impl fmt::Display for Backend {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Uring => "io_uring",
+            Self::Portable => "portable",
+        })
+    }
+}
+
+enum Runtime {
+    Uring(tokio_uring::Runtime),
+    Portable(LocalSet, tokio::runtime::Runtime),
+}
+
+pub(crate) struct Executor {
+    /// Leaked unless `run` ends well: only then is it known that the kernel has let go of its memory.
+    runtime: ManuallyDrop<Runtime>,
+    io: Rc<Io>,
+}
+
+impl Executor {
+    /// Whether this process may use a ring that has every operation needed.
+    pub(crate) fn probe_uring() -> io::Result<()> {
+        // SPLICE is the youngest of them, and MKDIRAT marks Linux 5.15. Before that, the kernel's
+        // workers are not threads of this process and cannot be bounded.
+        let mut probe = Probe::new();
+        IoUring::new(2)?.submitter().register_probe(&mut probe)?;
+        if probe.is_supported(opcode::Splice::CODE) && probe.is_supported(opcode::MkDirAt::CODE) {
+            return Ok(());
+        }
+        Err(io::Error::new(
+            io::ErrorKind::Unsupported,
+            "this kernel's io_uring is too old",
+        ))
+    }
+
+    /// Builds the runtime for the calling thread. The kernel's workers may run on `cores`.
+    pub(crate) fn new(
+        backend: Backend,
+        cores: &[usize],
+        counters: Arc<Counters>,
+    ) -> io::Result<Self> {
+        let ring = (backend == Backend::Uring).then(|| Rc::new(Ring::new()));
+        let io = Rc::new(Io::new(ring, counters)?);
+        let runtime = match backend {
+            Backend::Uring => {
+                let runtime = uring_runtime()?;
+                // Without these settings the ring works all the same.
+                let _ = confine_kernel_workers(cores);
+                Runtime::Uring(runtime)
+            }
+            Backend::Portable => {
+                let runtime = tokio::runtime::Builder::new_current_thread()
+                    .enable_all()
+                    .build()?;
+                Runtime::Portable(LocalSet::new(), runtime)
+            }
+        };
+        Ok(Self {
+            runtime: ManuallyDrop::new(runtime),
+            io,
+        })
+    }
+
+    /// Registers up to `len` bytes of buffers with the ring, if there is one.
+    pub(crate) fn register_buffers(&self, len: usize) {
+        if let Runtime::Uring(runtime) = &*self.runtime {
+            runtime.block_on(async { self.io.pool.register(len) });
+        }
+    }
+
+    /// Runs `main` and the local tasks that it spawns, until `main` ends.
+    pub(crate) fn run<T>(self, main: impl AsyncFnOnce(Rc<Io>) -> T) -> T {
+        let main = async {
+            let result = main(Rc::clone(&self.io)).await;
+            if let Some(ring) = &self.io.ring {
+                ring.close().await;
+            }
+            result
+        };
+        let result = match &*self.runtime {
+            Runtime::Uring(runtime) => runtime.block_on(main),
+            Runtime::Portable(tasks, runtime) => tasks.block_on(runtime, main),
+        };
+        drop(ManuallyDrop::into_inner(self.runtime));
+        result
+    }
+}
+
+fn uring_runtime() -> io::Result<tokio_uring::Runtime> {
+    let mut builder = tokio_uring::builder();
+    builder.entries(QUEUE_ENTRIES);
+    // Without SUBMIT_ALL (Linux 5.18), one entry that is refused holds back those behind it.
+    builder.uring_builder(tokio_uring::uring_builder().setup_submit_all());
+    tokio_uring::Runtime::new(&builder).or_else(|_| {
+        tokio_uring::Runtime::new(builder.uring_builder(&tokio_uring::uring_builder()))
+    })
+}
+
+/// The kernel's workers ignore the process's affinity mask, and their default number follows the
+/// machine's size. tokio-uring hides its ring, but both settings belong to the calling thread,
+/// so any ring of that thread can make them.
+fn confine_kernel_workers(cores: &[usize]) -> io::Result<()> {
+    let ring = IoUring::new(2)?;
+    ring.submitter()
+        .register_iowq_max_workers(&mut { KERNEL_THREADS })?;
+    // SAFETY: a `cpu_set_t` is an array of integers, and all zeroes is the empty set.
+    let mut set: libc::cpu_set_t = unsafe { std::mem::zeroed() };
+    for &core in cores
+        .iter()
+        .filter(|&&core| core < libc::CPU_SETSIZE as usize)
+    {
+        // SAFETY: the core's number is within the set's size.
+        unsafe { libc::CPU_SET(core, &mut set) };
+    }
+    ring.submitter().register_iowq_aff(&set)
+}

@@ -1,0 +1,83 @@
+//! The seam through which tests fail the store's file operations. Outside tests it is empty.
+
+use std::io;
+
+/// An operation that changes the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Step {
+    Create,
+    Write,
+    Sync,
+    Truncate,
+    MakeDir,
+    SyncDir,
+    Rename,
+    Link,
+    Remove,
+}
+
+#[cfg(test)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fault {
+    /// The operation has no effect and fails with this errno.
+    Fail(i32),
+    /// A write takes only half of its bytes.
+    Short,
+}
+
+/// Sees each step, with the name of the store's top folder that it happens in.
+#[cfg(test)]
+type Plan = std::sync::Arc<dyn Fn(Step, &'static str) -> Option<Fault> + Send + Sync>;
+
+#[derive(Clone, Default)]
+pub(crate) struct Seam {
+    #[cfg(test)]
+    plan: Option<Plan>,
+    #[cfg(test)]
+    area: &'static str,
+}
+
+impl Seam {
+    pub(super) fn check(&self, step: Step) -> io::Result<()> {
+        self.allow(step, 0).map(drop)
+    }
+}
+
+#[cfg(not(test))]
+impl Seam {
+    pub(super) fn within(&self, _area: &'static str) -> Self {
+        Self {}
+    }
+
+    /// How many of `len` bytes the step may handle.
+    pub(super) fn allow(&self, _step: Step, len: usize) -> io::Result<usize> {
+        Ok(len)
+    }
+}
+
+#[cfg(test)]
+impl Seam {
+    pub(crate) fn new(
+        plan: impl Fn(Step, &'static str) -> Option<Fault> + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            plan: Some(std::sync::Arc::new(plan)),
+            area: "",
+        }
+    }
+
+    pub(super) fn within(&self, area: &'static str) -> Self {
+        Self {
+            area,
+            ..self.clone()
+        }
+    }
+
+    pub(super) fn allow(&self, step: Step, len: usize) -> io::Result<usize> {
+        match self.plan.as_ref().and_then(|plan| plan(step, self.area)) {
+            Some(Fault::Fail(errno)) => Err(io::Error::from_raw_os_error(errno)),
+            Some(Fault::Short) => Ok(len.div_ceil(2)),
+            None => Ok(len),
+        }
+    }
+}

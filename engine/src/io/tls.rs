@@ -1,0 +1,155 @@
+//! TLS on rustls: the server's certificate, and one connection's session.
+
+use std::io::{self, IoSlice, Read, Write};
+use std::net::TcpStream;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, PoisonError, RwLock};
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ServerConfig, ServerConnection};
+
+/// The plaintext of one record.
+pub(super) const MAX_RECORD: usize = 16 << 10;
+
+/// A certificate or key could not be loaded. The message names the file and the cause.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct TlsError(String);
+
+/// A certificate chain and its key, read from PEM files. Clones share them.
+#[derive(Clone, Debug)]
+pub struct Tls {
+    certificate: PathBuf,
+    key: PathBuf,
+    config: Arc<RwLock<Arc<ServerConfig>>>,
+}
+
+impl Tls {
+    /// Reads the chain, the server's own certificate first, and the private key.
+    pub fn from_pem_files(
+        certificate: impl Into<PathBuf>,
+        key: impl Into<PathBuf>,
+    ) -> Result<Self, TlsError> {
+        let (certificate, key) = (certificate.into(), key.into());
+        let config = Arc::new(RwLock::new(load(&certificate, &key)?));
+        Ok(Self {
+            certificate,
+            key,
+            config,
+        })
+    }
+
+    /// Reads both files again, for connections made from now on. After an error the old
+    /// certificate stays in use.
+    pub fn reload(&self) -> Result<(), TlsError> {
+        let config = load(&self.certificate, &self.key)?;
+        *self.config.write().unwrap_or_else(PoisonError::into_inner) = config;
+        Ok(())
+    }
+
+    pub(super) fn session(&self) -> io::Result<Session> {
+        let config = Arc::clone(&self.config.read().unwrap_or_else(PoisonError::into_inner));
+        ServerConnection::new(config)
+            .map(Session)
+            .map_err(io::Error::other)
+    }
+}
+
+fn load(certificate: &Path, key: &Path) -> Result<Arc<ServerConfig>, TlsError> {
+    let unreadable = |what: &str, path: &Path, cause: rustls::pki_types::pem::Error| {
+        TlsError(format!(
+            "cannot read a TLS {what} from {}: {cause}",
+            path.display()
+        ))
+    };
+    let chain = CertificateDer::pem_file_iter(certificate)
+        .and_then(Iterator::collect::<Result<Vec<_>, _>>)
+        .map_err(|cause| unreadable("certificate", certificate, cause))?;
+    let private =
+        PrivateKeyDer::from_pem_file(key).map_err(|cause| unreadable("key", key, cause))?;
+    // Deprecated for lacking post-quantum key exchange; the alternative is a far heavier build.
+    #[allow(deprecated)]
+    let provider = rustls::crypto::ring::default_provider();
+    let mut config = ServerConfig::builder_with_provider(Arc::new(provider))
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| {
+            builder
+                .with_no_client_auth()
+                .with_single_cert(chain, private)
+        })
+        .map_err(|cause| {
+            let (certificate, key) = (certificate.display(), key.display());
+            TlsError(format!(
+                "cannot use the TLS certificate {certificate} with the key {key}: {cause}"
+            ))
+        })?;
+    config.alpn_protocols = vec![b"http/1.1".to_vec(), b"http/1.0".to_vec()];
+    Ok(Arc::new(config))
+}
+
+/// One connection's TLS state. No method waits.
+pub(super) struct Session(ServerConnection);
+
+impl Session {
+    /// The decrypted bytes that have not been read yet. An end or a failure counts as many, since
+    /// a read will not wait for it.
+    pub(super) fn plaintext_len(&mut self) -> usize {
+        match self.0.process_new_packets() {
+            Ok(state) if !state.peer_has_closed() => state.plaintext_bytes_to_read(),
+            _ => usize::MAX,
+        }
+    }
+
+    /// Decrypts into `target` until it is full or the socket is empty, shaking hands on the way.
+    pub(super) fn read(&mut self, mut stream: &TcpStream, target: &mut [u8]) -> io::Result<usize> {
+        let mut filled = 0;
+        while filled < target.len() {
+            let step = match self.0.reader().read(&mut target[filled..]) {
+                Ok(0) => break,
+                Ok(len) => Ok(len),
+                // HTTP's own framing tells whether a stream without close_notify was cut short.
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => break,
+                Err(_) => self
+                    .0
+                    .read_tls(&mut stream)
+                    .and_then(|_| self.process(stream))
+                    .map(|()| 0),
+            };
+            match step {
+                Ok(len) => filled += len,
+                Err(_) if filled > 0 => break,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(filled)
+    }
+
+    fn process(&mut self, stream: &TcpStream) -> io::Result<()> {
+        self.0.process_new_packets().map(drop).map_err(|error| {
+            // The alert tells the client why.
+            let _ = self.send_records(stream);
+            io::Error::new(io::ErrorKind::InvalidData, error)
+        })
+    }
+
+    pub(super) fn write(&mut self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
+        self.0.writer().write_vectored(parts)
+    }
+
+    pub(super) fn has_records(&self) -> bool {
+        self.0.wants_write()
+    }
+
+    pub(super) fn send_records(&mut self, mut stream: &TcpStream) -> io::Result<()> {
+        while self.has_records() {
+            self.0.write_tls(&mut stream)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn close(&mut self, stream: &TcpStream) {
+        self.0.send_close_notify();
+        let _ = self.send_records(stream);
+    }
+}

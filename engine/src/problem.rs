@@ -1,0 +1,197 @@
+//! Why a request failed, as the client is told it: `application/problem+json`.
+
+use std::borrow::Cow;
+use std::error::Error;
+use std::sync::Arc;
+use std::{fmt, io};
+
+use rustix::io::Errno;
+use serde::Serialize;
+
+use crate::store::{CommitError, Field, PathError};
+use crate::{Reply, form, http};
+
+/// A refusal or failure, with its HTTP status, a stable code and the cause in words.
+///
+/// In a hook, `?` turns any error into one. The engine's and the parser's errors keep their
+/// status, a full disk is a 507, and all else is a 500 whose [`cause`](Self::cause) is not sent
+/// to the client.
+#[derive(Clone, Debug)]
+pub struct Problem(Box<Inner>);
+
+#[derive(Clone, Debug, Serialize)]
+struct Inner {
+    status: u16,
+    code: Cow<'static, str>,
+    detail: String,
+    #[serde(
+        skip_serializing_if = "Option::is_none",
+        serialize_with = "shared_fields"
+    )]
+    fields: Option<Arc<[Field]>>,
+    #[serde(skip)]
+    headers: Vec<(&'static str, String)>,
+    #[serde(skip)]
+    cause: Option<Arc<dyn Error + Send + Sync>>,
+}
+
+fn shared_fields<S: serde::Serializer>(
+    fields: &Option<Arc<[Field]>>,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    fields.as_deref().serialize(serializer)
+}
+
+impl Problem {
+    /// `code` is for programs, such as `quota_exceeded`, and `detail` for people.
+    pub fn new(status: u16, code: impl Into<Cow<'static, str>>, detail: impl Into<String>) -> Self {
+        let (code, detail) = (code.into(), detail.into());
+        Self(Box::new(Inner {
+            status,
+            code,
+            detail,
+            fields: None,
+            headers: Vec::new(),
+            cause: None,
+        }))
+    }
+
+    /// Adds a header to the problem's reply.
+    #[must_use]
+    pub fn header(mut self, name: &'static str, value: impl Into<String>) -> Self {
+        self.0.headers.push((name, value.into()));
+        self
+    }
+
+    /// Says the cause in other words, and keeps the rest.
+    #[must_use]
+    pub fn with_detail(mut self, detail: impl Into<String>) -> Self {
+        self.0.detail = detail.into();
+        self
+    }
+
+    /// The HTTP status.
+    pub fn status(&self) -> u16 {
+        self.0.status
+    }
+
+    /// The stable code. docs/http.md lists the engine's own.
+    pub fn code(&self) -> &str {
+        &self.0.code
+    }
+
+    /// The cause, in words that may be shown to the client.
+    pub fn detail(&self) -> &str {
+        &self.0.detail
+    }
+
+    /// The form's fields that had been read when it failed.
+    pub fn fields(&self) -> &[Field] {
+        self.0.fields.as_deref().unwrap_or_default()
+    }
+
+    /// The error behind a 5xx, for the log.
+    pub fn cause(&self) -> Option<&(dyn Error + Send + Sync + 'static)> {
+        self.0.cause.as_deref()
+    }
+
+    /// The `application/problem+json` reply.
+    pub fn into_reply(self) -> Reply {
+        let reply = Reply::new(self.0.status).typed("application/problem+json", &self.0);
+        self.0
+            .headers
+            .into_iter()
+            .fold(reply, |reply, (name, value)| reply.header(name, value))
+    }
+
+    pub(crate) fn with_fields(mut self, fields: Vec<Field>) -> Self {
+        self.0.fields = Some(fields.into());
+        self
+    }
+
+    pub(crate) fn busy(code: &'static str, detail: impl Into<String>) -> Self {
+        Self::new(503, code, detail).header("Retry-After", "1")
+    }
+
+    pub(crate) fn internal(cause: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
+        Self::new(
+            500,
+            "internal_error",
+            "the server failed while handling the request",
+        )
+        .caused_by(cause.into())
+    }
+
+    /// For a failure of the store's own I/O, whose text is safe to show.
+    pub(crate) fn storage(error: io::Error) -> Self {
+        Self::for_errno(&error)
+            .unwrap_or_else(|| {
+                Self::new(500, "storage_failed", format!("the store failed: {error}"))
+            })
+            .caused_by(error.into())
+    }
+
+    fn caused_by(mut self, cause: Box<dyn Error + Send + Sync>) -> Self {
+        self.0.cause = Some(cause.into());
+        self
+    }
+
+    fn for_errno(error: &io::Error) -> Option<Self> {
+        Some(match Errno::from_io_error(error)? {
+            Errno::NOSPC | Errno::DQUOT => Self::new(507, "no_space", "the server's disk is full"),
+            Errno::FBIG => Self::new(
+                413,
+                "file_too_large",
+                "the file is larger than the server's file system allows",
+            ),
+            Errno::MFILE | Errno::NFILE => {
+                Self::busy("busy", "the server has run out of file descriptors")
+            }
+            Errno::NOMEM | Errno::NOBUFS => Self::busy("busy", "the server has run out of memory"),
+            _ => return None,
+        })
+    }
+
+    fn for_commit(error: CommitError) -> Self {
+        let (status, code) = match error {
+            CommitError::Io(error) => return Self::storage(error),
+            CommitError::Exists(_) => (409, "already_exists"),
+            CommitError::Missing(_) => (404, "not_found"),
+            CommitError::NotAFile(_) | CommitError::NotAFolder(_) | CommitError::Overlap(_) => {
+                (409, "path_conflict")
+            }
+        };
+        Self::new(status, code, error.to_string())
+    }
+}
+
+impl<E: Error + Send + Sync + 'static> From<E> for Problem {
+    fn from(error: E) -> Self {
+        let error: Box<dyn Error + Send + Sync> = Box::new(error);
+        let error = match error.downcast::<CommitError>() {
+            Ok(error) => return Self::for_commit(*error),
+            Err(other) => other,
+        };
+        if let Some(known) = error
+            .downcast_ref::<form::Error>()
+            .filter(|known| known.status() < 500)
+        {
+            Self::new(known.status(), known.code(), known.to_string())
+        } else if let Some(known) = error.downcast_ref::<http::Error>() {
+            let (status, code) = known.status_and_code();
+            Self::new(status, code, known.to_string())
+        } else if error.is::<PathError>() {
+            Self::new(400, "invalid_path", error.to_string())
+        } else if let Some(problem) = error.downcast_ref().and_then(Self::for_errno) {
+            problem.caused_by(error)
+        } else {
+            Self::internal(error)
+        }
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}: {}", self.0.status, self.0.code, self.0.detail)
+    }
+}

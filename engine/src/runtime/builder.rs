@@ -1,0 +1,185 @@
+//! A server's settings.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Server, ServerError};
+use crate::form::Limits;
+use crate::ingest::Settings;
+use crate::io::{Seam, descriptor_limit};
+use crate::{Backend, Checksum, Handler, NameTemplate, RawPath, Tls};
+
+/// The settings of a [`Server`] that has not started yet.
+#[must_use]
+pub struct Builder {
+    pub(super) dir: Option<PathBuf>,
+    pub(super) address: SocketAddr,
+    pub(super) workers: usize,
+    pub(super) sync: bool,
+    pub(super) backend: Option<Backend>,
+    pub(super) tls: Option<Tls>,
+    pub(super) settings: Settings,
+    pub(crate) seam: Seam,
+}
+
+impl Builder {
+    pub(super) fn new(dir: Option<PathBuf>) -> Self {
+        Self {
+            dir,
+            address: (Ipv4Addr::LOCALHOST, 8080).into(),
+            workers: std::thread::available_parallelism().map_or(1, usize::from),
+            sync: true,
+            backend: None,
+            tls: None,
+            settings: Settings {
+                limits: Limits::default(),
+                checksums: Vec::new(),
+                name_template: NameTemplate::default(),
+                files_url: "/files/".into(),
+                raw_path: RawPath::Auto,
+                inflate: false,
+                idle_timeout: Duration::from_secs(60),
+                head_timeout: Duration::from_secs(30),
+                min_rate: 256,
+                min_free_space: 4 << 20,
+                memory_budget: 32 << 20,
+                max_connections: (descriptor_limit() / 4 * 3).min(20_000) as usize,
+            },
+            seam: Seam::default(),
+        }
+    }
+
+    /// The address to listen on. The default is `127.0.0.1:8080`, and port 0 picks a free one.
+    pub fn listen(self, address: SocketAddr) -> Self {
+        Self { address, ..self }
+    }
+
+    /// The number of worker threads, at least 1. The default is one for each usable core, within
+    /// a container's CPU limit.
+    pub fn workers(self, workers: usize) -> Self {
+        Self {
+            workers: workers.max(1),
+            ..self
+        }
+    }
+
+    /// Whether an upload is synced to disk before it is acknowledged, which is the default.
+    /// Without, it survives the death of the process but not a power cut.
+    pub fn sync(self, sync: bool) -> Self {
+        Self { sync, ..self }
+    }
+
+    /// Insists on one back end. By default io_uring is used, or the portable one, with a
+    /// [notice](Server::notices), where that is refused.
+    pub fn backend(self, backend: Backend) -> Self {
+        Self {
+            backend: Some(backend),
+            ..self
+        }
+    }
+
+    /// Serves HTTPS in place of HTTP.
+    pub fn tls(self, tls: Tls) -> Self {
+        Self {
+            tls: Some(tls),
+            ..self
+        }
+    }
+
+    /// The sizes, counts and types that bodies must keep to.
+    pub fn limits(mut self, limits: Limits) -> Self {
+        self.settings.limits = limits;
+        self
+    }
+
+    /// The checksums to compute for every file. The default is none.
+    pub fn checksums(mut self, checksums: impl IntoIterator<Item = Checksum>) -> Self {
+        self.settings.checksums = checksums.into_iter().collect();
+        self
+    }
+
+    /// Where files go that neither the client nor the handler gives a path.
+    pub fn name_template(mut self, template: NameTemplate) -> Self {
+        self.settings.name_template = template;
+        self
+    }
+
+    /// What comes before a file's percent-encoded path in its receipt's `url`. The default is
+    /// `/files/`.
+    pub fn files_url(mut self, url: impl Into<String>) -> Self {
+        self.settings.files_url = url.into();
+        self
+    }
+
+    /// How raw bodies get from socket to file.
+    pub fn raw_path(mut self, raw_path: RawPath) -> Self {
+        self.settings.raw_path = raw_path;
+        self
+    }
+
+    /// Whether a body with `Content-Encoding: gzip` is inflated. The default is not to.
+    pub fn inflate(mut self, inflate: bool) -> Self {
+        self.settings.inflate = inflate;
+        self
+    }
+
+    /// How long a client may send nothing, or take nothing of a reply. The default is 60 s.
+    pub fn idle_timeout(mut self, timeout: Duration) -> Self {
+        self.settings.idle_timeout = timeout;
+        self
+    }
+
+    /// How long a request head may take from its first byte, and never longer than the idle
+    /// timeout. The default is 30 s.
+    pub fn head_timeout(mut self, timeout: Duration) -> Self {
+        self.settings.head_timeout = timeout;
+        self
+    }
+
+    /// The bytes a second that a body or a reply must average. A client may fall behind that rate
+    /// by as much as the idle timeout. The default is 256, and 0 sets no minimum.
+    pub fn min_rate(mut self, bytes_per_second: u64) -> Self {
+        self.settings.min_rate = bytes_per_second;
+        self
+    }
+
+    /// The disk space that uploads must leave free, or get 507. The default of 4 MiB keeps room
+    /// for the journal, so that files can still be deleted.
+    pub fn min_free_space(mut self, bytes: u64) -> Self {
+        self.settings.min_free_space = bytes;
+        self
+    }
+
+    /// The memory that each worker may use for large heads, fields, receipts and files kept in
+    /// memory, with 503 beyond it. Fields and receipts count twice, since they are also held as
+    /// JSON. The default is 32 MiB.
+    pub fn memory_budget(mut self, bytes: usize) -> Self {
+        self.settings.memory_budget = bytes;
+        self
+    }
+
+    /// The most open connections, with 503 beyond it. The default is 20,000, or three quarters of
+    /// the process's descriptor limit if that is less.
+    pub fn max_connections(mut self, connections: usize) -> Self {
+        self.settings.max_connections = connections;
+        self
+    }
+
+    /// Opens and recovers the store, binds the address and starts the workers. It needs no runtime,
+    /// and may be called inside one, which it blocks for the few milliseconds that this takes.
+    pub fn start(self, handler: impl Handler) -> Result<Server, ServerError> {
+        super::start::start(self, Arc::new(handler))
+    }
+}
+
+impl std::fmt::Debug for Builder {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Builder")
+            .field("dir", &self.dir)
+            .field("address", &self.address)
+            .field("settings", &self.settings)
+            .finish_non_exhaustive()
+    }
+}

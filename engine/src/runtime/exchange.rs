@@ -1,0 +1,157 @@
+//! One request from its head to its reply: the first hook, the action that it chose, and exactly
+//! one of the last two hooks.
+
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::time::Duration;
+
+use super::worker::Local;
+use crate::Problem;
+use crate::http::Head;
+use crate::ingest::{
+    self, Action, Body, Charge, Exchange, Manner, Outcome, Plan, Record, Reply, Request, Wire,
+};
+use crate::io::Counter;
+
+/// Adds one to a counter until it is dropped.
+struct Counted<'a>(&'a Counter);
+
+impl<'a> Counted<'a> {
+    fn new(counter: &'a Counter) -> Self {
+        counter.add(1);
+        Self(counter)
+    }
+}
+
+impl Drop for Counted<'_> {
+    fn drop(&mut self) {
+        self.0.sub(1);
+    }
+}
+
+/// Serves one request, or answers it with `refusal`. Returns whether the connection can take another.
+pub(super) async fn exchange(
+    local: &Local,
+    wire: &mut Wire,
+    head: Head,
+    peer: SocketAddr,
+    refusal: Option<Problem>,
+) -> bool {
+    let context = &local.context;
+    let _in_progress = Counted::new(&context.io.counters.requests);
+    let mut charge = Charge::new(context);
+    let refusal = refusal.or(charge.set(head.memory()).err());
+    let is_refused = refusal.is_some();
+    let mut request = Request::new(context, head, peer, wire.is_tls());
+    let mut hooks = local.handler.begin();
+    let action = match refusal {
+        Some(problem) => Err(problem),
+        None => {
+            context
+                .bounded(None, pin!(hooks.request(&mut request)))
+                .await
+        }
+    };
+
+    let mut body = Body::new(wire, &request.head);
+    let mut exchange = Exchange {
+        request: &request,
+        hooks: &mut *hooks,
+        commit_time: None,
+    };
+    let result = match action {
+        Ok(action) => perform(&mut exchange, &mut body, action).await,
+        Err(problem) => Err(problem),
+    };
+    let (commit_duration, received) = (exchange.commit_time, body.received);
+    let at_next_request = body.finish();
+
+    let (reply, problem) = match result {
+        Ok(outcome) => (hooks.complete(&request, outcome).await, None),
+        Err(problem) => (hooks.error(&request, problem.clone()).await, Some(problem)),
+    };
+    drop(hooks);
+    let (reply, problem) = match reply.and_then(Reply::checked) {
+        Ok(reply) => (reply, problem),
+        Err(failure) => (last_resort(failure.clone()), Some(failure)),
+    };
+
+    // A reply that waits for a slow reader holds memory too, though it is too late to refuse it.
+    charge.insist(reply.memory());
+    let head = &request.head;
+    let keep_alive = head.keep_alive && at_next_request && !is_refused && !context.is_stopping();
+    let manner = Manner {
+        head_only: head.method() == "HEAD",
+        http_10: head.is_http_10,
+        keep_alive,
+    };
+    let (status, mut sent) = (reply.status(), 0);
+    let keep_alive = wire.send(reply, manner, &mut sent).await;
+    let (problem, duration) = (problem.as_ref(), request.started.elapsed());
+    local.handler.replied(&Record {
+        request: Some(&request),
+        peer,
+        status,
+        problem,
+        received,
+        sent,
+        duration,
+        commit_duration,
+    });
+    keep_alive
+}
+
+async fn perform(
+    exchange: &mut Exchange<'_>,
+    body: &mut Body<'_>,
+    Action(plan): Action,
+) -> Result<Outcome, Problem> {
+    let request = exchange.request;
+    match plan {
+        Plan::Reply(reply) => Ok(Outcome::answered(reply)),
+        Plan::Download(path) => ingest::download(request, path).await.map(Outcome::answered),
+        Plan::Delete(path) => ingest::delete(exchange, path).await,
+        Plan::Receive(target) => {
+            let _uploading = Counted::new(&request.context.io.counters.uploads);
+            ingest::receive(exchange, body, target).await
+        }
+    }
+}
+
+/// The reply to a failure of one of the last two hooks.
+fn last_resort(failure: Problem) -> Reply {
+    failure
+        .into_reply()
+        .checked()
+        .unwrap_or_else(Problem::into_reply)
+}
+
+/// Answers a connection on which no request could be read.
+pub(super) async fn refuse_unread(
+    local: &Local,
+    wire: &mut Wire,
+    peer: SocketAddr,
+    problem: Problem,
+) {
+    let (manner, mut sent) = (
+        Manner {
+            head_only: false,
+            http_10: false,
+            keep_alive: false,
+        },
+        0,
+    );
+    wire.send(problem.clone().into_reply(), manner, &mut sent)
+        .await;
+    let (status, problem) = (problem.status(), Some(&problem));
+    local.handler.replied(&Record {
+        request: None,
+        peer,
+        status,
+        problem,
+        received: 0,
+        sent,
+        duration: Duration::ZERO,
+        commit_duration: None,
+    });
+}

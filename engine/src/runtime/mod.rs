@@ -1,0 +1,15 @@
+//! One pinned thread for each core, each with its own ring, buffers and listener, and how they
+//! start and stop.
+
+mod balance;
+mod builder;
+mod connection;
+mod exchange;
+mod server;
+mod start;
+mod stats;
+mod worker;
+
+pub use builder::Builder;
+pub use server::{Server, ServerError, Stopper};
+pub use stats::Stats;

@@ -1,0 +1,172 @@
+//! The handle of a running server.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+use std::{fmt, io};
+
+use tokio::sync::oneshot;
+use tokio::sync::watch;
+
+use super::{Builder, Stats};
+use crate::ingest::Shared;
+use crate::{Backend, StoreError};
+
+/// A server could not start, or did not end well.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ServerError {
+    /// The store could not be opened.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// The address could not be bound.
+    #[error("cannot listen on {address}: {cause}")]
+    #[non_exhaustive]
+    Listen {
+        /// The address asked for.
+        address: SocketAddr,
+        /// What the system said.
+        cause: io::Error,
+    },
+    /// io_uring was insisted on, and cannot be used.
+    #[error("io_uring cannot be used: {0}. {URING_ADVICE}")]
+    Uring(io::Error),
+    /// A thread or its runtime could not be made.
+    #[error("cannot start a worker: {0}")]
+    Worker(io::Error),
+    /// One of the server's threads died, and the others were stopped.
+    #[error("a thread of the server died, so the server was stopped")]
+    Died,
+}
+
+pub(super) const URING_ADVICE: &str = "It needs Linux 5.15 or later, the sysctl kernel.io_uring_disabled at 0, \
+    and in a container a seccomp profile that allows io_uring_setup, io_uring_enter and io_uring_register";
+
+/// A running server. Dropping it stops the server at once.
+///
+/// ```no_run
+/// let server = forebay_engine::Server::builder("uploads").start(())?;
+/// println!("POST to http://{}/", server.local_addr());
+/// server.wait()?;
+/// # Ok::<(), forebay_engine::ServerError>(())
+/// ```
+#[must_use = "dropping the server stops it"]
+pub struct Server {
+    pub(super) address: SocketAddr,
+    pub(super) backend: Backend,
+    pub(super) notices: Vec<String>,
+    pub(super) stopper: Stopper,
+    /// Joins the other threads, and says whether all ended well.
+    pub(super) supervisor: Option<JoinHandle<bool>>,
+    /// Closed when the supervisor is about to end.
+    pub(super) ended: oneshot::Receiver<()>,
+}
+
+impl Server {
+    /// Begins a server whose store is in `dir`, which is made if it is missing.
+    pub fn builder(dir: impl Into<PathBuf>) -> Builder {
+        Builder::new(Some(dir.into()))
+    }
+
+    /// Begins a server that never touches the disk, for a handler that sends files to memory or to
+    /// its own sinks. Files meant for the store are counted and **thrown away**, and receipts have
+    /// the event `discarded`.
+    pub fn without_store() -> Builder {
+        Builder::new(None)
+    }
+
+    /// The address that the server listens on.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The back end in use.
+    pub fn backend(&self) -> Backend {
+        self.backend
+    }
+
+    /// What the operator should know about this start, a line each: a slower path than was hoped
+    /// for, or something that recovery could not mend. Later trouble is reported through `tracing`.
+    pub fn notices(&self) -> &[String] {
+        &self.notices
+    }
+
+    /// The server's counters.
+    pub fn stats(&self) -> Stats {
+        Stats::gather(&self.stopper.shared)
+    }
+
+    /// A handle that can stop the server from any thread.
+    pub fn stopper(&self) -> Stopper {
+        self.stopper.clone()
+    }
+
+    /// Blocks until the server has stopped and closed its store.
+    pub fn wait(mut self) -> Result<(), ServerError> {
+        match self.supervisor.take().map(JoinHandle::join) {
+            Some(Ok(true)) => Ok(()),
+            _ => Err(ServerError::Died),
+        }
+    }
+
+    /// [`wait`](Self::wait) for async code, on any runtime.
+    pub async fn stopped(mut self) -> Result<(), ServerError> {
+        let _ = (&mut self.ended).await;
+        self.wait()
+    }
+
+    /// [`Stopper::stop`], and then [`wait`](Self::wait).
+    pub fn shutdown(self, grace: Duration) -> Result<(), ServerError> {
+        self.stopper.stop(grace);
+        self.wait()
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        if let Some(supervisor) = self.supervisor.take() {
+            self.stopper.stop(Duration::ZERO);
+            let _ = supervisor.join();
+        }
+    }
+}
+
+impl fmt::Debug for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Server")
+            .field("address", &self.address)
+            .field("backend", &self.backend)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Stops a [`Server`].
+#[derive(Clone)]
+pub struct Stopper {
+    pub(super) shared: Arc<Shared>,
+    /// When requests in progress will be cut off.
+    pub(super) deadline: watch::Sender<Option<Instant>>,
+}
+
+impl Stopper {
+    /// Stops accepting connections and new uploads, and lets requests in progress finish for up to
+    /// `grace`. Those that remain get 503 and leave nothing behind. It returns at once, and a later
+    /// call can shorten the time.
+    pub fn stop(&self, grace: Duration) {
+        const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
+        let wanted = Instant::now() + grace.min(YEAR);
+        self.shared.stopping.store(true, Ordering::Relaxed);
+        self.deadline.send_modify(|deadline| {
+            *deadline = Some(deadline.map_or(wanted, |earlier| earlier.min(wanted)))
+        });
+    }
+}
+
+impl fmt::Debug for Stopper {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Stopper").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,76 @@
+//! A reading of all workers' counters.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::ingest::Shared;
+use crate::io::{Counter, Counters, POOL_BUFFERS};
+
+/// A server's counters at one moment. Byte counts are totals since it started.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Bytes read from sockets into registered buffers, with `READ_FIXED`.
+    pub bytes_read_fixed: u64,
+    /// Bytes read from sockets in any other way: heads, TLS, unregistered buffers and the portable
+    /// back end.
+    pub bytes_read_plain: u64,
+    /// Bytes spliced from socket to file.
+    pub bytes_spliced: u64,
+    /// Bytes written with `O_DIRECT`.
+    pub bytes_written_direct: u64,
+    /// Bytes written through the page cache, apart from spliced ones.
+    pub bytes_written_cached: u64,
+    /// The part of the last two that was written from registered buffers, with `WRITE_FIXED`.
+    pub bytes_written_fixed: u64,
+    /// Payload bytes copied in user space, each time that they were.
+    pub bytes_copied: u64,
+    /// Files whose last write was linked to their sync.
+    pub linked_syncs: u64,
+    /// The workers' buffers, of 1 MiB each.
+    pub buffers: u64,
+    /// Those that are registered with a ring.
+    pub buffers_registered: u64,
+    /// Those that are being read into, searched or written from now.
+    pub buffers_in_use: u64,
+    /// The bytes drawn from the workers' memory budgets now.
+    pub budget_in_use: u64,
+    /// Open connections.
+    pub connections: u64,
+    /// Uploads in progress.
+    pub uploads: u64,
+    /// The uploads in progress on each worker.
+    pub uploads_by_worker: Vec<u64>,
+}
+
+impl Stats {
+    pub(crate) fn gather(shared: &Shared) -> Self {
+        let sum = |counter: fn(&Counters) -> &Counter| {
+            shared
+                .counters
+                .iter()
+                .map(|counters| counter(counters).get())
+                .sum()
+        };
+        Self {
+            bytes_read_fixed: sum(|counters| &counters.read_fixed),
+            bytes_read_plain: sum(|counters| &counters.read_plain),
+            bytes_spliced: sum(|counters| &counters.spliced),
+            bytes_written_direct: sum(|counters| &counters.written_direct),
+            bytes_written_cached: sum(|counters| &counters.written_cached),
+            bytes_written_fixed: sum(|counters| &counters.written_fixed),
+            bytes_copied: sum(|counters| &counters.copied),
+            linked_syncs: sum(|counters| &counters.linked_syncs),
+            buffers: (shared.counters.len() * POOL_BUFFERS) as u64,
+            buffers_registered: sum(|counters| &counters.buffers_registered),
+            buffers_in_use: sum(|counters| &counters.buffers_in_use),
+            budget_in_use: sum(|counters| &counters.budget_in_use),
+            connections: shared.connections.load(Relaxed) as u64,
+            uploads: sum(|counters| &counters.uploads),
+            uploads_by_worker: shared
+                .counters
+                .iter()
+                .map(|counters| counters.uploads.get())
+                .collect(),
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! A worker's main task: it accepts connections until it is told to stop, and then waits for the
+//! requests in progress.
+
+use std::io::{self, ErrorKind};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::{mpsc, watch};
+use tokio::time::sleep;
+
+use super::balance::Balance;
+use super::connection::{Arrival, Seat, serve};
+use crate::Tls;
+use crate::ingest::{AnyHandler, Context, Shared};
+use crate::io::{Detached, Io, Listener};
+
+/// Out of descriptors, the listener stays readable, and asking again at once would spin.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+const STOP_POLL: Duration = Duration::from_millis(5);
+/// After the grace time, how long requests get to clean up and run their error hooks.
+const CLEAN_UP_TIME: Duration = Duration::from_secs(1);
+
+pub(super) struct Worker {
+    pub(super) index: usize,
+    pub(super) listener: std::net::TcpListener,
+    /// Connections from other workers.
+    pub(super) inbox: mpsc::UnboundedReceiver<Arrival>,
+    pub(super) shared: Arc<Shared>,
+    pub(super) handler: Arc<dyn AnyHandler>,
+    pub(super) balance: Arc<Balance>,
+    pub(super) tls: Option<Tls>,
+    pub(super) deadline: watch::Receiver<Option<Instant>>,
+}
+
+/// What a worker's connections share.
+pub(super) struct Local {
+    pub(super) index: usize,
+    pub(super) context: Rc<Context>,
+    pub(super) handler: Arc<dyn AnyHandler>,
+    pub(super) balance: Arc<Balance>,
+}
+
+impl Worker {
+    pub(super) async fn run(self, io: Rc<Io>) -> io::Result<()> {
+        let Self {
+            index,
+            listener,
+            mut inbox,
+            shared,
+            handler,
+            balance,
+            tls,
+            mut deadline,
+        } = self;
+        let local = Rc::new(Local {
+            index,
+            context: Rc::new(Context::new(io, shared)),
+            handler,
+            balance,
+        });
+        let listener = Listener::attach(listener)?;
+        let guests = Rc::clone(&local);
+        tokio::task::spawn_local(async move {
+            while let Some(arrival) = inbox.recv().await {
+                tokio::task::spawn_local(serve(Rc::clone(&guests), arrival));
+            }
+        });
+        tokio::select! {
+            () = accept_all(&listener, &local, tls.as_ref()) => {}
+            _ = deadline.wait_for(Option::is_some) => {}
+        }
+        drop(listener);
+
+        // Idle connections stay open while any worker has a request, so that a health check on
+        // one of them hears that the server is stopping.
+        let context = &local.context;
+        let in_progress = || {
+            context
+                .shared
+                .counters
+                .iter()
+                .any(|counters| counters.requests.get() > 0)
+        };
+        while in_progress()
+            && deadline
+                .borrow()
+                .is_some_and(|deadline| Instant::now() < deadline)
+        {
+            sleep(STOP_POLL).await;
+        }
+        context.cut_off_requests();
+        let last_moment = Instant::now() + CLEAN_UP_TIME;
+        while context.io.counters.requests.get() > 0 && Instant::now() < last_moment {
+            sleep(STOP_POLL).await;
+        }
+        Ok(())
+    }
+}
+
+async fn accept_all(listener: &Listener, local: &Rc<Local>, tls: Option<&Tls>) {
+    let mut failing = false;
+    loop {
+        match listener.accept().await {
+            Ok((stream, peer)) => {
+                failing = false;
+                if let (Some(seat), Ok(socket)) = (
+                    Seat::take(&local.context.shared),
+                    Detached::new(stream, tls),
+                ) {
+                    let arrival = Arrival {
+                        socket,
+                        peer,
+                        seat,
+                        inbox: Vec::new(),
+                        request: None,
+                    };
+                    tokio::task::spawn_local(serve(Rc::clone(local), arrival));
+                }
+            }
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::ConnectionAborted | ErrorKind::Interrupted
+                ) => {}
+            Err(error) => {
+                if !std::mem::replace(&mut failing, true) {
+                    tracing::warn!("cannot accept connections for now: {error}");
+                }
+                sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
+}

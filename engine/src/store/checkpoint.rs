@@ -1,0 +1,67 @@
+//! The place in the journal before which every rename is known to be on disk.
+//!
+//! Recovery replays from there, so the time that it takes does not grow with the store's age.
+
+use std::collections::HashSet;
+use std::io;
+
+use super::StorePath;
+use super::journal::Position;
+use super::layout::Layout;
+use super::tree::{Tree, leads_nowhere};
+
+const FILE: &str = "checkpoint";
+
+/// A checkpoint that is missing or unreadable only makes recovery start earlier.
+pub(super) fn read(layout: &Layout) -> io::Result<Option<Position>> {
+    Ok(layout
+        .state
+        .read(FILE)?
+        .and_then(|json| serde_json::from_slice(&json).ok()))
+}
+
+pub(super) fn write(layout: &Layout, position: Position, sync: bool) -> io::Result<()> {
+    layout.state.write_whole(
+        FILE,
+        &[serde_json::to_vec(&position)?, b"\n".into()].concat(),
+        sync,
+    )
+}
+
+/// The folders in `files/` that may have changed since they were last synced.
+#[derive(Default)]
+pub(super) struct Unsynced(HashSet<String>);
+
+impl Unsynced {
+    /// Notes the folder of `path`, and those above it, which it may be new in.
+    pub(super) fn note(&mut self, path: &StorePath) {
+        if !self.0.contains(path.split().0) {
+            self.0
+                .extend(path.ancestors().chain([""]).map(str::to_owned));
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.0.clear();
+    }
+
+    /// Syncs the folders and staging. Where a sync itself fails, `lost` is set.
+    pub(super) fn sync(&mut self, layout: &Layout, lost: &mut bool) -> io::Result<()> {
+        let mut tree = Tree::new(&layout.files);
+        for folder in &self.0 {
+            match tree.folder(folder) {
+                Ok(dir) => dir.sync().inspect_err(|_| *lost = true)?,
+                // The user has moved it away.
+                Err(error) if leads_nowhere(&error) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        layout.staging.sync().inspect_err(|_| *lost = true)?;
+        self.clear();
+        Ok(())
+    }
+}

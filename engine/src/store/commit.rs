@@ -1,0 +1,287 @@
+//! The committer: the one thread that changes the journal and `files/`.
+//!
+//! Requests that wait together form a group, which shares one sync of staging and one of the
+//! journal. No two requests in a group touch the same path, so one can fail without the others.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError};
+use tokio::sync::oneshot;
+
+use super::checkpoint::{self, Unsynced};
+use super::error::duplicate;
+use super::journal::{Journal, Position};
+use super::layout::Layout;
+use super::placing::Taken;
+use super::tree::Tree;
+use super::{Claim, CommitError, Committed, EventKind, Receipt};
+
+const MAX_GROUP: usize = 256;
+const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(2);
+/// More changed folders than this bring the checkpoint forward, since commits wait for it.
+const MAX_UNSYNCED_FOLDERS: usize = 1024;
+
+pub(super) enum Message {
+    Commit(Box<Job>),
+    Close,
+}
+
+pub(super) struct Job {
+    pub(super) claim: Claim,
+    pub(super) reply: Reply,
+}
+
+type Reply = oneshot::Sender<Result<Committed, Refusal>>;
+
+pub(crate) struct Refusal {
+    pub(crate) error: CommitError,
+    /// The receipt, unless the committer still needs it. With it, the staged files go back to
+    /// the request, which must remove them.
+    pub(crate) receipt: Option<Box<Receipt>>,
+}
+
+/// A request that has failed, but that a restart would complete until this is dealt with.
+enum Unsettled {
+    /// Its line may lie beyond the journal's end.
+    Unwritten(Claim),
+    /// Its line counts, and needs a `reverted` event after it.
+    Unplaced(Claim),
+}
+
+pub(super) struct Committer {
+    layout: Arc<Layout>,
+    journal: Journal,
+    sync: bool,
+    files_url: String,
+    unsettled: Vec<Unsettled>,
+    unsynced: Unsynced,
+    checkpoint: Position,
+    /// After a folder's sync has failed, only a restart can make its renames durable.
+    checkpoints_halted: bool,
+}
+
+impl Committer {
+    pub(super) fn new(
+        layout: Arc<Layout>,
+        journal: Journal,
+        sync: bool,
+        files_url: String,
+    ) -> Self {
+        let checkpoint = journal.end();
+        let unsynced = Unsynced::default();
+        Self {
+            layout,
+            journal,
+            sync,
+            files_url,
+            unsettled: Vec::new(),
+            unsynced,
+            checkpoint,
+            checkpoints_halted: false,
+        }
+    }
+
+    pub(super) fn run(mut self, inbox: &Receiver<Message>) {
+        let mut queue = VecDeque::new();
+        let mut open = true;
+        let mut due = Instant::now() + CHECKPOINT_INTERVAL;
+        while open || !queue.is_empty() {
+            let first = if queue.is_empty() {
+                inbox.recv_deadline(due)
+            } else {
+                Err(RecvTimeoutError::Timeout)
+            };
+            open &= !matches!(first, Err(RecvTimeoutError::Disconnected));
+            for message in first.into_iter().chain(inbox.try_iter()) {
+                match message {
+                    Message::Commit(job) => queue.push_back(*job),
+                    Message::Close => open = false,
+                }
+            }
+            if !queue.is_empty() {
+                self.commit_group(&mut queue);
+            }
+            if Instant::now() >= due || self.unsynced.len() > MAX_UNSYNCED_FOLDERS {
+                self.tidy();
+                due = Instant::now() + CHECKPOINT_INTERVAL;
+            }
+        }
+        self.tidy();
+    }
+
+    fn commit_group(&mut self, queue: &mut VecDeque<Job>) {
+        let layout = Arc::clone(&self.layout);
+        let mut tree = Tree::new(&layout.files);
+        if let Err(error) = self.settle(&mut tree) {
+            return queue
+                .drain(..)
+                .for_each(|job| refuse(job, duplicate(&error).into(), &layout, &mut tree));
+        }
+        let mut group = self.gather(queue, &mut tree);
+        if group.is_empty() {
+            return;
+        }
+        let mut failed = Vec::new();
+        if let Err(error) = self.write_lines(&mut group) {
+            tracing::error!("cannot commit to the journal: {error}");
+            // Later requests may have files in folders that earlier ones made.
+            for Job { claim, reply } in group.into_iter().rev() {
+                self.unsettled.push(Unsettled::Unwritten(claim));
+                failed.push((reply, duplicate(&error)));
+            }
+        } else {
+            let mut done = Vec::with_capacity(group.len());
+            for Job { mut claim, reply } in group {
+                claim.paths().for_each(|path| self.unsynced.note(path));
+                match claim.place(&mut tree, &layout.staging) {
+                    Ok(()) => done.push((reply, claim.committed())),
+                    Err(error) => {
+                        tracing::error!(
+                            "cannot put request {} in place: {error}",
+                            claim.receipt.id
+                        );
+                        self.unsettled.push(Unsettled::Unplaced(claim));
+                        failed.push((reply, error));
+                    }
+                }
+            }
+            // Replies sent together wake a worker once.
+            done.into_iter()
+                .for_each(|(reply, committed)| drop(reply.send(Ok(committed))));
+        }
+        if let Err(error) = self.settle(&mut tree) {
+            tracing::error!(
+                "cannot take back a failed request, so commits are refused for now: {error}"
+            );
+        }
+        for (reply, error) in failed {
+            let _ = reply.send(Err(Refusal {
+                error: error.into(),
+                receipt: None,
+            }));
+        }
+    }
+
+    /// Takes the next group from `queue`, refusing requests that cannot be placed and leaving
+    /// those that have to wait for this group.
+    fn gather(&self, queue: &mut VecDeque<Job>, tree: &mut Tree<'_>) -> Vec<Job> {
+        let (mut group, mut waiting, mut taken) = (Vec::new(), Vec::new(), Taken::default());
+        while group.len() < MAX_GROUP
+            && let Some(mut job) = queue.pop_front()
+        {
+            let must_wait = job.claim.must_wait_for(&taken);
+            if !must_wait && let Err(error) = job.claim.reserve(tree, &taken) {
+                refuse(job, error, &self.layout, tree);
+                continue;
+            }
+            if !queue.is_empty() {
+                job.claim.paths().for_each(|path| taken.add(path));
+            }
+            if must_wait {
+                waiting.push(job)
+            } else {
+                group.push(job)
+            }
+        }
+        waiting
+            .into_iter()
+            .rev()
+            .for_each(|job| queue.push_front(job));
+        group
+    }
+
+    /// The commit.
+    fn write_lines(&mut self, group: &mut [Job]) -> io::Result<()> {
+        if self.sync && group.iter().any(|job| job.claim.staged_files() > 0) {
+            self.layout.staging.sync()?;
+        }
+        for Job {
+            claim: Claim { receipt, .. },
+            ..
+        } in group.iter_mut()
+        {
+            receipt.node.clone_from(&self.layout.node);
+            if receipt.event == EventKind::Stored {
+                receipt.link_files(&self.files_url);
+            }
+        }
+        self.journal.append(
+            &self.layout.journal,
+            group.iter_mut().map(|job| &mut job.claim.receipt),
+            self.sync,
+        )
+    }
+
+    /// Makes sure that failed requests stay failed. Until that succeeds, nothing is committed.
+    fn settle(&mut self, tree: &mut Tree<'_>) -> io::Result<()> {
+        if self.unsettled.is_empty() && !self.journal.is_damaged() {
+            return Ok(());
+        }
+        self.journal.repair(self.sync)?;
+        let mut reversals = Vec::new();
+        for unsettled in &mut self.unsettled {
+            if let Unsettled::Unplaced(claim) = unsettled {
+                claim.undo(tree, &self.layout.staging)?;
+                claim.paths().for_each(|path| self.unsynced.note(path));
+                reversals.push(claim.receipt.reversal());
+            }
+        }
+        if !reversals.is_empty() {
+            self.sync_folders()?;
+            self.journal
+                .append(&self.layout.journal, reversals.iter_mut(), self.sync)?;
+        }
+        for Unsettled::Unwritten(claim) | Unsettled::Unplaced(claim) in self.unsettled.drain(..) {
+            claim.discard(tree, &self.layout.staging);
+        }
+        Ok(())
+    }
+
+    fn sync_folders(&mut self) -> io::Result<()> {
+        if self.sync {
+            return self
+                .unsynced
+                .sync(&self.layout, &mut self.checkpoints_halted);
+        }
+        self.unsynced.clear();
+        Ok(())
+    }
+
+    /// Tries again to settle failed requests, and moves the checkpoint to the journal's end.
+    fn tidy(&mut self) {
+        let layout = Arc::clone(&self.layout);
+        if self.settle(&mut Tree::new(&layout.files)).is_err() {
+            return;
+        }
+        if self.checkpoints_halted {
+            return self.unsynced.clear();
+        }
+        let end = self.journal.end();
+        if end != self.checkpoint {
+            match self
+                .sync_folders()
+                .and_then(|()| checkpoint::write(&layout, end, self.sync))
+            {
+                Ok(()) => self.checkpoint = end,
+                Err(error) => tracing::warn!(
+                    "cannot advance the checkpoint, so the next start will take longer: {error}"
+                ),
+            }
+        }
+    }
+}
+
+/// Answers a request that has no line in the journal.
+fn refuse(Job { claim, reply }: Job, error: CommitError, layout: &Layout, tree: &mut Tree<'_>) {
+    if reply.is_closed() {
+        return claim.discard(tree, &layout.staging);
+    }
+    claim.release(tree);
+    let _ = reply.send(Err(Refusal {
+        error,
+        receipt: Some(Box::new(claim.receipt)),
+    }));
+}

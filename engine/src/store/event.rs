@@ -1,0 +1,318 @@
+//! The receipt: a request's reply, its journal line and its webhook's body.
+
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::StorePath;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum EventKind {
+    Stored,
+    Deleted,
+    /// Cancels the earlier event with the same id.
+    Reverted,
+    /// Read by a server without a store. Never in a journal.
+    Discarded,
+}
+
+/// A request's id and the time that it came, to the millisecond.
+#[derive(Clone, Debug)]
+pub(crate) struct Stamp {
+    pub(crate) id: String,
+    /// RFC 3339 in UTC, so that each part of the date is at a fixed place.
+    pub(crate) time: String,
+}
+
+impl Stamp {
+    pub(crate) fn now() -> Self {
+        let now = SystemTime::now().max(SystemTime::UNIX_EPOCH);
+        Self {
+            id: ulid::Ulid::from_datetime(now).to_string(),
+            time: humantime::format_rfc3339_millis(now).to_string(),
+        }
+    }
+}
+
+/// What a request stored or deleted. It serialises to the JSON of its journal line.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Receipt {
+    pub(crate) event: EventKind,
+    pub(crate) id: String,
+    pub(crate) node: String,
+    pub(crate) seq: u64,
+    pub(crate) received_at: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) fields: Option<Vec<Field>>,
+    pub(crate) files: Vec<StoredFile>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) rejected: Option<Vec<RejectedFile>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) meta: Option<Value>,
+}
+
+impl Receipt {
+    /// A receipt that the committer has yet to give its node and number.
+    pub(crate) fn draft(event: EventKind, stamp: Stamp, files: Vec<StoredFile>) -> Self {
+        let Stamp {
+            id,
+            time: received_at,
+        } = stamp;
+        Self {
+            event,
+            id,
+            node: String::new(),
+            seq: 0,
+            received_at,
+            fields: None,
+            files,
+            rejected: None,
+            meta: None,
+        }
+    }
+
+    pub(crate) fn link_files(&mut self, files_url: &str) {
+        for file in &mut self.files {
+            file.url = Some(file.path.url(files_url));
+        }
+    }
+
+    /// The event that cancels this one.
+    pub(super) fn reversal(&self) -> Self {
+        let stamp = Stamp {
+            id: self.id.clone(),
+            time: self.received_at.clone(),
+        };
+        let files = self
+            .files
+            .iter()
+            .map(|file| StoredFile::at(file.path.clone()))
+            .collect();
+        Self {
+            node: self.node.clone(),
+            ..Self::draft(EventKind::Reverted, stamp, files)
+        }
+    }
+
+    /// `stored`, `deleted`, or `discarded` from a server without a store.
+    pub fn event(&self) -> &'static str {
+        match self.event {
+            EventKind::Stored => "stored",
+            EventKind::Deleted => "deleted",
+            EventKind::Reverted => "reverted",
+            EventKind::Discarded => "discarded",
+        }
+    }
+
+    /// The request's id, a ULID.
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// The id of the store that took the request.
+    pub fn node(&self) -> &str {
+        &self.node
+    }
+
+    /// The event's number in its node's journal. They start at 1 and have no gaps.
+    pub fn seq(&self) -> u64 {
+        self.seq
+    }
+
+    /// When the request's head arrived, in RFC 3339 form and UTC.
+    pub fn received_at(&self) -> &str {
+        &self.received_at
+    }
+
+    /// The form's text fields, in the order sent.
+    pub fn fields(&self) -> &[Field] {
+        self.fields.as_deref().unwrap_or_default()
+    }
+
+    /// The files that went into the store, or were deleted from it, in the order sent.
+    pub fn files(&self) -> &[StoredFile] {
+        &self.files
+    }
+
+    /// The files that were refused while the rest of the request was kept.
+    pub fn rejected(&self) -> &[RejectedFile] {
+        self.rejected.as_deref().unwrap_or_default()
+    }
+
+    /// What the handler attached with [`Request::set_meta`](crate::Request::set_meta).
+    pub fn meta(&self) -> Option<&Value> {
+        self.meta.as_ref()
+    }
+}
+
+/// A text field of a form.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Field {
+    pub(crate) name: String,
+    pub(crate) value: String,
+}
+
+impl Field {
+    /// The field's name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The field's text, decoded from its charset.
+    pub fn value(&self) -> &str {
+        &self.value
+    }
+}
+
+/// A file in a [`Receipt`]. A deleted one has only its path.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StoredFile {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) field: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) filename: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) client_path: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) content_type: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) content_id: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) content_encoding: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) size: Option<u64>,
+    pub(crate) path: StorePath,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) url: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) checksums: Option<BTreeMap<String, String>>,
+}
+
+impl StoredFile {
+    pub(crate) fn at(path: StorePath) -> Self {
+        Self {
+            field: None,
+            filename: None,
+            client_path: None,
+            content_type: None,
+            content_id: None,
+            content_encoding: None,
+            size: None,
+            path,
+            url: None,
+            checksums: None,
+        }
+    }
+
+    /// The bytes of text in this entry, once it has its link.
+    pub(crate) fn text_len(&self) -> usize {
+        let texts = [
+            &self.field,
+            &self.filename,
+            &self.client_path,
+            &self.content_type,
+            &self.content_id,
+        ];
+        let checksums = self
+            .checksums
+            .iter()
+            .flatten()
+            .map(|(name, sum)| name.len() + sum.len());
+        texts
+            .into_iter()
+            .flatten()
+            .map(String::len)
+            .chain(checksums)
+            .sum::<usize>()
+            + 2 * self.path.as_str().len()
+    }
+
+    /// The name of the form field, which is empty for a raw body.
+    pub fn field(&self) -> &str {
+        self.field.as_deref().unwrap_or_default()
+    }
+
+    /// The client's name for the file, decoded and without folders. It may be empty.
+    pub fn filename(&self) -> &str {
+        self.filename.as_deref().unwrap_or_default()
+    }
+
+    /// The client's whole name for the file, where that had folders.
+    pub fn client_path(&self) -> Option<&str> {
+        self.client_path.as_deref()
+    }
+
+    /// The type that the client declared, or `application/octet-stream`.
+    pub fn content_type(&self) -> &str {
+        self.content_type
+            .as_deref()
+            .unwrap_or("application/octet-stream")
+    }
+
+    /// The part's `Content-ID`.
+    pub fn content_id(&self) -> Option<&str> {
+        self.content_id.as_deref()
+    }
+
+    /// The `Content-Encoding` of a raw body that was stored as it was sent.
+    pub fn content_encoding(&self) -> Option<&str> {
+        self.content_encoding.as_deref()
+    }
+
+    /// The file's length in bytes.
+    pub fn size(&self) -> u64 {
+        self.size.unwrap_or(0)
+    }
+
+    /// Where the file is, below the store's `files/`.
+    pub fn path(&self) -> &StorePath {
+        &self.path
+    }
+
+    /// The file's link, made from [`Builder::files_url`](crate::Builder::files_url).
+    pub fn url(&self) -> Option<&str> {
+        self.url.as_deref()
+    }
+
+    /// One of the checksums that were asked for, in lower-case hex.
+    pub fn checksum(&self, algorithm: crate::Checksum) -> Option<&str> {
+        self.checksums
+            .as_ref()?
+            .get(algorithm.name())
+            .map(String::as_str)
+    }
+}
+
+/// A file that was refused and left out.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RejectedFile {
+    pub(crate) field: String,
+    pub(crate) filename: String,
+    pub(crate) code: String,
+    pub(crate) detail: String,
+}
+
+impl RejectedFile {
+    /// The name of the form field.
+    pub fn field(&self) -> &str {
+        &self.field
+    }
+
+    /// The client's name for the file.
+    pub fn filename(&self) -> &str {
+        &self.filename
+    }
+
+    /// The stable code of the refusal, such as `file_too_large`.
+    pub fn code(&self) -> &str {
+        &self.code
+    }
+
+    /// The cause, in words.
+    pub fn detail(&self) -> &str {
+        &self.detail
+    }
+}

@@ -1,0 +1,160 @@
+//! The store, format 1: staging, naming, journal and recovery. docs/storage.md specifies it.
+//!
+//! Workers write and sync files in `staging/`. One thread, the committer, owns everything else
+//! that changes: it checks each request, appends its journal line, which is the commit, and
+//! renames its files into `files/`. Whatever can refuse a request does so before that line.
+
+mod checkpoint;
+mod commit;
+mod error;
+mod event;
+mod journal;
+mod layout;
+mod naming;
+mod order;
+mod path;
+mod placing;
+mod recovery;
+mod staging;
+mod tree;
+mod verify;
+
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use crossbeam_channel::Sender;
+
+pub(crate) use error::CommitError;
+pub use error::StoreError;
+pub(crate) use event::{EventKind, Stamp};
+pub use event::{Field, Receipt, RejectedFile, StoredFile};
+pub use naming::{NameTemplate, TemplateError};
+pub(crate) use naming::{Original, safe_path};
+pub(crate) use order::Turn;
+pub(crate) use path::PathError;
+pub use path::StorePath;
+pub(crate) use placing::{Claim, Committed, Rule};
+pub(crate) use staging::Staging;
+pub use verify::{Difference, Verification, verify};
+
+use crate::io::{Dir, File, Geometry, Seam};
+use commit::{Committer, Message};
+use layout::Layout;
+use order::Order;
+
+pub(crate) struct Options {
+    pub(crate) sync: bool,
+    /// What comes before a file's encoded path in its URL.
+    pub(crate) files_url: String,
+    pub(crate) seam: Seam,
+}
+
+/// The workers' side of an open store.
+pub(crate) struct Store {
+    layout: Arc<Layout>,
+    pub(crate) sync: bool,
+    pub(crate) geometry: Geometry,
+    order: Arc<Order>,
+    commits: Sender<Message>,
+}
+
+/// Ends the committer, after it has dealt with all that was sent to it.
+pub(crate) struct Closer {
+    commits: Sender<Message>,
+    committer: JoinHandle<()>,
+}
+
+impl Store {
+    /// Opens or creates the store in `dir` and recovers it. `on_exit` is dropped when the
+    /// committer ends, for whatever reason.
+    pub(crate) fn open(
+        dir: &Path,
+        options: Options,
+        notices: &mut Vec<String>,
+        on_exit: impl Send + 'static,
+    ) -> Result<(Self, Closer), StoreError> {
+        let failed = |action| move |source| StoreError::io(dir, action, source);
+        let layout = Arc::new(Layout::create(dir, options.seam)?);
+        let journal = recovery::recover(&layout, notices).map_err(failed("recover"))?;
+        let geometry = probe(&layout.staging).map_err(failed("write to"))?;
+        let (commits, inbox) = crossbeam_channel::unbounded();
+        let committer = Committer::new(
+            Arc::clone(&layout),
+            journal,
+            options.sync,
+            options.files_url,
+        );
+        let committer = std::thread::Builder::new()
+            .name("forebay-commit".into())
+            .spawn(move || {
+                let _on_exit = on_exit;
+                committer.run(&inbox);
+            })
+            .map_err(failed("start a thread for"))?;
+        let closer = Closer {
+            commits: commits.clone(),
+            committer,
+        };
+        Ok((
+            Self {
+                layout,
+                sync: options.sync,
+                geometry,
+                order: Arc::default(),
+                commits,
+            },
+            closer,
+        ))
+    }
+
+    /// Takes a place in the order of changes to `paths`. A request calls this when it has ended.
+    pub(crate) fn queue_for(&self, paths: Vec<StorePath>) -> Turn {
+        self.order.join(paths)
+    }
+
+    /// Opens a finished file. Blocks.
+    pub(crate) fn open_file(&self, path: &StorePath) -> io::Result<Option<File>> {
+        tree::open_file(&self.layout.files, path)
+    }
+
+    /// Says now whether a commit of `path` under `rule` would be refused, to spare the client its body.
+    pub(crate) fn foresee(&self, path: &StorePath, rule: Rule) -> Result<(), CommitError> {
+        placing::admit(
+            tree::Tree::new(&self.layout.files).inspect(path)?,
+            path,
+            rule,
+        )
+        .map(drop)
+    }
+
+    pub(crate) fn free_space(&self) -> io::Result<Option<u64>> {
+        self.layout.staging.free_space()
+    }
+}
+
+impl Closer {
+    /// False if the committer had died.
+    pub(crate) fn close(self) -> bool {
+        let _ = self.commits.send(Message::Close);
+        self.committer.join().is_ok()
+    }
+}
+
+fn probe(staging: &Dir) -> io::Result<Geometry> {
+    const NAME: &str = "probe";
+    match staging.create(NAME) {
+        // A full store must still open, so that files can be read and deleted.
+        Err(error) if error.kind() == io::ErrorKind::StorageFull => {
+            return Ok(Geometry { alignment: None });
+        }
+        other => other?,
+    };
+    let geometry = Geometry::probe(staging, NAME);
+    staging.remove(NAME)?;
+    Ok(geometry)
+}

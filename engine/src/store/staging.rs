@@ -1,0 +1,142 @@
+//! A request's files before its commit, and its hand-over to the committer.
+//!
+//! The file at index `N` of a receipt is staged as `ID.N`, which is how recovery finds it.
+
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use tokio::sync::oneshot;
+
+use super::commit::{Job, Message, Refusal};
+use super::{Claim, Committed, Receipt, Rule, Store, Turn};
+use crate::io::{Dir, Io, Writer};
+
+pub(super) fn staged_name(id: &str, index: usize) -> String {
+    format!("{id}.{index}")
+}
+
+/// Owns a request's staged files, and removes them unless they are committed.
+pub(crate) struct Staging {
+    store: Arc<Store>,
+    io: Rc<Io>,
+    id: String,
+    files: usize,
+}
+
+impl Staging {
+    pub(crate) fn new(store: &Arc<Store>, io: &Rc<Io>, id: &str) -> Self {
+        Self {
+            store: Arc::clone(store),
+            io: Rc::clone(io),
+            id: id.to_owned(),
+            files: 0,
+        }
+    }
+
+    /// Starts the request's next file.
+    pub(crate) fn create(&mut self) -> io::Result<Writer> {
+        let (dir, name) = (
+            &self.store.layout.staging,
+            staged_name(&self.id, self.files),
+        );
+        let file = dir.create(&name)?;
+        self.files += 1;
+        Ok(Writer::new(
+            &self.io,
+            dir,
+            name,
+            file,
+            self.store.geometry,
+            0,
+        ))
+    }
+
+    /// Removes the latest file, whose index the next one then takes.
+    pub(crate) async fn remove_last(&mut self) -> io::Result<()> {
+        let (dir, name) = (
+            Arc::clone(&self.store.layout.staging),
+            staged_name(&self.id, self.files - 1),
+        );
+        self.io.blocking(move || dir.remove(name)).await?;
+        self.files -= 1;
+        Ok(())
+    }
+
+    /// Removes all files. Freeing a large one takes a while, so another thread does it.
+    pub(crate) async fn clear(&mut self) {
+        let (dir, id, files) = (
+            Arc::clone(&self.store.layout.staging),
+            self.id.clone(),
+            self.files,
+        );
+        if files > 0 {
+            let remove = move || {
+                remove_staged(&dir, &id, files);
+                Ok(())
+            };
+            let _ = self.io.blocking(remove).await;
+            self.files = 0;
+        }
+    }
+
+    /// Commits `receipt`, whose files must all be written and synced. `rules` has one entry for
+    /// each. `turn` is the place in line that the request took when it ended, if it could.
+    pub(crate) async fn commit(
+        &mut self,
+        receipt: Receipt,
+        rules: Vec<Rule>,
+        turn: Option<Turn>,
+    ) -> Result<Committed, Refusal> {
+        let named = receipt
+            .files
+            .iter()
+            .zip(&rules)
+            .filter(|(_, rule)| **rule != Rule::Rename);
+        let named: Vec<_> = named.map(|(file, _)| file.path.clone()).collect();
+        let turn = turn
+            .filter(|turn| turn.paths() == named)
+            .or_else(|| (!named.is_empty()).then(|| self.store.queue_for(named)));
+        if let Some(turn) = &turn {
+            turn.wait().await;
+        }
+        // From here on only the committer can know whether the files are still needed.
+        let files = std::mem::take(&mut self.files);
+        let (reply, verdict) = oneshot::channel();
+        let _ = self.store.commits.send(Message::Commit(Box::new(Job {
+            claim: Claim::new(receipt, rules),
+            reply,
+        })));
+        drop(turn);
+        let closed = |_| {
+            Err(Refusal {
+                error: io::Error::other("the store is closed").into(),
+                receipt: None,
+            })
+        };
+        let verdict = verdict.await.unwrap_or_else(closed);
+        if let Err(Refusal {
+            receipt: Some(_), ..
+        }) = verdict
+        {
+            self.files = files;
+            self.clear().await;
+        }
+        verdict
+    }
+}
+
+impl Drop for Staging {
+    fn drop(&mut self) {
+        remove_staged(&self.store.layout.staging, &self.id, self.files);
+    }
+}
+
+/// What cannot be removed now is swept up at the next start.
+pub(super) fn remove_staged(staging: &Dir, id: &str, files: usize) {
+    for name in (0..files).map(|index| staged_name(id, index)) {
+        if let Err(error) = staging.remove(&name) {
+            tracing::warn!("cannot remove staging/{name}: {error}");
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! Checks a store against its journal, changing nothing.
+
+use std::collections::{BTreeMap, HashSet};
+use std::io::{self, Read};
+use std::path::Path;
+
+use super::journal::{self, Line, Position, SegmentReader, segment_name};
+use super::layout::has_known_format;
+use super::tree::{Found, Tree, open_file};
+use super::{EventKind, Receipt, StoreError, StorePath, StoredFile};
+use crate::checksum::{Checksum, Hashers};
+use crate::io::{Dir, Entry, Seam};
+
+/// What [`verify`] found.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Verification {
+    /// The events in the journal.
+    pub events: u64,
+    /// The files that match their last event.
+    pub intact: u64,
+    /// How many of those were compared by a checksum, not only by size.
+    pub checksummed: u64,
+    /// What contradicts the journal.
+    pub differences: Vec<Difference>,
+    /// Stored files that are no longer there. Users may move or delete files, so this is no fault.
+    pub absent: Vec<StorePath>,
+    /// Files that no event names, such as those older than the oldest journal segment.
+    pub unlisted: Vec<String>,
+}
+
+/// One way in which a store contradicts its journal.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Difference {
+    /// The file, relative to the store's folder.
+    pub path: String,
+    /// What is wrong, in words.
+    pub detail: String,
+}
+
+/// Compares every file in the store in `dir` with the last journal event that names it, by size
+/// and by the checksums that the event has. Blocks.
+///
+/// It takes no lock. Beside a running server, or after a crash and before the next start, the
+/// latest requests may show as differences.
+pub fn verify(dir: impl AsRef<Path>) -> Result<Verification, StoreError> {
+    let dir = dir.as_ref();
+    let failed = |source| StoreError::io(dir, "read", source);
+    let open = |path: &Path| Dir::open(path, Seam::default()).map_err(failed);
+    if !has_known_format(&open(dir)?, dir)? {
+        return Err(StoreError::NotAStore {
+            dir: dir.to_owned(),
+            reason: "it has no FORMAT file",
+        });
+    }
+    let mut found = Verification::default();
+    found
+        .check(&open(&dir.join("journal"))?, &open(&dir.join("files"))?)
+        .map_err(failed)?;
+    Ok(found)
+}
+
+/// What the journal says of each path: its file, or `None` if it was deleted.
+type Expected = BTreeMap<String, (StorePath, Option<StoredFile>)>;
+
+impl Verification {
+    fn check(&mut self, journal: &Dir, files: &Dir) -> io::Result<()> {
+        let expected = self.read_journal(journal)?;
+        for (path, file) in expected.values() {
+            let difference = match (Tree::new(files).inspect(path)?, file) {
+                (Found::At(Entry::File { size }), Some(file)) => self.compare(files, file, size),
+                (Found::At(Entry::File { .. }), None) => {
+                    Some("it was deleted, but is there".into())
+                }
+                (Found::At(Entry::Other), Some(_)) => Some("it is not a plain file".into()),
+                (_, Some(_)) => {
+                    self.absent.push(path.clone());
+                    None
+                }
+                (_, None) => None,
+            };
+            self.differences.extend(difference.map(|detail| Difference {
+                path: format!("files/{path}"),
+                detail,
+            }));
+        }
+        self.find_unlisted(files, "", &expected)
+    }
+
+    fn read_journal(&mut self, journal: &Dir) -> io::Result<Expected> {
+        // A reversal comes after the event that it cancels, so they are collected first.
+        let mut reverted = HashSet::new();
+        Self::default().each_event(journal, |event| {
+            reverted.extend((event.event == EventKind::Reverted).then_some(event.id))
+        })?;
+        let mut expected = Expected::new();
+        self.each_event(journal, |event| {
+            for file in event
+                .files
+                .into_iter()
+                .filter(|_| !reverted.contains(&event.id))
+            {
+                let kept = StoredFile {
+                    size: file.size,
+                    checksums: file.checksums,
+                    ..StoredFile::at(file.path.clone())
+                };
+                expected.insert(
+                    file.path.to_string(),
+                    (
+                        file.path,
+                        (event.event == EventKind::Stored).then_some(kept),
+                    ),
+                );
+            }
+        })?;
+        Ok(expected)
+    }
+
+    fn each_event(&mut self, journal: &Dir, mut visit: impl FnMut(Receipt)) -> io::Result<()> {
+        let mut next_seq = None;
+        for segment in journal::segments(journal)? {
+            let mut reader = SegmentReader::open(journal, Position::start_of(segment))?;
+            let mut number = 0;
+            while let Some(line) = reader.next()? {
+                number += 1;
+                let mut differs = |detail| {
+                    self.differences.push(Difference {
+                        path: format!("journal/{}", segment_name(segment)),
+                        detail,
+                    })
+                };
+                let Line::Event(event) = line else {
+                    differs(format!("line {number} is not an event"));
+                    continue;
+                };
+                if let Some(seq) = next_seq
+                    .replace(reader.position.seq)
+                    .filter(|&seq| seq != event.seq)
+                {
+                    differs(format!(
+                        "line {number} has event {}, where {seq} is due",
+                        event.seq
+                    ));
+                }
+                self.events += 1;
+                visit(*event);
+            }
+        }
+        Ok(())
+    }
+
+    fn compare(&mut self, files: &Dir, file: &StoredFile, size: u64) -> Option<String> {
+        if size != file.size() {
+            return Some(format!(
+                "it has {size} bytes, and the journal says {}",
+                file.size()
+            ));
+        }
+        let algorithms: Vec<_> = Checksum::ALL
+            .into_iter()
+            .filter(|&algorithm| file.checksum(algorithm).is_some())
+            .collect();
+        if !algorithms.is_empty() {
+            let sums = match hash(files, &file.path, &algorithms) {
+                Ok(sums) => sums,
+                Err(error) => return Some(format!("it cannot be read: {error}")),
+            };
+            for algorithm in algorithms {
+                let (actual, recorded) = (sums.get(algorithm.name())?, file.checksum(algorithm)?);
+                if actual != recorded {
+                    return Some(format!(
+                        "its {algorithm} is {actual}, and the journal says {recorded}"
+                    ));
+                }
+            }
+            self.checksummed += 1;
+        }
+        self.intact += 1;
+        None
+    }
+
+    fn find_unlisted(&mut self, dir: &Dir, prefix: &str, expected: &Expected) -> io::Result<()> {
+        for name in dir.names()? {
+            let path = format!("{prefix}{}", name.to_string_lossy());
+            match name.to_str() {
+                Some(name) if dir.entry(name)? == Entry::Folder => {
+                    self.find_unlisted(&dir.folder(name)?, &(path + "/"), expected)?
+                }
+                _ if expected.contains_key(&path) => {}
+                _ => self.unlisted.push(path),
+            }
+        }
+        Ok(())
+    }
+}
+
+fn hash(
+    files: &Dir,
+    path: &StorePath,
+    algorithms: &[Checksum],
+) -> io::Result<BTreeMap<String, String>> {
+    let mut file = open_file(files, path)?
+        .ok_or(io::ErrorKind::NotFound)?
+        .into_std();
+    let (mut hashers, mut buffer) = (Hashers::new(algorithms.iter().copied()), vec![0; 256 << 10]);
+    loop {
+        match file.read(&mut buffer)? {
+            0 => return Ok(hashers.finish().to_hex()),
+            len => hashers.update(&buffer[..len]),
+        }
+    }
+}
