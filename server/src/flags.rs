@@ -1,0 +1,237 @@
+//! The flags of `forebay serve`, and the engine's settings that they stand for.
+
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Context;
+use clap::{Args, ValueEnum};
+use forebay_engine::form::{Limits, OnReject};
+use forebay_engine::{Backend, Builder, Checksum, NameTemplate, RawPath, Server};
+
+use crate::units;
+
+#[derive(Args)]
+pub(crate) struct Flags {
+    /// The store's folder
+    #[arg(long, default_value = "./forebay-data")]
+    pub(crate) dir: PathBuf,
+    /// The address to listen on; port 0 picks a free one
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8080")]
+    pub(crate) listen: SocketAddr,
+    /// Worker threads [default: one for each usable core]
+    #[arg(long, value_name = "N")]
+    workers: Option<NonZeroUsize>,
+    /// Sync an upload to disk before acknowledging it
+    #[arg(long, value_enum, default_value = "on")]
+    pub(crate) sync: Switch,
+    /// The I/O back end; auto is portable where io_uring is refused
+    #[arg(long, value_enum, default_value = "auto")]
+    io: Io,
+    /// How raw bodies get from socket to file
+    #[arg(long, value_enum, default_value = "auto")]
+    pub(crate) raw_path: Raw,
+    /// Read and count uploads but store nothing, as a target for load tests
+    #[arg(long)]
+    pub(crate) discard: bool,
+    /// How long uploads may go on after SIGTERM
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = units::time)]
+    pub(crate) shutdown_grace: Duration,
+
+    /// Where posted files go, from {date} {time} {year} {month} {day} {hour} {minute} {id} {name}
+    /// {stem} {ext} {path} {field}
+    #[arg(
+        long,
+        value_name = "TEMPLATE",
+        default_value = "{date}/{time}/{id}-{name}",
+        help_heading = "Uploads"
+    )]
+    name_template: NameTemplate,
+    /// Checksums for each file's receipt: crc32c, md5, sha1, sha256, sha512
+    #[arg(
+        long,
+        value_name = "LIST",
+        value_delimiter = ',',
+        help_heading = "Uploads"
+    )]
+    checksum: Vec<Checksum>,
+    /// Inflate gzip bodies, up to 200 times their size beyond 16 MiB
+    #[arg(long, help_heading = "Uploads")]
+    inflate: bool,
+    /// The charset of names and fields that are not UTF-8 and declare none
+    #[arg(
+        long,
+        value_name = "NAME",
+        default_value = "windows-1252",
+        help_heading = "Uploads"
+    )]
+    default_charset: String,
+    /// Allow only these types, such as video/*, judged by content and label
+    #[arg(
+        long,
+        value_name = "LIST",
+        value_delimiter = ',',
+        help_heading = "Uploads"
+    )]
+    allow_type: Vec<String>,
+    /// Allow only these extensions, such as jpg, judged by content and name
+    #[arg(
+        long,
+        value_name = "LIST",
+        value_delimiter = ',',
+        help_heading = "Uploads"
+    )]
+    allow_ext: Vec<String>,
+    /// What a file that is too large or not allowed does to the rest of its form
+    #[arg(long, value_enum, default_value = "fail", help_heading = "Uploads")]
+    on_reject: Reject,
+
+    #[command(flatten, next_help_heading = "Limits")]
+    limits: LimitFlags,
+}
+
+#[derive(Args)]
+struct LimitFlags {
+    /// The largest request body
+    #[arg(long, value_name = "SIZE", default_value = "1TiB", value_parser = units::size)]
+    max_request_size: u64,
+    /// The largest file
+    #[arg(long, value_name = "SIZE", default_value = "1TiB", value_parser = units::size)]
+    max_file_size: u64,
+    /// The most parts in a request
+    #[arg(long, value_name = "N", default_value = "20000")]
+    max_parts: usize,
+    /// The most files in a request
+    #[arg(long, value_name = "N", default_value = "10000")]
+    max_files: usize,
+    /// The largest field
+    #[arg(long, value_name = "SIZE", default_value = "1MiB", value_parser = units::memory_size)]
+    max_field_size: usize,
+    /// The most bytes in all fields of a request
+    #[arg(long, value_name = "SIZE", default_value = "8MiB", value_parser = units::memory_size)]
+    max_fields_size: usize,
+    /// Each worker's memory for large heads, fields and receipts, with 503 beyond it
+    /// [default: 32MiB, or more where the limits above need it]
+    #[arg(long, value_name = "SIZE", value_parser = units::memory_size)]
+    memory_budget: Option<usize>,
+    /// How long a client may send nothing
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = units::positive_time)]
+    idle_timeout: Duration,
+    /// How long a request head may take, and never longer than --idle-timeout
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = units::positive_time)]
+    head_timeout: Duration,
+    /// The bytes a second that a body must average, with --idle-timeout as leeway; 0 for no minimum
+    #[arg(long, value_name = "SIZE", default_value = "256", value_parser = units::rate)]
+    min_rate: u64,
+    /// The most open connections, with 503 beyond it [default: 20000, or three quarters of the
+    /// descriptor limit]
+    #[arg(long, value_name = "N")]
+    max_connections: Option<NonZeroUsize>,
+    /// The disk space that uploads must leave free, or get 507
+    #[arg(long, value_name = "SIZE", default_value = "4MiB", value_parser = units::size)]
+    min_free_space: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(crate) enum Switch {
+    On,
+    Off,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Io {
+    Auto,
+    Uring,
+    Portable,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(crate) enum Raw {
+    Auto,
+    Splice,
+    Buffers,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Reject {
+    Fail,
+    Skip,
+}
+
+impl Flags {
+    pub(crate) fn builder(&self) -> anyhow::Result<Builder> {
+        let limits = &self.limits;
+        let mut builder = if self.discard {
+            Server::without_store()
+        } else {
+            Server::builder(&self.dir)
+        }
+        .listen(self.listen)
+        .sync(self.sync == Switch::On)
+        .raw_path(match self.raw_path {
+            Raw::Auto => RawPath::Auto,
+            Raw::Splice => RawPath::Splice,
+            Raw::Buffers => RawPath::Buffers,
+        })
+        .name_template(self.name_template.clone())
+        .checksums(self.checksum.iter().copied())
+        .inflate(self.inflate)
+        .limits(self.form_limits()?)
+        .memory_budget(
+            limits
+                .memory_budget
+                .unwrap_or_else(|| limits.needed_memory()),
+        )
+        .idle_timeout(limits.idle_timeout)
+        .head_timeout(limits.head_timeout)
+        .min_rate(limits.min_rate)
+        .min_free_space(limits.min_free_space);
+        if let Some(workers) = self.workers {
+            builder = builder.workers(workers.get());
+        }
+        if let Some(connections) = limits.max_connections {
+            builder = builder.max_connections(connections.get());
+        }
+        Ok(match self.io {
+            Io::Auto => builder,
+            Io::Uring => builder.backend(Backend::Uring),
+            Io::Portable => builder.backend(Backend::Portable),
+        })
+    }
+
+    fn form_limits(&self) -> anyhow::Result<Limits> {
+        let limits = &self.limits;
+        Limits::default()
+            .setting_prefix("--")
+            .max_request_size(limits.max_request_size)
+            .max_file_size(limits.max_file_size)
+            .max_parts(limits.max_parts)
+            .max_files(limits.max_files)
+            .max_field_size(limits.max_field_size)
+            .max_fields_size(limits.max_fields_size)
+            .on_reject(match self.on_reject {
+                Reject::Fail => OnReject::Fail,
+                Reject::Skip => OnReject::Skip,
+            })
+            .allow_extensions(&self.allow_ext)
+            .allow_types(&self.allow_type)
+            .context("--allow-type")?
+            .default_charset(&self.default_charset)
+            .context("--default-charset")
+    }
+}
+
+impl LimitFlags {
+    /// Enough for one request at its limits, so that raising a limit does not end in a 503.
+    fn needed_memory(&self) -> usize {
+        let entries = self
+            .max_files
+            .saturating_mul(1024)
+            .saturating_add(self.max_parts.saturating_mul(128));
+        self.max_fields_size
+            .saturating_mul(2)
+            .saturating_add(entries)
+            .max(32 << 20)
+    }
+}
