@@ -1,0 +1,6 @@
+//! The server's behaviour, seen through its socket and its folder.
+
+#![allow(clippy::unwrap_used)]
+
+mod data_paths;
+mod routes;

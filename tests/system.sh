@@ -1,0 +1,46 @@
+#!/usr/bin/env bash
+# Installs the outside programs that the system tests use, and runs those tests. It needs root,
+# for the packages and for loop mounts, and a Debian-like system. Arguments go to the test binary:
+#
+#   sudo -E tests/system.sh clients::
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+debian=(
+    curl
+    python3-venv
+    util-linux
+)
+python=(
+    requests
+)
+# npm's packages are in tests/system/package.json.
+
+[[ $EUID == 0 ]] || { echo "tests/system.sh needs root" >&2; exit 1; }
+command -v npm >/dev/null || debian+=(nodejs npm)
+command -v javac >/dev/null || debian+=(default-jdk-headless)
+
+missing=()
+for package in "${debian[@]}"; do
+    [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
+done
+if ((${#missing[@]})); then
+    apt-get update -qq
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+fi
+
+tools=$PWD/target/system
+mkdir -p "$tools"
+if [[ $(cat "$tools/python-packages" 2>/dev/null) != "${python[*]}" ]]; then
+    python3 -m venv "$tools/venv"
+    "$tools/venv/bin/pip" install --quiet "${python[@]}"
+    echo "${python[*]}" >"$tools/python-packages"
+fi
+if ! cmp -s tests/system/package.json "$tools/installed.json"; then
+    cp tests/system/package.json "$tools/"
+    npm install --prefix "$tools" --silent --no-audit --no-fund --no-package-lock
+    cp tests/system/package.json "$tools/installed.json"
+fi
+
+export PATH=$tools/venv/bin:$PATH:/usr/sbin:/sbin NODE_PATH=$tools/node_modules
+exec cargo test --package forebay-tests --test system -- "$@"

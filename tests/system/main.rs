@@ -1,0 +1,3 @@
+//! Tests that need root or outside programs. tests/system.sh installs those and runs this.
+
+#![allow(clippy::unwrap_used)]
