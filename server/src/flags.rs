@@ -10,7 +10,7 @@ use clap::{Args, ValueEnum};
 use forebay_engine::form::{Limits, OnReject};
 use forebay_engine::{Backend, Builder, Checksum, NameTemplate, RawPath, Server};
 
-use crate::units;
+use crate::{log, units};
 
 #[derive(Args)]
 pub(crate) struct Flags {
@@ -35,6 +35,9 @@ pub(crate) struct Flags {
     /// Read and count uploads but store nothing, as a target for load tests
     #[arg(long)]
     pub(crate) discard: bool,
+    /// The form of the line on stderr for each request; with off, only trouble is logged
+    #[arg(long, value_enum, default_value = "text")]
+    pub(crate) log: log::Format,
     /// How long uploads may go on after SIGTERM
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = units::time)]
     pub(crate) shutdown_grace: Duration,

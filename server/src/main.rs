@@ -1,6 +1,7 @@
 //! The forebay upload server. It is written on the engine's public API alone.
 
 mod flags;
+mod log;
 mod metrics;
 mod routes;
 mod serve;

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use forebay_engine::{Reply, Stats};
 
-pub(crate) fn render(stats: &Stats) -> Reply {
+pub(crate) fn render(stats: &Stats, dropped_lines: u64) -> Reply {
     let mut text = String::new();
     let mut family = |name: &str, kind: &str, help: &str, samples: &[(&str, u64)]| {
         let _ = writeln!(
@@ -90,6 +90,12 @@ pub(crate) fn render(stats: &Stats) -> Reply {
         "gauge",
         "Uploads in progress.",
         &[("", stats.uploads)],
+    );
+    family(
+        "log_dropped_lines_total",
+        "counter",
+        "Log lines dropped because the log was not read fast enough.",
+        &[("", dropped_lines)],
     );
     Reply::new(200)
         .header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")

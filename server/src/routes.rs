@@ -1,11 +1,14 @@
 //! The server's handler: which URL and method stands for which of the engine's actions.
 
-use forebay_engine::{Action, Handler, Problem, Reply, Request, StorePath};
+use forebay_engine::{Action, Handler, Problem, Record, Reply, Request, StorePath};
 use serde_json::json;
 
+use crate::log::Log;
 use crate::metrics;
 
-pub(crate) struct Routes;
+pub(crate) struct Routes {
+    pub(crate) log: Log,
+}
 
 impl Handler for Routes {
     type State = ();
@@ -30,7 +33,7 @@ impl Handler for Routes {
                 ));
             }
             "/healthz" => Reply::new(200).json(&json!({"status": "ok"})),
-            "/metrics" => metrics::render(&request.server_stats()),
+            "/metrics" => metrics::render(&request.server_stats(), self.log.dropped()),
             _ => {
                 return Err(Problem::new(
                     404,
@@ -40,6 +43,10 @@ impl Handler for Routes {
             }
         };
         Ok(Action::reply(reply))
+    }
+
+    fn replied(&self, record: &Record<'_>) {
+        self.log.request(record);
     }
 }
 

@@ -10,6 +10,7 @@ use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use crate::flags::{Flags, Raw, Switch};
+use crate::log::Log;
 use crate::routes::Routes;
 
 pub(crate) fn run(flags: Flags) -> anyhow::Result<()> {
@@ -25,7 +26,8 @@ pub(crate) fn run(flags: Flags) -> anyhow::Result<()> {
     }
     // SIGXFSZ is caught so that a file past `ulimit -f` fails its request and not the process.
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGXFSZ]).context("cannot catch signals")?;
-    let server = flags.builder()?.start(Routes)?;
+    let log = Log::start(flags.log)?;
+    let server = flags.builder()?.start(Routes { log: log.clone() })?;
     announce(&server, &flags);
     let (stopper, mut grace) = (server.stopper(), flags.shutdown_grace);
     let pass_on = move || {
@@ -38,7 +40,9 @@ pub(crate) fn run(flags: Flags) -> anyhow::Result<()> {
         .name("forebay-signals".into())
         .spawn(pass_on)
         .context("cannot start a thread")?;
-    Ok(server.wait()?)
+    let ended = server.wait();
+    log.flush();
+    Ok(ended?)
 }
 
 fn announce(server: &Server, flags: &Flags) {

@@ -6,6 +6,8 @@ use std::process::ExitCode;
 
 use clap::Args;
 
+use crate::log::Printable;
+
 #[derive(Args)]
 #[command(
     after_help = "It exits with 1 if anything differs. Files that have been moved away or added are listed, and are no fault."
@@ -23,7 +25,7 @@ pub(crate) fn run(flags: &Flags) -> anyhow::Result<ExitCode> {
         writeln!(
             out,
             "differs: {}: {}",
-            printable(&difference.path),
+            Printable(&difference.path),
             difference.detail
         )?;
     }
@@ -31,7 +33,7 @@ pub(crate) fn run(flags: &Flags) -> anyhow::Result<ExitCode> {
         writeln!(out, "no longer there: files/{path}")?;
     }
     for path in &found.unlisted {
-        writeln!(out, "not in the journal: files/{}", printable(path))?;
+        writeln!(out, "not in the journal: files/{}", Printable(path))?;
     }
     let (differ, absent, unlisted) = (
         found.differences.len(),
@@ -49,17 +51,4 @@ pub(crate) fn run(flags: &Flags) -> anyhow::Result<ExitCode> {
     } else {
         ExitCode::FAILURE
     })
-}
-
-/// A file that someone else put in the store may have any name.
-fn printable(name: &str) -> String {
-    name.chars()
-        .map(|c| {
-            if c.is_control() {
-                c.escape_default().to_string()
-            } else {
-                c.to_string()
-            }
-        })
-        .collect()
 }
