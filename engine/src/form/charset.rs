@@ -80,11 +80,15 @@ impl Charsets {
 
     /// As [`text`](Self::text), keeping the allocation of bytes that need no conversion.
     pub(super) fn owned_text(&self, bytes: Vec<u8>) -> String {
-        match self.text(&bytes) {
-            Cow::Borrowed(text) if text.len() == bytes.len() => {}
-            text => return text.into_owned(),
+        let utf8_first = self
+            .declared()
+            .next()
+            .is_none_or(|charset| charset == UTF_8);
+        match String::from_utf8(bytes) {
+            Ok(text) if utf8_first && !text.starts_with('\u{feff}') => text,
+            Ok(text) => self.text(text.as_bytes()).into_owned(),
+            Err(other) => self.text(other.as_bytes()).into_owned(),
         }
-        String::from_utf8(bytes).unwrap_or_default()
     }
 }
 

@@ -22,7 +22,10 @@ pub(crate) fn disposition_filename(
     limits: &Limits,
 ) -> Result<Option<String>, Error> {
     let charsets = Charsets::new(limits.default_charset);
-    Ok(Disposition::parse([&*charsets.header(header)], &charsets)?.filename)
+    let header = charsets.header(header);
+    let mut disposition = Disposition::default();
+    disposition.add(&header)?;
+    Ok(disposition.filename(&charsets))
 }
 
 #[derive(Debug)]
@@ -54,6 +57,7 @@ pub(crate) enum Event<'d, 'i> {
 pub(crate) struct Decoder {
     rules: Rules,
     field: Vec<u8>,
+    failed: Option<Error>,
 }
 
 impl Decoder {
@@ -67,6 +71,7 @@ impl Decoder {
         Ok(Self {
             rules,
             field: Vec::new(),
+            failed: None,
         })
     }
 
@@ -75,6 +80,7 @@ impl Decoder {
         Self {
             rules: Rules::single(head, limits, peek),
             field: Vec::new(),
+            failed: None,
         }
     }
 
@@ -83,7 +89,14 @@ impl Decoder {
         &'d mut self,
         input: &mut &'i [u8],
     ) -> Result<Option<Event<'d, 'i>>, Error> {
-        while let Some(step) = self.rules.next(input)? {
+        if let Some(error) = &self.failed {
+            return Err(error.clone());
+        }
+        while let Some(step) = self
+            .rules
+            .next(input)
+            .map_err(|error| self.failed.insert(error).clone())?
+        {
             let is_file = self.rules.head().is_file();
             return Ok(Some(match step {
                 Step::Begin(_) if !is_file => continue,
@@ -92,10 +105,10 @@ impl Decoder {
                     continue;
                 }
                 Step::End if !is_file => {
-                    let head = self.rules.take_head();
+                    let head = self.rules.head();
                     let value = head.charsets.owned_text(mem::take(&mut self.field));
                     Event::Field {
-                        name: head.into_name(),
+                        name: head.name().to_owned(),
                         value,
                     }
                 }

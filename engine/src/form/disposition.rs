@@ -12,41 +12,40 @@ use super::{
 use crate::multipart::{Error, Kind, Parameters, quoted};
 
 #[derive(Default)]
-pub(super) struct Disposition {
-    pub(super) name: Option<String>,
-    pub(super) filename: Option<String>,
+pub(super) struct Disposition<'a> {
+    name: Spellings<'a>,
+    filename: Spellings<'a>,
 }
 
-impl Disposition {
-    /// Reads all of a head's `Content-Disposition` headers, which must not contradict each other.
-    pub(super) fn parse<'a>(
-        headers: impl IntoIterator<Item = &'a str>,
-        charsets: &Charsets,
-    ) -> Result<Self, Error> {
-        let (mut name, mut filename) = (Spellings::default(), Spellings::default());
-        for header in headers {
-            for parameter in Parameters::of_disposition(header.as_bytes()) {
-                let value = parameter.value.ok_or_else(|| {
-                    Kind::MalformedPartHead.error(format!(
-                        "the parameter {} of Content-Disposition has no closing quote",
-                        quoted(parameter.name)
-                    ))
-                })?;
-                let star = parameter.name.iter().position(|&byte| byte == b'*');
-                let (key, suffix) = parameter
-                    .name
-                    .split_at(star.unwrap_or(parameter.name.len()));
-                if key.eq_ignore_ascii_case(b"name") {
-                    name.add("name", suffix, value)?;
-                } else if key.eq_ignore_ascii_case(b"filename") {
-                    filename.add("filename", suffix, value)?;
-                }
+impl<'a> Disposition<'a> {
+    /// Reads one header. A head may have several, if they do not contradict each other.
+    pub(super) fn add(&mut self, header: &'a str) -> Result<(), Error> {
+        for parameter in Parameters::of_disposition(header.as_bytes()) {
+            let value = parameter.value.ok_or_else(|| {
+                Kind::MalformedPartHead.error(format!(
+                    "the parameter {} of Content-Disposition has no closing quote",
+                    quoted(parameter.name)
+                ))
+            })?;
+            let star = parameter.name.iter().position(|&byte| byte == b'*');
+            let (key, suffix) = parameter
+                .name
+                .split_at(star.unwrap_or(parameter.name.len()));
+            if key.eq_ignore_ascii_case(b"name") {
+                self.name.add("name", suffix, value)?;
+            } else if key.eq_ignore_ascii_case(b"filename") {
+                self.filename.add("filename", suffix, value)?;
             }
         }
-        Ok(Self {
-            name: name.decode(charsets),
-            filename: filename.decode(charsets),
-        })
+        Ok(())
+    }
+
+    pub(super) fn name(&self, charsets: &Charsets) -> Option<String> {
+        self.name.decode(charsets)
+    }
+
+    pub(super) fn filename(&self, charsets: &Charsets) -> Option<String> {
+        self.filename.decode(charsets)
     }
 }
 
@@ -89,7 +88,7 @@ impl<'a> Spellings<'a> {
         Ok(())
     }
 
-    fn decode(self, charsets: &Charsets) -> Option<String> {
+    fn decode(&self, charsets: &Charsets) -> Option<String> {
         let extended = match &self.extended {
             Some(value) => Some(join_sections([(true, &**value)], charsets)),
             None if self.sections.is_empty() => None,
@@ -107,20 +106,26 @@ impl<'a> Spellings<'a> {
             .as_ref()
             .and_then(|words| decode_words(words, charsets));
         words
-            .or_else(|| self.plain.or(self.words).map(|value| decode_plain(&value)))
+            .or_else(|| {
+                self.plain
+                    .as_deref()
+                    .or(self.words.as_deref())
+                    .map(decode_plain)
+            })
             .or(extended)
     }
 }
 
 /// Undoes the three escapes that browsers apply. They leave `%` itself alone, so no other is one.
 fn decode_plain(value: &[u8]) -> String {
-    let text = String::from_utf8_lossy(value);
+    // It was cut from text at ASCII characters.
+    let text = str::from_utf8(value).unwrap_or_default();
     if value.contains(&b'%') {
         text.replace("%22", "\"")
             .replace("%0D", "\r")
             .replace("%0A", "\n")
     } else {
-        text.into_owned()
+        text.to_owned()
     }
 }
 

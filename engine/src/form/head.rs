@@ -2,9 +2,12 @@
 
 use std::fmt;
 
+use memchr::memchr;
+
 use super::{
     charset::{self, Charsets},
     disposition::Disposition,
+    transfer::Transfer,
 };
 use crate::multipart::{ContentType, Error, Headers, Kind, quoted};
 
@@ -14,7 +17,7 @@ pub struct PartHead {
     name: String,
     /// The file's name with its folders; `None` for a field.
     client_name: Option<String>,
-    /// `name:value\n` for each header.
+    /// One line for each header, with no folds.
     lines: String,
     pub(super) charsets: Charsets,
 }
@@ -77,19 +80,12 @@ impl PartHead {
 
     /// The value of the first header called `name`, in any letter case.
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.headers_named(name).next()
+        find_header(&self.lines, name)
     }
 
     /// The names and values of all headers, in the order sent.
     pub fn headers(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.lines
-            .split_terminator('\n')
-            .filter_map(|line| line.split_once(':'))
-    }
-
-    fn headers_named(&self, name: &str) -> impl Iterator<Item = &str> {
-        self.headers()
-            .filter_map(move |(sent, value)| sent.eq_ignore_ascii_case(name).then_some(value))
+        split_lines(&self.lines)
     }
 
     /// A raw request body seen as a file.
@@ -112,29 +108,61 @@ impl PartHead {
         }
     }
 
+    /// Becomes the head that browsers send for every field, if `headers` is that, in its own memory.
+    /// It is a short cut to what [`parse`](Self::parse) gives, for forms with thousands of fields.
+    pub(super) fn reuse_for_plain_field(
+        &mut self,
+        headers: &Headers<'_>,
+        charsets: Charsets,
+    ) -> bool {
+        const START: &str = "Content-Disposition: form-data; name=\"";
+        const END: &str = "\"\r\n\r\n";
+        let lines = headers.as_bytes();
+        let name = lines
+            .strip_prefix(START.as_bytes())
+            .and_then(|rest| rest.strip_suffix(END.as_bytes()));
+        let plain = |byte: &u8| !matches!(byte, b'"' | b'\\' | b'%' | b'=' | b'\n');
+        let Some(name) = name.filter(|name| name.iter().all(plain)) else {
+            return false;
+        };
+        let Ok(name) = str::from_utf8(name) else {
+            return false;
+        };
+        name.clone_into(&mut self.name);
+        START.clone_into(&mut self.lines);
+        self.lines.push_str(name);
+        self.lines.push_str(END);
+        (self.client_name, self.charsets) = (None, charsets);
+        true
+    }
+
     pub(super) fn parse(
         headers: Headers<'_>,
         context: Context<'_>,
         mut charsets: Charsets,
-    ) -> Result<(Self, Role), Error> {
-        let label = headers.get("content-type");
-        let content_type = ContentType::new(label.as_deref().unwrap_or_default());
-        charsets.part = charset::of_content_type(content_type);
-        let mut lines = String::with_capacity(headers.byte_len());
-        for (name, value) in headers {
-            lines.extend([name, ":", &charsets.header(&value), "\n"]);
-        }
-        let mut head = Self {
-            name: String::new(),
-            client_name: None,
-            lines,
-            charsets,
+    ) -> Result<(Self, Role, Option<Transfer>), Error> {
+        let lines = match headers.as_plain_text() {
+            Some(text) => text.to_owned(),
+            None => decode_lines(headers, charsets),
         };
-        let Disposition { name, filename } =
-            Disposition::parse(head.headers_named("content-disposition"), &charsets)?;
+        let (mut content_type, mut encoding) = (None, None);
+        let mut disposition = Disposition::default();
+        for (name, value) in split_lines(&lines) {
+            if name.eq_ignore_ascii_case("content-disposition") {
+                disposition.add(value)?;
+            } else if name.eq_ignore_ascii_case("content-type") {
+                content_type.get_or_insert(value);
+            } else if name.eq_ignore_ascii_case("content-transfer-encoding") {
+                encoding.get_or_insert(value);
+            }
+        }
+        let content_type = ContentType::new(content_type.unwrap_or_default().as_bytes());
+        charsets.part = charset::of_content_type(content_type);
+        let (name, filename) = (disposition.name(&charsets), disposition.filename(&charsets));
+        let transfer = encoding.map_or(Ok(None), Transfer::named)?;
 
         let in_form = match context {
-            Context::Form if name.is_none() => return Err(head.nameless()),
+            Context::Form if name.is_none() => return Err(nameless(&lines)),
             Context::Form | Context::Unknown => name.is_some(),
             Context::Files { .. } => false,
         };
@@ -145,26 +173,22 @@ impl PartHead {
             None if in_form && is_text(content_type) => Role::Field,
             None => Role::File,
         };
-        head.name = match context {
+        let name = match context {
             Context::Files { outer: Some(outer) } if !outer.is_empty() => outer.to_owned(),
             _ => name.unwrap_or_default(),
         };
-        head.client_name = (role != Role::Field).then(|| filename.unwrap_or_default());
-        Ok((head, role))
-    }
-
-    fn nameless(&self) -> Error {
-        Kind::MalformedPartHead.error(match self.header("content-disposition") {
-            Some(header) => format!(
-                "a part's Content-Disposition has no name: {}",
-                quoted(header)
-            ),
-            None => "a part of the form has no Content-Disposition header".to_owned(),
-        })
-    }
-
-    pub(super) fn into_name(self) -> String {
-        self.name
+        let client_name = (role != Role::Field).then(|| filename.unwrap_or_default());
+        drop(disposition);
+        Ok((
+            Self {
+                name,
+                client_name,
+                lines,
+                charsets,
+            },
+            role,
+            transfer,
+        ))
     }
 
     /// The part as a message calls it.
@@ -191,6 +215,41 @@ impl fmt::Debug for PartHead {
             .field("headers", &self.headers().collect::<Vec<_>>())
             .finish()
     }
+}
+
+/// A head's text where a line is folded or is not UTF-8.
+fn decode_lines(headers: Headers<'_>, mut charsets: Charsets) -> String {
+    let label = headers.get("content-type").unwrap_or_default();
+    charsets.part = charset::of_content_type(ContentType::new(&label));
+    let mut lines = String::new();
+    for (name, value) in headers {
+        lines.extend([name, ":", &charsets.header(&value), "\n"]);
+    }
+    lines
+}
+
+fn split_lines(mut lines: &str) -> impl Iterator<Item = (&str, &str)> {
+    std::iter::from_fn(move || {
+        let colon = memchr(b':', lines.as_bytes())?;
+        let end = memchr(b'\n', lines.as_bytes())?;
+        let header = (&lines[..colon], lines.get(colon + 1..end)?.trim_ascii());
+        lines = &lines[end + 1..];
+        Some(header)
+    })
+}
+
+fn find_header<'a>(lines: &'a str, name: &str) -> Option<&'a str> {
+    split_lines(lines).find_map(|(sent, value)| sent.eq_ignore_ascii_case(name).then_some(value))
+}
+
+fn nameless(lines: &str) -> Error {
+    Kind::MalformedPartHead.error(match find_header(lines, "content-disposition") {
+        Some(header) => format!(
+            "a part's Content-Disposition has no name: {}",
+            quoted(header)
+        ),
+        None => "a part of the form has no Content-Disposition header".to_owned(),
+    })
 }
 
 /// A backslash at the very end separates nothing, so it belongs to the name.

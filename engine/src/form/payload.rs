@@ -14,7 +14,8 @@ use crate::multipart::{Error, Kind, Parser, Place, Token, take};
 const ENCODED_STEP_BYTES: usize = 16 * 1024;
 
 pub(super) enum Piece<'i> {
-    Head(PartHead, Role),
+    /// Its head has been put where the caller said.
+    Head(Role),
     /// Never empty. Bytes in the input are the last that were taken from it.
     Data(Place<'i>),
     End,
@@ -56,10 +57,11 @@ impl Payload {
     pub(super) fn next<'i>(
         &mut self,
         input: &mut &'i [u8],
+        head: &mut PartHead,
         limits: &Limits,
     ) -> Result<Option<Piece<'i>>, Error> {
         match self {
-            Self::Multipart(body) => body.next(input, limits),
+            Self::Multipart(body) => body.next(input, head, limits),
             Self::Raw { .. } if !input.is_empty() => {
                 Ok(Some(Piece::Data(Place::Input(take(input, input.len())))))
             }
@@ -118,6 +120,7 @@ impl Multipart {
     fn next<'i>(
         &mut self,
         input: &mut &'i [u8],
+        head: &mut PartHead,
         limits: &Limits,
     ) -> Result<Option<Piece<'i>>, Error> {
         loop {
@@ -126,14 +129,20 @@ impl Multipart {
             } else {
                 usize::MAX
             };
-            match through_window(input, step, |window| self.parser.step(window))? {
+            let mut window = &input[..step.min(input.len())];
+            let before = window.len();
+            let token = self.parser.step(&mut window)?;
+            take(input, before - window.len());
+            match token {
                 None if input.is_empty() => return Ok(None),
                 None => {}
                 Some(Token::Head(place)) => {
                     self.parts += 1;
                     limits.check_parts(self.parts)?;
-                    if let Some(piece) = self.open(place)? {
-                        return Ok(Some(piece));
+                    let role = self.open(place, head)?;
+                    self.in_leaf = role != Role::Nested;
+                    if self.in_leaf {
+                        return Ok(Some(Piece::Head(role)));
                     }
                 }
                 Some(Token::Data(place)) => {
@@ -163,40 +172,27 @@ impl Multipart {
         }
     }
 
-    /// Reads a head; `None` if it opens a nested body.
-    fn open<'i>(&mut self, place: Place<'_>) -> Result<Option<Piece<'i>>, Error> {
+    /// Reads a part's head into `head`, and enters its body if that is a nested one.
+    fn open(&mut self, place: Place<'_>, head: &mut PartHead) -> Result<Role, Error> {
         let context = match self.outer_names.last() {
             Some(outer) => Context::Files { outer: Some(outer) },
             None => self.context,
         };
-        let (head, role) = PartHead::parse(self.parser.headers(place), context, self.charsets)?;
-        self.transfer = head
-            .header("content-transfer-encoding")
-            .map_or(Ok(None), Transfer::named)?;
-        if role != Role::Nested {
-            self.in_leaf = true;
-            return Ok(Some(Piece::Head(head, role)));
+        let headers = self.parser.headers(place);
+        if matches!(context, Context::Form) && head.reuse_for_plain_field(&headers, self.charsets) {
+            return Ok(Role::Field);
         }
-        if self.transfer.is_some() {
-            return Err(Kind::InvalidTransferEncoding
-                .error("a nested multipart part cannot itself be base64 or quoted-printable"));
+        let role;
+        (*head, role, self.transfer) = PartHead::parse(headers, context, self.charsets)?;
+        if role == Role::Nested {
+            if self.transfer.is_some() {
+                return Err(Kind::InvalidTransferEncoding
+                    .error("a nested multipart part cannot itself be base64 or quoted-printable"));
+            }
+            self.parser
+                .descend(head.content_type().unwrap_or_default())?;
+            self.outer_names.push(head.name().to_owned());
         }
-        self.parser
-            .descend(head.content_type().unwrap_or_default())?;
-        self.outer_names.push(head.into_name());
-        Ok(None)
+        Ok(role)
     }
-}
-
-/// Lets `read` see at most `len` bytes of `input`, and moves `input` past those that it used.
-pub(super) fn through_window<'i, T>(
-    input: &mut &'i [u8],
-    len: usize,
-    read: impl FnOnce(&mut &'i [u8]) -> T,
-) -> T {
-    let len = len.min(input.len());
-    let mut window = &input[..len];
-    let result = read(&mut window);
-    take(input, len - window.len());
-    result
 }

@@ -197,22 +197,21 @@ impl<S: Source> Pull<S> {
         if let Some(error) = &self.failed {
             return Poll::Ready(Err(error.clone()));
         }
-        let step = ready!(self.poll_until_step(cx));
-        Poll::Ready(step.inspect_err(|error| self.failed = Some(error.clone())))
-    }
-
-    fn poll_until_step(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Pulled>, Error>> {
         loop {
-            let pulled = self.parse()?;
+            let pulled = self.parse().map_err(|error| self.fail(error))?;
             if pulled.is_some() || self.ended {
                 return Poll::Ready(Ok(pulled));
             }
             self.used = 0;
-            if !ready!(self.source.poll_advance(cx))? {
+            if !ready!(self.source.poll_advance(cx)).map_err(|error| self.fail(error))? {
                 self.ended = true;
                 self.rules.finish();
             }
         }
+    }
+
+    fn fail(&mut self, error: Error) -> Error {
+        self.failed.insert(error).clone()
     }
 
     fn parse(&mut self) -> Result<Option<Pulled>, Error> {

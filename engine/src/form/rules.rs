@@ -9,7 +9,7 @@ use super::{
     charset::{self, Charsets},
     head::{Context, PartHead, Role},
     limits::{Limits, OnReject},
-    payload::{Payload, Piece, through_window},
+    payload::{Payload, Piece},
     signature::SAMPLE_BYTES,
 };
 use crate::multipart::{ContentType, Error, Parser, Place, take};
@@ -53,7 +53,6 @@ enum State {
     Ending,
     Open,
     Skipping,
-    Failed(Error),
 }
 
 #[derive(Debug)]
@@ -141,24 +140,22 @@ impl Rules {
         }
     }
 
-    /// The next step, moving `input` past the bytes used. Errors are final and repeat.
+    /// The next step, moving `input` past the bytes used. An error is final: ask for no more.
+    #[inline(always)]
     pub(super) fn next<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<Step<'i>>, Error> {
         // Bytes past the limit are never looked at, so the outcome does not depend on the reads.
         let allowed = self
             .limits
             .request_size_limit()
             .saturating_sub(self.received);
-        let allowed = usize::try_from(allowed).unwrap_or(usize::MAX);
-        let before = input.len();
-        let mut step = through_window(input, allowed, |window| self.advance(window));
-        self.received += (before - input.len()) as u64;
+        let mut window = &input[..allowed.min(input.len() as u64) as usize];
+        let before = window.len();
+        let step = self.advance(&mut window);
+        self.received += take(input, before - window.len()).len() as u64;
         if matches!(step, Ok(None)) && !input.is_empty() {
-            step = self
-                .limits
-                .check_request_size(self.received + 1)
-                .map(|()| None);
+            self.limits.check_request_size(self.received + 1)?;
         }
-        step.inspect_err(|error| self.state = State::Failed(error.clone()))
+        step
     }
 
     pub(super) fn finish(&mut self) {
@@ -225,7 +222,6 @@ impl Rules {
     fn advance<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<Step<'i>>, Error> {
         loop {
             match self.state {
-                State::Failed(ref error) => return Err(error.clone()),
                 State::Peeking { droppable: false } if self.peek == 0 => {
                     return self.announce(Bytes::Peeked(0), 0, false).map(Some);
                 }
@@ -245,7 +241,7 @@ impl Rules {
             }
             let whole = *input;
             let piece = if self.unread == 0 {
-                self.payload.next(input, &self.limits)?
+                self.payload.next(input, &mut self.head, &self.limits)?
             } else {
                 let len = self.unread.min(input.len());
                 self.unread -= len;
@@ -255,7 +251,7 @@ impl Rules {
                 return Ok(None);
             };
             let step = match (piece, &self.state) {
-                (Piece::Head(head, role), _) => self.open(head, role)?,
+                (Piece::Head(role), _) => self.open(role)?,
                 (Piece::Data(_), State::Skipping) => None,
                 (Piece::Data(place), State::Peeking { .. }) => {
                     let step = self.peek_at(place)?;
@@ -271,8 +267,7 @@ impl Rules {
         }
     }
 
-    fn open<'i>(&mut self, head: PartHead, role: Role) -> Result<Option<Step<'i>>, Error> {
-        self.head = head;
+    fn open<'i>(&mut self, role: Role) -> Result<Option<Step<'i>>, Error> {
         self.part_size = 0;
         if role != Role::Field {
             self.state = State::Peeking {

@@ -3,11 +3,12 @@
 //! Only a whole line counts. A boundary holds no CR or LF, so two candidates never overlap and
 //! no byte is looked at more than a bounded number of times.
 
-use memchr::{memmem::Finder, memrchr};
+use super::{
+    error::{Error, Kind, quoted},
+    search::Search,
+};
 
-use super::error::{Error, Kind, quoted};
-
-pub(crate) const MAX_BOUNDARY_BYTES: usize = 256;
+const MAX_BOUNDARY_BYTES: usize = 256;
 /// Spaces after a boundary are held back until their line ends, so they need a bound.
 const MAX_PADDING_BYTES: usize = 256;
 const MAX_NESTING: usize = 4;
@@ -64,18 +65,18 @@ pub(super) struct Delimiters {
     /// What precedes the dashes. LF until the first delimiter line shows the body's own.
     ending: LineEnding,
     /// Looks for what all the delimiters in force start with, so nesting needs no second pass.
-    finder: Box<Finder<'static>>,
+    search: Box<Search>,
 }
 
 impl Delimiters {
     pub(super) fn new(boundary: &[u8]) -> Result<Self, Error> {
         let boundaries = vec![checked(boundary)?];
         let ending = LineEnding::Lf;
-        let finder = Box::new(finder(ending, &boundaries));
+        let search = Box::new(search(ending, &boundaries));
         Ok(Self {
             boundaries,
             ending,
-            finder,
+            search,
         })
     }
 
@@ -85,7 +86,7 @@ impl Delimiters {
 
     pub(super) fn set_ending(&mut self, ending: LineEnding) {
         self.ending = ending;
-        *self.finder = finder(ending, &self.boundaries);
+        *self.search = search(ending, &self.boundaries);
     }
 
     pub(super) fn depth(&self) -> usize {
@@ -126,43 +127,45 @@ impl Delimiters {
 
     pub(super) fn memory(&self) -> usize {
         let boundaries: usize = self.boundaries.iter().map(|boundary| boundary.len()).sum();
-        size_of::<Finder<'_>>() + self.finder.needle().len() + boundaries
+        self.search.memory() + boundaries
     }
 
     /// How many bytes at the start of `input` are data whatever follows.
     pub(super) fn data_len(&self, input: &[u8]) -> usize {
-        let needle = self.finder.needle();
         let mut from = 0;
-        while let Some(found) = self.finder.find(&input[from..]) {
+        while let Some(found) = self.search.find(&input[from..]) {
             let at = from + found;
-            if !matches!(self.classify(&input[at..], false), Line::Data) {
+            if !matches!(self.judge(&input[at..], false), Line::Data) {
                 return at;
             }
-            from = at + needle.len();
+            from = at + self.search.prefix().len();
         }
-        let tail = input.len().saturating_sub(needle.len() - 1).max(from);
-        match memrchr(needle[0], &input[tail..]) {
-            Some(at) if needle.starts_with(&input[tail + at..]) => tail + at,
-            _ => input.len(),
-        }
+        self.search
+            .find_cut(&input[from..])
+            .map_or(input.len(), |at| from + at)
     }
 
     /// What `bytes` start with. With `at_end`, nothing follows them.
     pub(super) fn classify(&self, bytes: &[u8], at_end: bool) -> Line {
-        let lead = self.ending.bytes().len() + 2;
-        let start = &self.finder.needle()[..lead];
-        if !bytes.iter().zip(start).all(|(a, b)| a == b) {
-            return Line::Data;
+        match agreement(bytes, self.search.prefix()) {
+            Some(true) => self.judge(bytes, at_end),
+            Some(false) => Line::Data,
+            None => undecided(at_end),
         }
-        let Some(line) = bytes.get(lead..) else {
-            return undecided(at_end);
-        };
+    }
+
+    /// As `classify`, for bytes that are known to start with the search's prefix.
+    #[inline(always)]
+    fn judge(&self, bytes: &[u8], at_end: bool) -> Line {
+        let matched = self.search.prefix().len();
+        let lead = self.ending.bytes().len() + 2;
         let mut verdict = Line::Data;
         for (depth, boundary) in self.boundaries.iter().enumerate() {
-            let this = match line.strip_prefix(&**boundary) {
-                Some(rest) => after_boundary(rest, lead + boundary.len(), depth, at_end),
-                None if boundary.starts_with(line) => undecided(at_end),
-                None => Line::Data,
+            let end = lead + boundary.len();
+            let this = match agreement(&bytes[matched..], &boundary[matched - lead..]) {
+                Some(true) => after_boundary(&bytes[end..], end, depth, at_end),
+                Some(false) => Line::Data,
+                None => undecided(at_end),
             };
             match this {
                 Line::Data => {}
@@ -174,11 +177,23 @@ impl Delimiters {
     }
 }
 
+/// Whether `bytes` start with `expected`; `None` if they end too soon to tell.
+#[inline(always)]
+fn agreement(bytes: &[u8], expected: &[u8]) -> Option<bool> {
+    let len = bytes.len().min(expected.len());
+    // The first byte settles most calls without the cost of one to `memcmp`.
+    if len > 0 && (bytes[0] != expected[0] || bytes[..len] != expected[..len]) {
+        return Some(false);
+    }
+    (len == expected.len()).then_some(true)
+}
+
 fn undecided(at_end: bool) -> Line {
     if at_end { Line::Data } else { Line::Undecided }
 }
 
 /// Judges the `rest` of a line whose first `matched` bytes end in a boundary.
+#[inline(always)]
 fn after_boundary(rest: &[u8], matched: usize, depth: usize, at_end: bool) -> Line {
     if rest == b"-" {
         return undecided(at_end);
@@ -215,12 +230,12 @@ pub(super) fn overpadded() -> Error {
     ))
 }
 
-fn finder(ending: LineEnding, boundaries: &[Box<[u8]>]) -> Finder<'static> {
+fn search(ending: LineEnding, boundaries: &[Box<[u8]>]) -> Search {
     let shared = boundaries.iter().fold(&*boundaries[0], |shared, boundary| {
         let same = shared.iter().zip(boundary).take_while(|(a, b)| a == b);
         &shared[..same.count()]
     });
-    Finder::new(&[ending.bytes(), b"--", shared].concat()).into_owned()
+    Search::new(&[ending.bytes(), b"--", shared].concat())
 }
 
 fn checked(boundary: &[u8]) -> Result<Box<[u8]>, Error> {

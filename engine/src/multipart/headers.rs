@@ -31,8 +31,18 @@ impl<'a> Headers<'a> {
             .find_map(|(sent, value)| sent.eq_ignore_ascii_case(name).then_some(value))
     }
 
-    pub(crate) fn byte_len(&self) -> usize {
-        self.lines.len()
+    pub(crate) fn as_bytes(&self) -> &'a [u8] {
+        self.lines
+    }
+
+    /// The lines as they were sent, if they are UTF-8 and none is folded.
+    pub(crate) fn as_plain_text(&self) -> Option<&'a str> {
+        let pairs = self.lines.iter().zip(self.lines.iter().skip(1));
+        // With no early exit, the compiler vectorises this.
+        let folded = pairs.fold(false, |found, (&a, &b)| {
+            found | ((a == b'\n') & ((b == b' ') | (b == b'\t')))
+        });
+        str::from_utf8(self.lines).ok().filter(|_| !folded)
     }
 }
 
@@ -167,5 +177,15 @@ fn is_header(line: &[u8], first: bool) -> bool {
 
 /// Whether `byte` may be part of a header's or a parameter's name (RFC 9110, `tchar`).
 pub(crate) fn is_token(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || byte == b'-' || b"!#$%&'*+.^_`|~".contains(&byte)
+    static TOKENS: [bool; 256] = {
+        let mut table = [false; 256];
+        let mut byte = 0;
+        while byte < 128_u8 {
+            table[byte as usize] = byte.is_ascii_alphanumeric()
+                || matches!(byte, b'!' | b'#'..=b'\'' | b'*' | b'+' | b'-' | b'.' | b'^'..=b'`' | b'|' | b'~');
+            byte += 1;
+        }
+        table
+    };
+    TOKENS[usize::from(byte)]
 }

@@ -8,6 +8,7 @@ mod headers;
 mod margin;
 mod parameters;
 mod parser;
+mod search;
 
 pub use encode::{EncodeError, Encoder, PartLabel};
 pub use error::Error;

@@ -47,7 +47,6 @@ enum State {
     /// After the closing delimiter of a nested body, inside the part that held it.
     NestedEpilogue,
     Epilogue,
-    Failed(Error),
 }
 
 enum Scanned<'i> {
@@ -100,6 +99,7 @@ pub struct Parser {
     /// The preamble or epilogue being read.
     margin: Margin,
     finished: bool,
+    failed: Option<Error>,
 }
 
 impl Parser {
@@ -118,6 +118,7 @@ impl Parser {
             preamble: Vec::new(),
             margin: Margin::default(),
             finished: false,
+            failed: None,
         };
         parser.start_line(State::Preamble);
         Ok(parser)
@@ -135,7 +136,13 @@ impl Parser {
         &'p mut self,
         input: &mut &'i [u8],
     ) -> Result<Option<Event<'p, 'i>>, Error> {
-        Ok(self.step(input)?.map(|token| match token {
+        if let Some(error) = &self.failed {
+            return Err(error.clone());
+        }
+        let token = self
+            .step(input)
+            .inspect_err(|error| self.failed = Some(error.clone()))?;
+        Ok(token.map(|token| match token {
             Token::Head(place) => Event::PartBegin(self.headers(place)),
             Token::Data(Place::Input(bytes)) => Event::Data(bytes),
             Token::Data(Place::Buffer) => Event::Buffered(self.buffered()),
@@ -204,23 +211,13 @@ impl Parser {
             + self.preamble.capacity()
     }
 
+    /// As `next_event`, but the caller must ask for no more after an error.
     pub(crate) fn step<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<Token<'i>>, Error> {
         if self.at_part_start {
             self.leave_head();
         }
-        self.advance(input)
-            .inspect_err(|error| self.state = State::Failed(error.clone()))
-    }
-
-    fn leave_head(&mut self) {
-        self.at_part_start = false;
-        self.head = HeadReader::default();
-    }
-
-    fn advance<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<Token<'i>>, Error> {
         loop {
             match &self.state {
-                State::Failed(error) => return Err(error.clone()),
                 State::Epilogue => {
                     self.note_margin(Place::Input(take(input, input.len())))?;
                     return Ok(None);
@@ -250,6 +247,11 @@ impl Parser {
                 }
             }
         }
+    }
+
+    fn leave_head(&mut self) {
+        self.at_part_start = false;
+        self.head = HeadReader::default();
     }
 
     /// The next run of data or delimiter line, or `None` if more input is needed to tell.
