@@ -3,4 +3,9 @@
 #![allow(clippy::unwrap_used)]
 
 mod data_paths;
+mod forms;
+mod limits;
+mod naming;
+mod protocol;
 mod routes;
+mod workers;
