@@ -4,7 +4,7 @@ from html import escape
 
 from .tables import number
 
-WIDTH, NAMES, PANEL, BAR, LINE = 860, 140, 360, 230, 20
+WIDTH, NAMES, PANEL, BAR, LINE = 900, 150, 370, 230, 20
 STYLE = """
 text { font: 13px system-ui, sans-serif; fill: #1b2430 } .title { font-weight: 600 } .faint { fill: #5d6978 }
 .page { fill: #fff } .ours { fill: #1769c2 } .peer { fill: #a9b3c0 } .limit { fill: none; stroke: #a9b3c0 }

@@ -93,8 +93,10 @@ def _node(tools, contender, folder, port):
 
 
 def _fio(tools, _contender, folder, _port):
-    job = "--name=disk --rw=write --bs=1M --direct=1 --ioengine=libaio --iodepth=16 --end_fsync=1"
-    return [tools.system("fio", "fio"), *job.split(), "--output-format=json", f"--directory={_files(folder)}"]
+    job = "--name=disk --rw=write --bs=4M --direct=1 --ioengine=libaio --iodepth=8 --scramble_buffers=0 --end_fsync=1"
+    # From small pages each write is cut into many requests, and fio shows a third of the disk's rate.
+    fio = ["env", "GLIBC_TUNABLES=glibc.malloc.hugetlb=1", tools.system("fio", "fio")]
+    return [*fio, *job.split(), "--output-format=json", f"--directory={_files(folder)}"]
 
 
 def forebay(name="forebay", *flags, **options):

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 # What a synced server must reach of the disk's rate, where the disk is too slow for the lead.
 SHARE_OF_DISK = 0.85
+# A server further ahead of fio than this shows that fio did not find the disk's limit.
+MOST_CREDIBLE_SHARE = 1.15
 
 
 def _verdict(target, measured=None, met=None):
@@ -32,7 +34,7 @@ class Rate:
             return _verdict(target, f"{ratio:.2f}×", ratio >= self.at_least)
         share = rates[self.ours] / rates["disk"]
         measured = f"{ratio:.2f}×, {share:.0%} of the disk"
-        if rates["disk"] < self.at_least * rates[peer]:
+        if rates["disk"] < self.at_least * rates[peer] and share <= MOST_CREDIBLE_SHARE:
             target += f"; the disk is too slow for that, so ≥ {SHARE_OF_DISK:.0%} of it"
             return _verdict(target, measured, share >= SHARE_OF_DISK)
         return _verdict(target, measured, ratio >= self.at_least)
