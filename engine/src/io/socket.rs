@@ -18,6 +18,9 @@ use tokio::io::unix::AsyncFd;
 use super::tls::{MAX_RECORD, Session};
 use super::{BUFFER_LEN, Block, File, Io, Tls};
 
+/// What a new socket can take with room to spare.
+const DEFAULT_ROOM: usize = 16 << 10;
+
 /// A connection that belongs to no worker yet.
 pub(crate) struct Detached {
     stream: Arc<TcpStream>,
@@ -39,6 +42,8 @@ pub(crate) struct Socket {
     stream: Rc<AsyncFd<Arc<TcpStream>>>,
     tls: Option<Box<Session>>,
     low_water: usize,
+    /// The highest mark that the receive buffer has been grown for.
+    room: usize,
 }
 
 impl Socket {
@@ -50,6 +55,7 @@ impl Socket {
             stream,
             tls,
             low_water: 1,
+            room: DEFAULT_ROOM,
         })
     }
 
@@ -113,9 +119,19 @@ impl Socket {
     }
 
     fn set_low_water(&mut self, len: usize) {
-        if len == self.low_water {
-            return;
+        // The kernel grows the receive buffer to just the mark. The window then closes a little
+        // short of it, and both ends wait for timers. A higher mark, set first, leaves room, and
+        // unlike SO_RCVBUF it does not turn off the kernel's own tuning.
+        if len > self.room {
+            self.room = len.next_power_of_two();
+            self.ask_low_water(4 * self.room);
         }
+        if len != self.low_water {
+            self.ask_low_water(len);
+        }
+    }
+
+    fn ask_low_water(&mut self, len: usize) {
         self.low_water = len;
         let value = len as libc::c_int;
         let (fd, size) = (
