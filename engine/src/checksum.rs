@@ -110,6 +110,10 @@ impl Hashers {
         self.0.is_empty()
     }
 
+    pub(crate) fn has_algorithms_of(&self, other: &Self) -> bool {
+        self.0.keys().eq(other.0.keys())
+    }
+
     pub(crate) fn update(&mut self, bytes: &[u8]) {
         for hasher in self.0.values_mut() {
             match hasher {

@@ -14,6 +14,8 @@ mod io;
 #[cfg(feature = "server")]
 mod problem;
 #[cfg(feature = "server")]
+mod resumable;
+#[cfg(feature = "server")]
 mod runtime;
 #[cfg(feature = "server")]
 mod store;
@@ -27,6 +29,7 @@ pub use self::{
     },
     io::{Backend, Tls, TlsError},
     problem::Problem,
+    resumable::ResumableUpload,
     runtime::{Builder, Server, ServerError, Stats, Stopper},
     store::{
         Difference, Field, NameTemplate, Receipt, RejectedFile, StoreError, StorePath, StoredFile,

@@ -24,6 +24,8 @@ mod filter;
 mod head;
 mod limits;
 mod options;
+#[cfg(feature = "server")]
+mod pairs;
 mod payload;
 mod pull;
 mod reader;
@@ -51,3 +53,5 @@ pub use stream::{StreamPart, StreamReader};
 #[cfg(feature = "server")]
 #[allow(unused_imports)] // Until the server uses all of it.
 pub(crate) use decoder::{Decoder, Event, disposition_filename, is_multipart};
+#[cfg(feature = "server")]
+pub(crate) use pairs::decode_fields;

@@ -1,8 +1,8 @@
 //! What the engine is to do with a request.
 
 use super::Reply;
-use crate::StorePath;
 use crate::store::Rule;
+use crate::{ResumableUpload, StorePath};
 
 /// What the engine is to do with a request, as chosen by [`Handler::request`](crate::Handler::request).
 #[derive(Debug)]
@@ -15,6 +15,8 @@ pub(crate) enum Plan {
     Receive(Target),
     Delete(StorePath),
     Download(StorePath),
+    CreateResumable(Option<StorePath>),
+    Resume(Box<ResumableUpload>),
 }
 
 /// Where an upload's files go unless the handler names them.
@@ -58,6 +60,23 @@ impl Action {
     /// browser from running it.
     pub fn download(path: StorePath) -> Self {
         Self(Plan::Download(path))
+    }
+
+    /// Creates a resumable upload for a tus `POST`, which will be placed as by
+    /// [`receive`](Self::receive), below `folder` if there is one. Its URL is made from
+    /// [`Builder::resumable_url`](crate::Builder::resumable_url).
+    ///
+    /// Each request that brings some of it runs `request` and `progress`. The one that makes it
+    /// whole also runs `field` for its metadata, `part_begin`, `part_end` and `body_end`, just as
+    /// if it had brought a form with one file.
+    pub fn create_resumable(folder: Option<StorePath>) -> Self {
+        Self(Plan::CreateResumable(folder))
+    }
+
+    /// Answers tus's `HEAD`, `PATCH` or `DELETE` for an upload from
+    /// [`Request::resumable_upload`](crate::Request::resumable_upload), or `GET` with its receipt.
+    pub fn resume(upload: ResumableUpload) -> Self {
+        Self(Plan::Resume(Box::new(upload)))
     }
 
     /// Answers without reading the body. The reply passes through

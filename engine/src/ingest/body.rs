@@ -20,6 +20,9 @@ const CHUNKED_PATIENCE: Duration = Duration::from_millis(1);
 /// A read that cannot fill its buffer ends at a multiple of this, so that nothing has to be carried.
 const PAGE: usize = 4096;
 
+/// A body of unknown length has the disk's free space checked this often.
+const SPACE_CHECK_STEP: u64 = 1 << 20;
+
 /// What takes a body's payload.
 pub(crate) trait Consumer {
     /// The next bytes. If they lie in `block`, they may be kept until the next `pause`.
@@ -29,15 +32,22 @@ pub(crate) trait Consumer {
     async fn pause(&mut self, progress: Progress, complete: bool) -> Result<(), Problem>;
 
     /// Where in its buffer the next read should start.
-    fn placement(&self) -> usize;
+    fn placement(&mut self) -> usize;
 
     /// The file that the next bytes may be spliced to unseen, if any.
     fn splice_target(&mut self) -> Option<&mut Writer>;
 
-    fn spliced(&mut self, len: usize) -> Result<(), Problem>;
+    fn spliced(&mut self, _len: usize) -> Result<(), Problem> {
+        Ok(())
+    }
 
     /// Says, as early as it can be known, whether all of the body has arrived.
-    fn set_arrived(&mut self, arrived: bool);
+    fn set_arrived(&mut self, _arrived: bool) {}
+
+    /// Ends when the body should be given up. That is heeded only between reads.
+    fn interrupted(&self) -> impl Future<Output = Problem> {
+        std::future::pending()
+    }
 }
 
 pub(crate) struct Body<'a> {
@@ -65,6 +75,10 @@ impl<'a> Body<'a> {
             received: 0,
             intact: true,
         }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.total == Some(0)
     }
 
     /// Passes over what is left of the body, as far as it has been read already. Returns whether
@@ -107,6 +121,10 @@ impl<'a> Body<'a> {
                 part: 0,
             };
             consumer.pause(progress, self.framing.is_done()).await?;
+            if self.total.is_none() && self.received / SPACE_CHECK_STEP > before / SPACE_CHECK_STEP
+            {
+                context.check_space(0)?;
+            }
             context.io.breathe().await;
         }
         Ok(())
@@ -126,7 +144,12 @@ impl<'a> Body<'a> {
         let position = if splices { 0 } else { consumer.placement() };
         let remaining = self.framing.remaining().unwrap_or(u64::MAX);
         let mut len = remaining.min((BUFFER_LEN - position) as u64) as usize;
-        match self.wait(pace, len).await? {
+        let arrival = tokio::select! {
+            biased;
+            problem = consumer.interrupted() => return Ok(Err(problem)),
+            arrival = self.wait(pace, len) => arrival?,
+        };
+        match arrival {
             Arrival::Enough => consumer.set_arrived(len as u64 == remaining),
             Arrival::Less(Some(queued)) if queued <= SMALL_READ / 2 => {
                 return match self.wire.read_small().map_err(Stall::Broken)? {

@@ -43,6 +43,8 @@ pub(crate) struct Settings {
     pub(crate) checksums: Vec<Checksum>,
     pub(crate) name_template: NameTemplate,
     pub(crate) files_url: String,
+    pub(crate) resumable_url: String,
+    pub(crate) resumable_expiry: Duration,
     pub(crate) raw_path: RawPath,
     pub(crate) inflate: bool,
     pub(crate) idle_timeout: Duration,
@@ -87,6 +89,10 @@ impl Context {
     /// A builder method's name as a refusal should give it.
     pub(crate) fn setting(&self, method: &str) -> String {
         self.settings().limits.setting(method)
+    }
+
+    pub(crate) fn syncs(&self) -> bool {
+        self.shared.store.as_ref().is_some_and(|store| store.sync)
     }
 
     pub(crate) fn is_stopping(&self) -> bool {

@@ -52,6 +52,20 @@ impl OpenFile {
             .filter(|_| self.memory.is_none() && self.sinks.is_empty() && self.hashers.is_empty())
     }
 
+    /// Counts `size` bytes as written without seeing them, if nothing needs to. `hashers` are
+    /// those that have seen them elsewhere.
+    pub(crate) fn skip(&mut self, size: u64, hashers: Option<Hashers>) -> bool {
+        let hashers = hashers.filter(|hashers| hashers.has_algorithms_of(&self.hashers));
+        if self.memory.is_some()
+            || !self.sinks.is_empty()
+            || (hashers.is_none() && !self.hashers.is_empty())
+        {
+            return false;
+        }
+        (self.size, self.hashers) = (size, hashers.unwrap_or_default());
+        true
+    }
+
     pub(crate) fn memory(&self) -> usize {
         self.memory.as_ref().map_or(0, |(bytes, _)| bytes.len())
     }

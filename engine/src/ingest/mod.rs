@@ -1,7 +1,8 @@
 //! One request's way from socket to store, its limits, and the handler's hooks.
 //!
 //! `upload` is the place to start: it reads top to bottom, from the head's checks to the commit.
-//! `body` feeds it bytes, and `file` takes each file's bytes to where the handler wants them.
+//! `body` feeds it bytes, `parts` collects what they turn out to be, and `file` takes each file's
+//! bytes to where the handler wants them.
 
 mod action;
 mod admission;
@@ -17,25 +18,30 @@ mod hooks;
 mod inflate;
 mod outcome;
 mod pace;
+mod parts;
 mod reply;
 mod request;
 mod upload;
+mod whole;
 mod wire;
 
 pub use action::Action;
 pub(crate) use action::Plan;
-pub(crate) use body::Body;
+pub(crate) use body::{Body, Consumer};
 pub(crate) use budget::Charge;
 pub use context::RawPath;
 pub(crate) use context::{Context, Settings, Shared};
 pub use destination::{Destination, Sink};
+pub(crate) use digest::{BASE64, Claimed};
 pub(crate) use download::download;
 pub use handler::{Handler, PartBegin, PartEnd, Progress};
 pub(crate) use hooks::{AnyHandler, Hooks};
+pub(crate) use outcome::receipt_reply;
 pub use outcome::{Outcome, Record};
 pub use reply::Reply;
 pub use request::Request;
 pub(crate) use upload::{delete, receive};
+pub(crate) use whole::{Source, Whole, receive_whole, screen};
 pub(crate) use wire::{Manner, Wire};
 
 /// What every step of one request needs.

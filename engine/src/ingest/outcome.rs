@@ -43,7 +43,12 @@ impl Outcome {
         }
     }
 
-    /// The receipt, if this request stored or deleted something.
+    pub(crate) fn with_receipt(self, receipt: Option<Receipt>) -> Self {
+        Self { receipt, ..self }
+    }
+
+    /// The receipt, if this request stored or deleted something. Of a resumable upload's requests,
+    /// only the one that finishes it has one.
     pub fn receipt(&self) -> Option<&Receipt> {
         self.receipt.as_ref()
     }

@@ -162,6 +162,12 @@ impl Reply {
         self.header("Content-Type", content_type).bytes(json)
     }
 
+    pub(crate) fn has_header(&self, name: &str) -> bool {
+        self.headers
+            .iter()
+            .any(|(own, _)| own.eq_ignore_ascii_case(name))
+    }
+
     pub(crate) fn checked(self) -> Result<Self, Problem> {
         self.fault.clone().map_or(Ok(self), Err)
     }

@@ -30,6 +30,7 @@ pub struct Request {
     pub(crate) peek: usize,
     pub(crate) checksums: Vec<Checksum>,
     pub(crate) meta: Option<Value>,
+    pub(crate) scope: Option<Value>,
 }
 
 impl Request {
@@ -48,6 +49,7 @@ impl Request {
             peek: 0,
             checksums: settings.checksums.clone(),
             meta: None,
+            scope: None,
         }
     }
 
@@ -151,22 +153,24 @@ impl Request {
         self.meta = Some(meta);
     }
 
+    /// Attaches the application's own data to a resumable upload that this request creates, such
+    /// as who may carry it on and within what limits. Later requests find it in
+    /// [`ResumableUpload::scope`](crate::ResumableUpload::scope). It may nest as deep as `meta`.
+    pub fn set_scope(&mut self, scope: Value) {
+        self.scope = Some(scope);
+    }
+
     /// Whether a raw body of this length is better spliced than read.
     pub(crate) fn prefers_splice(&self) -> bool {
         let shared = &self.context.shared;
-        let rule = |(store, len): (&std::sync::Arc<crate::store::Store>, _)| {
-            shared.settings.raw_path.splices(len, store.geometry)
-        };
-        shared
-            .store
-            .as_ref()
-            .zip(self.content_length())
-            .is_some_and(rule)
+        let store_and_length = shared.store.as_ref().zip(self.content_length());
+        store_and_length
+            .is_some_and(|(store, len)| shared.settings.raw_path.splices(len, store.geometry))
     }
 
-    /// The data for the receipt. A journal line nested deeper than its reader allows would pass
+    /// The handler's data, for the disk. A line nested deeper than its reader allows would pass
     /// for a torn one.
-    pub(crate) fn checked_meta(&self) -> Result<Option<Value>, crate::Problem> {
+    pub(crate) fn checked(&self, data: &Option<Value>) -> Result<Option<Value>, crate::Problem> {
         fn fits(value: &Value, depth: usize) -> bool {
             match value {
                 Value::Array(items) => depth > 0 && items.iter().all(|item| fits(item, depth - 1)),
@@ -176,7 +180,7 @@ impl Request {
                 _ => true,
             }
         }
-        match &self.meta {
+        match data {
             Some(meta) if !fits(meta, 64) => Err(crate::Problem::new(
                 400,
                 "invalid_meta",

@@ -33,7 +33,7 @@ const PREALLOCATION_FACTOR: u64 = 7;
 const MAX_PREALLOCATION: u64 = 128 << 20;
 
 /// What a file system asks of direct writes.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Geometry {
     /// The unit of direct writes, or `None` where they are refused or pointless.
     pub(crate) alignment: Option<usize>,
@@ -231,6 +231,15 @@ impl Writer {
             self.submit().await?;
         }
         self.flight.wait_for_at_most(WRITES_IN_FLIGHT - 1).await
+    }
+
+    /// Waits for all that has been submitted, syncs it if asked, and returns where it ends.
+    pub(crate) async fn secure(&mut self, sync: bool) -> io::Result<u64> {
+        self.flight.wait_for_at_most(0).await?;
+        if sync {
+            self.flight.io.sync(&self.flight.cached).await?;
+        }
+        Ok(self.offset)
     }
 
     /// Moves up to `len` waiting bytes from `socket` to the file inside the kernel. `None` means

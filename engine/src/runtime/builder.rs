@@ -38,6 +38,8 @@ impl Builder {
                 checksums: Vec::new(),
                 name_template: NameTemplate::default(),
                 files_url: "/files/".into(),
+                resumable_url: "/resumable/".into(),
+                resumable_expiry: Duration::from_secs(24 * 3600),
                 raw_path: RawPath::Auto,
                 inflate: false,
                 idle_timeout: Duration::from_secs(60),
@@ -110,6 +112,19 @@ impl Builder {
     /// `/files/`.
     pub fn files_url(mut self, url: impl Into<String>) -> Self {
         self.settings.files_url = url.into();
+        self
+    }
+
+    /// What comes before a resumable upload's id in its URL. The default is `/resumable/`.
+    pub fn resumable_url(mut self, url: impl Into<String>) -> Self {
+        self.settings.resumable_url = url.into();
+        self
+    }
+
+    /// How long a resumable upload is kept after its last bytes came. An unfinished one is then
+    /// removed, and a finished one's URL ends, while its file stays. The default is 24 hours.
+    pub fn resumable_expiry(mut self, expiry: Duration) -> Self {
+        self.settings.resumable_expiry = expiry;
         self
     }
 

@@ -12,6 +12,7 @@ use crate::ingest::{
     self, Action, Body, Charge, Exchange, Manner, Outcome, Plan, Record, Reply, Request, Wire,
 };
 use crate::io::Counter;
+use crate::resumable::tus;
 
 /// Adds one to a counter until it is dropped.
 struct Counted<'a>(&'a Counter);
@@ -53,6 +54,10 @@ pub(super) async fn exchange(
         }
     };
 
+    let speaks_tus = matches!(
+        action,
+        Ok(Action(Plan::CreateResumable(_) | Plan::Resume(_)))
+    ) || request.head.header("tus-resumable").is_some();
     let mut body = Body::new(wire, &request.head);
     let mut exchange = Exchange {
         request: &request,
@@ -75,6 +80,8 @@ pub(super) async fn exchange(
         Ok(reply) => (reply, problem),
         Err(failure) => (last_resort(failure.clone()), Some(failure)),
     };
+
+    let reply = if speaks_tus { reply.in_tus() } else { reply };
 
     // A reply that waits for a slow reader holds memory too, though it is too late to refuse it.
     charge.insist(reply.memory());
@@ -107,12 +114,21 @@ async fn perform(
     Action(plan): Action,
 ) -> Result<Outcome, Problem> {
     let request = exchange.request;
+    let uploads = &request.context.io.counters.uploads;
     match plan {
         Plan::Reply(reply) => Ok(Outcome::answered(reply)),
         Plan::Download(path) => ingest::download(request, path).await.map(Outcome::answered),
         Plan::Delete(path) => ingest::delete(exchange, path).await,
+        Plan::CreateResumable(folder) => {
+            let _uploading = Counted::new(uploads);
+            Box::pin(tus::create(exchange, body, folder)).await
+        }
+        Plan::Resume(upload) => {
+            let _uploading = (!body.is_empty()).then(|| Counted::new(uploads));
+            Box::pin(tus::resume(exchange, body, *upload)).await
+        }
         Plan::Receive(target) => {
-            let _uploading = Counted::new(&request.context.io.counters.uploads);
+            let _uploading = Counted::new(uploads);
             ingest::receive(exchange, body, target).await
         }
     }

@@ -49,6 +49,7 @@ pub(super) fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Se
     let (exits, exited) = unbounded();
     let options = Options {
         sync,
+        resumable_expiry: settings.resumable_expiry,
         files_url: settings.files_url.clone(),
         seam,
     };

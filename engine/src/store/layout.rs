@@ -19,6 +19,7 @@ pub(super) struct Layout {
     pub(super) journal: Dir,
     pub(super) state: Dir,
     pub(super) staging: Arc<Dir>,
+    pub(super) resumable: Arc<Dir>,
     pub(super) node: String,
 }
 
@@ -61,7 +62,7 @@ impl Layout {
             root.area("state")?,
         );
         let staging = Arc::new(root.area("staging")?);
-        root.area("resumable")?;
+        let resumable = Arc::new(root.area("resumable")?);
         root.sync()?;
         let node = node_id(&state)?;
         Ok(Self {
@@ -70,6 +71,7 @@ impl Layout {
             journal,
             state,
             staging,
+            resumable,
             node,
         })
     }

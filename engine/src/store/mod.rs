@@ -17,6 +17,7 @@ mod placing;
 mod recovery;
 mod staging;
 mod tree;
+mod uploads;
 mod verify;
 
 #[cfg(test)]
@@ -40,6 +41,7 @@ pub(crate) use path::PathError;
 pub use path::StorePath;
 pub(crate) use placing::{Claim, Committed, Rule};
 pub(crate) use staging::Staging;
+pub(crate) use uploads::{Lock, Role, UploadId, UploadRecord, Uploads};
 pub use verify::{Difference, Verification, verify};
 
 use crate::io::{Dir, File, Geometry, Seam};
@@ -48,6 +50,7 @@ use layout::Layout;
 use order::Order;
 
 pub(crate) struct Options {
+    pub(crate) resumable_expiry: std::time::Duration,
     pub(crate) sync: bool,
     /// What comes before a file's encoded path in its URL.
     pub(crate) files_url: String,
@@ -59,6 +62,7 @@ pub(crate) struct Store {
     layout: Arc<Layout>,
     pub(crate) sync: bool,
     pub(crate) geometry: Geometry,
+    pub(crate) uploads: Arc<Uploads>,
     order: Arc<Order>,
     commits: Sender<Message>,
 }
@@ -67,6 +71,7 @@ pub(crate) struct Store {
 pub(crate) struct Closer {
     commits: Sender<Message>,
     committer: JoinHandle<()>,
+    sweeper: uploads::Sweeper,
 }
 
 impl Store {
@@ -82,6 +87,10 @@ impl Store {
         let layout = Arc::new(Layout::create(dir, options.seam)?);
         let journal = recovery::recover(&layout, notices).map_err(failed("recover"))?;
         let geometry = probe(&layout.staging).map_err(failed("write to"))?;
+        let uploads = Uploads::open(&layout, options.sync, options.resumable_expiry);
+        let uploads = Arc::new(uploads.map_err(failed("recover"))?);
+        let sweeper =
+            uploads::Sweeper::start(Arc::clone(&uploads)).map_err(failed("start a thread for"))?;
         let (commits, inbox) = crossbeam_channel::unbounded();
         let committer = Committer::new(
             Arc::clone(&layout),
@@ -99,12 +108,14 @@ impl Store {
         let closer = Closer {
             commits: commits.clone(),
             committer,
+            sweeper,
         };
         Ok((
             Self {
                 layout,
                 sync: options.sync,
                 geometry,
+                uploads,
                 order: Arc::default(),
                 commits,
             },
@@ -140,6 +151,7 @@ impl Store {
 impl Closer {
     /// False if the committer had died.
     pub(crate) fn close(self) -> bool {
+        drop(self.sweeper);
         let _ = self.commits.send(Message::Close);
         self.committer.join().is_ok()
     }

@@ -52,6 +52,17 @@ impl Staging {
         ))
     }
 
+    /// Makes a file that exists and is synced the request's next one, by a second name.
+    pub(crate) fn adopt(&mut self, dir: &Dir, name: &str) -> io::Result<()> {
+        dir.link(
+            name,
+            &self.store.layout.staging,
+            &staged_name(&self.id, self.files),
+        )?;
+        self.files += 1;
+        Ok(())
+    }
+
     /// Removes the latest file, whose index the next one then takes.
     pub(crate) async fn remove_last(&mut self) -> io::Result<()> {
         let (dir, name) = (

@@ -1,0 +1,338 @@
+//! A request's fields and files, from the decoder's events through the hooks to the commit.
+
+use std::collections::VecDeque;
+use std::io;
+use std::mem::take;
+use std::rc::Rc;
+use std::time::Instant;
+
+use tokio::task::JoinHandle;
+
+use super::action::Target;
+use super::admission::refusal;
+use super::destination::Name;
+use super::digest::Claimed;
+use super::file::{OpenFile, Placement};
+use super::{Exchange, PartBegin, Request};
+use crate::form::{Decoder, Event, PartHead};
+use crate::io::{Block, Dir, Writer};
+use crate::store::{Committed, EventKind, Original, Rule, Staging, Turn, safe_path};
+use crate::{Field, Problem, Receipt, RejectedFile, StoredFile};
+
+/// Files of one request that may be syncing at once, each with its descriptors open.
+const FILES_IN_FLIGHT: usize = 16;
+/// An entry of a receipt beyond its text, as a value and as JSON.
+const ENTRY_MEMORY: usize = 2 * size_of::<StoredFile>();
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Form,
+    Raw,
+    /// One file that is on disk already.
+    Assembled,
+}
+
+/// What the request has brought so far.
+pub(super) struct Parts<'e, 'r> {
+    pub(super) exchange: &'e mut Exchange<'r>,
+    pub(super) target: Target,
+    pub(super) kind: Kind,
+    /// What the request's head says of a raw body.
+    pub(super) content_encoding: Option<String>,
+    pub(super) file_claim: Claimed,
+    /// `None` in a server without a store.
+    staging: Option<Staging>,
+    open: Option<(OpenFile, Option<Placement>)>,
+    finishing: VecDeque<JoinHandle<io::Result<()>>>,
+    fields: Vec<Field>,
+    files: Vec<StoredFile>,
+    rules: Vec<Rule>,
+    rejected: Vec<RejectedFile>,
+    memory: usize,
+}
+
+impl<'e, 'r> Parts<'e, 'r> {
+    pub(super) fn new(exchange: &'e mut Exchange<'r>, target: Target, kind: Kind) -> Self {
+        let request = exchange.request;
+        let context = &request.context;
+        Self {
+            exchange,
+            target,
+            kind,
+            content_encoding: None,
+            file_claim: Claimed::default(),
+            staging: context
+                .shared
+                .store
+                .as_ref()
+                .map(|store| Staging::new(store, &context.io, request.id())),
+            open: None,
+            finishing: VecDeque::new(),
+            fields: Vec::new(),
+            files: Vec::new(),
+            rules: Vec::new(),
+            rejected: Vec::new(),
+            memory: 0,
+        }
+    }
+
+    pub(super) async fn decode(
+        &mut self,
+        decoder: &mut Decoder,
+        mut bytes: &[u8],
+        block: Option<&Rc<Block>>,
+    ) -> Result<(), Problem> {
+        while let Some(event) = decoder.next(&mut bytes)? {
+            match event {
+                Event::Field { name, value } => self.add_field(Field { name, value }).await?,
+                Event::FileBegin { head, first } => {
+                    if !self.begin_file(head, first).await? {
+                        decoder.skip_file();
+                    }
+                }
+                Event::Data(bytes) | Event::Buffered(bytes) => self.write(bytes, block).await?,
+                Event::FileEnd => self.end_file().await?,
+                Event::Rejected { head, error } => {
+                    self.drop_file().await?;
+                    self.reject(&head, &error.into());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn add_field(&mut self, field: Field) -> Result<(), Problem> {
+        self.memory += 2 * (size_of::<Field>() + field.name.len() + field.value.len());
+        let verdict = self
+            .exchange
+            .hooks
+            .field(self.exchange.request, &field)
+            .await;
+        self.fields.push(field);
+        verdict
+    }
+
+    /// False if the handler has refused the file.
+    pub(super) async fn begin_file(
+        &mut self,
+        head: PartHead,
+        first: &[u8],
+    ) -> Result<bool, Problem> {
+        let request = self.exchange.request;
+        let part = PartBegin {
+            head: &head,
+            first: &first[..first.len().min(request.peek)],
+        };
+        let mut destination = self.exchange.hooks.part_begin(request, &part).await?;
+        if let Some(problem) = destination.rejection.take() {
+            if self.kind != Kind::Form {
+                return Err(problem);
+            }
+            self.reject(&head, &problem);
+            return Ok(false);
+        }
+        let placement = destination
+            .store
+            .take()
+            .map(|name| place(request, &self.target, name, &head))
+            .transpose()?;
+        let mut claimed = take(&mut self.file_claim);
+        if self.kind == Kind::Form {
+            claimed.append(Claimed::read(
+                head.headers().map(|(name, value)| (name, value.as_bytes())),
+            )?);
+        }
+        let mut file = OpenFile::new(request, head, destination, claimed);
+        if let (Some(_), Some(staging), Kind::Form | Kind::Raw) =
+            (&placement, &mut self.staging, self.kind)
+        {
+            file.writer = Some(staging.create().map_err(Problem::storage)?);
+        }
+        self.open = Some((file, placement));
+        Ok(true)
+    }
+
+    /// Stages an existing file as the open one, if that is meant for the store.
+    pub(super) fn adopt(&mut self, dir: &Dir, name: &str) -> Result<(), Problem> {
+        match (&self.open, &mut self.staging) {
+            (Some((_, Some(_))), Some(staging)) => {
+                staging.adopt(dir, name).map_err(Problem::storage)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) async fn write(
+        &mut self,
+        bytes: &[u8],
+        block: Option<&Rc<Block>>,
+    ) -> Result<(), Problem> {
+        let request = self.exchange.request;
+        match self.file() {
+            Some(file) => file.write(request, bytes, block).await,
+            None => Ok(()),
+        }
+    }
+
+    pub(super) async fn end_file(&mut self) -> Result<(), Problem> {
+        let request = self.exchange.request;
+        self.wait_for_files(FILES_IN_FLIGHT - 1).await?;
+        let Some((mut file, placement)) = self.open.take() else {
+            return Ok(());
+        };
+        if let (Some(writer), Some(store)) = (file.writer.take(), &request.context.shared.store) {
+            self.finishing
+                .push_back(tokio::task::spawn_local(writer.finish(store.sync)));
+        }
+        let part = file.finish().await?;
+        if let Some(Placement { path, rule }) = placement {
+            let file = StoredFile {
+                content_encoding: self.content_encoding.clone(),
+                ..part.describe(path)
+            };
+            self.memory += ENTRY_MEMORY + 2 * file.text_len();
+            self.files.push(file);
+            self.rules.push(rule);
+        }
+        self.exchange.hooks.part_end(request, part).await
+    }
+
+    /// Forgets the open file, if there is one, and frees its space.
+    async fn drop_file(&mut self) -> Result<(), Problem> {
+        if let (Some(writer), Some(staging)) = (
+            self.open.take().and_then(|(file, _)| file.writer),
+            &mut self.staging,
+        ) {
+            writer.abandon().await;
+            staging.remove_last().await.map_err(Problem::storage)?;
+        }
+        Ok(())
+    }
+
+    fn reject(&mut self, head: &PartHead, problem: &Problem) {
+        let [field, filename, code, detail] = [
+            head.name(),
+            head.filename().unwrap_or_default(),
+            problem.code(),
+            problem.detail(),
+        ]
+        .map(str::to_owned);
+        self.memory += ENTRY_MEMORY + 2 * (field.len() + filename.len() + detail.len());
+        self.rejected.push(RejectedFile {
+            field,
+            filename,
+            code,
+            detail,
+        });
+    }
+
+    pub(super) fn file(&mut self) -> Option<&mut OpenFile> {
+        self.open.as_mut().map(|(file, _)| file)
+    }
+
+    pub(super) fn writer(&mut self) -> Option<&mut Writer> {
+        self.file()?.writer.as_mut()
+    }
+
+    pub(super) fn memory(&self) -> usize {
+        self.memory + self.open.as_ref().map_or(0, |(file, _)| file.memory())
+    }
+
+    /// Waits until at most `files` are still being written or synced, and gives the first failure.
+    pub(super) async fn wait_for_files(&mut self, files: usize) -> Result<(), Problem> {
+        let mut result = Ok(());
+        while self.finishing.len() > files
+            && let Some(oldest) = self.finishing.front_mut()
+        {
+            result = result.and(oldest.await.unwrap_or_else(|error| Err(error.into())));
+            self.finishing.pop_front();
+        }
+        result.map_err(Problem::storage)
+    }
+
+    /// Removes all that was staged.
+    pub(super) async fn abandon(mut self, problem: Problem) -> Problem {
+        if let Some(writer) = self.open.take().and_then(|(file, _)| file.writer) {
+            writer.abandon().await;
+        }
+        if let Some(staging) = &mut self.staging {
+            staging.clear().await;
+        }
+        if self.kind == Kind::Form {
+            problem.with_fields(self.fields)
+        } else {
+            problem
+        }
+    }
+
+    /// `ended` is when the last of the body was read.
+    pub(super) async fn commit(
+        self,
+        meta: Option<serde_json::Value>,
+        turn: Option<Turn>,
+        ended: Instant,
+    ) -> Result<Committed, Problem> {
+        let request = self.exchange.request;
+        let draft = Receipt::draft(EventKind::Stored, request.stamp.clone(), self.files);
+        let mut receipt = Receipt {
+            fields: Some(self.fields),
+            rejected: Some(self.rejected),
+            meta,
+            ..draft
+        };
+        let Some(mut staging) = self.staging else {
+            receipt.event = EventKind::Discarded;
+            receipt.link_files(&request.context.settings().files_url);
+            return Ok(Committed {
+                receipt,
+                replaced: false,
+            });
+        };
+        let committed = staging.commit(receipt, self.rules, turn).await;
+        self.exchange.commit_time = committed.is_ok().then(|| ended.elapsed());
+        committed.map_err(|refused| {
+            let problem = refusal(request, refused.error);
+            match refused
+                .receipt
+                .and_then(|receipt| receipt.fields)
+                .filter(|_| self.kind == Kind::Form)
+            {
+                Some(fields) => problem.with_fields(fields),
+                None => problem,
+            }
+        })
+    }
+}
+
+/// The path for a file that the handler wants in the store under `name`.
+fn place(
+    request: &Request,
+    target: &Target,
+    name: Name,
+    head: &PartHead,
+) -> Result<Placement, Problem> {
+    let (path, rule) = match (name, target) {
+        (Name::Exact(path, rule), _) => (path, rule),
+        (Name::Default, Target::Exact(path, rule)) => (path.clone(), *rule),
+        (Name::Wish(wish), Target::Exact(..)) => (safe_path(None, &wish)?, Rule::Rename),
+        (Name::Wish(wish), Target::Folder(folder)) => {
+            (safe_path(folder.as_ref(), &wish)?, Rule::Rename)
+        }
+        (Name::Default, Target::Folder(folder)) => {
+            let original = Original {
+                field: head.name(),
+                name: head.filename().unwrap_or_default(),
+                path: head.client_path(),
+            };
+            (
+                request.context.settings().name_template.expand(
+                    folder.as_ref(),
+                    &request.stamp,
+                    &original,
+                )?,
+                Rule::Rename,
+            )
+        }
+    };
+    Ok(Placement { path, rule })
+}

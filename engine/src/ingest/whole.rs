@@ -1,0 +1,133 @@
+//! A file that came in several requests, and lies whole on disk, goes through the same filters,
+//! hooks and commit as one that has just streamed in.
+
+use std::os::unix::fs::FileExt;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Instant;
+
+use serde_json::Value;
+
+use super::action::Target;
+use super::parts::{Kind, Parts};
+use super::{Charge, Exchange, Request};
+use crate::checksum::Hashers;
+use crate::form::{Decoder, Event, PartHead};
+use crate::io::{Dir, File};
+use crate::store::Committed;
+use crate::{Field, Problem, StorePath};
+
+/// Read at a time, where a sink or a checksum needs to see the bytes. Type filters need less.
+const STEP: usize = 256 << 10;
+const MIN_FIRST: usize = 4096;
+
+pub(crate) struct Whole<'a> {
+    pub(crate) folder: Option<StorePath>,
+    pub(crate) head: PartHead,
+    pub(crate) fields: Vec<Field>,
+    pub(crate) meta: Option<Value>,
+    /// Checksums that have seen all of the file already.
+    pub(crate) hashers: Option<Hashers>,
+    pub(crate) source: Source<'a>,
+}
+
+/// A synced file on the store's file system. It gains a second name, and is otherwise left alone.
+pub(crate) struct Source<'a> {
+    pub(crate) dir: &'a Dir,
+    pub(crate) name: String,
+    pub(crate) file: Arc<File>,
+    pub(crate) size: u64,
+}
+
+impl Source<'_> {
+    async fn read(&self, request: &Request, offset: u64, len: usize) -> Result<Vec<u8>, Problem> {
+        let (file, len) = (
+            Arc::clone(&self.file),
+            (self.size - offset).min(len as u64) as usize,
+        );
+        let read = move || {
+            let mut bytes = vec![0; len];
+            file.as_std()
+                .read_exact_at(&mut bytes, offset)
+                .map(|()| bytes)
+        };
+        request
+            .context
+            .io
+            .blocking(read)
+            .await
+            .map_err(Problem::storage)
+    }
+}
+
+/// Shows a raw file's next bytes to its filters. True once they have passed it.
+pub(crate) fn screen(decoder: &mut Decoder, mut bytes: &[u8]) -> Result<bool, Problem> {
+    Ok(matches!(
+        decoder.next(&mut bytes)?,
+        Some(Event::FileBegin { .. })
+    ))
+}
+
+pub(crate) async fn receive_whole(
+    exchange: &mut Exchange<'_>,
+    whole: Whole<'_>,
+) -> Result<Committed, Problem> {
+    let (request, began) = (exchange.request, Instant::now());
+    let Whole {
+        folder,
+        head,
+        fields,
+        meta,
+        hashers,
+        source,
+    } = whole;
+    let mut parts = Parts::new(exchange, Target::Folder(folder), Kind::Assembled);
+    let taken = request
+        .context
+        .bounded(
+            request.deadline,
+            pin!(take(&mut parts, head, fields, hashers, &source)),
+        )
+        .await;
+    if let Err(problem) = taken {
+        return Err(parts.abandon(problem).await);
+    }
+    parts.commit(meta, None, began).await
+}
+
+async fn take(
+    parts: &mut Parts<'_, '_>,
+    head: PartHead,
+    fields: Vec<Field>,
+    hashers: Option<Hashers>,
+    source: &Source<'_>,
+) -> Result<(), Problem> {
+    let request = parts.exchange.request;
+    request.limits.check_file_size(source.size)?;
+    request.limits.check_request_size(source.size)?;
+    let first = source.read(request, 0, request.peek.max(MIN_FIRST)).await?;
+    let mut filter = Decoder::single(head.clone(), request.limits.clone(), 0);
+    if !screen(&mut filter, &first)? {
+        filter.finish();
+        screen(&mut filter, &[])?;
+    }
+    for field in fields {
+        parts.add_field(field).await?;
+    }
+    parts.begin_file(head, &first).await?;
+    parts.adopt(source.dir, &source.name)?;
+    let mut charge = Charge::new(&request.context);
+    if parts
+        .file()
+        .is_some_and(|file| !file.skip(source.size, hashers))
+    {
+        for offset in (0..source.size).step_by(STEP) {
+            parts
+                .write(&source.read(request, offset, STEP).await?, None)
+                .await?;
+            charge.set(parts.memory() + STEP)?;
+        }
+    }
+    parts.end_file().await?;
+    parts.exchange.hooks.body_end(request).await
+}

@@ -1,0 +1,134 @@
+//! Makes one upload out of finished pieces.
+
+use std::sync::Arc;
+
+use super::append::check_size;
+use super::session::{Hold, Session, uploads_of};
+use crate::store::{Role, UploadId, UploadRecord, Uploads};
+use crate::{Problem, Request};
+
+/// Copied by another thread in one go. Between steps the server can stop.
+const STEP: u64 = 32 << 20;
+
+fn unusable(number: usize, why: &str) -> Problem {
+    Problem::new(
+        400,
+        "invalid_concatenation",
+        format!("upload {} of the concatenation {why}", number + 1),
+    )
+}
+
+impl<'r> Session<'r> {
+    /// The upload that `record` describes, with the bytes of `pieces`. Its id follows from both,
+    /// so that a repeated request finds the same upload and makes no second file.
+    pub(super) async fn join(
+        request: &'r Request,
+        mut record: UploadRecord,
+        pieces: &[UploadId],
+    ) -> Result<Self, Problem> {
+        let seed = serde_json::to_vec(&(pieces, &record.folder, &record.fields))?;
+        let hold = Hold::take(
+            request,
+            UploadId::derived(uploads_of(request)?.node(), &seed),
+        )
+        .await?;
+        if let Some(record) = hold.load().await? {
+            return Ok(Self { hold, record });
+        }
+        let mut lengths = Vec::with_capacity(pieces.len());
+        for (number, piece) in pieces.iter().enumerate() {
+            let piece = piece.clone();
+            let found = hold.on_disk(move |uploads, _| uploads.read(&piece)).await?;
+            // Access was checked for this folder alone.
+            lengths.push(match found
+                .filter(|found| found.folder == record.folder && !found.has_expired())
+            {
+                None => Err(unusable(
+                    number,
+                    "does not exist in this folder on this node",
+                )),
+                Some(found) if found.role == Role::Spent => {
+                    Err(unusable(number, "has been used in another concatenation"))
+                }
+                Some(found) if found.role != Role::Partial => {
+                    Err(unusable(number, "is not a partial upload"))
+                }
+                Some(found) if !found.has_all_bytes() => Err(unusable(number, "is not finished")),
+                Some(found) => Ok(found.offset),
+            }?);
+        }
+        let total = lengths
+            .iter()
+            .fold(0, |total: u64, len| total.saturating_add(*len));
+        check_size(request, total)?;
+        request.context.check_space(total)?;
+        (record.offset, record.length) = (total, Some(total));
+        let mut session = Self { hold, record };
+        let copied = request
+            .context
+            .bounded(
+                request.deadline,
+                std::pin::pin!(session.copy(pieces, &lengths)),
+            )
+            .await;
+        if let Err(problem) = match copied {
+            Ok(()) => session.save().await,
+            failed => failed,
+        } {
+            let _ = session.hold.remove().await;
+            return Err(problem);
+        }
+        Ok(session)
+    }
+
+    async fn copy(&self, pieces: &[UploadId], lengths: &[u64]) -> Result<(), Problem> {
+        let target = Arc::new(
+            self.hold
+                .on_disk(|uploads, id| uploads.open_data(id, 0))
+                .await?,
+        );
+        let mut at = 0;
+        for (piece, &length) in pieces.iter().zip(lengths) {
+            for offset in (0..length).step_by(STEP as usize) {
+                let (piece, target, len) = (
+                    piece.clone(),
+                    Arc::clone(&target),
+                    STEP.min(length - offset),
+                );
+                self.hold
+                    .on_disk(move |uploads, _| uploads.copy_data(&piece, offset, len, &target, at))
+                    .await?;
+                at += len;
+            }
+        }
+        if self.hold.request.context.syncs() {
+            self.hold.on_disk(move |_, _| target.sync()).await?;
+        }
+        Ok(())
+    }
+}
+
+/// Frees the space of pieces that have been joined. Their records stay until they expire, so that a
+/// client that missed the last reply finds them complete, and repeats only that request.
+pub(super) async fn spend(request: &Request, pieces: &[UploadId]) {
+    let spend = |uploads: &Uploads, id: &UploadId| match uploads.load(id)? {
+        Some(record) if record.role == Role::Partial => {
+            uploads.save(
+                id,
+                &UploadRecord {
+                    role: Role::Spent,
+                    expires_ms: uploads.next_expiry(),
+                    ..record
+                },
+            )?;
+            uploads.remove_data(id)
+        }
+        _ => Ok(()),
+    };
+    for piece in pieces {
+        // What is left behind here goes when it expires.
+        if let Ok(hold) = Hold::take(request, piece.clone()).await {
+            let _ = hold.on_disk(spend).await;
+        }
+    }
+}

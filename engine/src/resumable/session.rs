@@ -1,0 +1,214 @@
+//! One request's hold on one upload: its lock, its record, and its way into the store.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::form::PartHead;
+use crate::ingest::{Exchange, Source, Whole, receive_whole};
+use crate::store::{Lock, UploadId, UploadRecord, Uploads};
+use crate::{Problem, Receipt, Request};
+
+/// The holder gives way at once unless it is finishing the upload, which can take a while.
+const LOCK_WAIT: Duration = Duration::from_secs(20);
+
+pub(super) fn not_found() -> Problem {
+    Problem::new(
+        404,
+        "not_found",
+        "there is no such upload; it may have expired, or been terminated or refused",
+    )
+}
+
+pub(super) fn uploads_of(request: &Request) -> Result<&Arc<Uploads>, Problem> {
+    let store = request.context.shared.store.as_ref();
+    store.map(|store| &store.uploads).ok_or_else(|| {
+        Problem::new(
+            400,
+            "no_store",
+            "resumable uploads need a store, and this server has none",
+        )
+    })
+}
+
+/// An upload whose data has gone cannot be carried on, and its client should start again.
+pub(super) fn disk_problem(error: io::Error) -> Problem {
+    if error.kind() == io::ErrorKind::NotFound {
+        not_found()
+    } else {
+        Problem::storage(error)
+    }
+}
+
+/// The lock on an upload, which need not exist.
+pub(super) struct Hold<'r> {
+    pub(super) request: &'r Request,
+    pub(super) uploads: &'r Arc<Uploads>,
+    pub(super) id: UploadId,
+    pub(super) lock: Arc<Lock>,
+}
+
+impl<'r> Hold<'r> {
+    pub(super) async fn take(request: &'r Request, id: UploadId) -> Result<Self, Problem> {
+        let uploads = uploads_of(request)?;
+        let busy = |_| {
+            Problem::new(
+                423,
+                "upload_locked",
+                "another request is finishing this upload",
+            )
+            .header("Retry-After", "5")
+        };
+        let lock = tokio::time::timeout(LOCK_WAIT, uploads.lock(&id))
+            .await
+            .map_err(busy)?;
+        Ok(Self {
+            request,
+            uploads,
+            id,
+            lock: Arc::new(lock),
+        })
+    }
+
+    /// Does disk work on another thread, which keeps the lock even if this request is dropped.
+    pub(super) async fn on_disk<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Uploads, &UploadId) -> io::Result<T> + Send + 'static,
+    ) -> Result<T, Problem> {
+        let (uploads, id, lock) = (
+            Arc::clone(self.uploads),
+            self.id.clone(),
+            Arc::clone(&self.lock),
+        );
+        let work = move || {
+            let _lock = lock;
+            work(&uploads, &id)
+        };
+        self.request
+            .context
+            .io
+            .blocking(work)
+            .await
+            .map_err(disk_problem)
+    }
+
+    pub(super) async fn load(&self) -> Result<Option<UploadRecord>, Problem> {
+        self.on_disk(Uploads::load).await
+    }
+
+    pub(super) async fn remove(&self) -> Result<(), Problem> {
+        self.on_disk(Uploads::remove).await
+    }
+}
+
+pub(super) struct Session<'r> {
+    pub(super) hold: Hold<'r>,
+    /// May be ahead of the one on disk, until `save`.
+    pub(super) record: UploadRecord,
+}
+
+impl<'r> Session<'r> {
+    pub(super) async fn resume(request: &'r Request, id: UploadId) -> Result<Self, Problem> {
+        let hold = Hold::take(request, id).await?;
+        let record = hold.load().await?.ok_or_else(not_found)?;
+        Ok(Self { hold, record })
+    }
+
+    pub(super) async fn create(
+        request: &'r Request,
+        record: UploadRecord,
+    ) -> Result<Self, Problem> {
+        let id = UploadId::random(uploads_of(request)?.node()).map_err(Problem::storage)?;
+        let mut session = Self {
+            hold: Hold::take(request, id).await?,
+            record,
+        };
+        session.save().await?;
+        Ok(session)
+    }
+
+    /// Makes the record durable, and puts off its expiry. Its bytes must have been synced.
+    pub(super) async fn save(&mut self) -> Result<(), Problem> {
+        self.record.expires_ms = self.hold.uploads.next_expiry();
+        let record = self.record.clone();
+        self.hold
+            .on_disk(move |uploads, id| uploads.save(id, &record))
+            .await
+    }
+
+    pub(super) fn head(&self) -> PartHead {
+        PartHead::for_body(
+            self.record.name.as_deref(),
+            self.record.content_type.as_deref(),
+        )
+    }
+
+    /// Whether all of the upload has arrived, and it has yet to become a file.
+    pub(super) fn is_ripe(&self) -> bool {
+        self.record.has_all_bytes() && !self.record.is_piece() && self.record.receipt.is_none()
+    }
+
+    /// Takes a ripe upload through the hooks and commits it. After a refusal the upload is gone.
+    /// After any other failure its bytes are kept, and the next request for it tries again.
+    pub(super) async fn finish(&mut self, exchange: &mut Exchange<'_>) -> Result<Receipt, Problem> {
+        let size = self.record.offset;
+        let receipt = match self.commit(exchange, size).await {
+            Ok(receipt) => receipt,
+            Err(problem) => {
+                let may_pass_later =
+                    problem.status() >= 500 || matches!(problem.status(), 408 | 409 | 423 | 429);
+                let _ = if may_pass_later {
+                    self.save().await
+                } else {
+                    self.hold.remove().await
+                };
+                return Err(problem);
+            }
+        };
+        self.record
+            .finish(receipt.clone(), size, self.hold.uploads.next_expiry());
+        let record = self.record.clone();
+        // The commit stands, and the note of the attempt lets a later request complete this step.
+        if let Err(problem) = self
+            .hold
+            .on_disk(move |uploads, id| uploads.conclude(id, &record))
+            .await
+        {
+            tracing::warn!("cannot mark a resumable upload as finished: {problem}");
+        }
+        Ok(receipt)
+    }
+
+    async fn commit(&self, exchange: &mut Exchange<'_>, size: u64) -> Result<Receipt, Problem> {
+        let Hold {
+            request,
+            uploads,
+            id,
+            ..
+        } = &self.hold;
+        let attempt = request.id().to_owned();
+        let prepare = move |uploads: &Uploads, id: &UploadId| {
+            let file = uploads.open_data(id, size)?;
+            // An empty upload's file has only now been made.
+            if size == 0 {
+                file.sync()?;
+            }
+            uploads.note_attempt(id, attempt, size).map(|()| file)
+        };
+        let file = Arc::new(self.hold.on_disk(prepare).await?);
+        let whole = Whole {
+            folder: self.record.folder.clone(),
+            head: self.head(),
+            fields: self.record.fields.clone(),
+            meta: self.record.meta.clone(),
+            hashers: uploads.take_hashers(id, size),
+            source: Source {
+                dir: &uploads.dir,
+                name: id.data_name(),
+                file,
+                size,
+            },
+        };
+        Ok(receive_whole(exchange, whole).await?.receipt)
+    }
+}

@@ -1,0 +1,254 @@
+//! The tus 1.0.0 protocol: its methods, status codes and reply headers.
+
+mod headers;
+
+use super::ResumableUpload;
+use super::append::check_size;
+use super::join::spend;
+use super::session::{Hold, Session, not_found};
+use crate::checksum::Checksum;
+use crate::ingest::{Body, Claimed, Exchange, receipt_reply};
+use crate::store::{Role, UploadRecord};
+use crate::{Outcome, Problem, Receipt, Reply, Request, StorePath};
+use headers::{VERSION, check_version, invalid, number};
+
+const EXTENSIONS: &str = "creation,creation-with-upload,creation-defer-length,expiration,checksum,termination,concatenation";
+
+impl Reply {
+    /// Adds the headers with which a tus server answers `OPTIONS`: its version, its extensions,
+    /// and the largest upload that the request's limits allow.
+    pub fn tus_capabilities(self, request: &Request) -> Self {
+        let limits = request.limits();
+        self.header("Tus-Version", VERSION)
+            .header("Tus-Extension", EXTENSIONS)
+            .header(
+                "Tus-Max-Size",
+                limits
+                    .file_size_limit()
+                    .min(limits.request_size_limit())
+                    .to_string(),
+            )
+            .header(
+                "Tus-Checksum-Algorithm",
+                Checksum::ALL.map(Checksum::name).join(","),
+            )
+            .in_tus()
+    }
+
+    /// Every reply to a tus client names the version, whoever made the reply.
+    pub(crate) fn in_tus(self) -> Self {
+        if self.has_header("tus-resumable") {
+            self
+        } else {
+            self.header("Tus-Resumable", VERSION)
+        }
+    }
+}
+
+pub(crate) async fn create(
+    exchange: &mut Exchange<'_>,
+    body: &mut Body<'_>,
+    folder: Option<StorePath>,
+) -> Result<Outcome, Problem> {
+    let request = exchange.request;
+    check_version(request)?;
+    request.context.check_running()?;
+    let (record, pieces) = headers::creation(request, folder)?;
+    let chunk = (!body.is_empty())
+        .then(|| headers::chunk(request))
+        .transpose()?;
+    let mut session = if record.role == Role::Joined {
+        if chunk.is_some() {
+            return Err(final_is_fixed());
+        }
+        Session::join(request, record, &pieces).await?
+    } else {
+        check_size(request, record.length.unwrap_or(0))?;
+        request.context.check_space(record.length.unwrap_or(0))?;
+        Session::create(request, record).await?
+    };
+    let receipt = match advance(&mut session, exchange, body, chunk).await {
+        Ok(receipt) => receipt,
+        // Its URL has not been told, so nobody could carry it on. A concatenation can be asked for again.
+        Err(problem) if session.record.role != Role::Joined => {
+            return session
+                .hold
+                .remove()
+                .await
+                .and(Err(problem.clone()))
+                .map_err(|_| problem);
+        }
+        Err(problem) => return Err(problem),
+    };
+    let location = format!(
+        "{}{}",
+        request.context.settings().resumable_url,
+        session.hold.id.as_str()
+    );
+    let reply = progress_reply(201, &session.record).header("Location", location);
+    drop(session);
+    spend(request, &pieces).await;
+    Ok(Outcome::answered(reply).with_receipt(receipt))
+}
+
+pub(crate) async fn resume(
+    exchange: &mut Exchange<'_>,
+    body: &mut Body<'_>,
+    upload: ResumableUpload,
+) -> Result<Outcome, Problem> {
+    let request = exchange.request;
+    let method = request
+        .header("x-http-method-override")
+        .filter(|_| request.method() == "POST")
+        .unwrap_or(request.method());
+    match method {
+        "GET" => return receipt(&upload.record).map(Outcome::answered),
+        "HEAD" | "PATCH" | "DELETE" => check_version(request)?,
+        _ => {
+            return Err(Problem::new(
+                405,
+                "method_not_allowed",
+                "an upload's URL takes HEAD, PATCH, DELETE and GET",
+            )
+            .header("Allow", "GET, HEAD, PATCH, DELETE, OPTIONS"));
+        }
+    }
+    request.context.check_running()?;
+    match method {
+        "HEAD" => head(Session::resume(request, upload.id).await?, exchange, body).await,
+        "PATCH" => patch(upload, exchange, body).await,
+        _ => {
+            let hold = Hold::take(request, upload.id).await?;
+            hold.load().await?.ok_or_else(not_found)?;
+            hold.remove()
+                .await
+                .map(|()| Outcome::answered(Reply::new(204)))
+        }
+    }
+}
+
+/// An upload must not look complete before it is stored, so one that is ripe is finished first.
+async fn head(
+    mut session: Session<'_>,
+    exchange: &mut Exchange<'_>,
+    body: &mut Body<'_>,
+) -> Result<Outcome, Problem> {
+    let receipt = advance(&mut session, exchange, body, None).await?;
+    let record = session.record;
+    let reply = match record.length {
+        Some(length) => progress_reply(200, &record).header("Upload-Length", length.to_string()),
+        None => progress_reply(200, &record).header("Upload-Defer-Length", "1"),
+    };
+    let reply = record
+        .echo
+        .into_iter()
+        .fold(reply, |reply, (name, value)| reply.header(name, value));
+    Ok(Outcome::answered(reply.header("Cache-Control", "no-store")).with_receipt(receipt))
+}
+
+async fn patch(
+    upload: ResumableUpload,
+    exchange: &mut Exchange<'_>,
+    body: &mut Body<'_>,
+) -> Result<Outcome, Problem> {
+    let request = exchange.request;
+    if upload.record.role == Role::Joined {
+        return Err(final_is_fixed());
+    }
+    let chunk = headers::chunk(request)?;
+    let offset =
+        number(request, "Upload-Offset")?.ok_or_else(|| invalid("a PATCH needs Upload-Offset"))?;
+    let length = number(request, "Upload-Length")?;
+    let mut session = Session::resume(request, upload.id).await?;
+    let record = &mut session.record;
+    if offset != record.offset {
+        return Err(Problem::new(
+            409,
+            "offset_mismatch",
+            format!(
+                "Upload-Offset is {offset}, but the upload is at {}",
+                record.offset
+            ),
+        ));
+    }
+    let is_closed = record.has_all_bytes();
+    match (record.length, length) {
+        (Some(known), Some(length)) if known != length => {
+            return Err(invalid(format!("Upload-Length cannot change from {known}")));
+        }
+        (None, Some(length)) if length < offset => {
+            return Err(invalid(format!(
+                "Upload-Length is less than the {offset} bytes that have arrived"
+            )));
+        }
+        _ => record.length = record.length.or(length),
+    }
+    if is_closed && !body.is_empty() {
+        session.check_growth(offset.saturating_add(1))?;
+    }
+    let receipt = advance(&mut session, exchange, body, (!is_closed).then_some(chunk)).await?;
+    Ok(Outcome::answered(progress_reply(204, &session.record)).with_receipt(receipt))
+}
+
+/// Appends the body, if there is a `chunk`, and finishes the upload if that makes it whole.
+async fn advance(
+    session: &mut Session<'_>,
+    exchange: &mut Exchange<'_>,
+    body: &mut Body<'_>,
+    chunk: Option<Claimed>,
+) -> Result<Option<Receipt>, Problem> {
+    if let Some(claimed) = chunk {
+        let in_tus_terms = |problem: Problem| match problem.code() {
+            "checksum_mismatch" if problem.detail().starts_with("Upload-Checksum") => {
+                Problem::new(460, "checksum_mismatch", problem.detail())
+            }
+            _ => problem,
+        };
+        session
+            .append(exchange, body, claimed)
+            .await
+            .map_err(in_tus_terms)?;
+    }
+    if session.is_ripe() {
+        session.finish(exchange).await.map(Some)
+    } else {
+        Ok(None)
+    }
+}
+
+fn progress_reply(status: u16, record: &UploadRecord) -> Reply {
+    Reply::new(status)
+        .header("Upload-Offset", record.offset.to_string())
+        .header(
+            "Upload-Expires",
+            httpdate::fmt_http_date(record.expires_at()),
+        )
+}
+
+fn receipt(record: &UploadRecord) -> Result<Reply, Problem> {
+    match &record.receipt {
+        _ if record.has_expired() => Err(not_found()),
+        Some(receipt) => Ok(receipt_reply(200, receipt).header("Cache-Control", "no-store")),
+        None if record.is_piece() => Err(Problem::new(
+            409,
+            "upload_unfinished",
+            "a partial upload has no receipt of its own",
+        )),
+        None => Err(Problem::new(
+            409,
+            "upload_unfinished",
+            format!(
+                "the upload has no receipt yet; {} bytes of it are saved",
+                record.offset
+            ),
+        )),
+    }
+}
+
+fn final_is_fixed() -> Problem {
+    Problem::new(
+        403,
+        "final_upload",
+        "a final upload has the bytes of its pieces, and takes no others",
+    )
+}

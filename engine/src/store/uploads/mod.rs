@@ -1,0 +1,200 @@
+//! Resumable uploads on disk, whatever the protocol: `resumable/ID.json` and `resumable/ID.data`.
+//!
+//! The record is the truth. It is replaced whole, and only after the bytes below its offset are
+//! synced, so an offset that it has given is never taken back. Whatever the data file holds
+//! beyond that offset means nothing. All of this blocks, and all that changes an upload needs
+//! its lock.
+
+mod finishing;
+mod locks;
+mod record;
+mod sweeper;
+
+use std::collections::HashMap;
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::FileExt;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, SystemTime};
+
+pub(crate) use locks::Lock;
+pub(crate) use record::{Role, UploadId, UploadRecord};
+pub(super) use sweeper::Sweeper;
+
+use super::layout::Layout;
+use crate::checksum::Hashers;
+use crate::io::{Dir, File};
+use locks::Locks;
+
+/// Unfinished checksums are kept for this many uploads. The others are read again when they finish.
+const MAX_KEPT_HASHERS: usize = 4096;
+
+pub(crate) struct Uploads {
+    layout: Arc<Layout>,
+    pub(crate) dir: Arc<Dir>,
+    /// Holds a note for each upload whose commit has been attempted.
+    finishing: Dir,
+    locks: Arc<Locks>,
+    /// Checksums of the first so many bytes.
+    hashers: Mutex<HashMap<UploadId, (u64, Hashers)>>,
+    sync: bool,
+    pub(crate) expiry: Duration,
+}
+
+impl Uploads {
+    /// Must follow the store's recovery.
+    pub(super) fn open(layout: &Arc<Layout>, sync: bool, expiry: Duration) -> io::Result<Self> {
+        let dir = Arc::clone(&layout.resumable);
+        let finishing = dir.area("finishing")?;
+        dir.sync()?;
+        let uploads = Self {
+            layout: Arc::clone(layout),
+            dir,
+            finishing,
+            locks: Arc::default(),
+            hashers: Mutex::default(),
+            sync,
+            expiry,
+        };
+        uploads.settle_all()?;
+        Ok(uploads)
+    }
+
+    pub(crate) fn node(&self) -> &str {
+        &self.layout.node
+    }
+
+    /// Waits for the upload's lock, and asks its holder to give it up.
+    pub(crate) async fn lock(&self, id: &UploadId) -> Lock {
+        self.locks.take(id).await
+    }
+
+    /// The record as it is on disk, which may have expired.
+    pub(crate) fn read(&self, id: &UploadId) -> io::Result<Option<UploadRecord>> {
+        // Only a power cut with sync off leaves a record that cannot be read.
+        Ok(self
+            .dir
+            .read(&id.record_name())?
+            .and_then(|json| serde_json::from_slice(&json).ok()))
+    }
+
+    /// The record, with any attempt to commit it accounted for. `None` if it is gone or has expired.
+    pub(crate) fn load(&self, id: &UploadId) -> io::Result<Option<UploadRecord>> {
+        self.settle(id)?;
+        let record = self.read(id)?;
+        if record.as_ref().is_some_and(UploadRecord::has_expired) {
+            return self.remove(id).map(|()| None);
+        }
+        Ok(record)
+    }
+
+    pub(crate) fn next_expiry(&self) -> u64 {
+        record::unix_millis(SystemTime::now())
+            .saturating_add(self.expiry.as_millis().try_into().unwrap_or(u64::MAX))
+    }
+
+    pub(crate) fn save(&self, id: &UploadId, record: &UploadRecord) -> io::Result<()> {
+        self.dir
+            .write_whole(&id.record_name(), &serde_json::to_vec(record)?, self.sync)
+    }
+
+    /// Opens the data file to go on at `offset`, and cuts off what an earlier writer left beyond it.
+    pub(crate) fn open_data(&self, id: &UploadId, offset: u64) -> io::Result<File> {
+        let file = match self.dir.open_to_write(&id.data_name()) {
+            Err(error) if error.kind() == ErrorKind::NotFound && offset == 0 => {
+                let file = self.dir.create(&id.data_name())?;
+                // The name must be on disk before a record speaks of its bytes.
+                if self.sync {
+                    self.dir.sync()?;
+                }
+                file
+            }
+            other => other?,
+        };
+        match file.as_std().metadata()?.len() {
+            len if len < offset => {
+                return Err(io::Error::new(
+                    ErrorKind::NotFound,
+                    "the upload's data is shorter than its offset",
+                ));
+            }
+            len if len > offset => file.truncate(offset)?,
+            _ => {}
+        }
+        Ok(file)
+    }
+
+    pub(crate) fn read_data(&self, id: &UploadId, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; len];
+        if len > 0 {
+            self.dir
+                .open_to_read(&id.data_name())?
+                .as_std()
+                .read_exact_at(&mut bytes, offset)?;
+        }
+        Ok(bytes)
+    }
+
+    /// Copies `len` bytes at `offset` of the upload `from` to `target` at `at`, inside the kernel,
+    /// and without copying at all where the file system can share blocks.
+    pub(crate) fn copy_data(
+        &self,
+        from: &UploadId,
+        offset: u64,
+        len: u64,
+        target: &File,
+        at: u64,
+    ) -> io::Result<()> {
+        use io::{Read, Seek, SeekFrom};
+        let (mut source, mut target) = (
+            self.dir.open_to_read(&from.data_name())?.into_std(),
+            target.as_std(),
+        );
+        source.seek(SeekFrom::Start(offset))?;
+        target.seek(SeekFrom::Start(at))?;
+        if io::copy(&mut source.take(len), &mut target)? < len {
+            return Err(io::Error::new(
+                ErrorKind::NotFound,
+                "a partial upload's data is shorter than its length",
+            ));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn remove_data(&self, id: &UploadId) -> io::Result<()> {
+        self.take_hashers(id, 0);
+        self.dir.remove(id.data_name())
+    }
+
+    /// The record goes first, and durably, so that the upload cannot come back without its bytes.
+    pub(crate) fn remove(&self, id: &UploadId) -> io::Result<()> {
+        self.dir.remove(id.record_name())?;
+        if self.sync {
+            self.dir.sync()?;
+        }
+        self.remove_remains(id)
+    }
+
+    fn remove_remains(&self, id: &UploadId) -> io::Result<()> {
+        self.dir.remove(id.record_name() + ".new")?;
+        self.finishing.remove(id.as_str())?;
+        self.remove_data(id)
+    }
+
+    /// The checksums of the first `offset` bytes, if they were kept.
+    pub(crate) fn take_hashers(&self, id: &UploadId, offset: u64) -> Option<Hashers> {
+        let kept = self
+            .hashers
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .remove(id);
+        kept.filter(|(hashed, _)| *hashed == offset)
+            .map(|(_, hashers)| hashers)
+    }
+
+    pub(crate) fn keep_hashers(&self, id: &UploadId, offset: u64, hashers: Hashers) {
+        let mut kept = self.hashers.lock().unwrap_or_else(PoisonError::into_inner);
+        if !hashers.is_empty() && kept.len() < MAX_KEPT_HASHERS {
+            kept.insert(id.clone(), (offset, hashers));
+        }
+    }
+}
