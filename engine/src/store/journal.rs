@@ -4,11 +4,12 @@
 //! synced. After a failure the group is cut off again, because a second fsync would report
 //! success for pages that the first one lost.
 
+use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, Seek, SeekFrom};
 
 use serde::{Deserialize, Serialize};
 
-use super::Receipt;
+use super::{EventKind, Receipt};
 use crate::io::{Dir, File};
 
 const SEGMENT_LEN: u64 = if cfg!(test) { 2 << 10 } else { 64 << 20 };
@@ -51,6 +52,23 @@ pub(super) fn segments(journal: &Dir) -> io::Result<Vec<u64>> {
         .iter()
         .filter_map(|name| number(name.to_str()?))
         .collect())
+}
+
+/// The number of the last `reverted` event for each id that has one.
+#[derive(Default)]
+pub(super) struct Reversals(HashMap<String, u64>);
+
+impl Reversals {
+    pub(super) fn note(&mut self, event: &Receipt) {
+        if event.event == EventKind::Reverted {
+            self.0.insert(event.id.clone(), event.seq);
+        }
+    }
+
+    /// Whether `event` is a reversal or comes before one. A later attempt with the same id stands.
+    pub(super) fn cancel(&self, event: &Receipt) -> bool {
+        self.0.get(&event.id).is_some_and(|&seq| event.seq <= seq)
+    }
 }
 
 pub(super) enum Line {

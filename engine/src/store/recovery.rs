@@ -8,7 +8,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 
 use super::checkpoint::{self, Unsynced};
-use super::journal::{self, Journal, Line, Position, SegmentReader, segment_name};
+use super::journal::{self, Journal, Line, Position, Reversals, SegmentReader, segment_name};
 use super::layout::Layout;
 use super::staging::staged_name;
 use super::tree::{Found, Tree, leads_nowhere};
@@ -19,14 +19,11 @@ pub(super) fn recover(layout: &Layout, notices: &mut Vec<String>) -> io::Result<
     let recorded = checkpoint::read(layout)?;
     let (events, end) = read_tail(layout, recorded, notices)?;
     let mut journal = Journal::resume(&layout.journal, end)?;
-    let reverted: HashSet<_> = events
-        .iter()
-        .filter(|event| event.event == EventKind::Reverted)
-        .map(|event| &event.id)
-        .collect();
+    let mut reverted = Reversals::default();
+    events.iter().for_each(|event| reverted.note(event));
     let standing: Vec<_> = events
         .iter()
-        .filter(|event| !reverted.contains(&event.id))
+        .filter(|event| !reverted.cancel(event))
         .collect();
     let mut replay = Replay::new(layout, &standing)?;
     // First, so that on a full disk there is room for what follows.
@@ -249,9 +246,10 @@ impl<'a> Replay<'a> {
             .collect()
     }
 
-    /// Removes the staged files that no committed request needs.
+    /// Removes the staged files that no committed request needs. Replaced files stay until their
+    /// requests are known to stand.
     fn sweep(&self) -> io::Result<()> {
-        let is_needed = |name: &str| self.needed.contains(name.trim_end_matches(".old"));
+        let is_needed = |name: &str| self.needed.contains(name) || name.ends_with(".old");
         let names = self.layout.staging.names()?;
         names
             .iter()
@@ -286,9 +284,16 @@ impl<'a> Replay<'a> {
         for (staged, path) in self.current_files(event) {
             if self.needed.contains(&staged) {
                 let (folder, name) = path.split();
-                self.layout
-                    .staging
-                    .rename(&staged, self.tree.make_folder(folder)?, name)?;
+                let (staging, dir) = (&self.layout.staging, self.tree.make_folder(folder)?);
+                // Another of the request's files may yet prove to have no place.
+                if event.files.len() > 1 && matches!(dir.entry(name)?, Entry::File { .. }) {
+                    match dir.link(name, staging, &format!("{staged}.old")) {
+                        Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+                        Err(error) if is_lasting(&error) => {}
+                        other => other?,
+                    }
+                }
+                staging.rename(&staged, dir, name)?;
             }
         }
         Ok(())

@@ -1,19 +1,11 @@
 //! The store under injected faults.
+//!
+//! A crash is a seam that fails every step from some point on: what is then on disk is what a
+//! process killed at that point would have left.
 
-use crate::Server;
-use crate::io::{Fault, Seam, Step};
-
-#[test]
-fn a_store_whose_folder_cannot_be_synced_does_not_open() {
-    let dir = tempfile::tempdir().unwrap();
-    let mut builder = Server::builder(dir.path()).listen(([127, 0, 0, 1], 0).into());
-    builder.seam = Seam::new(|step, _| {
-        Some(if step == Step::SyncDir {
-            Fault::Fail(libc::EIO)
-        } else {
-            Fault::Short
-        })
-    });
-    let error = builder.start(()).unwrap_err().to_string();
-    assert!(error.contains("Input/output error"), "{error}");
-}
+mod audit;
+mod commit;
+mod lifecycle;
+mod order;
+mod recovery;
+mod rig;

@@ -1,10 +1,10 @@
 //! Checks a store against its journal, changing nothing.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::io::{self, Read};
 use std::path::Path;
 
-use super::journal::{self, Line, Position, SegmentReader, segment_name};
+use super::journal::{self, Line, Position, Reversals, SegmentReader, segment_name};
 use super::layout::has_known_format;
 use super::tree::{Found, Tree, open_file};
 use super::{EventKind, Receipt, StoreError, StorePath, StoredFile};
@@ -90,17 +90,14 @@ impl Verification {
 
     fn read_journal(&mut self, journal: &Dir) -> io::Result<Expected> {
         // A reversal comes after the event that it cancels, so they are collected first.
-        let mut reverted = HashSet::new();
-        Self::default().each_event(journal, |event| {
-            reverted.extend((event.event == EventKind::Reverted).then_some(event.id))
-        })?;
+        let mut reverted = Reversals::default();
+        Self::default().each_event(journal, |event| reverted.note(&event))?;
         let mut expected = Expected::new();
         self.each_event(journal, |event| {
-            for file in event
-                .files
-                .into_iter()
-                .filter(|_| !reverted.contains(&event.id))
-            {
+            if reverted.cancel(&event) {
+                return;
+            }
+            for file in event.files {
                 let kept = StoredFile {
                     size: file.size,
                     checksums: file.checksums,

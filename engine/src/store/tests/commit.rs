@@ -1,0 +1,176 @@
+//! A fault at each step of a request's way to the store.
+
+use super::audit::{assert_nothing_staged, assert_whole, audit, journal, tree};
+use super::rig::{Change, EIO, Paths, Run, SCRIPT, backends, builder, crash_at, restart};
+use crate::io::{Fault, Seam, Step};
+use crate::{Backend, RawPath};
+
+/// Recovers a store, and audits it.
+fn recover(run: &Run) -> usize {
+    let dir = run.dir.path();
+    assert_whole(dir, run.script);
+    assert_eq!(restart(dir, Seam::default()).unwrap(), [""; 0]);
+    assert_nothing_staged(dir);
+    assert_eq!(crate::verify(dir).unwrap().differences, []);
+    audit(dir, run.script, &run.statuses)
+}
+
+/// A file system that orders its metadata would hide a missing sync from the power-cut tests.
+#[test]
+fn each_step_is_durable_before_the_one_that_relies_on_it() {
+    for backend in backends() {
+        let run = Run::new(&[Change::Put("x/a")], backend, |_| None);
+        let expected = [
+            (Step::Create, "staging"),
+            (Step::Write, "staging"),
+            (Step::Sync, "staging"),
+            (Step::MakeDir, "files"),
+            (Step::SyncDir, "staging"),
+            (Step::Write, "journal"),
+            (Step::Sync, "journal"),
+            (Step::Rename, "files"),
+            (Step::SyncDir, "files"),
+            (Step::SyncDir, "files"),
+            (Step::SyncDir, "staging"),
+            (Step::Remove, "state"),
+            (Step::Create, "state"),
+            (Step::Write, "state"),
+            (Step::Sync, "state"),
+            (Step::Rename, "state"),
+            (Step::SyncDir, "state"),
+        ];
+        assert_eq!(run.steps, expected);
+    }
+}
+
+#[test]
+fn a_failure_at_any_step_costs_one_request_at_most_and_leaves_nothing_of_it() {
+    for backend in backends() {
+        let clean = Run::new(SCRIPT, backend, |_| None);
+        assert_eq!(clean.statuses, [201, 201, 200, 200, 200, 201, 201]);
+        assert_eq!(tree(&clean.dir.path().join("journal")).len(), 2);
+        for failing in 0..clean.steps.len() {
+            let (errno, code) = [(libc::EIO, 500), (libc::ENOSPC, 507)][failing % 2];
+            for (errno, code) in [(errno, code), (libc::EMFILE, 503)] {
+                let plan = move |step| (step == failing).then_some(Fault::Fail(errno));
+                let run = Run::new(SCRIPT, backend, plan);
+                let (dir, step) = (run.dir.path(), run.steps[failing]);
+                println!("{backend}: {step:?}, step {failing}: {:?}", run.statuses);
+                let failures: Vec<_> = run.statuses.iter().filter(|&&own| own >= 500).collect();
+                match step {
+                    (Step::Remove, "staging") | (_, "state") => assert!(failures.is_empty()),
+                    (Step::SyncDir, _) => assert!(failures.is_empty() || failures == [&code]),
+                    _ => assert_eq!(failures, [&code]),
+                }
+                assert_eq!(audit(dir, SCRIPT, &run.statuses), 0);
+                if step != (Step::Remove, "staging") {
+                    assert_nothing_staged(dir);
+                }
+                let all = tree(&dir.join("files"));
+                for (folder, _) in all.iter().filter(|(_, text)| text.is_none()) {
+                    let inside = format!("{folder}/");
+                    assert!(all.keys().any(|path| path.starts_with(&inside)), "{folder}");
+                }
+                assert_eq!(recover(&run), 0);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_crash_at_any_step_leaves_each_request_entire_or_absent() {
+    for backend in backends() {
+        let mut completed = 0;
+        for first in 0..Run::new(SCRIPT, backend, |_| None).steps.len() {
+            println!("{backend}: crash at step {first}");
+            completed += recover(&Run::new(SCRIPT, backend, crash_at(first)));
+        }
+        assert!(completed > 0, "no crash fell between commit and reply");
+    }
+}
+
+#[test]
+fn a_crash_or_a_second_failure_while_a_request_is_taken_back_leaves_it_entire_or_absent() {
+    let script = &SCRIPT[..4];
+    let clean = Run::new(script, Backend::Portable, |_| None);
+    // The form's sync of the journal, and its last rename.
+    let firsts = [((Step::Sync, "journal"), 2), ((Step::Rename, "files"), 5)];
+    for failing in firsts.map(|(step, nth)| clean.find(step, nth)) {
+        let once = move |step| (step == failing).then_some(EIO);
+        for second in failing + 1..Run::new(script, Backend::Portable, once).steps.len() {
+            println!("failure at step {failing}, then at {second}");
+            let crash = move |step| once(step).or(crash_at(second)(step));
+            recover(&Run::new(script, Backend::Portable, crash));
+            let twice = move |step| once(step).or((step == second).then_some(EIO));
+            assert_eq!(recover(&Run::new(script, Backend::Portable, twice)), 0);
+        }
+    }
+}
+
+#[test]
+fn a_failed_rename_is_cancelled_by_a_reverted_event_and_replaced_files_come_back() {
+    let script = &SCRIPT[..3];
+    for backend in backends() {
+        let failing = Run::new(script, backend, |_| None).find((Step::Rename, "files"), 5);
+        let run = Run::new(script, backend, move |step| {
+            (step == failing).then_some(EIO)
+        });
+        assert_eq!(run.statuses, [201, 201, 500]);
+        let events = journal(run.dir.path());
+        assert_eq!(events[3]["event"], "reverted");
+        assert_eq!(events[3]["id"], events[2]["id"]);
+        assert_eq!(recover(&run), 0);
+    }
+}
+
+#[test]
+fn lines_after_a_failed_sync_go_to_a_new_segment() {
+    let script = &[Change::Put("a"), Change::Put("b"), Change::Put("c")];
+    let failing = Run::new(script, Backend::Portable, |_| None).find((Step::Sync, "journal"), 1);
+    let plan = move |step| (step == failing).then_some(EIO);
+    let run = Run::new(script, Backend::Portable, plan);
+    assert_eq!(run.statuses, [201, 500, 201]);
+    assert_eq!(tree(&run.dir.path().join("journal")).len(), 2);
+    assert_eq!(recover(&run), 0);
+}
+
+#[test]
+fn the_checkpoint_stays_put_after_a_folder_failed_to_sync() {
+    let script = &SCRIPT[..3];
+    let rename = Run::new(script, Backend::Portable, |_| None).find((Step::Rename, "files"), 5);
+    let once = move |step| (step == rename).then_some(EIO);
+    let sync = Run::new(script, Backend::Portable, once).find((Step::SyncDir, "files"), 0);
+    let plan = move |step| once(step).or((step == sync).then_some(EIO));
+    let run = Run::new(script, Backend::Portable, plan);
+    assert!(run.steps.iter().all(|&(_, area)| area != "state"));
+    assert_eq!(recover(&run), 0);
+}
+
+#[test]
+fn a_crash_in_the_middle_of_a_line_leaves_a_journal_of_whole_lines() {
+    let clean = Run::new(SCRIPT, Backend::Portable, |_| None);
+    for nth in 0..SCRIPT.len() {
+        let write = clean.find((Step::Write, "journal"), nth);
+        let plan =
+            move |step| crash_at(write + 1)(step).or((step == write).then_some(Fault::Short));
+        assert_eq!(recover(&Run::new(SCRIPT, Backend::Portable, plan)), 0);
+    }
+}
+
+#[test]
+fn short_writes_are_carried_on_to_the_end_on_each_path() {
+    let script = [Change::Put("large"), Change::Form(&["a", "x/large"])];
+    for backend in backends() {
+        for raw_path in [RawPath::Buffers, RawPath::Splice] {
+            // On a real disk, for the direct writes.
+            let dir = tempfile::tempdir().unwrap();
+            let server = builder(dir.path(), backend, Seam::new(|_, _| Some(Fault::Short)))
+                .raw_path(raw_path)
+                .start(Paths)
+                .unwrap();
+            let statuses = [0, 1].map(|number| script[number].send(number, server.local_addr()));
+            assert_eq!(statuses, [201, 201]);
+            audit(dir.path(), &script, &statuses);
+        }
+    }
+}

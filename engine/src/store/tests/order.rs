@@ -1,0 +1,96 @@
+//! Changes to one path that overlap in time.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::mpsc::{Sender, channel};
+use std::time::Duration;
+
+use super::audit::{assert_nothing_staged, audit, files};
+use super::rig::{
+    Change, Paths, Trace, backends, builder, contents, crash_at, restart, scratch, status,
+};
+use crate::io::Seam;
+use crate::{Action, Handler, Problem, Request};
+
+/// Holds up request 0 after its body has ended, as a slow sync would, and lets request 1 pass.
+struct SlowFirst {
+    begun: AtomicUsize,
+    ended: Sender<()>,
+}
+
+impl Handler for SlowFirst {
+    type State = ();
+
+    async fn request(&self, request: &mut Request, (): &mut ()) -> Result<Action, Problem> {
+        self.begun.fetch_add(1, Relaxed);
+        Paths.request(request, &mut ()).await
+    }
+
+    async fn body_end(&self, request: &Request, (): &mut ()) -> Result<(), Problem> {
+        if request.header("content-type") == Some("test/0") {
+            self.ended.send(()).unwrap();
+            while self.begun.load(Relaxed) < 2 {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+        Ok(())
+    }
+}
+
+#[test]
+fn changes_to_a_path_take_effect_in_the_order_in_which_their_requests_ended() {
+    for backend in backends() {
+        for (second, left) in [
+            (Change::Put("list"), Some(contents(1, "list"))),
+            (Change::Delete("list"), None),
+        ] {
+            let (dir, (ended, has_ended)) = (scratch(), channel());
+            let begun = AtomicUsize::new(0);
+            let server = builder(dir.path(), backend, Seam::default())
+                .workers(2)
+                .start(SlowFirst { begun, ended })
+                .unwrap();
+            let first = Change::Put("list").begin(0, server.local_addr());
+            has_ended.recv().unwrap();
+            assert_eq!(second.send(1, server.local_addr()), 200);
+            assert_eq!(status(first), 201);
+            assert_eq!(files(&dir.path().join("files")).remove("list"), left);
+        }
+    }
+}
+
+#[test]
+fn racing_writes_and_deletes_end_as_the_journal_says_with_or_without_a_crash() {
+    let script = [
+        Change::Put("p"),
+        Change::Form(&["p", "q"]),
+        Change::Delete("p"),
+        Change::Form(&["q", "r/s", "p"]),
+        Change::Put("r"),
+        Change::Delete("q"),
+    ]
+    .repeat(8);
+    for backend in backends() {
+        for first in (10..300).step_by(19).chain([usize::MAX]) {
+            let (dir, trace) = (scratch(), Trace::default());
+            let server = builder(dir.path(), backend, trace.seam(crash_at(first)))
+                .workers(2)
+                .start(Paths)
+                .unwrap();
+            trace.begin();
+            let streams: Vec<_> = (0..script.len())
+                .map(|number| script[number].begin(number, server.local_addr()))
+                .collect();
+            let statuses: Vec<_> = streams.into_iter().map(status).collect();
+            server.shutdown(Duration::ZERO).unwrap();
+            if first == usize::MAX {
+                let is_fine = |code| [200, 201, 404, 409].contains(code);
+                assert!(statuses.iter().all(is_fine), "{statuses:?}");
+                assert_eq!(audit(dir.path(), &script, &statuses), 0);
+            }
+            assert_eq!(restart(dir.path(), Seam::default()).unwrap(), [""; 0]);
+            audit(dir.path(), &script, &statuses);
+            assert_nothing_staged(dir.path());
+        }
+    }
+}
