@@ -12,6 +12,10 @@ use tokio::time::{Instant, timeout};
 
 use super::Context;
 use crate::Problem;
+use crate::io::Backlog;
+
+/// How often a send that has to wait looks whether the client is reading.
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Pace {
     idle_timeout: Duration,
@@ -19,6 +23,8 @@ pub(super) struct Pace {
     credit: Duration,
     /// The time waited since the last byte.
     silence: Duration,
+    /// Bytes that were credited as they left the kernel, and must not be again as it is refilled.
+    advanced: usize,
 }
 
 pub(super) enum Stall {
@@ -33,6 +39,7 @@ impl Pace {
             min_rate,
             credit: idle_timeout,
             silence: Duration::ZERO,
+            advanced: 0,
         }
     }
 
@@ -52,6 +59,32 @@ impl Pace {
             Ok(result) => result.map(Some).map_err(Stall::Broken),
             Err(_) if patience == Duration::MAX => Err(Stall::Expired),
             Err(_) => Ok(None),
+        }
+    }
+
+    /// Waits for a `step` that returns the number of bytes sent, and credits the client with what
+    /// it takes meanwhile.
+    pub(super) async fn send(
+        &mut self,
+        backlog: &Backlog,
+        mut step: Pin<&mut impl Future<Output = io::Result<usize>>>,
+    ) -> Result<usize, Stall> {
+        let mut held = None;
+        loop {
+            let patience = LOOK_INTERVAL.min(self.idle_timeout / 8);
+            if let Some(len) = self.wait(patience, step.as_mut()).await? {
+                let credited = self.advanced.min(len);
+                self.advanced -= credited;
+                self.earn(len - credited);
+                return Ok(len);
+            }
+            if self.credit.is_zero() {
+                return Err(Stall::Expired);
+            }
+            let now = backlog.bytes();
+            let taken = held.replace(now).unwrap_or(now).saturating_sub(now);
+            self.advanced += taken;
+            self.earn(taken);
         }
     }
 

@@ -14,7 +14,7 @@ use super::reply::Content;
 use super::{Charge, Context, Reply};
 use crate::Problem;
 use crate::http::{Head, HeadReader, ReplyHead};
-use crate::io::{Detached, File, Socket};
+use crate::io::{Backlog, Detached, File, Socket};
 
 /// Heads are read in steps of this size. It is also the most of a body that comes along with its
 /// head, and so has to be copied.
@@ -158,6 +158,7 @@ impl Wire {
         let settings = self.context.settings();
         let mut sender = Sender {
             pace: Pace::new(settings.idle_timeout, settings.min_rate),
+            backlog: self.socket.backlog(),
             socket: &mut self.socket,
             sent,
         };
@@ -197,6 +198,7 @@ impl Wire {
     pub(super) async fn send_interim(&mut self, bytes: &[u8], pace: Pace) -> Result<(), Stall> {
         let mut sender = Sender {
             pace,
+            backlog: self.socket.backlog(),
             socket: &mut self.socket,
             sent: &mut 0,
         };
@@ -206,6 +208,7 @@ impl Wire {
 
 struct Sender<'a> {
     socket: &'a mut Socket,
+    backlog: Backlog,
     pace: Pace,
     sent: &'a mut u64,
 }
@@ -261,10 +264,8 @@ impl Sender<'_> {
         while parts.iter().any(|part| !part.is_empty()) {
             let len = self
                 .pace
-                .wait(Duration::MAX, pin!(self.socket.send(parts)))
-                .await?
-                .unwrap_or(0);
-            self.pace.earn(len);
+                .send(&self.backlog, pin!(self.socket.send(parts)))
+                .await?;
             IoSlice::advance_slices(&mut parts, len);
         }
         self.flush().await
@@ -272,9 +273,8 @@ impl Sender<'_> {
 
     async fn flush(&mut self) -> Result<(), Stall> {
         if self.socket.is_tls() {
-            self.pace
-                .wait(Duration::MAX, pin!(self.socket.send_pending()))
-                .await?;
+            let flush = async { self.socket.send_pending().await.map(|()| 0) };
+            self.pace.send(&self.backlog, pin!(flush)).await?;
         }
         Ok(())
     }
@@ -290,13 +290,10 @@ impl Sender<'_> {
             let send = self
                 .socket
                 .send_file(file, range.start, range.end - range.start);
-            let len = self
-                .pace
-                .wait(Duration::MAX, pin!(send))
-                .await?
-                .filter(|&len| len > 0)
-                .ok_or_else(cut_short)?;
-            self.pace.earn(len);
+            let len = self.pace.send(&self.backlog, pin!(send)).await?;
+            if len == 0 {
+                return Err(cut_short());
+            }
             range.start += len as u64;
             *self.sent += len as u64;
         }

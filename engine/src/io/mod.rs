@@ -6,6 +6,7 @@
 
 #![allow(unsafe_code)]
 
+mod backlog;
 mod block;
 mod counters;
 mod dir;
@@ -28,6 +29,7 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
+pub(crate) use backlog::Backlog;
 pub(crate) use block::Block;
 pub(crate) use counters::{Counter, Counters};
 pub(crate) use dir::{Dir, Entry};
