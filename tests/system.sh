@@ -8,8 +8,11 @@ cd "$(dirname "$0")/.."
 
 debian=(
     curl
+    e2fsprogs
+    python3-seccomp
     python3-venv
     util-linux
+    xfsprogs
 )
 python=(
     requests

@@ -1,0 +1,155 @@
+//! Cuts the power or kills the server under load, and holds the store to its four promises.
+//!
+//! `ROUNDS` sets how often, and `FIRST_ROUND` where to begin: a round's number is its seed. Rounds
+//! take turns on both back ends, unless `TEST_IO` names one. A kind of load is a [`Workload`] in a
+//! file of its own, listed in [`workloads`].
+
+mod uploads;
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::thread;
+use std::time::Duration;
+
+use forebay_tests::{Server, eventually, scratch, walk};
+use serde_json::Value;
+
+use crate::volume::Volume;
+
+/// A broken promise, in words.
+type Verdict = Result<(), String>;
+
+/// One round's clients of one kind, and what they were told. It keeps to its own folder in `files/`.
+trait Workload: Sync {
+    /// Sends requests, with `pause` between them, until the server is gone.
+    fn drive(&self, address: SocketAddr, pause: Duration);
+
+    fn acknowledged(&self) -> usize;
+
+    /// Looks at `files/` as the crash left it.
+    fn check_before_recovery(&self, files: &Path) -> Verdict;
+
+    /// `events` are those of this round that were not reverted.
+    fn check(&self, server: &Server, events: &[Value]) -> Verdict;
+}
+
+fn workloads(round: u64) -> Vec<Box<dyn Workload>> {
+    vec![Box::new(uploads::Uploads::new(round))]
+}
+
+/// Rounds that share a store, so that recovery also meets what earlier recoveries left.
+const ROUNDS_PER_STORE: u64 = 10;
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap())
+}
+
+fn start(dir: &Path, round: u64, sync: &str) -> Server {
+    let pick = |choices: &[&'static str]| choices[round as usize % choices.len()];
+    let io = std::env::var("TEST_IO").unwrap_or(pick(&["auto", "portable"]).into());
+    let flags = [
+        ["--sync", sync],
+        ["--io", &io],
+        ["--raw-path", pick(&["splice", "splice", "buffers"])],
+        ["--workers", "2"],
+    ];
+    Server::start_in(dir, flags.as_flattened())
+}
+
+/// Cuts the power of `volume` if there is one, and otherwise only kills the server.
+fn crash_repeatedly(volume: Option<&Volume>, sync: &str) -> Verdict {
+    let scratch = scratch();
+    let root = volume.map_or(scratch.path(), |volume| &volume.root);
+    let (dir, first) = (root.join("store"), setting("FIRST_ROUND", 0));
+    let (rounds, mut acknowledged) = (setting("ROUNDS", 6), 0);
+    for round in first..first + rounds {
+        let server = start(&dir, round, sync);
+        let (loads, address, earlier) = (workloads(round), server.address, server.journal().len());
+        // Some rounds outlast the interval between checkpoints, and some end about then.
+        let (millis, pause) = match round % 25 {
+            4 => (1950 + round * 37 % 400, Duration::from_millis(40)),
+            _ => (round * 37 % 120, Duration::ZERO),
+        };
+        thread::scope(|scope| {
+            // Owned here, so that a panic kills it too and the clients end.
+            let mut server = server;
+            for load in &loads {
+                scope.spawn(move || load.drive(address, pause));
+            }
+            eventually("uploads were acknowledged", || {
+                loads.iter().all(|load| load.acknowledged() >= 5)
+            });
+            thread::sleep(Duration::from_millis(millis));
+            volume.inspect(|volume| volume.cut_power());
+            server.kill();
+        });
+        volume.inspect(|volume| volume.remount());
+        acknowledged += loads.iter().map(|load| load.acknowledged()).sum::<usize>();
+        check(&dir, &loads, earlier).map_err(|broken| format!("round {round}: {broken}"))?;
+
+        let is_last = (round + 1) % ROUNDS_PER_STORE == 0;
+        std::fs::remove_dir_all(if is_last {
+            dir.clone()
+        } else {
+            dir.join("files")
+        })
+        .unwrap();
+        if volume.is_some() {
+            rustix::fs::syncfs(std::fs::File::open(root).unwrap()).unwrap();
+        }
+    }
+    println!("{rounds} rounds, {acknowledged} acknowledged requests, none lost");
+    Ok(())
+}
+
+fn check(dir: &Path, loads: &[Box<dyn Workload>], earlier: usize) -> Verdict {
+    for load in loads {
+        load.check_before_recovery(&dir.join("files"))?;
+    }
+    let server = Server::start_in(dir, &["--io", "portable"]);
+    let mut events: Vec<Value> = Vec::new();
+    for (index, event) in server.journal().into_iter().enumerate() {
+        if event["seq"] != index + 1 {
+            return Err(format!("line {} of the journal is {event}", index + 1));
+        } else if event["event"] == "reverted" {
+            events.retain(|own| own["id"] != event["id"]);
+        } else if index >= earlier {
+            events.push(event);
+        }
+    }
+    if let Some(name) = walk(&dir.join("staging")).first() {
+        return Err(format!("promise 4: staging/{name} is left"));
+    }
+    loads
+        .iter()
+        .try_for_each(|load| load.check(&server, &events))
+}
+
+#[test]
+fn power_cuts_on_ext4_lose_nothing() {
+    crash_repeatedly(Some(&Volume::on_image("ext4", 1024)), "on").unwrap();
+}
+
+#[test]
+fn power_cuts_on_xfs_lose_nothing() {
+    crash_repeatedly(Some(&Volume::on_image("xfs", 1024)), "on").unwrap();
+}
+
+#[test]
+fn power_cuts_without_sync_fail_the_same_check() {
+    for kind in ["ext4", "xfs"] {
+        let broken = crash_repeatedly(Some(&Volume::on_image(kind, 1024)), "off").unwrap_err();
+        println!("{kind}: {broken}");
+        assert!(broken.contains("promise"));
+    }
+}
+
+#[test]
+fn kills_with_sync_lose_nothing() {
+    crash_repeatedly(None, "on").unwrap();
+}
+
+#[test]
+fn kills_without_sync_lose_nothing() {
+    crash_repeatedly(None, "off").unwrap();
+}

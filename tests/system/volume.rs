@@ -1,0 +1,113 @@
+//! A file system of the test's own, which it may fill up or cut off.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::process::Command;
+
+use forebay_tests::{eventually, scratch};
+use tempfile::TempDir;
+
+#[track_caller]
+fn run(command: &mut Command) {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{command:?}: {output:?}");
+}
+
+/// Unmounted when it is dropped, which also frees its loop device.
+pub(crate) struct Volume {
+    pub(crate) root: PathBuf,
+    image: PathBuf,
+    scratch: TempDir,
+}
+
+impl Volume {
+    fn unmounted() -> Self {
+        let scratch = scratch();
+        let (root, image) = (scratch.path().join("mount"), scratch.path().join("image"));
+        fs::create_dir(&root).unwrap();
+        Self {
+            root,
+            image,
+            scratch,
+        }
+    }
+
+    /// An `ext4` or `xfs` in an image file, made with mkfs's defaults.
+    pub(crate) fn on_image(kind: &str, mebibytes: u64) -> Self {
+        let volume = Self::unmounted();
+        let image = fs::File::create(&volume.image).unwrap();
+        image.set_len(mebibytes << 20).unwrap();
+        // The host's mke2fs.conf may leave the journal out.
+        let options: &[&str] = match kind {
+            "ext4" => &["-j", "-b4096", "-m0"],
+            _ => &[],
+        };
+        run(Command::new(format!("mkfs.{kind}"))
+            .arg("-q")
+            .args(options)
+            .arg(&volume.image));
+        volume.mount();
+        volume
+    }
+
+    pub(crate) fn ramfs() -> Self {
+        let volume = Self::unmounted();
+        run(Command::new("mount")
+            .args(["-t", "ramfs", "none"])
+            .arg(&volume.root));
+        volume
+    }
+
+    fn mount(&self) {
+        run(Command::new("mount")
+            .args(["-o", "loop"])
+            .args([&self.image, &self.root]));
+    }
+
+    fn unmount(&self) -> bool {
+        let output = Command::new("umount").arg(&self.root).output();
+        output.is_ok_and(|output| output.status.success())
+    }
+
+    /// Stops the file system without writing its log or its cache.
+    pub(crate) fn cut_power(&self) {
+        // The same call on a folder that is no mount would stop the host's own disk.
+        let device = self.root.metadata().unwrap().dev();
+        let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+        let backing = format!("/sys/dev/block/{major}:{minor}/loop/backing_file");
+        assert_eq!(
+            PathBuf::from(fs::read_to_string(backing).unwrap().trim_end()),
+            self.image.canonicalize().unwrap()
+        );
+        run(Command::new("xfs_io")
+            .args(["-x", "-c", "shutdown"])
+            .arg(&self.root));
+        let written = fs::write(self.root.join("after-the-cut"), "x");
+        assert!(written.is_err(), "the file system still runs");
+    }
+
+    /// Drops all that is cached, and has the file system replay its log.
+    pub(crate) fn remount(&self) {
+        // A dead process's ring lets go of its files a little later.
+        eventually("the volume was unmounted", || self.unmount());
+        self.mount();
+    }
+
+    pub(crate) fn free_space(&self) -> u64 {
+        let stat = rustix::fs::statvfs(&self.root).unwrap();
+        stat.f_bavail * stat.f_frsize
+    }
+}
+
+impl Drop for Volume {
+    fn drop(&mut self) {
+        let device = |path: &std::path::Path| path.metadata().ok().map(|stat| stat.dev());
+        if device(&self.root) != device(self.scratch.path()) {
+            let _ = Command::new("umount")
+                .arg("--lazy")
+                .arg(&self.root)
+                .status();
+        }
+    }
+}
