@@ -5,14 +5,26 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use clap::{Args, ValueEnum};
 use forebay_engine::form::{Limits, OnReject};
-use forebay_engine::{Backend, Builder, Checksum, NameTemplate, RawPath, Server};
+use forebay_engine::{Backend, Builder, Checksum, NameTemplate, RawPath, Server, Tls};
 
+use crate::access::AccessFlags;
+use crate::origins::{BaseUrl, parse_origin};
 use crate::{log, units};
 
+const AFTER_HELP: &str = "\
+Each flag is also a variable (FOREBAY_MAX_FILE_SIZE=2GiB) and a key in --config (max-file-size = \"2GiB\"). \
+A flag outranks a variable, and that a key. Sizes and times take units (500MB, 2GiB, 30s), or are bytes and seconds.
+
+Examples:
+  forebay serve
+  forebay serve --listen 0.0.0.0:8080 --anonymous create --max-file-size 2GiB
+  forebay serve --listen 0.0.0.0:443 --tls-cert chain.pem --tls-key key.pem --token-file token";
+
 #[derive(Args)]
+#[command(after_help = AFTER_HELP)]
 pub(crate) struct Flags {
     /// The store's folder
     #[arg(long, default_value = "./forebay-data")]
@@ -22,7 +34,7 @@ pub(crate) struct Flags {
     pub(crate) listen: SocketAddr,
     /// Worker threads [default: one for each usable core]
     #[arg(long, value_name = "N")]
-    workers: Option<NonZeroUsize>,
+    pub(crate) workers: Option<NonZeroUsize>,
     /// Sync an upload to disk before acknowledging it
     #[arg(long, value_enum, default_value = "on")]
     pub(crate) sync: Switch,
@@ -92,6 +104,39 @@ pub(crate) struct Flags {
 
     #[command(flatten, next_help_heading = "Limits")]
     limits: LimitFlags,
+    #[command(
+        flatten,
+        next_help_heading = "Access (needed on any address but loopback)"
+    )]
+    pub(crate) access: AccessFlags,
+    #[command(flatten, next_help_heading = "TLS, browsers and proxies")]
+    pub(crate) web: WebFlags,
+}
+
+#[derive(Args)]
+pub(crate) struct WebFlags {
+    /// Serve HTTPS with this PEM certificate chain; SIGHUP reads it and the key again
+    #[arg(long, value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's private key, as PEM
+    #[arg(long, value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// Origins whose pages may use the server, such as https://app.example.com, or *
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = parse_origin)]
+    pub(crate) cors_origin: Vec<String>,
+    /// The URL at which clients reach the server, for the links in receipts
+    #[arg(long, value_name = "URL", value_parser = BaseUrl::parse)]
+    pub(crate) public_url: Option<BaseUrl>,
+}
+
+impl WebFlags {
+    pub(crate) fn tls(&self) -> anyhow::Result<Option<Tls>> {
+        match (&self.tls_cert, &self.tls_key) {
+            (Some(certificate), Some(key)) => Ok(Some(Tls::from_pem_files(certificate, key)?)),
+            (None, None) => Ok(None),
+            _ => bail!("give both --tls-cert and --tls-key, or neither"),
+        }
+    }
 }
 
 #[derive(Args)]
@@ -190,6 +235,9 @@ impl Flags {
         .head_timeout(limits.head_timeout)
         .min_rate(limits.min_rate)
         .min_free_space(limits.min_free_space);
+        if let Some(url) = &self.web.public_url {
+            builder = builder.files_url(url.join("/files/"));
+        }
         if let Some(workers) = self.workers {
             builder = builder.workers(workers.get());
         }

@@ -1,21 +1,33 @@
 //! The forebay upload server. It is written on the engine's public API alone.
 
+mod access;
+mod banner;
+mod config;
 mod flags;
 mod log;
 mod metrics;
+mod origins;
+mod page;
 mod routes;
+mod secret;
 mod serve;
+mod tally;
+mod ticket;
 mod units;
 mod verify;
 
 use std::io::Write;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 #[derive(Parser)]
 #[command(name = "forebay", version, about)]
 struct Cli {
+    /// A TOML file whose keys are the flags of `forebay serve`
+    #[arg(long, global = true, value_name = "FILE", display_order = 0)]
+    config: Option<PathBuf>,
     #[command(subcommand)]
     command: Command,
 }
@@ -24,17 +36,25 @@ struct Cli {
 enum Command {
     /// Take uploads over HTTP and store them
     Serve(Box<flags::Flags>),
+    /// Make a ticket, with which a browser can upload for a while
+    Ticket(Box<ticket::Flags>),
     /// Check a store against its journal
     Verify(verify::Flags),
 }
 
 fn main() -> ExitCode {
-    let result = match Cli::parse().command {
-        Command::Serve(flags) => serve::run(*flags).map(|()| ExitCode::SUCCESS),
-        Command::Verify(flags) => verify::run(&flags),
-    };
-    result.unwrap_or_else(|error| {
+    run().unwrap_or_else(|error| {
         let _ = writeln!(std::io::stderr(), "forebay: {error:#}");
         ExitCode::FAILURE
     })
+}
+
+fn run() -> anyhow::Result<ExitCode> {
+    let mut notices = Vec::new();
+    let matches = config::matches(Cli::command(), &mut notices)?;
+    match Cli::from_arg_matches(&matches)?.command {
+        Command::Serve(flags) => serve::run(&flags, notices).map(|()| ExitCode::SUCCESS),
+        Command::Ticket(flags) => ticket::run(&flags).map(|()| ExitCode::SUCCESS),
+        Command::Verify(flags) => verify::run(&flags),
+    }
 }

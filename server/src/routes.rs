@@ -1,77 +1,174 @@
-//! The server's handler: which URL and method stands for which of the engine's actions.
+//! The server's handler: which URL and method stands for which of the engine's actions, and which
+//! right that takes. All of it is decided from the head, before any of the body is asked for.
 
-use forebay_engine::{Action, Handler, Problem, Record, Reply, Request, StorePath};
+use std::path::PathBuf;
+
+use forebay_engine::{Action, Handler, Outcome, Problem, Record, Reply, Request, StorePath};
 use serde_json::json;
 
+use crate::access::{Access, Grant, Right, TicketLimit, missing_right};
 use crate::log::Log;
 use crate::metrics;
+use crate::origins::Origins;
+use crate::page::Page;
+use crate::tally::Tally;
+
+const FILE_METHODS: &str = "GET, HEAD, POST, PUT, DELETE, OPTIONS";
 
 pub(crate) struct Routes {
+    pub(crate) access: Access,
+    pub(crate) origins: Origins,
+    pub(crate) page: Page,
+    pub(crate) tally: Tally,
     pub(crate) log: Log,
+    /// The store's `files/` folder, unless uploads are discarded.
+    pub(crate) files: Option<PathBuf>,
 }
 
 impl Handler for Routes {
-    type State = ();
+    type State = TicketLimit;
 
-    async fn request(&self, request: &mut Request, (): &mut ()) -> Result<Action, Problem> {
-        let (method, path) = (request.method(), request.path());
-        if let Some(rest) = path
+    async fn request(
+        &self,
+        request: &mut Request,
+        limit: &mut TicketLimit,
+    ) -> Result<Action, Problem> {
+        if self.access.is_open() {
+            self.origins.refuse_foreign(request)?;
+        }
+        if let Some(answer) = self.origins.preflight(request) {
+            return answer.map(Action::reply);
+        }
+        let path = request.path();
+        let Some(rest) = path
             .strip_prefix("/files/")
             .or((path == "/files").then_some(""))
-        {
-            return files(method, rest);
-        }
-        let reply = match path {
-            "/healthz" | "/metrics" if !matches!(method, "GET" | "HEAD") => {
-                return Err(not_allowed(method, "GET, HEAD"));
-            }
-            "/healthz" if request.is_server_stopping() => {
-                return Err(Problem::new(
-                    503,
-                    "shutting_down",
-                    "the server is shutting down",
-                ));
-            }
-            "/healthz" => Reply::new(200).json(&json!({"status": "ok"})),
-            "/metrics" => metrics::render(&request.server_stats(), self.log.dropped()),
-            _ => {
-                return Err(Problem::new(
-                    404,
-                    "not_found",
-                    "there is nothing at this URL; uploads go to /files/",
-                ));
-            }
+        else {
+            return self.about_the_server(request).map(Action::reply);
         };
-        Ok(Action::reply(reply))
+        if request.method() == "OPTIONS" {
+            return Ok(Action::reply(Reply::new(204).header("Allow", FILE_METHODS)));
+        }
+        let grant = self.access.identify(request)?;
+        let action = self.on_files(request, rest, &grant)?;
+        *limit = grant.impose(request)?;
+        Ok(action)
+    }
+
+    async fn complete(
+        &self,
+        request: &Request,
+        _: &mut TicketLimit,
+        outcome: Outcome,
+    ) -> Result<Reply, Problem> {
+        Ok(self.origins.share(request, outcome.into_reply()))
+    }
+
+    async fn error(&self, request: &Request, limit: &mut TicketLimit, problem: Problem) -> Reply {
+        let problem = match problem.code() {
+            // The file came to be while the body of a client that may only create was on its way.
+            "already_exists" if request.method() == "PUT" => cannot_replace(),
+            _ => limit.explain(problem),
+        };
+        self.origins.share(request, problem.into_reply())
     }
 
     fn replied(&self, record: &Record<'_>) {
+        self.tally.count(record);
         self.log.request(record);
     }
 }
 
-/// `rest` is the URL's path after `/files/`.
-fn files(method: &str, rest: &str) -> Result<Action, Problem> {
-    match method {
-        "POST" if rest.is_empty() => Ok(Action::receive()),
-        "POST" => {
-            StorePath::from_url(rest.strip_suffix('/').unwrap_or(rest)).map(Action::receive_in)
+impl Routes {
+    fn about_the_server(&self, request: &Request) -> Result<Reply, Problem> {
+        let method = request.method();
+        match request.path() {
+            "/" | "/healthz" | "/metrics" if !matches!(method, "GET" | "HEAD") => {
+                Err(not_allowed(method, "GET, HEAD"))
+            }
+            "/" => Ok(self.page.reply()),
+            "/healthz" if request.is_server_stopping() => Err(Problem::new(
+                503,
+                "shutting_down",
+                "the server is shutting down",
+            )),
+            "/healthz" => Ok(Reply::new(200).json(&json!({"status": "ok"}))),
+            "/metrics" => {
+                self.access.require_token(request)?;
+                Ok(metrics::render(
+                    &request.server_stats(),
+                    &self.tally,
+                    self.log.dropped(),
+                ))
+            }
+            _ => Err(Problem::new(
+                404,
+                "not_found",
+                "there is nothing at this URL; uploads go to /files/",
+            )),
         }
-        "GET" | "HEAD" | "DELETE" if rest.is_empty() || rest.ends_with('/') => Err(Problem::new(
-            404,
-            "not_found",
-            "this URL names a folder, not a file",
-        )),
-        "PUT" if rest.is_empty() || rest.ends_with('/') => Err(Problem::new(
-            400,
-            "invalid_path",
-            "a PUT needs the file's name in its URL, as in /files/clip.mp4",
-        )),
-        "PUT" => StorePath::from_url(rest).map(Action::put),
-        "GET" | "HEAD" => StorePath::from_url(rest).map(Action::download),
-        "DELETE" => StorePath::from_url(rest).map(Action::delete),
-        _ => Err(not_allowed(method, "GET, HEAD, POST, PUT, DELETE")),
     }
+
+    /// `rest` is the URL's path after `/files/`.
+    fn on_files(&self, request: &Request, rest: &str, grant: &Grant) -> Result<Action, Problem> {
+        let names_folder = rest.is_empty() || rest.ends_with('/');
+        let file = |right| {
+            let path = StorePath::from_url(rest)?;
+            grant.check(right, &path).map(|()| path)
+        };
+        match request.method() {
+            "POST" => {
+                let wanted = (!rest.is_empty())
+                    .then(|| StorePath::from_url(rest.strip_suffix('/').unwrap_or(rest)));
+                Ok(grant
+                    .folder(wanted.transpose()?)?
+                    .map_or_else(Action::receive, Action::receive_in))
+            }
+            "GET" | "HEAD" | "DELETE" if names_folder => Err(Problem::new(
+                404,
+                "not_found",
+                "this URL names a folder, not a file",
+            )),
+            "PUT" if names_folder => Err(Problem::new(
+                400,
+                "invalid_path",
+                "a PUT needs the file's name in its URL, as in /files/clip.mp4",
+            )),
+            "PUT" => self.put(request, StorePath::from_url(rest)?, grant),
+            "GET" | "HEAD" => file(Right::Read).map(Action::download),
+            "DELETE" => file(Right::Delete).map(Action::delete),
+            method => Err(not_allowed(method, FILE_METHODS)),
+        }
+    }
+
+    /// A PUT creates or replaces, and only a client with just one of those rights costs a look.
+    fn put(&self, request: &Request, path: StorePath, grant: &Grant) -> Result<Action, Problem> {
+        let exists = || {
+            let look = |files: &PathBuf| {
+                files
+                    .join(&path)
+                    .symlink_metadata()
+                    .is_ok_and(|found| found.is_file())
+            };
+            self.files.as_ref().is_some_and(look)
+        };
+        if grant.has(Right::Replace) {
+            grant.check(Right::Replace, &path)?;
+            if !grant.has(Right::Create) && !exists() {
+                grant.check(Right::Create, &path)?;
+            }
+            return Ok(Action::put(path));
+        }
+        grant.check(Right::Create, &path)?;
+        if request.header("if-none-match").is_none() && exists() {
+            return Err(cannot_replace());
+        }
+        Ok(Action::create(path))
+    }
+}
+
+fn cannot_replace() -> Problem {
+    missing_right("there is a file at this path, and replacing it needs the replace right".into())
 }
 
 fn not_allowed(method: &str, allowed: &'static str) -> Problem {

@@ -1,19 +1,24 @@
-//! `forebay serve`: starts the engine, says where it is, and passes signals on to it.
+//! `forebay serve`: puts the handler together, starts the engine, and passes signals on to it.
 
-use std::io::Write;
+use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use anyhow::Context;
-use forebay_engine::{Backend, Server};
+use forebay_engine::{Stopper, Tls};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
-use crate::flags::{Flags, Raw, Switch};
+use crate::access::Access;
+use crate::banner::Banner;
+use crate::flags::Flags;
 use crate::log::Log;
+use crate::origins::Origins;
+use crate::page::Page;
 use crate::routes::Routes;
+use crate::tally::Tally;
 
-pub(crate) fn run(flags: Flags) -> anyhow::Result<()> {
+pub(crate) fn run(flags: &Flags, notices: Vec<String>) -> anyhow::Result<()> {
     for resource in [Resource::Nofile, Resource::Memlock] {
         let limit = getrlimit(resource);
         let _ = setrlimit(
@@ -24,55 +29,55 @@ pub(crate) fn run(flags: Flags) -> anyhow::Result<()> {
             },
         );
     }
-    // SIGXFSZ is caught so that a file past `ulimit -f` fails its request and not the process.
-    let mut signals = Signals::new([SIGTERM, SIGINT, SIGXFSZ]).context("cannot catch signals")?;
     let log = Log::start(flags.log)?;
-    let server = flags.builder()?.start(Routes { log: log.clone() })?;
-    announce(&server, &flags);
-    let (stopper, mut grace) = (server.stopper(), flags.shutdown_grace);
-    let pass_on = move || {
-        for _ in signals.forever().filter(|&signal| signal != SIGXFSZ) {
-            // The second signal finds no time left.
-            stopper.stop(std::mem::replace(&mut grace, Duration::ZERO));
-        }
-    };
-    std::thread::Builder::new()
-        .name("forebay-signals".into())
-        .spawn(pass_on)
-        .context("cannot start a thread")?;
-    let ended = server.wait();
+    let ended = serve(flags, &log, notices);
     log.flush();
-    Ok(ended?)
+    ended
 }
 
-fn announce(server: &Server, flags: &Flags) {
-    for notice in server.notices() {
-        let _ = writeln!(std::io::stderr(), "forebay: note: {notice}");
+fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<()> {
+    // SIGXFSZ is caught so that a file past `ulimit -f` fails its request and not the process.
+    let signals =
+        Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ]).context("cannot catch signals")?;
+    let access = Access::new(&flags.access, flags.listen, &mut notices)?;
+    let tls = flags.web.tls()?;
+    let banner = Banner::new(flags, &access, tls.is_some(), notices);
+    let workers = flags
+        .workers
+        .or_else(|| std::thread::available_parallelism().ok());
+    let routes = Routes {
+        origins: Origins::new(&flags.web.cors_origin, flags.web.public_url.as_ref()),
+        page: Page::new(&access),
+        tally: Tally::new(workers.unwrap_or(NonZeroUsize::MIN)),
+        log: log.clone(),
+        files: (!flags.discard).then(|| flags.dir.join("files")),
+        access,
+    };
+    let mut builder = flags.builder()?;
+    if let Some(tls) = &tls {
+        builder = builder.tls(tls.clone());
     }
-    let url = format!("http://{}", server.local_addr());
-    let dir = std::path::absolute(&flags.dir).unwrap_or_else(|_| flags.dir.clone());
-    let folder = match (flags.discard, flags.sync) {
-        (true, _) => "none: --discard throws every upload away".to_owned(),
-        (false, Switch::On) => format!("{}, synced before each reply", dir.display()),
-        (false, Switch::Off) => format!("{}, not synced", dir.display()),
-    };
-    let stats = server.stats();
-    let backend = match server.backend() {
-        Backend::Uring => format!(
-            "io_uring, {} of {} buffers registered",
-            stats.buffers_registered, stats.buffers
-        ),
-        other => other.to_string(),
-    };
-    let raw = match flags.raw_path {
-        Raw::Auto => "auto",
-        Raw::Splice => "splice",
-        Raw::Buffers => "buffers",
-    };
-    let workers = stats.uploads_by_worker.len();
-    // A closed stdout is no reason not to serve.
-    let _ = write!(
-        std::io::stdout(),
-        "forebay is listening on {url}\n  folder   {folder}\n  I/O      {backend}; raw path {raw}; workers: {workers}\n  try      curl -F file=@/etc/os-release {url}/files/\n"
-    );
+    let server = builder.start(routes)?;
+    banner.print(&server);
+    let (stopper, grace) = (server.stopper(), flags.shutdown_grace);
+    std::thread::Builder::new()
+        .name("forebay-signals".into())
+        .spawn(move || pass_on(signals, &stopper, grace, tls.as_ref()))
+        .context("cannot start a thread")?;
+    Ok(server.wait()?)
+}
+
+fn pass_on(mut signals: Signals, stopper: &Stopper, mut grace: Duration, tls: Option<&Tls>) {
+    for signal in signals.forever() {
+        match signal {
+            // The second signal finds no time left.
+            SIGTERM | SIGINT => stopper.stop(std::mem::take(&mut grace)),
+            SIGHUP => match tls.map(Tls::reload) {
+                Some(Ok(())) => tracing::info!("the TLS certificate has been reloaded"),
+                Some(Err(error)) => tracing::error!("{error}; the old certificate stays in use"),
+                None => tracing::info!("SIGHUP reloads the TLS certificate, and there is none"),
+            },
+            _ => {}
+        }
+    }
 }

@@ -14,7 +14,7 @@ use crate::log::Printable;
 )]
 pub(crate) struct Flags {
     /// The store's folder
-    #[arg(long, env = "FOREBAY_DIR", default_value = "./forebay-data")]
+    #[arg(long, default_value = "./forebay-data")]
     dir: PathBuf,
 }
 

@@ -1,0 +1,208 @@
+//! Who a client is and what it may do, from the request's head alone.
+//!
+//! A credential that is presented is judged, and a bad one never falls back to anonymous rights.
+
+mod grant;
+mod rights;
+mod ticket;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::SystemTime;
+
+use anyhow::ensure;
+use clap::Args;
+use forebay_engine::{Problem, Request};
+use ring::hmac;
+
+use self::grant::Holder;
+pub(crate) use self::grant::{Grant, TicketLimit, missing_right};
+pub(crate) use self::rights::{Right, Rights};
+pub(crate) use self::ticket::{Claims, TicketKey};
+use crate::secret::Secret;
+
+/// RFC 7518, 3.2: an HS256 key is at least as long as the hash.
+const SOUND_SECRET_BYTES: usize = 32;
+
+#[derive(Args)]
+pub(crate) struct AccessFlags {
+    /// A bearer token that has all rights
+    #[arg(long, value_name = "SECRET")]
+    token: Option<Secret>,
+    /// Read --token from a file, which keeps it out of the process list
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    #[command(flatten)]
+    tickets: TicketSecretFlags,
+    /// What a client with no credential may do; create alone makes a drop box
+    #[arg(long, value_enum, value_name = "RIGHTS", value_delimiter = ',')]
+    anonymous: Vec<Right>,
+}
+
+#[derive(Args)]
+pub(crate) struct TicketSecretFlags {
+    /// The key that tickets are signed with (HS256), best of 32 bytes or more
+    #[arg(long, value_name = "SECRET")]
+    ticket_secret: Option<Secret>,
+    /// Read --ticket-secret from a file
+    #[arg(long, value_name = "FILE")]
+    ticket_secret_file: Option<PathBuf>,
+}
+
+impl TicketSecretFlags {
+    pub(crate) fn read(&self) -> anyhow::Result<Option<Secret>> {
+        Secret::resolve(
+            "ticket-secret",
+            &self.ticket_secret,
+            &self.ticket_secret_file,
+        )
+    }
+}
+
+pub(crate) struct Access {
+    token: Option<Token>,
+    tickets: Option<TicketKey>,
+    /// `None` where nothing is configured, and the server is open to local programs.
+    anonymous: Option<Rights>,
+}
+
+/// Kept as a MAC, so that a comparison's time shows neither its bytes nor its length.
+struct Token(hmac::Key, hmac::Tag);
+
+impl Token {
+    fn new(secret: &Secret) -> anyhow::Result<Self> {
+        ensure!(
+            secret.bytes().iter().all(u8::is_ascii_graphic),
+            "--token must be printable ASCII with no spaces, since it travels in a header"
+        );
+        let key = hmac::Key::new(hmac::HMAC_SHA256, secret.bytes());
+        let tag = hmac::sign(&key, secret.bytes());
+        Ok(Self(key, tag))
+    }
+
+    fn matches(&self, presented: &str) -> bool {
+        hmac::verify(&self.0, presented.as_bytes(), self.1.as_ref()).is_ok()
+    }
+}
+
+impl Access {
+    pub(crate) fn new(
+        flags: &AccessFlags,
+        listen: SocketAddr,
+        notices: &mut Vec<String>,
+    ) -> anyhow::Result<Self> {
+        let token = Secret::resolve("token", &flags.token, &flags.token_file)?;
+        let secret = flags.tickets.read()?;
+        let is_configured = token.is_some() || secret.is_some() || !flags.anonymous.is_empty();
+        ensure!(
+            is_configured || listen.ip().to_canonical().is_loopback(),
+            "{listen} can be reached from other machines, so say who may use it: give --token, \
+             --ticket-secret or --anonymous RIGHTS (--anonymous create is a drop box)"
+        );
+        if secret
+            .as_ref()
+            .is_some_and(|secret| secret.bytes().len() < SOUND_SECRET_BYTES)
+        {
+            notices.push(format!(
+                "--ticket-secret is shorter than {SOUND_SECRET_BYTES} bytes, and whoever holds a ticket can try to guess it offline"
+            ));
+        }
+        Ok(Self {
+            token: token.as_ref().map(Token::new).transpose()?,
+            tickets: secret.as_ref().map(TicketKey::new),
+            anonymous: is_configured.then(|| Rights::of(&flags.anonymous)),
+        })
+    }
+
+    /// Whether nothing is configured, so that being on this machine is the only credential.
+    pub(crate) fn is_open(&self) -> bool {
+        self.anonymous.is_none()
+    }
+
+    pub(crate) fn takes_token(&self) -> bool {
+        self.token.is_some()
+    }
+
+    pub(crate) fn takes_credentials(&self) -> bool {
+        self.token.is_some() || self.tickets.is_some()
+    }
+
+    pub(crate) fn anonymous_rights(&self) -> Rights {
+        self.anonymous.unwrap_or(Rights::ALL)
+    }
+
+    /// What the request's sender may do, or a 401 for a credential that is not good.
+    pub(crate) fn identify(&self, request: &Request) -> Result<Grant, Problem> {
+        let Some(rights) = self.anonymous else {
+            return Ok(Grant::unconfined(Holder::Operator, Rights::ALL));
+        };
+        let could_sign_in = self.takes_credentials();
+        let Some(presented) = could_sign_in.then(|| credential(request)).flatten() else {
+            return Ok(Grant::unconfined(
+                Holder::Anonymous { could_sign_in },
+                rights,
+            ));
+        };
+        match (&self.token, &self.tickets) {
+            (Some(token), _) if token.matches(&presented) => {
+                Ok(Grant::unconfined(Holder::Operator, Rights::ALL))
+            }
+            (None, Some(key)) => key.open(&presented, SystemTime::now()),
+            (_, Some(key)) if presented.contains('.') => key.open(&presented, SystemTime::now()),
+            _ => Err(unauthorized(
+                "invalid_credential",
+                "the token is not this server's".into(),
+            )),
+        }
+    }
+
+    /// Refuses all but the token's bearer, where there is a token.
+    pub(crate) fn require_token(&self, request: &Request) -> Result<(), Problem> {
+        if self.token.is_none() {
+            return Ok(());
+        }
+        let detail = || "this needs the server's token".to_owned();
+        match self.identify(request)?.holder {
+            Holder::Operator => Ok(()),
+            Holder::Ticket => Err(missing_right(detail())),
+            Holder::Anonymous { .. } => Err(credential_required(detail())),
+        }
+    }
+
+    /// For the banner.
+    pub(crate) fn describe(&self) -> String {
+        let Some(rights) = self.anonymous else {
+            return "open to programs on this machine".into();
+        };
+        let token = if self.takes_token() { "token; " } else { "" };
+        let tickets = if self.tickets.is_some() {
+            "tickets; "
+        } else {
+            ""
+        };
+        format!("{token}{tickets}anonymous: {rights}")
+    }
+}
+
+/// Other schemes than Bearer are passed over, since they may be meant for a proxy in front.
+fn credential(request: &Request) -> Option<String> {
+    let bearer = request.header("authorization").and_then(|value| {
+        let (scheme, rest) = value.split_once(' ').unwrap_or((value, ""));
+        scheme
+            .eq_ignore_ascii_case("bearer")
+            .then(|| rest.trim().to_owned())
+    });
+    bearer.or_else(|| request.query("token"))
+}
+
+fn credential_required(detail: String) -> Problem {
+    Problem::new(401, "credential_required", detail)
+        .header("WWW-Authenticate", "Bearer realm=\"forebay\"")
+}
+
+fn unauthorized(code: &'static str, detail: String) -> Problem {
+    Problem::new(401, code, detail).header(
+        "WWW-Authenticate",
+        "Bearer realm=\"forebay\", error=\"invalid_token\"",
+    )
+}

@@ -1,0 +1,58 @@
+//! The four things that a client may be allowed to do to a file.
+
+use std::fmt;
+
+use clap::ValueEnum;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Right {
+    Create,
+    Read,
+    Replace,
+    Delete,
+}
+
+impl fmt::Display for Right {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Create => "create",
+            Self::Read => "read",
+            Self::Replace => "replace",
+            Self::Delete => "delete",
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Rights(u8);
+
+impl Rights {
+    pub(crate) const ALL: Self = Self(0b1111);
+
+    pub(crate) fn of(rights: &[Right]) -> Self {
+        Self(rights.iter().fold(0, |set, &right| set | 1 << right as u8))
+    }
+
+    pub(crate) fn has(self, right: Right) -> bool {
+        self.0 & 1 << right as u8 != 0
+    }
+}
+
+impl fmt::Display for Rights {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let held = Right::value_variants()
+            .iter()
+            .filter(|&&right| self.has(right));
+        match held
+            .map(Right::to_string)
+            .collect::<Vec<_>>()
+            .join(", ")
+            .as_str()
+        {
+            "" => f.write_str("no rights"),
+            list => f.write_str(list),
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! Which web pages may use the server: CORS, and the guard of a server that has no credentials.
+
+use std::net::IpAddr;
+
+use forebay_engine::{Problem, Reply, Request};
+
+const METHODS: &str = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS";
+const EXPOSED: &str = "Location, ETag, Content-Range, Accept-Ranges, Content-Disposition, Retry-After, \
+    WWW-Authenticate, Tus-Resumable, Tus-Version, Tus-Extension, Tus-Max-Size, Tus-Checksum-Algorithm, \
+    Upload-Offset, Upload-Length, Upload-Defer-Length, Upload-Metadata, Upload-Expires, Upload-Concat";
+
+/// An http or https URL with no query, spelled as a browser spells an origin.
+#[derive(Clone)]
+pub(crate) struct BaseUrl {
+    origin: String,
+    /// Empty, or with a slash at its start and none at its end.
+    path: String,
+}
+
+impl BaseUrl {
+    pub(crate) fn parse(text: &str) -> Result<Self, &'static str> {
+        const FAULT: &str = "write it like https://example.com, in ASCII and with no user or query";
+        let (scheme, rest) = text.trim().split_once("://").ok_or(FAULT)?;
+        let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        let scheme = scheme.to_ascii_lowercase();
+        let default_port = match scheme.as_str() {
+            "http" => ":80",
+            "https" => ":443",
+            _ => return Err(FAULT),
+        };
+        let made_of = |text: &str, marks: &str| {
+            text.chars()
+                .all(|c| c.is_ascii_alphanumeric() || marks.contains(c))
+        };
+        let (host, port) = split_port(authority);
+        if host.is_empty()
+            || !made_of(host, "-._:")
+            || !made_of(path, "-._~/%+")
+            || port.is_some_and(|port| port.parse::<u16>().is_err())
+        {
+            return Err(FAULT);
+        }
+        let authority = authority.strip_suffix(default_port).unwrap_or(authority);
+        Ok(Self {
+            origin: format!("{scheme}://{}", authority.to_ascii_lowercase()),
+            path: path.trim_end_matches('/').to_owned(),
+        })
+    }
+
+    /// `path` begins with a slash.
+    pub(crate) fn join(&self, path: &str) -> String {
+        format!("{}{}{path}", self.origin, self.path)
+    }
+}
+
+/// A value of `--cors-origin`.
+pub(crate) fn parse_origin(text: &str) -> Result<String, &'static str> {
+    if text.trim() == "*" {
+        return Ok("*".into());
+    }
+    let url = BaseUrl::parse(text)?;
+    url.path
+        .is_empty()
+        .then_some(url.origin)
+        .ok_or("an origin has no path")
+}
+
+pub(crate) struct Origins {
+    allowed: Vec<String>,
+    public: Option<String>,
+}
+
+impl Origins {
+    pub(crate) fn new(allowed: &[String], public: Option<&BaseUrl>) -> Self {
+        Self {
+            allowed: allowed.to_vec(),
+            public: public.map(|url| url.origin.clone()),
+        }
+    }
+
+    /// Keeps web pages away from a server that trusts whatever reaches it. A page elsewhere shows
+    /// in `Origin`, and one whose name has been pointed at this machine in `Host`.
+    pub(crate) fn refuse_foreign(&self, request: &Request) -> Result<(), Problem> {
+        let host = request.host();
+        if let Some(host) = host.filter(|host| !self.is_own_host(split_port(host).0)) {
+            let detail = format!(
+                "this server has no credentials, so it answers only to localhost and not to {host:?}; \
+                 give it --token, --ticket-secret or --anonymous"
+            );
+            return Err(Problem::new(403, "foreign_host", detail));
+        }
+        let is_own = |origin: &str| {
+            self.public.as_deref() == Some(origin)
+                || host.is_some_and(|host| authority(origin).eq_ignore_ascii_case(host))
+        };
+        match request.header("origin") {
+            Some(origin) if !is_own(origin) && !self.allows(origin) => Err(foreign_origin(origin)),
+            _ => Ok(()),
+        }
+    }
+
+    /// The answer to a CORS preflight, if the request is one. It needs no credential.
+    pub(crate) fn preflight(&self, request: &Request) -> Option<Result<Reply, Problem>> {
+        if request.method() != "OPTIONS"
+            || request.header("access-control-request-method").is_none()
+        {
+            return None;
+        }
+        let origin = request.header("origin")?;
+        if !self.allows(origin) {
+            return Some(Err(foreign_origin(origin)));
+        }
+        let reply = Reply::new(204)
+            .header("Access-Control-Allow-Methods", METHODS)
+            .header("Access-Control-Max-Age", "7200");
+        // An origin that is trusted at all may send any header, and `*` would not cover Authorization.
+        Some(Ok(match request.header("access-control-request-headers") {
+            Some(wanted) => reply.header("Access-Control-Allow-Headers", wanted.to_owned()),
+            None => reply,
+        }))
+    }
+
+    /// Lets an allowed page read `reply`, whatever its status.
+    pub(crate) fn share(&self, request: &Request, reply: Reply) -> Reply {
+        if self.allowed.is_empty() {
+            return reply;
+        }
+        let reply = reply.header("Vary", "Origin");
+        match request
+            .header("origin")
+            .and_then(|origin| self.matching(origin))
+        {
+            Some(allowed) => reply
+                .header("Access-Control-Allow-Origin", allowed.clone())
+                .header("Access-Control-Expose-Headers", EXPOSED),
+            None => reply,
+        }
+    }
+
+    fn matching(&self, origin: &str) -> Option<&String> {
+        self.allowed
+            .iter()
+            .find(|&allowed| allowed == "*" || allowed == origin)
+    }
+
+    fn allows(&self, origin: &str) -> bool {
+        self.matching(origin).is_some()
+    }
+
+    fn is_own_host(&self, name: &str) -> bool {
+        let is_public = |origin: &str| split_port(authority(origin)).0.eq_ignore_ascii_case(name);
+        name.eq_ignore_ascii_case("localhost")
+            || name
+                .parse::<IpAddr>()
+                .is_ok_and(|ip| ip.to_canonical().is_loopback())
+            || self.public.as_deref().is_some_and(is_public)
+    }
+}
+
+fn foreign_origin(origin: &str) -> Problem {
+    let detail = format!("pages at {origin:?} may not use this server; --cors-origin allows them");
+    Problem::new(403, "foreign_origin", detail)
+}
+
+fn authority(origin: &str) -> &str {
+    origin
+        .split_once("://")
+        .map_or("", |(_, authority)| authority)
+}
+
+/// The host, without an IPv6 address's brackets, and the port.
+fn split_port(authority: &str) -> (&str, Option<&str>) {
+    let (host, port) = match authority.rsplit_once(':') {
+        Some((host, port)) if !port.contains(']') => (host, Some(port)),
+        _ => (authority, None),
+    };
+    let bare = host
+        .strip_prefix('[')
+        .and_then(|host| host.strip_suffix(']'));
+    (bare.unwrap_or(host), port)
+}

@@ -1,0 +1,65 @@
+//! The upload page: one embedded file, under a policy that lets only its own script and style run.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use forebay_engine::Reply;
+use ring::digest::{SHA256, digest};
+
+use crate::access::{Access, Right};
+
+const TEMPLATE: &str = include_str!("page.html");
+
+pub(crate) struct Page {
+    html: String,
+    policy: String,
+}
+
+impl Page {
+    pub(crate) fn new(access: &Access) -> Self {
+        let anonymous = access.anonymous_rights();
+        let credential = match (access.takes_credentials(), anonymous.has(Right::Create)) {
+            (false, _) => "unused",
+            (true, true) => "optional",
+            (true, false) => "required",
+        };
+        let links = if anonymous.has(Right::Read) {
+            "public"
+        } else {
+            "private"
+        };
+        // A browser hashes the text with its line endings made plain, whatever the checkout's are.
+        let html = TEMPLATE
+            .replace('\r', "")
+            .replace("{credential}", credential)
+            .replace("{links}", links);
+        let policy = format!(
+            "default-src 'none'; script-src {}; style-src {}; img-src data:; connect-src 'self'; \
+             base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+            hash_of(&html, "script"),
+            hash_of(&html, "style")
+        );
+        Self { html, policy }
+    }
+
+    pub(crate) fn reply(&self) -> Reply {
+        Reply::new(200)
+            .header("Content-Type", "text/html; charset=utf-8")
+            .header("Content-Security-Policy", self.policy.clone())
+            .header("X-Content-Type-Options", "nosniff")
+            // The page's own URL may hold a ticket.
+            .header("Referrer-Policy", "strict-origin")
+            .header("Cache-Control", "no-cache")
+            .bytes(self.html.clone())
+    }
+}
+
+fn hash_of(html: &str, element: &str) -> String {
+    let text = html
+        .split_once(&format!("<{element}>"))
+        .and_then(|(_, rest)| rest.split_once(&format!("</{element}>")))
+        .map_or("", |(text, _)| text);
+    format!(
+        "'sha256-{}'",
+        STANDARD.encode(digest(&SHA256, text.as_bytes()))
+    )
+}

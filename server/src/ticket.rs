@@ -1,0 +1,73 @@
+//! `forebay ticket`: prints a ticket, as an application's back end would make one.
+
+use std::io::Write;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use anyhow::{Context, anyhow};
+use clap::Args;
+use serde_json::{Value, json};
+
+use crate::access::{Claims, Right, TicketKey, TicketSecretFlags};
+use crate::units;
+
+#[derive(Args)]
+#[command(
+    after_help = "Example:\n  forebay ticket --ticket-secret-file secret --prefix users/42 --max-size 2GiB --types 'video/*'"
+)]
+pub(crate) struct Flags {
+    #[command(flatten)]
+    secret: TicketSecretFlags,
+    /// How long the ticket is good for
+    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = units::positive_time)]
+    expires_in: Duration,
+    /// The folder below files/ that it is confined to [default: the whole store]
+    #[arg(long, value_name = "PATH")]
+    prefix: Option<String>,
+    /// The most bytes in one request
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    max_size: Option<u64>,
+    /// The types that it allows, such as video/*
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    types: Option<Vec<String>>,
+    /// What it allows
+    #[arg(
+        long,
+        value_enum,
+        value_name = "LIST",
+        value_delimiter = ',',
+        default_value = "create"
+    )]
+    rights: Vec<Right>,
+    /// JSON to copy into each receipt, such as '{"user": 42}'
+    #[arg(long, value_name = "JSON", value_parser = |text: &str| text.parse::<Value>())]
+    meta: Option<Value>,
+}
+
+pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
+    let secret = flags
+        .secret
+        .read()?
+        .context("give the server's --ticket-secret or --ticket-secret-file")?;
+    let now = SystemTime::now();
+    let expires = now
+        .duration_since(UNIX_EPOCH)?
+        .saturating_add(flags.expires_in);
+    let claims: Claims = [
+        ("exp", json!(expires.as_secs_f64().ceil() as u64)),
+        ("prefix", json!(flags.prefix)),
+        ("max_size", json!(flags.max_size)),
+        ("types", json!(flags.types)),
+        ("rights", json!(flags.rights)),
+        ("meta", json!(flags.meta)),
+    ]
+    .into_iter()
+    .filter(|(_, value)| !value.is_null())
+    .map(|(name, value)| (name.to_owned(), value))
+    .collect();
+    let key = TicketKey::new(&secret);
+    let ticket = key.sign(claims);
+    // What the server would refuse is better refused here.
+    key.open(&ticket, now)
+        .map_err(|problem| anyhow!("{}", problem.detail()))?;
+    Ok(writeln!(std::io::stdout(), "{ticket}")?)
+}
