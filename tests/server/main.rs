@@ -2,14 +2,21 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod access;
+mod browsers;
+mod checksums;
 mod data_paths;
 mod forms;
 mod limits;
 mod naming;
+mod observing;
 mod protocol;
 mod resources;
 mod routes;
+mod settings;
 mod slow_clients;
 mod stopping;
+mod tickets;
+mod tls;
 mod verifying;
 mod workers;

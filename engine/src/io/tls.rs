@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, PoisonError, RwLock};
 
-use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ServerConfig, ServerConnection};
 
@@ -57,17 +57,13 @@ impl Tls {
 }
 
 fn load(certificate: &Path, key: &Path) -> Result<Arc<ServerConfig>, TlsError> {
-    let unreadable = |what: &str, path: &Path, cause: rustls::pki_types::pem::Error| {
-        TlsError(format!(
-            "cannot read a TLS {what} from {}: {cause}",
-            path.display()
-        ))
-    };
-    let chain = CertificateDer::pem_file_iter(certificate)
-        .and_then(Iterator::collect::<Result<Vec<_>, _>>)
-        .map_err(|cause| unreadable("certificate", certificate, cause))?;
-    let private =
-        PrivateKeyDer::from_pem_file(key).map_err(|cause| unreadable("key", key, cause))?;
+    let chain = read_pem(certificate, "certificate", |text| {
+        let chain = CertificateDer::pem_slice_iter(text).collect::<Result<Vec<_>, _>>()?;
+        (!chain.is_empty())
+            .then_some(chain)
+            .ok_or(pem::Error::NoItemsFound)
+    })?;
+    let private = read_pem(key, "private key", PrivateKeyDer::from_pem_slice)?;
     // Deprecated for lacking post-quantum key exchange; the alternative is a far heavier build.
     #[allow(deprecated)]
     let provider = rustls::crypto::ring::default_provider();
@@ -80,12 +76,35 @@ fn load(certificate: &Path, key: &Path) -> Result<Arc<ServerConfig>, TlsError> {
         })
         .map_err(|cause| {
             let (certificate, key) = (certificate.display(), key.display());
+            let cause = match cause {
+                rustls::Error::InconsistentKeys(_) => "the key is not that certificate's".into(),
+                other => other.to_string(),
+            };
             TlsError(format!(
                 "cannot use the TLS certificate {certificate} with the key {key}: {cause}"
             ))
         })?;
     config.alpn_protocols = vec![b"http/1.1".to_vec(), b"http/1.0".to_vec()];
     Ok(Arc::new(config))
+}
+
+fn read_pem<T>(
+    path: &Path,
+    what: &str,
+    parse: impl FnOnce(&[u8]) -> Result<T, pem::Error>,
+) -> Result<T, TlsError> {
+    let fault = |cause: String| {
+        TlsError(format!(
+            "cannot read a TLS {what} from {}: {cause}",
+            path.display()
+        ))
+    };
+    let text = std::fs::read(path).map_err(|cause| fault(cause.to_string()))?;
+    // The parser's own errors quote the file, which may hold a key.
+    parse(text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&text)).map_err(|cause| match cause {
+        pem::Error::NoItemsFound => fault(format!("it holds no {what} as unencrypted PEM")),
+        _ => fault("its PEM is damaged or cut short".into()),
+    })
 }
 
 /// One connection's TLS state. No method waits.

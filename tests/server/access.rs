@@ -1,0 +1,200 @@
+//! Who may do what: the open loopback server, the token, and anonymous rights.
+
+use forebay_tests::{FORM_TYPE, Form, Reply, Server, eventually, head, scratch};
+
+pub(crate) const TOKEN: &str = "token-4f1c9a7e0b3d";
+pub(crate) const BEARER: &str = "Authorization: Bearer token-4f1c9a7e0b3d";
+
+/// The reply to a head whose body is never sent.
+pub(crate) fn before_the_body(server: &Server, start: &str, headers: &[&str]) -> Reply {
+    server
+        .connect()
+        .send(head(start, headers, Some(1000)))
+        .reply()
+}
+
+/// What a server says when it will not start.
+pub(crate) fn refusal(mut command: std::process::Command) -> String {
+    let piped = std::process::Stdio::piped;
+    let mut child = command.stdout(piped()).stderr(piped()).spawn().unwrap();
+    let mut first = String::new();
+    let mut stdout = std::io::BufReader::new(child.stdout.take().unwrap());
+    std::io::BufRead::read_line(&mut stdout, &mut first).unwrap();
+    if !first.is_empty() {
+        child.kill().unwrap();
+    }
+    let output = child.wait_with_output().unwrap();
+    assert!(
+        matches!(output.status.code(), Some(1 | 2)),
+        "it started: {first}"
+    );
+    String::from_utf8(output.stderr).unwrap()
+}
+
+#[test]
+fn an_open_server_refuses_foreign_origins_and_hosts() {
+    let server = Server::start(&[]);
+    for origin in [
+        "https://elsewhere.example",
+        "null",
+        "http://localhost:3000",
+        "http://localhost.example",
+        "localhost",
+    ] {
+        before_the_body(&server, "POST /files/", &[&format!("Origin: {origin}")]).problem(
+            403,
+            "foreign_origin",
+            &["--cors-origin"],
+        );
+    }
+    for host in [
+        "elsewhere.example",
+        "localhost.example:80",
+        "127.0.0.1.example",
+        "192.0.2.1",
+        "[2001:db8::1]:80",
+    ] {
+        let headers = [format!("Host: {host}"), format!("Origin: http://{host}")];
+        for start in ["PUT /files/a", "GET /metrics", "GET /"] {
+            before_the_body(&server, start, &[&headers[0], &headers[1]]).problem(
+                403,
+                "foreign_host",
+                &[host],
+            );
+        }
+    }
+    server.assert_untouched();
+    for host in [
+        "localhost",
+        "LOCALHOST:8080",
+        "127.0.0.1:1",
+        "[::1]",
+        "[::1]:8080",
+    ] {
+        let headers = [format!("Host: {host}"), format!("Origin: http://{host}")];
+        server
+            .request("POST /files/", &[&headers[0], &headers[1]], b"x")
+            .expect(201);
+    }
+}
+
+#[test]
+fn another_address_needs_an_access_flag() {
+    let dir = scratch();
+    let store = dir.path().join("store");
+    let said = refusal(Server::command(&[], &store, &["--listen", "0.0.0.0:0"]));
+    assert!(
+        ["--token", "--ticket-secret", "--anonymous"]
+            .iter()
+            .all(|flag| said.contains(flag)),
+        "{said}"
+    );
+    assert!(!store.exists());
+
+    let server = Server::start(&["--listen", "0.0.0.0:0", "--token", TOKEN]);
+    server
+        .request("PUT /files/a", &["Host: uploads.example", BEARER], b"x")
+        .expect(201);
+    let (output, port) = (server.output(), server.address.port());
+    assert!(
+        output.contains(&format!(
+            "$TOKEN\" -F file=@/etc/os-release http://localhost:{port}/files/"
+        )),
+        "{output}"
+    );
+    assert!(output.contains("in the clear"), "{output}");
+}
+
+#[test]
+fn the_token_has_every_right_and_nothing_else_has_any() {
+    let server = Server::start(&["--token", TOKEN]);
+    let (longer, shorter) = (format!("{BEARER}0"), &BEARER[..BEARER.len() - 1]);
+    for start in [
+        "POST /files/",
+        "PUT /files/a",
+        "GET /files/a",
+        "DELETE /files/a",
+        "GET /metrics",
+    ] {
+        let reply = before_the_body(&server, start, &["Expect: 100-continue"]);
+        assert!(
+            reply
+                .header("www-authenticate")
+                .unwrap()
+                .starts_with("Bearer")
+        );
+        reply.problem(401, "credential_required", &["token"]);
+        for wrong in [&longer, shorter, "Authorization: Bearer"] {
+            before_the_body(&server, start, &[wrong]).problem(401, "invalid_credential", &[]);
+        }
+    }
+    server.assert_untouched();
+    for (start, status) in [
+        ("PUT /files/a", 201),
+        ("PUT /files/a", 200),
+        ("GET /files/a", 200),
+        ("DELETE /files/a", 200),
+        ("GET /metrics", 200),
+    ] {
+        server.request(start, &[BEARER], b"").expect(status);
+    }
+    server.get("/healthz").expect(200);
+    server.get("/").expect(200);
+}
+
+#[test]
+fn a_drop_box_takes_files_and_gives_nothing_back() {
+    let server = Server::start(&["--anonymous", "create"]);
+    server
+        .request(
+            "POST /files/",
+            &[FORM_TYPE, "Host: drop.example"],
+            &Form::new().file("a", b"x").end(),
+        )
+        .expect(201);
+    server.put("a", b"first").expect(201);
+    for (start, right) in [
+        ("PUT /files/a", "replace"),
+        ("GET /files/a", "read"),
+        ("GET /files/none", "read"),
+        ("DELETE /files/a", "delete"),
+    ] {
+        before_the_body(&server, start, &[]).problem(403, "missing_right", &[right]);
+    }
+    server
+        .request("PUT /files/a", &["If-None-Match: *"], b"x")
+        .problem(412, "precondition_failed", &[]);
+    assert_eq!(server.stored(&"a".into()), b"first");
+}
+
+#[test]
+fn a_file_that_appears_during_the_body_is_not_replaced_without_the_right() {
+    let server = Server::start(&["--anonymous", "create"]);
+    let mut late = server.connect();
+    late.send(head("PUT /files/a", &[], Some(4))).send("la");
+    eventually("the upload began", || {
+        server.metric("uploads_in_flight") == 1
+    });
+    server.put("a", b"first").expect(201);
+    late.send("te")
+        .reply()
+        .problem(403, "missing_right", &["replace"]);
+    assert_eq!(server.stored(&"a".into()), b"first");
+}
+
+#[test]
+fn anonymous_rights_stand_beside_the_token_and_do_not_rescue_a_bad_one() {
+    let server = Server::start(&["--token", TOKEN, "--anonymous", "read,replace"]);
+    server
+        .put("a", b"x")
+        .problem(401, "credential_required", &["create"]);
+    server.request("PUT /files/a", &[BEARER], b"x").expect(201);
+    server.put("a", b"y").expect(200);
+    assert_eq!(server.get("/files/a").expect(200).body, b"y");
+    server
+        .get("/files/a?token=wrong")
+        .problem(401, "invalid_credential", &[]);
+    server
+        .request("GET /files/a", &["Authorization: Basic YTpi"], b"")
+        .expect(200);
+}

@@ -1,0 +1,247 @@
+//! HTTPS: the same pipeline, a certificate that can be changed, and clients that misbehave.
+
+use std::fs;
+use std::io::{self, Read, Write};
+use std::net::TcpStream;
+use std::process::Command;
+use std::sync::Arc;
+
+use forebay_tests::{
+    FORM_TYPE, Form, MIB, Server, binary, chunked, eventually, head, noise, scratch,
+};
+use rustix::process::Signal;
+use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
+use tempfile::TempDir;
+
+use crate::access::refusal;
+use crate::checksums::sha256_hex;
+
+const ALERT: u8 = 21;
+
+type Stream = StreamOwned<ClientConnection, TcpStream>;
+
+/// The files of a self-signed certificate for localhost.
+struct Identity {
+    certificate: String,
+    key: String,
+    dir: TempDir,
+}
+
+impl Identity {
+    fn new() -> Self {
+        let dir = scratch();
+        let [certificate, key] =
+            ["cert.pem", "key.pem"].map(|name| dir.path().join(name).display().to_string());
+        Self {
+            certificate,
+            key,
+            dir,
+        }
+    }
+
+    /// Writes a new certificate, and gives a client that trusts only that.
+    fn issue(&self) -> Arc<ClientConfig> {
+        let made =
+            rcgen::generate_simple_self_signed(["localhost".into(), "127.0.0.1".into()]).unwrap();
+        fs::write(&self.certificate, made.cert.pem()).unwrap();
+        fs::write(&self.key, made.signing_key.serialize_pem()).unwrap();
+        let mut roots = RootCertStore::empty();
+        roots.add(made.cert.der().clone()).unwrap();
+        #[allow(deprecated)]
+        let provider = rustls::crypto::ring::default_provider();
+        let builder = ClientConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions();
+        builder
+            .unwrap()
+            .with_root_certificates(roots)
+            .with_no_client_auth()
+            .into()
+    }
+
+    fn flags(&self) -> [&str; 4] {
+        ["--tls-cert", &self.certificate, "--tls-key", &self.key]
+    }
+
+    fn serve(&self, flags: &[&str]) -> Server {
+        Server::start(&[&self.flags(), flags].concat())
+    }
+}
+
+fn connect(server: &Server, trust: &Arc<ClientConfig>) -> Stream {
+    let session =
+        ClientConnection::new(Arc::clone(trust), "localhost".try_into().unwrap()).unwrap();
+    StreamOwned::new(session, server.connect().stream().try_clone().unwrap())
+}
+
+/// Sends `bytes`, and reads to a proper end of the stream.
+fn finish(mut stream: Stream, bytes: &[u8]) -> io::Result<Vec<u8>> {
+    let mut reply = Vec::new();
+    stream.write_all(bytes)?;
+    stream.read_to_end(&mut reply).map(|_| reply)
+}
+
+fn last(start: &str, body: &[u8]) -> Vec<u8> {
+    [&head(start, &["Connection: close"], Some(body.len())), body].concat()
+}
+
+#[test]
+fn every_kind_of_body_goes_up_and_comes_back_on_one_connection() {
+    let identity = Identity::new();
+    let trust = identity.issue();
+    let server = identity.serve(&["--checksum", "sha256", "--raw-path", "splice"]);
+    assert!(server.output().contains("listening on https://"));
+    let data = noise(3, 5 * MIB + 7);
+    let form = Form::new().field("a", "b").file("c", &data).end();
+    let requests = [
+        head("POST /files/", &[FORM_TYPE], Some(form.len())),
+        form,
+        head("PUT /files/chunked", &["Transfer-Encoding: chunked"], None),
+        chunked(&data, &[40_000, 1]),
+        head("PUT /files/raw", &[], Some(data.len())),
+        data.clone(),
+        last("GET /files/raw", b""),
+    ];
+    assert!(
+        finish(connect(&server, &trust), &requests.concat())
+            .unwrap()
+            .ends_with(&data)
+    );
+    assert_eq!(server.journal().len(), 3);
+    for event in server.journal() {
+        assert!(server.stored(&event["files"][0]) == data);
+        assert_eq!(event["files"][0]["checksums"]["sha256"], sha256_hex(&data));
+    }
+}
+
+#[test]
+fn sighup_changes_the_certificate_and_keeps_uploads_and_a_good_one() {
+    let identity = Identity::new();
+    let old = identity.issue();
+    let server = identity.serve(&[]);
+    let mut begun = connect(&server, &old);
+    let upload = last("PUT /files/a", b"xy");
+    begun.write_all(&upload[..upload.len() - 1]).unwrap();
+    let is_served = |trust| finish(connect(&server, trust), &last("GET /healthz", b"")).is_ok();
+
+    let new = identity.issue();
+    assert!(!is_served(&new));
+    server.signal(Signal::HUP);
+    eventually("it reloaded", || {
+        server.output().contains("has been reloaded")
+    });
+    assert!(is_served(&new) && !is_served(&old));
+    assert!(finish(begun, b"y").unwrap().starts_with(b"HTTP/1.1 201"));
+
+    fs::write(&identity.key, "half written").unwrap();
+    server.signal(Signal::HUP);
+    eventually("it complained", || server.output().contains("key.pem"));
+    assert!(is_served(&new));
+}
+
+#[test]
+fn plain_silent_and_cut_clients_are_dropped_and_leave_nothing() {
+    let identity = Identity::new();
+    let trust = identity.issue();
+    let server = identity.serve(&["--idle-timeout", "1s", "--raw-path", "splice"]);
+    assert!(
+        server
+            .connect()
+            .try_request("PUT /files/a", &[], b"x")
+            .is_err()
+    );
+    for opening in [&b""[..], b"\x16\x03\x01\x02\x00\x01"] {
+        let mut parting = Vec::new();
+        server
+            .connect()
+            .send(opening)
+            .stream()
+            .read_to_end(&mut parting)
+            .unwrap();
+        assert!(matches!(parting[..], [] | [ALERT, ..]), "{parting:?}");
+    }
+    let mut cut = connect(&server, &trust);
+    cut.write_all(&last("PUT /files/a", &noise(4, 2 * MIB))[..MIB])
+        .unwrap();
+    drop(cut);
+    eventually("the upload failed", || {
+        server.output().contains("PUT /files/a 4")
+    });
+    server.assert_untouched();
+    let upload = last("PUT /files/a", &noise(4, 2 * MIB));
+    assert!(
+        finish(connect(&server, &trust), &upload)
+            .unwrap()
+            .starts_with(b"HTTP/1.1 201")
+    );
+}
+
+#[test]
+fn a_refusal_reaches_a_client_that_is_still_sending() {
+    let identity = Identity::new();
+    let trust = identity.issue();
+    let server = identity.serve(&["--max-file-size", "1KiB"]);
+    let reply = finish(
+        connect(&server, &trust),
+        &last("PUT /files/a", &noise(5, 16 * MIB)),
+    );
+    assert!(reply.unwrap().starts_with(b"HTTP/1.1 413"));
+}
+
+#[test]
+fn unusable_files_are_named_at_start() {
+    let (identity, other) = (Identity::new(), Identity::new());
+    identity.issue();
+    other.issue();
+    let (certificate, key) = (identity.certificate.as_str(), identity.key.as_str());
+    for (flags, mention) in [
+        (&["--tls-cert", certificate][..], "--tls-key"),
+        (
+            &["--tls-cert", "absent.pem", "--tls-key", key],
+            "absent.pem",
+        ),
+        (
+            &["--tls-cert", key, "--tls-key", key],
+            "holds no certificate",
+        ),
+        (
+            &["--tls-cert", certificate, "--tls-key", certificate],
+            "holds no private key",
+        ),
+        (
+            &["--tls-cert", certificate, "--tls-key", &other.key],
+            "not that certificate's",
+        ),
+    ] {
+        let said = refusal(Server::command(
+            &[],
+            &identity.dir.path().join("store"),
+            flags,
+        ));
+        assert!(said.contains(mention), "{said}");
+    }
+}
+
+#[test]
+fn the_load_tester_uploads_through_a_certificate_saved_on_windows() {
+    let identity = Identity::new();
+    identity.issue();
+    let authority = identity.dir.path().join("ca.pem");
+    fs::copy(&identity.certificate, &authority).unwrap();
+    for file in [&identity.certificate, &identity.key] {
+        fs::write(
+            file,
+            format!(
+                "\u{feff}{}",
+                fs::read_to_string(file).unwrap().replace('\n', "\r\n")
+            ),
+        )
+        .unwrap();
+    }
+    let server = identity.serve(&[]);
+    let mut load = Command::new(binary("forebay-load"));
+    load.arg(format!("https://{}/files/", server.address))
+        .args(["-n", "12", "-c", "4", "--size", "1KB-2MB", "--cacert"]);
+    let output = load.arg(authority).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    assert_eq!(server.files().len(), 12);
+}
