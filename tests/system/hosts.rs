@@ -120,6 +120,20 @@ fn a_file_system_without_direct_writes_or_fallocate_works() {
 }
 
 #[test]
+fn a_file_system_without_a_journal_works_with_a_notice() {
+    // The ext4 driver mounts ext2 too.
+    for (kind, notices) in [("ext2", 1), ("ext4", 0), ("xfs", 0)] {
+        let volume = Volume::on_image(kind, 320);
+        let server = Server::start_in(&volume.root.join("store"), &[]);
+        assert_serves(&server);
+        assert_eq!(
+            server.output().matches("without a journal").count(),
+            notices
+        );
+    }
+}
+
+#[test]
 fn direct_writes_work_where_only_fallocate_is_missing() {
     let dir = scratch();
     let command = forbidding("EOPNOTSUPP", "fallocate", dir.path(), &["--io", "portable"]);

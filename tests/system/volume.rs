@@ -33,7 +33,7 @@ impl Volume {
         }
     }
 
-    /// An `ext4` or `xfs` in an image file, made with mkfs's defaults.
+    /// An `ext4`, `ext2` or `xfs` in an image file.
     pub(crate) fn on_image(kind: &str, mebibytes: u64) -> Self {
         let volume = Self::unmounted();
         let image = fs::File::create(&volume.image).unwrap();

@@ -1,5 +1,7 @@
 //! What the host allows this process: cores, descriptors, locked memory and io_uring.
 
+use std::path::Path;
+
 use rustix::process::{Resource, getrlimit};
 use rustix::thread::{CapabilitySet, CpuSet, capabilities, sched_getaffinity, sched_setaffinity};
 
@@ -35,6 +37,18 @@ pub(crate) fn pin_thread(core: usize) {
 
 pub(crate) fn descriptor_limit() -> u64 {
     getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
+}
+
+/// Whether `dir` is known to be on an ext4 without a journal, where a rename is not atomic.
+pub(crate) fn lacks_journal(dir: &Path) -> bool {
+    let task = || {
+        let device = rustix::fs::stat(dir).ok()?.st_dev;
+        let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+        let block = std::fs::read_link(format!("/sys/dev/block/{major}:{minor}")).ok()?;
+        let folder = Path::new("/sys/fs/ext4").join(block.file_name()?);
+        std::fs::read_to_string(folder.join("journal_task")).ok()
+    };
+    task().is_some_and(|task| task.trim() == "<none>")
 }
 
 /// How many bytes of buffers each of `workers` workers may register.

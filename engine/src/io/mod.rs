@@ -39,7 +39,9 @@ pub(crate) use fault::Seam;
 #[cfg(test)]
 pub(crate) use fault::{Fault, Step};
 pub(crate) use file::File;
-pub(crate) use host::{descriptor_limit, pin_thread, registration_shares, usable_cores};
+pub(crate) use host::{
+    descriptor_limit, lacks_journal, pin_thread, registration_shares, usable_cores,
+};
 pub(crate) use listener::{Listener, bind_listeners};
 pub(crate) use pool::{BUFFER_LEN, POOL_BUFFERS};
 pub(crate) use socket::{Detached, Socket};

@@ -14,7 +14,8 @@ use super::worker::Worker;
 use super::{Builder, Server, ServerError, Stopper};
 use crate::ingest::{AnyHandler, Shared};
 use crate::io::{
-    Backend, Executor, POOL_BUFFERS, bind_listeners, pin_thread, registration_shares, usable_cores,
+    Backend, Executor, POOL_BUFFERS, bind_listeners, lacks_journal, pin_thread,
+    registration_shares, usable_cores,
 };
 use crate::store::{Options, Store};
 
@@ -54,7 +55,8 @@ pub(super) fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Se
         seam,
     };
     let opened = dir
-        .map(|dir| Store::open(&dir, options, &mut notices, Alive(exits.clone())))
+        .as_ref()
+        .map(|dir| Store::open(dir, options, &mut notices, Alive(exits.clone())))
         .transpose()?;
     let (store, closer) = opened
         .map(|(store, closer)| (Arc::new(store), closer))
@@ -65,6 +67,13 @@ pub(super) fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Se
     {
         notices.push(
             "the store's file system offers no O_DIRECT, so large files go through the page cache"
+                .into(),
+        );
+    }
+    if sync && dir.as_deref().is_some_and(lacks_journal) {
+        notices.push(
+            "the store is on an ext4 without a journal, where a power cut can lose acknowledged uploads. \
+             Use XFS, or add a journal (tune2fs -j)"
                 .into(),
         );
     }
