@@ -39,6 +39,7 @@ pub(super) fn restart(dir: &Path, seam: Seam) -> Result<Vec<String>, StoreError>
     let options = Options {
         sync: true,
         files_url: String::new(),
+        resumable_expiry: Duration::from_secs(3600),
         seam,
     };
     let mut notices = Vec::new();
