@@ -30,8 +30,8 @@ impl Page {
         // A browser hashes the text with its line endings made plain, whatever the checkout's are.
         let html = TEMPLATE
             .replace('\r', "")
-            .replace("{credential}", credential)
-            .replace("{links}", links);
+            .replace("@CREDENTIAL@", credential)
+            .replace("@LINKS@", links);
         let policy = format!(
             "default-src 'none'; script-src {}; style-src {}; img-src data:; connect-src 'self'; \
              base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
