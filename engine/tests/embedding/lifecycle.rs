@@ -1,0 +1,70 @@
+//! Starting and stopping, from plain code and from inside tokio.
+
+use std::time::Duration;
+
+use forebay_engine::Server;
+use forebay_tests::{Client, MIB, PATIENCE, eventually, head, scratch};
+
+use crate::{Running, on_loopback, start};
+
+#[test]
+fn a_graceful_shutdown_lets_an_upload_finish_and_frees_the_folder() {
+    let Running { server, dir } = start(());
+    let mut client = Client::connect(server.local_addr()).unwrap();
+    client
+        .send(head("POST /", &["Expect: 100-continue"], Some(2)))
+        .reply()
+        .expect(100);
+    let address = server.local_addr();
+    let stopping = std::thread::spawn(|| server.shutdown(PATIENCE));
+    eventually("the port closed", || Client::connect(address).is_err());
+    client.send("hi").reply().expect(201);
+    stopping.join().unwrap().unwrap();
+    let again = on_loopback(Server::builder(dir.path())).start(()).unwrap();
+    assert_eq!(
+        Client::connect(again.local_addr())
+            .unwrap()
+            .request("POST /", &[], b"x")
+            .json(201)["seq"],
+        2
+    );
+}
+
+#[tokio::test]
+async fn it_starts_and_stops_inside_a_tokio_program() {
+    let dir = scratch();
+    let server = on_loopback(Server::builder(dir.path())).start(()).unwrap();
+    let (address, stopper) = (server.local_addr(), server.stopper());
+    let client = tokio::task::spawn_blocking(move || {
+        let status = Client::connect(address)
+            .unwrap()
+            .request("POST /", &[], b"x")
+            .status;
+        stopper.stop(Duration::ZERO);
+        status
+    });
+    tokio::spawn(server.stopped()).await.unwrap().unwrap();
+    assert_eq!(client.await.unwrap(), 201);
+}
+
+#[test]
+fn long_uploads_spread_evenly_over_the_workers() {
+    let server = on_loopback(Server::without_store())
+        .workers(4)
+        .start(())
+        .unwrap();
+    let mut clients = Vec::new();
+    for count in 1..=12 {
+        clients.push(Client::connect(server.local_addr()).unwrap());
+        clients[count - 1]
+            .send(head("POST /", &["Expect: 100-continue"], Some(100 * MIB)))
+            .reply()
+            .expect(100);
+        let loads = server.stats().uploads_by_worker;
+        assert_eq!(
+            loads.iter().max(),
+            Some(&(count as u64).div_ceil(4)),
+            "{loads:?}"
+        );
+    }
+}

@@ -1,0 +1,95 @@
+//! A handler written for forms sees a resumable upload as one.
+
+use forebay_tests::Reply;
+
+use crate::Running;
+use crate::hooks::traced;
+
+const TUS: &str = "Tus-Resumable: 1.0.0";
+
+fn create(running: &Running) -> String {
+    let reply = running.connect().request(
+        "POST /resumable/",
+        &[TUS, "Upload-Length: 5", "Upload-Metadata: filename eA=="],
+        b"",
+    );
+    reply.expect(201).header("location").unwrap().to_owned()
+}
+
+fn patch(running: &Running, target: &str, offset: usize, body: &[u8]) -> Reply {
+    let headers = [
+        TUS,
+        "Content-Type: application/offset+octet-stream",
+        &format!("Upload-Offset: {offset}"),
+    ];
+    running
+        .connect()
+        .request(&format!("PATCH {target}"), &headers, body)
+}
+
+#[test]
+fn the_finishing_request_runs_the_hooks_of_a_whole_file() {
+    let (running, next_trace) = traced();
+    let url = create(&running);
+    assert_eq!(next_trace(), ["request", "complete 0"]);
+    patch(&running, &url, 0, b"he").expect(204);
+    assert_eq!(
+        next_trace(),
+        ["request", "progress 2/Some(2) part 1", "complete 0"]
+    );
+    patch(&running, &format!("{url}?keep"), 2, b"llo").expect(204);
+    assert_eq!(
+        next_trace()[2..],
+        [
+            "field filename=x",
+            "part_begin x hel",
+            "part_end 5 hello",
+            "body_end",
+            "complete 1"
+        ]
+    );
+    assert_eq!(running.read(&running.on_disk()[0]), b"hello");
+}
+
+#[test]
+fn an_upload_that_a_hook_refuses_is_gone() {
+    let (running, _) = traced();
+    for hook in ["field", "part_begin", "part_end", "body_end"] {
+        let url = create(&running);
+        patch(&running, &format!("{url}?{hook}=refuse"), 0, b"hello").expect(422);
+        running
+            .connect()
+            .request(&format!("HEAD {url}"), &[TUS], b"")
+            .expect(404);
+    }
+    assert!(
+        running.on_disk().is_empty()
+            && forebay_tests::walk(&running.dir.path().join("resumable")).is_empty()
+    );
+}
+
+#[test]
+fn after_a_hook_fails_the_bytes_are_kept_but_do_not_look_complete_until_they_are_stored() {
+    let (running, _) = traced();
+    let url = create(&running);
+    patch(&running, &format!("{url}?body_end=fail"), 0, b"hello").expect(500);
+    let look = |query: &str| {
+        running
+            .connect()
+            .request(&format!("HEAD {url}{query}"), &[TUS], b"")
+    };
+    assert_eq!(
+        look("?body_end=panic").expect(500).header("upload-offset"),
+        None
+    );
+    assert!(running.on_disk().is_empty());
+    for _ in 0..2 {
+        assert_eq!(
+            (
+                look("").expect(200).header("upload-offset"),
+                running.on_disk().len()
+            ),
+            (Some("5"), 1)
+        );
+    }
+}
