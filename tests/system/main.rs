@@ -6,3 +6,6 @@ mod crashes;
 mod full_disk;
 mod hosts;
 mod volume;
+
+mod clients;
+mod huge;
