@@ -210,7 +210,6 @@ impl Limits {
     }
 
     #[cfg(feature = "server")]
-    #[allow(dead_code)] // Until the server uses it.
     pub(crate) fn check_file_size(&self, bytes: u64) -> Result<(), Error> {
         let subject = || "the file is".to_owned();
         self.check_size(

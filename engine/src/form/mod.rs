@@ -13,7 +13,6 @@
 mod charset;
 mod collected;
 #[cfg(feature = "server")]
-#[allow(dead_code)] // Until the server uses all of it.
 mod decoder;
 mod deserialize;
 mod destination;
@@ -51,7 +50,11 @@ pub use reader::{Part, Reader};
 pub use stream::{StreamPart, StreamReader};
 
 #[cfg(feature = "server")]
-#[allow(unused_imports)] // Until the server uses all of it.
 pub(crate) use decoder::{Decoder, Event, disposition_filename, is_multipart};
 #[cfg(feature = "server")]
 pub(crate) use pairs::decode_fields;
+
+/// Runs the manual's examples as tests.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/parsing.md")]
+struct Manual;

@@ -92,13 +92,6 @@ impl Payload {
         }
     }
 
-    /// Stops decoding the open part, because nobody wants its bytes.
-    pub(super) fn abandon_part(&mut self) {
-        if let Self::Multipart(body) = self {
-            body.transfer = None;
-        }
-    }
-
     pub(super) fn framed(&self) -> Option<&Multipart> {
         match self {
             Self::Multipart(body) => Some(body),

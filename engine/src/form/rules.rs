@@ -193,7 +193,6 @@ impl Rules {
             State::Announced { .. } | State::Open => State::Skipping,
             _ => return,
         };
-        self.payload.abandon_part();
     }
 
     /// How many bytes of earlier input may yet come out as the open file's.

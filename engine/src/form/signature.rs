@@ -5,6 +5,8 @@
 
 use memchr::memmem;
 
+use Class::{Binary, Program, Text};
+
 /// How much of a file is looked at.
 pub(super) const SAMPLE_BYTES: usize = 1024;
 
@@ -144,8 +146,6 @@ const fn format(
     }
 }
 
-use Class::{Binary, Program, Text};
-
 /// The first match wins.
 #[rustfmt::skip]
 static FORMATS: &[Format] = &[
@@ -158,7 +158,8 @@ static FORMATS: &[Format] = &[
         ["", "application/vnd.microsoft.portable-executable application/x-msdownload \
               application/x-dosexec application/x-msdos-program application/x-ms-dos-executable",
          "exe dll sys scr com efi ocx pyd"],
-        |s| s.binary_at(0, &[b"MZ"])),
+        // Two bytes alone would turn up in one encrypted file of 65,536.
+        |s| s.starts(&[b"MZ\x90\0"]) || (s.starts(&[b"MZ"]) && s.bytes.windows(2).take(64).any(|pair| pair == [0, 0]))),
     format("a Mach-O or Java program", Program,
         ["", "application/x-mach-binary application/java-vm application/x-java", "dylib class bundle so o bin"],
         |s| s.starts(&[b"\xfe\xed\xfa\xce", b"\xfe\xed\xfa\xcf", b"\xce\xfa\xed\xfe", b"\xcf\xfa\xed\xfe",
@@ -201,8 +202,8 @@ static FORMATS: &[Format] = &[
     format("an Ogg file", Binary, ["audio/ogg application/ogg", "video/ogg", "ogg oga opus spx"],
         |s| s.starts(&[b"OggS\0"])),
     format("WAV audio", Binary, ["audio/wav", "", "wav"], |s| s.riff(b"WAVE")),
-    // A FLAC or AAC file may start with an ID3 tag too.
     format("FLAC audio", Binary, ["audio/flac", "", "flac"], |s| s.binary_at(0, &[b"fLaC"])),
+    // A FLAC or AAC file may start with an ID3 tag too.
     format("MP3 audio", Binary, ["", "audio/mpeg audio/flac", "mp3"],
         |s| s.starts(&[b"ID3\x02", b"ID3\x03", b"ID3\x04"])),
 

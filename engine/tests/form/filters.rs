@@ -62,6 +62,12 @@ fn honest_files_of_allowed_types_pass() {
         ("video/*", "", "", MP4),
         ("video/*", "1.m4s", "video/mp4", SEGMENT),
         ("video/*", "1.ts", OCTETS, TS),
+        (
+            "video/*",
+            "encrypted.ts",
+            "video/mp2t",
+            b"MZ\x01\xc7\x19\0\x8e",
+        ),
         ("video/*", "a.3gp", "video/3gpp", MP4),
         ("video/quicktime", "a.mov", "video/quicktime", MOV),
         ("audio/*", "a.m4a", "audio/x-m4a", M4A),

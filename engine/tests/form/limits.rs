@@ -188,6 +188,17 @@ fn skipping_keeps_what_comes_before_and_after() {
 }
 
 #[test]
+fn a_skipped_file_must_still_be_well_formed() {
+    let label = "a/b\r\nContent-Transfer-Encoding: base64";
+    let body = body(&[part("name=f; filename=f", label, "YWJjYWJj*")]);
+    let limits = Limits::default().max_file_size(2).on_reject(OnReject::Skip);
+    assert_eq!(
+        parse(&body, FORM, limits).unwrap_err().code(),
+        "invalid_transfer_encoding"
+    );
+}
+
+#[test]
 fn skipping_does_not_extend_to_fields_or_counts() {
     let body = body(&[file("f", "1"), field("a", "12")]);
     let skip = Limits::default().on_reject(OnReject::Skip);

@@ -89,6 +89,20 @@ fn agrees_with_the_naive_parser_at_every_split_point() {
 }
 
 #[test]
+fn a_delimiter_is_found_at_any_distance_and_across_any_cut() {
+    let boundary = "----WebKitFormBoundary7MA4YWxkTrZu0gW";
+    let almost = format!("\r\n--{}", &boundary[..boundary.len() - 1]);
+    for (len, end) in (940..1100).flat_map(|len| [(len, ""), (len, &*almost)]) {
+        let data = "x".repeat(len) + end;
+        let body = format!("--{boundary}\r\n\r\n{data}\r\n--{boundary}--\r\n").into_bytes();
+        for cut in body.len() - 50..=body.len() {
+            let got = streamed(boundary.as_bytes(), [&body[..cut], &body[cut..]]).unwrap();
+            assert_eq!(got.parts[0].data, data.as_bytes(), "{len} cut at {cut}");
+        }
+    }
+}
+
+#[test]
 fn file_data_allocates_nothing() {
     let data = b"plain bytes \r\n--boundar\r\n--boundary-x\r\n--boundary \t x\r".repeat(2000);
     for size in [1, 7, 61, 4096] {

@@ -19,7 +19,10 @@ fn requests(mut wire: &[u8], size: usize) -> Vec<(Head, Vec<u8>)> {
         wire = &wire[len..];
         let body = body(head.framing, wire, size);
         match head.framing {
-            Framing::Length(len) => assert_eq!(body.as_ref().map(|body| body.1 as u64), (len <= wire.len() as u64).then_some(len)),
+            Framing::Length(len) => assert_eq!(
+                body.as_ref().map(|body| body.1 as u64),
+                (len <= wire.len() as u64).then_some(len)
+            ),
             Framing::Chunked(_) => assert_eq!(body, naive_chunked(wire)),
         }
         let Some((payload, len)) = body else { break };
@@ -32,7 +35,9 @@ fn requests(mut wire: &[u8], size: usize) -> Vec<(Head, Vec<u8>)> {
 fn head(wire: &[u8], size: usize) -> Option<(Head, usize)> {
     let mut reader = HeadReader::default();
     let lens = (0..wire.len()).step_by(size).chain([wire.len()]);
-    lens.map(|len| reader.read(&wire[..len])).find_map(Result::transpose)?.ok()
+    lens.map(|len| reader.read(&wire[..len]))
+        .find_map(Result::transpose)?
+        .ok()
 }
 
 fn check(head: &Head) {
@@ -70,7 +75,9 @@ fn naive_chunked(wire: &[u8]) -> Option<(Vec<u8>, usize)> {
     loop {
         let size = line(&mut rest)?.split(|&byte| byte == b';').next()?;
         let digits = str::from_utf8(size).ok()?.trim_end_matches([' ', '\t']);
-        let size = usize::from_str_radix(digits, 16).ok().filter(|_| !digits.starts_with('+'))?;
+        let size = usize::from_str_radix(digits, 16)
+            .ok()
+            .filter(|_| !digits.starts_with('+'))?;
         if size == 0 {
             while !line(&mut rest)?.is_empty() {}
             return Some((payload, wire.len() - rest.len()));
@@ -82,10 +89,14 @@ fn naive_chunked(wire: &[u8]) -> Option<(Vec<u8>, usize)> {
 
 fn line<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
     let line = rest.split_off(..=memchr::memchr(b'\n', rest)?)?;
-    line.strip_suffix(b"\r\n").filter(|line| !line.contains(&b'\r'))
+    line.strip_suffix(b"\r\n")
+        .filter(|line| !line.contains(&b'\r'))
 }
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let [size, wire @ ..] = input else { return };
-    assert_eq!(requests(wire, usize::MAX), requests(wire, usize::from(*size % 32) + 1));
+    assert_eq!(
+        requests(wire, usize::MAX),
+        requests(wire, usize::from(*size % 32) + 1)
+    );
 });
