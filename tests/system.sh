@@ -7,10 +7,15 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 debian=(
+    chromium
     curl
     e2fsprogs
+    ffmpeg
+    git
+    nginx
     python3-seccomp
     python3-venv
+    systemd
     util-linux
     xfsprogs
 )
@@ -21,6 +26,7 @@ python=(
 
 [[ $EUID == 0 ]] || { echo "tests/system.sh needs root" >&2; exit 1; }
 command -v npm >/dev/null || debian+=(nodejs npm)
+command -v promtool >/dev/null || debian+=(prometheus)
 command -v javac >/dev/null || debian+=(default-jdk-headless)
 
 missing=()

@@ -3,8 +3,13 @@
 #![allow(clippy::unwrap_used)]
 
 mod crashes;
+mod deployment;
 mod full_disk;
 mod hosts;
+mod installing;
+mod live_video;
+mod page;
+mod programs;
 mod volume;
 
 mod clients;

@@ -1,0 +1,122 @@
+//! What docs/operations.md tells an operator to do, with the real nginx, promtool and systemd.
+
+use std::fs;
+use std::net::TcpListener;
+use std::process::Command;
+
+use forebay_tests::{
+    Client, FORM_TYPE, Form, MIB, Server, binary, eventually, head, noise, scratch,
+};
+
+use crate::programs::{Background, output_of};
+
+fn manual_block(language: &str) -> &'static str {
+    let manual = include_str!("../../docs/operations.md");
+    manual
+        .split("```")
+        .find_map(|block| block.strip_prefix(language))
+        .unwrap()
+}
+
+#[test]
+fn links_lead_back_through_nginx_and_bodies_stream_through_it() {
+    let front = TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap();
+    let public = format!("http://{front}/uploads");
+    let server = Server::start(&[
+        "--public-url",
+        &public,
+        "--token",
+        "t",
+        "--max-file-size",
+        "8MiB",
+    ]);
+    let dir = scratch();
+    let location = manual_block("nginx").replace("127.0.0.1:8080", &server.address.to_string());
+    let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+        .map(|kind| format!("{kind}_temp_path {kind};"))
+        .concat();
+    let config = format!(
+        "daemon off; master_process off; pid pid; events {{}} http {{ access_log off; {temporary} server {{ listen {front}; {location} }} }}"
+    );
+    fs::write(dir.path().join("nginx.conf"), config).unwrap();
+    let mut nginx = Command::new("nginx");
+    nginx
+        .args(["-e", "stderr", "-c", "nginx.conf", "-p"])
+        .arg(dir.path());
+    let _nginx = Background(nginx.spawn().unwrap());
+    eventually("nginx listens", || Client::connect(front).is_ok());
+    let connect = || Client::connect(front).unwrap();
+
+    let (auth, data) = ("Authorization: Bearer t", noise(1, 5 * MIB));
+    let form = Form::new().file("é 1.bin", &data).end();
+    let mut client = connect();
+    client
+        .send(head(
+            "POST /uploads/files/",
+            &[auth, FORM_TYPE],
+            Some(form.len()),
+        ))
+        .send(&form[..MIB]);
+    eventually("the upload began before it had all been sent", || {
+        !server.staged().is_empty()
+    });
+    let receipt = client.send(&form[MIB..]).reply().json(201);
+    let link = receipt["url"]
+        .as_str()
+        .unwrap()
+        .strip_prefix(&public)
+        .unwrap();
+    assert!(
+        connect()
+            .request(&format!("GET /uploads{link}"), &[auth], b"")
+            .expect(200)
+            .body
+            == data
+    );
+    connect()
+        .request("PUT /uploads/files/a", &[], &data)
+        .problem(401, "credential_required", &[]);
+    connect()
+        .request("PUT /uploads/files/a", &[auth], &noise(2, 9 * MIB))
+        .problem(413, "file_too_large", &[]);
+}
+
+#[test]
+fn promtool_accepts_the_metrics_of_a_new_and_of_a_used_server() {
+    let (server, dir) = (Server::start(&[]), scratch());
+    let file = dir.path().join("metrics");
+    for _ in 0..2 {
+        fs::write(&file, server.get("/metrics").expect(200).body).unwrap();
+        output_of(
+            Command::new("promtool")
+                .args(["check", "metrics"])
+                .stdin(fs::File::open(&file).unwrap()),
+        );
+        server.post(&Form::new().file("a", b"x").end()).expect(201);
+        server.get("/none").expect(404);
+    }
+}
+
+#[test]
+fn systemd_finds_no_fault_in_the_unit() {
+    let dir = scratch();
+    let unit = dir.path().join("forebay.service");
+    let text = manual_block("ini").replace(
+        "/usr/local/bin/forebay",
+        binary("forebay").to_str().unwrap(),
+    );
+    fs::write(&unit, text).unwrap();
+    // A key that it does not know is only a warning on stderr.
+    let output = Command::new("systemd-analyze")
+        .arg("verify")
+        .arg(unit)
+        .output()
+        .unwrap();
+    assert!(
+        output.status.success() && !String::from_utf8_lossy(&output.stderr).contains("forebay"),
+        "{output:?}"
+    );
+}
