@@ -1,4 +1,9 @@
-//! Takes HTTP uploads apart and puts them on disk.
+//! Takes HTTP uploads apart and puts them on disk. One parser serves three levels:
+//!
+//! - [`form`] reads forms from any reader, stream or slice, on any system and any runtime.
+//! - [`multipart`] is the parser and encoder alone: bytes in, events out, and no I/O.
+//! - `Server` is the thread-per-core io_uring engine for Linux, steered by a `Handler`. It is the
+//!   default feature, `server`.
 
 pub mod form;
 pub mod multipart;
@@ -36,3 +41,8 @@ pub use self::{
         TemplateError, Verification, verify,
     },
 };
+
+/// The manual's examples are tested too.
+#[cfg(all(doctest, feature = "server"))]
+#[doc = include_str!("../../docs/library.md")]
+struct Manual;
