@@ -18,5 +18,6 @@ mod slow_clients;
 mod stopping;
 mod tickets;
 mod tls;
+mod tus;
 mod verifying;
 mod workers;
