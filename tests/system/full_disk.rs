@@ -109,6 +109,17 @@ fn the_least_free_space_is_kept_and_refuses_before_the_body_where_it_can() {
 }
 
 #[test]
+fn space_that_is_reserved_ahead_does_not_make_an_upload_fail_that_fits() {
+    let data = noise(1, 12 * MIB);
+    with_room(24, &[], |_, server| {
+        let start = head("PUT /files/a", &["Transfer-Encoding: chunked"], None);
+        // One chunk, so that the writes are direct ones.
+        let body = chunked(&data, &[data.len()]);
+        server.connect().send(start).send(body).reply().expect(201);
+    });
+}
+
+#[test]
 fn a_server_starts_on_a_full_disk_so_that_files_can_be_read_and_deleted() {
     for kind in ["ext4", "xfs"] {
         let (volume, data) = (Volume::on_image(kind, 320), noise(1, 8 * MIB));

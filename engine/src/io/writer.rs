@@ -412,9 +412,16 @@ impl Writer {
     /// an amount that bytes received have earned.
     async fn preallocate(&mut self, needed: u64) {
         let start = self.allocated.max(self.offset);
-        let ahead = ((needed - self.first_offset) * PREALLOCATION_FACTOR).min(MAX_PREALLOCATION);
+        if needed <= self.allocated || self.allocation_limit <= start {
+            return;
+        }
+        // On a disk that is nearly full, a guess must not take the room that real bytes need.
+        let free = self.dir.free_space().ok().flatten().unwrap_or(u64::MAX);
+        let ahead = ((needed - self.first_offset) * PREALLOCATION_FACTOR)
+            .min(MAX_PREALLOCATION)
+            .min(free / 16);
         let end = (needed + ahead).min(self.allocation_limit);
-        if needed <= self.allocated || end <= start {
+        if end <= start {
             return;
         }
         // Even a failure may have made the file longer. If space is short, a write will say so.
