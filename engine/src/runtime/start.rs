@@ -14,8 +14,7 @@ use super::worker::Worker;
 use super::{Builder, Server, ServerError, Stopper};
 use crate::ingest::{AnyHandler, Shared};
 use crate::io::{
-    Backend, Executor, POOL_BUFFERS, bind_listeners, lacks_journal, pin_thread,
-    registration_shares, usable_cores,
+    Backend, Executor, POOL_BUFFERS, bind_listeners, pin_thread, registration_shares, usable_cores,
 };
 use crate::store::{Options, Store};
 
@@ -61,22 +60,6 @@ pub(super) fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Se
     let (store, closer) = opened
         .map(|(store, closer)| (Arc::new(store), closer))
         .unzip();
-    if store
-        .as_ref()
-        .is_some_and(|store| store.geometry.alignment.is_none())
-    {
-        notices.push(
-            "the store's file system offers no O_DIRECT, so large files go through the page cache"
-                .into(),
-        );
-    }
-    if sync && dir.as_deref().is_some_and(lacks_journal) {
-        notices.push(
-            "the store is on an ext4 without a journal, where a power cut can lose acknowledged uploads. \
-             Use XFS, or add a journal (tune2fs -j)"
-                .into(),
-        );
-    }
     let counters = (0..workers).map(|_| Arc::default()).collect();
     let shared = Arc::new(Shared {
         settings,

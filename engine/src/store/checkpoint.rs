@@ -8,7 +8,7 @@ use std::io;
 use super::StorePath;
 use super::journal::Position;
 use super::layout::Layout;
-use super::tree::{Tree, leads_nowhere};
+use super::tree::Tree;
 
 const FILE: &str = "checkpoint";
 
@@ -53,12 +53,7 @@ impl Unsynced {
     pub(super) fn sync(&mut self, layout: &Layout, lost: &mut bool) -> io::Result<()> {
         let mut tree = Tree::new(&layout.files);
         for folder in &self.0 {
-            match tree.folder(folder) {
-                Ok(dir) => dir.sync().inspect_err(|_| *lost = true)?,
-                // The user has moved it away.
-                Err(error) if leads_nowhere(&error) => {}
-                Err(error) => return Err(error),
-            }
+            tree.sync(folder, lost)?;
         }
         layout.staging.sync().inspect_err(|_| *lost = true)?;
         self.clear();

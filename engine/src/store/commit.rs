@@ -3,7 +3,7 @@
 //! Requests that wait together form a group, which shares one sync of staging and one of the
 //! journal. No two requests in a group touch the same path, so one can fail without the others.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -55,6 +55,8 @@ pub(super) struct Committer {
     layout: Arc<Layout>,
     journal: Journal,
     sync: bool,
+    /// Whether a power cut can leave a renamed file with neither name, which recovery cannot mend.
+    renames_are_fragile: bool,
     files_url: String,
     unsettled: Vec<Unsettled>,
     unsynced: Unsynced,
@@ -73,6 +75,7 @@ impl Committer {
         let checkpoint = journal.end();
         let unsynced = Unsynced::default();
         Self {
+            renames_are_fragile: sync && layout.lacks_journal,
             layout,
             journal,
             sync,
@@ -137,7 +140,7 @@ impl Committer {
             for Job { mut claim, reply } in group {
                 claim.paths().for_each(|path| self.unsynced.note(path));
                 match claim.place(&mut tree, &layout.staging) {
-                    Ok(()) => done.push((reply, claim.committed())),
+                    Ok(()) => done.push((reply, claim)),
                     Err(error) => {
                         tracing::error!(
                             "cannot put request {} in place: {error}",
@@ -148,9 +151,17 @@ impl Committer {
                     }
                 }
             }
-            // Replies sent together wake a worker once.
-            done.into_iter()
-                .for_each(|(reply, committed)| drop(reply.send(Ok(committed))));
+            match self.secure_renames(done.iter().map(|(_, claim)| claim), &mut tree) {
+                // Replies sent together wake a worker once.
+                Ok(()) => done
+                    .into_iter()
+                    .for_each(|(reply, claim)| drop(reply.send(Ok(claim.committed())))),
+                // The requests stand, but must not be acknowledged.
+                Err(error) => failed.extend(
+                    done.into_iter()
+                        .map(|(reply, _)| (reply, duplicate(&error))),
+                ),
+            }
         }
         if let Err(error) = self.settle(&mut tree) {
             tracing::error!(
@@ -213,6 +224,21 @@ impl Committer {
             group.iter_mut().map(|job| &mut job.claim.receipt),
             self.sync,
         )
+    }
+
+    /// Syncs the folders that `claims` have changed, where that cannot wait for the checkpoint.
+    fn secure_renames<'c>(
+        &mut self,
+        claims: impl Iterator<Item = &'c Claim>,
+        tree: &mut Tree<'_>,
+    ) -> io::Result<()> {
+        if !self.renames_are_fragile {
+            return Ok(());
+        }
+        let folders: BTreeSet<_> = claims.flat_map(Claim::changed_folders).collect();
+        folders
+            .into_iter()
+            .try_for_each(|folder| tree.sync(folder, &mut self.checkpoints_halted))
     }
 
     /// Makes sure that failed requests stay failed. Until that succeeds, nothing is committed.

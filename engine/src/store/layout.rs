@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::StoreError;
-use crate::io::{Dir, Entry, Seam};
+use crate::io::{Dir, Entry, Seam, lacks_journal};
 
 const FORMAT_FILE: &str = "FORMAT";
 const FORMAT: &str = "1";
@@ -21,6 +21,7 @@ pub(super) struct Layout {
     pub(super) staging: Arc<Dir>,
     pub(super) resumable: Arc<Dir>,
     pub(super) node: String,
+    pub(super) lacks_journal: bool,
 }
 
 impl Layout {
@@ -52,10 +53,11 @@ impl Layout {
             root.write_whole(FORMAT_FILE, format!("{FORMAT}\n").as_bytes(), true)
                 .map_err(failed)?;
         }
-        Self::fill(root).map_err(failed)
+        // Injected faults are counted in steps, which must not depend on the disk under the test.
+        Self::fill(root, !cfg!(test) && lacks_journal(path)).map_err(failed)
     }
 
-    fn fill(root: Dir) -> io::Result<Self> {
+    fn fill(root: Dir, lacks_journal: bool) -> io::Result<Self> {
         let (files, journal, state) = (
             root.area("files")?,
             root.area("journal")?,
@@ -73,6 +75,7 @@ impl Layout {
             staging,
             resumable,
             node,
+            lacks_journal,
         })
     }
 }

@@ -87,6 +87,16 @@ impl Store {
         let layout = Arc::new(Layout::create(dir, options.seam)?);
         let journal = recovery::recover(&layout, notices).map_err(failed("recover"))?;
         let geometry = probe(&layout.staging).map_err(failed("write to"))?;
+        if geometry.alignment.is_none() {
+            notices.push("the store's file system offers no O_DIRECT, so large files go through the page cache".into());
+        }
+        if options.sync && layout.lacks_journal {
+            notices.push(
+                "the store is on an ext4 without a journal, which costs a sync more for each commit \
+                 and needs e2fsck after a power cut. XFS, or a journal (tune2fs -j), is safer"
+                    .into(),
+            );
+        }
         let uploads = Uploads::open(&layout, options.sync, options.resumable_expiry);
         let uploads = Arc::new(uploads.map_err(failed("recover"))?);
         let sweeper =

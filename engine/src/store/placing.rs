@@ -96,6 +96,15 @@ impl Claim {
         self.receipt.files.iter().map(|file| &file.path)
     }
 
+    /// The folders that gain or lose a name by this request.
+    pub(super) fn changed_folders(&self) -> impl Iterator<Item = &str> {
+        let names = self
+            .paths()
+            .map(StorePath::as_str)
+            .chain(self.made_folders.iter().map(String::as_str));
+        names.map(|name| name.rsplit_once('/').map_or("", |(folder, _)| folder))
+    }
+
     pub(super) fn staged_files(&self) -> usize {
         if self.receipt.event == EventKind::Stored {
             self.rules.len()

@@ -80,6 +80,15 @@ impl<'a> Tree<'a> {
         }
     }
 
+    /// Syncs a folder, unless the user has moved it away. Where the sync itself fails, `lost` is set.
+    pub(super) fn sync(&mut self, folder: &str, lost: &mut bool) -> io::Result<()> {
+        match self.folder(folder) {
+            Ok(dir) => dir.sync().inspect_err(|_| *lost = true),
+            Err(error) if leads_nowhere(&error) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
     /// Removes those of `folders` that are empty, innermost first.
     pub(super) fn unmake(&mut self, folders: &[String]) {
         for path in folders.iter().rev() {
