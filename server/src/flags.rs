@@ -101,6 +101,9 @@ pub(crate) struct Flags {
     /// What a file that is too large or not allowed does to the rest of its form
     #[arg(long, value_enum, default_value = "fail", help_heading = "Uploads")]
     on_reject: Reject,
+    /// How long a tus upload is kept after its last bytes came
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = units::positive_time, help_heading = "Uploads")]
+    resumable_expiry: Duration,
 
     #[command(flatten, next_help_heading = "Limits")]
     limits: LimitFlags,
@@ -225,6 +228,7 @@ impl Flags {
         .name_template(self.name_template.clone())
         .checksums(self.checksum.iter().copied())
         .inflate(self.inflate)
+        .resumable_expiry(self.resumable_expiry)
         .limits(self.form_limits()?)
         .memory_budget(
             limits
@@ -236,7 +240,9 @@ impl Flags {
         .min_rate(limits.min_rate)
         .min_free_space(limits.min_free_space);
         if let Some(url) = &self.web.public_url {
-            builder = builder.files_url(url.join("/files/"));
+            builder = builder
+                .files_url(url.join("/files/"))
+                .resumable_url(url.join(crate::routes::RESUMABLE));
         }
         if let Some(workers) = self.workers {
             builder = builder.workers(workers.get());

@@ -91,7 +91,7 @@ impl Log {
             [
                 request.id(),
                 clipped(request.method()),
-                clipped(request.path()),
+                clipped(without_secret(request.path())),
             ]
             .join(" ")
         });
@@ -134,6 +134,17 @@ impl Log {
         if self.queue.try_send(entry).is_err() {
             self.dropped.fetch_add(1, Relaxed);
         }
+    }
+}
+
+/// A tus upload's URL is a credential. Its start is enough to tell uploads apart.
+fn without_secret(path: &str) -> &str {
+    const KEPT: usize = 8;
+    match path.find('-') {
+        Some(dash) if path.starts_with(crate::routes::RESUMABLE) => {
+            &path[..path.floor_char_boundary(dash + 1 + KEPT)]
+        }
+        _ => path,
     }
 }
 

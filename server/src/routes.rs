@@ -13,6 +13,7 @@ use crate::origins::Origins;
 use crate::page::Page;
 use crate::tally::Tally;
 
+pub(crate) const RESUMABLE: &str = "/resumable/";
 const FILE_METHODS: &str = "GET, HEAD, POST, PUT, DELETE, OPTIONS";
 
 pub(crate) struct Routes {
@@ -37,9 +38,13 @@ impl Handler for Routes {
             self.origins.refuse_foreign(request)?;
         }
         if let Some(answer) = self.origins.preflight(request) {
-            return answer.map(Action::reply);
+            return Ok(Action::reply(answer?.tus_capabilities(request)));
         }
         let path = request.path();
+        if let Some(id) = path.strip_prefix(RESUMABLE) {
+            let id = id.to_owned();
+            return self.on_resumable(request, &id, limit).await;
+        }
         let Some(rest) = path
             .strip_prefix("/files/")
             .or((path == "/files").then_some(""))
@@ -47,10 +52,13 @@ impl Handler for Routes {
             return self.about_the_server(request).map(Action::reply);
         };
         if request.method() == "OPTIONS" {
-            return Ok(Action::reply(Reply::new(204).header("Allow", FILE_METHODS)));
+            return Ok(options(request, FILE_METHODS));
         }
         let grant = self.access.identify(request)?;
         let action = self.on_files(request, rest, &grant)?;
+        if speaks_tus(request) {
+            request.set_scope(grant.scope());
+        }
         *limit = grant.impose(request)?;
         Ok(action)
     }
@@ -120,9 +128,10 @@ impl Routes {
             "POST" => {
                 let wanted = (!rest.is_empty())
                     .then(|| StorePath::from_url(rest.strip_suffix('/').unwrap_or(rest)));
-                Ok(grant
-                    .folder(wanted.transpose()?)?
-                    .map_or_else(Action::receive, Action::receive_in))
+                Ok(match grant.folder(wanted.transpose()?)? {
+                    folder if speaks_tus(request) => Action::create_resumable(folder),
+                    folder => folder.map_or_else(Action::receive, Action::receive_in),
+                })
             }
             "GET" | "HEAD" | "DELETE" if names_folder => Err(Problem::new(
                 404,
@@ -139,6 +148,29 @@ impl Routes {
             "DELETE" => file(Right::Delete).map(Action::delete),
             method => Err(not_allowed(method, FILE_METHODS)),
         }
+    }
+
+    /// A tus upload's own URL. The client must be allowed to create files where the upload goes.
+    async fn on_resumable(
+        &self,
+        request: &mut Request,
+        id: &str,
+        limit: &mut TicketLimit,
+    ) -> Result<Action, Problem> {
+        if request.method() == "OPTIONS" {
+            return Ok(options(request, "GET, HEAD, PATCH, DELETE, OPTIONS"));
+        }
+        let grant = self.access.identify(request)?;
+        let right = if request.method() == "GET" && grant.has(Right::Read) {
+            Right::Read
+        } else {
+            Right::Create
+        };
+        grant.require(right)?;
+        let upload = request.resumable_upload(id).await?;
+        grant.check_folder(upload.folder())?;
+        *limit = grant.impose_with(upload.scope(), request)?;
+        Ok(Action::resume(upload))
     }
 
     /// A PUT creates or replaces, and only a client with just one of those rights costs a look.
@@ -165,6 +197,18 @@ impl Routes {
         }
         Ok(Action::create(path))
     }
+}
+
+fn speaks_tus(request: &Request) -> bool {
+    request.header("tus-resumable").is_some()
+}
+
+fn options(request: &Request, methods: &'static str) -> Action {
+    Action::reply(
+        Reply::new(204)
+            .header("Allow", methods)
+            .tus_capabilities(request),
+    )
 }
 
 fn cannot_replace() -> Problem {

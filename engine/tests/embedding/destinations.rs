@@ -10,10 +10,13 @@ use tokio::sync::Semaphore;
 
 use crate::{on_loopback, start};
 
+/// Each file's destination and bytes.
+type Kept = Vec<(&'static str, Vec<u8>)>;
+
 /// Sends each file where its name says, and keeps what reached memory or a sink.
 #[derive(Clone)]
 struct ByName {
-    kept: Arc<Mutex<Vec<(&'static str, Vec<u8>)>>>,
+    kept: Arc<Mutex<Kept>>,
     /// A sink takes one permit for each write.
     writes: Arc<Semaphore>,
 }
@@ -26,7 +29,7 @@ impl ByName {
         }
     }
 
-    fn take(&self) -> Vec<(&'static str, Vec<u8>)> {
+    fn take(&self) -> Kept {
         std::mem::take(&mut self.kept.lock().unwrap())
     }
 }

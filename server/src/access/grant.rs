@@ -1,7 +1,8 @@
 //! What one client may do, and the refusals for what it may not. It knows nothing of URLs.
 
 use forebay_engine::{Problem, Request, StorePath};
-use serde_json::Value;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use super::{Right, Rights, credential_required};
 
@@ -22,6 +23,13 @@ pub(crate) struct Grant {
     pub(super) max_size: Option<u64>,
     pub(super) types: Vec<String>,
     pub(super) meta: Option<Value>,
+}
+
+/// The limits that a resumable upload keeps from the ticket that created it. They are stored with it.
+#[derive(Serialize, Deserialize)]
+struct Scope {
+    max_size: Option<u64>,
+    types: Vec<String>,
 }
 
 /// The ticket's `max_size`, where that is tighter than the server's own limit.
@@ -56,6 +64,40 @@ impl Grant {
         }
     }
 
+    /// Refuses unless the prefix covers `folder`, where `None` is the top.
+    pub(crate) fn check_folder(&self, folder: Option<&StorePath>) -> Result<(), Problem> {
+        match &self.prefix {
+            Some(prefix) if !folder.is_some_and(|folder| folder.starts_with(prefix)) => {
+                Err(Problem::new(
+                    403,
+                    "outside_prefix",
+                    format!("this upload is outside the ticket's prefix {prefix:?}"),
+                ))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn scope(&self) -> Value {
+        json!(Scope {
+            max_size: self.max_size,
+            types: self.types.clone()
+        })
+    }
+
+    /// As `impose`, and an upload's own `scope` too.
+    pub(crate) fn impose_with(
+        mut self,
+        scope: Option<&Value>,
+        request: &mut Request,
+    ) -> Result<TicketLimit, Problem> {
+        if let Some(Scope { max_size, types }) = scope.map(Scope::deserialize).transpose()? {
+            self.max_size = self.max_size.into_iter().chain(max_size).min();
+            request.set_limits(request.limits().clone().restrict_types(types)?);
+        }
+        self.impose(request)
+    }
+
     /// Where new files go when the client asks for `wanted`. The top stands for the prefix.
     pub(crate) fn folder(&self, wanted: Option<StorePath>) -> Result<Option<StorePath>, Problem> {
         match wanted {
@@ -81,7 +123,7 @@ impl Grant {
         Ok(TicketLimit(tighter))
     }
 
-    fn require(&self, right: Right) -> Result<(), Problem> {
+    pub(crate) fn require(&self, right: Right) -> Result<(), Problem> {
         let whose = match self.holder {
             _ if self.has(right) => return Ok(()),
             Holder::Anonymous {

@@ -13,45 +13,94 @@ fn piece(server: &Server, data: &[u8]) -> Upload {
 }
 
 fn concat(pieces: &[&Upload]) -> String {
-    format!("Upload-Concat: final;{}", pieces.iter().map(|piece| format!("http://localhost{}", piece.url)).collect::<Vec<_>>().join(" "))
+    format!(
+        "Upload-Concat: final;{}",
+        pieces
+            .iter()
+            .map(|piece| format!("http://localhost{}", piece.url))
+            .collect::<Vec<_>>()
+            .join(" ")
+    )
 }
 
 fn join(server: &Server, pieces: &[&Upload], name: &str) -> Reply {
-    send(server, "POST /files/", &[&concat(pieces), &named(name)], b"")
+    send(
+        server,
+        "POST /files/",
+        &[&concat(pieces), &named(name)],
+        b"",
+    )
 }
 
 #[test]
 fn pieces_become_one_file_once_however_often_that_is_asked() {
     let (server, data) = (Server::start(&[]), noise(1, 40 * MIB));
-    let [a, b, c] = [&data[..35 * MIB + 1], &[], &data[35 * MIB + 1..]].map(|part| piece(&server, part));
+    let [a, b, c] =
+        [&data[..35 * MIB + 1], &[], &data[35 * MIB + 1..]].map(|part| piece(&server, part));
     server.assert_untouched();
     assert_eq!(a.head(&server).header("upload-concat"), Some("partial"));
     let whole = Upload::from(join(&server, &[&a, &b, &c, &c], "all.bin"));
     whole.assert_stored(&server, &[&data, &data[35 * MIB + 1..]].concat());
-    assert_eq!(whole.head(&server).header("upload-concat"), concat(&[&a, &b, &c, &c]).strip_prefix("Upload-Concat: "));
-    whole.patch(&server, 0, b"x").problem(403, "final_upload", &[]);
+    assert_eq!(
+        whole.head(&server).header("upload-concat"),
+        concat(&[&a, &b, &c, &c]).strip_prefix("Upload-Concat: ")
+    );
+    whole
+        .patch(&server, 0, b"x")
+        .problem(403, "final_upload", &[]);
 
     assert_eq!(a.offset(&server), 35 * MIB + 1);
-    assert_eq!(Upload::from(join(&server, &[&a, &b, &c, &c], "all.bin")).url, whole.url);
+    assert_eq!(
+        Upload::from(join(&server, &[&a, &b, &c, &c], "all.bin")).url,
+        whole.url
+    );
     join(&server, &[&a], "again.bin").problem(400, "invalid_concatenation", &["another"]);
-    assert_eq!((server.journal().len(), server.files().len(), kept(&server, ".data")), (1, 1, 0));
+    assert_eq!(
+        (
+            server.journal().len(),
+            server.files().len(),
+            kept(&server, ".data")
+        ),
+        (1, 1, 0)
+    );
 }
 
 #[test]
 fn only_finished_pieces_of_the_same_folder_can_be_joined() {
     let server = Server::start(&[]);
-    let (good, unfinished, ordinary) = (piece(&server, b"a"), Upload::create(&server, 1, &[PARTIAL]), Upload::create(&server, 1, &[]));
-    join(&server, &[&good, &unfinished], "a").problem(400, "invalid_concatenation", &["upload 2", "not finished"]);
+    let (good, unfinished, ordinary) = (
+        piece(&server, b"a"),
+        Upload::create(&server, 1, &[PARTIAL]),
+        Upload::create(&server, 1, &[]),
+    );
+    join(&server, &[&good, &unfinished], "a").problem(
+        400,
+        "invalid_concatenation",
+        &["upload 2", "not finished"],
+    );
     join(&server, &[&ordinary], "a").problem(400, "invalid_concatenation", &["not a partial"]);
-    send(&server, "POST /files/other/", &[&concat(&[&good])], b"").problem(400, "invalid_concatenation", &["folder"]);
-    send(&server, "POST /files/", &[&concat(&[&good]), "Upload-Length: 1"], b"").problem(400, "invalid_tus_header", &[]);
+    send(&server, "POST /files/other/", &[&concat(&[&good])], b"").problem(
+        400,
+        "invalid_concatenation",
+        &["folder"],
+    );
+    send(
+        &server,
+        "POST /files/",
+        &[&concat(&[&good]), "Upload-Length: 1"],
+        b"",
+    )
+    .problem(400, "invalid_tus_header", &[]);
     server.assert_untouched();
 }
 
 #[test]
 fn size_and_type_rules_judge_the_result() {
     let server = Server::start(&["--max-file-size", "1000", "--allow-ext", "mp4"]);
-    let (start, rest) = (piece(&server, b"\x7fE"), piece(&server, &[&b"LF\x02\x01\x01"[..], &[0; 600]].concat()));
+    let (start, rest) = (
+        piece(&server, b"\x7fE"),
+        piece(&server, &[&b"LF\x02\x01\x01"[..], &[0; 600]].concat()),
+    );
     join(&server, &[&rest, &rest], "a.mp4").problem(413, "file_too_large", &["--max-file-size"]);
     for _ in 0..2 {
         join(&server, &[&start, &rest], "a.mp4").problem(415, "type_not_allowed", &["--allow-ext"]);

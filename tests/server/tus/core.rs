@@ -11,38 +11,106 @@ use super::{BASE64, BYTES, Upload, kept, named, send};
 fn options_names_the_extensions_and_the_limit() {
     let server = Server::start(&["--max-file-size", "5MB"]);
     for target in ["/files/", "/files", "/resumable/any"] {
-        let reply = server.request(&format!("OPTIONS {target}"), &[], b"").expect(204);
-        assert_eq!((reply.header("tus-version"), reply.header("tus-max-size")), (Some("1.0.0"), Some("5000000")));
-        assert_eq!(reply.header("tus-extension"), Some("creation,creation-with-upload,creation-defer-length,expiration,checksum,termination,concatenation"));
-        assert!(reply.header("tus-checksum-algorithm").unwrap().contains("sha1"));
+        let reply = server
+            .request(&format!("OPTIONS {target}"), &[], b"")
+            .expect(204);
+        assert_eq!(
+            (reply.header("tus-version"), reply.header("tus-max-size")),
+            (Some("1.0.0"), Some("5000000"))
+        );
+        assert_eq!(
+            reply.header("tus-extension"),
+            Some(
+                "creation,creation-with-upload,creation-defer-length,expiration,checksum,termination,concatenation"
+            )
+        );
+        assert!(
+            reply
+                .header("tus-checksum-algorithm")
+                .unwrap()
+                .contains("sha1")
+        );
     }
 }
 
 #[test]
 fn a_finished_upload_is_an_ordinary_file_with_one_journal_line() {
     let server = Server::start(&[]);
-    let metadata = format!("{},filetype {},empty,blank ", named("dir/é.txt"), BASE64.encode("text/plain"));
-    let upload = Upload::from(send(&server, "POST /files/in", &["Upload-Length: 5", &metadata], b""));
-    assert_eq!(upload.patch(&server, 0, b"he").expect(204).header("upload-offset"), Some("2"));
-    upload.send(&server, "GET", &[], b"").problem(409, "upload_unfinished", &["2 bytes"]);
+    let metadata = format!(
+        "{},filetype {},empty,blank ",
+        named("dir/é.txt"),
+        BASE64.encode("text/plain")
+    );
+    let upload = Upload::from(send(
+        &server,
+        "POST /files/in",
+        &["Upload-Length: 5", &metadata],
+        b"",
+    ));
+    assert_eq!(
+        upload
+            .patch(&server, 0, b"he")
+            .expect(204)
+            .header("upload-offset"),
+        Some("2")
+    );
+    upload
+        .send(&server, "GET", &[], b"")
+        .problem(409, "upload_unfinished", &["2 bytes"]);
     server.assert_untouched();
     upload.patch(&server, 2, b"llo").expect(204);
-    upload.patch(&server, 2, b"llo").problem(409, "offset_mismatch", &["at 5"]);
+    upload
+        .patch(&server, 2, b"llo")
+        .problem(409, "offset_mismatch", &["at 5"]);
     upload.patch(&server, 5, b"").expect(204);
-    upload.patch(&server, 5, b"!").problem(413, "length_exceeded", &[]);
+    upload
+        .patch(&server, 5, b"!")
+        .problem(413, "length_exceeded", &[]);
 
     let head = upload.head(&server).expect(200);
-    let headers = ["upload-offset", "upload-length", "cache-control", "upload-metadata"].map(|name| head.header(name).unwrap());
-    assert_eq!(headers, ["5", "5", "no-store", metadata["Upload-Metadata:".len()..].trim()]);
+    let headers = [
+        "upload-offset",
+        "upload-length",
+        "cache-control",
+        "upload-metadata",
+    ]
+    .map(|name| head.header(name).unwrap());
+    assert_eq!(
+        headers,
+        [
+            "5",
+            "5",
+            "no-store",
+            metadata["Upload-Metadata:".len()..].trim()
+        ]
+    );
     let mut receipt = upload.receipt(&server);
-    let fields = [("filename", "dir/é.txt"), ("filetype", "text/plain"), ("empty", ""), ("blank", "")];
-    assert_eq!(receipt["fields"], json!(fields.map(|(name, value)| json!({"name": name, "value": value}))));
+    let fields = [
+        ("filename", "dir/é.txt"),
+        ("filetype", "text/plain"),
+        ("empty", ""),
+        ("blank", ""),
+    ];
+    assert_eq!(
+        receipt["fields"],
+        json!(fields.map(|(name, value)| json!({"name": name, "value": value})))
+    );
     let file = &receipt["files"][0];
-    assert_eq!((&file["filename"], &file["content_type"], &file["size"]), (&json!("é.txt"), &json!("text/plain"), &json!(5)));
+    assert_eq!(
+        (&file["filename"], &file["content_type"], &file["size"]),
+        (&json!("é.txt"), &json!("text/plain"), &json!(5))
+    );
     assert!(file["path"].as_str().unwrap().starts_with("in/"));
     assert_eq!(server.get(receipt["url"].as_str().unwrap()).body, b"hello");
     receipt.as_object_mut().unwrap().remove("url");
-    assert_eq!((server.journal(), kept(&server, ".data"), server.staged().len()), (vec![receipt], 0, 0));
+    assert_eq!(
+        (
+            server.journal(),
+            kept(&server, ".data"),
+            server.staged().len()
+        ),
+        (vec![receipt], 0, 0)
+    );
 }
 
 #[test]
@@ -51,35 +119,95 @@ fn patches_take_the_tuned_paths_from_any_offset() {
     for (raw_path, counter) in [("buffers", "direct"), ("splice", "splice")] {
         let server = Server::start(&["--raw-path", raw_path]);
         let upload = Upload::create(&server, data.len(), &[]);
-        for edge in [0, 1, 4095, 4096, 9 * MIB + 4096, 17 * MIB + 3, 17 * MIB + 600, data.len()].windows(2) {
-            upload.patch(&server, edge[0], &data[edge[0]..edge[1]]).expect(204);
+        for edge in [
+            0,
+            1,
+            4095,
+            4096,
+            9 * MIB + 4096,
+            17 * MIB + 3,
+            17 * MIB + 600,
+            data.len(),
+        ]
+        .windows(2)
+        {
+            upload
+                .patch(&server, edge[0], &data[edge[0]..edge[1]])
+                .expect(204);
         }
         upload.assert_stored(&server, &data);
         assert!(server.metric("copied_bytes_total") < data.len() as u64 / 100);
         let tuned = server.metric(&format!("written_bytes_total{{path=\"{counter}\"}}"));
-        assert!(tuned > 38 * MIB as u64 || server.output().contains("no O_DIRECT"), "{tuned}");
+        assert!(
+            tuned > 38 * MIB as u64 || server.output().contains("no O_DIRECT"),
+            "{tuned}"
+        );
     }
 }
 
 #[test]
 fn creation_takes_a_body_no_length_or_a_length_of_zero() {
     let server = Server::start(&[]);
-    let created = send(&server, "POST /files/", &["Upload-Length: 5", BYTES], b"hel");
-    assert!(created.header("upload-offset") == Some("3") && created.header("upload-expires").is_some());
+    let created = send(
+        &server,
+        "POST /files/",
+        &["Upload-Length: 5", BYTES],
+        b"hel",
+    );
+    assert!(
+        created.header("upload-offset") == Some("3") && created.header("upload-expires").is_some()
+    );
     let upload = Upload::from(created);
-    upload.send(&server, "POST", &["X-HTTP-Method-Override: PATCH", BYTES, "Upload-Offset: 3"], b"lo").expect(204);
+    upload
+        .send(
+            &server,
+            "POST",
+            &["X-HTTP-Method-Override: PATCH", BYTES, "Upload-Offset: 3"],
+            b"lo",
+        )
+        .expect(204);
     upload.assert_stored(&server, b"hello");
-    Upload::from(send(&server, "POST /files/", &["Upload-Length: 2", BYTES], b"hi")).assert_stored(&server, b"hi");
+    Upload::from(send(
+        &server,
+        "POST /files/",
+        &["Upload-Length: 2", BYTES],
+        b"hi",
+    ))
+    .assert_stored(&server, b"hi");
     Upload::create(&server, 0, &["Upload-Metadata: "]);
     assert_eq!(server.journal()[2]["files"][0]["size"], 0);
 
-    let upload = Upload::from(send(&server, "POST /files/", &["Upload-Defer-Length: 1"], b""));
-    upload.begin_patch(&server, 0, None).send(chunked(b"late", &[3])).reply().expect(204);
+    let upload = Upload::from(send(
+        &server,
+        "POST /files/",
+        &["Upload-Defer-Length: 1"],
+        b"",
+    ));
+    upload
+        .begin_patch(&server, 0, None)
+        .send(chunked(b"late", &[3]))
+        .reply()
+        .expect(204);
     let head = upload.head(&server);
-    assert_eq!((head.header("upload-defer-length"), head.header("upload-length")), (Some("1"), None));
-    upload.with("Upload-Length: 3").patch(&server, 4, b"").problem(400, "invalid_tus_header", &["less"]);
-    upload.with("Upload-Length: 4").patch(&server, 4, b"").expect(204);
-    upload.with("Upload-Length: 5").patch(&server, 4, b"").problem(400, "invalid_tus_header", &["cannot change"]);
+    assert_eq!(
+        (
+            head.header("upload-defer-length"),
+            head.header("upload-length")
+        ),
+        (Some("1"), None)
+    );
+    upload
+        .with("Upload-Length: 3")
+        .patch(&server, 4, b"")
+        .problem(400, "invalid_tus_header", &["less"]);
+    upload
+        .with("Upload-Length: 4")
+        .patch(&server, 4, b"")
+        .expect(204);
+    upload
+        .with("Upload-Length: 5")
+        .patch(&server, 4, b"")
+        .problem(400, "invalid_tus_header", &["cannot change"]);
     upload.assert_stored(&server, b"late");
 }
 
@@ -93,25 +221,65 @@ fn wrong_requests_get_the_specified_status_and_change_nothing() {
         (&["Upload-Defer-Length: 2"], "either"),
         (&["Upload-Length: 1", "Upload-Metadata: a !!"], "base64"),
         (&["Upload-Length: 1", "Upload-Metadata: a,a"], "twice"),
-        (&["Upload-Length: 1", "Upload-Concat: whole"], "Upload-Concat"),
+        (
+            &["Upload-Length: 1", "Upload-Concat: whole"],
+            "Upload-Concat",
+        ),
     ] {
         send(&server, "POST /files/", headers, b"").problem(400, "invalid_tus_header", &[cause]);
     }
-    send(&server, "POST /files/", &["Upload-Length: 1"], b"x").problem(415, "wrong_content_type", &[]);
-    send(&server, "POST /files/", &["Upload-Length: 1", BYTES], b"xy").problem(413, "length_exceeded", &[]);
-    let old = server.request("POST /files/", &["Tus-Resumable: 0.2.2", "Upload-Length: 1"], b"").expect(412);
-    assert_eq!((old.header("tus-version"), kept(&server, "")), (Some("1.0.0"), 0));
+    send(&server, "POST /files/", &["Upload-Length: 1"], b"x").problem(
+        415,
+        "wrong_content_type",
+        &[],
+    );
+    send(&server, "POST /files/", &["Upload-Length: 1", BYTES], b"xy").problem(
+        413,
+        "length_exceeded",
+        &[],
+    );
+    let old = server
+        .request(
+            "POST /files/",
+            &["Tus-Resumable: 0.2.2", "Upload-Length: 1"],
+            b"",
+        )
+        .expect(412);
+    assert_eq!(
+        (old.header("tus-version"), kept(&server, "")),
+        (Some("1.0.0"), 0)
+    );
 
     let upload = Upload::create(&server, 5, &[]);
-    server.request(&format!("HEAD {}", upload.url), &[], b"").expect(412);
-    upload.send(&server, "PATCH", &["Upload-Offset: 0"], b"x").problem(415, "wrong_content_type", &[]);
-    upload.send(&server, "PATCH", &[BYTES], b"x").problem(400, "invalid_tus_header", &["Upload-Offset"]);
-    upload.patch(&server, 1, b"x").problem(409, "offset_mismatch", &[]);
-    upload.patch(&server, 0, b"123456").problem(413, "length_exceeded", &[]);
-    upload.begin_patch(&server, 0, None).send(chunked(b"123456", &[2])).reply().problem(413, "length_exceeded", &[]);
+    server
+        .request(&format!("HEAD {}", upload.url), &[], b"")
+        .expect(412);
+    upload
+        .send(&server, "PATCH", &["Upload-Offset: 0"], b"x")
+        .problem(415, "wrong_content_type", &[]);
+    upload.send(&server, "PATCH", &[BYTES], b"x").problem(
+        400,
+        "invalid_tus_header",
+        &["Upload-Offset"],
+    );
+    upload
+        .patch(&server, 1, b"x")
+        .problem(409, "offset_mismatch", &[]);
+    upload
+        .patch(&server, 0, b"123456")
+        .problem(413, "length_exceeded", &[]);
+    upload
+        .begin_patch(&server, 0, None)
+        .send(chunked(b"123456", &[2]))
+        .reply()
+        .problem(413, "length_exceeded", &[]);
     assert_eq!(upload.offset(&server), 0);
     let elsewhere = format!("/resumable/other-{}", "0".repeat(32));
-    for (url, cause) in [("/resumable/../FORMAT", "no such"), ("/resumable/finishing", "no such"), (&elsewhere, "node other")] {
+    for (url, cause) in [
+        ("/resumable/../FORMAT", "no such"),
+        ("/resumable/finishing", "no such"),
+        (&elsewhere, "node other"),
+    ] {
         send(&server, &format!("DELETE {url}"), &[], b"").problem(404, "not_found", &[cause]);
     }
 }
@@ -123,9 +291,19 @@ fn a_chunk_with_a_wrong_checksum_is_dropped() {
     // The example in the specification.
     let checked = upload.with("Upload-Checksum: sha1 Kq5sNclPz7QV2+lfQIuc6R7oRu0=");
     checked.patch(&server, 0, b"hello world").expect(204);
-    checked.patch(&server, 11, b"hello wurld").problem(460, "checksum_mismatch", &["sha1"]);
-    checked.begin_patch(&server, 11, Some(11)).send("hello").half_close().reply().expect(400);
-    upload.with("Upload-Checksum: rot13 AAAA").patch(&server, 11, b"x").problem(400, "invalid_tus_header", &["rot13"]);
+    checked
+        .patch(&server, 11, b"hello wurld")
+        .problem(460, "checksum_mismatch", &["sha1"]);
+    checked
+        .begin_patch(&server, 11, Some(11))
+        .send("hello")
+        .half_close()
+        .reply()
+        .expect(400);
+    upload
+        .with("Upload-Checksum: rot13 AAAA")
+        .patch(&server, 11, b"x")
+        .problem(400, "invalid_tus_header", &["rot13"]);
     assert_eq!(upload.offset(&server), 11);
     checked.patch(&server, 11, b"hello world").expect(204);
     upload.assert_stored(&server, b"hello worldhello world");
@@ -133,18 +311,30 @@ fn a_chunk_with_a_wrong_checksum_is_dropped() {
 
 #[test]
 fn the_receipts_checksum_covers_the_whole_file_also_across_a_restart() {
-    let (mut first, data) = (Server::start(&["--checksum", "sha256"]), noise(1, 2 * MIB + 5));
+    let (mut first, data) = (
+        Server::start(&["--checksum", "sha256"]),
+        noise(1, 2 * MIB + 5),
+    );
     let uploads = [(); 2].map(|()| Upload::create(&first, data.len(), &[]));
     let finish = |server: &Server, upload: &Upload| {
         upload.patch(server, MIB + 1, &data[MIB + 1..]).expect(204);
-        assert_eq!(upload.receipt(server)["files"][0]["checksums"]["sha256"], Sha256::digest(&data).0.map(|byte| format!("{byte:02x}")).concat());
+        assert_eq!(
+            upload.receipt(server)["files"][0]["checksums"]["sha256"],
+            Sha256::digest(&data)
+                .0
+                .map(|byte| format!("{byte:02x}"))
+                .concat()
+        );
     };
     for upload in &uploads {
         upload.patch(&first, 0, &data[..=MIB]).expect(204);
     }
     finish(&first, &uploads[0]);
     first.kill();
-    finish(&Server::start_in(&first.dir, &["--checksum", "sha256"]), &uploads[1]);
+    finish(
+        &Server::start_in(&first.dir, &["--checksum", "sha256"]),
+        &uploads[1],
+    );
 }
 
 #[test]
@@ -154,7 +344,10 @@ fn termination_frees_an_upload_but_leaves_a_finished_file() {
         let upload = Upload::create(&server, 2, &[]);
         upload.patch(&server, 0, body).expect(204);
         upload.send(&server, "DELETE", &[], b"").expect(204);
-        assert_eq!(upload.head(&server).expect(404).header("upload-offset"), None);
+        assert_eq!(
+            upload.head(&server).expect(404).header("upload-offset"),
+            None
+        );
     }
     assert_eq!((kept(&server, ""), server.files().len()), (0, 1));
 }
@@ -164,8 +357,17 @@ fn abandoned_uploads_expire_by_themselves_but_not_one_in_use() {
     let server = Server::start(&["--resumable-expiry", "3s"]);
     let busy = Upload::create(&server, 2, &[]);
     let mut writer = busy.begin_patch(&server, 0, Some(2));
-    let [abandoned, finished] = [3, 1].map(|len| Upload::from(send(&server, "POST /files/", &[&format!("Upload-Length: {len}"), BYTES], b"x")));
-    eventually("two had expired", || (kept(&server, ".json"), kept(&server, ".data")) == (1, 1));
+    let [abandoned, finished] = [3, 1].map(|len| {
+        Upload::from(send(
+            &server,
+            "POST /files/",
+            &[&format!("Upload-Length: {len}"), BYTES],
+            b"x",
+        ))
+    });
+    eventually("two had expired", || {
+        (kept(&server, ".json"), kept(&server, ".data")) == (1, 1)
+    });
     abandoned.head(&server).expect(404);
     finished.head(&server).expect(404);
     writer.send("ok").reply().expect(204);

@@ -16,15 +16,39 @@ fn bearer(claims: Value) -> String {
 #[test]
 fn limits_bound_the_whole_upload_and_its_metadata() {
     let server = Server::start(&["--max-request-size", "10", "--max-field-size", "4"]);
-    send(&server, "POST /files/", &["Upload-Length: 11"], b"").problem(413, "request_too_large", &["--max-request-size"]);
-    send(&server, "POST /files/", &["Upload-Length: 1", &named("12345")], b"").problem(413, "field_too_large", &["--max-field-size"]);
-    let upload = Upload::from(send(&server, "POST /files/", &["Upload-Defer-Length: 1"], b""));
+    send(&server, "POST /files/", &["Upload-Length: 11"], b"").problem(
+        413,
+        "request_too_large",
+        &["--max-request-size"],
+    );
+    send(
+        &server,
+        "POST /files/",
+        &["Upload-Length: 1", &named("12345")],
+        b"",
+    )
+    .problem(413, "field_too_large", &["--max-field-size"]);
+    let upload = Upload::from(send(
+        &server,
+        "POST /files/",
+        &["Upload-Defer-Length: 1"],
+        b"",
+    ));
     upload.patch(&server, 0, b"123456").expect(204);
     upload.patch(&server, 6, b"12345").expect(413);
-    upload.with("Upload-Length: 11").patch(&server, 6, b"").expect(413);
+    upload
+        .with("Upload-Length: 11")
+        .patch(&server, 6, b"")
+        .expect(413);
     assert_eq!(upload.offset(&server), 6);
     let server = Server::start(&["--max-request-size", "1000PB", "--max-file-size", "1000PB"]);
-    send(&server, "POST /files/", &["Upload-Length: 900000000000000000"], b"").problem(507, "no_space", &[]);
+    send(
+        &server,
+        "POST /files/",
+        &["Upload-Length: 900000000000000000"],
+        b"",
+    )
+    .problem(507, "no_space", &[]);
 }
 
 #[test]
@@ -34,10 +58,18 @@ fn a_refused_type_never_looks_complete_however_its_bytes_are_split() {
         let upload = Upload::create(&server, len, &[&named("a.png")]);
         upload.patch(&server, 0, &PROGRAM[..2]).expect(204);
         let rest = [&PROGRAM[2..], &noise(1, (len - PROGRAM.len()).min(5000))].concat();
-        upload.patch(&server, 2, &rest).problem(415, "type_not_allowed", &["--allow-type"]);
+        upload
+            .patch(&server, 2, &rest)
+            .problem(415, "type_not_allowed", &["--allow-type"]);
         upload.head(&server).expect(404);
     }
-    send(&server, "POST /files/", &["Upload-Length: 0", &named("a.exe")], b"").expect(415);
+    send(
+        &server,
+        "POST /files/",
+        &["Upload-Length: 0", &named("a.exe")],
+        b"",
+    )
+    .expect(415);
     assert_eq!((kept(&server, ""), server.journal().len()), (0, 0));
     let upload = Upload::create(&server, PNG.len(), &[&named("a.png")]);
     upload.patch(&server, 0, &PNG[..1]).expect(204);
@@ -56,7 +88,10 @@ fn every_request_needs_access_and_a_fresh_ticket_carries_on() {
         (bearer(json!({"prefix": "ann", "exp": 1})), 401),
         (bearer(json!({"prefix": "an"})), 403),
         (bearer(json!({"prefix": "ann/sub"})), 403),
-        (bearer(json!({"prefix": "ann", "rights": ["delete", "replace"]})), 403),
+        (
+            bearer(json!({"prefix": "ann", "rights": ["delete", "replace"]})),
+            403,
+        ),
     ] {
         let upload = upload.with(&other);
         upload.patch(&server, 1, b"x").expect(status);
@@ -64,10 +99,19 @@ fn every_request_needs_access_and_a_fresh_ticket_carries_on() {
             upload.send(&server, method, &[], b"").expect(status);
         }
     }
-    upload.with(&bearer(json!({"prefix": "ann", "meta": {"order": 2}}))).patch(&server, 1, b"2").expect(204);
+    upload
+        .with(&bearer(json!({"prefix": "ann", "meta": {"order": 2}})))
+        .patch(&server, 1, b"2")
+        .expect(204);
     let reader = upload.with(&bearer(json!({"prefix": "ann", "rights": ["read"]})));
     let receipt = reader.receipt(&server);
-    assert!(receipt["meta"] == json!({"order": 1}) && receipt["files"][0]["path"].as_str().unwrap().starts_with("ann/"));
+    assert!(
+        receipt["meta"] == json!({"order": 1})
+            && receipt["files"][0]["path"]
+                .as_str()
+                .unwrap()
+                .starts_with("ann/")
+    );
     reader.send(&server, "DELETE", &[], b"").expect(403);
     let at_the_top = Upload::create(&server, 2, &[&bearer(json!({}))]);
     at_the_top.with(&first).head(&server).expect(403);
@@ -76,24 +120,73 @@ fn every_request_needs_access_and_a_fresh_ticket_carries_on() {
 #[test]
 fn an_upload_keeps_the_limits_of_the_ticket_that_created_it() {
     let server = Server::start(&["--ticket-secret", SECRET]);
-    let (narrow, wide) = (bearer(json!({"max_size": 20, "types": ["image/*"]})), bearer(json!({})));
-    send(&server, "POST /files/", &["Upload-Length: 21", &narrow], b"").problem(413, "request_too_large", &["max_size"]);
-    let upload = Upload::from(send(&server, "POST /files/", &["Upload-Defer-Length: 1", &narrow], b"")).with(&wide);
+    let (narrow, wide) = (
+        bearer(json!({"max_size": 20, "types": ["image/*"]})),
+        bearer(json!({})),
+    );
+    send(
+        &server,
+        "POST /files/",
+        &["Upload-Length: 21", &narrow],
+        b"",
+    )
+    .problem(413, "request_too_large", &["max_size"]);
+    let upload = Upload::from(send(
+        &server,
+        "POST /files/",
+        &["Upload-Defer-Length: 1", &narrow],
+        b"",
+    ))
+    .with(&wide);
     upload.patch(&server, 0, PROGRAM).expect(204);
-    upload.patch(&server, 16, b"12345").problem(413, "request_too_large", &["max_size"]);
-    upload.with("Upload-Length: 16").patch(&server, 16, b"").problem(415, "type_not_allowed", &[]);
+    upload
+        .patch(&server, 16, b"12345")
+        .problem(413, "request_too_large", &["max_size"]);
+    upload
+        .with("Upload-Length: 16")
+        .patch(&server, 16, b"")
+        .problem(415, "type_not_allowed", &[]);
 }
 
 #[test]
 fn urls_are_public_secret_and_open_to_allowed_pages() {
-    let server = Server::start(&["--public-url", "https://up.example/box", "--cors-origin", "https://app.example"]);
-    let created = send(&server, "POST /files/", &["Upload-Length: 1", "Origin: https://app.example"], b"");
-    assert!(created.header("access-control-expose-headers").unwrap().contains("Upload-Offset"));
+    let server = Server::start(&[
+        "--public-url",
+        "https://up.example/box",
+        "--cors-origin",
+        "https://app.example",
+    ]);
+    let created = send(
+        &server,
+        "POST /files/",
+        &["Upload-Length: 1", "Origin: https://app.example"],
+        b"",
+    );
+    assert!(
+        created
+            .header("access-control-expose-headers")
+            .unwrap()
+            .contains("Upload-Offset")
+    );
     let url = Upload::from(created).url;
     let path = url.strip_prefix("https://up.example/box").unwrap();
-    let (node, secret) = path.strip_prefix("/resumable/").unwrap().split_once('-').unwrap();
-    assert_eq!((node, secret.len()), (std::fs::read_to_string(server.dir.join("state/node")).unwrap().trim(), 32));
+    let (node, secret) = path
+        .strip_prefix("/resumable/")
+        .unwrap()
+        .split_once('-')
+        .unwrap();
+    assert_eq!(
+        (node, secret.len()),
+        (
+            std::fs::read_to_string(server.dir.join("state/node"))
+                .unwrap()
+                .trim(),
+            32
+        )
+    );
     send(&server, &format!("HEAD {path}"), &[], b"").expect(200);
-    eventually("the request was logged", || server.output().contains("HEAD /resumable/"));
+    eventually("the request was logged", || {
+        server.output().contains("HEAD /resumable/")
+    });
     assert!(!server.output().contains(secret));
 }

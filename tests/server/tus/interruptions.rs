@@ -14,7 +14,12 @@ fn bytes_that_came_before_a_connection_broke_are_kept() {
         let server = Server::start(&["--raw-path", raw_path]);
         let upload = Upload::create(&server, data.len(), &[]);
         for edge in [0, 100, 3 * MIB + 7, 8 * MIB].windows(2) {
-            upload.begin_patch(&server, edge[0], Some(data.len() - edge[0])).send(&data[edge[0]..edge[1]]).half_close().reply().expect(400);
+            upload
+                .begin_patch(&server, edge[0], Some(data.len() - edge[0]))
+                .send(&data[edge[0]..edge[1]])
+                .half_close()
+                .reply()
+                .expect(400);
             assert_eq!(upload.offset(&server), edge[1]);
         }
         upload.patch(&server, 8 * MIB, &data[8 * MIB..]).expect(204);
@@ -25,7 +30,10 @@ fn bytes_that_came_before_a_connection_broke_are_kept() {
 #[test]
 fn a_client_that_returns_takes_over_from_its_half_open_connection() {
     // No timeout can be what ends the old connection.
-    let (server, data) = (Server::start(&["--workers", "3", "--idle-timeout", "1h"]), noise(1, 8 * MIB));
+    let (server, data) = (
+        Server::start(&["--workers", "3", "--idle-timeout", "1h"]),
+        noise(1, 8 * MIB),
+    );
     let upload = Upload::create(&server, data.len(), &[]);
     let mut offset = 0;
     for _ in 0..6 {
@@ -34,7 +42,9 @@ fn a_client_that_returns_takes_over_from_its_half_open_connection() {
         let reported = upload.offset(&server);
         assert!(reported > offset && reported <= offset + 70_001);
         // What the old connection still brings goes nowhere.
-        old.send([0; 5000]).reply().problem(409, "upload_taken_over", &[]);
+        old.send([0; 5000])
+            .reply()
+            .problem(409, "upload_taken_over", &[]);
         assert_eq!(upload.offset(&server), reported);
         offset = reported;
     }
@@ -48,10 +58,22 @@ fn of_many_writers_at_one_offset_only_one_gets_in() {
     let upload = Upload::create(&server, 1000, &[]);
     let statuses = std::thread::scope(|scope| {
         let (server, upload) = (&server, &upload);
-        [0, 1, 2, 3, 4, 5].map(|seed| scope.spawn(move || upload.patch(server, 0, &noise(seed, 1000)).status)).map(|writer| writer.join().unwrap())
+        [0, 1, 2, 3, 4, 5]
+            .map(|seed| scope.spawn(move || upload.patch(server, 0, &noise(seed, 1000)).status))
+            .map(|writer| writer.join().unwrap())
     });
-    assert_eq!(statuses.iter().filter(|&&status| status == 409).count(), 5, "{statuses:?}");
-    upload.assert_stored(&server, &noise(statuses.iter().position(|&status| status == 204).unwrap() as u64, 1000));
+    assert_eq!(
+        statuses.iter().filter(|&&status| status == 409).count(),
+        5,
+        "{statuses:?}"
+    );
+    upload.assert_stored(
+        &server,
+        &noise(
+            statuses.iter().position(|&status| status == 204).unwrap() as u64,
+            1000,
+        ),
+    );
     assert_eq!(server.journal().len(), 1);
 }
 
@@ -65,7 +87,12 @@ fn a_kill_in_a_long_patch_keeps_its_saved_progress() {
     // Progress is saved after a read, once this long has passed.
     std::thread::sleep(Duration::from_millis(2100));
     client.send(&data[6 * MIB..9 * MIB]);
-    eventually("progress was saved", || !upload.send(&server, "GET", &[], b"").text().contains(" 1001 bytes"));
+    eventually("progress was saved", || {
+        !upload
+            .send(&server, "GET", &[], b"")
+            .text()
+            .contains(" 1001 bytes")
+    });
     server.kill();
     let server = Server::start_in(&server.dir, &[]);
     let offset = upload.offset(&server);

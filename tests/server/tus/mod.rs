@@ -35,27 +35,48 @@ struct Upload {
 impl Upload {
     #[track_caller]
     fn create(server: &Server, len: usize, headers: &[&str]) -> Self {
-        Self::from(send(server, "POST /files/", &[&[&*format!("Upload-Length: {len}")], headers].concat(), b""))
+        Self::from(send(
+            server,
+            "POST /files/",
+            &[&[&*format!("Upload-Length: {len}")], headers].concat(),
+            b"",
+        ))
     }
 
     #[track_caller]
     fn from(created: Reply) -> Self {
-        Self { url: created.expect(201).header("location").unwrap().to_owned(), headers: Vec::new() }
+        Self {
+            url: created.expect(201).header("location").unwrap().to_owned(),
+            headers: Vec::new(),
+        }
     }
 
     fn with(&self, header: &str) -> Self {
-        Self { url: self.url.clone(), headers: [&self.headers[..], &[header.to_owned()]].concat() }
+        Self {
+            url: self.url.clone(),
+            headers: [&self.headers[..], &[header.to_owned()]].concat(),
+        }
     }
 
     #[track_caller]
     fn send(&self, server: &Server, method: &str, headers: &[&str], body: &[u8]) -> Reply {
         let own = self.headers.iter().map(String::as_str);
-        send(server, &format!("{method} {}", self.url), &own.chain(headers.iter().copied()).collect::<Vec<_>>(), body)
+        send(
+            server,
+            &format!("{method} {}", self.url),
+            &own.chain(headers.iter().copied()).collect::<Vec<_>>(),
+            body,
+        )
     }
 
     #[track_caller]
     fn patch(&self, server: &Server, offset: usize, body: &[u8]) -> Reply {
-        self.send(server, "PATCH", &[BYTES, &format!("Upload-Offset: {offset}")], body)
+        self.send(
+            server,
+            "PATCH",
+            &[BYTES, &format!("Upload-Offset: {offset}")],
+            body,
+        )
     }
 
     /// Sends the head of a `PATCH` of `len` bytes, or a chunked one, and waits until it is the writer.
@@ -63,9 +84,17 @@ impl Upload {
     fn begin_patch(&self, server: &Server, offset: usize, len: Option<usize>) -> Client {
         let offset = format!("Upload-Offset: {offset}");
         let mut headers = vec![TUS, BYTES, &offset, "Expect: 100-continue"];
-        headers.extend(self.headers.iter().map(String::as_str).chain(len.is_none().then_some("Transfer-Encoding: chunked")));
+        headers.extend(
+            self.headers
+                .iter()
+                .map(String::as_str)
+                .chain(len.is_none().then_some("Transfer-Encoding: chunked")),
+        );
         let mut client = server.connect();
-        client.send(head(&format!("PATCH {}", self.url), &headers, len)).reply().expect(100);
+        client
+            .send(head(&format!("PATCH {}", self.url), &headers, len))
+            .reply()
+            .expect(100);
         client
     }
 
@@ -76,7 +105,12 @@ impl Upload {
 
     #[track_caller]
     fn offset(&self, server: &Server) -> usize {
-        self.head(server).expect(200).header("upload-offset").unwrap().parse().unwrap()
+        self.head(server)
+            .expect(200)
+            .header("upload-offset")
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 
     #[track_caller]
@@ -93,5 +127,8 @@ impl Upload {
 
 /// The files in `resumable/` whose names end in `suffix`.
 fn kept(server: &Server, suffix: &str) -> usize {
-    walk(&server.dir.join("resumable")).iter().filter(|name| name.ends_with(suffix)).count()
+    walk(&server.dir.join("resumable"))
+        .iter()
+        .filter(|name| name.ends_with(suffix))
+        .count()
 }
