@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
-use super::session::Session;
+use super::session::{Session, may_pass_later};
 use crate::checksum::Hashers;
 use crate::form::Decoder;
 use crate::ingest::{Body, Claimed, Consumer, Exchange, screen};
@@ -281,7 +281,12 @@ impl Consumer for Appender<'_, '_, '_> {
                 ..progress
             },
         );
-        request.context.bounded(request.deadline, pin!(hook)).await
+        let answer = request.context.bounded(request.deadline, pin!(hook)).await;
+        match answer {
+            // If the bytes were kept, the next request would store what the handler has refused.
+            Err(problem) if !may_pass_later(&problem) => self.fail(Verdict::Remove, Err(problem)),
+            other => other,
+        }
     }
 
     fn placement(&mut self) -> usize {

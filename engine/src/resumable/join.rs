@@ -1,5 +1,6 @@
 //! Makes one upload out of finished pieces.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::append::check_size;
@@ -25,7 +26,7 @@ impl<'r> Session<'r> {
         request: &'r Request,
         mut record: UploadRecord,
         pieces: &[UploadId],
-    ) -> Result<Self, Problem> {
+    ) -> Result<(Self, Pieces<'r>), Problem> {
         let seed = serde_json::to_vec(&(pieces, &record.folder, &record.fields))?;
         let hold = Hold::take(
             request,
@@ -33,30 +34,12 @@ impl<'r> Session<'r> {
         )
         .await?;
         if let Some(record) = hold.load().await? {
-            return Ok(Self { hold, record });
+            return Ok((Self { hold, record }, Pieces::hold(request, pieces).await?));
         }
-        let mut lengths = Vec::with_capacity(pieces.len());
-        for (number, piece) in pieces.iter().enumerate() {
-            let piece = piece.clone();
-            let found = hold.on_disk(move |uploads, _| uploads.read(&piece)).await?;
-            // Access was checked for this folder alone.
-            lengths.push(match found
-                .filter(|found| found.folder == record.folder && !found.has_expired())
-            {
-                None => Err(unusable(
-                    number,
-                    "does not exist in this folder on this node",
-                )),
-                Some(found) if found.role == Role::Spent => {
-                    Err(unusable(number, "has been used in another concatenation"))
-                }
-                Some(found) if found.role != Role::Partial => {
-                    Err(unusable(number, "is not a partial upload"))
-                }
-                Some(found) if !found.has_all_bytes() => Err(unusable(number, "is not finished")),
-                Some(found) => Ok(found.offset),
-            }?);
-        }
+        // Looked at first, since asking for a lock would end a running append.
+        measure(&hold, &record, pieces).await?;
+        let held = Pieces::hold(request, pieces).await?;
+        let lengths = measure(&hold, &record, pieces).await?;
         let total = lengths
             .iter()
             .fold(0, |total: u64, len| total.saturating_add(*len));
@@ -78,7 +61,7 @@ impl<'r> Session<'r> {
             let _ = session.hold.remove().await;
             return Err(problem);
         }
-        Ok(session)
+        Ok((session, held))
     }
 
     async fn copy(&self, pieces: &[UploadId], lengths: &[u64]) -> Result<(), Problem> {
@@ -108,26 +91,61 @@ impl<'r> Session<'r> {
     }
 }
 
-/// Frees the space of pieces that have been joined. Their records stay until they expire, so that a
-/// client that missed the last reply finds them complete, and repeats only that request.
-pub(super) async fn spend(request: &Request, pieces: &[UploadId]) {
-    let spend = |uploads: &Uploads, id: &UploadId| match uploads.load(id)? {
-        Some(record) if record.role == Role::Partial => {
-            uploads.save(
-                id,
-                &UploadRecord {
-                    role: Role::Spent,
-                    expires_ms: uploads.next_expiry(),
-                    ..record
-                },
-            )?;
-            uploads.remove_data(id)
+/// The length of each piece, if all can go into the upload that `record` describes.
+async fn measure(
+    hold: &Hold<'_>,
+    record: &UploadRecord,
+    pieces: &[UploadId],
+) -> Result<Vec<u64>, Problem> {
+    let mut lengths = Vec::with_capacity(pieces.len());
+    for (number, piece) in pieces.iter().enumerate() {
+        let piece = piece.clone();
+        let found = hold.on_disk(move |uploads, _| uploads.read(&piece)).await?;
+        // Access was checked for this folder alone.
+        let why = match found.filter(|found| found.folder == record.folder && !found.has_expired())
+        {
+            None => "does not exist in this folder on this node",
+            Some(found) if found.role == Role::Spent => "has been used in another concatenation",
+            Some(found) if found.role != Role::Partial => "is not a partial upload",
+            Some(found) if !found.has_all_bytes() => "is not finished",
+            Some(found) => {
+                lengths.push(found.offset);
+                continue;
+            }
+        };
+        return Err(unusable(number, why));
+    }
+    Ok(lengths)
+}
+
+/// The locks of a concatenation's pieces, which keep them from expiring, from being terminated and
+/// from going into another while it is made.
+#[derive(Default)]
+pub(super) struct Pieces<'r>(Vec<Hold<'r>>);
+
+impl<'r> Pieces<'r> {
+    async fn hold(request: &'r Request, pieces: &[UploadId]) -> Result<Self, Problem> {
+        let mut holds = Vec::new();
+        // In one order for all, so that two concatenations cannot wait for each other.
+        for piece in BTreeSet::from_iter(pieces) {
+            holds.push(Hold::take(request, piece.clone()).await?);
         }
-        _ => Ok(()),
-    };
-    for piece in pieces {
-        // What is left behind here goes when it expires.
-        if let Ok(hold) = Hold::take(request, piece.clone()).await {
+        Ok(Self(holds))
+    }
+
+    /// Frees the space of pieces that have been joined. Their records stay until they expire, so
+    /// that a client that missed the last reply finds them complete, and repeats only that request.
+    pub(super) async fn spend(self) {
+        let spend = |uploads: &Uploads, id: &UploadId| match uploads.read(id)? {
+            Some(mut record) if record.role == Role::Partial => {
+                (record.role, record.expires_at_ms) = (Role::Spent, uploads.next_expiry());
+                uploads.save(id, &record)?;
+                uploads.remove_data(id)
+            }
+            _ => Ok(()),
+        };
+        for hold in self.0 {
+            // What is left behind here goes when it expires.
             let _ = hold.on_disk(spend).await;
         }
     }

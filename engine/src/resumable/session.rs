@@ -40,6 +40,11 @@ pub(super) fn disk_problem(error: io::Error) -> Problem {
     }
 }
 
+/// Whether `problem` leaves an upload to be tried again. Any other is its refusal.
+pub(super) fn may_pass_later(problem: &Problem) -> bool {
+    matches!(problem.status(), 408 | 409 | 423 | 429 | 500..)
+}
+
 /// The lock on an upload, which need not exist.
 pub(super) struct Hold<'r> {
     pub(super) request: &'r Request,
@@ -129,7 +134,7 @@ impl<'r> Session<'r> {
 
     /// Makes the record durable, and puts off its expiry. Its bytes must have been synced.
     pub(super) async fn save(&mut self) -> Result<(), Problem> {
-        self.record.expires_ms = self.hold.uploads.next_expiry();
+        self.record.expires_at_ms = self.hold.uploads.next_expiry();
         let record = self.record.clone();
         self.hold
             .on_disk(move |uploads, id| uploads.save(id, &record))
@@ -155,9 +160,7 @@ impl<'r> Session<'r> {
         let receipt = match self.commit(exchange, size).await {
             Ok(receipt) => receipt,
             Err(problem) => {
-                let may_pass_later =
-                    problem.status() >= 500 || matches!(problem.status(), 408 | 409 | 423 | 429);
-                let _ = if may_pass_later {
+                let _ = if may_pass_later(&problem) {
                     self.save().await
                 } else {
                     self.hold.remove().await

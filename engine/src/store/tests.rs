@@ -8,4 +8,5 @@ mod commit;
 mod lifecycle;
 mod order;
 mod recovery;
+mod resumable;
 mod rig;

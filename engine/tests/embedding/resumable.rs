@@ -54,7 +54,7 @@ fn the_finishing_request_runs_the_hooks_of_a_whole_file() {
 #[test]
 fn an_upload_that_a_hook_refuses_is_gone() {
     let (running, _) = traced();
-    for hook in ["field", "part_begin", "part_end", "body_end"] {
+    for hook in ["progress", "field", "part_begin", "part_end", "body_end"] {
         let url = create(&running);
         patch(&running, &format!("{url}?{hook}=refuse"), 0, b"hello").expect(422);
         running

@@ -108,3 +108,29 @@ fn size_and_type_rules_judge_the_result() {
     server.assert_untouched();
     assert_eq!(kept(&server, ".json"), 2);
 }
+
+#[test]
+fn of_concatenations_that_race_for_the_same_pieces_one_gets_them() {
+    let (server, data) = (Server::start(&["--workers", "2"]), noise(1, 4 * MIB));
+    let [a, b] = [&data[..MIB], &data[MIB..]].map(|part| piece(&server, part));
+    let mut statuses = std::thread::scope(|scope| {
+        let (server, a, b) = (&server, &a, &b);
+        [("1", [a, b]), ("2", [b, a]), ("3", [a, b]), ("4", [b, a])]
+            .map(|(name, pieces)| scope.spawn(move || join(server, &pieces, name).status))
+            .map(|request| request.join().unwrap())
+    });
+    statuses.sort();
+    assert_eq!(
+        (statuses, server.journal().len()),
+        ([201, 400, 400, 400], 1)
+    );
+}
+
+#[test]
+fn a_concatenation_that_comes_too_early_leaves_a_running_piece_alone() {
+    let server = Server::start(&[]);
+    let piece = Upload::create(&server, 2, &[PARTIAL]);
+    let mut writer = piece.begin_patch(&server, 0, Some(2));
+    join(&server, &[&piece], "a").problem(400, "invalid_concatenation", &["not finished"]);
+    writer.send("ab").reply().expect(204);
+}

@@ -212,6 +212,17 @@ fn creation_takes_a_body_no_length_or_a_length_of_zero() {
 }
 
 #[test]
+fn creation_takes_an_empty_body_in_chunks() {
+    let server = Server::start(&[]);
+    let headers = [super::TUS, "Upload-Length: 2", "Transfer-Encoding: chunked"];
+    let mut client = server.connect();
+    client.send(forebay_tests::head("POST /files/", &headers, None));
+    let upload = Upload::from(client.send("0\r\n\r\n").reply());
+    upload.patch(&server, 0, b"ab").expect(204);
+    upload.assert_stored(&server, b"ab");
+}
+
+#[test]
 fn wrong_requests_get_the_specified_status_and_change_nothing() {
     let server = Server::start(&[]);
     for (headers, cause) in [

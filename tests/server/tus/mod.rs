@@ -4,6 +4,7 @@ mod concatenation;
 mod core;
 mod guards;
 mod interruptions;
+mod records;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;

@@ -136,7 +136,7 @@ pub(super) fn creation(
         role,
         offset: 0,
         length,
-        expires_ms: 0,
+        expires_at_ms: 0,
         folder,
         name: in_folder.or(name),
         content_type: value(["filetype", "type"]),

@@ -4,7 +4,7 @@ mod headers;
 
 use super::ResumableUpload;
 use super::append::check_size;
-use super::join::spend;
+use super::join::Pieces;
 use super::session::{Hold, Session, not_found};
 use crate::checksum::Checksum;
 use crate::ingest::{Body, Claimed, Exchange, receipt_reply};
@@ -54,10 +54,13 @@ pub(crate) async fn create(
     check_version(request)?;
     request.context.check_running()?;
     let (record, pieces) = headers::creation(request, folder)?;
-    let chunk = (!body.is_empty())
-        .then(|| headers::chunk(request))
-        .transpose()?;
-    let mut session = if record.role == Role::Joined {
+    // Some clients and proxies send even an empty body in chunks.
+    let has_bytes = match request.content_length() {
+        Some(len) => len > 0,
+        None => !body.is_empty() && request.header("content-type").is_some(),
+    };
+    let chunk = has_bytes.then(|| headers::chunk(request)).transpose()?;
+    let (mut session, pieces) = if record.role == Role::Joined {
         if chunk.is_some() {
             return Err(final_is_fixed());
         }
@@ -65,7 +68,7 @@ pub(crate) async fn create(
     } else {
         check_size(request, record.length.unwrap_or(0))?;
         request.context.check_space(record.length.unwrap_or(0))?;
-        Session::create(request, record).await?
+        (Session::create(request, record).await?, Pieces::default())
     };
     let receipt = match advance(&mut session, exchange, body, chunk).await {
         Ok(receipt) => receipt,
@@ -86,8 +89,7 @@ pub(crate) async fn create(
         session.hold.id.as_str()
     );
     let reply = progress_reply(201, &session.record).header("Location", location);
-    drop(session);
-    spend(request, &pieces).await;
+    pieces.spend().await;
     Ok(Outcome::answered(reply).with_receipt(receipt))
 }
 

@@ -76,11 +76,15 @@ impl Uploads {
     pub(super) fn settle_all(&self) -> io::Result<()> {
         for name in self.finishing.names()? {
             match name.to_str().and_then(UploadId::parse) {
-                Some(id) => match self.settle(&id) {
-                    // A full store must still open. The next request for the upload tries again.
-                    Err(error) if error.kind() == io::ErrorKind::StorageFull => {}
-                    other => other?,
-                },
+                // One upload must not keep the store shut, nor must a full disk. The next request for
+                // the upload tries again.
+                Some(id) => {
+                    if let Err(error) = self.settle(&id) {
+                        tracing::warn!(
+                            "cannot tell whether a resumable upload was stored: {error}"
+                        );
+                    }
+                }
                 None => self.finishing.remove(name)?,
             }
         }

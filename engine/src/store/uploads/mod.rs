@@ -10,10 +10,10 @@ mod locks;
 mod record;
 mod sweeper;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileExt;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
 pub(crate) use locks::Lock;
@@ -36,6 +36,8 @@ pub(crate) struct Uploads {
     locks: Arc<Locks>,
     /// Checksums of the first so many bytes.
     hashers: Mutex<HashMap<UploadId, (u64, Hashers)>>,
+    /// Uploads whose last save failed, so that the record to be read may not be the durable one.
+    unsure: Mutex<HashSet<UploadId>>,
     sync: bool,
     pub(crate) expiry: Duration,
 }
@@ -52,6 +54,7 @@ impl Uploads {
             finishing,
             locks: Arc::default(),
             hashers: Mutex::default(),
+            unsure: Mutex::default(),
             sync,
             expiry,
         };
@@ -81,10 +84,18 @@ impl Uploads {
     pub(crate) fn load(&self, id: &UploadId) -> io::Result<Option<UploadRecord>> {
         self.settle(id)?;
         let record = self.read(id)?;
-        if record.as_ref().is_some_and(UploadRecord::has_expired) {
-            return self.remove(id).map(|()| None);
+        let is_unsure = self.unsure().contains(id);
+        match &record {
+            Some(record) if record.has_expired() => return self.remove(id).map(|()| None),
+            // Written anew, since a second sync could succeed without doing the first one's work.
+            Some(record) if is_unsure => self.save(id, record)?,
+            _ => {}
         }
         Ok(record)
+    }
+
+    fn unsure(&self) -> MutexGuard<'_, HashSet<UploadId>> {
+        self.unsure.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(crate) fn next_expiry(&self) -> u64 {
@@ -93,8 +104,16 @@ impl Uploads {
     }
 
     pub(crate) fn save(&self, id: &UploadId, record: &UploadRecord) -> io::Result<()> {
-        self.dir
-            .write_whole(&id.record_name(), &serde_json::to_vec(record)?, self.sync)
+        let json = serde_json::to_vec(record)?;
+        let name = id.record_name();
+        let saved = self.dir.write_whole(&name, &json, self.sync);
+        // An XFS that has shut itself down still lets a folder's sync succeed, but not a look.
+        let saved = saved.and_then(|()| self.dir.entry(&name).map(drop));
+        match saved {
+            Ok(()) => self.unsure().remove(id),
+            Err(_) => self.unsure().insert(id.clone()),
+        };
+        saved
     }
 
     /// Opens the data file to go on at `offset`, and cuts off what an earlier writer left beyond it.
@@ -110,17 +129,38 @@ impl Uploads {
             }
             other => other?,
         };
-        match file.as_std().metadata()?.len() {
+        let found = file.as_std().metadata()?;
+        match found.len() {
             len if len < offset => {
                 return Err(io::Error::new(
                     ErrorKind::NotFound,
                     "the upload's data is shorter than its offset",
                 ));
             }
-            len if len > offset => file.truncate(offset)?,
+            _ if found.nlink() > 1 => return self.unshare(id, offset),
+            len if len > offset => {
+                file.truncate(offset)?;
+                // The file may be committed next, with no write whose sync would cover this.
+                if self.sync {
+                    file.sync()?;
+                }
+            }
             _ => {}
         }
         Ok(file)
+    }
+
+    /// Replaces the data file with a copy of its first `len` bytes. Its other name may be that of a
+    /// published file, or of one that recovery set aside, and those must never change.
+    fn unshare(&self, id: &UploadId, len: u64) -> io::Result<File> {
+        let draft = id.data_name() + ".new";
+        self.dir.remove(&draft)?;
+        let copy = self.dir.create(&draft)?;
+        self.copy_data(id, 0, len, &copy, 0)?;
+        copy.sync()?;
+        self.dir.rename(&draft, &self.dir, &id.data_name())?;
+        self.dir.sync()?;
+        Ok(copy)
     }
 
     pub(crate) fn read_data(&self, id: &UploadId, offset: u64, len: usize) -> io::Result<Vec<u8>> {
@@ -176,6 +216,8 @@ impl Uploads {
 
     fn remove_remains(&self, id: &UploadId) -> io::Result<()> {
         self.dir.remove(id.record_name() + ".new")?;
+        self.dir.remove(id.data_name() + ".new")?;
+        self.unsure().remove(id);
         self.finishing.remove(id.as_str())?;
         self.remove_data(id)
     }

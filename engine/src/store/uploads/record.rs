@@ -1,5 +1,6 @@
 //! A resumable upload's id and its record.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::time::{Duration, SystemTime};
 
@@ -16,7 +17,7 @@ const LAST_MILLIS: u64 = 253_402_300_799_000;
 
 /// The node's id, a dash, and 128 bits that cannot be guessed, in hex. The first part lets a load
 /// balancer find the node.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 #[serde(transparent)]
 pub(crate) struct UploadId(String);
 
@@ -74,20 +75,23 @@ pub(crate) enum Role {
     Joined,
 }
 
+/// Part of the store's format, which docs/storage.md specifies.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct UploadRecord {
     pub(crate) role: Role,
     /// The bytes that are safely on disk.
     pub(crate) offset: u64,
     pub(crate) length: Option<u64>,
-    pub(crate) expires_ms: u64,
+    pub(crate) expires_at_ms: u64,
     pub(crate) folder: Option<StorePath>,
     /// The client's whole name for the file.
     pub(crate) name: Option<String>,
     pub(crate) content_type: Option<String>,
+    #[serde(default)]
     pub(crate) fields: Vec<Field>,
     /// Headers of the creating request that the protocol has to give back as they came.
-    pub(crate) echo: Vec<(String, String)>,
+    #[serde(default)]
+    pub(crate) echo: BTreeMap<String, String>,
     /// The handler's own data: for the receipt, and for itself.
     pub(crate) meta: Option<Value>,
     pub(crate) scope: Option<Value>,
@@ -105,7 +109,7 @@ impl UploadRecord {
     }
 
     pub(crate) fn expires_at(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + Duration::from_millis(self.expires_ms.min(LAST_MILLIS))
+        SystemTime::UNIX_EPOCH + Duration::from_millis(self.expires_at_ms.min(LAST_MILLIS))
     }
 
     pub(crate) fn has_expired(&self) -> bool {
@@ -113,9 +117,9 @@ impl UploadRecord {
     }
 
     /// Makes this the record of an upload that has been committed.
-    pub(crate) fn finish(&mut self, receipt: Receipt, length: u64, expires_ms: u64) {
-        (self.receipt, self.offset, self.length, self.expires_ms) =
-            (Some(receipt), length, Some(length), expires_ms);
+    pub(crate) fn finish(&mut self, receipt: Receipt, length: u64, expires_at_ms: u64) {
+        (self.receipt, self.offset, self.length, self.expires_at_ms) =
+            (Some(receipt), length, Some(length), expires_at_ms);
     }
 }
 

@@ -62,8 +62,7 @@ fn sweep(uploads: &Uploads, stopped: &Receiver<()>) -> io::Result<()> {
             continue;
         };
         let swept = uploads.load(id).and_then(|record| match record {
-            // Without a record, files are what a crash left of an upload's making or removal.
-            None => uploads.remove_remains(id),
+            None => sweep_unrecorded(uploads, id),
             Some(record) if record.receipt.is_some() || record.role == super::Role::Spent => {
                 uploads.remove_remains(id)
             }
@@ -72,6 +71,19 @@ fn sweep(uploads: &Uploads, stopped: &Receiver<()>) -> io::Result<()> {
         if let Err(error) = swept {
             tracing::warn!("cannot expire a resumable upload: {error}");
         }
+    }
+    Ok(())
+}
+
+fn sweep_unrecorded(uploads: &Uploads, id: &UploadId) -> io::Result<()> {
+    let saved_at = match uploads.dir.open_to_read(&id.record_name()) {
+        // The files are what a crash left of an upload's making or removal.
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return uploads.remove_remains(id),
+        record => record?.as_std().metadata()?.modified()?,
+    };
+    // A record that cannot be read may be a later version's, so it gets its time like any other.
+    if saved_at.elapsed().is_ok_and(|age| age >= uploads.expiry) {
+        uploads.remove(id)?;
     }
     Ok(())
 }

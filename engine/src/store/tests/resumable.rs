@@ -1,0 +1,287 @@
+//! A fault at each step of a resumable upload's creation, growth, finish and concatenation.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use forebay_tests::{Client, Reply};
+use tempfile::TempDir;
+
+use super::audit::{assert_nothing_staged, files, journal};
+use super::rig::{Steps, Trace, backends, builder, crash_at, scratch};
+use crate::io::{Fault, Seam, Step};
+use crate::{Action, Backend, Handler, Problem, Request, Server};
+
+/// Creates uploads in the folder that the URL names.
+struct Tus;
+
+impl Handler for Tus {
+    type State = ();
+
+    async fn request(&self, request: &mut Request, (): &mut ()) -> Result<Action, Problem> {
+        match request.path().strip_prefix("/resumable/") {
+            Some(id) => request.resumable_upload(id).await.map(Action::resume),
+            None => {
+                let folder = crate::StorePath::new(&request.path()[1..])?;
+                Ok(Action::create_resumable(Some(folder)))
+            }
+        }
+    }
+}
+
+/// `None` if the server failed.
+fn send(address: SocketAddr, start: &str, headers: &[&str], body: &str) -> Option<Reply> {
+    let fixed = [
+        "Tus-Resumable: 1.0.0",
+        "Content-Type: application/offset+octet-stream",
+    ];
+    let mut client = Client::connect(address).unwrap();
+    let reply = client.request(start, &[&fixed, headers].concat(), body.as_bytes());
+    assert!(
+        matches!(reply.status, 200..300 | 500..),
+        "{start}: {} {}",
+        reply.status,
+        reply.text()
+    );
+    (reply.status < 300).then_some(reply)
+}
+
+/// What a client knows of an upload.
+#[derive(Default)]
+struct Upload {
+    folder: &'static str,
+    text: &'static str,
+    url: Option<String>,
+    reported: usize,
+}
+
+impl Upload {
+    fn note(&mut self, reply: &Reply) {
+        let offset = reply.header("upload-offset").unwrap().parse().unwrap();
+        assert!(offset >= self.reported, "an offset was taken back");
+        self.reported = offset;
+    }
+
+    fn create(&mut self, address: SocketAddr, headers: &[&str]) -> Option<()> {
+        let reply = send(address, &format!("POST /{}", self.folder), headers, "")?;
+        let url = reply.header("location").unwrap();
+        assert_eq!(self.url.get_or_insert(url.into()), url);
+        self.note(&reply);
+        Some(())
+    }
+
+    /// Begins or carries on, six bytes at a time, until a request fails.
+    fn advance(&mut self, address: SocketAddr, headers: &[&str]) -> Option<()> {
+        match self.url.clone() {
+            Some(url) => self.note(&send(address, &format!("HEAD {url}"), &[], "")?),
+            None => {
+                let length = format!("Upload-Length: {}", self.text.len());
+                self.create(address, &[&[&*length], headers].concat())?;
+            }
+        }
+        while self.reported < self.text.len() {
+            let start = format!("PATCH {}", self.url.as_ref()?);
+            let offset = format!("Upload-Offset: {}", self.reported);
+            let chunk = &self.text[self.reported..self.text.len().min(self.reported + 6)];
+            self.note(&send(address, &start, &[&offset], chunk)?);
+        }
+        Some(())
+    }
+}
+
+/// An ordinary upload, two pieces, and their concatenation.
+struct Script([Upload; 4]);
+
+impl Script {
+    fn new() -> Self {
+        let uploads = [
+            ("plain", "one two three"),
+            ("joined", "left, "),
+            ("joined", "and right"),
+            ("joined", "left, and right"),
+        ];
+        Self(uploads.map(|(folder, text)| Upload {
+            folder,
+            text,
+            ..Upload::default()
+        }))
+    }
+
+    fn advance(&mut self, address: SocketAddr) -> Option<()> {
+        let [plain, left, right, joined] = &mut self.0;
+        plain.advance(address, &[])?;
+        left.advance(address, &["Upload-Concat: partial"])?;
+        right.advance(address, &["Upload-Concat: partial"])?;
+        let (left, right) = (left.url.as_ref()?, right.url.as_ref()?);
+        joined.create(address, &[&format!("Upload-Concat: final;{left} {right}")])
+    }
+
+    /// Each file and each standing line is a whole upload's only one, and none that was reported
+    /// complete lacks them.
+    fn audit(&self, dir: &Path) {
+        let mut standing = BTreeMap::new();
+        for event in journal(dir) {
+            let path = event["files"][0]["path"].as_str().unwrap().to_owned();
+            match event["event"].as_str().unwrap() {
+                "reverted" => standing.remove(&event["id"].to_string()),
+                _ => standing.insert(event["id"].to_string(), path),
+            };
+        }
+        let (mut paths, stored) = (
+            Vec::from_iter(standing.into_values()),
+            files(&dir.join("files")),
+        );
+        paths.sort();
+        assert!(paths.iter().eq(stored.keys()), "{paths:?} {stored:?}");
+        for upload in [&self.0[0], &self.0[3]] {
+            let own = stored
+                .iter()
+                .filter(|(path, _)| path.starts_with(upload.folder));
+            let texts: Vec<_> = own.map(|(_, text)| text).collect();
+            if upload.reported == upload.text.len() || !texts.is_empty() {
+                assert_eq!(texts, [upload.text]);
+            }
+        }
+    }
+}
+
+type Plan = Box<dyn Fn(usize) -> Option<Fault> + Send + Sync>;
+
+fn start(dir: &Path, backend: Backend, seam: Seam) -> Server {
+    builder(dir, backend, seam).start(Tus).unwrap()
+}
+
+/// Runs the script under `plan`, with so many `tries`.
+fn run(backend: Backend, plan: Plan, tries: usize) -> (TempDir, Script, Steps) {
+    let (dir, trace, mut script) = (scratch(), Trace::default(), Script::new());
+    let server = start(dir.path(), backend, trace.seam(plan));
+    trace.begin();
+    (0..tries).find_map(|_| script.advance(server.local_addr()));
+    server.shutdown(Duration::ZERO).unwrap();
+    (dir, script, trace.steps())
+}
+
+/// The bytes below each offset are right if the files that are made of them are.
+fn restart_and_complete(dir: &Path, script: &mut Script) {
+    let server = start(dir, Backend::Portable, Seam::default());
+    script.audit(dir);
+    for _ in 0..2 {
+        script.advance(server.local_addr()).unwrap();
+        script.audit(dir);
+    }
+    server.shutdown(Duration::ZERO).unwrap();
+    assert!(script.0.iter().all(|own| own.reported == own.text.len()));
+    assert_nothing_staged(dir);
+    assert_eq!(files(&dir.join("resumable/finishing")), BTreeMap::new());
+}
+
+fn clean_steps(backend: Backend) -> Steps {
+    run(backend, Box::new(|_| None), 1).2
+}
+
+fn failing(number: usize, errno: i32) -> Plan {
+    Box::new(move |step| (step == number).then_some(Fault::Fail(errno)))
+}
+
+#[test]
+fn after_a_failure_at_any_step_one_more_try_completes_each_upload_once() {
+    for backend in backends() {
+        for (number, step) in clean_steps(backend).into_iter().enumerate() {
+            println!("{backend}: {step:?}, step {number}");
+            let errno = [libc::EIO, libc::ENOSPC][number % 2];
+            let (dir, mut script, _) = run(backend, failing(number, errno), 2);
+            assert!(script.0.iter().all(|own| own.reported == own.text.len()));
+            script.audit(dir.path());
+            restart_and_complete(dir.path(), &mut script);
+        }
+    }
+}
+
+#[test]
+fn a_crash_at_any_step_takes_no_offset_back_and_leaves_one_line_for_each_upload() {
+    for backend in backends() {
+        for (number, step) in clean_steps(backend).into_iter().enumerate() {
+            println!("{backend}: crash at {step:?}, step {number}");
+            let (dir, mut script, _) = run(backend, Box::new(crash_at(number)), 2);
+            restart_and_complete(dir.path(), &mut script);
+        }
+    }
+}
+
+#[test]
+fn a_start_that_finds_a_finish_half_done_can_itself_crash_at_any_step() {
+    let steps = clean_steps(Backend::Portable);
+    let placing = steps
+        .iter()
+        .position(|&step| step == (Step::Rename, "files"));
+    for first in 0.. {
+        let (dir, mut script, _) = run(Backend::Portable, Box::new(crash_at(placing.unwrap())), 1);
+        let trace = Trace::default();
+        trace.begin();
+        let _ = super::rig::restart(dir.path(), trace.seam(crash_at(first)));
+        restart_and_complete(dir.path(), &mut script);
+        if trace.steps().len() <= first {
+            break;
+        }
+    }
+}
+
+fn without_removals(steps: &[(Step, &'static str)]) -> Steps {
+    let kept = steps.iter().filter(|(step, _)| *step != Step::Remove);
+    kept.copied().collect()
+}
+
+fn replacing(area: &'static str) -> Steps {
+    let steps = [
+        Step::Create,
+        Step::Write,
+        Step::Sync,
+        Step::Rename,
+        Step::SyncDir,
+    ];
+    steps.map(|step| (step, area)).into()
+}
+
+/// A file system that orders its metadata would hide a missing sync from the power-cut tests.
+#[test]
+fn bytes_are_durable_before_their_record_and_a_note_before_its_line() {
+    let (record, note) = (replacing("resumable"), replacing("finishing"));
+    let data = [(Step::Create, "resumable"), (Step::SyncDir, "resumable")];
+    let bytes = [(Step::Write, "resumable"), (Step::Sync, "resumable")];
+    let commit = [
+        (Step::Link, "staging"),
+        (Step::SyncDir, "staging"),
+        (Step::Write, "journal"),
+        (Step::Sync, "journal"),
+        (Step::Rename, "files"),
+    ];
+    let expected = [
+        &record[..],
+        &data,
+        &bytes,
+        &record,
+        &bytes,
+        &record,
+        &bytes,
+        &note,
+        &commit,
+        &record,
+    ]
+    .concat();
+    for backend in backends() {
+        let mut steps = without_removals(&clean_steps(backend));
+        steps.retain(|(step, _)| *step != Step::MakeDir);
+        assert_eq!(steps[..expected.len()], expected);
+    }
+}
+
+#[test]
+fn an_offset_whose_record_could_not_be_synced_is_not_reported_until_it_is() {
+    let steps = clean_steps(Backend::Portable);
+    let syncs = (0..steps.len()).filter(|&number| steps[number] == (Step::SyncDir, "resumable"));
+    // After those for the creation and for the data file's name.
+    let first_append = syncs.into_iter().nth(2).unwrap();
+    let (_, script, _) = run(Backend::Portable, Box::new(crash_at(first_append)), 2);
+    assert_eq!(script.0[0].reported, 0);
+}
