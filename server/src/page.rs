@@ -1,4 +1,4 @@
-//! The upload page: one embedded file, under a policy that lets only its own script and style run.
+//! The upload page: one document, under a policy that lets only its own script and style run.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -8,6 +8,7 @@ use ring::digest::{SHA256, digest};
 use crate::access::{Access, Right};
 
 const TEMPLATE: &str = include_str!("page.html");
+const TRANSFER: &str = include_str!("page_transfer.js");
 
 pub(crate) struct Page {
     html: String,
@@ -29,6 +30,7 @@ impl Page {
         };
         // A browser hashes the text with its line endings made plain, whatever the checkout's are.
         let html = TEMPLATE
+            .replace("@TRANSFER@", TRANSFER)
             .replace('\r', "")
             .replace("@CREDENTIAL@", credential)
             .replace("@LINKS@", links);

@@ -1,6 +1,7 @@
 // The browser's half of page.rs. It runs in the folder that holds the files to upload.
 const assert = require("node:assert/strict");
 const http = require("node:http");
+const net = require("node:net");
 const { resolve } = require("node:path");
 const puppeteer = require("puppeteer-core");
 
@@ -18,6 +19,32 @@ async function choose(page, open, names) {
   const [chooser] = await Promise.all([page.waitForFileChooser(), open()]);
   await chooser.accept(names.map((name) => resolve(name)));
 }
+
+// A way to the server that counts what the browser sends, and that stalls once `limit` bytes have passed.
+async function unreliableLink() {
+  const sockets = new Set(), link = { passed: 0, limit: Infinity, isDown: false };
+  const proxy = net.createServer((near) => {
+    if (link.isDown) return near.destroy();
+    const far = net.connect(new URL(url).port, "127.0.0.1");
+    for (const socket of [near, far]) sockets.add(socket.on("error", () => {}).unref());
+    far.pipe(near);
+    near.on("end", () => far.end()).on("data", (bytes) => {
+      far.write(bytes);
+      if ((link.passed += bytes.length) < link.limit) return;
+      near.pause();
+      link.limit = Infinity;
+      link.onStall();
+    });
+  });
+  await new Promise((listening) => proxy.listen(0, "127.0.0.1", listening).unref());
+  return Object.assign(link, {
+    url: `http://127.0.0.1:${proxy.address().port}/`,
+    stallAt: (limit) => new Promise((onStall) => Object.assign(link, { limit, onStall })),
+    cut: () => sockets.forEach((socket) => socket.destroy()),
+  });
+}
+
+const status = (page, text) => page.waitForFunction((text) => document.querySelector("#list").textContent.includes(text), {}, text);
 
 const scenarios = {
   async desktop(page) {
@@ -47,7 +74,7 @@ const scenarios = {
     assert.match((await rows(page)).at(-1).status, /MB of 41\.9\sMB · [\d.]+\s[kM]B\/s · \d+\s(s|min) left/);
     await page.screenshot({ path: `${shots}/desktop.png`, fullPage: true });
     await page.focus("li:last-child button");
-    await enter();
+    await Promise.all([page.waitForResponse((reply) => reply.request().method() === "DELETE"), enter()]);
     await summary(page, "5 uploaded · 1 failed · 1 cancelled");
   },
 
@@ -72,6 +99,60 @@ const scenarios = {
     assert.equal(await page.evaluate(() => location.href), url);
     assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360);
     await page.screenshot({ path: `${shots}/phone.png`, fullPage: true });
+  },
+
+  async resume(page) {
+    const link = await unreliableLink(), pick = () => choose(page, () => page.click("#pick-folder"), ["reel"]);
+    await page.setViewport({ width: 900, height: 640 });
+    await page.goto(`${link.url}#token=${ticket}`);
+    await Promise.all([link.stallAt(10e6), pick()]);
+    link.isDown = true;
+    link.cut();
+    await status(page, "Connection lost");
+    await page.screenshot({ path: `${shots}/lost.png` });
+    link.isDown = false;
+    await link.stallAt(25e6);
+
+    // The old connection stays half open.
+    await page.reload();
+    await summary(page, "1 unfinished");
+    await page.screenshot({ path: `${shots}/unfinished.png` });
+    await pick();
+    await summary(page, "1 uploaded");
+    const [row, ...others] = await rows(page);
+    assert.deepEqual([row.name, others], ["reel/day 1/två.mp4", []]);
+    assert.match(row.link, /\/files\/guests\/.*tv%C3%A5\.mp4$/);
+    assert.ok(link.passed < 41.9e6 + 8e6, `${link.passed} bytes were sent, so some of them again`);
+    assert.equal(await page.evaluate(() => localStorage.length), 0);
+  },
+
+  async abandon(page) {
+    const link = await unreliableLink(), pick = (name) => choose(page, () => page.click("#pick-files"), [name]);
+    const leaveUnfinished = async () => {
+      await Promise.all([link.stallAt(link.passed + 5e6), pick("harbour.mp4")]);
+      await page.reload();
+      await summary(page, "1 unfinished");
+      return new URL(await page.evaluate(() => Object.values(localStorage)[0]), url);
+    };
+    const authorization = `Bearer ${ticket}`;
+    await page.goto(`${link.url}#token=${ticket}`);
+    await pick("large.exe");
+    await summary(page, "1 failed");
+    assert.match((await rows(page))[0].status, /large\.exe.*--allow-ext/);
+
+    const discarded = await leaveUnfinished();
+    await Promise.all([page.waitForResponse((reply) => reply.request().method() === "DELETE"), page.click("li button")]);
+    assert.deepEqual([await rows(page), (await fetch(discarded, { headers: { authorization } })).status], [[], 404]);
+
+    // One that the server no longer has begins again, though not with a wrong token.
+    await fetch(await leaveUnfinished(), { method: "DELETE", headers: { authorization, "Tus-Resumable": "1.0.0" } });
+    await page.$eval("#token", (input) => { input.value = "wrong"; });
+    await pick("harbour.mp4");
+    await summary(page, "1 failed");
+    assert.match((await rows(page))[0].status, /token/);
+    await page.$eval("#token", (input, ticket) => { input.value = ticket; }, ticket);
+    await page.click("li button");
+    await summary(page, "1 uploaded");
   },
 
   async uppy(page) {
@@ -102,7 +183,10 @@ const scenarios = {
     const page = await browser.newPage(), faults = [];
     page.setDefaultTimeout(60_000);
     page.on("pageerror", (error) => faults.push(error.message));
-    page.on("dialog", (dialog) => { faults.push(`${dialog.type()} dialog`); dialog.dismiss(); });
+    page.on("dialog", (dialog) => {
+      if (dialog.type() !== "beforeunload") faults.push(`${dialog.type()} dialog`);
+      dialog.accept();
+    });
     page.on("console", (line) => /Content Security Policy/.test(line.text()) && faults.push(line.text()));
     await scenarios[process.argv[2]](page).catch(async (error) => {
       console.error(await rows(page), faults);

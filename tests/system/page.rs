@@ -6,12 +6,13 @@ use std::net::TcpListener;
 use std::path::Path;
 use std::process::Command;
 
-use forebay_tests::{MIB, Server, binary, eventually, noise, scratch};
+use forebay_tests::{MIB, Server, binary, noise, scratch, walk};
 use serde_json::json;
 
 use crate::programs::output_of;
 
 const SECRET: &str = "a secret of more than thirty-two bytes";
+const VIDEO: usize = 40 * MIB;
 const MARKUP: &str = "<img src=x onerror=alert(1)> & <b>'bold'.txt";
 
 fn ticket(flags: &[&str]) -> String {
@@ -27,15 +28,18 @@ fn ticket(flags: &[&str]) -> String {
 
 fn drive(scenario: &str, server: &Server, ticket: &str, other_port: u16) {
     let dir = scratch();
-    fs::create_dir_all(dir.path().join("album/day 2")).unwrap();
     for (name, len) in [
         (MARKUP, 300),
-        ("harbour.mp4", 40 * MIB),
+        ("harbour.mp4", VIDEO),
         ("<i>setup.exe", 10),
+        ("large.exe", 9 * MIB),
+        ("reel/day 1/två.mp4", VIDEO),
         ("album/one.txt", 0),
         ("album/day 2/två.txt", 2 * MIB),
     ] {
-        fs::write(dir.path().join(name), contents(len)).unwrap();
+        let path = dir.path().join(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, contents(len)).unwrap();
     }
     let here = Path::new(env!("CARGO_MANIFEST_DIR"));
     let shots = here.join("../target/system/screenshots");
@@ -50,10 +54,14 @@ fn drive(scenario: &str, server: &Server, ticket: &str, other_port: u16) {
 }
 
 fn contents(len: usize) -> Vec<u8> {
-    noise(1, len)
-        .into_iter()
-        .map(|byte| b'a' + byte % 26)
-        .collect()
+    let mut bytes = noise(1, len);
+    // The largest files are named as videos, and a type filter looks for this.
+    if len == VIDEO {
+        bytes[..24].copy_from_slice(b"\0\0\0\x18ftypmp42\0\0\0\0mp42isom");
+    } else {
+        bytes.iter_mut().for_each(|byte| *byte = b'a' + *byte % 26);
+    }
+    bytes
 }
 
 /// The client's name of each stored file, sorted. Their contents are checked on the way.
@@ -79,9 +87,7 @@ fn stored(server: &Server, prefix: &str) -> Vec<String> {
 fn on_a_desktop_files_are_picked_dropped_refused_and_cancelled() {
     let server = Server::start(&["--allow-ext", "txt,mp4"]);
     drive("desktop", &server, "", 0);
-    eventually("the cancelled upload was cleared", || {
-        server.staged().is_empty()
-    });
+    assert_eq!(walk(&server.dir.join("resumable")), [""; 0]);
     let (deep, empty) = ("album/day 2/två.txt", "album/one.txt");
     assert_eq!(stored(&server, ""), [MARKUP, deep, deep, empty, empty]);
 }
@@ -96,6 +102,22 @@ fn on_a_phone_a_ticket_is_typed_or_comes_with_the_link() {
         0,
     );
     assert_eq!(stored(&server, "guests/"), [MARKUP, MARKUP]);
+}
+
+#[test]
+fn a_large_file_in_a_folder_resumes_after_a_lost_connection_and_a_reload() {
+    let server = Server::start(&["--ticket-secret", SECRET]);
+    drive("resume", &server, &ticket(&["--prefix", "guests"]), 0);
+    assert_eq!(stored(&server, "guests/"), ["reel/day 1/två.mp4"]);
+}
+
+#[test]
+fn a_large_file_is_refused_in_words_discarded_or_begun_again() {
+    let token = "a-token-of-some-length";
+    let server = Server::start(&["--token", token, "--allow-ext", "mp4"]);
+    drive("abandon", &server, token, 0);
+    assert_eq!(stored(&server, ""), ["harbour.mp4"]);
+    assert_eq!(walk(&server.dir.join("resumable")).len(), 1);
 }
 
 #[test]
