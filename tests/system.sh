@@ -21,6 +21,7 @@ debian=(
 )
 python=(
     requests
+    tuspy
 )
 # npm's packages are in tests/system/package.json.
 

@@ -33,15 +33,16 @@ impl Volume {
         }
     }
 
-    /// An `ext4`, `ext2` or `xfs` in an image file.
+    /// An `ext4`, `ext4-without-journal`, `ext2` or `xfs` in an image file.
     pub(crate) fn on_image(kind: &str, mebibytes: u64) -> Self {
         let volume = Self::unmounted();
         let image = fs::File::create(&volume.image).unwrap();
         image.set_len(mebibytes << 20).unwrap();
         // The host's mke2fs.conf may leave the journal out.
-        let options: &[&str] = match kind {
-            "ext4" => &["-j", "-b4096", "-m0"],
-            _ => &[],
+        let (kind, options): (_, &[&str]) = match kind {
+            "ext4" => (kind, &["-j", "-b4096", "-m0"]),
+            "ext4-without-journal" => ("ext4", &["-O^has_journal", "-b4096", "-m0"]),
+            _ => (kind, &[]),
         };
         run(Command::new(format!("mkfs.{kind}"))
             .arg("-q")
@@ -92,6 +93,24 @@ impl Volume {
         // A dead process's ring lets go of its files a little later.
         eventually("the volume was unmounted", || self.unmount());
         self.mount();
+    }
+
+    /// What a power cut would leave of an ext4 now, after `e2fsck`. Without a journal this is the
+    /// only way to see that, since unmounting writes the cached metadata even after a shutdown.
+    pub(crate) fn repaired_copy(&self) -> Self {
+        let copy = Self::unmounted();
+        run(Command::new("cp")
+            .arg("--sparse=always")
+            .args([&self.image, &copy.image]));
+        let check = Command::new("e2fsck")
+            .arg("-fy")
+            .arg(&copy.image)
+            .output()
+            .unwrap();
+        // 1 says that errors were mended.
+        assert!(matches!(check.status.code(), Some(0 | 1)), "{check:?}");
+        copy.mount();
+        copy
     }
 
     pub(crate) fn free_space(&self) -> u64 {

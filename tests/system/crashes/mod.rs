@@ -4,6 +4,8 @@
 //! take turns on both back ends, unless `TEST_IO` names one. A kind of load is a [`Workload`] in a
 //! file of its own, listed in [`workloads`].
 
+mod resumable;
+mod unjournalled;
 mod uploads;
 
 use std::net::SocketAddr;
@@ -34,7 +36,10 @@ trait Workload: Sync {
 }
 
 fn workloads(round: u64) -> Vec<Box<dyn Workload>> {
-    vec![Box::new(uploads::Uploads::new(round))]
+    vec![
+        Box::new(uploads::Uploads::new(round)),
+        Box::new(resumable::Resumable::new(round)),
+    ]
 }
 
 /// Rounds that share a store, so that recovery also meets what earlier recoveries left.
@@ -57,7 +62,11 @@ fn start(dir: &Path, round: u64, sync: &str) -> Server {
 }
 
 /// Cuts the power of `volume` if there is one, and otherwise only kills the server.
-fn crash_repeatedly(volume: Option<&Volume>, sync: &str) -> Verdict {
+fn crash_repeatedly(
+    volume: Option<&Volume>,
+    sync: &str,
+    workloads: impl Fn(u64) -> Vec<Box<dyn Workload>>,
+) -> Verdict {
     let scratch = scratch();
     let root = volume.map_or(scratch.path(), |volume| &volume.root);
     let (dir, first) = (root.join("store"), setting("FIRST_ROUND", 0));
@@ -127,29 +136,34 @@ fn check(dir: &Path, loads: &[Box<dyn Workload>], earlier: usize) -> Verdict {
 
 #[test]
 fn power_cuts_on_ext4_lose_nothing() {
-    crash_repeatedly(Some(&Volume::on_image("ext4", 1024)), "on").unwrap();
+    crash_repeatedly(Some(&Volume::on_image("ext4", 1024)), "on", workloads).unwrap();
 }
 
 #[test]
 fn power_cuts_on_xfs_lose_nothing() {
-    crash_repeatedly(Some(&Volume::on_image("xfs", 1024)), "on").unwrap();
+    crash_repeatedly(Some(&Volume::on_image("xfs", 1024)), "on", workloads).unwrap();
 }
 
 #[test]
 fn power_cuts_without_sync_fail_the_same_check() {
     for kind in ["ext4", "xfs"] {
-        let broken = crash_repeatedly(Some(&Volume::on_image(kind, 1024)), "off").unwrap_err();
-        println!("{kind}: {broken}");
-        assert!(broken.contains("promise"));
+        for index in 0..workloads(0).len() {
+            let (volume, alone) = (Volume::on_image(kind, 1024), |round| {
+                vec![workloads(round).remove(index)]
+            });
+            let broken = crash_repeatedly(Some(&volume), "off", alone).unwrap_err();
+            println!("{kind}: {broken}");
+            assert!(broken.contains("promise"));
+        }
     }
 }
 
 #[test]
 fn kills_with_sync_lose_nothing() {
-    crash_repeatedly(None, "on").unwrap();
+    crash_repeatedly(None, "on", workloads).unwrap();
 }
 
 #[test]
 fn kills_without_sync_lose_nothing() {
-    crash_repeatedly(None, "off").unwrap();
+    crash_repeatedly(None, "off", workloads).unwrap();
 }
