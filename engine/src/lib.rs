@@ -37,8 +37,8 @@ pub use self::{
     resumable::ResumableUpload,
     runtime::{Builder, Server, ServerError, Stats, Stopper},
     store::{
-        Difference, Field, NameTemplate, Receipt, RejectedFile, StoreError, StorePath, StoredFile,
-        TemplateError, Verification, verify,
+        Difference, Field, Follower, NameTemplate, Receipt, RejectedFile, StoreError, StorePath,
+        StoredFile, TemplateError, Verification, Version, verify,
     },
 };
 

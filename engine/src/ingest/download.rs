@@ -1,5 +1,6 @@
 //! Serves a stored file so that a browser saves or plays it, and never runs it.
 
+use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
@@ -34,50 +35,68 @@ pub(crate) async fn download(request: &Request, path: StorePath) -> Result<Reply
         metadata.mtime(),
         metadata.mtime_nsec()
     );
-    let unchanged = request
-        .head
-        .list("if-none-match")
-        .any(|item| matches_etag(item, &etag));
-    if request.header("if-match").is_some()
-        && !request
-            .head
-            .list("if-match")
-            .any(|item| item == b"*" || item == etag.as_bytes())
-    {
-        return Err(Problem::new(
-            412,
-            "precondition_failed",
-            "the file's ETag is not the one in If-Match",
-        ));
-    }
-    let range = request
-        .header("range")
-        .filter(|_| request.header("if-range").is_none_or(|tag| tag == etag));
-    let reply = match range.map_or(ByteRange::Whole, |range| select_range(range, size)) {
-        _ if unchanged => Reply::new(304),
-        ByteRange::Whole => Reply::new(200).file_range(file, 0..size),
-        ByteRange::Part(part) => Reply::new(206)
-            .header(
-                "Content-Range",
-                format!("bytes {}-{}/{size}", part.start, part.end - 1),
-            )
-            .file_range(file, part),
-        ByteRange::Unsatisfiable => {
-            let problem = Problem::new(
-                416,
-                "range_not_satisfiable",
-                format!("the range lies outside the file's {size} bytes"),
-            );
-            return Err(problem.header("Content-Range", format!("bytes */{size}")));
-        }
-    };
-    Ok(reply
-        .download_headers(&path)
-        .header("ETag", etag)
-        .header("Accept-Ranges", "bytes"))
+    let (reply, range) = Reply::for_download(request, &path, size, &etag)?;
+    Ok(match reply.status() {
+        304 => reply,
+        _ => reply.file_range(file, range),
+    })
 }
 
 impl Reply {
+    /// The status and headers with which [`Action::download`](crate::Action::download) would
+    /// answer `request`, for a file of `size` bytes that is kept elsewhere, and the bytes that the
+    /// body is to have: none for a 304. `etag` includes its quotes. The errors are 412 and 416.
+    pub fn for_download(
+        request: &Request,
+        path: &StorePath,
+        size: u64,
+        etag: &str,
+    ) -> Result<(Self, Range<u64>), Problem> {
+        let unchanged = request
+            .head
+            .list("if-none-match")
+            .any(|item| matches_etag(item, etag));
+        if request.header("if-match").is_some()
+            && !request
+                .head
+                .list("if-match")
+                .any(|item| item == b"*" || item == etag.as_bytes())
+        {
+            return Err(Problem::new(
+                412,
+                "precondition_failed",
+                "the file's ETag is not the one in If-Match",
+            ));
+        }
+        let range = request
+            .header("range")
+            .filter(|_| request.header("if-range").is_none_or(|tag| tag == etag));
+
+        let (reply, range) = match range.map_or(ByteRange::Whole, |range| select_range(range, size))
+        {
+            _ if unchanged => (Self::new(304), 0..0),
+            ByteRange::Whole => (Self::new(200), 0..size),
+            ByteRange::Part(part) => {
+                let bytes = format!("bytes {}-{}/{size}", part.start, part.end - 1);
+                (Self::new(206).header("Content-Range", bytes), part)
+            }
+            ByteRange::Unsatisfiable => {
+                let problem = Problem::new(
+                    416,
+                    "range_not_satisfiable",
+                    format!("the range lies outside the file's {size} bytes"),
+                );
+                return Err(problem.header("Content-Range", format!("bytes */{size}")));
+            }
+        };
+
+        let reply = reply
+            .download_headers(path)
+            .header("ETag", etag.to_owned())
+            .header("Accept-Ranges", "bytes");
+        Ok((reply, range))
+    }
+
     /// Adds the headers that [`Action::download`](crate::Action::download) gives the file at
     /// `path`: its type, if that is one which no browser runs, and orders to save it and not to
     /// guess.

@@ -18,6 +18,8 @@ pub struct Builder {
     pub(super) address: SocketAddr,
     pub(super) workers: usize,
     pub(super) sync: bool,
+    pub(super) is_spool: bool,
+    pub(super) journal_retention: Option<Duration>,
     pub(super) backend: Option<Backend>,
     pub(super) tls: Option<Tls>,
     pub(super) settings: Settings,
@@ -31,6 +33,8 @@ impl Builder {
             address: (Ipv4Addr::LOCALHOST, 8080).into(),
             workers: std::thread::available_parallelism().map_or(1, usize::from),
             sync: true,
+            is_spool: false,
+            journal_retention: None,
             backend: None,
             tls: None,
             settings: Settings {
@@ -71,6 +75,23 @@ impl Builder {
     /// Without, it survives the death of the process but not a power cut.
     pub fn sync(self, sync: bool) -> Self {
         Self { sync, ..self }
+    }
+
+    /// Whether files live on elsewhere once a follower has [freed](crate::Follower::free) them.
+    /// [`Action::delete`](crate::Action::delete) then writes its event even if the store has no
+    /// such file, and a 404 is the handler's to give. The default is no.
+    pub fn spool(self, is_spool: bool) -> Self {
+        Self { is_spool, ..self }
+    }
+
+    /// Drops journal segments whose last event is older than `age`, once every
+    /// [`Follower`](crate::Follower) that has a cursor, running or not, has confirmed them. An
+    /// event goes when it is between one and about two `age`s old. By default all are kept.
+    pub fn journal_retention(self, age: Duration) -> Self {
+        Self {
+            journal_retention: Some(age),
+            ..self
+        }
     }
 
     /// Insists on one back end. By default io_uring is used, or the portable one, with a

@@ -13,7 +13,7 @@ use tokio::sync::watch;
 
 use super::{Builder, Stats};
 use crate::ingest::Shared;
-use crate::{Backend, StoreError};
+use crate::{Backend, Follower, StoreError};
 
 /// A server could not start, or did not end well.
 #[derive(Debug, thiserror::Error)]
@@ -97,6 +97,15 @@ impl Server {
     /// The server's counters.
     pub fn stats(&self) -> Stats {
         Stats::gather(&self.stopper.shared)
+    }
+
+    /// Starts or resumes the follower `name`, of 1 to 64 letters, digits, `-` and `_`. Its cursor
+    /// is `state/NAME.cursor`, and a new one begins with the oldest event in the journal. It fails
+    /// if that follower is running, or the server has no store.
+    pub fn follow(&self, name: &str) -> io::Result<Follower> {
+        let no_store = || io::Error::new(io::ErrorKind::Unsupported, "the server has no store");
+        let store = self.stopper.shared.store.as_ref().ok_or_else(no_store)?;
+        store.follow(name)
     }
 
     /// A handle that can stop the server from any thread.

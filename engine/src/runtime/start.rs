@@ -33,6 +33,8 @@ pub(super) fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Se
         address,
         workers,
         sync,
+        is_spool,
+        journal_retention,
         backend,
         tls,
         settings,
@@ -49,6 +51,8 @@ pub(super) fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Se
     let (exits, exited) = unbounded();
     let options = Options {
         sync,
+        is_spool,
+        journal_retention,
         resumable_expiry: settings.resumable_expiry,
         files_url: settings.files_url.clone(),
         seam,

@@ -8,11 +8,12 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use tokio::sync::oneshot;
 
 use super::checkpoint::{self, Unsynced};
 use super::error::duplicate;
+use super::follow::Published;
 use super::journal::{Journal, Position};
 use super::layout::Layout;
 use super::placing::Taken;
@@ -26,7 +27,28 @@ const MAX_UNSYNCED_FOLDERS: usize = 1024;
 
 pub(super) enum Message {
     Commit(Box<Job>),
+    Errand(Errand),
     Close,
+}
+
+type Errand = Box<dyn FnOnce(&mut Committer) + Send>;
+
+/// Runs `errand` on the committer's thread, at a moment when `files/` is just as the journal says.
+/// Commits wait for it. Blocks.
+pub(super) fn between_groups<T: Send + 'static>(
+    commits: &Sender<Message>,
+    errand: impl FnOnce(&mut Committer) -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    let (reply, result) = crossbeam_channel::bounded(1);
+    let _ = commits.send(Message::Errand(Box::new(move |committer| {
+        let _ = reply.send(if committer.is_settled() {
+            errand(committer)
+        } else {
+            Err(io::Error::other("a failed request is still being undone"))
+        });
+    })));
+    let closed = |_| Err(io::Error::other("the store is closed"));
+    result.recv().unwrap_or_else(closed)
 }
 
 pub(super) struct Job {
@@ -54,6 +76,7 @@ enum Unsettled {
 pub(super) struct Committer {
     layout: Arc<Layout>,
     journal: Journal,
+    pub(super) published: Arc<Published>,
     sync: bool,
     /// Whether a power cut can leave a renamed file with neither name, which recovery cannot mend.
     renames_are_fragile: bool,
@@ -77,6 +100,7 @@ impl Committer {
         Self {
             renames_are_fragile: sync && layout.lacks_journal,
             layout,
+            published: Arc::new(Published::new(journal.end())),
             journal,
             sync,
             files_url,
@@ -88,7 +112,7 @@ impl Committer {
     }
 
     pub(super) fn run(mut self, inbox: &Receiver<Message>) {
-        let mut queue = VecDeque::new();
+        let (mut queue, mut errands) = (VecDeque::new(), Vec::new());
         let mut open = true;
         let mut due = Instant::now() + CHECKPOINT_INTERVAL;
         while open || !queue.is_empty() {
@@ -101,18 +125,31 @@ impl Committer {
             for message in first.into_iter().chain(inbox.try_iter()) {
                 match message {
                     Message::Commit(job) => queue.push_back(*job),
+                    Message::Errand(errand) => errands.push(errand),
                     Message::Close => open = false,
                 }
             }
             if !queue.is_empty() {
                 self.commit_group(&mut queue);
             }
+            errands.drain(..).for_each(|errand| errand(&mut self));
             if Instant::now() >= due || self.unsynced.len() > MAX_UNSYNCED_FOLDERS {
                 self.tidy();
                 due = Instant::now() + CHECKPOINT_INTERVAL;
             }
         }
         self.tidy();
+    }
+
+    pub(super) fn end(&self) -> Position {
+        self.journal.end()
+    }
+
+    pub(super) fn start_segment(&mut self) -> io::Result<()> {
+        self.journal.start_segment(&self.layout.journal)?;
+        self.publish();
+        self.tidy();
+        Ok(())
     }
 
     fn commit_group(&mut self, queue: &mut VecDeque<Job>) {
@@ -151,7 +188,9 @@ impl Committer {
                     }
                 }
             }
-            match self.secure_renames(done.iter().map(|(_, claim)| claim), &mut tree) {
+            let secured = self.secure_renames(done.iter().map(|(_, claim)| claim), &mut tree);
+            self.publish();
+            match secured {
                 // Replies sent together wake a worker once.
                 Ok(()) => done
                     .into_iter()
@@ -241,11 +280,27 @@ impl Committer {
             .try_for_each(|folder| tree.sync(folder, &mut self.checkpoints_halted))
     }
 
-    /// Makes sure that failed requests stay failed. Until that succeeds, nothing is committed.
+    /// Makes sure that failed requests stay failed. Until that succeeds, nothing is committed, and
+    /// followers are shown nothing new.
     fn settle(&mut self, tree: &mut Tree<'_>) -> io::Result<()> {
-        if self.unsettled.is_empty() && !self.journal.is_damaged() {
-            return Ok(());
+        if !self.is_settled() {
+            self.take_back(tree)?;
+            self.publish();
         }
+        Ok(())
+    }
+
+    fn publish(&self) {
+        if self.is_settled() {
+            self.published.advance(self.journal.end());
+        }
+    }
+
+    fn is_settled(&self) -> bool {
+        self.unsettled.is_empty() && !self.journal.is_damaged()
+    }
+
+    fn take_back(&mut self, tree: &mut Tree<'_>) -> io::Result<()> {
         self.journal.repair(self.sync)?;
         let mut reversals = Vec::new();
         for unsettled in &mut self.unsettled {

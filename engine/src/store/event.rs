@@ -19,6 +19,17 @@ pub(crate) enum EventKind {
     Discarded,
 }
 
+impl EventKind {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Stored => "stored",
+            Self::Deleted => "deleted",
+            Self::Reverted => "reverted",
+            Self::Discarded => "discarded",
+        }
+    }
+}
+
 /// A request's id and the time that it came, to the millisecond.
 #[derive(Clone, Debug)]
 pub(crate) struct Stamp {
@@ -99,12 +110,7 @@ impl Receipt {
 
     /// `stored`, `deleted`, or `discarded` from a server without a store.
     pub fn event(&self) -> &'static str {
-        match self.event {
-            EventKind::Stored => "stored",
-            EventKind::Deleted => "deleted",
-            EventKind::Reverted => "reverted",
-            EventKind::Discarded => "discarded",
-        }
+        self.event.name()
     }
 
     /// The request's id, a ULID.

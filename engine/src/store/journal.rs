@@ -5,7 +5,7 @@
 //! success for pages that the first one lost.
 
 use std::collections::HashMap;
-use std::io::{self, BufRead, BufReader, Seek, SeekFrom};
+use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Take};
 
 use serde::{Deserialize, Serialize};
 
@@ -79,7 +79,8 @@ pub(super) enum Line {
 
 /// Reads one segment's lines.
 pub(super) struct SegmentReader {
-    file: BufReader<std::fs::File>,
+    file: BufReader<Take<std::fs::File>>,
+    /// After an error, the start of the line that is being read.
     line: Vec<u8>,
     /// Just after the last line read.
     pub(super) position: Position,
@@ -92,18 +93,45 @@ impl SegmentReader {
             .into_std();
         file.seek(SeekFrom::Start(position.offset))?;
         Ok(Self {
-            file: BufReader::with_capacity(64 << 10, file),
+            file: BufReader::with_capacity(64 << 10, file.take(u64::MAX)),
             line: Vec::new(),
             position,
         })
     }
 
+    /// Keeps even the buffer from what lies beyond `offset`, since that may be cut off and
+    /// written again.
+    pub(super) fn stop_at(&mut self, offset: u64) {
+        let read = self.position.offset + (self.line.len() + self.file.buffer().len()) as u64;
+        self.file.get_mut().set_limit(offset.saturating_sub(read));
+    }
+
     pub(super) fn next(&mut self) -> io::Result<Option<Line>> {
-        self.line.clear();
-        if self.file.read_until(b'\n', &mut self.line)? == 0 {
-            return Ok(None);
+        self.next_where(|_| true)
+    }
+
+    /// Passes quickly over lines that cannot be a `reverted` event.
+    pub(super) fn next_reversal(&mut self) -> io::Result<Option<Line>> {
+        let word = memchr::memmem::Finder::new(b"\"reverted\"");
+        self.next_where(|line| word.find(line).is_some())
+    }
+
+    fn next_where(&mut self, wanted: impl Fn(&[u8]) -> bool) -> io::Result<Option<Line>> {
+        loop {
+            self.file.read_until(b'\n', &mut self.line)?;
+            if self.line.is_empty() {
+                return Ok(None);
+            }
+            self.position.offset += self.line.len() as u64;
+            let line = wanted(&self.line).then(|| self.parse());
+            self.line.clear();
+            if line.is_some() {
+                return Ok(line);
+            }
         }
-        self.position.offset += self.line.len() as u64;
+    }
+
+    fn parse(&mut self) -> Line {
         let event = self
             .line
             .strip_suffix(b"\n")
@@ -112,10 +140,10 @@ impl SegmentReader {
         let Some(event) =
             event.filter(|event| event.id.bytes().all(|byte| byte.is_ascii_alphanumeric()))
         else {
-            return Ok(Some(Line::Damaged));
+            return Line::Damaged;
         };
         self.position.seq = event.seq.saturating_add(1);
-        Ok(Some(Line::Event(event)))
+        Line::Event(event)
     }
 }
 
@@ -201,7 +229,7 @@ impl Journal {
     }
 
     /// An empty segment has the new one's name, and is simply opened again.
-    fn start_segment(&mut self, dir: &Dir) -> io::Result<()> {
+    pub(super) fn start_segment(&mut self, dir: &Dir) -> io::Result<()> {
         // The new segment may exist even if this fails, and then the old one must not grow.
         self.sealed = true;
         *self = Self::resume(dir, Position::start_of(self.end.seq))?;

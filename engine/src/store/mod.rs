@@ -8,6 +8,7 @@ mod checkpoint;
 mod commit;
 mod error;
 mod event;
+mod follow;
 mod journal;
 mod layout;
 mod naming;
@@ -34,6 +35,7 @@ pub(crate) use error::CommitError;
 pub use error::StoreError;
 pub(crate) use event::{EventKind, Stamp};
 pub use event::{Field, Receipt, RejectedFile, StoredFile};
+pub use follow::{Follower, Version};
 pub use naming::{NameTemplate, TemplateError};
 pub(crate) use naming::{Original, safe_path};
 pub(crate) use order::Turn;
@@ -46,6 +48,7 @@ pub use verify::{Difference, Verification, verify};
 
 use crate::io::{Dir, File, Geometry, Seam};
 use commit::{Committer, Message};
+use follow::{Published, Retention};
 use layout::Layout;
 use order::Order;
 
@@ -54,6 +57,8 @@ pub(crate) struct Options {
     pub(crate) sync: bool,
     /// What comes before a file's encoded path in its URL.
     pub(crate) files_url: String,
+    pub(crate) is_spool: bool,
+    pub(crate) journal_retention: Option<std::time::Duration>,
     pub(crate) seam: Seam,
 }
 
@@ -63,6 +68,9 @@ pub(crate) struct Store {
     pub(crate) sync: bool,
     pub(crate) geometry: Geometry,
     pub(crate) uploads: Arc<Uploads>,
+    is_spool: bool,
+    published: Arc<Published>,
+    followers: follow::Names,
     order: Arc<Order>,
     commits: Sender<Message>,
 }
@@ -72,6 +80,7 @@ pub(crate) struct Closer {
     commits: Sender<Message>,
     committer: JoinHandle<()>,
     sweeper: uploads::Sweeper,
+    retention: Option<Retention>,
 }
 
 impl Store {
@@ -86,6 +95,7 @@ impl Store {
         let failed = |action| move |source| StoreError::io(dir, action, source);
         let layout = Arc::new(Layout::create(dir, options.seam)?);
         let journal = recovery::recover(&layout, notices).map_err(failed("recover"))?;
+        follow::rewind_cursors(&layout, journal.end(), notices).map_err(failed("recover"))?;
         let geometry = probe(&layout.staging).map_err(failed("write to"))?;
         if geometry.alignment.is_none() {
             notices.push("the store's file system offers no O_DIRECT, so large files go through the page cache".into());
@@ -108,6 +118,22 @@ impl Store {
             options.sync,
             options.files_url,
         );
+        let store = Self {
+            layout,
+            sync: options.sync,
+            geometry,
+            uploads,
+            is_spool: options.is_spool,
+            published: Arc::clone(&committer.published),
+            followers: Arc::default(),
+            order: Arc::default(),
+            commits: commits.clone(),
+        };
+        let retention = options
+            .journal_retention
+            .map(|age| Retention::start(&store, age))
+            .transpose()
+            .map_err(failed("start a thread for"))?;
         let committer = std::thread::Builder::new()
             .name("forebay-commit".into())
             .spawn(move || {
@@ -116,21 +142,12 @@ impl Store {
             })
             .map_err(failed("start a thread for"))?;
         let closer = Closer {
-            commits: commits.clone(),
+            commits,
             committer,
             sweeper,
+            retention,
         };
-        Ok((
-            Self {
-                layout,
-                sync: options.sync,
-                geometry,
-                uploads,
-                order: Arc::default(),
-                commits,
-            },
-            closer,
-        ))
+        Ok((store, closer))
     }
 
     /// Takes a place in the order of changes to `paths`. A request calls this when it has ended.
@@ -161,7 +178,7 @@ impl Store {
 impl Closer {
     /// False if the committer had died.
     pub(crate) fn close(self) -> bool {
-        drop(self.sweeper);
+        drop((self.sweeper, self.retention));
         let _ = self.commits.send(Message::Close);
         self.committer.join().is_ok()
     }

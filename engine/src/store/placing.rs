@@ -22,6 +22,8 @@ pub(crate) enum Rule {
     Replace,
     /// It is removed, and its absence is the error.
     Delete,
+    /// It is removed if it is there, for it may be kept elsewhere.
+    Forget,
 }
 
 pub(crate) struct Committed {
@@ -36,7 +38,10 @@ pub(super) fn admit(
     rule: Rule,
 ) -> Result<Option<u64>, CommitError> {
     let refusal = match (found, rule) {
-        (Found::At(Entry::File { size }), Rule::Replace | Rule::Delete) => return Ok(Some(size)),
+        (Found::At(Entry::File { size }), Rule::Replace | Rule::Delete | Rule::Forget) => {
+            return Ok(Some(size));
+        }
+        (_, Rule::Forget) => return Ok(None),
         (Found::At(Entry::Folder), Rule::Delete) => CommitError::NotAFile,
         (_, Rule::Delete) => CommitError::Missing,
         (Found::At(Entry::Absent), _) => return Ok(None),
@@ -145,6 +150,7 @@ impl Claim {
         }
         let made = self
             .paths()
+            .take(self.staged_files())
             .try_for_each(|path| tree.make_folder(path.split().0).map(drop));
         self.made_folders = std::mem::take(&mut tree.made);
         Ok(made?)
@@ -174,6 +180,9 @@ impl Claim {
 
     fn place_next(&self, tree: &mut Tree<'_>, staging: &Dir) -> io::Result<()> {
         let index = self.placed;
+        if self.rules[index] == Rule::Forget && self.displaced[index].is_none() {
+            return Ok(());
+        }
         let (folder, name) = self.receipt.files[index].path.split();
         let dir = tree.make_folder(folder)?;
         let staged = staged_name(&self.receipt.id, index);
@@ -195,7 +204,7 @@ impl Claim {
             .then(|| dir.open_to_read(name).ok())
             .flatten();
         match self.rules[index] {
-            Rule::Delete => dir.remove(name)?,
+            Rule::Delete | Rule::Forget => dir.remove(name)?,
             _ => staging.rename(&staged, dir, name)?,
         }
         if let Some(old) = old {

@@ -96,9 +96,12 @@ impl Staging {
     pub(crate) async fn commit(
         &mut self,
         receipt: Receipt,
-        rules: Vec<Rule>,
+        mut rules: Vec<Rule>,
         turn: Option<Turn>,
     ) -> Result<Committed, Refusal> {
+        if self.store.is_spool && rules == [Rule::Delete] {
+            rules[0] = Rule::Forget;
+        }
         let named = receipt
             .files
             .iter()

@@ -5,6 +5,7 @@
 
 mod audit;
 mod commit;
+mod follow;
 mod lifecycle;
 mod order;
 mod recovery;

@@ -40,6 +40,8 @@ pub(super) fn restart(dir: &Path, seam: Seam) -> Result<Vec<String>, StoreError>
         sync: true,
         files_url: String::new(),
         resumable_expiry: Duration::from_secs(3600),
+        is_spool: false,
+        journal_retention: None,
         seam,
     };
     let mut notices = Vec::new();

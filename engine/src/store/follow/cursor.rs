@@ -1,0 +1,135 @@
+//! A follower's cursor: `state/NAME.cursor`, which holds the number of its last confirmed event.
+
+use std::collections::HashSet;
+use std::io::{self, ErrorKind};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+
+use super::lock;
+use crate::store::journal::{self, Position};
+use crate::store::layout::Layout;
+
+const SUFFIX: &str = ".cursor";
+const MAX_NAME: usize = 64;
+
+/// The followers that are running. Retention holds the lock while it removes segments, so that a
+/// new follower does not begin in one of them.
+pub(in crate::store) type Names = Arc<Mutex<HashSet<String>>>;
+
+pub(super) struct Cursor {
+    layout: Arc<Layout>,
+    names: Names,
+    file: String,
+    seq: AtomicU64,
+    writing: Mutex<()>,
+}
+
+impl Cursor {
+    /// A new cursor stands before the oldest event that the journal still has.
+    pub(super) fn take(layout: &Arc<Layout>, names: &Names, name: &str) -> io::Result<Self> {
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+        if name.is_empty() || name.len() > MAX_NAME || !name.bytes().all(is_plain) {
+            let detail = format!("{name:?} is not 1 to {MAX_NAME} letters, digits, - and _");
+            return Err(io::Error::new(ErrorKind::InvalidInput, detail));
+        }
+        let (file, mut running) = (format!("{name}{SUFFIX}"), lock(names));
+        if running.contains(&file) {
+            let detail = format!("the follower {name} is running already");
+            return Err(io::Error::new(ErrorKind::AlreadyExists, detail));
+        }
+        let oldest = journal::segments(&layout.journal)?.first().copied();
+        let before_oldest = oldest.unwrap_or(1).saturating_sub(1);
+        let seq = match read(layout, &file)? {
+            Some(seq) if seq >= before_oldest => seq,
+            found => {
+                if let Some(first) = found.map(|seq| seq + 1) {
+                    tracing::warn!(
+                        "events {first} to {before_oldest} are no longer in the journal, so the follower {name} goes without them"
+                    );
+                }
+                write(layout, &file, before_oldest)?;
+                before_oldest
+            }
+        };
+        running.insert(file.clone());
+        Ok(Self {
+            layout: Arc::clone(layout),
+            names: Arc::clone(names),
+            file,
+            seq: seq.into(),
+            writing: Mutex::default(),
+        })
+    }
+
+    pub(super) fn get(&self) -> u64 {
+        self.seq.load(Ordering::Acquire)
+    }
+
+    pub(super) fn advance(&self, seq: u64) -> io::Result<()> {
+        let _writing = lock(&self.writing);
+        if seq > self.get() {
+            write(&self.layout, &self.file, seq)?;
+            self.seq.store(seq, Ordering::Release);
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Cursor {
+    fn drop(&mut self) {
+        lock(&self.names).remove(&self.file);
+    }
+}
+
+fn read(layout: &Layout, file: &str) -> io::Result<Option<u64>> {
+    let parse = |bytes: Vec<u8>| {
+        let seq = String::from_utf8_lossy(bytes.trim_ascii()).parse();
+        let detail = || format!("state/{file} must hold the number of an event");
+        seq.map_err(|_| io::Error::new(ErrorKind::InvalidData, detail()))
+    };
+    layout.state.read(file)?.map(parse).transpose()
+}
+
+/// Always synced, since a cursor that a power cut has emptied would stop its follower.
+fn write(layout: &Layout, file: &str, seq: u64) -> io::Result<()> {
+    let text = format!("{seq}\n");
+    layout.state.write_whole(file, text.as_bytes(), true)
+}
+
+fn files(layout: &Layout) -> io::Result<impl Iterator<Item = String>> {
+    let names = layout.state.names()?.into_iter();
+    Ok(names
+        .filter_map(|name| name.into_string().ok())
+        .filter(|name| name.ends_with(SUFFIX)))
+}
+
+/// The last event that every follower has confirmed, running or not.
+pub(super) fn slowest(layout: &Layout) -> io::Result<u64> {
+    files(layout)?.try_fold(u64::MAX, |least, file| {
+        Ok(read(layout, &file)?.map_or(least, |seq| seq.min(least)))
+    })
+}
+
+/// With sync off, a power cut can take events that a follower has confirmed. Their numbers will be
+/// given out again, so this comes before the first commit.
+pub(in crate::store) fn rewind_cursors(
+    layout: &Layout,
+    end: Position,
+    notices: &mut Vec<String>,
+) -> io::Result<()> {
+    let last = end.seq - 1;
+    for file in files(layout)? {
+        match read(layout, &file) {
+            Ok(Some(seq)) if seq > last => {
+                write(layout, &file, last)?;
+                notices.push(format!(
+                    "state/{file} was at event {seq}, beyond the journal's last; it goes on after {last}"
+                ));
+            }
+            // That is for its follower to say.
+            Err(error) if error.kind() == ErrorKind::InvalidData => {}
+            other => drop(other?),
+        }
+    }
+    Ok(())
+}

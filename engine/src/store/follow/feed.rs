@@ -1,0 +1,117 @@
+//! The events that stand, in order, from segment to segment.
+//!
+//! A `reverted` line comes after the event that it cancels, but never after a published end that
+//! lies between them. So a scout reads ahead to that end before any event is given out.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use crate::store::Receipt;
+use crate::store::journal::{self, Line, Position, Reversals, SegmentReader, segment_name};
+use crate::store::layout::Layout;
+
+pub(super) struct Feed {
+    scout: Lines,
+    lines: Lines,
+    reverted: Reversals,
+    last_read: u64,
+    last_given: u64,
+}
+
+impl Feed {
+    pub(super) fn after(layout: &Arc<Layout>, seq: u64) -> io::Result<Self> {
+        let segments = journal::segments(&layout.journal)?;
+        let start = segments.iter().rfind(|&&first| first <= seq + 1);
+        let lines = || Lines {
+            layout: Arc::clone(layout),
+            segment: start.copied().unwrap_or(0),
+            reader: None,
+        };
+        Ok(Self {
+            scout: lines(),
+            lines: lines(),
+            reverted: Reversals::default(),
+            last_read: seq,
+            last_given: seq,
+        })
+    }
+
+    pub(super) fn next(&mut self, end: Position) -> io::Result<Option<Receipt>> {
+        if self.last_read + 1 >= end.seq {
+            return Ok(None);
+        }
+        while let Some(line) = self.scout.next(end, SegmentReader::next_reversal)? {
+            if let Line::Event(event) = line {
+                self.reverted.note(&event);
+            }
+        }
+        while let Some(line) = self.lines.next(end, SegmentReader::next)? {
+            match line {
+                Line::Event(event) if event.seq > self.last_read => {
+                    self.last_read = event.seq;
+                    if !self.reverted.cancel(&event) {
+                        self.last_given = event.seq;
+                        return Ok(Some(*event));
+                    }
+                }
+                Line::Event(_) => {}
+                Line::Damaged => tracing::error!(
+                    "journal/{} has a damaged line, which followers go without",
+                    segment_name(self.lines.segment)
+                ),
+            }
+        }
+        self.last_read = end.seq - 1;
+        Ok(None)
+    }
+
+    /// The number of the last event that was given out or passed over.
+    pub(super) fn last_read(&self) -> u64 {
+        self.last_read
+    }
+
+    pub(super) fn last_given(&self) -> u64 {
+        self.last_given
+    }
+}
+
+/// The lines of all segments. After an error it can be asked again, and has lost none.
+struct Lines {
+    layout: Arc<Layout>,
+    segment: u64,
+    reader: Option<SegmentReader>,
+}
+
+impl Lines {
+    fn next(
+        &mut self,
+        end: Position,
+        read: fn(&mut SegmentReader) -> io::Result<Option<Line>>,
+    ) -> io::Result<Option<Line>> {
+        while self.segment <= end.segment {
+            if self.reader.is_none() {
+                let start = Position::start_of(self.segment);
+                self.reader = match SegmentReader::open(&self.layout.journal, start) {
+                    // All of it was confirmed, and it has aged out.
+                    Err(error) if error.kind() == ErrorKind::NotFound => None,
+                    other => Some(other?),
+                };
+            }
+            let is_last = self.segment == end.segment;
+            if let Some(reader) = &mut self.reader {
+                reader.stop_at(if is_last { end.offset } else { u64::MAX });
+                if let Some(line) = read(reader)? {
+                    return Ok(Some(line));
+                }
+            }
+            if is_last {
+                break;
+            }
+            let segments = journal::segments(&self.layout.journal)?;
+            let later = segments.into_iter().find(|&first| first > self.segment);
+            self.segment = later.map_or(end.segment, |first| first.min(end.segment));
+            self.reader = None;
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,67 @@
+//! The end of the journal up to which followers may read.
+//!
+//! It costs the committer one lock for each group, and a wake-up only if a follower has run dry.
+
+use std::sync::{Condvar, Mutex, PoisonError};
+use std::time::Duration;
+
+use super::lock;
+use crate::store::journal::Position;
+
+/// A follower that was woken lets this much gather, so a storm of commits wakes it seldom.
+const GATHERING: Duration = Duration::from_millis(5);
+
+pub(in crate::store) struct Published {
+    state: Mutex<State>,
+    moved: Condvar,
+}
+
+struct State {
+    end: Position,
+    awaited: bool,
+}
+
+impl Published {
+    pub(in crate::store) fn new(end: Position) -> Self {
+        Self {
+            state: Mutex::new(State {
+                end,
+                awaited: false,
+            }),
+            moved: Condvar::new(),
+        }
+    }
+
+    /// Every request before `end` must be in place, or have its reversal before `end` too.
+    pub(in crate::store) fn advance(&self, end: Position) {
+        let mut state = lock(&self.state);
+        let wakes = state.end != end && std::mem::take(&mut state.awaited);
+        state.end = end;
+        drop(state);
+        if wakes {
+            self.moved.notify_all();
+        }
+    }
+
+    pub(super) fn end(&self) -> Position {
+        lock(&self.state).end
+    }
+
+    /// The end, once there is an event after `seq` or `timeout` has passed.
+    pub(super) fn wait_beyond(&self, seq: u64, timeout: Duration) -> Position {
+        let is_dry = |state: &mut State| {
+            let is_dry = state.end.seq <= seq + 1;
+            state.awaited |= is_dry;
+            is_dry
+        };
+        let waited = self
+            .moved
+            .wait_timeout_while(lock(&self.state), timeout, is_dry);
+        let (state, wait) = waited.unwrap_or_else(PoisonError::into_inner);
+        drop(state);
+        if !wait.timed_out() {
+            std::thread::sleep(GATHERING.min(timeout));
+        }
+        self.end()
+    }
+}

@@ -1,0 +1,125 @@
+//! Removes journal segments by age, but none that recovery, a follower or a resumable upload
+//! that is being finished may still read.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{RecvTimeoutError, Sender, bounded};
+use serde::Deserialize;
+
+use super::{Names, Published, cursor, lock};
+use crate::store::commit::{Committer, Message, between_groups};
+use crate::store::journal::{self, Position, segment_name};
+use crate::store::layout::Layout;
+use crate::store::{Store, checkpoint};
+
+/// Its thread ends when it is dropped.
+pub(in crate::store) struct Retention(Option<(Sender<()>, JoinHandle<()>)>);
+
+impl Retention {
+    pub(in crate::store) fn start(store: &Store, age: Duration) -> io::Result<Self> {
+        let mut pruner = Pruner {
+            layout: Arc::clone(&store.layout),
+            commits: store.commits.clone(),
+            published: Arc::clone(&store.published),
+            followers: Arc::clone(&store.followers),
+            age,
+            newest: None,
+        };
+        let interval = (age / 4).clamp(Duration::from_millis(100), Duration::from_secs(60));
+        let (running, stopped) = bounded(0);
+        let run = move || {
+            while stopped.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) {
+                if let Err(error) = pruner.close_newest().and(pruner.remove_old()) {
+                    tracing::warn!("cannot drop old journal segments: {error}");
+                }
+            }
+        };
+        let thread = std::thread::Builder::new().name("forebay-prune".into());
+        Ok(Self(Some((running, thread.spawn(run)?))))
+    }
+}
+
+impl Drop for Retention {
+    fn drop(&mut self) {
+        if let Some((running, thread)) = self.0.take() {
+            drop(running);
+            let _ = thread.join();
+        }
+    }
+}
+
+struct Pruner {
+    layout: Arc<Layout>,
+    commits: Sender<Message>,
+    published: Arc<Published>,
+    followers: Names,
+    age: Duration,
+    /// The segment that is being written, and when it was first seen to have a line.
+    newest: Option<(u64, Instant)>,
+}
+
+impl Pruner {
+    /// A segment that fills slowly or not at all has to end before it can age out.
+    fn close_newest(&mut self) -> io::Result<()> {
+        let end = self.published.end();
+        if end.offset == 0 {
+            return Ok(());
+        }
+        let seen = self.newest.filter(|(segment, _)| *segment == end.segment);
+        let (_, since) = *self
+            .newest
+            .insert(seen.unwrap_or((end.segment, Instant::now())));
+        if since.elapsed() >= self.age || self.is_old(end.segment)? {
+            between_groups(&self.commits, Committer::start_segment)?;
+        }
+        Ok(())
+    }
+
+    fn remove_old(&self) -> io::Result<()> {
+        // Before the notes: a line whose note comes later lies beyond this checkpoint.
+        let Some(checkpoint) = checkpoint::read(&self.layout)? else {
+            return Ok(());
+        };
+        let _no_new_follower = lock(&self.followers);
+        let first_needed = cursor::slowest(&self.layout)?
+            .saturating_add(1)
+            .min(checkpoint.segment)
+            .min(self.first_noted()?);
+        for pair in journal::segments(&self.layout.journal)?.windows(2) {
+            if pair[1] > first_needed || !self.is_old(pair[0])? {
+                break;
+            }
+            self.layout.journal.remove(segment_name(pair[0]))?;
+        }
+        Ok(())
+    }
+
+    /// The oldest segment that a note in `resumable/finishing/` would be looked up in.
+    fn first_noted(&self) -> io::Result<u64> {
+        #[derive(Deserialize)]
+        struct Note {
+            after: Position,
+        }
+        let notes = self.layout.resumable.area("finishing")?;
+        notes.names()?.iter().try_fold(u64::MAX, |first, name| {
+            let segment = |json: Vec<u8>| {
+                serde_json::from_slice(&json).map_or(0, |note: Note| note.after.segment)
+            };
+            let note = notes.read(&name.to_string_lossy())?;
+            Ok(note.map_or(first, segment).min(first))
+        })
+    }
+
+    fn is_old(&self, segment: u64) -> io::Result<bool> {
+        let file = match self.layout.journal.open_to_read(&segment_name(segment)) {
+            // The operator has archived it.
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(true),
+            other => other?,
+        };
+        let written = file.as_std().metadata()?.modified()?;
+        Ok(written.elapsed().is_ok_and(|idle| idle >= self.age))
+    }
+}
