@@ -22,6 +22,7 @@ debian=(
 python=(
     requests
     tuspy
+    standardwebhooks
 )
 # npm's packages are in tests/system/package.json.
 
@@ -51,6 +52,8 @@ if ! cmp -s tests/system/package.json "$tools/installed.json"; then
     npm install --prefix "$tools" --silent --no-audit --no-fund --no-package-lock
     cp tests/system/package.json "$tools/installed.json"
 fi
+# An S3 server that checks signatures, and keeps its objects when it is killed.
+[[ -x $tools/bin/s3s-fs ]] || cargo install --quiet --debug --locked --root "$tools" --features binary s3s-fs@0.14.1
 
-export PATH=$tools/venv/bin:$PATH:/usr/sbin:/sbin NODE_PATH=$tools/node_modules
+export PATH=$tools/venv/bin:$tools/bin:$PATH:/usr/sbin:/sbin NODE_PATH=$tools/node_modules
 exec cargo test --package forebay-tests --test system -- "$@"

@@ -8,9 +8,10 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use clap::{Args, ValueEnum};
 use forebay_engine::form::{Limits, OnReject};
-use forebay_engine::{Backend, Builder, Checksum, NameTemplate, RawPath, Server, Tls};
+use forebay_engine::{Backend, Builder, Checksum, RawPath, Server, Tls};
 
 use crate::access::AccessFlags;
+use crate::follow::{FollowFlags, Template};
 use crate::origins::{BaseUrl, parse_origin};
 use crate::{log, units};
 
@@ -62,7 +63,7 @@ pub(crate) struct Flags {
         default_value = "{date}/{time}/{id}-{name}",
         help_heading = "Uploads"
     )]
-    name_template: NameTemplate,
+    pub(crate) name_template: Template,
     /// Checksums for each file's receipt: crc32c, md5, sha1, sha256, sha512
     #[arg(
         long,
@@ -114,6 +115,8 @@ pub(crate) struct Flags {
     pub(crate) access: AccessFlags,
     #[command(flatten, next_help_heading = "TLS, browsers and proxies")]
     pub(crate) web: WebFlags,
+    #[command(flatten, next_help_heading = "Handing uploads on")]
+    pub(crate) follow: FollowFlags,
 }
 
 #[derive(Args)]
@@ -225,7 +228,8 @@ impl Flags {
             Raw::Splice => RawPath::Splice,
             Raw::Buffers => RawPath::Buffers,
         })
-        .name_template(self.name_template.clone())
+        .name_template(self.name_template.parsed.clone())
+        .spool(self.follow.spool)
         .checksums(self.checksum.iter().copied())
         .inflate(self.inflate)
         .resumable_expiry(self.resumable_expiry)
@@ -244,6 +248,9 @@ impl Flags {
                 .files_url(url.join("/files/"))
                 .resumable_url(url.join(crate::routes::RESUMABLE));
         }
+        if let Some(age) = self.follow.journal_retention {
+            builder = builder.journal_retention(age);
+        }
         if let Some(workers) = self.workers {
             builder = builder.workers(workers.get());
         }
@@ -255,6 +262,10 @@ impl Flags {
             Io::Uring => builder.backend(Backend::Uring),
             Io::Portable => builder.backend(Backend::Portable),
         })
+    }
+
+    pub(crate) fn largest_file(&self) -> u64 {
+        self.limits.max_file_size
     }
 
     fn form_limits(&self) -> anyhow::Result<Limits> {

@@ -4,6 +4,7 @@ mod access;
 mod banner;
 mod config;
 mod flags;
+mod follow;
 mod log;
 mod metrics;
 mod origins;

@@ -4,9 +4,15 @@ use std::fmt::{Display, Write};
 
 use forebay_engine::{Reply, Stats};
 
+use crate::follow::Followers;
 use crate::tally::{BOUNDS_MICROS, Histogram, Tally};
 
-pub(crate) fn render(stats: &Stats, tally: &Tally, dropped_lines: u64) -> Reply {
+pub(crate) fn render(
+    stats: &Stats,
+    tally: &Tally,
+    dropped_lines: u64,
+    followers: Option<&Followers>,
+) -> Reply {
     let mut out = Exposition::default();
     let requests = tally
         .requests()
@@ -86,17 +92,20 @@ pub(crate) fn render(stats: &Stats, tally: &Tally, dropped_lines: u64) -> Reply 
     );
     out.gauge("connections", "Open connections.", stats.connections);
     out.gauge("uploads_in_flight", "Uploads in progress.", stats.uploads);
+    if let Some(followers) = followers {
+        followers.measure(&mut out);
+    }
     Reply::new(200)
         .header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
         .bytes(out.0)
 }
 
 #[derive(Default)]
-struct Exposition(String);
+pub(crate) struct Exposition(String);
 
 impl Exposition {
     /// A sample is what follows the family's name, and its value.
-    fn family(
+    pub(crate) fn family(
         &mut self,
         name: &str,
         kind: &str,
@@ -112,11 +121,11 @@ impl Exposition {
         }
     }
 
-    fn counter(&mut self, name: &str, help: &str, value: u64) {
+    pub(crate) fn counter(&mut self, name: &str, help: &str, value: u64) {
         self.family(name, "counter", help, [("", value)]);
     }
 
-    fn gauge(&mut self, name: &str, help: &str, value: u64) {
+    pub(crate) fn gauge(&mut self, name: &str, help: &str, value: u64) {
         self.family(name, "gauge", help, [("", value)]);
     }
 

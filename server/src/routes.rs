@@ -2,11 +2,13 @@
 //! right that takes. All of it is decided from the head, before any of the body is asked for.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use forebay_engine::{Action, Handler, Outcome, Problem, Record, Reply, Request, StorePath};
 use serde_json::json;
 
 use crate::access::{Access, Grant, Right, TicketLimit, missing_right};
+use crate::follow::{Followers, Hold, Late, Place, Spool};
 use crate::log::Log;
 use crate::metrics;
 use crate::origins::Origins;
@@ -14,6 +16,10 @@ use crate::page::Page;
 use crate::tally::Tally;
 
 pub(crate) const RESUMABLE: &str = "/resumable/";
+/// With a spool, a longer folder could crowd the id out of a posted file's path.
+const MAX_SPOOL_FOLDER: usize = 400;
+/// A smaller body costs less than asking the bucket twice.
+const WORTH_ASKING: u64 = 256 << 10;
 const FILE_METHODS: &str = "GET, HEAD, POST, PUT, DELETE, OPTIONS";
 
 pub(crate) struct Routes {
@@ -24,16 +30,23 @@ pub(crate) struct Routes {
     pub(crate) log: Log,
     /// The store's `files/` folder, unless uploads are discarded.
     pub(crate) files: Option<PathBuf>,
+    pub(crate) followers: Option<Late>,
+}
+
+#[derive(Default)]
+pub(crate) struct Visit {
+    limit: TicketLimit,
+    /// With a spool, the path of a PUT that may only create, and from its body's end the hold on it.
+    creates: Option<StorePath>,
+    hold: Option<Hold>,
+    /// With a spool, the path of a download whose file was here a moment ago.
+    downloads: Option<StorePath>,
 }
 
 impl Handler for Routes {
-    type State = TicketLimit;
+    type State = Visit;
 
-    async fn request(
-        &self,
-        request: &mut Request,
-        limit: &mut TicketLimit,
-    ) -> Result<Action, Problem> {
+    async fn request(&self, request: &mut Request, visit: &mut Visit) -> Result<Action, Problem> {
         if self.access.is_open() {
             self.origins.refuse_foreign(request)?;
         }
@@ -43,40 +56,57 @@ impl Handler for Routes {
         let path = request.path();
         if let Some(id) = path.strip_prefix(RESUMABLE) {
             let id = id.to_owned();
-            return self.on_resumable(request, &id, limit).await;
+            return self.on_resumable(request, &id, &mut visit.limit).await;
         }
         let Some(rest) = path
             .strip_prefix("/files/")
             .or((path == "/files").then_some(""))
         else {
-            return self.about_the_server(request).map(Action::reply);
+            return self.about_the_server(request).await.map(Action::reply);
         };
         if request.method() == "OPTIONS" {
             return Ok(options(request, FILE_METHODS));
         }
         let grant = self.access.identify(request)?;
-        let action = self.on_files(request, rest, &grant)?;
+        let action = self.on_files(request, rest, &grant, visit).await?;
         if speaks_tus(request) {
             request.set_scope(grant.scope());
         }
-        *limit = grant.impose(request)?;
+        visit.limit = grant.impose(request)?;
         Ok(action)
+    }
+
+    async fn body_end(&self, request: &Request, visit: &mut Visit) -> Result<(), Problem> {
+        if let Some(path) = &visit.creates
+            && let Some(spool) = self.spool().await
+        {
+            visit.hold = Some(spool.hold(path).await);
+            refuse_if_shipped(request, spool, path).await?;
+        }
+        Ok(())
     }
 
     async fn complete(
         &self,
         request: &Request,
-        _: &mut TicketLimit,
+        _: &mut Visit,
         outcome: Outcome,
     ) -> Result<Reply, Problem> {
         Ok(self.origins.share(request, outcome.into_reply()))
     }
 
-    async fn error(&self, request: &Request, limit: &mut TicketLimit, problem: Problem) -> Reply {
+    async fn error(&self, request: &Request, visit: &mut Visit, mut problem: Problem) -> Reply {
+        if let Some(path) = visit.downloads.as_ref().filter(|_| problem.status() == 404) {
+            match self.shipped_file(request, path).await {
+                Ok(Some(reply)) => return self.origins.share(request, reply),
+                Ok(None) => {}
+                Err(other) => problem = other,
+            }
+        }
         let problem = match problem.code() {
             // The file came to be while the body of a client that may only create was on its way.
             "already_exists" if request.method() == "PUT" => cannot_replace(),
-            _ => limit.explain(problem),
+            _ => visit.limit.explain(problem),
         };
         self.origins.share(request, problem.into_reply())
     }
@@ -88,7 +118,15 @@ impl Handler for Routes {
 }
 
 impl Routes {
-    fn about_the_server(&self, request: &Request) -> Result<Reply, Problem> {
+    async fn followers(&self) -> Option<&Followers> {
+        Some(self.followers.as_ref()?.wait().await)
+    }
+
+    async fn spool(&self) -> Option<&Arc<Spool>> {
+        self.followers().await?.spool.as_ref()
+    }
+
+    async fn about_the_server(&self, request: &Request) -> Result<Reply, Problem> {
         let method = request.method();
         match request.path() {
             "/" | "/healthz" | "/metrics" if !matches!(method, "GET" | "HEAD") => {
@@ -107,6 +145,7 @@ impl Routes {
                     &request.server_stats(),
                     &self.tally,
                     self.log.dropped(),
+                    self.followers().await,
                 ))
             }
             _ => Err(Problem::new(
@@ -118,7 +157,13 @@ impl Routes {
     }
 
     /// `rest` is the URL's path after `/files/`.
-    fn on_files(&self, request: &Request, rest: &str, grant: &Grant) -> Result<Action, Problem> {
+    async fn on_files(
+        &self,
+        request: &Request,
+        rest: &str,
+        grant: &Grant,
+        visit: &mut Visit,
+    ) -> Result<Action, Problem> {
         let names_folder = rest.is_empty() || rest.ends_with('/');
         let file = |right| {
             let path = StorePath::from_url(rest)?;
@@ -128,7 +173,15 @@ impl Routes {
             "POST" => {
                 let wanted = (!rest.is_empty())
                     .then(|| StorePath::from_url(rest.strip_suffix('/').unwrap_or(rest)));
-                Ok(match grant.folder(wanted.transpose()?)? {
+                let folder = grant.folder(wanted.transpose()?)?;
+                let len = folder.as_ref().map_or(0, |folder| folder.as_str().len());
+                if len > MAX_SPOOL_FOLDER && self.spool().await.is_some() {
+                    let detail = format!(
+                        "with --spool, a POST's folder has at most {MAX_SPOOL_FOLDER} bytes"
+                    );
+                    return Err(Problem::new(400, "invalid_path", detail));
+                }
+                Ok(match folder {
                     folder if speaks_tus(request) => Action::create_resumable(folder),
                     folder => folder.map_or_else(Action::receive, Action::receive_in),
                 })
@@ -143,9 +196,25 @@ impl Routes {
                 "invalid_path",
                 "a PUT needs the file's name in its URL, as in /files/clip.mp4",
             )),
-            "PUT" => self.put(request, StorePath::from_url(rest)?, grant),
-            "GET" | "HEAD" => file(Right::Read).map(Action::download),
-            "DELETE" => file(Right::Delete).map(Action::delete),
+            "PUT" => {
+                self.put(request, StorePath::from_url(rest)?, grant, visit)
+                    .await
+            }
+            "GET" | "HEAD" => {
+                let path = file(Right::Read)?;
+                if let Some(reply) = self.shipped_file(request, &path).await? {
+                    return Ok(Action::reply(reply));
+                }
+                visit.downloads = self.spool().await.map(|_| path.clone());
+                Ok(Action::download(path))
+            }
+            "DELETE" => {
+                let path = file(Right::Delete)?;
+                if self.spool().await.is_some() && !self.exists(&path).await? {
+                    return Err(no_file(&path));
+                }
+                Ok(Action::delete(path))
+            }
             method => Err(not_allowed(method, FILE_METHODS)),
         }
     }
@@ -174,29 +243,96 @@ impl Routes {
     }
 
     /// A PUT creates or replaces, and only a client with just one of those rights costs a look.
-    fn put(&self, request: &Request, path: StorePath, grant: &Grant) -> Result<Action, Problem> {
-        let exists = || {
-            let look = |files: &PathBuf| {
-                files
-                    .join(&path)
-                    .symlink_metadata()
-                    .is_ok_and(|found| found.is_file())
-            };
-            self.files.as_ref().is_some_and(look)
-        };
-        if grant.has(Right::Replace) {
+    async fn put(
+        &self,
+        request: &Request,
+        path: StorePath,
+        grant: &Grant,
+        visit: &mut Visit,
+    ) -> Result<Action, Problem> {
+        let (may_replace, condition) = (grant.has(Right::Replace), request.header("if-none-match"));
+        if may_replace {
             grant.check(Right::Replace, &path)?;
-            if !grant.has(Right::Create) && !exists() {
+            if !grant.has(Right::Create) && !self.exists(&path).await? {
                 grant.check(Right::Create, &path)?;
             }
-            return Ok(Action::put(path));
+        } else {
+            grant.check(Right::Create, &path)?;
+            if condition.is_none() && self.is_here(&path) {
+                return Err(cannot_replace());
+            }
         }
-        grant.check(Right::Create, &path)?;
-        if request.header("if-none-match").is_none() && exists() {
-            return Err(cannot_replace());
+        if (!may_replace || condition == Some("*"))
+            && let Some(spool) = self.spool().await
+        {
+            if request.header("expect").is_some()
+                || request
+                    .content_length()
+                    .is_none_or(|len| len > WORTH_ASKING)
+            {
+                refuse_if_shipped(request, spool, &path).await?;
+            }
+            visit.creates = Some(path.clone());
         }
-        Ok(Action::create(path))
+        Ok(match may_replace {
+            true => Action::put(path),
+            false => Action::create(path),
+        })
     }
+
+    fn is_here(&self, path: &StorePath) -> bool {
+        let look = |files: &PathBuf| {
+            files
+                .join(path)
+                .symlink_metadata()
+                .is_ok_and(|found| found.is_file())
+        };
+        self.files.as_ref().is_some_and(look)
+    }
+
+    async fn exists(&self, path: &StorePath) -> Result<bool, Problem> {
+        Ok(match self.spool().await {
+            Some(spool) => !matches!(spool.locate(path).await?, Place::Nowhere),
+            None => self.is_here(path),
+        })
+    }
+
+    /// The reply to a download, unless it is the engine's to give.
+    async fn shipped_file(
+        &self,
+        request: &Request,
+        path: &StorePath,
+    ) -> Result<Option<Reply>, Problem> {
+        let Some(spool) = self.spool().await else {
+            return Ok(None);
+        };
+        match spool.locate(path).await? {
+            Place::Here => Ok(None),
+            Place::Bucket(object) => spool.download(request, path, object).await.map(Some),
+            Place::Nowhere => Err(no_file(path)),
+        }
+    }
+}
+
+/// A file that is still here is for the commit to find.
+async fn refuse_if_shipped(
+    request: &Request,
+    spool: &Spool,
+    path: &StorePath,
+) -> Result<(), Problem> {
+    match (spool.locate(path).await?, request.header("if-none-match")) {
+        (Place::Bucket(_), Some("*")) => Err(Problem::new(
+            412,
+            "precondition_failed",
+            format!("a file exists at {path:?} already, and the request has If-None-Match: *"),
+        )),
+        (Place::Bucket(_), _) => Err(cannot_replace()),
+        _ => Ok(()),
+    }
+}
+
+fn no_file(path: &StorePath) -> Problem {
+    Problem::new(404, "not_found", format!("there is no file at {path:?}"))
 }
 
 fn speaks_tus(request: &Request) -> bool {

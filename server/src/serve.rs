@@ -12,6 +12,7 @@ use signal_hook::iterator::Signals;
 use crate::access::Access;
 use crate::banner::Banner;
 use crate::flags::Flags;
+use crate::follow::Plan;
 use crate::log::Log;
 use crate::origins::Origins;
 use crate::page::Page;
@@ -41,6 +42,7 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
         Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ]).context("cannot catch signals")?;
     let access = Access::new(&flags.access, flags.listen, &mut notices)?;
     let tls = flags.web.tls()?;
+    let plan = Plan::new(flags)?;
     let banner = Banner::new(flags, &access, tls.is_some(), notices);
     let workers = flags
         .workers
@@ -51,6 +53,7 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
         tally: Tally::new(workers.unwrap_or(NonZeroUsize::MIN)),
         log: log.clone(),
         files: (!flags.discard).then(|| flags.dir.join("files")),
+        followers: plan.as_ref().map(|plan| plan.followers.clone()),
         access,
     };
     let mut builder = flags.builder()?;
@@ -58,13 +61,18 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
         builder = builder.tls(tls.clone());
     }
     let server = builder.start(routes)?;
+    let followers = plan
+        .map(|plan| plan.start(&server, &flags.dir))
+        .transpose()?;
     banner.print(&server);
     let (stopper, grace) = (server.stopper(), flags.shutdown_grace);
     std::thread::Builder::new()
         .name("forebay-signals".into())
         .spawn(move || pass_on(signals, &stopper, grace, tls.as_ref()))
         .context("cannot start a thread")?;
-    Ok(server.wait()?)
+    let ended = server.wait();
+    followers.map_or(Ok(()), |followers| followers.stop())?;
+    Ok(ended?)
 }
 
 fn pass_on(mut signals: Signals, stopper: &Stopper, mut grace: Duration, tls: Option<&Tls>) {

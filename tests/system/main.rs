@@ -10,6 +10,7 @@ mod installing;
 mod live_video;
 mod page;
 mod programs;
+mod shipping;
 mod tus_clients;
 mod volume;
 

@@ -1,0 +1,52 @@
+//! The HTTP client of the webhook and the shipper. It follows no redirect, since that would take
+//! signed data where the operator did not send it.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use reqwest::{Certificate, Client, Url, redirect};
+
+/// The errors leave out the URL, which may hold a secret.
+pub(super) fn parse_url(bytes: &[u8]) -> anyhow::Result<Url> {
+    let url = Url::parse(std::str::from_utf8(bytes)?)?;
+    ensure!(
+        matches!(url.scheme(), "http" | "https"),
+        "it must begin with http:// or https://"
+    );
+    Ok(url)
+}
+
+/// A client for `target`, or for AWS itself. It trusts `roots` besides the system's.
+pub(super) fn build(target: Option<&Url>, roots: Vec<Certificate>) -> anyhow::Result<Client> {
+    // Deprecated for lacking post-quantum key exchange; the alternative is a far heavier build.
+    #[allow(deprecated)]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let builder = || {
+        let builder = Client::builder()
+            .user_agent(concat!("forebay/", env!("CARGO_PKG_VERSION")))
+            .redirect(redirect::Policy::none())
+            .connect_timeout(Duration::from_secs(5))
+            .http1_only();
+        match target.is_some_and(is_loopback) {
+            true => builder.no_proxy(),
+            false => builder,
+        }
+    };
+    match builder().tls_certs_merge(roots).build() {
+        // A small container has no root certificates, and plain HTTP needs none.
+        Err(_) if target.is_some_and(|url| url.scheme() == "http") => {
+            builder().tls_certs_only([]).build()
+        }
+        other => other,
+    }
+    .context("cannot make an HTTP client")
+}
+
+fn is_loopback(url: &Url) -> bool {
+    let host = url.host_str().unwrap_or_default();
+    match host.trim_matches(['[', ']']).parse::<IpAddr>() {
+        Ok(address) => address.to_canonical().is_loopback(),
+        Err(_) => host == "localhost" || host.ends_with(".localhost"),
+    }
+}

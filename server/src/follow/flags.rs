@@ -1,0 +1,109 @@
+//! The flags that hand uploads on, and the combinations of them that cannot work.
+
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use clap::Args;
+use forebay_engine::{NameTemplate, TemplateError};
+
+use super::Plan;
+use super::ship::{Bucket, MAX_OBJECT};
+use super::webhook::Endpoint;
+use crate::flags::Flags;
+use crate::secret::Secret;
+use crate::units;
+
+#[derive(Args)]
+pub(crate) struct FollowFlags {
+    /// POST each journal event to this URL, in order and at least once
+    #[arg(long, value_name = "URL")]
+    webhook: Option<Secret>,
+    /// Sign webhooks by the Standard Webhooks scheme; whsec_ and 24 or more bytes in base64
+    #[arg(long, value_name = "SECRET")]
+    webhook_secret: Option<Secret>,
+    /// Read --webhook-secret from a file
+    #[arg(long, value_name = "FILE")]
+    webhook_secret_file: Option<PathBuf>,
+    /// How long the application may take to answer a webhook
+    #[arg(long, value_name = "TIME", default_value = "15s", value_parser = units::positive_time)]
+    webhook_timeout: Duration,
+    /// How often the application must refuse an event before it is set aside
+    #[arg(long, value_name = "N", default_value = "8")]
+    webhook_refusals: NonZeroU32,
+    /// Copy files and receipts to an S3 bucket, as the AWS_* variables describe it
+    #[arg(long, value_name = "s3://BUCKET/PREFIX")]
+    ship: Option<Secret>,
+    /// Free each file's local copy once it is shipped, and serve it from the bucket
+    #[arg(long)]
+    pub(crate) spool: bool,
+    /// Drop journal segments older than this, once every follower has passed them [default: never]
+    #[arg(long, value_name = "TIME", value_parser = units::positive_time)]
+    pub(crate) journal_retention: Option<Duration>,
+}
+
+impl Plan {
+    /// `None` if nothing is to follow the journal.
+    pub(crate) fn new(all: &Flags) -> anyhow::Result<Option<Self>> {
+        let flags = &all.follow;
+        let (secret, file) = (&flags.webhook_secret, &flags.webhook_secret_file);
+        let secret = Secret::resolve("webhook-secret", secret, file)?;
+        ensure!(
+            secret.is_none() || flags.webhook.is_some(),
+            "--webhook-secret needs --webhook"
+        );
+        ensure!(!flags.spool || flags.ship.is_some(), "--spool needs --ship");
+        if flags.webhook.is_none() && flags.ship.is_none() {
+            return Ok(None);
+        }
+        ensure!(
+            !all.discard,
+            "--discard keeps no journal, so --webhook and --ship have nothing to follow"
+        );
+        ensure!(
+            !flags.spool || all.name_template.is_unique,
+            "with --spool, --name-template needs {{id}} in its first {ID_WITHIN} bytes, before any of \
+             {{name}} {{stem}} {{ext}} {{path}} {{field}}; a posted file could otherwise replace a shipped one"
+        );
+        ensure!(
+            flags.ship.is_none() || all.largest_file() <= MAX_OBJECT,
+            "with --ship, --max-file-size can be at most 50000GiB, which is S3's 10,000 parts of 5 GiB"
+        );
+        let endpoint = flags
+            .webhook
+            .as_ref()
+            .map(|url| Endpoint::new(url, secret, flags.webhook_timeout, flags.webhook_refusals));
+        let bucket = flags.ship.as_ref().map(|url| Bucket::new(url.bytes()));
+        Ok(Some(Self {
+            endpoint: endpoint.transpose()?,
+            bucket: bucket.transpose().context("--ship cannot be used")?,
+            spool: flags.spool,
+            followers: Default::default(),
+        }))
+    }
+}
+
+/// Paths that are too long get shortened, and an id that comes late could be what goes.
+const ID_WITHIN: usize = 64;
+
+#[derive(Clone)]
+pub(crate) struct Template {
+    pub(crate) parsed: NameTemplate,
+    /// Whether no two requests can get the same path from it.
+    is_unique: bool,
+}
+
+impl FromStr for Template {
+    type Err = TemplateError;
+
+    fn from_str(text: &str) -> Result<Self, TemplateError> {
+        let is_unique = text.split_once("{id}").is_some_and(|(before, _)| {
+            let clients = ["{name}", "{stem}", "{ext}", "{path}", "{field}"];
+            before.len() < ID_WITHIN && !clients.iter().any(|word| before.contains(word))
+        });
+        let parsed = text.parse()?;
+        Ok(Self { parsed, is_unique })
+    }
+}

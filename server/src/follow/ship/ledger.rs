@@ -1,0 +1,91 @@
+//! The files that could not be shipped, as their receipts name them.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use forebay_engine::{Receipt, StorePath};
+use serde::{Deserialize, Serialize};
+
+use crate::follow::track::json;
+
+const MAX_REMEMBERED_FILES: usize = 16_384;
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Reason {
+    /// A later event replaced or deleted it first.
+    Superseded,
+    /// It was moved out of `files/`.
+    Missing,
+    /// It no longer has the size in its receipt.
+    Changed,
+}
+
+impl Reason {
+    pub(super) const NAMES: [&str; 3] = ["superseded", "missing", "changed"];
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(in crate::follow) struct Unshipped {
+    pub(in crate::follow) path: StorePath,
+    pub(super) reason: Reason,
+}
+
+/// The journal's line, with `unshipped` if there are such files.
+pub(in crate::follow) fn marked_receipt(event: &Receipt, unshipped: &[Unshipped]) -> Bytes {
+    #[derive(Serialize)]
+    struct Marked<'a> {
+        #[serde(flatten)]
+        event: &'a Receipt,
+        #[serde(skip_serializing_if = "<[_]>::is_empty")]
+        unshipped: &'a [Unshipped],
+    }
+    json(&Marked { event, unshipped }).into()
+}
+
+pub(super) fn read_marks(receipt: &[u8]) -> Option<Vec<Unshipped>> {
+    #[derive(Deserialize)]
+    struct Marks {
+        #[serde(default)]
+        unshipped: Vec<Unshipped>,
+    }
+    let marks = serde_json::from_slice(receipt).ok();
+    marks.map(|marks: Marks| marks.unshipped)
+}
+
+/// Remembers the latest marks, which spares other followers a request for each receipt.
+pub(super) struct Ledger {
+    /// Of this event and those before it, only the bucket knows.
+    forgotten: u64,
+    marks: BTreeMap<u64, Vec<Unshipped>>,
+    files: usize,
+}
+
+impl Ledger {
+    pub(super) fn after(seq: u64) -> Self {
+        Self {
+            forgotten: seq,
+            marks: BTreeMap::new(),
+            files: 0,
+        }
+    }
+
+    pub(super) fn record(&mut self, seq: u64, unshipped: Vec<Unshipped>) {
+        if unshipped.is_empty() {
+            return;
+        }
+        self.files += unshipped.len();
+        self.marks.insert(seq, unshipped);
+        while self.files > MAX_REMEMBERED_FILES
+            && let Some((oldest, unshipped)) = self.marks.pop_first()
+        {
+            self.files -= unshipped.len();
+            self.forgotten = self.forgotten.max(oldest);
+        }
+    }
+
+    /// For an event that has been shipped.
+    pub(super) fn recall(&self, seq: u64) -> Option<Vec<Unshipped>> {
+        (seq > self.forgotten).then(|| self.marks.get(&seq).cloned().unwrap_or_default())
+    }
+}

@@ -1,0 +1,83 @@
+//! A multipart upload's note, `state/ship-uploads/SEQ.N`, by which a later attempt or a later
+//! process resumes or aborts it. A line of JSON names the upload, and one follows for each part.
+//! A part whose line is lost is only sent again. All of this blocks.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use crate::follow::track::json;
+
+#[derive(Clone)]
+pub(super) struct Note(PathBuf);
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Begun {
+    /// The request whose file it is. After a power cut with sync off, another may have its number.
+    pub(super) request: String,
+    pub(super) key: String,
+    pub(super) upload: String,
+    pub(super) part_len: u64,
+    /// What the store answered for each part that it has.
+    #[serde(skip)]
+    pub(super) parts: BTreeMap<usize, String>,
+}
+
+impl Note {
+    pub(super) fn of(folder: &Path, seq: u64, index: usize) -> Self {
+        Self(folder.join(format!("{seq}.{index}")))
+    }
+
+    /// The notes of events that are not in `to_come`.
+    pub(super) fn strays(folder: &Path, to_come: impl Fn(u64) -> bool) -> io::Result<Vec<Self>> {
+        let mut strays = Vec::new();
+        for entry in fs::read_dir(folder)? {
+            let path = entry?.path();
+            let seq = path
+                .file_stem()
+                .and_then(|stem| stem.to_str()?.parse().ok());
+            if seq.is_some_and(|seq| !to_come(seq)) {
+                strays.push(Self(path));
+            }
+        }
+        Ok(strays)
+    }
+
+    pub(super) fn read(&self) -> io::Result<Option<Begun>> {
+        let bytes = match fs::read(&self.0) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            other => other?,
+        };
+        let mut lines = bytes.split(|&byte| byte == b'\n');
+        let begun = lines
+            .next()
+            .and_then(|line| serde_json::from_slice(line).ok());
+        let parts = lines.filter_map(|line| serde_json::from_slice::<(usize, String)>(line).ok());
+        Ok(begun.map(|begun| Begun {
+            parts: parts.collect(),
+            ..begun
+        }))
+    }
+
+    pub(super) fn begin(&self, begun: &Begun) -> io::Result<()> {
+        let mut file = File::create(&self.0)?;
+        file.write_all(&json(begun))?;
+        file.sync_all()
+    }
+
+    /// Each line brings its own start, so a torn one does not spoil the next.
+    pub(super) fn add_part(&self, index: usize, answer: &str) -> io::Result<()> {
+        let line = [b"\n".to_vec(), json(&(index, answer))].concat();
+        File::options().append(true).open(&self.0)?.write_all(&line)
+    }
+
+    pub(super) fn remove(&self) -> io::Result<()> {
+        match fs::remove_file(&self.0) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            other => other,
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! One follower's way through the journal: its events, its retries and its cursor.
+
+use std::fmt::Display;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use forebay_engine::{Follower, Receipt, Server};
+use tokio::sync::{Semaphore, mpsc, watch};
+
+use super::backoff::Backoff;
+use super::blocking;
+
+/// The cursor's syncs share the disk with uploads.
+const SAVE_INTERVAL: Duration = Duration::from_millis(100);
+const LOG_INTERVAL: Duration = Duration::from_secs(10);
+/// The events that may be done, or under way, while an earlier one is not.
+const WINDOW: usize = 1024;
+/// A receipt takes a place in the window for each this many bytes.
+const PLACE_BYTES: usize = 32 << 10;
+
+pub(super) struct Track {
+    pub(super) name: &'static str,
+    pub(super) follower: Arc<Follower>,
+    /// The last event that is dealt with, as are all before it.
+    done: watch::Sender<u64>,
+    /// The same, once it is on disk.
+    saved: watch::Sender<u64>,
+    failures: AtomicU64,
+    last_logged: Mutex<Option<Instant>>,
+}
+
+impl Track {
+    pub(super) fn new(server: &Server, name: &'static str) -> anyhow::Result<Self> {
+        let follower = server
+            .follow(name)
+            .with_context(|| format!("cannot start the follower {name}"))?;
+        Ok(Self {
+            name,
+            done: watch::Sender::new(follower.confirmed()),
+            saved: watch::Sender::new(follower.confirmed()),
+            follower: Arc::new(follower),
+            failures: AtomicU64::new(0),
+            last_logged: Mutex::default(),
+        })
+    }
+
+    /// Calls one of the follower's blocking methods.
+    pub(super) async fn ask<T: Send + 'static>(
+        &self,
+        question: impl FnOnce(&Follower) -> std::io::Result<T> + Send + 'static,
+    ) -> std::io::Result<T> {
+        let follower = Arc::clone(&self.follower);
+        blocking(move || question(&follower)).await
+    }
+
+    /// The next event, if one comes within `timeout`.
+    pub(super) async fn next(&self, timeout: Duration) -> Option<Receipt> {
+        let next = || self.ask(move |follower| follower.next(timeout));
+        self.persist("read the journal", next).await
+    }
+
+    /// Tries until it succeeds.
+    pub(super) async fn persist<T, E: Display, F: Future<Output = Result<T, E>>>(
+        &self,
+        action: impl Display,
+        mut attempt: impl FnMut() -> F,
+    ) -> T {
+        let mut backoff = Backoff::default();
+        loop {
+            match attempt().await {
+                Ok(value) => return value,
+                Err(error) => self.note_failure(format_args!("cannot {action}: {error:#}")),
+            }
+            backoff.pause().await;
+        }
+    }
+
+    /// Counts every failure, and logs few enough that an outage does not flood the log.
+    pub(super) fn note_failure(&self, what: impl Display) {
+        self.failures.fetch_add(1, Relaxed);
+        if let Ok(mut last) = self.last_logged.lock()
+            && last.is_none_or(|last| last.elapsed() >= LOG_INTERVAL)
+        {
+            *last = Some(Instant::now());
+            tracing::warn!("{}: {what}", self.name);
+        }
+    }
+
+    pub(super) fn failures(&self) -> u64 {
+        self.failures.load(Relaxed)
+    }
+
+    pub(super) fn finish(&self, seq: u64) {
+        self.done.send_replace(seq);
+    }
+
+    /// Waits until no restart can bring the event `seq` back.
+    pub(super) async fn passed(&self, seq: u64) {
+        let _ = self.saved.subscribe().wait_for(|&saved| saved >= seq).await;
+    }
+
+    pub(super) async fn keep_cursor(self: Arc<Self>) {
+        let mut done = self.done.subscribe();
+        // The follower may have finished something before this task first ran.
+        done.mark_changed();
+        while done.changed().await.is_ok() {
+            let seq = *done.borrow_and_update();
+            let save = || self.ask(move |follower| follower.confirm(seq));
+            self.persist("save the cursor", save).await;
+            self.saved.send_replace(seq);
+            tokio::time::sleep(SAVE_INTERVAL).await;
+        }
+    }
+
+    pub(super) fn save_now(&self) {
+        if let Err(error) = self.follower.confirm(*self.done.borrow()) {
+            tracing::warn!("{}: cannot save the cursor: {error}", self.name);
+        }
+    }
+
+    /// Runs a job for each event, many at once, and finishes them in order. `start` is called in
+    /// order too. It returns only if a job dies.
+    pub(super) async fn run_jobs<F>(&self, mut start: impl FnMut(Receipt) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let window = Semaphore::new(WINDOW);
+        let (started, mut jobs) = mpsc::unbounded_channel();
+        let starting = async {
+            loop {
+                let Some(event) = self.next(Duration::from_secs(1)).await else {
+                    continue;
+                };
+                let places = (json(&event).len() / PLACE_BYTES + 1).min(WINDOW);
+                let places = window.acquire_many(places as u32).await;
+                let _ = started.send((event.seq(), tokio::spawn(start(event)), places));
+            }
+        };
+        let finishing = async {
+            while let Some((seq, job, _places)) = jobs.recv().await {
+                match job.await {
+                    Ok(()) => self.finish(seq),
+                    Err(_) => return,
+                }
+            }
+        };
+        tokio::select! {
+            () = starting => {}
+            () = finishing => {}
+        }
+    }
+}
+
+/// For types whose keys are all text, which cannot fail.
+pub(super) fn json(value: &impl serde::Serialize) -> Vec<u8> {
+    serde_json::to_vec(value).unwrap_or_default()
+}

@@ -1,0 +1,219 @@
+//! Posts each event to the application, one at a time and at least once.
+//!
+//! An event is set aside only on evidence that the fault is its own: the application says so by
+//! its status, or takes a later event and then still refuses this one.
+
+mod endpoint;
+mod shelf;
+
+use std::collections::{HashSet, VecDeque};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use bytes::Bytes;
+use forebay_engine::Receipt;
+use serde::Deserialize;
+
+pub(super) use endpoint::Endpoint;
+
+use super::backoff::Backoff;
+use super::blocking;
+use super::ship::{Shipper, marked_receipt};
+use super::track::Track;
+use crate::metrics::Exposition;
+use endpoint::{Blame, Failure};
+use shelf::{REFUSED, REPLAY, Shelf};
+
+const SHELF_INTERVAL: Duration = Duration::from_secs(1);
+/// How far past a refused event another is looked for that the application takes.
+const MAX_AHEAD: usize = 64;
+
+pub(super) struct Webhook {
+    track: Arc<Track>,
+    endpoint: Endpoint,
+    shipper: Option<Arc<Shipper>>,
+    shelf: Arc<Shelf>,
+    set_aside: AtomicU64,
+}
+
+impl Webhook {
+    pub(super) fn new(
+        track: Arc<Track>,
+        endpoint: Endpoint,
+        shipper: Option<Arc<Shipper>>,
+        state: &Path,
+    ) -> anyhow::Result<Arc<Self>> {
+        let shelf = Shelf::open(state).with_context(|| format!("cannot make state/{REFUSED}"))?;
+        Ok(Arc::new(Self {
+            track,
+            endpoint,
+            shipper,
+            set_aside: AtomicU64::new(shelf.count()? as u64),
+            shelf: Arc::new(shelf),
+        }))
+    }
+
+    pub(super) async fn run(self: Arc<Self>) {
+        tokio::join!(self.follow(), self.replay());
+    }
+
+    async fn follow(&self) {
+        let mut ahead = VecDeque::new();
+        loop {
+            let event = match ahead.pop_front() {
+                Some(event) => Some(event),
+                None => self.track.next(Duration::from_secs(1)).await,
+            };
+            if let Some(event) = event {
+                self.deliver(&event, &mut ahead).await;
+                self.track.finish(event.seq());
+            }
+        }
+    }
+
+    async fn deliver(&self, event: &Receipt, ahead: &mut VecDeque<Receipt>) {
+        let body = self.body(event).await;
+        let (mut backoff, mut refusals, mut others_pass) = (Backoff::default(), 0, false);
+        while let Err(Failure { blame, cause }) = self.post(event.id(), &body).await {
+            refusals += u32::from(blame != Blame::Outage);
+            let spent = refusals.checked_sub(self.endpoint.refusals);
+            others_pass = match (blame, spent) {
+                (Blame::Outage, _) | (_, None) => false,
+                (Blame::Unclear, Some(turn)) if !others_pass => {
+                    self.takes_another(event, ahead, turn as usize).await
+                }
+                _ => return self.give_up(event, body, &cause).await,
+            };
+            if !others_pass {
+                backoff.pause().await;
+            }
+        }
+    }
+
+    async fn body(&self, event: &Receipt) -> Bytes {
+        let unshipped = match &self.shipper {
+            Some(shipper) => shipper.outcome(event, &self.track).await,
+            None => None,
+        };
+        marked_receipt(event, &unshipped.unwrap_or_default())
+    }
+
+    async fn post(&self, id: &str, body: &Bytes) -> Result<(), Failure> {
+        self.endpoint.post(id, body).await.inspect_err(|failure| {
+            self.track
+                .note_failure(format_args!("cannot deliver {id}: {}", failure.cause));
+        })
+    }
+
+    /// Tries one later event, the newest first and another each `turn`, and never one that would
+    /// overtake a change to its own path. It is sent again when it is due.
+    async fn takes_another(
+        &self,
+        event: &Receipt,
+        ahead: &mut VecDeque<Receipt>,
+        turn: usize,
+    ) -> bool {
+        while ahead.len() < MAX_AHEAD
+            && let Some(later) = self.track.next(Duration::ZERO).await
+        {
+            ahead.push_back(later);
+        }
+        let mut named: HashSet<_> = event.files().iter().map(|file| file.path()).collect();
+        let mut free = Vec::new();
+        for later in ahead.iter() {
+            let paths = later.files().iter().map(|file| file.path());
+            if paths.fold(true, |is_free, path| named.insert(path) & is_free) {
+                free.push(later);
+            }
+        }
+        // With all of the window on its paths, the choice is to overtake or to block for ever.
+        if free.is_empty() && ahead.len() == MAX_AHEAD {
+            free.extend(ahead.iter());
+        }
+        match free.iter().rev().cycle().nth(turn % MAX_AHEAD) {
+            Some(later) => self.post(later.id(), &self.body(later).await).await.is_ok(),
+            None => false,
+        }
+    }
+
+    async fn give_up(&self, event: &Receipt, body: Bytes, cause: &str) {
+        let name = format!("{:020}-{}.json", event.seq(), event.id());
+        let keep = || {
+            let (name, body) = (name.clone(), body.clone());
+            self.on_shelf(move |shelf| shelf.set_aside(&name, &body))
+        };
+        self.track.persist("set an event aside", keep).await;
+        tracing::error!(
+            "webhook: {cause}, so an event is set aside as state/{REFUSED}/{name}; move it to state/{REPLAY}/ to have it sent again"
+        );
+    }
+
+    /// Runs beside the journal's events, so that a replay needs no quiet moment.
+    async fn replay(&self) {
+        let mut backoff = Backoff::default();
+        loop {
+            let began = Instant::now();
+            match self.replay_all().await {
+                Ok(true) => backoff = Backoff::default(),
+                Ok(false) => backoff.pause().await,
+                Err(error) => {
+                    self.track
+                        .note_failure(format_args!("cannot replay state/{REPLAY}: {error}"));
+                    backoff.pause().await;
+                }
+            }
+            tokio::time::sleep_until((began + SHELF_INTERVAL).into()).await;
+        }
+    }
+
+    /// False if an outage cut it short.
+    async fn replay_all(&self) -> std::io::Result<bool> {
+        #[derive(Deserialize)]
+        struct Saved {
+            id: String,
+        }
+        for name in self.on_shelf(Shelf::replays).await? {
+            let wanted = name.clone();
+            let body = self.on_shelf(move |shelf| shelf.read_replay(&wanted));
+            let body = Bytes::from(body.await.unwrap_or_default());
+            let id = serde_json::from_slice(&body).map(|saved: Saved| saved.id);
+            let refusal = match id {
+                Ok(id) if id.bytes().all(|byte| byte.is_ascii_alphanumeric()) => {
+                    match self.post(&id, &body).await {
+                        Err(failure) if failure.blame == Blame::Outage => return Ok(false),
+                        result => result.err().map(|failure| failure.cause),
+                    }
+                }
+                _ => Some("it cannot be read as an event".into()),
+            };
+            if let Some(cause) = &refusal {
+                tracing::error!("webhook: {name:?} goes back to state/{REFUSED}/: {cause}");
+            }
+            self.on_shelf(move |shelf| shelf.end_replay(&name, refusal.is_none()))
+                .await?;
+        }
+        Ok(true)
+    }
+
+    /// Also counts what is set aside afterwards, since the operator changes that too.
+    async fn on_shelf<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Shelf) -> std::io::Result<T> + Send + 'static,
+    ) -> std::io::Result<T> {
+        let shelf = Arc::clone(&self.shelf);
+        let (value, count) = blocking(move || Ok((work(&shelf)?, shelf.count()?))).await?;
+        self.set_aside.store(count as u64, Relaxed);
+        Ok(value)
+    }
+
+    pub(super) fn measure(&self, out: &mut Exposition) {
+        out.gauge(
+            "webhook_refused_events",
+            "Events that are set aside in state/webhook-refused.",
+            self.set_aside.load(Relaxed),
+        );
+    }
+}

@@ -1,0 +1,111 @@
+//! An application that records the webhooks that it gets, and answers as the test says.
+
+use std::collections::HashMap;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
+
+use forebay_tests::eventually;
+use serde_json::Value;
+
+/// In place of a status.
+pub(super) const HANG_UP: u16 = 0;
+pub(super) const SILENCE: u16 = 1;
+
+#[derive(Clone)]
+pub(super) struct Call {
+    pub(super) target: String,
+    pub(super) headers: HashMap<String, String>,
+    pub(super) event: Value,
+    pub(super) status: u16,
+}
+
+impl Call {
+    pub(super) fn seq(&self) -> u64 {
+        self.event["seq"].as_u64().unwrap()
+    }
+}
+
+struct State {
+    answer: Box<dyn FnMut(u64) -> u16 + Send>,
+    calls: Vec<Call>,
+}
+
+pub(super) struct Application {
+    pub(super) address: SocketAddr,
+    state: Arc<Mutex<State>>,
+}
+
+impl Application {
+    /// `answer` is given each event's `seq`.
+    pub(super) fn start(answer: impl FnMut(u64) -> u16 + Send + 'static) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let application = Self {
+            address: listener.local_addr().unwrap(),
+            state: Arc::new(Mutex::new(State {
+                answer: Box::new(answer),
+                calls: Vec::new(),
+            })),
+        };
+        let state = Arc::clone(&application.state);
+        std::thread::spawn(move || {
+            for stream in listener.incoming().flatten() {
+                let (state, mut stream) = (Arc::clone(&state), BufReader::new(stream));
+                std::thread::spawn(move || while serve(&mut stream, &state).is_some() {});
+            }
+        });
+        application
+    }
+
+    pub(super) fn url(&self) -> String {
+        format!("http://{}/hook", self.address)
+    }
+
+    pub(super) fn answer(&self, answer: impl FnMut(u64) -> u16 + Send + 'static) {
+        self.state.lock().unwrap().answer = Box::new(answer);
+    }
+
+    pub(super) fn calls(&self) -> Vec<Call> {
+        self.state.lock().unwrap().calls.clone()
+    }
+
+    #[track_caller]
+    pub(super) fn wait_for_calls(&self, count: usize) -> Vec<Call> {
+        eventually("the application was called", || self.calls().len() >= count);
+        self.calls()
+    }
+
+    /// The numbers of the events that it has taken, in the order in which they came.
+    pub(super) fn taken(&self) -> Vec<u64> {
+        let calls = self.calls();
+        let taken = calls.iter().filter(|call| call.status / 100 == 2);
+        taken.map(Call::seq).collect()
+    }
+}
+
+fn serve(stream: &mut BufReader<TcpStream>, state: &Mutex<State>) -> Option<()> {
+    let mut lines = stream.lines().map_while(Result::ok);
+    let target = lines
+        .next()?
+        .strip_prefix("POST ")?
+        .replace(" HTTP/1.1", "");
+    let header = |line: String| line.split_once(": ").map(|(k, v)| (k.into(), v.into()));
+    let headers: HashMap<String, String> = lines.map_while(header).collect();
+    let mut body = vec![0; headers.get("content-length")?.parse().ok()?];
+    stream.read_exact(&mut body).ok()?;
+    let event: Value = serde_json::from_slice(&body).unwrap();
+    let mut state = state.lock().unwrap();
+    let status = (state.answer)(event["seq"].as_u64().unwrap());
+    state.calls.push(Call {
+        target,
+        headers,
+        event,
+        status,
+    });
+    let reply = format!("HTTP/1.1 {status} X\r\nLocation: /other\r\nContent-Length: 0\r\n\r\n");
+    match status {
+        HANG_UP => None,
+        SILENCE => Some(()),
+        _ => stream.get_mut().write_all(reply.as_bytes()).ok(),
+    }
+}
