@@ -67,7 +67,7 @@ pub trait Handler: Send + Sync + 'static {
         Ok(Destination::store())
     }
 
-    /// Runs after each read from the client, which is of up to 1 MiB.
+    /// Runs after each read from the client, which is of up to 2 MiB.
     async fn progress(
         &self,
         request: &Request,

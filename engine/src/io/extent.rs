@@ -16,12 +16,17 @@ use super::{Block, File, Io};
 /// One below the kernel's limit for a vectored write, which leaves room for the owned bytes.
 pub(super) const MAX_SPANS: usize = 1023;
 
+/// A file of up to this size that is not to be synced is written by the worker itself.
+const SMALL_FILE: u64 = 64 << 10;
+
 /// The bytes of `owned`, then those of each span of `block`. They never change once it is built.
 pub(super) struct Extent {
     pub(super) owned: Vec<u8>,
     pub(super) block: Option<Rc<Block>>,
     pub(super) spans: Vec<Range<usize>>,
     pub(super) offset: u64,
+    /// Whether it ends its file.
+    pub(super) is_last: bool,
 }
 
 /// What a write in flight keeps alive. The slices point into the extent.
@@ -103,6 +108,9 @@ impl Io {
         sync: bool,
     ) -> io::Result<()> {
         let (len, offset) = (extent.len(), extent.offset);
+        // Most file systems make the ring hand a cached write to a kernel thread, and that costs
+        // more than the copy. Where a sync follows, the thread is needed anyway.
+        let is_small_file = !sync && extent.is_last && offset + len as u64 <= SMALL_FILE;
         let extent = Rc::new(extent);
         let mut done = 0;
         let mut linked_sync = None;
@@ -112,6 +120,9 @@ impl Io {
             let lent = extent.lend(file, done, allowed);
             let at = offset + done as u64;
             let written = match &self.ring {
+                _ if is_small_file => {
+                    rustix::io::pwritev(&**file, &lent.slices, at).map_err(Into::into)
+                }
                 Some(ring) => {
                     let then_sync = (sync && done + allowed == len).then_some(target.cached);
                     let (written, sync) = self.write_on_ring(ring, lent, at, then_sync).await?;

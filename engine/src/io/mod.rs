@@ -61,6 +61,8 @@ pub(crate) struct Io {
     pool: Rc<Pool>,
     pipes: Rc<Pipes>,
     blocking: Semaphore,
+    /// Large reads go one at a time; `Socket::read_block` says why.
+    large_read: Semaphore,
     pub(crate) counters: Arc<Counters>,
 }
 
@@ -71,6 +73,7 @@ impl Io {
             pool: Rc::new(Pool::new(Arc::clone(&counters))?),
             pipes: Rc::default(),
             blocking: Semaphore::new(BLOCKING_CALLS),
+            large_read: Semaphore::new(1),
             counters,
         })
     }

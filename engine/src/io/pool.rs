@@ -16,8 +16,8 @@ use tokio_uring::buf::{IoBuf, IoBufMut};
 
 use super::Counters;
 
-pub(crate) const BUFFER_LEN: usize = 1 << 20;
-pub(crate) const POOL_BUFFERS: usize = 24;
+pub(crate) const BUFFER_LEN: usize = 2 << 20;
+pub(crate) const POOL_BUFFERS: usize = 20;
 /// The kernel pins, and charges for, whole huge pages.
 pub(super) const HUGE_PAGE: usize = 2 << 20;
 const MAPPING_LEN: usize = POOL_BUFFERS * BUFFER_LEN + HUGE_PAGE;

@@ -18,6 +18,7 @@ use tokio::io::unix::AsyncFd;
 use super::tls::{MAX_RECORD, Session};
 use super::{BUFFER_LEN, Block, File, Io, Tls};
 
+const LARGE_READ: usize = 128 << 10;
 /// What a new socket can take with room to spare.
 const DEFAULT_ROOM: usize = 16 << 10;
 
@@ -200,8 +201,16 @@ impl Socket {
     /// waiting for the client. An empty block means the end of the stream.
     pub(crate) async fn read_block(&mut self, position: usize, len: usize) -> io::Result<Block> {
         assert!(position + len <= BUFFER_LEN);
+        let ring = self.io.ring.as_ref().filter(|_| self.tls.is_none());
+        // In a batch of large reads, each would have left the cache before it was searched, and
+        // the disk would wait for all of them before it got the first.
+        let io = Rc::clone(&self.io);
+        let _turn = match ring {
+            Some(_) if len >= LARGE_READ => io.large_read.acquire().await.ok(),
+            _ => None,
+        };
         let mut buffer = self.io.pool.take().await;
-        let Some(ring) = self.io.ring.as_ref().filter(|_| self.tls.is_none()) else {
+        let Some(ring) = ring else {
             let len = self.read_now(&mut buffer.as_mut_slice()[position..position + len])?;
             return Ok(Block::new(buffer, position..position + len));
         };

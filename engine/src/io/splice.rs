@@ -15,9 +15,11 @@ use rustix::pipe::{self, PipeFlags, SpliceFlags};
 use tokio::sync::Semaphore;
 
 use super::fault::Step;
-use super::{BUFFER_LEN, File, Io, Socket};
+use super::{File, Io, Socket};
 
 const PIPES: usize = 16;
+/// The most that an ordinary user may ask for.
+const PIPE_LEN: usize = 1 << 20;
 
 struct Pipe {
     output: OwnedFd,
@@ -46,7 +48,7 @@ impl Pipes {
             None => {
                 let (output, input) = pipe::pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK)?;
                 // A user past the limit for pipe memory keeps the default size, which is only slower.
-                let _ = pipe::fcntl_setpipe_size(&input, BUFFER_LEN);
+                let _ = pipe::fcntl_setpipe_size(&input, PIPE_LEN);
                 Arc::new(Pipe { output, input })
             }
         };

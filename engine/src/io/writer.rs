@@ -11,6 +11,7 @@ use std::mem::take;
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::task::{Context, Waker};
 
 use rustix::fs::{AtFlags, StatxFlags};
 use tokio::sync::Notify;
@@ -18,7 +19,7 @@ use tokio::sync::Notify;
 use super::extent::{Extent, MAX_SPANS, Target};
 use super::{BUFFER_LEN, Block, Dir, File, Io, Socket};
 
-const WRITES_IN_FLIGHT: usize = 4;
+const WRITES_IN_FLIGHT: usize = 6;
 /// A shorter write gains nothing by passing the page cache.
 const MIN_DIRECT: usize = 256 << 10;
 /// Fewer bytes than this wait in the carry rather than get a write of their own.
@@ -30,7 +31,7 @@ const IDLE_CARRY: usize = 4 << 10;
 const MAX_ALIGNMENT: usize = 64 << 10;
 /// Space is reserved ahead by this multiple of the bytes received, up to the bound below.
 const PREALLOCATION_FACTOR: u64 = 7;
-const MAX_PREALLOCATION: u64 = 128 << 20;
+const MAX_PREALLOCATION: u64 = 256 << 20;
 
 /// What a file system asks of direct writes.
 #[derive(Clone, Copy, Debug, Default)]
@@ -100,13 +101,21 @@ impl Flight {
     fn launch(self: &Rc<Self>, write: impl Future<Output = io::Result<()>> + 'static) {
         self.writes.set(self.writes.get() + 1);
         let flight = Rc::clone(self);
-        tokio::task::spawn_local(async move {
+        let mut task = Box::pin(async move {
             if let Err(error) = write.await {
                 let _ = flight.failure.set(error);
             }
             flight.writes.set(flight.writes.get() - 1);
             flight.landed.notify_one();
         });
+        // The first poll queues the write now, ahead of the next read.
+        if task
+            .as_mut()
+            .poll(&mut Context::from_waker(Waker::noop()))
+            .is_pending()
+        {
+            tokio::task::spawn_local(task);
+        }
     }
 
     async fn wait_for_at_most(&self, writes: usize) -> io::Result<()> {
@@ -287,6 +296,10 @@ impl Writer {
             let file = Arc::clone(&self.flight.cached);
             self.flight.io.blocking(move || file.truncate(end)).await?;
         }
+        let last = Extent {
+            is_last: true,
+            ..last
+        };
         self.flight.write(last, last_is_direct, sync).await
     }
 
@@ -339,6 +352,7 @@ impl Writer {
             block: self.block.take(),
             spans: take(&mut self.spans),
             offset,
+            is_last: false,
         }
     }
 

@@ -14,7 +14,8 @@ use super::worker::Worker;
 use super::{Builder, Server, ServerError, Stopper};
 use crate::ingest::{AnyHandler, Shared};
 use crate::io::{
-    Backend, Executor, POOL_BUFFERS, bind_listeners, pin_thread, registration_shares, usable_cores,
+    BUFFER_LEN, Backend, Executor, POOL_BUFFERS, bind_listeners, pin_thread, registration_shares,
+    usable_cores,
 };
 use crate::store::{Options, Store};
 
@@ -161,7 +162,7 @@ fn spawn_threads(
                     notices.push(format!(
                         "the locked-memory limit lets {registered} of {all} buffers be registered; the others cost a little more CPU. \
                          To register all, raise it (ulimit -l, LimitMEMLOCK) to {} MiB",
-                        all + 4
+                        all * (BUFFER_LEN as u64 >> 20) + 4
                     ));
                 }
                 return Ok((Backend::Uring, threads));

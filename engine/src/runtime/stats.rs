@@ -26,7 +26,7 @@ pub struct Stats {
     pub bytes_copied: u64,
     /// Files whose last write was linked to their sync.
     pub linked_syncs: u64,
-    /// The workers' buffers, of 1 MiB each.
+    /// The workers' buffers, of 2 MiB each.
     pub buffers: u64,
     /// Those that are registered with a ring.
     pub buffers_registered: u64,

@@ -158,7 +158,7 @@ fn a_slow_sink_holds_its_client_back_and_no_other() {
             .post("/", &Form::new().file("other", &data[..4 * MIB]).end())
             .expect(201);
         let stats = running.server.stats();
-        assert!(stats.bytes_read_fixed + stats.bytes_read_plain < 6 * MIB as u64);
+        assert!(stats.bytes_read_fixed + stats.bytes_read_plain < 8 * MIB as u64);
         handler.writes.add_permits(usize::MAX >> 8);
         assert_eq!(upload.join().unwrap(), 201);
     });
