@@ -191,7 +191,9 @@ impl Dir {
 
     pub(crate) fn sync(&self) -> io::Result<()> {
         self.seam.check(Step::SyncDir)?;
-        Ok(fs::fsync(&self.fd)?)
+        fs::fsync(&self.fd)?;
+        // An XFS that has shut down still reports success for a folder's sync, but not for this.
+        Ok(fs::fstat(&self.fd).map(drop)?)
     }
 
     /// Takes the folder for as long as this handle lives. False if another handle has it.

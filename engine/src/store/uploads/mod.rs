@@ -107,8 +107,6 @@ impl Uploads {
         let json = serde_json::to_vec(record)?;
         let name = id.record_name();
         let saved = self.dir.write_whole(&name, &json, self.sync);
-        // An XFS that has shut itself down still lets a folder's sync succeed, but not a look.
-        let saved = saved.and_then(|()| self.dir.entry(&name).map(drop));
         match saved {
             Ok(()) => self.unsure().remove(id),
             Err(_) => self.unsure().insert(id.clone()),
