@@ -153,10 +153,10 @@ impl<'e, 'r> Parts<'e, 'r> {
     }
 
     /// Stages an existing file as the open one, if that is meant for the store.
-    pub(super) fn adopt(&mut self, dir: &Dir, name: &str) -> Result<(), Problem> {
+    pub(super) async fn adopt(&mut self, dir: &Dir, name: &str) -> Result<(), Problem> {
         match (&self.open, &mut self.staging) {
             (Some((_, Some(_))), Some(staging)) => {
-                staging.adopt(dir, name).map_err(Problem::storage)
+                staging.adopt(dir, name).await.map_err(Problem::storage)
             }
             _ => Ok(()),
         }

@@ -115,7 +115,7 @@ async fn take(
         parts.add_field(field).await?;
     }
     parts.begin_file(head, &first).await?;
-    parts.adopt(source.dir, &source.name)?;
+    parts.adopt(source.dir, &source.name).await?;
     let mut charge = Charge::new(&request.context);
     if parts
         .file()

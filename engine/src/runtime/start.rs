@@ -65,6 +65,7 @@ pub(super) fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Se
     let (store, closer) = opened
         .map(|(store, closer)| (Arc::new(store), closer))
         .unzip();
+    notices.extend(store.iter().flat_map(|store| store.advice()));
     let counters = (0..workers).map(|_| Arc::default()).collect();
     let shared = Arc::new(Shared {
         settings,

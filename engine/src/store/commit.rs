@@ -245,7 +245,9 @@ impl Committer {
 
     /// The commit.
     fn write_lines(&mut self, group: &mut [Job]) -> io::Result<()> {
-        if self.sync && group.iter().any(|job| job.claim.staged_files() > 0) {
+        // Without a journal, ext4 has written a new file's folder as a part of the file's own sync.
+        let names_are_durable = !self.sync || self.layout.lacks_journal;
+        if !names_are_durable && group.iter().any(|job| job.claim.staged_files() > 0) {
             self.layout.staging.sync()?;
         }
         for Job {

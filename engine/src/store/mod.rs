@@ -97,16 +97,6 @@ impl Store {
         let journal = recovery::recover(&layout, notices).map_err(failed("recover"))?;
         follow::rewind_cursors(&layout, journal.end(), notices).map_err(failed("recover"))?;
         let geometry = probe(&layout.staging).map_err(failed("write to"))?;
-        if geometry.alignment.is_none() {
-            notices.push("the store's file system offers no O_DIRECT, so large files go through the page cache".into());
-        }
-        if options.sync && layout.lacks_journal {
-            notices.push(
-                "the store is on an ext4 without a journal, which costs a sync more for each commit \
-                 and needs e2fsck after a power cut. XFS, or a journal (tune2fs -j), is safer"
-                    .into(),
-            );
-        }
         let uploads = Uploads::open(&layout, options.sync, options.resumable_expiry);
         let uploads = Arc::new(uploads.map_err(failed("recover"))?);
         let sweeper =
@@ -153,6 +143,21 @@ impl Store {
     /// Takes a place in the order of changes to `paths`. A request calls this when it has ended.
     pub(crate) fn queue_for(&self, paths: Vec<StorePath>) -> Turn {
         self.order.join(paths)
+    }
+
+    /// What the operator should know of the file system.
+    pub(crate) fn advice(&self) -> impl Iterator<Item = String> {
+        let cached =
+            "the store's file system offers no O_DIRECT, so large files go through the page cache";
+        let fragile = "the store is on an ext4 without a journal, where a power cut under load can lose \
+                       acknowledged uploads. Use XFS, or add a journal (tune2fs -j)";
+        [
+            (self.geometry.alignment.is_none(), cached),
+            (self.sync && self.layout.lacks_journal, fragile),
+        ]
+        .into_iter()
+        .filter(|(applies, _)| *applies)
+        .map(|(_, advice)| advice.to_owned())
     }
 
     /// Opens a finished file. Blocks.

@@ -53,13 +53,18 @@ impl Staging {
     }
 
     /// Makes a file that exists and is synced the request's next one, by a second name.
-    pub(crate) fn adopt(&mut self, dir: &Dir, name: &str) -> io::Result<()> {
+    pub(crate) async fn adopt(&mut self, dir: &Dir, name: &str) -> io::Result<()> {
         dir.link(
             name,
             &self.store.layout.staging,
             &staged_name(&self.id, self.files),
         )?;
         self.files += 1;
+        // There the committer counts on each file's own sync for its staged name.
+        if self.store.sync && self.store.layout.lacks_journal {
+            let staging = Arc::clone(&self.store.layout.staging);
+            self.io.blocking(move || staging.sync()).await?;
+        }
         Ok(())
     }
 
