@@ -20,6 +20,8 @@ const CHUNKED_PATIENCE: Duration = Duration::from_millis(1);
 /// A read that cannot fill its buffer ends at a multiple of this, so that nothing has to be carried.
 const PAGE: usize = 4096;
 
+/// This much of a large body is read in small steps, until its first file has begun.
+const OPENING: u64 = 32 << 10;
 /// A body of unknown length has the disk's free space checked this often.
 const SPACE_CHECK_STEP: u64 = 1 << 20;
 
@@ -31,8 +33,8 @@ pub(crate) trait Consumer {
     /// Comes after each read. Unless the body is complete, the consumer must let go of the block.
     async fn pause(&mut self, progress: Progress, complete: bool) -> Result<(), Problem>;
 
-    /// Where in its buffer the next read should start.
-    fn placement(&mut self) -> usize;
+    /// Where in its buffer the next read should start, if a file is being written.
+    fn placement(&mut self) -> Option<usize>;
 
     /// The file that the next bytes may be spliced to unseen, if any.
     fn splice_target(&mut self) -> Option<&mut Writer>;
@@ -141,21 +143,27 @@ impl<'a> Body<'a> {
         }
         let splices =
             self.total.is_some() && !self.wire.is_tls() && consumer.splice_target().is_some();
-        let position = if splices { 0 } else { consumer.placement() };
+        let placement = if splices {
+            Some(0)
+        } else {
+            consumer.placement()
+        };
+        let position = placement.unwrap_or(0);
         let remaining = self.framing.remaining().unwrap_or(u64::MAX);
-        let mut len = remaining.min((BUFFER_LEN - position) as u64) as usize;
+        // A file that begins in the middle of a buffer has that much go through the page cache.
+        let seeks_file = placement.is_none() && self.received < OPENING && remaining > 8 * OPENING;
+        let room = if seeks_file { 1 } else { BUFFER_LEN - position };
+        let mut len = remaining.min(room as u64) as usize;
         let arrival = tokio::select! {
             biased;
             problem = consumer.interrupted() => return Ok(Err(problem)),
             arrival = self.wait(pace, len) => arrival?,
         };
         match arrival {
+            _ if seeks_file => return self.read_small(consumer).await,
             Arrival::Enough => consumer.set_arrived(len as u64 == remaining),
             Arrival::Less(Some(queued)) if queued <= SMALL_READ / 2 => {
-                return match self.wire.read_small().map_err(Stall::Broken)? {
-                    0 => Ok(Err(connection_lost(None))),
-                    _ => Ok(self.take_inbox(consumer).await),
-                };
+                return self.read_small(consumer).await;
             }
             Arrival::Less(Some(queued))
                 if queued < len && queued >= 16 * PAGE && self.total.is_some() =>
@@ -203,6 +211,16 @@ impl<'a> Body<'a> {
         }
         pace.wait(Duration::MAX, pin!(socket.wait_for(1))).await?;
         Ok(Arrival::Less(socket.queued_plaintext()))
+    }
+
+    async fn read_small(
+        &mut self,
+        consumer: &mut impl Consumer,
+    ) -> Result<Result<(), Problem>, Stall> {
+        Ok(match self.wire.read_small().map_err(Stall::Broken)? {
+            0 => Err(connection_lost(None)),
+            _ => self.take_inbox(consumer).await,
+        })
     }
 
     async fn take_inbox(&mut self, consumer: &mut impl Consumer) -> Result<(), Problem> {

@@ -184,10 +184,8 @@ impl Consumer for Upload<'_, '_> {
             .await
     }
 
-    fn placement(&mut self) -> usize {
-        self.parts
-            .writer()
-            .map_or(0, |writer| writer.placement(self.decoder.held()))
+    fn placement(&mut self) -> Option<usize> {
+        Some(self.parts.writer()?.placement(self.decoder.held()))
     }
 
     fn splice_target(&mut self) -> Option<&mut Writer> {

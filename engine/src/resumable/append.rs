@@ -289,8 +289,8 @@ impl Consumer for Appender<'_, '_, '_> {
         }
     }
 
-    fn placement(&mut self) -> usize {
-        self.writer.placement(0)
+    fn placement(&mut self) -> Option<usize> {
+        Some(self.writer.placement(0))
     }
 
     fn splice_target(&mut self) -> Option<&mut Writer> {
