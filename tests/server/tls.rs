@@ -245,3 +245,30 @@ fn the_load_tester_uploads_through_a_certificate_saved_on_windows() {
     assert!(output.status.success(), "{output:?}");
     assert_eq!(server.files().len(), 12);
 }
+
+#[test]
+fn a_damaged_record_behind_a_good_one_ends_its_connection_and_no_other() {
+    let identity = Identity::new();
+    let trust = identity.issue();
+    let server = identity.serve(&["--idle-timeout", "1h", "--head-timeout", "1h"]);
+    for good in [
+        b"GET / HT".to_vec(),
+        [head("PUT /files/a", &[], Some(100_000)), vec![1; 10]].concat(),
+    ] {
+        let StreamOwned { mut conn, mut sock } = connect(&server, &trust);
+        conn.complete_io(&mut sock).unwrap();
+        let mut wire = Vec::new();
+        for record in [good, vec![2; 8000]] {
+            conn.writer().write_all(&record).unwrap();
+            while conn.wants_write() {
+                conn.write_tls(&mut wire).unwrap();
+            }
+        }
+        *wire.last_mut().unwrap() ^= 1;
+        sock.write_all(&wire).unwrap();
+        sock.read_to_end(&mut Vec::new()).unwrap();
+        let reply = finish(connect(&server, &trust), &last("POST /files/", b"ok")).unwrap();
+        assert!(reply.starts_with(b"HTTP/1.1 201"));
+    }
+    assert_eq!((server.files().len(), server.staged().len()), (2, 0));
+}

@@ -113,7 +113,10 @@ impl<'a> Body<'a> {
             self.intact = false;
             match self.step(&mut pace, consumer).await {
                 Ok(result) => result?,
-                Err(Stall::Broken(error)) if error.kind() == ErrorKind::WouldBlock => continue,
+                Err(Stall::Broken(error)) if error.kind() == ErrorKind::WouldBlock => {
+                    context.io.breathe().await;
+                    continue;
+                }
                 Err(stall) => return Err(pace.explain(stall, &context)),
             }
             pace.earn((self.received - before) as usize);

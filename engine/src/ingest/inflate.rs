@@ -31,9 +31,11 @@ impl Inflater {
         }
     }
 
-    /// The next inflated bytes. `None` means that `input` is used up.
+    /// The next inflated bytes, which are none after an empty member, so that the caller gets its
+    /// turn. `None` means that `input` is used up.
     pub(super) fn next(&mut self, input: &mut &[u8]) -> Result<Option<&[u8]>, Problem> {
         self.output.clear();
+        let mut has_ended_member = false;
         while self.output.is_empty() && (self.member.is_some() || !input.is_empty()) {
             let member = self
                 .member
@@ -47,6 +49,8 @@ impl Inflater {
             self.consumed += used;
             if status == Status::StreamEnd {
                 self.member = None;
+                has_ended_member = true;
+                break;
             } else if used == 0 {
                 break;
             }
@@ -62,7 +66,7 @@ impl Inflater {
         if self.consumed > FREE_BYTES.saturating_add(self.produced.saturating_mul(2)) {
             return Err(malformed("it is far longer than what it holds"));
         }
-        Ok((!self.output.is_empty()).then_some(&self.output[..]))
+        Ok((has_ended_member || !self.output.is_empty()).then_some(&self.output[..]))
     }
 
     pub(super) fn finish(&self) -> Result<(), Problem> {

@@ -14,7 +14,7 @@ use super::reply::Content;
 use super::{Charge, Context, Reply};
 use crate::Problem;
 use crate::http::{Head, HeadReader, ReplyHead};
-use crate::io::{Backlog, Detached, File, Socket};
+use crate::io::{Backlog, Detached, File, Io, Socket};
 
 /// Heads are read in steps of this size. It is also the most of a body that comes along with its
 /// head, and so has to be copied.
@@ -115,11 +115,12 @@ impl Wire {
                 Some(_) => None,
                 None => Some(self.socket.wait_for(1).await),
             };
-            let is_blank = self.unused().trim_ascii().is_empty();
             match waited.map(|ready| ready.and_then(|()| self.read_small())) {
                 Some(Ok(1..)) => {}
-                Some(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {}
-                _ if is_blank => return Ok(None),
+                Some(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {
+                    self.context.io.breathe().await
+                }
+                _ if self.unused().trim_ascii().is_empty() => return Ok(None),
                 Some(_) => {
                     return Err(Problem::new(
                         400,
@@ -160,6 +161,7 @@ impl Wire {
             pace: Pace::new(settings.idle_timeout, settings.min_rate),
             backlog: self.socket.backlog(),
             socket: &mut self.socket,
+            io: &self.context.io,
             sent,
         };
         let result = tokio::select! {
@@ -200,6 +202,7 @@ impl Wire {
             pace,
             backlog: self.socket.backlog(),
             socket: &mut self.socket,
+            io: &self.context.io,
             sent: &mut 0,
         };
         sender.parts(&mut [IoSlice::new(bytes)]).await
@@ -209,6 +212,7 @@ impl Wire {
 struct Sender<'a> {
     socket: &'a mut Socket,
     backlog: Backlog,
+    io: &'a Io,
     pace: Pace,
     sent: &'a mut u64,
 }
@@ -326,7 +330,7 @@ impl Sender<'_> {
             self.parts(&mut [size.as_bytes(), &bytes, end.as_bytes()].map(IoSlice::new))
                 .await?;
             *self.sent += bytes.len() as u64;
-            tokio::task::consume_budget().await;
+            self.io.breathe().await;
         }
         match len {
             Some(len) if total < len => Err(cut_short()),

@@ -103,10 +103,10 @@ impl Socket {
     /// Waits until `len` bytes have arrived, the kernel will take no more, or the stream has ended.
     /// One wake-up for a whole buffer is much cheaper than one for each packet.
     pub(crate) async fn wait_for(&mut self, len: usize) -> io::Result<()> {
+        self.send_pending().await?;
         if self.has(len) {
             return Ok(());
         }
-        self.send_pending().await?;
         // Events reach tokio only when this thread waits, so none can be lost since the look above.
         let _ = self.stream.try_io(Interest::READABLE, |_| {
             Err::<(), _>(io::ErrorKind::WouldBlock.into())

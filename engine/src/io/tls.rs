@@ -123,17 +123,22 @@ impl Session {
     /// Decrypts into `target` until it is full or the socket is empty, shaking hands on the way.
     pub(super) fn read(&mut self, mut stream: &TcpStream, target: &mut [u8]) -> io::Result<usize> {
         let mut filled = 0;
+        // Records can be nearly all padding, so the work is bounded by what they hold before decryption.
+        let mut allowance = target.len() + 2 * MAX_RECORD;
         while filled < target.len() {
             let step = match self.0.reader().read(&mut target[filled..]) {
                 Ok(0) => break,
                 Ok(len) => Ok(len),
                 // HTTP's own framing tells whether a stream without close_notify was cut short.
                 Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => break,
-                Err(_) => self
-                    .0
-                    .read_tls(&mut stream)
-                    .and_then(|_| self.process(stream))
-                    .map(|()| 0),
+                // A failure that an earlier call held back, to deliver the bytes before it, comes out here.
+                Err(_) => self.process(stream).and_then(|()| {
+                    if allowance == 0 {
+                        return Err(io::ErrorKind::WouldBlock.into());
+                    }
+                    allowance = allowance.saturating_sub(self.0.read_tls(&mut stream)?);
+                    self.process(stream).map(|()| 0)
+                }),
             };
             match step {
                 Ok(len) => filled += len,

@@ -117,7 +117,7 @@ fn a_file_that_the_handler_names_is_not_copied() {
     let stats = running.server.stats();
     assert!(stats.bytes_copied < data.len() as u64 / 100);
     assert!(
-        stats.bytes_written_direct > 30 * MIB as u64
+        stats.bytes_written_direct > 31 * MIB as u64
             || running
                 .server
                 .notices()
