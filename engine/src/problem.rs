@@ -113,7 +113,8 @@ impl Problem {
         Self::new(503, code, detail).header("Retry-After", "1")
     }
 
-    pub(crate) fn internal(cause: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
+    /// A 500 for a `cause` that `?` does not take, such as a boxed error, `anyhow`'s or a message.
+    pub fn internal(cause: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
         Self::new(
             500,
             "internal_error",
@@ -187,6 +188,23 @@ impl<E: Error + Send + Sync + 'static> From<E> for Problem {
         } else {
             Self::internal(error)
         }
+    }
+}
+
+/// A problem cannot be an [`Error`] itself, since every error converts to it.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Boxed(Problem);
+
+impl From<Problem> for Box<dyn Error + Send + Sync> {
+    fn from(problem: Problem) -> Self {
+        Box::new(Boxed(problem))
+    }
+}
+
+impl From<Problem> for Box<dyn Error> {
+    fn from(problem: Problem) -> Self {
+        Box::new(Boxed(problem))
     }
 }
 
