@@ -120,7 +120,10 @@ fn every_acknowledged_upload_is_shipped_announced_and_served_by_both_nodes() {
     }
     let heard = application.heard();
     for (path, &number) in acknowledged.lock().unwrap().iter() {
-        assert!(heard.contains(&format!("stored {path}")), "{path}");
+        assert!(
+            heard.contains(&format!("stored {path}")),
+            "{path}: {heard:?}"
+        );
         for node in [&a, &b] {
             assert!(node.get(&format!("/files/{path}")).expect(200).body == contents(number));
         }
