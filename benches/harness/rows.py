@@ -104,6 +104,8 @@ def _file_systems():
     for name, remark in [("tmpfs", "tmpfs"), ("xfs", "XFS on a loop device"),
                          ("ext4", "journalled ext4 on a loop device")]:
         yield Row("file-systems", name, BRIEF_RAW, contenders, remark=remark, file_system=name)
+    yield Row("file-systems", "ext4-small", SMALL_FORM, [FOREBAY, AXUM_FSYNC],
+              remark="synced, journalled ext4 on a loop device", file_system="ext4")
 
 
 def _scale():

@@ -47,8 +47,6 @@ pub(super) fn restart(dir: &Path, seam: Seam) -> Result<Vec<String>, StoreError>
     let mut notices = Vec::new();
     let (_, closer) = Store::open(dir, options, &mut notices, ())?;
     assert!(closer.close());
-    // That one is about the scratch folder's tmpfs, and not about recovery.
-    notices.retain(|notice| !notice.contains("O_DIRECT"));
     Ok(notices)
 }
 
