@@ -14,6 +14,8 @@ mod executor;
 mod extent;
 mod fault;
 mod file;
+mod flight;
+mod geometry;
 mod host;
 mod listener;
 mod pool;
@@ -39,6 +41,7 @@ pub(crate) use fault::Seam;
 #[cfg(test)]
 pub(crate) use fault::{Fault, Step};
 pub(crate) use file::File;
+pub(crate) use geometry::Geometry;
 pub(crate) use host::{
     descriptor_limit, lacks_journal, pin_thread, registration_shares, usable_cores,
 };
@@ -46,7 +49,7 @@ pub(crate) use listener::{Listener, bind_listeners};
 pub(crate) use pool::{BUFFER_LEN, POOL_BUFFERS};
 pub(crate) use socket::{Detached, Socket};
 pub use tls::{Tls, TlsError};
-pub(crate) use writer::{Geometry, Writer};
+pub(crate) use writer::Writer;
 
 use pool::Pool;
 use ring::Ring;

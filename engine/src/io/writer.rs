@@ -5,19 +5,15 @@
 //! cached writes only the rest, so the two never share a page. All that is copied is the carry:
 //! the unaligned tail of one buffer, which moves to the front of the next.
 
-use std::cell::{Cell, OnceCell};
 use std::io;
 use std::mem::take;
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context, Waker};
 
-use rustix::fs::{AtFlags, StatxFlags};
-use tokio::sync::Notify;
-
-use super::extent::{Extent, MAX_SPANS, Target};
-use super::{BUFFER_LEN, Block, Dir, File, Io, Socket};
+use super::extent::{Extent, MAX_SPANS};
+use super::flight::Flight;
+use super::{BUFFER_LEN, Block, Dir, File, Geometry, Io, Socket};
 
 const WRITES_IN_FLIGHT: usize = 6;
 /// A shorter write gains nothing by passing the page cache.
@@ -28,108 +24,9 @@ const MIN_WRITE: usize = 512;
 const MAX_CARRY: usize = 128 << 10;
 /// The most that a writer holds on to, beyond an unaligned tail, while its sender pauses.
 const IDLE_CARRY: usize = 4 << 10;
-const MAX_ALIGNMENT: usize = 64 << 10;
 /// Space is reserved ahead by this multiple of the bytes received, up to the bound below.
 const PREALLOCATION_FACTOR: u64 = 7;
 const MAX_PREALLOCATION: u64 = 256 << 20;
-
-/// What a file system asks of direct writes.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Geometry {
-    /// The unit of direct writes, or `None` where they are refused or pointless.
-    pub(crate) alignment: Option<usize>,
-}
-
-impl Geometry {
-    /// Finds out from the existing file `name`.
-    pub(crate) fn probe(dir: &Dir, name: &str) -> Self {
-        let alignment = || {
-            let file = dir.open_direct(name).ok()?;
-            // tmpfs takes the flag, but has only its cache.
-            if rustix::fs::fstatfs(&file).ok()?.f_type == libc::TMPFS_MAGIC as rustix::fs::FsWord {
-                return None;
-            }
-            let stat =
-                rustix::fs::statx(&file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).ok()?;
-            if stat.stx_mask & StatxFlags::DIOALIGN.bits() != 0 && stat.stx_dio_offset_align == 0 {
-                return None;
-            }
-            let unit = stat
-                .stx_dio_offset_align
-                .max(stat.stx_dio_mem_align)
-                .max(stat.stx_blksize);
-            let unit = rustix::param::page_size().max(unit as usize);
-            (unit.is_power_of_two() && unit <= MAX_ALIGNMENT).then_some(unit)
-        };
-        Self {
-            alignment: alignment(),
-        }
-    }
-}
-
-/// What a writer shares with its writes in flight.
-struct Flight {
-    io: Rc<Io>,
-    cached: Arc<File>,
-    direct: OnceCell<Option<Arc<File>>>,
-    writes: Cell<usize>,
-    /// The first failure. It stays, so that nothing after it can succeed.
-    failure: OnceCell<io::Error>,
-    landed: Notify,
-}
-
-impl Flight {
-    async fn write(&self, extent: Extent, direct: bool, sync: bool) -> io::Result<()> {
-        let direct = self
-            .direct
-            .get()
-            .and_then(Option::as_ref)
-            .filter(|_| direct);
-        self.io
-            .write(
-                Target {
-                    cached: &self.cached,
-                    direct,
-                },
-                extent,
-                sync,
-            )
-            .await
-    }
-
-    /// Runs a write as a task of its own, so that its buffer is free again the moment it is done.
-    fn launch(self: &Rc<Self>, write: impl Future<Output = io::Result<()>> + 'static) {
-        self.writes.set(self.writes.get() + 1);
-        let flight = Rc::clone(self);
-        let mut task = Box::pin(async move {
-            if let Err(error) = write.await {
-                let _ = flight.failure.set(error);
-            }
-            flight.writes.set(flight.writes.get() - 1);
-            flight.landed.notify_one();
-        });
-        // The first poll queues the write now, ahead of the next read.
-        if task
-            .as_mut()
-            .poll(&mut Context::from_waker(Waker::noop()))
-            .is_pending()
-        {
-            tokio::task::spawn_local(task);
-        }
-    }
-
-    async fn wait_for_at_most(&self, writes: usize) -> io::Result<()> {
-        while self.writes.get() > writes {
-            self.landed.notified().await;
-        }
-        match self.failure.get() {
-            Some(error) => Err(error
-                .raw_os_error()
-                .map_or(error.kind().into(), io::Error::from_raw_os_error)),
-            None => Ok(()),
-        }
-    }
-}
 
 pub(crate) struct Writer {
     flight: Rc<Flight>,
@@ -159,14 +56,7 @@ impl Writer {
         offset: u64,
     ) -> Self {
         Self {
-            flight: Rc::new(Flight {
-                io: Rc::clone(io),
-                cached: Arc::new(file),
-                direct: OnceCell::new(),
-                writes: Cell::new(0),
-                failure: OnceCell::new(),
-                landed: Notify::new(),
-            }),
+            flight: Flight::new(io, file),
             dir: Arc::clone(dir),
             name,
             alignment: geometry.alignment,
