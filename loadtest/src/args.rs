@@ -31,7 +31,7 @@ pub(crate) enum Mode {
 #[derive(Debug, Parser)]
 #[command(version, args_override_self = true, after_help = EXAMPLES)]
 pub(crate) struct Args {
-    /// Where to upload. {n} is the upload's number, {id} a word unique to it, {name} its file's
+    /// Where to upload. {number} is the upload's number, {id} a word unique to it, {name} its file's
     /// name. A raw PUT to a URL that ends in / gets the name appended
     pub(crate) url: String,
 
@@ -123,7 +123,7 @@ pub(crate) struct Args {
     /// The method [default: PUT for raw, else POST]
     #[arg(short, long, short_alias = 'X', help_heading = "Request")]
     pub(crate) method: Option<http::Method>,
-    /// A header for every request; repeatable. Takes {n}, {id} and {name}
+    /// A header for every request; repeatable. Takes {number}, {id} and {name}
     #[arg(
         short = 'H',
         long,

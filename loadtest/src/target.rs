@@ -23,7 +23,7 @@ impl Placeholders<'_> {
             return template.into();
         }
         template
-            .replace("{n}", &self.n.to_string())
+            .replace("{number}", &self.n.to_string())
             .replace("{id}", self.id)
             .replace("{name}", &percent_encoded(self.name))
     }
@@ -79,7 +79,7 @@ impl Target {
         };
         ensure!(
             !sample.fill(&path_template).contains(['{', '}']),
-            "the only placeholders are {{n}}, {{id}} and {{name}}"
+            "the only placeholders are {{number}}, {{id}} and {{name}}"
         );
         Ok(Self {
             is_https,
@@ -216,7 +216,7 @@ mod tests {
 
     #[test]
     fn a_name_goes_between_the_folder_and_the_query() {
-        let mut target = Target::new("http://[::1]:81/up/{n}/?key=k", &[]).unwrap();
+        let mut target = Target::new("http://[::1]:81/up/{number}/?key=k", &[]).unwrap();
         target.append_name_to_folder();
         let values = Placeholders {
             n: 7,

@@ -71,8 +71,8 @@ fn method_url_headers_and_chunks_are_as_asked() {
         sender.send(seen).unwrap();
         call.reply(204, "", b"")
     });
-    let flags = "--mode raw -X PATCH -n 2 -c 1 -s 25 --chunked --chunk-size 10 -H X-Tag:t{n} -H User-Agent:me";
-    load(&format!("{url}{{n}}?a=b"), flags).assert_succeeded(2);
+    let flags = "--mode raw -X PATCH -n 2 -c 1 -s 25 --chunked --chunk-size 10 -H X-Tag:t{number} -H User-Agent:me";
+    load(&format!("{url}{{number}}?a=b"), flags).assert_succeeded(2);
     assert_eq!(
         received.try_iter().collect::<Vec<_>>(),
         [

@@ -13,7 +13,7 @@ fn statuses_other_than_2xx_are_failures_and_add_no_throughput() {
         let status = [201, 302, 413, 413][call.path["/files/".len()..].parse::<usize>().unwrap()];
         call.reply(status, "", br#"{"detail": "too\u001b large"}"#)
     });
-    let run = load(&format!("{url}{{n}}"), "-n 4 -s 1000");
+    let run = load(&format!("{url}{{number}}"), "-n 4 -s 1000");
     run.assert_failed(2, "HTTP 413 Payload Too Large");
     assert_eq!(run.first_failure()["example"], "too large");
     assert_eq!(

@@ -15,7 +15,7 @@ fn text_and_page_give_the_figures_and_keep_the_servers_words_as_text() {
         call.reply(status, "", b"<script>alert(1)</script>")
     });
     let page = tempfile::NamedTempFile::new().unwrap();
-    let url = format!("{url}{{n}}?token=hunter2");
+    let url = format!("{url}{{number}}?token=hunter2");
     let run = Run::from(
         command(&url, "-n 5 --report", &[page.path().to_str().unwrap()])
             .output()
