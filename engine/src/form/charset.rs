@@ -49,10 +49,20 @@ impl Charsets {
         [self.part, self.form, self.request].into_iter().flatten()
     }
 
+    /// Whether the text is declared as UTF-8 and some of it proves that. One stray byte, as from a
+    /// cut in mid-character, must not send all the rest through another charset.
+    fn is_damaged_utf8(&self, bytes: &[u8]) -> bool {
+        self.declared().next() == Some(UTF_8)
+            && bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii())
+    }
+
     /// Text in a header, which is UTF-8 if it can be and never UTF-16.
     pub(super) fn header<'a>(&self, bytes: &'a [u8]) -> Cow<'a, str> {
         if let Ok(text) = str::from_utf8(bytes) {
             return Cow::Borrowed(text);
+        }
+        if self.is_damaged_utf8(bytes) {
+            return String::from_utf8_lossy(bytes);
         }
         let candidates = self.declared().chain([self.default]);
         candidates
@@ -65,6 +75,9 @@ impl Charsets {
     pub(super) fn text<'a>(&self, bytes: &'a [u8]) -> Cow<'a, str> {
         if let Some((charset, mark_len)) = Encoding::for_bom(bytes) {
             return charset.decode_without_bom_handling(&bytes[mark_len..]).0;
+        }
+        if self.is_damaged_utf8(bytes) {
+            return String::from_utf8_lossy(bytes);
         }
         // ISO-2022-JP, and UTF-16 in Latin letters, would pass for UTF-8.
         let disguised = self

@@ -158,7 +158,8 @@ impl NameTemplate {
 
 /// Makes any text into a path below `folder`. It fails only where `folder` leaves no room.
 pub(crate) fn safe_path(folder: Option<&StorePath>, wish: &str) -> Result<StorePath, PathError> {
-    let mut segments = wish
+    let (folders, name) = wish.rsplit_once(['/', '\\']).unwrap_or(("", wish));
+    let segments = folders
         .split(['/', '\\'])
         .filter(|segment| !matches!(*segment, "" | "." | ".."));
     let mut path = folder.map_or_else(String::new, |folder| format!("{folder}/"));
@@ -166,11 +167,7 @@ pub(crate) fn safe_path(folder: Option<&StorePath>, wish: &str) -> Result<StoreP
         .checked_sub(path.len())
         .filter(|&room| room > 2 * MAX_EXTENSION)
         .ok_or(PathError::TooLong)?;
-    let name = fit(
-        &safe_name(segments.next_back().unwrap_or_default()),
-        "",
-        room.min(MAX_NAME),
-    );
+    let name = fit(&safe_name(name), "", room.min(MAX_NAME));
     for segment in segments {
         let segment = fit(&safe_name(segment), "", MAX_NAME);
         // The innermost folders are given up first.
@@ -288,6 +285,13 @@ mod tests {
             ("", "file"),
         ] {
             assert_eq!(expand("{path}", client), path, "{client:?}");
+        }
+    }
+
+    #[test]
+    fn a_missing_name_does_not_turn_its_folder_into_the_file() {
+        for wish in ["bob/", "bob/.", "bob/.."] {
+            assert_eq!(safe_path(None, wish).unwrap().as_str(), "bob/file");
         }
     }
 

@@ -369,6 +369,7 @@ fn names() -> Vec<Case> {
 fn text() -> Vec<Case> {
     let declared = |charset: &str, data: &[u8]| one(format!("{FIELD}\r\nContent-Type: text/plain; charset={charset}"), data);
     vec![
+case("declared UTF-8 with a stray byte", one(format!("{FIELD}\r\nContent-Type: text/plain; charset=utf-8"), b"Caf\xc3\xa9 \xe9"), gives_a("Caf\u{e9} \u{fffd}")),
         case("a UTF-8 byte-order mark", one(FIELD, "\u{feff}é"), gives_a("é")),
         case("UTF-16LE with a mark", one(FIELD, b"\xff\xfeh\0\xe9\0"), gives_a("hé")),
         case("UTF-16BE with a mark", declared("utf-16", b"\xfe\xff\0h\0\xe9"), gives_a("hé")),
