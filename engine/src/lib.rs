@@ -29,16 +29,16 @@ mod store;
 pub use self::{
     checksum::{Checksum, UnknownChecksum},
     ingest::{
-        Action, Destination, Handler, Outcome, PartBegin, PartEnd, Progress, RawPath, Record,
-        Reply, Request, Sink,
+        Action, Destination, Handler, Outcome, PartBegin, PartEnd, Progress, RawPath, Reply,
+        ReplyRecord, Request, Sink,
     },
     io::{Backend, Tls, TlsError},
     problem::Problem,
     resumable::ResumableUpload,
     runtime::{Builder, Server, ServerError, Stats, Stopper},
     store::{
-        Difference, Field, Follower, NameTemplate, Receipt, RejectedFile, StoreError, StorePath,
-        StoredFile, TemplateError, Verification, Version, verify,
+        Difference, EventKind, Field, FileVersion, Follower, NameTemplate, Receipt, RejectedFile,
+        StoreError, StorePath, StoredFile, TemplateError, Verification, verify,
     },
 };
 

@@ -30,7 +30,7 @@ struct Inner {
     )]
     fields: Option<Arc<[Field]>>,
     #[serde(skip)]
-    headers: Vec<(&'static str, String)>,
+    headers: Vec<(Cow<'static, str>, Cow<'static, str>)>,
     #[serde(skip)]
     cause: Option<Arc<dyn Error + Send + Sync>>,
 }
@@ -58,8 +58,12 @@ impl Problem {
 
     /// Adds a header to the problem's reply.
     #[must_use]
-    pub fn header(mut self, name: &'static str, value: impl Into<String>) -> Self {
-        self.0.headers.push((name, value.into()));
+    pub fn header(
+        mut self,
+        name: impl Into<Cow<'static, str>>,
+        value: impl Into<Cow<'static, str>>,
+    ) -> Self {
+        self.0.headers.push((name.into(), value.into()));
         self
     }
 

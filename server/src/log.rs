@@ -13,7 +13,7 @@ use std::time::{Duration, SystemTime};
 
 use clap::ValueEnum;
 use crossbeam_channel::{Receiver, Sender, bounded};
-use forebay_engine::Record;
+use forebay_engine::ReplyRecord;
 use serde::Serialize;
 use tracing::{Event, Level, Metadata, span};
 
@@ -83,7 +83,7 @@ impl Log {
         Ok(log)
     }
 
-    pub(crate) fn request(&self, record: &Record<'_>) {
+    pub(crate) fn request(&self, record: &ReplyRecord<'_>) {
         if self.format == Format::Off {
             return;
         }

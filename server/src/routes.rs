@@ -4,7 +4,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use forebay_engine::{Action, Handler, Outcome, Problem, Record, Reply, Request, StorePath};
+use forebay_engine::{Action, Handler, Outcome, Problem, Reply, ReplyRecord, Request, StorePath};
 use serde_json::json;
 
 use crate::access::{Access, Grant, Right, TicketLimit, missing_right};
@@ -111,7 +111,7 @@ impl Handler for Routes {
         self.origins.share(request, problem.into_reply())
     }
 
-    fn replied(&self, record: &Record<'_>) {
+    fn replied(&self, record: &ReplyRecord<'_>) {
         self.tally.count(record);
         self.log.request(record);
     }

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use forebay_engine::Record;
+use forebay_engine::ReplyRecord;
 
 /// A client chooses the method, so all unknown ones share the last label.
 const METHODS: [&str; 8] = [
@@ -77,7 +77,7 @@ impl Tally {
         Self((0..workers.get()).map(shard).collect())
     }
 
-    pub(crate) fn count(&self, record: &Record<'_>) {
+    pub(crate) fn count(&self, record: &ReplyRecord<'_>) {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         thread_local!(static THREAD: usize = THREADS.fetch_add(1, Relaxed));
         let shard = &self.0[THREAD.with(|thread| thread % self.0.len())];

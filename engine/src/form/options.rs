@@ -10,7 +10,7 @@ use super::limits::Limits;
 pub struct Progress {
     /// The bytes of the body parsed so far, framing included.
     pub bytes: u64,
-    /// The body's size, if [`Options::content_length`] gave it or the body is a slice.
+    /// The body's size, where it is known: from the request's head, [`Options::content_length`] or a slice.
     pub total: Option<u64>,
     /// The number of the latest part to begin, counted from 1; 0 before the first.
     pub part: usize,

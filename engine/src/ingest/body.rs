@@ -121,7 +121,7 @@ impl<'a> Body<'a> {
             }
             pace.earn((self.received - before) as usize);
             let progress = Progress {
-                received: self.received,
+                bytes: self.received,
                 total: self.total,
                 part: 0,
             };

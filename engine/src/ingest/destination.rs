@@ -37,7 +37,8 @@ impl Destination {
         Self::stored(Name::Wish(path.into()))
     }
 
-    /// The store, at exactly `path`, replacing any file there.
+    /// The store, at exactly `path` from the top of `files/`, whatever the action's folder,
+    /// replacing any file there.
     pub fn replace(path: StorePath) -> Self {
         Self::stored(Name::Exact(path, Rule::Replace))
     }

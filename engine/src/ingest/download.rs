@@ -100,7 +100,7 @@ impl Reply {
     /// Adds the headers that [`Action::download`](crate::Action::download) gives the file at
     /// `path`: its type, if that is one which no browser runs, and orders to save it and not to
     /// guess.
-    pub fn download_headers(self, path: &StorePath) -> Self {
+    fn download_headers(self, path: &StorePath) -> Self {
         let (_, name) = path.split();
         self.header("Content-Type", inert_type(name))
             .header(

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::{Action, Destination, Outcome, Record, Reply, Request};
-use crate::form::PartHead;
+use super::{Action, Destination, Outcome, Reply, ReplyRecord, Request};
+use crate::form::{PartHead, Progress};
 use crate::{Checksum, Field, Problem};
 
 /// An application's say in each request. Every hook is optional.
@@ -20,7 +20,8 @@ use crate::{Checksum, Field, Problem};
 /// Hooks run on the worker's single-threaded tokio runtime, so tokio's timers, sockets and
 /// channels work in them, and their futures need not be `Send`. While one waits, its request's body
 /// is not read. One that computes or blocks for long holds up the worker's other connections:
-/// give such work to [`tokio::task::spawn_blocking`].
+/// give such work to [`tokio::task::spawn_blocking`]. Threads and programs that a hook starts are
+/// pinned to the worker's core, so heavy work belongs on a runtime of the application's own.
 #[allow(async_fn_in_trait, unused_variables)]
 pub trait Handler: Send + Sync + 'static {
     /// The application's own value for one request, or `()`.
@@ -93,7 +94,8 @@ pub trait Handler: Send + Sync + 'static {
     }
 
     /// Writes the reply to a request that has succeeded. What it stored is durable by now, and
-    /// stays stored even if this hook fails.
+    /// stays stored even if this hook fails. A tus client needs [`Outcome::into_reply`], whose status
+    /// and headers are the protocol's.
     async fn complete(
         &self,
         request: &Request,
@@ -111,7 +113,7 @@ pub trait Handler: Send + Sync + 'static {
 
     /// Is told of each reply once it has been sent, for logs and metrics. That includes replies to
     /// heads that could not be read, which no other hook sees. It must not block.
-    fn replied(&self, record: &Record<'_>) {}
+    fn replied(&self, record: &ReplyRecord<'_>) {}
 }
 
 /// The handler with no hooks: it stores whatever is posted, and answers with the receipt.
@@ -167,16 +169,4 @@ impl PartEnd {
     pub fn into_bytes(self) -> Option<Vec<u8>> {
         self.bytes
     }
-}
-
-/// How far a body has been read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Progress {
-    /// The body's bytes so far.
-    pub received: u64,
-    /// The body's length, where the client gave it.
-    pub total: Option<u64>,
-    /// The number of the part being read, from 1.
-    pub part: usize,
 }

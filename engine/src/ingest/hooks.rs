@@ -6,7 +6,8 @@ use std::pin::{Pin, pin};
 use std::task::Poll;
 
 use super::{
-    Action, Destination, Handler, Outcome, PartBegin, PartEnd, Progress, Record, Reply, Request,
+    Action, Destination, Handler, Outcome, PartBegin, PartEnd, Progress, Reply, ReplyRecord,
+    Request,
 };
 use crate::{Field, Problem};
 
@@ -34,7 +35,7 @@ pub(super) fn guard<'a, T>(hook: impl Future<Output = Result<T, Problem>> + 'a) 
 
 pub(crate) trait AnyHandler: Send + Sync {
     fn begin(&self) -> Box<dyn Hooks + '_>;
-    fn replied(&self, record: &Record<'_>);
+    fn replied(&self, record: &ReplyRecord<'_>);
 }
 
 impl<H: Handler> AnyHandler for H {
@@ -45,7 +46,7 @@ impl<H: Handler> AnyHandler for H {
         })
     }
 
-    fn replied(&self, record: &Record<'_>) {
+    fn replied(&self, record: &ReplyRecord<'_>) {
         let _ = catch_unwind(AssertUnwindSafe(|| Handler::replied(self, record)));
     }
 }

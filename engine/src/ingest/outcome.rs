@@ -82,7 +82,7 @@ pub(crate) fn receipt_reply(status: u16, receipt: &Receipt) -> Reply {
 /// is told of it.
 #[derive(Debug)]
 #[non_exhaustive]
-pub struct Record<'a> {
+pub struct ReplyRecord<'a> {
     /// The request, unless its head could not be read.
     pub request: Option<&'a Request>,
     /// The other end of the connection.

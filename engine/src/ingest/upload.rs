@@ -163,7 +163,7 @@ impl Consumer for Upload<'_, '_> {
         )?;
         if let Some(writer) = self.parts.writer() {
             if let Some(total) = progress.total {
-                let to_come = total - progress.received + self.decoder.held() as u64;
+                let to_come = total - progress.bytes + self.decoder.held() as u64;
                 writer.expect_at_most(to_come.saturating_sub(self.decoder.trailer_len() as u64));
             }
             // The last bytes are kept for the write that is linked to the sync.

@@ -31,6 +31,18 @@ pub enum Event<'p, 'i> {
     PartEnd,
 }
 
+impl Event<'_, '_> {
+    /// The part's next bytes, from either [`Data`](Self::Data) or [`Buffered`](Self::Buffered).
+    /// A match that overlooks one of the two loses bytes.
+    pub fn bytes(&self) -> Option<&[u8]> {
+        match self {
+            Self::Data(bytes) => Some(bytes),
+            Self::Buffered(bytes) => Some(bytes),
+            Self::PartBegin(_) | Self::PartEnd => None,
+        }
+    }
+}
+
 /// An [`Event`] that does not borrow the parser, so that a layer above can loop over them.
 #[derive(Debug)]
 pub(crate) enum Token<'i> {
@@ -60,7 +72,7 @@ enum Scanned<'i> {
 /// It knows framing only: [`form`](crate::form) decodes names and text and applies limits.
 ///
 /// ```
-/// use forebay_engine::multipart::{Event, Parser};
+/// use forebay_engine::multipart::Parser;
 ///
 /// let mut parser = Parser::from_content_type("multipart/mixed; boundary=B")?;
 /// let mut pieces = ["--B\r\nContent-ID: <a>\r\n\r\nhel", "lo\r\n--B--"].into_iter();
@@ -72,9 +84,7 @@ enum Scanned<'i> {
 ///     }
 ///     let mut input = piece.unwrap_or_default().as_bytes();
 ///     while let Some(event) = parser.next_event(&mut input)? {
-///         if let Event::Data(bytes) | Event::Buffered(bytes) = event {
-///             data.extend_from_slice(bytes);
-///         }
+///         data.extend_from_slice(event.bytes().unwrap_or_default());
 ///     }
 ///     if piece.is_none() {
 ///         break;

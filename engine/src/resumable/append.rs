@@ -261,7 +261,7 @@ impl Consumer for Appender<'_, '_, '_> {
     async fn pause(&mut self, progress: Progress, complete: bool) -> Result<(), Problem> {
         let request = self.session.hold.request;
         if let Some(total) = progress.total {
-            self.writer.expect_at_most(total - progress.received);
+            self.writer.expect_at_most(total - progress.bytes);
         }
         if !complete {
             let flushed = self.writer.flush().await.map_err(Problem::storage);

@@ -9,7 +9,7 @@ use super::worker::Local;
 use crate::Problem;
 use crate::http::Head;
 use crate::ingest::{
-    self, Action, Body, Charge, Exchange, Manner, Outcome, Plan, Record, Reply, Request, Wire,
+    self, Action, Body, Charge, Exchange, Manner, Outcome, Plan, Reply, ReplyRecord, Request, Wire,
 };
 use crate::io::Counter;
 use crate::resumable::tus;
@@ -95,7 +95,7 @@ pub(super) async fn exchange(
     let (status, mut sent) = (reply.status(), 0);
     let keep_alive = wire.send(reply, manner, &mut sent).await;
     let (problem, duration) = (problem.as_ref(), request.started.elapsed());
-    local.handler.replied(&Record {
+    local.handler.replied(&ReplyRecord {
         request: Some(&request),
         peer,
         status,
@@ -160,7 +160,7 @@ pub(super) async fn refuse_unread(
     wire.send(problem.clone().into_reply(), manner, &mut sent)
         .await;
     let (status, problem) = (problem.status(), Some(&problem));
-    local.handler.replied(&Record {
+    local.handler.replied(&ReplyRecord {
         request: None,
         peer,
         status,

@@ -8,26 +8,19 @@ use serde_json::Value;
 
 use super::StorePath;
 
+/// What a [`Receipt`] tells of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum EventKind {
+#[non_exhaustive]
+pub enum EventKind {
+    /// An upload.
     Stored,
+    /// A deletion.
     Deleted,
-    /// Cancels the earlier event with the same id.
+    /// Cancels the earlier event with the same id. Only a reader of the journal's files meets it.
     Reverted,
-    /// Read by a server without a store. Never in a journal.
+    /// An upload to a server without a store. It is never in a journal.
     Discarded,
-}
-
-impl EventKind {
-    pub(super) fn name(self) -> &'static str {
-        match self {
-            Self::Stored => "stored",
-            Self::Deleted => "deleted",
-            Self::Reverted => "reverted",
-            Self::Discarded => "discarded",
-        }
-    }
 }
 
 /// A request's id and the time that it came, to the millisecond.
@@ -108,9 +101,9 @@ impl Receipt {
         }
     }
 
-    /// `stored`, `deleted`, or `discarded` from a server without a store.
-    pub fn event(&self) -> &'static str {
-        self.event.name()
+    /// What happened.
+    pub fn event(&self) -> EventKind {
+        self.event
     }
 
     /// The request's id, a ULID.

@@ -33,9 +33,9 @@ use crossbeam_channel::Sender;
 
 pub(crate) use error::CommitError;
 pub use error::StoreError;
-pub(crate) use event::{EventKind, Stamp};
-pub use event::{Field, Receipt, RejectedFile, StoredFile};
-pub use follow::{Follower, Version};
+pub(crate) use event::Stamp;
+pub use event::{EventKind, Field, Receipt, RejectedFile, StoredFile};
+pub use follow::{FileVersion, Follower};
 pub use naming::{NameTemplate, TemplateError};
 pub(crate) use naming::{Original, safe_path};
 pub(crate) use order::Turn;

@@ -116,7 +116,7 @@ impl Handler for Tracer {
                 "progress",
                 format!(
                     "{}/{:?} part {}",
-                    progress.received, progress.total, progress.part
+                    progress.bytes, progress.total, progress.part
                 ),
             )
             .await

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use forebay_engine::{Problem, Receipt, Reply, Request, StorePath};
+use forebay_engine::{EventKind, Problem, Receipt, Reply, Request, StorePath};
 use futures_util::{StreamExt, stream};
 use object_store::{GetOptions, ObjectMeta, ObjectStore};
 use tokio::runtime::Handle;
@@ -82,7 +82,7 @@ impl Spool {
     }
 
     async fn free_files(self: Arc<Self>, event: Receipt) {
-        if event.event() != "stored" {
+        if event.event() != EventKind::Stored {
             return;
         }
         let Some(unshipped) = self.shipper.outcome(&event, &self.track).await else {
@@ -151,7 +151,7 @@ impl Spool {
                     .ask(move |follower| follower.pending(&path))
                     .await?
                 {
-                    Some("deleted") => Place::Nowhere,
+                    Some(EventKind::Deleted) => Place::Nowhere,
                     Some(_) => Place::Here,
                     None => match shipper.bucket.head(&key).await? {
                         Some(found) => Place::Bucket(found.meta),

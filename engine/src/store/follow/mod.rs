@@ -39,7 +39,8 @@ use latest::Latest;
 /// one that was reverted. After a restart, those that it had not confirmed come again.
 ///
 /// Its methods block, but for [`confirmed`](Self::confirmed) and [`lag`](Self::lag), and may be
-/// called from several threads at once. The store stays locked until it is dropped.
+/// called from several threads at once. It does not end when the server stops, and the store stays
+/// locked until it is dropped.
 ///
 /// ```no_run
 /// # use std::time::Duration;
@@ -47,7 +48,7 @@ use latest::Latest;
 /// let follower = server.follow("indexer")?;
 /// loop {
 ///     if let Some(event) = follower.next(Duration::from_secs(1))? {
-///         println!("{} {:?}", event.event(), event.files());
+///         println!("{:?} {:?}", event.event(), event.files());
 ///         follower.confirm(event.seq())?;
 ///     }
 /// }
@@ -68,7 +69,7 @@ pub struct Follower {
 /// What has become of the file that an event stored.
 #[derive(Debug)]
 #[non_exhaustive]
-pub enum Version {
+pub enum FileVersion {
     /// It is there, and these are its bytes whatever happens to its path from now on.
     Current(std::fs::File),
     /// A later event has replaced or deleted it.
@@ -138,17 +139,17 @@ impl Follower {
     }
 
     /// Opens the file that the unconfirmed event `seq` stored at `path`, and never a later one.
-    pub fn open(&self, seq: u64, path: &StorePath) -> io::Result<Version> {
+    pub fn open(&self, seq: u64, path: &StorePath) -> io::Result<FileVersion> {
         let (layout, wanted) = (Arc::clone(&self.layout), path.clone());
         let (file, end) = between_groups(&self.commits, move |committer| {
             Ok((open_file(&layout.files, &wanted)?, committer.end()))
         })?;
         Ok(match (self.latest(path, end)?, file) {
-            (Some((last, _)), _) if last > seq => Version::Superseded,
+            (Some((last, _)), _) if last > seq => FileVersion::Superseded,
             (Some((last, EventKind::Stored)), Some(file)) if last == seq => {
-                Version::Current(file.into_std())
+                FileVersion::Current(file.into_std())
             }
-            (Some((last, EventKind::Stored)), None) if last == seq => Version::Missing,
+            (Some((last, EventKind::Stored)), None) if last == seq => FileVersion::Missing,
             _ => {
                 let detail = format!("{seq} is not an unconfirmed event that stored {path:?}");
                 return Err(io::Error::new(io::ErrorKind::InvalidInput, detail));
@@ -162,7 +163,7 @@ impl Follower {
     pub fn free(&self, seq: u64, path: &StorePath) -> io::Result<bool> {
         // While it is open no other file can have its number, and it is this thread that waits
         // for its space to be freed.
-        let Version::Current(file) = self.open(seq, path)? else {
+        let FileVersion::Current(file) = self.open(seq, path)? else {
             // An earlier run may have freed it, and died before the sync.
             lock(&self.unsynced).note(path);
             return Ok(false);
@@ -185,9 +186,9 @@ impl Follower {
 
     /// What the last event that names `path` is, `stored` or `deleted`, unless it has been
     /// confirmed. Every change that could be seen in `files/` before the call is counted.
-    pub fn pending(&self, path: &StorePath) -> io::Result<Option<&'static str>> {
+    pub fn pending(&self, path: &StorePath) -> io::Result<Option<EventKind>> {
         let end = between_groups(&self.commits, |committer| Ok(committer.end()))?;
-        Ok(self.latest(path, end)?.map(|(_, kind)| kind.name()))
+        Ok(self.latest(path, end)?.map(|(_, kind)| kind))
     }
 
     fn latest(&self, path: &StorePath, end: Position) -> io::Result<Option<(u64, EventKind)>> {

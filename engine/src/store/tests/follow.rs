@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::rig::{Change, EIO, Paths, SCRIPT, Trace, builder, contents, crash_at, scratch};
 use crate::io::{Fault, Seam};
-use crate::{Backend, Builder, Follower, Receipt, Server, StorePath, Version};
+use crate::{Backend, Builder, EventKind, FileVersion, Follower, Receipt, Server, StorePath};
 
 fn plain(dir: &Path) -> Builder {
     builder(dir, Backend::Portable, Seam::default())
@@ -65,15 +65,18 @@ fn follow_script(plan: impl Fn(usize) -> Option<Fault> + Send + Sync + 'static) 
     let standing = drain(&late);
     // Recovery may complete the one request that a crash left undecided.
     assert!(standing.starts_with(&seen) && standing.len() <= seen.len() + 1);
-    for event in standing.iter().filter(|event| event.event() == "stored") {
+    for event in standing
+        .iter()
+        .filter(|event| event.event() == EventKind::Stored)
+    {
         for file in event.files() {
             let number = file.content_type()["test/".len()..].parse().unwrap();
             match late.open(event.seq(), file.path()).unwrap() {
-                Version::Current(bytes) => assert!(
+                FileVersion::Current(bytes) => assert!(
                     std::io::read_to_string(bytes).unwrap()
                         == contents(number, file.path().as_str())
                 ),
-                other => assert!(matches!(other, Version::Superseded)),
+                other => assert!(matches!(other, FileVersion::Superseded)),
             }
         }
     }
@@ -134,22 +137,22 @@ fn only_an_events_own_version_is_opened_or_freed() {
     let server = plain(dir.path()).spool(true).start(Paths).unwrap();
     let (follower, a) = (server.follow("f").unwrap(), path("x/y/a"));
     send(&server, &[Change::Put("x/y/a"), Change::Put("x/y/a")]);
-    assert!(matches!(follower.open(1, &a), Ok(Version::Superseded)));
+    assert!(matches!(follower.open(1, &a), Ok(FileVersion::Superseded)));
     assert!(!follower.free(1, &a).unwrap());
-    let Ok(Version::Current(mut file)) = follower.open(2, &a) else {
+    let Ok(FileVersion::Current(mut file)) = follower.open(2, &a) else {
         panic!("the second version is gone");
     };
     assert!(follower.free(2, &a).unwrap());
     assert!(!dir.path().join("files/x").exists());
-    assert!(matches!(follower.open(2, &a), Ok(Version::Missing)));
+    assert!(matches!(follower.open(2, &a), Ok(FileVersion::Missing)));
     let mut text = String::new();
     file.read_to_string(&mut text).unwrap();
     assert_eq!(text, contents(1, "x/y/a"));
 
-    assert_eq!(follower.pending(&a).unwrap(), Some("stored"));
+    assert_eq!(follower.pending(&a).unwrap(), Some(EventKind::Stored));
     send(&server, &[Change::Delete("x/y/a")]);
     assert!(!dir.path().join("files/x").exists());
-    assert_eq!(follower.pending(&a).unwrap(), Some("deleted"));
+    assert_eq!(follower.pending(&a).unwrap(), Some(EventKind::Deleted));
     follower.confirm(3).unwrap();
     assert_eq!(follower.pending(&a).unwrap(), None);
     assert!(follower.free(2, &a).is_err());

@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::Context;
-use forebay_engine::{Receipt, StorePath, Version};
+use forebay_engine::{EventKind, FileVersion, Receipt, StorePath};
 use futures_util::{StreamExt, stream};
 use object_store::{Attribute, Attributes, ObjectStore, ObjectStoreExt};
 use tokio::sync::{Semaphore, watch};
@@ -133,7 +133,7 @@ impl Shipper {
         // It is kept between attempts, so an outage sees only so many of them.
         let _slot = self.slots.acquire().await;
         let path = event.files()[index].path().clone();
-        if event.event() == "deleted" {
+        if event.event() == EventKind::Deleted {
             let delete = || self.delete(event, &path);
             self.track.persist("ship a deletion", delete).await;
             return None;
@@ -158,7 +158,7 @@ impl Shipper {
             .ask(move |follower| follower.open(seq, &path))
             .await?
         {
-            Version::Current(bytes) if bytes.metadata()?.len() == file.size() => {
+            FileVersion::Current(bytes) if bytes.metadata()?.len() == file.size() => {
                 let labels = [
                     (ID, event.id()),
                     (NODE, event.node()),
@@ -177,8 +177,8 @@ impl Shipper {
                     .await
                     .map(|()| None);
             }
-            Version::Current(_) => Some(Reason::Changed),
-            Version::Superseded => Some(Reason::Superseded),
+            FileVersion::Current(_) => Some(Reason::Changed),
+            FileVersion::Superseded => Some(Reason::Superseded),
             // An earlier run may have shipped it before it was moved.
             _ => {
                 let found = self.bucket.head(&key).await?;
@@ -196,7 +196,7 @@ impl Shipper {
             .track
             .ask(move |follower| follower.pending(&wanted))
             .await?
-            == Some("stored")
+            == Some(EventKind::Stored)
             && let Some(found) = self.bucket.head(&key).await?
             && read_label(&found, NODE) == Some(event.node())
             && read_label(&found, SEQ).and_then(|seq| seq.parse().ok()) > Some(event.seq())
