@@ -122,7 +122,7 @@ fn mistakes_on_the_command_line_are_named_before_anything_is_sent() {
         ("127.0.0.1/files/", "", "must start with http://"),
         ("http://", "", "host"),
         ("http://127.0.0.1:99999/", "", "not valid"),
-        (&format!("{url}{{number}}"), "", "the only placeholders"),
+        (&format!("{url}{{count}}"), "", "the only placeholders"),
         (
             &format!("{url}same"),
             "--mode raw --verify",
