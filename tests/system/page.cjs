@@ -16,7 +16,8 @@ const rows = (page) => page.$$eval("li", (items) => items.map((item) => ({
 const summary = (page, text) => page.waitForFunction((text) => document.querySelector("#summary").textContent === text, {}, text);
 
 async function choose(page, open, names) {
-  const [chooser] = await Promise.all([page.waitForFileChooser(), open()]);
+  // Input can overtake the order to intercept the dialog, but a script cannot.
+  const [chooser] = await Promise.all([page.waitForFileChooser(), page.evaluate(() => 0).then(open)]);
   await chooser.accept(names.map((name) => resolve(name)));
 }
 
