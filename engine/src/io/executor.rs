@@ -51,9 +51,11 @@ impl Executor {
         // SPLICE is the youngest of them, and MKDIRAT marks Linux 5.15. Before that, the kernel's
         // workers are not threads of this process and cannot be bounded.
         let mut probe = Probe::new();
-        IoUring::new(2)?.submitter().register_probe(&mut probe)?;
+        let ring = IoUring::new(2)?;
+        ring.submitter().register_probe(&mut probe)?;
         if probe.is_supported(opcode::Splice::CODE) && probe.is_supported(opcode::MkDirAt::CODE) {
-            return Ok(());
+            // A seccomp profile may let a ring be made and then refuse to run it.
+            return ring.submit().map(drop);
         }
         Err(io::Error::new(
             io::ErrorKind::Unsupported,

@@ -9,7 +9,7 @@ use std::task::{Context, Waker};
 use tokio::sync::Notify;
 
 use super::extent::{Extent, Target};
-use super::{File, Io};
+use super::{File, Io, duplicate};
 
 /// What a writer shares with its writes in flight.
 pub(super) struct Flight {
@@ -78,9 +78,7 @@ impl Flight {
             self.landed.notified().await;
         }
         match self.failure.get() {
-            Some(error) => Err(error
-                .raw_os_error()
-                .map_or(error.kind().into(), io::Error::from_raw_os_error)),
+            Some(error) => Err(duplicate(error)),
             None => Ok(()),
         }
     }

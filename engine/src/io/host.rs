@@ -1,19 +1,11 @@
-//! What the host allows this process: cores, descriptors, locked memory and io_uring.
+//! What the host allows this process: cores, descriptors and locked memory.
 
 use std::path::Path;
 
 use rustix::process::{Resource, getrlimit};
 use rustix::thread::{CapabilitySet, CpuSet, capabilities, sched_getaffinity, sched_setaffinity};
 
-use super::Executor;
 use super::pool::HUGE_PAGE;
-
-impl Executor {
-    /// A seccomp profile may let a ring be made and then refuse to run it.
-    pub(crate) fn probe_submission() -> std::io::Result<()> {
-        io_uring::IoUring::new(2)?.submit().map(drop)
-    }
-}
 
 /// The cores that the calling thread may run on, starting with the one it is on, so that servers
 /// with fewer workers than the host has cores do not all crowd onto the first.

@@ -98,3 +98,11 @@ impl Io {
         }
     }
 }
+
+/// One failure often has to be told more than once, and an `io::Error` cannot be cloned.
+pub(crate) fn duplicate(error: &io::Error) -> io::Error {
+    error.raw_os_error().map_or_else(
+        || io::Error::new(error.kind(), error.to_string()),
+        io::Error::from_raw_os_error,
+    )
+}

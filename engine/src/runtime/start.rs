@@ -154,8 +154,7 @@ fn spawn_threads(
     notices: &mut Vec<String>,
 ) -> Result<(Backend, Vec<Waiting>), ServerError> {
     if wanted != Some(Backend::Portable) {
-        let usable = Executor::probe_uring().and_then(|()| Executor::probe_submission());
-        match usable.and_then(|()| spawn_on(Backend::Uring, shared, exits)) {
+        match Executor::probe_uring().and_then(|()| spawn_on(Backend::Uring, shared, exits)) {
             Ok(threads) => {
                 let registered: u64 = shared.counters.iter().map(|counters| counters.buffers_registered.get()).sum();
                 let all = (threads.len() * POOL_BUFFERS) as u64;

@@ -12,13 +12,13 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use tokio::sync::oneshot;
 
 use super::checkpoint::{self, Unsynced};
-use super::error::duplicate;
 use super::follow::Published;
 use super::journal::{Journal, Position};
 use super::layout::Layout;
 use super::placing::Taken;
 use super::tree::Tree;
 use super::{Claim, CommitError, Committed, EventKind, Receipt};
+use crate::io::duplicate;
 
 const MAX_GROUP: usize = 256;
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(2);

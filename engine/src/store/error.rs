@@ -72,11 +72,3 @@ pub(crate) enum CommitError {
     #[error(transparent)]
     Io(#[from] io::Error),
 }
-
-/// One failure often has to be told to every request of a group.
-pub(super) fn duplicate(error: &io::Error) -> io::Error {
-    error.raw_os_error().map_or_else(
-        || io::Error::new(error.kind(), error.to_string()),
-        io::Error::from_raw_os_error,
-    )
-}
