@@ -17,6 +17,10 @@ impl Counter {
             .store(self.get().wrapping_sub(amount as u64), Relaxed);
     }
 
+    pub(super) fn clear(&self) {
+        self.0.store(0, Relaxed);
+    }
+
     pub(crate) fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }

@@ -94,7 +94,13 @@ impl Executor {
     /// Registers up to `len` bytes of buffers with the ring, if there is one.
     pub(crate) fn register_buffers(&self, len: usize) {
         if let Runtime::Uring(runtime) = &*self.runtime {
-            runtime.block_on(async { self.io.pool.register(len) });
+            runtime.block_on(async {
+                self.io.pool.register(len);
+                let works = super::probe::reads_fixed(&self.io).await;
+                self.io.reads_fixed.set(works);
+                self.io.counters.read_fixed.clear();
+                self.io.counters.read_plain.clear();
+            });
         }
     }
 

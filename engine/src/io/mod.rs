@@ -19,12 +19,14 @@ mod geometry;
 mod host;
 mod listener;
 mod pool;
+mod probe;
 mod ring;
 mod socket;
 mod splice;
 mod tls;
 mod writer;
 
+use std::cell::Cell;
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -66,6 +68,7 @@ pub(crate) struct Io {
     blocking: Semaphore,
     /// Large reads go one at a time; `Socket::read_block` says why.
     large_read: Semaphore,
+    reads_fixed: Cell<bool>,
     pub(crate) counters: Arc<Counters>,
 }
 
@@ -77,6 +80,7 @@ impl Io {
             pipes: Rc::default(),
             blocking: Semaphore::new(BLOCKING_CALLS),
             large_read: Semaphore::new(1),
+            reads_fixed: Cell::new(true),
             counters,
         })
     }

@@ -215,7 +215,7 @@ impl Socket {
             return Ok(Block::new(buffer, position..position + len));
         };
         let (fd, target) = (Fd(self.stream.as_raw_fd()), buffer.at(position));
-        let (entry, counter) = if buffer.is_registered() {
+        let (entry, counter) = if buffer.is_registered() && self.io.reads_fixed.get() {
             let entry =
                 opcode::ReadFixed::new(fd, target, len as u32, 0).rw_flags(libc::RWF_NOWAIT);
             (entry.build(), &self.io.counters.read_fixed)
