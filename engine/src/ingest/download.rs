@@ -9,6 +9,28 @@ use crate::http::{ByteRange, encode_path, matches_etag, select_range};
 use crate::store::CommitError;
 use crate::{Problem, StorePath};
 
+impl Request {
+    /// The reply with which [`Action::download`](crate::Action::download) would answer this
+    /// request, for a handler that has somewhere else to look after a 404.
+    pub async fn download(&self, path: &StorePath) -> Result<Reply, Problem> {
+        download(self, path.clone()).await
+    }
+
+    /// Whether the store has a file at `path` now. The worker does not wait for the disk.
+    pub async fn has_file(&self, path: &StorePath) -> Result<bool, Problem> {
+        let Some(store) = self.context.shared.store.clone() else {
+            return Ok(false);
+        };
+        let path = path.clone();
+        let look = move || store.has_file(&path);
+        self.context
+            .io
+            .blocking(look)
+            .await
+            .map_err(Problem::storage)
+    }
+}
+
 pub(crate) async fn download(request: &Request, path: StorePath) -> Result<Reply, Problem> {
     let missing = || Problem::from(CommitError::Missing(path.clone()));
     let store = Arc::clone(request.context.shared.store.as_ref().ok_or_else(missing)?);

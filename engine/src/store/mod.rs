@@ -165,6 +165,15 @@ impl Store {
         tree::open_file(&self.layout.files, path)
     }
 
+    /// Blocks.
+    pub(crate) fn has_file(&self, path: &StorePath) -> io::Result<bool> {
+        let found = tree::Tree::new(&self.layout.files).inspect(path)?;
+        Ok(matches!(
+            found,
+            tree::Found::At(crate::io::Entry::File { .. })
+        ))
+    }
+
     /// Says now whether a commit of `path` under `rule` would be refused, to spare the client its body.
     pub(crate) fn foresee(&self, path: &StorePath, rule: Rule) -> Result<(), CommitError> {
         placing::admit(
