@@ -1,4 +1,4 @@
-//! The ways in which a request is not HTTP/1.x, each with its status and code.
+//! The ways in which a request is not HTTP/1.x.
 
 /// After any of these the next request's start is unknown, so the connection must close.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -33,23 +33,4 @@ pub(crate) enum Error {
     ChunkEnding,
     #[error("a chunk's size line, or the trailers, are larger than the fixed limit of 16 KiB")]
     ChunkLineTooLong,
-}
-
-impl Error {
-    pub(crate) fn status_and_code(&self) -> (u16, &'static str) {
-        match self {
-            Self::HeadTooLarge | Self::TooManyHeaders => (431, "head_too_large"),
-            Self::Syntax(_) | Self::UnexpectedTls | Self::Target | Self::Host => {
-                (400, "malformed_request")
-            }
-            Self::BadLength
-            | Self::DifferingLengths
-            | Self::LengthAndEncoding
-            | Self::TransferEncoding => (400, "malformed_framing"),
-            Self::Expectation => (417, "expectation_failed"),
-            Self::ChunkSize | Self::ChunkEnding | Self::ChunkLineTooLong => {
-                (400, "malformed_chunk")
-            }
-        }
-    }
 }

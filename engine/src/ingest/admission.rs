@@ -7,6 +7,7 @@ use super::digest::Claimed;
 use super::inflate::Inflater;
 use crate::Problem;
 use crate::form::{Decoder, PartHead, disposition_filename, is_multipart};
+use crate::problem::Kind;
 use crate::store::{CommitError, Rule};
 
 pub(super) struct Admitted {
@@ -41,7 +42,7 @@ pub(super) fn admit(request: &Request, mut target: Target) -> Result<Admitted, P
         let detail = format!(
             "a multipart body with Content-Encoding {coding:?} cannot be read; only gzip can, and only with {setting}"
         );
-        return Err(Problem::new(415, "encoding_not_supported", detail));
+        return Err(Problem::of(Kind::EncodingNotSupported, detail));
     }
 
     let decoder = match form_type {
@@ -56,9 +57,8 @@ pub(super) fn admit(request: &Request, mut target: Target) -> Result<Admitted, P
         }
     }
     if request.head.header("content-range").is_some() {
-        return Err(Problem::new(
-            400,
-            "partial_upload",
+        return Err(Problem::of(
+            Kind::PartialUpload,
             "Content-Range is not supported in an upload; send the whole file, or use tus",
         ));
     }
@@ -115,16 +115,15 @@ pub(super) fn forbids_replacing(request: &Request) -> Result<bool, Problem> {
                 "this {} is not supported; the only condition on a change is If-None-Match: *",
                 other.unwrap_or("If-None-Match")
             );
-            Err(Problem::new(400, "unsupported_precondition", detail))
+            Err(Problem::of(Kind::UnsupportedPrecondition, detail))
         }
     }
 }
 
 pub(super) fn refusal(request: &Request, error: CommitError) -> Problem {
     match error {
-        CommitError::Exists(_) if request.header("if-none-match") == Some("*") => Problem::new(
-            412,
-            "precondition_failed",
+        CommitError::Exists(_) if request.header("if-none-match") == Some("*") => Problem::of(
+            Kind::PreconditionFailed,
             format!("{error}, and the request has If-None-Match: *"),
         ),
         other => other.into(),

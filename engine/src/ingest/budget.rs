@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use super::Context;
 use crate::Problem;
+use crate::problem::Kind;
 
 /// This much of each charge is free, so that ordinary requests are served however greedy others
 /// are. The limit on connections bounds the sum.
@@ -33,7 +34,7 @@ impl Charge {
             let detail = format!(
                 "the requests in progress need more memory than the {budget} bytes set by {setting}"
             );
-            return Err(Problem::busy("memory_exhausted", detail));
+            return Err(Problem::of(Kind::MemoryExhausted, detail));
         }
         self.insist(bytes);
         Ok(())

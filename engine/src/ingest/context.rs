@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use crate::form::Limits;
 use crate::io::{Counters, Geometry, Io};
+use crate::problem::Kind;
 use crate::store::{NameTemplate, Store};
 use crate::{Checksum, Problem};
 
@@ -120,7 +121,7 @@ impl Context {
             biased;
             result = work => result,
             _ = cut_off.wait_for(|&cut| cut) => Err(shutting_down()),
-            () = expiry => Err(Problem::new(408, "request_timeout", "the request took longer than the time allowed for it")),
+            () = expiry => Err(Problem::of(Kind::RequestTimeout, "the request took longer than the time allowed for it")),
         }
     }
 
@@ -136,7 +137,7 @@ impl Context {
                 let detail = format!(
                     "the server's disk has no room for the upload beside the {reserve} bytes kept free by {setting}"
                 );
-                Err(Problem::new(507, "no_space", detail))
+                Err(Problem::of(Kind::NoSpace, detail))
             }
             _ => Ok(()),
         }
@@ -153,5 +154,5 @@ impl Context {
 }
 
 fn shutting_down() -> Problem {
-    Problem::busy("shutting_down", "the server is shutting down")
+    Problem::of(Kind::ShuttingDown, "the server is shutting down")
 }

@@ -6,6 +6,7 @@ use base64::alphabet::STANDARD;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 
 use crate::checksum::{Sums, hex};
+use crate::problem::Kind;
 use crate::{Checksum, Problem};
 
 pub(crate) const BASE64: GeneralPurpose = GeneralPurpose::new(
@@ -15,7 +16,15 @@ pub(crate) const BASE64: GeneralPurpose = GeneralPurpose::new(
 const HEADERS: [&str; 3] = ["Content-Digest", "Repr-Digest", "Content-MD5"];
 
 #[derive(Default)]
-pub(crate) struct Claimed(Vec<(&'static str, Checksum, Vec<u8>)>);
+pub(crate) struct Claimed(Vec<Digest>);
+
+struct Digest {
+    header: &'static str,
+    algorithm: Checksum,
+    value: Vec<u8>,
+    /// The problem if the bytes have another.
+    mismatch: Kind,
+}
 
 impl Claimed {
     /// Algorithms that are not known here are passed over, as the RFC allows.
@@ -32,7 +41,7 @@ impl Claimed {
             };
             let value = String::from_utf8_lossy(value);
             if header == "Content-MD5" {
-                claimed.add(header, Checksum::Md5, value.trim())?;
+                claimed.add(header, Checksum::Md5, value.trim(), Kind::ChecksumMismatch)?;
                 continue;
             }
             for member in value
@@ -59,6 +68,7 @@ impl Claimed {
                     algorithm,
                     digest
                         .ok_or_else(|| malformed(header, "must have its digest between colons"))?,
+                    Kind::ChecksumMismatch,
                 )?;
             }
         }
@@ -70,6 +80,7 @@ impl Claimed {
         header: &'static str,
         algorithm: Checksum,
         base64: &str,
+        mismatch: Kind,
     ) -> Result<(), Problem> {
         let len = algorithm.digest_len();
         let digest = BASE64
@@ -82,7 +93,12 @@ impl Claimed {
                 &format!("must have the {len} bytes of a {algorithm} digest in base64"),
             )
         })?;
-        self.0.push((header, algorithm, digest));
+        self.0.push(Digest {
+            header,
+            algorithm,
+            value: digest,
+            mismatch,
+        });
         Ok(())
     }
 
@@ -91,11 +107,17 @@ impl Claimed {
     }
 
     pub(crate) fn algorithms(&self) -> impl Iterator<Item = Checksum> {
-        self.0.iter().map(|(_, algorithm, _)| *algorithm)
+        self.0.iter().map(|digest| digest.algorithm)
     }
 
     pub(crate) fn verify(&self, sums: &Sums) -> Result<(), Problem> {
-        for (header, algorithm, digest) in &self.0 {
+        for Digest {
+            header,
+            algorithm,
+            value: digest,
+            mismatch,
+        } in &self.0
+        {
             let actual = sums.get(*algorithm).unwrap_or_default();
             if actual != digest {
                 let detail = format!(
@@ -103,7 +125,7 @@ impl Claimed {
                     hex(digest),
                     hex(actual)
                 );
-                return Err(Problem::new(400, "checksum_mismatch", detail));
+                return Err(Problem::of(*mismatch, detail));
             }
         }
         Ok(())
@@ -111,5 +133,5 @@ impl Claimed {
 }
 
 fn malformed(header: &str, rule: &str) -> Problem {
-    Problem::new(400, "malformed_digest", format!("{header} {rule}"))
+    Problem::of(Kind::MalformedDigest, format!("{header} {rule}"))
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::{Reply, Request};
 use crate::http::{ByteRange, encode_path, matches_etag, select_range};
+use crate::problem::Kind;
 use crate::store::CommitError;
 use crate::{Problem, StorePath};
 
@@ -84,9 +85,8 @@ impl Reply {
                 .list("if-match")
                 .any(|item| item == b"*" || item == etag.as_bytes())
         {
-            return Err(Problem::new(
-                412,
-                "precondition_failed",
+            return Err(Problem::of(
+                Kind::PreconditionFailed,
                 "the file's ETag is not the one in If-Match",
             ));
         }
@@ -103,9 +103,8 @@ impl Reply {
                 (Self::new(206).header("Content-Range", bytes), part)
             }
             ByteRange::Unsatisfiable => {
-                let problem = Problem::new(
-                    416,
-                    "range_not_satisfiable",
+                let problem = Problem::of(
+                    Kind::RangeNotSatisfiable,
                     format!("the range lies outside the file's {size} bytes"),
                 );
                 return Err(problem.header("Content-Range", format!("bytes */{size}")));

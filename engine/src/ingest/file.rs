@@ -9,6 +9,7 @@ use crate::Problem;
 use crate::checksum::Hashers;
 use crate::form::PartHead;
 use crate::io::{Block, Writer};
+use crate::problem::Kind;
 use crate::store::{Rule, StorePath, StoredFile};
 
 pub(crate) struct OpenFile {
@@ -80,9 +81,8 @@ impl OpenFile {
         self.hashers.update(bytes);
         if let Some((kept, max_size)) = &mut self.memory {
             if self.size > *max_size as u64 {
-                return Err(Problem::new(
-                    413,
-                    "file_too_large",
+                return Err(Problem::of(
+                    Kind::FileTooLarge,
                     format!("the file is larger than the limit of {max_size} bytes for it"),
                 ));
             }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{Action, Destination, Outcome, Reply, ReplyRecord, Request};
 use crate::form::{PartHead, Progress};
+use crate::problem::Kind;
 use crate::{Checksum, Field, Problem};
 
 /// An application's say in each request. Every hook is optional.
@@ -39,7 +40,7 @@ pub trait Handler: Send + Sync + 'static {
         match request.method() {
             "POST" => Ok(Action::receive()),
             _ => Err(
-                Problem::new(405, "method_not_allowed", "only POST is allowed here")
+                Problem::of(Kind::MethodNotAllowed, "only POST is allowed here")
                     .header("Allow", "POST"),
             ),
         }

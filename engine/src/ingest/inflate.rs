@@ -3,6 +3,7 @@
 use flate2::{Decompress, FlushDecompress, Status};
 
 use crate::Problem;
+use crate::problem::Kind;
 
 const MAX_RATIO: u64 = 200;
 /// The ratio is judged only beyond this many inflated bytes.
@@ -60,7 +61,7 @@ impl Inflater {
             let detail = format!(
                 "the gzip body inflates to more than {MAX_RATIO} times its size, the fixed limit beyond 16 MiB"
             );
-            return Err(Problem::new(413, "inflates_too_much", detail));
+            return Err(Problem::of(Kind::InflatesTooMuch, detail));
         }
         // The size limits count inflated bytes, so they would never stop an endless run of empty blocks.
         if self.consumed > FREE_BYTES.saturating_add(self.produced.saturating_mul(2)) {
@@ -79,9 +80,8 @@ impl Inflater {
 }
 
 fn malformed(why: &str) -> Problem {
-    Problem::new(
-        400,
-        "malformed_gzip",
+    Problem::of(
+        Kind::MalformedGzip,
         format!("the body is not the gzip that Content-Encoding says: {why}"),
     )
 }

@@ -13,6 +13,7 @@ use tokio::time::{Instant, timeout};
 use super::Context;
 use crate::Problem;
 use crate::io::Backlog;
+use crate::problem::Kind;
 
 /// How often a send that has to wait looks whether the client is reading.
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
@@ -105,17 +106,15 @@ impl Pace {
                     humantime::format_duration(self.idle_timeout),
                     context.setting("idle_timeout"),
                 );
-                Problem::new(
-                    408,
-                    "idle_timeout",
+                Problem::of(
+                    Kind::IdleTimeout,
                     format!("nothing arrived for {limit}, the limit set by {setting}"),
                 )
             }
             Stall::Expired => {
                 let (limit, setting) = (self.min_rate, context.setting("min_rate"));
-                Problem::new(
-                    408,
-                    "too_slow",
+                Problem::of(
+                    Kind::TooSlow,
                     format!(
                         "the body arrived slower than the {limit} bytes a second set by {setting}"
                     ),
@@ -127,9 +126,8 @@ impl Pace {
 
 pub(super) fn connection_lost(error: Option<io::Error>) -> Problem {
     let cause = error.map(|error| format!(": {error}")).unwrap_or_default();
-    Problem::new(
-        400,
-        "incomplete_body",
+    Problem::of(
+        Kind::IncompleteBody,
         format!("the connection ended before the request's body did{cause}"),
     )
 }

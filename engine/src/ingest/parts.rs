@@ -25,7 +25,7 @@ const FILES_IN_FLIGHT: usize = 16;
 const ENTRY_MEMORY: usize = 2 * size_of::<StoredFile>();
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum Shape {
     Form,
     Raw,
     /// One file that is on disk already.
@@ -36,7 +36,7 @@ pub(super) enum Kind {
 pub(super) struct Parts<'e, 'r> {
     pub(super) exchange: &'e mut Exchange<'r>,
     pub(super) target: Target,
-    pub(super) kind: Kind,
+    pub(super) shape: Shape,
     /// What the request's head says of a raw body.
     pub(super) content_encoding: Option<String>,
     pub(super) file_claim: Claimed,
@@ -52,13 +52,13 @@ pub(super) struct Parts<'e, 'r> {
 }
 
 impl<'e, 'r> Parts<'e, 'r> {
-    pub(super) fn new(exchange: &'e mut Exchange<'r>, target: Target, kind: Kind) -> Self {
+    pub(super) fn new(exchange: &'e mut Exchange<'r>, target: Target, shape: Shape) -> Self {
         let request = exchange.request;
         let context = &request.context;
         Self {
             exchange,
             target,
-            kind,
+            shape,
             content_encoding: None,
             file_claim: Claimed::default(),
             staging: context
@@ -125,7 +125,7 @@ impl<'e, 'r> Parts<'e, 'r> {
         };
         let mut destination = self.exchange.hooks.part_begin(request, &part).await?;
         if let Some(problem) = destination.rejection.take() {
-            if self.kind != Kind::Form {
+            if self.shape != Shape::Form {
                 return Err(problem);
             }
             self.reject(&head, &problem);
@@ -137,14 +137,14 @@ impl<'e, 'r> Parts<'e, 'r> {
             .map(|name| place(request, &self.target, name, &head))
             .transpose()?;
         let mut claimed = take(&mut self.file_claim);
-        if self.kind == Kind::Form {
+        if self.shape == Shape::Form {
             claimed.append(Claimed::read(
                 head.headers().map(|(name, value)| (name, value.as_bytes())),
             )?);
         }
         let mut file = OpenFile::new(request, head, destination, claimed);
-        if let (Some(_), Some(staging), Kind::Form | Kind::Raw) =
-            (&placement, &mut self.staging, self.kind)
+        if let (Some(_), Some(staging), Shape::Form | Shape::Raw) =
+            (&placement, &mut self.staging, self.shape)
         {
             file.writer = Some(staging.create().map_err(Problem::storage)?);
         }
@@ -258,7 +258,7 @@ impl<'e, 'r> Parts<'e, 'r> {
         if let Some(staging) = &mut self.staging {
             staging.clear().await;
         }
-        if self.kind == Kind::Form {
+        if self.shape == Shape::Form {
             problem.with_fields(self.fields)
         } else {
             problem
@@ -295,7 +295,7 @@ impl<'e, 'r> Parts<'e, 'r> {
             match refused
                 .receipt
                 .and_then(|receipt| receipt.fields)
-                .filter(|_| self.kind == Kind::Form)
+                .filter(|_| self.shape == Shape::Form)
             {
                 Some(fields) => problem.with_fields(fields),
                 None => problem,

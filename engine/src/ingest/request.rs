@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use super::Context;
 use crate::form::Limits;
 use crate::http::{Head, query_value};
+use crate::problem::Kind;
 use crate::store::Stamp;
 use crate::{Checksum, Stats};
 
@@ -181,9 +182,8 @@ impl Request {
             }
         }
         match data {
-            Some(meta) if !fits(meta, 64) => Err(crate::Problem::new(
-                400,
-                "invalid_meta",
+            Some(meta) if !fits(meta, 64) => Err(crate::Problem::of(
+                Kind::InvalidMeta,
                 "the request's meta data is nested more than 64 deep",
             )),
             meta => Ok(meta.clone()),

@@ -14,11 +14,12 @@ use super::admission::{Admitted, admit, forbids_replacing};
 use super::body::Consumer;
 use super::digest::Claimed;
 use super::inflate::Inflater;
-use super::parts::{Kind, Parts};
+use super::parts::{Parts, Shape};
 use super::{Body, Charge, Exchange, Outcome, Progress};
 use crate::checksum::Hashers;
 use crate::form::Decoder;
 use crate::io::{Block, Writer};
+use crate::problem::Kind;
 use crate::store::{EventKind, Rule, Staging, Turn};
 use crate::{Problem, Receipt, StorePath, StoredFile};
 
@@ -41,7 +42,7 @@ pub(crate) async fn receive(
     let mut parts = Parts::new(
         exchange,
         target,
-        if is_form { Kind::Form } else { Kind::Raw },
+        if is_form { Shape::Form } else { Shape::Raw },
     );
     parts.content_encoding = content_encoding;
     // Where the body is the file, one pass serves the client's digest and the receipt.
@@ -86,9 +87,8 @@ pub(crate) async fn delete(
     let context = &request.context;
     context.check_running()?;
     if forbids_replacing(request)? {
-        return Err(Problem::new(
-            412,
-            "precondition_failed",
+        return Err(Problem::of(
+            Kind::PreconditionFailed,
             "If-None-Match: * forbids deleting any file",
         ));
     }
@@ -191,7 +191,7 @@ impl Consumer for Upload<'_, '_> {
     fn splice_target(&mut self) -> Option<&mut Writer> {
         let request = self.parts.exchange.request;
         let unseen =
-            self.parts.kind == Kind::Raw && self.inflater.is_none() && self.decoder.held() == 0;
+            self.parts.shape == Shape::Raw && self.inflater.is_none() && self.decoder.held() == 0;
         self.parts
             .file()
             .filter(|_| unseen && request.prefers_splice())?

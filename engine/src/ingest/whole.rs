@@ -9,7 +9,7 @@ use std::time::Instant;
 use serde_json::Value;
 
 use super::action::Target;
-use super::parts::{Kind, Parts};
+use super::parts::{Parts, Shape};
 use super::{Charge, Exchange, Request};
 use crate::checksum::Hashers;
 use crate::form::{Decoder, Event, PartHead};
@@ -81,7 +81,7 @@ pub(crate) async fn receive_whole(
         hashers,
         source,
     } = whole;
-    let mut parts = Parts::new(exchange, Target::Folder(folder), Kind::Assembled);
+    let mut parts = Parts::new(exchange, Target::Folder(folder), Shape::Assembled);
     let taken = request
         .context
         .bounded(

@@ -15,6 +15,7 @@ use super::{Charge, Context, Reply};
 use crate::Problem;
 use crate::http::{Head, HeadReader, ReplyHead};
 use crate::io::{Backlog, Detached, File, Io, Socket};
+use crate::problem::Kind;
 
 /// Heads are read in steps of this size. It is also the most of a body that comes along with its
 /// head, and so has to be copied.
@@ -122,9 +123,8 @@ impl Wire {
                 }
                 _ if self.unused().trim_ascii().is_empty() => return Ok(None),
                 Some(_) => {
-                    return Err(Problem::new(
-                        400,
-                        "malformed_request",
+                    return Err(Problem::of(
+                        Kind::MalformedRequest,
                         "the connection ended in the middle of a request head",
                     ));
                 }
@@ -138,7 +138,7 @@ impl Wire {
                         "the request head took longer than the {} set by {setting}",
                         humantime::format_duration(limit)
                     );
-                    return Err(Problem::new(408, "head_timeout", detail));
+                    return Err(Problem::of(Kind::HeadTimeout, detail));
                 }
             }
         }

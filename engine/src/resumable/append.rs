@@ -16,6 +16,7 @@ use crate::checksum::Hashers;
 use crate::form::Decoder;
 use crate::ingest::{Body, Claimed, Consumer, Exchange, screen};
 use crate::io::{Block, Writer};
+use crate::problem::Kind;
 use crate::store::Uploads;
 use crate::{Problem, Progress, Request};
 
@@ -40,9 +41,8 @@ impl Session<'_> {
     /// Refuses to let the upload grow to `len` bytes.
     pub(super) fn check_growth(&self, len: u64) -> Result<(), Problem> {
         match self.record.length {
-            Some(length) if len > length => Err(Problem::new(
-                413,
-                "length_exceeded",
+            Some(length) if len > length => Err(Problem::of(
+                Kind::LengthExceeded,
                 format!("the body goes beyond the upload's length of {length} bytes"),
             )),
             _ => check_size(self.hold.request, len),
@@ -225,9 +225,8 @@ impl Appender<'_, '_, '_> {
             if since.elapsed() < HAND_OVER_TIME {
                 sleep_until(since + HAND_OVER_TIME).await;
             }
-            Err(Problem::new(
-                409,
-                "upload_taken_over",
+            Err(Problem::of(
+                Kind::UploadTakenOver,
                 "another request has taken over this upload; ask for its offset",
             ))
         };

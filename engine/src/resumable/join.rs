@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::append::check_size;
 use super::session::{Hold, Session, uploads_of};
+use crate::problem::Kind;
 use crate::store::{Role, UploadId, UploadRecord, Uploads};
 use crate::{Problem, Request};
 
@@ -12,9 +13,8 @@ use crate::{Problem, Request};
 const STEP: u64 = 32 << 20;
 
 fn unusable(number: usize, why: &str) -> Problem {
-    Problem::new(
-        400,
-        "invalid_concatenation",
+    Problem::of(
+        Kind::InvalidConcatenation,
         format!("upload {} of the concatenation {why}", number + 1),
     )
 }

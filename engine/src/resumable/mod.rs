@@ -4,9 +4,12 @@
 //! upload's lock and record, `append` adds a request's body to it, and `join` makes it from pieces.
 
 mod append;
+mod dialect;
 mod join;
 mod session;
-pub(crate) mod tus;
+mod tus;
 mod upload;
 
+pub(crate) use dialect::{label, protocol};
+pub(crate) use tus::{create, resume};
 pub use upload::ResumableUpload;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use crate::form::PartHead;
 use crate::ingest::{Exchange, Source, Whole, receive_whole};
+use crate::problem::Kind;
 use crate::store::{Lock, UploadId, UploadRecord, Uploads};
 use crate::{Problem, Receipt, Request};
 
@@ -13,9 +14,8 @@ use crate::{Problem, Receipt, Request};
 const LOCK_WAIT: Duration = Duration::from_secs(20);
 
 pub(super) fn not_found() -> Problem {
-    Problem::new(
-        404,
-        "not_found",
+    Problem::of(
+        Kind::NotFound,
         "there is no such upload; it may have expired, or been terminated or refused",
     )
 }
@@ -23,9 +23,8 @@ pub(super) fn not_found() -> Problem {
 pub(super) fn uploads_of(request: &Request) -> Result<&Arc<Uploads>, Problem> {
     let store = request.context.shared.store.as_ref();
     store.map(|store| &store.uploads).ok_or_else(|| {
-        Problem::new(
-            400,
-            "no_store",
+        Problem::of(
+            Kind::NoStore,
             "resumable uploads need a store, and this server has none",
         )
     })
@@ -57,12 +56,10 @@ impl<'r> Hold<'r> {
     pub(super) async fn take(request: &'r Request, id: UploadId) -> Result<Self, Problem> {
         let uploads = uploads_of(request)?;
         let busy = |_| {
-            Problem::new(
-                423,
-                "upload_locked",
+            Problem::of(
+                Kind::UploadLocked,
                 "another request is finishing this upload",
             )
-            .header("Retry-After", "5")
         };
         let lock = tokio::time::timeout(LOCK_WAIT, uploads.lock(&id))
             .await

@@ -13,6 +13,7 @@ use crate::Problem;
 use crate::http::Head;
 use crate::ingest::{Shared, Wire};
 use crate::io::Detached;
+use crate::problem::Kind;
 
 /// Connections past the limit that may wait for their 503 at once. Any more are closed unanswered.
 const MAX_REFUSALS: usize = 4096;
@@ -78,8 +79,8 @@ pub(super) async fn serve(local: Rc<Local>, arrival: Arrival) {
             context.settings().max_connections,
             context.setting("max_connections"),
         );
-        Problem::busy(
-            "too_many_connections",
+        Problem::of(
+            Kind::TooManyConnections,
             format!("the server has the {limit} connections allowed by {setting}"),
         )
     });

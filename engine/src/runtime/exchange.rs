@@ -12,7 +12,7 @@ use crate::ingest::{
     self, Action, Body, Charge, Exchange, Manner, Outcome, Plan, Reply, ReplyRecord, Request, Wire,
 };
 use crate::io::Counter;
-use crate::resumable::tus;
+use crate::resumable;
 
 /// Adds one to a counter until it is dropped.
 struct Counted<'a>(&'a Counter);
@@ -54,10 +54,7 @@ pub(super) async fn exchange(
         }
     };
 
-    let speaks_tus = matches!(
-        action,
-        Ok(Action(Plan::CreateResumable(_) | Plan::Resume(_)))
-    ) || request.head.header("tus-resumable").is_some();
+    let protocol = resumable::protocol(&request, action.as_ref().ok());
     let mut body = Body::new(wire, &request.head);
     let mut exchange = Exchange {
         request: &request,
@@ -68,6 +65,7 @@ pub(super) async fn exchange(
         Ok(action) => perform(&mut exchange, &mut body, action).await,
         Err(problem) => Err(problem),
     };
+    let result = result.map_err(|problem| problem.in_protocol(protocol));
     let (commit_duration, received) = (exchange.commit_time, body.received);
     let at_next_request = body.finish();
 
@@ -81,7 +79,7 @@ pub(super) async fn exchange(
         Err(failure) => (last_resort(failure.clone()), Some(failure)),
     };
 
-    let reply = if speaks_tus { reply.in_tus() } else { reply };
+    let reply = resumable::label(reply, protocol);
 
     // A reply that waits for a slow reader holds memory too, though it is too late to refuse it.
     charge.insist(reply.memory());
@@ -121,11 +119,11 @@ async fn perform(
         Plan::Delete(path) => ingest::delete(exchange, path).await,
         Plan::CreateResumable(folder) => {
             let _uploading = Counted::new(uploads);
-            Box::pin(tus::create(exchange, body, folder)).await
+            Box::pin(resumable::create(exchange, body, folder)).await
         }
         Plan::Resume(upload) => {
             let _uploading = (!body.is_empty()).then(|| Counted::new(uploads));
-            Box::pin(tus::resume(exchange, body, *upload)).await
+            Box::pin(resumable::resume(exchange, body, *upload)).await
         }
         Plan::Receive(target) => {
             let _uploading = Counted::new(uploads);

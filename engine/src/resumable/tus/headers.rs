@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use base64::Engine;
 
 use crate::ingest::{BASE64, Claimed};
+use crate::problem::Kind;
 use crate::store::{Role, UploadId, UploadRecord};
 use crate::{Field, Problem, Request, StorePath};
 
@@ -12,16 +13,15 @@ pub(super) const VERSION: &str = "1.0.0";
 const BODY_TYPE: &str = "application/offset+octet-stream";
 
 pub(super) fn invalid(detail: impl Into<String>) -> Problem {
-    Problem::new(400, "invalid_tus_header", detail)
+    Problem::of(Kind::InvalidTusHeader, detail)
 }
 
 pub(super) fn check_version(request: &Request) -> Result<(), Problem> {
     if request.header("tus-resumable") == Some(VERSION) {
         return Ok(());
     }
-    let problem = Problem::new(
-        412,
-        "tus_version",
+    let problem = Problem::of(
+        Kind::TusVersion,
         format!("the request needs the header Tus-Resumable: {VERSION}"),
     );
     Err(problem.header("Tus-Version", VERSION))
@@ -51,9 +51,8 @@ pub(super) fn chunk(request: &Request) -> Result<Claimed, Problem> {
         .header("content-type")
         .and_then(|value| value.split(';').next());
     if !essence.is_some_and(|essence| essence.trim().eq_ignore_ascii_case(BODY_TYPE)) {
-        return Err(Problem::new(
-            415,
-            "wrong_content_type",
+        return Err(Problem::of(
+            Kind::WrongContentType,
             format!("the body of a tus request needs Content-Type: {BODY_TYPE}"),
         ));
     }
@@ -61,9 +60,8 @@ pub(super) fn chunk(request: &Request) -> Result<Claimed, Problem> {
         .header("content-encoding")
         .is_some_and(|coding| !coding.eq_ignore_ascii_case("identity"))
     {
-        return Err(Problem::new(
-            415,
-            "encoding_not_supported",
+        return Err(Problem::of(
+            Kind::EncodingNotSupported,
             "the body of a tus request cannot have a Content-Encoding",
         ));
     }
@@ -75,7 +73,12 @@ pub(super) fn chunk(request: &Request) -> Result<Claimed, Problem> {
         let algorithm = name
             .parse()
             .map_err(|error| invalid(format!("in Upload-Checksum, {error}")))?;
-        claimed.add("Upload-Checksum", algorithm, digest.trim())?;
+        claimed.add(
+            "Upload-Checksum",
+            algorithm,
+            digest.trim(),
+            Kind::ChunkChecksumMismatch,
+        )?;
     }
     Ok(claimed)
 }

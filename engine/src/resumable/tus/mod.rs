@@ -8,6 +8,7 @@ use super::join::Pieces;
 use super::session::{Hold, Session, not_found};
 use crate::checksum::Checksum;
 use crate::ingest::{Body, Claimed, Exchange, receipt_reply};
+use crate::problem::Kind;
 use crate::store::{Role, UploadRecord};
 use crate::{Outcome, Problem, Receipt, Reply, Request, StorePath};
 use headers::{VERSION, check_version, invalid, number};
@@ -36,7 +37,7 @@ impl Reply {
     }
 
     /// Every reply to a tus client names the version, whoever made the reply.
-    pub(crate) fn in_tus(self) -> Self {
+    pub(super) fn in_tus(self) -> Self {
         if self.has_header("tus-resumable") {
             self
         } else {
@@ -107,9 +108,8 @@ pub(crate) async fn resume(
         "GET" => return receipt(&upload.record).map(Outcome::answered),
         "HEAD" | "PATCH" | "DELETE" => check_version(request)?,
         _ => {
-            return Err(Problem::new(
-                405,
-                "method_not_allowed",
+            return Err(Problem::of(
+                Kind::MethodNotAllowed,
                 "an upload's URL takes HEAD, PATCH, DELETE and GET",
             )
             .header("Allow", "GET, HEAD, PATCH, DELETE, OPTIONS"));
@@ -164,9 +164,8 @@ async fn patch(
     let mut session = Session::resume(request, upload.id).await?;
     let record = &mut session.record;
     if offset != record.offset {
-        return Err(Problem::new(
-            409,
-            "offset_mismatch",
+        return Err(Problem::of(
+            Kind::OffsetMismatch,
             format!(
                 "Upload-Offset is {offset}, but the upload is at {}",
                 record.offset
@@ -200,16 +199,7 @@ async fn advance(
     chunk: Option<Claimed>,
 ) -> Result<Option<Receipt>, Problem> {
     if let Some(claimed) = chunk {
-        let in_tus_terms = |problem: Problem| match problem.code() {
-            "checksum_mismatch" if problem.detail().starts_with("Upload-Checksum") => {
-                Problem::new(460, "checksum_mismatch", problem.detail())
-            }
-            _ => problem,
-        };
-        session
-            .append(exchange, body, claimed)
-            .await
-            .map_err(in_tus_terms)?;
+        session.append(exchange, body, claimed).await?;
     }
     if session.is_ripe() {
         session.finish(exchange).await.map(Some)
@@ -231,14 +221,12 @@ fn receipt(record: &UploadRecord) -> Result<Reply, Problem> {
     match &record.receipt {
         _ if record.has_expired() => Err(not_found()),
         Some(receipt) => Ok(receipt_reply(200, receipt).header("Cache-Control", "no-store")),
-        None if record.is_piece() => Err(Problem::new(
-            409,
-            "upload_unfinished",
+        None if record.is_piece() => Err(Problem::of(
+            Kind::UploadUnfinished,
             "a partial upload has no receipt of its own",
         )),
-        None => Err(Problem::new(
-            409,
-            "upload_unfinished",
+        None => Err(Problem::of(
+            Kind::UploadUnfinished,
             format!(
                 "the upload has no receipt yet; {} bytes of it are saved",
                 record.offset
@@ -248,9 +236,8 @@ fn receipt(record: &UploadRecord) -> Result<Reply, Problem> {
 }
 
 fn final_is_fixed() -> Problem {
-    Problem::new(
-        403,
-        "final_upload",
+    Problem::of(
+        Kind::FinalUpload,
         "a final upload has the bytes of its pieces, and takes no others",
     )
 }

@@ -1,5 +1,7 @@
 //! Why a request failed, as the client is told it: `application/problem+json`.
 
+mod kind;
+
 use std::borrow::Cow;
 use std::error::Error;
 use std::sync::Arc;
@@ -10,6 +12,7 @@ use serde::Serialize;
 
 use crate::store::{CommitError, Field, PathError};
 use crate::{Reply, form, http};
+pub(crate) use kind::{Kind, Protocol};
 
 /// A refusal or failure, with its HTTP status, a stable code and the cause in words.
 ///
@@ -24,6 +27,9 @@ struct Inner {
     status: u16,
     code: Cow<'static, str>,
     detail: String,
+    /// `None` for a handler's own problem, and for the parser's.
+    #[serde(skip)]
+    kind: Option<Kind>,
     #[serde(
         skip_serializing_if = "Option::is_none",
         serialize_with = "shared_fields"
@@ -50,6 +56,7 @@ impl Problem {
             status,
             code,
             detail,
+            kind: None,
             fields: None,
             headers: Vec::new(),
             cause: None,
@@ -113,15 +120,29 @@ impl Problem {
         self
     }
 
-    pub(crate) fn busy(code: &'static str, detail: impl Into<String>) -> Self {
-        Self::new(503, code, detail).header("Retry-After", "1")
+    pub(crate) fn of(kind: Kind, detail: impl Into<String>) -> Self {
+        let (status, code) = kind.status_and_code(Protocol::Http);
+        let mut problem = Self::new(status, code, detail);
+        problem.0.kind = Some(kind);
+        match kind.retry_after() {
+            Some(seconds) => problem.header("Retry-After", seconds),
+            None => problem,
+        }
+    }
+
+    /// Gives one of the engine's own problems the status and code that `protocol` has for it.
+    pub(crate) fn in_protocol(mut self, protocol: Protocol) -> Self {
+        if let Some(kind) = self.0.kind {
+            let (status, code) = kind.status_and_code(protocol);
+            (self.0.status, self.0.code) = (status, code.into());
+        }
+        self
     }
 
     /// A 500 for a `cause` that `?` does not take, such as a boxed error, `anyhow`'s or a message.
     pub fn internal(cause: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
-        Self::new(
-            500,
-            "internal_error",
+        Self::of(
+            Kind::InternalError,
             "the server failed while handling the request",
         )
         .caused_by(cause.into())
@@ -130,9 +151,7 @@ impl Problem {
     /// For a failure of the store's own I/O, whose text is safe to show.
     pub(crate) fn storage(error: io::Error) -> Self {
         Self::for_errno(&error)
-            .unwrap_or_else(|| {
-                Self::new(500, "storage_failed", format!("the store failed: {error}"))
-            })
+            .unwrap_or_else(|| Self::of(Kind::StorageFailed, format!("the store failed: {error}")))
             .caused_by(error.into())
     }
 
@@ -143,30 +162,31 @@ impl Problem {
 
     fn for_errno(error: &io::Error) -> Option<Self> {
         Some(match Errno::from_io_error(error)? {
-            Errno::NOSPC | Errno::DQUOT => Self::new(507, "no_space", "the server's disk is full"),
-            Errno::FBIG => Self::new(
-                413,
-                "file_too_large",
+            Errno::NOSPC | Errno::DQUOT => Self::of(Kind::NoSpace, "the server's disk is full"),
+            Errno::FBIG => Self::of(
+                Kind::FileTooLarge,
                 "the file is larger than the server's file system allows",
             ),
             Errno::MFILE | Errno::NFILE => {
-                Self::busy("busy", "the server has run out of file descriptors")
+                Self::of(Kind::Busy, "the server has run out of file descriptors")
             }
-            Errno::NOMEM | Errno::NOBUFS => Self::busy("busy", "the server has run out of memory"),
+            Errno::NOMEM | Errno::NOBUFS => {
+                Self::of(Kind::Busy, "the server has run out of memory")
+            }
             _ => return None,
         })
     }
 
     fn for_commit(error: CommitError) -> Self {
-        let (status, code) = match error {
+        let kind = match error {
             CommitError::Io(error) => return Self::storage(error),
-            CommitError::Exists(_) => (409, "already_exists"),
-            CommitError::Missing(_) => (404, "not_found"),
+            CommitError::Exists(_) => Kind::AlreadyExists,
+            CommitError::Missing(_) => Kind::NotFound,
             CommitError::NotAFile(_) | CommitError::NotAFolder(_) | CommitError::Overlap(_) => {
-                (409, "path_conflict")
+                Kind::PathConflict
             }
         };
-        Self::new(status, code, error.to_string())
+        Self::of(kind, error.to_string())
     }
 }
 
@@ -183,10 +203,9 @@ impl<E: Error + Send + Sync + 'static> From<E> for Problem {
         {
             Self::new(known.status(), known.code(), known.to_string())
         } else if let Some(known) = error.downcast_ref::<http::Error>() {
-            let (status, code) = known.status_and_code();
-            Self::new(status, code, known.to_string())
+            Self::of(known.into(), known.to_string())
         } else if error.is::<PathError>() {
-            Self::new(400, "invalid_path", error.to_string())
+            Self::of(Kind::InvalidPath, error.to_string())
         } else if let Some(problem) = error.downcast_ref().and_then(Self::for_errno) {
             problem.caused_by(error)
         } else {

@@ -1,0 +1,141 @@
+//! The engine's own problems, and the one table of their statuses and codes.
+//!
+//! `form` and `multipart` work without the engine, so their errors bring their own.
+
+use crate::http;
+
+/// The rules by which a client reads a reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Protocol {
+    Http,
+    Tus,
+}
+
+/// docs/http.md and docs/resumable.md say what each code means.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    MalformedRequest,
+    MalformedFraming,
+    MalformedChunk,
+    IncompleteBody,
+    InvalidPath,
+    InvalidMeta,
+    PartialUpload,
+    UnsupportedPrecondition,
+    MalformedDigest,
+    MalformedGzip,
+    ChecksumMismatch,
+    /// As the last, for the digest that a resumable upload's protocol gives of one request's bytes.
+    ChunkChecksumMismatch,
+    NoStore,
+    InvalidTusHeader,
+    InvalidConcatenation,
+    FinalUpload,
+    NotFound,
+    MethodNotAllowed,
+    HeadTimeout,
+    IdleTimeout,
+    TooSlow,
+    RequestTimeout,
+    AlreadyExists,
+    PathConflict,
+    OffsetMismatch,
+    UploadUnfinished,
+    UploadTakenOver,
+    PreconditionFailed,
+    TusVersion,
+    FileTooLarge,
+    LengthExceeded,
+    InflatesTooMuch,
+    WrongContentType,
+    EncodingNotSupported,
+    RangeNotSatisfiable,
+    ExpectationFailed,
+    UploadLocked,
+    HeadTooLarge,
+    InternalError,
+    StorageFailed,
+    Busy,
+    TooManyConnections,
+    MemoryExhausted,
+    ShuttingDown,
+    NoSpace,
+}
+
+impl Kind {
+    pub(super) fn status_and_code(self, protocol: Protocol) -> (u16, &'static str) {
+        match self {
+            Self::MalformedRequest => (400, "malformed_request"),
+            Self::MalformedFraming => (400, "malformed_framing"),
+            Self::MalformedChunk => (400, "malformed_chunk"),
+            Self::IncompleteBody => (400, "incomplete_body"),
+            Self::InvalidPath => (400, "invalid_path"),
+            Self::InvalidMeta => (400, "invalid_meta"),
+            Self::PartialUpload => (400, "partial_upload"),
+            Self::UnsupportedPrecondition => (400, "unsupported_precondition"),
+            Self::MalformedDigest => (400, "malformed_digest"),
+            Self::MalformedGzip => (400, "malformed_gzip"),
+            Self::ChunkChecksumMismatch if protocol == Protocol::Tus => (460, "checksum_mismatch"),
+            Self::ChecksumMismatch | Self::ChunkChecksumMismatch => (400, "checksum_mismatch"),
+            Self::NoStore => (400, "no_store"),
+            Self::InvalidTusHeader => (400, "invalid_tus_header"),
+            Self::InvalidConcatenation => (400, "invalid_concatenation"),
+            Self::FinalUpload => (403, "final_upload"),
+            Self::NotFound => (404, "not_found"),
+            Self::MethodNotAllowed => (405, "method_not_allowed"),
+            Self::HeadTimeout => (408, "head_timeout"),
+            Self::IdleTimeout => (408, "idle_timeout"),
+            Self::TooSlow => (408, "too_slow"),
+            Self::RequestTimeout => (408, "request_timeout"),
+            Self::AlreadyExists => (409, "already_exists"),
+            Self::PathConflict => (409, "path_conflict"),
+            Self::OffsetMismatch => (409, "offset_mismatch"),
+            Self::UploadUnfinished => (409, "upload_unfinished"),
+            Self::UploadTakenOver => (409, "upload_taken_over"),
+            Self::PreconditionFailed => (412, "precondition_failed"),
+            Self::TusVersion => (412, "tus_version"),
+            Self::FileTooLarge => (413, "file_too_large"),
+            Self::LengthExceeded => (413, "length_exceeded"),
+            Self::InflatesTooMuch => (413, "inflates_too_much"),
+            Self::WrongContentType => (415, "wrong_content_type"),
+            Self::EncodingNotSupported => (415, "encoding_not_supported"),
+            Self::RangeNotSatisfiable => (416, "range_not_satisfiable"),
+            Self::ExpectationFailed => (417, "expectation_failed"),
+            Self::UploadLocked => (423, "upload_locked"),
+            Self::HeadTooLarge => (431, "head_too_large"),
+            Self::InternalError => (500, "internal_error"),
+            Self::StorageFailed => (500, "storage_failed"),
+            Self::Busy => (503, "busy"),
+            Self::TooManyConnections => (503, "too_many_connections"),
+            Self::MemoryExhausted => (503, "memory_exhausted"),
+            Self::ShuttingDown => (503, "shutting_down"),
+            Self::NoSpace => (507, "no_space"),
+        }
+    }
+
+    /// The seconds after which the same request may well succeed.
+    pub(super) fn retry_after(self) -> Option<&'static str> {
+        match self {
+            Self::Busy | Self::TooManyConnections | Self::MemoryExhausted | Self::ShuttingDown => {
+                Some("1")
+            }
+            Self::UploadLocked => Some("5"),
+            _ => None,
+        }
+    }
+}
+
+impl From<&http::Error> for Kind {
+    fn from(error: &http::Error) -> Self {
+        use http::Error::*;
+        match error {
+            HeadTooLarge | TooManyHeaders => Self::HeadTooLarge,
+            Syntax(_) | UnexpectedTls | Target | Host => Self::MalformedRequest,
+            BadLength | DifferingLengths | LengthAndEncoding | TransferEncoding => {
+                Self::MalformedFraming
+            }
+            Expectation => Self::ExpectationFailed,
+            ChunkSize | ChunkEnding | ChunkLineTooLong => Self::MalformedChunk,
+        }
+    }
+}
