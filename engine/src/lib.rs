@@ -24,22 +24,24 @@ mod resumable;
 mod runtime;
 #[cfg(feature = "server")]
 mod store;
+#[cfg(feature = "server")]
+mod transport;
 
 #[cfg(feature = "server")]
 pub use self::{
     checksum::{Checksum, UnknownChecksum},
     ingest::{
-        Action, Destination, Handler, Outcome, PartBegin, PartEnd, Progress, RawPath, Reply,
-        ReplyRecord, Request, Sink,
+        Action, Destination, Handler, Outcome, PartBegin, PartEnd, Progress, RawPath, ReplyRecord,
+        Request, ResumableUpload, Sink,
     },
     io::{Backend, Tls, TlsError},
     problem::Problem,
-    resumable::ResumableUpload,
     runtime::{Builder, Server, ServerError, Stats, Stopper},
     store::{
         Difference, EventKind, Field, FileVersion, Follower, NameTemplate, Receipt, RejectedFile,
         StoreError, StorePath, StoredFile, TemplateError, Verification, verify,
     },
+    transport::Reply,
 };
 
 /// The manual's examples are tested too.

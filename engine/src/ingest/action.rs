@@ -1,7 +1,7 @@
 //! What the engine is to do with a request.
 
-use super::Reply;
 use crate::store::Rule;
+use crate::transport::Reply;
 use crate::{ResumableUpload, StorePath};
 
 /// What the engine is to do with a request, as chosen by [`Handler::request`](crate::Handler::request).

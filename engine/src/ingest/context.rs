@@ -12,6 +12,7 @@ use crate::form::Limits;
 use crate::io::{Counters, Geometry, Io};
 use crate::problem::Kind;
 use crate::store::{NameTemplate, Store};
+use crate::transport::{Bounds, Transport};
 use crate::{Checksum, Problem};
 
 /// How a raw body that nothing has to read gets from socket to file.
@@ -48,11 +49,8 @@ pub(crate) struct Settings {
     pub(crate) resumable_expiry: Duration,
     pub(crate) raw_path: RawPath,
     pub(crate) inflate: bool,
-    pub(crate) idle_timeout: Duration,
-    pub(crate) head_timeout: Duration,
-    pub(crate) min_rate: u64,
+    pub(crate) bounds: Bounds,
     pub(crate) min_free_space: u64,
-    pub(crate) memory_budget: usize,
     pub(crate) max_connections: usize,
 }
 
@@ -69,6 +67,7 @@ pub(crate) struct Shared {
 
 pub(crate) struct Context {
     pub(crate) io: Rc<Io>,
+    pub(crate) transport: Rc<Transport>,
     pub(crate) shared: Arc<Shared>,
     /// Set when the grace time for stopping has run out.
     cut_off: watch::Sender<bool>,
@@ -76,7 +75,9 @@ pub(crate) struct Context {
 
 impl Context {
     pub(crate) fn new(io: Rc<Io>, shared: Arc<Shared>) -> Self {
+        let Settings { bounds, limits, .. } = &shared.settings;
         Self {
+            transport: Rc::new(Transport::new(Rc::clone(&io), *bounds, limits.clone())),
             io,
             shared,
             cut_off: watch::Sender::new(false),

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::hooks::{Hook, guard};
+use super::guard::{Hook, guard};
 use crate::store::Rule;
 use crate::{Problem, StorePath};
 
@@ -19,7 +19,7 @@ pub struct Destination {
 pub(crate) enum Name {
     /// As the request's action says.
     Default,
-    Wish(String),
+    Suggested(String),
     Exact(StorePath, Rule),
 }
 
@@ -34,7 +34,7 @@ impl Destination {
     /// The text may come from the client: it is made safe as a name template's result is, and gets
     /// a mark if a file is there already. The receipt has the final path.
     pub fn store_as(path: impl Into<String>) -> Self {
-        Self::stored(Name::Wish(path.into()))
+        Self::stored(Name::Suggested(path.into()))
     }
 
     /// The store, at exactly `path` from the top of `files/`, whatever the action's folder,

@@ -4,10 +4,11 @@ use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
-use super::{Reply, Request};
+use super::Request;
 use crate::http::{ByteRange, encode_path, matches_etag, select_range};
 use crate::problem::Kind;
 use crate::store::CommitError;
+use crate::transport::Reply;
 use crate::{Problem, StorePath};
 
 impl Request {

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::{Action, Destination, Outcome, Reply, ReplyRecord, Request};
+use super::{Action, Destination, Outcome, ReplyRecord, Request};
 use crate::form::{PartHead, Progress};
 use crate::problem::Kind;
+use crate::transport::Reply;
 use crate::{Checksum, Field, Problem};
 
 /// An application's say in each request. Every hook is optional.

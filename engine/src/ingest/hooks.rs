@@ -1,37 +1,14 @@
 //! A handler and one request's state behind a trait object, so that the engine is compiled once
-//! and not in each application. A panic in a hook stops here, and becomes that request's 500.
+//! and not in each application.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::{Pin, pin};
-use std::task::Poll;
 
+use super::guard::{Hook, guard};
 use super::{
-    Action, Destination, Handler, Outcome, PartBegin, PartEnd, Progress, Reply, ReplyRecord,
-    Request,
+    Action, Destination, Handler, Outcome, PartBegin, PartEnd, Progress, ReplyRecord, Request,
 };
+use crate::transport::Reply;
 use crate::{Field, Problem};
-
-pub(super) type Hook<'a, T> = Pin<Box<dyn Future<Output = Result<T, Problem>> + 'a>>;
-
-pub(super) fn guard<'a, T>(hook: impl Future<Output = Result<T, Problem>> + 'a) -> Hook<'a, T> {
-    Box::pin(async {
-        let mut hook = pin!(hook);
-        std::future::poll_fn(|cx| {
-            // The request's state is seen again only by the error hook, which has to expect anything.
-            catch_unwind(AssertUnwindSafe(|| hook.as_mut().poll(cx))).unwrap_or_else(|panic| {
-                let text = panic
-                    .downcast_ref::<&str>()
-                    .copied()
-                    .or(panic.downcast_ref::<String>().map(String::as_str));
-                Poll::Ready(Err(Problem::internal(format!(
-                    "a hook panicked: {}",
-                    text.unwrap_or("no message")
-                ))))
-            })
-        })
-        .await
-    })
-}
 
 pub(crate) trait AnyHandler: Send + Sync {
     fn begin(&self) -> Box<dyn Hooks + '_>;

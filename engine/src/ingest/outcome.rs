@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::{Reply, Request};
+use super::Request;
 use crate::store::{Committed, EventKind};
+use crate::transport::Reply;
 use crate::{Problem, Receipt};
 
 /// The result of an [`Action`](crate::Action) that has succeeded.

@@ -314,9 +314,9 @@ fn place(
     let (path, rule) = match (name, target) {
         (Name::Exact(path, rule), _) => (path, rule),
         (Name::Default, Target::Exact(path, rule)) => (path.clone(), *rule),
-        (Name::Wish(wish), Target::Exact(..)) => (safe_path(None, &wish)?, Rule::Rename),
-        (Name::Wish(wish), Target::Folder(folder)) => {
-            (safe_path(folder.as_ref(), &wish)?, Rule::Rename)
+        (Name::Suggested(name), Target::Exact(..)) => (safe_path(None, &name)?, Rule::Rename),
+        (Name::Suggested(name), Target::Folder(folder)) => {
+            (safe_path(folder.as_ref(), &name)?, Rule::Rename)
         }
         (Name::Default, Target::Folder(folder)) => {
             let original = Original {

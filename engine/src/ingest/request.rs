@@ -9,11 +9,11 @@ use serde_json::Value;
 use tokio::time::Instant;
 
 use super::Context;
+use crate::Checksum;
 use crate::form::Limits;
 use crate::http::{Head, query_value};
 use crate::problem::Kind;
 use crate::store::Stamp;
-use crate::{Checksum, Stats};
 
 const MAX_PEEK: usize = 1 << 20;
 
@@ -45,7 +45,7 @@ impl Request {
             peer,
             tls,
             limits: settings.limits.clone(),
-            idle_timeout: settings.idle_timeout,
+            idle_timeout: settings.bounds.idle_timeout,
             deadline: None,
             peek: 0,
             checksums: settings.checksums.clone(),
@@ -109,11 +109,6 @@ impl Request {
     /// Whether the server has been told to stop. It then refuses new uploads with 503.
     pub fn is_server_stopping(&self) -> bool {
         self.context.is_stopping()
-    }
-
-    /// The whole server's counters.
-    pub fn server_stats(&self) -> Stats {
-        Stats::gather(&self.context.shared)
     }
 
     /// The limits on this request's body.

@@ -11,16 +11,17 @@ use std::time::Instant;
 
 use super::action::Target;
 use super::admission::{Admitted, admit, forbids_replacing};
-use super::body::Consumer;
 use super::digest::Claimed;
 use super::inflate::Inflater;
 use super::parts::{Parts, Shape};
-use super::{Body, Charge, Exchange, Outcome, Progress};
+use super::{Exchange, Outcome, Progress};
 use crate::checksum::Hashers;
 use crate::form::Decoder;
 use crate::io::{Block, Writer};
 use crate::problem::Kind;
 use crate::store::{EventKind, Rule, Staging, Turn};
+use crate::transport::Consumer;
+use crate::transport::{Body, Charge};
 use crate::{Problem, Receipt, StorePath, StoredFile};
 
 pub(crate) async fn receive(
@@ -56,7 +57,7 @@ pub(crate) async fn receive(
         decoder,
         parts,
         turn: None,
-        charge: Charge::new(context),
+        charge: Charge::new(&context.transport),
     };
 
     let read = context
@@ -130,7 +131,7 @@ impl Upload<'_, '_> {
         let request = self.parts.exchange.request;
         // A raw body's file can begin, and be refused, before its first byte is asked for.
         self.parts.decode(&mut self.decoder, &[], None).await?;
-        body.pump(request, self).await?;
+        body.pump(request.idle_timeout, self).await?;
         claimed.verify(&take(&mut self.hashers).finish())?;
         self.inflater.as_ref().map_or(Ok(()), Inflater::finish)?;
         self.decoder.finish();
@@ -149,7 +150,7 @@ impl Consumer for Upload<'_, '_> {
             self.parts.decode(&mut self.decoder, inflated, None).await?;
             self.charge
                 .set(Inflater::MEMORY + self.parts.memory() + self.decoder.memory())?;
-            self.parts.exchange.request.context.io.breathe().await;
+            self.parts.exchange.request.context.io.yield_turn().await;
         }
         Ok(())
     }
@@ -182,6 +183,10 @@ impl Consumer for Upload<'_, '_> {
                 },
             )
             .await
+    }
+
+    fn check_space(&self) -> Result<(), Problem> {
+        self.parts.exchange.request.context.check_space(0)
     }
 
     fn placement(&mut self) -> Option<usize> {

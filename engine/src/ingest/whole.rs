@@ -10,11 +10,12 @@ use serde_json::Value;
 
 use super::action::Target;
 use super::parts::{Parts, Shape};
-use super::{Charge, Exchange, Request};
+use super::{Exchange, Request};
 use crate::checksum::Hashers;
 use crate::form::{Decoder, Event, PartHead};
 use crate::io::{Dir, File};
 use crate::store::Committed;
+use crate::transport::Charge;
 use crate::{Field, Problem, StorePath};
 
 /// Read at a time, where a sink or a checksum needs to see the bytes. Type filters need less.
@@ -116,7 +117,7 @@ async fn take(
     }
     parts.begin_file(head, &first).await?;
     parts.adopt(source.dir, &source.name).await?;
-    let mut charge = Charge::new(&request.context);
+    let mut charge = Charge::new(&request.context.transport);
     if parts
         .file()
         .is_some_and(|file| !file.skip(source.size, hashers))

@@ -95,7 +95,7 @@ impl Io {
     }
 
     /// Lets the worker's other connections run. Loops that may never have to wait call this.
-    pub(crate) async fn breathe(&self) {
+    pub(crate) async fn yield_turn(&self) {
         match &self.ring {
             Some(ring) if ring.is_starved() => ring.nop().await,
             _ => tokio::task::consume_budget().await,

@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use serde::Serialize;
 
 use crate::store::{CommitError, Field, PathError};
-use crate::{Reply, form, http};
+use crate::{form, http};
 pub(crate) use kind::{Kind, Protocol};
 
 /// A refusal or failure, with its HTTP status, a stable code and the cause in words.
@@ -106,13 +106,13 @@ impl Problem {
         self.0.cause.as_deref()
     }
 
-    /// The `application/problem+json` reply.
-    pub fn into_reply(self) -> Reply {
-        let reply = Reply::new(self.0.status).typed("application/problem+json", &self.0);
-        self.0
-            .headers
-            .into_iter()
-            .fold(reply, |reply, (name, value)| reply.header(name, value))
+    /// What its reply's body holds.
+    pub(crate) fn document(&self) -> &impl Serialize {
+        &self.0
+    }
+
+    pub(crate) fn into_headers(self) -> Vec<(Cow<'static, str>, Cow<'static, str>)> {
+        self.0.headers
     }
 
     pub(crate) fn with_fields(mut self, fields: Vec<Field>) -> Self {

@@ -14,10 +14,11 @@ use tokio::time::{Instant, sleep_until};
 use super::session::{Session, may_pass_later};
 use crate::checksum::Hashers;
 use crate::form::Decoder;
-use crate::ingest::{Body, Claimed, Consumer, Exchange, screen};
+use crate::ingest::{Claimed, Exchange, screen};
 use crate::io::{Block, Writer};
 use crate::problem::Kind;
 use crate::store::Uploads;
+use crate::transport::{Body, Consumer};
 use crate::{Problem, Progress, Request};
 
 /// How long a writer goes on once another request wants the upload. Bytes that arrived before its
@@ -45,19 +46,19 @@ impl Session<'_> {
                 Kind::LengthExceeded,
                 format!("the body goes beyond the upload's length of {length} bytes"),
             )),
-            _ => check_size(self.hold.request, len),
+            _ => check_size(self.locked.request, len),
         }
     }
 
     /// Appends the body, which must have the `claimed` digests. Afterwards the record has the new
-    /// offset, and has been saved unless the upload is ripe.
+    /// offset, and has been saved unless the upload awaits its commit.
     pub(super) async fn append(
         &mut self,
         exchange: &mut Exchange<'_>,
         body: &mut Body<'_>,
         claimed: Claimed,
     ) -> Result<(), Problem> {
-        let request = self.hold.request;
+        let request = self.locked.request;
         let (context, start) = (&request.context, self.record.offset);
         let len = request.content_length().unwrap_or(0);
         self.check_growth(
@@ -74,8 +75,8 @@ impl Session<'_> {
                 uploads.read_data(id, 0, if unscreened { start as usize } else { 0 })?,
             ))
         };
-        let (file, first) = self.hold.on_disk(open).await?;
-        let (uploads, id) = (self.hold.uploads, &self.hold.id);
+        let (file, first) = self.locked.on_disk(open).await?;
+        let (uploads, id) = (self.locked.uploads, &self.locked.id);
         let geometry = context
             .shared
             .store
@@ -106,7 +107,7 @@ impl Session<'_> {
         };
         let mut result = appender.screen(&first);
         if result.is_ok() {
-            result = body.pump(request, &mut appender).await;
+            result = body.pump(request.idle_timeout, &mut appender).await;
         }
         appender.conclude(result, &claimed).await
     }
@@ -155,7 +156,7 @@ impl Appender<'_, '_, '_> {
     }
 
     async fn save_progress(&mut self) -> Result<(), Problem> {
-        let sync = self.session.hold.request.context.syncs();
+        let sync = self.session.locked.request.context.syncs();
         let offset = self.writer.secure(sync).await.map_err(Problem::storage);
         self.session.record.offset = self.fail(Verdict::Drop, offset)?;
         self.saved_at = Instant::now();
@@ -184,14 +185,14 @@ impl Appender<'_, '_, '_> {
         let (end, saved) = (writer.len(), session.record.offset);
         if verdict != Verdict::Keep {
             writer.abandon().await;
-        } else if let Err(error) = writer.finish(session.hold.request.context.syncs()).await {
+        } else if let Err(error) = writer.finish(session.locked.request.context.syncs()).await {
             (result, verdict) = (Err(Problem::storage(error)), Verdict::Drop);
         }
         let tidied = match verdict {
-            Verdict::Remove => session.hold.remove().await,
+            Verdict::Remove => session.locked.remove().await,
             Verdict::Drop => {
                 session
-                    .hold
+                    .locked
                     .on_disk(move |uploads, id| uploads.open_data(id, saved).map(drop))
                     .await
             }
@@ -199,11 +200,11 @@ impl Appender<'_, '_, '_> {
                 session.record.offset = end;
                 if let Some(hashers) = whole {
                     session
-                        .hold
+                        .locked
                         .uploads
-                        .keep_hashers(&session.hold.id, end, hashers);
+                        .keep_hashers(&session.locked.id, end, hashers);
                 }
-                if session.is_ripe() && result.is_ok() {
+                if session.awaits_commit() && result.is_ok() {
                     Ok(())
                 } else {
                     session.save().await
@@ -214,10 +215,10 @@ impl Appender<'_, '_, '_> {
     }
 
     async fn hand_over(&self) -> Problem {
-        let request = self.session.hold.request;
+        let request = self.session.locked.request;
         let wanted = async {
             if self.wanted_since.get().is_none() {
-                self.session.hold.lock.wanted().await;
+                self.session.locked.lock.wanted().await;
             }
             let since = self.wanted_since.get().unwrap_or_else(Instant::now);
             self.wanted_since.set(Some(since));
@@ -258,7 +259,7 @@ impl Consumer for Appender<'_, '_, '_> {
     }
 
     async fn pause(&mut self, progress: Progress, complete: bool) -> Result<(), Problem> {
-        let request = self.session.hold.request;
+        let request = self.session.locked.request;
         if let Some(total) = progress.total {
             self.writer.expect_at_most(total - progress.bytes);
         }
@@ -288,6 +289,10 @@ impl Consumer for Appender<'_, '_, '_> {
         }
     }
 
+    fn check_space(&self) -> Result<(), Problem> {
+        self.session.locked.request.context.check_space(0)
+    }
+
     fn placement(&mut self) -> Option<usize> {
         Some(self.writer.placement(0))
     }
@@ -296,7 +301,7 @@ impl Consumer for Appender<'_, '_, '_> {
         let unseen = self.screen.is_none()
             && self.chunk.is_empty()
             && self.whole.as_ref().is_none_or(Hashers::is_empty);
-        (unseen && self.session.hold.request.prefers_splice()).then_some(&mut self.writer)
+        (unseen && self.session.locked.request.prefers_splice()).then_some(&mut self.writer)
     }
 
     fn interrupted(&self) -> impl Future<Output = Problem> {

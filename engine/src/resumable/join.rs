@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::append::check_size;
-use super::session::{Hold, Session, uploads_of};
+use super::session::{LockedUpload, Session, uploads_of};
 use crate::problem::Kind;
 use crate::store::{Role, UploadId, UploadRecord, Uploads};
 use crate::{Problem, Request};
@@ -28,25 +28,28 @@ impl<'r> Session<'r> {
         pieces: &[UploadId],
     ) -> Result<(Self, Pieces<'r>), Problem> {
         let seed = serde_json::to_vec(&(pieces, &record.folder, &record.fields))?;
-        let hold = Hold::take(
+        let locked = LockedUpload::take(
             request,
             UploadId::derived(uploads_of(request)?.node(), &seed),
         )
         .await?;
-        if let Some(record) = hold.load().await? {
-            return Ok((Self { hold, record }, Pieces::hold(request, pieces).await?));
+        if let Some(record) = locked.load().await? {
+            return Ok((
+                Self { locked, record },
+                Pieces::hold(request, pieces).await?,
+            ));
         }
         // Looked at first, since asking for a lock would end a running append.
-        measure(&hold, &record, pieces).await?;
+        measure(&locked, &record, pieces).await?;
         let held = Pieces::hold(request, pieces).await?;
-        let lengths = measure(&hold, &record, pieces).await?;
+        let lengths = measure(&locked, &record, pieces).await?;
         let total = lengths
             .iter()
             .fold(0, |total: u64, len| total.saturating_add(*len));
         check_size(request, total)?;
         request.context.check_space(total)?;
         (record.offset, record.length) = (total, Some(total));
-        let mut session = Self { hold, record };
+        let mut session = Self { locked, record };
         let copied = request
             .context
             .bounded(
@@ -58,7 +61,7 @@ impl<'r> Session<'r> {
             Ok(()) => session.save().await,
             failed => failed,
         } {
-            let _ = session.hold.remove().await;
+            let _ = session.locked.remove().await;
             return Err(problem);
         }
         Ok((session, held))
@@ -66,7 +69,7 @@ impl<'r> Session<'r> {
 
     async fn copy(&self, pieces: &[UploadId], lengths: &[u64]) -> Result<(), Problem> {
         let target = Arc::new(
-            self.hold
+            self.locked
                 .on_disk(|uploads, id| uploads.open_data(id, 0))
                 .await?,
         );
@@ -78,14 +81,14 @@ impl<'r> Session<'r> {
                     Arc::clone(&target),
                     STEP.min(length - offset),
                 );
-                self.hold
+                self.locked
                     .on_disk(move |uploads, _| uploads.copy_data(&piece, offset, len, &target, at))
                     .await?;
                 at += len;
             }
         }
-        if self.hold.request.context.syncs() {
-            self.hold.on_disk(move |_, _| target.sync()).await?;
+        if self.locked.request.context.syncs() {
+            self.locked.on_disk(move |_, _| target.sync()).await?;
         }
         Ok(())
     }
@@ -93,14 +96,16 @@ impl<'r> Session<'r> {
 
 /// The length of each piece, if all can go into the upload that `record` describes.
 async fn measure(
-    hold: &Hold<'_>,
+    locked: &LockedUpload<'_>,
     record: &UploadRecord,
     pieces: &[UploadId],
 ) -> Result<Vec<u64>, Problem> {
     let mut lengths = Vec::with_capacity(pieces.len());
     for (number, piece) in pieces.iter().enumerate() {
         let piece = piece.clone();
-        let found = hold.on_disk(move |uploads, _| uploads.read(&piece)).await?;
+        let found = locked
+            .on_disk(move |uploads, _| uploads.read(&piece))
+            .await?;
         // Access was checked for this folder alone.
         let why = match found.filter(|found| found.folder == record.folder && !found.has_expired())
         {
@@ -121,14 +126,14 @@ async fn measure(
 /// The locks of a concatenation's pieces, which keep them from expiring, from being terminated and
 /// from going into another while it is made.
 #[derive(Default)]
-pub(super) struct Pieces<'r>(Vec<Hold<'r>>);
+pub(super) struct Pieces<'r>(Vec<LockedUpload<'r>>);
 
 impl<'r> Pieces<'r> {
     async fn hold(request: &'r Request, pieces: &[UploadId]) -> Result<Self, Problem> {
         let mut holds = Vec::new();
         // In one order for all, so that two concatenations cannot wait for each other.
         for piece in BTreeSet::from_iter(pieces) {
-            holds.push(Hold::take(request, piece.clone()).await?);
+            holds.push(LockedUpload::take(request, piece.clone()).await?);
         }
         Ok(Self(holds))
     }
@@ -144,9 +149,9 @@ impl<'r> Pieces<'r> {
             }
             _ => Ok(()),
         };
-        for hold in self.0 {
+        for locked in self.0 {
             // What is left behind here goes when it expires.
-            let _ = hold.on_disk(spend).await;
+            let _ = locked.on_disk(spend).await;
         }
     }
 }

@@ -6,10 +6,9 @@
 mod append;
 mod dialect;
 mod join;
+mod lookup;
 mod session;
 mod tus;
-mod upload;
 
 pub(crate) use dialect::{label, protocol};
 pub(crate) use tus::{create, resume};
-pub use upload::ResumableUpload;

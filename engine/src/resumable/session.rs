@@ -45,14 +45,14 @@ pub(super) fn may_pass_later(problem: &Problem) -> bool {
 }
 
 /// The lock on an upload, which need not exist.
-pub(super) struct Hold<'r> {
+pub(super) struct LockedUpload<'r> {
     pub(super) request: &'r Request,
     pub(super) uploads: &'r Arc<Uploads>,
     pub(super) id: UploadId,
     pub(super) lock: Arc<Lock>,
 }
 
-impl<'r> Hold<'r> {
+impl<'r> LockedUpload<'r> {
     pub(super) async fn take(request: &'r Request, id: UploadId) -> Result<Self, Problem> {
         let uploads = uploads_of(request)?;
         let busy = |_| {
@@ -104,16 +104,16 @@ impl<'r> Hold<'r> {
 }
 
 pub(super) struct Session<'r> {
-    pub(super) hold: Hold<'r>,
+    pub(super) locked: LockedUpload<'r>,
     /// May be ahead of the one on disk, until `save`.
     pub(super) record: UploadRecord,
 }
 
 impl<'r> Session<'r> {
     pub(super) async fn resume(request: &'r Request, id: UploadId) -> Result<Self, Problem> {
-        let hold = Hold::take(request, id).await?;
-        let record = hold.load().await?.ok_or_else(not_found)?;
-        Ok(Self { hold, record })
+        let locked = LockedUpload::take(request, id).await?;
+        let record = locked.load().await?.ok_or_else(not_found)?;
+        Ok(Self { locked, record })
     }
 
     pub(super) async fn create(
@@ -122,7 +122,7 @@ impl<'r> Session<'r> {
     ) -> Result<Self, Problem> {
         let id = UploadId::random(uploads_of(request)?.node()).map_err(Problem::storage)?;
         let mut session = Self {
-            hold: Hold::take(request, id).await?,
+            locked: LockedUpload::take(request, id).await?,
             record,
         };
         session.save().await?;
@@ -131,9 +131,9 @@ impl<'r> Session<'r> {
 
     /// Makes the record durable, and puts off its expiry. Its bytes must have been synced.
     pub(super) async fn save(&mut self) -> Result<(), Problem> {
-        self.record.expires_at_ms = self.hold.uploads.next_expiry();
+        self.record.expires_at_ms = self.locked.uploads.next_expiry();
         let record = self.record.clone();
-        self.hold
+        self.locked
             .on_disk(move |uploads, id| uploads.save(id, &record))
             .await
     }
@@ -146,11 +146,11 @@ impl<'r> Session<'r> {
     }
 
     /// Whether all of the upload has arrived, and it has yet to become a file.
-    pub(super) fn is_ripe(&self) -> bool {
+    pub(super) fn awaits_commit(&self) -> bool {
         self.record.has_all_bytes() && !self.record.is_piece() && self.record.receipt.is_none()
     }
 
-    /// Takes a ripe upload through the hooks and commits it. After a refusal the upload is gone.
+    /// Takes a whole upload through the hooks and commits it. After a refusal the upload is gone.
     /// After any other failure its bytes are kept, and the next request for it tries again.
     pub(super) async fn finish(&mut self, exchange: &mut Exchange<'_>) -> Result<Receipt, Problem> {
         let size = self.record.offset;
@@ -160,17 +160,17 @@ impl<'r> Session<'r> {
                 let _ = if may_pass_later(&problem) {
                     self.save().await
                 } else {
-                    self.hold.remove().await
+                    self.locked.remove().await
                 };
                 return Err(problem);
             }
         };
         self.record
-            .finish(receipt.clone(), size, self.hold.uploads.next_expiry());
+            .finish(receipt.clone(), size, self.locked.uploads.next_expiry());
         let record = self.record.clone();
         // The commit stands, and the note of the attempt lets a later request complete this step.
         if let Err(problem) = self
-            .hold
+            .locked
             .on_disk(move |uploads, id| uploads.conclude(id, &record))
             .await
         {
@@ -180,12 +180,12 @@ impl<'r> Session<'r> {
     }
 
     async fn commit(&self, exchange: &mut Exchange<'_>, size: u64) -> Result<Receipt, Problem> {
-        let Hold {
+        let LockedUpload {
             request,
             uploads,
             id,
             ..
-        } = &self.hold;
+        } = &self.locked;
         let attempt = request.id().to_owned();
         let prepare = move |uploads: &Uploads, id: &UploadId| {
             let file = uploads.open_data(id, size)?;
@@ -195,7 +195,7 @@ impl<'r> Session<'r> {
             }
             uploads.note_attempt(id, attempt, size).map(|()| file)
         };
-        let file = Arc::new(self.hold.on_disk(prepare).await?);
+        let file = Arc::new(self.locked.on_disk(prepare).await?);
         let whole = Whole {
             folder: self.record.folder.clone(),
             head: self.head(),

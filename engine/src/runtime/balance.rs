@@ -7,29 +7,19 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
-
-use super::connection::Arrival;
 use crate::http::Head;
 
 const LONG_UPLOAD: u64 = 4 << 20;
 
+/// The long uploads on each worker.
 pub(super) struct Balance {
-    workers: Vec<(AtomicUsize, UnboundedSender<Arrival>)>,
+    workers: Vec<AtomicUsize>,
 }
 
 impl Balance {
-    pub(super) fn new(workers: usize) -> (Arc<Self>, Vec<UnboundedReceiver<Arrival>>) {
-        let (senders, inboxes): (Vec<_>, _) = (0..workers).map(|_| unbounded_channel()).unzip();
-        (
-            Arc::new(Self {
-                workers: senders
-                    .into_iter()
-                    .map(|sender| (AtomicUsize::new(0), sender))
-                    .collect(),
-            }),
-            inboxes,
-        )
+    pub(super) fn new(workers: usize) -> Arc<Self> {
+        let workers = (0..workers).map(|_| AtomicUsize::new(0)).collect();
+        Arc::new(Self { workers })
     }
 
     /// Books a long upload on the least busy worker, which is `own` unless another is less busy.
@@ -46,11 +36,10 @@ impl Balance {
             let loads = self
                 .workers
                 .iter()
-                .map(|(load, _)| load.load(Relaxed))
+                .map(|load| load.load(Relaxed))
                 .enumerate();
             let (worker, load) = loads.min_by_key(|&(worker, load)| (load, worker != own))?;
             if self.workers[worker]
-                .0
                 .compare_exchange(load, load + 1, Relaxed, Relaxed)
                 .is_ok()
             {
@@ -60,11 +49,6 @@ impl Balance {
                 });
             }
         }
-    }
-
-    /// A worker that has ended closes the connection, as it would one of its own.
-    pub(super) fn send(&self, worker: usize, arrival: Arrival) {
-        let _ = self.workers[worker].1.send(arrival);
     }
 }
 
@@ -76,6 +60,6 @@ pub(super) struct Booking {
 
 impl Drop for Booking {
     fn drop(&mut self) {
-        self.balance.workers[self.worker].0.fetch_sub(1, Relaxed);
+        self.balance.workers[self.worker].fetch_sub(1, Relaxed);
     }
 }

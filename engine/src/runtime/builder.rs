@@ -2,14 +2,14 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Server, ServerError};
+use super::Server;
 use crate::form::Limits;
 use crate::ingest::Settings;
 use crate::io::{Seam, descriptor_limit};
-use crate::{Backend, Checksum, Handler, NameTemplate, RawPath, Tls};
+use crate::transport::Bounds;
+use crate::{Backend, Checksum, NameTemplate, RawPath, Tls};
 
 /// The settings of a [`Server`] that has not started yet.
 #[must_use]
@@ -26,8 +26,22 @@ pub struct Builder {
     pub(crate) seam: Seam,
 }
 
+impl Server {
+    /// Begins a server whose store is in `dir`, which is made if it is missing.
+    pub fn builder(dir: impl Into<PathBuf>) -> Builder {
+        Builder::new(Some(dir.into()))
+    }
+
+    /// Begins a server that never touches the disk, for a handler that sends files to memory or to
+    /// its own sinks. Files meant for the store are counted and **thrown away**, and receipts have
+    /// the event `discarded`.
+    pub fn without_store() -> Builder {
+        Builder::new(None)
+    }
+}
+
 impl Builder {
-    pub(super) fn new(dir: Option<PathBuf>) -> Self {
+    fn new(dir: Option<PathBuf>) -> Self {
         Self {
             dir,
             address: (Ipv4Addr::LOCALHOST, 8080).into(),
@@ -46,11 +60,13 @@ impl Builder {
                 resumable_expiry: Duration::from_secs(24 * 3600),
                 raw_path: RawPath::Auto,
                 inflate: false,
-                idle_timeout: Duration::from_secs(60),
-                head_timeout: Duration::from_secs(30),
-                min_rate: 256,
+                bounds: Bounds {
+                    idle_timeout: Duration::from_secs(60),
+                    head_timeout: Duration::from_secs(30),
+                    min_rate: 256,
+                    memory_budget: 32 << 20,
+                },
                 min_free_space: 4 << 20,
-                memory_budget: 32 << 20,
                 max_connections: (descriptor_limit() / 4 * 3).min(20_000) as usize,
             },
             seam: Seam::default(),
@@ -163,21 +179,21 @@ impl Builder {
 
     /// How long a client may send nothing, or take nothing of a reply. The default is 60 s.
     pub fn idle_timeout(mut self, timeout: Duration) -> Self {
-        self.settings.idle_timeout = timeout;
+        self.settings.bounds.idle_timeout = timeout;
         self
     }
 
     /// How long a request head may take from its first byte, and never longer than the idle
     /// timeout. The default is 30 s.
     pub fn head_timeout(mut self, timeout: Duration) -> Self {
-        self.settings.head_timeout = timeout;
+        self.settings.bounds.head_timeout = timeout;
         self
     }
 
     /// The bytes a second that a body or a reply must average. A client may fall behind that rate
     /// by as much as the idle timeout. The default is 256, and 0 sets no minimum.
     pub fn min_rate(mut self, bytes_per_second: u64) -> Self {
-        self.settings.min_rate = bytes_per_second;
+        self.settings.bounds.min_rate = bytes_per_second;
         self
     }
 
@@ -192,7 +208,7 @@ impl Builder {
     /// memory, with 503 beyond it. Fields and receipts count twice, since they are also held as
     /// JSON. The default is 32 MiB.
     pub fn memory_budget(mut self, bytes: usize) -> Self {
-        self.settings.memory_budget = bytes;
+        self.settings.bounds.memory_budget = bytes;
         self
     }
 
@@ -201,12 +217,6 @@ impl Builder {
     pub fn max_connections(mut self, connections: usize) -> Self {
         self.settings.max_connections = connections;
         self
-    }
-
-    /// Opens and recovers the store, binds the address and starts the workers. It needs no runtime,
-    /// and may be called inside one, which it blocks for the few milliseconds that this takes.
-    pub fn start(self, handler: impl Handler) -> Result<Server, ServerError> {
-        super::start::start(self, Arc::new(handler))
     }
 }
 

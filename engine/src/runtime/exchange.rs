@@ -5,14 +5,13 @@ use std::net::SocketAddr;
 use std::pin::pin;
 use std::time::Duration;
 
-use super::worker::Local;
+use super::local::Local;
 use crate::Problem;
 use crate::http::Head;
-use crate::ingest::{
-    self, Action, Body, Charge, Exchange, Manner, Outcome, Plan, Reply, ReplyRecord, Request, Wire,
-};
+use crate::ingest::{self, Action, Exchange, Outcome, Plan, ReplyRecord, Request};
 use crate::io::Counter;
 use crate::resumable;
+use crate::transport::{Body, Charge, Connection, Reply, ReplyFraming};
 
 /// Adds one to a counter until it is dropped.
 struct Counted<'a>(&'a Counter);
@@ -33,17 +32,17 @@ impl Drop for Counted<'_> {
 /// Serves one request, or answers it with `refusal`. Returns whether the connection can take another.
 pub(super) async fn exchange(
     local: &Local,
-    wire: &mut Wire,
+    connection: &mut Connection,
     head: Head,
     peer: SocketAddr,
     refusal: Option<Problem>,
 ) -> bool {
     let context = &local.context;
     let _in_progress = Counted::new(&context.io.counters.requests);
-    let mut charge = Charge::new(context);
+    let mut charge = Charge::new(&context.transport);
     let refusal = refusal.or(charge.set(head.memory()).err());
     let is_refused = refusal.is_some();
-    let mut request = Request::new(context, head, peer, wire.is_tls());
+    let mut request = Request::new(context, head, peer, connection.is_tls());
     let mut hooks = local.handler.begin();
     let action = match refusal {
         Some(problem) => Err(problem),
@@ -55,7 +54,7 @@ pub(super) async fn exchange(
     };
 
     let protocol = resumable::protocol(&request, action.as_ref().ok());
-    let mut body = Body::new(wire, &request.head);
+    let mut body = Body::new(connection, &request.head);
     let mut exchange = Exchange {
         request: &request,
         hooks: &mut *hooks,
@@ -82,16 +81,11 @@ pub(super) async fn exchange(
     let reply = resumable::label(reply, protocol);
 
     // A reply that waits for a slow reader holds memory too, though it is too late to refuse it.
-    charge.insist(reply.memory());
-    let head = &request.head;
-    let keep_alive = head.keep_alive && at_next_request && !is_refused && !context.is_stopping();
-    let manner = Manner {
-        head_only: head.method() == "HEAD",
-        http_10: head.is_http_10,
-        keep_alive,
-    };
+    charge.force(reply.memory());
+    let may_go_on = at_next_request && !is_refused && !context.is_stopping();
+    let framing = ReplyFraming::new(&request.head, may_go_on);
     let (status, mut sent) = (reply.status(), 0);
-    let keep_alive = wire.send(reply, manner, &mut sent).await;
+    let keep_alive = connection.send(reply, framing, &mut sent).await;
     let (problem, duration) = (problem.as_ref(), request.started.elapsed());
     local.handler.replied(&ReplyRecord {
         request: Some(&request),
@@ -143,19 +137,13 @@ fn last_resort(failure: Problem) -> Reply {
 /// Answers a connection on which no request could be read.
 pub(super) async fn refuse_unread(
     local: &Local,
-    wire: &mut Wire,
+    connection: &mut Connection,
     peer: SocketAddr,
     problem: Problem,
 ) {
-    let (manner, mut sent) = (
-        Manner {
-            head_only: false,
-            http_10: false,
-            keep_alive: false,
-        },
-        0,
-    );
-    wire.send(problem.clone().into_reply(), manner, &mut sent)
+    let (framing, mut sent) = (ReplyFraming::CLOSING, 0);
+    connection
+        .send(problem.clone().into_reply(), framing, &mut sent)
         .await;
     let (status, problem) = (problem.status(), Some(&problem));
     local.handler.replied(&ReplyRecord {

@@ -5,6 +5,8 @@ mod balance;
 mod builder;
 mod connection;
 mod exchange;
+mod incoming;
+mod local;
 mod server;
 mod start;
 mod stats;

@@ -1,7 +1,6 @@
 //! The handle of a running server.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
@@ -11,7 +10,7 @@ use std::{fmt, io};
 use tokio::sync::oneshot;
 use tokio::sync::watch;
 
-use super::{Builder, Stats};
+use super::Stats;
 use crate::ingest::Shared;
 use crate::{Backend, Follower, StoreError};
 
@@ -66,18 +65,6 @@ pub struct Server {
 }
 
 impl Server {
-    /// Begins a server whose store is in `dir`, which is made if it is missing.
-    pub fn builder(dir: impl Into<PathBuf>) -> Builder {
-        Builder::new(Some(dir.into()))
-    }
-
-    /// Begins a server that never touches the disk, for a handler that sends files to memory or to
-    /// its own sinks. Files meant for the store are counted and **thrown away**, and receipts have
-    /// the event `discarded`.
-    pub fn without_store() -> Builder {
-        Builder::new(None)
-    }
-
     /// The address that the server listens on.
     pub fn local_addr(&self) -> SocketAddr {
         self.address

@@ -6,13 +6,13 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use super::balance::Balance;
 use super::server::URING_ADVICE;
 use super::worker::Worker;
 use super::{Builder, Server, ServerError, Stopper};
-use crate::ingest::{AnyHandler, Shared};
+use crate::ingest::{AnyHandler, Handler, Shared};
 use crate::io::{
     BUFFER_LEN, Backend, Executor, POOL_BUFFERS, bind_listeners, pin_thread, registration_shares,
     usable_cores,
@@ -28,7 +28,15 @@ impl Drop for Alive {
     }
 }
 
-pub(super) fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, ServerError> {
+impl Builder {
+    /// Opens and recovers the store, binds the address and starts the workers. It needs no runtime,
+    /// and may be called inside one, which it blocks for the few milliseconds that this takes.
+    pub fn start(self, handler: impl Handler) -> Result<Server, ServerError> {
+        start(self, Arc::new(handler))
+    }
+}
+
+fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, ServerError> {
     let Builder {
         dir,
         address,
@@ -87,7 +95,10 @@ pub(super) fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Se
             return Err(error);
         }
     };
-    let (balance, inboxes) = Balance::new(workers);
+    let balance = Balance::new(workers);
+    let (senders, inboxes): (Vec<_>, Vec<_>) =
+        (0..workers).map(|_| mpsc::unbounded_channel()).unzip();
+    let senders: Arc<[_]> = senders.into();
     let mut handles = Vec::new();
     for (index, ((thread, listener), inbox)) in
         threads.into_iter().zip(listeners).zip(inboxes).enumerate()
@@ -104,6 +115,7 @@ pub(super) fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Se
             shared,
             handler,
             balance,
+            workers: Arc::clone(&senders),
             tls: tls.clone(),
             deadline: stopper.deadline.subscribe(),
         };

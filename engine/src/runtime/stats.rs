@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::ingest::Shared;
+use crate::ingest::{Request, Shared};
 use crate::io::{Counter, Counters, POOL_BUFFERS};
 
 /// A server's counters at one moment. Byte counts are totals since it started.
@@ -72,5 +72,12 @@ impl Stats {
                 .map(|counters| counters.uploads.get())
                 .collect(),
         }
+    }
+}
+
+impl Request {
+    /// The whole server's counters.
+    pub fn server_stats(&self) -> Stats {
+        Stats::gather(&self.context.shared)
     }
 }

@@ -10,7 +10,9 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::sleep;
 
 use super::balance::Balance;
-use super::connection::{Arrival, Seat, serve};
+use super::connection::serve;
+use super::incoming::{Incoming, Permit};
+use super::local::Local;
 use crate::Tls;
 use crate::ingest::{AnyHandler, Context, Shared};
 use crate::io::{Detached, Io, Listener};
@@ -25,20 +27,13 @@ pub(super) struct Worker {
     pub(super) index: usize,
     pub(super) listener: std::net::TcpListener,
     /// Connections from other workers.
-    pub(super) inbox: mpsc::UnboundedReceiver<Arrival>,
+    pub(super) inbox: mpsc::UnboundedReceiver<Incoming>,
     pub(super) shared: Arc<Shared>,
     pub(super) handler: Arc<dyn AnyHandler>,
     pub(super) balance: Arc<Balance>,
+    pub(super) workers: Arc<[mpsc::UnboundedSender<Incoming>]>,
     pub(super) tls: Option<Tls>,
     pub(super) deadline: watch::Receiver<Option<Instant>>,
-}
-
-/// What a worker's connections share.
-pub(super) struct Local {
-    pub(super) index: usize,
-    pub(super) context: Rc<Context>,
-    pub(super) handler: Arc<dyn AnyHandler>,
-    pub(super) balance: Arc<Balance>,
 }
 
 impl Worker {
@@ -50,6 +45,7 @@ impl Worker {
             shared,
             handler,
             balance,
+            workers,
             tls,
             mut deadline,
         } = self;
@@ -58,12 +54,13 @@ impl Worker {
             context: Rc::new(Context::new(io, shared)),
             handler,
             balance,
+            workers,
         });
         let listener = Listener::attach(listener)?;
         let guests = Rc::clone(&local);
         tokio::task::spawn_local(async move {
-            while let Some(arrival) = inbox.recv().await {
-                tokio::task::spawn_local(serve(Rc::clone(&guests), arrival));
+            while let Some(incoming) = inbox.recv().await {
+                tokio::task::spawn_local(serve(Rc::clone(&guests), incoming));
             }
         });
         tokio::select! {
@@ -104,18 +101,18 @@ async fn accept_all(listener: &Listener, local: &Rc<Local>, tls: Option<&Tls>) {
         match listener.accept().await {
             Ok((stream, peer)) => {
                 failing = false;
-                if let (Some(seat), Ok(socket)) = (
-                    Seat::take(&local.context.shared),
+                if let (Some(permit), Ok(socket)) = (
+                    Permit::take(&local.context.shared),
                     Detached::new(stream, tls),
                 ) {
-                    let arrival = Arrival {
+                    let incoming = Incoming {
                         socket,
                         peer,
-                        seat,
+                        permit,
                         inbox: Vec::new(),
                         request: None,
                     };
-                    tokio::task::spawn_local(serve(Rc::clone(local), arrival));
+                    tokio::task::spawn_local(serve(Rc::clone(local), incoming));
                 }
             }
             Err(error)

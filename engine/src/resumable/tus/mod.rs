@@ -2,14 +2,15 @@
 
 mod headers;
 
-use super::ResumableUpload;
 use super::append::check_size;
 use super::join::Pieces;
-use super::session::{Hold, Session, not_found};
+use super::session::{LockedUpload, Session, not_found};
+use crate::ResumableUpload;
 use crate::checksum::Checksum;
-use crate::ingest::{Body, Claimed, Exchange, receipt_reply};
+use crate::ingest::{Claimed, Exchange, receipt_reply};
 use crate::problem::Kind;
 use crate::store::{Role, UploadRecord};
+use crate::transport::Body;
 use crate::{Outcome, Problem, Receipt, Reply, Request, StorePath};
 use headers::{VERSION, check_version, invalid, number};
 
@@ -76,7 +77,7 @@ pub(crate) async fn create(
         // Its URL has not been told, so nobody could carry it on. A concatenation can be asked for again.
         Err(problem) if session.record.role != Role::Joined => {
             return session
-                .hold
+                .locked
                 .remove()
                 .await
                 .and(Err(problem.clone()))
@@ -87,7 +88,7 @@ pub(crate) async fn create(
     let location = format!(
         "{}{}",
         request.context.settings().resumable_url,
-        session.hold.id.as_str()
+        session.locked.id.as_str()
     );
     let reply = progress_reply(201, &session.record).header("Location", location);
     pieces.spend().await;
@@ -120,16 +121,17 @@ pub(crate) async fn resume(
         "HEAD" => head(Session::resume(request, upload.id).await?, exchange, body).await,
         "PATCH" => patch(upload, exchange, body).await,
         _ => {
-            let hold = Hold::take(request, upload.id).await?;
-            hold.load().await?.ok_or_else(not_found)?;
-            hold.remove()
+            let locked = LockedUpload::take(request, upload.id).await?;
+            locked.load().await?.ok_or_else(not_found)?;
+            locked
+                .remove()
                 .await
                 .map(|()| Outcome::answered(Reply::new(204)))
         }
     }
 }
 
-/// An upload must not look complete before it is stored, so one that is ripe is finished first.
+/// An upload must not look complete before it is stored, so one that has all its bytes is finished first.
 async fn head(
     mut session: Session<'_>,
     exchange: &mut Exchange<'_>,
@@ -201,7 +203,7 @@ async fn advance(
     if let Some(claimed) = chunk {
         session.append(exchange, body, claimed).await?;
     }
-    if session.is_ripe() {
+    if session.awaits_commit() {
         session.finish(exchange).await.map(Some)
     } else {
         Ok(None)

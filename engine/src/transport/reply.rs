@@ -139,18 +139,14 @@ impl Reply {
         }
     }
 
-    pub(super) fn file_range(self, file: File, range: Range<u64>) -> Self {
+    pub(crate) fn file_range(self, file: File, range: Range<u64>) -> Self {
         Self {
             content: Content::File(file, range),
             ..self
         }
     }
 
-    pub(crate) fn typed(
-        self,
-        content_type: &'static str,
-        value: &(impl Serialize + ?Sized),
-    ) -> Self {
+    fn typed(self, content_type: &'static str, value: &(impl Serialize + ?Sized)) -> Self {
         let mut json = Vec::with_capacity(512);
         if let Err(error) = serde_json::to_writer(&mut json, value) {
             return Self {
@@ -179,6 +175,16 @@ impl Reply {
         } else {
             0
         }
+    }
+}
+
+impl Problem {
+    /// The `application/problem+json` reply.
+    pub fn into_reply(self) -> Reply {
+        let reply = Reply::new(self.status()).typed("application/problem+json", self.document());
+        self.into_headers()
+            .into_iter()
+            .fold(reply, |reply, (name, value)| reply.header(name, value))
     }
 }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout};
 
-use super::Context;
+use super::Transport;
 use crate::Problem;
 use crate::io::Backlog;
 use crate::problem::Kind;
@@ -98,13 +98,13 @@ impl Pace {
         }
     }
 
-    pub(super) fn explain(&self, stall: Stall, context: &Context) -> Problem {
+    pub(super) fn explain(&self, stall: Stall, transport: &Transport) -> Problem {
         match stall {
             Stall::Broken(error) => connection_lost(Some(error)),
             Stall::Expired if self.silence >= self.idle_timeout.mul_f32(0.9) => {
                 let (limit, setting) = (
                     humantime::format_duration(self.idle_timeout),
-                    context.setting("idle_timeout"),
+                    transport.setting("idle_timeout"),
                 );
                 Problem::of(
                     Kind::IdleTimeout,
@@ -112,7 +112,7 @@ impl Pace {
                 )
             }
             Stall::Expired => {
-                let (limit, setting) = (self.min_rate, context.setting("min_rate"));
+                let (limit, setting) = (self.min_rate, transport.setting("min_rate"));
                 Problem::of(
                     Kind::TooSlow,
                     format!(

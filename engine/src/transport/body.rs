@@ -5,10 +5,11 @@ use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
+use super::Connection;
+use super::connection::SMALL_READ;
 use super::pace::{Pace, Stall, connection_lost};
-use super::wire::SMALL_READ;
-use super::{Progress, Request, Wire};
 use crate::Problem;
+use crate::form::Progress;
 use crate::http::{CONTINUE, Framing, Head};
 use crate::io::{BUFFER_LEN, Block, Writer};
 
@@ -33,6 +34,8 @@ pub(crate) trait Consumer {
     /// Comes after each read. Unless the body is complete, the consumer must let go of the block.
     async fn pause(&mut self, progress: Progress, complete: bool) -> Result<(), Problem>;
 
+    fn check_space(&self) -> Result<(), Problem>;
+
     /// Where in its buffer the next read should start, if a file is being written.
     fn placement(&mut self) -> Option<usize>;
 
@@ -53,29 +56,31 @@ pub(crate) trait Consumer {
 }
 
 pub(crate) struct Body<'a> {
-    wire: &'a mut Wire,
+    connection: &'a mut Connection,
     framing: Framing,
     total: Option<u64>,
     pub(crate) received: u64,
     /// Whether the bytes after the body are still to be had.
     intact: bool,
+    expects_continue: bool,
 }
 
 /// What a wait has brought.
-enum Arrival {
+enum Waited {
     Enough,
     /// The number of bytes, where that can be known.
     Less(Option<usize>),
 }
 
 impl<'a> Body<'a> {
-    pub(crate) fn new(wire: &'a mut Wire, head: &Head) -> Self {
+    pub(crate) fn new(connection: &'a mut Connection, head: &Head) -> Self {
         Self {
-            wire,
+            connection,
             framing: head.framing,
             total: head.framing.remaining(),
             received: 0,
             intact: true,
+            expects_continue: head.expects_continue,
         }
     }
 
@@ -86,26 +91,27 @@ impl<'a> Body<'a> {
     /// Passes over what is left of the body, as far as it has been read already. Returns whether
     /// the next request's head comes next.
     pub(crate) fn finish(mut self) -> bool {
-        let mut rest = self.wire.unused();
+        let mut rest = self.connection.unused();
         while self.intact && !self.framing.is_done() && !rest.is_empty() {
             self.intact = self.framing.next(&mut rest).is_ok();
         }
-        self.wire.consume(self.wire.unused().len() - rest.len());
+        self.connection
+            .consume(self.connection.unused().len() - rest.len());
         self.intact && self.framing.is_done()
     }
 
     /// Feeds the whole body to `consumer`.
     pub(crate) async fn pump(
         &mut self,
-        request: &Request,
+        idle_timeout: Duration,
         consumer: &mut impl Consumer,
     ) -> Result<(), Problem> {
-        let context = Rc::clone(&self.wire.context);
-        let new_pace = || Pace::new(request.idle_timeout, context.settings().min_rate);
+        let transport = Rc::clone(&self.connection.transport);
+        let new_pace = || Pace::new(idle_timeout, transport.bounds.min_rate);
         let mut pace = new_pace();
-        if request.head.expects_continue && !self.framing.is_done() {
+        if self.expects_continue && !self.framing.is_done() {
             // A client that has gone shows at the first read, after what it did send.
-            let _ = self.wire.send_interim(CONTINUE, new_pace()).await;
+            let _ = self.connection.send_interim(CONTINUE, new_pace()).await;
         }
         while !self.framing.is_done() {
             let before = self.received;
@@ -114,10 +120,10 @@ impl<'a> Body<'a> {
             match self.step(&mut pace, consumer).await {
                 Ok(result) => result?,
                 Err(Stall::Broken(error)) if error.kind() == ErrorKind::WouldBlock => {
-                    context.io.breathe().await;
+                    transport.io.yield_turn().await;
                     continue;
                 }
-                Err(stall) => return Err(pace.explain(stall, &context)),
+                Err(stall) => return Err(pace.explain(stall, &transport)),
             }
             pace.earn((self.received - before) as usize);
             let progress = Progress {
@@ -128,9 +134,9 @@ impl<'a> Body<'a> {
             consumer.pause(progress, self.framing.is_done()).await?;
             if self.total.is_none() && self.received / SPACE_CHECK_STEP > before / SPACE_CHECK_STEP
             {
-                context.check_space(0)?;
+                consumer.check_space()?;
             }
-            context.io.breathe().await;
+            transport.io.yield_turn().await;
         }
         Ok(())
     }
@@ -141,11 +147,11 @@ impl<'a> Body<'a> {
         pace: &mut Pace,
         consumer: &mut impl Consumer,
     ) -> Result<Result<(), Problem>, Stall> {
-        if !self.wire.unused().is_empty() {
+        if !self.connection.unused().is_empty() {
             return Ok(self.take_inbox(consumer).await);
         }
         let splices =
-            self.total.is_some() && !self.wire.is_tls() && consumer.splice_target().is_some();
+            self.total.is_some() && !self.connection.is_tls() && consumer.splice_target().is_some();
         let placement = if splices {
             Some(0)
         } else {
@@ -164,22 +170,22 @@ impl<'a> Body<'a> {
         };
         match arrival {
             _ if seeks_file => return self.read_small(consumer).await,
-            Arrival::Enough => consumer.set_arrived(len as u64 == remaining),
-            Arrival::Less(Some(queued)) if queued <= SMALL_READ / 2 => {
+            Waited::Enough => consumer.set_arrived(len as u64 == remaining),
+            Waited::Less(Some(queued)) if queued <= SMALL_READ / 2 => {
                 return self.read_small(consumer).await;
             }
-            Arrival::Less(Some(queued))
+            Waited::Less(Some(queued))
                 if queued < len && queued >= 16 * PAGE && self.total.is_some() =>
             {
                 len = queued - (position + queued) % PAGE
             }
-            Arrival::Less(_) => {}
+            Waited::Less(_) => {}
         }
         if splices && let Some(writer) = consumer.splice_target() {
             if let Err(error) = writer.prepare_splice().await {
                 return Ok(Err(Problem::storage(error)));
             }
-            if let Some(moved) = writer.splice(&self.wire.socket, len).await {
+            if let Some(moved) = writer.splice(&self.connection.socket, len).await {
                 let moved = moved
                     .inspect_err(|_| consumer.set_arrived(false))
                     .map_err(Stall::Broken)?;
@@ -191,15 +197,15 @@ impl<'a> Body<'a> {
                 });
             }
         }
-        let read = self.wire.socket.read_block(position, len).await;
+        let read = self.connection.socket.read_block(position, len).await;
         let block = read
             .inspect_err(|_| consumer.set_arrived(false))
             .map_err(Stall::Broken)?;
         Ok(self.take_block(&Rc::new(block), consumer).await)
     }
 
-    async fn wait(&mut self, pace: &mut Pace, len: usize) -> Result<Arrival, Stall> {
-        let socket = &mut self.wire.socket;
+    async fn wait(&mut self, pace: &mut Pace, len: usize) -> Result<Waited, Stall> {
+        let socket = &mut self.connection.socket;
         let patience = match self.total {
             Some(_) => Some(PATIENCE),
             None => (self.received >= BUFFER_LEN as u64).then_some(CHUNKED_PATIENCE),
@@ -210,28 +216,28 @@ impl<'a> Body<'a> {
                 .await?
                 .is_some()
         {
-            return Ok(Arrival::Enough);
+            return Ok(Waited::Enough);
         }
         pace.wait(Duration::MAX, pin!(socket.wait_for(1))).await?;
-        Ok(Arrival::Less(socket.queued_plaintext()))
+        Ok(Waited::Less(socket.queued_plaintext()))
     }
 
     async fn read_small(
         &mut self,
         consumer: &mut impl Consumer,
     ) -> Result<Result<(), Problem>, Stall> {
-        Ok(match self.wire.read_small().map_err(Stall::Broken)? {
+        Ok(match self.connection.read_small().map_err(Stall::Broken)? {
             0 => Err(connection_lost(None)),
             _ => self.take_inbox(consumer).await,
         })
     }
 
     async fn take_inbox(&mut self, consumer: &mut impl Consumer) -> Result<(), Problem> {
-        let (framing, len, payload) = measure(self.framing, self.wire.unused())?;
+        let (framing, len, payload) = measure(self.framing, self.connection.unused())?;
         let before = self.advance(framing, payload, consumer);
         self.intact = false;
-        let fed = feed(before, &self.wire.unused()[..len], None, consumer).await;
-        self.wire.consume(len);
+        let fed = feed(before, &self.connection.unused()[..len], None, consumer).await;
+        self.connection.consume(len);
         self.intact = true;
         fed
     }
@@ -247,7 +253,7 @@ impl<'a> Body<'a> {
         let (framing, len, payload) = measure(self.framing, block.bytes())?;
         let before = self.advance(framing, payload, consumer);
         let (own, next_request) = block.bytes().split_at(len);
-        self.intact = self.wire.keep(next_request);
+        self.intact = self.connection.keep(next_request);
         feed(before, own, Some(block), consumer).await
     }
 

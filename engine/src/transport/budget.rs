@@ -3,7 +3,7 @@
 
 use std::rc::Rc;
 
-use super::Context;
+use super::Transport;
 use crate::Problem;
 use crate::problem::Kind;
 
@@ -13,14 +13,14 @@ const ALLOWANCE: usize = 8 << 10;
 
 /// A share of the budget, returned when it is dropped.
 pub(crate) struct Charge {
-    context: Rc<Context>,
+    transport: Rc<Transport>,
     bytes: usize,
 }
 
 impl Charge {
-    pub(crate) fn new(context: &Rc<Context>) -> Self {
+    pub(crate) fn new(transport: &Rc<Transport>) -> Self {
         Self {
-            context: Rc::clone(context),
+            transport: Rc::clone(transport),
             bytes: 0,
         }
     }
@@ -28,21 +28,21 @@ impl Charge {
     /// Changes the share to cover `bytes` in all.
     pub(crate) fn set(&mut self, bytes: usize) -> Result<(), Problem> {
         let growth = bytes.saturating_sub(ALLOWANCE).saturating_sub(self.bytes);
-        let budget = self.context.settings().memory_budget;
-        if growth > 0 && self.context.io.counters.budget_in_use.get() as usize + growth > budget {
-            let setting = self.context.setting("memory_budget");
+        let budget = self.transport.bounds.memory_budget;
+        if growth > 0 && self.transport.io.counters.budget_in_use.get() as usize + growth > budget {
+            let setting = self.transport.setting("memory_budget");
             let detail = format!(
                 "the requests in progress need more memory than the {budget} bytes set by {setting}"
             );
             return Err(Problem::of(Kind::MemoryExhausted, detail));
         }
-        self.insist(bytes);
+        self.force(bytes);
         Ok(())
     }
 
     /// As `set`, for memory that is in use whether or not the budget has room.
-    pub(crate) fn insist(&mut self, bytes: usize) {
-        let in_use = &self.context.io.counters.budget_in_use;
+    pub(crate) fn force(&mut self, bytes: usize) {
+        let in_use = &self.transport.io.counters.budget_in_use;
         in_use.sub(self.bytes);
         self.bytes = bytes.saturating_sub(ALLOWANCE);
         in_use.add(self.bytes);
@@ -51,6 +51,6 @@ impl Charge {
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        self.context.io.counters.budget_in_use.sub(self.bytes);
+        self.transport.io.counters.budget_in_use.sub(self.bytes);
     }
 }

@@ -1,0 +1,195 @@
+//! A connection between requests: it reads heads, sends replies, and closes so that a client who
+//! is still sending can read why.
+
+use std::io::{self, IoSlice};
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::pace::{Pace, Stall};
+use super::sender::{ReplyFraming, Sender};
+use super::{Charge, Reply, Transport};
+use crate::Problem;
+use crate::http::{Head, HeadReader};
+use crate::io::{Detached, Socket};
+use crate::problem::Kind;
+
+/// Heads are read in steps of this size. It is also the most of a body that comes along with its
+/// head, and so has to be copied.
+pub(super) const SMALL_READ: usize = 4 << 10;
+const DRAIN_TIME: Duration = Duration::from_secs(5);
+
+pub(crate) struct Connection {
+    pub(super) socket: Socket,
+    /// Bytes that have been read and not yet used, from `used` on.
+    inbox: Vec<u8>,
+    used: usize,
+    charge: Charge,
+    pub(super) transport: Rc<Transport>,
+}
+
+impl Connection {
+    pub(crate) fn attach(
+        transport: &Rc<Transport>,
+        socket: Detached,
+        inbox: Vec<u8>,
+    ) -> io::Result<Self> {
+        let socket = Socket::attach(&transport.io, socket)?;
+        Ok(Self {
+            socket,
+            inbox,
+            used: 0,
+            charge: Charge::new(transport),
+            transport: Rc::clone(transport),
+        })
+    }
+
+    /// The socket and the unused bytes, for another worker to carry on with.
+    pub(crate) fn detach(self) -> (Detached, Vec<u8>) {
+        let unused = self.unused().to_vec();
+        (self.socket.detach(), unused)
+    }
+
+    pub(crate) fn is_tls(&self) -> bool {
+        self.socket.is_tls()
+    }
+
+    pub(super) fn unused(&self) -> &[u8] {
+        &self.inbox[self.used..]
+    }
+
+    pub(super) fn consume(&mut self, len: usize) {
+        self.used += len;
+        if self.used == self.inbox.len() {
+            (self.inbox, self.used) = (Vec::new(), 0);
+            self.charge.force(0);
+        }
+    }
+
+    /// Keeps bytes that were read past a chunked body's end. False if there is no room for them.
+    pub(super) fn keep(&mut self, bytes: &[u8]) -> bool {
+        let fits = self.charge.set(self.inbox.len() + bytes.len()).is_ok();
+        if fits {
+            self.inbox.extend_from_slice(bytes);
+        }
+        fits
+    }
+
+    /// Reads a little more into the inbox, without waiting. Zero means the end of the stream.
+    pub(super) fn read_small(&mut self) -> io::Result<usize> {
+        self.inbox.drain(..std::mem::take(&mut self.used));
+        let result = self.socket.read_small(&mut self.inbox, SMALL_READ);
+        self.consume(0);
+        result
+    }
+
+    /// Waits up to `idle` for the next request to begin. `None` means that none will come.
+    pub(crate) async fn read_head(&mut self, idle: Duration) -> Result<Option<Head>, Problem> {
+        let limit = self.transport.bounds.head_timeout.min(idle);
+        let mut reader = HeadReader::default();
+        let (mut since, mut begun) = (Instant::now(), false);
+        loop {
+            if let Some((head, len)) = reader.read(self.unused())? {
+                self.consume(len);
+                return Ok(Some(head));
+            }
+            if !begun && !self.unused().is_empty() {
+                (since, begun) = (Instant::now(), true);
+            }
+            self.charge.set(self.inbox.capacity())?;
+            let left = if begun { limit } else { idle }.saturating_sub(since.elapsed());
+            let waited = match Instant::now().checked_add(left) {
+                Some(deadline) if !left.is_zero() => {
+                    timeout_at(deadline, self.socket.wait_for(1)).await.ok()
+                }
+                Some(_) => None,
+                None => Some(self.socket.wait_for(1).await),
+            };
+            match waited.map(|ready| ready.and_then(|()| self.read_small())) {
+                Some(Ok(1..)) => {}
+                Some(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {
+                    self.transport.io.yield_turn().await
+                }
+                _ if self.unused().trim_ascii().is_empty() => return Ok(None),
+                Some(_) => {
+                    return Err(Problem::of(
+                        Kind::MalformedRequest,
+                        "the connection ended in the middle of a request head",
+                    ));
+                }
+                None => {
+                    let setting = self.transport.setting(if limit == idle {
+                        "idle_timeout"
+                    } else {
+                        "head_timeout"
+                    });
+                    let detail = format!(
+                        "the request head took longer than the {} set by {setting}",
+                        humantime::format_duration(limit)
+                    );
+                    return Err(Problem::of(Kind::HeadTimeout, detail));
+                }
+            }
+        }
+    }
+
+    /// Sends `reply`, and adds its body's bytes to `sent`. Returns whether the connection can take
+    /// another request.
+    pub(crate) async fn send(
+        &mut self,
+        reply: Reply,
+        framing: ReplyFraming,
+        sent: &mut u64,
+    ) -> bool {
+        // A client that reads only after sending would never get to a long reply, unless what it
+        // still sends is thrown away meanwhile.
+        let drain = (!framing.keep_alive).then(|| self.socket.drain());
+        let drain = async {
+            if let Some(drain) = drain {
+                let _ = timeout(DRAIN_TIME, drain).await;
+            }
+            std::future::pending().await
+        };
+        let bounds = self.transport.bounds;
+        let pace = Pace::new(bounds.idle_timeout, bounds.min_rate);
+        let mut sender = Sender::new(&mut self.socket, &self.transport.io, pace, sent);
+        let result = tokio::select! {
+            biased;
+            result = sender.reply(reply, framing) => result,
+            never = drain => never,
+        };
+        match result {
+            Ok(keep_alive) => keep_alive,
+            // A client such as ffmpeg sends several requests and closes without reading a reply.
+            // Those that have arrived are still served.
+            Err(Stall::Broken(error))
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset
+                ) =>
+            {
+                framing.keep_alive
+            }
+            Err(_) => false,
+        }
+    }
+
+    /// Closes a connection that is idle, or that the client has closed.
+    pub(crate) fn leave(mut self) {
+        self.socket.end_sending();
+    }
+
+    /// Closing with unread bytes would reset the connection, and the reply could be lost with it.
+    pub(crate) async fn close(mut self) {
+        self.consume(self.unused().len());
+        self.socket.end_sending();
+        let _ = timeout(DRAIN_TIME, self.socket.drain()).await;
+    }
+
+    pub(super) async fn send_interim(&mut self, bytes: &[u8], pace: Pace) -> Result<(), Stall> {
+        Sender::new(&mut self.socket, &self.transport.io, pace, &mut 0)
+            .parts(&mut [IoSlice::new(bytes)])
+            .await
+    }
+}

@@ -1,0 +1,20 @@
+//! One request's stream, plain or under TLS: waiting, pacing, unframing, interim replies and the
+//! reply. Nothing above this module knows a socket or an HTTP version.
+//!
+//! A [`Connection`] reads heads and sends replies. Between the two, a [`Body`] yields the payload,
+//! in the buffer that it can be written from.
+
+mod body;
+mod budget;
+mod connection;
+mod pace;
+mod reply;
+mod sender;
+mod shared;
+
+pub(crate) use body::{Body, Consumer};
+pub(crate) use budget::Charge;
+pub(crate) use connection::Connection;
+pub use reply::Reply;
+pub(crate) use sender::ReplyFraming;
+pub(crate) use shared::{Bounds, Transport};
