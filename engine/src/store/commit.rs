@@ -12,12 +12,12 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use tokio::sync::oneshot;
 
 use super::checkpoint::{self, Unsynced};
-use super::follow::Published;
 use super::journal::{Journal, Position};
 use super::layout::Layout;
-use super::placing::Taken;
+use super::placing::{Claim, Taken};
+use super::published::Published;
 use super::tree::Tree;
-use super::{Claim, CommitError, Committed, EventKind, Receipt};
+use super::{CommitError, Committed, EventKind, Receipt};
 use crate::io::duplicate;
 
 const MAX_GROUP: usize = 256;

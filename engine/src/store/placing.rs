@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::io::{self, ErrorKind};
 
 use super::naming::marked;
-use super::staging::{remove_staged, staged_name};
+use super::staged::{remove_staged, staged_name};
 use super::tree::{Found, Tree};
 use super::{CommitError, EventKind, Receipt, StorePath};
 use crate::io::{Dir, Entry};
@@ -76,7 +76,7 @@ impl Taken {
     }
 }
 
-pub(crate) struct Claim {
+pub(super) struct Claim {
     pub(super) receipt: Receipt,
     rules: Vec<Rule>,
     /// For each file, the size of the one that it replaces.

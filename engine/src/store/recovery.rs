@@ -10,7 +10,7 @@ use std::os::unix::fs::FileExt;
 use super::checkpoint::{self, Unsynced};
 use super::journal::{self, Journal, Line, Position, Reversals, SegmentReader, segment_name};
 use super::layout::Layout;
-use super::staging::staged_name;
+use super::staged::staged_name;
 use super::tree::{Found, Tree, leads_nowhere};
 use super::{EventKind, Receipt, StorePath, StoredFile};
 use crate::io::Entry;

@@ -1,6 +1,4 @@
 //! A request's files before its commit, and its hand-over to the committer.
-//!
-//! The file at index `N` of a receipt is staged as `ID.N`, which is how recovery finds it.
 
 use std::io;
 use std::rc::Rc;
@@ -9,12 +7,10 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 
 use super::commit::{Job, Message, Refusal};
-use super::{Claim, Committed, Receipt, Rule, Store, Turn};
+use super::placing::Claim;
+use super::staged::{remove_staged, staged_name};
+use super::{Committed, Receipt, Rule, Store, Turn};
 use crate::io::{Dir, Io, Writer};
-
-pub(super) fn staged_name(id: &str, index: usize) -> String {
-    format!("{id}.{index}")
-}
 
 /// Owns a request's staged files, and removes them unless they are committed.
 pub(crate) struct Staging {
@@ -148,14 +144,5 @@ impl Staging {
 impl Drop for Staging {
     fn drop(&mut self) {
         remove_staged(&self.store.layout.staging, &self.id, self.files);
-    }
-}
-
-/// What cannot be removed now is swept up at the next start.
-pub(super) fn remove_staged(staging: &Dir, id: &str, files: usize) {
-    for name in (0..files).map(|index| staged_name(id, index)) {
-        if let Err(error) = staging.remove(&name) {
-            tracing::warn!("cannot remove staging/{name}: {error}");
-        }
     }
 }

@@ -5,9 +5,9 @@ use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
-use super::lock;
 use crate::store::journal::{self, Position};
 use crate::store::layout::Layout;
+use crate::store::mutex::lock;
 
 const SUFFIX: &str = ".cursor";
 const MAX_NAME: usize = 64;

@@ -7,26 +7,26 @@
 mod cursor;
 mod feed;
 mod latest;
-mod published;
 mod retention;
 
 use std::os::unix::fs::MetadataExt;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use std::{fmt, io};
 
 use crossbeam_channel::Sender;
 
 pub(super) use cursor::rewind_cursors;
-pub(super) use published::Published;
 pub(super) use retention::Retention;
 
 use super::checkpoint::Unsynced;
 use super::commit::{Message, between_groups};
 use super::journal::Position;
 use super::layout::Layout;
+use super::mutex::lock;
+use super::published::Published;
 use super::tree::{Tree, open_file};
-use super::{EventKind, Receipt, Store, StorePath};
+use super::{EventKind, Receipt, StorePath};
 use cursor::Cursor;
 pub(super) use cursor::Names;
 use feed::Feed;
@@ -78,26 +78,26 @@ pub enum FileVersion {
     Missing,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-impl Store {
-    pub(crate) fn follow(&self, name: &str) -> io::Result<Follower> {
-        let cursor = Cursor::take(&self.layout, &self.followers, name)?;
-        Ok(Follower {
-            layout: Arc::clone(&self.layout),
-            commits: self.commits.clone(),
-            published: Arc::clone(&self.published),
-            feed: Mutex::new(Feed::after(&self.layout, cursor.get())?),
+impl Follower {
+    pub(super) fn new(
+        name: &str,
+        layout: &Arc<Layout>,
+        commits: &Sender<Message>,
+        published: &Arc<Published>,
+        running: &Names,
+    ) -> io::Result<Self> {
+        let cursor = Cursor::take(layout, running, name)?;
+        Ok(Self {
+            layout: Arc::clone(layout),
+            commits: commits.clone(),
+            published: Arc::clone(published),
+            feed: Mutex::new(Feed::after(layout, cursor.get())?),
             cursor,
             latest: Mutex::default(),
             unsynced: Mutex::default(),
         })
     }
-}
 
-impl Follower {
     /// The next event, or `None` if there is none within about `timeout`.
     pub fn next(&self, timeout: Duration) -> io::Result<Option<Receipt>> {
         let mut feed = lock(&self.feed);

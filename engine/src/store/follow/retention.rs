@@ -9,22 +9,30 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{RecvTimeoutError, Sender, bounded};
 use serde::Deserialize;
 
-use super::{Names, Published, cursor, lock};
+use super::cursor::{self, Names};
+use crate::store::checkpoint;
 use crate::store::commit::{Committer, Message, between_groups};
 use crate::store::journal::{self, Position, segment_name};
 use crate::store::layout::Layout;
-use crate::store::{Store, checkpoint};
+use crate::store::mutex::lock;
+use crate::store::published::Published;
 
 /// Its thread ends when it is dropped.
 pub(in crate::store) struct Retention(Option<(Sender<()>, JoinHandle<()>)>);
 
 impl Retention {
-    pub(in crate::store) fn start(store: &Store, age: Duration) -> io::Result<Self> {
+    pub(in crate::store) fn start(
+        layout: &Arc<Layout>,
+        commits: &Sender<Message>,
+        published: &Arc<Published>,
+        followers: &Names,
+        age: Duration,
+    ) -> io::Result<Self> {
         let mut pruner = Pruner {
-            layout: Arc::clone(&store.layout),
-            commits: store.commits.clone(),
-            published: Arc::clone(&store.published),
-            followers: Arc::clone(&store.followers),
+            layout: Arc::clone(layout),
+            commits: commits.clone(),
+            published: Arc::clone(published),
+            followers: Arc::clone(followers),
             age,
             newest: None,
         };

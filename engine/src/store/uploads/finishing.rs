@@ -4,94 +4,84 @@
 //! `resumable/finishing/` comes first, with the id that the line would have. Whoever finds a note
 //! later looks in the journal for what came of it.
 
+use std::ffi::{OsStr, OsString};
 use std::io;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{UploadId, UploadRecord, Uploads};
+use super::UploadId;
 use crate::Receipt;
-use crate::io::Entry;
+use crate::io::{Dir, Entry};
 use crate::store::journal::{self, Line, Position, SegmentReader};
-use crate::store::staging::staged_name;
+use crate::store::layout::Layout;
+use crate::store::staged::staged_name;
 use crate::store::{EventKind, checkpoint};
 
 #[derive(Serialize, Deserialize)]
-struct Note {
+pub(super) struct Note {
     request: String,
-    length: u64,
+    pub(super) length: u64,
     /// A place in the journal before the line, if there is one.
     after: Option<Position>,
 }
 
-impl Uploads {
-    /// Must come before the commit of the upload's `length` bytes by the request with this id.
-    pub(crate) fn note_attempt(
+/// Holds a note for each upload whose commit has been attempted.
+pub(super) struct Notes {
+    layout: Arc<Layout>,
+    dir: Dir,
+}
+
+impl Notes {
+    pub(super) fn open(layout: &Arc<Layout>) -> io::Result<Self> {
+        Ok(Self {
+            layout: Arc::clone(layout),
+            dir: layout.resumable.area("finishing")?,
+        })
+    }
+
+    pub(super) fn write(
         &self,
         id: &UploadId,
         request: String,
         length: u64,
+        sync: bool,
     ) -> io::Result<()> {
         let note = Note {
             request,
             length,
             after: checkpoint::read(&self.layout)?,
         };
-        self.finishing
-            .write_whole(id.as_str(), &serde_json::to_vec(&note)?, self.sync)
+        self.dir
+            .write_whole(id.as_str(), &serde_json::to_vec(&note)?, sync)
     }
 
-    /// Saves the record of an upload that has been committed, and lets go of its data.
-    pub(crate) fn conclude(&self, id: &UploadId, record: &UploadRecord) -> io::Result<()> {
-        self.save(id, record)?;
-        self.remove_remains(id)
+    /// `None` if the upload has no note, and an inner error if its note cannot be parsed.
+    pub(super) fn read(&self, id: &UploadId) -> io::Result<Option<serde_json::Result<Note>>> {
+        let json = self.dir.read(id.as_str())?;
+        Ok(json.map(|json| serde_json::from_slice(&json)))
     }
 
-    /// Deals with the upload's note, if it has one.
-    pub(super) fn settle(&self, id: &UploadId) -> io::Result<()> {
-        let Some(json) = self.finishing.read(id.as_str())? else {
-            return Ok(());
-        };
-        if let (Ok(note), Some(mut record)) =
-            (serde_json::from_slice::<Note>(&json), self.read(id)?)
-        {
-            // The committer removes the staged name only when the journal has its last word.
-            if self.layout.staging.entry(&staged_name(&note.request, 0))? != Entry::Absent {
-                return Err(io::Error::other(
-                    "an earlier attempt to finish the upload is still being undone",
-                ));
-            }
-            if let Some(receipt) = record
-                .receipt
-                .take()
-                .map_or_else(|| self.find_receipt(&note), |receipt| Ok(Some(receipt)))?
-            {
-                record.finish(receipt, note.length, self.next_expiry());
-                return self.conclude(id, &record);
-            }
-        }
-        self.finishing.remove(id.as_str())
+    pub(super) fn names(&self) -> io::Result<Vec<OsString>> {
+        self.dir.names()
     }
 
-    /// At start, while the lines that notes speak of are sure to be in the journal still.
-    pub(super) fn settle_all(&self) -> io::Result<()> {
-        for name in self.finishing.names()? {
-            match name.to_str().and_then(UploadId::parse) {
-                // One upload must not keep the store shut, nor must a full disk. The next request for
-                // the upload tries again.
-                Some(id) => {
-                    if let Err(error) = self.settle(&id) {
-                        tracing::warn!(
-                            "cannot tell whether a resumable upload was stored: {error}"
-                        );
-                    }
-                }
-                None => self.finishing.remove(name)?,
-            }
+    pub(super) fn remove(&self, name: impl AsRef<OsStr>) -> io::Result<()> {
+        self.dir.remove(name.as_ref())
+    }
+
+    /// Fails while the journal may yet change its word on the attempt.
+    pub(super) fn check_decided(&self, note: &Note) -> io::Result<()> {
+        // The committer removes the staged name only when the journal has its last word.
+        if self.layout.staging.entry(&staged_name(&note.request, 0))? != Entry::Absent {
+            return Err(io::Error::other(
+                "an earlier attempt to finish the upload is still being undone",
+            ));
         }
         Ok(())
     }
 
-    fn find_receipt(&self, note: &Note) -> io::Result<Option<Receipt>> {
+    pub(super) fn find_receipt(&self, note: &Note) -> io::Result<Option<Receipt>> {
         let mut found = None;
         for segment in journal::segments(&self.layout.journal)? {
             let start = match note.after {

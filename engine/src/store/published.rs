@@ -5,13 +5,13 @@
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
-use super::lock;
-use crate::store::journal::Position;
+use super::journal::Position;
+use super::mutex::lock;
 
 /// A follower that was woken lets this much gather, so a storm of commits wakes it seldom.
 const GATHERING: Duration = Duration::from_millis(5);
 
-pub(in crate::store) struct Published {
+pub(super) struct Published {
     state: Mutex<State>,
     moved: Condvar,
 }
@@ -22,7 +22,7 @@ struct State {
 }
 
 impl Published {
-    pub(in crate::store) fn new(end: Position) -> Self {
+    pub(super) fn new(end: Position) -> Self {
         Self {
             state: Mutex::new(State {
                 end,
@@ -33,7 +33,7 @@ impl Published {
     }
 
     /// Every request before `end` must be in place, or have its reversal before `end` too.
-    pub(in crate::store) fn advance(&self, end: Position) {
+    pub(super) fn advance(&self, end: Position) {
         let mut state = lock(&self.state);
         let wakes = state.end != end && std::mem::take(&mut state.awaited);
         state.end = end;

@@ -1,0 +1,284 @@
+//! Reads and changes the uploads' records and data files, in an order that survives a crash.
+
+use std::collections::{HashMap, HashSet};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, SystemTime};
+
+use super::finishing::Notes;
+use super::locks::{Lock, Locks};
+use super::record::{self, UploadId, UploadRecord};
+use crate::checksum::Hashers;
+use crate::io::{Dir, File};
+use crate::store::layout::Layout;
+
+/// Unfinished checksums are kept for this many uploads. The others are read again when they finish.
+const MAX_KEPT_HASHERS: usize = 4096;
+
+pub(crate) struct Uploads {
+    layout: Arc<Layout>,
+    pub(crate) dir: Arc<Dir>,
+    notes: Notes,
+    pub(super) locks: Arc<Locks>,
+    /// Checksums of the first so many bytes.
+    hashers: Mutex<HashMap<UploadId, (u64, Hashers)>>,
+    /// Uploads whose last save failed, so that the record to be read may not be the durable one.
+    unsure: Mutex<HashSet<UploadId>>,
+    sync: bool,
+    pub(crate) expiry: Duration,
+}
+
+impl Uploads {
+    /// Must follow the store's recovery.
+    pub(in crate::store) fn open(
+        layout: &Arc<Layout>,
+        sync: bool,
+        expiry: Duration,
+    ) -> io::Result<Self> {
+        let dir = Arc::clone(&layout.resumable);
+        let notes = Notes::open(layout)?;
+        dir.sync()?;
+        let uploads = Self {
+            layout: Arc::clone(layout),
+            dir,
+            notes,
+            locks: Arc::default(),
+            hashers: Mutex::default(),
+            unsure: Mutex::default(),
+            sync,
+            expiry,
+        };
+        uploads.settle_all()?;
+        Ok(uploads)
+    }
+
+    pub(crate) fn node(&self) -> &str {
+        &self.layout.node
+    }
+
+    /// Waits for the upload's lock, and asks its holder to give it up.
+    pub(crate) async fn lock(&self, id: &UploadId) -> Lock {
+        self.locks.take(id).await
+    }
+
+    /// The record as it is on disk, which may have expired.
+    pub(crate) fn read(&self, id: &UploadId) -> io::Result<Option<UploadRecord>> {
+        // Only a power cut with sync off leaves a record that cannot be read.
+        Ok(self
+            .dir
+            .read(&id.record_name())?
+            .and_then(|json| serde_json::from_slice(&json).ok()))
+    }
+
+    /// The record, with any attempt to commit it accounted for. `None` if it is gone or has expired.
+    pub(crate) fn load(&self, id: &UploadId) -> io::Result<Option<UploadRecord>> {
+        self.settle(id)?;
+        let record = self.read(id)?;
+        let is_unsure = self.unsure().contains(id);
+        match &record {
+            Some(record) if record.has_expired() => return self.remove(id).map(|()| None),
+            // Written anew, since a second sync could succeed without doing the first one's work.
+            Some(record) if is_unsure => self.save(id, record)?,
+            _ => {}
+        }
+        Ok(record)
+    }
+
+    /// Must come before the commit of the upload's `length` bytes by the request with this id.
+    pub(crate) fn note_attempt(
+        &self,
+        id: &UploadId,
+        request: String,
+        length: u64,
+    ) -> io::Result<()> {
+        self.notes.write(id, request, length, self.sync)
+    }
+
+    /// Saves the record of an upload that has been committed, and lets go of its data.
+    pub(crate) fn conclude(&self, id: &UploadId, record: &UploadRecord) -> io::Result<()> {
+        self.save(id, record)?;
+        self.remove_remains(id)
+    }
+
+    /// Deals with the upload's note, if it has one.
+    fn settle(&self, id: &UploadId) -> io::Result<()> {
+        let Some(note) = self.notes.read(id)? else {
+            return Ok(());
+        };
+        if let (Ok(note), Some(mut record)) = (note, self.read(id)?) {
+            self.notes.check_decided(&note)?;
+            if let Some(receipt) = record.receipt.take().map_or_else(
+                || self.notes.find_receipt(&note),
+                |receipt| Ok(Some(receipt)),
+            )? {
+                record.finish(receipt, note.length, self.next_expiry());
+                return self.conclude(id, &record);
+            }
+        }
+        self.notes.remove(id.as_str())
+    }
+
+    /// At start, while the lines that notes speak of are sure to be in the journal still.
+    fn settle_all(&self) -> io::Result<()> {
+        for name in self.notes.names()? {
+            match name.to_str().and_then(UploadId::parse) {
+                // One upload must not keep the store shut, nor must a full disk. The next request for
+                // the upload tries again.
+                Some(id) => {
+                    if let Err(error) = self.settle(&id) {
+                        tracing::warn!(
+                            "cannot tell whether a resumable upload was stored: {error}"
+                        );
+                    }
+                }
+                None => self.notes.remove(name)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn unsure(&self) -> MutexGuard<'_, HashSet<UploadId>> {
+        self.unsure.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn next_expiry(&self) -> u64 {
+        record::unix_millis(SystemTime::now())
+            .saturating_add(self.expiry.as_millis().try_into().unwrap_or(u64::MAX))
+    }
+
+    pub(crate) fn save(&self, id: &UploadId, record: &UploadRecord) -> io::Result<()> {
+        let json = serde_json::to_vec(record)?;
+        let name = id.record_name();
+        let saved = self.dir.write_whole(&name, &json, self.sync);
+        match saved {
+            Ok(()) => self.unsure().remove(id),
+            Err(_) => self.unsure().insert(id.clone()),
+        };
+        saved
+    }
+
+    /// Opens the data file to go on at `offset`, and cuts off what an earlier writer left beyond it.
+    pub(crate) fn open_data(&self, id: &UploadId, offset: u64) -> io::Result<File> {
+        let file = match self.dir.open_to_write(&id.data_name()) {
+            Err(error) if error.kind() == ErrorKind::NotFound && offset == 0 => {
+                let file = self.dir.create(&id.data_name())?;
+                // The name must be on disk before a record speaks of its bytes.
+                if self.sync {
+                    self.dir.sync()?;
+                }
+                file
+            }
+            other => other?,
+        };
+        let found = file.as_std().metadata()?;
+        match found.len() {
+            len if len < offset => {
+                return Err(io::Error::new(
+                    ErrorKind::NotFound,
+                    "the upload's data is shorter than its offset",
+                ));
+            }
+            _ if found.nlink() > 1 => return self.unshare(id, offset),
+            len if len > offset => {
+                file.truncate(offset)?;
+                // The file may be committed next, with no write whose sync would cover this.
+                if self.sync {
+                    file.sync()?;
+                }
+            }
+            _ => {}
+        }
+        Ok(file)
+    }
+
+    /// Replaces the data file with a copy of its first `len` bytes. Its other name may be that of a
+    /// published file, or of one that recovery set aside, and those must never change.
+    fn unshare(&self, id: &UploadId, len: u64) -> io::Result<File> {
+        let draft = id.data_name() + ".new";
+        self.dir.remove(&draft)?;
+        let copy = self.dir.create(&draft)?;
+        self.copy_data(id, 0, len, &copy, 0)?;
+        copy.sync()?;
+        self.dir.rename(&draft, &self.dir, &id.data_name())?;
+        self.dir.sync()?;
+        Ok(copy)
+    }
+
+    pub(crate) fn read_data(&self, id: &UploadId, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; len];
+        if len > 0 {
+            self.dir
+                .open_to_read(&id.data_name())?
+                .as_std()
+                .read_exact_at(&mut bytes, offset)?;
+        }
+        Ok(bytes)
+    }
+
+    /// Copies `len` bytes at `offset` of the upload `from` to `target` at `at`, inside the kernel,
+    /// and without copying at all where the file system can share blocks.
+    pub(crate) fn copy_data(
+        &self,
+        from: &UploadId,
+        offset: u64,
+        len: u64,
+        target: &File,
+        at: u64,
+    ) -> io::Result<()> {
+        use io::{Read, Seek, SeekFrom};
+        let (mut source, mut target) = (
+            self.dir.open_to_read(&from.data_name())?.into_std(),
+            target.as_std(),
+        );
+        source.seek(SeekFrom::Start(offset))?;
+        target.seek(SeekFrom::Start(at))?;
+        if io::copy(&mut source.take(len), &mut target)? < len {
+            return Err(io::Error::new(
+                ErrorKind::NotFound,
+                "a partial upload's data is shorter than its length",
+            ));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn remove_data(&self, id: &UploadId) -> io::Result<()> {
+        self.take_hashers(id, 0);
+        self.dir.remove(id.data_name())
+    }
+
+    /// The record goes first, and durably, so that the upload cannot come back without its bytes.
+    pub(crate) fn remove(&self, id: &UploadId) -> io::Result<()> {
+        self.dir.remove(id.record_name())?;
+        if self.sync {
+            self.dir.sync()?;
+        }
+        self.remove_remains(id)
+    }
+
+    pub(super) fn remove_remains(&self, id: &UploadId) -> io::Result<()> {
+        self.dir.remove(id.record_name() + ".new")?;
+        self.dir.remove(id.data_name() + ".new")?;
+        self.unsure().remove(id);
+        self.notes.remove(id.as_str())?;
+        self.remove_data(id)
+    }
+
+    /// The checksums of the first `offset` bytes, if they were kept.
+    pub(crate) fn take_hashers(&self, id: &UploadId, offset: u64) -> Option<Hashers> {
+        let kept = self
+            .hashers
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .remove(id);
+        kept.filter(|(hashed, _)| *hashed == offset)
+            .map(|(_, hashers)| hashers)
+    }
+
+    pub(crate) fn keep_hashers(&self, id: &UploadId, offset: u64, hashers: Hashers) {
+        let mut kept = self.hashers.lock().unwrap_or_else(PoisonError::into_inner);
+        if !hashers.is_empty() && kept.len() < MAX_KEPT_HASHERS {
+            kept.insert(id.clone(), (offset, hashers));
+        }
+    }
+}
