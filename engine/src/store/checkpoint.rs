@@ -30,9 +30,9 @@ pub(super) fn write(layout: &Layout, position: Position, sync: bool) -> io::Resu
 
 /// The folders in `files/` that may have changed since they were last synced.
 #[derive(Default)]
-pub(super) struct Unsynced(HashSet<String>);
+pub(super) struct UnsyncedFolders(HashSet<String>);
 
-impl Unsynced {
+impl UnsyncedFolders {
     /// Notes the folder of `path`, and those above it, which it may be new in.
     pub(super) fn note(&mut self, path: &StorePath) {
         if !self.0.contains(path.split().0) {

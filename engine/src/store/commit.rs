@@ -11,11 +11,11 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use tokio::sync::oneshot;
 
-use super::checkpoint::{self, Unsynced};
+use super::checkpoint::{self, UnsyncedFolders};
 use super::journal::{Journal, Position};
 use super::layout::Layout;
-use super::placing::{Claim, Taken};
-use super::published::Published;
+use super::placing::{Placement, ReservedPaths};
+use super::published::PublishedEnd;
 use super::tree::Tree;
 use super::{CommitError, Committed, EventKind, Receipt};
 use crate::io::duplicate;
@@ -27,22 +27,22 @@ const MAX_UNSYNCED_FOLDERS: usize = 1024;
 
 pub(super) enum Message {
     Commit(Box<Job>),
-    Errand(Errand),
+    Task(Task),
     Close,
 }
 
-type Errand = Box<dyn FnOnce(&mut Committer) + Send>;
+type Task = Box<dyn FnOnce(&mut Committer) + Send>;
 
-/// Runs `errand` on the committer's thread, at a moment when `files/` is just as the journal says.
+/// Runs `task` on the committer's thread, at a moment when `files/` is just as the journal says.
 /// Commits wait for it. Blocks.
 pub(super) fn between_groups<T: Send + 'static>(
     commits: &Sender<Message>,
-    errand: impl FnOnce(&mut Committer) -> io::Result<T> + Send + 'static,
+    task: impl FnOnce(&mut Committer) -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
     let (reply, result) = crossbeam_channel::bounded(1);
-    let _ = commits.send(Message::Errand(Box::new(move |committer| {
+    let _ = commits.send(Message::Task(Box::new(move |committer| {
         let _ = reply.send(if committer.is_settled() {
-            errand(committer)
+            task(committer)
         } else {
             Err(io::Error::other("a failed request is still being undone"))
         });
@@ -52,7 +52,7 @@ pub(super) fn between_groups<T: Send + 'static>(
 }
 
 pub(super) struct Job {
-    pub(super) claim: Claim,
+    pub(super) placement: Placement,
     pub(super) reply: Reply,
 }
 
@@ -68,21 +68,21 @@ pub(crate) struct Refusal {
 /// A request that has failed, but that a restart would complete until this is dealt with.
 enum Unsettled {
     /// Its line may lie beyond the journal's end.
-    Unwritten(Claim),
+    Unwritten(Placement),
     /// Its line counts, and needs a `reverted` event after it.
-    Unplaced(Claim),
+    Unplaced(Placement),
 }
 
 pub(super) struct Committer {
     layout: Arc<Layout>,
     journal: Journal,
-    pub(super) published: Arc<Published>,
+    pub(super) published: Arc<PublishedEnd>,
     sync: bool,
     /// Whether a power cut can leave a renamed file with neither name, which recovery cannot mend.
     renames_are_fragile: bool,
     files_url: String,
     unsettled: Vec<Unsettled>,
-    unsynced: Unsynced,
+    unsynced: UnsyncedFolders,
     checkpoint: Position,
     /// After a folder's sync has failed, only a restart can make its renames durable.
     checkpoints_halted: bool,
@@ -96,11 +96,11 @@ impl Committer {
         files_url: String,
     ) -> Self {
         let checkpoint = journal.end();
-        let unsynced = Unsynced::default();
+        let unsynced = UnsyncedFolders::default();
         Self {
             renames_are_fragile: sync && layout.lacks_journal,
             layout,
-            published: Arc::new(Published::new(journal.end())),
+            published: Arc::new(PublishedEnd::new(journal.end())),
             journal,
             sync,
             files_url,
@@ -112,7 +112,7 @@ impl Committer {
     }
 
     pub(super) fn run(mut self, inbox: &Receiver<Message>) {
-        let (mut queue, mut errands) = (VecDeque::new(), Vec::new());
+        let (mut queue, mut tasks) = (VecDeque::new(), Vec::new());
         let mut open = true;
         let mut due = Instant::now() + CHECKPOINT_INTERVAL;
         while open || !queue.is_empty() {
@@ -125,20 +125,20 @@ impl Committer {
             for message in first.into_iter().chain(inbox.try_iter()) {
                 match message {
                     Message::Commit(job) => queue.push_back(*job),
-                    Message::Errand(errand) => errands.push(errand),
+                    Message::Task(task) => tasks.push(task),
                     Message::Close => open = false,
                 }
             }
             if !queue.is_empty() {
                 self.commit_group(&mut queue);
             }
-            errands.drain(..).for_each(|errand| errand(&mut self));
+            tasks.drain(..).for_each(|task| task(&mut self));
             if Instant::now() >= due || self.unsynced.len() > MAX_UNSYNCED_FOLDERS {
-                self.tidy();
+                self.advance_checkpoint();
                 due = Instant::now() + CHECKPOINT_INTERVAL;
             }
         }
-        self.tidy();
+        self.advance_checkpoint();
     }
 
     pub(super) fn end(&self) -> Position {
@@ -148,7 +148,7 @@ impl Committer {
     pub(super) fn start_segment(&mut self) -> io::Result<()> {
         self.journal.start_segment(&self.layout.journal)?;
         self.publish();
-        self.tidy();
+        self.advance_checkpoint();
         Ok(())
     }
 
@@ -160,7 +160,7 @@ impl Committer {
                 .drain(..)
                 .for_each(|job| refuse(job, duplicate(&error).into(), &layout, &mut tree));
         }
-        let mut group = self.gather(queue, &mut tree);
+        let mut group = self.next_group(queue, &mut tree);
         if group.is_empty() {
             return;
         }
@@ -168,33 +168,37 @@ impl Committer {
         if let Err(error) = self.write_lines(&mut group) {
             tracing::error!("cannot commit to the journal: {error}");
             // Later requests may have files in folders that earlier ones made.
-            for Job { claim, reply } in group.into_iter().rev() {
-                self.unsettled.push(Unsettled::Unwritten(claim));
+            for Job { placement, reply } in group.into_iter().rev() {
+                self.unsettled.push(Unsettled::Unwritten(placement));
                 failed.push((reply, duplicate(&error)));
             }
         } else {
             let mut done = Vec::with_capacity(group.len());
-            for Job { mut claim, reply } in group {
-                claim.paths().for_each(|path| self.unsynced.note(path));
-                match claim.place(&mut tree, &layout.staging) {
-                    Ok(()) => done.push((reply, claim)),
+            for Job {
+                mut placement,
+                reply,
+            } in group
+            {
+                placement.paths().for_each(|path| self.unsynced.note(path));
+                match placement.place(&mut tree, &layout.staging) {
+                    Ok(()) => done.push((reply, placement)),
                     Err(error) => {
                         tracing::error!(
                             "cannot put request {} in place: {error}",
-                            claim.receipt.id
+                            placement.receipt.id
                         );
-                        self.unsettled.push(Unsettled::Unplaced(claim));
+                        self.unsettled.push(Unsettled::Unplaced(placement));
                         failed.push((reply, error));
                     }
                 }
             }
-            let secured = self.secure_renames(done.iter().map(|(_, claim)| claim), &mut tree);
+            let synced = self.sync_renames(done.iter().map(|(_, placement)| placement), &mut tree);
             self.publish();
-            match secured {
+            match synced {
                 // Replies sent together wake a worker once.
                 Ok(()) => done
                     .into_iter()
-                    .for_each(|(reply, claim)| drop(reply.send(Ok(claim.committed())))),
+                    .for_each(|(reply, placement)| drop(reply.send(Ok(placement.committed())))),
                 // The requests stand, but must not be acknowledged.
                 Err(error) => failed.extend(
                     done.into_iter()
@@ -217,18 +221,19 @@ impl Committer {
 
     /// Takes the next group from `queue`, refusing requests that cannot be placed and leaving
     /// those that have to wait for this group.
-    fn gather(&self, queue: &mut VecDeque<Job>, tree: &mut Tree<'_>) -> Vec<Job> {
-        let (mut group, mut waiting, mut taken) = (Vec::new(), Vec::new(), Taken::default());
+    fn next_group(&self, queue: &mut VecDeque<Job>, tree: &mut Tree<'_>) -> Vec<Job> {
+        let (mut group, mut waiting, mut reserved) =
+            (Vec::new(), Vec::new(), ReservedPaths::default());
         while group.len() < MAX_GROUP
             && let Some(mut job) = queue.pop_front()
         {
-            let must_wait = job.claim.must_wait_for(&taken);
-            if !must_wait && let Err(error) = job.claim.reserve(tree, &taken) {
+            let must_wait = job.placement.must_wait_for(&reserved);
+            if !must_wait && let Err(error) = job.placement.reserve(tree, &reserved) {
                 refuse(job, error, &self.layout, tree);
                 continue;
             }
             if !queue.is_empty() {
-                job.claim.paths().for_each(|path| taken.add(path));
+                job.placement.paths().for_each(|path| reserved.add(path));
             }
             if must_wait {
                 waiting.push(job)
@@ -247,11 +252,11 @@ impl Committer {
     fn write_lines(&mut self, group: &mut [Job]) -> io::Result<()> {
         // Without a journal, ext4 has written a new file's folder as a part of the file's own sync.
         let names_are_durable = !self.sync || self.layout.lacks_journal;
-        if !names_are_durable && group.iter().any(|job| job.claim.staged_files() > 0) {
+        if !names_are_durable && group.iter().any(|job| job.placement.staged_files() > 0) {
             self.layout.staging.sync()?;
         }
         for Job {
-            claim: Claim { receipt, .. },
+            placement: Placement { receipt, .. },
             ..
         } in group.iter_mut()
         {
@@ -262,21 +267,21 @@ impl Committer {
         }
         self.journal.append(
             &self.layout.journal,
-            group.iter_mut().map(|job| &mut job.claim.receipt),
+            group.iter_mut().map(|job| &mut job.placement.receipt),
             self.sync,
         )
     }
 
-    /// Syncs the folders that `claims` have changed, where that cannot wait for the checkpoint.
-    fn secure_renames<'c>(
+    /// Syncs the folders that `placements` have changed, where that cannot wait for the checkpoint.
+    fn sync_renames<'c>(
         &mut self,
-        claims: impl Iterator<Item = &'c Claim>,
+        placements: impl Iterator<Item = &'c Placement>,
         tree: &mut Tree<'_>,
     ) -> io::Result<()> {
         if !self.renames_are_fragile {
             return Ok(());
         }
-        let folders: BTreeSet<_> = claims.flat_map(Claim::changed_folders).collect();
+        let folders: BTreeSet<_> = placements.flat_map(Placement::changed_folders).collect();
         folders
             .into_iter()
             .try_for_each(|folder| tree.sync(folder, &mut self.checkpoints_halted))
@@ -286,7 +291,7 @@ impl Committer {
     /// followers are shown nothing new.
     fn settle(&mut self, tree: &mut Tree<'_>) -> io::Result<()> {
         if !self.is_settled() {
-            self.take_back(tree)?;
+            self.roll_back(tree)?;
             self.publish();
         }
         Ok(())
@@ -302,14 +307,14 @@ impl Committer {
         self.unsettled.is_empty() && !self.journal.is_damaged()
     }
 
-    fn take_back(&mut self, tree: &mut Tree<'_>) -> io::Result<()> {
+    fn roll_back(&mut self, tree: &mut Tree<'_>) -> io::Result<()> {
         self.journal.repair(self.sync)?;
         let mut reversals = Vec::new();
         for unsettled in &mut self.unsettled {
-            if let Unsettled::Unplaced(claim) = unsettled {
-                claim.undo(tree, &self.layout.staging)?;
-                claim.paths().for_each(|path| self.unsynced.note(path));
-                reversals.push(claim.receipt.reversal());
+            if let Unsettled::Unplaced(placement) = unsettled {
+                placement.undo(tree, &self.layout.staging)?;
+                placement.paths().for_each(|path| self.unsynced.note(path));
+                reversals.push(placement.receipt.reversal());
             }
         }
         if !reversals.is_empty() {
@@ -317,8 +322,10 @@ impl Committer {
             self.journal
                 .append(&self.layout.journal, reversals.iter_mut(), self.sync)?;
         }
-        for Unsettled::Unwritten(claim) | Unsettled::Unplaced(claim) in self.unsettled.drain(..) {
-            claim.discard(tree, &self.layout.staging);
+        for Unsettled::Unwritten(placement) | Unsettled::Unplaced(placement) in
+            self.unsettled.drain(..)
+        {
+            placement.discard(tree, &self.layout.staging);
         }
         Ok(())
     }
@@ -334,7 +341,7 @@ impl Committer {
     }
 
     /// Tries again to settle failed requests, and moves the checkpoint to the journal's end.
-    fn tidy(&mut self) {
+    fn advance_checkpoint(&mut self) {
         let layout = Arc::clone(&self.layout);
         if self.settle(&mut Tree::new(&layout.files)).is_err() {
             return;
@@ -358,13 +365,13 @@ impl Committer {
 }
 
 /// Answers a request that has no line in the journal.
-fn refuse(Job { claim, reply }: Job, error: CommitError, layout: &Layout, tree: &mut Tree<'_>) {
+fn refuse(Job { placement, reply }: Job, error: CommitError, layout: &Layout, tree: &mut Tree<'_>) {
     if reply.is_closed() {
-        return claim.discard(tree, &layout.staging);
+        return placement.discard(tree, &layout.staging);
     }
-    claim.release(tree);
+    placement.release(tree);
     let _ = reply.send(Err(Refusal {
         error,
-        receipt: Some(Box::new(claim.receipt)),
+        receipt: Some(Box::new(placement.receipt)),
     }));
 }

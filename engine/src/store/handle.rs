@@ -12,7 +12,7 @@ use super::follow::{self, Follower, Retention};
 use super::layout::Layout;
 use super::order::{Order, Turn};
 use super::placing::{self, Rule};
-use super::published::Published;
+use super::published::PublishedEnd;
 use super::uploads::{self, Uploads};
 use super::{CommitError, StoreError, StorePath, recovery, tree};
 use crate::io::{Dir, File, Geometry, Seam};
@@ -34,8 +34,8 @@ pub(crate) struct Store {
     pub(crate) geometry: Geometry,
     pub(crate) uploads: Arc<Uploads>,
     pub(super) is_spool: bool,
-    published: Arc<Published>,
-    followers: follow::Names,
+    published: Arc<PublishedEnd>,
+    followers: follow::RunningFollowers,
     order: Arc<Order>,
     pub(super) commits: Sender<Message>,
 }

@@ -157,8 +157,8 @@ impl NameTemplate {
 }
 
 /// Makes any text into a path below `folder`. It fails only where `folder` leaves no room.
-pub(crate) fn safe_path(folder: Option<&StorePath>, wish: &str) -> Result<StorePath, PathError> {
-    let (folders, name) = wish.rsplit_once(['/', '\\']).unwrap_or(("", wish));
+pub(crate) fn safe_path(folder: Option<&StorePath>, wanted: &str) -> Result<StorePath, PathError> {
+    let (folders, name) = wanted.rsplit_once(['/', '\\']).unwrap_or(("", wanted));
     let segments = folders
         .split(['/', '\\'])
         .filter(|segment| !matches!(*segment, "" | "." | ".."));
@@ -290,8 +290,8 @@ mod tests {
 
     #[test]
     fn a_missing_name_does_not_turn_its_folder_into_the_file() {
-        for wish in ["bob/", "bob/.", "bob/.."] {
-            assert_eq!(safe_path(None, wish).unwrap().as_str(), "bob/file");
+        for wanted in ["bob/", "bob/.", "bob/.."] {
+            assert_eq!(safe_path(None, wanted).unwrap().as_str(), "bob/file");
         }
     }
 
@@ -321,9 +321,9 @@ mod tests {
         #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
 
         #[test]
-        fn any_text_gives_a_path_in_its_folder_with_room_for_a_mark(wish in "([./\\\\ \\x00é😀a-]{0,9}|[é😀a]{60,300}/?){0,12}") {
+        fn any_text_gives_a_path_in_its_folder_with_room_for_a_mark(wanted in "([./\\\\ \\x00é😀a-]{0,9}|[é😀a]{60,300}/?){0,12}") {
             let folder = StorePath::new("in").unwrap();
-            let path = safe_path(Some(&folder), &wish).unwrap();
+            let path = safe_path(Some(&folder), &wanted).unwrap();
             prop_assert!(path.starts_with(&folder) && path != folder);
             prop_assert!(marked(&path, &"x".repeat(MAX_MARK)).is_ok());
         }

@@ -11,30 +11,30 @@ use tokio::sync::Notify;
 
 use super::StorePath;
 
-type Lines = HashMap<StorePath, VecDeque<Arc<Notify>>>;
+type Queues = HashMap<StorePath, VecDeque<Arc<Notify>>>;
 
 #[derive(Default)]
-pub(super) struct Order(Mutex<Lines>);
+pub(super) struct Order(Mutex<Queues>);
 
 impl Order {
-    fn lines(&self) -> MutexGuard<'_, Lines> {
+    fn queues(&self) -> MutexGuard<'_, Queues> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Joins all lines in one step, so that no two requests can each be ahead of the other.
     pub(super) fn join(self: &Arc<Self>, paths: Vec<StorePath>) -> Turn {
-        let bell = Arc::new(Notify::new());
-        let mut lines = self.lines();
+        let notify = Arc::new(Notify::new());
+        let mut queues = self.queues();
         for path in &paths {
-            lines
+            queues
                 .entry(path.clone())
                 .or_default()
-                .push_back(Arc::clone(&bell));
+                .push_back(Arc::clone(&notify));
         }
         Turn {
             order: Arc::clone(self),
             paths,
-            bell,
+            notify,
         }
     }
 }
@@ -43,7 +43,7 @@ impl Order {
 pub(crate) struct Turn {
     order: Arc<Order>,
     paths: Vec<StorePath>,
-    bell: Arc<Notify>,
+    notify: Arc<Notify>,
 }
 
 impl Turn {
@@ -53,32 +53,32 @@ impl Turn {
 
     pub(super) async fn wait(&self) {
         while !self.is_first() {
-            self.bell.notified().await;
+            self.notify.notified().await;
         }
     }
 
     fn is_first(&self) -> bool {
-        let lines = self.order.lines();
+        let queues = self.order.queues();
         self.paths.iter().all(|path| {
-            lines
+            queues
                 .get(path)
                 .and_then(VecDeque::front)
-                .is_none_or(|first| Arc::ptr_eq(first, &self.bell))
+                .is_none_or(|first| Arc::ptr_eq(first, &self.notify))
         })
     }
 }
 
 impl Drop for Turn {
     fn drop(&mut self) {
-        let mut lines = self.order.lines();
+        let mut queues = self.order.queues();
         for path in &self.paths {
-            let Some(line) = lines.get_mut(path) else {
+            let Some(queue) = queues.get_mut(path) else {
                 continue;
             };
-            line.retain(|bell| !Arc::ptr_eq(bell, &self.bell));
-            match line.front() {
+            queue.retain(|notify| !Arc::ptr_eq(notify, &self.notify));
+            match queue.front() {
                 Some(next) => next.notify_one(),
-                None => drop(lines.remove(path)),
+                None => drop(queues.remove(path)),
             }
         }
     }

@@ -23,7 +23,7 @@ pub(crate) enum Rule {
     /// It is removed, and its absence is the error.
     Delete,
     /// It is removed if it is there, for it may be kept elsewhere.
-    Forget,
+    DeleteIfPresent,
 }
 
 pub(crate) struct Committed {
@@ -38,10 +38,10 @@ pub(super) fn admit(
     rule: Rule,
 ) -> Result<Option<u64>, CommitError> {
     let refusal = match (found, rule) {
-        (Found::At(Entry::File { size }), Rule::Replace | Rule::Delete | Rule::Forget) => {
+        (Found::At(Entry::File { size }), Rule::Replace | Rule::Delete | Rule::DeleteIfPresent) => {
             return Ok(Some(size));
         }
-        (_, Rule::Forget) => return Ok(None),
+        (_, Rule::DeleteIfPresent) => return Ok(None),
         (Found::At(Entry::Folder), Rule::Delete) => CommitError::NotAFile,
         (_, Rule::Delete) => CommitError::Missing,
         (Found::At(Entry::Absent), _) => return Ok(None),
@@ -54,12 +54,12 @@ pub(super) fn admit(
 
 /// Paths that are spoken for, but not yet to be seen on disk.
 #[derive(Default)]
-pub(super) struct Taken {
+pub(super) struct ReservedPaths {
     files: HashSet<String>,
     folders: HashSet<String>,
 }
 
-impl Taken {
+impl ReservedPaths {
     pub(super) fn add(&mut self, path: &StorePath) {
         self.files.insert(path.as_str().to_owned());
         if !self.folders.contains(path.split().0) {
@@ -76,7 +76,7 @@ impl Taken {
     }
 }
 
-pub(super) struct Claim {
+pub(super) struct Placement {
     pub(super) receipt: Receipt,
     rules: Vec<Rule>,
     /// For each file, the size of the one that it replaces.
@@ -86,7 +86,7 @@ pub(super) struct Claim {
     placed: usize,
 }
 
-impl Claim {
+impl Placement {
     pub(super) fn new(receipt: Receipt, rules: Vec<Rule>) -> Self {
         Self {
             receipt,
@@ -119,19 +119,19 @@ impl Claim {
     }
 
     /// Whether the outcome depends on requests that have not been placed yet.
-    pub(super) fn must_wait_for(&self, taken: &Taken) -> bool {
-        self.paths()
-            .zip(&self.rules)
-            .any(|(path, rule)| taken.blocks(path) || (*rule != Rule::Rename && taken.holds(path)))
+    pub(super) fn must_wait_for(&self, reserved: &ReservedPaths) -> bool {
+        self.paths().zip(&self.rules).any(|(path, rule)| {
+            reserved.blocks(path) || (*rule != Rule::Rename && reserved.holds(path))
+        })
     }
 
     /// Checks every path, settles the final names, and makes the folders.
     pub(super) fn reserve(
         &mut self,
         tree: &mut Tree<'_>,
-        others: &Taken,
+        others: &ReservedPaths,
     ) -> Result<(), CommitError> {
-        let mut own = Taken::default();
+        let mut own = ReservedPaths::default();
         let several = self.rules.len() > 1;
         for (index, (file, &rule)) in self.receipt.files.iter_mut().zip(&self.rules).enumerate() {
             if rule == Rule::Rename {
@@ -158,7 +158,7 @@ impl Claim {
 
     /// Removes the folders that were made for a request that has failed.
     pub(super) fn release(&self, tree: &mut Tree<'_>) {
-        tree.unmake(&self.made_folders);
+        tree.remove_empty(&self.made_folders);
     }
 
     /// Makes the committed change visible.
@@ -167,7 +167,7 @@ impl Claim {
             match self.place_next(tree, staging) {
                 // The user may have removed the folder since it was opened.
                 Err(error) if error.kind() == ErrorKind::NotFound => {
-                    tree.forget();
+                    tree.clear_cache();
                     self.place_next(tree, staging)
                 }
                 other => other,
@@ -180,7 +180,7 @@ impl Claim {
 
     fn place_next(&self, tree: &mut Tree<'_>, staging: &Dir) -> io::Result<()> {
         let index = self.placed;
-        if self.rules[index] == Rule::Forget && self.displaced[index].is_none() {
+        if self.rules[index] == Rule::DeleteIfPresent && self.displaced[index].is_none() {
             return Ok(());
         }
         let (folder, name) = self.receipt.files[index].path.split();
@@ -204,7 +204,7 @@ impl Claim {
             .then(|| dir.open_to_read(name).ok())
             .flatten();
         match self.rules[index] {
-            Rule::Delete | Rule::Forget => dir.remove(name)?,
+            Rule::Delete | Rule::DeleteIfPresent => dir.remove(name)?,
             _ => staging.rename(&staged, dir, name)?,
         }
         if let Some(old) = old {
@@ -273,17 +273,17 @@ impl Claim {
     }
 }
 
-/// `wish` if it is free, or else with a mark. The last mark is the request's own, so the search
+/// `wanted` if it is free, or else with a mark. The last mark is the request's own, so the search
 /// takes constant time however many files share a name.
 fn free_name(
     tree: &mut Tree<'_>,
-    wish: &StorePath,
+    wanted: &StorePath,
     id: &str,
     index: usize,
-    taken: [&Taken; 2],
+    reserved: [&ReservedPaths; 2],
 ) -> Result<StorePath, CommitError> {
     let number = index + 1;
-    let mut path = wish.clone();
+    let mut path = wanted.clone();
     for attempt in 0..3 {
         if attempt > 0 {
             let mark = if attempt == 1 {
@@ -291,11 +291,11 @@ fn free_name(
             } else {
                 format!("-{id}-{number}")
             };
-            path = marked(wish, &mark).map_err(io::Error::other)?;
+            path = marked(wanted, &mark).map_err(io::Error::other)?;
         }
         match tree.inspect(&path)? {
             Found::Blocked => return Err(CommitError::NotAFolder(path)),
-            Found::At(Entry::Absent) if !taken.iter().any(|taken| taken.holds(&path)) => {
+            Found::At(Entry::Absent) if !reserved.iter().any(|reserved| reserved.holds(&path)) => {
                 return Ok(path);
             }
             Found::At(_) => {}

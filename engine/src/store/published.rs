@@ -9,9 +9,9 @@ use super::journal::Position;
 use super::mutex::lock;
 
 /// A follower that was woken lets this much gather, so a storm of commits wakes it seldom.
-const GATHERING: Duration = Duration::from_millis(5);
+const BATCH_DELAY: Duration = Duration::from_millis(5);
 
-pub(super) struct Published {
+pub(super) struct PublishedEnd {
     state: Mutex<State>,
     moved: Condvar,
 }
@@ -21,7 +21,7 @@ struct State {
     awaited: bool,
 }
 
-impl Published {
+impl PublishedEnd {
     pub(super) fn new(end: Position) -> Self {
         Self {
             state: Mutex::new(State {
@@ -49,18 +49,18 @@ impl Published {
 
     /// The end, once there is an event after `seq` or `timeout` has passed.
     pub(super) fn wait_beyond(&self, seq: u64, timeout: Duration) -> Position {
-        let is_dry = |state: &mut State| {
-            let is_dry = state.end.seq <= seq + 1;
-            state.awaited |= is_dry;
-            is_dry
+        let is_caught_up = |state: &mut State| {
+            let is_caught_up = state.end.seq <= seq + 1;
+            state.awaited |= is_caught_up;
+            is_caught_up
         };
         let waited = self
             .moved
-            .wait_timeout_while(lock(&self.state), timeout, is_dry);
+            .wait_timeout_while(lock(&self.state), timeout, is_caught_up);
         let (state, wait) = waited.unwrap_or_else(PoisonError::into_inner);
         drop(state);
         if !wait.timed_out() {
-            std::thread::sleep(GATHERING.min(timeout));
+            std::thread::sleep(BATCH_DELAY.min(timeout));
         }
         self.end()
     }

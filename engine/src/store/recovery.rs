@@ -7,11 +7,11 @@ use std::collections::{HashMap, HashSet};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 
-use super::checkpoint::{self, Unsynced};
+use super::checkpoint::{self, UnsyncedFolders};
 use super::journal::{self, Journal, Line, Position, Reversals, SegmentReader, segment_name};
 use super::layout::Layout;
 use super::staged::staged_name;
-use super::tree::{Found, Tree, leads_nowhere};
+use super::tree::{Found, Tree, is_unreachable};
 use super::{EventKind, Receipt, StorePath, StoredFile};
 use crate::io::Entry;
 
@@ -35,7 +35,7 @@ pub(super) fn recover(layout: &Layout, notices: &mut Vec<String>) -> io::Result<
         .filter(|event| event.event == EventKind::Stored)
     {
         match replay.place(event) {
-            Err(error) if is_lasting(&error) => {
+            Err(error) if is_permanent(&error) => {
                 replay.set_aside(event)?;
                 let id = &event.id;
                 notices.push(format!("request {id} cannot be put in place ({error}); it is reverted, and its files are in state/ as unplaced-{id}.*"));
@@ -44,7 +44,7 @@ pub(super) fn recover(layout: &Layout, notices: &mut Vec<String>) -> io::Result<
             other => other?,
         }
     }
-    let mut unsynced = Unsynced::default();
+    let mut unsynced = UnsyncedFolders::default();
     events
         .iter()
         .flat_map(|event| &event.files)
@@ -71,12 +71,12 @@ pub(super) fn recover(layout: &Layout, notices: &mut Vec<String>) -> io::Result<
 
 /// Whether something is in the way that another start would find there too. Any other error
 /// stops this start, since reverting an acknowledged upload is worse than being down.
-fn is_lasting(error: &io::Error) -> bool {
+fn is_permanent(error: &io::Error) -> bool {
     use ErrorKind::{
         CrossesDevices, DirectoryNotEmpty, InvalidFilename, InvalidInput, IsADirectory,
         PermissionDenied, TooManyLinks,
     };
-    leads_nowhere(error)
+    is_unreachable(error)
         || matches!(
             error.kind(),
             CrossesDevices
@@ -145,14 +145,14 @@ fn read_tail(
             }
         }
         if is_newest {
-            secure_tail(layout, from, end, notices)?;
+            truncate_and_sync(layout, from, end, notices)?;
         }
     }
     Ok((events, end))
 }
 
 /// Cuts the newest segment at `end`, and makes the lines from `from` on durable.
-fn secure_tail(
+fn truncate_and_sync(
     layout: &Layout,
     from: Position,
     end: Position,
@@ -270,7 +270,7 @@ impl<'a> Replay<'a> {
                 _ => Ok(()),
             });
             match removed {
-                Err(error) if is_lasting(&error) => notices.push(format!(
+                Err(error) if is_permanent(&error) => notices.push(format!(
                     "the deleted file {path:?} cannot be removed: {error}"
                 )),
                 other => other?,
@@ -289,7 +289,7 @@ impl<'a> Replay<'a> {
                 if event.files.len() > 1 && matches!(dir.entry(name)?, Entry::File { .. }) {
                     match dir.link(name, staging, &format!("{staged}.old")) {
                         Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
-                        Err(error) if is_lasting(&error) => {}
+                        Err(error) if is_permanent(&error) => {}
                         other => other?,
                     }
                 }

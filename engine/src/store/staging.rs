@@ -7,7 +7,7 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 
 use super::commit::{Job, Message, Refusal};
-use super::placing::Claim;
+use super::placing::Placement;
 use super::staged::{remove_staged, staged_name};
 use super::{Committed, Receipt, Rule, Store, Turn};
 use crate::io::{Dir, Io, Writer};
@@ -101,7 +101,7 @@ impl Staging {
         turn: Option<Turn>,
     ) -> Result<Committed, Refusal> {
         if self.store.is_spool && rules == [Rule::Delete] {
-            rules[0] = Rule::Forget;
+            rules[0] = Rule::DeleteIfPresent;
         }
         let named = receipt
             .files
@@ -119,7 +119,7 @@ impl Staging {
         let files = std::mem::take(&mut self.files);
         let (reply, verdict) = oneshot::channel();
         let _ = self.store.commits.send(Message::Commit(Box::new(Job {
-            claim: Claim::new(receipt, rules),
+            placement: Placement::new(receipt, rules),
             reply,
         })));
         drop(turn);

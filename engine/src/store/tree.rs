@@ -41,7 +41,7 @@ impl<'a> Tree<'a> {
         self.walk(path, true)
     }
 
-    pub(super) fn forget(&mut self) {
+    pub(super) fn clear_cache(&mut self) {
         self.last = None;
     }
 
@@ -75,7 +75,7 @@ impl<'a> Tree<'a> {
         match self.folder(folder) {
             Ok(dir) => dir.entry(name).map(Found::At),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Found::At(Entry::Absent)),
-            Err(error) if leads_nowhere(&error) => Ok(Found::Blocked),
+            Err(error) if is_unreachable(&error) => Ok(Found::Blocked),
             Err(error) => Err(error),
         }
     }
@@ -84,23 +84,23 @@ impl<'a> Tree<'a> {
     pub(super) fn sync(&mut self, folder: &str, lost: &mut bool) -> io::Result<()> {
         match self.folder(folder) {
             Ok(dir) => dir.sync().inspect_err(|_| *lost = true),
-            Err(error) if leads_nowhere(&error) => Ok(()),
+            Err(error) if is_unreachable(&error) => Ok(()),
             Err(error) => Err(error),
         }
     }
 
     /// Removes those of `folders` that are empty, innermost first.
-    pub(super) fn unmake(&mut self, folders: &[String]) {
+    pub(super) fn remove_empty(&mut self, folders: &[String]) {
         for path in folders.iter().rev() {
             let (parent, name) = path.rsplit_once('/').unwrap_or(("", path));
             let _ = self.folder(parent).and_then(|dir| dir.remove_folder(name));
         }
-        self.forget();
+        self.clear_cache();
     }
 }
 
 /// Whether the error says that a name is absent, or is a link or a file where a folder is needed.
-pub(super) fn leads_nowhere(error: &io::Error) -> bool {
+pub(super) fn is_unreachable(error: &io::Error) -> bool {
     matches!(
         Errno::from_io_error(error),
         Some(Errno::NOENT | Errno::NOTDIR | Errno::LOOP)
@@ -117,7 +117,7 @@ pub(super) fn open_file(files: &Dir, path: &StorePath) -> io::Result<Option<File
         Ok(file) => Ok(file.as_std().metadata()?.is_file().then_some(file)),
         // The second is a socket's answer.
         Err(error)
-            if leads_nowhere(&error) || Errno::from_io_error(&error) == Some(Errno::NXIO) =>
+            if is_unreachable(&error) || Errno::from_io_error(&error) == Some(Errno::NXIO) =>
         {
             Ok(None)
         }

@@ -14,11 +14,11 @@ const MAX_NAME: usize = 64;
 
 /// The followers that are running. Retention holds the lock while it removes segments, so that a
 /// new follower does not begin in one of them.
-pub(in crate::store) type Names = Arc<Mutex<HashSet<String>>>;
+pub(in crate::store) type RunningFollowers = Arc<Mutex<HashSet<String>>>;
 
 pub(super) struct Cursor {
     layout: Arc<Layout>,
-    names: Names,
+    names: RunningFollowers,
     file: String,
     seq: AtomicU64,
     writing: Mutex<()>,
@@ -26,7 +26,11 @@ pub(super) struct Cursor {
 
 impl Cursor {
     /// A new cursor stands before the oldest event that the journal still has.
-    pub(super) fn take(layout: &Arc<Layout>, names: &Names, name: &str) -> io::Result<Self> {
+    pub(super) fn take(
+        layout: &Arc<Layout>,
+        names: &RunningFollowers,
+        name: &str,
+    ) -> io::Result<Self> {
         let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
         if name.is_empty() || name.len() > MAX_NAME || !name.bytes().all(is_plain) {
             let detail = format!("{name:?} is not 1 to {MAX_NAME} letters, digits, - and _");

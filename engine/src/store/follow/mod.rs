@@ -19,16 +19,16 @@ use crossbeam_channel::Sender;
 pub(super) use cursor::rewind_cursors;
 pub(super) use retention::Retention;
 
-use super::checkpoint::Unsynced;
+use super::checkpoint::UnsyncedFolders;
 use super::commit::{Message, between_groups};
 use super::journal::Position;
 use super::layout::Layout;
 use super::mutex::lock;
-use super::published::Published;
+use super::published::PublishedEnd;
 use super::tree::{Tree, open_file};
 use super::{EventKind, Receipt, StorePath};
 use cursor::Cursor;
-pub(super) use cursor::Names;
+pub(super) use cursor::RunningFollowers;
 use feed::Feed;
 use latest::Latest;
 
@@ -57,13 +57,13 @@ use latest::Latest;
 pub struct Follower {
     layout: Arc<Layout>,
     commits: Sender<Message>,
-    published: Arc<Published>,
+    published: Arc<PublishedEnd>,
     cursor: Cursor,
     feed: Mutex<Feed>,
     /// Made at the first question about a path, since its size follows the backlog.
     latest: Mutex<Option<Latest>>,
     /// Where files were freed since the cursor last moved.
-    unsynced: Mutex<Unsynced>,
+    unsynced: Mutex<UnsyncedFolders>,
 }
 
 /// What has become of the file that an event stored.
@@ -83,8 +83,8 @@ impl Follower {
         name: &str,
         layout: &Arc<Layout>,
         commits: &Sender<Message>,
-        published: &Arc<Published>,
-        running: &Names,
+        published: &Arc<PublishedEnd>,
+        running: &RunningFollowers,
     ) -> io::Result<Self> {
         let cursor = Cursor::take(layout, running, name)?;
         Ok(Self {
@@ -177,7 +177,7 @@ impl Follower {
             }
             let (mut tree, (folder, name)) = (Tree::new(&layout.files), wanted.split());
             tree.folder(folder)?.remove(name)?;
-            tree.unmake(&wanted.ancestors().map(str::to_owned).collect::<Vec<_>>());
+            tree.remove_empty(&wanted.ancestors().map(str::to_owned).collect::<Vec<_>>());
             Ok(true)
         });
         lock(&self.unsynced).note(path);

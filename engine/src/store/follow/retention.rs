@@ -9,13 +9,13 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{RecvTimeoutError, Sender, bounded};
 use serde::Deserialize;
 
-use super::cursor::{self, Names};
+use super::cursor::{self, RunningFollowers};
 use crate::store::checkpoint;
 use crate::store::commit::{Committer, Message, between_groups};
 use crate::store::journal::{self, Position, segment_name};
 use crate::store::layout::Layout;
 use crate::store::mutex::lock;
-use crate::store::published::Published;
+use crate::store::published::PublishedEnd;
 
 /// Its thread ends when it is dropped.
 pub(in crate::store) struct Retention(Option<(Sender<()>, JoinHandle<()>)>);
@@ -24,8 +24,8 @@ impl Retention {
     pub(in crate::store) fn start(
         layout: &Arc<Layout>,
         commits: &Sender<Message>,
-        published: &Arc<Published>,
-        followers: &Names,
+        published: &Arc<PublishedEnd>,
+        followers: &RunningFollowers,
         age: Duration,
     ) -> io::Result<Self> {
         let mut pruner = Pruner {
@@ -62,8 +62,8 @@ impl Drop for Retention {
 struct Pruner {
     layout: Arc<Layout>,
     commits: Sender<Message>,
-    published: Arc<Published>,
-    followers: Names,
+    published: Arc<PublishedEnd>,
+    followers: RunningFollowers,
     age: Duration,
     /// The segment that is being written, and when it was first seen to have a line.
     newest: Option<(u64, Instant)>,

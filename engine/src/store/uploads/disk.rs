@@ -24,7 +24,7 @@ pub(crate) struct Uploads {
     /// Checksums of the first so many bytes.
     hashers: Mutex<HashMap<UploadId, (u64, Hashers)>>,
     /// Uploads whose last save failed, so that the record to be read may not be the durable one.
-    unsure: Mutex<HashSet<UploadId>>,
+    failed_saves: Mutex<HashSet<UploadId>>,
     sync: bool,
     pub(crate) expiry: Duration,
 }
@@ -45,7 +45,7 @@ impl Uploads {
             notes,
             locks: Arc::default(),
             hashers: Mutex::default(),
-            unsure: Mutex::default(),
+            failed_saves: Mutex::default(),
             sync,
             expiry,
         };
@@ -75,11 +75,11 @@ impl Uploads {
     pub(crate) fn load(&self, id: &UploadId) -> io::Result<Option<UploadRecord>> {
         self.settle(id)?;
         let record = self.read(id)?;
-        let is_unsure = self.unsure().contains(id);
+        let save_failed = self.failed_saves().contains(id);
         match &record {
             Some(record) if record.has_expired() => return self.remove(id).map(|()| None),
             // Written anew, since a second sync could succeed without doing the first one's work.
-            Some(record) if is_unsure => self.save(id, record)?,
+            Some(record) if save_failed => self.save(id, record)?,
             _ => {}
         }
         Ok(record)
@@ -98,7 +98,7 @@ impl Uploads {
     /// Saves the record of an upload that has been committed, and lets go of its data.
     pub(crate) fn conclude(&self, id: &UploadId, record: &UploadRecord) -> io::Result<()> {
         self.save(id, record)?;
-        self.remove_remains(id)
+        self.remove_leftovers(id)
     }
 
     /// Deals with the upload's note, if it has one.
@@ -138,8 +138,10 @@ impl Uploads {
         Ok(())
     }
 
-    fn unsure(&self) -> MutexGuard<'_, HashSet<UploadId>> {
-        self.unsure.lock().unwrap_or_else(PoisonError::into_inner)
+    fn failed_saves(&self) -> MutexGuard<'_, HashSet<UploadId>> {
+        self.failed_saves
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(crate) fn next_expiry(&self) -> u64 {
@@ -152,8 +154,8 @@ impl Uploads {
         let name = id.record_name();
         let saved = self.dir.write_whole(&name, &json, self.sync);
         match saved {
-            Ok(()) => self.unsure().remove(id),
-            Err(_) => self.unsure().insert(id.clone()),
+            Ok(()) => self.failed_saves().remove(id),
+            Err(_) => self.failed_saves().insert(id.clone()),
         };
         saved
     }
@@ -253,13 +255,13 @@ impl Uploads {
         if self.sync {
             self.dir.sync()?;
         }
-        self.remove_remains(id)
+        self.remove_leftovers(id)
     }
 
-    pub(super) fn remove_remains(&self, id: &UploadId) -> io::Result<()> {
+    pub(super) fn remove_leftovers(&self, id: &UploadId) -> io::Result<()> {
         self.dir.remove(id.record_name() + ".new")?;
         self.dir.remove(id.data_name() + ".new")?;
-        self.unsure().remove(id);
+        self.failed_saves().remove(id);
         self.notes.remove(id.as_str())?;
         self.remove_data(id)
     }

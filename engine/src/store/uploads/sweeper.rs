@@ -64,7 +64,7 @@ fn sweep(uploads: &Uploads, stopped: &Receiver<()>) -> io::Result<()> {
         let swept = uploads.load(id).and_then(|record| match record {
             None => sweep_unrecorded(uploads, id),
             Some(record) if record.receipt.is_some() || record.role == super::Role::Spent => {
-                uploads.remove_remains(id)
+                uploads.remove_leftovers(id)
             }
             Some(_) => Ok(()),
         });
@@ -78,7 +78,9 @@ fn sweep(uploads: &Uploads, stopped: &Receiver<()>) -> io::Result<()> {
 fn sweep_unrecorded(uploads: &Uploads, id: &UploadId) -> io::Result<()> {
     let saved_at = match uploads.dir.open_to_read(&id.record_name()) {
         // The files are what a crash left of an upload's making or removal.
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return uploads.remove_remains(id),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            return uploads.remove_leftovers(id);
+        }
         record => record?.as_std().metadata()?.modified()?,
     };
     // A record that cannot be read may be a later version's, so it gets its time like any other.
