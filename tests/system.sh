@@ -7,17 +7,24 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 debian=(
+    busybox-static
     chromium
+    cpio
     curl
     e2fsprogs
     ffmpeg
     git
+    iproute2
+    kmod
     nginx
+    openssl
     python3-seccomp
     python3-venv
+    qemu-system-x86
     systemd
     util-linux
     xfsprogs
+    xz-utils
 )
 python=(
     requests

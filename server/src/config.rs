@@ -24,11 +24,16 @@ struct Setting {
 /// Parses the process's arguments. It exits on `--help` and on a fault in the command line itself.
 pub(crate) fn matches(mut cli: Command, notices: &mut Vec<String>) -> anyhow::Result<ArgMatches> {
     let mut words: Vec<OsString> = std::env::args_os().collect();
-    let given = cli.clone().get_matches_from(&words);
+    let parsed = cli.clone().get_matches_from(&words);
     cli.build();
-    let (name, given) = given.subcommand().context("no subcommand")?;
+    let (name, given) = parsed.subcommand().context("no subcommand")?;
     let find = |name| cli.find_subcommand(name).context("no such subcommand");
     let (serve, command) = (find("serve")?, find(name)?);
+    let mut longs = command.get_arguments().filter_map(Arg::get_long);
+    if !longs.any(|long| flag(serve, long).is_some()) {
+        // It takes no setting, so a faulty one must not stop it.
+        return Ok(parsed);
+    }
 
     let file = given.get_one::<PathBuf>("config").cloned();
     let file = file.or_else(|| std::env::var_os("FOREBAY_CONFIG").map(PathBuf::from));

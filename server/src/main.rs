@@ -2,10 +2,13 @@
 
 mod access;
 mod banner;
+mod completions;
 mod config;
 mod flags;
 mod follow;
+mod health;
 mod log;
+mod manual;
 mod metrics;
 mod origins;
 mod page;
@@ -41,6 +44,13 @@ enum Command {
     Ticket(Box<ticket::Flags>),
     /// Check a store against its journal
     Verify(verify::Flags),
+    /// Ask a running server whether it is healthy
+    Health(health::Flags),
+    /// Print the manual page, as roff
+    #[command(after_help = "Example:\n  forebay manual | man -l -")]
+    Manual,
+    /// Print a shell's completion script
+    Completions(completions::Flags),
 }
 
 fn main() -> ExitCode {
@@ -57,5 +67,10 @@ fn run() -> anyhow::Result<ExitCode> {
         Command::Serve(flags) => serve::run(&flags, notices).map(|()| ExitCode::SUCCESS),
         Command::Ticket(flags) => ticket::run(&flags).map(|()| ExitCode::SUCCESS),
         Command::Verify(flags) => verify::run(&flags),
+        Command::Health(flags) => health::run(&flags).map(|()| ExitCode::SUCCESS),
+        Command::Manual => manual::run(Cli::command()).map(|()| ExitCode::SUCCESS),
+        Command::Completions(flags) => {
+            completions::run(&flags, Cli::command()).map(|()| ExitCode::SUCCESS)
+        }
     }
 }

@@ -17,6 +17,7 @@ mod routes;
 mod settings;
 mod slow_clients;
 mod stopping;
+mod subcommands;
 mod tickets;
 mod tls;
 mod tus;
