@@ -6,7 +6,7 @@ use super::{Action, Destination, Outcome, ReplyRecord, Request};
 use crate::form::{PartHead, Progress};
 use crate::problem::Kind;
 use crate::transport::Reply;
-use crate::{Checksum, Field, Problem};
+use crate::{Checksum, Field, Problem, StorePath, StoredFile};
 
 /// An application's say in each request. Every hook is optional.
 ///
@@ -170,5 +170,24 @@ impl PartEnd {
     /// The file's contents, if it went to [`Destination::memory`].
     pub fn into_bytes(self) -> Option<Vec<u8>> {
         self.bytes
+    }
+
+    /// The file's entry in a receipt.
+    pub(crate) fn describe(&self, path: StorePath) -> StoredFile {
+        let head = &self.head;
+        StoredFile {
+            field: Some(head.name().to_owned()),
+            filename: Some(head.filename().unwrap_or_default().to_owned()),
+            client_path: head.client_path().map(str::to_owned),
+            content_type: Some(
+                head.content_type()
+                    .unwrap_or("application/octet-stream")
+                    .to_owned(),
+            ),
+            content_id: head.content_id().map(str::to_owned),
+            size: Some(self.size),
+            checksums: Some(self.checksums.clone()),
+            ..StoredFile::at(path)
+        }
     }
 }

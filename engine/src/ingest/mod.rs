@@ -1,25 +1,28 @@
-//! One request's way from socket to store, its limits, and the handler's hooks.
+//! What a request does: admit, parts, destination, commit, and the handler's hooks among them.
 //!
 //! `upload` is the place to start: it reads top to bottom, from the head's checks to the commit.
-//! `body` feeds it bytes, `parts` collects what they turn out to be, and `file` takes each file's
-//! bytes to where the handler wants them.
+//! `intake` pulls its bytes, `parts` collects what they turn out to be, and `stage` takes each
+//! file's bytes to where the handler wants them.
 
 mod action;
 mod admission;
 mod context;
+mod delete;
 mod destination;
 mod digest;
 mod download;
 mod exchange;
-mod file;
 mod guard;
 mod handler;
 mod hooks;
 mod inflate;
+mod intake;
 mod outcome;
 mod parts;
+mod placement;
 mod request;
 mod resumed;
+mod stage;
 mod upload;
 mod whole;
 
@@ -28,15 +31,18 @@ pub use action::Action;
 pub(crate) use action::Plan;
 pub use context::RawPath;
 pub(crate) use context::{Context, Settings, Shared};
+pub(crate) use delete::delete;
 pub use destination::{Destination, Sink};
 pub(crate) use digest::{BASE64, Claimed};
 pub(crate) use download::download;
 pub(crate) use exchange::Exchange;
 pub use handler::{Handler, PartBegin, PartEnd};
 pub(crate) use hooks::{AnyHandler, Hooks};
+pub(crate) use intake::{Intake, Taken};
 pub(crate) use outcome::receipt_reply;
 pub use outcome::{Outcome, ReplyRecord};
 pub use request::Request;
 pub use resumed::ResumableUpload;
-pub(crate) use upload::{delete, receive};
+pub(crate) use stage::WriteStage;
+pub(crate) use upload::receive;
 pub(crate) use whole::{Source, Whole, receive_whole, screen};

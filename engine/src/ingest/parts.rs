@@ -10,13 +10,14 @@ use tokio::task::JoinHandle;
 
 use super::action::Target;
 use super::admission::refusal;
-use super::destination::Name;
 use super::digest::Claimed;
-use super::file::{OpenFile, Placement};
-use super::{Exchange, PartBegin, Request};
+use super::placement::{Placement, place};
+use super::stage::WriteStage;
+use super::{Exchange, PartBegin, PartEnd};
+use crate::checksum::Hashers;
 use crate::form::{Decoder, Event, PartHead};
-use crate::io::{Block, Dir, Writer};
-use crate::store::{Committed, EventKind, Original, Rule, Staging, Turn, safe_path};
+use crate::io::{Block, Dir};
+use crate::store::{Committed, EventKind, Rule, Staging, Turn};
 use crate::{Field, Problem, Receipt, RejectedFile, StoredFile};
 
 /// Files of one request that may be syncing at once, each with its descriptors open.
@@ -32,6 +33,14 @@ pub(super) enum Shape {
     Assembled,
 }
 
+/// The file being read.
+struct OpenFile {
+    head: PartHead,
+    claimed: Claimed,
+    placement: Option<Placement>,
+    stage: WriteStage,
+}
+
 /// What the request has brought so far.
 pub(super) struct Parts<'e, 'r> {
     pub(super) exchange: &'e mut Exchange<'r>,
@@ -42,7 +51,7 @@ pub(super) struct Parts<'e, 'r> {
     pub(super) file_claim: Claimed,
     /// `None` in a server without a store.
     staging: Option<Staging>,
-    open: Option<(OpenFile, Option<Placement>)>,
+    open: Option<OpenFile>,
     finishing: VecDeque<JoinHandle<io::Result<()>>>,
     fields: Vec<Field>,
     files: Vec<StoredFile>,
@@ -142,20 +151,33 @@ impl<'e, 'r> Parts<'e, 'r> {
                 head.headers().map(|(name, value)| (name, value.as_bytes())),
             )?);
         }
-        let mut file = OpenFile::new(request, head, destination, claimed);
-        if let (Some(_), Some(staging), Shape::Form | Shape::Raw) =
-            (&placement, &mut self.staging, self.shape)
-        {
-            file.writer = Some(staging.create().map_err(Problem::storage)?);
-        }
-        self.open = Some((file, placement));
+        let writer = match (&placement, &mut self.staging, self.shape) {
+            (Some(_), Some(staging), Shape::Form | Shape::Raw) => {
+                Some(staging.create().map_err(Problem::storage)?)
+            }
+            _ => None,
+        };
+        let hashers = Hashers::new(
+            request
+                .checksums
+                .iter()
+                .copied()
+                .chain(claimed.algorithms()),
+        );
+        let stage = WriteStage::new(&request.context.io, writer, hashers).and(destination);
+        self.open = Some(OpenFile {
+            head,
+            claimed,
+            placement,
+            stage,
+        });
         Ok(true)
     }
 
     /// Stages an existing file as the open one, if that is meant for the store.
     pub(super) async fn adopt(&mut self, dir: &Dir, name: &str) -> Result<(), Problem> {
         match (&self.open, &mut self.staging) {
-            (Some((_, Some(_))), Some(staging)) => {
+            (Some(file), Some(staging)) if file.placement.is_some() => {
                 staging.adopt(dir, name).await.map_err(Problem::storage)
             }
             _ => Ok(()),
@@ -167,9 +189,8 @@ impl<'e, 'r> Parts<'e, 'r> {
         bytes: &[u8],
         block: Option<&Rc<Block>>,
     ) -> Result<(), Problem> {
-        let request = self.exchange.request;
-        match self.file() {
-            Some(file) => file.write(request, bytes, block).await,
+        match self.stage() {
+            Some(stage) => stage.write(bytes, block).await,
             None => Ok(()),
         }
     }
@@ -177,14 +198,27 @@ impl<'e, 'r> Parts<'e, 'r> {
     pub(super) async fn end_file(&mut self) -> Result<(), Problem> {
         let request = self.exchange.request;
         self.wait_for_files(FILES_IN_FLIGHT - 1).await?;
-        let Some((mut file, placement)) = self.open.take() else {
+        let Some(OpenFile {
+            head,
+            claimed,
+            placement,
+            mut stage,
+        }) = self.open.take()
+        else {
             return Ok(());
         };
-        if let (Some(writer), Some(store)) = (file.writer.take(), &request.context.shared.store) {
+        if let (Some(writer), Some(store)) = (stage.writer.take(), &request.context.shared.store) {
             self.finishing
                 .push_back(tokio::task::spawn_local(writer.finish(store.sync)));
         }
-        let part = file.finish().await?;
+        let sums = take(&mut stage.hashers).finish();
+        claimed.verify(&sums)?;
+        let part = PartEnd {
+            head,
+            size: stage.size,
+            checksums: sums.to_hex(),
+            bytes: stage.finish().await?,
+        };
         if let Some(Placement { path, rule }) = placement {
             let file = StoredFile {
                 content_encoding: self.content_encoding.clone(),
@@ -200,7 +234,7 @@ impl<'e, 'r> Parts<'e, 'r> {
     /// Forgets the open file, if there is one, and frees its space.
     async fn drop_file(&mut self) -> Result<(), Problem> {
         if let (Some(writer), Some(staging)) = (
-            self.open.take().and_then(|(file, _)| file.writer),
+            self.open.take().and_then(|file| file.stage.writer),
             &mut self.staging,
         ) {
             writer.abandon().await;
@@ -226,16 +260,12 @@ impl<'e, 'r> Parts<'e, 'r> {
         });
     }
 
-    pub(super) fn file(&mut self) -> Option<&mut OpenFile> {
-        self.open.as_mut().map(|(file, _)| file)
-    }
-
-    pub(super) fn writer(&mut self) -> Option<&mut Writer> {
-        self.file()?.writer.as_mut()
+    pub(super) fn stage(&mut self) -> Option<&mut WriteStage> {
+        self.open.as_mut().map(|file| &mut file.stage)
     }
 
     pub(super) fn memory(&self) -> usize {
-        self.memory + self.open.as_ref().map_or(0, |(file, _)| file.memory())
+        self.memory + self.open.as_ref().map_or(0, |file| file.stage.memory())
     }
 
     /// Waits until at most `files` are still being written or synced, and gives the first failure.
@@ -252,7 +282,7 @@ impl<'e, 'r> Parts<'e, 'r> {
 
     /// Removes all that was staged.
     pub(super) async fn abandon(mut self, problem: Problem) -> Problem {
-        if let Some(writer) = self.open.take().and_then(|(file, _)| file.writer) {
+        if let Some(writer) = self.open.take().and_then(|file| file.stage.writer) {
             writer.abandon().await;
         }
         if let Some(staging) = &mut self.staging {
@@ -302,37 +332,4 @@ impl<'e, 'r> Parts<'e, 'r> {
             }
         })
     }
-}
-
-/// The path for a file that the handler wants in the store under `name`.
-fn place(
-    request: &Request,
-    target: &Target,
-    name: Name,
-    head: &PartHead,
-) -> Result<Placement, Problem> {
-    let (path, rule) = match (name, target) {
-        (Name::Exact(path, rule), _) => (path, rule),
-        (Name::Default, Target::Exact(path, rule)) => (path.clone(), *rule),
-        (Name::Suggested(name), Target::Exact(..)) => (safe_path(None, &name)?, Rule::Rename),
-        (Name::Suggested(name), Target::Folder(folder)) => {
-            (safe_path(folder.as_ref(), &name)?, Rule::Rename)
-        }
-        (Name::Default, Target::Folder(folder)) => {
-            let original = Original {
-                field: head.name(),
-                name: head.filename().unwrap_or_default(),
-                path: head.client_path(),
-            };
-            (
-                request.context.settings().name_template.expand(
-                    folder.as_ref(),
-                    &request.stamp,
-                    &original,
-                )?,
-                Rule::Rename,
-            )
-        }
-    };
-    Ok(Placement { path, rule })
 }

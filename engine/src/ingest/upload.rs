@@ -1,28 +1,23 @@
 //! An upload from its head to its commit.
 //!
-//! The body is pumped through the decoder. Fields are collected, and each file is staged while it
+//! The body is pulled through the decoder. Fields are collected, and each file is staged while it
 //! arrives and synced while the next one does. Only when all of it is on disk is the request
 //! committed, so a failure at any point before that leaves nothing but staged files to remove.
 
 use std::mem::take;
 use std::pin::pin;
-use std::rc::Rc;
 use std::time::Instant;
 
 use super::action::Target;
-use super::admission::{Admitted, admit, forbids_replacing};
-use super::digest::Claimed;
+use super::admission::{Admitted, admit};
 use super::inflate::Inflater;
+use super::intake::{Intake, Taken};
 use super::parts::{Parts, Shape};
-use super::{Exchange, Outcome, Progress};
-use crate::checksum::Hashers;
+use super::{Exchange, Outcome};
+use crate::Problem;
 use crate::form::Decoder;
-use crate::io::{Block, Writer};
-use crate::problem::Kind;
-use crate::store::{EventKind, Rule, Staging, Turn};
-use crate::transport::Consumer;
-use crate::transport::{Body, Charge};
-use crate::{Problem, Receipt, StorePath, StoredFile};
+use crate::store::Turn;
+use crate::transport::{Body, Charge, Demand, Payload};
 
 pub(crate) async fn receive(
     exchange: &mut Exchange<'_>,
@@ -50,9 +45,7 @@ pub(crate) async fn receive(
     if !is_form && inflater.is_none() {
         parts.file_claim = take(&mut claimed);
     }
-    let hashers = Hashers::new(claimed.algorithms());
     let mut upload = Upload {
-        hashers,
         inflater,
         decoder,
         parts,
@@ -61,7 +54,10 @@ pub(crate) async fn receive(
     };
 
     let read = context
-        .bounded(request.deadline, pin!(upload.read(body, &claimed)))
+        .bounded(
+            request.deadline,
+            pin!(upload.read(Intake::new(request, body, claimed))),
+        )
         .await;
     let Upload {
         mut parts,
@@ -80,45 +76,8 @@ pub(crate) async fn receive(
         .map(Outcome::committed)
 }
 
-pub(crate) async fn delete(
-    exchange: &mut Exchange<'_>,
-    path: StorePath,
-) -> Result<Outcome, Problem> {
-    let request = exchange.request;
-    let context = &request.context;
-    context.check_running()?;
-    if forbids_replacing(request)? {
-        return Err(Problem::of(
-            Kind::PreconditionFailed,
-            "If-None-Match: * forbids deleting any file",
-        ));
-    }
-    let store = context
-        .shared
-        .store
-        .as_ref()
-        .ok_or_else(|| crate::store::CommitError::Missing(path.clone()))?;
-    let receipt = Receipt {
-        meta: request.checked(&request.meta)?,
-        ..Receipt::draft(
-            EventKind::Deleted,
-            request.stamp.clone(),
-            vec![StoredFile::at(path)],
-        )
-    };
-    let began = Instant::now();
-    let committed = Staging::new(store, &context.io, request.id())
-        .commit(receipt, vec![Rule::Delete], None)
-        .await;
-    let committed = committed.map_err(|refusal| refusal.error)?;
-    exchange.commit_time = Some(began.elapsed());
-    Ok(Outcome::committed(committed))
-}
-
 /// The stages that a body's bytes pass, in order.
 struct Upload<'e, 'r> {
-    /// For the client's digests of the whole body.
-    hashers: Hashers,
     inflater: Option<Inflater>,
     decoder: Decoder,
     parts: Parts<'e, 'r>,
@@ -127,95 +86,85 @@ struct Upload<'e, 'r> {
 }
 
 impl Upload<'_, '_> {
-    async fn read(&mut self, body: &mut Body<'_>, claimed: &Claimed) -> Result<(), Problem> {
+    async fn read(&mut self, mut intake: Intake<'_, '_>) -> Result<(), Problem> {
         let request = self.parts.exchange.request;
         // A raw body's file can begin, and be refused, before its first byte is asked for.
         self.parts.decode(&mut self.decoder, &[], None).await?;
-        body.pump(request.idle_timeout, self).await?;
-        claimed.verify(&take(&mut self.hashers).finish())?;
+        intake.body.begin(request.idle_timeout).await;
+        while !intake.body.is_done() {
+            let held = self.decoder.held();
+            let demand = self
+                .parts
+                .stage()
+                .map_or(Demand::default(), |stage| stage.demand(held));
+            intake.body.wait(demand).await?;
+            self.keep_turn(intake.body);
+
+            let is_verbatim =
+                self.parts.shape == Shape::Raw && self.inflater.is_none() && held == 0;
+            let taken = intake
+                .take(demand, self.parts.stage().filter(|_| is_verbatim))
+                .await?;
+            self.keep_turn(intake.body);
+            match taken {
+                Taken::Nothing => continue,
+                Taken::Spliced(len) => self.decoder.pass(len as u64)?,
+                Taken::Read(payload) => self.decode(&payload).await?,
+            }
+            self.charge.set(self.memory())?;
+
+            let progress = intake.body.progress(self.decoder.part_number());
+            if let Some(stage) = self.parts.stage() {
+                stage.expect(
+                    progress,
+                    self.decoder.held() as i64 - self.decoder.trailer_len() as i64,
+                );
+                // The last bytes are kept for the write that is linked to the sync.
+                if !intake.body.is_done() {
+                    stage.flush().await?;
+                }
+            }
+            self.parts
+                .exchange
+                .hooks
+                .progress(request, progress)
+                .await?;
+        }
+        intake.verify()?;
         self.inflater.as_ref().map_or(Ok(()), Inflater::finish)?;
         self.decoder.finish();
         self.parts.decode(&mut self.decoder, &[], None).await?;
         self.parts.exchange.hooks.body_end(request).await
     }
-}
 
-impl Consumer for Upload<'_, '_> {
-    async fn take(&mut self, mut bytes: &[u8], block: Option<&Rc<Block>>) -> Result<(), Problem> {
-        self.hashers.update(bytes);
-        let Some(inflater) = &mut self.inflater else {
-            return self.parts.decode(&mut self.decoder, bytes, block).await;
-        };
-        while let Some(inflated) = inflater.next(&mut bytes)? {
-            self.parts.decode(&mut self.decoder, inflated, None).await?;
-            self.charge
-                .set(Inflater::MEMORY + self.parts.memory() + self.decoder.memory())?;
-            self.parts.exchange.request.context.io.yield_turn().await;
+    async fn decode(&mut self, payload: &Payload) -> Result<(), Problem> {
+        for mut bytes in payload.runs() {
+            if self.inflater.is_none() {
+                self.parts
+                    .decode(&mut self.decoder, bytes, payload.block())
+                    .await?;
+            }
+            while let Some(inflater) = &mut self.inflater
+                && let Some(inflated) = inflater.next(&mut bytes)?
+            {
+                self.parts.decode(&mut self.decoder, inflated, None).await?;
+                self.charge.set(self.memory())?;
+                self.parts.exchange.request.context.io.yield_turn().await;
+            }
         }
         Ok(())
     }
 
-    async fn pause(&mut self, progress: Progress, complete: bool) -> Result<(), Problem> {
-        let request = self.parts.exchange.request;
-        self.charge.set(
-            self.inflater.as_ref().map_or(0, |_| Inflater::MEMORY)
-                + self.parts.memory()
-                + self.decoder.memory(),
-        )?;
-        if let Some(writer) = self.parts.writer() {
-            if let Some(total) = progress.total {
-                let to_come = total - progress.bytes + self.decoder.held() as u64;
-                writer.expect_at_most(to_come.saturating_sub(self.decoder.trailer_len() as u64));
-            }
-            // The last bytes are kept for the write that is linked to the sync.
-            if !complete {
-                writer.flush().await.map_err(Problem::storage)?;
-            }
-        }
-        self.parts
-            .exchange
-            .hooks
-            .progress(
-                request,
-                Progress {
-                    part: self.decoder.part_number(),
-                    ..progress
-                },
-            )
-            .await
+    fn memory(&self) -> usize {
+        let inflater = self.inflater.as_ref().map_or(0, |_| Inflater::MEMORY);
+        inflater + self.parts.memory() + self.decoder.memory()
     }
 
-    fn check_space(&self) -> Result<(), Problem> {
-        self.parts.exchange.request.context.check_space(0)
-    }
-
-    fn placement(&mut self) -> Option<usize> {
-        Some(self.parts.writer()?.placement(self.decoder.held()))
-    }
-
-    fn splice_target(&mut self) -> Option<&mut Writer> {
-        let request = self.parts.exchange.request;
-        let unseen =
-            self.parts.shape == Shape::Raw && self.inflater.is_none() && self.decoder.held() == 0;
-        self.parts
-            .file()
-            .filter(|_| unseen && request.prefers_splice())?
-            .sole_writer()
-    }
-
-    fn spliced(&mut self, len: usize) -> Result<(), Problem> {
-        if let Some(file) = self.parts.file() {
-            file.size += len as u64;
-        }
-        Ok(self.decoder.pass(len as u64)?)
-    }
-
-    fn set_arrived(&mut self, arrived: bool) {
-        match (
-            &self.parts.target,
-            &self.parts.exchange.request.context.shared.store,
-        ) {
-            _ if !arrived => self.turn = None,
+    /// Takes a place in the order of changes to the request's path, as early as its end is known.
+    fn keep_turn(&mut self, body: &Body<'_>) {
+        let store = &self.parts.exchange.request.context.shared.store;
+        match (&self.parts.target, store) {
+            _ if !body.has_arrived() => self.turn = None,
             (Target::Exact(path, _), Some(store)) if self.turn.is_none() => {
                 self.turn = Some(store.queue_for(vec![path.clone()]))
             }

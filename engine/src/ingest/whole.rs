@@ -119,8 +119,8 @@ async fn take(
     parts.adopt(source.dir, &source.name).await?;
     let mut charge = Charge::new(&request.context.transport);
     if parts
-        .file()
-        .is_some_and(|file| !file.skip(source.size, hashers))
+        .stage()
+        .is_some_and(|stage| !stage.skip(source.size, hashers))
     {
         for offset in (0..source.size).step_by(STEP) {
             parts

@@ -1,12 +1,10 @@
 //! Adds a request's body to a resumable upload, on the same tuned paths as any raw body.
 //!
 //! What has arrived is kept even if the connection breaks, unless it came with a checksum. So the
-//! pump is never dropped in mid-step here: it is stopped only while it waits for the client, when
+//! loop is never dropped in mid-step here: it is stopped only while it waits for the client, when
 //! the writer has no gap.
 
-use std::cell::Cell;
 use std::pin::pin;
-use std::rc::Rc;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
@@ -14,12 +12,12 @@ use tokio::time::{Instant, sleep_until};
 use super::session::{Session, may_pass_later};
 use crate::checksum::Hashers;
 use crate::form::Decoder;
-use crate::ingest::{Claimed, Exchange, screen};
-use crate::io::{Block, Writer};
+use crate::ingest::{Claimed, Exchange, Intake, Taken, WriteStage, screen};
+use crate::io::Writer;
 use crate::problem::Kind;
 use crate::store::Uploads;
-use crate::transport::{Body, Consumer};
-use crate::{Problem, Progress, Request};
+use crate::transport::{Body, Payload};
+use crate::{Problem, Request};
 
 /// How long a writer goes on once another request wants the upload. Bytes that arrived before its
 /// connection broke are read in that time.
@@ -83,33 +81,35 @@ impl Session<'_> {
             .as_ref()
             .map(|store| store.geometry)
             .unwrap_or_default();
+        let writer = Writer::new(
+            &context.io,
+            &uploads.dir,
+            id.data_name(),
+            file,
+            geometry,
+            start,
+        );
+        let hashers = match start {
+            _ if self.record.is_piece() => None,
+            0 => Some(Hashers::new(request.checksums.iter().copied())),
+            _ => uploads.take_hashers(id, start),
+        };
         let mut appender = Appender {
-            writer: Writer::new(
-                &context.io,
-                &uploads.dir,
-                id.data_name(),
-                file,
-                geometry,
-                start,
-            ),
+            stage: WriteStage::new(&context.io, Some(writer), hashers.unwrap_or_default()),
+            start,
             screen: unscreened.then(|| Decoder::single(self.head(), request.limits.clone(), 0)),
-            whole: match start {
-                _ if self.record.is_piece() => None,
-                0 => Some(Hashers::new(request.checksums.iter().copied())),
-                _ => uploads.take_hashers(id, start),
-            },
-            chunk: Hashers::new(claimed.algorithms()),
             saved_at: Instant::now(),
-            wanted_since: Cell::new(None),
+            wanted_since: None,
             verdict: Verdict::Keep,
             session: self,
             exchange,
         };
-        let mut result = appender.screen(&first);
-        if result.is_ok() {
-            result = body.pump(request.idle_timeout, &mut appender).await;
+        let intake = Intake::new(request, body, claimed);
+        if intake.has_digests() {
+            appender.verdict = Verdict::Drop;
         }
-        appender.conclude(result, &claimed).await
+        let result = appender.read(intake, &first).await;
+        appender.conclude(result).await
     }
 }
 
@@ -126,19 +126,72 @@ enum Verdict {
 struct Appender<'s, 'r, 'x> {
     session: &'s mut Session<'r>,
     exchange: &'s mut Exchange<'x>,
-    writer: Writer,
+    /// Its checksums are the receipt's, if they have seen every byte so far, and otherwise none.
+    stage: WriteStage,
+    /// The upload's offset when this request began.
+    start: u64,
     /// The type filter, until it has passed the upload.
     screen: Option<Decoder>,
-    /// The receipt's checksums, if they have seen every byte so far.
-    whole: Option<Hashers>,
-    /// The client's checksums of this body.
-    chunk: Hashers,
     saved_at: Instant,
-    wanted_since: Cell<Option<Instant>>,
+    wanted_since: Option<Instant>,
     verdict: Verdict,
 }
 
 impl Appender<'_, '_, '_> {
+    /// `first` is what earlier requests have brought, if the type filter has yet to pass it.
+    async fn read(&mut self, mut intake: Intake<'_, '_>, first: &[u8]) -> Result<(), Problem> {
+        let request = self.session.locked.request;
+        self.screen(first)?;
+        intake.body.begin(request.idle_timeout).await;
+        while !intake.body.is_done() {
+            let demand = self.stage.demand(0);
+            tokio::select! {
+                biased;
+                problem = self.hand_over(), if !intake.body.has_unused() => return Err(problem),
+                waited = intake.body.wait(demand) => waited?,
+            }
+            let unseen = self.screen.is_none().then_some(&mut self.stage);
+            match intake.take(demand, unseen).await? {
+                Taken::Nothing => continue,
+                Taken::Spliced(_) => {}
+                Taken::Read(payload) => self.write(&payload).await?,
+            }
+
+            let progress = intake.body.progress(1);
+            self.stage.expect(progress, 0);
+            if !intake.body.is_done() {
+                self.stage.flush().await?;
+                self.save_if_due().await?;
+            }
+            let hook = self.exchange.hooks.progress(request, progress);
+            let answer = request.context.bounded(request.deadline, pin!(hook)).await;
+            match answer {
+                // If the bytes were kept, the next request would store what the handler has refused.
+                Err(problem) if !may_pass_later(&problem) => {
+                    self.fail(Verdict::Remove, Err(problem))?
+                }
+                other => other?,
+            }
+        }
+        intake.verify()?;
+        self.verdict = Verdict::Keep;
+        Ok(())
+    }
+
+    fn end(&self) -> u64 {
+        self.start + self.stage.size
+    }
+
+    async fn write(&mut self, payload: &Payload) -> Result<(), Problem> {
+        for bytes in payload.runs() {
+            let fits = self.session.check_growth(self.end() + bytes.len() as u64);
+            self.fail(Verdict::Drop, fits)?;
+            self.screen(bytes)?;
+            self.stage.write(bytes, payload.block()).await?;
+        }
+        Ok(())
+    }
+
     fn screen(&mut self, bytes: &[u8]) -> Result<(), Problem> {
         let Some(decoder) = &mut self.screen else {
             return Ok(());
@@ -155,55 +208,46 @@ impl Appender<'_, '_, '_> {
         result.inspect_err(|_| self.verdict = verdict)
     }
 
-    async fn save_progress(&mut self) -> Result<(), Problem> {
+    async fn save_if_due(&mut self) -> Result<(), Problem> {
+        let is_due = self.verdict == Verdict::Keep
+            && self.end() - self.session.record.offset >= SAVE_BYTES
+            && self.saved_at.elapsed() >= SAVE_INTERVAL;
+        let Some(writer) = self.stage.writer.as_mut().filter(|_| is_due) else {
+            return Ok(());
+        };
         let sync = self.session.locked.request.context.syncs();
-        let offset = self.writer.secure(sync).await.map_err(Problem::storage);
+        let offset = writer.secure(sync).await.map_err(Problem::storage);
         self.session.record.offset = self.fail(Verdict::Drop, offset)?;
         self.saved_at = Instant::now();
         self.session.save().await
     }
 
-    async fn conclude(
-        self,
-        mut result: Result<(), Problem>,
-        claimed: &Claimed,
-    ) -> Result<(), Problem> {
+    async fn conclude(self, mut result: Result<(), Problem>) -> Result<(), Problem> {
+        let end = self.end();
         let Self {
             session,
-            writer,
-            whole,
-            chunk,
+            stage,
             mut verdict,
             ..
         } = self;
-        if !chunk.is_empty() {
-            result = result.and_then(|()| claimed.verify(&chunk.finish()));
-            if result.is_err() && verdict == Verdict::Keep {
-                verdict = Verdict::Drop;
+        let (locked, saved) = (&session.locked, session.record.offset);
+        if let Some(writer) = stage.writer {
+            if verdict != Verdict::Keep {
+                writer.abandon().await;
+            } else if let Err(error) = writer.finish(locked.request.context.syncs()).await {
+                (result, verdict) = (Err(Problem::storage(error)), Verdict::Drop);
             }
         }
-        let (end, saved) = (writer.len(), session.record.offset);
-        if verdict != Verdict::Keep {
-            writer.abandon().await;
-        } else if let Err(error) = writer.finish(session.locked.request.context.syncs()).await {
-            (result, verdict) = (Err(Problem::storage(error)), Verdict::Drop);
-        }
         let tidied = match verdict {
-            Verdict::Remove => session.locked.remove().await,
+            Verdict::Remove => locked.remove().await,
             Verdict::Drop => {
-                session
-                    .locked
+                locked
                     .on_disk(move |uploads, id| uploads.open_data(id, saved).map(drop))
                     .await
             }
             Verdict::Keep => {
                 session.record.offset = end;
-                if let Some(hashers) = whole {
-                    session
-                        .locked
-                        .uploads
-                        .keep_hashers(&session.locked.id, end, hashers);
-                }
+                locked.uploads.keep_hashers(&locked.id, end, stage.hashers);
                 if session.awaits_commit() && result.is_ok() {
                     Ok(())
                 } else {
@@ -214,14 +258,14 @@ impl Appender<'_, '_, '_> {
         result.and(tidied)
     }
 
-    async fn hand_over(&self) -> Problem {
+    /// Ends when the body should be given up.
+    async fn hand_over(&mut self) -> Problem {
         let request = self.session.locked.request;
         let wanted = async {
-            if self.wanted_since.get().is_none() {
+            if self.wanted_since.is_none() {
                 self.session.locked.lock.wanted().await;
             }
-            let since = self.wanted_since.get().unwrap_or_else(Instant::now);
-            self.wanted_since.set(Some(since));
+            let since = *self.wanted_since.get_or_insert_with(Instant::now);
             // A timer that is due fires only when the worker next waits, and a fast body might outrun it.
             if since.elapsed() < HAND_OVER_TIME {
                 sleep_until(since + HAND_OVER_TIME).await;
@@ -236,75 +280,5 @@ impl Appender<'_, '_, '_> {
             .bounded(request.deadline, pin!(wanted))
             .await;
         problem
-    }
-}
-
-impl Consumer for Appender<'_, '_, '_> {
-    async fn take(&mut self, bytes: &[u8], block: Option<&Rc<Block>>) -> Result<(), Problem> {
-        let fits = self
-            .session
-            .check_growth(self.writer.len() + bytes.len() as u64);
-        self.fail(Verdict::Drop, fits)?;
-        self.screen(bytes)?;
-        self.chunk.update(bytes);
-        if let Some(whole) = &mut self.whole {
-            whole.update(bytes);
-        }
-        let pushed = self
-            .writer
-            .push(bytes, block)
-            .await
-            .map_err(Problem::storage);
-        self.fail(Verdict::Drop, pushed)
-    }
-
-    async fn pause(&mut self, progress: Progress, complete: bool) -> Result<(), Problem> {
-        let request = self.session.locked.request;
-        if let Some(total) = progress.total {
-            self.writer.expect_at_most(total - progress.bytes);
-        }
-        if !complete {
-            let flushed = self.writer.flush().await.map_err(Problem::storage);
-            self.fail(Verdict::Drop, flushed)?;
-            let unsaved = self.writer.len() - self.session.record.offset;
-            if self.chunk.is_empty()
-                && unsaved >= SAVE_BYTES
-                && self.saved_at.elapsed() >= SAVE_INTERVAL
-            {
-                self.save_progress().await?;
-            }
-        }
-        let hook = self.exchange.hooks.progress(
-            request,
-            Progress {
-                part: 1,
-                ..progress
-            },
-        );
-        let answer = request.context.bounded(request.deadline, pin!(hook)).await;
-        match answer {
-            // If the bytes were kept, the next request would store what the handler has refused.
-            Err(problem) if !may_pass_later(&problem) => self.fail(Verdict::Remove, Err(problem)),
-            other => other,
-        }
-    }
-
-    fn check_space(&self) -> Result<(), Problem> {
-        self.session.locked.request.context.check_space(0)
-    }
-
-    fn placement(&mut self) -> Option<usize> {
-        Some(self.writer.placement(0))
-    }
-
-    fn splice_target(&mut self) -> Option<&mut Writer> {
-        let unseen = self.screen.is_none()
-            && self.chunk.is_empty()
-            && self.whole.as_ref().is_none_or(Hashers::is_empty);
-        (unseen && self.session.locked.request.prefers_splice()).then_some(&mut self.writer)
-    }
-
-    fn interrupted(&self) -> impl Future<Output = Problem> {
-        self.hand_over()
     }
 }

@@ -1,4 +1,4 @@
-//! Reads a request's body, a buffer or a splice at a time, and hands its payload to a consumer.
+//! Reads a request's body, a buffer or a splice at a time, and yields its payload.
 
 use std::io::ErrorKind;
 use std::pin::pin;
@@ -23,35 +23,30 @@ const PAGE: usize = 4096;
 
 /// This much of a large body is read in small steps, until its first file has begun.
 const OPENING: u64 = 32 << 10;
-/// A body of unknown length has the disk's free space checked this often.
-const SPACE_CHECK_STEP: u64 = 1 << 20;
 
-/// What takes a body's payload.
-pub(crate) trait Consumer {
-    /// The next bytes. If they lie in `block`, they may be kept until the next `pause`.
-    async fn take(&mut self, bytes: &[u8], block: Option<&Rc<Block>>) -> Result<(), Problem>;
+/// What the reader of a body needs of the next read.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Demand {
+    /// Where in its buffer the payload should start, if a file is being written.
+    pub(crate) position: Option<usize>,
+}
 
-    /// Comes after each read. Unless the body is complete, the consumer must let go of the block.
-    async fn pause(&mut self, progress: Progress, complete: bool) -> Result<(), Problem>;
+/// The bytes of one read.
+pub(crate) struct Payload {
+    framing: Framing,
+    inbox: Vec<u8>,
+    block: Option<Rc<Block>>,
+}
 
-    fn check_space(&self) -> Result<(), Problem>;
-
-    /// Where in its buffer the next read should start, if a file is being written.
-    fn placement(&mut self) -> Option<usize>;
-
-    /// The file that the next bytes may be spliced to unseen, if any.
-    fn splice_target(&mut self) -> Option<&mut Writer>;
-
-    fn spliced(&mut self, _len: usize) -> Result<(), Problem> {
-        Ok(())
+impl Payload {
+    pub(crate) fn block(&self) -> Option<&Rc<Block>> {
+        self.block.as_ref()
     }
 
-    /// Says, as early as it can be known, whether all of the body has arrived.
-    fn set_arrived(&mut self, _arrived: bool) {}
-
-    /// Ends when the body should be given up. That is heeded only between reads.
-    fn interrupted(&self) -> impl Future<Output = Problem> {
-        std::future::pending()
+    pub(crate) fn runs(&self) -> impl Iterator<Item = &[u8]> {
+        let mut framing = self.framing;
+        let mut bytes = self.block().map_or(&self.inbox[..], |block| block.bytes());
+        std::iter::from_fn(move || framing.next(&mut bytes).ok().flatten())
     }
 }
 
@@ -63,18 +58,23 @@ pub(crate) struct Body<'a> {
     /// Whether the bytes after the body are still to be had.
     intact: bool,
     expects_continue: bool,
+    pace: Pace,
+    next: Next,
 }
 
-/// What a wait has brought.
-enum Waited {
-    Enough,
-    /// The number of bytes, where that can be known.
-    Less(Option<usize>),
+/// The read that the last wait has made possible.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Next {
+    Small,
+    Large { len: usize, is_last: bool },
 }
 
 impl<'a> Body<'a> {
     pub(crate) fn new(connection: &'a mut Connection, head: &Head) -> Self {
+        let bounds = connection.transport.bounds;
         Self {
+            pace: Pace::new(bounds.idle_timeout, bounds.min_rate),
+            next: Next::Small,
             connection,
             framing: head.framing,
             total: head.framing.remaining(),
@@ -100,112 +100,85 @@ impl<'a> Body<'a> {
         self.intact && self.framing.is_done()
     }
 
-    /// Feeds the whole body to `consumer`.
-    pub(crate) async fn pump(
-        &mut self,
-        idle_timeout: Duration,
-        consumer: &mut impl Consumer,
-    ) -> Result<(), Problem> {
-        let transport = Rc::clone(&self.connection.transport);
-        let new_pace = || Pace::new(idle_timeout, transport.bounds.min_rate);
-        let mut pace = new_pace();
-        if self.expects_continue && !self.framing.is_done() {
+    /// Asks a client that waits for leave to send.
+    pub(crate) async fn begin(&mut self, idle_timeout: Duration) {
+        let min_rate = self.connection.transport.bounds.min_rate;
+        self.pace = Pace::new(idle_timeout, min_rate);
+        if self.expects_continue && !self.is_done() {
             // A client that has gone shows at the first read, after what it did send.
-            let _ = self.connection.send_interim(CONTINUE, new_pace()).await;
+            let pace = Pace::new(idle_timeout, min_rate);
+            let _ = self.connection.send_interim(CONTINUE, pace).await;
         }
-        while !self.framing.is_done() {
-            let before = self.received;
-            // If this future is dropped or fails in mid-step, the place in the stream is unknown.
-            self.intact = false;
-            match self.step(&mut pace, consumer).await {
-                Ok(result) => result?,
-                Err(Stall::Broken(error)) if error.kind() == ErrorKind::WouldBlock => {
-                    transport.io.yield_turn().await;
-                    continue;
+    }
+
+    pub(crate) fn is_done(&self) -> bool {
+        self.framing.is_done()
+    }
+
+    /// Whether all of the body is known to have reached this host.
+    pub(crate) fn has_arrived(&self) -> bool {
+        self.is_done() || matches!(self.next, Next::Large { is_last: true, .. })
+    }
+
+    /// Whether bytes were read along with the head.
+    pub(crate) fn has_unused(&self) -> bool {
+        !self.connection.unused().is_empty()
+    }
+
+    /// Whether the socket holds the payload just as it is.
+    pub(crate) fn can_splice(&self) -> bool {
+        self.total.is_some() && !self.connection.is_tls()
+    }
+
+    pub(crate) fn progress(&self, part: usize) -> Progress {
+        Progress {
+            bytes: self.received,
+            total: self.total,
+            part,
+        }
+    }
+
+    /// Waits until a read is worth its cost. Dropping the future loses nothing.
+    pub(crate) async fn wait(&mut self, demand: Demand) -> Result<(), Problem> {
+        self.connection.transport.io.yield_turn().await;
+        self.next = Next::Small;
+        if !self.connection.unused().is_empty() {
+            return Ok(());
+        }
+        let position = demand.position.unwrap_or(0);
+        let remaining = self.framing.remaining().unwrap_or(u64::MAX);
+        // A file that begins in the middle of a buffer has that much go through the page cache.
+        let seeks_file =
+            demand.position.is_none() && self.received < OPENING && remaining > 8 * OPENING;
+        let room = if seeks_file { 1 } else { BUFFER_LEN - position };
+        let len = remaining.min(room as u64) as usize;
+        let is_enough = self
+            .wait_for(len)
+            .await
+            .map_err(|stall| self.explain(stall))?;
+        self.next = match (!is_enough)
+            .then(|| self.connection.socket.queued_plaintext())
+            .flatten()
+        {
+            _ if seeks_file => Next::Small,
+            Some(queued) if queued <= SMALL_READ / 2 => Next::Small,
+            Some(queued) if queued < len && queued >= 16 * PAGE && self.total.is_some() => {
+                Next::Large {
+                    len: queued - (position + queued) % PAGE,
+                    is_last: false,
                 }
-                Err(stall) => return Err(pace.explain(stall, &transport)),
             }
-            pace.earn((self.received - before) as usize);
-            let progress = Progress {
-                bytes: self.received,
-                total: self.total,
-                part: 0,
-            };
-            consumer.pause(progress, self.framing.is_done()).await?;
-            if self.total.is_none() && self.received / SPACE_CHECK_STEP > before / SPACE_CHECK_STEP
-            {
-                consumer.check_space()?;
-            }
-            transport.io.yield_turn().await;
-        }
+            _ => Next::Large {
+                len,
+                is_last: is_enough && len as u64 == remaining,
+            },
+        };
         Ok(())
     }
 
-    /// Moves one batch of bytes. The outer error is the connection's, the inner one the request's.
-    async fn step(
-        &mut self,
-        pace: &mut Pace,
-        consumer: &mut impl Consumer,
-    ) -> Result<Result<(), Problem>, Stall> {
-        if !self.connection.unused().is_empty() {
-            return Ok(self.take_inbox(consumer).await);
-        }
-        let splices =
-            self.total.is_some() && !self.connection.is_tls() && consumer.splice_target().is_some();
-        let placement = if splices {
-            Some(0)
-        } else {
-            consumer.placement()
-        };
-        let position = placement.unwrap_or(0);
-        let remaining = self.framing.remaining().unwrap_or(u64::MAX);
-        // A file that begins in the middle of a buffer has that much go through the page cache.
-        let seeks_file = placement.is_none() && self.received < OPENING && remaining > 8 * OPENING;
-        let room = if seeks_file { 1 } else { BUFFER_LEN - position };
-        let mut len = remaining.min(room as u64) as usize;
-        let arrival = tokio::select! {
-            biased;
-            problem = consumer.interrupted() => return Ok(Err(problem)),
-            arrival = self.wait(pace, len) => arrival?,
-        };
-        match arrival {
-            _ if seeks_file => return self.read_small(consumer).await,
-            Waited::Enough => consumer.set_arrived(len as u64 == remaining),
-            Waited::Less(Some(queued)) if queued <= SMALL_READ / 2 => {
-                return self.read_small(consumer).await;
-            }
-            Waited::Less(Some(queued))
-                if queued < len && queued >= 16 * PAGE && self.total.is_some() =>
-            {
-                len = queued - (position + queued) % PAGE
-            }
-            Waited::Less(_) => {}
-        }
-        if splices && let Some(writer) = consumer.splice_target() {
-            if let Err(error) = writer.prepare_splice().await {
-                return Ok(Err(Problem::storage(error)));
-            }
-            if let Some(moved) = writer.splice(&self.connection.socket, len).await {
-                let moved = moved
-                    .inspect_err(|_| consumer.set_arrived(false))
-                    .map_err(Stall::Broken)?;
-                self.advance(Framing::Length(remaining - moved as u64), moved, consumer);
-                return Ok(if moved == 0 {
-                    Err(connection_lost(None))
-                } else {
-                    consumer.spliced(moved)
-                });
-            }
-        }
-        let read = self.connection.socket.read_block(position, len).await;
-        let block = read
-            .inspect_err(|_| consumer.set_arrived(false))
-            .map_err(Stall::Broken)?;
-        Ok(self.take_block(&Rc::new(block), consumer).await)
-    }
-
-    async fn wait(&mut self, pace: &mut Pace, len: usize) -> Result<Waited, Stall> {
-        let socket = &mut self.connection.socket;
+    /// False if fewer than `len` bytes have come.
+    async fn wait_for(&mut self, len: usize) -> Result<bool, Stall> {
+        let (socket, pace) = (&mut self.connection.socket, &mut self.pace);
         let patience = match self.total {
             Some(_) => Some(PATIENCE),
             None => (self.received >= BUFFER_LEN as u64).then_some(CHUNKED_PATIENCE),
@@ -216,58 +189,93 @@ impl<'a> Body<'a> {
                 .await?
                 .is_some()
         {
-            return Ok(Waited::Enough);
+            return Ok(true);
         }
         pace.wait(Duration::MAX, pin!(socket.wait_for(1))).await?;
-        Ok(Waited::Less(socket.queued_plaintext()))
+        Ok(false)
     }
 
-    async fn read_small(
-        &mut self,
-        consumer: &mut impl Consumer,
-    ) -> Result<Result<(), Problem>, Stall> {
-        Ok(match self.connection.read_small().map_err(Stall::Broken)? {
-            0 => Err(connection_lost(None)),
-            _ => self.take_inbox(consumer).await,
-        })
-    }
-
-    async fn take_inbox(&mut self, consumer: &mut impl Consumer) -> Result<(), Problem> {
-        let (framing, len, payload) = measure(self.framing, self.connection.unused())?;
-        let before = self.advance(framing, payload, consumer);
+    /// Moves what the last wait has brought to `writer`, unseen. `None` means that it must be read.
+    pub(crate) async fn splice(&mut self, writer: &mut Writer) -> Result<Option<usize>, Problem> {
+        let (Next::Large { len, .. }, Some(remaining)) = (self.next, self.framing.remaining())
+        else {
+            return Ok(None);
+        };
         self.intact = false;
-        let fed = feed(before, &self.connection.unused()[..len], None, consumer).await;
-        self.connection.consume(len);
-        self.intact = true;
-        fed
+        writer.prepare_splice().await.map_err(Problem::storage)?;
+        let Some(moved) = writer.splice(&self.connection.socket, len).await else {
+            return Ok(None);
+        };
+        let moved = match self.checked(moved)? {
+            Some(0) => return Err(connection_lost(None)),
+            moved => moved.unwrap_or(0),
+        };
+        self.advance(Framing::Length(remaining - moved as u64), moved);
+        Ok(Some(moved))
     }
 
-    async fn take_block(
-        &mut self,
-        block: &Rc<Block>,
-        consumer: &mut impl Consumer,
-    ) -> Result<(), Problem> {
-        if block.bytes().is_empty() {
-            return Err(connection_lost(None));
+    /// Takes what the last wait has brought, without waiting for the client.
+    pub(crate) async fn read(&mut self, demand: Demand) -> Result<Option<Payload>, Problem> {
+        // If this future is dropped or fails, the place in the stream is unknown.
+        self.intact = false;
+        let mut payload = Payload {
+            framing: self.framing,
+            inbox: Vec::new(),
+            block: None,
+        };
+        if let Next::Large { len, .. } = self.next {
+            let read = self
+                .connection
+                .socket
+                .read_block(demand.position.unwrap_or(0), len)
+                .await;
+            let Some(block) = self.checked(read)? else {
+                return Ok(None);
+            };
+            if block.bytes().is_empty() {
+                return Err(connection_lost(None));
+            }
+            let (framing, len, payload_len) = measure(self.framing, block.bytes())?;
+            self.advance(framing, payload_len);
+            self.intact = self.connection.keep(&block.bytes()[len..]);
+            payload.block = Some(Rc::new(block));
+            return Ok(Some(payload));
         }
-        let (framing, len, payload) = measure(self.framing, block.bytes())?;
-        let before = self.advance(framing, payload, consumer);
-        let (own, next_request) = block.bytes().split_at(len);
-        self.intact = self.connection.keep(next_request);
-        feed(before, own, Some(block), consumer).await
+        if self.connection.unused().is_empty() {
+            let read = self.connection.read_small();
+            match self.checked(read)? {
+                None => return Ok(None),
+                Some(0) => return Err(connection_lost(None)),
+                Some(_) => {}
+            }
+        }
+        let (framing, len, payload_len) = measure(self.framing, self.connection.unused())?;
+        payload.inbox = self.connection.unused()[..len].to_vec();
+        self.connection.consume(len);
+        self.advance(framing, payload_len);
+        Ok(Some(payload))
     }
 
-    /// Moves past `payload` bytes, and returns the framing as it was.
-    fn advance(
-        &mut self,
-        framing: Framing,
-        payload: usize,
-        consumer: &mut impl Consumer,
-    ) -> Framing {
+    /// `None` if there was nothing to read after all.
+    fn checked<T>(&mut self, read: std::io::Result<T>) -> Result<Option<T>, Problem> {
+        self.next = Next::Small;
+        match read {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
+            other => other
+                .map(Some)
+                .map_err(|error| self.explain(Stall::Broken(error))),
+        }
+    }
+
+    fn explain(&mut self, stall: Stall) -> Problem {
+        self.intact = false;
+        self.pace.explain(stall, &self.connection.transport)
+    }
+
+    fn advance(&mut self, framing: Framing, payload: usize) {
         self.received += payload as u64;
-        self.intact = true;
-        consumer.set_arrived(framing.is_done());
-        std::mem::replace(&mut self.framing, framing)
+        self.pace.earn(payload);
+        (self.framing, self.intact) = (framing, true);
     }
 }
 
@@ -279,16 +287,4 @@ fn measure(mut framing: Framing, bytes: &[u8]) -> Result<(Framing, usize, usize)
         payload += run.len();
     }
     Ok((framing, bytes.len() - rest.len(), payload))
-}
-
-async fn feed(
-    mut framing: Framing,
-    mut bytes: &[u8],
-    block: Option<&Rc<Block>>,
-    consumer: &mut impl Consumer,
-) -> Result<(), Problem> {
-    while let Some(run) = framing.next(&mut bytes)? {
-        consumer.take(run, block).await?;
-    }
-    Ok(())
 }

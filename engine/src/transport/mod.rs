@@ -12,7 +12,7 @@ mod reply;
 mod sender;
 mod shared;
 
-pub(crate) use body::{Body, Consumer};
+pub(crate) use body::{Body, Demand, Payload};
 pub(crate) use budget::Charge;
 pub(crate) use connection::Connection;
 pub use reply::Reply;

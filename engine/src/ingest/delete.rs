@@ -1,0 +1,44 @@
+//! A deletion, which is committed as an upload is.
+
+use std::time::Instant;
+
+use super::admission::forbids_replacing;
+use super::{Exchange, Outcome};
+use crate::problem::Kind;
+use crate::store::{CommitError, EventKind, Rule, Staging};
+use crate::{Problem, Receipt, StorePath, StoredFile};
+
+pub(crate) async fn delete(
+    exchange: &mut Exchange<'_>,
+    path: StorePath,
+) -> Result<Outcome, Problem> {
+    let request = exchange.request;
+    let context = &request.context;
+    context.check_running()?;
+    if forbids_replacing(request)? {
+        return Err(Problem::of(
+            Kind::PreconditionFailed,
+            "If-None-Match: * forbids deleting any file",
+        ));
+    }
+    let store = context
+        .shared
+        .store
+        .as_ref()
+        .ok_or_else(|| CommitError::Missing(path.clone()))?;
+    let receipt = Receipt {
+        meta: request.checked(&request.meta)?,
+        ..Receipt::draft(
+            EventKind::Deleted,
+            request.stamp.clone(),
+            vec![StoredFile::at(path)],
+        )
+    };
+    let began = Instant::now();
+    let committed = Staging::new(store, &context.io, request.id())
+        .commit(receipt, vec![Rule::Delete], None)
+        .await;
+    let committed = committed.map_err(|refusal| refusal.error)?;
+    exchange.commit_time = Some(began.elapsed());
+    Ok(Outcome::committed(committed))
+}

@@ -1,0 +1,79 @@
+//! Takes an upload's body from the transport, a read or a splice at a time, and holds it to what
+//! is asked of any body: the client's digests, and room on the disk.
+
+use super::Request;
+use super::digest::Claimed;
+use super::stage::WriteStage;
+use crate::Problem;
+use crate::checksum::Hashers;
+use crate::transport::{Body, Demand, Payload};
+
+/// A body of unknown length has the disk's free space checked this often.
+const SPACE_CHECK_STEP: u64 = 1 << 20;
+
+pub(crate) enum Taken {
+    /// No payload had come after all.
+    Nothing,
+    /// So many bytes have gone to the file unseen.
+    Spliced(usize),
+    Read(Payload),
+}
+
+pub(crate) struct Intake<'a, 'c> {
+    pub(crate) body: &'a mut Body<'c>,
+    request: &'a Request,
+    claimed: Claimed,
+    hashers: Hashers,
+    next_space_check: u64,
+}
+
+impl<'a, 'c> Intake<'a, 'c> {
+    /// The whole body must have the `claimed` digests.
+    pub(crate) fn new(request: &'a Request, body: &'a mut Body<'c>, claimed: Claimed) -> Self {
+        let hashers = Hashers::new(claimed.algorithms());
+        Self {
+            body,
+            request,
+            claimed,
+            hashers,
+            next_space_check: SPACE_CHECK_STEP,
+        }
+    }
+
+    /// Whether none of the body can be trusted before its end.
+    pub(crate) fn has_digests(&self) -> bool {
+        !self.hashers.is_empty()
+    }
+
+    /// Takes what the last wait has brought. `unseen` is the file that the bytes go to just as
+    /// they are, if the caller has no need to see them.
+    pub(crate) async fn take(
+        &mut self,
+        demand: Demand,
+        unseen: Option<&mut WriteStage>,
+    ) -> Result<Taken, Problem> {
+        if self.request.content_length().is_none() && self.body.received >= self.next_space_check {
+            self.next_space_check = self.body.received + SPACE_CHECK_STEP;
+            self.request.context.check_space(0)?;
+        }
+        if let Some(stage) = unseen
+            && !self.has_digests()
+            && self.body.can_splice()
+            && self.request.prefers_splice()
+            && let Some(len) = stage.splice(self.body).await?
+        {
+            return Ok(Taken::Spliced(len));
+        }
+        let Some(payload) = self.body.read(demand).await? else {
+            return Ok(Taken::Nothing);
+        };
+        payload.runs().for_each(|run| self.hashers.update(run));
+        Ok(Taken::Read(payload))
+    }
+
+    /// Checks the digests, once the body has ended.
+    pub(crate) fn verify(&mut self) -> Result<(), Problem> {
+        self.claimed
+            .verify(&std::mem::take(&mut self.hashers).finish())
+    }
+}

@@ -1,0 +1,47 @@
+//! The path in the store that a file will have.
+
+use super::Request;
+use super::action::Target;
+use super::destination::Name;
+use crate::Problem;
+use crate::form::PartHead;
+use crate::store::{Original, Rule, StorePath, safe_path};
+
+pub(super) struct Placement {
+    pub(super) path: StorePath,
+    /// What happens if another file is there.
+    pub(super) rule: Rule,
+}
+
+/// The path for a file that the handler wants in the store under `name`.
+pub(super) fn place(
+    request: &Request,
+    target: &Target,
+    name: Name,
+    head: &PartHead,
+) -> Result<Placement, Problem> {
+    let (path, rule) = match (name, target) {
+        (Name::Exact(path, rule), _) => (path, rule),
+        (Name::Default, Target::Exact(path, rule)) => (path.clone(), *rule),
+        (Name::Suggested(name), Target::Exact(..)) => (safe_path(None, &name)?, Rule::Rename),
+        (Name::Suggested(name), Target::Folder(folder)) => {
+            (safe_path(folder.as_ref(), &name)?, Rule::Rename)
+        }
+        (Name::Default, Target::Folder(folder)) => {
+            let original = Original {
+                field: head.name(),
+                name: head.filename().unwrap_or_default(),
+                path: head.client_path(),
+            };
+            (
+                request.context.settings().name_template.expand(
+                    folder.as_ref(),
+                    &request.stamp,
+                    &original,
+                )?,
+                Rule::Rename,
+            )
+        }
+    };
+    Ok(Placement { path, rule })
+}

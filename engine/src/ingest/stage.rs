@@ -1,0 +1,131 @@
+//! The write stage: takes one file's bytes to each of the places that they are meant for, whether
+//! they come in a form, as a raw body or as a part of a resumable upload.
+
+use std::rc::Rc;
+
+use super::Destination;
+use super::destination::AnySink;
+use crate::checksum::Hashers;
+use crate::io::{Block, Io, Writer};
+use crate::problem::Kind;
+use crate::transport::{Body, Demand};
+use crate::{Problem, Progress};
+
+pub(crate) struct WriteStage {
+    io: Rc<Io>,
+    /// The bytes that have passed.
+    pub(crate) size: u64,
+    pub(crate) writer: Option<Writer>,
+    pub(crate) hashers: Hashers,
+    /// The bytes kept in memory, and the most that there may be.
+    memory: Option<(Vec<u8>, usize)>,
+    sinks: Vec<Box<dyn AnySink>>,
+}
+
+impl WriteStage {
+    pub(crate) fn new(io: &Rc<Io>, writer: Option<Writer>, hashers: Hashers) -> Self {
+        Self {
+            io: Rc::clone(io),
+            size: 0,
+            writer,
+            hashers,
+            memory: None,
+            sinks: Vec::new(),
+        }
+    }
+
+    /// Adds the places in the application that the handler has chosen.
+    pub(super) fn and(self, destination: Destination) -> Self {
+        Self {
+            memory: destination.memory.map(|max_size| (Vec::new(), max_size)),
+            sinks: destination.sinks,
+            ..self
+        }
+    }
+
+    /// What the next read should be like, when `held` more of the file's bytes will come before it.
+    pub(crate) fn demand(&self, held: usize) -> Demand {
+        Demand {
+            position: self.writer.as_ref().map(|writer| writer.placement(held)),
+        }
+    }
+
+    /// Takes the file's next bytes. If they lie in `block`, they are written from there.
+    pub(crate) async fn write(
+        &mut self,
+        bytes: &[u8],
+        block: Option<&Rc<Block>>,
+    ) -> Result<(), Problem> {
+        self.size += bytes.len() as u64;
+        self.hashers.update(bytes);
+        if let Some((kept, max_size)) = &mut self.memory {
+            if self.size > *max_size as u64 {
+                let detail =
+                    format!("the file is larger than the limit of {max_size} bytes for it");
+                return Err(Problem::of(Kind::FileTooLarge, detail));
+            }
+            self.io.counters.copied.add(bytes.len());
+            kept.extend_from_slice(bytes);
+        }
+        for sink in &mut self.sinks {
+            sink.write(bytes).await?;
+        }
+        match &mut self.writer {
+            Some(writer) => writer.push(bytes, block).await.map_err(Problem::storage),
+            None => Ok(()),
+        }
+    }
+
+    /// Moves the body's next bytes to the file unseen, unless something needs to see them.
+    pub(super) async fn splice(&mut self, body: &mut Body<'_>) -> Result<Option<usize>, Problem> {
+        let is_unwatched = !self.serves_application() && self.hashers.is_empty();
+        let Some(writer) = self.writer.as_mut().filter(|_| is_unwatched) else {
+            return Ok(None);
+        };
+        let moved = body.splice(writer).await?;
+        self.size += moved.unwrap_or(0) as u64;
+        Ok(moved)
+    }
+
+    /// Counts `size` bytes as written without seeing them, if nothing needs to. `hashers` are
+    /// those that have seen them elsewhere.
+    pub(super) fn skip(&mut self, size: u64, hashers: Option<Hashers>) -> bool {
+        let hashers = hashers.filter(|hashers| hashers.has_algorithms_of(&self.hashers));
+        if self.serves_application() || (hashers.is_none() && !self.hashers.is_empty()) {
+            return false;
+        }
+        (self.size, self.hashers) = (size, hashers.unwrap_or_default());
+        true
+    }
+
+    /// Says how far the body has come. The file may have `extra` bytes more than the rest of it.
+    pub(crate) fn expect(&mut self, progress: Progress, extra: i64) {
+        if let (Some(writer), Some(total)) = (&mut self.writer, progress.total) {
+            writer.expect_at_most((total - progress.bytes).saturating_add_signed(extra));
+        }
+    }
+
+    /// Sends what the last read has brought on its way to the disk.
+    pub(crate) async fn flush(&mut self) -> Result<(), Problem> {
+        match &mut self.writer {
+            Some(writer) => writer.flush().await.map_err(Problem::storage),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn memory(&self) -> usize {
+        self.memory.as_ref().map_or(0, |(bytes, _)| bytes.len())
+    }
+
+    /// Ends the sinks, and gives the bytes that were kept. The writer is the caller's to finish.
+    pub(super) async fn finish(self) -> Result<Option<Vec<u8>>, Problem> {
+        for sink in self.sinks {
+            sink.finish().await?;
+        }
+        Ok(self.memory.map(|(bytes, _)| bytes))
+    }
+
+    fn serves_application(&self) -> bool {
+        self.memory.is_some() || !self.sinks.is_empty()
+    }
+}
