@@ -11,10 +11,10 @@ use super::{
     deserialize,
     entry::Entry,
     options::Options,
+    part_buffer::PartBuffer,
     pull::{Pull, Rejected},
     rules::Rules,
     source::{ReadSource, SliceSource, Source, StreamSource, now},
-    spool::Spool,
     transfer::unescape_hex,
     urlencoded::Pairs,
 };
@@ -113,10 +113,10 @@ impl Form {
         }
         let options = for_slice(body, options.into());
         let rules = Rules::with_boundary(first_boundary(body)?, options.limits.clone())?;
-        let spool = Spool::new(&options);
+        let buffer = PartBuffer::new(&options);
         now(Self::collect_parts(
             Pull::new(SliceSource::new(body), rules, options)?,
-            spool,
+            buffer,
         ))
     }
 
@@ -223,8 +223,8 @@ impl Form {
                 quoted(header)
             )));
         }
-        let spool = Spool::new(&options);
-        let form = Self::collect_parts(Pull::multipart(source, header, options)?, spool).await?;
+        let buffer = PartBuffer::new(&options);
+        let form = Self::collect_parts(Pull::multipart(source, header, options)?, buffer).await?;
         let start = content_type.parameter("start");
         Ok(Self {
             start: start.map(|id| String::from_utf8_lossy(&id).into_owned()),
@@ -232,15 +232,18 @@ impl Form {
         })
     }
 
-    async fn collect_parts(mut pull: Pull<impl Source>, mut spool: Spool) -> Result<Self, Error> {
+    async fn collect_parts(
+        mut pull: Pull<impl Source>,
+        mut buffer: PartBuffer,
+    ) -> Result<Self, Error> {
         let mut entries = Vec::new();
         while pull.next_part().await? {
-            match pull.drain(|bytes| spool.write(bytes)).await {
+            match pull.drain(|bytes| buffer.write(bytes)).await {
                 Ok(()) => entries.push(Entry {
                     head: pull.keep_head()?,
-                    data: spool.finish()?,
+                    data: buffer.finish()?,
                 }),
-                Err(_) if pull.part_was_cut() => spool.discard(),
+                Err(_) if pull.part_was_cut() => buffer.discard(),
                 Err(error) => return Err(error),
             }
         }
@@ -260,11 +263,11 @@ impl Form {
         options.check_content_length()?;
         let charsets = Charsets::of_request(content_type, options.limits.default_charset);
         let mut pairs = Pairs::new(options.limits.clone(), charsets);
-        let mut spool = Spool::new(&options);
+        let mut buffer = PartBuffer::new(&options);
         let mut entries = Vec::new();
         let mut keep = |(head, value): (_, Vec<u8>)| {
-            spool.write(&value)?;
-            spool
+            buffer.write(&value)?;
+            buffer
                 .finish()
                 .map(|data| entries.push(Entry { head, data }))
         };

@@ -9,7 +9,7 @@ use super::{
     limits::Limits,
     rules::{Bytes, Rules, Step},
 };
-use crate::multipart::{ContentType, Error, Place};
+use crate::multipart::{ContentType, Error, Location};
 
 /// Whether a request with this `Content-Type` has a multipart body.
 pub(crate) fn is_multipart(content_type: &[u8]) -> bool {
@@ -116,7 +116,7 @@ impl Decoder {
                     head: self.rules.head().clone(),
                     first: self.rules.bytes(first),
                 },
-                Step::Data(Bytes::Payload(Place::Input(bytes))) => Event::Data(bytes),
+                Step::Data(Bytes::Payload(Location::Input(bytes))) => Event::Data(bytes),
                 Step::Data(bytes) => Event::Buffered(self.rules.bytes(bytes)),
                 Step::End => Event::FileEnd,
                 Step::Rejected(error) => Event::Rejected {

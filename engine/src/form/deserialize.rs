@@ -23,9 +23,9 @@ pub(super) fn from_entries<T: DeserializeOwned>(entries: &[Entry]) -> Result<T, 
     let mut places = HashMap::new();
     let mut groups: Vec<Vec<&Entry>> = Vec::new();
     for entry in entries {
-        let place = *places.entry(entry.name()).or_insert(groups.len());
-        groups.resize_with(groups.len().max(place + 1), Vec::new);
-        groups[place].push(entry);
+        let location = *places.entry(entry.name()).or_insert(groups.len());
+        groups.resize_with(groups.len().max(location + 1), Vec::new);
+        groups[location].push(entry);
     }
     let fields = Fields {
         groups: groups.iter(),
@@ -122,7 +122,7 @@ impl<'de> de::MapAccess<'de> for Fields<'_> {
     }
 
     fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, Fault> {
-        seed.deserialize(Parts(self.current))
+        seed.deserialize(Entries(self.current))
             .map_err(|fault| match fault {
                 Fault::Invalid(detail) => {
                     let name = quoted(self.current[0].name());
@@ -135,9 +135,9 @@ impl<'de> de::MapAccess<'de> for Fields<'_> {
 
 /// The parts that share one name; never none.
 #[derive(Clone, Copy)]
-struct Parts<'a>(&'a [&'a Entry]);
+struct Entries<'a>(&'a [&'a Entry]);
 
-impl<'a> Parts<'a> {
+impl<'a> Entries<'a> {
     fn only(self) -> Result<&'a Entry, Fault> {
         match self.0 {
             [entry] => Ok(entry),
@@ -171,7 +171,7 @@ impl<'a> Parts<'a> {
     }
 }
 
-impl IntoDeserializer<'_, Fault> for Parts<'_> {
+impl IntoDeserializer<'_, Fault> for Entries<'_> {
     type Deserializer = Self;
 
     fn into_deserializer(self) -> Self {
@@ -198,7 +198,7 @@ macro_rules! same_as {
 
 type Names = &'static [&'static str];
 
-impl<'de> Deserializer<'de> for Parts<'_> {
+impl<'de> Deserializer<'de> for Entries<'_> {
     type Error = Fault;
 
     parse_numbers! {
@@ -279,7 +279,7 @@ impl<'de> Deserializer<'de> for Parts<'_> {
         if self.is_json_array()? {
             return self.json()?.deserialize_seq(visitor).map_err(invalid);
         }
-        SeqDeserializer::new(self.0.chunks(1).map(Parts)).deserialize_any(visitor)
+        SeqDeserializer::new(self.0.chunks(1).map(Entries)).deserialize_any(visitor)
     }
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {

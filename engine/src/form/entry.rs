@@ -11,7 +11,7 @@ use std::{
 
 use bytes::Bytes;
 
-use super::{charset::Charsets, destination::Destination, head::PartHead, spool::Data};
+use super::{atomic_file::AtomicFile, charset::Charsets, head::PartHead, part_buffer::Data};
 use crate::multipart::{Error, Kind};
 
 /// A field or file of a [`Form`](super::Form). It dereferences to its [`PartHead`].
@@ -80,12 +80,12 @@ impl Entry {
         if matches!(&self.data, Data::File(file) if file.move_to(path).is_ok()) {
             return Ok(());
         }
-        let mut destination = Destination::create(path)?;
+        let mut target = AtomicFile::create(path)?;
         match &self.data {
-            Data::Memory(bytes) => destination.write(bytes)?,
-            Data::File(_) => destination.copy_from(&mut self.open()?)?,
+            Data::Memory(bytes) => target.write(bytes)?,
+            Data::File(_) => target.copy_from(&mut self.open()?)?,
         }
-        destination.commit().map(drop)
+        target.commit().map(drop)
     }
 
     fn decode(&self, charsets: Charsets) -> Result<Cow<'_, str>, Error> {

@@ -24,7 +24,7 @@ pub struct PartHead {
 
 /// What the body around a part makes of it.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Context<'a> {
+pub(super) enum BodyKind<'a> {
     /// `multipart/form-data`: every part needs a name.
     Form,
     /// Any other multipart body: every part is a file, of the outer field if there is one.
@@ -138,7 +138,7 @@ impl PartHead {
 
     pub(super) fn parse(
         headers: Headers<'_>,
-        context: Context<'_>,
+        body_kind: BodyKind<'_>,
         mut charsets: Charsets,
     ) -> Result<(Self, Role, Option<Transfer>), Error> {
         let lines = match headers.as_plain_text() {
@@ -161,10 +161,10 @@ impl PartHead {
         let (name, filename) = (disposition.name(&charsets), disposition.filename(&charsets));
         let transfer = encoding.map_or(Ok(None), Transfer::named)?;
 
-        let in_form = match context {
-            Context::Form if name.is_none() => return Err(nameless(&lines)),
-            Context::Form | Context::Unknown => name.is_some(),
-            Context::Files { .. } => false,
+        let in_form = match body_kind {
+            BodyKind::Form if name.is_none() => return Err(nameless(&lines)),
+            BodyKind::Form | BodyKind::Unknown => name.is_some(),
+            BodyKind::Files { .. } => false,
         };
         let role = match filename.as_deref() {
             Some("") if in_form => Role::FileIfNotEmpty,
@@ -173,8 +173,8 @@ impl PartHead {
             None if in_form && is_text(content_type) => Role::Field,
             None => Role::File,
         };
-        let name = match context {
-            Context::Files { outer: Some(outer) } if !outer.is_empty() => outer.to_owned(),
+        let name = match body_kind {
+            BodyKind::Files { outer: Some(outer) } if !outer.is_empty() => outer.to_owned(),
             _ => name.unwrap_or_default(),
         };
         let client_name = (role != Role::Field).then(|| filename.unwrap_or_default());

@@ -10,12 +10,12 @@
 //! The readers apply the same rules as the server, with the same [`Limits`]: nested parts are
 //! flattened, names and charsets are decoded, and base64 and quoted-printable are undone.
 
+mod atomic_file;
 mod charset;
 mod collected;
 #[cfg(feature = "server")]
 mod decoder;
 mod deserialize;
-mod destination;
 mod disposition;
 mod encode;
 mod entry;
@@ -29,11 +29,11 @@ mod payload;
 mod pull;
 mod reader;
 // A raw body as a file, previews and memory accounts are there for the server alone.
+mod part_buffer;
 #[cfg_attr(not(feature = "server"), allow(dead_code))]
 mod rules;
 mod signature;
 mod source;
-mod spool;
 mod stream;
 mod transfer;
 mod urlencoded;

@@ -4,11 +4,11 @@
 
 use super::{
     charset::Charsets,
-    head::{Context, PartHead, Role},
+    head::{BodyKind, PartHead, Role},
     limits::Limits,
     transfer::Transfer,
 };
-use crate::multipart::{Error, Kind, Parser, Place, Token, take};
+use crate::multipart::{Error, Kind, Location, Parser, Token, take};
 
 /// How much encoded input is decoded at a time, which bounds the buffer for its output.
 const ENCODED_STEP_BYTES: usize = 16 * 1024;
@@ -17,7 +17,7 @@ pub(super) enum Piece<'i> {
     /// Its head has been put where the caller said.
     Head(Role),
     /// Never empty. Bytes in the input are the last that were taken from it.
-    Data(Place<'i>),
+    Data(Location<'i>),
     End,
 }
 
@@ -31,7 +31,7 @@ pub(super) enum Payload {
 pub(super) struct Multipart {
     pub(super) parser: Parser,
     pub(super) charsets: Charsets,
-    context: Context<'static>,
+    body_kind: BodyKind<'static>,
     /// The name of each part whose nested body is being read, outermost first.
     outer_names: Vec<String>,
     in_leaf: bool,
@@ -41,11 +41,15 @@ pub(super) struct Multipart {
 }
 
 impl Payload {
-    pub(super) fn multipart(parser: Parser, context: Context<'static>, charsets: Charsets) -> Self {
+    pub(super) fn multipart(
+        parser: Parser,
+        body_kind: BodyKind<'static>,
+        charsets: Charsets,
+    ) -> Self {
         Self::Multipart(Box::new(Multipart {
             parser,
             charsets,
-            context,
+            body_kind,
             outer_names: Vec::new(),
             in_leaf: false,
             transfer: None,
@@ -63,7 +67,7 @@ impl Payload {
         match self {
             Self::Multipart(body) => body.next(input, head, limits),
             Self::Raw { .. } if !input.is_empty() => {
-                Ok(Some(Piece::Data(Place::Input(take(input, input.len())))))
+                Ok(Some(Piece::Data(Location::Input(take(input, input.len())))))
             }
             Self::Raw {
                 finished: true,
@@ -83,9 +87,9 @@ impl Payload {
         }
     }
 
-    pub(super) fn bytes<'a>(&'a self, place: Place<'a>) -> &'a [u8] {
-        match (place, self) {
-            (Place::Input(bytes), _) => bytes,
+    pub(super) fn bytes<'a>(&'a self, location: Location<'a>) -> &'a [u8] {
+        match (location, self) {
+            (Location::Input(bytes), _) => bytes,
             (_, Self::Multipart(body)) if body.transfer.is_some() => &body.decoded,
             (_, Self::Multipart(body)) => body.parser.buffered(),
             (_, Self::Raw { .. }) => &[],
@@ -129,27 +133,27 @@ impl Multipart {
             match token {
                 None if input.is_empty() => return Ok(None),
                 None => {}
-                Some(Token::Head(place)) => {
+                Some(Token::Head(location)) => {
                     self.parts += 1;
                     limits.check_parts(self.parts)?;
-                    let role = self.open(place, head)?;
+                    let role = self.open(location, head)?;
                     self.in_leaf = role != Role::Nested;
                     if self.in_leaf {
                         return Ok(Some(Piece::Head(role)));
                     }
                 }
-                Some(Token::Data(place)) => {
+                Some(Token::Data(location)) => {
                     let Some(transfer) = &mut self.transfer else {
-                        return Ok(Some(Piece::Data(place)));
+                        return Ok(Some(Piece::Data(location)));
                     };
-                    let encoded = match place {
-                        Place::Input(bytes) => bytes,
-                        Place::Buffer => self.parser.buffered(),
+                    let encoded = match location {
+                        Location::Input(bytes) => bytes,
+                        Location::Buffer => self.parser.buffered(),
                     };
                     self.decoded.clear();
                     transfer.decode(encoded, &mut self.decoded)?;
                     if !self.decoded.is_empty() {
-                        return Ok(Some(Piece::Data(Place::Buffer)));
+                        return Ok(Some(Piece::Data(Location::Buffer)));
                     }
                 }
                 Some(Token::End) if self.in_leaf => {
@@ -166,17 +170,19 @@ impl Multipart {
     }
 
     /// Reads a part's head into `head`, and enters its body if that is a nested one.
-    fn open(&mut self, place: Place<'_>, head: &mut PartHead) -> Result<Role, Error> {
-        let context = match self.outer_names.last() {
-            Some(outer) => Context::Files { outer: Some(outer) },
-            None => self.context,
+    fn open(&mut self, location: Location<'_>, head: &mut PartHead) -> Result<Role, Error> {
+        let body_kind = match self.outer_names.last() {
+            Some(outer) => BodyKind::Files { outer: Some(outer) },
+            None => self.body_kind,
         };
-        let headers = self.parser.headers(place);
-        if matches!(context, Context::Form) && head.reuse_for_plain_field(&headers, self.charsets) {
+        let headers = self.parser.headers(location);
+        if matches!(body_kind, BodyKind::Form)
+            && head.reuse_for_plain_field(&headers, self.charsets)
+        {
             return Ok(Role::Field);
         }
         let role;
-        (*head, role, self.transfer) = PartHead::parse(headers, context, self.charsets)?;
+        (*head, role, self.transfer) = PartHead::parse(headers, body_kind, self.charsets)?;
         if role == Role::Nested {
             if self.transfer.is_some() {
                 return Err(Kind::InvalidTransferEncoding

@@ -10,13 +10,13 @@ use std::{
 };
 
 use super::{
-    destination::Destination,
+    atomic_file::AtomicFile,
     head::PartHead,
     options::Options,
     rules::{Bytes, Rules, Step},
     source::Source,
 };
-use crate::multipart::{Error, Place};
+use crate::multipart::{Error, Location};
 
 /// A file that was discarded under [`OnReject::Skip`](super::OnReject::Skip).
 #[derive(Clone, Debug)]
@@ -187,10 +187,10 @@ impl<S: Source> Pull<S> {
 
     /// Writes `first` and the rest of the open part to `path`, and gives their size.
     pub(super) async fn save(&mut self, first: &[u8], path: &Path) -> Result<u64, Error> {
-        let mut destination = Destination::create(path)?;
-        destination.write(first)?;
-        self.drain(|bytes| destination.write(bytes)).await?;
-        destination.commit()
+        let mut target = AtomicFile::create(path)?;
+        target.write(first)?;
+        self.drain(|bytes| target.write(bytes)).await?;
+        target.commit()
     }
 
     fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Pulled>, Error>> {
@@ -229,8 +229,8 @@ impl<S: Source> Pull<S> {
             Some(Step::Begin(_)) => Pulled::Begin,
             Some(Step::End) => Pulled::End,
             Some(Step::Data(bytes)) => Pulled::Data(match bytes {
-                Bytes::Payload(Place::Input(bytes)) => Chunk::Source(used - bytes.len()..used),
-                Bytes::Payload(Place::Buffer) => Chunk::Held(Bytes::Payload(Place::Buffer)),
+                Bytes::Payload(Location::Input(bytes)) => Chunk::Source(used - bytes.len()..used),
+                Bytes::Payload(Location::Buffer) => Chunk::Held(Bytes::Payload(Location::Buffer)),
                 Bytes::Peeked(len) => Chunk::Held(Bytes::Peeked(len)),
             }),
             Some(Step::Rejected(error)) => {

@@ -7,12 +7,12 @@ use std::mem;
 
 use super::{
     charset::{self, Charsets},
-    head::{Context, PartHead, Role},
+    head::{BodyKind, PartHead, Role},
     limits::{Limits, OnReject},
     payload::{Payload, Piece},
     signature::SAMPLE_BYTES,
 };
-use crate::multipart::{ContentType, Error, Parser, Place, take};
+use crate::multipart::{ContentType, Error, Location, Parser, take};
 
 /// No charset's label is longer.
 const MAX_CHARSET_LABEL_BYTES: usize = 40;
@@ -32,7 +32,7 @@ pub(super) enum Step<'i> {
 /// Bytes that [`Rules::bytes`] resolves, until the next step.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Bytes<'i> {
-    Payload(Place<'i>),
+    Payload(Location<'i>),
     /// This many from the start of those gathered to judge a file.
     Peeked(usize),
 }
@@ -85,13 +85,13 @@ impl Rules {
         let parser = Parser::from_content_type(content_type)?;
         let content_type = ContentType::new(content_type);
         let charsets = Charsets::of_request(content_type, limits.default_charset);
-        let context = if content_type.is("multipart/form-data") {
-            Context::Form
+        let body_kind = if content_type.is("multipart/form-data") {
+            BodyKind::Form
         } else {
-            Context::Files { outer: None }
+            BodyKind::Files { outer: None }
         };
         Ok(Self::new(
-            Payload::multipart(parser, context, charsets),
+            Payload::multipart(parser, body_kind, charsets),
             limits,
             peek,
         ))
@@ -100,7 +100,7 @@ impl Rules {
     /// For a body whose `Content-Type` is not known.
     pub(super) fn with_boundary(boundary: &[u8], limits: Limits) -> Result<Self, Error> {
         let charsets = Charsets::new(limits.default_charset);
-        let payload = Payload::multipart(Parser::new(boundary)?, Context::Unknown, charsets);
+        let payload = Payload::multipart(Parser::new(boundary)?, BodyKind::Unknown, charsets);
         Ok(Self::new(payload, limits, 0))
     }
 
@@ -173,7 +173,7 @@ impl Rules {
 
     pub(super) fn bytes<'a>(&'a self, bytes: Bytes<'a>) -> &'a [u8] {
         match bytes {
-            Bytes::Payload(place) => self.payload.bytes(place),
+            Bytes::Payload(location) => self.payload.bytes(location),
             Bytes::Peeked(len) => &self.peeked[..len],
         }
     }
@@ -244,7 +244,7 @@ impl Rules {
             } else {
                 let len = self.unread.min(input.len());
                 self.unread -= len;
-                (len > 0).then(|| Piece::Data(Place::Input(take(input, len))))
+                (len > 0).then(|| Piece::Data(Location::Input(take(input, len))))
             };
             let Some(piece) = piece else {
                 return Ok(None);
@@ -252,12 +252,12 @@ impl Rules {
             let step = match (piece, &self.state) {
                 (Piece::Head(role), _) => self.open(role)?,
                 (Piece::Data(_), State::Skipping) => None,
-                (Piece::Data(place), State::Peeking { .. }) => {
-                    let step = self.peek_at(place)?;
+                (Piece::Data(location), State::Peeking { .. }) => {
+                    let step = self.peek_at(location)?;
                     *input = &whole[whole.len() - input.len() - self.unread..];
                     step
                 }
-                (Piece::Data(place), _) => Some(self.deliver(Bytes::Payload(place))?),
+                (Piece::Data(location), _) => Some(self.deliver(Bytes::Payload(location))?),
                 (Piece::End, _) => self.close()?,
             };
             if step.is_some() {
@@ -282,14 +282,14 @@ impl Rules {
     }
 
     /// Takes in more of a file's first bytes, and announces the file if they are enough.
-    fn peek_at<'i>(&mut self, place: Place<'i>) -> Result<Option<Step<'i>>, Error> {
+    fn peek_at<'i>(&mut self, location: Location<'i>) -> Result<Option<Step<'i>>, Error> {
         let earlier = self.peeked.len();
         let missing = self.peek - earlier;
-        match place {
-            Place::Input(bytes) if bytes.len() >= missing => {
+        match location {
+            Location::Input(bytes) if bytes.len() >= missing => {
                 self.unread = bytes.len();
                 let first = if earlier == 0 {
-                    Bytes::Payload(Place::Input(&bytes[..missing]))
+                    Bytes::Payload(Location::Input(&bytes[..missing]))
                 } else {
                     self.peeked.extend(&bytes[..missing]);
                     Bytes::Peeked(self.peek)
@@ -297,7 +297,7 @@ impl Rules {
                 self.announce(first, earlier, false).map(Some)
             }
             _ => {
-                self.peeked.extend(self.payload.bytes(place));
+                self.peeked.extend(self.payload.bytes(location));
                 if self.peeked.len() < self.peek {
                     return Ok(None);
                 }
@@ -326,9 +326,9 @@ impl Rules {
         if let Err(error) = self.count(self.bytes(bytes).len() as u64) {
             return self.reject(error);
         }
-        if let (Some(label), Bytes::Payload(place)) = (&mut self.charset_label, bytes) {
+        if let (Some(label), Bytes::Payload(location)) = (&mut self.charset_label, bytes) {
             let room = MAX_CHARSET_LABEL_BYTES - label.len();
-            label.extend(self.payload.bytes(place).iter().take(room));
+            label.extend(self.payload.bytes(location).iter().take(room));
         }
         Ok(Step::Data(bytes))
     }

@@ -78,7 +78,7 @@ impl fmt::Debug for Headers<'_> {
 
 /// Where some bytes are: still in the caller's input, or in the memory of whoever says so.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Place<'i> {
+pub(crate) enum Location<'i> {
     Input(&'i [u8]),
     Buffer,
 }
@@ -96,7 +96,7 @@ impl HeadReader {
         &mut self,
         input: &mut &'i [u8],
         ending: LineEnding,
-    ) -> Result<Option<Place<'i>>, Error> {
+    ) -> Result<Option<Location<'i>>, Error> {
         while !input.is_empty() {
             let room = MAX_HEAD_BYTES - self.buffer.len();
             if room == 0 {
@@ -107,13 +107,13 @@ impl HeadReader {
             let window = &input[..input.len().min(room)];
             if self.buffer.is_empty() {
                 if check_lines(window, &mut self.checked, ending)? {
-                    return Ok(Some(Place::Input(take(input, self.checked))));
+                    return Ok(Some(Location::Input(take(input, self.checked))));
                 }
                 self.buffer.extend(take(input, window.len()));
             } else if let Some(end) = memchr(b'\n', window) {
                 self.buffer.extend(take(input, end + 1));
                 if check_lines(&self.buffer, &mut self.checked, ending)? {
-                    return Ok(Some(Place::Buffer));
+                    return Ok(Some(Location::Buffer));
                 }
             } else {
                 self.buffer.extend(take(input, window.len()));

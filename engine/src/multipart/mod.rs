@@ -17,6 +17,6 @@ pub use parser::{Event, Parser};
 
 pub(crate) use content_type::ContentType;
 pub(crate) use error::{Kind, quoted};
-pub(crate) use headers::{Place, is_token, take};
+pub(crate) use headers::{Location, is_token, take};
 pub(crate) use parameters::Parameters;
 pub(crate) use parser::Token;

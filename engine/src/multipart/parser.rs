@@ -9,7 +9,7 @@ use super::{
     content_type::ContentType,
     delimiter::{Delimiter, Delimiters, Line, overpadded},
     error::{Error, Kind},
-    headers::{HeadReader, Headers, Place, take},
+    headers::{HeadReader, Headers, Location, take},
     margin::{self, Margin},
 };
 
@@ -46,8 +46,8 @@ impl Event<'_, '_> {
 /// An [`Event`] that does not borrow the parser, so that a layer above can loop over them.
 #[derive(Debug)]
 pub(crate) enum Token<'i> {
-    Head(Place<'i>),
-    Data(Place<'i>),
+    Head(Location<'i>),
+    Data(Location<'i>),
     End,
 }
 
@@ -62,7 +62,7 @@ enum State {
 }
 
 enum Scanned<'i> {
-    Data(Place<'i>),
+    Data(Location<'i>),
     Delimiter(Delimiter),
 }
 
@@ -153,9 +153,9 @@ impl Parser {
             .step(input)
             .inspect_err(|error| self.failed = Some(error.clone()))?;
         Ok(token.map(|token| match token {
-            Token::Head(place) => Event::PartBegin(self.headers(place)),
-            Token::Data(Place::Input(bytes)) => Event::Data(bytes),
-            Token::Data(Place::Buffer) => Event::Buffered(self.buffered()),
+            Token::Head(location) => Event::PartBegin(self.headers(location)),
+            Token::Data(Location::Input(bytes)) => Event::Data(bytes),
+            Token::Data(Location::Buffer) => Event::Buffered(self.buffered()),
             Token::End => Event::PartEnd,
         }))
     }
@@ -188,14 +188,14 @@ impl Parser {
         &self.preamble
     }
 
-    pub(crate) fn headers<'a>(&'a self, place: Place<'a>) -> Headers<'a> {
-        Headers::new(match place {
-            Place::Input(lines) => lines,
-            Place::Buffer => self.head.buffer(),
+    pub(crate) fn headers<'a>(&'a self, location: Location<'a>) -> Headers<'a> {
+        Headers::new(match location {
+            Location::Input(lines) => lines,
+            Location::Buffer => self.head.buffer(),
         })
     }
 
-    /// The bytes that `Token::Data(Place::Buffer)` stands for.
+    /// The bytes that `Token::Data(Location::Buffer)` stands for.
     pub(crate) fn buffered(&self) -> &[u8] {
         &self.carry[self.lead_in..]
     }
@@ -229,26 +229,26 @@ impl Parser {
         loop {
             match &self.state {
                 State::Epilogue => {
-                    self.note_margin(Place::Input(take(input, input.len())))?;
+                    self.note_margin(Location::Input(take(input, input.len())))?;
                     return Ok(None);
                 }
                 State::Head => {
-                    let Some(place) = self.head.read(input, self.delimiters.ending())? else {
+                    let Some(location) = self.head.read(input, self.delimiters.ending())? else {
                         return self.starved();
                     };
                     self.start_line(State::Body);
                     self.at_part_start = true;
-                    return Ok(Some(Token::Head(place)));
+                    return Ok(Some(Token::Head(location)));
                 }
                 State::Preamble | State::Body | State::NestedEpilogue => {}
             }
             let in_part = !matches!(self.state, State::Preamble);
             match self.scan(input)? {
                 None => return self.starved(),
-                Some(Scanned::Data(place)) if matches!(self.state, State::Body) => {
-                    return Ok(Some(Token::Data(place)));
+                Some(Scanned::Data(location)) if matches!(self.state, State::Body) => {
+                    return Ok(Some(Token::Data(location)));
                 }
-                Some(Scanned::Data(place)) => self.note_margin(place)?,
+                Some(Scanned::Data(location)) => self.note_margin(location)?,
                 Some(Scanned::Delimiter(delimiter)) => {
                     self.cross(delimiter)?;
                     if in_part {
@@ -277,7 +277,7 @@ impl Parser {
                 Line::Data if self.buffered().is_empty() => self.clear_carry(),
                 Line::Data => {
                     self.released = true;
-                    return Ok(Some(Scanned::Data(Place::Buffer)));
+                    return Ok(Some(Scanned::Data(Location::Buffer)));
                 }
             }
         }
@@ -287,7 +287,7 @@ impl Parser {
         match self.delimiters.classify(input, false) {
             Line::Data => {
                 let data = take(input, self.delimiters.data_len(input));
-                Ok(Some(Scanned::Data(Place::Input(data))))
+                Ok(Some(Scanned::Data(Location::Input(data))))
             }
             Line::Delimiter(delimiter) => {
                 take(input, delimiter.len);
@@ -377,10 +377,10 @@ impl Parser {
         Ok(())
     }
 
-    fn note_margin(&mut self, place: Place<'_>) -> Result<(), Error> {
-        let bytes = match place {
-            Place::Input(bytes) => bytes,
-            Place::Buffer => &self.carry[self.lead_in..],
+    fn note_margin(&mut self, location: Location<'_>) -> Result<(), Error> {
+        let bytes = match location {
+            Location::Input(bytes) => bytes,
+            Location::Buffer => &self.carry[self.lead_in..],
         };
         if !self.margin.grow(bytes) {
             return Err(match self.state {

@@ -9,13 +9,13 @@ use tempfile::NamedTempFile;
 
 use crate::multipart::{Error, Kind};
 
-pub(super) struct Destination<'a> {
+pub(super) struct AtomicFile<'a> {
     file: NamedTempFile,
     path: &'a Path,
     len: u64,
 }
 
-impl<'a> Destination<'a> {
+impl<'a> AtomicFile<'a> {
     pub(super) fn create(path: &'a Path) -> Result<Self, Error> {
         let folder = path.parent().unwrap_or(Path::new("."));
         let file = temporary_file_in(folder).map_err(|cause| write_failed(path, cause))?;

@@ -15,7 +15,7 @@ use bytes::Bytes;
 use tempfile::{NamedTempFile, TempDir, TempPath};
 
 use super::{
-    destination::{temporary_file_in, write_failed},
+    atomic_file::{temporary_file_in, write_failed},
     options::Options,
 };
 use crate::multipart::Error;
@@ -48,7 +48,7 @@ impl Spilled {
     }
 }
 
-pub(super) struct Spool {
+pub(super) struct PartBuffer {
     threshold: usize,
     memory_left: usize,
     parent: Option<PathBuf>,
@@ -59,7 +59,7 @@ pub(super) struct Spool {
     len: u64,
 }
 
-impl Spool {
+impl PartBuffer {
     pub(super) fn new(options: &Options) -> Self {
         Self {
             threshold: options.memory_threshold,
