@@ -3,6 +3,7 @@
 //! `plan` checks the command line, `run` schedules uploads over connections, `upload` makes the
 //! requests of one, `wire` sends them, `verify` reads files back and `report` shows the results.
 
+mod accepted;
 mod args;
 mod content;
 mod failure;

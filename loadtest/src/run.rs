@@ -18,19 +18,11 @@ use tokio::time::{MissedTickBehavior, sleep_until};
 use crate::failure::Failure;
 use crate::plan::Plan;
 use crate::report::Progress;
-use crate::tally::{Sample, Tally, Timeline};
+use crate::tally::{Finished, Sample, Tally, Timeline};
 use crate::upload::upload;
 use crate::wire::Client;
 
 const SAMPLE_EVERY: Duration = Duration::from_millis(100);
-
-pub(crate) struct Finished {
-    pub(crate) tally: Tally<'static>,
-    pub(crate) timeline: Timeline,
-    pub(crate) elapsed: Duration,
-    pub(crate) cpu: Duration,
-    pub(crate) interrupted: bool,
-}
 
 struct Run {
     plan: &'static Plan,

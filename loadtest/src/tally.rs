@@ -5,12 +5,21 @@ use std::time::Duration;
 
 use hdrhistogram::Histogram;
 
+use crate::accepted::Accepted;
 use crate::failure::Failure;
 use crate::upload::{Stop, Success};
-use crate::verify::Accepted;
 
 const SIGNIFICANT_DIGITS: u8 = 3;
 const MAX_SAMPLES: usize = 400;
+
+/// A run that has ended.
+pub(crate) struct Finished {
+    pub(crate) tally: Tally<'static>,
+    pub(crate) timeline: Timeline,
+    pub(crate) elapsed: Duration,
+    pub(crate) cpu: Duration,
+    pub(crate) interrupted: bool,
+}
 
 /// Failures by cause: how many, and the first one's example.
 #[derive(Default)]

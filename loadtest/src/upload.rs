@@ -5,11 +5,11 @@ use std::time::Duration;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use forebay_engine::multipart::{Encoder, PartLabel};
 
+use crate::accepted::{Accepted, accepted_files};
 use crate::args::Mode;
 use crate::failure::Failure;
 use crate::plan::{Item, Plan};
 use crate::target::{Placeholders, follow, percent_encoded};
-use crate::verify::{self, Accepted};
 use crate::wire::{Client, Exchange, Piece, Reply, Request};
 
 pub(crate) const TUS_VERSION: (&str, &str) = ("Tus-Resumable", "1.0.0");
@@ -76,7 +76,7 @@ pub(crate) async fn upload<'a>(
     Ok(Success {
         file_bytes: items.iter().map(|item| item.content.size()).sum(),
         wait,
-        files: verify::accepted(plan, n, id, items, &path, &reply),
+        files: accepted_files(plan, n, id, items, &path, &reply),
     })
 }
 

@@ -5,8 +5,7 @@ use serde::Serialize;
 
 use crate::failure::Failure;
 use crate::plan::Plan;
-use crate::run::Finished;
-use crate::tally::{Failures, Sample};
+use crate::tally::{Failures, Finished, Sample};
 
 const GIB: f64 = (1u64 << 30) as f64;
 /// Past this share of its threads' time, the sender may be what limits the rate.

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 
-use super::{Accepted, receipt_links};
+use crate::accepted::{Accepted, receipt_links};
 use crate::args::Mode;
 use crate::content::Comparison;
 use crate::failure::Failure;

@@ -8,7 +8,7 @@ use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::path::Path;
 
-use super::Accepted;
+use crate::accepted::Accepted;
 use crate::content::Comparison;
 use crate::failure::Failure;
 
