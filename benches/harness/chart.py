@@ -1,4 +1,4 @@
-"""The headline rows as one SVG: rate on the left, CPU on the right, each row to its own scale."""
+"""The chief rows as one SVG: rate on the left, CPU on the right, each row to its own scale."""
 
 from html import escape
 

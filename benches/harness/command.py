@@ -24,12 +24,12 @@ from . import Failed, Skipped, scratch, tables
 from .chart import chart
 from .measure import Setup, measure_row
 from .memory import kept_warm
-from .rows import GIB, ROWS
+from .rows import CHARTED, GIB, ROWS
 from .tools import ROOT, TARGET, Tools, output
 
 EXAMPLES = """examples:
   benches/run                        everything
-  benches/run headline --rounds 5
+  benches/run internet headline --rounds 5
   benches/run 'large-*' --only forebay,nginx,axum,disk --no-build
   benches/run large-raw --only forebay --variant 'old=/tmp/forebay' --variant 'splice=--raw-path splice'
 """
@@ -140,8 +140,9 @@ def _run(setup, rows, args):
     args.out.mkdir(parents=True, exist_ok=True)
     (args.out / "results.json").write_text(json.dumps(results, indent=1) + "\n")
     (args.out / "results.md").write_text("\n".join(sections) + "\n")
-    if headline := [row for row in results["rows"] if row["group"] == "headline"]:
-        (args.out / "chart.svg").write_text(chart(headline))
+    by_name = {row["name"]: row for row in results["rows"]}
+    if charted := [by_name[name] for name in CHARTED if name in by_name]:
+        (args.out / "chart.svg").write_text(chart(charted))
     print(f"\nResults are in {args.out}", file=sys.stderr)
     return int(any("failed" in result for row in results["rows"] for result in row["contenders"].values()))
 
@@ -152,7 +153,7 @@ def main():
     rows = list(_select(args, parser))
     if args.list:
         for row in rows:
-            print(f"{row.group:13}{row.name:21}{row.title}\n{'':34}{' '.join(one.name for one in row.contenders)}")
+            print(f"{row.group:13}{row.name:23}{row.title}\n{'':36}{' '.join(one.name for one in row.contenders)}")
         return 0
     cores = sorted(os.sched_getaffinity(0))
     if len(cores) < 2 or args.rounds < 1 or not rows:

@@ -26,6 +26,8 @@ class Contender:
     workers: int = 1
     # Uploads that are begun and then left hanging while it is measured.
     stalled: int = 0
+    # Run as an ordinary user would: this limit on locked memory, and no right to pass it.
+    locked_bytes: int | None = None
 
     @property
     def is_ours(self):
@@ -52,7 +54,14 @@ def _forebay(tools, contender, folder, port):
     # nginx runs without a log too.
     if "--log" in known and "--log" not in flags:
         flags += ["--log", "off"]
-    return [binary, "serve", *flags]
+    return [*_locked_memory_limit(contender.locked_bytes), binary, "serve", *flags]
+
+
+def _locked_memory_limit(limit: int | None) -> list[str]:
+    if limit is None:
+        return []
+    without_right = ["setpriv", "--bounding-set=-ipc_lock", "--inh-caps=-ipc_lock"] if os.geteuid() == 0 else []
+    return ["prlimit", f"--memlock={limit}", *without_right]
 
 
 def _embed(tools, _contender, folder, port):

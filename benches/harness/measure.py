@@ -4,8 +4,8 @@ The warm-up's files are compared byte for byte with what was sent, and every rou
 size. Each round starts one contender further on, so that none is always first.
 """
 
-import http.client
 import json
+import resource
 import statistics
 import subprocess
 import sys
@@ -13,14 +13,15 @@ import time
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
-from . import Failed, Skipped, scratch
+from . import Failed, Skipped, probes, scratch
 from .contenders import DISK
-from .rows import GIB
+from .rows import GIB, MIB
 from .server import Server, core_times, free_port, pinned
 from .stalled import Stalled
 from .tools import Tools
 
 LOAD_SECONDS = 600
+SPARE_DESCRIPTORS = 500
 
 
 @dataclass(frozen=True)
@@ -51,32 +52,37 @@ class Entrant:
         self.stalled = Stalled()
         self.samples = []
         self.server = None
+        self.certificate = setup.tools.certificate()[0] if contender.tls else None
+        # The payload of the latest load, since sizes may be drawn from a range.
+        self.sent_bytes = 0
 
     def start(self, stack):
         self.folder.mkdir()
         self.command = self.contender.command(self.setup.tools, self.contender, self.folder, self.port)
         if self.contender is DISK:
             return
+        self._require_descriptors()
         log = self.folder.with_name(self.folder.name + ".log")
         stack.callback(self.stalled.close)
         self.server = Server(self.command, self.port, self.cores, log, self.row.descriptors)
         stack.callback(self.server.stop)
         self.server.wait_until_listening()
         if self.load.mode == "tus" and self.contender.is_ours:
-            self._require_tus()
+            probes.require_tus(self.port, self.certificate)
+        if self.contender.tls:
+            probes.require_first_cipher(self.setup.tools.system("openssl", "openssl"), self.port)
 
-    def _require_tus(self):
-        connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=5)
-        connection.request("OPTIONS", "/files/")
-        version = connection.getresponse().getheader("Tus-Version")
-        connection.close()
-        if not version:
-            raise Skipped("it does not speak tus")
+    def _require_descriptors(self) -> None:
+        """A stalled upload has a socket, and a file if it is stored."""
+        needed = self.contender.stalled * (2 if self.contender.stores else 1) + SPARE_DESCRIPTORS
+        limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if needed > limit:
+            raise Skipped(f"it needs {needed:,} descriptors, and the hard limit is {limit:,}")
 
     def warm_up(self):
         load = replace(self.load, size=int(self.load.size * self.row.warm_up_share))
         if self.server:
-            with self.server.counting_threads():
+            with self.server.sampling():
                 self.stalled.open(self.port, self.contender.stalled)
                 self._upload(load, ["--verify-dir", self.folder / "files"] if self.contender.stores else [])
                 self.server.find_children()
@@ -107,41 +113,51 @@ class Entrant:
 
     def _serve(self):
         server, load = self.server, self.load
+        written_before = self._written_bytes()
         workers_before = server.worker_seconds()
         cpu, (busy, _) = server.cpu_seconds(), core_times(self.cores)
-        with server.counting_threads():
+        with server.sampling():
             report = self._upload(load, [])
         server.wait_until_idle(1)
         cpu, busy = server.cpu_seconds() - cpu, core_times(self.cores)[0] - busy
         workers = [seconds - workers_before.get(task, 0) for task, seconds in server.worker_seconds().items()]
         self.stalled.check_still_open()
+        gib, peak_mib, socket_mib = self.sent_bytes / GIB, server.peak_mib(), server.peak_socket_bytes / MIB
         sample = {
             "gib_per_second": report["gib_per_second"],
             "uploads_per_second": report["uploads_per_second"],
             "p50_ms": report["latency_ms"]["p50"],
             "p99_ms": report["latency_ms"]["p99"],
-            "cpu_s_per_gib": cpu / (load.bytes / GIB),
+            "reply_p99_ms": report["reply_wait_ms"]["p99"],
+            "cpu_s_per_gib": cpu / gib,
             "cpu_us_per_file": cpu * 1e6 / (load.uploads * load.files),
-            "core_s_per_gib": busy / (load.bytes / GIB),
+            "core_s_per_gib": busy / gib,
             "core_us_per_file": busy * 1e6 / (load.uploads * load.files),
             "client_busy_share": report["client_cpu_seconds"] / report["seconds"],
-            "peak_mib": server.peak_mib(),
+            "peak_mib": peak_mib,
+            "peak_mib_with_sockets": peak_mib + socket_mib,
             "peak_threads": server.peak_threads,
         }
         if len(workers) > 1 and sum(workers):
             sample["busiest_worker_share"] = max(workers) / sum(workers)
+        written = {path: count - written_before[path] for path, count in self._written_bytes().items()}
+        if total := sum(written.values()):
+            sample["direct_share"] = written["direct"] / total
         return sample
+
+    def _written_bytes(self) -> dict[str, int]:
+        return probes.written_bytes(self.port, self.certificate) if self.contender.takes_serve_flags else {}
 
     def _upload(self, load, flags):
         tools, tls = self.setup.tools, self.contender.tls
         command = [tools.load(), f"http{'s' if tls else ''}://127.0.0.1:{self.port}/files/", "--json"]
-        command += ["--mode", load.mode, "--size", load.size, "--files", load.files]
-        command += ["-n", load.uploads, "-c", load.connections, *flags, *self.setup.load_flags]
-        command += ["--cacert", tools.certificate()[0]] if tls else []
+        command += [*load.flags(), *flags, *self.setup.load_flags]
+        command += ["--cacert", self.certificate] if tls else []
         report = _json_from(pinned([self.setup.client_core], command))
         self.server.check_alive()
         for failure in report["failures"] + (report["verify"] or {}).get("failures", []):
             raise Failed("{count} × {cause}: {example}".format(**failure))
+        self.sent_bytes = report["bytes"]
         return report
 
     def _write_to_disk(self, load):
@@ -160,9 +176,10 @@ class Entrant:
         time.sleep(self.setup.settle_seconds)
         # The tus file store keeps a record beside each upload.
         sizes = [size for path, size in stored.items() if not path.endswith(".json")]
-        expected = [load.size] * (load.uploads * load.files) if self.contender.stores else []
-        if self.server and sizes != expected:
-            raise Failed(f"it stored {sum(sizes)} bytes in {len(sizes)} files, not {sum(expected)} in {len(expected)}")
+        count, total = (load.uploads * load.files, self.sent_bytes) if self.contender.stores else (0, 0)
+        is_right = (len(sizes), sum(sizes)) == (count, total) and all(size in load.sizes for size in sizes)
+        if self.server and not is_right:
+            raise Failed(f"it stored {sum(sizes)} bytes in {len(sizes)} files, not {total} in {count}")
 
     def result(self):
         figures = {name: [sample[name] for sample in self.samples if name in sample] for name in self.samples[-1]}

@@ -1,17 +1,20 @@
 """What is measured: each row's load, contenders and targets."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 from .contenders import (
-    AXUM, AXUM_FSYNC, BUSBOY, DISCARD, DISK, DUFS, EMBED, FOREBAY, NGINX, TUS_NODE, UNSYNCED, forebay,
+    AXUM, AXUM_FSYNC, BUSBOY, DISCARD, DISK, DUFS, EMBED, FOREBAY, NGINX, TUS_NODE, UNSYNCED, Contender, forebay,
 )
-from .targets import AtMost, Cpu, Rate
+from .targets import AtMost, Cpu, Direct, KeepsUp, LessMemory, Rate
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
+KB, MB = 1000, 1_000_000
 
 
 def show_size(size):
-    unit, name = next(pair for pair in ((GIB, "GiB"), (MIB, "MiB"), (KIB, "KiB")) if size >= pair[0])
+    binary, decimal = ((GIB, "GiB"), (MIB, "MiB"), (KIB, "KiB")), ((MB, "MB"), (KB, "KB"))
+    unit, name = next(pair for pair in (decimal if size % KIB else binary) if size >= pair[0])
     return f"{size / unit:g} {name}"
 
 
@@ -22,20 +25,41 @@ class Load:
     uploads: int
     connections: int
     files: int = 1
+    # With this, each file's size is drawn from the range that begins at `size`.
+    largest_size: int | None = None
+    chunk_bytes: int | None = None
+    # Of each connection.
+    bytes_per_second: int | None = None
+
+    @property
+    def sizes(self) -> range:
+        return range(self.size, (self.largest_size or self.size) + 1)
 
     @property
     def bytes(self):
-        return self.size * self.uploads * self.files
+        """For a range of sizes, the mean."""
+        return (self.sizes[0] + self.sizes[-1]) // 2 * self.uploads * self.files
 
     @property
     def is_bulk(self):
         """Whether it is told by the GiB, or else by the upload."""
-        return self.size >= 16 * MIB
+        return self.size * self.files >= 16 * MIB or self.bytes_per_second is not None
+
+    def flags(self) -> list[str]:
+        """For forebay-load."""
+        size = f"{self.size}-{self.largest_size}" if self.largest_size else self.size
+        flags = ["--mode", self.mode, "--size", size, "--files", self.files, "-n", self.uploads, "-c", self.connections]
+        flags += ["--chunked", "--chunk-size", self.chunk_bytes] if self.chunk_bytes else []
+        flags += ["--bandwidth", self.bytes_per_second] if self.bytes_per_second else []
+        return list(map(str, flags))
 
     def __str__(self):
         files = f"{self.files:,} files of " if self.files > 1 else ""
-        plural = "s" if self.connections > 1 else ""
-        return f"{self.uploads:,} × {files}{show_size(self.size)} {self.mode}, {self.connections} connection{plural}"
+        size = show_size(self.size) + (f" to {show_size(self.largest_size)}" if self.largest_size else "")
+        chunks = f" in chunks of {show_size(self.chunk_bytes)}" if self.chunk_bytes else ""
+        connections = f"{self.connections:,} connection{'s' if self.connections > 1 else ''}"
+        pace = f" at {show_size(self.bytes_per_second)}/s" if self.bytes_per_second else ""
+        return f"{self.uploads:,} × {files}{size} {self.mode}{chunks}, {connections}{pace}"
 
 
 @dataclass(frozen=True)
@@ -64,23 +88,93 @@ LARGE_RAW = Load("raw", 256 * MIB, 4, 4)
 MEDIUM_FORM = Load("multipart", 2 * MIB, 256, 32)
 SMALL_FORM = Load("multipart", 32 * KIB, 2000, 32)
 SMALL_RAW = Load("raw", 32 * KIB, 2000, 32)
+SLOW_RAW = Load("raw", 4 * MIB, 200, 200, bytes_per_second=MB)
 # For rows that only compare settings, where half the bytes tell as much.
 BRIEF_FORM = Load("multipart", 128 * MIB, 4, 4)
 BRIEF_RAW = Load("raw", 128 * MIB, 4, 4)
 # For peers so slow that the full load would take most of the run's time.
 LESS = {"size": 64 * MIB}
 RAW_PATHS = [forebay(path, "--raw-path", path) for path in ("splice", "buffers")]
+KEEPS_UP = KeepsUp("forebay", "nginx", 0.9)
+MOSTLY_DIRECT = 0.9
 
 
 def _large(ours, peers):
     return Rate(ours, 2, peers, or_disk=True), Cpu(ours, 0.45, peers)
 
 
+def _chunked(load: Load, chunk_bytes: int = 64 * KIB) -> Load:
+    return replace(load, chunk_bytes=chunk_bytes)
+
+
+def _row(group: str, name: str, load: Load, tls: bool, contenders: list[Contender], targets: list[object]) -> Row:
+    contenders = [one if one is DISK else one.but(tls=tls) for one in contenders]
+    return Row(group, name, load, contenders, tuple(targets), "TLS 1.3" if tls else "")
+
+
+def _internet() -> Iterator[Row]:
+    """The last figure of each is the most CPU, as a share of nginx's."""
+    direct, memory = Direct("forebay", MOSTLY_DIRECT), LessMemory("forebay", "nginx")
+    for name, load, tls, cpu in [
+        ("chunked-64k", _chunked(LARGE_RAW), False, 0.65),
+        ("chunked-8k", _chunked(LARGE_RAW, 8 * KIB), False, 0.65),
+        ("tls", LARGE_RAW, True, 0.55),
+        ("tls-chunked", _chunked(LARGE_RAW), True, 0.6),
+    ]:
+        targets = [Cpu("forebay", cpu, ("nginx",)), KEEPS_UP, direct]
+        yield _row("internet", name, load, tls, [FOREBAY, NGINX, DISK], targets)
+    for name, load, tls, cpu in [
+        ("slow", SLOW_RAW, False, 0.3),
+        ("slow-chunked", _chunked(SLOW_RAW), False, 0.7),
+        ("slow-tls", SLOW_RAW, True, 0.45),
+        ("slow-tls-chunked", _chunked(SLOW_RAW), True, 0.55),
+    ]:
+        yield _row("internet", name, load, tls, [FOREBAY, NGINX], [Cpu("forebay", cpu, ("nginx",)), memory, direct])
+    crowd = Load("raw", 500 * KB, 2000, 2000, bytes_per_second=100 * KB)
+    yield _row("internet", "crowd-tls", crowd, True, [FOREBAY, NGINX], [Cpu("forebay", 0.6, ("nginx",)), memory])
+
+
+def _general() -> Iterator[Row]:
+    """Whether what the internet rows show holds for other bodies, hosts, rates and sizes."""
+
+    def row(name: str, load: Load, tls: bool, others: list[Contender], cpu: float | None = None) -> Row:
+        contenders = [FOREBAY, *others]
+        targets: list[object] = [Cpu(one.name, cpu, ("forebay",)) for one in others if cpu]
+        targets += [Direct(one.name, MOSTLY_DIRECT) for one in contenders if one.is_ours]
+        return _row("general", name, load, tls, contenders, targets)
+
+    loads = [("tls", LARGE_RAW, True), ("slow", SLOW_RAW, False), ("slow-tls", SLOW_RAW, True)]
+    bodies = [forebay("form", load={"mode": "multipart"}), forebay("tus", load={"mode": "tus"})]
+    for name, load, tls in loads:
+        yield row(f"bodies-{name}", load, tls, bodies, 1.15)
+
+    for name, load, tls in [
+        ("photos", Load("multipart", 240 * MIB, 4, 4), False),
+        ("photos-slow-tls", Load("multipart", 18 * MIB, 40, 40, bytes_per_second=5 * MB), True),
+    ]:
+        photos = {"size": MIB, "largest_size": 5 * MIB, "files": load.size // (3 * MIB)}
+        yield row(name, load, tls, [forebay("photos", load=photos)], 1.15)
+
+    hosts = [forebay("portable", "--io", "portable"), forebay("locked-8mib", locked_bytes=8 * MIB), NGINX]
+    for name, load, tls in [*loads, ("chunked", _chunked(LARGE_RAW), False)]:
+        yield row(f"hosts-{name}", load, tls, hosts)
+
+    for name, load, tls in [
+        ("rate-250k-tls", Load("raw", 1500 * KB, 400, 400, bytes_per_second=250 * KB), True),
+        ("rate-5m", Load("raw", 15 * MB, 50, 50, bytes_per_second=5 * MB), False),
+        ("rate-25m-tls-chunked", _chunked(Load("raw", 50 * MB, 12, 12, bytes_per_second=25 * MB), 16 * KIB), True),
+        ("chunked-1000", _chunked(BRIEF_RAW, 1000), False),
+        ("chunked-1m", _chunked(LARGE_RAW, MIB), False),
+        ("slow-chunked-1000", _chunked(SLOW_RAW, 1000), False),
+    ]:
+        yield row(name, load, tls, [NGINX])
+
+
 def _headline():
     yield Row("headline", "large-form", LARGE_FORM, [FOREBAY, AXUM, AXUM_FSYNC, BUSBOY.but(load=LESS), DISCARD, DISK],
               _large("forebay", FORM_PEERS))
     yield Row("headline", "large-raw", LARGE_RAW, [FOREBAY, NGINX, DUFS.but(load=LESS), DISCARD, DISK],
-              _large("forebay", RAW_PEERS))
+              (*_large("forebay", RAW_PEERS), KEEPS_UP))
     yield Row("headline", "medium-form", MEDIUM_FORM, [FOREBAY, AXUM, BUSBOY.but(load={"uploads": 128}), DISK],
               (Rate("forebay", 1.5, FORM_PEERS, or_disk=True), Cpu("forebay", 0.65, FORM_PEERS)))
     yield Row("headline", "small-form", SMALL_FORM, [FOREBAY, AXUM_FSYNC], (Rate("forebay", 1.3, ("axum-fsync",)),),
@@ -122,16 +216,23 @@ def _scale():
                   remark="ulimit -n 1024", descriptors=1024)
     beside = forebay("beside-stalled", stalled=5000)
     yield Row("scale", "stalled", Load("multipart", 512 * MIB, 1, 1), [FOREBAY, beside],
-              (Rate(beside.name, 0.7, ("forebay",)), AtMost(beside.name, "peak_mib", 160),
+              (Rate(beside.name, 0.7, ("forebay",)), AtMost(beside.name, "peak_mib_with_sockets", 160),
                AtMost(beside.name, "peak_threads", 100)),
               "alone and beside 5,000 stalled uploads, half of them raw")
+    # A stalled upload has a socket and a file. Under a limit of 20,000 descriptors, 9,500 fit, or
+    # 15,000 without files.
+    roomy = ("--max-connections", "16000", "--idle-timeout", "10m")
+    for name, count, base in [("stalled-9500", 9500, FOREBAY), ("stalled-15000", 15_000, FOREBAY),
+                              ("stalled-15000-discard", 15_000, DISCARD)]:
+        beside = base.but(name="beside-stalled", flags=(*base.flags, *roomy), stalled=count)
+        yield Row("scale", name, Load("multipart", 512 * MIB, 1, 1), [base, beside],
+                  (Rate(beside.name, 0.7, (base.name,)),), f"alone and beside {count:,} stalled uploads")
 
 
 def _features():
     portable = forebay("portable", "--io", "portable")
     yield Row("features", "portable-large", BRIEF_FORM, [FOREBAY, portable])
     yield Row("features", "portable-small", SMALL_FORM, [FOREBAY, portable])
-    yield Row("features", "tls", BRIEF_RAW, [FOREBAY.but(tls=True), NGINX.but(tls=True)], remark="TLS 1.3")
     checksums = [forebay(name, "--checksum", name) for name in ("crc32c", "md5", "sha1", "sha256")]
     yield Row("features", "checksums", Load("multipart", 64 * MIB, 4, 4), [FOREBAY, *checksums])
     yield Row("features", "tus", Load("tus", 256 * MIB, 4, 4),
@@ -141,4 +242,5 @@ def _features():
               "a handler that only names files")
 
 
-ROWS = [*_headline(), *_paths(), *_file_systems(), *_scale(), *_features()]
+ROWS = [*_internet(), *_headline(), *_general(), *_paths(), *_file_systems(), *_scale(), *_features()]
+CHARTED = ["tls", "slow-tls", *(row.name for row in _headline())]

@@ -7,12 +7,18 @@ import socket
 import subprocess
 import threading
 import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from . import Failed
+from .sockets import socket_bytes
 
 START_SECONDS = 15
+SAMPLE_SECONDS = 0.025
+# Sampling takes at most this much of the client's core, so many sockets are sampled less often.
+SAMPLING_SHARE = 0.03
 
 
 def free_port():
@@ -45,6 +51,7 @@ class Server:
     def __init__(self, command, port, cores, log, descriptors=None):
         self.port, self.cores, self.log = port, set(cores), log
         self.peak_threads = 0
+        self.peak_socket_bytes = 0
         # Names of threads that the kernel would let run on other cores, as it may io_uring's.
         self.unpinned = set()
 
@@ -103,25 +110,29 @@ class Server:
         return seconds
 
     @contextmanager
-    def counting_threads(self):
+    def sampling(self) -> Iterator[None]:
+        """Meanwhile finds the peak of its threads, and anew that of the memory in its sockets."""
         done = threading.Event()
+        self.peak_socket_bytes = 0
 
-        def count():
-            with suppress(OSError):
-                while True:
-                    is_last = done.wait(0.025)
-                    threads = sum(_status(pid, "Threads") for pid in self.pids)
-                    self.peak_threads = max(self.peak_threads, threads)
-                    if is_last:
-                        return
+        def sample() -> None:
+            pause, is_last = SAMPLE_SECONDS, False
+            while not is_last:
+                is_last = done.wait(pause)
+                began = time.thread_time()
+                # If it has died, check_alive says how.
+                with suppress(OSError):
+                    self.peak_threads = max(self.peak_threads, sum(_status(pid, "Threads") for pid in self.pids))
+                self.peak_socket_bytes = max(self.peak_socket_bytes, socket_bytes(self.port))
+                pause = max(SAMPLE_SECONDS, (time.thread_time() - began) / SAMPLING_SHARE)
 
-        counter = threading.Thread(target=count)
-        counter.start()
-        try:
-            yield
-        finally:
-            done.set()
-            counter.join()
+        with ThreadPoolExecutor(1) as pool:
+            sampler = pool.submit(sample)
+            try:
+                yield
+            finally:
+                done.set()
+            sampler.result()
 
     def wait_until_idle(self, most_seconds):
         """So that work which it puts off is charged to it, and not to the next contender."""

@@ -35,6 +35,7 @@ BULK_COLUMNS = [
     ("core s/GiB", "core_s_per_gib", _median),
     ("GiB/s flushed", "flushed_gib_per_second", _median),
     ("flush s/GiB", "flush_s_per_gib", _median),
+    ("reply ms", "reply_p99_ms", _median),
 ]
 PIECE_COLUMNS = [
     ("uploads/s", "uploads_per_second", _spread),
@@ -45,7 +46,9 @@ PIECE_COLUMNS = [
 ]
 LAST_COLUMNS = [
     ("busiest worker", "busiest_worker_share", _share),
+    ("direct", "direct_share", _share),
     ("peak MiB", "peak_mib", _peak),
+    ("with sockets", "peak_mib_with_sockets", _peak),
     ("threads", "peak_threads", _peak),
     ("client", "client_busy_share", _share),
     ("steal", "steal_share", _share),
@@ -56,7 +59,14 @@ its threads, io_uring's included. Core is all that the server's core did meanwhi
 kernel's own threads; neither includes writing out what an unsynced server leaves in the page
 cache. The last round of the large rows times that too: flushed is the rate counting it, and flush
 its CPU. Client is how busy the client's core was: near 100%, it may be the limit. `discard` is
-forebay storing nothing, and `disk` is fio's synced direct write of as many bytes."""
+forebay storing nothing, and `disk` is fio's synced direct write of as many bytes.
+
+Reply is the 99th percentile of the wait from the client's last send to the reply. Direct is the
+share of the bytes that forebay's /metrics counts as written with O_DIRECT. Peak is the process's
+resident memory. With sockets adds the peak of what the kernel charges to the connections on the
+server's port, and not to the client's ends. sock_diag samples that from the client's core every
+25 ms, or as much less often as keeps it within 3% of that core. The two peaks need not coincide,
+and neither counts the page cache. Under TLS, every server is checked to choose AES-128-GCM."""
 
 
 def row_section(row):

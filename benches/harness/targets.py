@@ -1,6 +1,7 @@
 """Targets, and whether a row's medians meet them. Where there are several peers, the best counts."""
 
 from dataclasses import dataclass
+from typing import Any
 
 # What a synced server must reach of the disk's rate, where the disk is too slow for the lead.
 SHARE_OF_DISK = 0.85
@@ -14,6 +15,11 @@ def _verdict(target, measured=None, met=None):
 
 def _medians(results, names, figure):
     return {name: results[name]["median"][figure] for name in names if "median" in results.get(name, {})}
+
+
+def _most(results: dict[str, Any], name: str, figure: str) -> float | None:
+    most: dict[str, float] = results.get(name, {}).get("most", {})
+    return most.get(figure)
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,55 @@ class Rate:
             target += f"; the disk is too slow for that, so ≥ {SHARE_OF_DISK:.0%} of it"
             return _verdict(target, measured, share >= SHARE_OF_DISK)
         return _verdict(target, measured, ratio >= self.at_least)
+
+
+@dataclass(frozen=True)
+class KeepsUp:
+    """As fast as a peer that does not sync, or else nearly as fast as the disk."""
+
+    ours: str
+    peer: str
+    share_of_disk: float
+
+    def judge(self, results: dict[str, Any]) -> dict[str, str | None]:
+        rates = _medians(results, (self.ours, self.peer, "disk"), "gib_per_second")
+        target = f"{self.ours}: rate ≥ {self.peer}'s or {self.share_of_disk:.0%} of the disk's"
+        if self.ours not in rates or self.peer not in rates:
+            return _verdict(target)
+        ratio = rates[self.ours] / rates[self.peer]
+        if "disk" not in rates:
+            return _verdict(target, f"{ratio:.2f}×", True if ratio >= 1 else None)
+        share = rates[self.ours] / rates["disk"]
+        is_met = ratio >= 1 or self.share_of_disk <= share <= MOST_CREDIBLE_SHARE
+        return _verdict(target, f"{ratio:.2f}×, {share:.0%} of the disk", is_met)
+
+
+@dataclass(frozen=True)
+class LessMemory:
+    """The highest peak of any round, sockets included, is below the peer's."""
+
+    ours: str
+    peer: str
+
+    def judge(self, results: dict[str, Any]) -> dict[str, str | None]:
+        target = f"{self.ours}: peak MiB with sockets < {self.peer}'s"
+        ours, peer = (_most(results, name, "peak_mib_with_sockets") for name in (self.ours, self.peer))
+        if ours is None or peer is None:
+            return _verdict(target)
+        return _verdict(target, f"{ours:.0f} to {peer:.0f}", ours < peer)
+
+
+@dataclass(frozen=True)
+class Direct:
+    """Over this share of the bytes is written past the page cache."""
+
+    ours: str
+    over: float
+
+    def judge(self, results: dict[str, Any]) -> dict[str, str | None]:
+        target = f"{self.ours}: direct > {self.over:.0%}"
+        share = _medians(results, (self.ours,), "direct_share").get(self.ours)
+        return _verdict(target) if share is None else _verdict(target, f"{share:.1%}", share > self.over)
 
 
 @dataclass(frozen=True)
@@ -66,7 +121,7 @@ class AtMost:
 
     def judge(self, results):
         target = f"{self.ours}: {self.figure.replace('_', ' ').replace('mib', 'MiB')} ≤ {self.limit:g}"
-        worst = results.get(self.ours, {}).get("most", {}).get(self.figure)
+        worst = _most(results, self.ours, self.figure)
         if worst is None:
             return _verdict(target)
         return _verdict(target, f"{worst:.3g}" if worst < 100 else f"{worst:.0f}", worst <= self.limit)

@@ -1,0 +1,48 @@
+"""What a running server is asked between measurements."""
+
+import http.client
+import re
+import ssl
+import subprocess
+from contextlib import closing
+from pathlib import Path
+
+from . import Failed, Skipped
+
+# What forebay-load offers, in its order, which is that of browsers.
+OFFERED_CIPHERS = ("TLS_AES_128_GCM_SHA256", "TLS_AES_256_GCM_SHA384", "TLS_CHACHA20_POLY1305_SHA256")
+
+
+def _connect(port: int, certificate: Path | None) -> http.client.HTTPConnection:
+    if certificate is None:
+        return http.client.HTTPConnection("127.0.0.1", port, timeout=20)
+    trust = ssl.create_default_context(cafile=certificate)
+    return http.client.HTTPSConnection("127.0.0.1", port, timeout=20, context=trust)
+
+
+def require_tus(port: int, certificate: Path | None) -> None:
+    with closing(_connect(port, certificate)) as connection:
+        connection.request("OPTIONS", "/files/")
+        if not connection.getresponse().getheader("Tus-Version"):
+            raise Skipped("it does not speak tus")
+
+
+def require_first_cipher(openssl: str, port: int) -> None:
+    """Servers that chose different ciphers would be doing different work."""
+    command = [openssl, "s_client", "-brief", "-connect", f"127.0.0.1:{port}"]
+    command += ["-ciphersuites", ":".join(OFFERED_CIPHERS)]
+    told = subprocess.run(command, input="", capture_output=True, text=True, timeout=20, check=False).stderr
+    chosen = re.search(r"^Ciphersuite: (\S+)", told, re.MULTILINE)
+    if not chosen or chosen[1] != OFFERED_CIPHERS[0]:
+        raise Failed(f"it chose {chosen[1] if chosen else 'no cipher'}, not {OFFERED_CIPHERS[0]}")
+
+
+def written_bytes(port: int, certificate: Path | None) -> dict[str, int]:
+    """forebay's count of the bytes that it has written to files, by I/O path."""
+    with closing(_connect(port, certificate)) as connection:
+        connection.request("GET", "/metrics")
+        text = connection.getresponse().read().decode()
+    counts = dict(re.findall(r'^forebay_written_bytes_total\{path="(\w+)"\} (\d+)$', text, re.MULTILINE))
+    if "direct" not in counts:
+        raise Failed("/metrics does not count the bytes written directly")
+    return {path: int(count) for path, count in counts.items()}
