@@ -1,76 +1,20 @@
 //! The forebay upload server. It is written on the engine's public API alone.
+//!
+//! Imports point one way: cli → routes → access, follow → observe, settings.
 
 mod access;
-mod banner;
-mod completions;
-mod config;
-mod flags;
+mod cli;
 mod follow;
-mod health;
-mod log;
-mod manual;
-mod metrics;
-mod origins;
-mod page;
+mod observe;
 mod routes;
-mod secret;
-mod serve;
-mod tally;
-mod ticket;
-mod units;
-mod verify;
+mod settings;
 
 use std::io::Write;
-use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
-
-#[derive(Parser)]
-#[command(name = "forebay", version, about)]
-struct Cli {
-    /// A TOML file whose keys are the flags of `forebay serve`
-    #[arg(long, global = true, value_name = "FILE", display_order = 0)]
-    config: Option<PathBuf>,
-    #[command(subcommand)]
-    command: Command,
-}
-
-#[derive(Subcommand)]
-enum Command {
-    /// Take uploads over HTTP and store them
-    Serve(Box<flags::Flags>),
-    /// Make a ticket, with which a browser can upload for a while
-    Ticket(Box<ticket::Flags>),
-    /// Check a store against its journal
-    Verify(verify::Flags),
-    /// Ask a running server whether it is healthy
-    Health(health::Flags),
-    /// Print the manual page, as roff
-    #[command(after_help = "Example:\n  forebay manual | man -l -")]
-    Manual,
-    /// Print a shell's completion script
-    Completions(completions::Flags),
-}
-
 fn main() -> ExitCode {
-    run().unwrap_or_else(|error| {
+    cli::run().unwrap_or_else(|error| {
         let _ = writeln!(std::io::stderr(), "forebay: {error:#}");
         ExitCode::FAILURE
     })
-}
-
-fn run() -> anyhow::Result<ExitCode> {
-    let mut notices = Vec::new();
-    let matches = config::matches(Cli::command(), &mut notices)?;
-    match Cli::from_arg_matches(&matches)?.command {
-        Command::Serve(flags) => serve::run(&flags, notices).map(|()| ExitCode::SUCCESS),
-        Command::Ticket(flags) => ticket::run(&flags).map(|()| ExitCode::SUCCESS),
-        Command::Verify(flags) => verify::run(&flags),
-        Command::Health(flags) => health::run(&flags).map(|()| ExitCode::SUCCESS),
-        Command::Manual => manual::run(Cli::command()).map(|()| ExitCode::SUCCESS),
-        Command::Completions(flags) => {
-            completions::run(&flags, Cli::command()).map(|()| ExitCode::SUCCESS)
-        }
-    }
 }

@@ -2,62 +2,29 @@
 //!
 //! A credential that is presented is judged, and a bad one never falls back to anonymous rights.
 
+mod flags;
 mod grant;
+mod origins;
 mod rights;
 mod ticket;
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::time::SystemTime;
 
 use anyhow::ensure;
-use clap::Args;
 use forebay_engine::{Problem, Request};
 use ring::hmac;
 
+pub(crate) use self::flags::{AccessFlags, TicketSecretFlags};
 use self::grant::Holder;
 pub(crate) use self::grant::{Grant, TicketLimit, missing_right};
+pub(crate) use self::origins::{BaseUrl, Origins, parse_origin};
 pub(crate) use self::rights::{Right, Rights};
 pub(crate) use self::ticket::{Claims, TicketKey};
-use crate::secret::Secret;
+use crate::settings::Secret;
 
 /// RFC 7518, 3.2: an HS256 key is at least as long as the hash.
 const SOUND_SECRET_BYTES: usize = 32;
-
-#[derive(Args)]
-pub(crate) struct AccessFlags {
-    /// A bearer token that has all rights
-    #[arg(long, value_name = "SECRET")]
-    token: Option<Secret>,
-    /// Read --token from a file, which keeps it out of the process list
-    #[arg(long, value_name = "FILE")]
-    token_file: Option<PathBuf>,
-    #[command(flatten)]
-    tickets: TicketSecretFlags,
-    /// What a client with no credential may do; create alone makes a drop box
-    #[arg(long, value_enum, value_name = "RIGHTS", value_delimiter = ',')]
-    anonymous: Vec<Right>,
-}
-
-#[derive(Args)]
-pub(crate) struct TicketSecretFlags {
-    /// The key that tickets are signed with (HS256), best of 32 bytes or more
-    #[arg(long, value_name = "SECRET")]
-    ticket_secret: Option<Secret>,
-    /// Read --ticket-secret from a file
-    #[arg(long, value_name = "FILE")]
-    ticket_secret_file: Option<PathBuf>,
-}
-
-impl TicketSecretFlags {
-    pub(crate) fn read(&self) -> anyhow::Result<Option<Secret>> {
-        Secret::resolve(
-            "ticket-secret",
-            &self.ticket_secret,
-            &self.ticket_secret_file,
-        )
-    }
-}
 
 pub(crate) struct Access {
     token: Option<Token>,

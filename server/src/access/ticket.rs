@@ -12,7 +12,7 @@ use serde::de::{Deserialize, DeserializeOwned};
 use serde_json::{Map, Value};
 
 use super::{Grant, Holder, Right, Rights, unauthorized};
-use crate::secret::Secret;
+use crate::settings::Secret;
 
 pub(crate) type Claims = Map<String, Value>;
 

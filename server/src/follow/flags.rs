@@ -9,12 +9,10 @@ use anyhow::{Context, ensure};
 use clap::Args;
 use forebay_engine::{NameTemplate, TemplateError};
 
-use super::Plan;
 use super::ship::{Bucket, MAX_OBJECT};
 use super::webhook::Endpoint;
-use crate::flags::Flags;
-use crate::secret::Secret;
-use crate::units;
+use crate::settings::Secret;
+use crate::settings::units;
 
 #[derive(Args)]
 pub(crate) struct FollowFlags {
@@ -44,10 +42,26 @@ pub(crate) struct FollowFlags {
     pub(crate) journal_retention: Option<Duration>,
 }
 
-impl Plan {
+/// The server's other settings that bear on the followers.
+pub(crate) struct StoreSettings<'a> {
+    pub(crate) discard: bool,
+    pub(crate) name_template: &'a Template,
+    pub(crate) max_file_size: u64,
+}
+
+/// What the flags ask for, checked before the store is opened.
+pub(super) struct Targets {
+    pub(super) endpoint: Option<Endpoint>,
+    pub(super) bucket: Option<Bucket>,
+    pub(super) spool: bool,
+}
+
+impl Targets {
     /// `None` if nothing is to follow the journal.
-    pub(crate) fn new(all: &Flags) -> anyhow::Result<Option<Self>> {
-        let flags = &all.follow;
+    pub(super) fn new(
+        flags: &FollowFlags,
+        store: &StoreSettings<'_>,
+    ) -> anyhow::Result<Option<Self>> {
         let (secret, file) = (&flags.webhook_secret, &flags.webhook_secret_file);
         let secret = Secret::resolve("webhook-secret", secret, file)?;
         ensure!(
@@ -59,16 +73,16 @@ impl Plan {
             return Ok(None);
         }
         ensure!(
-            !all.discard,
+            !store.discard,
             "--discard keeps no journal, so --webhook and --ship have nothing to follow"
         );
         ensure!(
-            !flags.spool || all.name_template.is_unique,
+            !flags.spool || store.name_template.is_unique,
             "with --spool, --name-template needs {{id}} in its first {ID_WITHIN} bytes, before any of \
              {{name}} {{stem}} {{ext}} {{path}} {{field}}; a posted file could otherwise replace a shipped one"
         );
         ensure!(
-            flags.ship.is_none() || all.largest_file() <= MAX_OBJECT,
+            flags.ship.is_none() || store.max_file_size <= MAX_OBJECT,
             "with --ship, --max-file-size can be at most 50000GiB, which is S3's 10,000 parts of 5 GiB"
         );
         let endpoint = flags
@@ -80,7 +94,6 @@ impl Plan {
             endpoint: endpoint.transpose()?,
             bucket: bucket.transpose().context("--ship cannot be used")?,
             spool: flags.spool,
-            followers: Default::default(),
         }))
     }
 }

@@ -5,6 +5,7 @@
 //! shipper's durable cursor has passed it, so no crash can make either of them early.
 
 mod backoff;
+mod blocking;
 mod client;
 mod flags;
 mod ship;
@@ -22,21 +23,20 @@ use tokio::runtime::Runtime;
 use tokio::sync::SetOnce;
 use tokio::task::JoinSet;
 
-pub(crate) use flags::{FollowFlags, Template};
+pub(crate) use flags::{FollowFlags, StoreSettings, Template};
 pub(crate) use spool::{Hold, Place, Spool};
 
-use crate::metrics::Exposition;
-use ship::{Bucket, Shipper};
+use crate::observe::exposition::Exposition;
+use flags::Targets;
+use ship::Shipper;
 use track::Track;
-use webhook::{Endpoint, Webhook};
+use webhook::Webhook;
 
 const THREADS: usize = 2;
 
-/// What the flags ask for, checked before the store is opened.
+/// Followers that have yet to be started.
 pub(crate) struct Plan {
-    endpoint: Option<Endpoint>,
-    bucket: Option<Bucket>,
-    spool: bool,
+    targets: Targets,
     pub(crate) followers: Late,
 }
 
@@ -57,6 +57,17 @@ pub(crate) struct Running {
 }
 
 impl Plan {
+    /// `None` if nothing is to follow the journal.
+    pub(crate) fn new(
+        flags: &FollowFlags,
+        store: &StoreSettings<'_>,
+    ) -> anyhow::Result<Option<Self>> {
+        Ok(Targets::new(flags, store)?.map(|targets| Self {
+            targets,
+            followers: Arc::default(),
+        }))
+    }
+
     pub(crate) fn start(self, server: &Server, dir: &Path) -> anyhow::Result<Running> {
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(THREADS)
@@ -72,15 +83,15 @@ impl Plan {
             anyhow::Ok(track)
         };
         let (mut shipper, mut spool, mut webhook) = (None, None, None);
-        if let Some(bucket) = self.bucket {
+        if let Some(bucket) = self.targets.bucket {
             let shipper = shipper.insert(Shipper::new(track("ship")?, bucket, &state)?);
             tasks.spawn(Arc::clone(shipper).run());
-            if self.spool {
+            if self.targets.spool {
                 let spool = spool.insert(Spool::new(track("spool")?, Arc::clone(shipper), dir));
                 tasks.spawn(Arc::clone(spool).run());
             }
         }
-        if let Some(endpoint) = self.endpoint {
+        if let Some(endpoint) = self.targets.endpoint {
             let made = Webhook::new(track("webhook")?, endpoint, shipper.clone(), &state)?;
             tasks.spawn(Arc::clone(webhook.insert(made)).run());
         }
@@ -148,11 +159,4 @@ impl Followers {
             shipper.measure(out);
         }
     }
-}
-
-/// Runs blocking work off the runtime's own threads.
-async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> std::io::Result<T> + Send + 'static,
-) -> std::io::Result<T> {
-    tokio::task::spawn_blocking(work).await?
 }

@@ -10,7 +10,7 @@ use forebay_engine::{Follower, Receipt, Server};
 use tokio::sync::{Semaphore, mpsc, watch};
 
 use super::backoff::Backoff;
-use super::blocking;
+use super::blocking::blocking;
 
 /// The cursor's syncs share the disk with uploads.
 const SAVE_INTERVAL: Duration = Duration::from_millis(100);

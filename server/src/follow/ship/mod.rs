@@ -24,7 +24,7 @@ pub(super) use ledger::marked_receipt;
 pub(super) use transfer::MAX_OBJECT;
 
 use super::track::Track;
-use crate::metrics::Exposition;
+use crate::observe::exposition::Exposition;
 use ledger::{Ledger, Reason, Unshipped};
 use note::Note;
 use transfer::{Source, Transfers};

@@ -13,7 +13,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::bucket::{Bucket, call, describe, if_found, within};
 use super::note::{Begun, Note};
-use crate::follow::blocking;
+use crate::follow::blocking::blocking;
 
 const MIB: u64 = 1 << 20;
 /// S3 takes up to 10,000 parts of 5 MiB to 5 GiB.

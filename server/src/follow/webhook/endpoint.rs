@@ -11,7 +11,7 @@ use reqwest::{Client, Url};
 use ring::hmac;
 
 use crate::follow::client;
-use crate::secret::Secret;
+use crate::settings::Secret;
 
 /// Standard Webhooks asks for 24 to 64.
 const MIN_KEY_BYTES: usize = 24;

@@ -20,10 +20,10 @@ use serde::Deserialize;
 pub(super) use endpoint::Endpoint;
 
 use super::backoff::Backoff;
-use super::blocking;
+use super::blocking::blocking;
 use super::ship::{Shipper, marked_receipt};
 use super::track::Track;
-use crate::metrics::Exposition;
+use crate::observe::exposition::Exposition;
 use endpoint::{Blame, Failure};
 use shelf::{REFUSED, REPLAY, Shelf};
 

@@ -8,7 +8,7 @@ use ring::digest::{SHA256, digest};
 use crate::access::{Access, Right};
 
 const TEMPLATE: &str = include_str!("page.html");
-const TRANSFER: &str = include_str!("page_transfer.js");
+const TRANSFER: &str = include_str!("transfer.js");
 
 pub(crate) struct Page {
     html: String,

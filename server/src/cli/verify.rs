@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use clap::Args;
 
-use crate::log::Printable;
+use crate::observe::log::Printable;
 
 #[derive(Args)]
 #[command(

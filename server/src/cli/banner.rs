@@ -5,9 +5,9 @@ use std::io::Write;
 
 use forebay_engine::{Backend, Server};
 
+use super::flags::{Flags, Raw, Switch};
 use crate::access::{Access, Right};
-use crate::flags::{Flags, Raw, Switch};
-use crate::log::Format;
+use crate::observe::log::Format;
 
 pub(crate) struct Banner<'f> {
     flags: &'f Flags,

@@ -9,7 +9,7 @@ use anyhow::{Context, anyhow, ensure};
 use clap::Args;
 use reqwest::{Client, StatusCode, redirect};
 
-use crate::units;
+use crate::settings::units;
 
 const AFTER_HELP: &str = "\
 It exits with 0 if the server is taking uploads, and otherwise with 1. The address and the TLS flags \

@@ -83,7 +83,8 @@ impl Log {
         Ok(log)
     }
 
-    pub(crate) fn request(&self, record: &ReplyRecord<'_>) {
+    /// `redact` gives the part of a path that may be logged.
+    pub(crate) fn request(&self, record: &ReplyRecord<'_>, redact: fn(&str) -> &str) {
         if self.format == Format::Off {
             return;
         }
@@ -91,7 +92,7 @@ impl Log {
             [
                 request.id(),
                 clipped(request.method()),
-                clipped(without_secret(request.path())),
+                clipped(redact(request.path())),
             ]
             .join(" ")
         });
@@ -136,17 +137,6 @@ impl Log {
         if self.queue.try_send(entry).is_err() {
             self.dropped.fetch_add(1, Relaxed);
         }
-    }
-}
-
-/// A tus upload's URL is a credential. Its start is enough to tell uploads apart.
-fn without_secret(path: &str) -> &str {
-    const KEPT: usize = 8;
-    match path.find('-') {
-        Some(dash) if path.starts_with(crate::routes::RESUMABLE) => {
-            &path[..path.floor_char_boundary(dash + 1 + KEPT)]
-        }
-        _ => path,
     }
 }
 

@@ -10,10 +10,10 @@ use clap::{Args, ValueEnum};
 use forebay_engine::form::{Limits, OnReject};
 use forebay_engine::{Backend, Builder, Checksum, RawPath, Server, Tls};
 
-use crate::access::AccessFlags;
-use crate::follow::{FollowFlags, Template};
-use crate::origins::{BaseUrl, parse_origin};
-use crate::{log, units};
+use crate::access::{AccessFlags, BaseUrl, parse_origin};
+use crate::follow::{FollowFlags, StoreSettings, Template};
+use crate::observe::log;
+use crate::settings::units;
 
 const AFTER_HELP: &str = "\
 Each flag is also a variable (FOREBAY_MAX_FILE_SIZE=2GiB) and a key in --config (max-file-size = \"2GiB\"). \
@@ -264,8 +264,12 @@ impl Flags {
         })
     }
 
-    pub(crate) fn largest_file(&self) -> u64 {
-        self.limits.max_file_size
+    pub(crate) fn store_settings(&self) -> StoreSettings<'_> {
+        StoreSettings {
+            discard: self.discard,
+            name_template: &self.name_template,
+            max_file_size: self.limits.max_file_size,
+        }
     }
 
     fn form_limits(&self) -> anyhow::Result<Limits> {

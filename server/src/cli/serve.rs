@@ -9,15 +9,13 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
-use crate::access::Access;
-use crate::banner::Banner;
-use crate::flags::Flags;
+use super::banner::Banner;
+use super::flags::Flags;
+use crate::access::{Access, Origins};
 use crate::follow::Plan;
-use crate::log::Log;
-use crate::origins::Origins;
-use crate::page::Page;
-use crate::routes::Routes;
-use crate::tally::Tally;
+use crate::observe::log::Log;
+use crate::observe::tally::Tally;
+use crate::routes::{Page, Routes};
 
 pub(crate) fn run(flags: &Flags, notices: Vec<String>) -> anyhow::Result<()> {
     for resource in [Resource::Nofile, Resource::Memlock] {
@@ -42,7 +40,7 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
         Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ]).context("cannot catch signals")?;
     let access = Access::new(&flags.access, flags.listen, &mut notices)?;
     let tls = flags.web.tls()?;
-    let plan = Plan::new(flags)?;
+    let plan = Plan::new(&flags.follow, &flags.store_settings())?;
     let banner = Banner::new(flags, &access, tls.is_some(), notices);
     let workers = flags
         .workers

@@ -1,19 +1,21 @@
 //! The server's handler: which URL and method stands for which of the engine's actions, and which
 //! right that takes. All of it is decided from the head, before any of the body is asked for.
 
+mod page;
+
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use forebay_engine::{Action, Handler, Outcome, Problem, Reply, ReplyRecord, Request, StorePath};
 use serde_json::json;
 
-use crate::access::{Access, Grant, Right, TicketLimit, missing_right};
+pub(crate) use page::Page;
+
+use crate::access::{Access, Grant, Origins, Right, TicketLimit, missing_right};
 use crate::follow::{Followers, Hold, Late, Place, Spool};
-use crate::log::Log;
-use crate::metrics;
-use crate::origins::Origins;
-use crate::page::Page;
-use crate::tally::Tally;
+use crate::observe::log::Log;
+use crate::observe::metrics;
+use crate::observe::tally::Tally;
 
 pub(crate) const RESUMABLE: &str = "/resumable/";
 /// With a spool, a longer folder could crowd the id out of a posted file's path.
@@ -113,7 +115,7 @@ impl Handler for Routes {
 
     fn replied(&self, record: &ReplyRecord<'_>) {
         self.tally.count(record);
-        self.log.request(record);
+        self.log.request(record, without_secret);
     }
 }
 
@@ -141,12 +143,12 @@ impl Routes {
             "/healthz" => Ok(Reply::new(200).json(&json!({"status": "ok"}))),
             "/metrics" => {
                 self.access.require_token(request)?;
-                Ok(metrics::render(
-                    &request.server_stats(),
-                    &self.tally,
-                    self.log.dropped(),
-                    self.followers().await,
-                ))
+                let mut out =
+                    metrics::collect(&request.server_stats(), &self.tally, self.log.dropped());
+                if let Some(followers) = self.followers().await {
+                    followers.measure(&mut out);
+                }
+                Ok(out.into_reply())
             }
             _ => Err(Problem::new(
                 404,
@@ -328,6 +330,17 @@ async fn refuse_if_shipped(
         )),
         (Place::Bucket(_), _) => Err(cannot_replace()),
         _ => Ok(()),
+    }
+}
+
+/// A tus upload's URL is a credential. Its start is enough to tell uploads apart.
+fn without_secret(path: &str) -> &str {
+    const KEPT: usize = 8;
+    match path.find('-') {
+        Some(dash) if path.starts_with(RESUMABLE) => {
+            &path[..path.floor_char_boundary(dash + 1 + KEPT)]
+        }
+        _ => path,
     }
 }
 

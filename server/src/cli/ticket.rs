@@ -8,7 +8,7 @@ use clap::Args;
 use serde_json::{Value, json};
 
 use crate::access::{Claims, Right, TicketKey, TicketSecretFlags};
-use crate::units;
+use crate::settings::units;
 
 #[derive(Args)]
 #[command(

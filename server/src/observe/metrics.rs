@@ -1,18 +1,11 @@
-//! /metrics, in Prometheus's text format. No label's value comes from a client.
+//! The metrics of the engine, the requests and the log. No label's value comes from a client.
 
-use std::fmt::{Display, Write};
+use forebay_engine::Stats;
 
-use forebay_engine::{Reply, Stats};
+use super::exposition::Exposition;
+use super::tally::Tally;
 
-use crate::follow::Followers;
-use crate::tally::{BOUNDS_MICROS, Histogram, Tally};
-
-pub(crate) fn render(
-    stats: &Stats,
-    tally: &Tally,
-    dropped_lines: u64,
-    followers: Option<&Followers>,
-) -> Reply {
+pub(crate) fn collect(stats: &Stats, tally: &Tally, dropped_lines: u64) -> Exposition {
     let mut out = Exposition::default();
     let requests = tally
         .requests()
@@ -92,56 +85,5 @@ pub(crate) fn render(
     );
     out.gauge("connections", "Open connections.", stats.connections);
     out.gauge("uploads_in_flight", "Uploads in progress.", stats.uploads);
-    if let Some(followers) = followers {
-        followers.measure(&mut out);
-    }
-    Reply::new(200)
-        .header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
-        .bytes(out.0)
-}
-
-#[derive(Default)]
-pub(crate) struct Exposition(String);
-
-impl Exposition {
-    /// A sample is what follows the family's name, and its value.
-    pub(crate) fn family(
-        &mut self,
-        name: &str,
-        kind: &str,
-        help: &str,
-        samples: impl IntoIterator<Item = (impl Display, impl Display)>,
-    ) {
-        let _ = writeln!(
-            self.0,
-            "# HELP forebay_{name} {help}\n# TYPE forebay_{name} {kind}"
-        );
-        for (labels, value) in samples {
-            let _ = writeln!(self.0, "forebay_{name}{labels} {value}");
-        }
-    }
-
-    pub(crate) fn counter(&mut self, name: &str, help: &str, value: u64) {
-        self.family(name, "counter", help, [("", value)]);
-    }
-
-    pub(crate) fn gauge(&mut self, name: &str, help: &str, value: u64) {
-        self.family(name, "gauge", help, [("", value)]);
-    }
-
-    fn histogram(&mut self, name: &str, help: &str, histogram: &Histogram) {
-        let seconds = |micros: u64| (micros as f64 / 1e6).to_string();
-        let bounds = BOUNDS_MICROS
-            .map(seconds)
-            .into_iter()
-            .chain(["+Inf".into()]);
-        let (mut samples, mut count) = (Vec::new(), 0);
-        for (bound, within) in bounds.zip(histogram.buckets) {
-            count += within;
-            samples.push((format!(r#"_bucket{{le="{bound}"}}"#), count.to_string()));
-        }
-        samples.push(("_sum".into(), seconds(histogram.sum_micros)));
-        samples.push(("_count".into(), count.to_string()));
-        self.family(name, "histogram", help, samples);
-    }
+    out
 }

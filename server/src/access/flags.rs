@@ -1,0 +1,43 @@
+//! The flags that say who may use the server.
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+use super::rights::Right;
+use crate::settings::Secret;
+
+#[derive(Args)]
+pub(crate) struct AccessFlags {
+    /// A bearer token that has all rights
+    #[arg(long, value_name = "SECRET")]
+    pub(super) token: Option<Secret>,
+    /// Read --token from a file, which keeps it out of the process list
+    #[arg(long, value_name = "FILE")]
+    pub(super) token_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub(super) tickets: TicketSecretFlags,
+    /// What a client with no credential may do; create alone makes a drop box
+    #[arg(long, value_enum, value_name = "RIGHTS", value_delimiter = ',')]
+    pub(super) anonymous: Vec<Right>,
+}
+
+#[derive(Args)]
+pub(crate) struct TicketSecretFlags {
+    /// The key that tickets are signed with (HS256), best of 32 bytes or more
+    #[arg(long, value_name = "SECRET")]
+    ticket_secret: Option<Secret>,
+    /// Read --ticket-secret from a file
+    #[arg(long, value_name = "FILE")]
+    ticket_secret_file: Option<PathBuf>,
+}
+
+impl TicketSecretFlags {
+    pub(crate) fn read(&self) -> anyhow::Result<Option<Secret>> {
+        Secret::resolve(
+            "ticket-secret",
+            &self.ticket_secret,
+            &self.ticket_secret_file,
+        )
+    }
+}

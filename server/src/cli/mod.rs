@@ -1,0 +1,58 @@
+//! The command line: one file for each subcommand, and the flags and banner of `forebay serve`.
+
+mod banner;
+mod completions;
+mod config;
+mod flags;
+mod health;
+mod manual;
+mod serve;
+mod ticket;
+mod verify;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+#[derive(Parser)]
+#[command(name = "forebay", version, about)]
+struct Cli {
+    /// A TOML file whose keys are the flags of `forebay serve`
+    #[arg(long, global = true, value_name = "FILE", display_order = 0)]
+    config: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Take uploads over HTTP and store them
+    Serve(Box<flags::Flags>),
+    /// Make a ticket, with which a browser can upload for a while
+    Ticket(Box<ticket::Flags>),
+    /// Check a store against its journal
+    Verify(verify::Flags),
+    /// Ask a running server whether it is healthy
+    Health(health::Flags),
+    /// Print the manual page, as roff
+    #[command(after_help = "Example:\n  forebay manual | man -l -")]
+    Manual,
+    /// Print a shell's completion script
+    Completions(completions::Flags),
+}
+
+pub(crate) fn run() -> anyhow::Result<ExitCode> {
+    let mut notices = Vec::new();
+    let matches = config::matches(Cli::command(), &mut notices)?;
+    match Cli::from_arg_matches(&matches)?.command {
+        Command::Serve(flags) => serve::run(&flags, notices).map(|()| ExitCode::SUCCESS),
+        Command::Ticket(flags) => ticket::run(&flags).map(|()| ExitCode::SUCCESS),
+        Command::Verify(flags) => verify::run(&flags),
+        Command::Health(flags) => health::run(&flags).map(|()| ExitCode::SUCCESS),
+        Command::Manual => manual::run(Cli::command()).map(|()| ExitCode::SUCCESS),
+        Command::Completions(flags) => {
+            completions::run(&flags, Cli::command()).map(|()| ExitCode::SUCCESS)
+        }
+    }
+}
