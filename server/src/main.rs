@@ -1,11 +1,12 @@
 //! The forebay upload server. It is written on the engine's public API alone.
 //!
-//! Imports point one way: cli → routes → access, follow → observe, settings.
+//! Imports point one way: cli → routes → access, follow → observe, problem, settings.
 
 mod access;
 mod cli;
 mod follow;
 mod observe;
+mod problem;
 mod routes;
 mod settings;
 

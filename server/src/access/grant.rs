@@ -4,7 +4,8 @@ use forebay_engine::{Problem, Request, StorePath};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{Right, Rights, credential_required};
+use super::{Right, Rights};
+use crate::problem::ProblemKind;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Holder {
@@ -58,7 +59,7 @@ impl Grant {
         match &self.prefix {
             Some(prefix) if !path.starts_with(prefix) => {
                 let detail = format!("{path:?} is outside the ticket's prefix {prefix:?}");
-                Err(Problem::new(403, "outside_prefix", detail))
+                Err(ProblemKind::OutsidePrefix.because(detail))
             }
             _ => Ok(()),
         }
@@ -68,11 +69,9 @@ impl Grant {
     pub(crate) fn check_folder(&self, folder: Option<&StorePath>) -> Result<(), Problem> {
         match &self.prefix {
             Some(prefix) if !folder.is_some_and(|folder| folder.starts_with(prefix)) => {
-                Err(Problem::new(
-                    403,
-                    "outside_prefix",
-                    format!("this upload is outside the ticket's prefix {prefix:?}"),
-                ))
+                Err(ProblemKind::OutsidePrefix.because(format!(
+                    "this upload is outside the ticket's prefix {prefix:?}"
+                )))
             }
             _ => Ok(()),
         }
@@ -129,22 +128,18 @@ impl Grant {
             Holder::Anonymous {
                 could_sign_in: true,
             } => {
-                return Err(credential_required(format!(
+                return Err(ProblemKind::CredentialRequired.because(format!(
                     "this needs a token or ticket with the {right} right"
                 )));
             }
             Holder::Ticket => "the ticket",
             _ => "--anonymous",
         };
-        Err(missing_right(format!(
+        Err(ProblemKind::MissingRight.because(format!(
             "this needs the {right} right, and {whose} gives only: {}",
             self.rights
         )))
     }
-}
-
-pub(crate) fn missing_right(detail: String) -> Problem {
-    Problem::new(403, "missing_right", detail)
 }
 
 impl TicketLimit {

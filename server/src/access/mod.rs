@@ -17,10 +17,11 @@ use ring::hmac;
 
 pub(crate) use self::flags::{AccessFlags, TicketSecretFlags};
 use self::grant::Holder;
-pub(crate) use self::grant::{Grant, TicketLimit, missing_right};
+pub(crate) use self::grant::{Grant, TicketLimit};
 pub(crate) use self::origins::{BaseUrl, Origins, parse_origin};
 pub(crate) use self::rights::{Right, Rights};
 pub(crate) use self::ticket::{Claims, TicketKey};
+use crate::problem::ProblemKind;
 use crate::settings::Secret;
 
 /// RFC 7518, 3.2: an HS256 key is at least as long as the hash.
@@ -116,10 +117,7 @@ impl Access {
             }
             (None, Some(key)) => key.open(&presented, SystemTime::now()),
             (_, Some(key)) if presented.contains('.') => key.open(&presented, SystemTime::now()),
-            _ => Err(unauthorized(
-                "invalid_credential",
-                "the token is not this server's".into(),
-            )),
+            _ => Err(ProblemKind::InvalidCredential.because("the token is not this server's")),
         }
     }
 
@@ -128,11 +126,11 @@ impl Access {
         if self.token.is_none() {
             return Ok(());
         }
-        let detail = || "this needs the server's token".to_owned();
+        let detail = "this needs the server's token";
         match self.identify(request)?.holder {
             Holder::Operator => Ok(()),
-            Holder::Ticket => Err(missing_right(detail())),
-            Holder::Anonymous { .. } => Err(credential_required(detail())),
+            Holder::Ticket => Err(ProblemKind::MissingRight.because(detail)),
+            Holder::Anonymous { .. } => Err(ProblemKind::CredentialRequired.because(detail)),
         }
     }
 
@@ -160,16 +158,4 @@ fn credential(request: &Request) -> Option<String> {
             .then(|| rest.trim().to_owned())
     });
     bearer.or_else(|| request.query("token"))
-}
-
-fn credential_required(detail: String) -> Problem {
-    Problem::new(401, "credential_required", detail)
-        .header("WWW-Authenticate", "Bearer realm=\"forebay\"")
-}
-
-fn unauthorized(code: &'static str, detail: String) -> Problem {
-    Problem::new(401, code, detail).header(
-        "WWW-Authenticate",
-        "Bearer realm=\"forebay\", error=\"invalid_token\"",
-    )
 }

@@ -4,6 +4,8 @@ use std::net::IpAddr;
 
 use forebay_engine::{Problem, Reply, Request};
 
+use crate::problem::ProblemKind;
+
 const METHODS: &str = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS";
 const EXPOSED: &str = "Location, ETag, Content-Range, Accept-Ranges, Content-Disposition, Retry-After, \
     WWW-Authenticate, Tus-Resumable, Tus-Version, Tus-Extension, Tus-Max-Size, Tus-Checksum-Algorithm, \
@@ -87,7 +89,7 @@ impl Origins {
                 "this server has no credentials, so it answers only to localhost and not to {host:?}; \
                  give it --token, --ticket-secret or --anonymous"
             );
-            return Err(Problem::new(403, "foreign_host", detail));
+            return Err(ProblemKind::ForeignHost.because(detail));
         }
         let is_own = |origin: &str| {
             self.public.as_deref() == Some(origin)
@@ -159,7 +161,7 @@ impl Origins {
 
 fn foreign_origin(origin: &str) -> Problem {
     let detail = format!("pages at {origin:?} may not use this server; --cors-origin allows them");
-    Problem::new(403, "foreign_origin", detail)
+    ProblemKind::ForeignOrigin.because(detail)
 }
 
 fn authority(origin: &str) -> &str {

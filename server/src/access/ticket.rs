@@ -11,7 +11,9 @@ use ring::hmac;
 use serde::de::{Deserialize, DeserializeOwned};
 use serde_json::{Map, Value};
 
-use super::{Grant, Holder, Right, Rights, unauthorized};
+use super::grant::{Grant, Holder};
+use super::rights::{Right, Rights};
+use crate::problem::ProblemKind;
 use crate::settings::Secret;
 
 pub(crate) type Claims = Map<String, Value>;
@@ -46,7 +48,7 @@ impl TicketKey {
             claim(&claims, "exp")?.ok_or_else(|| invalid("it has no exp claim".into()))?;
         if now >= expires {
             let detail = format!("the ticket expired {} ago", span(now - expires));
-            return Err(unauthorized("ticket_expired", detail));
+            return Err(ProblemKind::TicketExpired.because(detail));
         }
         if let Some(begins) = claim::<f64>(&claims, "nbf")?.filter(|&begins| now < begins) {
             return Err(invalid(format!(
@@ -132,8 +134,5 @@ fn bad_claim(name: &str, fault: impl std::fmt::Display) -> Problem {
 }
 
 fn invalid(fault: String) -> Problem {
-    unauthorized(
-        "invalid_credential",
-        format!("the ticket is not valid: {fault}"),
-    )
+    ProblemKind::InvalidCredential.because(format!("the ticket is not valid: {fault}"))
 }

@@ -16,6 +16,7 @@ use tokio::sync::{OwnedRwLockReadGuard, RwLock, Semaphore};
 
 use super::ship::{Shipper, call, lock};
 use super::track::Track;
+use crate::problem::ProblemKind;
 
 const FREES_AT_ONCE: usize = 32;
 /// How long a client waits for the bucket.
@@ -215,7 +216,7 @@ impl Spool {
             self.track
                 .note_failure(format_args!("cannot ask the bucket: {error:#}"));
             let detail = "the answer depends on the object store, which cannot be asked now";
-            Problem::new(503, "bucket_unavailable", detail).header("Retry-After", "1")
+            ProblemKind::BucketUnavailable.because(detail)
         })
     }
 }

@@ -11,11 +11,12 @@ use serde_json::json;
 
 pub(crate) use page::Page;
 
-use crate::access::{Access, Grant, Origins, Right, TicketLimit, missing_right};
+use crate::access::{Access, Grant, Origins, Right, TicketLimit};
 use crate::follow::{Followers, Hold, Late, Place, Spool};
 use crate::observe::log::Log;
 use crate::observe::metrics;
 use crate::observe::tally::Tally;
+use crate::problem::ProblemKind;
 
 pub(crate) const RESUMABLE: &str = "/resumable/";
 /// With a spool, a longer folder could crowd the id out of a posted file's path.
@@ -135,11 +136,9 @@ impl Routes {
                 Err(not_allowed(method, "GET, HEAD"))
             }
             "/" => Ok(self.page.reply()),
-            "/healthz" if request.is_server_stopping() => Err(Problem::new(
-                503,
-                "shutting_down",
-                "the server is shutting down",
-            )),
+            "/healthz" if request.is_server_stopping() => {
+                Err(ProblemKind::ShuttingDown.because("the server is shutting down"))
+            }
             "/healthz" => Ok(Reply::new(200).json(&json!({"status": "ok"}))),
             "/metrics" => {
                 self.access.require_token(request)?;
@@ -150,11 +149,8 @@ impl Routes {
                 }
                 Ok(out.into_reply())
             }
-            _ => Err(Problem::new(
-                404,
-                "not_found",
-                "there is nothing at this URL; uploads go to /files/",
-            )),
+            _ => Err(ProblemKind::NotFound
+                .because("there is nothing at this URL; uploads go to /files/")),
         }
     }
 
@@ -181,23 +177,18 @@ impl Routes {
                     let detail = format!(
                         "with --spool, a POST's folder has at most {MAX_SPOOL_FOLDER} bytes"
                     );
-                    return Err(Problem::new(400, "invalid_path", detail));
+                    return Err(ProblemKind::InvalidPath.because(detail));
                 }
                 Ok(match folder {
                     folder if speaks_tus(request) => Action::create_resumable(folder),
                     folder => folder.map_or_else(Action::receive, Action::receive_in),
                 })
             }
-            "GET" | "HEAD" | "DELETE" if names_folder => Err(Problem::new(
-                404,
-                "not_found",
-                "this URL names a folder, not a file",
-            )),
-            "PUT" if names_folder => Err(Problem::new(
-                400,
-                "invalid_path",
-                "a PUT needs the file's name in its URL, as in /files/clip.mp4",
-            )),
+            "GET" | "HEAD" | "DELETE" if names_folder => {
+                Err(ProblemKind::NotFound.because("this URL names a folder, not a file"))
+            }
+            "PUT" if names_folder => Err(ProblemKind::InvalidPath
+                .because("a PUT needs the file's name in its URL, as in /files/clip.mp4")),
             "PUT" => {
                 self.put(request, StorePath::from_url(rest)?, grant, visit)
                     .await
@@ -323,11 +314,9 @@ async fn refuse_if_shipped(
     path: &StorePath,
 ) -> Result<(), Problem> {
     match (spool.locate(path).await?, request.header("if-none-match")) {
-        (Place::Bucket(_), Some("*")) => Err(Problem::new(
-            412,
-            "precondition_failed",
-            format!("a file exists at {path:?} already, and the request has If-None-Match: *"),
-        )),
+        (Place::Bucket(_), Some("*")) => Err(ProblemKind::PreconditionFailed.because(format!(
+            "a file exists at {path:?} already, and the request has If-None-Match: *"
+        ))),
         (Place::Bucket(_), _) => Err(cannot_replace()),
         _ => Ok(()),
     }
@@ -345,7 +334,7 @@ fn without_secret(path: &str) -> &str {
 }
 
 fn no_file(path: &StorePath) -> Problem {
-    Problem::new(404, "not_found", format!("there is no file at {path:?}"))
+    ProblemKind::NotFound.because(format!("there is no file at {path:?}"))
 }
 
 fn speaks_tus(request: &Request) -> bool {
@@ -361,14 +350,14 @@ fn options(request: &Request, methods: &'static str) -> Action {
 }
 
 fn cannot_replace() -> Problem {
-    missing_right("there is a file at this path, and replacing it needs the replace right".into())
+    ProblemKind::MissingRight
+        .because("there is a file at this path, and replacing it needs the replace right")
 }
 
 fn not_allowed(method: &str, allowed: &'static str) -> Problem {
-    Problem::new(
-        405,
-        "method_not_allowed",
-        format!("{method} is not one of this URL's methods: {allowed}"),
-    )
-    .header("Allow", allowed)
+    ProblemKind::MethodNotAllowed
+        .because(format!(
+            "{method} is not one of this URL's methods: {allowed}"
+        ))
+        .header("Allow", allowed)
 }

@@ -1,0 +1,72 @@
+//! The ways in which the server itself refuses a request, each with its status and its code.
+//!
+//! docs/http.md lists them with the engine's, and they are a contract.
+
+use forebay_engine::Problem;
+
+#[derive(Clone, Copy)]
+pub(crate) enum ProblemKind {
+    /// The URL's path is not one that this request can store at.
+    InvalidPath,
+    /// No credential came, and one could help.
+    CredentialRequired,
+    /// The token or ticket is not good.
+    InvalidCredential,
+    /// The ticket was good once.
+    TicketExpired,
+    /// The client is known, and may not do this.
+    MissingRight,
+    /// The path lies outside the ticket's folder.
+    OutsidePrefix,
+    /// An open server was reached by a name that is not its own.
+    ForeignHost,
+    /// A web page that is not allowed made the request.
+    ForeignOrigin,
+    /// There is no such route or file.
+    NotFound,
+    /// The URL does not take this method.
+    MethodNotAllowed,
+    /// `If-None-Match: *` met a file in the bucket.
+    PreconditionFailed,
+    /// The server has been told to stop.
+    ShuttingDown,
+    /// Only the bucket knows the answer, and it cannot be asked.
+    BucketUnavailable,
+}
+
+impl ProblemKind {
+    fn status_and_code(self) -> (u16, &'static str) {
+        match self {
+            Self::InvalidPath => (400, "invalid_path"),
+            Self::CredentialRequired => (401, "credential_required"),
+            Self::InvalidCredential => (401, "invalid_credential"),
+            Self::TicketExpired => (401, "ticket_expired"),
+            Self::MissingRight => (403, "missing_right"),
+            Self::OutsidePrefix => (403, "outside_prefix"),
+            Self::ForeignHost => (403, "foreign_host"),
+            Self::ForeignOrigin => (403, "foreign_origin"),
+            Self::NotFound => (404, "not_found"),
+            Self::MethodNotAllowed => (405, "method_not_allowed"),
+            Self::PreconditionFailed => (412, "precondition_failed"),
+            Self::ShuttingDown => (503, "shutting_down"),
+            Self::BucketUnavailable => (503, "bucket_unavailable"),
+        }
+    }
+
+    /// The problem, with any header that this kind always has.
+    pub(crate) fn because(self, detail: impl Into<String>) -> Problem {
+        let (status, code) = self.status_and_code();
+        let problem = Problem::new(status, code, detail);
+        match self {
+            Self::CredentialRequired => {
+                problem.header("WWW-Authenticate", r#"Bearer realm="forebay""#)
+            }
+            Self::InvalidCredential | Self::TicketExpired => problem.header(
+                "WWW-Authenticate",
+                r#"Bearer realm="forebay", error="invalid_token""#,
+            ),
+            Self::BucketUnavailable => problem.header("Retry-After", "1"),
+            _ => problem,
+        }
+    }
+}
