@@ -15,7 +15,7 @@ use crate::access::{Access, Origins};
 use crate::follow::Plan;
 use crate::observe::log::Log;
 use crate::observe::tally::Tally;
-use crate::routes::{Page, Routes};
+use crate::routes::{Page, Routes, Storage};
 
 pub(crate) fn run(flags: &Flags, notices: Vec<String>) -> anyhow::Result<()> {
     for resource in [Resource::Nofile, Resource::Memlock] {
@@ -45,13 +45,15 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
     let workers = flags
         .workers
         .or_else(|| std::thread::available_parallelism().ok());
+    let followers = plan.as_ref().map(|plan| plan.followers.clone());
+    let files = (!flags.discard).then(|| flags.dir.join("files"));
     let routes = Routes {
         origins: Origins::new(&flags.web.cors_origin, flags.web.public_url.as_ref()),
         page: Page::new(&access),
         tally: Tally::new(workers.unwrap_or(NonZeroUsize::MIN)),
         log: log.clone(),
-        files: (!flags.discard).then(|| flags.dir.join("files")),
-        followers: plan.as_ref().map(|plan| plan.followers.clone()),
+        storage: Storage::new(files, followers.clone()),
+        followers,
         access,
     };
     let mut builder = flags.builder()?;

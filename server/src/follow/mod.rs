@@ -87,7 +87,7 @@ impl Plan {
             let shipper = shipper.insert(Shipper::new(track("ship")?, bucket, &state)?);
             tasks.spawn(Arc::clone(shipper).run());
             if self.targets.spool {
-                let spool = spool.insert(Spool::new(track("spool")?, Arc::clone(shipper), dir));
+                let spool = spool.insert(Spool::new(track("spool")?, Arc::clone(shipper)));
                 tasks.spawn(Arc::clone(spool).run());
             }
         }

@@ -4,7 +4,6 @@
 //! bucket. When the bucket has the word and cannot be asked, the answer is 503.
 
 use std::collections::HashMap;
-use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -27,7 +26,6 @@ const HELD_PAUSE: Duration = Duration::from_millis(20);
 pub(crate) struct Spool {
     track: Arc<Track>,
     shipper: Arc<Shipper>,
-    files: PathBuf,
     runtime: Handle,
     slots: Semaphore,
     /// For each path in use: requests share it, and the freer needs it alone.
@@ -66,11 +64,10 @@ impl Drop for Gate {
 }
 
 impl Spool {
-    pub(super) fn new(track: Arc<Track>, shipper: Arc<Shipper>, dir: &Path) -> Arc<Self> {
+    pub(super) fn new(track: Arc<Track>, shipper: Arc<Shipper>) -> Arc<Self> {
         Arc::new(Self {
             track,
             shipper,
-            files: dir.join("files"),
             runtime: Handle::current(),
             slots: Semaphore::new(FREES_AT_ONCE),
             gates: Mutex::default(),
@@ -134,16 +131,9 @@ impl Spool {
         Hold { _shared, _gate }
     }
 
-    pub(crate) async fn locate(&self, path: &StorePath) -> Result<Place, Problem> {
+    /// Where the file is that has just been looked for on this disk, in vain.
+    pub(crate) async fn locate_absent(&self, path: &StorePath) -> Result<Place, Problem> {
         let (shipper, path) = (Arc::clone(&self.shipper), path.clone());
-        if self
-            .files
-            .join(&path)
-            .symlink_metadata()
-            .is_ok_and(|found| found.is_file())
-        {
-            return Ok(Place::Here);
-        }
         self.consult(async move {
             let key = shipper.bucket.file_key(&path)?;
             Ok(
@@ -164,7 +154,7 @@ impl Spool {
         .await
     }
 
-    /// Answers a GET or HEAD with the object that [`locate`](Self::locate) found.
+    /// Answers a GET or HEAD with the object that [`locate_absent`](Self::locate_absent) found.
     pub(crate) async fn download(
         &self,
         request: &Request,

@@ -96,9 +96,7 @@ impl Log {
             ]
             .join(" ")
         });
-        // A file that was not here may have been served from the bucket.
-        let problem = record.problem.filter(|_| record.status >= 400);
-        let trouble = problem.map(|problem| Trouble {
+        let trouble = record.problem.map(|problem| Trouble {
             code: problem.code().to_owned(),
             detail: clipped(problem.detail()).to_owned(),
             cause: problem.cause().map(ToString::to_string),

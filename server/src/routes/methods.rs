@@ -1,0 +1,21 @@
+//! The answers that say which methods a URL takes.
+
+use forebay_engine::{Action, Problem, Reply, Request};
+
+use crate::problem::ProblemKind;
+
+pub(super) fn options(request: &Request, methods: &'static str) -> Action {
+    Action::reply(
+        Reply::new(204)
+            .header("Allow", methods)
+            .tus_capabilities(request),
+    )
+}
+
+pub(super) fn not_allowed(method: &str, allowed: &'static str) -> Problem {
+    ProblemKind::MethodNotAllowed
+        .because(format!(
+            "{method} is not one of this URL's methods: {allowed}"
+        ))
+        .header("Allow", allowed)
+}

@@ -1,0 +1,112 @@
+//! Where files are: on this disk, or with `--spool` on this disk and in the bucket.
+//!
+//! The routes ask here, and so need not know which it is.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use forebay_engine::{Problem, Reply, Request, StorePath};
+
+pub(super) use crate::follow::Hold;
+use crate::follow::{Late, Place, Spool};
+use crate::problem::ProblemKind;
+
+/// With a spool, a longer folder could crowd the id out of a posted file's path.
+const MAX_SPOOL_FOLDER: usize = 400;
+
+pub(crate) struct Storage {
+    /// The store's `files/` folder, unless uploads are discarded.
+    files: Option<PathBuf>,
+    followers: Option<Late>,
+}
+
+impl Storage {
+    pub(crate) fn new(files: Option<PathBuf>, followers: Option<Late>) -> Self {
+        Self { files, followers }
+    }
+
+    async fn spool(&self) -> Option<&Arc<Spool>> {
+        self.followers.as_ref()?.wait().await.spool.as_ref()
+    }
+
+    /// Refuses a folder in which posted files could not get names of their own.
+    pub(super) async fn check_folder(&self, folder: &StorePath) -> Result<(), Problem> {
+        if folder.as_str().len() > MAX_SPOOL_FOLDER && self.spool().await.is_some() {
+            let detail =
+                format!("with --spool, a POST's folder has at most {MAX_SPOOL_FOLDER} bytes");
+            return Err(ProblemKind::InvalidPath.because(detail));
+        }
+        Ok(())
+    }
+
+    /// Refuses to delete what is nowhere, where the commit could not tell.
+    pub(super) async fn check_deletable(&self, path: &StorePath) -> Result<(), Problem> {
+        if self.spool().await.is_some() && !self.exists(path).await? {
+            return Err(no_file(path));
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_on_disk(&self, path: &StorePath) -> bool {
+        let look = |files: &PathBuf| {
+            files
+                .join(path)
+                .symlink_metadata()
+                .is_ok_and(|found| found.is_file())
+        };
+        self.files.as_ref().is_some_and(look)
+    }
+
+    pub(super) async fn exists(&self, path: &StorePath) -> Result<bool, Problem> {
+        Ok(!matches!(self.locate(path).await?, Place::Nowhere))
+    }
+
+    /// Whether there is a file at `path` that a commit would not see.
+    pub(super) async fn is_remote(&self, path: &StorePath) -> Result<bool, Problem> {
+        Ok(self.spool().await.is_some() && matches!(self.locate(path).await?, Place::Bucket(_)))
+    }
+
+    /// Keeps any file at `path` on this disk while the result lives.
+    pub(super) async fn hold(&self, path: &StorePath) -> Option<Hold> {
+        Some(self.spool().await?.hold(path).await)
+    }
+
+    /// Answers a GET or HEAD from wherever the file is.
+    pub(super) async fn download(
+        &self,
+        request: &Request,
+        path: &StorePath,
+    ) -> Result<Reply, Problem> {
+        let Some(spool) = self.spool().await else {
+            return request.download(path).await;
+        };
+        // A file may be committed just after the disk was tried, and freed before it is tried
+        // again. The second round finds it in either place.
+        for _ in 0..2 {
+            match request.download(path).await {
+                Err(problem) if problem.status() == 404 => {}
+                answer => return answer,
+            }
+            match spool.locate_absent(path).await? {
+                Place::Here => {}
+                Place::Bucket(object) => return spool.download(request, path, object).await,
+                Place::Nowhere => break,
+            }
+        }
+        Err(no_file(path))
+    }
+
+    async fn locate(&self, path: &StorePath) -> Result<Place, Problem> {
+        if self.is_on_disk(path) {
+            return Ok(Place::Here);
+        }
+        match self.spool().await {
+            Some(spool) => spool.locate_absent(path).await,
+            None => Ok(Place::Nowhere),
+        }
+    }
+}
+
+fn no_file(path: &StorePath) -> Problem {
+    ProblemKind::NotFound.because(format!("there is no file at {path:?}"))
+}
