@@ -8,7 +8,7 @@ use super::{Right, Rights};
 use crate::problem::ProblemKind;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Holder {
+pub(super) enum Principal {
     /// The token's bearer, or a local program where the server is open.
     Operator,
     Ticket,
@@ -18,7 +18,7 @@ pub(super) enum Holder {
 }
 
 pub(crate) struct Grant {
-    pub(super) holder: Holder,
+    pub(super) principal: Principal,
     pub(super) rights: Rights,
     pub(super) prefix: Option<StorePath>,
     pub(super) max_size: Option<u64>,
@@ -38,9 +38,9 @@ struct Scope {
 pub(crate) struct TicketLimit(Option<u64>);
 
 impl Grant {
-    pub(super) fn unconfined(holder: Holder, rights: Rights) -> Self {
+    pub(super) fn unconfined(principal: Principal, rights: Rights) -> Self {
         Self {
-            holder,
+            principal,
             rights,
             prefix: None,
             max_size: None,
@@ -123,16 +123,16 @@ impl Grant {
     }
 
     pub(crate) fn require(&self, right: Right) -> Result<(), Problem> {
-        let whose = match self.holder {
+        let whose = match self.principal {
             _ if self.has(right) => return Ok(()),
-            Holder::Anonymous {
+            Principal::Anonymous {
                 could_sign_in: true,
             } => {
                 return Err(ProblemKind::CredentialRequired.because(format!(
                     "this needs a token or ticket with the {right} right"
                 )));
             }
-            Holder::Ticket => "the ticket",
+            Principal::Ticket => "the ticket",
             _ => "--anonymous",
         };
         Err(ProblemKind::MissingRight.because(format!(

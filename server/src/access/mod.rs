@@ -16,7 +16,7 @@ use forebay_engine::{Problem, Request};
 use ring::hmac;
 
 pub(crate) use self::flags::{AccessFlags, TicketSecretFlags};
-use self::grant::Holder;
+use self::grant::Principal;
 pub(crate) use self::grant::{Grant, TicketLimit};
 pub(crate) use self::origins::{BaseUrl, Origins, parse_origin};
 pub(crate) use self::rights::{Right, Rights};
@@ -102,18 +102,18 @@ impl Access {
     /// What the request's sender may do, or a 401 for a credential that is not good.
     pub(crate) fn identify(&self, request: &Request) -> Result<Grant, Problem> {
         let Some(rights) = self.anonymous else {
-            return Ok(Grant::unconfined(Holder::Operator, Rights::ALL));
+            return Ok(Grant::unconfined(Principal::Operator, Rights::ALL));
         };
         let could_sign_in = self.takes_credentials();
         let Some(presented) = could_sign_in.then(|| credential(request)).flatten() else {
             return Ok(Grant::unconfined(
-                Holder::Anonymous { could_sign_in },
+                Principal::Anonymous { could_sign_in },
                 rights,
             ));
         };
         match (&self.token, &self.tickets) {
             (Some(token), _) if token.matches(&presented) => {
-                Ok(Grant::unconfined(Holder::Operator, Rights::ALL))
+                Ok(Grant::unconfined(Principal::Operator, Rights::ALL))
             }
             (None, Some(key)) => key.open(&presented, SystemTime::now()),
             (_, Some(key)) if presented.contains('.') => key.open(&presented, SystemTime::now()),
@@ -127,10 +127,10 @@ impl Access {
             return Ok(());
         }
         let detail = "this needs the server's token";
-        match self.identify(request)?.holder {
-            Holder::Operator => Ok(()),
-            Holder::Ticket => Err(ProblemKind::MissingRight.because(detail)),
-            Holder::Anonymous { .. } => Err(ProblemKind::CredentialRequired.because(detail)),
+        match self.identify(request)?.principal {
+            Principal::Operator => Ok(()),
+            Principal::Ticket => Err(ProblemKind::MissingRight.because(detail)),
+            Principal::Anonymous { .. } => Err(ProblemKind::CredentialRequired.because(detail)),
         }
     }
 

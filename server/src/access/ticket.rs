@@ -11,7 +11,7 @@ use ring::hmac;
 use serde::de::{Deserialize, DeserializeOwned};
 use serde_json::{Map, Value};
 
-use super::grant::{Grant, Holder};
+use super::grant::{Grant, Principal};
 use super::rights::{Right, Rights};
 use crate::problem::ProblemKind;
 use crate::settings::Secret;
@@ -100,7 +100,7 @@ fn grant(mut claims: Claims) -> Result<Grant, Problem> {
         None => {}
     }
     Ok(Grant {
-        holder: Holder::Ticket,
+        principal: Principal::Ticket,
         rights: Rights::of(&list(&claims, "rights")?.unwrap_or(vec![Right::Create])),
         prefix,
         max_size: claim(&claims, "max_size")?,

@@ -12,9 +12,9 @@ use signal_hook::iterator::Signals;
 use super::banner::Banner;
 use super::flags::Flags;
 use crate::access::{Access, Origins};
-use crate::follow::Plan;
+use crate::follow::Prepared;
+use crate::observe::counts::RequestCounts;
 use crate::observe::log::Log;
-use crate::observe::tally::Tally;
 use crate::routes::{Page, Routes, Storage};
 
 pub(crate) fn run(flags: &Flags, notices: Vec<String>) -> anyhow::Result<()> {
@@ -40,17 +40,17 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
         Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ]).context("cannot catch signals")?;
     let access = Access::new(&flags.access, flags.listen, &mut notices)?;
     let tls = flags.web.tls()?;
-    let plan = Plan::new(&flags.follow, &flags.store_settings())?;
+    let prepared = Prepared::new(&flags.follow, &flags.store_settings())?;
     let banner = Banner::new(flags, &access, tls.is_some(), notices);
     let workers = flags
         .workers
         .or_else(|| std::thread::available_parallelism().ok());
-    let followers = plan.as_ref().map(|plan| plan.followers.clone());
+    let followers = prepared.as_ref().map(|prepared| prepared.followers.clone());
     let files = (!flags.discard).then(|| flags.dir.join("files"));
     let routes = Routes {
         origins: Origins::new(&flags.web.cors_origin, flags.web.public_url.as_ref()),
         page: Page::new(&access),
-        tally: Tally::new(workers.unwrap_or(NonZeroUsize::MIN)),
+        counts: RequestCounts::new(workers.unwrap_or(NonZeroUsize::MIN)),
         log: log.clone(),
         storage: Storage::new(files, followers.clone()),
         followers,
@@ -61,21 +61,21 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
         builder = builder.tls(tls.clone());
     }
     let server = builder.start(routes)?;
-    let followers = plan
-        .map(|plan| plan.start(&server, &flags.dir))
+    let followers = prepared
+        .map(|prepared| prepared.start(&server, &flags.dir))
         .transpose()?;
     banner.print(&server);
     let (stopper, grace) = (server.stopper(), flags.shutdown_grace);
     std::thread::Builder::new()
         .name("forebay-signals".into())
-        .spawn(move || pass_on(signals, &stopper, grace, tls.as_ref()))
+        .spawn(move || handle_signals(signals, &stopper, grace, tls.as_ref()))
         .context("cannot start a thread")?;
     let ended = server.wait();
     followers.map_or(Ok(()), |followers| followers.stop())?;
     Ok(ended?)
 }
 
-fn pass_on(mut signals: Signals, stopper: &Stopper, mut grace: Duration, tls: Option<&Tls>) {
+fn handle_signals(mut signals: Signals, stopper: &Stopper, mut grace: Duration, tls: Option<&Tls>) {
     for signal in signals.forever() {
         match signal {
             // The second signal finds no time left.

@@ -10,7 +10,7 @@ mod client;
 mod flags;
 mod ship;
 mod spool;
-mod track;
+mod subscription;
 mod webhook;
 
 use std::path::Path;
@@ -24,27 +24,27 @@ use tokio::sync::SetOnce;
 use tokio::task::JoinSet;
 
 pub(crate) use flags::{FollowFlags, StoreSettings, Template};
-pub(crate) use spool::{Hold, Place, Spool};
+pub(crate) use spool::{FileLocation, PinGuard, Spool};
 
 use crate::observe::exposition::Exposition;
 use flags::Targets;
 use ship::Shipper;
-use track::Track;
+use subscription::Subscription;
 use webhook::Webhook;
 
 const THREADS: usize = 2;
 
 /// Followers that have yet to be started.
-pub(crate) struct Plan {
+pub(crate) struct Prepared {
     targets: Targets,
-    pub(crate) followers: Late,
+    pub(crate) followers: FollowersCell,
 }
 
 /// The followers need the running server, whose handler needs them: the first requests wait.
-pub(crate) type Late = Arc<SetOnce<Followers>>;
+pub(crate) type FollowersCell = Arc<SetOnce<Followers>>;
 
 pub(crate) struct Followers {
-    tracks: Vec<Arc<Track>>,
+    subscriptions: Vec<Arc<Subscription>>,
     webhook: Option<Arc<Webhook>>,
     shipper: Option<Arc<Shipper>>,
     pub(crate) spool: Option<Arc<Spool>>,
@@ -52,11 +52,11 @@ pub(crate) struct Followers {
 
 pub(crate) struct Running {
     runtime: Runtime,
-    tracks: Vec<Arc<Track>>,
+    subscriptions: Vec<Arc<Subscription>>,
     died: Arc<SetOnce<()>>,
 }
 
-impl Plan {
+impl Prepared {
     /// `None` if nothing is to follow the journal.
     pub(crate) fn new(
         flags: &FollowFlags,
@@ -76,27 +76,27 @@ impl Plan {
             .build()
             .context("cannot start the followers' threads")?;
         let entered = runtime.enter();
-        let (state, mut tracks, mut tasks) = (dir.join("state"), Vec::new(), JoinSet::new());
-        let mut track = |name| {
-            let track = Arc::new(Track::new(server, name)?);
-            tracks.push(Arc::clone(&track));
-            anyhow::Ok(track)
+        let (state, mut subscriptions, mut tasks) = (dir.join("state"), Vec::new(), JoinSet::new());
+        let mut subscription = |name| {
+            let subscription = Arc::new(Subscription::new(server, name)?);
+            subscriptions.push(Arc::clone(&subscription));
+            anyhow::Ok(subscription)
         };
         let (mut shipper, mut spool, mut webhook) = (None, None, None);
         if let Some(bucket) = self.targets.bucket {
-            let shipper = shipper.insert(Shipper::new(track("ship")?, bucket, &state)?);
+            let shipper = shipper.insert(Shipper::new(subscription("ship")?, bucket, &state)?);
             tasks.spawn(Arc::clone(shipper).run());
             if self.targets.spool {
-                let spool = spool.insert(Spool::new(track("spool")?, Arc::clone(shipper)));
+                let spool = spool.insert(Spool::new(subscription("spool")?, Arc::clone(shipper)));
                 tasks.spawn(Arc::clone(spool).run());
             }
         }
         if let Some(endpoint) = self.targets.endpoint {
-            let made = Webhook::new(track("webhook")?, endpoint, shipper.clone(), &state)?;
+            let made = Webhook::new(subscription("webhook")?, endpoint, shipper.clone(), &state)?;
             tasks.spawn(Arc::clone(webhook.insert(made)).run());
         }
-        for track in &tracks {
-            tasks.spawn(Arc::clone(track).keep_cursor());
+        for subscription in &subscriptions {
+            tasks.spawn(Arc::clone(subscription).save_cursor_on_change());
         }
         let (stopper, died) = (server.stopper(), Arc::new(SetOnce::new()));
         let dying = Arc::clone(&died);
@@ -106,7 +106,7 @@ impl Plan {
             stopper.stop(Duration::ZERO);
         });
         let _ = self.followers.set(Followers {
-            tracks: tracks.clone(),
+            subscriptions: subscriptions.clone(),
             webhook,
             shipper,
             spool,
@@ -114,7 +114,7 @@ impl Plan {
         drop(entered);
         Ok(Running {
             runtime,
-            tracks,
+            subscriptions,
             died,
         })
     }
@@ -125,7 +125,9 @@ impl Running {
     pub(crate) fn stop(self) -> anyhow::Result<()> {
         let died = self.died.initialized();
         self.runtime.shutdown_background();
-        self.tracks.iter().for_each(|track| track.save_now());
+        self.subscriptions
+            .iter()
+            .for_each(|subscription| subscription.save_now());
         if died {
             bail!("a follower of the journal died, so the server was stopped");
         }
@@ -134,29 +136,30 @@ impl Running {
 }
 
 impl Followers {
-    pub(crate) fn measure(&self, out: &mut Exposition) {
-        let each = |value: fn(&Track) -> u64| {
-            let label = |track: &Track| format!(r#"{{follower="{}"}}"#, track.name);
-            let tracks = self.tracks.iter();
-            tracks.map(move |track| (label(track), value(track)))
+    pub(crate) fn write_metrics(&self, out: &mut Exposition) {
+        let each = |value: fn(&Subscription) -> u64| {
+            let label =
+                |subscription: &Subscription| format!(r#"{{follower="{}"}}"#, subscription.name);
+            let subscriptions = self.subscriptions.iter();
+            subscriptions.map(move |subscription| (label(subscription), value(subscription)))
         };
         out.family(
             "follower_lag_events",
             "gauge",
             "Journal events that a follower has yet to deal with.",
-            each(|track| track.follower.lag()),
+            each(|subscription| subscription.follower.lag()),
         );
         out.family(
             "follower_failures_total",
             "counter",
             "A follower's attempts that failed.",
-            each(Track::failures),
+            each(Subscription::failures),
         );
         if let Some(webhook) = &self.webhook {
-            webhook.measure(out);
+            webhook.write_metrics(out);
         }
         if let Some(shipper) = &self.shipper {
-            shipper.measure(out);
+            shipper.write_metrics(out);
         }
     }
 }

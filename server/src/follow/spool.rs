@@ -14,76 +14,76 @@ use tokio::runtime::Handle;
 use tokio::sync::{OwnedRwLockReadGuard, RwLock, Semaphore};
 
 use super::ship::{Shipper, call, lock};
-use super::track::Track;
+use super::subscription::Subscription;
 use crate::problem::ProblemKind;
 
 const FREES_AT_ONCE: usize = 32;
 /// How long a client waits for the bucket.
-const PATIENCE: Duration = Duration::from_secs(10);
-const STALL: Duration = Duration::from_secs(60);
-const HELD_PAUSE: Duration = Duration::from_millis(20);
+const BUCKET_TIMEOUT: Duration = Duration::from_secs(10);
+const STALL_TIMEOUT: Duration = Duration::from_secs(60);
+const PINNED_PAUSE: Duration = Duration::from_millis(20);
 
 pub(crate) struct Spool {
-    track: Arc<Track>,
+    subscription: Arc<Subscription>,
     shipper: Arc<Shipper>,
     runtime: Handle,
     slots: Semaphore,
     /// For each path in use: requests share it, and the freer needs it alone.
-    gates: Mutex<HashMap<StorePath, Arc<RwLock<()>>>>,
+    locks: Mutex<HashMap<StorePath, Arc<RwLock<()>>>>,
 }
 
-pub(crate) enum Place {
-    /// The engine's own answer is the right one.
-    Here,
+pub(crate) enum FileLocation {
+    /// On this disk, as far as the journal knows.
+    Disk,
     Bucket(ObjectMeta),
     Nowhere,
 }
 
 /// Keeps a path's file from being freed. A create-only PUT has one from its look at the bucket
 /// until its commit, so a rival's file is either seen there, or is still here for the commit to see.
-pub(crate) struct Hold {
+pub(crate) struct PinGuard {
     _shared: OwnedRwLockReadGuard<()>,
-    _gate: Gate,
+    _entry: LockEntry,
 }
 
 /// A share in a path's lock, which is forgotten with the last of them.
-struct Gate {
+struct LockEntry {
     spool: Arc<Spool>,
     path: StorePath,
     lock: Option<Arc<RwLock<()>>>,
 }
 
-impl Drop for Gate {
+impl Drop for LockEntry {
     fn drop(&mut self) {
-        let mut gates = lock(&self.spool.gates);
+        let mut locks = lock(&self.spool.locks);
         self.lock = None;
-        if gates.get(&self.path).map(Arc::strong_count) == Some(1) {
-            gates.remove(&self.path);
+        if locks.get(&self.path).map(Arc::strong_count) == Some(1) {
+            locks.remove(&self.path);
         }
     }
 }
 
 impl Spool {
-    pub(super) fn new(track: Arc<Track>, shipper: Arc<Shipper>) -> Arc<Self> {
+    pub(super) fn new(subscription: Arc<Subscription>, shipper: Arc<Shipper>) -> Arc<Self> {
         Arc::new(Self {
-            track,
+            subscription,
             shipper,
             runtime: Handle::current(),
             slots: Semaphore::new(FREES_AT_ONCE),
-            gates: Mutex::default(),
+            locks: Mutex::default(),
         })
     }
 
     pub(super) async fn run(self: Arc<Self>) {
         let job = |event| Arc::clone(&self).free_files(event);
-        self.track.run_jobs(job).await;
+        self.subscription.run_jobs(job).await;
     }
 
     async fn free_files(self: Arc<Self>, event: Receipt) {
         if event.event() != EventKind::Stored {
             return;
         }
-        let Some(unshipped) = self.shipper.outcome(&event, &self.track).await else {
+        let Some(unshipped) = self.shipper.outcome(&event, &self.subscription).await else {
             let id = event.id();
             return tracing::warn!("spool: the bucket has no receipt {id}, so its files stay here");
         };
@@ -97,56 +97,56 @@ impl Spool {
 
     async fn free(self: &Arc<Self>, seq: u64, path: StorePath) {
         let _slot = self.slots.acquire().await;
-        let (_gate, lock) = self.gate(&path);
+        let (_entry, lock) = self.lock_entry(&path);
         let free = || async {
             // Were it to queue, a request would queue behind it that the lock's holder waits for.
             let _alone = loop {
                 match lock.try_write() {
                     Ok(alone) => break alone,
-                    Err(_) => tokio::time::sleep(HELD_PAUSE).await,
+                    Err(_) => tokio::time::sleep(PINNED_PAUSE).await,
                 }
             };
             let path = path.clone();
-            self.track
+            self.subscription
                 .ask(move |follower| follower.free(seq, &path))
                 .await
         };
-        self.track.persist("free a file", free).await;
+        self.subscription.retry("free a file", free).await;
     }
 
-    /// The lock must be dropped before the gate.
-    fn gate(self: &Arc<Self>, path: &StorePath) -> (Gate, Arc<RwLock<()>>) {
-        let shared = Arc::clone(lock(&self.gates).entry(path.clone()).or_default());
-        let gate = Gate {
+    /// The lock must be dropped before the entry.
+    fn lock_entry(self: &Arc<Self>, path: &StorePath) -> (LockEntry, Arc<RwLock<()>>) {
+        let shared = Arc::clone(lock(&self.locks).entry(path.clone()).or_default());
+        let lock_entry = LockEntry {
             spool: Arc::clone(self),
             path: path.clone(),
             lock: Some(Arc::clone(&shared)),
         };
-        (gate, shared)
+        (lock_entry, shared)
     }
 
-    pub(crate) async fn hold(self: &Arc<Self>, path: &StorePath) -> Hold {
-        let (_gate, lock) = self.gate(path);
+    pub(crate) async fn pin(self: &Arc<Self>, path: &StorePath) -> PinGuard {
+        let (_entry, lock) = self.lock_entry(path);
         let _shared = lock.read_owned().await;
-        Hold { _shared, _gate }
+        PinGuard { _shared, _entry }
     }
 
     /// Where the file is that has just been looked for on this disk, in vain.
-    pub(crate) async fn locate_absent(&self, path: &StorePath) -> Result<Place, Problem> {
+    pub(crate) async fn locate_absent(&self, path: &StorePath) -> Result<FileLocation, Problem> {
         let (shipper, path) = (Arc::clone(&self.shipper), path.clone());
-        self.consult(async move {
+        self.ask_bucket(async move {
             let key = shipper.bucket.file_key(&path)?;
             Ok(
                 match shipper
-                    .track
+                    .subscription
                     .ask(move |follower| follower.pending(&path))
                     .await?
                 {
-                    Some(EventKind::Deleted) => Place::Nowhere,
-                    Some(_) => Place::Here,
+                    Some(EventKind::Deleted) => FileLocation::Nowhere,
+                    Some(_) => FileLocation::Disk,
                     None => match shipper.bucket.head(&key).await? {
-                        Some(found) => Place::Bucket(found.meta),
-                        None => Place::Nowhere,
+                        Some(found) => FileLocation::Bucket(found.meta),
+                        None => FileLocation::Nowhere,
                     },
                 },
             )
@@ -181,9 +181,9 @@ impl Spool {
             .with_range((len < object.size).then_some(range));
         let store = self.shipper.bucket.store.clone();
         let get = async move { call(0, store.get_opts(&object.location, options)).await };
-        let chunks = self.consult(get).await?.into_stream();
+        let chunks = self.ask_bucket(get).await?.into_stream();
         let chunks = stream::unfold(chunks, |mut chunks| async {
-            let chunk = match tokio::time::timeout(STALL, chunks.next()).await {
+            let chunk = match tokio::time::timeout(STALL_TIMEOUT, chunks.next()).await {
                 Ok(chunk) => chunk?.map_err(std::io::Error::other),
                 Err(stalled) => Err(stalled.into()),
             };
@@ -193,17 +193,17 @@ impl Spool {
     }
 
     /// Runs `question` off the worker's thread.
-    async fn consult<T: Send + 'static>(
+    async fn ask_bucket<T: Send + 'static>(
         &self,
         question: impl Future<Output = anyhow::Result<T>> + Send + 'static,
     ) -> Result<T, Problem> {
         let asked = self.runtime.spawn(async {
-            let answer = tokio::time::timeout(PATIENCE, question).await;
-            answer.unwrap_or_else(|_| Err(anyhow::anyhow!("no answer in {PATIENCE:?}")))
+            let answer = tokio::time::timeout(BUCKET_TIMEOUT, question).await;
+            answer.unwrap_or_else(|_| Err(anyhow::anyhow!("no answer in {BUCKET_TIMEOUT:?}")))
         });
         let answer = asked.await.unwrap_or_else(|died| Err(died.into()));
         answer.map_err(|error| {
-            self.track
+            self.subscription
                 .note_failure(format_args!("cannot ask the bucket: {error:#}"));
             let detail = "the answer depends on the object store, which cannot be asked now";
             ProblemKind::BucketUnavailable.because(detail)

@@ -4,7 +4,7 @@ use std::fmt::{Display, Write};
 
 use forebay_engine::Reply;
 
-use super::tally::{BOUNDS_MICROS, Histogram};
+use super::counts::{BOUNDS_MICROS, Histogram};
 
 #[derive(Default)]
 pub(crate) struct Exposition(String);

@@ -40,26 +40,26 @@ pub(crate) struct Log {
 }
 
 enum Entry {
-    Request(Served),
+    Request(RequestEntry),
     Message(SystemTime, Level, String),
     /// Hung up once all before it has been written.
     Flush(Sender<()>),
 }
 
-struct Served {
+struct RequestEntry {
     at: SystemTime,
     peer: SocketAddr,
     /// `ID METHOD PATH`, in one allocation.
     request: Option<String>,
     status: u16,
-    trouble: Option<Box<Trouble>>,
+    problem: Option<Box<ProblemFields>>,
     received: u64,
     sent: u64,
     duration: Duration,
 }
 
 #[derive(Serialize)]
-struct Trouble {
+struct ProblemFields {
     code: String,
     detail: String,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -96,17 +96,17 @@ impl Log {
             ]
             .join(" ")
         });
-        let trouble = record.problem.map(|problem| Trouble {
+        let problem = record.problem.map(|problem| ProblemFields {
             code: problem.code().to_owned(),
             detail: clipped(problem.detail()).to_owned(),
             cause: problem.cause().map(ToString::to_string),
         });
-        self.push(Entry::Request(Served {
+        self.push(Entry::Request(RequestEntry {
             at: SystemTime::now(),
             peer: record.peer,
             request,
             status: record.status,
-            trouble: trouble.map(Box::new),
+            problem: problem.map(Box::new),
             received: record.received,
             sent: record.sent,
             duration: record.duration,
@@ -120,14 +120,10 @@ impl Log {
 
     /// Waits for what is queued to be written, but not for a reader that has stalled.
     pub(crate) fn flush(&self) {
-        const PATIENCE: Duration = Duration::from_secs(1);
+        const TIMEOUT: Duration = Duration::from_secs(1);
         let (done, written) = bounded(0);
-        if self
-            .queue
-            .send_timeout(Entry::Flush(done), PATIENCE)
-            .is_ok()
-        {
-            let _ = written.recv_timeout(PATIENCE);
+        if self.queue.send_timeout(Entry::Flush(done), TIMEOUT).is_ok() {
+            let _ = written.recv_timeout(TIMEOUT);
         }
     }
 
@@ -158,7 +154,7 @@ fn write_entries(format: Format, entries: &Receiver<Entry>, dropped: &AtomicU64)
         while let Some(entry) = next() {
             pause = BUSY_PAUSE;
             match entry {
-                Entry::Request(served) => served.write(format, &mut batch),
+                Entry::Request(entry) => entry.write(format, &mut batch),
                 Entry::Message(at, level, text) => message(format, at, level, &text, &mut batch),
                 Entry::Flush(_done) => write(&mut batch),
             }
@@ -189,10 +185,10 @@ struct RequestLine<'a> {
     sent: u64,
     duration_ms: f64,
     #[serde(flatten)]
-    trouble: Option<&'a Trouble>,
+    problem: Option<&'a ProblemFields>,
 }
 
-impl Served {
+impl RequestEntry {
     fn write(&self, format: Format, out: &mut String) {
         let Self {
             peer,
@@ -204,7 +200,7 @@ impl Served {
         let time = humantime::format_rfc3339_millis(self.at);
         let mut words = self.request.iter().flat_map(|text| text.splitn(3, ' '));
         let (id, method, path) = (words.next(), words.next(), words.next());
-        let (micros, trouble) = (self.duration.as_micros() as u64, self.trouble.as_deref());
+        let (micros, problem) = (self.duration.as_micros() as u64, self.problem.as_deref());
         if format == Format::Json {
             let duration_ms = micros as f64 / 1000.0;
             let time = format_args!("{time}");
@@ -218,7 +214,7 @@ impl Served {
                 received,
                 sent,
                 duration_ms,
-                trouble,
+                problem,
             };
             return json_line(&line, out);
         }
@@ -228,11 +224,11 @@ impl Served {
             out,
             "{time} {peer} {method} {path} {status} in={received} out={sent} ms={millis}.{rest:03} id={id}"
         );
-        if let Some(Trouble {
+        if let Some(ProblemFields {
             code,
             detail,
             cause,
-        }) = trouble
+        }) = problem
         {
             let _ = write!(out, " code={code} detail={detail:?}");
             if let Some(cause) = cause {

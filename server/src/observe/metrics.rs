@@ -2,12 +2,12 @@
 
 use forebay_engine::Stats;
 
+use super::counts::RequestCounts;
 use super::exposition::Exposition;
-use super::tally::Tally;
 
-pub(crate) fn collect(stats: &Stats, tally: &Tally, dropped_lines: u64) -> Exposition {
+pub(crate) fn collect(stats: &Stats, counts: &RequestCounts, dropped_lines: u64) -> Exposition {
     let mut out = Exposition::default();
-    let requests = tally
+    let requests = counts
         .requests()
         .into_iter()
         .map(|((method, status), count)| {
@@ -22,12 +22,12 @@ pub(crate) fn collect(stats: &Stats, tally: &Tally, dropped_lines: u64) -> Expos
     out.histogram(
         "upload_duration_seconds",
         "Successful uploads, from the head to the end of the reply.",
-        &tally.uploads(),
+        &counts.uploads(),
     );
     out.histogram(
         "commit_duration_seconds",
         "From the end of a body until its change was committed.",
-        &tally.commits(),
+        &counts.commits(),
     );
     let read = [
         (r#"{path="fixed"}"#, stats.bytes_read_fixed),

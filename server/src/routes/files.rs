@@ -4,18 +4,18 @@ use forebay_engine::{Action, Problem, Request, StorePath};
 
 use super::methods::not_allowed;
 use super::resumable::speaks_tus;
-use super::storage::{Hold, Storage};
+use super::storage::{PinGuard, Storage};
 use crate::access::{Grant, Right};
 use crate::problem::ProblemKind;
 
 pub(super) const METHODS: &str = "GET, HEAD, POST, PUT, DELETE, OPTIONS";
 /// A smaller body costs less than asking remote storage twice.
-const WORTH_ASKING: u64 = 256 << 10;
+const EARLY_CHECK_BYTES: u64 = 256 << 10;
 
 /// A PUT that must not replace a file. The commit refuses one on this disk, and this any other.
 pub(super) struct CreateOnly {
     path: StorePath,
-    _hold: Option<Hold>,
+    _pin: Option<PinGuard>,
 }
 
 impl CreateOnly {
@@ -25,7 +25,7 @@ impl CreateOnly {
         storage: &Storage,
         request: &Request,
     ) -> Result<(), Problem> {
-        self._hold = storage.hold(&self.path).await;
+        self._pin = storage.pin(&self.path).await;
         refuse_if_remote(storage, request, &self.path).await
     }
 }
@@ -114,13 +114,13 @@ async fn put(
     if !may_replace || condition == Some("*") {
         let is_large = request
             .content_length()
-            .is_none_or(|len| len > WORTH_ASKING);
+            .is_none_or(|len| len > EARLY_CHECK_BYTES);
         if is_large || request.header("expect").is_some() {
             refuse_if_remote(storage, request, &path).await?;
         }
         *create_only = Some(CreateOnly {
             path: path.clone(),
-            _hold: None,
+            _pin: None,
         });
     }
     Ok(match may_replace {

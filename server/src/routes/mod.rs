@@ -16,10 +16,10 @@ pub(crate) use resumable::RESUMABLE;
 pub(crate) use storage::Storage;
 
 use crate::access::{Access, Origins, TicketLimit};
-use crate::follow::Late;
+use crate::follow::FollowersCell;
+use crate::observe::counts::RequestCounts;
 use crate::observe::log::Log;
 use crate::observe::metrics;
-use crate::observe::tally::Tally;
 use crate::problem::ProblemKind;
 use files::{CreateOnly, cannot_replace};
 use methods::{not_allowed, options};
@@ -29,23 +29,27 @@ pub(crate) struct Routes {
     pub(crate) access: Access,
     pub(crate) origins: Origins,
     pub(crate) page: Page,
-    pub(crate) tally: Tally,
+    pub(crate) counts: RequestCounts,
     pub(crate) log: Log,
     pub(crate) storage: Storage,
     /// For their metrics.
-    pub(crate) followers: Option<Late>,
+    pub(crate) followers: Option<FollowersCell>,
 }
 
 #[derive(Default)]
-pub(crate) struct Visit {
+pub(crate) struct RequestState {
     limit: TicketLimit,
     create_only: Option<CreateOnly>,
 }
 
 impl Handler for Routes {
-    type State = Visit;
+    type State = RequestState;
 
-    async fn request(&self, request: &mut Request, visit: &mut Visit) -> Result<Action, Problem> {
+    async fn request(
+        &self,
+        request: &mut Request,
+        state: &mut RequestState,
+    ) -> Result<Action, Problem> {
         if self.access.is_open() {
             self.origins.refuse_foreign(request)?;
         }
@@ -55,29 +59,29 @@ impl Handler for Routes {
         let path = request.path();
         if let Some(id) = path.strip_prefix(RESUMABLE) {
             let id = id.to_owned();
-            return resumable::route(&self.access, request, &id, &mut visit.limit).await;
+            return resumable::route(&self.access, request, &id, &mut state.limit).await;
         }
         let Some(rest) = path
             .strip_prefix("/files/")
             .or((path == "/files").then_some(""))
         else {
-            return self.about_the_server(request).await.map(Action::reply);
+            return self.service_route(request).await.map(Action::reply);
         };
         if request.method() == "OPTIONS" {
             return Ok(options(request, files::METHODS));
         }
         let grant = self.access.identify(request)?;
         let action =
-            files::route(&self.storage, request, rest, &grant, &mut visit.create_only).await?;
+            files::route(&self.storage, request, rest, &grant, &mut state.create_only).await?;
         if speaks_tus(request) {
             request.set_scope(grant.scope());
         }
-        visit.limit = grant.impose(request)?;
+        state.limit = grant.impose(request)?;
         Ok(action)
     }
 
-    async fn body_end(&self, request: &Request, visit: &mut Visit) -> Result<(), Problem> {
-        match &mut visit.create_only {
+    async fn body_end(&self, request: &Request, state: &mut RequestState) -> Result<(), Problem> {
+        match &mut state.create_only {
             Some(put) => put.before_commit(&self.storage, request).await,
             None => Ok(()),
         }
@@ -86,29 +90,29 @@ impl Handler for Routes {
     async fn complete(
         &self,
         request: &Request,
-        _: &mut Visit,
+        _: &mut RequestState,
         outcome: Outcome,
     ) -> Result<Reply, Problem> {
         Ok(self.origins.share(request, outcome.into_reply()))
     }
 
-    async fn error(&self, request: &Request, visit: &mut Visit, problem: Problem) -> Reply {
+    async fn error(&self, request: &Request, state: &mut RequestState, problem: Problem) -> Reply {
         let problem = match problem.code() {
             // The file came to be while the body of a client that may only create was on its way.
             "already_exists" if request.method() == "PUT" => cannot_replace(),
-            _ => visit.limit.explain(problem),
+            _ => state.limit.explain(problem),
         };
         self.origins.share(request, problem.into_reply())
     }
 
     fn replied(&self, record: &ReplyRecord<'_>) {
-        self.tally.count(record);
+        self.counts.count(record);
         self.log.request(record, without_secret);
     }
 }
 
 impl Routes {
-    async fn about_the_server(&self, request: &Request) -> Result<Reply, Problem> {
+    async fn service_route(&self, request: &Request) -> Result<Reply, Problem> {
         let method = request.method();
         match request.path() {
             "/" | "/healthz" | "/metrics" if !matches!(method, "GET" | "HEAD") => {
@@ -122,9 +126,9 @@ impl Routes {
             "/metrics" => {
                 self.access.require_token(request)?;
                 let mut out =
-                    metrics::collect(&request.server_stats(), &self.tally, self.log.dropped());
+                    metrics::collect(&request.server_stats(), &self.counts, self.log.dropped());
                 if let Some(followers) = &self.followers {
-                    followers.wait().await.measure(&mut out);
+                    followers.wait().await.write_metrics(&mut out);
                 }
                 Ok(out.into_reply())
             }

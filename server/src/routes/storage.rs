@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use forebay_engine::{Problem, Reply, Request, StorePath};
 
-pub(super) use crate::follow::Hold;
-use crate::follow::{Late, Place, Spool};
+pub(super) use crate::follow::PinGuard;
+use crate::follow::{FileLocation, FollowersCell, Spool};
 use crate::problem::ProblemKind;
 
 /// With a spool, a longer folder could crowd the id out of a posted file's path.
@@ -17,11 +17,11 @@ const MAX_SPOOL_FOLDER: usize = 400;
 pub(crate) struct Storage {
     /// The store's `files/` folder, unless uploads are discarded.
     files: Option<PathBuf>,
-    followers: Option<Late>,
+    followers: Option<FollowersCell>,
 }
 
 impl Storage {
-    pub(crate) fn new(files: Option<PathBuf>, followers: Option<Late>) -> Self {
+    pub(crate) fn new(files: Option<PathBuf>, followers: Option<FollowersCell>) -> Self {
         Self { files, followers }
     }
 
@@ -58,17 +58,18 @@ impl Storage {
     }
 
     pub(super) async fn exists(&self, path: &StorePath) -> Result<bool, Problem> {
-        Ok(!matches!(self.locate(path).await?, Place::Nowhere))
+        Ok(!matches!(self.locate(path).await?, FileLocation::Nowhere))
     }
 
     /// Whether there is a file at `path` that a commit would not see.
     pub(super) async fn is_remote(&self, path: &StorePath) -> Result<bool, Problem> {
-        Ok(self.spool().await.is_some() && matches!(self.locate(path).await?, Place::Bucket(_)))
+        Ok(self.spool().await.is_some()
+            && matches!(self.locate(path).await?, FileLocation::Bucket(_)))
     }
 
     /// Keeps any file at `path` on this disk while the result lives.
-    pub(super) async fn hold(&self, path: &StorePath) -> Option<Hold> {
-        Some(self.spool().await?.hold(path).await)
+    pub(super) async fn pin(&self, path: &StorePath) -> Option<PinGuard> {
+        Some(self.spool().await?.pin(path).await)
     }
 
     /// Answers a GET or HEAD from wherever the file is.
@@ -88,21 +89,21 @@ impl Storage {
                 answer => return answer,
             }
             match spool.locate_absent(path).await? {
-                Place::Here => {}
-                Place::Bucket(object) => return spool.download(request, path, object).await,
-                Place::Nowhere => break,
+                FileLocation::Disk => {}
+                FileLocation::Bucket(object) => return spool.download(request, path, object).await,
+                FileLocation::Nowhere => break,
             }
         }
         Err(no_file(path))
     }
 
-    async fn locate(&self, path: &StorePath) -> Result<Place, Problem> {
+    async fn locate(&self, path: &StorePath) -> Result<FileLocation, Problem> {
         if self.is_on_disk(path) {
-            return Ok(Place::Here);
+            return Ok(FileLocation::Disk);
         }
         match self.spool().await {
             Some(spool) => spool.locate_absent(path).await,
-            None => Ok(Place::Nowhere),
+            None => Ok(FileLocation::Nowhere),
         }
     }
 }

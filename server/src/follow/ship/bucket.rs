@@ -14,7 +14,7 @@ use crate::follow::client;
 
 /// A key has at most 1,024 bytes, of which a path may take 900.
 const MAX_PREFIX: usize = 1024 - 900 - "/files/".len();
-const PATIENCE: Duration = Duration::from_secs(30);
+const BASE_TIMEOUT: Duration = Duration::from_secs(30);
 /// The bytes a second below which a transfer counts as stuck.
 const MIN_RATE: u64 = 32 << 10;
 
@@ -153,7 +153,7 @@ pub(in crate::follow) async fn if_found<T>(
 }
 
 pub(super) async fn within<T>(bytes: u64, request: impl Future<Output = T>) -> anyhow::Result<T> {
-    let limit = PATIENCE + Duration::from_secs(bytes / MIN_RATE);
+    let limit = BASE_TIMEOUT + Duration::from_secs(bytes / MIN_RATE);
     let answer = tokio::time::timeout(limit, request).await;
     answer.map_err(|_| anyhow!("the store did not answer in {} s", limit.as_secs()))
 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use forebay_engine::{Receipt, StorePath};
 use serde::{Deserialize, Serialize};
 
-use crate::follow::track::json;
+use crate::follow::subscription::json;
 
 const MAX_REMEMBERED_FILES: usize = 16_384;
 

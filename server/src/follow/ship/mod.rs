@@ -23,7 +23,7 @@ pub(super) use bucket::{Bucket, call, if_found};
 pub(super) use ledger::marked_receipt;
 pub(super) use transfer::MAX_OBJECT;
 
-use super::track::Track;
+use super::subscription::Subscription;
 use crate::observe::exposition::Exposition;
 use ledger::{Ledger, Reason, Unshipped};
 use note::Note;
@@ -37,11 +37,11 @@ const NODE: &str = "forebay-node";
 const SEQ: &str = "forebay-seq";
 
 pub(super) struct Shipper {
-    pub(super) track: Arc<Track>,
+    pub(super) subscription: Arc<Subscription>,
     pub(super) bucket: Bucket,
     transfers: Transfers,
     notes: PathBuf,
-    strays: Vec<Note>,
+    orphans: Vec<Note>,
     slots: Semaphore,
     /// The last unfinished event of each path. Its channel closes when it is finished.
     last: Mutex<HashMap<StorePath, watch::Receiver<()>>>,
@@ -55,21 +55,24 @@ pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Shipper {
     pub(super) fn new(
-        track: Arc<Track>,
+        subscription: Arc<Subscription>,
         bucket: Bucket,
         state: &Path,
     ) -> anyhow::Result<Arc<Self>> {
-        let (notes, confirmed) = (state.join("ship-uploads"), track.follower.confirmed());
-        let to_come = confirmed + 1..=confirmed + track.follower.lag();
-        let strays = std::fs::create_dir_all(&notes)
-            .and_then(|()| Note::strays(&notes, |seq| to_come.contains(&seq)))
+        let (notes, confirmed) = (
+            state.join("ship-uploads"),
+            subscription.follower.confirmed(),
+        );
+        let to_come = confirmed + 1..=confirmed + subscription.follower.lag();
+        let orphans = std::fs::create_dir_all(&notes)
+            .and_then(|()| Note::orphans(&notes, |seq| to_come.contains(&seq)))
             .context("cannot use state/ship-uploads")?;
         Ok(Arc::new(Self {
-            track,
+            subscription,
             transfers: Transfers::new(bucket.clone()),
             bucket,
             notes,
-            strays,
+            orphans,
             slots: Semaphore::new(AT_ONCE),
             last: Mutex::default(),
             ledger: Mutex::new(Ledger::after(confirmed)),
@@ -78,11 +81,13 @@ impl Shipper {
     }
 
     pub(super) async fn run(self: Arc<Self>) {
-        for note in &self.strays {
+        for note in &self.orphans {
             let abort = || self.transfers.abort(note);
-            self.track.persist("abort a multipart upload", abort).await;
+            self.subscription
+                .retry("abort a multipart upload", abort)
+                .await;
         }
-        self.track.run_jobs(|event| self.job(event)).await;
+        self.subscription.run_jobs(|event| self.job(event)).await;
     }
 
     fn job(self: &Arc<Self>, event: Receipt) -> impl Future<Output = ()> + use<> {
@@ -108,12 +113,12 @@ impl Shipper {
     }
 
     async fn ship(&self, event: &Receipt) {
-        let fates: Vec<_> = stream::iter(0..event.files().len())
+        let outcomes: Vec<_> = stream::iter(0..event.files().len())
             .map(|index| self.settle_file(event, index))
             .buffered(AT_ONCE)
             .collect()
             .await;
-        let unshipped: Vec<_> = fates.into_iter().flatten().collect();
+        let unshipped: Vec<_> = outcomes.into_iter().flatten().collect();
         let receipt = marked_receipt(event, &unshipped);
         let put = || async {
             let json = Attributes::from_iter([(Attribute::ContentType, "application/json")]);
@@ -125,7 +130,7 @@ impl Shipper {
             call(receipt.len() as u64, put).await
         };
         let _slot = self.slots.acquire().await;
-        self.track.persist("ship a receipt", put).await;
+        self.subscription.retry("ship a receipt", put).await;
         lock(&self.ledger).record(event.seq(), unshipped);
     }
 
@@ -135,11 +140,11 @@ impl Shipper {
         let path = event.files()[index].path().clone();
         if event.event() == EventKind::Deleted {
             let delete = || self.delete(event, &path);
-            self.track.persist("ship a deletion", delete).await;
+            self.subscription.retry("ship a deletion", delete).await;
             return None;
         }
         let copy = || self.copy(event, index);
-        let reason = self.track.persist("ship a file", copy).await?;
+        let reason = self.subscription.retry("ship a file", copy).await?;
         self.unshipped[reason as usize].fetch_add(1, Relaxed);
         if reason != Reason::Superseded {
             let (id, how) = (event.id(), Reason::NAMES[reason as usize]);
@@ -154,7 +159,7 @@ impl Shipper {
         let (key, path) = (self.bucket.file_key(file.path())?, file.path().clone());
         let note = Note::of(&self.notes, seq, index);
         let reason = match self
-            .track
+            .subscription
             .ask(move |follower| follower.open(seq, &path))
             .await?
         {
@@ -193,7 +198,7 @@ impl Shipper {
         let (key, wanted) = (self.bucket.file_key(path)?, path.clone());
         // A deletion that is repeated must spare this node's later file, which may be freed by now.
         if self
-            .track
+            .subscription
             .ask(move |follower| follower.pending(&wanted))
             .await?
             == Some(EventKind::Stored)
@@ -208,8 +213,12 @@ impl Shipper {
 
     /// Waits until `event` is shipped for good, and returns the files that were not, or `None` if
     /// its receipt is no longer in the bucket to say. Failures count against `asker`.
-    pub(super) async fn outcome(&self, event: &Receipt, asker: &Track) -> Option<Vec<Unshipped>> {
-        self.track.passed(event.seq()).await;
+    pub(super) async fn outcome(
+        &self,
+        event: &Receipt,
+        asker: &Subscription,
+    ) -> Option<Vec<Unshipped>> {
+        self.subscription.passed(event.seq()).await;
         if let Some(known) = lock(&self.ledger).recall(event.seq()) {
             return Some(known);
         }
@@ -221,10 +230,10 @@ impl Shipper {
             })
             .await
         };
-        ledger::read_marks(&asker.persist("read a shipped receipt", fetch).await?)
+        ledger::read_marks(&asker.retry("read a shipped receipt", fetch).await?)
     }
 
-    pub(super) fn measure(&self, out: &mut Exposition) {
+    pub(super) fn write_metrics(&self, out: &mut Exposition) {
         out.counter(
             "shipped_bytes_total",
             "Bytes of files that the object store has taken.",

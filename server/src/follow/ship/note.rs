@@ -9,13 +9,13 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::follow::track::json;
+use crate::follow::subscription::json;
 
 #[derive(Clone)]
 pub(super) struct Note(PathBuf);
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Begun {
+pub(super) struct MultipartUpload {
     /// The request whose file it is. After a power cut with sync off, another may have its number.
     pub(super) request: String,
     pub(super) key: String,
@@ -32,39 +32,39 @@ impl Note {
     }
 
     /// The notes of events that are not in `to_come`.
-    pub(super) fn strays(folder: &Path, to_come: impl Fn(u64) -> bool) -> io::Result<Vec<Self>> {
-        let mut strays = Vec::new();
+    pub(super) fn orphans(folder: &Path, to_come: impl Fn(u64) -> bool) -> io::Result<Vec<Self>> {
+        let mut orphans = Vec::new();
         for entry in fs::read_dir(folder)? {
             let path = entry?.path();
             let seq = path
                 .file_stem()
                 .and_then(|stem| stem.to_str()?.parse().ok());
             if seq.is_some_and(|seq| !to_come(seq)) {
-                strays.push(Self(path));
+                orphans.push(Self(path));
             }
         }
-        Ok(strays)
+        Ok(orphans)
     }
 
-    pub(super) fn read(&self) -> io::Result<Option<Begun>> {
+    pub(super) fn read(&self) -> io::Result<Option<MultipartUpload>> {
         let bytes = match fs::read(&self.0) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             other => other?,
         };
         let mut lines = bytes.split(|&byte| byte == b'\n');
-        let begun = lines
+        let multipart = lines
             .next()
             .and_then(|line| serde_json::from_slice(line).ok());
         let parts = lines.filter_map(|line| serde_json::from_slice::<(usize, String)>(line).ok());
-        Ok(begun.map(|begun| Begun {
+        Ok(multipart.map(|multipart| MultipartUpload {
             parts: parts.collect(),
-            ..begun
+            ..multipart
         }))
     }
 
-    pub(super) fn begin(&self, begun: &Begun) -> io::Result<()> {
+    pub(super) fn begin(&self, multipart: &MultipartUpload) -> io::Result<()> {
         let mut file = File::create(&self.0)?;
-        file.write_all(&json(begun))?;
+        file.write_all(&json(multipart))?;
         file.sync_all()
     }
 

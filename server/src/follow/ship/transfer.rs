@@ -12,7 +12,7 @@ use object_store::{Attributes, Error, ObjectStore, PutPayload};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::bucket::{Bucket, call, describe, if_found, within};
-use super::note::{Begun, Note};
+use super::note::{MultipartUpload, Note};
 use crate::follow::blocking::blocking;
 
 const MIB: u64 = 1 << 20;
@@ -72,17 +72,17 @@ impl Transfers {
         key: &Path,
         note: &Note,
     ) -> anyhow::Result<()> {
-        let begun = &self.resume_or_begin(source, key, note).await?;
-        let count = source.size.div_ceil(begun.part_len) as usize;
+        let multipart = &self.resume_or_begin(source, key, note).await?;
+        let count = source.size.div_ceil(multipart.part_len) as usize;
         let parts: Vec<_> = stream::iter(0..count)
-            .map(|index| self.send_part(source, key, note, begun, index))
+            .map(|index| self.send_part(source, key, note, multipart, index))
             .buffered(PARTS_AT_ONCE)
             .try_collect()
             .await?;
         let complete = self
             .bucket
             .store
-            .complete_multipart(key, &begun.upload, parts);
+            .complete_multipart(key, &multipart.upload, parts);
         // Joining the parts can take the store minutes.
         if let Err(error) = within(source.size / 1024, complete).await? {
             // The note may be what is wrong. In an outage the abort fails too, and the note stays.
@@ -97,28 +97,28 @@ impl Transfers {
         source: &Source<'_>,
         key: &Path,
         note: &Note,
-    ) -> anyhow::Result<Begun> {
+    ) -> anyhow::Result<MultipartUpload> {
         let part_len = part_len(source.size);
         match on_note(note, Note::read).await? {
-            Some(begun)
-                if (&*begun.request, &*begun.key, begun.part_len)
+            Some(multipart)
+                if (&*multipart.request, &*multipart.key, multipart.part_len)
                     == (source.request, key.as_ref(), part_len) =>
             {
-                return Ok(begun);
+                return Ok(multipart);
             }
             Some(_) => self.abort(note).await?,
             None => {}
         }
         let options = source.attributes.clone().into();
-        let begun = Begun {
+        let multipart = MultipartUpload {
             request: source.request.to_owned(),
             key: key.to_string(),
             upload: call(0, self.bucket.store.create_multipart_opts(key, options)).await?,
             part_len,
             parts: Default::default(),
         };
-        let upload = begun.upload.clone();
-        let noted = on_note(note, move |note| note.begin(&begun).map(|()| begun)).await;
+        let upload = multipart.upload.clone();
+        let noted = on_note(note, move |note| note.begin(&multipart).map(|()| multipart)).await;
         if noted.is_err() {
             let _ = call(0, self.bucket.store.abort_multipart(key, &upload)).await;
         }
@@ -130,16 +130,19 @@ impl Transfers {
         source: &Source<'_>,
         key: &Path,
         note: &Note,
-        begun: &Begun,
+        multipart: &MultipartUpload,
         index: usize,
     ) -> anyhow::Result<PartId> {
-        if let Some(content_id) = begun.parts.get(&index).cloned() {
+        if let Some(content_id) = multipart.parts.get(&index).cloned() {
             return Ok(PartId { content_id });
         }
-        let offset = index as u64 * begun.part_len;
-        let len = begun.part_len.min(source.size - offset);
+        let offset = index as u64 * multipart.part_len;
+        let len = multipart.part_len.min(source.size - offset);
         let (bytes, _memory) = self.read(source, offset, len).await?;
-        let put = self.bucket.store.put_part(key, &begun.upload, index, bytes);
+        let put = self
+            .bucket
+            .store
+            .put_part(key, &multipart.upload, index, bytes);
         let Some(part) = if_found(len, put).await? else {
             on_note(note, Note::remove).await?;
             anyhow::bail!("the store no longer has the multipart upload, so it begins again");
@@ -153,9 +156,14 @@ impl Transfers {
 
     /// Has the store drop the parts of the upload in `note`, if there is one.
     pub(super) async fn abort(&self, note: &Note) -> anyhow::Result<()> {
-        if let Some(begun) = on_note(note, Note::read).await? {
-            let key = Path::parse(&begun.key)?;
-            match within(0, self.bucket.store.abort_multipart(&key, &begun.upload)).await? {
+        if let Some(multipart) = on_note(note, Note::read).await? {
+            let key = Path::parse(&multipart.key)?;
+            match within(
+                0,
+                self.bucket.store.abort_multipart(&key, &multipart.upload),
+            )
+            .await?
+            {
                 Ok(()) | Err(Error::NotFound { .. }) => {}
                 // Parts that are left behind cost money, but must not stop all shipping.
                 Err(error @ Error::PermissionDenied { .. }) => {

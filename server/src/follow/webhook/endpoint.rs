@@ -27,7 +27,7 @@ pub(in crate::follow) struct Endpoint {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Blame {
+pub(super) enum FailureKind {
     /// The application was not reached, or asked for patience.
     Outage,
     /// The application found fault with this event.
@@ -37,7 +37,7 @@ pub(super) enum Blame {
 }
 
 pub(super) struct Failure {
-    pub(super) blame: Blame,
+    pub(super) kind: FailureKind,
     pub(super) cause: String,
 }
 
@@ -72,7 +72,7 @@ impl Endpoint {
         }
         let sent = request.body(body.clone()).send().await;
         let mut answer = sent.map_err(|error| Failure {
-            blame: Blame::Outage,
+            kind: FailureKind::Outage,
             cause: format!("{:#}", anyhow!(error.without_url())),
         })?;
         let mut read = 0;
@@ -81,15 +81,15 @@ impl Endpoint {
         {
             read += chunk.len();
         }
-        let blame = match answer.status().as_u16() {
+        let kind = match answer.status().as_u16() {
             200..300 => return Ok(()),
-            400 | 409 | 413 | 415 | 422 => Blame::Event,
-            408 | 425 | 429 => Blame::Outage,
-            400..=500 => Blame::Unclear,
-            _ => Blame::Outage,
+            400 | 409 | 413 | 415 | 422 => FailureKind::Event,
+            408 | 425 | 429 => FailureKind::Outage,
+            400..=500 => FailureKind::Unclear,
+            _ => FailureKind::Outage,
         };
         let cause = format!("the application answered {}", answer.status());
-        Err(Failure { blame, cause })
+        Err(Failure { kind, cause })
     }
 }
 

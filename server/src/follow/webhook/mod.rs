@@ -3,8 +3,8 @@
 //! An event is set aside only on evidence that the fault is its own: the application says so by
 //! its status, or takes a later event and then still refuses this one.
 
+mod dead_letters;
 mod endpoint;
-mod shelf;
 
 use std::collections::{HashSet, VecDeque};
 use std::path::Path;
@@ -22,37 +22,38 @@ pub(super) use endpoint::Endpoint;
 use super::backoff::Backoff;
 use super::blocking::blocking;
 use super::ship::{Shipper, marked_receipt};
-use super::track::Track;
+use super::subscription::Subscription;
 use crate::observe::exposition::Exposition;
-use endpoint::{Blame, Failure};
-use shelf::{REFUSED, REPLAY, Shelf};
+use dead_letters::{DeadLetters, REFUSED, REPLAY};
+use endpoint::{Failure, FailureKind};
 
-const SHELF_INTERVAL: Duration = Duration::from_secs(1);
+const REPLAY_INTERVAL: Duration = Duration::from_secs(1);
 /// How far past a refused event another is looked for that the application takes.
 const MAX_AHEAD: usize = 64;
 
 pub(super) struct Webhook {
-    track: Arc<Track>,
+    subscription: Arc<Subscription>,
     endpoint: Endpoint,
     shipper: Option<Arc<Shipper>>,
-    shelf: Arc<Shelf>,
+    dead_letters: Arc<DeadLetters>,
     set_aside: AtomicU64,
 }
 
 impl Webhook {
     pub(super) fn new(
-        track: Arc<Track>,
+        subscription: Arc<Subscription>,
         endpoint: Endpoint,
         shipper: Option<Arc<Shipper>>,
         state: &Path,
     ) -> anyhow::Result<Arc<Self>> {
-        let shelf = Shelf::open(state).with_context(|| format!("cannot make state/{REFUSED}"))?;
+        let dead_letters =
+            DeadLetters::open(state).with_context(|| format!("cannot make state/{REFUSED}"))?;
         Ok(Arc::new(Self {
-            track,
+            subscription,
             endpoint,
             shipper,
-            set_aside: AtomicU64::new(shelf.count()? as u64),
-            shelf: Arc::new(shelf),
+            set_aside: AtomicU64::new(dead_letters.count()? as u64),
+            dead_letters: Arc::new(dead_letters),
         }))
     }
 
@@ -65,11 +66,11 @@ impl Webhook {
         loop {
             let event = match ahead.pop_front() {
                 Some(event) => Some(event),
-                None => self.track.next(Duration::from_secs(1)).await,
+                None => self.subscription.next(Duration::from_secs(1)).await,
             };
             if let Some(event) = event {
                 self.deliver(&event, &mut ahead).await;
-                self.track.finish(event.seq());
+                self.subscription.finish(event.seq());
             }
         }
     }
@@ -77,12 +78,12 @@ impl Webhook {
     async fn deliver(&self, event: &Receipt, ahead: &mut VecDeque<Receipt>) {
         let body = self.body(event).await;
         let (mut backoff, mut refusals, mut others_pass) = (Backoff::default(), 0, false);
-        while let Err(Failure { blame, cause }) = self.post(event.id(), &body).await {
-            refusals += u32::from(blame != Blame::Outage);
+        while let Err(Failure { kind, cause }) = self.post(event.id(), &body).await {
+            refusals += u32::from(kind != FailureKind::Outage);
             let spent = refusals.checked_sub(self.endpoint.refusals);
-            others_pass = match (blame, spent) {
-                (Blame::Outage, _) | (_, None) => false,
-                (Blame::Unclear, Some(turn)) if !others_pass => {
+            others_pass = match (kind, spent) {
+                (FailureKind::Outage, _) | (_, None) => false,
+                (FailureKind::Unclear, Some(turn)) if !others_pass => {
                     self.takes_another(event, ahead, turn as usize).await
                 }
                 _ => return self.give_up(event, body, &cause).await,
@@ -95,7 +96,7 @@ impl Webhook {
 
     async fn body(&self, event: &Receipt) -> Bytes {
         let unshipped = match &self.shipper {
-            Some(shipper) => shipper.outcome(event, &self.track).await,
+            Some(shipper) => shipper.outcome(event, &self.subscription).await,
             None => None,
         };
         marked_receipt(event, &unshipped.unwrap_or_default())
@@ -103,7 +104,7 @@ impl Webhook {
 
     async fn post(&self, id: &str, body: &Bytes) -> Result<(), Failure> {
         self.endpoint.post(id, body).await.inspect_err(|failure| {
-            self.track
+            self.subscription
                 .note_failure(format_args!("cannot deliver {id}: {}", failure.cause));
         })
     }
@@ -117,7 +118,7 @@ impl Webhook {
         turn: usize,
     ) -> bool {
         while ahead.len() < MAX_AHEAD
-            && let Some(later) = self.track.next(Duration::ZERO).await
+            && let Some(later) = self.subscription.next(Duration::ZERO).await
         {
             ahead.push_back(later);
         }
@@ -143,9 +144,9 @@ impl Webhook {
         let name = format!("{:020}-{}.json", event.seq(), event.id());
         let keep = || {
             let (name, body) = (name.clone(), body.clone());
-            self.on_shelf(move |shelf| shelf.set_aside(&name, &body))
+            self.with_dead_letters(move |dead_letters| dead_letters.set_aside(&name, &body))
         };
-        self.track.persist("set an event aside", keep).await;
+        self.subscription.retry("set an event aside", keep).await;
         tracing::error!(
             "webhook: {cause}, so an event is set aside as state/{REFUSED}/{name}; move it to state/{REPLAY}/ to have it sent again"
         );
@@ -160,12 +161,12 @@ impl Webhook {
                 Ok(true) => backoff = Backoff::default(),
                 Ok(false) => backoff.pause().await,
                 Err(error) => {
-                    self.track
+                    self.subscription
                         .note_failure(format_args!("cannot replay state/{REPLAY}: {error}"));
                     backoff.pause().await;
                 }
             }
-            tokio::time::sleep_until((began + SHELF_INTERVAL).into()).await;
+            tokio::time::sleep_until((began + REPLAY_INTERVAL).into()).await;
         }
     }
 
@@ -175,15 +176,16 @@ impl Webhook {
         struct Saved {
             id: String,
         }
-        for name in self.on_shelf(Shelf::replays).await? {
+        for name in self.with_dead_letters(DeadLetters::replays).await? {
             let wanted = name.clone();
-            let body = self.on_shelf(move |shelf| shelf.read_replay(&wanted));
+            let body =
+                self.with_dead_letters(move |dead_letters| dead_letters.read_replay(&wanted));
             let body = Bytes::from(body.await.unwrap_or_default());
             let id = serde_json::from_slice(&body).map(|saved: Saved| saved.id);
             let refusal = match id {
                 Ok(id) if id.bytes().all(|byte| byte.is_ascii_alphanumeric()) => {
                     match self.post(&id, &body).await {
-                        Err(failure) if failure.blame == Blame::Outage => return Ok(false),
+                        Err(failure) if failure.kind == FailureKind::Outage => return Ok(false),
                         result => result.err().map(|failure| failure.cause),
                     }
                 }
@@ -192,24 +194,27 @@ impl Webhook {
             if let Some(cause) = &refusal {
                 tracing::error!("webhook: {name:?} goes back to state/{REFUSED}/: {cause}");
             }
-            self.on_shelf(move |shelf| shelf.end_replay(&name, refusal.is_none()))
-                .await?;
+            self.with_dead_letters(move |dead_letters| {
+                dead_letters.end_replay(&name, refusal.is_none())
+            })
+            .await?;
         }
         Ok(true)
     }
 
     /// Also counts what is set aside afterwards, since the operator changes that too.
-    async fn on_shelf<T: Send + 'static>(
+    async fn with_dead_letters<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Shelf) -> std::io::Result<T> + Send + 'static,
+        work: impl FnOnce(&DeadLetters) -> std::io::Result<T> + Send + 'static,
     ) -> std::io::Result<T> {
-        let shelf = Arc::clone(&self.shelf);
-        let (value, count) = blocking(move || Ok((work(&shelf)?, shelf.count()?))).await?;
+        let dead_letters = Arc::clone(&self.dead_letters);
+        let (value, count) =
+            blocking(move || Ok((work(&dead_letters)?, dead_letters.count()?))).await?;
         self.set_aside.store(count as u64, Relaxed);
         Ok(value)
     }
 
-    pub(super) fn measure(&self, out: &mut Exposition) {
+    pub(super) fn write_metrics(&self, out: &mut Exposition) {
         out.gauge(
             "webhook_refused_events",
             "Events that are set aside in state/webhook-refused.",

@@ -8,14 +8,14 @@ use std::path::{Path, PathBuf};
 pub(super) const REFUSED: &str = "webhook-refused";
 pub(super) const REPLAY: &str = "webhook-replay";
 
-pub(super) struct Shelf {
+pub(super) struct DeadLetters {
     refused: PathBuf,
     replay: PathBuf,
     /// Outside both folders, so that nobody moves half a file.
     draft: PathBuf,
 }
 
-impl Shelf {
+impl DeadLetters {
     pub(super) fn open(state: &Path) -> io::Result<Self> {
         let [refused, replay] = [REFUSED, REPLAY].map(|name| state.join(name));
         fs::create_dir_all(&refused)?;

@@ -37,7 +37,7 @@ pub(crate) const BOUNDS_MICROS: [u64; 18] = [
 ];
 const BUCKETS: usize = BOUNDS_MICROS.len() + 1;
 
-pub(crate) struct Tally(Box<[Shard]>);
+pub(crate) struct RequestCounts(Box<[Shard]>);
 
 #[repr(align(128))]
 struct Shard {
@@ -67,7 +67,7 @@ impl Times {
     }
 }
 
-impl Tally {
+impl RequestCounts {
     pub(crate) fn new(workers: NonZeroUsize) -> Self {
         let shard = |_| Shard {
             requests: std::array::from_fn(|_| std::array::from_fn(|_| AtomicU64::new(0))),

@@ -17,10 +17,10 @@ const SAVE_INTERVAL: Duration = Duration::from_millis(100);
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 /// The events that may be done, or under way, while an earlier one is not.
 const WINDOW: usize = 1024;
-/// A receipt takes a place in the window for each this many bytes.
-const PLACE_BYTES: usize = 32 << 10;
+/// A receipt takes one permit of the window for each this many bytes.
+const PERMIT_BYTES: usize = 32 << 10;
 
-pub(super) struct Track {
+pub(super) struct Subscription {
     pub(super) name: &'static str,
     pub(super) follower: Arc<Follower>,
     /// The last event that is dealt with, as are all before it.
@@ -31,7 +31,7 @@ pub(super) struct Track {
     last_logged: Mutex<Option<Instant>>,
 }
 
-impl Track {
+impl Subscription {
     pub(super) fn new(server: &Server, name: &'static str) -> anyhow::Result<Self> {
         let follower = server
             .follow(name)
@@ -58,11 +58,11 @@ impl Track {
     /// The next event, if one comes within `timeout`.
     pub(super) async fn next(&self, timeout: Duration) -> Option<Receipt> {
         let next = || self.ask(move |follower| follower.next(timeout));
-        self.persist("read the journal", next).await
+        self.retry("read the journal", next).await
     }
 
     /// Tries until it succeeds.
-    pub(super) async fn persist<T, E: Display, F: Future<Output = Result<T, E>>>(
+    pub(super) async fn retry<T, E: Display, F: Future<Output = Result<T, E>>>(
         &self,
         action: impl Display,
         mut attempt: impl FnMut() -> F,
@@ -101,14 +101,14 @@ impl Track {
         let _ = self.saved.subscribe().wait_for(|&saved| saved >= seq).await;
     }
 
-    pub(super) async fn keep_cursor(self: Arc<Self>) {
+    pub(super) async fn save_cursor_on_change(self: Arc<Self>) {
         let mut done = self.done.subscribe();
         // The follower may have finished something before this task first ran.
         done.mark_changed();
         while done.changed().await.is_ok() {
             let seq = *done.borrow_and_update();
             let save = || self.ask(move |follower| follower.confirm(seq));
-            self.persist("save the cursor", save).await;
+            self.retry("save the cursor", save).await;
             self.saved.send_replace(seq);
             tokio::time::sleep(SAVE_INTERVAL).await;
         }
@@ -133,13 +133,13 @@ impl Track {
                 let Some(event) = self.next(Duration::from_secs(1)).await else {
                     continue;
                 };
-                let places = (json(&event).len() / PLACE_BYTES + 1).min(WINDOW);
-                let places = window.acquire_many(places as u32).await;
-                let _ = started.send((event.seq(), tokio::spawn(start(event)), places));
+                let permits = (json(&event).len() / PERMIT_BYTES + 1).min(WINDOW);
+                let permits = window.acquire_many(permits as u32).await;
+                let _ = started.send((event.seq(), tokio::spawn(start(event)), permits));
             }
         };
         let finishing = async {
-            while let Some((seq, job, _places)) = jobs.recv().await {
+            while let Some((seq, job, _permits)) = jobs.recv().await {
                 match job.await {
                     Ok(()) => self.finish(seq),
                     Err(_) => return,
