@@ -1,8 +1,9 @@
 """The side-by-side benchmark.
 
 `rows` says what is measured and `contenders` against whom; `tools` installs and builds them;
-`measure` runs the rounds, on `scratch` space, watching each `server` and its `sockets`, and asking it
-`probes`; `targets` judges the figures, and `tables` and `chart` show them.
+`measure` runs the rounds, on `scratch` space and perhaps a `network` of their own, watching each
+`server` and its `sockets` and asking it `probes`; `targets` judges the figures, and `tables` and
+`chart` show them.
 """
 
 

@@ -30,6 +30,7 @@ from .tools import ROOT, TARGET, Tools, output
 EXAMPLES = """examples:
   benches/run                        everything
   benches/run internet headline --rounds 5
+  benches/run links --variant 'old=/tmp/forebay'
   benches/run 'large-*' --only forebay,nginx,axum,disk --no-build
   benches/run large-raw --only forebay --variant 'old=/tmp/forebay' --variant 'splice=--raw-path splice'
 """
@@ -49,7 +50,7 @@ def _parser():
     add("--cold-memory", action="store_true", help="let peers pay for a virtual machine's first touch of memory")
     add("--no-build", action="store_true", help="use the release binaries as they are")
     add("--variant", action="append", default=[], metavar="'NAME=[BINARY] [FLAGS]'",
-        help="add a copy of each row's first forebay, with another binary or more flags")
+        help="add a copy of each row's first forebay and its targets, with another binary or more flags")
     add("--serve-flags", default="", metavar="FLAGS", help="for every forebay, as --serve-flags='--io portable'")
     add("--load-flags", default="", metavar="FLAGS", help="for forebay-load, as --load-flags=--chunked")
     add("--dir", type=Path, default=TARGET, help="a folder on the disk to measure (default: target)")
@@ -86,15 +87,18 @@ def _select(args, parser):
             continue
         every = [_with_flags(contender, shlex.split(args.serve_flags)) for contender in row.contenders]
         chosen = [one for one in every if _matches(one.name, only) and not _matches(one.name, without)]
-        if every[0].takes_serve_flags:
-            chosen += [_variant(every[0], text) for text in args.variant]
-        if chosen:
-            yield replace(row, contenders=chosen)
+        variants = [_variant(every[0], text) for text in args.variant] if every[0].takes_serve_flags else []
+        inherited = [replace(target, ours=variant.name)
+                     for variant in variants for target in row.targets if target.ours == every[0].name]
+        if chosen or variants:
+            yield replace(row, contenders=chosen + variants, targets=(*row.targets, *inherited))
 
 
 def _install(tools, rows):
     """Builds and installs everything first, so that none of it runs beside a measurement."""
     tools.load()
+    if any(row.network for row in rows):
+        tools.relay()
     for contender in (contender for row in rows for contender in row.contenders):
         with suppress(Skipped), tempfile.TemporaryDirectory() as folder:
             contender.command(tools, contender, Path(folder), 0)

@@ -4,12 +4,14 @@ Every one takes uploads at /files/ and keeps them under DIR/files.
 """
 
 import os
+import sys
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from string import Template
 from typing import Callable
 
 from . import Skipped
-from .tools import PEER_SOURCES
+from .tools import PEER_SOURCES, Tools
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,10 @@ def _node(tools, contender, folder, port):
     return [*tools.node(), PEER_SOURCES / contender.binary, _files(folder), port]
 
 
+def _drain(_tools: Tools, _contender: Contender, _folder: Path, port: int) -> list[object]:
+    return [sys.executable, PEER_SOURCES / "drain.py", port]
+
+
 def _fio(tools, _contender, folder, _port):
     job = "--name=disk --rw=write --bs=4M --direct=1 --ioengine=libaio --iodepth=8 --scramble_buffers=0 --end_fsync=1"
     # From small pages each write is cut into many requests, and fio shows a third of the disk's rate.
@@ -125,3 +131,5 @@ TUS_NODE = Contender("tus-node", _node, binary="tus.cjs")
 # The two limits: the socket alone, and the disk alone.
 DISCARD = forebay("discard", "--discard", stores=False)
 DISK = Contender("disk", _fio)
+# And on a long link, the link alone.
+PLAIN_READER = Contender("plain-reader", _drain, stores=False)

@@ -12,10 +12,12 @@ import sys
 import time
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
-from . import Failed, Skipped, probes, scratch
+from . import Failed, Skipped, curl, network, probes, scratch
 from .contenders import DISK
-from .rows import GIB, MIB
+from .rows import GIB, MB, MIB, Load
 from .server import Server, core_times, free_port, pinned
 from .stalled import Stalled
 from .tools import Tools
@@ -44,8 +46,9 @@ def _json_from(command):
 class Entrant:
     """A contender within one row."""
 
-    def __init__(self, setup, row, contender, folder):
+    def __init__(self, setup, row, contender, folder, on_client_side):
         self.setup, self.row, self.contender, self.folder = setup, row, contender, folder
+        self.on_client_side = on_client_side
         self.load = replace(row.load, **contender.load)
         self.cores = [setup.server_core, setup.client_core][: contender.workers]
         self.port = free_port()
@@ -67,6 +70,8 @@ class Entrant:
         self.server = Server(self.command, self.port, self.cores, log, self.row.descriptors)
         stack.callback(self.server.stop)
         self.server.wait_until_listening()
+        # forebay listens before it has made its store, and answers only after.
+        self._written_bytes()
         if self.load.mode == "tus" and self.contender.is_ours:
             probes.require_tus(self.port, self.certificate)
         if self.contender.tls:
@@ -84,7 +89,7 @@ class Entrant:
         if self.server:
             with self.server.sampling():
                 self.stalled.open(self.port, self.contender.stalled)
-                self._upload(load, ["--verify-dir", self.folder / "files"] if self.contender.stores else [])
+                self._upload(load, self.folder / "files" if self.contender.stores else None)
                 self.server.find_children()
                 self.server.wait_until_idle(2)
         else:
@@ -117,7 +122,7 @@ class Entrant:
         workers_before = server.worker_seconds()
         cpu, (busy, _) = server.cpu_seconds(), core_times(self.cores)
         with server.sampling():
-            report = self._upload(load, [])
+            report = self._upload(load, None)
         server.wait_until_idle(1)
         cpu, busy = server.cpu_seconds() - cpu, core_times(self.cores)[0] - busy
         workers = [seconds - workers_before.get(task, 0) for task, seconds in server.worker_seconds().items()]
@@ -128,7 +133,6 @@ class Entrant:
             "uploads_per_second": report["uploads_per_second"],
             "p50_ms": report["latency_ms"]["p50"],
             "p99_ms": report["latency_ms"]["p99"],
-            "reply_p99_ms": report["reply_wait_ms"]["p99"],
             "cpu_s_per_gib": cpu / gib,
             "cpu_us_per_file": cpu * 1e6 / (load.uploads * load.files),
             "core_s_per_gib": busy / gib,
@@ -138,6 +142,10 @@ class Entrant:
             "peak_mib_with_sockets": peak_mib + socket_mib,
             "peak_threads": server.peak_threads,
         }
+        if "reply_wait_ms" in report:
+            sample["reply_p99_ms"] = report["reply_wait_ms"]["p99"]
+        if self.row.network:
+            sample["slowest_mb_per_second"] = load.size / MB / (report["latency_ms"]["max"] / 1000)
         if len(workers) > 1 and sum(workers):
             sample["busiest_worker_share"] = max(workers) / sum(workers)
         written = {path: count - written_before[path] for path, count in self._written_bytes().items()}
@@ -148,17 +156,23 @@ class Entrant:
     def _written_bytes(self) -> dict[str, int]:
         return probes.written_bytes(self.port, self.certificate) if self.contender.takes_serve_flags else {}
 
-    def _upload(self, load, flags):
-        tools, tls = self.setup.tools, self.contender.tls
-        command = [tools.load(), f"http{'s' if tls else ''}://127.0.0.1:{self.port}/files/", "--json"]
-        command += [*load.flags(), *flags, *self.setup.load_flags]
-        command += ["--cacert", self.certificate] if tls else []
-        report = _json_from(pinned([self.setup.client_core], command))
+    def _upload(self, load: Load, verify_in: Path | None) -> dict[str, Any]:
+        url = f"http{'s' if self.contender.tls else ''}://127.0.0.1:{self.port}/files/"
+        if load.by_curl:
+            client = self._client(self.setup.tools.system("curl", "curl"))
+            report = curl.upload(client, url, load.size, load.uploads, verify_in)
+        else:
+            flags = [*load.flags(), *(["--verify-dir", verify_in] if verify_in else []), *self.setup.load_flags]
+            report = _json_from(self._client(self.setup.tools.load(), url, "--json", *flags))
         self.server.check_alive()
-        for failure in report["failures"] + (report["verify"] or {}).get("failures", []):
+        for failure in report.get("failures", []) + (report.get("verify") or {}).get("failures", []):
             raise Failed("{count} × {cause}: {example}".format(**failure))
         self.sent_bytes = report["bytes"]
         return report
+
+    def _client(self, *command: object) -> list[str]:
+        trust = ["--cacert", self.certificate] if self.certificate else []
+        return pinned([self.setup.client_core], [*self.on_client_side, *command, *trust])
 
     def _write_to_disk(self, load):
         name = f"--filename={time.monotonic_ns()}"
@@ -214,7 +228,8 @@ def measure_row(setup, row, parent):
     def compete():
         with ExitStack() as stack:
             folder = stack.enter_context(scratch.row_folder(setup.tools, parent, row))
-            entrants = [Entrant(setup, row, contender, folder / contender.name) for contender in row.contenders]
+            on_client_side = stack.enter_context(network.entered(setup.tools, row.network))
+            entrants = [Entrant(setup, row, one, folder / one.name, on_client_side) for one in row.contenders]
             each(entrants, lambda entrant: entrant.start(stack))
             each(entrants, Entrant.warm_up)
             rounds = setup.rounds if row.warm_up_share == 1 else 1

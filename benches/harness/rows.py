@@ -4,9 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from .contenders import (
-    AXUM, AXUM_FSYNC, BUSBOY, DISCARD, DISK, DUFS, EMBED, FOREBAY, NGINX, TUS_NODE, UNSYNCED, Contender, forebay,
+    AXUM, AXUM_FSYNC, BUSBOY, DISCARD, DISK, DUFS, EMBED, FOREBAY, NGINX, PLAIN_READER, TUS_NODE, UNSYNCED,
+    Contender, forebay,
 )
-from .targets import AtMost, Cpu, Direct, KeepsUp, LessMemory, Rate
+from .network import Network
+from .targets import AtMost, Cpu, Direct, KeepsUp, LessMemory, NoCrawl, Rate
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 KB, MB = 1000, 1_000_000
@@ -30,6 +32,8 @@ class Load:
     chunk_bytes: int | None = None
     # Of each connection.
     bytes_per_second: int | None = None
+    # In place of forebay-load, for raw uploads on one connection at a time.
+    by_curl: bool = False
 
     @property
     def sizes(self) -> range:
@@ -75,10 +79,12 @@ class Row:
     descriptors: int | None = None
     # Long rows run once, after a warm-up of this fraction of their size.
     warm_up_share: float = 1
+    # None is the host's loopback.
+    network: Network | None = None
 
     @property
     def title(self):
-        return ", ".join(filter(None, [str(self.load), self.remark]))
+        return ", ".join(filter(None, [str(self.load), str(self.network or ""), self.remark]))
 
 
 FORM_PEERS = ("axum", "busboy")
@@ -185,6 +191,18 @@ def _headline():
               (Cpu(UNSYNCED.name, 1, RAW_PEERS),), "unsynced")
 
 
+def _links() -> Iterator[Row]:
+    # Long enough that the handshakes and the commit cost a percent or two.
+    for round_trip_ms, size in [(40, 512 * MIB), (100, 320 * MIB)]:
+        for suffix, remark in [("", ""), ("-tls", "TLS 1.3")]:
+            yield Row("links", f"link-{round_trip_ms}ms{suffix}", Load("raw", size, 1, 1),
+                      [FOREBAY.but(tls=bool(suffix)), PLAIN_READER], (Rate("forebay", 0.95, (PLAIN_READER.name,)),),
+                      remark, network=Network(6 * MIB, round_trip_ms))
+    # A window that closes short of the low-water mark stalls nearly every upload of curl's, and few of forebay-load's.
+    yield Row("links", "link-small-buffer", Load("raw", 64 * MIB, 5, 1, by_curl=True), [FOREBAY, NGINX],
+              (NoCrawl("forebay", 0.25, "nginx"),), "by curl", network=Network(MIB))
+
+
 def _paths():
     for size, uploads, connections in [(32 * KIB, 1500, 32), (256 * KIB, 768, 32), (2 * MIB, 256, 32),
                                        (16 * MIB, 32, 8), (256 * MIB, 4, 4)]:
@@ -242,5 +260,5 @@ def _features():
               "a handler that only names files")
 
 
-ROWS = [*_internet(), *_headline(), *_general(), *_paths(), *_file_systems(), *_scale(), *_features()]
+ROWS = [*_internet(), *_headline(), *_general(), *_links(), *_paths(), *_file_systems(), *_scale(), *_features()]
 CHARTED = ["tls", "slow-tls", *(row.name for row in _headline())]

@@ -31,6 +31,7 @@ def _peak(result, figure):
 
 BULK_COLUMNS = [
     ("GiB/s", "gib_per_second", _spread),
+    ("slowest MB/s", "slowest_mb_per_second", _spread),
     ("CPU s/GiB", "cpu_s_per_gib", _spread),
     ("core s/GiB", "core_s_per_gib", _median),
     ("GiB/s flushed", "flushed_gib_per_second", _median),
@@ -66,7 +67,11 @@ share of the bytes that forebay's /metrics counts as written with O_DIRECT. Peak
 resident memory. With sockets adds the peak of what the kernel charges to the connections on the
 server's port, and not to the client's ends. sock_diag samples that from the client's core every
 25 ms, or as much less often as keeps it within 3% of that core. The two peaks need not coincide,
-and neither counts the page cache. Under TLS, every server is checked to choose AES-128-GCM."""
+and neither counts the page cache. Under TLS, every server is checked to choose AES-128-GCM.
+
+The link rows run in network namespaces of their own. A link has a 1,500-byte MTU and a fixed delay,
+and no loss or limit on its rate. Slowest is the rate of a round's slowest upload, from connecting to
+the reply. `plain-reader` reads the socket, without TLS, and keeps nothing."""
 
 
 def row_section(row):

@@ -68,6 +68,23 @@ class KeepsUp:
 
 
 @dataclass(frozen=True)
+class NoCrawl:
+    """The slowest upload of all rounds keeps this share of the rate of the peer's slowest in a usual round."""
+
+    ours: str
+    at_least: float
+    peer: str
+
+    def judge(self, results: dict[str, Any]) -> dict[str, str | None]:
+        target = f"{self.ours}: slowest upload ≥ {self.at_least:g}× {self.peer}'s"
+        ours = results.get(self.ours, {}).get("least", {}).get("slowest_mb_per_second")
+        peer = _medians(results, (self.peer,), "slowest_mb_per_second").get(self.peer)
+        if ours is None or peer is None:
+            return _verdict(target)
+        return _verdict(target, f"{ours / peer:.2f}×, {ours:,.0f} MB/s", ours / peer >= self.at_least)
+
+
+@dataclass(frozen=True)
 class LessMemory:
     """The highest peak of any round, sockets included, is below the peer's."""
 

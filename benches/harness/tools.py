@@ -77,6 +77,10 @@ class Tools:
         return self._built(TARGET / "release/examples/embed", "-p", "forebay-engine", "--example", "embed")
 
     @functools.cache
+    def relay(self) -> Path:
+        return self._built(TARGET / "release/delay-relay", "-p", "forebay-benches", "--bin", "delay-relay", always=True)
+
+    @functools.cache
     def axum(self):
         crate = PEER_SOURCES / "axum"
         build = self.peers / "build"
