@@ -65,6 +65,18 @@ impl Framing {
         }
     }
 
+    /// The fewest bytes, framing included, that can come before the body's end.
+    pub(crate) fn least_remaining(&self) -> u64 {
+        match self {
+            Self::Chunked(Chunked {
+                state: State::Data,
+                size,
+                ..
+            }) => size.saturating_add("\r\n0\r\n\r\n".len() as u64),
+            _ => self.remaining().unwrap_or(1),
+        }
+    }
+
     /// Takes the next run of payload from the front of `input`. After `None`, either `input` is
     /// empty or the body is done, and what is left belongs to the next request.
     pub(crate) fn next<'a>(&mut self, input: &mut &'a [u8]) -> Result<Option<&'a [u8]>, Error> {

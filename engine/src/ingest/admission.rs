@@ -7,6 +7,7 @@ use super::digest::Claimed;
 use super::inflate::Inflater;
 use crate::Problem;
 use crate::form::{Decoder, PartHead, disposition_filename, is_multipart};
+use crate::io::Lane;
 use crate::problem::Kind;
 use crate::store::{CommitError, Rule};
 
@@ -20,7 +21,7 @@ pub(super) struct Admitted {
     pub(super) claimed: Claimed,
 }
 
-pub(super) fn admit(request: &Request, mut target: Target) -> Result<Admitted, Problem> {
+pub(super) async fn admit(request: &Request, mut target: Target) -> Result<Admitted, Problem> {
     let (context, limits) = (&request.context, &request.limits);
     context.check_running()?;
     let content_type = request.head.header("content-type");
@@ -70,12 +71,17 @@ pub(super) fn admit(request: &Request, mut target: Target) -> Result<Admitted, P
         let worth_looking =
             request.head.expects_continue || length.is_none_or(|length| length > 256 << 10);
         if let Some(store) = context.shared.store.as_ref().filter(|_| worth_looking) {
-            store
-                .foresee(path, *rule)
+            let (store, path, rule) = (store.clone(), path.clone(), *rule);
+            let verdict = context
+                .io
+                .blocking(Lane::Read, move || Ok(store.precheck(&path, rule)))
+                .await;
+            verdict
+                .map_err(Problem::storage)?
                 .map_err(|error| refusal(request, error))?;
         }
     }
-    context.check_space(length.unwrap_or(0))?;
+    context.check_space(length.unwrap_or(0)).await?;
     Ok(Admitted {
         target,
         decoder,

@@ -1,5 +1,6 @@
 //! What all requests of a server, and of one worker, have in common.
 
+use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -9,11 +10,15 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use crate::form::Limits;
-use crate::io::{Counters, Geometry, Io};
+use crate::io::{Abilities, Counters, Io, Lane, Memory};
 use crate::problem::Kind;
 use crate::store::{NameTemplate, Store};
 use crate::transport::{Bounds, Transport};
 use crate::{Checksum, Problem};
+
+/// A look at the disk's free space serves for this long, while it shows this much to spare.
+const FREE_SPACE_LIFE: Duration = Duration::from_millis(200);
+const AMPLE_SPACE: u64 = 1 << 30;
 
 /// How a raw body that nothing has to read gets from socket to file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -29,12 +34,13 @@ pub enum RawPath {
 }
 
 impl RawPath {
-    pub(crate) fn splices(self, len: u64, geometry: Geometry) -> bool {
-        match self {
-            Self::Auto => geometry.alignment.is_none() && len >= 256 << 10,
-            Self::Splice => true,
-            Self::Buffers => false,
-        }
+    pub(crate) fn splices(self, len: u64, abilities: Abilities) -> bool {
+        abilities.splices
+            && match self {
+                Self::Auto => abilities.alignment.is_none() && len >= 256 << 10,
+                Self::Splice => true,
+                Self::Buffers => false,
+            }
     }
 }
 
@@ -57,6 +63,7 @@ pub(crate) struct Settings {
 pub(crate) struct Shared {
     pub(crate) settings: Settings,
     pub(crate) store: Option<Arc<Store>>,
+    pub(crate) memory: Arc<Memory>,
     /// Each worker's.
     pub(crate) counters: Vec<Arc<Counters>>,
     pub(crate) connections: AtomicUsize,
@@ -71,6 +78,8 @@ pub(crate) struct Context {
     pub(crate) shared: Arc<Shared>,
     /// Set when the grace time for stopping has run out.
     cut_off: watch::Sender<bool>,
+    /// The disk's free space, and when it was asked for.
+    free_space: Cell<Option<(u64, Instant)>>,
 }
 
 impl Context {
@@ -80,6 +89,7 @@ impl Context {
             transport: Rc::new(Transport::new(Rc::clone(&io), *bounds, limits.clone())),
             io,
             shared,
+            free_space: Cell::new(None),
             cut_off: watch::Sender::new(false),
         }
     }
@@ -127,21 +137,33 @@ impl Context {
     }
 
     /// Refuses to write `len` more bytes if that would leave too little room.
-    pub(crate) fn check_space(&self, len: u64) -> Result<(), Problem> {
-        let Some(store) = &self.shared.store else {
+    pub(crate) async fn check_space(&self, len: u64) -> Result<(), Problem> {
+        let reserve = self.settings().min_free_space;
+        let needed = len.saturating_add(reserve);
+        let is_ample = |(free, at): (u64, Instant)| {
+            free.saturating_sub(needed) >= AMPLE_SPACE && at.elapsed() < FREE_SPACE_LIFE
+        };
+        let store = self.shared.store.as_ref();
+        let Some(store) = store
+            .filter(|_| !self.free_space.get().is_some_and(is_ample))
+            .cloned()
+        else {
             return Ok(());
         };
-        let reserve = self.settings().min_free_space;
-        match store.free_space() {
-            Ok(Some(free)) if free < len.saturating_add(reserve) => {
-                let setting = self.setting("min_free_space");
-                let detail = format!(
-                    "the server's disk has no room for the upload beside the {reserve} bytes kept free by {setting}"
-                );
-                Err(Problem::of(Kind::NoSpace, detail))
-            }
-            _ => Ok(()),
+        let free = self
+            .io
+            .blocking(Lane::Read, move || store.free_space())
+            .await;
+        let free = free.ok().flatten().unwrap_or(u64::MAX);
+        self.free_space.set(Some((free, Instant::now())));
+        if free < needed {
+            let setting = self.setting("min_free_space");
+            let detail = format!(
+                "the server's disk has no room for the upload beside the {reserve} bytes kept free by {setting}"
+            );
+            return Err(Problem::of(Kind::NoSpace, detail));
         }
+        Ok(())
     }
 
     /// Requests that change the store are refused once the server is stopping.

@@ -123,7 +123,7 @@ impl fmt::Debug for Destination {
 #[allow(async_fn_in_trait)]
 pub trait Sink: Sized + 'static {
     /// Takes the file's next bytes, lent from the buffer that they arrived in. No more is read
-    /// from the client until it returns, and the buffer, one of few, is held until then.
+    /// from the client until it returns.
     async fn write(&mut self, bytes: &[u8]) -> Result<(), Problem>;
 
     /// Ends a file that has arrived whole. The request may still fail.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::Request;
 use crate::http::{ByteRange, encode_path, matches_etag, select_range};
+use crate::io::Lane;
 use crate::problem::Kind;
 use crate::store::CommitError;
 use crate::transport::Reply;
@@ -27,7 +28,7 @@ impl Request {
         let look = move || store.has_file(&path);
         self.context
             .io
-            .blocking(look)
+            .blocking(Lane::Read, look)
             .await
             .map_err(Problem::storage)
     }
@@ -46,7 +47,7 @@ pub(crate) async fn download(request: &Request, path: StorePath) -> Result<Reply
     let (metadata, file) = request
         .context
         .io
-        .blocking(open)
+        .blocking(Lane::Read, open)
         .await
         .map_err(Problem::storage)?
         .ok_or_else(missing)?;

@@ -70,7 +70,8 @@ pub trait Handler: Send + Sync + 'static {
         Ok(Destination::store())
     }
 
-    /// Runs after each read from the client, which is of up to 2 MiB.
+    /// Runs after each batch of bytes from the client, which is of up to 2 MiB, and at least once
+    /// a second while bytes arrive.
     async fn progress(
         &self,
         request: &Request,

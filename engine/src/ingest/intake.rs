@@ -6,17 +6,18 @@ use super::digest::Claimed;
 use super::stage::WriteStage;
 use crate::Problem;
 use crate::checksum::Hashers;
-use crate::transport::{Body, Demand, Payload};
+use crate::io::Block;
+use crate::transport::{Body, Demand};
 
 /// A body of unknown length has the disk's free space checked this often.
 const SPACE_CHECK_STEP: u64 = 1 << 20;
 
 pub(crate) enum Taken {
-    /// No payload had come after all.
+    /// No payload has come.
     Nothing,
     /// So many bytes have gone to the file unseen.
     Spliced(usize),
-    Read(Payload),
+    Read(Block),
 }
 
 pub(crate) struct Intake<'a, 'c> {
@@ -54,21 +55,20 @@ impl<'a, 'c> Intake<'a, 'c> {
     ) -> Result<Taken, Problem> {
         if self.request.content_length().is_none() && self.body.received >= self.next_space_check {
             self.next_space_check = self.body.received + SPACE_CHECK_STEP;
-            self.request.context.check_space(0)?;
+            self.request.context.check_space(0).await?;
         }
         if let Some(stage) = unseen
             && !self.has_digests()
-            && self.body.can_splice()
             && self.request.prefers_splice()
             && let Some(len) = stage.splice(self.body).await?
         {
             return Ok(Taken::Spliced(len));
         }
-        let Some(payload) = self.body.read(demand).await? else {
+        let Some(block) = self.body.read(demand).await? else {
             return Ok(Taken::Nothing);
         };
-        payload.runs().for_each(|run| self.hashers.update(run));
-        Ok(Taken::Read(payload))
+        self.hashers.update(block.bytes());
+        Ok(Taken::Read(block))
     }
 
     /// Checks the digests, once the body has ended.

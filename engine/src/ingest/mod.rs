@@ -12,6 +12,7 @@ mod destination;
 mod digest;
 mod download;
 mod exchange;
+mod finishing;
 mod guard;
 mod handler;
 mod hooks;

@@ -1,16 +1,13 @@
 //! A request's fields and files, from the decoder's events through the hooks to the commit.
 
-use std::collections::VecDeque;
-use std::io;
 use std::mem::take;
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Instant;
-
-use tokio::task::JoinHandle;
 
 use super::action::Target;
 use super::admission::refusal;
 use super::digest::Claimed;
+use super::finishing::Finishing;
 use super::placement::{Placement, place};
 use super::stage::WriteStage;
 use super::{Exchange, PartBegin, PartEnd};
@@ -20,8 +17,6 @@ use crate::io::{Block, Dir};
 use crate::store::{Committed, EventKind, Rule, Staging, Turn};
 use crate::{Field, Problem, Receipt, RejectedFile, StoredFile};
 
-/// Files of one request that may be syncing at once, each with its descriptors open.
-const FILES_IN_FLIGHT: usize = 16;
 /// An entry of a receipt beyond its text, as a value and as JSON.
 const ENTRY_MEMORY: usize = 2 * size_of::<StoredFile>();
 
@@ -52,7 +47,7 @@ pub(super) struct Parts<'e, 'r> {
     /// `None` in a server without a store.
     staging: Option<Staging>,
     open: Option<OpenFile>,
-    finishing: VecDeque<JoinHandle<io::Result<()>>>,
+    finishing: Finishing,
     fields: Vec<Field>,
     files: Vec<StoredFile>,
     rules: Vec<Rule>,
@@ -76,7 +71,7 @@ impl<'e, 'r> Parts<'e, 'r> {
                 .as_ref()
                 .map(|store| Staging::new(store, &context.io, request.id())),
             open: None,
-            finishing: VecDeque::new(),
+            finishing: Finishing::default(),
             fields: Vec::new(),
             files: Vec::new(),
             rules: Vec::new(),
@@ -89,7 +84,7 @@ impl<'e, 'r> Parts<'e, 'r> {
         &mut self,
         decoder: &mut Decoder,
         mut bytes: &[u8],
-        block: Option<&Rc<Block>>,
+        block: &Block,
     ) -> Result<(), Problem> {
         while let Some(event) = decoder.next(&mut bytes)? {
             match event {
@@ -152,9 +147,7 @@ impl<'e, 'r> Parts<'e, 'r> {
             )?);
         }
         let writer = match (&placement, &mut self.staging, self.shape) {
-            (Some(_), Some(staging), Shape::Form | Shape::Raw) => {
-                Some(staging.create().map_err(Problem::storage)?)
-            }
+            (Some(_), Some(staging), Shape::Form | Shape::Raw) => Some(staging.create()),
             _ => None,
         };
         let hashers = Hashers::new(
@@ -175,7 +168,7 @@ impl<'e, 'r> Parts<'e, 'r> {
     }
 
     /// Stages an existing file as the open one, if that is meant for the store.
-    pub(super) async fn adopt(&mut self, dir: &Dir, name: &str) -> Result<(), Problem> {
+    pub(super) async fn adopt(&mut self, dir: &Arc<Dir>, name: &str) -> Result<(), Problem> {
         match (&self.open, &mut self.staging) {
             (Some(file), Some(staging)) if file.placement.is_some() => {
                 staging.adopt(dir, name).await.map_err(Problem::storage)
@@ -184,11 +177,7 @@ impl<'e, 'r> Parts<'e, 'r> {
         }
     }
 
-    pub(super) async fn write(
-        &mut self,
-        bytes: &[u8],
-        block: Option<&Rc<Block>>,
-    ) -> Result<(), Problem> {
+    pub(super) async fn write(&mut self, bytes: &[u8], block: &Block) -> Result<(), Problem> {
         match self.stage() {
             Some(stage) => stage.write(bytes, block).await,
             None => Ok(()),
@@ -197,7 +186,6 @@ impl<'e, 'r> Parts<'e, 'r> {
 
     pub(super) async fn end_file(&mut self) -> Result<(), Problem> {
         let request = self.exchange.request;
-        self.wait_for_files(FILES_IN_FLIGHT - 1).await?;
         let Some(OpenFile {
             head,
             claimed,
@@ -207,9 +195,8 @@ impl<'e, 'r> Parts<'e, 'r> {
         else {
             return Ok(());
         };
-        if let (Some(writer), Some(store)) = (stage.writer.take(), &request.context.shared.store) {
-            self.finishing
-                .push_back(tokio::task::spawn_local(writer.finish(store.sync)));
+        if let Some(writer) = stage.writer.take() {
+            self.finishing.add(writer);
         }
         let sums = take(&mut stage.hashers).finish();
         claimed.verify(&sums)?;
@@ -268,20 +255,33 @@ impl<'e, 'r> Parts<'e, 'r> {
         self.memory + self.open.as_ref().map_or(0, |file| file.stage.memory())
     }
 
-    /// Waits until at most `files` are still being written or synced, and gives the first failure.
-    pub(super) async fn wait_for_files(&mut self, files: usize) -> Result<(), Problem> {
-        let mut result = Ok(());
-        while self.finishing.len() > files
-            && let Some(oldest) = self.finishing.front_mut()
-        {
-            result = result.and(oldest.await.unwrap_or_else(|error| Err(error.into())));
-            self.finishing.pop_front();
+    /// Sends all that was decoded from `block` on its way, and waits until the disk has caught up
+    /// enough for another read.
+    pub(super) async fn submit(&mut self, mut block: Block) -> Result<(), Problem> {
+        self.finishing.close(&mut block);
+        if let Some(stage) = self.stage() {
+            stage.submit(&mut block);
         }
-        result.map_err(Problem::storage)
+        drop(block);
+        let sync = self.exchange.request.context.syncs();
+        self.finishing.start(sync).await.map_err(Problem::storage)?;
+        match self.stage() {
+            Some(stage) => stage.make_room().await,
+            None => Ok(()),
+        }
+    }
+
+    /// Waits until all files are written and synced.
+    pub(super) async fn wait_for_files(&mut self) -> Result<(), Problem> {
+        self.finishing
+            .wait_for_at_most(0)
+            .await
+            .map_err(Problem::storage)
     }
 
     /// Removes all that was staged.
     pub(super) async fn abandon(mut self, problem: Problem) -> Problem {
+        self.finishing.abandon().await;
         if let Some(writer) = self.open.take().and_then(|file| file.stage.writer) {
             writer.abandon().await;
         }

@@ -158,10 +158,12 @@ impl Request {
 
     /// Whether a raw body of this length is better spliced than read.
     pub(crate) fn prefers_splice(&self) -> bool {
-        let shared = &self.context.shared;
-        let store_and_length = shared.store.as_ref().zip(self.content_length());
-        store_and_length
-            .is_some_and(|(store, len)| shared.settings.raw_path.splices(len, store.geometry))
+        let (raw_path, abilities) = (
+            self.context.settings().raw_path,
+            self.context.io.abilities(),
+        );
+        self.content_length()
+            .is_some_and(|len| raw_path.splices(len, abilities))
     }
 
     /// The handler's data, for the disk. A line nested deeper than its reader allows would pass

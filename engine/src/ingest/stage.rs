@@ -46,16 +46,17 @@ impl WriteStage {
     /// What the next read should be like, when `held` more of the file's bytes will come before it.
     pub(crate) fn demand(&self, held: usize) -> Demand {
         Demand {
-            position: self.writer.as_ref().map(|writer| writer.placement(held)),
+            position: Some(
+                self.writer
+                    .as_ref()
+                    .map_or(0, |writer| writer.placement(held)),
+            ),
+            is_urgent: !self.sinks.is_empty(),
         }
     }
 
     /// Takes the file's next bytes. If they lie in `block`, they are written from there.
-    pub(crate) async fn write(
-        &mut self,
-        bytes: &[u8],
-        block: Option<&Rc<Block>>,
-    ) -> Result<(), Problem> {
+    pub(crate) async fn write(&mut self, bytes: &[u8], block: &Block) -> Result<(), Problem> {
         self.size += bytes.len() as u64;
         self.hashers.update(bytes);
         if let Some((kept, max_size)) = &mut self.memory {
@@ -105,10 +106,22 @@ impl WriteStage {
         }
     }
 
-    /// Sends what the last read has brought on its way to the disk.
-    pub(crate) async fn flush(&mut self) -> Result<(), Problem> {
-        match &mut self.writer {
-            Some(writer) => writer.flush().await.map_err(Problem::storage),
+    /// Sends the bytes that were taken from `block` on their way to the disk.
+    pub(crate) fn submit(&mut self, block: &mut Block) {
+        self.writer
+            .iter_mut()
+            .for_each(|writer| writer.submit(block));
+    }
+
+    /// Says that the client has fallen silent.
+    pub(crate) fn rest(&mut self) {
+        self.writer.iter_mut().for_each(Writer::rest);
+    }
+
+    /// Waits until the disk has caught up enough for another read.
+    pub(crate) async fn make_room(&self) -> Result<(), Problem> {
+        match &self.writer {
+            Some(writer) => writer.make_room().await.map_err(Problem::storage),
             None => Ok(()),
         }
     }

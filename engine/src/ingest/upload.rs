@@ -13,11 +13,13 @@ use super::admission::{Admitted, admit};
 use super::inflate::Inflater;
 use super::intake::{Intake, Taken};
 use super::parts::{Parts, Shape};
+use super::stage::WriteStage;
 use super::{Exchange, Outcome};
 use crate::Problem;
 use crate::form::Decoder;
+use crate::io::Block;
 use crate::store::Turn;
-use crate::transport::{Body, Charge, Demand, Payload};
+use crate::transport::{Body, Charge, Demand};
 
 pub(crate) async fn receive(
     exchange: &mut Exchange<'_>,
@@ -32,7 +34,7 @@ pub(crate) async fn receive(
         inflater,
         content_encoding,
         mut claimed,
-    } = admit(request, target)?;
+    } = admit(request, target).await?;
     let meta = request.checked(&request.meta)?;
     let context = &request.context;
     let mut parts = Parts::new(
@@ -66,7 +68,7 @@ pub(crate) async fn receive(
         ..
     } = upload;
     let ended = Instant::now();
-    if let Err(problem) = read.and(parts.wait_for_files(0).await) {
+    if let Err(problem) = read.and(parts.wait_for_files().await) {
         drop(turn);
         return Err(parts.abandon(problem).await);
     }
@@ -88,16 +90,18 @@ struct Upload<'e, 'r> {
 impl Upload<'_, '_> {
     async fn read(&mut self, mut intake: Intake<'_, '_>) -> Result<(), Problem> {
         let request = self.parts.exchange.request;
+        // The last block is kept until its files have ended, so that their writes can be linked to syncs.
+        let mut block = Block::default();
         // A raw body's file can begin, and be refused, before its first byte is asked for.
-        self.parts.decode(&mut self.decoder, &[], None).await?;
+        self.parts.decode(&mut self.decoder, &[], &block).await?;
         intake.body.begin(request.idle_timeout).await;
         while !intake.body.is_done() {
             let held = self.decoder.held();
             let demand = self
                 .parts
                 .stage()
-                .map_or(Demand::default(), |stage| stage.demand(held));
-            intake.body.wait(demand).await?;
+                .map_or(Demand::NO_FILE, |stage| stage.demand(held));
+            intake.body.wait(demand).await;
             self.keep_turn(intake.body);
 
             let is_verbatim =
@@ -107,9 +111,15 @@ impl Upload<'_, '_> {
                 .await?;
             self.keep_turn(intake.body);
             match taken {
-                Taken::Nothing => continue,
+                Taken::Nothing => {
+                    self.parts.stage().into_iter().for_each(WriteStage::rest);
+                    continue;
+                }
                 Taken::Spliced(len) => self.decoder.pass(len as u64)?,
-                Taken::Read(payload) => self.decode(&payload).await?,
+                Taken::Read(read) => {
+                    block = read;
+                    self.decode(&block).await?
+                }
             }
             self.charge.set(self.memory())?;
 
@@ -119,10 +129,9 @@ impl Upload<'_, '_> {
                     progress,
                     self.decoder.held() as i64 - self.decoder.trailer_len() as i64,
                 );
-                // The last bytes are kept for the write that is linked to the sync.
-                if !intake.body.is_done() {
-                    stage.flush().await?;
-                }
+            }
+            if !intake.body.is_done() {
+                self.parts.submit(take(&mut block)).await?;
             }
             self.parts
                 .exchange
@@ -133,24 +142,26 @@ impl Upload<'_, '_> {
         intake.verify()?;
         self.inflater.as_ref().map_or(Ok(()), Inflater::finish)?;
         self.decoder.finish();
-        self.parts.decode(&mut self.decoder, &[], None).await?;
+        self.parts.decode(&mut self.decoder, &[], &block).await?;
+        self.parts.submit(block).await?;
         self.parts.exchange.hooks.body_end(request).await
     }
 
-    async fn decode(&mut self, payload: &Payload) -> Result<(), Problem> {
-        for mut bytes in payload.runs() {
-            if self.inflater.is_none() {
-                self.parts
-                    .decode(&mut self.decoder, bytes, payload.block())
-                    .await?;
-            }
-            while let Some(inflater) = &mut self.inflater
-                && let Some(inflated) = inflater.next(&mut bytes)?
-            {
-                self.parts.decode(&mut self.decoder, inflated, None).await?;
-                self.charge.set(self.memory())?;
-                self.parts.exchange.request.context.io.yield_turn().await;
-            }
+    async fn decode(&mut self, block: &Block) -> Result<(), Problem> {
+        let mut bytes = block.bytes();
+        if self.inflater.is_none() {
+            return self.parts.decode(&mut self.decoder, bytes, block).await;
+        }
+        while let Some(inflater) = &mut self.inflater
+            && let Some(inflated) = inflater.next(&mut bytes)?
+        {
+            self.parts
+                .decode(&mut self.decoder, inflated, block)
+                .await?;
+            // Nothing that was inflated lies in the block, so files that have ended need not wait for it.
+            self.parts.submit(Block::default()).await?;
+            self.charge.set(self.memory())?;
+            self.parts.exchange.request.context.io.yield_turn().await;
         }
         Ok(())
     }

@@ -13,7 +13,7 @@ use super::parts::{Parts, Shape};
 use super::{Exchange, Request};
 use crate::checksum::Hashers;
 use crate::form::{Decoder, Event, PartHead};
-use crate::io::{Dir, File};
+use crate::io::{Block, Dir, File, Lane};
 use crate::store::Committed;
 use crate::transport::Charge;
 use crate::{Field, Problem, StorePath};
@@ -34,7 +34,7 @@ pub(crate) struct Whole<'a> {
 
 /// A synced file on the store's file system. It gains a second name, and is otherwise left alone.
 pub(crate) struct Source<'a> {
-    pub(crate) dir: &'a Dir,
+    pub(crate) dir: &'a Arc<Dir>,
     pub(crate) name: String,
     pub(crate) file: Arc<File>,
     pub(crate) size: u64,
@@ -55,7 +55,7 @@ impl Source<'_> {
         request
             .context
             .io
-            .blocking(read)
+            .blocking(Lane::Read, read)
             .await
             .map_err(Problem::storage)
     }
@@ -124,7 +124,10 @@ async fn take(
     {
         for offset in (0..source.size).step_by(STEP) {
             parts
-                .write(&source.read(request, offset, STEP).await?, None)
+                .write(
+                    &source.read(request, offset, STEP).await?,
+                    &Block::default(),
+                )
                 .await?;
             charge.set(parts.memory() + STEP)?;
         }

@@ -1,39 +1,80 @@
-//! The bytes of one read, in the pool buffer that they arrived in.
+//! A run of payload, in the buffer that it arrived in.
 //!
 //! A block shows only what was put into it for this request. The rest of its buffer holds an
-//! earlier upload's bytes, and no method reaches them.
+//! earlier upload's bytes, which no method outside `io` reaches.
+//!
+//! Writes take spans of it from the front. The bytes below the end of the last span never change
+//! again; those above belong to the block alone.
 
-use std::cell::Cell;
 use std::ops::Range;
+use std::rc::Rc;
 
-use super::pool::Buffer;
+use super::pool::{Buffer, Kept};
 
 pub(crate) struct Block {
-    buffer: Buffer,
-    /// Moves down, never up, as bytes are put in front.
-    start: Cell<usize>,
-    received: Range<usize>,
+    buffer: Rc<Buffer>,
+    payload: Range<usize>,
+    /// Where the last span ends.
+    lent: usize,
+    _kept: Option<Kept>,
 }
 
 impl Block {
-    pub(super) fn new(buffer: Buffer, received: Range<usize>) -> Self {
+    /// `payload` must have been put there for this request.
+    pub(super) fn new(buffer: Buffer, payload: Range<usize>) -> Self {
+        assert!(payload.start <= payload.end && payload.end <= buffer.len());
         Self {
-            buffer,
-            start: Cell::new(received.start),
-            received,
+            _kept: buffer.keep(),
+            buffer: Rc::new(buffer),
+            payload,
+            lent: 0,
         }
     }
 
-    /// The bytes that the read delivered.
     pub(crate) fn bytes(&self) -> &[u8] {
-        self.slice(self.received.clone())
+        self.slice(self.payload.clone())
     }
 
-    pub(super) fn slice(&self, span: Range<usize>) -> &[u8] {
-        assert!(self.start.get() <= span.start && span.start <= span.end);
-        assert!(span.end <= self.received.end);
-        // SAFETY: the span lies in the buffer, at or above `start`, where nothing writes any more.
-        unsafe { std::slice::from_raw_parts(self.buffer.at(span.start), span.len()) }
+    pub(super) fn payload(&self) -> Range<usize> {
+        self.payload.clone()
+    }
+
+    pub(super) fn is_pooled(&self) -> bool {
+        self.buffer.is_pooled()
+    }
+
+    pub(super) fn capacity(&self) -> usize {
+        self.buffer.len()
+    }
+
+    pub(super) fn lent(&self) -> usize {
+        self.lent
+    }
+
+    pub(super) fn slice(&self, range: Range<usize>) -> &[u8] {
+        assert!(range.start <= range.end && range.end <= self.payload.end);
+        // SAFETY: the range lies in the buffer, and bytes change only through `&mut self`.
+        unsafe { std::slice::from_raw_parts(self.buffer.at(range.start), range.len()) }
+    }
+
+    /// The buffer from `position` to its end.
+    fn unlent(&mut self, position: usize) -> &mut [u8] {
+        assert!(self.lent <= position);
+        // SAFETY: `at` checks the position, and no span reaches above `lent`.
+        unsafe {
+            std::slice::from_raw_parts_mut(self.buffer.at(position), self.buffer.len() - position)
+        }
+    }
+
+    /// The room after the payload.
+    pub(super) fn spare(&mut self) -> &mut [u8] {
+        self.unlent(self.payload.end)
+    }
+
+    /// Counts the first `len` spare bytes as payload.
+    pub(super) fn extend(&mut self, len: usize) {
+        assert!(len <= self.capacity() - self.payload.end);
+        self.payload.end += len;
     }
 
     /// Where in the buffer `bytes` lie, if they are a part of this block.
@@ -42,25 +83,63 @@ impl Block {
             .as_ptr()
             .addr()
             .checked_sub(self.buffer.at(0).addr())?;
-        let span = start..start + bytes.len();
-        (self.received.start <= span.start && span.end <= self.received.end).then_some(span)
+        let range = start..start + bytes.len();
+        (self.payload.start <= range.start && range.end <= self.payload.end).then_some(range)
     }
 
-    /// Copies `bytes` to end at `position`, if the block starts there and they fit before it.
-    pub(super) fn prepend(&self, position: usize, bytes: &[u8]) -> bool {
-        if position != self.start.get() || position < bytes.len() {
-            return false;
+    /// Puts `prefix` at `position`, and the bytes of `range`, which must not move up, after it.
+    /// Returns where the two lie now.
+    pub(super) fn join(
+        &mut self,
+        position: usize,
+        prefix: &[u8],
+        range: Range<usize>,
+    ) -> Range<usize> {
+        assert!(position + prefix.len() <= range.start && range.end <= self.payload.end);
+        let area = self.unlent(position);
+        if position + prefix.len() != range.start {
+            area.copy_within(range.start - position..range.end - position, prefix.len());
         }
-        let start = position - bytes.len();
-        // SAFETY: the target lies in the buffer below `start`, a part that has never been lent to
-        // a slice or to the kernel, so `bytes` cannot overlap it either.
-        unsafe {
-            self.buffer
-                .at(start)
-                .copy_from_nonoverlapping(bytes.as_ptr(), bytes.len())
-        };
-        self.start.set(start);
-        true
+        area[..prefix.len()].copy_from_slice(prefix);
+        position..position + prefix.len() + range.len()
+    }
+
+    /// Gives `range` to a write. It must lie above all earlier spans.
+    pub(super) fn lend(&mut self, range: Range<usize>) -> Span {
+        assert!(
+            self.lent <= range.start && range.start <= range.end && range.end <= self.payload.end
+        );
+        self.lent = range.end;
+        Span {
+            buffer: Rc::clone(&self.buffer),
+            range,
+        }
+    }
+}
+
+impl From<Vec<u8>> for Block {
+    fn from(bytes: Vec<u8>) -> Self {
+        let len = bytes.len();
+        Self::new(Buffer::on_heap(bytes), 0..len)
+    }
+}
+
+impl Default for Block {
+    fn default() -> Self {
+        Vec::new().into()
+    }
+}
+
+/// Bytes of a block that neither move nor change while this lives.
+pub(super) struct Span {
+    buffer: Rc<Buffer>,
+    range: Range<usize>,
+}
+
+impl Span {
+    pub(super) fn bytes(&self) -> &[u8] {
+        // SAFETY: `lend` checked the range, and the block writes only above it.
+        unsafe { std::slice::from_raw_parts(self.buffer.at(self.range.start), self.range.len()) }
     }
 
     pub(super) fn is_registered(&self) -> bool {

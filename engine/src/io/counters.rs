@@ -17,10 +17,6 @@ impl Counter {
             .store(self.get().wrapping_sub(amount as u64), Relaxed);
     }
 
-    pub(super) fn clear(&self) {
-        self.0.store(0, Relaxed);
-    }
-
     pub(crate) fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
@@ -37,10 +33,31 @@ pub(crate) struct Counters {
     pub(crate) written_cached: Counter,
     pub(crate) written_fixed: Counter,
     pub(crate) copied: Counter,
+    pub(crate) moved: Counter,
     pub(crate) linked_syncs: Counter,
     pub(crate) buffers_in_use: Counter,
+    pub(crate) small_buffers_in_use: Counter,
     pub(crate) buffers_registered: Counter,
     pub(crate) budget_in_use: Counter,
     pub(crate) requests: Counter,
     pub(crate) uploads: Counter,
+}
+
+impl Counters {
+    /// Forgets the bytes that have been counted.
+    pub(super) fn clear_totals(&self) {
+        for total in [
+            &self.read_fixed,
+            &self.read_plain,
+            &self.spliced,
+            &self.written_direct,
+            &self.written_cached,
+            &self.written_fixed,
+            &self.copied,
+            &self.moved,
+            &self.linked_syncs,
+        ] {
+            total.0.store(0, Relaxed);
+        }
+    }
 }

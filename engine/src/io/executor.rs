@@ -9,8 +9,11 @@ use std::sync::Arc;
 use io_uring::{IoUring, Probe, opcode};
 use tokio::task::LocalSet;
 
-use super::ring::{QUEUE_ENTRIES, Ring};
-use super::{Counters, Io};
+use super::counters::Counters;
+use super::memory::Memory;
+use super::probe::{ProbeSite, probe};
+use super::resources::{Abilities, Io};
+use super::ring::QUEUE_ENTRIES;
 
 /// The kernel's threads for one ring: for file operations, and for splices from sockets.
 const KERNEL_THREADS: [u32; 2] = [32, 16];
@@ -67,10 +70,9 @@ impl Executor {
     pub(crate) fn new(
         backend: Backend,
         cores: &[usize],
+        memory: Arc<Memory>,
         counters: Arc<Counters>,
     ) -> io::Result<Self> {
-        let ring = (backend == Backend::Uring).then(|| Rc::new(Ring::new()));
-        let io = Rc::new(Io::new(ring, counters)?);
         let runtime = match backend {
             Backend::Uring => {
                 let runtime = uring_runtime()?;
@@ -85,40 +87,58 @@ impl Executor {
                 Runtime::Portable(LocalSet::new(), runtime)
             }
         };
-        Ok(Self {
+        let io = Rc::new(Io::new(backend == Backend::Uring, memory, counters)?);
+        let executor = Self {
             runtime: ManuallyDrop::new(runtime),
             io,
+        };
+        executor.block_on(async {
+            drop(tokio::task::spawn_local(
+                Rc::clone(&executor.io).dispatch_forever(),
+            ))
+        });
+        Ok(executor)
+    }
+
+    /// Readies the ring, if there is one, and registers up to `len` bytes of buffers with it.
+    pub(crate) fn prepare_ring(&self, len: usize) -> io::Result<()> {
+        let Some(ring) = &self.io.ring else {
+            return Ok(());
+        };
+        self.block_on(async {
+            self.io.pool.register(len);
+            ring.find_descriptor().await
         })
     }
 
-    /// Registers up to `len` bytes of buffers with the ring, if there is one.
-    pub(crate) fn register_buffers(&self, len: usize) {
-        if let Runtime::Uring(runtime) = &*self.runtime {
-            runtime.block_on(async {
-                self.io.pool.register(len);
-                let works = super::probe::reads_fixed(&self.io).await;
-                self.io.reads_fixed.set(works);
-                self.io.counters.read_fixed.clear();
-                self.io.counters.read_plain.clear();
-            });
-        }
+    /// Tries each operation of the data path. The result holds for all workers.
+    pub(crate) fn probe(&self, site: Option<&ProbeSite>) -> io::Result<Abilities> {
+        self.block_on(probe(&self.io, site))
+    }
+
+    pub(crate) fn rely_on(&self, abilities: Abilities) {
+        self.io.abilities.set(abilities);
     }
 
     /// Runs `main` and the local tasks that it spawns, until `main` ends.
     pub(crate) fn run<T>(self, main: impl AsyncFnOnce(Rc<Io>) -> T) -> T {
-        let main = async {
+        let result = self.block_on(async {
             let result = main(Rc::clone(&self.io)).await;
             if let Some(ring) = &self.io.ring {
                 ring.close().await;
             }
             result
-        };
-        let result = match &*self.runtime {
-            Runtime::Uring(runtime) => runtime.block_on(main),
-            Runtime::Portable(tasks, runtime) => tasks.block_on(runtime, main),
-        };
+        });
         drop(ManuallyDrop::into_inner(self.runtime));
+        self.io.threads.close();
         result
+    }
+
+    fn block_on<T>(&self, future: impl Future<Output = T>) -> T {
+        match &*self.runtime {
+            Runtime::Uring(runtime) => runtime.block_on(future),
+            Runtime::Portable(tasks, runtime) => tasks.block_on(runtime, future),
+        }
     }
 }
 

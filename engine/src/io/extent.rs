@@ -1,54 +1,53 @@
 //! A run of a file's bytes, wherever they lie in memory, and the write that puts it on disk.
 
-use std::io::{self, IoSlice};
+use std::io::{self, ErrorKind, IoSlice};
 use std::mem::ManuallyDrop;
-use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use io_uring::{opcode, squeue};
 use rustix::io::Errno;
 
+use super::block::Span;
+use super::errors::is_transient;
 use super::fault::Step;
-use super::ring::Ring;
-use super::{Block, File, Io};
+use super::file::{File, retry};
+use super::resources::Io;
+use super::ring::{Operation, Ring};
+use super::threads::Lane;
 
-/// One below the kernel's limit for a vectored write, which leaves room for the owned bytes.
-pub(super) const MAX_SPANS: usize = 1023;
-
-/// A file of up to this size that is not to be synced is written by the worker itself.
-const SMALL_FILE: u64 = 64 << 10;
-
-/// The bytes of `owned`, then those of each span of `block`. They never change once it is built.
+/// The bytes of `owned`, then those of `span`. They never change once it is built.
 pub(super) struct Extent {
     pub(super) owned: Vec<u8>,
-    pub(super) block: Option<Rc<Block>>,
-    pub(super) spans: Vec<Range<usize>>,
+    pub(super) span: Option<Span>,
     pub(super) offset: u64,
-    /// Whether it ends its file.
-    pub(super) is_last: bool,
+    /// Whether it is aligned, in memory and in the file, for a direct write.
+    pub(super) is_direct: bool,
 }
 
 /// What a write in flight keeps alive. The slices point into the extent.
 struct Lent {
     slices: Vec<IoSlice<'static>>,
     extent: Rc<Extent>,
-    file: Arc<File>,
 }
 
 impl Extent {
+    fn pieces(&self) -> [&[u8]; 2] {
+        [&self.owned, self.span.as_ref().map_or(&[], Span::bytes)]
+    }
+
     pub(super) fn len(&self) -> usize {
-        self.owned.len() + self.spans.iter().map(Range::len).sum::<usize>()
+        self.pieces().iter().map(|piece| piece.len()).sum()
+    }
+
+    pub(super) fn end(&self) -> u64 {
+        self.offset + self.len() as u64
     }
 
     /// Lends `len` bytes, after the first `skip`, to a write.
-    fn lend(self: &Rc<Self>, file: &Arc<File>, mut skip: usize, mut len: usize) -> Lent {
-        let in_block = self
-            .block
-            .iter()
-            .flat_map(|block| self.spans.iter().map(|span| block.slice(span.clone())));
-        let mut slices = Vec::with_capacity(self.spans.len() + 1);
-        for piece in std::iter::once(&self.owned[..]).chain(in_block) {
+    fn lend(self: &Rc<Self>, mut skip: usize, mut len: usize) -> Lent {
+        let mut slices = Vec::with_capacity(2);
+        for piece in self.pieces() {
             let skipped = skip.min(piece.len());
             let piece = &piece[skipped..][..len.min(piece.len() - skipped)];
             skip -= skipped;
@@ -62,40 +61,14 @@ impl Extent {
         Lent {
             slices,
             extent: Rc::clone(self),
-            file: Arc::clone(file),
         }
-    }
-}
-
-impl Lent {
-    fn is_fixed(&self) -> bool {
-        let extent = &self.extent;
-        let registered = extent
-            .block
-            .as_ref()
-            .is_some_and(|block| block.is_registered());
-        registered && extent.owned.is_empty() && self.slices.len() == 1
-    }
-
-    fn entry(&self, offset: u64) -> squeue::Entry {
-        let fd = self.file.ring_fd();
-        if self.is_fixed() {
-            let bytes = &self.slices[0];
-            return opcode::WriteFixed::new(fd, bytes.as_ptr(), bytes.len() as u32, 0)
-                .offset(offset)
-                .build();
-        }
-        // `IoSlice` has the layout of `iovec`.
-        opcode::Writev::new(fd, self.slices.as_ptr().cast(), self.slices.len() as u32)
-            .offset(offset)
-            .build()
     }
 }
 
 /// The two descriptors of one file that a write may use.
-pub(super) struct Target<'a> {
-    pub(super) cached: &'a Arc<File>,
-    pub(super) direct: Option<&'a Arc<File>>,
+pub(super) struct Descriptors {
+    pub(super) cached: Arc<File>,
+    pub(super) direct: Option<Arc<File>>,
 }
 
 impl Io {
@@ -103,65 +76,65 @@ impl Io {
     /// soon as it is written.
     pub(super) async fn write(
         &self,
-        mut target: Target<'_>,
+        files: Descriptors,
         extent: Extent,
         sync: bool,
     ) -> io::Result<()> {
         let (len, offset) = (extent.len(), extent.offset);
-        // Most file systems make the ring hand a cached write to a kernel thread, and that costs
-        // more than the copy. Where a sync follows, the thread is needed anyway.
-        let is_small_file = !sync && extent.is_last && offset + len as u64 <= SMALL_FILE;
+        let mut direct = files.direct.filter(|_| extent.is_direct);
+        let mut ring = self.ring.as_ref();
         let extent = Rc::new(extent);
         let mut done = 0;
         let mut linked_sync = None;
         while done < len {
-            let file = target.direct.unwrap_or(target.cached);
+            let file = direct.as_ref().unwrap_or(&files.cached);
             let allowed = file.seam.allow(Step::Write, len - done)?;
-            let lent = extent.lend(file, done, allowed);
+            let lent = extent.lend(done, allowed);
             let at = offset + done as u64;
-            let written = match &self.ring {
-                _ if is_small_file => {
-                    rustix::io::pwritev(&**file, &lent.slices, at).map_err(Into::into)
-                }
-                Some(ring) => {
-                    let then_sync = (sync && done + allowed == len).then_some(target.cached);
-                    let (written, sync) = self.write_on_ring(ring, lent, at, then_sync).await?;
-                    match sync {
-                        Some(sync) if written.as_ref().is_ok_and(|&n| n == allowed) => {
-                            linked_sync = Some(sync)
-                        }
-                        // A short or failed write cancels its sync. Should the sync have run and
-                        // failed, a later one would report success for the pages that it lost.
-                        Some(sync) => match sync.await.0 {
-                            Err(error) if Errno::from_io_error(&error) != Some(Errno::CANCELED) => {
-                                return Err(error);
-                            }
-                            _ => {}
-                        },
-                        None => {}
+            let written = if let Some(ring) = ring {
+                let then_sync = (sync && done + allowed == len).then_some(&files.cached);
+                let (written, sync) = self.write_on_ring(ring, file, lent, at, then_sync).await?;
+                match sync {
+                    Some(sync) if written.as_ref().is_ok_and(|&n| n == allowed) => {
+                        linked_sync = Some(sync)
                     }
-                    written
+                    // A short or failed write cancels its sync. Should the sync have run and
+                    // failed, a later one would report success for the pages that it lost.
+                    Some(sync) => match sync.await.0 {
+                        Err(error) if Errno::from_io_error(&error) != Some(Errno::CANCELED) => {
+                            return Err(error);
+                        }
+                        _ => {}
+                    },
+                    None => {}
                 }
-                None => self.write_on_thread(lent, at).await,
+                written
+            } else {
+                let file = Arc::clone(file);
+                let write = move |slices: &mut [IoSlice<'_>]| {
+                    retry(|| Ok(rustix::io::pwritev(&*file, slices, at)?))
+                };
+                self.on_thread(Lane::Write, lent, write).await
             };
             match written {
-                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
-                Ok(n) if target.direct.is_some() => {
-                    self.counters.written_direct.add(n);
-                    done += n;
-                }
+                Ok(0) => return Err(ErrorKind::WriteZero.into()),
                 Ok(n) => {
-                    self.counters.written_cached.add(n);
+                    let counters = &self.counters;
+                    if direct.is_some() {
+                        &counters.written_direct
+                    } else {
+                        &counters.written_cached
+                    }
+                    .add(n);
                     done += n;
                 }
                 // Some file systems take O_DIRECT at open and refuse it here. So does any, for
                 // the unaligned rest of a short write.
-                Err(error)
-                    if error.kind() == io::ErrorKind::InvalidInput && target.direct.is_some() =>
-                {
-                    target.direct = None
+                Err(error) if error.kind() == ErrorKind::InvalidInput && direct.is_some() => {
+                    direct = None
                 }
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                // A thread of the engine's own can wait where the ring would not.
+                Err(error) if ring.is_some() && is_transient(&error) => ring = None,
                 Err(error) => return Err(error),
             }
         }
@@ -169,54 +142,106 @@ impl Io {
         match linked_sync {
             Some(sync) => {
                 self.counters.linked_syncs.add(1);
-                sync.await.0.map(drop)
+                self.conclude_sync(sync).await
             }
-            None if sync => self.sync(target.cached).await,
+            None if sync => self.sync(&files.cached).await,
             None => Ok(()),
         }
+    }
+
+    /// Makes a file of `extent` alone, from its creation to its close, in one trip to a thread.
+    pub(super) async fn write_whole(
+        &self,
+        create: impl FnOnce() -> io::Result<File> + Send + 'static,
+        extent: Extent,
+        sync: bool,
+    ) -> io::Result<()> {
+        let len = extent.len();
+        let write = move |mut slices: &mut [IoSlice<'_>]| {
+            let (file, mut done) = (create()?, 0);
+            while done < len {
+                let allowed = file.seam.allow(Step::Write, len - done)?;
+                let written = retry(|| match slices.first() {
+                    Some(first) if allowed < len - done => Ok(rustix::io::pwrite(
+                        &file,
+                        &first[..first.len().min(allowed)],
+                        done as u64,
+                    )?),
+                    _ => Ok(rustix::io::pwritev(&file, slices, done as u64)?),
+                })?;
+                if written == 0 {
+                    return Err(ErrorKind::WriteZero.into());
+                }
+                IoSlice::advance_slices(&mut slices, written);
+                done += written;
+            }
+            if sync { file.sync() } else { Ok(()) }
+        };
+        let lane = if sync { Lane::Write } else { Lane::Create };
+        self.on_thread(lane, Rc::new(extent).lend(0, len), write)
+            .await?;
+        self.counters.written_cached.add(len);
+        Ok(())
     }
 
     /// Returns the write's result, and the sync that was linked to it, which may still be running.
     async fn write_on_ring(
         &self,
         ring: &Rc<Ring>,
+        file: &Arc<File>,
         lent: Lent,
         offset: u64,
         then_sync: Option<&Arc<File>>,
-    ) -> io::Result<(io::Result<usize>, Option<super::ring::Operation<Arc<File>>>)> {
-        let entry = lent.entry(offset);
+    ) -> io::Result<(io::Result<usize>, Option<Operation<Arc<File>>>)> {
+        let is_fixed = self.abilities().fixed_writes
+            && lent.extent.owned.is_empty()
+            && lent.extent.span.as_ref().is_some_and(Span::is_registered);
+        let entry = match &lent.slices[..] {
+            [bytes] if is_fixed => {
+                opcode::WriteFixed::new(file.ring_fd(), bytes.as_ptr(), bytes.len() as u32, 0)
+                    .offset(offset)
+                    .build()
+            }
+            // `IoSlice` has the layout of `iovec`.
+            slices => {
+                opcode::Writev::new(file.ring_fd(), slices.as_ptr().cast(), slices.len() as u32)
+                    .offset(offset)
+                    .build()
+            }
+        };
+        // Tried on the submitting thread, a write sleeps there when the disk's queue is full.
+        let entry = entry.flags(squeue::Flags::ASYNC);
+        let keep = (lent, Arc::clone(file));
         let (write, sync) = if let Some(file) = then_sync {
             let [first, second] = ring.reserve().await;
             let sync_entry = file.sync_entry()?;
-            // SAFETY: `lent` owns the slices, the bytes and the descriptor of the write, and the
+            // SAFETY: `keep` owns the slices, the bytes and the descriptor of the write, and the
             // file that of the sync.
             unsafe {
-                let write = first.submit(entry.flags(squeue::Flags::IO_LINK), lent);
+                let write = first.submit(entry.flags(squeue::Flags::IO_LINK), keep);
                 (write, Some(second.submit(sync_entry, Arc::clone(file))))
             }
         } else {
             let [slot] = ring.reserve().await;
-            // SAFETY: `lent` owns the slices, the bytes and the descriptor.
-            (unsafe { slot.submit(entry, lent) }, None)
+            // SAFETY: `keep` owns the slices, the bytes and the descriptor.
+            (unsafe { slot.submit(entry, keep) }, None)
         };
-        let (written, lent) = write.await;
-        if let (Ok(len), true) = (&written, lent.is_fixed()) {
+        let (written, _) = write.await;
+        if let (Ok(len), true) = (&written, is_fixed) {
             self.counters.written_fixed.add(*len);
         }
         Ok((written, sync))
     }
 
-    async fn write_on_thread(&self, lent: Lent, offset: u64) -> io::Result<usize> {
-        let Lent {
-            slices,
-            extent,
-            file,
-        } = lent;
+    async fn on_thread<T: Send + 'static>(
+        &self,
+        lane: Lane,
+        Lent { mut slices, extent }: Lent,
+        write: impl FnOnce(&mut [IoSlice<'_>]) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
         // If this future is dropped, the thread reads on, so the extent has to be leaked.
         let extent = ManuallyDrop::new(extent);
-        let written = self
-            .blocking(move || Ok(rustix::io::pwritev(&*file, &slices, offset)?))
-            .await;
+        let written = self.blocking(lane, move || write(&mut slices)).await;
         drop(ManuallyDrop::into_inner(extent));
         written
     }

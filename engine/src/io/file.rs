@@ -2,25 +2,56 @@
 //! for workers.
 
 use std::io;
+use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use io_uring::types::{Fd, FsyncFlags};
 use io_uring::{opcode, squeue};
 use rustix::fs::FallocateFlags;
 
-use super::Io;
+use super::errors::is_transient;
 use super::fault::{Seam, Step};
+use super::resources::Io;
+use super::ring::Operation;
+use super::threads::{Lane, close_file};
+
+/// How often a call that did nothing is made again, and how long after.
+const RETRIES: u32 = 500;
+const RETRY_PAUSE: Duration = Duration::from_millis(10);
 
 pub(crate) struct File {
-    file: std::fs::File,
+    /// Closing can wait for the disk, so a worker leaves it to another thread.
+    file: ManuallyDrop<std::fs::File>,
     pub(super) seam: Seam,
+}
+
+impl Drop for File {
+    fn drop(&mut self) {
+        // SAFETY: the field is not used again.
+        close_file(unsafe { ManuallyDrop::take(&mut self.file) });
+    }
+}
+
+/// Makes a blocking call again while it fails for a passing reason.
+pub(super) fn retry<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    for _ in 0..RETRIES {
+        match call() {
+            Err(error) if is_transient(&error) => std::thread::sleep(RETRY_PAUSE),
+            other => return other,
+        }
+    }
+    call()
 }
 
 impl File {
     pub(crate) fn new(file: std::fs::File, seam: Seam) -> Self {
-        Self { file, seam }
+        Self {
+            file: ManuallyDrop::new(file),
+            seam,
+        }
     }
 
     pub(crate) fn as_std(&self) -> &std::fs::File {
@@ -28,7 +59,10 @@ impl File {
     }
 
     pub(crate) fn into_std(self) -> std::fs::File {
-        self.file
+        let mut this = ManuallyDrop::new(self);
+        std::mem::take(&mut this.seam);
+        // SAFETY: `this` is never dropped, so the field is not used again.
+        unsafe { ManuallyDrop::take(&mut this.file) }
     }
 
     pub(crate) fn write_at(&self, mut bytes: &[u8], mut offset: u64) -> io::Result<()> {
@@ -50,6 +84,18 @@ impl File {
     pub(crate) fn truncate(&self, len: u64) -> io::Result<()> {
         self.seam.check(Step::Truncate)?;
         self.file.set_len(len)
+    }
+
+    /// Reserves `len` bytes from `offset` and extends the file over them.
+    pub(super) fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
+        retry(|| {
+            Ok(rustix::fs::fallocate(
+                self,
+                FallocateFlags::empty(),
+                offset,
+                len,
+            )?)
+        })
     }
 
     pub(super) fn ring_fd(&self) -> Fd {
@@ -74,28 +120,22 @@ impl Io {
     pub(super) async fn sync(&self, file: &Arc<File>) -> io::Result<()> {
         let file = Arc::clone(file);
         let Some(ring) = &self.ring else {
-            return self.blocking(move || file.sync()).await;
+            return self.blocking(Lane::Write, move || file.sync()).await;
         };
         let [slot] = ring.reserve().await;
         let entry = file.sync_entry()?;
         // SAFETY: the entry names only the descriptor, which `file` keeps open.
-        unsafe { slot.submit(entry, file) }.await.0.map(drop)
+        self.conclude_sync(unsafe { slot.submit(entry, file) })
+            .await
     }
 
-    /// Reserves `len` bytes from `offset` and extends the file over them.
-    pub(super) async fn allocate(&self, file: &Arc<File>, offset: u64, len: u64) -> io::Result<()> {
-        let file = Arc::clone(file);
-        let Some(ring) = &self.ring else {
-            let mode = FallocateFlags::empty();
-            return self
-                .blocking(move || Ok(rustix::fs::fallocate(&*file, mode, offset, len)?))
-                .await;
-        };
-        let [slot] = ring.reserve().await;
-        let entry = opcode::Fallocate::new(file.ring_fd(), len)
-            .offset(offset)
-            .build();
-        // SAFETY: the entry names only the descriptor, which `file` keeps open.
-        unsafe { slot.submit(entry, file) }.await.0.map(drop)
+    /// Waits for a sync in the ring. One that never ran is made on a thread instead.
+    pub(super) async fn conclude_sync(&self, sync: Operation<Arc<File>>) -> io::Result<()> {
+        match sync.await {
+            (Err(error), file) if is_transient(&error) => {
+                self.blocking(Lane::Write, move || file.sync()).await
+            }
+            (result, _) => result.map(drop),
+        }
     }
 }

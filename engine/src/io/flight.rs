@@ -1,55 +1,199 @@
-//! One file's writes in flight. Each runs as a task, and the first failure fails all that follows.
+//! One file's work in flight: its creation, its preallocation and its writes. Each write runs as a
+//! task, and the first failure fails all that follows.
 
-use std::cell::{Cell, OnceCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Waker};
 
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 
-use super::extent::{Extent, Target};
-use super::{File, Io, duplicate};
+use super::dir::Dir;
+use super::errors::duplicate;
+use super::extent::{Descriptors, Extent};
+use super::file::File;
+use super::resources::Io;
+use super::threads::Lane;
+
+/// Space is reserved ahead by this multiple of the bytes received, up to the bound below.
+const PREALLOCATION_FACTOR: u64 = 15;
+const MAX_PREALLOCATION: u64 = 256 << 20;
 
 /// What a writer shares with its writes in flight.
 pub(super) struct Flight {
     pub(super) io: Rc<Io>,
-    pub(super) cached: Arc<File>,
-    pub(super) direct: OnceCell<Option<Arc<File>>>,
+    dir: Arc<Dir>,
+    name: String,
+    /// Where the writer began.
+    first_offset: u64,
+    /// `None` until the file is created.
+    cached: RefCell<Option<Arc<File>>>,
+    /// `None` until it has been tried.
+    direct: RefCell<Option<Option<Arc<File>>>>,
+    /// The length that preallocation has given the file, and the most that it may give.
+    allocated: Cell<u64>,
+    pub(super) allocation_limit: Cell<u64>,
+    /// Held while any of the above changes.
+    preparing: Semaphore,
     writes: Cell<usize>,
     /// The first failure. It stays, so that nothing after it can succeed.
     failure: OnceCell<io::Error>,
     landed: Notify,
 }
 
+/// What a write needs of its file beyond being open.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Need {
+    pub(super) is_direct: bool,
+    /// The length that it should have already.
+    pub(super) len: u64,
+}
+
 impl Flight {
-    pub(super) fn new(io: &Rc<Io>, file: File) -> Rc<Self> {
+    /// Without a `file`, one is created as `name` in `dir`.
+    pub(super) fn new(
+        io: &Rc<Io>,
+        dir: &Arc<Dir>,
+        name: String,
+        file: Option<File>,
+        offset: u64,
+    ) -> Rc<Self> {
         Rc::new(Self {
             io: Rc::clone(io),
-            cached: Arc::new(file),
-            direct: OnceCell::new(),
+            dir: Arc::clone(dir),
+            name,
+            first_offset: offset,
+            cached: RefCell::new(file.map(Arc::new)),
+            direct: RefCell::new(None),
+            allocated: Cell::new(0),
+            allocation_limit: Cell::new(u64::MAX),
+            preparing: Semaphore::new(1),
             writes: Cell::new(0),
             failure: OnceCell::new(),
             landed: Notify::new(),
         })
     }
 
-    pub(super) async fn write(&self, extent: Extent, direct: bool, sync: bool) -> io::Result<()> {
-        let direct = self
-            .direct
-            .get()
-            .and_then(Option::as_ref)
-            .filter(|_| direct);
-        self.io
-            .write(
-                Target {
-                    cached: &self.cached,
-                    direct,
-                },
-                extent,
-                sync,
-            )
+    /// Whether nothing has been done to make the file.
+    pub(super) fn is_untouched(&self) -> bool {
+        self.cached.borrow().is_none() && self.writes.get() == 0 && self.failure.get().is_none()
+    }
+
+    pub(super) fn has_direct(&self) -> bool {
+        matches!(*self.direct.borrow(), Some(Some(_)))
+    }
+
+    pub(super) fn creation(&self) -> impl FnOnce() -> io::Result<File> + Send + use<> {
+        let (dir, name) = (Arc::clone(&self.dir), self.name.clone());
+        move || dir.create(&name)
+    }
+
+    /// Direct writes overlap only inside the file's length, so it is extended ahead of them.
+    fn lacks_space(&self, need: Need) -> bool {
+        need.len > self.allocated.get() && self.allocation_limit.get() > self.allocated.get()
+    }
+
+    fn ready(&self, need: Need) -> Option<Descriptors> {
+        let (cached, direct) = (self.cached.borrow().clone()?, self.direct.borrow().clone());
+        let is_ready = !self.lacks_space(need) && (direct.is_some() || !need.is_direct);
+        is_ready.then(|| Descriptors {
+            cached,
+            direct: direct.flatten(),
+        })
+    }
+
+    /// Does whatever `need` still calls for, in one trip to a thread. It must not be dropped.
+    pub(super) async fn prepare(&self, need: Need) -> io::Result<Descriptors> {
+        if let Some(files) = self.ready(need) {
+            return Ok(files);
+        }
+        let _turn = self.preparing.acquire().await;
+        self.check()?;
+        if let Some(files) = self.ready(need) {
+            return Ok(files);
+        }
+        let (dir, name, cached) = (
+            Arc::clone(&self.dir),
+            self.name.clone(),
+            self.cached.borrow().clone(),
+        );
+        let opens_direct = need.is_direct && self.direct.borrow().is_none();
+        let start = self.allocated.get().max(self.first_offset);
+        let ahead = need
+            .len
+            .saturating_sub(self.first_offset)
+            .saturating_mul(PREALLOCATION_FACTOR)
+            .min(MAX_PREALLOCATION);
+        let limit = self.lacks_space(need).then(|| self.allocation_limit.get());
+        let lane = if limit.is_some() {
+            Lane::Write
+        } else {
+            Lane::Create
+        };
+        let work = move || {
+            let cached = cached.map_or_else(|| dir.create(&name).map(Arc::new), Ok)?;
+            let direct = opens_direct.then(|| dir.open_direct(&name).ok().map(Arc::new));
+            let allocation = limit.map(|limit| {
+                // On a disk that is nearly full, a guess must not take the room that real bytes need.
+                let free = dir.free_space().ok().flatten().unwrap_or(u64::MAX);
+                let end = (need.len + ahead.min(free / 16)).min(limit).max(start);
+                (end, cached.allocate(start, end - start).is_ok())
+            });
+            Ok((cached, direct, allocation))
+        };
+        let (cached, direct, allocation) = self
+            .io
+            .blocking(lane, work)
             .await
+            .map_err(|error| self.fail(error))?;
+        self.cached.replace(Some(Arc::clone(&cached)));
+        if opens_direct {
+            self.direct.replace(direct);
+        }
+        if let Some((end, has_worked)) = allocation {
+            // Even a failure may have made the file longer. If space is short, a write will say so.
+            self.allocated.set(if has_worked { end } else { u64::MAX });
+        }
+        Ok(Descriptors {
+            cached,
+            direct: self.direct.borrow().clone().flatten(),
+        })
+    }
+
+    pub(super) async fn write(&self, extent: Extent, sync: bool) -> io::Result<()> {
+        let need = Need {
+            is_direct: extent.is_direct,
+            len: if extent.is_direct { extent.end() } else { 0 },
+        };
+        let files = self.prepare(need).await?;
+        self.io.write(files, extent, sync).await
+    }
+
+    /// Cuts off what preallocation has added beyond `len`. No write may be in flight.
+    pub(super) async fn trim(&self, len: u64) -> io::Result<()> {
+        let file = self.cached.borrow().clone();
+        match file.filter(|_| self.allocated.get() > len) {
+            Some(file) => {
+                self.io
+                    .blocking(Lane::Write, move || file.truncate(len))
+                    .await
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Waits for the writes in flight and closes the file, so that removing it frees its space.
+    pub(super) async fn abandon(&self) {
+        let _ = self.wait_for_at_most(0).await;
+        let (cached, direct) = (self.cached.take(), self.direct.take());
+        if cached.is_some() {
+            let close = move || {
+                drop((cached, direct));
+                Ok(())
+            };
+            let _ = self.io.blocking(Lane::Write, close).await;
+        }
     }
 
     /// Runs a write as a task of its own, so that its buffer is free again the moment it is done.
@@ -58,7 +202,7 @@ impl Flight {
         let flight = Rc::clone(self);
         let mut task = Box::pin(async move {
             if let Err(error) = write.await {
-                let _ = flight.failure.set(error);
+                flight.fail(error);
             }
             flight.writes.set(flight.writes.get() - 1);
             flight.landed.notify_one();
@@ -73,13 +217,26 @@ impl Flight {
         }
     }
 
+    pub(super) fn launch_write(self: &Rc<Self>, extent: Extent) {
+        let flight = Rc::clone(self);
+        self.launch(async move { flight.write(extent, false).await });
+    }
+
     pub(super) async fn wait_for_at_most(&self, writes: usize) -> io::Result<()> {
         while self.writes.get() > writes {
             self.landed.notified().await;
         }
-        match self.failure.get() {
-            Some(error) => Err(duplicate(error)),
-            None => Ok(()),
-        }
+        self.check()
+    }
+
+    fn fail(&self, error: io::Error) -> io::Error {
+        let _ = self.failure.set(duplicate(&error));
+        error
+    }
+
+    fn check(&self) -> io::Result<()> {
+        self.failure
+            .get()
+            .map_or(Ok(()), |error| Err(duplicate(error)))
     }
 }

@@ -1,6 +1,6 @@
-//! What the host allows this process: cores, descriptors and locked memory.
+//! What the host allows this process: cores, descriptors, memory and locked memory.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rustix::process::{Resource, getrlimit};
 use rustix::thread::{CapabilitySet, CpuSet, capabilities, sched_getaffinity, sched_setaffinity};
@@ -29,6 +29,54 @@ pub(crate) fn pin_thread(core: usize) {
 
 pub(crate) fn descriptor_limit() -> u64 {
     getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
+}
+
+/// The machine's memory, or the lowest limit of a control group that this process is in.
+pub(crate) fn memory_limit() -> usize {
+    let host = rustix::system::sysinfo();
+    let installed = (host.totalram as usize).saturating_mul(host.mem_unit as usize);
+    let read = |path: &Path| std::fs::read_to_string(path).unwrap_or_default();
+    let files = limit_files(
+        &read("/proc/self/cgroup".as_ref()),
+        &read("/proc/self/mountinfo".as_ref()),
+    );
+    let limits = files
+        .iter()
+        .filter_map(|file| read(file).trim().parse().ok());
+    limits.fold(installed, usize::min)
+}
+
+/// The files that may hold a memory limit, for the process's groups and all above them.
+fn limit_files(groups: &str, mounts: &str) -> Vec<PathBuf> {
+    let has_memory = |list: &str| list.split(',').any(|item| item == "memory");
+    let mut files = Vec::new();
+    for (mount, kind) in mounts.lines().filter_map(|line| line.split_once(" - ")) {
+        let [mount, kind]: [Vec<_>; 2] = [mount, kind].map(|words| words.split(' ').collect());
+        let (is_unified, names): (_, &[_]) = match kind[..] {
+            ["cgroup2", ..] => (true, &["memory.max", "memory.high"]),
+            ["cgroup", .., options] if has_memory(options) => (false, &["memory.limit_in_bytes"]),
+            _ => continue,
+        };
+        let group = groups.lines().find_map(|line| {
+            let (controllers, path) = line.split_once(':')?.1.split_once(':')?;
+            if is_unified {
+                controllers.is_empty()
+            } else {
+                has_memory(controllers)
+            }
+            .then_some(path)
+        });
+        if let (Some(group), [_, _, _, root, point, ..]) = (group, &mount[..]) {
+            // A container sees only its own part of the tree.
+            let below = Path::new(group).strip_prefix(root).unwrap_or("".as_ref());
+            let folders = below
+                .ancestors()
+                .map(|folder| Path::new(point).join(folder));
+            files
+                .extend(folders.flat_map(|folder| names.iter().map(move |name| folder.join(name))));
+        }
+    }
+    files
 }
 
 /// Whether `dir` is known to be on an ext4 without a journal, where a rename is not atomic.
@@ -64,6 +112,26 @@ fn share_out(limit: usize, workers: usize) -> Vec<usize> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn limits_are_sought_in_the_group_and_above_it_in_either_hierarchy() {
+        let unified = "30 23 0:26 / /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw\n";
+        let files = limit_files("0::/a.slice/b.service\n", unified);
+        for file in [
+            "a.slice/b.service/memory.max",
+            "a.slice/memory.high",
+            "memory.max",
+        ] {
+            assert!(
+                files.contains(&Path::new("/sys/fs/cgroup").join(file)),
+                "{files:?}"
+            );
+        }
+        let in_container = "9 8 0:7 /docker/1 /cg/cpu rw - cgroup cgroup rw,cpu\n\
+                            9 8 0:8 /docker/1 /cg/memory rw - cgroup cgroup rw,memory\n";
+        let files = limit_files("5:cpu:/other\n4:memory:/docker/1\n", in_container);
+        assert_eq!(files, [Path::new("/cg/memory/memory.limit_in_bytes")]);
+    }
 
     #[test]
     fn locked_memory_is_shared_in_huge_pages_with_headroom() {

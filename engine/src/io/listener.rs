@@ -8,11 +8,15 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 const BACKLOG: i32 = 8192;
+/// With this little memory, a slow download may have only so much waiting to be sent.
+const SCARCE_MEMORY: usize = 2 << 30;
+const MAX_UNSENT: u32 = 256 << 10;
 
 /// Fails if another program listens on `address`, even one that uses `SO_REUSEPORT`.
 pub(crate) fn bind_listeners(
     mut address: SocketAddr,
     count: usize,
+    memory_limit: usize,
 ) -> io::Result<Vec<TcpListener>> {
     let mut listeners = Vec::with_capacity(count);
     for index in 0..count {
@@ -26,8 +30,11 @@ pub(crate) fn bind_listeners(
         socket.set_reuse_port(index > 0)?;
         socket.bind(&address.into())?;
         socket.set_reuse_port(count > 1)?;
-        // Accepted sockets inherit this.
+        // Accepted sockets inherit these.
         socket.set_tcp_nodelay(true)?;
+        if memory_limit <= SCARCE_MEMORY {
+            socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
+        }
         socket.listen(BACKLOG)?;
         let listener = TcpListener::from(socket);
         address = listener.local_addr()?;

@@ -1,137 +1,209 @@
-//! A worker's fixed set of large buffers, cut from one huge-page-backed mapping.
+//! A fixed set of equal buffers, cut from one huge-page-backed mapping.
 //!
-//! The pool never grows: when it is empty, readers wait their turn. A buffer has one owner at a
-//! time and returns to the pool when that owner drops it.
+//! The pool never grows. A buffer has one owner at a time and returns to the pool when that owner
+//! drops it. The disk gives its buffers back sooner or later, so they are worth waiting for. Those
+//! that a request keeps, for a slow client or a hook, are not.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 use std::io;
+use std::pin::pin;
 use std::ptr::{self, NonNull};
 use std::rc::Rc;
 use std::sync::Arc;
 
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
-use tokio::sync::Semaphore;
+use tokio::sync::{Notify, Semaphore, SemaphorePermit};
 use tokio_uring::buf::fixed::FixedBufRegistry;
 use tokio_uring::buf::{IoBuf, IoBufMut};
 
-use super::Counters;
+use super::counters::{Counter, Counters};
 
-pub(crate) const BUFFER_LEN: usize = 2 << 20;
-pub(crate) const POOL_BUFFERS: usize = 20;
 /// The kernel pins, and charges for, whole huge pages.
 pub(super) const HUGE_PAGE: usize = 2 << 20;
-const MAPPING_LEN: usize = POOL_BUFFERS * BUFFER_LEN + HUGE_PAGE;
 
 pub(super) struct Pool {
     mapping: NonNull<u8>,
     /// The first huge-page boundary in the mapping.
     base: NonNull<u8>,
-    /// One bit for each free buffer.
-    free: Cell<u64>,
+    buffer_len: usize,
+    count: usize,
+    /// The lowest comes first: it is the likeliest to be registered and in the cache.
+    free: RefCell<BinaryHeap<Reverse<usize>>>,
     turns: Semaphore,
+    /// The buffers that requests keep, and a bell for when those become the majority.
+    kept: Cell<usize>,
+    mostly_kept: Notify,
     /// How many buffers, from the first, the ring knows as its registered region 0.
     registered: Cell<usize>,
     counters: Arc<Counters>,
+    in_use: fn(&Counters) -> &Counter,
 }
 
 impl Pool {
-    pub(super) fn new(counters: Arc<Counters>) -> io::Result<Self> {
-        let access = ProtFlags::READ | ProtFlags::WRITE;
+    /// A buffer takes memory when it is first used, or registered.
+    pub(super) fn new(
+        buffer_len: usize,
+        count: usize,
+        counters: &Arc<Counters>,
+        in_use: fn(&Counters) -> &Counter,
+    ) -> io::Result<Rc<Self>> {
+        let (len, access) = (buffer_len * count, ProtFlags::READ | ProtFlags::WRITE);
         // SAFETY: the kernel picks the address, so no existing mapping is affected.
-        let mapping =
-            unsafe { mm::mmap_anonymous(ptr::null_mut(), MAPPING_LEN, access, MapFlags::PRIVATE) }?;
-        // SAFETY: the range is the mapping made above, and this advice keeps its contents.
-        // A refusal only costs speed.
-        let _ = unsafe { mm::madvise(mapping, MAPPING_LEN, Advice::LinuxHugepage) };
+        let mapping = unsafe {
+            mm::mmap_anonymous(ptr::null_mut(), len + HUGE_PAGE, access, MapFlags::PRIVATE)
+        }?;
         let mapping = NonNull::new(mapping.cast::<u8>()).ok_or(io::ErrorKind::OutOfMemory)?;
         // SAFETY: the mapping has one spare huge page, and the offset is less than that.
         let base = unsafe { mapping.add(mapping.addr().get().wrapping_neg() % HUGE_PAGE) };
-        Ok(Self {
+        // SAFETY: the range lies in the mapping, and this advice keeps its contents. A refusal
+        // only costs speed.
+        let _ = unsafe { mm::madvise(base.as_ptr().cast(), len, Advice::LinuxHugepage) };
+        Ok(Rc::new(Self {
             mapping,
             base,
-            free: Cell::new(u64::MAX >> (64 - POOL_BUFFERS)),
-            turns: Semaphore::new(POOL_BUFFERS),
+            buffer_len,
+            count,
+            free: RefCell::new((0..count).map(Reverse).collect()),
+            turns: Semaphore::new(count),
+            kept: Cell::new(0),
+            mostly_kept: Notify::new(),
             registered: Cell::new(0),
-            counters,
-        })
+            counters: Arc::clone(counters),
+            in_use,
+        }))
     }
 
     /// Registers as much of the first `len` bytes as the kernel allows with this thread's ring.
     pub(super) fn register(self: &Rc<Self>, len: usize) {
-        let mut pages = len.min(POOL_BUFFERS * BUFFER_LEN) / HUGE_PAGE;
-        while pages > 0 {
-            let len = pages * HUGE_PAGE;
+        let mut count = self.count.min(len / self.buffer_len);
+        while count > 0 {
             let region = Region {
                 pool: Rc::clone(self),
-                len,
+                len: count * self.buffer_len,
             };
             if FixedBufRegistry::new([region]).register().is_ok() {
-                self.registered.set(len / BUFFER_LEN);
-                self.counters.buffers_registered.add(len / BUFFER_LEN);
-                return;
+                self.registered.set(count);
+                return self.counters.buffers_registered.add(count);
             }
-            pages /= 2;
+            count /= 2;
         }
     }
 
-    /// Waits for a buffer. The lowest free one is taken: it is the likeliest to be registered
-    /// and in the cache.
-    pub(super) async fn take(self: &Rc<Self>) -> Buffer {
-        if let Ok(turn) = self.turns.acquire().await {
-            turn.forget();
+    pub(super) fn try_take(self: &Rc<Self>) -> Option<Buffer> {
+        self.redeem(self.turns.try_acquire().ok()?)
+    }
+
+    /// Waits for a buffer, unless most are kept by requests.
+    pub(super) async fn take(self: &Rc<Self>) -> Option<Buffer> {
+        if let Some(buffer) = self.try_take() {
+            return Some(buffer);
         }
-        let index = self.free.get().trailing_zeros() as usize;
-        assert!(
-            index < POOL_BUFFERS,
-            "a turn was given without a free buffer"
-        );
-        self.free.set(self.free.get() & !(1 << index));
-        self.counters.buffers_in_use.add(1);
-        Buffer {
-            pool: Rc::clone(self),
-            index,
+        let mut turn = pin!(self.turns.acquire());
+        while !self.is_mostly_kept() {
+            tokio::select! {
+                biased;
+                turn = &mut turn => return self.redeem(turn.ok()?),
+                () = self.mostly_kept.notified() => {}
+            }
         }
+        None
+    }
+
+    fn is_mostly_kept(&self) -> bool {
+        2 * self.kept.get() > self.count
+    }
+
+    fn redeem(self: &Rc<Self>, turn: SemaphorePermit<'_>) -> Option<Buffer> {
+        let Reverse(index) = self.free.borrow_mut().pop()?;
+        turn.forget();
+        (self.in_use)(&self.counters).add(1);
+        Some(Buffer {
+            // SAFETY: the index is below the count, so the buffer lies in the mapping.
+            start: unsafe { self.base.add(index * self.buffer_len) },
+            len: self.buffer_len,
+            home: Some((Rc::clone(self), index)),
+        })
     }
 }
 
 impl Drop for Pool {
     fn drop(&mut self) {
+        let len = self.buffer_len * self.count + HUGE_PAGE;
         // SAFETY: every buffer and the registered region hold the pool, so none is left.
-        let _ = unsafe { mm::munmap(self.mapping.as_ptr().cast(), MAPPING_LEN) };
+        let _ = unsafe { mm::munmap(self.mapping.as_ptr().cast(), len) };
     }
 }
 
-/// Sole use of `BUFFER_LEN` initialised bytes. They are whatever the last user left there.
+/// Sole use of `len` initialised bytes. A pool's are whatever the last user left there.
 pub(super) struct Buffer {
-    pool: Rc<Pool>,
-    index: usize,
+    start: NonNull<u8>,
+    len: usize,
+    /// The pool and the index in it, unless the bytes are on the heap.
+    home: Option<(Rc<Pool>, usize)>,
 }
 
 impl Buffer {
-    /// The address of the byte at `position`.
-    pub(super) fn at(&self, position: usize) -> *mut u8 {
-        assert!(position <= BUFFER_LEN);
-        self.pool
-            .base
-            .as_ptr()
-            .wrapping_add(self.index * BUFFER_LEN + position)
+    pub(super) fn on_heap(bytes: Vec<u8>) -> Self {
+        let bytes = NonNull::from(Box::leak(bytes.into_boxed_slice()));
+        Self {
+            start: bytes.cast(),
+            len: bytes.len(),
+            home: None,
+        }
     }
 
-    pub(super) fn as_mut_slice(&mut self) -> &mut [u8] {
-        // SAFETY: the range is mapped while the pool lives, and only this buffer covers it.
-        unsafe { std::slice::from_raw_parts_mut(self.at(0), BUFFER_LEN) }
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
+    /// The address of the byte at `position`.
+    pub(super) fn at(&self, position: usize) -> *mut u8 {
+        assert!(position <= self.len);
+        self.start.as_ptr().wrapping_add(position)
+    }
+
+    /// Whether its start is aligned for any direct write.
+    pub(super) fn is_pooled(&self) -> bool {
+        self.home.is_some()
     }
 
     pub(super) fn is_registered(&self) -> bool {
-        self.index < self.pool.registered.get()
+        self.home
+            .as_ref()
+            .is_some_and(|(pool, index)| *index < pool.registered.get())
+    }
+
+    /// Counts the buffer as kept by a request, for as long as the result lives.
+    pub(super) fn keep(&self) -> Option<Kept> {
+        let (pool, _) = self.home.as_ref()?;
+        pool.kept.set(pool.kept.get() + 1);
+        if pool.is_mostly_kept() {
+            pool.mostly_kept.notify_waiters();
+        }
+        Some(Kept(Rc::clone(pool)))
     }
 }
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        self.pool.free.set(self.pool.free.get() | 1 << self.index);
-        self.pool.counters.buffers_in_use.sub(1);
-        self.pool.turns.add_permits(1);
+        let Some((pool, index)) = &self.home else {
+            let bytes = ptr::slice_from_raw_parts_mut(self.start.as_ptr(), self.len);
+            // SAFETY: this is the box that `on_heap` leaked.
+            return drop(unsafe { Box::from_raw(bytes) });
+        };
+        pool.free.borrow_mut().push(Reverse(*index));
+        (pool.in_use)(&pool.counters).sub(1);
+        pool.turns.add_permits(1);
+    }
+}
+
+pub(super) struct Kept(Rc<Pool>);
+
+impl Drop for Kept {
+    fn drop(&mut self) {
+        self.0.kept.set(self.0.kept.get() - 1);
     }
 }
 

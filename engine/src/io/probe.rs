@@ -6,28 +6,141 @@
 use std::io::{self, ErrorKind, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, TcpListener, TcpStream};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Detached, Io, Socket};
+use super::block::Block;
+use super::dir::Dir;
+use super::geometry::Geometry;
+use super::memory::SMALL_BUFFER_LEN;
+use super::resources::{Abilities, Io};
+use super::socket::{Detached, Socket};
+use super::writer::Writer;
 
 const GREETING: &[u8] = b"forebay";
+const FILE_NAME: &str = "probe";
 /// Bounds a step that should not wait at all.
 const PATIENCE: Duration = Duration::from_secs(2);
 
-/// Whether `READ_FIXED` takes bytes from a socket, and returns at once when there are none.
-/// Linux refuses its `RWF_NOWAIT` on a socket before 6.5.
-pub(super) async fn reads_fixed(io: &Rc<Io>) -> bool {
-    let trial = async {
-        let (mut client, mut socket) = connected(io)?;
-        match socket.read_block(0, GREETING.len()).await {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-            _ => return Ok(false),
-        }
-        client.write_all(GREETING)?;
-        socket.wait_for(GREETING.len()).await?;
-        io::Result::Ok(socket.read_block(0, GREETING.len()).await?.bytes() == GREETING)
+/// Where files will be written, and how.
+pub(crate) struct ProbeSite {
+    pub(crate) dir: Arc<Dir>,
+    pub(crate) geometry: Geometry,
+    pub(crate) sync: bool,
+}
+
+/// Finds what works on this worker. It fails if the ring cannot write files that threads could.
+/// The worker must not be serving yet, since this blocks.
+pub(super) async fn probe(io: &Rc<Io>, site: Option<&ProbeSite>) -> io::Result<Abilities> {
+    let has_ring = io.ring.is_some();
+    let mut found = Abilities {
+        fixed_reads: has_ring,
+        ..Abilities::default()
     };
-    matches!(tokio::time::timeout(PATIENCE, trial).await, Ok(Ok(true)))
+    io.abilities.set(found);
+    found.fixed_reads = has_ring
+        && matches!(
+            tokio::time::timeout(PATIENCE, reads(io)).await,
+            Ok(Ok(true))
+        );
+    if let Some(site) = site {
+        found = best_writes(io, site, found).await?;
+        io.abilities.set(found);
+        found.splices = splices(io, site).await.unwrap_or(false);
+        let _ = site.dir.remove(FILE_NAME);
+    }
+    io.counters.clear_totals();
+    Ok(found)
+}
+
+/// Whether a read into a large buffer takes a socket's bytes, and returns at once when there are
+/// none. Before 6.5, Linux refuses `RWF_NOWAIT` in a `READ_FIXED` on a socket.
+async fn reads(io: &Rc<Io>) -> io::Result<bool> {
+    let (mut client, mut socket) = connected(io)?;
+    let read =
+        async |socket: &mut Socket| socket.read_block(0, SMALL_BUFFER_LEN, |_, room| room).await;
+    if !read(&mut socket)
+        .await
+        .is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+    {
+        return Ok(false);
+    }
+    client.write_all(GREETING)?;
+    socket.wait_for(GREETING.len()).await?;
+    Ok(read(&mut socket).await?.bytes() == GREETING && io.counters.read_fixed.get() > 0)
+}
+
+async fn best_writes(io: &Rc<Io>, site: &ProbeSite, base: Abilities) -> io::Result<Abilities> {
+    let mut failure = None;
+    let fixed = io.counters.buffers_registered.get() > 0;
+    for alignment in [site.geometry.alignment, None] {
+        for fixed_writes in [fixed, false] {
+            let trial = Abilities {
+                alignment,
+                fixed_writes,
+                ..base
+            };
+            io.abilities.set(trial);
+            io.counters.clear_totals();
+            let written = writes(io, site).await;
+            let _ = site.dir.remove(FILE_NAME);
+            match written {
+                Ok(()) if alignment.is_none() || io.counters.written_direct.get() > 0 => {
+                    return Ok(trial);
+                }
+                Ok(()) => {}
+                // A full store must still open, and says nothing of the kernel.
+                Err(error)
+                    if matches!(
+                        error.kind(),
+                        ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge
+                    ) =>
+                {
+                    return Ok(trial);
+                }
+                Err(error) => failure = Some(error),
+            }
+        }
+    }
+    match failure.filter(|_| io.ring.is_some()) {
+        Some(error) => Err(io::Error::new(
+            error.kind(),
+            format!("it cannot write in the store: {error}"),
+        )),
+        None => Ok(base),
+    }
+}
+
+/// Writes a file that has a direct part and an unaligned tail, and reads it back.
+async fn writes(io: &Rc<Io>, site: &ProbeSite) -> io::Result<()> {
+    let expected: Vec<u8> = (0..=250)
+        .cycle()
+        .take(SMALL_BUFFER_LEN + GREETING.len())
+        .collect();
+    let (first, tail) = expected.split_at(SMALL_BUFFER_LEN);
+    let mut block = Block::new(io.buffer(first.len()).await, 0..0);
+    block.spare()[..first.len()].copy_from_slice(first);
+    block.extend(first.len());
+    let mut writer = Writer::create(io, &site.dir, FILE_NAME.into());
+    writer.push(block.bytes(), &block).await?;
+    writer.submit(&mut block);
+    writer.push(tail, &block).await?;
+    writer.close(&mut block).finish(site.sync).await?;
+    match site.dir.read(FILE_NAME)? {
+        Some(found) if found == expected => Ok(()),
+        _ => Err(io::Error::other("a file did not hold what was written")),
+    }
+}
+
+async fn splices(io: &Rc<Io>, site: &ProbeSite) -> io::Result<bool> {
+    let (mut client, mut socket) = connected(io)?;
+    client.write_all(GREETING)?;
+    tokio::time::timeout(PATIENCE, socket.wait_for(GREETING.len())).await??;
+    let mut writer = Writer::create(io, &site.dir, FILE_NAME.into());
+    let moved = writer.splice(&mut socket, 2 * GREETING.len()).await;
+    writer.close(&mut Block::default()).finish(false).await?;
+    io.pipes.close_idle();
+    Ok(moved?.transpose()?.is_some() && site.dir.read(FILE_NAME)?.as_deref() == Some(GREETING))
 }
 
 /// Both ends of a connection over loopback.
@@ -37,5 +150,8 @@ fn connected(io: &Rc<Io>) -> io::Result<(TcpStream, Socket)> {
     let client = TcpStream::connect_timeout(&listener.local_addr()?, PATIENCE)?;
     let (stream, _) = listener.accept()?;
     stream.set_nonblocking(true)?;
-    Ok((client, Socket::attach(io, Detached::new(stream, None)?)?))
+    Ok((
+        client,
+        Socket::attach(io, Detached::new(io, stream, None)?)?,
+    ))
 }

@@ -3,31 +3,103 @@
 //! A chain that meets a full submission queue is cut without notice, and its second half runs
 //! early. So every entry needs a slot, there are no more slots than the queue has room, and a
 //! chain takes all of its slots at once.
+//!
+//! tokio-uring hands entries to the kernel only when every task waits, which a busy worker can put
+//! off for ever. So the engine finds the ring's descriptor, and hands them over itself.
 
 use std::cell::Cell;
 use std::io;
 use std::marker::PhantomData;
+use std::os::fd::RawFd;
 use std::rc::Rc;
 
 use io_uring::{cqueue, opcode, squeue};
-use tokio::sync::Semaphore;
+use tokio::sync::{Notify, Semaphore};
 use tokio_uring::{InFlightOneshot, OneshotOutputTransform, UnsubmittedOneshot};
 
+use super::host::descriptor_limit;
+
 pub(super) const QUEUE_ENTRIES: u32 = 256;
-/// Turns that connections may take, while entries wait, before one of them has to wait too.
-const STARVED_AFTER_TURNS: u32 = 64;
+/// Operations of io_uring_register(2).
+const REGISTER_PERSONALITY: libc::c_long = 9;
+const UNREGISTER_PERSONALITY: libc::c_long = 10;
 
 pub(super) struct Ring {
     slots: Semaphore,
-    turns_since_completion: Cell<u32>,
+    /// tokio-uring owns it, and keeps it open for as long as any task runs.
+    descriptor: Cell<Option<RawFd>>,
+    /// At least as many as the entries that the kernel has not been given.
+    queued: Cell<u32>,
+    /// Asks for a `submit_queued`.
+    bell: Rc<Notify>,
 }
 
 impl Ring {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(bell: Rc<Notify>) -> Self {
         Self {
             slots: Semaphore::new(QUEUE_ENTRIES as usize),
-            turns_since_completion: Cell::new(0),
+            descriptor: Cell::new(None),
+            queued: Cell::new(0),
+            bell,
         }
+    }
+
+    /// Finds the descriptor that tokio-uring hides. An entry that names a personality succeeds only
+    /// in a ring that has it, and this one has none but for a moment here. To any other descriptor
+    /// nothing happens, and another ring gains and loses a personality that it does not use.
+    pub(super) async fn find_descriptor(self: &Rc<Self>) -> io::Result<()> {
+        let register = |fd: RawFd, operation: libc::c_long, id: libc::c_long| {
+            // SAFETY: neither operation takes a pointer, and both fail on what is not a ring.
+            unsafe {
+                libc::syscall(
+                    libc::SYS_io_uring_register,
+                    libc::c_long::from(fd),
+                    operation,
+                    0_usize,
+                    id,
+                )
+            }
+        };
+        for fd in 0..descriptor_limit().min(1 << 24) as RawFd {
+            let Ok(id @ 1..) = u16::try_from(register(fd, REGISTER_PERSONALITY, 0)) else {
+                continue;
+            };
+            let [slot] = self.reserve().await;
+            // SAFETY: the entry points at nothing.
+            let (result, ()) =
+                unsafe { slot.submit(opcode::Nop::new().build().personality(id), ()) }.await;
+            register(fd, UNREGISTER_PERSONALITY, id.into());
+            if result.is_ok() {
+                self.descriptor.set(Some(fd));
+                return Ok(());
+            }
+        }
+        Err(io::Error::other("its ring's descriptor cannot be found"))
+    }
+
+    /// Gives the kernel all entries that wait in the queue.
+    pub(super) fn submit_queued(&self) -> io::Result<()> {
+        while let (Some(fd), queued @ 1..) = (self.descriptor.get(), self.queued.get()) {
+            // SAFETY: the call takes no pointer here. Each entry was vouched for when it was queued.
+            let taken = unsafe {
+                libc::syscall(
+                    libc::SYS_io_uring_enter,
+                    libc::c_long::from(fd),
+                    queued as usize,
+                    0_usize,
+                    0_usize,
+                    0_usize,
+                    0_usize,
+                )
+            };
+            match u32::try_from(taken) {
+                Ok(0) => self.queued.set(0),
+                // Before 5.18 the kernel stops at an entry that it refuses.
+                Ok(taken) => self.queued.set(queued - taken),
+                Err(_) => return Err(io::Error::last_os_error()),
+            }
+        }
+        Ok(())
     }
 
     pub(super) async fn reserve<const N: usize>(self: &Rc<Self>) -> [Slot; N] {
@@ -43,23 +115,6 @@ impl Ring {
         if let Ok(permits) = self.slots.acquire_many(QUEUE_ENTRIES).await {
             permits.forget();
         }
-    }
-
-    /// tokio-uring hands entries to the kernel only when every task waits. Work that needs no
-    /// ring, such as TLS or health checks, could put that off for ever.
-    pub(super) fn is_starved(&self) -> bool {
-        if self.slots.available_permits() == QUEUE_ENTRIES as usize {
-            return false;
-        }
-        let turns = self.turns_since_completion.get().saturating_add(1);
-        self.turns_since_completion.set(turns);
-        turns > STARVED_AFTER_TURNS
-    }
-
-    pub(super) async fn nop(self: &Rc<Self>) {
-        let [slot] = self.reserve().await;
-        // SAFETY: the entry points at nothing.
-        let _ = unsafe { slot.submit(opcode::Nop::new().build(), ()) }.await;
     }
 }
 
@@ -77,13 +132,16 @@ impl Slot {
     /// All memory and descriptors that `entry` names must stay valid for as long as `keep` lives,
     /// wherever `keep` is moved, and nothing else may use memory that the entry writes to.
     pub(super) unsafe fn submit<K: 'static>(self, entry: squeue::Entry, keep: K) -> Operation<K> {
+        self.0
+            .queued
+            .set((self.0.queued.get() + 1).min(QUEUE_ENTRIES));
+        self.0.bell.notify_one();
         UnsubmittedOneshot::new((self, keep), Completion(PhantomData), entry).submit()
     }
 }
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        self.0.turns_since_completion.set(0);
         self.0.slots.add_permits(1);
     }
 }

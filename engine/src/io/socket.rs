@@ -3,68 +3,85 @@
 //! Waiting and reading are separate steps, and no read ever waits. So a connection whose client
 //! is silent holds no buffer, no pipe and no operation in the ring, and any wait can be dropped.
 
-use std::io::{self, IoSlice};
+use std::io::{self, IoSlice, Write};
 use std::net::{Shutdown, TcpStream};
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
-use io_uring::opcode;
-use io_uring::types::Fd;
-use rustix::net::{RecvFlags, SendAncillaryBuffer, SendFlags};
+use rustix::net::{SendAncillaryBuffer, SendFlags};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use super::tls::{MAX_RECORD, Session};
-use super::{BUFFER_LEN, Block, File, Io, Tls};
+use super::file::File;
+use super::records::Records;
+use super::resources::Io;
+use super::sockopt::round_trip;
+use super::threads::Lane;
+use super::tls::{MAX_PLAINTEXT, MAX_RECORD, Session, Tls};
+use super::window::Window;
 
-const LARGE_READ: usize = 128 << 10;
-/// What a new socket can take with room to spare.
-const DEFAULT_ROOM: usize = 16 << 10;
+/// The most that one call sends of a file, or throws away.
+const MAX_BURST: usize = 8 << 20;
+/// A client that is silent for this long may lose its large receive buffer.
+const SHRINK_AFTER: Duration = Duration::from_secs(1);
 
 /// A connection that belongs to no worker yet.
 pub(crate) struct Detached {
     stream: Arc<TcpStream>,
+    window: Window,
     tls: Option<Box<Session>>,
+    records: Records,
 }
 
 impl Detached {
     /// `stream` must be non-blocking.
-    pub(crate) fn new(stream: TcpStream, tls: Option<&Tls>) -> io::Result<Self> {
+    pub(crate) fn new(io: &Io, stream: TcpStream, tls: Option<&Tls>) -> io::Result<Self> {
         Ok(Self {
             stream: Arc::new(stream),
+            window: Window::new(&io.memory),
             tls: tls.map(Tls::session).transpose()?.map(Box::new),
+            records: Records::default(),
         })
     }
 }
 
 pub(crate) struct Socket {
-    io: Rc<Io>,
-    stream: Rc<AsyncFd<Arc<TcpStream>>>,
-    tls: Option<Box<Session>>,
-    low_water: usize,
-    /// The highest mark that the receive buffer has been grown for.
-    room: usize,
+    pub(super) io: Rc<Io>,
+    pub(super) stream: Rc<AsyncFd<Arc<TcpStream>>>,
+    pub(super) window: Window,
+    pub(super) tls: Option<Box<Session>>,
+    pub(super) records: Records,
+    round_trip: Option<Duration>,
 }
 
 impl Socket {
-    pub(crate) fn attach(io: &Rc<Io>, Detached { stream, tls }: Detached) -> io::Result<Self> {
+    pub(crate) fn attach(io: &Rc<Io>, detached: Detached) -> io::Result<Self> {
+        let Detached {
+            stream,
+            window,
+            tls,
+            records,
+        } = detached;
         // SAFETY: the stream owns its descriptor, and keeps it open for as long as it is held.
         let stream = Rc::new(unsafe { AsyncFd::register(stream) }?);
         Ok(Self {
             io: Rc::clone(io),
             stream,
+            window,
             tls,
-            low_water: 1,
-            room: DEFAULT_ROOM,
+            records,
+            round_trip: None,
         })
     }
 
-    pub(crate) fn detach(mut self) -> Detached {
-        self.set_low_water(1);
+    pub(crate) fn detach(self) -> Detached {
         Detached {
             stream: Arc::clone(self.stream()),
+            window: self.window,
             tls: self.tls,
+            records: self.records,
         }
     }
 
@@ -77,94 +94,77 @@ impl Socket {
     }
 
     /// The bytes that wait in the kernel.
-    fn queued(&self) -> usize {
+    pub(crate) fn queued(&self) -> usize {
         rustix::io::ioctl_fionread(&**self.stream()).map_or(0, |len| len as usize)
     }
 
-    /// How many bytes a read would deliver now. Under TLS that is not known.
-    pub(crate) fn queued_plaintext(&self) -> Option<usize> {
-        self.tls.is_none().then(|| self.queued())
+    /// The fewest bytes that must wait in the kernel before reads can deliver `len`.
+    pub(crate) fn bytes_for(&self, len: u64) -> usize {
+        let len = usize::try_from(len).unwrap_or(usize::MAX);
+        len.saturating_sub(self.records.arrived)
+            .max(self.records.missing())
+            .max(1)
     }
 
-    /// Whether reads can deliver `len` bytes at once. Under TLS the answer is a guess, and a
-    /// wrong yes only makes a read short.
-    fn has(&mut self, len: usize) -> bool {
-        match self.tls.as_mut().map(|tls| tls.plaintext_len()) {
-            None => self.queued() >= len,
-            Some(plain) => plain >= len || self.queued() >= Self::ciphertext_floor(len),
+    /// How many of the kernel's bytes to read when `len` more are wanted under TLS. If those have
+    /// not all come, the start of a record is better left where it is.
+    pub(crate) fn bytes_to_read(&self, len: u64) -> usize {
+        let len = usize::try_from(len).unwrap_or(usize::MAX);
+        match self.queued() {
+            queued if (1..len).contains(&queued) => self.records.round_down(queued),
+            _ => len.saturating_add(len / 256 + MAX_RECORD),
         }
     }
 
-    /// A part of what is wanted may sit in the session already, as a record or the start of one.
-    fn ciphertext_floor(len: usize) -> usize {
-        len.saturating_sub(2 * MAX_RECORD).max(1)
+    pub(crate) fn round_trip(&mut self) -> Duration {
+        *self
+            .round_trip
+            .get_or_insert_with(|| round_trip(self.stream.get_ref()))
     }
 
-    /// Waits until `len` bytes have arrived, the kernel will take no more, or the stream has ended.
-    /// One wake-up for a whole buffer is much cheaper than one for each packet.
-    pub(crate) async fn wait_for(&mut self, len: usize) -> io::Result<()> {
-        self.send_pending().await?;
-        if self.has(len) {
-            return Ok(());
+    /// Grows the receive buffer towards `len` bytes, as the budget allows, and returns its size.
+    pub(crate) fn grow_buffer(&mut self, len: usize) -> usize {
+        self.window.grow(self.stream.get_ref(), len)
+    }
+
+    /// Waits until `len` bytes have arrived, the kernel will take no more, or the stream has ended,
+    /// and says how many wait then. One wake-up for many is much cheaper than one for each packet.
+    pub(crate) async fn wait_for(&mut self, len: usize) -> io::Result<usize> {
+        // A client that has gone shows at a read, after what it did send.
+        let _ = self.send_pending().await;
+        let queued = self.queued();
+        if queued >= len
+            || self
+                .tls
+                .as_ref()
+                .is_some_and(|tls| tls.check_open().is_err())
+        {
+            return Ok(queued);
         }
         // Events reach tokio only when this thread waits, so none can be lost since the look above.
         let _ = self.stream.try_io(Interest::READABLE, |_| {
             Err::<(), _>(io::ErrorKind::WouldBlock.into())
         });
-        self.set_low_water(if self.is_tls() {
-            Self::ciphertext_floor(len)
-        } else {
-            len
-        });
-        self.stream.readable().await.map(drop)
+        self.window.set_low_water(self.stream.get_ref(), len);
+        drop(self.stream.readable().await?);
+        Ok(self.queued())
     }
 
-    fn set_low_water(&mut self, len: usize) {
-        // The kernel grows the receive buffer to just the mark. The window then closes a little
-        // short of it, and both ends wait for timers. A higher mark, set first, leaves room, and
-        // unlike SO_RCVBUF it does not turn off the kernel's own tuning.
-        if len > self.room {
-            self.room = len.next_power_of_two();
-            self.ask_low_water(4 * self.room);
+    /// Waits for any byte, from a client that may take long to send one.
+    pub(crate) async fn wait_while_silent(&mut self) -> io::Result<usize> {
+        if self.window.has_grown() {
+            match tokio::time::timeout(SHRINK_AFTER, self.wait_for(1)).await {
+                Ok(result) => return result,
+                Err(_) => self.window.shrink_if_scarce(self.stream.get_ref()),
+            }
         }
-        if len != self.low_water {
-            self.ask_low_water(len);
-        }
-    }
-
-    fn ask_low_water(&mut self, len: usize) {
-        self.low_water = len;
-        let value = len as libc::c_int;
-        let (fd, size) = (
-            self.stream.as_raw_fd(),
-            size_of_val(&value) as libc::socklen_t,
-        );
-        // SAFETY: the descriptor is open, and the pointer and size describe `value`. A refusal
-        // only brings earlier wake-ups.
-        unsafe {
-            libc::setsockopt(
-                fd,
-                libc::SOL_SOCKET,
-                libc::SO_RCVLOWAT,
-                (&raw const value).cast(),
-                size,
-            )
-        };
-    }
-
-    /// Appends up to `len` bytes to `inbox`, without waiting. Zero means the end of the stream.
-    pub(crate) fn read_small(&mut self, inbox: &mut Vec<u8>, len: usize) -> io::Result<usize> {
-        let start = inbox.len();
-        inbox.resize(start + len, 0);
-        let result = self.read_now(&mut inbox[start..]);
-        inbox.truncate(start + result.as_ref().unwrap_or(&0));
-        result
+        self.wait_for(1).await
     }
 
     /// Throws away all that arrives, until the stream ends or fails. Nothing can be read afterwards,
     /// but sending can go on meanwhile.
     pub(crate) fn drain(&mut self) -> impl Future<Output = ()> + use<> {
-        self.set_low_water(1);
+        self.window.set_low_water(self.stream.get_ref(), 1);
         let stream = Rc::clone(&self.stream);
         let discard = |stream: &Arc<TcpStream>| {
             // SAFETY: with MSG_TRUNC, TCP drops the bytes and never touches the buffer.
@@ -172,7 +172,7 @@ impl Socket {
                 libc::recv(
                     stream.as_raw_fd(),
                     std::ptr::null_mut(),
-                    16 * BUFFER_LEN,
+                    MAX_BURST,
                     libc::MSG_TRUNC,
                 )
             };
@@ -185,59 +185,12 @@ impl Socket {
         }
     }
 
-    fn read_now(&mut self, target: &mut [u8]) -> io::Result<usize> {
-        let stream = self.stream.get_ref();
-        let len = match &mut self.tls {
-            Some(tls) => tls
-                .read(stream, target)
-                .inspect(|&len| self.io.counters.copied.add(len))?,
-            None => rustix::net::recv(&**stream, target, RecvFlags::empty())?.0,
-        };
-        self.io.counters.read_plain.add(len);
-        Ok(len)
-    }
-
-    /// Waits for a pool buffer, and reads up to `len` bytes into it at `position`, without
-    /// waiting for the client. An empty block means the end of the stream.
-    pub(crate) async fn read_block(&mut self, position: usize, len: usize) -> io::Result<Block> {
-        assert!(position + len <= BUFFER_LEN);
-        let ring = self.io.ring.as_ref().filter(|_| self.tls.is_none());
-        // In a batch of large reads, each would have left the cache before it was searched, and
-        // the disk would wait for all of them before it got the first.
-        let io = Rc::clone(&self.io);
-        let _turn = match ring {
-            Some(_) if len >= LARGE_READ => io.large_read.acquire().await.ok(),
-            _ => None,
-        };
-        let mut buffer = self.io.pool.take().await;
-        let Some(ring) = ring else {
-            let len = self.read_now(&mut buffer.as_mut_slice()[position..position + len])?;
-            return Ok(Block::new(buffer, position..position + len));
-        };
-        let (fd, target) = (Fd(self.stream.as_raw_fd()), buffer.at(position));
-        let (entry, counter) = if buffer.is_registered() && self.io.reads_fixed.get() {
-            let entry =
-                opcode::ReadFixed::new(fd, target, len as u32, 0).rw_flags(libc::RWF_NOWAIT);
-            (entry.build(), &self.io.counters.read_fixed)
-        } else {
-            let entry = opcode::Recv::new(fd, target, len as u32).flags(libc::MSG_DONTWAIT);
-            (entry.build(), &self.io.counters.read_plain)
-        };
-        let [slot] = ring.reserve().await;
-        // SAFETY: the range lies in the buffer, which the operation alone owns, like the descriptor.
-        let (result, (buffer, _)) =
-            unsafe { slot.submit(entry, (buffer, Arc::clone(self.stream()))) }.await;
-        let len = result?;
-        counter.add(len);
-        Ok(Block::new(buffer, position..position + len))
-    }
-
     /// Sends some of `parts`, waiting for room if there is none. Under TLS, `send_pending` must
     /// follow the last call.
     pub(crate) async fn send(&mut self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
         self.send_pending().await?;
         if let Some(tls) = &mut self.tls {
-            return tls.write(parts);
+            return tls.seal(parts);
         }
         let send = |stream: &Arc<TcpStream>| {
             Ok(rustix::net::sendmsg(
@@ -258,9 +211,9 @@ impl Socket {
     /// Sends the records that the TLS session has ready.
     pub(crate) async fn send_pending(&mut self) -> io::Result<()> {
         match &mut self.tls {
-            Some(tls) if tls.has_records() => {
+            Some(tls) if !tls.outgoing().is_empty() => {
                 self.stream
-                    .async_io(Interest::WRITABLE, |stream| tls.send_records(stream))
+                    .async_io(Interest::WRITABLE, |stream| send_records(tls, stream))
                     .await
             }
             _ => Ok(()),
@@ -279,20 +232,20 @@ impl Socket {
     ) -> io::Result<usize> {
         if self.is_tls() {
             let file = Arc::clone(file);
-            let mut bytes = vec![0; len.min(3 * MAX_RECORD as u64) as usize];
+            let mut bytes = vec![0; len.min(3 * MAX_PLAINTEXT as u64) as usize];
             let read = move || {
                 let len = std::os::unix::fs::FileExt::read_at(file.as_std(), &mut bytes, offset)?;
                 bytes.truncate(len);
                 Ok(bytes)
             };
             self.send_pending().await?;
-            let bytes = self.io.blocking(read).await?;
+            let bytes = self.io.blocking(Lane::Read, read).await?;
             return self.send(&[IoSlice::new(&bytes)]).await;
         }
         loop {
             let mut room = self.stream.writable().await?;
             let (stream, file) = (Arc::clone(self.stream()), Arc::clone(file));
-            let len = len.min(4 * BUFFER_LEN as u64) as usize;
+            let len = len.min(MAX_BURST as u64) as usize;
             let send = move || {
                 Ok(rustix::fs::sendfile(
                     &*stream,
@@ -301,7 +254,7 @@ impl Socket {
                     len,
                 )?)
             };
-            match self.io.blocking(send).await {
+            match self.io.blocking(Lane::Read, send).await {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => room.clear_ready(),
                 other => return other,
             }
@@ -311,8 +264,16 @@ impl Socket {
     /// Tells the client that nothing more will be sent. Reading goes on.
     pub(crate) fn end_sending(&mut self) {
         if let Some(tls) = &mut self.tls {
-            tls.close(self.stream.get_ref());
+            tls.close();
+            let _ = send_records(tls, self.stream.get_ref());
         }
         let _ = self.stream().shutdown(Shutdown::Write);
     }
+}
+
+fn send_records(tls: &mut Session, mut stream: &TcpStream) -> io::Result<()> {
+    while !tls.outgoing().is_empty() {
+        tls.mark_sent(stream.write(tls.outgoing())?);
+    }
+    Ok(())
 }

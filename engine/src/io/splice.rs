@@ -1,86 +1,21 @@
 //! Moves a raw body from socket to file through a pipe, without its entering user space.
-//!
-//! A pipe goes back to the pool only when it is known to be empty, so that no byte of one upload
-//! can reach another's file.
 
-use std::cell::{Cell, RefCell};
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use io_uring::types::Fd;
 use io_uring::{opcode, squeue};
-use rustix::pipe::{self, PipeFlags, SpliceFlags};
-use tokio::sync::Semaphore;
+use rustix::pipe::{self, SpliceFlags};
 
+use super::errors::is_transient;
 use super::fault::Step;
-use super::{File, Io, Socket};
-
-const PIPES: usize = 16;
-/// The most that an ordinary user may ask for.
-const PIPE_LEN: usize = 1 << 20;
-
-struct Pipe {
-    output: OwnedFd,
-    input: OwnedFd,
-}
-
-pub(super) struct Pipes {
-    idle: RefCell<Vec<Arc<Pipe>>>,
-    turns: Semaphore,
-}
-
-impl Default for Pipes {
-    fn default() -> Self {
-        Self {
-            idle: RefCell::default(),
-            turns: Semaphore::new(PIPES),
-        }
-    }
-}
-
-impl Pipes {
-    pub(super) async fn take(self: &Rc<Self>) -> io::Result<Rc<Lease>> {
-        let turn = self.turns.acquire().await.map_err(io::Error::other)?;
-        let pipe = match self.idle.borrow_mut().pop() {
-            Some(pipe) => pipe,
-            None => {
-                let (output, input) = pipe::pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK)?;
-                // A user past the limit for pipe memory keeps the default size, which is only slower.
-                let _ = pipe::fcntl_setpipe_size(&input, PIPE_LEN);
-                Arc::new(Pipe { output, input })
-            }
-        };
-        turn.forget();
-        Ok(Rc::new(Lease {
-            pipes: Rc::clone(self),
-            pipe,
-            empty: Cell::new(false),
-        }))
-    }
-}
-
-pub(super) struct Lease {
-    pipes: Rc<Pipes>,
-    pipe: Arc<Pipe>,
-    empty: Cell<bool>,
-}
-
-impl Drop for Lease {
-    fn drop(&mut self) {
-        // Idle pipes would be descriptors that an idle server holds for nothing.
-        let last_in_use = self.pipes.turns.available_permits() == PIPES - 1;
-        let mut idle = self.pipes.idle.borrow_mut();
-        if last_in_use {
-            idle.truncate(1);
-        }
-        if self.empty.get() {
-            idle.push(Arc::clone(&self.pipe));
-        }
-        self.pipes.turns.add_permits(1);
-    }
-}
+use super::file::{File, retry};
+use super::pipes::{Lease, Pipe};
+use super::resources::Io;
+use super::socket::Socket;
+use super::threads::Lane;
 
 impl Pipe {
     fn drain_entry(&self, file: &File, offset: u64, len: usize) -> squeue::Entry {
@@ -101,13 +36,14 @@ impl Io {
     /// and a future that ends when they are all in `file` at `offset`.
     pub(super) async fn splice(
         self: &Rc<Self>,
-        socket: &Socket,
+        socket: &mut Socket,
         lease: Rc<Lease>,
         file: &Arc<File>,
         offset: u64,
         len: usize,
     ) -> io::Result<(usize, impl Future<Output = io::Result<()>> + use<>)> {
-        let stream = socket.stream();
+        let stream = &Arc::clone(socket.stream());
+        socket.window.allow_tuning(stream);
         let (taken, linked) = if let Some(ring) = &self.ring {
             let [first, second] = ring.reserve().await;
             // A splice from a socket is nearly always short, which would cancel an IO_LINK successor.
@@ -129,7 +65,7 @@ impl Io {
                     second.submit(drain, (Arc::clone(file), Rc::clone(&lease))),
                 )
             };
-            (fill.await.0?, Some(drain))
+            (fill.await.0, Some(drain))
         } else {
             (
                 pipe::splice(
@@ -139,16 +75,25 @@ impl Io {
                     None,
                     len,
                     SpliceFlags::NONBLOCK,
-                )?,
+                )
+                .map_err(Into::into),
                 None,
             )
         };
+        socket.window.settle(stream);
+        let taken = taken.map_err(|error| {
+            if is_transient(&error) {
+                io::ErrorKind::WouldBlock.into()
+            } else {
+                error
+            }
+        })?;
         let (io, file) = (Rc::clone(self), Arc::clone(file));
         let rest = async move {
             let mut done = 0;
             if let Some(drain) = linked {
                 done = match drain.await.0 {
-                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => 0,
+                    Err(error) if is_transient(&error) => 0,
                     other => other?,
                 };
             }
@@ -166,6 +111,7 @@ impl Io {
         Ok((taken, rest))
     }
 
+    /// Moves what a linked splice has left in the pipe, or all of it where there is no ring.
     async fn drain(
         &self,
         lease: &Lease,
@@ -174,22 +120,16 @@ impl Io {
         len: usize,
     ) -> io::Result<usize> {
         let (pipe, file) = (Arc::clone(&lease.pipe), Arc::clone(file));
-        let Some(ring) = &self.ring else {
-            let call = move || {
-                Ok(pipe::splice(
-                    &pipe.output,
-                    None,
-                    &*file,
-                    Some(&mut offset),
-                    len,
-                    SpliceFlags::NONBLOCK,
-                )?)
-            };
-            return self.blocking(call).await;
+        let call = move || {
+            Ok(pipe::splice(
+                &pipe.output,
+                None,
+                &*file,
+                Some(&mut offset),
+                len,
+                SpliceFlags::NONBLOCK,
+            )?)
         };
-        let [slot] = ring.reserve().await;
-        let entry = pipe.drain_entry(&file, offset, len);
-        // SAFETY: the entry names only descriptors, and is given their owners.
-        unsafe { slot.submit(entry, (pipe, file)) }.await.0
+        self.blocking(Lane::Write, move || retry(call)).await
     }
 }

@@ -1,9 +1,13 @@
 //! Writes one file from the buffers that its bytes arrive in, several writes at a time.
 //!
-//! A byte's position in its buffer is kept congruent to its offset in the file, so that a large
-//! read can go to disk with `O_DIRECT` as it lies. Direct writes cover whole aligned units and
-//! cached writes only the rest, so the two never share a page. All that is copied is the carry:
-//! the unaligned tail of one buffer, which moves to the front of the next.
+//! A byte's position in its buffer is kept congruent to its offset in the file, so that a read can
+//! go to disk with `O_DIRECT` as it lies. Only a file that begins in the middle of a buffer is moved
+//! within it. Direct writes cover whole aligned units and cached writes only the rest, so the two
+//! never share a page. All that is copied is the carry: the unaligned tail of one buffer, which
+//! goes to the front of the next.
+//!
+//! Bytes are pushed from a block while it is searched, and submitted afterwards. Writers that
+//! share a block must submit in the order of their bytes.
 
 use std::io;
 use std::mem::take;
@@ -11,191 +15,215 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::extent::{Extent, MAX_SPANS};
-use super::flight::Flight;
-use super::{BUFFER_LEN, Block, Dir, File, Geometry, Io, Socket};
+use super::block::Block;
+use super::dir::Dir;
+use super::extent::Extent;
+use super::file::File;
+use super::flight::{Flight, Need};
+use super::resources::Io;
+use super::socket::Socket;
 
 const WRITES_IN_FLIGHT: usize = 6;
-/// A shorter write gains nothing by passing the page cache.
-const MIN_DIRECT: usize = 256 << 10;
+/// A shorter write, or a shorter file, gains nothing by passing the page cache.
+const MIN_DIRECT: usize = 32 << 10;
+const SMALL_FILE: u64 = 256 << 10;
 /// Fewer bytes than this wait in the carry rather than get a write of their own.
 const MIN_WRITE: usize = 512;
-/// Bytes that are not in a pool buffer, such as decoded base64, are written in runs of this size.
+/// What came along with a head or a part's head waits for the first large read.
+const OPENING_CARRY: usize = 24 << 10;
+/// Bytes that are not in a block, such as decoded base64, are written in runs of this size.
 const MAX_CARRY: usize = 128 << 10;
-/// The most that a writer holds on to, beyond an unaligned tail, while its sender pauses.
-const IDLE_CARRY: usize = 4 << 10;
-/// Space is reserved ahead by this multiple of the bytes received, up to the bound below.
-const PREALLOCATION_FACTOR: u64 = 7;
-const MAX_PREALLOCATION: u64 = 256 << 20;
 
 pub(crate) struct Writer {
     flight: Rc<Flight>,
-    dir: Arc<Dir>,
-    name: String,
     alignment: Option<usize>,
-    /// Where this writer began, and where the bytes that it has not submitted yet belong.
-    first_offset: u64,
+    /// Where the bytes that have not been submitted yet belong.
     offset: u64,
-    /// Those bytes: first the carry, then the spans of the block.
+    /// Those bytes: first the carry, then this range of the current block.
     carry: Vec<u8>,
-    block: Option<Rc<Block>>,
-    spans: Vec<Range<usize>>,
-    /// The length that preallocation has given the file, and the most that it may give.
-    allocated: u64,
-    allocation_limit: u64,
+    range: Range<usize>,
 }
 
 impl Writer {
+    /// Writes a new file, `name` in `dir`. It is created when there is something to write.
+    pub(crate) fn create(io: &Rc<Io>, dir: &Arc<Dir>, name: String) -> Self {
+        Self::new(Flight::new(io, dir, name, None, 0), 0)
+    }
+
     /// Writes `file`, which is `name` in `dir`, from `offset` on.
-    pub(crate) fn new(
+    pub(crate) fn append(
         io: &Rc<Io>,
         dir: &Arc<Dir>,
         name: String,
         file: File,
-        geometry: Geometry,
         offset: u64,
     ) -> Self {
+        Self::new(Flight::new(io, dir, name, Some(file), offset), offset)
+    }
+
+    fn new(flight: Rc<Flight>, offset: u64) -> Self {
         Self {
-            flight: Flight::new(io, file),
-            dir: Arc::clone(dir),
-            name,
-            alignment: geometry.alignment,
-            first_offset: offset,
+            alignment: flight.io.abilities().alignment,
+            flight,
             offset,
             carry: Vec::new(),
-            block: None,
-            spans: Vec::new(),
-            allocated: 0,
-            allocation_limit: u64::MAX,
+            range: 0..0,
         }
     }
 
     /// Says that the file is unlikely to grow by more than `len`. An exact figure saves cutting
     /// off preallocated space at the end; a wrong one does no harm.
     pub(crate) fn expect_at_most(&mut self, len: u64) {
-        self.allocation_limit = self.len().saturating_add(len);
+        self.flight
+            .allocation_limit
+            .set(self.len().saturating_add(len));
     }
 
     /// The file's length once all that was pushed is written.
-    pub(crate) fn len(&self) -> u64 {
-        self.offset + (self.carry.len() + self.spanned()) as u64
+    fn len(&self) -> u64 {
+        self.offset + self.pending() as u64
     }
 
-    fn spanned(&self) -> usize {
-        self.spans.iter().map(Range::len).sum()
+    fn pending(&self) -> usize {
+        self.carry.len() + self.range.len()
+    }
+
+    /// How far `offset` lies beyond the start of its unit.
+    fn skew(&self, offset: u64) -> usize {
+        self.alignment
+            .map_or(0, |unit| (offset % unit as u64) as usize)
     }
 
     /// Where in its buffer the next read should start, when `held` more bytes will come before it.
     pub(crate) fn placement(&self, held: usize) -> usize {
-        let skew = self
-            .alignment
-            .map_or(0, |unit| (self.offset % unit as u64) as usize);
-        Some(skew + self.carry.len() + held)
-            .filter(|&start| start <= BUFFER_LEN / 4)
-            .unwrap_or(0)
+        self.skew(self.offset) + self.carry.len() + held
     }
 
     /// Appends `bytes`. If they lie in `block`, they stay there until they are written.
-    pub(crate) async fn push(&mut self, bytes: &[u8], block: Option<&Rc<Block>>) -> io::Result<()> {
-        let Some((block, span)) = block.and_then(|block| Some((block, block.locate(bytes)?)))
-        else {
-            self.submit_spans().await?;
-            self.copy_to_carry(bytes);
-            return if self.carry.len() >= MAX_CARRY {
-                self.submit().await
-            } else {
-                Ok(())
-            };
-        };
-        if self.spans.len() == MAX_SPANS
-            || self
-                .block
-                .as_ref()
-                .is_some_and(|own| !Rc::ptr_eq(own, block))
-        {
-            self.submit_spans().await?;
+    pub(crate) async fn push(&mut self, bytes: &[u8], block: &Block) -> io::Result<()> {
+        match block.locate(bytes) {
+            Some(range) if !self.range.is_empty() && range.start == self.range.end => {
+                self.range.end = range.end
+            }
+            Some(range) => {
+                self.carry_front(block, self.range.len());
+                self.range = range;
+            }
+            None => {
+                self.carry_front(block, self.range.len());
+                self.copy_to_carry(bytes);
+            }
         }
-        self.block.get_or_insert_with(|| Rc::clone(block));
-        match self.spans.last_mut() {
-            Some(last) if last.end == span.start => last.end = span.end,
-            _ => self.spans.push(span),
+        if self.carry.len() >= MAX_CARRY {
+            self.submit_carry(self.carry.len() - self.skew(self.offset + self.carry.len() as u64));
+            self.make_room().await?;
         }
         Ok(())
     }
 
-    /// Lets go of the current block, and waits until there is room for the next one's write.
-    pub(crate) async fn flush(&mut self) -> io::Result<()> {
-        self.submit_spans().await?;
-        if self.carry.len() > IDLE_CARRY + self.alignment.unwrap_or(0) {
-            self.submit().await?;
+    /// Sends what was pushed from `block` on its way. It needs the block no longer.
+    pub(crate) fn submit(&mut self, block: &mut Block) {
+        let least = match block.is_pooled() {
+            true => self.alignment.unwrap_or(MIN_WRITE),
+            false => OPENING_CARRY,
+        };
+        if self.pending() < least {
+            self.carry_front(block, self.range.len());
+        } else {
+            self.cut(block, false)
+                .into_iter()
+                .for_each(|extent| self.flight.launch_write(extent));
         }
+        if block.is_pooled() {
+            self.begin();
+        }
+    }
+
+    /// Keeps as little as it can in memory, for a sender that pauses.
+    pub(crate) fn rest(&mut self) {
+        self.submit_carry(self.carry.len().saturating_sub(self.skew(self.len())));
+        self.begin();
+    }
+
+    /// Waits until there is room for the next block's write.
+    pub(crate) async fn make_room(&self) -> io::Result<()> {
         self.flight.wait_for_at_most(WRITES_IN_FLIGHT - 1).await
     }
 
     /// Waits for all that has been submitted, syncs it if asked, and returns where it ends.
     pub(crate) async fn secure(&mut self, sync: bool) -> io::Result<u64> {
-        self.flight.wait_for_at_most(0).await?;
+        let file = self.prepared(Need::default(), 0).await?;
         if sync {
-            self.flight.io.sync(&self.flight.cached).await?;
+            self.flight.io.sync(&file).await?;
         }
         Ok(self.offset)
     }
 
-    /// Moves up to `len` waiting bytes from `socket` to the file inside the kernel. `None` means
-    /// that no pipe could be made, and the caller should read instead.
+    /// Writes what is pending and makes room, and then moves up to `len` waiting bytes from `socket`
+    /// to the file inside the kernel. The outer error is the file's, and the inner one the socket's.
+    /// `None` means that the caller should read instead.
     pub(crate) async fn splice(
         &mut self,
-        socket: &Socket,
+        socket: &mut Socket,
         len: usize,
-    ) -> Option<io::Result<usize>> {
-        let io = Rc::clone(&self.flight.io);
-        let pipe = io.pipes.take().await.ok()?;
-        let moved = io
-            .splice(socket, pipe, &self.flight.cached, self.offset, len)
-            .await;
-        Some(moved.map(|(len, rest)| {
+    ) -> io::Result<Option<io::Result<usize>>> {
+        self.submit_carry(self.carry.len());
+        let need = Need {
+            is_direct: false,
+            len: if self.offset >= SMALL_FILE {
+                self.offset + len as u64
+            } else {
+                0
+            },
+        };
+        let file = self.prepared(need, 1).await?;
+        let io = &self.flight.io;
+        let Ok(pipe) = io.pipes.take().await else {
+            return Ok(None);
+        };
+        let moved = io.splice(socket, pipe, &file, self.offset, len).await;
+        Ok(Some(moved.map(|(len, rest)| {
             self.offset += len as u64;
             self.flight.launch(rest);
             len
-        }))
+        })))
     }
 
-    /// Must come before each `splice`: writes what is pending, and makes room.
-    pub(crate) async fn prepare_splice(&mut self) -> io::Result<()> {
-        self.submit().await?;
-        self.flight.wait_for_at_most(1).await?;
-        if self.offset - self.first_offset >= MIN_DIRECT as u64 {
-            self.preallocate(self.offset + BUFFER_LEN as u64).await;
+    /// Ends the file with what was pushed from `block`. It needs the block no longer.
+    pub(crate) fn close(mut self, block: &mut Block) -> Closing {
+        self.expect_at_most(0);
+        let len = self.len();
+        Closing {
+            extents: self.cut(block, true),
+            flight: self.flight,
+            len,
         }
-        Ok(())
-    }
-
-    /// Writes the rest, with the last write linked to a sync if one is asked for, and closes the file.
-    pub(crate) async fn finish(mut self, sync: bool) -> io::Result<()> {
-        let end = self.len();
-        let mut extents = self.cut(true).await;
-        let (last, last_is_direct) = extents
-            .pop()
-            .unwrap_or_else(|| (self.take_pending(), false));
-        for (extent, direct) in extents {
-            self.launch(extent, direct);
-        }
-        // A link orders only its own chain, so the earlier writes have to be done first.
-        self.flight.wait_for_at_most(0).await?;
-        if self.allocated > end {
-            let file = Arc::clone(&self.flight.cached);
-            self.flight.io.blocking(move || file.truncate(end)).await?;
-        }
-        let last = Extent {
-            is_last: true,
-            ..last
-        };
-        self.flight.write(last, last_is_direct, sync).await
     }
 
     /// Waits for the writes in flight and closes the file, so that removing it frees its space.
     pub(crate) async fn abandon(self) {
-        let _ = self.flight.wait_for_at_most(0).await;
+        self.flight.abandon().await;
+    }
+
+    /// Has the file created, if nothing has yet.
+    fn begin(&self) {
+        if self.flight.is_untouched() {
+            self.launch_preparation(Need::default());
+        }
+    }
+
+    fn launch_preparation(&self, need: Need) {
+        let flight = Rc::clone(&self.flight);
+        self.flight
+            .launch(async move { flight.prepare(need).await.map(drop) });
+    }
+
+    /// The file, once it has what `need` says and at most `writes` are in flight.
+    async fn prepared(&self, need: Need, writes: usize) -> io::Result<Arc<File>> {
+        // In a task, so that it runs to its end even if this future is dropped.
+        self.launch_preparation(need);
+        self.flight.wait_for_at_most(writes).await?;
+        Ok(self.flight.prepare(need).await?.cached)
     }
 
     fn copy_to_carry(&mut self, bytes: &[u8]) {
@@ -203,141 +231,147 @@ impl Writer {
         self.carry.extend_from_slice(bytes);
     }
 
-    /// Leaves nothing pending but the carry.
-    async fn submit_spans(&mut self) -> io::Result<()> {
-        if self.spanned() >= MIN_WRITE {
-            for (extent, direct) in self.cut(false).await {
-                self.flight.wait_for_at_most(2 * WRITES_IN_FLIGHT).await?;
-                self.launch(extent, direct);
-            }
-        } else if let Some(block) = self.block.take() {
-            for span in take(&mut self.spans) {
-                self.copy_to_carry(block.slice(span));
-            }
-        }
-        Ok(())
-    }
-
-    /// Leaves nothing pending.
-    async fn submit(&mut self) -> io::Result<()> {
-        if self.len() > self.offset {
-            self.flight.wait_for_at_most(WRITES_IN_FLIGHT - 1).await?;
-            let extent = self.take_pending();
-            self.launch(extent, false);
-        }
-        Ok(())
-    }
-
-    fn launch(&self, extent: Extent, direct: bool) {
-        let flight = Rc::clone(&self.flight);
-        self.flight
-            .launch(async move { flight.write(extent, direct, false).await });
-    }
-
-    fn take_pending(&mut self) -> Extent {
-        let offset = self.offset;
-        self.offset = self.len();
-        Extent {
-            owned: take(&mut self.carry),
-            block: self.block.take(),
-            spans: take(&mut self.spans),
-            offset,
-            is_last: false,
+    /// Copies the first `len` bytes of the range to the carry.
+    fn carry_front(&mut self, block: &Block, len: usize) {
+        if len > 0 {
+            self.copy_to_carry(block.slice(self.range.start..self.range.start + len));
+            self.range.start += len;
         }
     }
 
-    /// Cuts the pending bytes into extents, each marked with whether it can be written directly.
-    /// Unless it is the file's `last`, an unaligned tail after a direct extent becomes the carry.
-    async fn cut(&mut self, last: bool) -> Vec<(Extent, bool)> {
-        self.move_carry_into_block();
-        let (Some(unit), Some(block), [span]) =
-            (self.alignment, self.block.clone(), &self.spans[..])
-        else {
-            return vec![(self.take_pending(), false)];
+    fn submit_carry(&mut self, len: usize) {
+        if len > 0 {
+            let extent = self.take_carry(len);
+            self.flight.launch_write(extent);
+        }
+    }
+
+    /// The first `len` bytes of the carry.
+    fn take_carry(&mut self, len: usize) -> Extent {
+        let rest = self.carry.split_off(len);
+        let owned = std::mem::replace(&mut self.carry, rest);
+        let extent = Extent {
+            owned,
+            span: None,
+            offset: self.offset,
+            is_direct: false,
         };
-        let span = span.clone();
-        let aligned = span.start.next_multiple_of(unit)..span.end / unit * unit;
-        let congruent =
-            self.carry.is_empty() && (span.start % unit) as u64 == self.offset % unit as u64;
-        let worthwhile = aligned.len()
-            >= if self.flight.direct.get().is_some() && last {
-                unit
-            } else {
-                MIN_DIRECT
-            };
-        if !(congruent && worthwhile && self.open_direct()) {
-            return vec![(self.take_pending(), false)];
+        self.offset = extent.end();
+        extent
+    }
+
+    /// All pending bytes but the last `tail`, which become the carry.
+    fn take_pending(&mut self, block: &mut Block, tail: usize, is_direct: bool) -> Extent {
+        if self.range.len() <= tail {
+            self.carry_front(block, self.range.len());
+            return self.take_carry(self.carry.len() - tail);
         }
-        let end = self.len();
-        if last {
-            self.allocation_limit = end;
-        }
-        self.preallocate(end).await;
-        self.spans.clear();
+        let end = self.range.end - tail;
+        let span = Some(block.lend(self.range.start..end));
+        let extent = Extent {
+            owned: take(&mut self.carry),
+            span,
+            offset: self.offset,
+            is_direct,
+        };
+        (self.offset, self.range.start) = (extent.end(), end);
+        self.carry_front(block, tail);
+        extent
+    }
+
+    /// Cuts the pending bytes into extents. Unless they are the file's `last`, an unaligned tail
+    /// becomes the carry.
+    fn cut(&mut self, block: &mut Block, last: bool) -> Vec<Extent> {
+        let tail = self.skew(self.len()).min(self.pending());
+        let Some((lead, position)) = self.plan_direct(block, last) else {
+            return vec![self.take_pending(block, if last { 0 } else { tail }, false)];
+        };
         let mut extents = Vec::with_capacity(3);
-        let tail = aligned.end..span.end;
-        let written_tail = if last { tail.clone() } else { 0..0 };
-        for (part, direct) in [
-            (span.start..aligned.start, false),
-            (aligned, true),
-            (written_tail, false),
-        ] {
-            if !part.is_empty() {
-                self.block = Some(Rc::clone(&block));
-                self.spans.push(part);
-                extents.push((self.take_pending(), direct));
-            }
+        if lead > 0 {
+            self.carry_front(block, lead.saturating_sub(self.carry.len()));
+            extents.push(self.take_carry(lead));
         }
-        if !last {
-            self.copy_to_carry(block.slice(tail));
+        let counters = &self.flight.io.counters;
+        counters.copied.add(self.carry.len());
+        if position + self.carry.len() != self.range.start {
+            counters.moved.add(self.range.len());
+        }
+        self.range = block.join(position, &take(&mut self.carry), self.range.clone());
+        extents.push(self.take_pending(block, tail, true));
+        if last && tail > 0 {
+            extents.push(self.take_carry(tail));
         }
         extents
     }
 
-    /// Makes one span of the carry and the first span, where the read left room for that.
-    fn move_carry_into_block(&mut self) {
-        if let (Some(block), [span]) = (&self.block, &mut self.spans[..])
-            && !self.carry.is_empty()
-            && block.prepend(span.start, &self.carry)
-        {
-            self.flight.io.counters.copied.add(self.carry.len());
-            span.start -= take(&mut self.carry).len();
+    /// How many pending bytes must go through the page cache first, and where in the block the
+    /// others must then lie, if a direct write is possible and worth it.
+    fn plan_direct(&self, block: &Block, last: bool) -> Option<(usize, usize)> {
+        let unit = self
+            .alignment
+            .filter(|_| block.is_pooled() && !self.range.is_empty())?;
+        let least = if last && self.flight.has_direct() {
+            unit
+        } else {
+            MIN_DIRECT.max(unit)
+        };
+        // Bytes can move only down, and only into room that no write has been lent.
+        let lowest = block.lent().next_multiple_of(unit);
+        let mut lead = (unit - self.skew(self.offset)) % unit;
+        lead += (lowest + self.carry.len())
+            .saturating_sub(self.range.start + lead)
+            .next_multiple_of(unit);
+        let is_worthwhile =
+            self.flight.allocation_limit.get() >= SMALL_FILE && self.pending() >= lead + least;
+        is_worthwhile.then(|| {
+            (
+                lead,
+                (self.range.start + lead - self.carry.len()) / unit * unit,
+            )
+        })
+    }
+}
+
+/// A file that has all of its bytes, of which the last are not on their way yet.
+pub(crate) struct Closing {
+    flight: Rc<Flight>,
+    extents: Vec<Extent>,
+    len: u64,
+}
+
+impl Closing {
+    /// Writes the rest, with the last write linked to a sync if one is asked for, and closes the file.
+    pub(crate) async fn finish(self, sync: bool) -> io::Result<()> {
+        let Self {
+            flight,
+            mut extents,
+            len,
+        } = self;
+        let Some(last) = extents.pop() else {
+            return Ok(());
+        };
+        if len < SMALL_FILE && flight.is_untouched() {
+            return flight.io.write_whole(flight.creation(), last, sync).await;
         }
+        extents
+            .into_iter()
+            .for_each(|extent| flight.launch_write(extent));
+        let written = async {
+            // A link orders only its own chain, so the earlier writes have to be done first.
+            flight.wait_for_at_most(0).await?;
+            flight.trim(len).await?;
+            flight.write(last, sync).await
+        };
+        let result = written.await;
+        if result.is_err() {
+            flight.abandon().await;
+        }
+        result
     }
 
-    fn open_direct(&self) -> bool {
-        self.flight
-            .direct
-            .get_or_init(|| self.dir.open_direct(&self.name).ok().map(Arc::new))
-            .is_some()
-    }
-
-    /// Direct writes overlap only inside the file's length, so it is extended ahead of them, by
-    /// an amount that bytes received have earned.
-    async fn preallocate(&mut self, needed: u64) {
-        let start = self.allocated.max(self.offset);
-        if needed <= self.allocated || self.allocation_limit <= start {
-            return;
-        }
-        // On a disk that is nearly full, a guess must not take the room that real bytes need.
-        let free = self.dir.free_space().ok().flatten().unwrap_or(u64::MAX);
-        let ahead = ((needed - self.first_offset) * PREALLOCATION_FACTOR)
-            .min(MAX_PREALLOCATION)
-            .min(free / 16);
-        let end = (needed + ahead).min(self.allocation_limit);
-        if end <= start {
-            return;
-        }
-        // Even a failure may have made the file longer. If space is short, a write will say so.
-        self.allocated = end;
-        if self
-            .flight
-            .io
-            .allocate(&self.flight.cached, start, end - start)
-            .await
-            .is_err()
-        {
-            self.allocation_limit = 0;
-        }
+    /// As [`Writer::abandon`].
+    pub(crate) async fn abandon(self) {
+        drop(self.extents);
+        self.flight.abandon().await;
     }
 }

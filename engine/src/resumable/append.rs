@@ -13,10 +13,10 @@ use super::session::{Session, may_pass_later};
 use crate::checksum::Hashers;
 use crate::form::Decoder;
 use crate::ingest::{Claimed, Exchange, Intake, Taken, WriteStage, screen};
-use crate::io::Writer;
+use crate::io::{Block, Writer};
 use crate::problem::Kind;
 use crate::store::Uploads;
-use crate::transport::{Body, Payload};
+use crate::transport::Body;
 use crate::{Problem, Request};
 
 /// How long a writer goes on once another request wants the upload. Bytes that arrived before its
@@ -64,7 +64,7 @@ impl Session<'_> {
                 .saturating_add(len)
                 .max(self.record.length.unwrap_or(0)),
         )?;
-        context.check_space(len)?;
+        context.check_space(len).await?;
 
         let unscreened = start < SCREENED_BYTES && !self.record.is_piece();
         let open = move |uploads: &Uploads, id: &_| {
@@ -75,20 +75,7 @@ impl Session<'_> {
         };
         let (file, first) = self.locked.on_disk(open).await?;
         let (uploads, id) = (self.locked.uploads, &self.locked.id);
-        let geometry = context
-            .shared
-            .store
-            .as_ref()
-            .map(|store| store.geometry)
-            .unwrap_or_default();
-        let writer = Writer::new(
-            &context.io,
-            &uploads.dir,
-            id.data_name(),
-            file,
-            geometry,
-            start,
-        );
+        let writer = Writer::append(&context.io, &uploads.dir, id.data_name(), file, start);
         let hashers = match start {
             _ if self.record.is_piece() => None,
             0 => Some(Hashers::new(request.checksums.iter().copied())),
@@ -97,6 +84,7 @@ impl Session<'_> {
         let mut appender = Appender {
             stage: WriteStage::new(&context.io, Some(writer), hashers.unwrap_or_default()),
             start,
+            block: Block::default(),
             screen: unscreened.then(|| Decoder::single(self.head(), request.limits.clone(), 0)),
             saved_at: Instant::now(),
             wanted_since: None,
@@ -130,6 +118,8 @@ struct Appender<'s, 'r, 'x> {
     stage: WriteStage,
     /// The upload's offset when this request began.
     start: u64,
+    /// The one whose bytes have yet to be submitted.
+    block: Block,
     /// The type filter, until it has passed the upload.
     screen: Option<Decoder>,
     saved_at: Instant,
@@ -144,23 +134,28 @@ impl Appender<'_, '_, '_> {
         self.screen(first)?;
         intake.body.begin(request.idle_timeout).await;
         while !intake.body.is_done() {
-            let demand = self.stage.demand(0);
+            let mut demand = self.stage.demand(0);
+            demand.is_urgent = self.screen.is_some();
             tokio::select! {
                 biased;
-                problem = self.hand_over(), if !intake.body.has_unused() => return Err(problem),
-                waited = intake.body.wait(demand) => waited?,
+                problem = self.hand_over(), if !intake.body.is_cut_off() => intake.body.cut_off(problem),
+                () = intake.body.wait(demand) => {}
             }
             let unseen = self.screen.is_none().then_some(&mut self.stage);
             match intake.take(demand, unseen).await? {
-                Taken::Nothing => continue,
+                Taken::Nothing => {
+                    self.stage.rest();
+                    continue;
+                }
                 Taken::Spliced(_) => {}
-                Taken::Read(payload) => self.write(&payload).await?,
+                Taken::Read(block) => self.write(block).await?,
             }
 
             let progress = intake.body.progress(1);
             self.stage.expect(progress, 0);
             if !intake.body.is_done() {
-                self.stage.flush().await?;
+                self.stage.submit(&mut std::mem::take(&mut self.block));
+                self.stage.make_room().await?;
                 self.save_if_due().await?;
             }
             let hook = self.exchange.hooks.progress(request, progress);
@@ -182,14 +177,14 @@ impl Appender<'_, '_, '_> {
         self.start + self.stage.size
     }
 
-    async fn write(&mut self, payload: &Payload) -> Result<(), Problem> {
-        for bytes in payload.runs() {
-            let fits = self.session.check_growth(self.end() + bytes.len() as u64);
-            self.fail(Verdict::Drop, fits)?;
-            self.screen(bytes)?;
-            self.stage.write(bytes, payload.block()).await?;
-        }
-        Ok(())
+    async fn write(&mut self, block: Block) -> Result<(), Problem> {
+        let fits = self
+            .session
+            .check_growth(self.end() + block.bytes().len() as u64);
+        self.fail(Verdict::Drop, fits)?;
+        self.screen(block.bytes())?;
+        self.block = block;
+        self.stage.write(self.block.bytes(), &self.block).await
     }
 
     fn screen(&mut self, bytes: &[u8]) -> Result<(), Problem> {
@@ -227,14 +222,17 @@ impl Appender<'_, '_, '_> {
         let Self {
             session,
             stage,
+            mut block,
             mut verdict,
             ..
         } = self;
         let (locked, saved) = (&session.locked, session.record.offset);
-        if let Some(writer) = stage.writer {
+        let closing = stage.writer.map(|writer| writer.close(&mut block));
+        drop(block);
+        if let Some(closing) = closing {
             if verdict != Verdict::Keep {
-                writer.abandon().await;
-            } else if let Err(error) = writer.finish(locked.request.context.syncs()).await {
+                closing.abandon().await;
+            } else if let Err(error) = closing.finish(locked.request.context.syncs()).await {
                 (result, verdict) = (Err(Problem::storage(error)), Verdict::Drop);
             }
         }

@@ -47,7 +47,7 @@ impl<'r> Session<'r> {
             .iter()
             .fold(0, |total: u64, len| total.saturating_add(*len));
         check_size(request, total)?;
-        request.context.check_space(total)?;
+        request.context.check_space(total).await?;
         (record.offset, record.length) = (total, Some(total));
         let mut session = Self { locked, record };
         let copied = request

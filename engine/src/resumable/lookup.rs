@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::session::{not_found, uploads_of};
+use crate::io::Lane;
 use crate::store::UploadId;
 use crate::{Problem, Request, ResumableUpload};
 
@@ -23,7 +24,7 @@ impl Request {
         let record = self
             .context
             .io
-            .blocking(move || uploads.read(&wanted))
+            .blocking(Lane::Read, move || uploads.read(&wanted))
             .await
             .map_err(Problem::storage)?;
         Ok(ResumableUpload {

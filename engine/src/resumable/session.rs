@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use crate::form::PartHead;
 use crate::ingest::{Exchange, Source, Whole, receive_whole};
+use crate::io::Lane;
 use crate::problem::Kind;
 use crate::store::{Lock, UploadId, UploadRecord, Uploads};
 use crate::{Problem, Receipt, Request};
@@ -89,7 +90,7 @@ impl<'r> LockedUpload<'r> {
         self.request
             .context
             .io
-            .blocking(work)
+            .blocking(Lane::Write, work)
             .await
             .map_err(disk_problem)
     }

@@ -21,6 +21,7 @@ pub struct Builder {
     pub(super) is_spool: bool,
     pub(super) journal_retention: Option<Duration>,
     pub(super) backend: Option<Backend>,
+    pub(super) memory_limit: Option<usize>,
     pub(super) tls: Option<Tls>,
     pub(super) settings: Settings,
     pub(crate) seam: Seam,
@@ -50,6 +51,7 @@ impl Builder {
             is_spool: false,
             journal_retention: None,
             backend: None,
+            memory_limit: None,
             tls: None,
             settings: Settings {
                 limits: Limits::default(),
@@ -210,6 +212,15 @@ impl Builder {
     pub fn memory_budget(mut self, bytes: usize) -> Self {
         self.settings.bounds.memory_budget = bytes;
         self
+    }
+
+    /// The memory that buffers, sockets and requests are sized to fit in; docs/operations.md has the
+    /// shares. The default is the limit of the process's control group, or the machine's memory.
+    pub fn memory_limit(self, bytes: usize) -> Self {
+        Self {
+            memory_limit: Some(bytes),
+            ..self
+        }
     }
 
     /// The most open connections, with 503 beyond it. The default is 20,000, or three quarters of

@@ -10,6 +10,7 @@ mod local;
 mod server;
 mod start;
 mod stats;
+mod threads;
 mod worker;
 
 pub use builder::Builder;

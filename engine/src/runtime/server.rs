@@ -12,6 +12,7 @@ use tokio::sync::watch;
 
 use super::Stats;
 use crate::ingest::Shared;
+use crate::io::Abilities;
 use crate::{Backend, Follower, StoreError};
 
 /// A server could not start, or did not end well.
@@ -56,6 +57,7 @@ pub(super) const URING_ADVICE: &str = "It needs Linux 5.15 or later, the sysctl 
 pub struct Server {
     pub(super) address: SocketAddr,
     pub(super) backend: Backend,
+    pub(super) abilities: Abilities,
     pub(super) notices: Vec<String>,
     pub(super) stopper: Stopper,
     /// Joins the other threads, and says whether all ended well.
@@ -73,6 +75,28 @@ impl Server {
     /// The back end in use.
     pub fn backend(&self) -> Backend {
         self.backend
+    }
+
+    /// How bytes are read and written, as tried at start. It is for people, and its words may change.
+    pub fn data_path(&self) -> String {
+        let Abilities {
+            fixed_reads,
+            fixed_writes,
+            alignment,
+            ..
+        } = self.abilities;
+        let reads = if fixed_reads {
+            "fixed reads"
+        } else {
+            "plain reads"
+        };
+        let writes = match (alignment, fixed_writes) {
+            _ if self.stopper.shared.store.is_none() => "no writes",
+            (Some(_), true) => "direct writes from registered buffers",
+            (Some(_), false) => "direct writes",
+            (None, _) => "writes through the page cache",
+        };
+        format!("{reads}, {writes}")
     }
 
     /// What the operator should know about this start, a line each: a slower path than was hoped

@@ -2,31 +2,19 @@
 
 use std::net::TcpListener;
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
+use std::thread;
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
+use crossbeam_channel::unbounded;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::balance::Balance;
-use super::server::URING_ADVICE;
+use super::threads::{Alive, spawn_threads};
 use super::worker::Worker;
 use super::{Builder, Server, ServerError, Stopper};
 use crate::ingest::{AnyHandler, Handler, Shared};
-use crate::io::{
-    BUFFER_LEN, Backend, Executor, POOL_BUFFERS, bind_listeners, pin_thread, registration_shares,
-    usable_cores,
-};
+use crate::io::{self, Memory, bind_listeners};
 use crate::store::{Options, Store};
-
-/// Held by each of the server's threads. Dropping it, which a panic does too, wakes the supervisor.
-struct Alive(Sender<()>);
-
-impl Drop for Alive {
-    fn drop(&mut self) {
-        let _ = self.0.send(());
-    }
-}
 
 impl Builder {
     /// Opens and recovers the store, binds the address and starts the workers. It needs no runtime,
@@ -45,13 +33,16 @@ fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, Serve
         is_spool,
         journal_retention,
         backend,
+        memory_limit,
         tls,
         settings,
         seam,
     } = builder;
     let mut notices = Vec::new();
     let listen_error = |cause| ServerError::Listen { address, cause };
-    let listeners = bind_listeners(address, workers).map_err(listen_error)?;
+    let limit = memory_limit.unwrap_or_else(io::memory_limit);
+    let memory = Arc::new(Memory::new(limit, workers, settings.bounds.memory_budget));
+    let listeners = bind_listeners(address, workers, limit).map_err(listen_error)?;
     let address = listeners
         .first()
         .map_or(Ok(address), TcpListener::local_addr)
@@ -79,6 +70,7 @@ fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, Serve
         settings,
         store,
         counters,
+        memory,
         connections: 0.into(),
         refusals: 0.into(),
         stopping: false.into(),
@@ -88,7 +80,8 @@ fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, Serve
         deadline: watch::Sender::new(None),
     };
 
-    let (backend, threads) = match spawn_threads(backend, &shared, &exits, &mut notices) {
+    let (backend, abilities, threads) = match spawn_threads(backend, &shared, &exits, &mut notices)
+    {
         Ok(ready) => ready,
         Err(error) => {
             closer.map(crate::store::Closer::close);
@@ -146,98 +139,10 @@ fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, Serve
     Ok(Server {
         address,
         backend,
+        abilities,
         notices,
         stopper,
         supervisor: Some(supervisor),
         ended,
     })
-}
-
-/// A worker's thread, with its runtime made, that waits for its work and ends if none comes.
-struct Waiting {
-    work: Sender<Worker>,
-    handle: JoinHandle<bool>,
-}
-
-fn spawn_threads(
-    wanted: Option<Backend>,
-    shared: &Shared,
-    exits: &Sender<()>,
-    notices: &mut Vec<String>,
-) -> Result<(Backend, Vec<Waiting>), ServerError> {
-    if wanted != Some(Backend::Portable) {
-        match Executor::probe_uring().and_then(|()| spawn_on(Backend::Uring, shared, exits)) {
-            Ok(threads) => {
-                let registered: u64 = shared.counters.iter().map(|counters| counters.buffers_registered.get()).sum();
-                let all = (threads.len() * POOL_BUFFERS) as u64;
-                if registered < all {
-                    notices.push(format!(
-                        "the locked-memory limit lets {registered} of {all} buffers be registered; the others cost a little more CPU. \
-                         To register all, raise it (ulimit -l, LimitMEMLOCK) to {} MiB",
-                        all * (BUFFER_LEN as u64 >> 20) + 4
-                    ));
-                }
-                return Ok((Backend::Uring, threads));
-            }
-            Err(cause) if wanted.is_some() => return Err(ServerError::Uring(cause)),
-            Err(cause) => notices.push(format!("using the portable back end, because io_uring cannot be used: {cause}. {URING_ADVICE}")),
-        }
-    }
-    Ok((
-        Backend::Portable,
-        spawn_on(Backend::Portable, shared, exits).map_err(ServerError::Worker)?,
-    ))
-}
-
-/// Rings count against locked memory, so all are made before any buffer is registered.
-fn spawn_on(
-    backend: Backend,
-    shared: &Shared,
-    exits: &Sender<()>,
-) -> std::io::Result<Vec<Waiting>> {
-    let cores = usable_cores();
-    let mut threads = Vec::new();
-    let mut registrations = Vec::new();
-    for (index, counters) in shared.counters.iter().enumerate() {
-        let (cores, counters, exits) = (cores.clone(), Arc::clone(counters), exits.clone());
-        let ((report, reports), (share, shares)) = (bounded(1), bounded(1));
-        let (work, works): (_, Receiver<Worker>) = bounded(1);
-        let main = move || {
-            if let Some(&core) = cores.get(index % cores.len().max(1)) {
-                pin_thread(core);
-            }
-            let executor = match Executor::new(backend, &cores, counters) {
-                Ok(executor) => executor,
-                Err(error) => return report.send(Err(error)).is_ok(),
-            };
-            let _ = report.send(Ok(()));
-            if let Ok(len) = shares.recv() {
-                executor.register_buffers(len);
-                let _ = report.send(Ok(()));
-            }
-            let worker = works.recv().ok();
-            let _alive = worker.is_some().then(|| Alive(exits));
-            executor.run(async |io| match worker {
-                Some(worker) => worker
-                    .run(io)
-                    .await
-                    .inspect_err(|error| tracing::error!("worker {index} failed: {error}"))
-                    .is_ok(),
-                None => true,
-            })
-        };
-        let handle = thread::Builder::new()
-            .name(format!("forebay-w{index}"))
-            .spawn(main)?;
-        threads.push(Waiting { work, handle });
-        reports.recv().map_err(std::io::Error::other)??;
-        registrations.push((share, reports));
-    }
-    for ((share, _), len) in registrations.iter().zip(registration_shares(threads.len())) {
-        let _ = share.send(len);
-    }
-    registrations
-        .iter()
-        .try_for_each(|(_, reports)| reports.recv().map_err(std::io::Error::other)?)?;
-    Ok(threads)
 }

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::ingest::{Request, Shared};
-use crate::io::{Counter, Counters, POOL_BUFFERS};
+use crate::io::{Counter, Counters};
 
 /// A server's counters at one moment. Byte counts are totals since it started.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -11,8 +11,8 @@ use crate::io::{Counter, Counters, POOL_BUFFERS};
 pub struct Stats {
     /// Bytes read from sockets into registered buffers, with `READ_FIXED`.
     pub bytes_read_fixed: u64,
-    /// Bytes read from sockets in any other way: heads, TLS, unregistered buffers and the portable
-    /// back end.
+    /// Bytes read from sockets in any other way: heads, small reads, chunks, TLS, unregistered
+    /// buffers, kernels before 6.5 and the portable back end.
     pub bytes_read_plain: u64,
     /// Bytes spliced from socket to file.
     pub bytes_spliced: u64,
@@ -24,14 +24,28 @@ pub struct Stats {
     pub bytes_written_fixed: u64,
     /// Payload bytes copied in user space, each time that they were.
     pub bytes_copied: u64,
+    /// Payload bytes moved within their buffer: over chunks' framing, or to align a form's later file.
+    pub bytes_moved: u64,
     /// Files whose last write was linked to their sync.
     pub linked_syncs: u64,
-    /// The workers' buffers, of 2 MiB each.
+    /// The workers' large buffers, of 2 MiB each where memory allows.
     pub buffers: u64,
     /// Those that are registered with a ring.
     pub buffers_registered: u64,
     /// Those that are being read into, searched or written from now.
     pub buffers_in_use: u64,
+    /// The workers' buffers of 256 KiB, for small reads and slow chunked bodies.
+    pub small_buffers: u64,
+    /// Those that are in use now.
+    pub small_buffers_in_use: u64,
+    /// The bytes that [memory is sized to fit in](crate::Builder::memory_limit).
+    pub memory_limit: u64,
+    /// The bytes in all large and small buffers.
+    pub buffer_memory: u64,
+    /// The bytes that sockets' receive buffers may have beyond their first size.
+    pub socket_budget: u64,
+    /// The part of that which they have now, filled or not.
+    pub socket_budget_in_use: u64,
     /// The bytes drawn from the workers' memory budgets now.
     pub budget_in_use: u64,
     /// Open connections.
@@ -59,8 +73,15 @@ impl Stats {
             bytes_written_cached: sum(|counters| &counters.written_cached),
             bytes_written_fixed: sum(|counters| &counters.written_fixed),
             bytes_copied: sum(|counters| &counters.copied),
+            bytes_moved: sum(|counters| &counters.moved),
+            small_buffers: (shared.counters.len() * shared.memory.small_buffers) as u64,
+            small_buffers_in_use: sum(|counters| &counters.small_buffers_in_use),
+            memory_limit: shared.memory.limit as u64,
+            buffer_memory: (shared.counters.len() * shared.memory.pools()) as u64,
+            socket_budget: shared.memory.sockets.total as u64,
+            socket_budget_in_use: shared.memory.sockets.used() as u64,
             linked_syncs: sum(|counters| &counters.linked_syncs),
-            buffers: (shared.counters.len() * POOL_BUFFERS) as u64,
+            buffers: (shared.counters.len() * shared.memory.buffers) as u64,
             buffers_registered: sum(|counters| &counters.buffers_registered),
             buffers_in_use: sum(|counters| &counters.buffers_in_use),
             budget_in_use: sum(|counters| &counters.budget_in_use),

@@ -103,7 +103,7 @@ async fn accept_all(listener: &Listener, local: &Rc<Local>, tls: Option<&Tls>) {
                 failing = false;
                 if let (Some(permit), Ok(socket)) = (
                     Permit::take(&local.context.shared),
-                    Detached::new(stream, tls),
+                    Detached::new(&local.context.io, stream, tls),
                 ) {
                     let incoming = Incoming {
                         socket,

@@ -15,7 +15,7 @@ use super::placing::{self, Rule};
 use super::published::PublishedEnd;
 use super::uploads::{self, Uploads};
 use super::{CommitError, StoreError, StorePath, recovery, tree};
-use crate::io::{Dir, File, Geometry, Seam};
+use crate::io::{Dir, File, Geometry, ProbeSite, Seam};
 
 pub(crate) struct Options {
     pub(crate) resumable_expiry: std::time::Duration,
@@ -31,7 +31,7 @@ pub(crate) struct Options {
 pub(crate) struct Store {
     pub(super) layout: Arc<Layout>,
     pub(crate) sync: bool,
-    pub(crate) geometry: Geometry,
+    geometry: Geometry,
     pub(crate) uploads: Arc<Uploads>,
     pub(super) is_spool: bool,
     published: Arc<PublishedEnd>,
@@ -129,18 +129,18 @@ impl Store {
     }
 
     /// What the operator should know of the file system.
-    pub(crate) fn advice(&self) -> impl Iterator<Item = String> {
-        let cached =
-            "the store's file system offers no O_DIRECT, so large files go through the page cache";
+    pub(crate) fn advice(&self) -> Option<String> {
         let fragile = "the store is on an ext4 without a journal, where a power cut under load can lose \
                        acknowledged uploads. Use XFS, or add a journal (tune2fs -j)";
-        [
-            (self.geometry.alignment.is_none(), cached),
-            (self.sync && self.layout.lacks_journal, fragile),
-        ]
-        .into_iter()
-        .filter(|(applies, _)| *applies)
-        .map(|(_, advice)| advice.to_owned())
+        (self.sync && self.layout.lacks_journal).then(|| fragile.to_owned())
+    }
+
+    pub(crate) fn probe_site(&self) -> ProbeSite {
+        ProbeSite {
+            dir: Arc::clone(&self.layout.staging),
+            geometry: self.geometry,
+            sync: self.sync,
+        }
     }
 
     /// Opens a finished file. Blocks.
@@ -157,8 +157,9 @@ impl Store {
         ))
     }
 
-    /// Says now whether a commit of `path` under `rule` would be refused, to spare the client its body.
-    pub(crate) fn foresee(&self, path: &StorePath, rule: Rule) -> Result<(), CommitError> {
+    /// Says now whether a commit of `path` under `rule` would be refused, to spare the client its
+    /// body. Blocks.
+    pub(crate) fn precheck(&self, path: &StorePath, rule: Rule) -> Result<(), CommitError> {
         placing::admit(
             tree::Tree::new(&self.layout.files).inspect(path)?,
             path,
@@ -167,6 +168,7 @@ impl Store {
         .map(drop)
     }
 
+    /// Blocks.
     pub(crate) fn free_space(&self) -> io::Result<Option<u64>> {
         self.layout.staging.free_space()
     }

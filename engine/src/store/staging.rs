@@ -10,7 +10,7 @@ use super::commit::{Job, Message, Refusal};
 use super::placing::Placement;
 use super::staged::{remove_staged, staged_name};
 use super::{Committed, Receipt, Rule, Store, Turn};
-use crate::io::{Dir, Io, Writer};
+use crate::io::{Dir, Io, Lane, Writer};
 
 /// Owns a request's staged files, and removes them unless they are committed.
 pub(crate) struct Staging {
@@ -31,35 +31,26 @@ impl Staging {
     }
 
     /// Starts the request's next file.
-    pub(crate) fn create(&mut self) -> io::Result<Writer> {
-        let (dir, name) = (
-            &self.store.layout.staging,
-            staged_name(&self.id, self.files),
-        );
-        let file = dir.create(&name)?;
+    pub(crate) fn create(&mut self) -> Writer {
+        let name = staged_name(&self.id, self.files);
         self.files += 1;
-        Ok(Writer::new(
-            &self.io,
-            dir,
-            name,
-            file,
-            self.store.geometry,
-            0,
-        ))
+        Writer::create(&self.io, &self.store.layout.staging, name)
     }
 
     /// Makes a file that exists and is synced the request's next one, by a second name.
-    pub(crate) async fn adopt(&mut self, dir: &Dir, name: &str) -> io::Result<()> {
-        dir.link(
-            name,
-            &self.store.layout.staging,
-            &staged_name(&self.id, self.files),
-        )?;
+    pub(crate) async fn adopt(&mut self, dir: &Arc<Dir>, name: &str) -> io::Result<()> {
+        let (dir, staging) = (Arc::clone(dir), Arc::clone(&self.store.layout.staging));
+        let (name, staged) = (name.to_owned(), staged_name(&self.id, self.files));
         self.files += 1;
+        self.io
+            .blocking(Lane::Create, move || dir.link(&name, &staging, &staged))
+            .await?;
         // There the committer counts on each file's own sync for its staged name.
         if self.store.sync && self.store.layout.lacks_journal {
             let staging = Arc::clone(&self.store.layout.staging);
-            self.io.blocking(move || staging.sync()).await?;
+            self.io
+                .blocking(Lane::Write, move || staging.sync())
+                .await?;
         }
         Ok(())
     }
@@ -70,7 +61,9 @@ impl Staging {
             Arc::clone(&self.store.layout.staging),
             staged_name(&self.id, self.files - 1),
         );
-        self.io.blocking(move || dir.remove(name)).await?;
+        self.io
+            .blocking(Lane::Write, move || dir.remove(name))
+            .await?;
         self.files -= 1;
         Ok(())
     }
@@ -87,7 +80,9 @@ impl Staging {
                 remove_staged(&dir, &id, files);
                 Ok(())
             };
-            let _ = self.io.blocking(remove).await;
+            // A link whose request was cut off may not have been made yet.
+            let _ = self.io.blocking(Lane::Create, || Ok(())).await;
+            let _ = self.io.blocking(Lane::Write, remove).await;
             self.files = 0;
         }
     }
@@ -143,6 +138,14 @@ impl Staging {
 
 impl Drop for Staging {
     fn drop(&mut self) {
-        remove_staged(&self.store.layout.staging, &self.id, self.files);
+        if self.files > 0 {
+            let (dir, id, files) = (
+                Arc::clone(&self.store.layout.staging),
+                self.id.clone(),
+                self.files,
+            );
+            self.io
+                .in_background(Lane::Create, move || remove_staged(&dir, &id, files));
+        }
     }
 }

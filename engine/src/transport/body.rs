@@ -1,86 +1,86 @@
-//! Reads a request's body, a buffer or a splice at a time, and yields its payload.
+//! A request's body: waits until a read is worth its cost, and yields the payload in one piece,
+//! where it can be written from.
+//!
+//! Bytes of a known length gather in the socket. A slow chunked body has to be read to find its
+//! end, so it gathers in a small buffer. All that came before a failure is yielded before it.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
+use std::mem::take;
 use std::pin::pin;
-use std::rc::Rc;
 use std::time::Duration;
 
-use super::Connection;
-use super::connection::SMALL_READ;
-use super::pace::{Pace, Stall, connection_lost};
+use tokio::time::Instant;
+
+use super::cadence::{Cadence, MAX_DELAY, PROMPT_DELAY, highest_mark};
+use super::connection::{Connection, SMALL_READ};
+use super::pace::{Pace, Stall};
+use super::unframe::Unframer;
 use crate::Problem;
 use crate::form::Progress;
 use crate::http::{CONTINUE, Framing, Head};
-use crate::io::{BUFFER_LEN, Block, Writer};
+use crate::io::{Block, Filling, SMALL_BUFFER_LEN, Socket, Writer};
 
-/// How long to wait for a whole buffer's worth before taking what is there.
-const PATIENCE: Duration = Duration::from_millis(50);
-/// A chunked body may end at any byte, and its client then waits this long for nothing. So it is
-/// short, and used only for bodies that have proved to be large.
-const CHUNKED_PATIENCE: Duration = Duration::from_millis(1);
-/// A read that cannot fill its buffer ends at a multiple of this, so that nothing has to be carried.
+/// A read that leaves more to come ends at a multiple of this, so that nothing has to be carried.
 const PAGE: usize = 4096;
-
 /// This much of a large body is read in small steps, until its first file has begun.
 const OPENING: u64 = 32 << 10;
+/// The reads that a body may still have once it is cut off. They take what was left to gather.
+const LAST_READS: u8 = 3;
 
 /// What the reader of a body needs of the next read.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub(crate) struct Demand {
-    /// Where in its buffer the payload should start, if a file is being written.
+    /// Where in its buffer the payload should start, if a file has begun.
     pub(crate) position: Option<usize>,
+    /// Whether someone is waiting to see the next bytes.
+    pub(crate) is_urgent: bool,
 }
 
-/// The bytes of one read.
-pub(crate) struct Payload {
-    framing: Framing,
-    inbox: Vec<u8>,
-    block: Option<Rc<Block>>,
-}
-
-impl Payload {
-    pub(crate) fn block(&self) -> Option<&Rc<Block>> {
-        self.block.as_ref()
-    }
-
-    pub(crate) fn runs(&self) -> impl Iterator<Item = &[u8]> {
-        let mut framing = self.framing;
-        let mut bytes = self.block().map_or(&self.inbox[..], |block| block.bytes());
-        std::iter::from_fn(move || framing.next(&mut bytes).ok().flatten())
-    }
+impl Demand {
+    pub(crate) const NO_FILE: Self = Self {
+        position: None,
+        is_urgent: true,
+    };
 }
 
 pub(crate) struct Body<'a> {
     connection: &'a mut Connection,
-    framing: Framing,
+    unframer: Unframer,
     total: Option<u64>,
     pub(crate) received: u64,
-    /// Whether the bytes after the body are still to be had.
-    intact: bool,
     expects_continue: bool,
     pace: Pace,
-    next: Next,
-}
-
-/// The read that the last wait has made possible.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Next {
-    Small,
-    Large { len: usize, is_last: bool },
+    cadence: Cadence,
+    /// The bytes that the last wait saw in the socket.
+    queued: usize,
+    /// A slow chunked body's bytes so far, and when bytes were last yielded.
+    gathered: Option<Filling>,
+    yielded_at: Instant,
+    /// Whether the reader has been told that the client is silent.
+    is_resting: bool,
+    /// Why the body cannot be finished, and the reads that may come before that is told.
+    failure: Option<(Problem, u8)>,
+    /// Whether the bytes after the body are still to be had.
+    intact: bool,
 }
 
 impl<'a> Body<'a> {
     pub(crate) fn new(connection: &'a mut Connection, head: &Head) -> Self {
         let bounds = connection.transport.bounds;
         Self {
-            pace: Pace::new(bounds.idle_timeout, bounds.min_rate),
-            next: Next::Small,
             connection,
-            framing: head.framing,
+            unframer: Unframer::new(head.framing),
             total: head.framing.remaining(),
             received: 0,
-            intact: true,
             expects_continue: head.expects_continue,
+            pace: Pace::new(bounds.idle_timeout, bounds.min_rate),
+            cadence: Cadence::new(Instant::now()),
+            queued: 0,
+            gathered: None,
+            yielded_at: Instant::now(),
+            is_resting: false,
+            failure: None,
+            intact: true,
         }
     }
 
@@ -88,22 +88,14 @@ impl<'a> Body<'a> {
         self.total == Some(0)
     }
 
-    /// Passes over what is left of the body, as far as it has been read already. Returns whether
-    /// the next request's head comes next.
-    pub(crate) fn finish(mut self) -> bool {
-        let mut rest = self.connection.unused();
-        while self.intact && !self.framing.is_done() && !rest.is_empty() {
-            self.intact = self.framing.next(&mut rest).is_ok();
-        }
-        self.connection
-            .consume(self.connection.unused().len() - rest.len());
-        self.intact && self.framing.is_done()
-    }
-
     /// Asks a client that waits for leave to send.
     pub(crate) async fn begin(&mut self, idle_timeout: Duration) {
         let min_rate = self.connection.transport.bounds.min_rate;
-        self.pace = Pace::new(idle_timeout, min_rate);
+        (self.pace, self.cadence) = (
+            Pace::new(idle_timeout, min_rate),
+            Cadence::new(Instant::now()),
+        );
+        self.yielded_at = Instant::now();
         if self.expects_continue && !self.is_done() {
             // A client that has gone shows at the first read, after what it did send.
             let pace = Pace::new(idle_timeout, min_rate);
@@ -111,23 +103,20 @@ impl<'a> Body<'a> {
         }
     }
 
+    /// Whether all of the payload has been yielded.
     pub(crate) fn is_done(&self) -> bool {
-        self.framing.is_done()
+        self.unframer.framing.is_done() && self.gathered.is_none()
     }
 
-    /// Whether all of the body is known to have reached this host.
+    /// Whether the next read should bring the body's end.
     pub(crate) fn has_arrived(&self) -> bool {
-        self.is_done() || matches!(self.next, Next::Large { is_last: true, .. })
-    }
-
-    /// Whether bytes were read along with the head.
-    pub(crate) fn has_unused(&self) -> bool {
-        !self.connection.unused().is_empty()
-    }
-
-    /// Whether the socket holds the payload just as it is.
-    pub(crate) fn can_splice(&self) -> bool {
-        self.total.is_some() && !self.connection.is_tls()
+        let most = self
+            .queued
+            .min(self.connection.transport.io.memory.buffer_len);
+        self.unframer
+            .framing
+            .remaining()
+            .is_some_and(|len| len <= most as u64)
     }
 
     pub(crate) fn progress(&self, part: usize) -> Progress {
@@ -138,153 +127,335 @@ impl<'a> Body<'a> {
         }
     }
 
-    /// Waits until a read is worth its cost. Dropping the future loses nothing.
-    pub(crate) async fn wait(&mut self, demand: Demand) -> Result<(), Problem> {
-        self.connection.transport.io.yield_turn().await;
-        self.next = Next::Small;
-        if !self.connection.unused().is_empty() {
-            return Ok(());
-        }
-        let position = demand.position.unwrap_or(0);
-        let remaining = self.framing.remaining().unwrap_or(u64::MAX);
-        // A file that begins in the middle of a buffer has that much go through the page cache.
-        let seeks_file =
-            demand.position.is_none() && self.received < OPENING && remaining > 8 * OPENING;
-        let room = if seeks_file { 1 } else { BUFFER_LEN - position };
-        let len = remaining.min(room as u64) as usize;
-        let is_enough = self
-            .wait_for(len)
-            .await
-            .map_err(|stall| self.explain(stall))?;
-        self.next = match (!is_enough)
-            .then(|| self.connection.socket.queued_plaintext())
-            .flatten()
-        {
-            _ if seeks_file => Next::Small,
-            Some(queued) if queued <= SMALL_READ / 2 => Next::Small,
-            Some(queued) if queued < len && queued >= 16 * PAGE && self.total.is_some() => {
-                Next::Large {
-                    len: queued - (position + queued) % PAGE,
-                    is_last: false,
-                }
-            }
-            _ => Next::Large {
-                len,
-                is_last: is_enough && len as u64 == remaining,
-            },
-        };
-        Ok(())
+    /// Ends the body with `problem`, after the bytes that have reached this host.
+    pub(crate) fn cut_off(&mut self, problem: Problem) {
+        self.failure.get_or_insert((problem, LAST_READS));
     }
 
-    /// False if fewer than `len` bytes have come.
-    async fn wait_for(&mut self, len: usize) -> Result<bool, Stall> {
-        let (socket, pace) = (&mut self.connection.socket, &mut self.pace);
-        let patience = match self.total {
-            Some(_) => Some(PATIENCE),
-            None => (self.received >= BUFFER_LEN as u64).then_some(CHUNKED_PATIENCE),
-        };
-        if let Some(patience) = patience
-            && pace
-                .wait(patience, pin!(socket.wait_for(len)))
-                .await?
-                .is_some()
+    pub(crate) fn is_cut_off(&self) -> bool {
+        self.failure.is_some()
+    }
+
+    /// Waits until a read is worth its cost, or the client has just fallen silent. Dropping the
+    /// future loses nothing.
+    pub(crate) async fn wait(&mut self, demand: Demand) {
+        self.connection.transport.io.yield_turn().await;
+        while self.failure.is_none()
+            && self.connection.unused().is_empty()
+            && !self.unframer.framing.is_done()
         {
-            return Ok(true);
+            match self.wait_once(demand).await {
+                Ok(true) => return,
+                Ok(false) => {}
+                Err(stall) => self.fail(stall),
+            }
         }
-        pace.wait(Duration::MAX, pin!(socket.wait_for(1))).await?;
-        Ok(false)
+    }
+
+    /// True if it is time to yield.
+    async fn wait_once(&mut self, demand: Demand) -> Result<bool, Stall> {
+        if self.is_resting {
+            let socket = &mut self.connection.socket;
+            self.pace
+                .wait(Duration::MAX, pin!(socket.wait_while_silent()))
+                .await?;
+            self.is_resting = false;
+        }
+        let (mark, patience) = self.plan(demand);
+        if !self.wait_for(mark, patience).await? && self.queued == 0 {
+            let more = match self.gathered {
+                Some(_) => self.time_left(demand),
+                None => PROMPT_DELAY.saturating_sub(patience),
+            };
+            if !self.wait_for(1, more).await? {
+                self.is_resting = self.gathered.is_none();
+                return Ok(true);
+            }
+        }
+        Ok(!self.gather(demand))
+    }
+
+    /// The bytes to wait for, and for how long.
+    fn plan(&mut self, demand: Demand) -> (usize, Duration) {
+        if self.seeks_file(demand) {
+            return (1, PROMPT_DELAY);
+        }
+        let (socket, now) = (&mut self.connection.socket, Instant::now());
+        let certain = socket.bytes_for(self.unframer.framing.least_remaining());
+        let room = match &self.gathered {
+            Some(filling) => filling.room(),
+            None => self
+                .connection
+                .transport
+                .io
+                .memory
+                .buffer_len
+                .saturating_sub(demand.position.unwrap_or(0)),
+        };
+        let mut mark = self.cadence.step().min(room).max(1);
+        let is_certain =
+            self.total.is_some() || certain > self.cadence.bytes_in(PROMPT_DELAY).min(mark - 1);
+        if is_certain {
+            mark = mark.min(certain);
+        }
+        if mark > 4 * PAGE {
+            let in_flight = self.cadence.bytes_in(socket.round_trip());
+            let size = socket.grow_buffer(4 * mark + 8 * in_flight);
+            mark = mark.min(highest_mark(size, in_flight));
+        }
+        let mut patience = match is_certain {
+            true => self.cadence.patience(mark),
+            false => self.cadence.patience_for_chunks(mark, self.received, now),
+        };
+        if self.gathered.is_some() {
+            patience = patience.min(self.time_left(demand));
+        }
+        (mark, patience.min(self.longest_delay(demand)))
+    }
+
+    /// Bytes are credited when they are read, so a long delay would stretch a short timeout.
+    fn longest_delay(&self, demand: Demand) -> Duration {
+        if demand.is_urgent {
+            PROMPT_DELAY
+        } else {
+            MAX_DELAY
+        }
+        .min(self.pace.idle_timeout() / 8)
+    }
+
+    /// Until gathered bytes must be yielded.
+    fn time_left(&self, demand: Demand) -> Duration {
+        self.longest_delay(demand)
+            .saturating_sub(self.yielded_at.elapsed())
+    }
+
+    /// A file that begins in the middle of a buffer has to be moved.
+    fn seeks_file(&self, demand: Demand) -> bool {
+        let is_long = self
+            .unframer
+            .framing
+            .remaining()
+            .is_none_or(|len| len > 8 * OPENING);
+        demand.position.is_none() && self.received < OPENING && is_long && self.gathered.is_none()
+    }
+
+    /// False if the time ran out first.
+    async fn wait_for(&mut self, len: usize, patience: Duration) -> Result<bool, Stall> {
+        let Connection {
+            socket, transport, ..
+        } = &mut *self.connection;
+        let woken = match patience {
+            Duration::ZERO => None,
+            _ => {
+                self.pace
+                    .wait(transport.align(patience), pin!(socket.wait_for(len)))
+                    .await?
+            }
+        };
+        self.queued = woken.unwrap_or_else(|| socket.queued());
+        Ok(woken.is_some() || self.queued >= len)
+    }
+
+    /// Reads a slow chunked body into its small buffer. False if it is time to yield instead.
+    fn gather(&mut self, demand: Demand) -> bool {
+        let is_slow = self.total.is_none() && !demand.is_urgent && self.queued < SMALL_BUFFER_LEN;
+        let socket = &mut self.connection.socket;
+        let begin = || {
+            is_slow
+                .then(|| socket.begin_slow_filling(demand.position?))
+                .flatten()
+        };
+        let Some(mut filling) = self.gathered.take().or_else(begin) else {
+            return false;
+        };
+        self.fill(&mut filling);
+        let has_room = !self.connection.socket.has_filled(&filling);
+        self.gathered = Some(filling);
+        has_room && self.time_left(demand) > PROMPT_DELAY
+    }
+
+    fn fill(&mut self, filling: &mut Filling) {
+        let Self {
+            connection: Connection { socket, .. },
+            unframer,
+            ..
+        } = self;
+        let len = match unframer.framing.remaining() {
+            Some(len) => socket.bytes_to_read(len),
+            // Framing takes no room, but must not keep the worker for long.
+            None => 2 * filling.room(),
+        };
+        let result = socket.fill(filling, len, |bytes| {
+            let kept = unframer.unframe(bytes);
+            (
+                kept,
+                unframer.fault.is_none() && !unframer.framing.is_done(),
+            )
+        });
+        self.account(true);
+        self.checked(result);
+    }
+
+    /// Takes what has come, without waiting for the client. `None` means that nothing has.
+    pub(crate) async fn read(&mut self, demand: Demand) -> Result<Option<Block>, Problem> {
+        let may_read = match &mut self.failure {
+            Some((_, reads)) => reads.checked_sub(1).map(|left| *reads = left).is_some(),
+            None => !self.is_resting,
+        };
+        let block = match self.gathered.take() {
+            Some(filling) => Some(self.connection.socket.end_filling(filling)),
+            None if !self.connection.unused().is_empty() && self.unframer.fault.is_none() => {
+                Some(self.take_inbox())
+            }
+            None if may_read => self.read_socket(demand).await,
+            None => None,
+        };
+        (self.queued, self.yielded_at) = (0, Instant::now());
+        match (
+            block.filter(|block| !block.bytes().is_empty()),
+            &self.failure,
+        ) {
+            (None, Some((problem, 0))) if !self.is_done() => Err(problem.clone()),
+            (block, _) => Ok(block),
+        }
+    }
+
+    async fn read_socket(&mut self, demand: Demand) -> Option<Block> {
+        if self.seeks_file(demand) {
+            let read = self.connection.read_small();
+            return self.checked(read).map(|()| self.take_inbox());
+        }
+        let (socket, position) = (&mut self.connection.socket, demand.position.unwrap_or(0));
+        if self.failure.is_some() {
+            self.queued = socket.queued();
+        }
+        let Some(remaining) = self
+            .unframer
+            .framing
+            .remaining()
+            .filter(|_| !socket.is_tls())
+        else {
+            let mut filling = socket.begin_filling(position, self.queued).await;
+            self.fill(&mut filling);
+            return Some(self.connection.socket.end_filling(filling));
+        };
+        let choose = |socket: &Socket, room: usize| {
+            let most = remaining.min(room as u64) as usize;
+            match if self.queued >= most {
+                most
+            } else {
+                socket.queued()
+            } {
+                queued if (16 * PAGE..most).contains(&queued) => {
+                    queued - (position + queued) % PAGE
+                }
+                _ => most,
+            }
+        };
+        // If this future is dropped, the place in the stream is unknown.
+        let was_intact = std::mem::replace(&mut self.intact, false);
+        let read = socket
+            .read_block(position, remaining.min(self.queued as u64) as usize, choose)
+            .await;
+        self.intact = was_intact;
+        let block = self.checked(read)?;
+        self.pass(remaining, block.bytes().len());
+        Some(block)
+    }
+
+    /// The payload that was read along with a head.
+    fn take_inbox(&mut self) -> Block {
+        let mut bytes = self.connection.take_unused(self.unframer.framing);
+        let len = self.unframer.unframe(&mut bytes);
+        bytes.truncate(len);
+        self.account(false);
+        bytes.into()
     }
 
     /// Moves what the last wait has brought to `writer`, unseen. `None` means that it must be read.
     pub(crate) async fn splice(&mut self, writer: &mut Writer) -> Result<Option<usize>, Problem> {
-        let (Next::Large { len, .. }, Some(remaining)) = (self.next, self.framing.remaining())
+        let is_verbatim = !self.connection.is_tls() && self.connection.unused().is_empty();
+        let is_due = is_verbatim && self.failure.is_none() && self.queued > SMALL_READ / 2;
+        let Some(remaining) = self
+            .total
+            .and(self.unframer.framing.remaining())
+            .filter(|_| is_due)
         else {
             return Ok(None);
         };
+        let len = remaining.min(self.connection.transport.io.memory.buffer_len as u64) as usize;
         self.intact = false;
-        writer.prepare_splice().await.map_err(Problem::storage)?;
-        let Some(moved) = writer.splice(&self.connection.socket, len).await else {
-            return Ok(None);
-        };
-        let moved = match self.checked(moved)? {
-            Some(0) => return Err(connection_lost(None)),
-            moved => moved.unwrap_or(0),
-        };
-        self.advance(Framing::Length(remaining - moved as u64), moved);
-        Ok(Some(moved))
+        let moved = writer
+            .splice(&mut self.connection.socket, len)
+            .await
+            .map_err(Problem::storage)?;
+        self.intact = true;
+        let moved = moved
+            .and_then(|moved| self.checked(moved))
+            .filter(|&len| len > 0);
+        if let Some(len) = moved {
+            self.queued = 0;
+            self.pass(remaining, len);
+        }
+        Ok(moved)
     }
 
-    /// Takes what the last wait has brought, without waiting for the client.
-    pub(crate) async fn read(&mut self, demand: Demand) -> Result<Option<Payload>, Problem> {
-        // If this future is dropped or fails, the place in the stream is unknown.
-        self.intact = false;
-        let mut payload = Payload {
-            framing: self.framing,
-            inbox: Vec::new(),
-            block: None,
-        };
-        if let Next::Large { len, .. } = self.next {
-            let read = self
-                .connection
-                .socket
-                .read_block(demand.position.unwrap_or(0), len)
-                .await;
-            let Some(block) = self.checked(read)? else {
-                return Ok(None);
-            };
-            if block.bytes().is_empty() {
-                return Err(connection_lost(None));
-            }
-            let (framing, len, payload_len) = measure(self.framing, block.bytes())?;
-            self.advance(framing, payload_len);
-            self.intact = self.connection.keep(&block.bytes()[len..]);
-            payload.block = Some(Rc::new(block));
-            return Ok(Some(payload));
-        }
-        if self.connection.unused().is_empty() {
-            let read = self.connection.read_small();
-            match self.checked(read)? {
-                None => return Ok(None),
-                Some(0) => return Err(connection_lost(None)),
-                Some(_) => {}
-            }
-        }
-        let (framing, len, payload_len) = measure(self.framing, self.connection.unused())?;
-        payload.inbox = self.connection.unused()[..len].to_vec();
-        self.connection.consume(len);
-        self.advance(framing, payload_len);
-        Ok(Some(payload))
+    /// Counts `len` of the `remaining` bytes of a body that has no framing.
+    fn pass(&mut self, remaining: u64, len: usize) {
+        self.unframer.framing = Framing::Length(remaining - len as u64);
+        self.unframer.found += len;
+        self.account(true);
     }
 
-    /// `None` if there was nothing to read after all.
-    fn checked<T>(&mut self, read: std::io::Result<T>) -> Result<Option<T>, Problem> {
-        self.next = Next::Small;
+    /// Takes over what the unframer has found. `is_timed` says that it shows the client's rate.
+    fn account(&mut self, is_timed: bool) {
+        let Unframer {
+            found,
+            moved,
+            excess,
+            fault,
+            ..
+        } = &mut self.unframer;
+        let found = take(found);
+        self.received += found as u64;
+        self.pace.earn(found);
+        if is_timed && found > 0 {
+            self.cadence.note_read(found, Instant::now());
+        }
+        self.connection.transport.io.counters.moved.add(take(moved));
+        self.intact &=
+            fault.is_none() && (excess.is_empty() || self.connection.keep(&take(excess)));
+        if let Some(fault) = fault {
+            self.failure = Some((fault.clone().into(), 0));
+        }
+    }
+
+    /// `None` if there was nothing to read after all, or never will be.
+    fn checked<T>(&mut self, read: io::Result<T>) -> Option<T> {
         match read {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
-            other => other
-                .map(Some)
-                .map_err(|error| self.explain(Stall::Broken(error))),
+            Ok(value) => return Some(value),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+            Err(error) => self.fail(Stall::Broken(error)),
         }
+        None
     }
 
-    fn explain(&mut self, stall: Stall) -> Problem {
-        self.intact = false;
-        self.pace.explain(stall, &self.connection.transport)
+    fn fail(&mut self, stall: Stall) {
+        let earlier = self.failure.take().map(|(problem, _)| problem);
+        let problem =
+            earlier.unwrap_or_else(|| self.pace.explain(stall, &self.connection.transport));
+        self.failure = Some((problem, 0));
     }
 
-    fn advance(&mut self, framing: Framing, payload: usize) {
-        self.received += payload as u64;
-        self.pace.earn(payload);
-        (self.framing, self.intact) = (framing, true);
+    /// Passes over what is left of the body, as far as it has been read already. Returns whether
+    /// the next request's head comes next.
+    pub(crate) fn finish(mut self) -> bool {
+        if let Some(filling) = self.gathered.take() {
+            self.connection.socket.end_filling(filling);
+        }
+        if self.intact && !self.is_done() {
+            self.take_inbox();
+        }
+        self.intact && self.is_done()
     }
-}
-
-/// Looks ahead through `bytes`, so that the body's end is known before any slow work on them.
-/// Returns the framing after them, how many belong to this body, and how many of those are payload.
-fn measure(mut framing: Framing, bytes: &[u8]) -> Result<(Framing, usize, usize), Problem> {
-    let (mut rest, mut payload) = (bytes, 0);
-    while let Some(run) = framing.next(&mut rest)? {
-        payload += run.len();
-    }
-    Ok((framing, bytes.len() - rest.len(), payload))
 }

@@ -28,12 +28,21 @@ impl Charge {
     /// Changes the share to cover `bytes` in all.
     pub(crate) fn set(&mut self, bytes: usize) -> Result<(), Problem> {
         let growth = bytes.saturating_sub(ALLOWANCE).saturating_sub(self.bytes);
-        let budget = self.transport.bounds.memory_budget;
-        if growth > 0 && self.transport.io.counters.budget_in_use.get() as usize + growth > budget {
-            let setting = self.transport.setting("memory_budget");
-            let detail = format!(
-                "the requests in progress need more memory than the {budget} bytes set by {setting}"
-            );
+        let (io, budget) = (&self.transport.io, self.transport.bounds.memory_budget);
+        let exceeded = match growth {
+            0 => None,
+            _ if io.counters.budget_in_use.get() as usize + growth > budget => {
+                Some((format!("the {budget} bytes set by"), "memory_budget"))
+            }
+            _ if growth > io.memory.requests.free() => {
+                Some(("their share of".to_owned(), "memory_limit"))
+            }
+            _ => None,
+        };
+        if let Some((amount, setting)) = exceeded {
+            let setting = self.transport.setting(setting);
+            let detail =
+                format!("the requests in progress need more memory than {amount} {setting}");
             return Err(Problem::of(Kind::MemoryExhausted, detail));
         }
         self.force(bytes);
@@ -42,15 +51,17 @@ impl Charge {
 
     /// As `set`, for memory that is in use whether or not the budget has room.
     pub(crate) fn force(&mut self, bytes: usize) {
-        let in_use = &self.transport.io.counters.budget_in_use;
-        in_use.sub(self.bytes);
-        self.bytes = bytes.saturating_sub(ALLOWANCE);
-        in_use.add(self.bytes);
+        let (io, bytes) = (&self.transport.io, bytes.saturating_sub(ALLOWANCE));
+        io.counters.budget_in_use.sub(self.bytes);
+        io.counters.budget_in_use.add(bytes);
+        io.memory
+            .requests
+            .settle(std::mem::replace(&mut self.bytes, bytes), bytes);
     }
 }
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        self.transport.io.counters.budget_in_use.sub(self.bytes);
+        self.force(0);
     }
 }

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::pace::{Pace, Stall};
+use super::pace::{Pace, Stall, broken};
 use super::sender::{ReplyFraming, Sender};
 use super::{Charge, Reply, Transport};
 use crate::Problem;
-use crate::http::{Head, HeadReader};
+use crate::http::{Framing, Head, HeadReader};
 use crate::io::{Detached, Socket};
 use crate::problem::Kind;
 
@@ -59,7 +59,7 @@ impl Connection {
         &self.inbox[self.used..]
     }
 
-    pub(super) fn consume(&mut self, len: usize) {
+    fn consume(&mut self, len: usize) {
         self.used += len;
         if self.used == self.inbox.len() {
             (self.inbox, self.used) = (Vec::new(), 0);
@@ -67,7 +67,22 @@ impl Connection {
         }
     }
 
-    /// Keeps bytes that were read past a chunked body's end. False if there is no room for them.
+    /// The unused bytes, as far as they belong to a body that has `framing`.
+    pub(super) fn take_unused(&mut self, mut framing: Framing) -> Vec<u8> {
+        let mut rest = self.unused();
+        let len = loop {
+            match framing.next(&mut rest) {
+                Ok(Some(_)) => {}
+                Ok(None) => break self.unused().len() - rest.len(),
+                Err(_) => break self.unused().len(),
+            }
+        };
+        let bytes = self.unused()[..len].to_vec();
+        self.consume(len);
+        bytes
+    }
+
+    /// Keeps bytes that were read past a body's end. False if there is no room for them.
     pub(super) fn keep(&mut self, bytes: &[u8]) -> bool {
         let fits = self.charge.set(self.inbox.len() + bytes.len()).is_ok();
         if fits {
@@ -76,8 +91,8 @@ impl Connection {
         fits
     }
 
-    /// Reads a little more into the inbox, without waiting. Zero means the end of the stream.
-    pub(super) fn read_small(&mut self) -> io::Result<usize> {
+    /// Reads a little more into the inbox, without waiting.
+    pub(super) fn read_small(&mut self) -> io::Result<()> {
         self.inbox.drain(..std::mem::take(&mut self.used));
         let result = self.socket.read_small(&mut self.inbox, SMALL_READ);
         self.consume(0);
@@ -101,21 +116,25 @@ impl Connection {
             let left = if begun { limit } else { idle }.saturating_sub(since.elapsed());
             let waited = match Instant::now().checked_add(left) {
                 Some(deadline) if !left.is_zero() => {
-                    timeout_at(deadline, self.socket.wait_for(1)).await.ok()
+                    timeout_at(deadline, self.socket.wait_while_silent())
+                        .await
+                        .ok()
                 }
                 Some(_) => None,
-                None => Some(self.socket.wait_for(1).await),
+                None => Some(self.socket.wait_while_silent().await),
             };
-            match waited.map(|ready| ready.and_then(|()| self.read_small())) {
-                Some(Ok(1..)) => {}
+            match waited.map(|ready| ready.and_then(|_| self.read_small())) {
+                // A TLS record may have brought no bytes.
+                Some(Ok(())) => self.transport.io.yield_turn().await,
                 Some(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {
                     self.transport.io.yield_turn().await
                 }
                 _ if self.unused().trim_ascii().is_empty() => return Ok(None),
-                Some(_) => {
-                    return Err(Problem::of(
+                Some(Err(error)) => {
+                    return Err(broken(
+                        error,
                         Kind::MalformedRequest,
-                        "the connection ended in the middle of a request head",
+                        "in the middle of a request head",
                     ));
                 }
                 None => {

@@ -6,13 +6,15 @@
 
 mod body;
 mod budget;
+mod cadence;
 mod connection;
 mod pace;
 mod reply;
 mod sender;
 mod shared;
+mod unframe;
 
-pub(crate) use body::{Body, Demand, Payload};
+pub(crate) use body::{Body, Demand};
 pub(crate) use budget::Charge;
 pub(crate) use connection::Connection;
 pub use reply::Reply;

@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout};
 
 use super::Transport;
 use crate::Problem;
-use crate::io::Backlog;
+use crate::io::{Backlog, is_peers_fault};
 use crate::problem::Kind;
 
 /// How often a send that has to wait looks whether the client is reading.
@@ -42,6 +42,10 @@ impl Pace {
             silence: Duration::ZERO,
             advanced: 0,
         }
+    }
+
+    pub(super) fn idle_timeout(&self) -> Duration {
+        self.idle_timeout
     }
 
     /// Waits for `step`. With limited `patience`, running out of time gives `None`: bytes may
@@ -100,7 +104,9 @@ impl Pace {
 
     pub(super) fn explain(&self, stall: Stall, transport: &Transport) -> Problem {
         match stall {
-            Stall::Broken(error) => connection_lost(Some(error)),
+            Stall::Broken(error) => {
+                broken(error, Kind::IncompleteBody, "before the request's body did")
+            }
             Stall::Expired if self.silence >= self.idle_timeout.mul_f32(0.9) => {
                 let (limit, setting) = (
                     humantime::format_duration(self.idle_timeout),
@@ -124,10 +130,13 @@ impl Pace {
     }
 }
 
-pub(super) fn connection_lost(error: Option<io::Error>) -> Problem {
-    let cause = error.map(|error| format!(": {error}")).unwrap_or_default();
-    Problem::of(
-        Kind::IncompleteBody,
-        format!("the connection ended before the request's body did{cause}"),
-    )
+/// The problem for a read that has failed. It is of the client's `kind` only if it is the client's fault.
+pub(super) fn broken(error: io::Error, kind: Kind, when: &str) -> Problem {
+    match error.kind() {
+        io::ErrorKind::UnexpectedEof => Problem::of(kind, format!("the connection ended {when}")),
+        _ if is_peers_fault(&error) => {
+            Problem::of(kind, format!("the connection ended {when}: {error}"))
+        }
+        _ => error.into(),
+    }
 }

@@ -3,8 +3,13 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 use crate::form::Limits;
 use crate::io::Io;
+
+/// Longer waits end at multiples of this.
+const TICK: Duration = Duration::from_millis(12);
 
 /// The time and memory that clients may take. The builder documents each of these.
 #[derive(Clone, Copy, Debug)]
@@ -20,11 +25,26 @@ pub(crate) struct Transport {
     pub(super) bounds: Bounds,
     /// They know how the application spells a setting.
     limits: Limits,
+    started: Instant,
 }
 
 impl Transport {
     pub(crate) fn new(io: Rc<Io>, bounds: Bounds, limits: Limits) -> Self {
-        Self { io, bounds, limits }
+        Self {
+            io,
+            bounds,
+            limits,
+            started: Instant::now(),
+        }
+    }
+
+    /// Shortens a wait a little, so that those of many connections end in one wake-up.
+    pub(super) fn align(&self, wait: Duration) -> Duration {
+        if wait < 2 * TICK {
+            return wait;
+        }
+        let beyond = (self.started.elapsed() + wait).as_nanos() % TICK.as_nanos();
+        wait - Duration::from_nanos(beyond as u64)
     }
 
     /// A builder method's name as a refusal should give it.

@@ -69,7 +69,10 @@ pub(crate) async fn create(
         Session::join(request, record, &pieces).await?
     } else {
         check_size(request, record.length.unwrap_or(0))?;
-        request.context.check_space(record.length.unwrap_or(0))?;
+        request
+            .context
+            .check_space(record.length.unwrap_or(0))
+            .await?;
         (Session::create(request, record).await?, Pieces::default())
     };
     let receipt = match advance(&mut session, exchange, body, chunk).await {

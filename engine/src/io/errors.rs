@@ -1,0 +1,53 @@
+//! What the kernel's errors mean for the caller.
+
+use std::io::{self, ErrorKind};
+
+use rustix::io::Errno;
+
+/// The kernel's own codes for a call that a signal has cut short. A system call never returns
+/// them, but an operation in a ring does when the process is stopped.
+const RESTART: std::ops::RangeInclusive<i32> = 512..=516;
+
+/// Whether the operation did nothing, for a reason that is not the file's or the socket's: a
+/// signal, a full queue, or no kernel thread to run it on.
+pub(super) fn is_transient(error: &io::Error) -> bool {
+    error
+        .raw_os_error()
+        .is_some_and(|code| RESTART.contains(&code))
+        || matches!(
+            Errno::from_io_error(error),
+            Some(Errno::INTR | Errno::AGAIN | Errno::CANCELED)
+        )
+}
+
+/// Whether a socket's error comes from the client or the network, and not from this host.
+pub(crate) fn is_peers_fault(error: &io::Error) -> bool {
+    match Errno::from_io_error(error) {
+        Some(errno) => matches!(
+            errno,
+            Errno::CONNRESET
+                | Errno::CONNABORTED
+                | Errno::CONNREFUSED
+                | Errno::NOTCONN
+                | Errno::PIPE
+                | Errno::TIMEDOUT
+                | Errno::HOSTUNREACH
+                | Errno::HOSTDOWN
+                | Errno::NETUNREACH
+                | Errno::NETDOWN
+                | Errno::NETRESET
+        ),
+        None => matches!(
+            error.kind(),
+            ErrorKind::InvalidData | ErrorKind::UnexpectedEof
+        ),
+    }
+}
+
+/// One failure often has to be told more than once, and an `io::Error` cannot be cloned.
+pub(crate) fn duplicate(error: &io::Error) -> io::Error {
+    error.raw_os_error().map_or_else(
+        || io::Error::new(error.kind(), error.to_string()),
+        io::Error::from_raw_os_error,
+    )
+}

@@ -1,0 +1,128 @@
+//! One worker's I/O resources. Only the counters and the memory budgets are shared with others.
+
+use std::cell::Cell;
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{Notify, Semaphore};
+
+use super::counters::Counters;
+use super::memory::{Memory, SMALL_BUFFER_LEN};
+use super::pipes::Pipes;
+use super::pool::{Buffer, Pool};
+use super::ring::Ring;
+use super::threads::{Lane, Threads};
+
+/// A request's own buffer, for when hooks and slow clients keep those of both pools.
+const PRIVATE_BUFFER_LEN: usize = 48 << 10;
+/// Before entries that the kernel had no memory for are offered again.
+const SUBMIT_PAUSE: Duration = Duration::from_millis(1);
+
+/// What the probe at start has seen to work.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Abilities {
+    pub(crate) fixed_reads: bool,
+    pub(crate) fixed_writes: bool,
+    pub(crate) splices: bool,
+    /// The unit of direct writes, or `None` where they are refused or pointless.
+    pub(crate) alignment: Option<usize>,
+}
+
+pub(crate) struct Io {
+    pub(super) ring: Option<Rc<Ring>>,
+    pub(super) threads: Rc<Threads>,
+    /// Rung when the ring or the threads have been given work.
+    bell: Rc<Notify>,
+    pub(super) pool: Rc<Pool>,
+    pub(super) small_pool: Rc<Pool>,
+    pub(super) pipes: Rc<Pipes>,
+    /// Large reads go one at a time; `Socket::read_block` says why.
+    pub(super) large_read: Semaphore,
+    pub(super) abilities: Cell<Abilities>,
+    pub(crate) memory: Arc<Memory>,
+    pub(crate) counters: Arc<Counters>,
+}
+
+impl Io {
+    pub(super) fn new(
+        has_ring: bool,
+        memory: Arc<Memory>,
+        counters: Arc<Counters>,
+    ) -> io::Result<Self> {
+        let bell = Rc::<Notify>::default();
+        Ok(Self {
+            ring: has_ring.then(|| Rc::new(Ring::new(Rc::clone(&bell)))),
+            pool: Pool::new(memory.buffer_len, memory.buffers, &counters, |all| {
+                &all.buffers_in_use
+            })?,
+            small_pool: Pool::new(SMALL_BUFFER_LEN, memory.small_buffers, &counters, |all| {
+                &all.small_buffers_in_use
+            })?,
+            pipes: Rc::default(),
+            large_read: Semaphore::new(1),
+            abilities: Cell::default(),
+            threads: Threads::start(Rc::clone(&bell))?,
+            bell,
+            memory,
+            counters,
+        })
+    }
+
+    pub(crate) fn abilities(&self) -> Abilities {
+        self.abilities.get()
+    }
+
+    /// Hands work to the kernel and the threads. As a task of its own it runs after those that are
+    /// ready now, so that their work goes in one batch, and before any of them runs again.
+    pub(super) async fn dispatch_forever(self: Rc<Self>) {
+        loop {
+            self.bell.notified().await;
+            self.threads.dispatch();
+            if self
+                .ring
+                .as_ref()
+                .is_some_and(|ring| ring.submit_queued().is_err())
+            {
+                tokio::time::sleep(SUBMIT_PAUSE).await;
+                self.bell.notify_one();
+            }
+        }
+    }
+
+    /// Runs a system call that may wait for the disk on another thread.
+    pub(crate) async fn blocking<T: Send + 'static>(
+        &self,
+        lane: Lane,
+        call: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        self.threads.run(lane, call).await
+    }
+
+    /// As `blocking`, where nobody can wait for the result.
+    pub(crate) fn in_background(&self, lane: Lane, call: impl FnOnce() + Send + 'static) {
+        self.threads.detach(lane, call);
+    }
+
+    /// Lets the worker's other connections run. Loops that may never have to wait call this.
+    pub(crate) async fn yield_turn(&self) {
+        tokio::task::consume_budget().await;
+    }
+
+    /// A buffer for about `len` bytes, which may be shorter. It waits for the disk, but never for a
+    /// hook or a client.
+    pub(super) async fn buffer(&self, len: usize) -> Buffer {
+        if len <= SMALL_BUFFER_LEN / 2
+            && let Some(buffer) = self.small_pool.try_take()
+        {
+            return buffer;
+        }
+        for pool in [&self.pool, &self.small_pool] {
+            if let Some(buffer) = pool.take().await {
+                return buffer;
+            }
+        }
+        Buffer::on_heap(vec![0; PRIVATE_BUFFER_LEN])
+    }
+}

@@ -1,0 +1,197 @@
+//! A worker's threads for system calls that may wait for the disk.
+//!
+//! There is always one, and more are made while jobs wait and the host allows it. Each lane has its
+//! own share of them, so that a disk which takes no writes does not hold up reads.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::rc::Rc;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use tokio::sync::{Notify, oneshot};
+
+const IDLE_LIFE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Lane {
+    /// Changes nothing on the disk.
+    Read,
+    /// Makes a file, and seldom waits. One thread does all of these in a row, for one wake-up.
+    Create,
+    /// Any other change.
+    Write,
+    /// Closes a file, which can free blocks.
+    Close,
+}
+
+/// The jobs of each lane that may run at once.
+const WIDTHS: [usize; 4] = [16, 1, 32, 1];
+
+type Job = Box<dyn FnOnce() + Send>;
+
+#[derive(Default)]
+struct State {
+    queues: [VecDeque<Job>; WIDTHS.len()],
+    running: [usize; WIDTHS.len()],
+    threads: usize,
+    /// Threads that sleep, those that have been woken, and those that have yet to run.
+    idle: usize,
+    woken: usize,
+    starting: usize,
+    is_closed: bool,
+}
+
+impl State {
+    fn startable(&self, lane: usize) -> usize {
+        self.queues[lane]
+            .len()
+            .min(WIDTHS[lane] - self.running[lane])
+    }
+
+    fn start(&mut self) -> Option<(usize, Job)> {
+        let lane = (0..WIDTHS.len()).find(|&lane| self.startable(lane) > 0)?;
+        self.running[lane] += 1;
+        Some((lane, self.queues[lane].pop_front()?))
+    }
+}
+
+#[derive(Default)]
+struct Queue {
+    state: Mutex<State>,
+    work: Condvar,
+    ended: Condvar,
+}
+
+impl Queue {
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn add_thread(self: &Arc<Self>) -> io::Result<()> {
+        let mut state = self.lock();
+        (state.threads, state.starting) = (state.threads + 1, state.starting + 1);
+        drop(state);
+        let queue = Arc::clone(self);
+        let thread = std::thread::Builder::new().name("forebay-disk".into());
+        thread
+            .spawn(move || queue.serve())
+            .map(drop)
+            .inspect_err(|_| {
+                let mut state = self.lock();
+                (state.threads, state.starting) = (state.threads - 1, state.starting - 1);
+            })
+    }
+
+    fn serve(&self) {
+        let mut state = self.lock();
+        state.starting -= 1;
+        let mut has_idled = false;
+        loop {
+            if let Some((lane, job)) = state.start() {
+                drop(state);
+                // Whoever waits for the job sees its channel close.
+                let _ = catch_unwind(AssertUnwindSafe(job));
+                state = self.lock();
+                state.running[lane] -= 1;
+                has_idled = false;
+                continue;
+            }
+            // A thread that is still starting may turn out never to exist.
+            if state.is_closed || (has_idled && state.threads - state.starting > 1) {
+                state.threads -= 1;
+                return self.ended.notify_all();
+            }
+            state.idle += 1;
+            let (again, slept) = self
+                .work
+                .wait_timeout(state, IDLE_LIFE)
+                .unwrap_or_else(PoisonError::into_inner);
+            (state, has_idled) = (again, slept.timed_out());
+            match state.woken.checked_sub(1) {
+                Some(others) => state.woken = others,
+                None => state.idle -= 1,
+            }
+        }
+    }
+}
+
+pub(super) struct Threads {
+    queue: Arc<Queue>,
+    /// Asks for a `dispatch`.
+    bell: Rc<Notify>,
+}
+
+thread_local! {
+    /// Those of the worker that runs on this thread.
+    static OWN: RefCell<Option<Rc<Threads>>> = const { RefCell::new(None) };
+}
+
+impl Threads {
+    /// Starts the calling worker's first thread.
+    pub(super) fn start(bell: Rc<Notify>) -> io::Result<Rc<Self>> {
+        let queue = Arc::<Queue>::default();
+        queue.add_thread()?;
+        let threads = Rc::new(Self { queue, bell });
+        OWN.set(Some(Rc::clone(&threads)));
+        Ok(threads)
+    }
+
+    /// Runs `job` whether or not anyone waits for it.
+    pub(super) fn detach(&self, lane: Lane, job: impl FnOnce() + Send + 'static) {
+        let mut state = self.queue.lock();
+        if state.is_closed {
+            drop(state);
+            return job();
+        }
+        state.queues[lane as usize].push_back(Box::new(job));
+        self.bell.notify_one();
+    }
+
+    pub(super) async fn run<T: Send + 'static>(
+        &self,
+        lane: Lane,
+        call: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let (reply, result) = oneshot::channel();
+        self.detach(lane, move || drop(reply.send(call())));
+        result
+            .await
+            .unwrap_or_else(|_| Err(io::Error::other("a disk thread's job panicked")))
+    }
+
+    /// Finds threads for the jobs that have come since the last call.
+    pub(super) fn dispatch(&self) {
+        let mut state = self.queue.lock();
+        let startable: usize = (0..WIDTHS.len()).map(|lane| state.startable(lane)).sum();
+        let wanted = startable.saturating_sub(state.woken + state.starting);
+        let waking = wanted.min(state.idle);
+        (state.idle, state.woken) = (state.idle - waking, state.woken + waking);
+        drop(state);
+        (0..waking).for_each(|_| self.queue.work.notify_one());
+        // Where the host allows no more threads, the jobs wait for those that there are.
+        let _ = (waking..wanted).try_for_each(|_| self.queue.add_thread());
+    }
+
+    /// Waits until all jobs are done. Later ones are run by their caller.
+    pub(super) fn close(&self) {
+        OWN.set(None);
+        let mut state = self.queue.lock();
+        state.is_closed = true;
+        self.queue.work.notify_all();
+        drop(
+            self.queue
+                .ended
+                .wait_while(state, |state| state.threads > 0),
+        );
+    }
+}
+
+/// Closes `file`, on another thread if this one is a worker's.
+pub(super) fn close_file(file: std::fs::File) {
+    if let Ok(Some(threads)) = OWN.try_with(|own| own.borrow().clone()) {
+        threads.detach(Lane::Close, move || drop(file));
+    }
+}

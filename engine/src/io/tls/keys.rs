@@ -1,0 +1,176 @@
+//! Opens and seals the records of one direction, as RFC 8446 (5.2), RFC 5288 and RFC 7905 lay
+//! them out.
+
+use ring::aead::{self, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use rustls::{AlertDescription, ConnectionTrafficSecrets, ContentType};
+
+pub(crate) const HEADER_LEN: usize = 5;
+pub(crate) const MAX_PLAINTEXT: usize = 16 << 10;
+/// With its header, and the most that any version may add.
+pub(crate) const MAX_RECORD: usize = HEADER_LEN + MAX_PLAINTEXT + 2048;
+const TAG_LEN: usize = 16;
+/// TLS 1.2's GCM suites send this much of each nonce.
+const EXPLICIT_LEN: usize = 8;
+/// What every protected record says, whatever the version.
+const VERSION: [u8; 2] = [3, 3];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Layout {
+    Tls13,
+    Tls12 { explicit_len: usize },
+}
+
+pub(super) struct Keys {
+    key: LessSafeKey,
+    iv: [u8; NONCE_LEN],
+    layout: Layout,
+    /// The next record's number.
+    pub(super) sequence: u64,
+}
+
+impl Keys {
+    pub(super) fn new(
+        (sequence, secrets): (u64, ConnectionTrafficSecrets),
+        is_tls13: bool,
+    ) -> Option<Self> {
+        let (algorithm, key, iv, explicit_len) = match secrets {
+            ConnectionTrafficSecrets::Aes128Gcm { key, iv } => {
+                (&aead::AES_128_GCM, key, iv, EXPLICIT_LEN)
+            }
+            ConnectionTrafficSecrets::Aes256Gcm { key, iv } => {
+                (&aead::AES_256_GCM, key, iv, EXPLICIT_LEN)
+            }
+            ConnectionTrafficSecrets::Chacha20Poly1305 { key, iv } => {
+                (&aead::CHACHA20_POLY1305, key, iv, 0)
+            }
+            _ => return None,
+        };
+        Some(Self {
+            key: LessSafeKey::new(UnboundKey::new(algorithm, key.as_ref()).ok()?),
+            iv: iv.as_ref().try_into().ok()?,
+            layout: if is_tls13 {
+                Layout::Tls13
+            } else {
+                Layout::Tls12 { explicit_len }
+            },
+            sequence,
+        })
+    }
+
+    /// The next record's number and nonce. No two calls give the same.
+    fn advance(&mut self) -> Option<([u8; 8], [u8; NONCE_LEN])> {
+        let (number, mut nonce) = (self.sequence.to_be_bytes(), self.iv);
+        self.sequence = self.sequence.checked_add(1)?;
+        nonce[NONCE_LEN - number.len()..]
+            .iter_mut()
+            .zip(number)
+            .for_each(|(byte, digit)| *byte ^= digit);
+        Some((number, nonce))
+    }
+
+    /// Decrypts the whole record at `area[start..]` to the front of `area`, and gives its type and
+    /// length. After an error, `area` holds nothing of use.
+    pub(super) fn open(
+        &mut self,
+        area: &mut [u8],
+        start: usize,
+    ) -> Result<(ContentType, usize), AlertDescription> {
+        let forged = AlertDescription::BadRecordMac;
+        let (&header, body) = area[start..]
+            .split_first_chunk::<HEADER_LEN>()
+            .ok_or(forged)?;
+        let (number, mut nonce) = self.advance().ok_or(forged)?;
+        let (kind, len) = match self.layout {
+            Layout::Tls13 => {
+                if ContentType::from(header[0]) != ContentType::ApplicationData {
+                    return Err(AlertDescription::UnexpectedMessage);
+                }
+                let nonce = Nonce::assume_unique_for_key(nonce);
+                let inner = self
+                    .key
+                    .open_within(nonce, Aad::from(header), area, start + HEADER_LEN..)
+                    .map_err(|_| forged)?;
+                if inner.len() > MAX_PLAINTEXT + 1 {
+                    return Err(AlertDescription::RecordOverflow);
+                }
+                // The type is the last byte that is not padding.
+                let len = inner
+                    .iter()
+                    .rposition(|&byte| byte != 0)
+                    .ok_or(AlertDescription::UnexpectedMessage)?;
+                (inner[len], len)
+            }
+            Layout::Tls12 { explicit_len } => {
+                let len = body
+                    .len()
+                    .checked_sub(explicit_len + TAG_LEN)
+                    .ok_or(forged)?;
+                nonce[NONCE_LEN - explicit_len..].copy_from_slice(&body[..explicit_len]);
+                let (nonce, aad) = (
+                    Nonce::assume_unique_for_key(nonce),
+                    tls12_aad(number, header, len),
+                );
+                self.key
+                    .open_within(nonce, aad, area, start + HEADER_LEN + explicit_len..)
+                    .map_err(|_| forged)?;
+                (header[0], len)
+            }
+        };
+        if len > MAX_PLAINTEXT {
+            Err(AlertDescription::RecordOverflow)
+        } else {
+            Ok((kind.into(), len))
+        }
+    }
+
+    /// Appends one record to `out`. `fill` appends its plaintext, of at most `MAX_PLAINTEXT` bytes.
+    pub(super) fn seal(
+        &mut self,
+        kind: ContentType,
+        out: &mut Vec<u8>,
+        fill: impl FnOnce(&mut Vec<u8>),
+    ) -> Option<()> {
+        let (number, nonce) = self.advance()?;
+        let start = out.len();
+        let (outer, explicit_len) = match self.layout {
+            Layout::Tls13 => (ContentType::ApplicationData, 0),
+            Layout::Tls12 { explicit_len } => (kind, explicit_len),
+        };
+        out.extend_from_slice(&[0; HEADER_LEN]);
+        out.extend_from_slice(&nonce[NONCE_LEN - explicit_len..]);
+        let body = out.len();
+        fill(out);
+        if self.layout == Layout::Tls13 {
+            out.push(kind.into());
+        }
+        let [high, low] = ((out.len() - start - HEADER_LEN + TAG_LEN) as u16).to_be_bytes();
+        let header = [outer.into(), VERSION[0], VERSION[1], high, low];
+        out[start..][..HEADER_LEN].copy_from_slice(&header);
+        let (nonce, plain) = (Nonce::assume_unique_for_key(nonce), &mut out[body..]);
+        let sealed = match self.layout {
+            Layout::Tls13 => self
+                .key
+                .seal_in_place_separate_tag(nonce, Aad::from(header), plain),
+            Layout::Tls12 { .. } => self.key.seal_in_place_separate_tag(
+                nonce,
+                tls12_aad(number, header, plain.len()),
+                plain,
+            ),
+        };
+        let Ok(tag) = sealed else {
+            out.truncate(start);
+            return None;
+        };
+        out.extend_from_slice(tag.as_ref());
+        Some(())
+    }
+}
+
+/// The record's number, its type and version, and its plaintext's length.
+fn tls12_aad(number: [u8; 8], header: [u8; HEADER_LEN], len: usize) -> Aad<[u8; 13]> {
+    let mut aad = [0; 13];
+    aad[..8].copy_from_slice(&number);
+    aad[8..11].copy_from_slice(&header[..3]);
+    aad[11..].copy_from_slice(&(len as u16).to_be_bytes());
+    Aad::from(aad)
+}

@@ -1,0 +1,139 @@
+//! One connection's TLS state: whole records in, plaintext and records out. It does no I/O.
+//!
+//! A failure is final. Every later call gives it again, and nothing is sealed after its alert.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::sync::Arc;
+
+use rustls::{AlertDescription, ServerConfig};
+
+use super::handshake::Handshake;
+use super::keys::{HEADER_LEN, MAX_RECORD};
+use super::traffic::{Opened, Traffic};
+
+enum Phase {
+    Handshake(Box<Handshake>),
+    Traffic(Box<Traffic>),
+    /// Why nothing more can be opened or sealed.
+    Over(String),
+}
+
+pub(crate) struct Session {
+    phase: Phase,
+    has_peer_closed: bool,
+    /// Records that wait to be sent.
+    outgoing: Vec<u8>,
+}
+
+impl Session {
+    /// `config` must allow its secrets to be extracted.
+    pub(crate) fn new(config: Arc<ServerConfig>) -> io::Result<Self> {
+        let handshake = Handshake::new(config).map_err(io::Error::other)?;
+        Ok(Self {
+            phase: Phase::Handshake(Box::new(handshake)),
+            has_peer_closed: false,
+            outgoing: Vec::new(),
+        })
+    }
+
+    /// Fails if no more records are wanted: with `UnexpectedEof` if the client has closed.
+    pub(crate) fn check_open(&self) -> io::Result<()> {
+        match &self.phase {
+            Phase::Over(why) => Err(io::Error::new(ErrorKind::InvalidData, why.clone())),
+            _ if self.has_peer_closed => Err(ErrorKind::UnexpectedEof.into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// The length of the record that begins with `header`, with that header.
+    pub(crate) fn record_len(&mut self, header: &[u8; HEADER_LEN]) -> io::Result<usize> {
+        self.check_open()?;
+        let &[kind, major, _, high, low] = header;
+        let len = HEADER_LEN + usize::from(u16::from_be_bytes([high, low]));
+        if (20..=23).contains(&kind) && major == 3 && len <= MAX_RECORD {
+            return Ok(len);
+        }
+        if let Phase::Handshake(handshake) = &mut self.phase {
+            // For its alert.
+            let _ = handshake.take(header, &mut self.outgoing);
+        }
+        Err(self.refuse(if len > MAX_RECORD {
+            AlertDescription::RecordOverflow
+        } else {
+            AlertDescription::DecodeError
+        }))
+    }
+
+    /// Takes the record at `area[start..]`, and says how much plaintext it has put at the front of
+    /// `area`.
+    pub(crate) fn open(&mut self, area: &mut [u8], start: usize) -> io::Result<usize> {
+        self.check_open()?;
+        match &mut self.phase {
+            Phase::Handshake(handshake) => match handshake.take(&area[start..], &mut self.outgoing)
+            {
+                Ok(true) => self.begin_traffic(),
+                Ok(false) => {}
+                Err(error) => return Err(self.fail(error.to_string())),
+            },
+            Phase::Traffic(traffic) => match traffic.open(area, start, &mut self.outgoing) {
+                Ok(Opened::Data(len)) => return Ok(len),
+                Ok(Opened::Closed) => self.has_peer_closed = true,
+                Ok(Opened::Aborted(reason)) => {
+                    return Err(self.fail(format!("the client sent the TLS alert {reason:?}")));
+                }
+                Err(reason) => return Err(self.refuse(reason)),
+            },
+            Phase::Over(_) => {}
+        }
+        self.check_open().map(|()| 0)
+    }
+
+    fn begin_traffic(&mut self) {
+        let failed = Phase::Over("the TLS keys cannot be used".into());
+        if let Phase::Handshake(handshake) = std::mem::replace(&mut self.phase, failed)
+            && let Some(traffic) = Traffic::new(handshake.connection)
+        {
+            self.phase = Phase::Traffic(Box::new(traffic));
+        }
+    }
+
+    /// Seals some of `parts`, and says how much.
+    pub(crate) fn seal(&mut self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
+        let Phase::Traffic(traffic) = &mut self.phase else {
+            return Err(ErrorKind::NotConnected.into());
+        };
+        traffic
+            .seal(parts, &mut self.outgoing)
+            .ok_or_else(|| self.refuse(AlertDescription::InternalError))
+    }
+
+    /// The records that wait to be sent.
+    pub(crate) fn outgoing(&self) -> &[u8] {
+        &self.outgoing
+    }
+
+    pub(crate) fn mark_sent(&mut self, len: usize) {
+        // An idle connection keeps no buffer.
+        self.outgoing = self.outgoing.split_off(len);
+    }
+
+    /// Tells the client that nothing more will be sent.
+    pub(crate) fn close(&mut self) {
+        if let Phase::Traffic(traffic) = &mut self.phase {
+            traffic.close(&mut self.outgoing);
+        }
+        self.fail("the connection is closed".into());
+    }
+
+    fn refuse(&mut self, reason: AlertDescription) -> io::Error {
+        if let Phase::Traffic(traffic) = &mut self.phase {
+            traffic.abort(reason, &mut self.outgoing);
+        }
+        self.fail(format!("TLS failed with {reason:?}"))
+    }
+
+    fn fail(&mut self, why: String) -> io::Error {
+        self.phase = Phase::Over(why.clone());
+        io::Error::new(ErrorKind::InvalidData, why)
+    }
+}

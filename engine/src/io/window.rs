@@ -1,0 +1,131 @@
+//! A socket's receive buffer: how large it may grow, and how full it must be to wake its reader.
+//!
+//! When the disk is slow every client fills its buffer, and a container is charged for all of it.
+//! So whatever a buffer has beyond its first size is drawn from a budget. The kernel tunes a buffer
+//! only while the budget could bear the largest size; otherwise it is locked.
+
+use std::net::TcpStream;
+use std::sync::{Arc, OnceLock};
+
+use socket2::SockRef;
+
+use super::memory::Memory;
+use super::sockopt::{lock_receive_buffer, set_low_water};
+
+/// The first and the largest size of a receive buffer.
+fn kernel_sizes() -> (usize, usize) {
+    static SIZES: OnceLock<(usize, usize)> = OnceLock::new();
+    let read = || {
+        let text = std::fs::read_to_string("/proc/sys/net/ipv4/tcp_rmem").ok()?;
+        let mut sizes = text.split_whitespace().skip(1).map(str::parse);
+        Some((sizes.next()?.ok()?, sizes.next()?.ok()?))
+    };
+    *SIZES.get_or_init(|| read().unwrap_or((128 << 10, 32 << 20)))
+}
+
+pub(super) struct Window {
+    memory: Arc<Memory>,
+    /// The buffer's size when it was last looked at.
+    size: usize,
+    /// The share of the budget.
+    drawn: usize,
+    /// The largest size that the kernel has been asked for.
+    asked: usize,
+    is_locked: bool,
+    low_water: usize,
+}
+
+impl Window {
+    pub(super) fn new(memory: &Arc<Memory>) -> Self {
+        Self {
+            memory: Arc::clone(memory),
+            size: kernel_sizes().0,
+            drawn: 0,
+            asked: 0,
+            is_locked: false,
+            low_water: 1,
+        }
+    }
+
+    pub(super) fn has_grown(&self) -> bool {
+        self.drawn > 0
+    }
+
+    pub(super) fn set_low_water(&mut self, stream: &TcpStream, len: usize) {
+        if len != self.low_water {
+            self.low_water = len;
+            set_low_water(stream, len);
+        }
+    }
+
+    /// Grows the buffer towards `wanted` bytes, and returns its size.
+    pub(super) fn grow(&mut self, stream: &TcpStream, wanted: usize) -> usize {
+        // Each client leaves most of what is free to those that come later.
+        let wanted = wanted.min(self.memory.sockets.free() / 16);
+        let known = self.size.max(self.asked);
+        // The kernel adds up to as much again for its own overhead.
+        if wanted > known + known / 8 && self.draw(2 * wanted, 0) {
+            self.asked = wanted;
+            self.lock(stream, false);
+            // Unlike SO_RCVBUF, the mark is not capped at a few hundred KiB.
+            self.set_low_water(stream, wanted);
+            self.settle(stream);
+        }
+        self.size
+    }
+
+    /// Must come before a large read, which is when the kernel tunes, and `settle` after it.
+    pub(super) fn allow_tuning(&mut self, stream: &TcpStream) {
+        let headroom = kernel_sizes().1.saturating_sub(self.size);
+        let is_allowed = self.draw(headroom, self.memory.sockets.total / 4);
+        self.lock(stream, !is_allowed);
+    }
+
+    /// Makes the share of the budget just what the buffer has.
+    pub(super) fn settle(&mut self, stream: &TcpStream) {
+        self.size = SockRef::from(stream)
+            .recv_buffer_size()
+            .unwrap_or(self.size);
+        let extra = self.size.saturating_sub(kernel_sizes().0);
+        self.memory
+            .sockets
+            .settle(std::mem::replace(&mut self.drawn, extra), extra);
+    }
+
+    /// Takes a silent client's buffer back to its first size, if others may need the budget. What
+    /// that client sends beyond it at once is dropped, and has to be sent again.
+    pub(super) fn shrink_if_scarce(&mut self, stream: &TcpStream) {
+        if self.memory.sockets.free() < self.memory.sockets.total / 2 {
+            self.fix_size(stream, kernel_sizes().0);
+            self.asked = 0;
+            self.settle(stream);
+        }
+    }
+
+    fn draw(&mut self, bytes: usize, reserve: usize) -> bool {
+        let is_drawn = self.memory.sockets.try_draw(bytes, reserve);
+        self.drawn += if is_drawn { bytes } else { 0 };
+        is_drawn
+    }
+
+    fn lock(&mut self, stream: &TcpStream, is_locked: bool) {
+        if is_locked != self.is_locked {
+            self.is_locked = is_locked;
+            if lock_receive_buffer(stream, is_locked).is_err() && is_locked {
+                self.fix_size(stream, self.size);
+            }
+        }
+    }
+
+    fn fix_size(&mut self, stream: &TcpStream, size: usize) {
+        // The kernel doubles it.
+        let _ = SockRef::from(stream).set_recv_buffer_size(size / 2);
+        self.is_locked = true;
+    }
+}
+
+impl Drop for Window {
+    fn drop(&mut self) {
+        self.memory.sockets.settle(self.drawn, 0);
+    }
+}

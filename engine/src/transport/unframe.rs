@@ -1,0 +1,52 @@
+//! Takes a body's framing out of its bytes where they lie, so that the payload is in one piece.
+
+use crate::http::{Error, Framing};
+
+pub(super) struct Unframer {
+    pub(super) framing: Framing,
+    /// The first fault in the framing. Nothing after it is payload.
+    pub(super) fault: Option<Error>,
+    /// What came after the body's end, and belongs to the next request.
+    pub(super) excess: Vec<u8>,
+    /// The payload found, and how much of it had to move, since these were last taken.
+    pub(super) found: usize,
+    pub(super) moved: usize,
+}
+
+impl Unframer {
+    pub(super) fn new(framing: Framing) -> Self {
+        Self {
+            framing,
+            fault: None,
+            excess: Vec::new(),
+            found: 0,
+            moved: 0,
+        }
+    }
+
+    /// Moves the payload in `bytes` to their front, and gives its length.
+    pub(super) fn unframe(&mut self, bytes: &mut [u8]) -> usize {
+        let (mut read, mut kept) = (0, 0);
+        while self.fault.is_none() {
+            let mut rest = &bytes[read..];
+            let run = self.framing.next(&mut rest).map(|run| run.map(<[u8]>::len));
+            read = bytes.len() - rest.len();
+            match run {
+                Ok(Some(len)) => {
+                    if read - len != kept {
+                        bytes.copy_within(read - len..read, kept);
+                        self.moved += len;
+                    }
+                    kept += len;
+                }
+                Ok(None) => {
+                    self.excess.extend_from_slice(&bytes[read..]);
+                    break;
+                }
+                Err(fault) => self.fault = Some(fault),
+            }
+        }
+        self.found += kept;
+        kept
+    }
+}
