@@ -8,25 +8,33 @@ cd "$(dirname "$0")/.."
 
 debian=(
     busybox-static
+    catatonit
     chromium
     cpio
     curl
+    debootstrap
+    dpkg-dev
     e2fsprogs
     ffmpeg
     git
     iproute2
     kmod
+    lintian
     nginx
     openssl
+    podman
     python3-seccomp
     python3-venv
     qemu-system-x86
+    runc
+    slirp4netns
     systemd
     util-linux
     xfsprogs
     xz-utils
 )
 python=(
+    podman-compose
     requests
     tuspy
     standardwebhooks

@@ -1,14 +1,33 @@
-//! What docs/operations.md tells an operator to do, with the real nginx, promtool and systemd.
+//! What docs/operations.md and docs/deployment.md tell an operator to do, with the real nginx,
+//! promtool, podman, dpkg and systemd.
+
+mod compose;
+mod container;
+mod deb;
+mod podman;
+mod seccomp;
 
 use std::fs;
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use forebay_tests::{
-    Client, FORM_TYPE, Form, MIB, Server, binary, eventually, head, noise, scratch,
-};
+use forebay_tests::{Client, FORM_TYPE, Form, MIB, Server, eventually, head, noise, scratch};
 
 use crate::programs::{Background, output_of};
+
+fn checkout() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+fn packaging(name: &str) -> PathBuf {
+    checkout().join("server/packaging").join(name)
+}
+
+fn free_address() -> SocketAddr {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    listener.local_addr().unwrap()
+}
 
 fn manual_block(language: &str) -> &'static str {
     let manual = include_str!("../../docs/operations.md");
@@ -20,10 +39,7 @@ fn manual_block(language: &str) -> &'static str {
 
 #[test]
 fn links_lead_back_through_nginx_and_bodies_stream_through_it() {
-    let front = TcpListener::bind("127.0.0.1:0")
-        .unwrap()
-        .local_addr()
-        .unwrap();
+    let front = free_address();
     let public = format!("http://{front}/uploads");
     let server = Server::start(&[
         "--public-url",
@@ -98,25 +114,4 @@ fn promtool_accepts_the_metrics_of_a_new_and_of_a_used_server() {
         server.post(&Form::new().file("a", b"x").end()).expect(201);
         server.get("/none").expect(404);
     }
-}
-
-#[test]
-fn systemd_finds_no_fault_in_the_unit() {
-    let dir = scratch();
-    let unit = dir.path().join("forebay.service");
-    let text = manual_block("ini").replace(
-        "/usr/local/bin/forebay",
-        binary("forebay").to_str().unwrap(),
-    );
-    fs::write(&unit, text).unwrap();
-    // A key that it does not know is only a warning on stderr.
-    let output = Command::new("systemd-analyze")
-        .arg("verify")
-        .arg(unit)
-        .output()
-        .unwrap();
-    assert!(
-        output.status.success() && !String::from_utf8_lossy(&output.stderr).contains("forebay"),
-        "{output:?}"
-    );
 }
