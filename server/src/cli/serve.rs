@@ -46,13 +46,12 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
         .workers
         .or_else(|| std::thread::available_parallelism().ok());
     let followers = prepared.as_ref().map(|prepared| prepared.followers.clone());
-    let files = (!flags.discard).then(|| flags.dir.join("files"));
     let routes = Routes {
         origins: Origins::new(&flags.web.cors_origin, flags.web.public_url.as_ref()),
         page: Page::new(&access),
         counts: RequestCounts::new(workers.unwrap_or(NonZeroUsize::MIN)),
         log: log.clone(),
-        storage: Storage::new(files, followers.clone()),
+        storage: Storage::new(followers.clone()),
         followers,
         access,
     };

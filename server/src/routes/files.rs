@@ -66,7 +66,7 @@ pub(super) async fn route(
         }
         "DELETE" => {
             let path = file(Right::Delete)?;
-            storage.check_deletable(&path).await?;
+            storage.check_deletable(request, &path).await?;
             Ok(Action::delete(path))
         }
         method => Err(not_allowed(method, METHODS)),
@@ -102,12 +102,12 @@ async fn put(
     let (may_replace, condition) = (grant.has(Right::Replace), request.header("if-none-match"));
     if may_replace {
         grant.check(Right::Replace, &path)?;
-        if !grant.has(Right::Create) && !storage.exists(&path).await? {
+        if !grant.has(Right::Create) && !storage.exists(request, &path).await? {
             grant.check(Right::Create, &path)?;
         }
     } else {
         grant.check(Right::Create, &path)?;
-        if condition.is_none() && storage.is_on_disk(&path) {
+        if condition.is_none() && request.has_file(&path).await? {
             return Err(cannot_replace());
         }
     }
@@ -134,7 +134,7 @@ async fn refuse_if_remote(
     request: &Request,
     path: &StorePath,
 ) -> Result<(), Problem> {
-    if !storage.is_remote(path).await? {
+    if !storage.is_remote(request, path).await? {
         return Ok(());
     }
     Err(match request.header("if-none-match") {

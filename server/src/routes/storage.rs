@@ -2,7 +2,6 @@
 //!
 //! The routes ask here, and so need not know which it is.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use forebay_engine::{Problem, Reply, Request, StorePath};
@@ -15,14 +14,12 @@ use crate::problem::ProblemKind;
 const MAX_SPOOL_FOLDER: usize = 400;
 
 pub(crate) struct Storage {
-    /// The store's `files/` folder, unless uploads are discarded.
-    files: Option<PathBuf>,
     followers: Option<FollowersCell>,
 }
 
 impl Storage {
-    pub(crate) fn new(files: Option<PathBuf>, followers: Option<FollowersCell>) -> Self {
-        Self { files, followers }
+    pub(crate) fn new(followers: Option<FollowersCell>) -> Self {
+        Self { followers }
     }
 
     async fn spool(&self) -> Option<&Arc<Spool>> {
@@ -40,31 +37,36 @@ impl Storage {
     }
 
     /// Refuses to delete what is nowhere, where the commit could not tell.
-    pub(super) async fn check_deletable(&self, path: &StorePath) -> Result<(), Problem> {
-        if self.spool().await.is_some() && !self.exists(path).await? {
+    pub(super) async fn check_deletable(
+        &self,
+        request: &Request,
+        path: &StorePath,
+    ) -> Result<(), Problem> {
+        if self.spool().await.is_some() && !self.exists(request, path).await? {
             return Err(no_file(path));
         }
         Ok(())
     }
 
-    pub(super) fn is_on_disk(&self, path: &StorePath) -> bool {
-        let look = |files: &PathBuf| {
-            files
-                .join(path)
-                .symlink_metadata()
-                .is_ok_and(|found| found.is_file())
-        };
-        self.files.as_ref().is_some_and(look)
-    }
-
-    pub(super) async fn exists(&self, path: &StorePath) -> Result<bool, Problem> {
-        Ok(!matches!(self.locate(path).await?, FileLocation::Nowhere))
+    pub(super) async fn exists(
+        &self,
+        request: &Request,
+        path: &StorePath,
+    ) -> Result<bool, Problem> {
+        Ok(!matches!(
+            self.locate(request, path).await?,
+            FileLocation::Nowhere
+        ))
     }
 
     /// Whether there is a file at `path` that a commit would not see.
-    pub(super) async fn is_remote(&self, path: &StorePath) -> Result<bool, Problem> {
+    pub(super) async fn is_remote(
+        &self,
+        request: &Request,
+        path: &StorePath,
+    ) -> Result<bool, Problem> {
         Ok(self.spool().await.is_some()
-            && matches!(self.locate(path).await?, FileLocation::Bucket(_)))
+            && matches!(self.locate(request, path).await?, FileLocation::Bucket(_)))
     }
 
     /// Keeps any file at `path` on this disk while the result lives.
@@ -97,8 +99,8 @@ impl Storage {
         Err(no_file(path))
     }
 
-    async fn locate(&self, path: &StorePath) -> Result<FileLocation, Problem> {
-        if self.is_on_disk(path) {
+    async fn locate(&self, request: &Request, path: &StorePath) -> Result<FileLocation, Problem> {
+        if request.has_file(path).await? {
             return Ok(FileLocation::Disk);
         }
         match self.spool().await {
