@@ -10,12 +10,11 @@ mod problem;
 mod routes;
 mod settings;
 
-use std::io::Write;
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
     cli::run().unwrap_or_else(|error| {
-        let _ = writeln!(std::io::stderr(), "forebay: {error:#}");
+        observe::console::to_stderr(&format!("forebay: {error:#}\n"));
         ExitCode::FAILURE
     })
 }

@@ -5,6 +5,7 @@
 mod access;
 mod browsers;
 mod checksums;
+mod console;
 mod data_paths;
 mod following;
 mod forms;

@@ -1,12 +1,11 @@
 //! What the server says when it starts: notes on stderr, and on stdout where it is and a command
 //! that works against it. It names the kinds of credential, and never one's value.
 
-use std::io::Write;
-
 use forebay_engine::{Backend, Server};
 
 use super::flags::{Flags, Raw, Switch};
 use crate::access::{Access, Right};
+use crate::observe::console;
 use crate::observe::log::Format;
 
 pub(crate) struct Banner<'f> {
@@ -63,7 +62,7 @@ impl<'f> Banner<'f> {
             if flags.log == Format::Json {
                 tracing::warn!("{notice}");
             } else {
-                let _ = writeln!(std::io::stderr(), "forebay: note: {notice}");
+                console::to_stderr(&format!("forebay: note: {notice}\n"));
             }
         }
         let dir = std::path::absolute(&flags.dir).unwrap_or_else(|_| flags.dir.clone());
@@ -112,7 +111,6 @@ impl<'f> Banner<'f> {
              page     {base}/\n  \
              try      curl {unchecked}{credential}-F file=@/etc/os-release {base}/files/\n"
         );
-        // A closed stdout is no reason not to serve.
-        let _ = std::io::stdout().write_all(text.as_bytes());
+        console::to_stdout(&text);
     }
 }

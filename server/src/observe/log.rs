@@ -5,7 +5,6 @@
 //! A line never holds a query string or a header, since those may be credentials.
 
 use std::fmt::{self, Write as _};
-use std::io::Write;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -16,6 +15,8 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use forebay_engine::ReplyRecord;
 use serde::Serialize;
 use tracing::{Event, Level, Metadata, span};
+
+use super::console;
 
 /// With [`BUSY_PAUSE`], room for 800,000 lines a second.
 const QUEUE_LINES: usize = 8192;
@@ -141,7 +142,7 @@ fn clipped(text: &str) -> &str {
 fn write_entries(format: Format, entries: &Receiver<Entry>, dropped: &AtomicU64) {
     let (mut batch, mut reported) = (String::new(), 0);
     let write = |batch: &mut String| {
-        let _ = std::io::stderr().write_all(batch.as_bytes());
+        console::to_stderr(batch);
         batch.clear();
     };
     // With no request lines there are few enough to wake for each.
