@@ -1,11 +1,26 @@
 //! The HTTP client of the webhook and the shipper. It follows no redirect, since that would take
 //! signed data where the operator did not send it.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, ToSocketAddrs};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use reqwest::{Certificate, Client, Url, redirect};
+
+use super::blocking::blocking;
+
+/// The system's resolver. reqwest would run it on tokio's pool, which panics for want of a thread.
+struct Resolver;
+
+impl Resolve for Resolver {
+    fn resolve(&self, name: Name) -> Resolving {
+        Box::pin(async move {
+            let found = blocking(move || (name.as_str(), 0).to_socket_addrs()).await?;
+            Ok(Box::new(found) as Addrs)
+        })
+    }
+}
 
 /// The errors leave out the URL, which may hold a secret.
 pub(super) fn parse_url(bytes: &[u8]) -> anyhow::Result<Url> {
@@ -27,6 +42,7 @@ pub(super) fn build(target: Option<&Url>, roots: Vec<Certificate>) -> anyhow::Re
             .user_agent(concat!("forebay/", env!("CARGO_PKG_VERSION")))
             .redirect(redirect::Policy::none())
             .connect_timeout(Duration::from_secs(5))
+            .dns_resolver(Resolver)
             .http1_only();
         match target.is_some_and(is_loopback) {
             true => builder.no_proxy(),

@@ -57,6 +57,13 @@ pub(super) struct Targets {
 }
 
 impl Targets {
+    /// How many followers they take.
+    pub(super) fn count(&self) -> usize {
+        usize::from(self.endpoint.is_some())
+            + usize::from(self.bucket.is_some())
+            + usize::from(self.spool)
+    }
+
     /// `None` if nothing is to follow the journal.
     pub(super) fn new(
         flags: &FollowFlags,

@@ -8,6 +8,7 @@ mod backoff;
 mod blocking;
 mod client;
 mod flags;
+mod runtime;
 mod ship;
 mod spool;
 mod subscription;
@@ -32,11 +33,10 @@ use ship::Shipper;
 use subscription::Subscription;
 use webhook::Webhook;
 
-const THREADS: usize = 2;
-
 /// Followers that have yet to be started.
 pub(crate) struct Prepared {
     targets: Targets,
+    runtime: Runtime,
     pub(crate) followers: FollowersCell,
 }
 
@@ -62,19 +62,20 @@ impl Prepared {
         flags: &FollowFlags,
         store: &StoreSettings<'_>,
     ) -> anyhow::Result<Option<Self>> {
-        Ok(Targets::new(flags, store)?.map(|targets| Self {
+        let Some(targets) = Targets::new(flags, store)? else {
+            return Ok(None);
+        };
+        let runtime =
+            runtime::start(targets.count()).context("cannot start the followers' threads")?;
+        Ok(Some(Self {
             targets,
+            runtime,
             followers: Arc::default(),
         }))
     }
 
     pub(crate) fn start(self, server: &Server, dir: &Path) -> anyhow::Result<Running> {
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(THREADS)
-            .thread_name("forebay-follow")
-            .enable_all()
-            .build()
-            .context("cannot start the followers' threads")?;
+        let runtime = self.runtime;
         let entered = runtime.enter();
         let (state, mut subscriptions, mut tasks) = (dir.join("state"), Vec::new(), JoinSet::new());
         let mut subscription = |name| {

@@ -1,6 +1,7 @@
 //! Webhooks: their order, their retries, and what is set aside.
 
 mod application;
+mod threads;
 
 use std::fs;
 
