@@ -1,5 +1,11 @@
 //! Hosts that grant less: locked memory, CPU time, file system features and io_uring.
 
+mod builds;
+mod guest;
+mod kernel;
+mod load;
+mod older_kernels;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
