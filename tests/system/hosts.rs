@@ -4,6 +4,7 @@ mod builds;
 mod guest;
 mod kernel;
 mod load;
+mod memory_limit;
 mod older_kernels;
 
 use std::fs;
