@@ -6,6 +6,7 @@ mod kernel;
 mod load;
 mod memory_limit;
 mod older_kernels;
+mod whole_suite;
 
 use std::fs;
 use std::path::{Path, PathBuf};
