@@ -11,6 +11,8 @@ pub mod multipart;
 #[cfg(feature = "server")]
 mod checksum;
 #[cfg(feature = "server")]
+mod field;
+#[cfg(feature = "server")]
 mod http;
 #[cfg(feature = "server")]
 mod ingest;
@@ -30,6 +32,7 @@ mod transport;
 #[cfg(feature = "server")]
 pub use self::{
     checksum::{Checksum, UnknownChecksum},
+    field::Field,
     ingest::{
         Action, Destination, Handler, Outcome, PartBegin, PartEnd, Progress, RawPath, ReplyRecord,
         Request, ResumableUpload, Sink,
@@ -38,7 +41,7 @@ pub use self::{
     problem::Problem,
     runtime::{Builder, Server, ServerError, Stats, Stopper},
     store::{
-        Difference, EventKind, Field, FileVersion, Follower, NameTemplate, Receipt, RejectedFile,
+        Difference, EventKind, FileVersion, Follower, NameTemplate, Receipt, RejectedFile,
         StoreError, StorePath, StoredFile, TemplateError, Verification, verify,
     },
     transport::Reply,

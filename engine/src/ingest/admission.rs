@@ -130,7 +130,10 @@ pub(super) fn refusal(request: &Request, error: CommitError) -> Problem {
     match error {
         CommitError::Exists(_) if request.header("if-none-match") == Some("*") => Problem::of(
             Kind::PreconditionFailed,
-            format!("{error}, and the request has If-None-Match: *"),
+            format!(
+                "{}, and the request has If-None-Match: *",
+                Problem::from(error).detail()
+            ),
         ),
         other => other.into(),
     }

@@ -8,7 +8,7 @@ use super::action::Target;
 use super::admission::refusal;
 use super::digest::Claimed;
 use super::finishing::Finishing;
-use super::placement::{Placement, place};
+use super::placement::{ChosenPath, place};
 use super::stage::WriteStage;
 use super::{Exchange, PartBegin, PartEnd};
 use crate::checksum::Hashers;
@@ -32,7 +32,7 @@ pub(super) enum Shape {
 struct OpenFile {
     head: PartHead,
     claimed: Claimed,
-    placement: Option<Placement>,
+    placement: Option<ChosenPath>,
     stage: WriteStage,
 }
 
@@ -206,7 +206,7 @@ impl<'e, 'r> Parts<'e, 'r> {
             checksums: sums.to_hex(),
             bytes: stage.finish().await?,
         };
-        if let Some(Placement { path, rule }) = placement {
+        if let Some(ChosenPath { path, rule }) = placement {
             let file = StoredFile {
                 content_encoding: self.content_encoding.clone(),
                 ..part.describe(path)

@@ -7,7 +7,7 @@ use crate::Problem;
 use crate::form::PartHead;
 use crate::store::{Original, Rule, StorePath, safe_path};
 
-pub(super) struct Placement {
+pub(super) struct ChosenPath {
     pub(super) path: StorePath,
     /// What happens if another file is there.
     pub(super) rule: Rule,
@@ -19,7 +19,7 @@ pub(super) fn place(
     target: &Target,
     name: Name,
     head: &PartHead,
-) -> Result<Placement, Problem> {
+) -> Result<ChosenPath, Problem> {
     let (path, rule) = match (name, target) {
         (Name::Exact(path, rule), _) => (path, rule),
         (Name::Default, Target::Exact(path, rule)) => (path.clone(), *rule),
@@ -43,5 +43,5 @@ pub(super) fn place(
             )
         }
     };
-    Ok(Placement { path, rule })
+    Ok(ChosenPath { path, rule })
 }

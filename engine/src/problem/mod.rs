@@ -10,8 +10,7 @@ use std::{fmt, io};
 use rustix::io::Errno;
 use serde::Serialize;
 
-use crate::store::{CommitError, Field, PathError};
-use crate::{form, http};
+use crate::{Field, form, http};
 pub(crate) use kind::{Kind, Protocol};
 
 /// A refusal or failure, with its HTTP status, a stable code and the cause in words.
@@ -176,27 +175,11 @@ impl Problem {
             _ => return None,
         })
     }
-
-    fn for_commit(error: CommitError) -> Self {
-        let kind = match error {
-            CommitError::Io(error) => return Self::storage(error),
-            CommitError::Exists(_) => Kind::AlreadyExists,
-            CommitError::Missing(_) => Kind::NotFound,
-            CommitError::NotAFile(_) | CommitError::NotAFolder(_) | CommitError::Overlap(_) => {
-                Kind::PathConflict
-            }
-        };
-        Self::of(kind, error.to_string())
-    }
 }
 
 impl<E: Error + Send + Sync + 'static> From<E> for Problem {
     fn from(error: E) -> Self {
         let error: Box<dyn Error + Send + Sync> = Box::new(error);
-        let error = match error.downcast::<CommitError>() {
-            Ok(error) => return Self::for_commit(*error),
-            Err(other) => other,
-        };
         if let Some(known) = error
             .downcast_ref::<form::Error>()
             .filter(|known| known.status() < 500)
@@ -204,8 +187,6 @@ impl<E: Error + Send + Sync + 'static> From<E> for Problem {
             Self::new(known.status(), known.code(), known.to_string())
         } else if let Some(known) = error.downcast_ref::<http::Error>() {
             Self::of(known.into(), known.to_string())
-        } else if error.is::<PathError>() {
-            Self::of(Kind::InvalidPath, error.to_string())
         } else if let Some(problem) = error.downcast_ref().and_then(Self::for_errno) {
             problem.caused_by(error)
         } else {

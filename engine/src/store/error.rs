@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::StorePath;
+use crate::problem::{Kind, Problem};
 
 /// A store could not be opened or read.
 #[derive(Debug, thiserror::Error)]
@@ -57,18 +58,45 @@ impl StoreError {
     }
 }
 
-#[derive(Debug, thiserror::Error)]
+/// It is no `Error`, since any of those would become a 500.
+#[derive(Debug)]
 pub(crate) enum CommitError {
-    #[error("a file exists at {0:?} already")]
     Exists(StorePath),
-    #[error("there is no file at {0:?}")]
     Missing(StorePath),
-    #[error("{0:?} is a folder or a link, not a file")]
     NotAFile(StorePath),
-    #[error("{0:?} needs a folder where there is a file or a link")]
     NotAFolder(StorePath),
-    #[error("the request names {0:?} twice, or both as a file and as a folder")]
     Overlap(StorePath),
-    #[error(transparent)]
-    Io(#[from] io::Error),
+    Io(io::Error),
+}
+
+impl From<io::Error> for CommitError {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
+    }
+}
+
+impl From<CommitError> for Problem {
+    fn from(error: CommitError) -> Self {
+        let (kind, detail) = match error {
+            CommitError::Io(error) => return Self::storage(error),
+            CommitError::Exists(path) => (
+                Kind::AlreadyExists,
+                format!("a file exists at {path:?} already"),
+            ),
+            CommitError::Missing(path) => (Kind::NotFound, format!("there is no file at {path:?}")),
+            CommitError::NotAFile(path) => (
+                Kind::PathConflict,
+                format!("{path:?} is a folder or a link, not a file"),
+            ),
+            CommitError::NotAFolder(path) => (
+                Kind::PathConflict,
+                format!("{path:?} needs a folder where there is a file or a link"),
+            ),
+            CommitError::Overlap(path) => (
+                Kind::PathConflict,
+                format!("the request names {path:?} twice, or both as a file and as a folder"),
+            ),
+        };
+        Self::of(kind, detail)
+    }
 }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::StorePath;
+use crate::Field;
 
 /// What a [`Receipt`] tells of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -144,25 +145,6 @@ impl Receipt {
     /// What the handler attached with [`Request::set_meta`](crate::Request::set_meta).
     pub fn meta(&self) -> Option<&Value> {
         self.meta.as_ref()
-    }
-}
-
-/// A text field of a form.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Field {
-    pub(crate) name: String,
-    pub(crate) value: String,
-}
-
-impl Field {
-    /// The field's name.
-    pub fn name(&self) -> &str {
-        &self.name
-    }
-
-    /// The field's text, decoded from its charset.
-    pub fn value(&self) -> &str {
-        &self.value
     }
 }
 

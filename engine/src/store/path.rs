@@ -4,29 +4,46 @@ use std::fmt;
 
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::Problem;
 use crate::http::{decode_segment, encode_path};
+use crate::problem::{Kind, Problem};
 
 pub(super) const MAX_NAME: usize = 255;
 /// Leaves room for a folder before it within `PATH_MAX`, and for a prefix within an S3 key.
 pub(super) const MAX_PATH: usize = 900;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+/// It is no `Error`, since any of those would become a 500.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum PathError {
-    #[error("the path is empty, or has an empty segment from a leading, trailing or doubled slash")]
     Empty,
-    #[error("the path has a `.` or `..` segment")]
     Dots,
-    #[error("the path has a control character")]
     Control,
-    #[error("the path has an encoded slash")]
     EncodedSlash,
-    #[error("the path is not UTF-8")]
     NotText,
-    #[error("a segment of the path is longer than {MAX_NAME} bytes")]
     NameTooLong,
-    #[error("the path is longer than {MAX_PATH} bytes")]
     TooLong,
+}
+
+impl fmt::Display for PathError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Empty => write!(
+                f,
+                "the path is empty, or has an empty segment from a leading, trailing or doubled slash"
+            ),
+            Self::Dots => write!(f, "the path has a `.` or `..` segment"),
+            Self::Control => write!(f, "the path has a control character"),
+            Self::EncodedSlash => write!(f, "the path has an encoded slash"),
+            Self::NotText => write!(f, "the path is not UTF-8"),
+            Self::NameTooLong => write!(f, "a segment of the path is longer than {MAX_NAME} bytes"),
+            Self::TooLong => write!(f, "the path is longer than {MAX_PATH} bytes"),
+        }
+    }
+}
+
+impl From<PathError> for Problem {
+    fn from(error: PathError) -> Self {
+        Self::of(Kind::InvalidPath, error.to_string())
+    }
 }
 
 /// The path of a file or folder in the store, relative to its `files/` folder.

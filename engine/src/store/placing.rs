@@ -291,7 +291,7 @@ fn free_name(
             } else {
                 format!("-{id}-{number}")
             };
-            path = marked(wanted, &mark).map_err(io::Error::other)?;
+            path = marked(wanted, &mark).map_err(|error| io::Error::other(error.to_string()))?;
         }
         match tree.inspect(&path)? {
             Found::Blocked => return Err(CommitError::NotAFolder(path)),
