@@ -84,6 +84,9 @@ impl<'f> Banner<'f> {
             Raw::Splice => "splice",
             Raw::Buffers => "buffers",
         };
+        let data_path = server.data_path();
+        let [buffers, sockets, limit] =
+            [stats.buffer_memory, stats.socket_budget, stats.memory_limit].map(|bytes| bytes >> 20);
         let workers = stats.uploads_by_worker.len();
         let (scheme, address) = (
             if self.is_tls { "https" } else { "http" },
@@ -106,7 +109,8 @@ impl<'f> Banner<'f> {
         let text = format!(
             "forebay is listening on {scheme}://{address}\n  \
              folder   {folder}\n  \
-             I/O      {backend}; raw path {raw}; workers: {workers}\n  \
+             I/O      {backend}; {data_path}; raw path {raw}; workers: {workers}\n  \
+             memory   up to {buffers} MiB for buffers and {sockets} MiB for sockets, of {limit} MiB\n  \
              access   {access}\n  \
              page     {base}/\n  \
              try      curl {unchecked}{credential}-F file=@/etc/os-release {base}/files/\n"

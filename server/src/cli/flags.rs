@@ -169,6 +169,10 @@ struct LimitFlags {
     /// [default: 32MiB, or more where the limits above need it]
     #[arg(long, value_name = "SIZE", value_parser = units::memory_size)]
     memory_budget: Option<usize>,
+    /// The memory that buffers, sockets and requests are sized to fit in [default: the container's
+    /// limit, or the machine's memory]
+    #[arg(long, value_name = "SIZE", value_parser = units::memory_size)]
+    memory_limit: Option<usize>,
     /// How long a client may send nothing
     #[arg(long, value_name = "TIME", default_value = "60s", value_parser = units::positive_time)]
     idle_timeout: Duration,
@@ -253,6 +257,9 @@ impl Flags {
         }
         if let Some(workers) = self.workers {
             builder = builder.workers(workers.get());
+        }
+        if let Some(bytes) = limits.memory_limit {
+            builder = builder.memory_limit(bytes);
         }
         if let Some(connections) = limits.max_connections {
             builder = builder.max_connections(connections.get());

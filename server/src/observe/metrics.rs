@@ -62,6 +62,11 @@ pub(crate) fn collect(stats: &Stats, counts: &RequestCounts, dropped_lines: u64)
         stats.bytes_copied,
     );
     out.counter(
+        "moved_bytes_total",
+        "Payload bytes moved within their buffer.",
+        stats.bytes_moved,
+    );
+    out.counter(
         "linked_syncs_total",
         "Files whose last write was linked to their sync.",
         stats.linked_syncs,
@@ -83,6 +88,40 @@ pub(crate) fn collect(stats: &Stats, counts: &RequestCounts, dropped_lines: u64)
         "Bytes drawn from the workers' memory budgets.",
         stats.budget_in_use,
     );
+    for (name, help, value) in [
+        (
+            "small_buffers",
+            "Buffers for small reads and slow chunked bodies.",
+            stats.small_buffers,
+        ),
+        (
+            "small_buffers_in_use",
+            "Small buffers in use.",
+            stats.small_buffers_in_use,
+        ),
+        (
+            "memory_limit_bytes",
+            "The memory that the server is sized to fit in.",
+            stats.memory_limit,
+        ),
+        (
+            "buffer_memory_bytes",
+            "Bytes in all large and small buffers.",
+            stats.buffer_memory,
+        ),
+        (
+            "socket_budget_bytes",
+            "Bytes that receive buffers may have beyond their first size.",
+            stats.socket_budget,
+        ),
+        (
+            "socket_budget_used_bytes",
+            "Bytes that receive buffers have beyond their first size.",
+            stats.socket_budget_in_use,
+        ),
+    ] {
+        out.gauge(name, help, value);
+    }
     out.gauge("connections", "Open connections.", stats.connections);
     out.gauge("uploads_in_flight", "Uploads in progress.", stats.uploads);
     out
