@@ -19,7 +19,7 @@ use super::records::Records;
 use super::resources::Io;
 use super::sockopt::round_trip;
 use super::threads::Lane;
-use super::tls::{MAX_PLAINTEXT, MAX_RECORD, Session, Tls};
+use super::tls::{Channel, MAX_PLAINTEXT, MAX_RECORD, Tls};
 use super::window::Window;
 
 /// The most that one call sends of a file, or throws away.
@@ -31,7 +31,7 @@ const SHRINK_AFTER: Duration = Duration::from_secs(1);
 pub(crate) struct Detached {
     stream: Arc<TcpStream>,
     window: Window,
-    tls: Option<Box<Session>>,
+    tls: Option<Box<Channel>>,
     records: Records,
 }
 
@@ -41,7 +41,7 @@ impl Detached {
         Ok(Self {
             stream: Arc::new(stream),
             window: Window::new(&io.memory),
-            tls: tls.map(Tls::session).transpose()?.map(Box::new),
+            tls: tls.map(Tls::channel).transpose()?.map(Box::new),
             records: Records::default(),
         })
     }
@@ -51,7 +51,7 @@ pub(crate) struct Socket {
     pub(super) io: Rc<Io>,
     pub(super) stream: Rc<AsyncFd<Arc<TcpStream>>>,
     pub(super) window: Window,
-    pub(super) tls: Option<Box<Session>>,
+    pub(super) tls: Option<Box<Channel>>,
     pub(super) records: Records,
     round_trip: Option<Duration>,
 }
@@ -208,7 +208,7 @@ impl Socket {
         }
     }
 
-    /// Sends the records that the TLS session has ready.
+    /// Sends the records that the TLS channel has ready.
     pub(crate) async fn send_pending(&mut self) -> io::Result<()> {
         match &mut self.tls {
             Some(tls) if !tls.outgoing().is_empty() => {
@@ -271,7 +271,7 @@ impl Socket {
     }
 }
 
-fn send_records(tls: &mut Session, mut stream: &TcpStream) -> io::Result<()> {
+fn send_records(tls: &mut Channel, mut stream: &TcpStream) -> io::Result<()> {
     while !tls.outgoing().is_empty() {
         tls.mark_sent(stream.write(tls.outgoing())?);
     }

@@ -1,4 +1,4 @@
-//! The server's certificate, and the settings that each connection's session starts from.
+//! The server's certificate, and the settings that each connection's channel starts from.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -8,7 +8,7 @@ use rustls::ServerConfig;
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use super::session::Session;
+use super::channel::Channel;
 
 /// A certificate or key could not be loaded. The message names the file and the cause.
 #[derive(Debug, thiserror::Error)]
@@ -46,9 +46,9 @@ impl Tls {
         Ok(())
     }
 
-    pub(in crate::io) fn session(&self) -> io::Result<Session> {
+    pub(in crate::io) fn channel(&self) -> io::Result<Channel> {
         let config = Arc::clone(&self.config.read().unwrap_or_else(PoisonError::into_inner));
-        Session::new(config)
+        Channel::new(config)
     }
 }
 

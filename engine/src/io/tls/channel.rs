@@ -18,14 +18,14 @@ enum Phase {
     Over(String),
 }
 
-pub(crate) struct Session {
+pub(crate) struct Channel {
     phase: Phase,
     has_peer_closed: bool,
     /// Records that wait to be sent.
     outgoing: Vec<u8>,
 }
 
-impl Session {
+impl Channel {
     /// `config` must allow its secrets to be extracted.
     pub(crate) fn new(config: Arc<ServerConfig>) -> io::Result<Self> {
         let handshake = Handshake::new(config).map_err(io::Error::other)?;
@@ -123,6 +123,13 @@ impl Session {
             traffic.close(&mut self.outgoing);
         }
         self.fail("the connection is closed".into());
+    }
+
+    #[cfg(test)]
+    pub(super) fn limit_records(&mut self, per_key: u64) {
+        if let Phase::Traffic(traffic) = &mut self.phase {
+            traffic.seal_limit = per_key;
+        }
     }
 
     fn refuse(&mut self, reason: AlertDescription) -> io::Error {

@@ -1,11 +1,16 @@
 //! TLS: rustls shakes hands and derives the keys, and ring protects the records where they lie.
 
 mod certificate;
+mod channel;
 mod handshake;
 mod keys;
-mod session;
 mod traffic;
 
+#[cfg(test)]
+mod differential;
+#[cfg(test)]
+mod tests;
+
 pub use certificate::{Tls, TlsError};
+pub(super) use channel::Channel;
 pub(super) use keys::{HEADER_LEN, MAX_PLAINTEXT, MAX_RECORD};
-pub(super) use session::Session;
