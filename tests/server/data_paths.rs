@@ -25,7 +25,13 @@ fn assert_tuned(server: &Server, len: usize) {
         registered => {
             // With only a few registered, a busy disk sends some bytes through the other buffers.
             let least = if registered < 8 { 0 } else { most };
-            assert!(server.metric(r#"read_bytes_total{path="fixed"}"#) > least);
+            // Before Linux 6.5, a socket is read into the same buffers with `recv`.
+            let path = if server.output().contains("fixed reads") {
+                "fixed"
+            } else {
+                "plain"
+            };
+            assert!(server.metric(&format!(r#"read_bytes_total{{path="{path}"}}"#)) > least);
             assert!(server.metric("fixed_written_bytes_total") > least);
             assert_eq!(server.metric("linked_syncs_total"), 1);
         }

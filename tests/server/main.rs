@@ -9,6 +9,7 @@ mod console;
 mod data_paths;
 mod following;
 mod forms;
+mod gathering;
 mod limits;
 mod naming;
 mod observing;

@@ -7,7 +7,7 @@ use std::process::Command;
 use std::sync::Arc;
 
 use forebay_tests::{
-    FORM_TYPE, Form, MIB, Server, binary, chunked, eventually, head, noise, scratch,
+    FORM_TYPE, Form, MIB, Server, binary, chunked, eventually, head, noise, sample, scratch,
 };
 use rustix::process::Signal;
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
@@ -21,14 +21,14 @@ const ALERT: u8 = 21;
 type Stream = StreamOwned<ClientConnection, TcpStream>;
 
 /// The files of a self-signed certificate for localhost.
-struct Identity {
-    certificate: String,
+pub(crate) struct Identity {
+    pub(crate) certificate: String,
     key: String,
     dir: TempDir,
 }
 
 impl Identity {
-    fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let dir = scratch();
         let [certificate, key] =
             ["cert.pem", "key.pem"].map(|name| dir.path().join(name).display().to_string());
@@ -40,7 +40,7 @@ impl Identity {
     }
 
     /// Writes a new certificate, and gives a client that trusts only that.
-    fn issue(&self) -> Arc<ClientConfig> {
+    pub(crate) fn issue(&self) -> Arc<ClientConfig> {
         let made =
             rcgen::generate_simple_self_signed(["localhost".into(), "127.0.0.1".into()]).unwrap();
         fs::write(&self.certificate, made.cert.pem()).unwrap();
@@ -62,7 +62,7 @@ impl Identity {
         ["--tls-cert", &self.certificate, "--tls-key", &self.key]
     }
 
-    fn serve(&self, flags: &[&str]) -> Server {
+    pub(crate) fn serve(&self, flags: &[&str]) -> Server {
         Server::start(&[&self.flags(), flags].concat())
     }
 }
@@ -82,6 +82,12 @@ fn finish(mut stream: Stream, bytes: &[u8]) -> io::Result<Vec<u8>> {
 
 fn last(start: &str, body: &[u8]) -> Vec<u8> {
     [&head(start, &["Connection: close"], Some(body.len())), body].concat()
+}
+
+/// As `Server::metric`, over TLS.
+pub(crate) fn metric(server: &Server, trust: &Arc<ClientConfig>, name: &str) -> u64 {
+    let reply = finish(connect(server, trust), &last("GET /metrics", b"")).unwrap();
+    sample(&String::from_utf8(reply).unwrap(), name)
 }
 
 #[test]

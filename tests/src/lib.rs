@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 
 pub use body::{FORM_TYPE, Form, chunked, noise};
 pub use client::{Client, Reply, head};
-pub use server::{Server, walk};
+pub use server::{Server, sample, walk};
 
 pub const MIB: usize = 1 << 20;
 

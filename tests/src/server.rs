@@ -175,15 +175,7 @@ impl Server {
     #[track_caller]
     pub fn metric(&self, name: &str) -> u64 {
         let text = self.get("/metrics").expect(200).text();
-        let value = text.lines().find_map(|line| {
-            line.strip_prefix("forebay_")?
-                .strip_prefix(name)?
-                .strip_prefix(' ')
-        });
-        value
-            .unwrap_or_else(|| panic!("no {name} in {text}"))
-            .parse()
-            .unwrap()
+        sample(&text, name)
     }
 
     /// The contents of the file that a receipt's entry, or a path as a JSON string, names.
@@ -237,6 +229,20 @@ impl Drop for Server {
                 .for_each(|line| eprintln!("server: {line}"));
         }
     }
+}
+
+/// A sample in the `text` of /metrics, named without `forebay_` and with its labels.
+#[track_caller]
+pub fn sample(text: &str, name: &str) -> u64 {
+    let value = text.lines().find_map(|line| {
+        line.strip_prefix("forebay_")?
+            .strip_prefix(name)?
+            .strip_prefix(' ')
+    });
+    value
+        .unwrap_or_else(|| panic!("no {name} in {text}"))
+        .parse()
+        .unwrap()
 }
 
 /// The relative paths of all that is not a folder below `root`, sorted.

@@ -7,6 +7,7 @@ mod deployment;
 mod full_disk;
 mod hosts;
 mod installing;
+mod limits;
 mod live_video;
 mod page;
 mod programs;

@@ -23,7 +23,10 @@ pub(crate) struct Volume {
 
 impl Volume {
     fn unmounted() -> Self {
-        let scratch = scratch();
+        Self::within(scratch())
+    }
+
+    fn within(scratch: TempDir) -> Self {
         let (root, image) = (scratch.path().join("mount"), scratch.path().join("image"));
         fs::create_dir(&root).unwrap();
         Self {
@@ -35,7 +38,19 @@ impl Volume {
 
     /// An `ext4`, `ext4-without-journal`, `ext2` or `xfs` in an image file.
     pub(crate) fn on_image(kind: &str, mebibytes: u64) -> Self {
-        let volume = Self::unmounted();
+        Self::formatted(Self::unmounted(), kind, mebibytes)
+    }
+
+    /// As `on_image`, with the image on `outer`.
+    pub(crate) fn on_image_in(outer: &Self, kind: &str, mebibytes: u64) -> Self {
+        Self::formatted(
+            Self::within(tempfile::tempdir_in(&outer.root).unwrap()),
+            kind,
+            mebibytes,
+        )
+    }
+
+    fn formatted(volume: Self, kind: &str, mebibytes: u64) -> Self {
         let image = fs::File::create(&volume.image).unwrap();
         image.set_len(mebibytes << 20).unwrap();
         // The host's mke2fs.conf may leave the journal out.
@@ -113,6 +128,17 @@ impl Volume {
         copy
     }
 
+    /// Changes a setting of the device's queue, until the result is dropped. The device outlives
+    /// the volume, and would keep it.
+    pub(crate) fn set_queue(&self, name: &str, value: &str) -> QueueSetting {
+        let device = self.root.metadata().unwrap().dev();
+        let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+        let path = PathBuf::from(format!("/sys/dev/block/{major}:{minor}/queue/{name}"));
+        let before = fs::read(&path).unwrap();
+        fs::write(&path, value).unwrap();
+        QueueSetting { path, before }
+    }
+
     pub(crate) fn free_space(&self) -> u64 {
         let stat = rustix::fs::statvfs(&self.root).unwrap();
         stat.f_bavail * stat.f_frsize
@@ -128,5 +154,16 @@ impl Drop for Volume {
                 .arg(&self.root)
                 .status();
         }
+    }
+}
+
+pub(crate) struct QueueSetting {
+    path: PathBuf,
+    before: Vec<u8>,
+}
+
+impl Drop for QueueSetting {
+    fn drop(&mut self) {
+        let _ = fs::write(&self.path, &self.before);
     }
 }

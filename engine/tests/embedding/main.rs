@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod destinations;
+mod fairness;
 mod hooks;
 mod lifecycle;
 mod replies;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use forebay_tests::{MIB, Server, eventually, noise};
+use forebay_tests::{MIB, Server, chunked, eventually, noise};
 use rustix::process::Signal;
 
 use super::Upload;
@@ -50,6 +50,32 @@ fn a_client_that_returns_takes_over_from_its_half_open_connection() {
     }
     upload.patch(&server, offset, &data[offset..]).expect(204);
     upload.assert_stored(&server, &data);
+}
+
+#[test]
+fn bytes_that_were_left_to_gather_are_kept_when_a_client_resets_or_returns() {
+    let (server, data) = (Server::start(&["--idle-timeout", "1h"]), noise(1, 8 * MIB));
+    for (is_chunked, resets) in [(false, false), (false, true), (true, false), (true, true)] {
+        let upload = Upload::create(&server, data.len(), &[]);
+        let mut client = upload.begin_patch(&server, 0, (!is_chunked).then_some(data.len()));
+        // At this rate the server waits for far more than comes.
+        for piece in data[..200_010].chunks(20_001) {
+            let framed = chunked(piece, &[piece.len()]);
+            client.send(if is_chunked {
+                &framed[..framed.len() - 5]
+            } else {
+                piece
+            });
+            std::thread::sleep(Duration::from_millis(30));
+        }
+        if resets {
+            rustix::net::sockopt::set_socket_linger(client.stream(), Some(Duration::ZERO)).unwrap();
+            drop(client);
+        }
+        assert_eq!(upload.offset(&server), 200_010, "{is_chunked} {resets}");
+        upload.patch(&server, 200_010, &data[200_010..]).expect(204);
+        upload.assert_stored(&server, &data);
+    }
 }
 
 #[test]
