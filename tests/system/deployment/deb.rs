@@ -6,8 +6,8 @@ use std::process::Command;
 
 use forebay_tests::{MIB, binary, eventually, noise, scratch};
 
-use super::packaging;
 use super::podman::{Container, base_image, podman};
+use super::{packaging, seccomp};
 use crate::programs::output_of;
 
 /// Builds a package from the binaries that the other tests use, and gives its file's name.
@@ -29,11 +29,14 @@ struct Machine(Container);
 
 impl Machine {
     fn boot(folder: &Path) -> Self {
+        let profile = folder.join("seccomp.json");
+        fs::write(&profile, seccomp::default_with_io_uring().to_string()).unwrap();
         let machine = Self(Container::run(&[
             "--network=none",
             "--systemd=always",
             // Without it systemd leaves out the unit's sandbox.
             "--cap-add=SYS_ADMIN",
+            &format!("--security-opt=seccomp={}", profile.display()),
             &format!("--volume={}:/mnt:ro", folder.display()),
             base_image(),
             "/lib/systemd/systemd",
@@ -146,6 +149,7 @@ fn check_the_service(machine: &Machine) {
     );
     let anonymous = machine.run("curl -sS -T a.bin http://127.0.0.1:8080/files/");
     assert!(anonymous.contains("credential_required"), "{anonymous}");
+    machine.wait_for("journalctl --grep 'I/O +io_uring'");
     machine.run("systemctl reload forebay");
     machine.wait_for("journalctl --grep 'SIGHUP reloads'");
     assert_eq!(machine.server(), pid);

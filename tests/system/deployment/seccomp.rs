@@ -4,9 +4,12 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::packaging;
+
+const IO_URING: [&str; 3] = ["io_uring_enter", "io_uring_register", "io_uring_setup"];
+const DEFAULT: &str = "/usr/share/containers/seccomp.json";
 
 fn read(path: &Path) -> Value {
     serde_json::from_slice(&fs::read(path).unwrap()).unwrap()
@@ -14,6 +17,14 @@ fn read(path: &Path) -> Value {
 
 pub(super) fn profile() -> Value {
     read(&packaging("seccomp.json"))
+}
+
+/// For a whole system, which needs more calls than the server does.
+pub(super) fn default_with_io_uring() -> Value {
+    let mut profile = read(Path::new(DEFAULT));
+    let rule = json!({"names": IO_URING, "action": "SCMP_ACT_ALLOW"});
+    profile["syscalls"].as_array_mut().unwrap().push(rule);
+    profile
 }
 
 fn items(list: &Value) -> &[Value] {
@@ -76,7 +87,7 @@ fn telling_arguments(profiles: [&Value; 2], call: &str) -> Vec<[u64; 3]> {
 #[test]
 fn it_allows_nothing_beyond_the_default_but_io_uring() {
     let ours = profile();
-    let default = read(Path::new("/usr/share/containers/seccomp.json"));
+    let default = read(Path::new(DEFAULT));
     assert_eq!(ours["defaultAction"], "SCMP_ACT_ERRNO");
     let mut calls = BTreeSet::new();
     for rule in items(&ours["syscalls"]) {
@@ -97,10 +108,6 @@ fn it_allows_nothing_beyond_the_default_but_io_uring() {
             })
         };
         let added: Vec<_> = calls.iter().copied().filter(is_added).collect();
-        assert_eq!(
-            added,
-            ["io_uring_enter", "io_uring_register", "io_uring_setup"],
-            "{arch}"
-        );
+        assert_eq!(added, IO_URING, "{arch}");
     }
 }
