@@ -127,6 +127,18 @@ fn a_body_below_the_minimum_rate_is_ended() {
     server.assert_untouched();
 }
 
+#[test]
+fn a_body_below_the_minimum_rate_is_ended_though_it_never_pauses() {
+    let server = Server::start(&["--idle-timeout", "1s", "--min-rate", "10MB"]);
+    let mut client = server.connect();
+    client.send(head("POST /files/", &[], Some(100 * MIB)));
+    let flags = rustix::net::RecvFlags::PEEK | rustix::net::RecvFlags::DONTWAIT;
+    while rustix::net::recv(client.stream(), &mut [0], flags).is_err() {
+        client.send([0]);
+    }
+    client.reply().problem(408, "too_slow", &["--min-rate"]);
+}
+
 /// The default rate, with the default leeway of 60 s cut to 2 s: 8 kbit/s, and a gap of half that time.
 #[test]
 fn a_slow_body_with_a_gap_outlasts_the_idle_timeout() {

@@ -150,6 +150,9 @@ impl Context {
         else {
             return Ok(());
         };
+        // Requests that come meanwhile go by the last look, and need not each have one of their own.
+        self.free_space
+            .update(|last| last.map(|(free, _)| (free, Instant::now())));
         let free = self
             .io
             .blocking(Lane::Read, move || store.free_space())

@@ -4,13 +4,14 @@
 use super::Request;
 use super::digest::Claimed;
 use super::stage::WriteStage;
-use crate::Problem;
 use crate::checksum::Hashers;
 use crate::io::Block;
 use crate::transport::{Body, Demand};
+use crate::{Problem, Progress};
 
 /// A body of unknown length has the disk's free space checked this often.
 const SPACE_CHECK_STEP: u64 = 1 << 20;
+const PROGRESS_STEP: usize = 2 << 20;
 
 pub(crate) enum Taken {
     /// No payload has come.
@@ -26,6 +27,8 @@ pub(crate) struct Intake<'a, 'c> {
     claimed: Claimed,
     hashers: Hashers,
     next_space_check: u64,
+    /// The bytes that the progress hook knows of.
+    told: u64,
 }
 
 impl<'a, 'c> Intake<'a, 'c> {
@@ -38,6 +41,7 @@ impl<'a, 'c> Intake<'a, 'c> {
             claimed,
             hashers,
             next_space_check: SPACE_CHECK_STEP,
+            told: 0,
         }
     }
 
@@ -60,7 +64,7 @@ impl<'a, 'c> Intake<'a, 'c> {
         if let Some(stage) = unseen
             && !self.has_digests()
             && self.request.prefers_splice()
-            && let Some(len) = stage.splice(self.body).await?
+            && let Some(len) = Box::pin(stage.splice(self.body)).await?
         {
             return Ok(Taken::Spliced(len));
         }
@@ -69,6 +73,22 @@ impl<'a, 'c> Intake<'a, 'c> {
         };
         self.hashers.update(block.bytes());
         Ok(Taken::Read(block))
+    }
+
+    /// What the progress hook is to be told since the last call, in steps that it has been promised.
+    pub(crate) fn progress(&mut self, part: usize) -> impl Iterator<Item = Progress> + use<> {
+        let (now, total) = (self.body.received, self.body.total());
+        let steps = (std::mem::replace(&mut self.told, now)..now)
+            .step_by(PROGRESS_STEP)
+            .skip(1);
+        steps
+            .chain([now])
+            .map(move |bytes| Progress { bytes, total, part })
+    }
+
+    /// The bytes of the body that are still to come, where that is known.
+    pub(crate) fn remaining(&self) -> Option<u64> {
+        Some(self.body.total()? - self.body.received)
     }
 
     /// Checks the digests, once the body has ended.

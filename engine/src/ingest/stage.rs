@@ -5,11 +5,11 @@ use std::rc::Rc;
 
 use super::Destination;
 use super::destination::AnySink;
+use crate::Problem;
 use crate::checksum::Hashers;
 use crate::io::{Block, Io, Writer};
 use crate::problem::Kind;
 use crate::transport::{Body, Demand};
-use crate::{Problem, Progress};
 
 pub(crate) struct WriteStage {
     io: Rc<Io>,
@@ -99,10 +99,10 @@ impl WriteStage {
         true
     }
 
-    /// Says how far the body has come. The file may have `extra` bytes more than the rest of it.
-    pub(crate) fn expect(&mut self, progress: Progress, extra: i64) {
-        if let (Some(writer), Some(total)) = (&mut self.writer, progress.total) {
-            writer.expect_at_most((total - progress.bytes).saturating_add_signed(extra));
+    /// The file may have `extra` bytes more than the `remaining` ones of the body.
+    pub(crate) fn expect(&mut self, remaining: Option<u64>, extra: i64) {
+        if let (Some(writer), Some(remaining)) = (&mut self.writer, remaining) {
+            writer.expect_at_most(remaining.saturating_add_signed(extra));
         }
     }
 

@@ -123,21 +123,22 @@ impl Upload<'_, '_> {
             }
             self.charge.set(self.memory())?;
 
-            let progress = intake.body.progress(self.decoder.part_number());
             if let Some(stage) = self.parts.stage() {
                 stage.expect(
-                    progress,
+                    intake.remaining(),
                     self.decoder.held() as i64 - self.decoder.trailer_len() as i64,
                 );
             }
             if !intake.body.is_done() {
                 self.parts.submit(take(&mut block)).await?;
             }
-            self.parts
-                .exchange
-                .hooks
-                .progress(request, progress)
-                .await?;
+            for progress in intake.progress(self.decoder.part_number()) {
+                self.parts
+                    .exchange
+                    .hooks
+                    .progress(request, progress)
+                    .await?;
+            }
         }
         intake.verify()?;
         self.inflater.as_ref().map_or(Ok(()), Inflater::finish)?;

@@ -42,22 +42,3 @@ pub(crate) struct Counters {
     pub(crate) requests: Counter,
     pub(crate) uploads: Counter,
 }
-
-impl Counters {
-    /// Forgets the bytes that have been counted.
-    pub(super) fn clear_totals(&self) {
-        for total in [
-            &self.read_fixed,
-            &self.read_plain,
-            &self.spliced,
-            &self.written_direct,
-            &self.written_cached,
-            &self.written_fixed,
-            &self.copied,
-            &self.moved,
-            &self.linked_syncs,
-        ] {
-            total.0.store(0, Relaxed);
-        }
-    }
-}

@@ -4,7 +4,7 @@ use std::fmt;
 use std::io;
 use std::mem::ManuallyDrop;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use io_uring::{IoUring, Probe, opcode};
 use tokio::task::LocalSet;
@@ -16,7 +16,7 @@ use super::resources::{Abilities, Io};
 use super::ring::QUEUE_ENTRIES;
 
 /// The kernel's threads for one ring: for file operations, and for splices from sockets.
-const KERNEL_THREADS: [u32; 2] = [32, 16];
+const KERNEL_THREADS: [u32; 2] = [16, 16];
 
 /// The way in which a server does its I/O.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,6 +72,7 @@ impl Executor {
         cores: &[usize],
         memory: Arc<Memory>,
         counters: Arc<Counters>,
+        abilities: Abilities,
     ) -> io::Result<Self> {
         let runtime = match backend {
             Backend::Uring => {
@@ -88,6 +89,7 @@ impl Executor {
             }
         };
         let io = Rc::new(Io::new(backend == Backend::Uring, memory, counters)?);
+        io.abilities.set(abilities);
         let executor = Self {
             runtime: ManuallyDrop::new(runtime),
             io,
@@ -105,19 +107,28 @@ impl Executor {
         let Some(ring) = &self.io.ring else {
             return Ok(());
         };
+        static SEARCHING: Mutex<()> = Mutex::new(());
+        let _alone = SEARCHING.lock();
         self.block_on(async {
             self.io.pool.register(len);
             ring.find_descriptor().await
         })
     }
 
-    /// Tries each operation of the data path. The result holds for all workers.
-    pub(crate) fn probe(&self, site: Option<&ProbeSite>) -> io::Result<Abilities> {
-        self.block_on(probe(&self.io, site))
-    }
-
-    pub(crate) fn rely_on(&self, abilities: Abilities) {
-        self.io.abilities.set(abilities);
+    /// Tries each operation of the data path, on a thread that takes its helpers with it when it ends.
+    pub(crate) fn probe(backend: Backend, site: Option<ProbeSite>) -> io::Result<Abilities> {
+        let trial = move || {
+            let memory = Arc::new(Memory::new(0, 1, 0));
+            let executor = Self::new(backend, &[], memory, Arc::default(), Abilities::default())?;
+            let prepared = executor.prepare_ring(usize::MAX);
+            executor.run(async |io| probe(&io, prepared.map(|()| site)?.as_ref()).await)
+        };
+        let thread = std::thread::Builder::new()
+            .name("forebay-probe".into())
+            .spawn(trial)?;
+        thread
+            .join()
+            .unwrap_or_else(|_| Err(io::Error::other("its trial failed")))
     }
 
     /// Runs `main` and the local tasks that it spawns, until `main` ends.

@@ -83,6 +83,8 @@ impl Io {
         let (len, offset) = (extent.len(), extent.offset);
         let mut direct = files.direct.filter(|_| extent.is_direct);
         let mut ring = self.ring.as_ref();
+        let cuts = || self.ring.as_ref().map(|ring| ring.cuts.get());
+        let cuts_before = cuts();
         let extent = Rc::new(extent);
         let mut done = 0;
         let mut linked_sync = None;
@@ -142,7 +144,13 @@ impl Io {
         match linked_sync {
             Some(sync) => {
                 self.counters.linked_syncs.add(1);
-                self.conclude_sync(sync).await
+                self.conclude_sync(sync).await?;
+                // If its chain was cut, it may have run before the write.
+                if cuts() == cuts_before {
+                    Ok(())
+                } else {
+                    self.sync(&files.cached).await
+                }
             }
             None if sync => self.sync(&files.cached).await,
             None => Ok(()),

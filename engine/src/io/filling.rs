@@ -18,7 +18,9 @@ use super::socket::Socket;
 use super::tls::{HEADER_LEN, MAX_RECORD};
 
 /// From this size on, a read can make the kernel grow the receive buffer by much.
-const LARGE_READ: usize = 64 << 10;
+const LARGE_READ: usize = 32 << 10;
+/// Reads of up to this size go to the kernel together, and so do their writes.
+const LARGEST_BATCHED: usize = 1100 << 10;
 /// Bytes that are decrypted or unframed are read in steps that stay in the processor's cache.
 const STEP: usize = 256 << 10;
 
@@ -55,9 +57,9 @@ impl Socket {
         self.filling(buffer, position)
     }
 
-    /// A small buffer that may be kept while the client sends more, if one is free.
-    pub(crate) fn begin_slow_filling(&mut self, position: usize) -> Option<Filling> {
-        let buffer = self.io.small_pool.try_take()?;
+    /// A small buffer for about `len` bytes that may be kept while the client sends more, if one is free.
+    pub(crate) fn begin_slow_filling(&mut self, position: usize, len: usize) -> Option<Filling> {
+        let buffer = self.io.small_pool.try_take(len)?;
         Some(self.filling(buffer, position))
     }
 
@@ -127,6 +129,7 @@ impl Socket {
         let target = &mut filling.block.spare()[filling.sealed.end..][..len];
         let (received, _) = rustix::net::recv(&**self.stream(), target, RecvFlags::empty())?;
         filling.sealed.end += received;
+        self.unyielded += received;
         if received == 0 {
             Err(ErrorKind::UnexpectedEof.into())
         } else {
@@ -176,9 +179,22 @@ impl Socket {
 
     /// Appends about `len` bytes to `inbox`, without waiting, and perhaps none.
     pub(crate) fn read_small(&mut self, inbox: &mut Vec<u8>, len: usize) -> io::Result<()> {
+        if !self.is_tls() {
+            inbox.reserve_exact(len);
+            let (received, _) = rustix::net::recv(
+                &**self.stream(),
+                rustix::buffer::spare_capacity(inbox),
+                RecvFlags::empty(),
+            )?;
+            self.io.counters.read_plain.add(received);
+            return if received == 0 {
+                Err(ErrorKind::UnexpectedEof.into())
+            } else {
+                Ok(())
+            };
+        }
         let len = len.max(self.records.missing());
-        let room = if self.is_tls() { len + MAX_RECORD } else { len };
-        let mut filling = self.filling(Buffer::on_heap(vec![0; room]), 0);
+        let mut filling = self.filling(Buffer::on_heap(vec![0; len + MAX_RECORD]), 0);
         let result = self.fill(&mut filling, len, |bytes| (bytes.len(), false));
         let block = self.end_filling(filling);
         inbox.extend_from_slice(block.bytes());
@@ -199,9 +215,9 @@ impl Socket {
         choose: impl FnOnce(&Self, usize) -> usize,
     ) -> io::Result<Block> {
         let io = Rc::clone(&self.io);
-        // In a batch of large reads, each would have left the cache before it was searched, and
+        // In a batch of the largest reads, each would have left the cache before it was searched, and
         // the disk would wait for all of them before it got the first.
-        let _turn = match expected >= 2 * LARGE_READ {
+        let _turn = match expected > LARGEST_BATCHED {
             true => io.large_read.acquire().await.ok(),
             false => None,
         };
@@ -223,7 +239,12 @@ impl Socket {
         }
     }
 
-    async fn read_into(&self, buffer: Buffer, position: usize, len: usize) -> io::Result<Block> {
+    async fn read_into(
+        &mut self,
+        buffer: Buffer,
+        position: usize,
+        len: usize,
+    ) -> io::Result<Block> {
         assert!(position + len <= buffer.len());
         let io = &self.io;
         let is_fixed = buffer.is_registered() && io.abilities().fixed_reads;
@@ -235,6 +256,7 @@ impl Socket {
                 RecvFlags::empty(),
             )?;
             io.counters.read_plain.add(len);
+            self.unyielded += len;
             block.extend(len);
             return Ok(block);
         };

@@ -27,6 +27,14 @@ pub(crate) fn pin_thread(core: usize) {
     let _ = sched_setaffinity(None, &set);
 }
 
+/// Keeps the calling thread from taking the core the moment it is woken, so that the worker can
+/// give it more to do first. A refusal only costs speed.
+pub(super) fn defer_to_worker() {
+    let priority = libc::sched_param { sched_priority: 0 };
+    // SAFETY: the pointer is to a live `sched_param`, and 0 names this thread.
+    unsafe { libc::sched_setscheduler(0, libc::SCHED_BATCH, &raw const priority) };
+}
+
 pub(crate) fn descriptor_limit() -> u64 {
     getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
 }

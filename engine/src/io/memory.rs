@@ -42,6 +42,11 @@ impl Memory {
         }
     }
 
+    /// The most that one read can bring: two buffers.
+    pub(crate) fn largest_read(&self) -> usize {
+        2 * self.buffer_len
+    }
+
     /// The bytes in all of one worker's buffers.
     pub(crate) fn pools(&self) -> usize {
         self.buffers * self.buffer_len + self.small_buffers * SMALL_BUFFER_LEN
@@ -69,6 +74,10 @@ impl Budget {
 
     pub(crate) fn free(&self) -> usize {
         self.total.saturating_sub(self.used())
+    }
+
+    pub(crate) fn is_scarce(&self) -> bool {
+        self.used() > self.total / 2
     }
 
     /// Draws `bytes`, if `reserve` are left after them.

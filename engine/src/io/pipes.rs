@@ -36,10 +36,6 @@ impl Default for Pipes {
 }
 
 impl Pipes {
-    pub(super) fn close_idle(&self) {
-        self.idle.take();
-    }
-
     pub(super) async fn take(self: &Rc<Self>) -> io::Result<Rc<Lease>> {
         let turn = self.turns.acquire().await.map_err(io::Error::other)?;
         let pipe = match self.idle.borrow_mut().pop() {

@@ -3,11 +3,13 @@
 //! The pool never grows. A buffer has one owner at a time and returns to the pool when that owner
 //! drops it. The disk gives its buffers back sooner or later, so they are worth waiting for. Those
 //! that a request keeps, for a slow client or a hook, are not.
+//!
+//! Two neighbours can be taken as one, for a client that brings enough to fill both.
 
 use std::cell::{Cell, RefCell};
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::BTreeSet;
 use std::io;
+use std::ops::Range;
 use std::pin::pin;
 use std::ptr::{self, NonNull};
 use std::rc::Rc;
@@ -23,14 +25,16 @@ use super::counters::{Counter, Counters};
 /// The kernel pins, and charges for, whole huge pages.
 pub(super) const HUGE_PAGE: usize = 2 << 20;
 
+const MIN_FOR_PAIRS: usize = 8;
+
 pub(super) struct Pool {
     mapping: NonNull<u8>,
     /// The first huge-page boundary in the mapping.
     base: NonNull<u8>,
     buffer_len: usize,
     count: usize,
-    /// The lowest comes first: it is the likeliest to be registered and in the cache.
-    free: RefCell<BinaryHeap<Reverse<usize>>>,
+    /// The lowest is taken first: it is the likeliest to be registered and in the cache.
+    free: RefCell<BTreeSet<usize>>,
     turns: Semaphore,
     /// The buffers that requests keep, and a bell for when those become the majority.
     kept: Cell<usize>,
@@ -65,7 +69,7 @@ impl Pool {
             base,
             buffer_len,
             count,
-            free: RefCell::new((0..count).map(Reverse).collect()),
+            free: RefCell::new((0..count).collect()),
             turns: Semaphore::new(count),
             kept: Cell::new(0),
             mostly_kept: Notify::new(),
@@ -91,39 +95,68 @@ impl Pool {
         }
     }
 
-    pub(super) fn try_take(self: &Rc<Self>) -> Option<Buffer> {
-        self.redeem(self.turns.try_acquire().ok()?)
+    pub(super) fn in_use(&self) -> usize {
+        self.count - self.free.borrow().len()
     }
 
-    /// Waits for a buffer, unless most are kept by requests.
-    pub(super) async fn take(self: &Rc<Self>) -> Option<Buffer> {
-        if let Some(buffer) = self.try_take() {
-            return Some(buffer);
+    /// How many buffers to take for `len` bytes. A small pool has no pairs to spare.
+    fn width(&self, len: usize) -> u32 {
+        if len > self.buffer_len && self.count >= MIN_FOR_PAIRS {
+            2
+        } else {
+            1
         }
-        let mut turn = pin!(self.turns.acquire());
-        while !self.is_mostly_kept() {
-            tokio::select! {
-                biased;
-                turn = &mut turn => return self.redeem(turn.ok()?),
-                () = self.mostly_kept.notified() => {}
+    }
+
+    /// A free buffer for about `len` bytes. The last eighth go out singly.
+    pub(super) fn try_take(self: &Rc<Self>, len: usize) -> Option<Buffer> {
+        let width = if 8 * self.turns.available_permits() > self.count {
+            self.width(len)
+        } else {
+            1
+        };
+        self.redeem(self.turns.try_acquire_many(width).ok()?)
+    }
+
+    /// Waits for a buffer for about `len` bytes, unless most are kept by requests.
+    pub(super) async fn take(self: &Rc<Self>, len: usize) -> Option<Buffer> {
+        {
+            let mut turn = pin!(self.turns.acquire_many(self.width(len)));
+            while !self.is_mostly_kept() {
+                tokio::select! {
+                    biased;
+                    turn = &mut turn => return self.redeem(turn.ok()?),
+                    () = self.mostly_kept.notified() => {}
+                }
             }
         }
-        None
+        self.try_take(0)
     }
 
     fn is_mostly_kept(&self) -> bool {
         2 * self.kept.get() > self.count
     }
 
-    fn redeem(self: &Rc<Self>, turn: SemaphorePermit<'_>) -> Option<Buffer> {
-        let Reverse(index) = self.free.borrow_mut().pop()?;
-        turn.forget();
-        (self.in_use)(&self.counters).add(1);
+    fn redeem(self: &Rc<Self>, mut turn: SemaphorePermit<'_>) -> Option<Buffer> {
+        let mut free = self.free.borrow_mut();
+        let is_pair = |index: &&usize| index.is_multiple_of(2) && free.contains(&(*index + 1));
+        let indexes = match (turn.num_permits() > 1)
+            .then(|| free.iter().find(is_pair))
+            .flatten()
+        {
+            Some(&first) => first..first + 2,
+            None => free.first().map(|&first| first..first + 1)?,
+        };
+        for index in indexes.clone() {
+            free.remove(&index);
+        }
+        turn.split(indexes.len())?.forget();
+        (self.in_use)(&self.counters).add(indexes.len());
         Some(Buffer {
-            // SAFETY: the index is below the count, so the buffer lies in the mapping.
-            start: unsafe { self.base.add(index * self.buffer_len) },
-            len: self.buffer_len,
-            home: Some((Rc::clone(self), index)),
+            // SAFETY: the indexes are below the count, so the buffer lies in the mapping.
+            start: unsafe { self.base.add(indexes.start * self.buffer_len) },
+            len: indexes.len() * self.buffer_len,
+            home: Some((Rc::clone(self), indexes)),
         })
     }
 }
@@ -140,8 +173,8 @@ impl Drop for Pool {
 pub(super) struct Buffer {
     start: NonNull<u8>,
     len: usize,
-    /// The pool and the index in it, unless the bytes are on the heap.
-    home: Option<(Rc<Pool>, usize)>,
+    /// The pool and the indexes in it, unless the bytes are on the heap.
+    home: Option<(Rc<Pool>, Range<usize>)>,
 }
 
 impl Buffer {
@@ -172,38 +205,38 @@ impl Buffer {
     pub(super) fn is_registered(&self) -> bool {
         self.home
             .as_ref()
-            .is_some_and(|(pool, index)| *index < pool.registered.get())
+            .is_some_and(|(pool, indexes)| indexes.end <= pool.registered.get())
     }
 
     /// Counts the buffer as kept by a request, for as long as the result lives.
     pub(super) fn keep(&self) -> Option<Kept> {
-        let (pool, _) = self.home.as_ref()?;
-        pool.kept.set(pool.kept.get() + 1);
+        let (pool, indexes) = self.home.as_ref()?;
+        pool.kept.set(pool.kept.get() + indexes.len());
         if pool.is_mostly_kept() {
             pool.mostly_kept.notify_waiters();
         }
-        Some(Kept(Rc::clone(pool)))
+        Some(Kept(Rc::clone(pool), indexes.len()))
     }
 }
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let Some((pool, index)) = &self.home else {
+        let Some((pool, indexes)) = &self.home else {
             let bytes = ptr::slice_from_raw_parts_mut(self.start.as_ptr(), self.len);
             // SAFETY: this is the box that `on_heap` leaked.
             return drop(unsafe { Box::from_raw(bytes) });
         };
-        pool.free.borrow_mut().push(Reverse(*index));
-        (pool.in_use)(&pool.counters).sub(1);
-        pool.turns.add_permits(1);
+        pool.free.borrow_mut().extend(indexes.clone());
+        (pool.in_use)(&pool.counters).sub(indexes.len());
+        pool.turns.add_permits(indexes.len());
     }
 }
 
-pub(super) struct Kept(Rc<Pool>);
+pub(super) struct Kept(Rc<Pool>, usize);
 
 impl Drop for Kept {
     fn drop(&mut self) {
-        self.0.kept.set(self.0.kept.get() - 1);
+        self.0.kept.set(self.0.kept.get() - self.1);
     }
 }
 

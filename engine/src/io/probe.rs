@@ -29,8 +29,8 @@ pub(crate) struct ProbeSite {
     pub(crate) sync: bool,
 }
 
-/// Finds what works on this worker. It fails if the ring cannot write files that threads could.
-/// The worker must not be serving yet, since this blocks.
+/// Finds what works in this runtime. It fails if the ring cannot write files that threads could.
+/// It blocks.
 pub(super) async fn probe(io: &Rc<Io>, site: Option<&ProbeSite>) -> io::Result<Abilities> {
     let has_ring = io.ring.is_some();
     let mut found = Abilities {
@@ -49,7 +49,6 @@ pub(super) async fn probe(io: &Rc<Io>, site: Option<&ProbeSite>) -> io::Result<A
         found.splices = splices(io, site).await.unwrap_or(false);
         let _ = site.dir.remove(FILE_NAME);
     }
-    io.counters.clear_totals();
     Ok(found)
 }
 
@@ -81,11 +80,11 @@ async fn best_writes(io: &Rc<Io>, site: &ProbeSite, base: Abilities) -> io::Resu
                 ..base
             };
             io.abilities.set(trial);
-            io.counters.clear_totals();
+            let direct = io.counters.written_direct.get();
             let written = writes(io, site).await;
             let _ = site.dir.remove(FILE_NAME);
             match written {
-                Ok(()) if alignment.is_none() || io.counters.written_direct.get() > 0 => {
+                Ok(()) if alignment.is_none() || io.counters.written_direct.get() > direct => {
                     return Ok(trial);
                 }
                 Ok(()) => {}
@@ -139,7 +138,6 @@ async fn splices(io: &Rc<Io>, site: &ProbeSite) -> io::Result<bool> {
     let mut writer = Writer::create(io, &site.dir, FILE_NAME.into());
     let moved = writer.splice(&mut socket, 2 * GREETING.len()).await;
     writer.close(&mut Block::default()).finish(false).await?;
-    io.pipes.close_idle();
     Ok(moved?.transpose()?.is_some() && site.dir.read(FILE_NAME)?.as_deref() == Some(GREETING))
 }
 

@@ -17,6 +17,8 @@ use super::threads::{Lane, Threads};
 
 /// A request's own buffer, for when hooks and slow clients keep those of both pools.
 const PRIVATE_BUFFER_LEN: usize = 48 << 10;
+/// Beyond so many small buffers in use, a small read waits for a large one rather than touch more memory.
+const SMALL_READS: usize = 48;
 /// Before entries that the kernel had no memory for are offered again.
 const SUBMIT_PAUSE: Duration = Duration::from_millis(1);
 
@@ -38,7 +40,7 @@ pub(crate) struct Io {
     pub(super) pool: Rc<Pool>,
     pub(super) small_pool: Rc<Pool>,
     pub(super) pipes: Rc<Pipes>,
-    /// Large reads go one at a time; `Socket::read_block` says why.
+    /// The largest reads go one at a time; `Socket::read_block` says why.
     pub(super) large_read: Semaphore,
     pub(super) abilities: Cell<Abilities>,
     pub(crate) memory: Arc<Memory>,
@@ -114,12 +116,13 @@ impl Io {
     /// hook or a client.
     pub(super) async fn buffer(&self, len: usize) -> Buffer {
         if len <= SMALL_BUFFER_LEN / 2
-            && let Some(buffer) = self.small_pool.try_take()
+            && self.small_pool.in_use() < SMALL_READS
+            && let Some(buffer) = self.small_pool.try_take(len)
         {
             return buffer;
         }
         for pool in [&self.pool, &self.small_pool] {
-            if let Some(buffer) = pool.take().await {
+            if let Some(buffer) = pool.take(len).await {
                 return buffer;
             }
         }

@@ -30,6 +30,8 @@ pub(super) struct Ring {
     descriptor: Cell<Option<RawFd>>,
     /// At least as many as the entries that the kernel has not been given.
     queued: Cell<u32>,
+    /// How often the kernel has taken only a part of the queue, which may have cut a chain.
+    pub(super) cuts: Cell<u64>,
     /// Asks for a `submit_queued`.
     bell: Rc<Notify>,
 }
@@ -40,6 +42,7 @@ impl Ring {
             slots: Semaphore::new(QUEUE_ENTRIES as usize),
             descriptor: Cell::new(None),
             queued: Cell::new(0),
+            cuts: Cell::new(0),
             bell,
         }
     }
@@ -47,6 +50,8 @@ impl Ring {
     /// Finds the descriptor that tokio-uring hides. An entry that names a personality succeeds only
     /// in a ring that has it, and this one has none but for a moment here. To any other descriptor
     /// nothing happens, and another ring gains and loses a personality that it does not use.
+    ///
+    /// Two threads must not do this at once, or each could mistake the other's personality for its own.
     pub(super) async fn find_descriptor(self: &Rc<Self>) -> io::Result<()> {
         let register = |fd: RawFd, operation: libc::c_long, id: libc::c_long| {
             // SAFETY: neither operation takes a pointer, and both fail on what is not a ring.
@@ -79,6 +84,7 @@ impl Ring {
 
     /// Gives the kernel all entries that wait in the queue.
     pub(super) fn submit_queued(&self) -> io::Result<()> {
+        let mut is_first = true;
         while let (Some(fd), queued @ 1..) = (self.descriptor.get(), self.queued.get()) {
             // SAFETY: the call takes no pointer here. Each entry was vouched for when it was queued.
             let taken = unsafe {
@@ -92,9 +98,11 @@ impl Ring {
                     0_usize,
                 )
             };
+            self.cuts
+                .set(self.cuts.get() + u64::from(!std::mem::take(&mut is_first) && taken != 0));
             match u32::try_from(taken) {
                 Ok(0) => self.queued.set(0),
-                // Before 5.18 the kernel stops at an entry that it refuses.
+                // The kernel stops where it lacks memory, and before 5.18 at an entry that it refuses.
                 Ok(taken) => self.queued.set(queued - taken),
                 Err(_) => return Err(io::Error::last_os_error()),
             }

@@ -24,6 +24,8 @@ use super::window::Window;
 
 /// The most that one call sends of a file, or throws away.
 const MAX_BURST: usize = 8 << 20;
+/// The bytes that one connection may read before the others get a turn.
+const MAX_UNYIELDED: usize = 512 << 10;
 /// A client that is silent for this long may lose its large receive buffer.
 const SHRINK_AFTER: Duration = Duration::from_secs(1);
 
@@ -53,6 +55,8 @@ pub(crate) struct Socket {
     pub(super) window: Window,
     pub(super) tls: Option<Box<Channel>>,
     pub(super) records: Records,
+    /// The bytes read without waiting since the worker's other connections last had a turn.
+    pub(super) unyielded: usize,
     round_trip: Option<Duration>,
 }
 
@@ -72,6 +76,7 @@ impl Socket {
             window,
             tls,
             records,
+            unyielded: 0,
             round_trip: None,
         })
     }
@@ -127,6 +132,15 @@ impl Socket {
         self.window.grow(self.stream.get_ref(), len)
     }
 
+    /// Lets the worker's other connections run, and the writes that are queued start.
+    pub(crate) async fn yield_turn(&mut self) {
+        if self.unyielded < MAX_UNYIELDED {
+            return self.io.yield_turn().await;
+        }
+        self.unyielded = 0;
+        tokio::task::yield_now().await;
+    }
+
     /// Waits until `len` bytes have arrived, the kernel will take no more, or the stream has ended,
     /// and says how many wait then. One wake-up for many is much cheaper than one for each packet.
     pub(crate) async fn wait_for(&mut self, len: usize) -> io::Result<usize> {
@@ -147,6 +161,7 @@ impl Socket {
         });
         self.window.set_low_water(self.stream.get_ref(), len);
         drop(self.stream.readable().await?);
+        self.unyielded = 0;
         Ok(self.queued())
     }
 
@@ -259,6 +274,17 @@ impl Socket {
                 other => return other,
             }
         }
+    }
+
+    /// Makes sure that a TLS client cannot take what it has been sent for complete.
+    pub(crate) fn abort(&mut self) {
+        self.tls.iter_mut().for_each(|tls| tls.abort());
+    }
+
+    /// Tells a TLS client that all has been sent, waiting for room if there is none.
+    pub(crate) async fn close_tls(&mut self) {
+        self.tls.iter_mut().for_each(|tls| tls.close());
+        let _ = self.send_pending().await;
     }
 
     /// Tells the client that nothing more will be sent. Reading goes on.

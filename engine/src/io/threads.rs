@@ -9,9 +9,12 @@ use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
 
 use tokio::sync::{Notify, oneshot};
+
+use super::host::defer_to_worker;
 
 const IDLE_LIFE: Duration = Duration::from_secs(10);
 
@@ -29,6 +32,7 @@ pub(crate) enum Lane {
 
 /// The jobs of each lane that may run at once.
 const WIDTHS: [usize; 4] = [16, 1, 32, 1];
+const CLOSES_PER_THREAD: usize = 64;
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -37,8 +41,9 @@ struct State {
     queues: [VecDeque<Job>; WIDTHS.len()],
     running: [usize; WIDTHS.len()],
     threads: usize,
-    /// Threads that sleep, those that have been woken, and those that have yet to run.
-    idle: usize,
+    /// Threads that sleep. The last is woken first, since it is in the cache, and so the others end.
+    idle: Vec<Thread>,
+    /// Threads that have been woken, and those that have yet to run.
     woken: usize,
     starting: usize,
     is_closed: bool,
@@ -46,9 +51,21 @@ struct State {
 
 impl State {
     fn startable(&self, lane: usize) -> usize {
-        self.queues[lane]
-            .len()
-            .min(WIDTHS[lane] - self.running[lane])
+        let waiting = self.queues[lane].len();
+        // Descriptors must not pile up behind one close that waits.
+        let extra = if lane == Lane::Close as usize {
+            (waiting / CLOSES_PER_THREAD).min(WIDTHS[Lane::Read as usize])
+        } else {
+            0
+        };
+        waiting.min((WIDTHS[lane] + extra).saturating_sub(self.running[lane]))
+    }
+
+    /// Up to `count` sleeping threads, for the caller to unpark.
+    fn wake(&mut self, count: usize) -> Vec<Thread> {
+        let waking = self.idle.split_off(self.idle.len().saturating_sub(count));
+        self.woken += waking.len();
+        waking
     }
 
     fn start(&mut self) -> Option<(usize, Job)> {
@@ -61,7 +78,6 @@ impl State {
 #[derive(Default)]
 struct Queue {
     state: Mutex<State>,
-    work: Condvar,
     ended: Condvar,
 }
 
@@ -75,7 +91,7 @@ impl Queue {
         (state.threads, state.starting) = (state.threads + 1, state.starting + 1);
         drop(state);
         let queue = Arc::clone(self);
-        let thread = std::thread::Builder::new().name("forebay-disk".into());
+        let thread = thread::Builder::new().name("forebay-disk".into());
         thread
             .spawn(move || queue.serve())
             .map(drop)
@@ -86,6 +102,7 @@ impl Queue {
     }
 
     fn serve(&self) {
+        defer_to_worker();
         let mut state = self.lock();
         state.starting -= 1;
         let mut has_idled = false;
@@ -104,15 +121,28 @@ impl Queue {
                 state.threads -= 1;
                 return self.ended.notify_all();
             }
-            state.idle += 1;
-            let (again, slept) = self
-                .work
-                .wait_timeout(state, IDLE_LIFE)
-                .unwrap_or_else(PoisonError::into_inner);
-            (state, has_idled) = (again, slept.timed_out());
-            match state.woken.checked_sub(1) {
-                Some(others) => state.woken = others,
-                None => state.idle -= 1,
+            (state, has_idled) = self.sleep(state);
+        }
+    }
+
+    /// True if nobody has woken the thread for a long time.
+    fn sleep<'a>(&'a self, mut state: MutexGuard<'a, State>) -> (MutexGuard<'a, State>, bool) {
+        let (own, since) = (thread::current(), Instant::now());
+        state.idle.push(own.clone());
+        loop {
+            drop(state);
+            thread::park_timeout(IDLE_LIFE);
+            state = self.lock();
+            match state.idle.iter().position(|idle| idle.id() == own.id()) {
+                None => {
+                    state.woken -= 1;
+                    return (state, false);
+                }
+                Some(place) if since.elapsed() >= IDLE_LIFE => {
+                    state.idle.remove(place);
+                    return (state, true);
+                }
+                Some(_) => {}
             }
         }
     }
@@ -167,12 +197,11 @@ impl Threads {
         let mut state = self.queue.lock();
         let startable: usize = (0..WIDTHS.len()).map(|lane| state.startable(lane)).sum();
         let wanted = startable.saturating_sub(state.woken + state.starting);
-        let waking = wanted.min(state.idle);
-        (state.idle, state.woken) = (state.idle - waking, state.woken + waking);
+        let waking = state.wake(wanted);
         drop(state);
-        (0..waking).for_each(|_| self.queue.work.notify_one());
+        waking.iter().for_each(Thread::unpark);
         // Where the host allows no more threads, the jobs wait for those that there are.
-        let _ = (waking..wanted).try_for_each(|_| self.queue.add_thread());
+        let _ = (waking.len()..wanted).try_for_each(|_| self.queue.add_thread());
     }
 
     /// Waits until all jobs are done. Later ones are run by their caller.
@@ -180,7 +209,7 @@ impl Threads {
         OWN.set(None);
         let mut state = self.queue.lock();
         state.is_closed = true;
-        self.queue.work.notify_all();
+        state.wake(usize::MAX).iter().for_each(Thread::unpark);
         drop(
             self.queue
                 .ended

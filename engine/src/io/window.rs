@@ -95,7 +95,7 @@ impl Window {
     /// Takes a silent client's buffer back to its first size, if others may need the budget. What
     /// that client sends beyond it at once is dropped, and has to be sent again.
     pub(super) fn shrink_if_scarce(&mut self, stream: &TcpStream) {
-        if self.memory.sockets.free() < self.memory.sockets.total / 2 {
+        if self.memory.sockets.is_scarce() {
             self.fix_size(stream, kernel_sizes().0);
             self.asked = 0;
             self.settle(stream);

@@ -42,6 +42,8 @@ pub(crate) struct Writer {
     /// Those bytes: first the carry, then this range of the current block.
     carry: Vec<u8>,
     range: Range<usize>,
+    /// Whether the pool bounds the memory of the last write. Others go one at a time.
+    is_pooled: bool,
 }
 
 impl Writer {
@@ -68,6 +70,7 @@ impl Writer {
             offset,
             carry: Vec::new(),
             range: 0..0,
+            is_pooled: true,
         }
     }
 
@@ -116,13 +119,14 @@ impl Writer {
         }
         if self.carry.len() >= MAX_CARRY {
             self.submit_carry(self.carry.len() - self.skew(self.offset + self.carry.len() as u64));
-            self.make_room().await?;
+            self.flight.wait_for_at_most(0).await?;
         }
         Ok(())
     }
 
     /// Sends what was pushed from `block` on its way. It needs the block no longer.
     pub(crate) fn submit(&mut self, block: &mut Block) {
+        self.is_pooled = block.is_pooled() || self.pending() < OPENING_CARRY;
         let least = match block.is_pooled() {
             true => self.alignment.unwrap_or(MIN_WRITE),
             false => OPENING_CARRY,
@@ -147,7 +151,13 @@ impl Writer {
 
     /// Waits until there is room for the next block's write.
     pub(crate) async fn make_room(&self) -> io::Result<()> {
-        self.flight.wait_for_at_most(WRITES_IN_FLIGHT - 1).await
+        self.flight
+            .wait_for_at_most(if self.is_pooled {
+                WRITES_IN_FLIGHT - 1
+            } else {
+                0
+            })
+            .await
     }
 
     /// Waits for all that has been submitted, syncs it if asked, and returns where it ends.
@@ -362,9 +372,10 @@ impl Closing {
             flight.trim(len).await?;
             flight.write(last, sync).await
         };
-        let result = written.await;
+        // Boxed, so that a small file's task is small.
+        let result = Box::pin(written).await;
         if result.is_err() {
-            flight.abandon().await;
+            Box::pin(flight.abandon()).await;
         }
         result
     }

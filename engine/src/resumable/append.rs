@@ -17,7 +17,7 @@ use crate::io::{Block, Writer};
 use crate::problem::Kind;
 use crate::store::Uploads;
 use crate::transport::Body;
-use crate::{Problem, Request};
+use crate::{Problem, Progress, Request};
 
 /// How long a writer goes on once another request wants the upload. Bytes that arrived before its
 /// connection broke are read in that time.
@@ -151,26 +151,30 @@ impl Appender<'_, '_, '_> {
                 Taken::Read(block) => self.write(block).await?,
             }
 
-            let progress = intake.body.progress(1);
-            self.stage.expect(progress, 0);
+            self.stage.expect(intake.remaining(), 0);
             if !intake.body.is_done() {
                 self.stage.submit(&mut std::mem::take(&mut self.block));
                 self.stage.make_room().await?;
                 self.save_if_due().await?;
             }
-            let hook = self.exchange.hooks.progress(request, progress);
-            let answer = request.context.bounded(request.deadline, pin!(hook)).await;
-            match answer {
-                // If the bytes were kept, the next request would store what the handler has refused.
-                Err(problem) if !may_pass_later(&problem) => {
-                    self.fail(Verdict::Remove, Err(problem))?
-                }
-                other => other?,
+            for progress in intake.progress(1) {
+                self.tell(progress).await?;
             }
         }
         intake.verify()?;
         self.verdict = Verdict::Keep;
         Ok(())
+    }
+
+    async fn tell(&mut self, progress: Progress) -> Result<(), Problem> {
+        let request = self.session.locked.request;
+        let hook = self.exchange.hooks.progress(request, progress);
+        let answer = request.context.bounded(request.deadline, pin!(hook)).await;
+        match answer {
+            // If the bytes were kept, the next request would store what the handler has refused.
+            Err(problem) if !may_pass_later(&problem) => self.fail(Verdict::Remove, Err(problem)),
+            other => other,
+        }
     }
 
     fn end(&self) -> u64 {

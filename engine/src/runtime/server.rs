@@ -85,12 +85,13 @@ impl Server {
             alignment,
             ..
         } = self.abilities;
-        let reads = if fixed_reads {
+        let is_registered = self.stats().buffers_registered > 0;
+        let reads = if fixed_reads && is_registered {
             "fixed reads"
         } else {
             "plain reads"
         };
-        let writes = match (alignment, fixed_writes) {
+        let writes = match (alignment, fixed_writes && is_registered) {
             _ if self.stopper.shared.store.is_none() => "no writes",
             (Some(_), true) => "direct writes from registered buffers",
             (Some(_), false) => "direct writes",

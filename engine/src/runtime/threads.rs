@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
-use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
+use crossbeam_channel::{Receiver, Sender, bounded};
 
 use super::server::{ServerError, URING_ADVICE};
 use super::worker::Worker;
@@ -19,8 +19,6 @@ impl Drop for Alive {
         let _ = self.0.send(());
     }
 }
-
-type Step = Box<dyn FnOnce(&Executor) + Send>;
 
 /// A worker's thread, with its runtime made, that waits for its work and ends if none comes.
 pub(super) struct Waiting {
@@ -85,99 +83,56 @@ fn registration_notice(shared: &Shared) -> Option<String> {
     })
 }
 
+/// Rings count against locked memory, so all are made before any buffer is registered.
 fn spawn_on(
     backend: Backend,
     shared: &Shared,
     exits: &Sender<()>,
 ) -> io::Result<(Abilities, Vec<Waiting>)> {
-    let (mut threads, mut steps) = (Vec::new(), Vec::new());
-    let mut set_up = || {
-        let cores = usable_cores();
-        for index in 0..shared.counters.len() {
-            let (thread, step) = spawn_one(index, backend, &cores, shared, exits)?;
-            threads.push(thread);
-            steps.push(step);
-        }
-        // Rings count against locked memory, so all are made before any buffer is registered.
-        for (step, len) in steps.iter().zip(registration_shares(steps.len())) {
-            run_on(step, move |executor| executor.prepare_ring(len))?;
-        }
-        let site = shared.store.as_ref().map(|store| store.probe_site());
-        let abilities = run_on(&steps[0], move |executor| executor.probe(site.as_ref()))?;
-        for step in &steps {
-            let _ = step.send(Box::new(move |executor| executor.rely_on(abilities)));
-        }
-        Ok(abilities)
-    };
-    let result = set_up();
-    drop(steps);
-    match result {
-        Ok(abilities) => Ok((abilities, threads)),
-        // Another back end may need their memory and their place among the threads.
-        Err(error) => {
-            for Waiting { work, handle } in threads {
-                drop(work);
-                let _ = handle.join();
+    let abilities = Executor::probe(
+        backend,
+        shared.store.as_ref().map(|store| store.probe_site()),
+    )?;
+    let cores = usable_cores();
+    let (mut threads, mut registrations) = (Vec::new(), Vec::new());
+    for (index, counters) in shared.counters.iter().enumerate() {
+        let (cores, exits) = (cores.clone(), exits.clone());
+        let (memory, counters) = (Arc::clone(&shared.memory), Arc::clone(counters));
+        let ((report, reports), (share, shares)) = (bounded(1), bounded(1));
+        let (work, works): (_, Receiver<Worker>) = bounded(1);
+        let main = move || {
+            if let Some(&core) = cores.get(index % cores.len().max(1)) {
+                pin_thread(core);
             }
-            shared.counters.iter().for_each(|counters| {
-                counters
-                    .buffers_registered
-                    .sub(counters.buffers_registered.get() as usize)
-            });
-            Err(error)
-        }
-    }
-}
-
-/// The thread runs the steps that it is sent, and takes its work once no more can come.
-fn spawn_one(
-    index: usize,
-    backend: Backend,
-    cores: &[usize],
-    shared: &Shared,
-    exits: &Sender<()>,
-) -> io::Result<(Waiting, Sender<Step>)> {
-    let (cores, exits) = (cores.to_vec(), exits.clone());
-    let (memory, counters) = (
-        Arc::clone(&shared.memory),
-        Arc::clone(&shared.counters[index]),
-    );
-    let (report, reports) = bounded(1);
-    let (step, steps): (_, Receiver<Step>) = unbounded();
-    let (work, works): (_, Receiver<Worker>) = bounded(1);
-    let main = move || {
-        if let Some(&core) = cores.get(index % cores.len().max(1)) {
-            pin_thread(core);
-        }
-        let executor = match Executor::new(backend, &cores, memory, counters) {
-            Ok(executor) => executor,
-            Err(error) => return report.send(Err(error)).is_ok(),
+            let executor = match Executor::new(backend, &cores, memory, counters, abilities) {
+                Ok(executor) => executor,
+                Err(error) => return report.send(Err(error)).is_ok(),
+            };
+            let _ = report.send(Ok(()));
+            if let Ok(len) = shares.recv() {
+                let _ = report.send(executor.prepare_ring(len));
+            }
+            let worker = works.recv().ok();
+            let _alive = worker.is_some().then(|| Alive(exits));
+            executor.run(async |io| match worker {
+                Some(worker) => worker
+                    .run(io)
+                    .await
+                    .inspect_err(|error| tracing::error!("worker {index} failed: {error}"))
+                    .is_ok(),
+                None => true,
+            })
         };
-        let _ = report.send(Ok(()));
-        steps.into_iter().for_each(|step| step(&executor));
-        let worker = works.recv().ok();
-        let _alive = worker.is_some().then(|| Alive(exits));
-        executor.run(async |io| match worker {
-            Some(worker) => worker
-                .run(io)
-                .await
-                .inspect_err(|error| tracing::error!("worker {index} failed: {error}"))
-                .is_ok(),
-            None => true,
-        })
-    };
-    let handle = thread::Builder::new()
-        .name(format!("forebay-w{index}"))
-        .spawn(main)?;
-    reports.recv().map_err(io::Error::other)??;
-    Ok((Waiting { work, handle }, step))
-}
-
-fn run_on<T: Send + 'static>(
-    thread: &Sender<Step>,
-    step: impl FnOnce(&Executor) -> io::Result<T> + Send + 'static,
-) -> io::Result<T> {
-    let (reply, result) = bounded(1);
-    let _ = thread.send(Box::new(move |executor| drop(reply.send(step(executor)))));
-    result.recv().map_err(io::Error::other)?
+        let handle = thread::Builder::new()
+            .name(format!("forebay-w{index}"))
+            .spawn(main)?;
+        threads.push(Waiting { work, handle });
+        reports.recv().map_err(io::Error::other)??;
+        registrations.push((share, reports));
+    }
+    for ((share, reports), len) in registrations.iter().zip(registration_shares(threads.len())) {
+        let _ = share.send(len);
+        reports.recv().map_err(io::Error::other)??;
+    }
+    Ok((abilities, threads))
 }

@@ -16,7 +16,6 @@ use super::connection::{Connection, SMALL_READ};
 use super::pace::{Pace, Stall};
 use super::unframe::Unframer;
 use crate::Problem;
-use crate::form::Progress;
 use crate::http::{CONTINUE, Framing, Head};
 use crate::io::{Block, Filling, SMALL_BUFFER_LEN, Socket, Writer};
 
@@ -74,7 +73,7 @@ impl<'a> Body<'a> {
             received: 0,
             expects_continue: head.expects_continue,
             pace: Pace::new(bounds.idle_timeout, bounds.min_rate),
-            cadence: Cadence::new(Instant::now()),
+            cadence: Cadence::new(Instant::now(), 0.0),
             queued: 0,
             gathered: None,
             yielded_at: Instant::now(),
@@ -93,7 +92,7 @@ impl<'a> Body<'a> {
         let min_rate = self.connection.transport.bounds.min_rate;
         (self.pace, self.cadence) = (
             Pace::new(idle_timeout, min_rate),
-            Cadence::new(Instant::now()),
+            Cadence::new(Instant::now(), self.connection.transport.next_stagger()),
         );
         self.yielded_at = Instant::now();
         if self.expects_continue && !self.is_done() {
@@ -112,19 +111,15 @@ impl<'a> Body<'a> {
     pub(crate) fn has_arrived(&self) -> bool {
         let most = self
             .queued
-            .min(self.connection.transport.io.memory.buffer_len);
+            .min(self.connection.transport.io.memory.largest_read());
         self.unframer
             .framing
             .remaining()
             .is_some_and(|len| len <= most as u64)
     }
 
-    pub(crate) fn progress(&self, part: usize) -> Progress {
-        Progress {
-            bytes: self.received,
-            total: self.total,
-            part,
-        }
+    pub(crate) fn total(&self) -> Option<u64> {
+        self.total
     }
 
     /// Ends the body with `problem`, after the bytes that have reached this host.
@@ -139,14 +134,14 @@ impl<'a> Body<'a> {
     /// Waits until a read is worth its cost, or the client has just fallen silent. Dropping the
     /// future loses nothing.
     pub(crate) async fn wait(&mut self, demand: Demand) {
-        self.connection.transport.io.yield_turn().await;
+        self.connection.socket.yield_turn().await;
         while self.failure.is_none()
             && self.connection.unused().is_empty()
             && !self.unframer.framing.is_done()
         {
             match self.wait_once(demand).await {
                 Ok(true) => return,
-                Ok(false) => {}
+                Ok(false) => self.connection.socket.yield_turn().await,
                 Err(stall) => self.fail(stall),
             }
         }
@@ -162,7 +157,12 @@ impl<'a> Body<'a> {
             self.is_resting = false;
         }
         let (mark, patience) = self.plan(demand);
-        if !self.wait_for(mark, patience).await? && self.queued == 0 {
+        let is_ready = self.wait_for(mark, patience).await?;
+        let can_wait = !is_ready && self.total.is_some() && !demand.is_urgent && self.received > 0;
+        if can_wait && self.cadence.guess_rate(self.queued, Instant::now()) {
+            return Ok(false);
+        }
+        if !is_ready && self.queued == 0 {
             let more = match self.gathered {
                 Some(_) => self.time_left(demand),
                 None => PROMPT_DELAY.saturating_sub(patience),
@@ -177,7 +177,7 @@ impl<'a> Body<'a> {
 
     /// The bytes to wait for, and for how long.
     fn plan(&mut self, demand: Demand) -> (usize, Duration) {
-        if self.seeks_file(demand) {
+        if self.is_opening(demand) {
             return (1, PROMPT_DELAY);
         }
         let (socket, now) = (&mut self.connection.socket, Instant::now());
@@ -189,10 +189,14 @@ impl<'a> Body<'a> {
                 .transport
                 .io
                 .memory
-                .buffer_len
+                .largest_read()
                 .saturating_sub(demand.position.unwrap_or(0)),
         };
-        let mut mark = self.cadence.step().min(room).max(1);
+        let step = self.cadence.step(
+            self.unframer.framing.remaining(),
+            self.connection.transport.io.memory.sockets.is_scarce(),
+        );
+        let mut mark = step.min(room).max(1);
         let is_certain =
             self.total.is_some() || certain > self.cadence.bytes_in(PROMPT_DELAY).min(mark - 1);
         if is_certain {
@@ -229,14 +233,17 @@ impl<'a> Body<'a> {
             .saturating_sub(self.yielded_at.elapsed())
     }
 
-    /// A file that begins in the middle of a buffer has to be moved.
-    fn seeks_file(&self, demand: Demand) -> bool {
+    /// Whether to read a little, at once. First bytes may earn a refusal, and a file that begins in
+    /// the middle of a buffer has to be moved.
+    fn is_opening(&self, demand: Demand) -> bool {
         let is_long = self
             .unframer
             .framing
             .remaining()
             .is_none_or(|len| len > 8 * OPENING);
-        demand.position.is_none() && self.received < OPENING && is_long && self.gathered.is_none()
+        (self.received == 0 || (demand.position.is_none() && self.received < OPENING))
+            && is_long
+            && self.gathered.is_none()
     }
 
     /// False if the time ran out first.
@@ -259,10 +266,13 @@ impl<'a> Body<'a> {
     /// Reads a slow chunked body into its small buffer. False if it is time to yield instead.
     fn gather(&mut self, demand: Demand) -> bool {
         let is_slow = self.total.is_none() && !demand.is_urgent && self.queued < SMALL_BUFFER_LEN;
-        let socket = &mut self.connection.socket;
+        let (socket, expected) = (
+            &mut self.connection.socket,
+            self.cadence.bytes_in(MAX_DELAY),
+        );
         let begin = || {
             is_slow
-                .then(|| socket.begin_slow_filling(demand.position?))
+                .then(|| socket.begin_slow_filling(demand.position?, expected))
                 .flatten()
         };
         let Some(mut filling) = self.gathered.take().or_else(begin) else {
@@ -321,7 +331,7 @@ impl<'a> Body<'a> {
     }
 
     async fn read_socket(&mut self, demand: Demand) -> Option<Block> {
-        if self.seeks_file(demand) {
+        if self.is_opening(demand) {
             let read = self.connection.read_small();
             return self.checked(read).map(|()| self.take_inbox());
         }

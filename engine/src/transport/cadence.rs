@@ -9,12 +9,16 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 /// What a slow client's bytes are gathered to, and the time over which a faster one's are.
-const MIN_STEP: usize = 512 << 10;
-const STEP_TIME: f64 = 0.1;
+const SLOW_STEP: usize = 1 << 20;
+const STEP_TIME: Duration = Duration::from_millis(100);
+/// What a new socket can take with room to spare.
+const LEAST_STEP: usize = 32 << 10;
 /// The longest that bytes go unread, so that progress is told every second.
 pub(super) const MAX_DELAY: Duration = Duration::from_millis(900);
 /// The longest that the end of a body, or bytes that someone is waiting for, go unseen.
 pub(super) const PROMPT_DELAY: Duration = Duration::from_millis(36);
+/// Fewer first bytes than this may be all that a client sends for long, and are read at once.
+const MIN_SAMPLE: usize = 16 << 10;
 /// A chunked body is read as it comes until it has brought this much.
 const SHORT_BODY: u64 = 64 << 10;
 
@@ -23,14 +27,20 @@ pub(super) struct Cadence {
     last_read: Instant,
     /// In bytes a second; 0 until there has been a read.
     rate: f64,
+    reads: u32,
+    /// The share of its first long wait that this body takes. Clients that began together would
+    /// otherwise all have the most waiting at the same moment.
+    stagger: f64,
 }
 
 impl Cadence {
-    pub(super) fn new(now: Instant) -> Self {
+    pub(super) fn new(now: Instant, stagger: f64) -> Self {
         Self {
             began: now,
             last_read: now,
             rate: 0.0,
+            reads: 0,
+            stagger,
         }
     }
 
@@ -41,9 +51,21 @@ impl Cadence {
         let weight = if self.rate == 0.0 {
             1.0
         } else {
-            (seconds / STEP_TIME).clamp(0.25, 1.0)
+            (seconds / STEP_TIME.as_secs_f64()).clamp(0.25, 1.0)
         };
+        self.reads = self.reads.saturating_add(1);
         self.rate += (rate - self.rate) * weight;
+    }
+
+    /// Takes a first rate from bytes that are left unread. False if there is one, or they are too few.
+    pub(super) fn guess_rate(&mut self, queued: usize, now: Instant) -> bool {
+        let is_first = self.reads == 0 && queued >= MIN_SAMPLE;
+        if is_first {
+            let last_read = self.last_read;
+            self.note_read(queued, now);
+            self.last_read = last_read;
+        }
+        is_first
     }
 
     /// The bytes expected in `time`.
@@ -51,16 +73,29 @@ impl Cadence {
         (self.rate * time.as_secs_f64()) as usize
     }
 
-    /// The bytes worth waiting for.
-    pub(super) fn step(&self) -> usize {
-        ((self.rate * STEP_TIME) as usize).max(MIN_STEP)
+    /// The bytes worth waiting for, of the `remaining` ones. Each costs four in the receive buffer,
+    /// so a client that is known to be slow, or unknown while buffers are scarce, gets few.
+    pub(super) fn step(&self, remaining: Option<u64>, is_scarce: bool) -> usize {
+        match remaining {
+            _ if self.reads > 0 => self
+                .bytes_in(STEP_TIME)
+                .max(SLOW_STEP.min(2 * self.bytes_in(MAX_DELAY)))
+                .max(LEAST_STEP),
+            _ if is_scarce => LEAST_STEP,
+            Some(len) if len < 3 * SLOW_STEP as u64 => len as usize,
+            _ => SLOW_STEP,
+        }
     }
 
     /// How long to wait for `len` bytes that are sure to come. A client that stops short, as between
     /// two bursts, is read soon after.
     pub(super) fn patience(&self, len: usize) -> Duration {
-        self.time_for(4 * len)
-            .map_or(PROMPT_DELAY, |time| time.clamp(PROMPT_DELAY, MAX_DELAY))
+        match self.time_for(4 * len) {
+            Some(time) if time < MAX_DELAY => time.max(PROMPT_DELAY),
+            Some(_) if self.reads == 1 => MAX_DELAY.mul_f64(self.stagger).max(PROMPT_DELAY),
+            Some(_) => MAX_DELAY,
+            None => PROMPT_DELAY,
+        }
     }
 
     /// How long to wait for `len` bytes that may never come, since the body may end at any byte. Its
@@ -97,7 +132,7 @@ mod tests {
     /// A client that has sent `bytes` every 100 ms for a second.
     fn steady(bytes: usize) -> (Cadence, Instant) {
         let start = Instant::now();
-        let mut cadence = Cadence::new(start);
+        let mut cadence = Cadence::new(start, 0.5);
         (1..=10).for_each(|turn| cadence.note_read(bytes, start + turn * 100 * MS));
         (cadence, start + 1000 * MS)
     }
@@ -106,20 +141,20 @@ mod tests {
     fn no_rate_makes_progress_or_the_end_of_a_chunked_body_late() {
         for bytes in [1, 1000, 100_000, 100_000_000] {
             let (cadence, now) = steady(bytes);
-            assert!(cadence.patience(cadence.step()) < 1000 * MS);
-            assert!(cadence.patience_for_chunks(cadence.step(), 1 << 30, now) < 40 * MS);
+            assert!(cadence.patience(cadence.step(None, false)) < 1000 * MS);
+            assert!(cadence.patience_for_chunks(cadence.step(None, false), 1 << 30, now) < 40 * MS);
         }
     }
 
     #[test]
     fn first_bytes_and_short_chunked_bodies_are_not_kept_waiting() {
         assert_eq!(
-            Cadence::new(Instant::now()).patience(MIN_STEP),
+            Cadence::new(Instant::now(), 0.5).patience(SLOW_STEP),
             PROMPT_DELAY
         );
         let (cadence, now) = steady(100);
         assert_eq!(
-            cadence.patience_for_chunks(MIN_STEP, 1000, now),
+            cadence.patience_for_chunks(SLOW_STEP, 1000, now),
             Duration::ZERO
         );
     }

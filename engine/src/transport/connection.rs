@@ -190,7 +190,10 @@ impl Connection {
             {
                 framing.keep_alive
             }
-            Err(_) => false,
+            Err(_) => {
+                self.socket.abort();
+                false
+            }
         }
     }
 
@@ -202,8 +205,12 @@ impl Connection {
     /// Closing with unread bytes would reset the connection, and the reply could be lost with it.
     pub(crate) async fn close(mut self) {
         self.consume(self.unused().len());
-        self.socket.end_sending();
-        let _ = timeout(DRAIN_TIME, self.socket.drain()).await;
+        let close = async {
+            self.socket.close_tls().await;
+            self.socket.end_sending();
+            self.socket.drain().await
+        };
+        let _ = timeout(DRAIN_TIME, close).await;
     }
 
     pub(super) async fn send_interim(&mut self, bytes: &[u8], pace: Pace) -> Result<(), Stall> {

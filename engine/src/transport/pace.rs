@@ -18,10 +18,17 @@ use crate::problem::Kind;
 /// How often a send that has to wait looks whether the client is reading.
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 
+/// Even without credit a wait lasts this long. Any more is the server's own delay.
+const TIMER_STEP: Duration = Duration::from_millis(2);
+/// Ends a client that is too slow, but sends something within each such wait.
+const MAX_DEBT: Duration = Duration::from_millis(50);
+
 pub(super) struct Pace {
     idle_timeout: Duration,
     min_rate: u64,
     credit: Duration,
+    /// The time waited without credit, that no bytes have made up for yet.
+    debt: Duration,
     /// The time waited since the last byte.
     silence: Duration,
     /// Bytes that were credited as they left the kernel, and must not be again as it is refilled.
@@ -39,6 +46,7 @@ impl Pace {
             idle_timeout,
             min_rate,
             credit: idle_timeout,
+            debt: Duration::ZERO,
             silence: Duration::ZERO,
             advanced: 0,
         }
@@ -55,9 +63,13 @@ impl Pace {
         patience: Duration,
         step: Pin<&mut impl Future<Output = io::Result<T>>>,
     ) -> Result<Option<T>, Stall> {
+        if self.debt > MAX_DEBT {
+            return Err(Stall::Expired);
+        }
         let start = Instant::now();
         let result = timeout(patience.min(self.credit), step).await;
         let waited = start.elapsed();
+        self.debt += waited.saturating_sub(self.credit).min(TIMER_STEP);
         self.credit = self.credit.saturating_sub(waited);
         self.silence += waited;
         match result {
@@ -97,7 +109,12 @@ impl Pace {
         if bytes > 0 {
             let earned = Duration::try_from_secs_f64(bytes as f64 / self.min_rate as f64)
                 .unwrap_or(Duration::MAX);
-            self.credit = self.credit.saturating_add(earned).min(self.idle_timeout);
+            let repaid = earned.min(self.debt);
+            self.debt -= repaid;
+            self.credit = self
+                .credit
+                .saturating_add(earned - repaid)
+                .min(self.idle_timeout);
             self.silence = Duration::ZERO;
         }
     }

@@ -1,5 +1,6 @@
 //! What all of a worker's connections have in common.
 
+use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -8,8 +9,12 @@ use tokio::time::Instant;
 use crate::form::Limits;
 use crate::io::Io;
 
-/// Longer waits end at multiples of this.
-const TICK: Duration = Duration::from_millis(12);
+/// Waits end at multiples of the longest of these that they can spare.
+const TICKS: [Duration; 3] = [
+    Duration::from_millis(144),
+    Duration::from_millis(48),
+    Duration::from_millis(12),
+];
 
 /// The time and memory that clients may take. The builder documents each of these.
 #[derive(Clone, Copy, Debug)]
@@ -26,6 +31,7 @@ pub(crate) struct Transport {
     /// They know how the application spells a setting.
     limits: Limits,
     started: Instant,
+    stagger: Cell<f64>,
 }
 
 impl Transport {
@@ -35,15 +41,22 @@ impl Transport {
             bounds,
             limits,
             started: Instant::now(),
+            stagger: Cell::new(0.0),
         }
+    }
+
+    /// A number below 1. Steps of the golden ratio spread any run of them evenly.
+    pub(super) fn next_stagger(&self) -> f64 {
+        self.stagger
+            .replace((self.stagger.get() + 0.618_034).fract())
     }
 
     /// Shortens a wait a little, so that those of many connections end in one wake-up.
     pub(super) fn align(&self, wait: Duration) -> Duration {
-        if wait < 2 * TICK {
+        let Some(tick) = TICKS.into_iter().find(|&tick| wait >= 2 * tick) else {
             return wait;
-        }
-        let beyond = (self.started.elapsed() + wait).as_nanos() % TICK.as_nanos();
+        };
+        let beyond = (self.started.elapsed() + wait).as_nanos() % tick.as_nanos();
         wait - Duration::from_nanos(beyond as u64)
     }
 

@@ -125,6 +125,10 @@ impl Channel {
         self.fail("the connection is closed".into());
     }
 
+    pub(crate) fn abort(&mut self) {
+        self.refuse(AlertDescription::InternalError);
+    }
+
     #[cfg(test)]
     pub(super) fn limit_records(&mut self, per_key: u64) {
         if let Phase::Traffic(traffic) = &mut self.phase {
