@@ -14,6 +14,7 @@ use rustix::io::Errno;
 
 use super::File;
 use super::fault::{Seam, Step};
+use super::shared_sync::SharedSync;
 
 const FOLDER: OFlags = OFlags::RDONLY
     .union(OFlags::DIRECTORY)
@@ -34,14 +35,20 @@ pub(crate) enum Entry {
 pub(crate) struct Dir {
     fd: OwnedFd,
     seam: Seam,
+    syncs: SharedSync,
 }
 
 impl Dir {
-    pub(crate) fn open(path: &Path, seam: Seam) -> io::Result<Self> {
-        Ok(Self {
-            fd: fs::open(path, FOLDER, Mode::empty())?,
+    fn new(fd: OwnedFd, seam: Seam) -> Self {
+        Self {
+            fd,
             seam,
-        })
+            syncs: SharedSync::default(),
+        }
+    }
+
+    pub(crate) fn open(path: &Path, seam: Seam) -> io::Result<Self> {
+        Ok(Self::new(fs::open(path, FOLDER, Mode::empty())?, seam))
     }
 
     /// Opens one of the store's top folders, making it if need be. The operator may have made
@@ -51,18 +58,12 @@ impl Dir {
             self.make_folder(name)?;
         }
         let fd = fs::openat(&self.fd, name, FOLDER, Mode::empty())?;
-        Ok(Self {
-            fd,
-            seam: self.seam.within(name),
-        })
+        Ok(Self::new(fd, self.seam.within(name)))
     }
 
     pub(crate) fn folder(&self, name: &str) -> io::Result<Self> {
         let fd = fs::openat(&self.fd, name, FOLDER | OFlags::NOFOLLOW, Mode::empty())?;
-        Ok(Self {
-            fd,
-            seam: self.seam.clone(),
-        })
+        Ok(Self::new(fd, self.seam.clone()))
     }
 
     pub(crate) fn entry(&self, name: &str) -> io::Result<Entry> {
@@ -191,9 +192,11 @@ impl Dir {
 
     pub(crate) fn sync(&self) -> io::Result<()> {
         self.seam.check(Step::SyncDir)?;
-        fs::fsync(&self.fd)?;
-        // An XFS that has shut down still reports success for a folder's sync, but not for this.
-        Ok(fs::fstat(&self.fd).map(drop)?)
+        self.syncs.run(|| {
+            fs::fsync(&self.fd)?;
+            // An XFS that has shut down still reports success for a folder's sync, but not for this.
+            Ok(fs::fstat(&self.fd).map(drop)?)
+        })
     }
 
     /// Takes the folder for as long as this handle lives. False if another handle has it.

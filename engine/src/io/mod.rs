@@ -28,6 +28,7 @@ mod probe;
 mod records;
 mod resources;
 mod ring;
+mod shared_sync;
 mod socket;
 mod sockopt;
 mod splice;
