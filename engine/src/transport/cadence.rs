@@ -120,7 +120,7 @@ impl Cadence {
 pub(super) fn highest_mark(size: usize, in_flight: usize) -> usize {
     (size / 2)
         .saturating_sub(3 * in_flight)
-        .clamp(size / 32, size / 4)
+        .clamp(size / 64, size / 4)
 }
 
 #[cfg(test)]
@@ -162,6 +162,6 @@ mod tests {
     #[test]
     fn the_mark_stays_far_below_the_window_and_yields_to_a_long_link() {
         assert_eq!(highest_mark(1 << 20, 0), 256 << 10);
-        assert_eq!(highest_mark(6 << 20, 3 << 20), 192 << 10);
+        assert_eq!(highest_mark(6 << 20, 3 << 20), 96 << 10);
     }
 }
