@@ -17,7 +17,7 @@ impl ResumableUpload {
         self.record.folder.as_ref()
     }
 
-    /// What [`Request::set_scope`] attached to the request that created it.
+    /// What [`Request::set_scope`](crate::Request::set_scope) attached to the request that created it.
     pub fn scope(&self) -> Option<&Value> {
         self.record.scope.as_ref()
     }

@@ -70,13 +70,23 @@ fn hooks_that_wait_for_other_uploads_do_not_deadlock_them() {
     );
 }
 
-/// Sends files named `stuck` to sinks that never take a byte, and counts those that have been offered one.
+/// Sends what is posted to `/stuck` to sinks that stop for good, and counts those that have.
 #[derive(Clone, Default)]
 struct Stuck(Arc<AtomicU64>);
 
-impl Sink for Stuck {
-    async fn write(&mut self, _: &[u8]) -> Result<(), Problem> {
-        self.0.fetch_add(1, Relaxed);
+struct StuckSink {
+    stopped: Arc<AtomicU64>,
+    taken: usize,
+}
+
+impl Sink for StuckSink {
+    async fn write(&mut self, bytes: &[u8]) -> Result<(), Problem> {
+        // A body's first bytes do not lie in a buffer of the pool.
+        self.taken += bytes.len();
+        if self.taken < 100_000 {
+            return Ok(());
+        }
+        self.stopped.fetch_add(1, Relaxed);
         std::future::pending().await
     }
 }
@@ -91,7 +101,10 @@ impl Handler for Stuck {
         _: &PartBegin<'_>,
     ) -> Result<Destination, Problem> {
         Ok(if request.path() == "/stuck" {
-            Destination::sink(self.clone())
+            Destination::sink(StuckSink {
+                stopped: Arc::clone(&self.0),
+                taken: 0,
+            })
         } else {
             Destination::store()
         })
@@ -107,19 +120,12 @@ fn sinks_that_keep_every_buffer_do_not_stop_other_uploads() {
             stuck.0.store(0, Relaxed);
             let mut clients: Vec<_> = (0..60).map(|_| running.connect()).collect();
             for client in &mut clients {
-                // The body comes after the head, so that it is read into a buffer of the pool.
-                client
-                    .send(head(
-                        "POST /stuck",
-                        &["Expect: 100-continue"],
-                        Some(9 * MIB),
-                    ))
-                    .reply()
-                    .expect(100);
+                client.send(head("POST /stuck", &[], Some(9 * MIB)));
                 client.send(&data[..300_000]);
             }
             eventually("all sinks are stuck", || stuck.0.load(Relaxed) == 60);
-            assert!(running.server.stats().buffers_in_use > 0);
+            let stats = running.server.stats();
+            assert!(2 * stats.buffers_in_use > stats.buffers, "{stats:?}");
             assert_stores(running, &data[..20_000]);
             assert_stores(running, &data);
         },
