@@ -13,6 +13,15 @@ use crate::{Problem, Progress};
 const SPACE_CHECK_STEP: u64 = 1 << 20;
 const PROGRESS_STEP: usize = 2 << 20;
 
+/// Checks a body of unknown length once its files are written. The checks on the way cannot see the
+/// writes in flight, which may be many megabytes.
+pub(super) async fn check_space_left(request: &Request, body: &Body<'_>) -> Result<(), Problem> {
+    if body.total().is_none() && body.received >= SPACE_CHECK_STEP {
+        request.context.check_space(0).await?;
+    }
+    Ok(())
+}
+
 pub(crate) enum Taken {
     /// No payload has come.
     Nothing,

@@ -11,7 +11,7 @@ use std::time::Instant;
 use super::action::Target;
 use super::admission::{Admitted, admit};
 use super::inflate::Inflater;
-use super::intake::{Intake, Taken};
+use super::intake::{Intake, Taken, check_space_left};
 use super::parts::{Parts, Shape};
 use super::stage::WriteStage;
 use super::{Exchange, Outcome};
@@ -68,7 +68,11 @@ pub(crate) async fn receive(
         ..
     } = upload;
     let ended = Instant::now();
-    if let Err(problem) = read.and(parts.wait_for_files().await) {
+    let mut written = read.and(parts.wait_for_files().await);
+    if written.is_ok() {
+        written = check_space_left(request, body).await;
+    }
+    if let Err(problem) = written {
         drop(turn);
         return Err(parts.abandon(problem).await);
     }
