@@ -89,6 +89,8 @@ pub(super) struct HeadReader {
     buffer: Vec<u8>,
     /// The start of the first line that has not been checked.
     checked: usize,
+    /// Whether a checked line may be a `Content-Length`, which spares most parts a search for one.
+    pub(super) has_length: bool,
 }
 
 impl HeadReader {
@@ -106,13 +108,18 @@ impl HeadReader {
             }
             let window = &input[..input.len().min(room)];
             if self.buffer.is_empty() {
-                if check_lines(window, &mut self.checked, ending)? {
+                if check_lines(window, &mut self.checked, &mut self.has_length, ending)? {
                     return Ok(Some(Location::Input(take(input, self.checked))));
                 }
                 self.buffer.extend(take(input, window.len()));
             } else if let Some(end) = memchr(b'\n', window) {
                 self.buffer.extend(take(input, end + 1));
-                if check_lines(&self.buffer, &mut self.checked, ending)? {
+                if check_lines(
+                    &self.buffer,
+                    &mut self.checked,
+                    &mut self.has_length,
+                    ending,
+                )? {
                     return Ok(Some(Location::Buffer));
                 }
             } else {
@@ -139,7 +146,12 @@ pub(crate) fn take<'i>(input: &mut &'i [u8], len: usize) -> &'i [u8] {
 }
 
 /// Checks whole lines from `checked` on and moves it past them. True once past the blank line.
-fn check_lines(head: &[u8], checked: &mut usize, ending: LineEnding) -> Result<bool, Error> {
+fn check_lines(
+    head: &[u8],
+    checked: &mut usize,
+    has_length: &mut bool,
+    ending: LineEnding,
+) -> Result<bool, Error> {
     while let Some(len) = memchr(b'\n', &head[*checked..]) {
         let first = *checked == 0;
         let line = &head[*checked..*checked + len];
@@ -160,6 +172,7 @@ fn check_lines(head: &[u8], checked: &mut usize, ending: LineEnding) -> Result<b
         if line.is_empty() {
             return Ok(true);
         }
+        *has_length |= line.get("Content-Length".len()) == Some(&b':');
     }
     Ok(false)
 }

@@ -4,6 +4,10 @@
 //! at the end of an input wait in the carry, which later proves to be wholly a delimiter's start
 //! or wholly data. The line ending that closes a head or a nested body may also open the next
 //! delimiter, so it is put into the carry as a lead-in that never counts as data.
+//!
+//! Some cameras put no line ending between a part and the next delimiter, and give the part a
+//! `Content-Length` instead. So a lead-in also goes in where that many bytes have passed. If no
+//! delimiter follows there, the length is forgotten.
 
 use super::{
     content_type::ContentType,
@@ -22,7 +26,8 @@ const CARRY_STEP_BYTES: usize = 64;
 pub enum Event<'p, 'i> {
     /// A part begins, with these headers.
     PartBegin(Headers<'p>),
-    /// Bytes of the part, in place: the longest run that the input allows. Never empty.
+    /// Bytes of the part, in place: the longest run that the input and the part's `Content-Length`
+    /// allow. Never empty.
     Data(&'i [u8]),
     /// Bytes of the part from the end of an earlier input, where they looked like the start of a
     /// delimiter. Never empty.
@@ -101,8 +106,11 @@ pub struct Parser {
     carry: Vec<u8>,
     /// How many bytes at the carry's start are not data.
     lead_in: usize,
-    /// The carry has been handed out as data and is only kept for that borrow.
-    released: bool,
+    /// The carry has been handed out as data, but for so many bytes at its end, and is kept for
+    /// that borrow.
+    released: Option<usize>,
+    /// The bytes of the open part that its `Content-Length` still promises.
+    promised: Option<usize>,
     /// The last event was `PartBegin`.
     at_part_start: bool,
     preamble: Vec<u8>,
@@ -123,7 +131,8 @@ impl Parser {
             head: HeadReader::default(),
             carry: Vec::with_capacity(boundary.as_ref().len() + 8 + CARRY_STEP_BYTES),
             lead_in: 0,
-            released: false,
+            released: None,
+            promised: None,
             at_part_start: false,
             preamble: Vec::new(),
             margin: Margin::default(),
@@ -197,13 +206,13 @@ impl Parser {
 
     /// The bytes that `Token::Data(Location::Buffer)` stands for.
     pub(crate) fn buffered(&self) -> &[u8] {
-        &self.carry[self.lead_in..]
+        &self.carry[self.lead_in..self.carry.len() - self.released.unwrap_or(0)]
     }
 
     /// How many bytes of earlier input may yet prove to be the open part's data.
     pub(crate) fn held(&self) -> usize {
         match self.state {
-            State::Body if !self.released => self.buffered().len(),
+            State::Body => self.released.unwrap_or(self.buffered().len()),
             _ => 0,
         }
     }
@@ -237,6 +246,7 @@ impl Parser {
                         return self.starved();
                     };
                     self.start_line(State::Body);
+                    self.promised = self.declared_len(location).filter(|&len| len > 0);
                     self.at_part_start = true;
                     return Ok(Some(Token::Head(location)));
                 }
@@ -259,6 +269,14 @@ impl Parser {
         }
     }
 
+    fn declared_len(&self, head: Location<'_>) -> Option<usize> {
+        if !self.head.has_length {
+            return None;
+        }
+        let value = self.headers(head).get("content-length")?;
+        str::from_utf8(&value).ok()?.parse().ok()
+    }
+
     fn leave_head(&mut self) {
         self.at_part_start = false;
         self.head = HeadReader::default();
@@ -266,8 +284,12 @@ impl Parser {
 
     /// The next run of data or delimiter line, or `None` if more input is needed to tell.
     fn scan<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<Scanned<'i>>, Error> {
-        if self.released {
-            self.clear_carry();
+        if let Some(kept) = self.released.take() {
+            self.carry.drain(..self.carry.len() - kept);
+            self.lead_in = 0;
+        }
+        if self.promised.take_if(|left| *left == 0).is_some() {
+            self.lead_in_carry();
         }
         if !self.carry.is_empty() {
             match self.settle_carry(input) {
@@ -276,7 +298,8 @@ impl Parser {
                 Line::Delimiter(delimiter) => return Ok(Some(Scanned::Delimiter(delimiter))),
                 Line::Data if self.buffered().is_empty() => self.clear_carry(),
                 Line::Data => {
-                    self.released = true;
+                    let len = self.buffered().len();
+                    self.released = Some(len - self.count(len));
                     return Ok(Some(Scanned::Data(Location::Buffer)));
                 }
             }
@@ -286,7 +309,14 @@ impl Parser {
         }
         match self.delimiters.classify(input, false) {
             Line::Data => {
-                let data = take(input, self.delimiters.data_len(input));
+                let len = match self.promised {
+                    // A search that went further would be repeated for each such part.
+                    Some(left) if left < input.len() => {
+                        1 + self.delimiters.data_len(&input[1..left])
+                    }
+                    _ => self.delimiters.data_len(input),
+                };
+                let data = take(input, self.count(len));
                 Ok(Some(Scanned::Data(Location::Input(data))))
             }
             Line::Delimiter(delimiter) => {
@@ -299,6 +329,16 @@ impl Parser {
                 self.scan(input)
             }
         }
+    }
+
+    /// How many of the next `len` bytes of data come before the part's declared end, if it has one.
+    fn count(&mut self, len: usize) -> usize {
+        let Some(left) = &mut self.promised else {
+            return len;
+        };
+        let len = len.min(*left);
+        *left -= len;
+        len
     }
 
     /// Decides what the carry is, using up input only if that belongs to a delimiter or still may.
@@ -329,15 +369,23 @@ impl Parser {
     fn clear_carry(&mut self) {
         self.carry.clear();
         self.lead_in = 0;
-        self.released = false;
+        self.released = None;
+    }
+
+    /// Lets a delimiter start with the carry, as if a line had just ended.
+    fn lead_in_carry(&mut self) {
+        let ending = self.delimiters.ending().bytes();
+        self.carry.extend(ending);
+        self.carry.rotate_right(ending.len());
+        self.lead_in = ending.len();
     }
 
     /// Enters `state` at the start of a line, where a delimiter needs no line ending of its own.
     fn start_line(&mut self, state: State) {
         self.state = state;
         self.clear_carry();
-        self.carry.extend(self.delimiters.ending().bytes());
-        self.lead_in = self.carry.len();
+        self.lead_in_carry();
+        self.promised = None;
         self.margin = Margin::default();
     }
 

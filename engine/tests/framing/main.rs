@@ -25,6 +25,9 @@ fn template() -> impl Strategy<Value = String> {
     let head = select(&["$", "a: b$$", "a:$ b$c:d $$", "a:b$$", "a:b\n$", ""][..]);
     let part = (select(&["", "", " \t"][..]), head, noise())
         .prop_map(|(padding, head, data)| format!("--@{padding}${head}{data}$"));
+    let camera_part = (noise(), select(&["", "", "$"][..]))
+        .prop_map(|(data, ending)| format!("--@$Content-Length: #$${data}#{ending}"));
+    let part = prop_oneof![part, camera_part];
     let preamble = prop_oneof![Just(String::new()), noise().prop_map(|text| text + "$")];
     let end = select(&["--@--$", "--@--$", "--@--", "--@-- \r", ""][..]);
     (
@@ -34,6 +37,17 @@ fn template() -> impl Strategy<Value = String> {
         prop_oneof![Just(String::new()), noise()],
     )
         .prop_map(|(preamble, parts, end, epilogue)| preamble + &parts.concat() + end + &epilogue)
+}
+
+/// Makes the first `#` of each pair the length of the data before the second, off by `error`.
+fn with_lengths(body: &str, ending: &str, error: isize) -> String {
+    let mut runs = body.split('#');
+    let mut body = runs.next().unwrap_or_default().to_owned();
+    while let (Some(run), Some(rest)) = (runs.next(), runs.next()) {
+        let len = (run.len() - 2 * ending.len()).saturating_add_signed(error);
+        body += &format!("{len}{run}{rest}");
+    }
+    body
 }
 
 /// Whether the body is well formed, after checking that both parsers agree however it is split.
@@ -56,7 +70,7 @@ fn agree(boundary: &[u8], body: &[u8]) -> bool {
 
 #[test]
 fn agrees_with_the_naive_parser_at_every_split_point() {
-    const CASES: u32 = 600;
+    const CASES: u32 = 1200;
     let boundaries = select(
         &[
             "B",
@@ -74,9 +88,11 @@ fn agrees_with_the_naive_parser_at_every_split_point() {
     let mut runner =
         TestRunner::new_with_rng(config, TestRng::deterministic_rng(RngAlgorithm::ChaCha));
     let well_formed = Cell::new(0);
-    let inputs = (template(), boundaries, select(&["\r\n", "\n"][..]));
-    let outcome = runner.run(&inputs, |(template, boundary, ending)| {
+    let errors = prop_oneof![Just(0), -3..4_isize];
+    let inputs = (template(), boundaries, select(&["\r\n", "\n"][..]), errors);
+    let outcome = runner.run(&inputs, |(template, boundary, ending, error)| {
         let body = template.replace('@', boundary).replace('$', ending);
+        let body = with_lengths(&body, ending, error);
         well_formed.set(well_formed.get() + u32::from(agree(boundary.as_bytes(), body.as_bytes())));
         Ok(())
     });

@@ -20,7 +20,7 @@ pub(crate) fn naive(boundary: &[u8], body: &[u8]) -> Option<Body> {
     if body.is_empty() {
         return Some(Body::default());
     }
-    let lines: Vec<&[u8]> = body.split_inclusive(|&byte| byte == b'\n').collect();
+    let mut lines: Vec<&[u8]> = body.split_inclusive(|&byte| byte == b'\n').collect();
     let first = lines
         .iter()
         .position(|line| closes(boundary, line).is_some())?;
@@ -30,9 +30,21 @@ pub(crate) fn naive(boundary: &[u8], body: &[u8]) -> Option<Body> {
     let mut parts = Vec::new();
     let mut at = first;
     while closes(boundary, lines[at]) == Some(false) {
-        let next = (at + 1..lines.len()).find(|&next| {
-            lines[next - 1].ends_with(eol) && closes(boundary, lines[next]).is_some()
-        })?;
+        let find_next = |lines: &[&[u8]]| {
+            (at + 1..lines.len()).find(|&next| {
+                lines[next - 1].ends_with(eol) && closes(boundary, lines[next]).is_some()
+            })
+        };
+        // The line ending that a camera leaves out is put in.
+        if let Some((line, offset)) = declared_end(&lines[at + 1..], eol) {
+            let line = at + 1 + line;
+            let (data, rest) = lines[line].split_at(offset);
+            if closes(boundary, rest).is_some() && find_next(&lines).is_none_or(|next| next > line)
+            {
+                lines.splice(line..=line, [data, eol, rest]);
+            }
+        }
+        let next = find_next(&lines)?;
         if !ending(lines[next]).is_empty() && ending(lines[next]) != eol {
             return None;
         }
@@ -40,6 +52,23 @@ pub(crate) fn naive(boundary: &[u8], body: &[u8]) -> Option<Body> {
         at = next;
     }
     (!parts.is_empty() || preamble.trim_ascii().is_empty()).then_some(Body { preamble, parts })
+}
+
+/// The line, and the offset in it, at which the part that `lines` start with ends by its own word.
+fn declared_end(lines: &[&[u8]], eol: &[u8]) -> Option<(usize, usize)> {
+    let blank = lines.iter().position(|line| *line == eol)?;
+    let headers = part(&lines[..=blank], eol)?.headers;
+    let (_, value) = headers
+        .iter()
+        .find(|(name, _)| name.eq_ignore_ascii_case(b"content-length"))?;
+    let mut left: usize = str::from_utf8(value).ok()?.parse().ok()?;
+    for (number, line) in lines.iter().enumerate().skip(blank + 1) {
+        if left < line.len() {
+            return Some((number, left));
+        }
+        left -= line.len();
+    }
+    None
 }
 
 fn ending(line: &[u8]) -> &[u8] {

@@ -38,6 +38,7 @@ pub(crate) fn all() -> Vec<Case> {
     [
         content_types(),
         framing(),
+        part_lengths(),
         nesting(),
         heads(),
         transfer_encodings(),
@@ -199,6 +200,34 @@ fn framing() -> Vec<Case> {
         cut("cut inside the closing delimiter", format!("--B\r\n{FILE}\r\n\r\nd\r\n--B-")),
         cut("cut inside a head", "--B\r\nContent-Dispo".to_owned()),
         case("text followed by no part", "hello\r\n--B--\r\n", refused(400, "malformed_multipart", "no part")),
+    ]
+}
+
+/// Some cameras leave out the line ending before a delimiter, and give each part's length.
+#[rustfmt::skip]
+fn part_lengths() -> Vec<Case> {
+    let sized = |len: usize, data: &str| format!("--B\r\n{FILE}\r\nContent-Length: {len}\r\n\r\n{data}");
+    let both = |first: &str| gives(&[], [file("f", "x", first), file("f", "x", "two")]);
+    let camera = |name, first: &str| case(name, sized(first.len(), first) + &sized(3, "two") + "--B--\r\n", both(first));
+    let wrong = |name, len| case(name, sized(len, "a --B b\r\n") + &sized(len, "two\r\n") + "--B--\r\n", both("a --B b"));
+    vec![
+        camera("delimiters straight after the last bytes", "one"),
+        camera("the same after an empty file", ""),
+        camera("the same after a CR", "a\r"),
+        camera("the same after an LF", "a\n"),
+        camera("the same after the start of a delimiter", "a\r\n-"),
+        camera("the same after a delimiter in mid-line", "a--B\r\nb"),
+        camera("the same after a large file", &"0123456789".repeat(30_000)),
+        case("only the closing delimiter has a line of its own", sized(3, "one") + &sized(3, "two") + "\r\n--B--\r\n", both("one")),
+        case("a camera's closing delimiter ends the body", sized(3, "one") + "--B--", gives_x("one")),
+        case("a camera's parts in an LF body", (sized(3, "one") + &sized(3, "two") + "--B--\r\n").replace('\r', ""), both("one")),
+        wrong("a right length beside good framing", 7),
+        wrong("a length of 0 beside good framing", 0),
+        wrong("a length that ends at a boundary in the text", 2),
+        wrong("a length that takes in the CR", 8),
+        wrong("a length that takes in the CRLF", 9),
+        wrong("a length far beyond the body", usize::MAX),
+        case("a length that is no number", one(format!("{FILE}\r\nContent-Length: -1"), "d"), gives_x("d")),
     ]
 }
 
