@@ -5,11 +5,10 @@
 
 use super::{
     head::PartHead,
+    label::{Label, UNKNOWN, canonical, is_word},
     signature::{self, Class, Format, Sample, type_matches},
 };
-use crate::multipart::{ContentType, Error, Kind, is_token, quoted};
-
-const UNKNOWN: &str = "application/octet-stream";
+use crate::multipart::{Error, Kind, quoted};
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Filter {
@@ -55,7 +54,13 @@ impl Filter {
         self.types.is_empty() && self.restrictions.is_empty() && self.extensions.is_empty()
     }
 
-    pub(super) fn check(&self, head: &PartHead, first: &[u8], prefix: &str) -> Result<(), Error> {
+    /// Without its `first` bytes, a file fails only if no content could make it pass.
+    pub(super) fn check(
+        &self,
+        head: &PartHead,
+        first: Option<&[u8]>,
+        prefix: &str,
+    ) -> Result<(), Error> {
         let file = Evidence::new(head, first);
         let refuse = |fault: String, setting: &str, list: &[String]| {
             let (file, list) = (head.described(), list.join(", "));
@@ -89,15 +94,13 @@ impl Filter {
 }
 
 fn patterns(types: impl IntoIterator<Item: AsRef<str>>) -> Result<Vec<String>, Error> {
-    let word =
-        |text: &str| !text.is_empty() && text.bytes().all(|byte| is_token(byte) && byte != b'*');
     let mut patterns = Vec::new();
     let mut all = false;
     for text in types {
         let pattern = text.as_ref().trim().to_ascii_lowercase();
         match pattern.split_once('/') {
             Some(("*", "*")) => all = true,
-            Some((top, sub)) if word(top) && (sub == "*" || word(sub)) => {
+            Some((top, sub)) if is_word(top) && (sub == "*" || is_word(sub)) => {
                 patterns.push(canonical(&pattern).to_owned());
             }
             _ => {
@@ -111,31 +114,23 @@ fn patterns(types: impl IntoIterator<Item: AsRef<str>>) -> Result<Vec<String>, E
     Ok(if all { Vec::new() } else { patterns })
 }
 
-/// What is known of a file when its first bytes have come.
+/// What is known of a file.
 struct Evidence {
-    /// `None` if the client sent none, or one that clients send for anything.
-    label: Option<String>,
+    label: Label,
     filename: String,
+    has_content: bool,
     format: Option<&'static Format>,
     is_text: bool,
 }
 
 impl Evidence {
-    fn new(head: &PartHead, first: &[u8]) -> Self {
-        let sample = Sample::new(first);
-        let essence =
-            ContentType::new(head.content_type().unwrap_or_default().as_bytes()).essence();
-        let label = String::from_utf8_lossy(essence).to_ascii_lowercase();
+    fn new(head: &PartHead, first: Option<&[u8]>) -> Self {
+        let sample = Sample::new(first.unwrap_or_default());
         let filename = head.filename().unwrap_or_default().to_lowercase();
-        let says_nothing = match label.as_str() {
-            "" | UNKNOWN | "binary/octet-stream" | "application/x-www-form-urlencoded" => true,
-            // What browsers call a CSV file where Excel is installed.
-            "application/vnd.ms-excel" => filename.ends_with(".csv"),
-            _ => false,
-        };
         Self {
-            label: (!says_nothing).then(|| canonical(&label).to_owned()),
+            label: Label::new(head.content_type().unwrap_or_default(), &filename),
             filename,
+            has_content: first.is_some(),
             format: sample.format(),
             is_text: sample.is_text,
         }
@@ -188,25 +183,23 @@ impl Evidence {
                     .iter()
                     .any(|pattern| type_matches(pattern, media_type))
         };
-        let Some(label) = &self.label else {
-            let passes = allowed(UNKNOWN)
-                || allowed(self.type_by_content())
-                || self
-                    .types_by_name()
-                    .any(|claim| allowed(claim) && self.fits(claim));
-            return (!passes).then(|| format!("is {} by its content", self.content()));
-        };
-        if !allowed(label) {
-            return Some(format!("is labelled {}", quoted(label)));
-        }
-        let passes = self.fits(label) || allowed(self.type_by_content());
-        (!passes).then(|| {
-            format!(
+        match &self.label {
+            Label::Firm(label) if !allowed(label) => Some(format!("is labelled {}", quoted(label))),
+            _ if !self.has_content || allowed(self.type_by_content()) => None,
+            Label::Firm(label) | Label::Vague(label) if allowed(label) && self.fits(label) => None,
+            Label::Firm(label) => Some(format!(
                 "is labelled {} but its content is {}",
                 quoted(label),
                 self.content()
-            )
-        })
+            )),
+            Label::Vague(_) | Label::Absent => {
+                let passes = allowed(UNKNOWN)
+                    || self
+                        .types_by_name()
+                        .any(|claim| allowed(claim) && self.fits(claim));
+                (!passes).then(|| format!("is {} by its content", self.content()))
+            }
+        }
     }
 
     fn fault_by_extension(&self, extensions: &[String]) -> Option<String> {
@@ -221,7 +214,8 @@ impl Evidence {
         }
         let mut own = self.format.into_iter().flat_map(Format::extensions);
         let mut claims = self.types_by_name().peekable();
-        let passes = own.any(|own| extensions.iter().any(|allowed| allowed[1..] == *own))
+        let passes = !self.has_content
+            || own.any(|own| extensions.iter().any(|allowed| allowed[1..] == *own))
             || (claims.peek().is_none() && self.fits(UNKNOWN))
             || claims.any(|claim| self.fits(claim));
         (!passes).then(|| {
@@ -238,26 +232,5 @@ impl Evidence {
             None if self.is_text => "plain text",
             None => "data of no known format",
         }
-    }
-}
-
-/// One name for the types that go by several.
-fn canonical(media_type: &str) -> &str {
-    match media_type {
-        "image/jpg" | "image/pjpeg" => "image/jpeg",
-        "image/x-png" => "image/png",
-        "image/x-ms-bmp" | "image/x-bmp" => "image/bmp",
-        "audio/mp3" => "audio/mpeg",
-        "audio/m4a" | "audio/x-m4a" => "audio/mp4",
-        "audio/x-wav" | "audio/wave" | "audio/vnd.wave" => "audio/wav",
-        "audio/x-flac" => "audio/flac",
-        "video/avi" | "video/msvideo" | "video/vnd.avi" => "video/x-msvideo",
-        "video/matroska" => "video/x-matroska",
-        "video/vnd.dlna.mpeg-tts" => "video/mp2t",
-        "application/x-zip-compressed" | "application/x-zip" => "application/zip",
-        "application/x-gzip" => "application/gzip",
-        "application/x-rar-compressed" | "application/x-rar" => "application/vnd.rar",
-        "application/x-pdf" => "application/pdf",
-        other => other,
     }
 }

@@ -39,6 +39,8 @@ pub(super) enum Role {
     File,
     /// `filename=""`, which without data is a browser's way to say that nothing was chosen.
     FileIfNotEmpty,
+    /// Has no file name, and a label that says nothing: `multipart/*` with no boundary.
+    FieldIfText,
     Nested,
 }
 
@@ -169,7 +171,12 @@ impl PartHead {
         let role = match filename.as_deref() {
             Some("") if in_form => Role::FileIfNotEmpty,
             Some(_) => Role::File,
-            None if content_type.is_multipart() => Role::Nested,
+            None if content_type.is_multipart() => match content_type.has_parameter("boundary") {
+                true => Role::Nested,
+                false if !in_form => Role::File,
+                false if content_type.has_parameter("charset") => Role::Field,
+                false => Role::FieldIfText,
+            },
             None if in_form && is_text(content_type) => Role::Field,
             None => Role::File,
         };
@@ -189,6 +196,10 @@ impl PartHead {
             role,
             transfer,
         ))
+    }
+
+    pub(super) fn become_field(&mut self) {
+        self.client_name = None;
     }
 
     /// The part as a message calls it.

@@ -193,7 +193,16 @@ impl Limits {
 
     pub(super) fn check_type(&self, head: &PartHead, first: &[u8]) -> Result<(), Error> {
         match &self.filter {
-            Some(filter) => filter.check(head, first, self.setting_prefix),
+            Some(filter) => filter.check(head, Some(first), self.setting_prefix),
+            None => Ok(()),
+        }
+    }
+
+    /// Refuses a file that its name or label rules out, whatever its content.
+    #[cfg(feature = "server")]
+    pub(crate) fn check_name_and_label(&self, head: &PartHead) -> Result<(), Error> {
+        match &self.filter {
+            Some(filter) => filter.check(head, None, self.setting_prefix),
             None => Ok(()),
         }
     }

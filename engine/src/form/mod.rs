@@ -21,6 +21,7 @@ mod encode;
 mod entry;
 mod filter;
 mod head;
+mod label;
 mod limits;
 mod options;
 #[cfg(feature = "server")]

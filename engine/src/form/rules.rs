@@ -10,7 +10,7 @@ use super::{
     head::{BodyKind, PartHead, Role},
     limits::{Limits, OnReject},
     payload::{Payload, Piece},
-    signature::SAMPLE_BYTES,
+    signature::{SAMPLE_BYTES, Sample},
 };
 use crate::multipart::{ContentType, Error, Location, Parser, take};
 
@@ -40,16 +40,14 @@ pub(super) enum Bytes<'i> {
 #[derive(Debug)]
 enum State {
     Between,
-    /// Gathering a file's first bytes.
-    Peeking {
-        droppable: bool,
-    },
-    /// A file has begun, and what was taken to judge it has yet to come out.
+    /// Gathering the first bytes of what may be a file.
+    Peeking(Role),
+    /// A part has begun, and what was taken to judge it has yet to come out.
     Announced {
         peeked: usize,
         ended: bool,
     },
-    /// The peeked bytes were the whole file.
+    /// The peeked bytes were the whole part.
     Ending,
     Open,
     Skipping,
@@ -110,7 +108,7 @@ impl Rules {
             finished: false,
             ended: false,
         };
-        let state = State::Peeking { droppable: false };
+        let state = State::Peeking(Role::File);
         Self {
             head,
             state,
@@ -199,7 +197,7 @@ impl Rules {
     pub(super) fn held(&self) -> usize {
         let carried = self.payload.framed().map_or(0, |body| body.parser.held());
         match self.state {
-            State::Peeking { .. } => self.peeked.len() + carried,
+            State::Peeking(_) => self.peeked.len() + carried,
             State::Announced { peeked, .. } => peeked + carried,
             State::Open => carried,
             _ => 0,
@@ -221,10 +219,10 @@ impl Rules {
     fn advance<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<Step<'i>>, Error> {
         loop {
             match self.state {
-                State::Peeking { droppable: false } if self.peek == 0 => {
+                State::Peeking(Role::File) if self.peek == 0 => {
                     return self.announce(Bytes::Peeked(0), 0, false).map(Some);
                 }
-                State::Peeking { .. } => {}
+                State::Peeking(_) => {}
                 State::Announced { peeked, ended } => {
                     self.state = if ended { State::Ending } else { State::Open };
                     if peeked > 0 {
@@ -232,10 +230,7 @@ impl Rules {
                     }
                     continue;
                 }
-                State::Ending => {
-                    self.state = State::Between;
-                    return Ok(Some(Step::End));
-                }
+                State::Ending => return self.close(),
                 State::Between | State::Open | State::Skipping => self.peeked = Vec::new(),
             }
             let whole = *input;
@@ -252,7 +247,7 @@ impl Rules {
             let step = match (piece, &self.state) {
                 (Piece::Head(role), _) => self.open(role)?,
                 (Piece::Data(_), State::Skipping) => None,
-                (Piece::Data(location), State::Peeking { .. }) => {
+                (Piece::Data(location), State::Peeking(_)) => {
                     let step = self.peek_at(location)?;
                     *input = &whole[whole.len() - input.len() - self.unread..];
                     step
@@ -269,22 +264,32 @@ impl Rules {
     fn open<'i>(&mut self, role: Role) -> Result<Option<Step<'i>>, Error> {
         self.part_size = 0;
         if role != Role::Field {
-            self.state = State::Peeking {
-                droppable: role == Role::FileIfNotEmpty,
-            };
+            self.state = State::Peeking(role);
             return Ok(None);
         }
+        self.state = State::Open;
+        self.begin_field().map(Some)
+    }
+
+    fn begin_field<'i>(&mut self) -> Result<Step<'i>, Error> {
         self.names_size += self.head.name().len() as u64;
         self.limits.check_fields_size("names", self.names_size)?;
         self.charset_label = (self.head.name() == "_charset_").then(Vec::new);
-        self.state = State::Open;
-        Ok(Some(Step::Begin(Bytes::Peeked(0))))
+        Ok(Step::Begin(Bytes::Peeked(0)))
+    }
+
+    fn may_be_field(&self) -> bool {
+        matches!(self.state, State::Peeking(Role::FieldIfText))
     }
 
     /// Takes in more of a file's first bytes, and announces the file if they are enough.
     fn peek_at<'i>(&mut self, location: Location<'i>) -> Result<Option<Step<'i>>, Error> {
         let earlier = self.peeked.len();
-        let missing = self.peek - earlier;
+        let wanted = match self.may_be_field() {
+            true => self.peek.max(SAMPLE_BYTES),
+            false => self.peek,
+        };
+        let missing = wanted - earlier;
         match location {
             Location::Input(bytes) if bytes.len() >= missing => {
                 self.unread = bytes.len();
@@ -292,16 +297,16 @@ impl Rules {
                     Bytes::Payload(Location::Input(&bytes[..missing]))
                 } else {
                     self.peeked.extend(&bytes[..missing]);
-                    Bytes::Peeked(self.peek)
+                    Bytes::Peeked(wanted)
                 };
                 self.announce(first, earlier, false).map(Some)
             }
             _ => {
                 self.peeked.extend(self.payload.bytes(location));
-                if self.peeked.len() < self.peek {
+                if self.peeked.len() < wanted {
                     return Ok(None);
                 }
-                self.announce(Bytes::Peeked(self.peek), self.peeked.len(), false)
+                self.announce(Bytes::Peeked(wanted), self.peeked.len(), false)
                     .map(Some)
             }
         }
@@ -313,9 +318,14 @@ impl Rules {
         peeked: usize,
         ended: bool,
     ) -> Result<Step<'i>, Error> {
+        let is_field = self.may_be_field() && Sample::new(self.bytes(first)).is_text;
+        self.state = State::Announced { peeked, ended };
+        if is_field {
+            self.head.become_field();
+            return self.begin_field();
+        }
         self.files += 1;
         self.limits.check_files(self.files)?;
-        self.state = State::Announced { peeked, ended };
         match self.limits.check_type(&self.head, self.bytes(first)) {
             Ok(()) => Ok(Step::Begin(first)),
             Err(error) => self.reject(error),
@@ -326,9 +336,10 @@ impl Rules {
         if let Err(error) = self.count(self.bytes(bytes).len() as u64) {
             return self.reject(error);
         }
-        if let (Some(label), Bytes::Payload(location)) = (&mut self.charset_label, bytes) {
+        if let Some(mut label) = self.charset_label.take() {
             let room = MAX_CHARSET_LABEL_BYTES - label.len();
-            label.extend(self.payload.bytes(location).iter().take(room));
+            label.extend(self.bytes(bytes).iter().take(room));
+            self.charset_label = Some(label);
         }
         Ok(Step::Data(bytes))
     }
@@ -353,18 +364,22 @@ impl Rules {
 
     fn close<'i>(&mut self) -> Result<Option<Step<'i>>, Error> {
         let peeked = self.peeked.len();
-        match mem::replace(&mut self.state, State::Between) {
-            State::Skipping => Ok(None),
-            State::Peeking { droppable: true } if peeked == 0 => Ok(None),
-            State::Peeking { .. } => self.announce(Bytes::Peeked(peeked), peeked, true).map(Some),
+        let step = match self.state {
+            State::Skipping => None,
+            State::Peeking(Role::FileIfNotEmpty) if peeked == 0 => None,
+            State::Peeking(_) => {
+                return self.announce(Bytes::Peeked(peeked), peeked, true).map(Some);
+            }
             _ => {
                 if let (Some(label), Payload::Multipart(body)) =
                     (self.charset_label.take(), &mut self.payload)
                 {
                     body.charsets.form = charset::declared(&label);
                 }
-                Ok(Some(Step::End))
+                Some(Step::End)
             }
-        }
+        };
+        self.state = State::Between;
+        Ok(step)
     }
 }

@@ -48,7 +48,11 @@ pub(super) async fn admit(request: &Request, mut target: Target) -> Result<Admit
 
     let decoder = match form_type {
         Some(content_type) => Decoder::multipart(content_type, limits.clone(), request.peek)?,
-        None => Decoder::single(raw_head(request, &target)?, limits.clone(), request.peek),
+        None => {
+            let head = raw_head(request, &target)?;
+            limits.check_name_and_label(&head)?;
+            Decoder::single(head, limits.clone(), request.peek)
+        }
     };
     let length = request.content_length();
     if let Some(length) = length.filter(|_| inflater.is_none()) {

@@ -39,6 +39,11 @@ impl<'a> ContentType<'a> {
         self.starts_with("multipart/")
     }
 
+    pub(crate) fn has_parameter(self, name: &str) -> bool {
+        Parameters::of_content_type(self.0)
+            .any(|parameter| parameter.name.eq_ignore_ascii_case(name.as_bytes()))
+    }
+
     pub(crate) fn parameter(self, name: &str) -> Option<Cow<'a, [u8]>> {
         Parameters::of_content_type(self.0)
             .find(|parameter| parameter.name.eq_ignore_ascii_case(name.as_bytes()))?

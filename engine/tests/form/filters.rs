@@ -225,3 +225,42 @@ fn a_pattern_that_is_not_a_type_is_an_error() {
         );
     }
 }
+
+#[test]
+fn a_label_that_says_nothing_leaves_it_to_the_content() {
+    for label in [
+        "multipart/form-data",
+        "multipart/form-data; charset=utf-8",
+        "image/*",
+        "*/*",
+        "image",
+        "image/",
+        "jpg",
+        "undefined",
+        "file/jpg",
+        "image/unknown",
+        "image/null",
+        "application/octetstream",
+        "application/x-octet-stream",
+        "application/force-download",
+        "application/x-binary",
+        "content/unknown",
+        "text/plain",
+    ] {
+        let verdict = |data| refusal(types("image/jpeg"), "a.jpg", label, data);
+        assert_eq!(verdict(JPEG), None, "{label}");
+        for data in [ELF, PNG, HTML, NOISE] {
+            let detail = verdict(data).unwrap_or_default();
+            assert!(detail.contains("by its content"), "{label}: {detail}");
+        }
+    }
+    assert!(refusal(types("image/*"), "a", "image/*", NOISE).is_some());
+}
+
+#[test]
+fn a_vague_label_still_counts_where_it_is_listed() {
+    for label in ["multipart/form-data", "chemical/x-pdb"] {
+        assert_eq!(refusal(types(label), "a", label, NOISE), None);
+        assert!(refusal(types(label), "a", label, ELF).is_some());
+    }
+}

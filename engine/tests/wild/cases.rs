@@ -39,6 +39,7 @@ pub(crate) fn all() -> Vec<Case> {
         content_types(),
         framing(),
         part_lengths(),
+        empty_labels(),
         nesting(),
         heads(),
         transfer_encodings(),
@@ -228,6 +229,23 @@ fn part_lengths() -> Vec<Case> {
         wrong("a length that takes in the CRLF", 9),
         wrong("a length far beyond the body", usize::MAX),
         case("a length that is no number", one(format!("{FILE}\r\nContent-Length: -1"), "d"), gives_x("d")),
+    ]
+}
+
+/// Retrofit's users label every part `multipart/form-data`, and OkHttp adds a charset to strings.
+#[rustfmt::skip]
+fn empty_labels() -> Vec<Case> {
+    let labelled = |head: &str, label: &str, data: &[u8]| one(format!("{head}\r\nContent-Type: {label}"), data);
+    let (long, picture) = ("text ".repeat(500), [&b"\xff\xd8\xff\xe0\0\x10JFIF\0"[..], &[0x80; 2000]].concat());
+    let charset = part("Content-Disposition: form-data; name=_charset_\r\nContent-Type: multipart/form-data", "koi8-r");
+    vec![
+        case("a string labelled as a form", labelled(FIELD, "multipart/form-data; charset=utf-8", "é".as_bytes()), gives_a("é")),
+        case("the same with no charset", labelled(FIELD, "multipart/form-data", b"1"), gives_a("1")),
+        case("the same and empty", labelled(FIELD, "multipart/form-data", b""), gives_a("")),
+        case("the same and long", labelled(FIELD, "multipart/form-data", long.as_bytes()), gives_a(&long)),
+        case("the form's charset labelled as a form", form(&[charset, part(FIELD, b"\xd1")]), gives(&[("_charset_", "koi8-r"), ("a", "я")], [])),
+        case("a nameless picture labelled as a form", labelled(FIELD, "multipart/form-data", &picture), gives(&[], [file("a", "", &picture)])),
+        case("a named file labelled as a form", labelled(FILE, "multipart/form-data", b"d"), gives_x("d")),
     ]
 }
 
