@@ -10,6 +10,7 @@ mod data_paths;
 mod following;
 mod forms;
 mod gathering;
+mod lengths;
 mod limits;
 mod naming;
 mod observing;

@@ -346,3 +346,31 @@ fn inflating_is_bounded_and_checked() {
     put(&packed).problem(400, "malformed_gzip", &[]);
     server.assert_untouched();
 }
+
+#[test]
+fn a_host_header_must_be_a_host() {
+    let server = Server::start(&["--anonymous", "read"]);
+    let ask = |host: &str| server.request("GET /healthz", &[&format!("Host: {host}")], b"");
+    for host in ["bad host", "a/b", "user@a", "a\\b", "<a>", "a\tb"] {
+        ask(host).problem(400, "malformed_request", &["Host"]);
+    }
+    for host in ["", "a_b.example:80", "[::1]:8080", "bücher.example"] {
+        ask(host).expect(200);
+    }
+}
+
+#[test]
+fn a_range_means_nothing_to_head() {
+    let server = Server::start(&[]);
+    server.put("a", b"0123456789").expect(201);
+    for range in ["Range: bytes=2-3", "Range: bytes=20-"] {
+        let reply = server.request("HEAD /files/a", &[range], b"").expect(200);
+        assert_eq!(
+            [
+                reply.header("content-length"),
+                reply.header("content-range")
+            ],
+            [Some("10"), None]
+        );
+    }
+}

@@ -15,6 +15,8 @@ pub(crate) enum Error {
     Target,
     #[error("an HTTP/1.1 request needs exactly one Host header")]
     Host,
+    #[error("the Host header is not a host's name or address, with or without a port")]
+    BadHost,
     #[error("Content-Length is not a plain decimal number")]
     BadLength,
     #[error("the request has Content-Length values that differ")]

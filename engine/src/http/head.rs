@@ -116,6 +116,9 @@ impl Head {
         if hosts > 1 || (hosts == 0 && !head.is_http_10) {
             return Err(Error::Host);
         }
+        if !head.header("host").is_none_or(is_host) {
+            return Err(Error::BadHost);
+        }
         Ok(Some((head, len)))
     }
 
@@ -214,10 +217,22 @@ impl Head {
             .map(<[u8]>::trim_ascii)
     }
 
+    /// Whether it says where its body ends. Otherwise it has none, whatever the client meant.
+    pub(crate) fn frames_body(&self) -> bool {
+        self.framing != Framing::Length(0) || self.header("content-length").is_some()
+    }
+
     /// The heap bytes that this head holds.
     pub(crate) fn memory(&self) -> usize {
         self.bytes.len() + size_of_val(&*self.headers)
     }
+}
+
+/// RFC 3986's characters for a host and its port, and names that are sent as UTF-8.
+fn is_host(value: &[u8]) -> bool {
+    value.iter().all(|byte| {
+        byte.is_ascii_alphanumeric() || !byte.is_ascii() || b"-._~%!$&'()*+,;=:[]".contains(byte)
+    })
 }
 
 /// Splits a request target into its host, if it is an absolute URL, and its path and query.

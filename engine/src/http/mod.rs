@@ -13,6 +13,6 @@ mod target;
 pub(crate) use error::Error;
 pub(crate) use framing::Framing;
 pub(crate) use head::{Head, HeadReader};
-pub(crate) use range::{ByteRange, matches_etag, select_range};
+pub(crate) use range::{ByteRange, matches_etag, select_range, whole_len};
 pub(crate) use reply::{CONTINUE, ReplyHead, is_header};
 pub(crate) use target::{decode_segment, encode_path, query_value};

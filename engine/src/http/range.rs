@@ -40,6 +40,13 @@ pub(crate) fn matches_etag(item: &[u8], etag: &str) -> bool {
     item == b"*" || item.strip_prefix(b"W/").unwrap_or(item) == etag.as_bytes()
 }
 
+/// The length of the file, if a `Content-Range` covers all of it.
+pub(crate) fn whole_len(range: &str) -> Option<u64> {
+    let (last, len) = range.strip_prefix("bytes 0-")?.split_once('/')?;
+    let len: u64 = len.parse().ok()?;
+    (last.parse().ok() == Some(len.checked_sub(1)?)).then_some(len)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

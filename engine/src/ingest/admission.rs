@@ -7,6 +7,7 @@ use super::digest::Claimed;
 use super::inflate::Inflater;
 use crate::Problem;
 use crate::form::{Decoder, PartHead, disposition_filename, is_multipart};
+use crate::http::whole_len;
 use crate::io::Lane;
 use crate::problem::Kind;
 use crate::store::{CommitError, Rule};
@@ -61,10 +62,11 @@ pub(super) async fn admit(request: &Request, mut target: Target) -> Result<Admit
             limits.check_file_size(length)?;
         }
     }
-    if request.head.header("content-range").is_some() {
+    let is_whole = |range| whole_len(range).is_some_and(|len| is_form || length == Some(len));
+    if !request.header("content-range").is_none_or(is_whole) {
         return Err(Problem::of(
             Kind::PartialUpload,
-            "Content-Range is not supported in an upload; send the whole file, or use tus",
+            "by its Content-Range, the body is not a whole file; send all of it at once, or use tus",
         ));
     }
     if let Target::Exact(path, rule) = &mut target {

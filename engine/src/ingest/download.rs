@@ -94,6 +94,7 @@ impl Reply {
         }
         let range = request
             .header("range")
+            .filter(|_| request.method() != "HEAD")
             .filter(|_| request.header("if-range").is_none_or(|tag| tag == etag));
 
         let (reply, range) = match range.map_or(ByteRange::Whole, |range| select_range(range, size))

@@ -27,6 +27,7 @@ pub(crate) async fn receive(
     target: Target,
 ) -> Result<Outcome, Problem> {
     let request = exchange.request;
+    body.require_length(&request.head).await?;
     let Admitted {
         target,
         decoder,

@@ -42,6 +42,7 @@ pub(crate) enum Kind {
     OffsetMismatch,
     UploadUnfinished,
     UploadTakenOver,
+    LengthRequired,
     PreconditionFailed,
     TusVersion,
     FileTooLarge,
@@ -92,6 +93,7 @@ impl Kind {
             Self::OffsetMismatch => (409, "offset_mismatch"),
             Self::UploadUnfinished => (409, "upload_unfinished"),
             Self::UploadTakenOver => (409, "upload_taken_over"),
+            Self::LengthRequired => (411, "length_required"),
             Self::PreconditionFailed => (412, "precondition_failed"),
             Self::TusVersion => (412, "tus_version"),
             Self::FileTooLarge => (413, "file_too_large"),
@@ -130,7 +132,7 @@ impl From<&http::Error> for Kind {
         use http::Error::*;
         match error {
             HeadTooLarge | TooManyHeaders => Self::HeadTooLarge,
-            Syntax(_) | UnexpectedTls | Target | Host => Self::MalformedRequest,
+            Syntax(_) | UnexpectedTls | Target | Host | BadHost => Self::MalformedRequest,
             BadLength | DifferingLengths | LengthAndEncoding | TransferEncoding => {
                 Self::MalformedFraming
             }

@@ -1,6 +1,7 @@
 //! A request's body: yields the payload in one piece, where it can be written from. All that came
 //! before a failure is yielded before it.
 
+mod presence;
 mod wait;
 
 use std::io::{self, ErrorKind};
