@@ -198,3 +198,24 @@ fn anonymous_rights_stand_beside_the_token_and_do_not_rescue_a_bad_one() {
         .request("GET /files/a", &["Authorization: Basic YTpi"], b"")
         .expect(200);
 }
+
+#[test]
+fn a_client_that_may_only_replace_cannot_bring_back_a_deleted_file() {
+    let server = Server::start(&["--token", TOKEN, "--anonymous", "replace"]);
+    server.request("PUT /files/a", &[BEARER], b"1").expect(201);
+    server.put("a", b"2").expect(200);
+    server
+        .request("PUT /files/a", &["If-None-Match: *"], b"3")
+        .expect(412);
+    let mut late = server.connect();
+    late.send(head("PUT /files/a", &["Expect: 100-continue"], Some(1)))
+        .reply()
+        .expect(100);
+    server
+        .request("DELETE /files/a", &[BEARER], b"")
+        .expect(200);
+    late.send("4")
+        .reply()
+        .problem(403, "missing_right", &["deleted", "create"]);
+    assert!(server.files().is_empty() && server.staged().is_empty());
+}

@@ -1,6 +1,6 @@
 //! Where posted files go, and that no name or template can do harm.
 
-use forebay_tests::{Form, Server, scratch};
+use forebay_tests::{Form, MIB, Server, head, scratch};
 use serde_json::Value;
 
 fn paths(receipt: &Value) -> Vec<&str> {
@@ -117,4 +117,58 @@ fn a_bad_template_stops_the_start_and_is_explained() {
             !output.status.success() && String::from_utf8_lossy(&output.stderr).contains(cause)
         );
     }
+}
+
+#[test]
+fn a_file_in_the_place_of_a_templates_folder_keeps_nobody_out() {
+    let server = Server::start(&[
+        "--name-template",
+        "day/hour/{name}",
+        "--anonymous",
+        "create",
+    ]);
+    let post = |folder: &str| {
+        let receipt = server
+            .request(&format!("POST /files/{folder}?filename=a"), &[], b"data")
+            .json(201);
+        assert_eq!(server.stored(&receipt["files"][0]), b"data");
+        paths(&receipt)[0].replace(receipt["id"].as_str().unwrap(), "ID")
+    };
+    server.put("day", b"").expect(201);
+    assert_eq!([post(""), post("")], ["day-2/hour/a", "day-2/hour/a-2"]);
+    server.put("in/day/hour", b"").expect(201);
+    assert_eq!(post("in/"), "in/day/hour-2/a");
+    for path in ["out/day", "out/day-2/hour"] {
+        server.put(path, b"").expect(201);
+    }
+    assert_eq!(post("out/"), "out/day-ID/hour/a");
+}
+
+#[test]
+fn one_form_may_use_a_name_for_a_file_and_for_a_folder() {
+    let server = Server::start(&["--name-template", "{path}"]);
+    let form = Form::new()
+        .file("a", b"1")
+        .file("a/b", b"2")
+        .file("a/c", b"3");
+    let receipt = server.post(&form.end()).json(201);
+    assert_eq!(paths(&receipt), ["a", "a-2/b", "a-2/c"]);
+}
+
+#[test]
+fn a_file_in_the_place_of_the_urls_folder_is_told_before_the_body() {
+    let server = Server::start(&[]);
+    server.put("in", b"").expect(201);
+    for folder in ["in", "in/deeper"] {
+        let start = format!("POST /files/{folder}/");
+        let tus = ["Tus-Resumable: 1.0.0", "Upload-Length: 5"];
+        for reply in [
+            server.request(&start, &[], b"small"),
+            server.request(&start, &tus, b""),
+            server.connect().send(head(&start, &[], Some(MIB))).reply(),
+        ] {
+            reply.problem(409, "path_conflict", &["\"in"]);
+        }
+    }
+    assert_eq!(server.files(), ["in"]);
 }

@@ -20,7 +20,7 @@ pub(crate) enum Plan {
 }
 
 /// Where an upload's files go unless the handler names them.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) enum Target {
     /// By the name template, in this folder.
     Folder(Option<StorePath>),
@@ -50,6 +50,12 @@ impl Action {
     /// As [`put`](Self::put), but a file at `path` is a 409 with the code `already_exists`.
     pub fn create(path: StorePath) -> Self {
         Self(Plan::Receive(Target::Exact(path, Rule::Refuse)))
+    }
+
+    /// As [`put`](Self::put), but it is a 404 unless there is a file at `path` when the new one is
+    /// committed. In a [spool](crate::Builder::spool), that 404 is the handler's to give.
+    pub fn replace(path: StorePath) -> Self {
+        Self(Plan::Receive(Target::Exact(path, Rule::ReplaceOnly)))
     }
 
     /// Removes the file at `path`, durably and with a journal line.

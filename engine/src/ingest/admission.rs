@@ -69,23 +69,12 @@ pub(super) async fn admit(request: &Request, mut target: Target) -> Result<Admit
             "by its Content-Range, the body is not a whole file; send all of it at once, or use tus",
         ));
     }
-    if let Target::Exact(path, rule) = &mut target {
-        if forbids_replacing(request)? {
-            *rule = Rule::Refuse;
-        }
-        // A small body costs less than looking twice.
-        let worth_looking =
-            request.head.expects_continue || length.is_none_or(|length| length > 256 << 10);
-        if let Some(store) = context.shared.store.as_ref().filter(|_| worth_looking) {
-            let (store, path, rule) = (store.clone(), path.clone(), *rule);
-            let verdict = context
-                .io
-                .blocking(Lane::Read, move || Ok(store.precheck(&path, rule)))
-                .await;
-            verdict
-                .map_err(Problem::storage)?
-                .map_err(|error| refusal(request, error))?;
-        }
+    if let Target::Exact(_, rule) = &mut target {
+        *rule = rule_for(request, *rule)?;
+    }
+    // A small body costs less than looking twice.
+    if request.head.expects_continue || length.is_none_or(|length| length > 256 << 10) {
+        check_target(request, target.clone()).await?;
     }
     context.check_space(length.unwrap_or(0)).await?;
     Ok(Admitted {
@@ -96,6 +85,40 @@ pub(super) async fn admit(request: &Request, mut target: Target) -> Result<Admit
         content_encoding,
         claimed: Claimed::read(request.headers())?,
     })
+}
+
+/// The handler's `rule`, as the request's condition and the kind of store leave it.
+fn rule_for(request: &Request, rule: Rule) -> Result<Rule, Problem> {
+    let store = request.context.shared.store.as_ref();
+    match (rule, forbids_replacing(request)?) {
+        (Rule::ReplaceOnly, true) => Err(Problem::of(
+            Kind::PreconditionFailed,
+            "this request can only replace a file, and it has If-None-Match: *",
+        )),
+        (_, true) => Ok(Rule::Refuse),
+        (Rule::ReplaceOnly, _) if store.is_some_and(|store| store.is_spool) => Ok(Rule::Replace),
+        _ => Ok(rule),
+    }
+}
+
+/// Refuses now what the commit would refuse, to spare the client its body.
+pub(crate) async fn check_target(request: &Request, target: Target) -> Result<(), Problem> {
+    let store = request.context.shared.store.clone();
+    let Some(store) = store.filter(|_| !matches!(target, Target::Folder(None))) else {
+        return Ok(());
+    };
+    let look = move || {
+        Ok(match target {
+            Target::Exact(path, rule) => store.precheck(&path, rule),
+            Target::Folder(folder) => {
+                folder.map_or(Ok(()), |folder| store.precheck_folder(&folder))
+            }
+        })
+    };
+    let verdict = request.context.io.blocking(Lane::Read, look).await;
+    verdict
+        .map_err(Problem::storage)?
+        .map_err(|error| refusal(request, error))
 }
 
 fn raw_head(request: &Request, target: &Target) -> Result<PartHead, Problem> {

@@ -29,7 +29,8 @@ mod whole;
 
 pub use crate::form::Progress;
 pub use action::Action;
-pub(crate) use action::Plan;
+pub(crate) use action::{Plan, Target};
+pub(crate) use admission::check_target;
 pub use context::RawPath;
 pub(crate) use context::{Context, Settings, Shared};
 pub(crate) use delete::delete;

@@ -23,10 +23,13 @@ pub(super) fn place(
     let (path, rule) = match (name, target) {
         (Name::Exact(path, rule), _) => (path, rule),
         (Name::Default, Target::Exact(path, rule)) => (path.clone(), *rule),
-        (Name::Suggested(name), Target::Exact(..)) => (safe_path(None, &name)?, Rule::Rename),
-        (Name::Suggested(name), Target::Folder(folder)) => {
-            (safe_path(folder.as_ref(), &name)?, Rule::Rename)
+        (Name::Suggested(name), Target::Exact(..)) => {
+            (safe_path(None, &name)?, Rule::rename_within(None))
         }
+        (Name::Suggested(name), Target::Folder(folder)) => (
+            safe_path(folder.as_ref(), &name)?,
+            Rule::rename_within(folder.as_ref()),
+        ),
         (Name::Default, Target::Folder(folder)) => {
             let original = Original {
                 field: head.name(),
@@ -39,7 +42,7 @@ pub(super) fn place(
                     &request.stamp,
                     &original,
                 )?,
-                Rule::Rename,
+                Rule::rename_within(folder.as_ref()),
             )
         }
     };

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
-use super::session::{Session, may_pass_later};
+use super::session::{Session, file_head, may_pass_later};
 use crate::checksum::Hashers;
 use crate::form::Decoder;
 use crate::ingest::{Claimed, Exchange, Intake, Taken, WriteStage, screen};
@@ -85,7 +85,8 @@ impl Session<'_> {
             stage: WriteStage::new(&context.io, Some(writer), hashers.unwrap_or_default()),
             start,
             block: Block::default(),
-            screen: unscreened.then(|| Decoder::single(self.head(), request.limits.clone(), 0)),
+            screen: unscreened
+                .then(|| Decoder::single(file_head(&self.record), request.limits.clone(), 0)),
             saved_at: Instant::now(),
             wanted_since: None,
             verdict: Verdict::Keep,

@@ -45,6 +45,11 @@ pub(super) fn may_pass_later(problem: &Problem) -> bool {
     matches!(problem.status(), 408 | 409 | 423 | 429 | 500..)
 }
 
+/// The upload as filters and hooks see it.
+pub(super) fn file_head(record: &UploadRecord) -> PartHead {
+    PartHead::for_body(record.name.as_deref(), record.content_type.as_deref())
+}
+
 /// The lock on an upload, which need not exist.
 pub(super) struct LockedUpload<'r> {
     pub(super) request: &'r Request,
@@ -139,13 +144,6 @@ impl<'r> Session<'r> {
             .await
     }
 
-    pub(super) fn head(&self) -> PartHead {
-        PartHead::for_body(
-            self.record.name.as_deref(),
-            self.record.content_type.as_deref(),
-        )
-    }
-
     /// Whether all of the upload has arrived, and it has yet to become a file.
     pub(super) fn awaits_commit(&self) -> bool {
         self.record.has_all_bytes() && !self.record.is_piece() && self.record.receipt.is_none()
@@ -199,7 +197,7 @@ impl<'r> Session<'r> {
         let file = Arc::new(self.locked.on_disk(prepare).await?);
         let whole = Whole {
             folder: self.record.folder.clone(),
-            head: self.head(),
+            head: file_head(&self.record),
             fields: self.record.fields.clone(),
             meta: self.record.meta.clone(),
             hashers: uploads.take_hashers(id, size),

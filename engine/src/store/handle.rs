@@ -33,7 +33,7 @@ pub(crate) struct Store {
     pub(crate) sync: bool,
     geometry: Geometry,
     pub(crate) uploads: Arc<Uploads>,
-    pub(super) is_spool: bool,
+    pub(crate) is_spool: bool,
     published: Arc<PublishedEnd>,
     followers: follow::RunningFollowers,
     order: Arc<Order>,
@@ -166,6 +166,14 @@ impl Store {
             rule,
         )
         .map(drop)
+    }
+
+    /// As `precheck`, for files that are to go below `folder`.
+    pub(crate) fn precheck_folder(&self, folder: &StorePath) -> Result<(), CommitError> {
+        match tree::Tree::new(&self.layout.files).can_be_folder(folder)? {
+            true => Ok(()),
+            false => Err(CommitError::NotAFolder(folder.clone())),
+        }
     }
 
     /// Blocks.

@@ -12,6 +12,7 @@ mod follow;
 mod handle;
 mod journal;
 mod layout;
+mod marking;
 mod mutex;
 mod naming;
 mod order;

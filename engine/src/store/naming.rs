@@ -33,7 +33,7 @@ pub struct TemplateError(String);
 /// | `{field}` | the name of the form field |
 ///
 /// Each segment is made safe, and a path that is taken gets a mark before its extension, so no
-/// template can overwrite a file or leave the store.
+/// template can overwrite a file or leave the store. A folder gets a mark if a file is in its place.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NameTemplate(Vec<Piece>);
 

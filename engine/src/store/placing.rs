@@ -4,7 +4,7 @@
 use std::collections::HashSet;
 use std::io::{self, ErrorKind};
 
-use super::naming::marked;
+use super::marking::Marking;
 use super::staged::{remove_staged, staged_name};
 use super::tree::{Found, Tree};
 use super::{CommitError, EventKind, Receipt, StorePath};
@@ -16,14 +16,29 @@ const LARGE_FILE: u64 = 8 << 20;
 /// What happens when a file is at the path already.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Rule {
-    /// The new file gets another name.
-    Rename,
+    /// The new file gets another path, in the folder that its first `fixed` bytes name.
+    Rename {
+        fixed: usize,
+    },
     Refuse,
     Replace,
+    /// It is replaced, and its absence is the error.
+    ReplaceOnly,
     /// It is removed, and its absence is the error.
     Delete,
     /// It is removed if it is there, for it may be kept elsewhere.
     DeleteIfPresent,
+}
+
+impl Rule {
+    pub(crate) fn rename_within(folder: Option<&StorePath>) -> Self {
+        let fixed = folder.map_or(0, |folder| folder.as_str().len());
+        Self::Rename { fixed }
+    }
+
+    pub(super) fn renames(self) -> bool {
+        matches!(self, Self::Rename { .. })
+    }
 }
 
 pub(crate) struct Committed {
@@ -38,12 +53,15 @@ pub(super) fn admit(
     rule: Rule,
 ) -> Result<Option<u64>, CommitError> {
     let refusal = match (found, rule) {
-        (Found::At(Entry::File { size }), Rule::Replace | Rule::Delete | Rule::DeleteIfPresent) => {
+        (
+            Found::At(Entry::File { size }),
+            Rule::Replace | Rule::ReplaceOnly | Rule::Delete | Rule::DeleteIfPresent,
+        ) => {
             return Ok(Some(size));
         }
         (_, Rule::DeleteIfPresent) => return Ok(None),
         (Found::At(Entry::Folder), Rule::Delete) => CommitError::NotAFile,
-        (_, Rule::Delete) => CommitError::Missing,
+        (_, Rule::Delete | Rule::ReplaceOnly) => CommitError::Missing,
         (Found::At(Entry::Absent), _) => return Ok(None),
         (Found::At(Entry::File { .. }), _) => CommitError::Exists,
         (Found::At(_), _) => CommitError::NotAFile,
@@ -67,11 +85,15 @@ impl ReservedPaths {
         }
     }
 
-    fn holds(&self, path: &StorePath) -> bool {
-        self.files.contains(path.as_str()) || self.folders.contains(path.as_str())
+    pub(super) fn has_file(&self, path: &StorePath) -> bool {
+        self.files.contains(path.as_str())
     }
 
-    fn blocks(&self, path: &StorePath) -> bool {
+    pub(super) fn holds(&self, path: &StorePath) -> bool {
+        self.has_file(path) || self.folders.contains(path.as_str())
+    }
+
+    pub(super) fn blocks(&self, path: &StorePath) -> bool {
         path.ancestors().any(|folder| self.files.contains(folder))
     }
 }
@@ -120,9 +142,9 @@ impl Placement {
 
     /// Whether the outcome depends on requests that have not been placed yet.
     pub(super) fn must_wait_for(&self, reserved: &ReservedPaths) -> bool {
-        self.paths().zip(&self.rules).any(|(path, rule)| {
-            reserved.blocks(path) || (*rule != Rule::Rename && reserved.holds(path))
-        })
+        self.paths()
+            .zip(&self.rules)
+            .any(|(path, rule)| reserved.blocks(path) || (!rule.renames() && reserved.holds(path)))
     }
 
     /// Checks every path, settles the final names, and makes the folders.
@@ -134,8 +156,14 @@ impl Placement {
         let mut own = ReservedPaths::default();
         let several = self.rules.len() > 1;
         for (index, (file, &rule)) in self.receipt.files.iter_mut().zip(&self.rules).enumerate() {
-            if rule == Rule::Rename {
-                file.path = free_name(tree, &file.path, &self.receipt.id, index, [&own, others])?;
+            if let Rule::Rename { fixed } = rule {
+                let mut marking = Marking {
+                    tree,
+                    reserved: [&own, others],
+                    id: &self.receipt.id,
+                    number: index + 1,
+                };
+                file.path = marking.free_path(&file.path, fixed)?;
                 self.displaced.push(None);
             } else {
                 self.displaced
@@ -271,35 +299,4 @@ impl Placement {
             receipt: self.receipt,
         }
     }
-}
-
-/// `wanted` if it is free, or else with a mark. The last mark is the request's own, so the search
-/// takes constant time however many files share a name.
-fn free_name(
-    tree: &mut Tree<'_>,
-    wanted: &StorePath,
-    id: &str,
-    index: usize,
-    reserved: [&ReservedPaths; 2],
-) -> Result<StorePath, CommitError> {
-    let number = index + 1;
-    let mut path = wanted.clone();
-    for attempt in 0..3 {
-        if attempt > 0 {
-            let mark = if attempt == 1 {
-                format!("-{}", number.max(2))
-            } else {
-                format!("-{id}-{number}")
-            };
-            path = marked(wanted, &mark).map_err(|error| io::Error::other(error.to_string()))?;
-        }
-        match tree.inspect(&path)? {
-            Found::Blocked => return Err(CommitError::NotAFolder(path)),
-            Found::At(Entry::Absent) if !reserved.iter().any(|reserved| reserved.holds(&path)) => {
-                return Ok(path);
-            }
-            Found::At(_) => {}
-        }
-    }
-    Err(CommitError::Exists(path))
 }

@@ -102,7 +102,7 @@ impl Staging {
             .files
             .iter()
             .zip(&rules)
-            .filter(|(_, rule)| **rule != Rule::Rename);
+            .filter(|(_, rule)| !rule.renames());
         let named: Vec<_> = named.map(|(file, _)| file.path.clone()).collect();
         let turn = turn
             .filter(|turn| turn.paths() == named)

@@ -80,6 +80,12 @@ impl<'a> Tree<'a> {
         }
     }
 
+    /// Whether a folder is at `path`, or could be made there.
+    pub(super) fn can_be_folder(&mut self, path: &StorePath) -> io::Result<bool> {
+        let found = self.inspect(path)?;
+        Ok(matches!(found, Found::At(Entry::Folder | Entry::Absent)))
+    }
+
     /// Syncs a folder, unless the user has moved it away. Where the sync itself fails, `lost` is set.
     pub(super) fn sync(&mut self, folder: &str, lost: &mut bool) -> io::Result<()> {
         match self.folder(folder) {

@@ -12,21 +12,41 @@ pub(super) const METHODS: &str = "GET, HEAD, POST, PUT, DELETE, OPTIONS";
 /// A smaller body costs less than asking remote storage twice.
 const EARLY_CHECK_BYTES: u64 = 256 << 10;
 
-/// A PUT that must not replace a file. The commit refuses one on this disk, and this any other.
-pub(super) struct CreateOnly {
-    path: StorePath,
-    _pin: Option<PinGuard>,
+/// A PUT that may only create, or only replace. The commit sees to that for a file on this disk,
+/// and this for any other.
+pub(super) enum GuardedPut {
+    Create {
+        path: StorePath,
+        _pin: Option<PinGuard>,
+    },
+    Replace(StorePath),
 }
 
-impl CreateOnly {
-    /// From here to the commit, a rival's file cannot leave this disk unseen.
+impl GuardedPut {
     pub(super) async fn before_commit(
         &mut self,
         storage: &Storage,
         request: &Request,
     ) -> Result<(), Problem> {
-        self._pin = storage.pin(&self.path).await;
-        refuse_if_remote(storage, request, &self.path).await
+        match self {
+            Self::Create { path, _pin } => {
+                // From here to the commit, a rival's file cannot leave this disk unseen.
+                *_pin = storage.pin(path).await;
+                refuse_if_remote(storage, request, path).await
+            }
+            Self::Replace(path) => storage.check_present(request, path).await,
+        }
+    }
+
+    /// A file that came or went while the body was on its way makes this a matter of rights.
+    pub(super) fn explain(&self, problem: Problem) -> Problem {
+        match (self, problem.code()) {
+            (Self::Create { .. }, "already_exists") => cannot_replace(),
+            (Self::Replace(_), "not_found") => ProblemKind::MissingRight.because(
+                "the file at this path has been deleted, and making it anew needs the create right",
+            ),
+            _ => problem,
+        }
     }
 }
 
@@ -36,7 +56,7 @@ pub(super) async fn route(
     request: &Request,
     rest: &str,
     grant: &Grant,
-    create_only: &mut Option<CreateOnly>,
+    guarded: &mut Option<GuardedPut>,
 ) -> Result<Action, Problem> {
     let names_folder = rest.is_empty() || rest.ends_with('/');
     let file = |right| {
@@ -50,23 +70,14 @@ pub(super) async fn route(
         }
         "PUT" if names_folder => Err(ProblemKind::InvalidPath
             .because("a PUT needs the file's name in its URL, as in /files/clip.mp4")),
-        "PUT" => {
-            put(
-                storage,
-                request,
-                StorePath::from_url(rest)?,
-                grant,
-                create_only,
-            )
-            .await
-        }
+        "PUT" => put(storage, request, StorePath::from_url(rest)?, grant, guarded).await,
         "GET" | "HEAD" => {
             let path = file(Right::Read)?;
             storage.download(request, &path).await.map(Action::reply)
         }
         "DELETE" => {
             let path = file(Right::Delete)?;
-            storage.check_deletable(request, &path).await?;
+            storage.check_present(request, &path).await?;
             Ok(Action::delete(path))
         }
         method => Err(not_allowed(method, METHODS)),
@@ -97,13 +108,17 @@ async fn put(
     request: &Request,
     path: StorePath,
     grant: &Grant,
-    create_only: &mut Option<CreateOnly>,
+    guarded: &mut Option<GuardedPut>,
 ) -> Result<Action, Problem> {
     let (may_replace, condition) = (grant.has(Right::Replace), request.header("if-none-match"));
     if may_replace {
         grant.check(Right::Replace, &path)?;
-        if !grant.has(Right::Create) && !storage.exists(request, &path).await? {
-            grant.check(Right::Create, &path)?;
+        if !grant.has(Right::Create) {
+            if !storage.exists(request, &path).await? {
+                grant.check(Right::Create, &path)?;
+            }
+            *guarded = Some(GuardedPut::Replace(path.clone()));
+            return Ok(Action::replace(path));
         }
     } else {
         grant.check(Right::Create, &path)?;
@@ -118,7 +133,7 @@ async fn put(
         if is_large || request.header("expect").is_some() {
             refuse_if_remote(storage, request, &path).await?;
         }
-        *create_only = Some(CreateOnly {
+        *guarded = Some(GuardedPut::Create {
             path: path.clone(),
             _pin: None,
         });
@@ -145,7 +160,7 @@ async fn refuse_if_remote(
     })
 }
 
-pub(super) fn cannot_replace() -> Problem {
+fn cannot_replace() -> Problem {
     ProblemKind::MissingRight
         .because("there is a file at this path, and replacing it needs the replace right")
 }

@@ -21,7 +21,7 @@ use crate::observe::counts::RequestCounts;
 use crate::observe::log::Log;
 use crate::observe::metrics;
 use crate::problem::ProblemKind;
-use files::{CreateOnly, cannot_replace};
+use files::GuardedPut;
 use methods::{not_allowed, options};
 use resumable::{speaks_tus, without_secret};
 
@@ -39,7 +39,7 @@ pub(crate) struct Routes {
 #[derive(Default)]
 pub(crate) struct RequestState {
     limit: TicketLimit,
-    create_only: Option<CreateOnly>,
+    put: Option<GuardedPut>,
 }
 
 impl Handler for Routes {
@@ -71,8 +71,7 @@ impl Handler for Routes {
             return Ok(options(request, files::METHODS));
         }
         let grant = self.access.identify(request)?;
-        let action =
-            files::route(&self.storage, request, rest, &grant, &mut state.create_only).await?;
+        let action = files::route(&self.storage, request, rest, &grant, &mut state.put).await?;
         if speaks_tus(request) {
             request.set_scope(grant.scope());
         }
@@ -81,7 +80,7 @@ impl Handler for Routes {
     }
 
     async fn body_end(&self, request: &Request, state: &mut RequestState) -> Result<(), Problem> {
-        match &mut state.create_only {
+        match &mut state.put {
             Some(put) => put.before_commit(&self.storage, request).await,
             None => Ok(()),
         }
@@ -97,11 +96,11 @@ impl Handler for Routes {
     }
 
     async fn error(&self, request: &Request, state: &mut RequestState, problem: Problem) -> Reply {
-        let problem = match problem.code() {
-            // The file came to be while the body of a client that may only create was on its way.
-            "already_exists" if request.method() == "PUT" => cannot_replace(),
-            _ => state.limit.explain(problem),
+        let problem = match &state.put {
+            Some(put) => put.explain(problem),
+            None => problem,
         };
+        let problem = state.limit.explain(problem);
         self.origins.share(request, problem.into_reply())
     }
 

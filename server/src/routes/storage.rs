@@ -36,8 +36,8 @@ impl Storage {
         Ok(())
     }
 
-    /// Refuses to delete what is nowhere, where the commit could not tell.
-    pub(super) async fn check_deletable(
+    /// Refuses to change a file that is nowhere, where the commit could not tell.
+    pub(super) async fn check_present(
         &self,
         request: &Request,
         path: &StorePath,

@@ -1,9 +1,10 @@
 //! Limits, filters, tickets and CORS apply to tus as to any upload.
 
+use base64::Engine;
 use forebay_tests::{MIB, Server, eventually, noise};
 use serde_json::{Value, json};
 
-use super::{Upload, kept, named, send};
+use super::{BASE64, Upload, kept, named, send};
 use crate::tickets::{SECRET, ticket};
 
 const PNG: &[u8] = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR";
@@ -74,6 +75,29 @@ fn a_refused_type_never_looks_complete_however_its_bytes_are_split() {
     let upload = Upload::create(&server, PNG.len(), &[&named("a.png")]);
     upload.patch(&server, 0, &PNG[..1]).expect(204);
     upload.patch(&server, 1, &PNG[1..]).expect(204);
+}
+
+#[test]
+fn a_name_or_type_that_cannot_pass_is_refused_at_creation() {
+    let server = Server::start(&["--allow-type", "image/png", "--allow-ext", "png"]);
+    let create = |name: &str, label: &str| {
+        let metadata = format!("{},filetype {}", named(name), BASE64.encode(label));
+        send(
+            &server,
+            "POST /files/",
+            &["Upload-Length: 16", &metadata],
+            b"",
+        )
+    };
+    create("a.exe", "image/png").problem(415, "type_not_allowed", &["a.exe", "--allow-ext"]);
+    create("a.png", "video/mp4").problem(415, "type_not_allowed", &["video/mp4", "--allow-type"]);
+    assert_eq!(kept(&server, ""), 0);
+    for label in ["image/png", "", "undefined", "application/octet-stream"] {
+        let upload = Upload::from(create("a.png", label));
+        upload.patch(&server, 0, PNG).expect(204);
+    }
+    // A piece has neither yet.
+    Upload::create(&server, 16, &["Upload-Concat: partial"]);
 }
 
 #[test]

@@ -4,10 +4,10 @@ mod headers;
 
 use super::append::check_size;
 use super::join::Pieces;
-use super::session::{LockedUpload, Session, not_found};
+use super::session::{LockedUpload, Session, file_head, not_found};
 use crate::ResumableUpload;
 use crate::checksum::Checksum;
-use crate::ingest::{Claimed, Exchange, receipt_reply};
+use crate::ingest::{Claimed, Exchange, Target, check_target, receipt_reply};
 use crate::problem::Kind;
 use crate::store::{Role, UploadRecord};
 use crate::transport::Body;
@@ -56,6 +56,10 @@ pub(crate) async fn create(
     check_version(request)?;
     request.context.check_running()?;
     let (record, pieces) = headers::creation(request, folder)?;
+    if !record.is_piece() {
+        request.limits.check_name_and_label(&file_head(&record))?;
+    }
+    check_target(request, Target::Folder(record.folder.clone())).await?;
     // Some clients and proxies send even an empty body in chunks.
     let has_bytes = match request.content_length() {
         Some(len) => len > 0,
