@@ -15,4 +15,4 @@ pub(crate) use framing::Framing;
 pub(crate) use head::{Head, HeadReader};
 pub(crate) use range::{ByteRange, matches_etag, select_range, whole_len};
 pub(crate) use reply::{CONTINUE, ReplyHead, is_header};
-pub(crate) use target::{decode_segment, encode_path, query_value};
+pub(crate) use target::{decode_segment, encode_path, encode_value, query_pairs};

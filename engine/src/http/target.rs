@@ -4,12 +4,12 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-const ENCODED_IN_PATH: &AsciiSet = &NON_ALPHANUMERIC
+const ENCODED_IN_VALUE: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
     .remove(b'.')
     .remove(b'_')
-    .remove(b'~')
-    .remove(b'/');
+    .remove(b'~');
+const ENCODED_IN_PATH: &AsciiSet = &ENCODED_IN_VALUE.remove(b'/');
 
 /// `None` if the decoded bytes are not UTF-8.
 pub(crate) fn decode_segment(segment: &str) -> Option<Cow<'_, str>> {
@@ -20,17 +20,22 @@ pub(crate) fn encode_path(path: &str) -> impl Iterator<Item = &str> {
     utf8_percent_encode(path, ENCODED_IN_PATH)
 }
 
-/// The first value of `name`, decoded as a form's is.
-pub(crate) fn query_value(query: &str, name: &str) -> Option<String> {
-    let decode = |text: &str| {
-        percent_decode_str(&text.replace('+', " "))
-            .decode_utf8_lossy()
-            .into_owned()
-    };
-    let mut pairs = query
-        .split('&')
-        .map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-    pairs
-        .find(|(key, _)| decode(key) == name)
-        .map(|(_, value)| decode(value))
+pub(crate) fn encode_value(value: &str) -> impl Iterator<Item = &str> {
+    utf8_percent_encode(value, ENCODED_IN_VALUE)
+}
+
+/// Names and values, decoded as a form's are.
+pub(crate) fn query_pairs(query: &str) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_, str>)> {
+    query.split('&').map(|pair| {
+        let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+        (decode_value(name), decode_value(value))
+    })
+}
+
+fn decode_value(text: &str) -> Cow<'_, str> {
+    if !text.contains('+') {
+        return percent_decode_str(text).decode_utf8_lossy();
+    }
+    let spaced = text.replace('+', " ");
+    Cow::Owned(percent_decode_str(&spaced).decode_utf8_lossy().into_owned())
 }

@@ -82,6 +82,7 @@ impl Action {
 
     /// Answers tus's `HEAD`, `PATCH` or `DELETE` for an upload from
     /// [`Request::resumable_upload`](crate::Request::resumable_upload), or `GET` with its receipt.
+    /// A browser that navigates to the upload's URL, or embeds it, is sent on to the file's.
     pub fn resume(upload: ResumableUpload) -> Self {
         Self(Plan::Resume(Box::new(upload)))
     }

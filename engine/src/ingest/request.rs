@@ -1,5 +1,6 @@
 //! A request's head as hooks see it, and the settings that the first hook may change for it.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -11,7 +12,7 @@ use tokio::time::Instant;
 use super::Context;
 use crate::Checksum;
 use crate::form::Limits;
-use crate::http::{Head, query_value};
+use crate::http::{Head, encode_value, query_pairs};
 use crate::problem::Kind;
 use crate::store::Stamp;
 
@@ -32,6 +33,7 @@ pub struct Request {
     pub(crate) checksums: Vec<Checksum>,
     pub(crate) meta: Option<Value>,
     pub(crate) scope: Option<Value>,
+    location_query: String,
 }
 
 impl Request {
@@ -51,6 +53,7 @@ impl Request {
             checksums: settings.checksums.clone(),
             meta: None,
             scope: None,
+            location_query: String::new(),
         }
     }
 
@@ -72,7 +75,13 @@ impl Request {
 
     /// The first value of a query parameter, decoded.
     pub fn query(&self, name: &str) -> Option<String> {
-        query_value(self.head.query()?, name)
+        let mut pairs = self.query_pairs();
+        pairs.find_map(|(key, value)| (key == name).then(|| value.into_owned()))
+    }
+
+    /// The names and values of all query parameters, decoded, in the order sent.
+    pub fn query_pairs(&self) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_, str>)> {
+        self.head.query().into_iter().flat_map(query_pairs)
     }
 
     /// The first header of this name, in any letter case. A value that is not UTF-8 is given as
@@ -154,6 +163,18 @@ impl Request {
     /// [`ResumableUpload::scope`](crate::ResumableUpload::scope). It may nest as deep as `meta`.
     pub fn set_scope(&mut self, scope: Value) {
         self.scope = Some(scope);
+    }
+
+    /// Adds a query parameter to the `Location` of a resumable upload that this request creates, or
+    /// of the file that it sends a browser on to. So a credential in a URL can be carried on.
+    pub fn add_location_query(&mut self, name: &str, value: &str) {
+        let query = &mut self.location_query;
+        query.push(if query.is_empty() { '?' } else { '&' });
+        query.extend(encode_value(name).chain(["="]).chain(encode_value(value)));
+    }
+
+    pub(crate) fn location(&self, url: String) -> String {
+        url + &self.location_query
     }
 
     /// Whether a raw body of this length is better spliced than read.

@@ -9,6 +9,8 @@ use crate::http;
 pub(crate) enum Protocol {
     Http,
     Tus,
+    /// tus's `HEAD`, whose failures its clients read in another way.
+    TusHead,
 }
 
 /// docs/http.md and docs/resumable.md say what each code means.
@@ -30,6 +32,8 @@ pub(crate) enum Kind {
     NoStore,
     InvalidTusHeader,
     InvalidConcatenation,
+    /// As the last, where sending a piece again would help.
+    PieceGone,
     FinalUpload,
     NotFound,
     MethodNotAllowed,
@@ -64,7 +68,22 @@ pub(crate) enum Kind {
 }
 
 impl Kind {
-    pub(super) fn status_and_code(self, protocol: Protocol) -> (u16, &'static str) {
+    /// Its status for a tus client, where the usual one would mislead. They all try again after a
+    /// 423 or a 5xx, and give up after a 400 or a 408, and some after a 409.
+    pub(super) fn status_in_tus(self) -> Option<u16> {
+        match self {
+            Self::ChunkChecksumMismatch => Some(460),
+            Self::UploadTakenOver => Some(423),
+            Self::IncompleteBody
+            | Self::HeadTimeout
+            | Self::IdleTimeout
+            | Self::TooSlow
+            | Self::RequestTimeout => Some(503),
+            _ => None,
+        }
+    }
+
+    pub(super) fn status_and_code(self) -> (u16, &'static str) {
         match self {
             Self::MalformedRequest => (400, "malformed_request"),
             Self::MalformedFraming => (400, "malformed_framing"),
@@ -76,11 +95,11 @@ impl Kind {
             Self::UnsupportedPrecondition => (400, "unsupported_precondition"),
             Self::MalformedDigest => (400, "malformed_digest"),
             Self::MalformedGzip => (400, "malformed_gzip"),
-            Self::ChunkChecksumMismatch if protocol == Protocol::Tus => (460, "checksum_mismatch"),
             Self::ChecksumMismatch | Self::ChunkChecksumMismatch => (400, "checksum_mismatch"),
             Self::NoStore => (400, "no_store"),
             Self::InvalidTusHeader => (400, "invalid_tus_header"),
             Self::InvalidConcatenation => (400, "invalid_concatenation"),
+            Self::PieceGone => (409, "invalid_concatenation"),
             Self::FinalUpload => (403, "final_upload"),
             Self::NotFound => (404, "not_found"),
             Self::MethodNotAllowed => (405, "method_not_allowed"),

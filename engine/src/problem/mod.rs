@@ -120,7 +120,7 @@ impl Problem {
     }
 
     pub(crate) fn of(kind: Kind, detail: impl Into<String>) -> Self {
-        let (status, code) = kind.status_and_code(Protocol::Http);
+        let (status, code) = kind.status_and_code();
         let mut problem = Self::new(status, code, detail);
         problem.0.kind = Some(kind);
         match kind.retry_after() {
@@ -129,12 +129,20 @@ impl Problem {
         }
     }
 
-    /// Gives one of the engine's own problems the status and code that `protocol` has for it.
+    /// Whether the same request may succeed later. Any other problem is a refusal.
+    pub(crate) fn may_pass_later(&self) -> bool {
+        matches!(self.status(), 408 | 409 | 423 | 429 | 500..)
+    }
+
+    /// Gives it the status that leads a client of `protocol` to do the right thing.
     pub(crate) fn in_protocol(mut self, protocol: Protocol) -> Self {
-        if let Some(kind) = self.0.kind {
-            let (status, code) = kind.status_and_code(protocol);
-            (self.0.status, self.0.code) = (status, code.into());
-        }
+        let status = match protocol {
+            // After any other, tus-js-client drops the upload and starts a new one from its first byte.
+            Protocol::TusHead if self.may_pass_later() => Some(423),
+            Protocol::Tus | Protocol::TusHead => self.0.kind.and_then(Kind::status_in_tus),
+            Protocol::Http => None,
+        };
+        self.0.status = status.unwrap_or(self.0.status);
         self
     }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
-use super::session::{Session, file_head, may_pass_later};
+use super::session::{Session, file_head};
 use crate::checksum::Hashers;
 use crate::form::Decoder;
 use crate::ingest::{Claimed, Exchange, Intake, Taken, WriteStage, screen};
@@ -36,15 +36,43 @@ pub(super) fn check_size(request: &Request, len: u64) -> Result<(), Problem> {
     Ok(request.limits.check_request_size(len)?)
 }
 
+fn taken_over() -> Problem {
+    Problem::of(
+        Kind::UploadTakenOver,
+        "another request has taken over this upload; ask for its offset",
+    )
+}
+
 impl Session<'_> {
     /// Refuses to let the upload grow to `len` bytes.
-    pub(super) fn check_growth(&self, len: u64) -> Result<(), Problem> {
+    fn check_growth(&self, len: u64) -> Result<(), Problem> {
         match self.record.length {
             Some(length) if len > length => Err(Problem::of(
                 Kind::LengthExceeded,
                 format!("the body goes beyond the upload's length of {length} bytes"),
             )),
             _ => check_size(self.locked.request, len),
+        }
+    }
+
+    /// Refuses a body for an upload that has all its bytes, unless it is empty. tus-java-client
+    /// sends such a one, in chunks, after a file whose size is a multiple of its requests'.
+    pub(super) async fn refuse_bytes(&self, body: &mut Body<'_>) -> Result<(), Problem> {
+        let request = self.locked.request;
+        let look = async {
+            tokio::select! {
+                biased;
+                found = body.has_payload(request.idle_timeout) => found,
+                () = self.locked.lock.wanted() => Err(taken_over()),
+            }
+        };
+        match request
+            .context
+            .bounded(request.deadline, pin!(look))
+            .await?
+        {
+            true => self.check_growth(self.record.offset.saturating_add(1)),
+            false => Ok(()),
         }
     }
 
@@ -173,7 +201,7 @@ impl Appender<'_, '_, '_> {
         let answer = request.context.bounded(request.deadline, pin!(hook)).await;
         match answer {
             // If the bytes were kept, the next request would store what the handler has refused.
-            Err(problem) if !may_pass_later(&problem) => self.fail(Verdict::Remove, Err(problem)),
+            Err(problem) if !problem.may_pass_later() => self.fail(Verdict::Remove, Err(problem)),
             other => other,
         }
     }
@@ -273,10 +301,7 @@ impl Appender<'_, '_, '_> {
             if since.elapsed() < HAND_OVER_TIME {
                 sleep_until(since + HAND_OVER_TIME).await;
             }
-            Err(Problem::of(
-                Kind::UploadTakenOver,
-                "another request has taken over this upload; ask for its offset",
-            ))
+            Err(taken_over())
         };
         let Err::<std::convert::Infallible, _>(problem) = request
             .context

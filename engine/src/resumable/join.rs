@@ -1,6 +1,6 @@
 //! Makes one upload out of finished pieces.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::append::check_size;
@@ -11,12 +11,27 @@ use crate::{Problem, Request};
 
 /// Copied by another thread in one go. Between steps the server can stop.
 const STEP: u64 = 32 << 20;
+/// tus lets a piece be repeated. Without a bound, a short request could fill the disk.
+const MAX_USES: usize = 2;
 
-fn unusable(number: usize, why: &str) -> Problem {
+fn unusable(kind: Kind, number: usize, why: &str) -> Problem {
     Problem::of(
-        Kind::InvalidConcatenation,
+        kind,
         format!("upload {} of the concatenation {why}", number + 1),
     )
+}
+
+fn check_repeats(pieces: &[UploadId]) -> Result<(), Problem> {
+    let mut uses = BTreeMap::<_, usize>::new();
+    for (number, piece) in pieces.iter().enumerate() {
+        let count = uses.entry(piece).or_default();
+        *count += 1;
+        if *count > MAX_USES {
+            let why = format!("is listed more than the fixed limit of {MAX_USES} times");
+            return Err(unusable(Kind::InvalidConcatenation, number, &why));
+        }
+    }
+    Ok(())
 }
 
 impl<'r> Session<'r> {
@@ -39,6 +54,7 @@ impl<'r> Session<'r> {
                 Pieces::hold(request, pieces).await?,
             ));
         }
+        check_repeats(pieces)?;
         // Looked at first, since asking for a lock would end a running append.
         measure(&locked, &record, pieces).await?;
         let held = Pieces::hold(request, pieces).await?;
@@ -106,21 +122,57 @@ async fn measure(
         let found = locked
             .on_disk(move |uploads, _| uploads.read(&piece))
             .await?;
-        // Access was checked for this folder alone.
-        let why = match found.filter(|found| found.folder == record.folder && !found.has_expired())
-        {
-            None => "does not exist in this folder on this node",
-            Some(found) if found.role == Role::Spent => "has been used in another concatenation",
-            Some(found) if found.role != Role::Partial => "is not a partial upload",
-            Some(found) if !found.has_all_bytes() => "is not finished",
+        let (kind, why) = match found.filter(|found| !found.has_expired()) {
+            None => (
+                Kind::PieceGone,
+                "does not exist on this node, or has expired",
+            ),
+            // Access was checked for this folder alone.
+            Some(found) if found.folder != record.folder => {
+                (Kind::InvalidConcatenation, "is not in this folder")
+            }
+            Some(found) if found.role == Role::Spent => {
+                forget_spent(locked, record, pieces).await?;
+                (
+                    Kind::PieceGone,
+                    "has been used in another concatenation; send it again",
+                )
+            }
+            Some(found) if found.role != Role::Partial => {
+                (Kind::InvalidConcatenation, "is not a partial upload")
+            }
+            Some(found) if !found.has_all_bytes() => {
+                (Kind::InvalidConcatenation, "is not finished")
+            }
             Some(found) => {
                 lengths.push(found.offset);
                 continue;
             }
         };
-        return Err(unusable(number, why));
+        return Err(unusable(kind, number, why));
     }
     Ok(lengths)
+}
+
+/// Removes the records of those `pieces` whose bytes are gone. They look complete, so a client that
+/// wants them for another upload would never send them again.
+///
+/// It takes no lock: nothing writes to a spent piece, and the caller may hold it.
+async fn forget_spent(
+    locked: &LockedUpload<'_>,
+    record: &UploadRecord,
+    pieces: &[UploadId],
+) -> Result<(), Problem> {
+    let (pieces, folder) = (pieces.to_vec(), record.folder.clone());
+    let forget = move |uploads: &Uploads, _: &UploadId| {
+        pieces.iter().try_for_each(|id| match uploads.read(id)? {
+            Some(piece) if piece.role == Role::Spent && piece.folder == folder => {
+                uploads.remove(id)
+            }
+            _ => Ok(()),
+        })
+    };
+    locked.on_disk(forget).await
 }
 
 /// The locks of a concatenation's pieces, which keep them from expiring, from being terminated and

@@ -2,13 +2,15 @@
 //!
 //! `tus` is the wire protocol and nothing else. The rest knows no header: `session` holds one
 //! upload's lock and record, `append` adds a request's body to it, and `join` makes it from pieces.
+//! `result` answers those who ask what came of it.
 
 mod append;
 mod dialect;
 mod join;
 mod lookup;
+mod result;
 mod session;
 mod tus;
 
-pub(crate) use dialect::{label, protocol};
+pub(crate) use dialect::{label, protocol, protocol_of_unread};
 pub(crate) use tus::{create, resume};

@@ -40,11 +40,6 @@ pub(super) fn disk_problem(error: io::Error) -> Problem {
     }
 }
 
-/// Whether `problem` leaves an upload to be tried again. Any other is its refusal.
-pub(super) fn may_pass_later(problem: &Problem) -> bool {
-    matches!(problem.status(), 408 | 409 | 423 | 429 | 500..)
-}
-
 /// The upload as filters and hooks see it.
 pub(super) fn file_head(record: &UploadRecord) -> PartHead {
     PartHead::for_body(record.name.as_deref(), record.content_type.as_deref())
@@ -156,7 +151,7 @@ impl<'r> Session<'r> {
         let receipt = match self.commit(exchange, size).await {
             Ok(receipt) => receipt,
             Err(problem) => {
-                let _ = if may_pass_later(&problem) {
+                let _ = if problem.may_pass_later() {
                     self.save().await
                 } else {
                     self.locked.remove().await

@@ -75,7 +75,10 @@ pub(super) async fn exchange(
     drop(hooks);
     let (reply, problem) = match reply.and_then(Reply::checked) {
         Ok(reply) => (reply, problem),
-        Err(failure) => (last_resort(failure.clone()), Some(failure)),
+        Err(failure) => {
+            let failure = failure.in_protocol(protocol);
+            (last_resort(failure.clone()), Some(failure))
+        }
     };
 
     let reply = resumable::label(reply, protocol);
@@ -141,9 +144,11 @@ pub(super) async fn refuse_unread(
     peer: SocketAddr,
     problem: Problem,
 ) {
-    let (framing, mut sent) = (ReplyFraming::CLOSING, 0);
+    let protocol = resumable::protocol_of_unread(connection.unused());
+    let (problem, mut sent) = (problem.in_protocol(protocol), 0);
+    let reply = resumable::label(problem.clone().into_reply(), protocol);
     connection
-        .send(problem.clone().into_reply(), framing, &mut sent)
+        .send(reply, ReplyFraming::CLOSING, &mut sent)
         .await;
     let (status, problem) = (problem.status(), Some(&problem));
     local.handler.replied(&ReplyRecord {

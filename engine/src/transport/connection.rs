@@ -55,7 +55,7 @@ impl Connection {
         self.socket.is_tls()
     }
 
-    pub(super) fn unused(&self) -> &[u8] {
+    pub(crate) fn unused(&self) -> &[u8] {
         &self.inbox[self.used..]
     }
 

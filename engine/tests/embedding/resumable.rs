@@ -79,7 +79,7 @@ fn after_a_hook_fails_the_bytes_are_kept_but_do_not_look_complete_until_they_are
             .request(&format!("HEAD {url}{query}"), &[TUS], b"")
     };
     assert_eq!(
-        look("?body_end=panic").expect(500).header("upload-offset"),
+        look("?body_end=panic").expect(423).header("upload-offset"),
         None
     );
     assert!(running.on_disk().is_empty());
@@ -92,4 +92,20 @@ fn after_a_hook_fails_the_bytes_are_kept_but_do_not_look_complete_until_they_are
             (Some("5"), 1)
         );
     }
+}
+
+#[test]
+fn a_repeated_last_patch_stores_the_file_before_it_is_told_the_full_offset() {
+    let (running, next_trace) = traced();
+    let url = create(&running);
+    let failing = format!("{url}?body_end=fail");
+    for _ in 0..2 {
+        let reply = patch(&running, &failing, 0, b"hello").expect(500);
+        assert_eq!(reply.header("upload-offset"), None);
+    }
+    let reply = patch(&running, &url, 0, b"hello").expect(409);
+    assert_eq!(reply.header("upload-offset"), Some("5"));
+    assert_eq!(running.read(&running.on_disk()[0]), b"hello");
+    let traces = [(); 4].map(|()| next_trace());
+    assert_eq!(traces[3].last().unwrap(), "complete 1");
 }

@@ -2,6 +2,7 @@
 //!
 //! A credential that is presented is judged, and a bad one never falls back to anonymous rights.
 
+mod credential;
 mod flags;
 mod grant;
 mod origins;
@@ -15,6 +16,7 @@ use anyhow::ensure;
 use forebay_engine::{Problem, Request};
 use ring::hmac;
 
+use self::credential::Credential;
 pub(crate) use self::flags::{AccessFlags, TicketSecretFlags};
 use self::grant::Principal;
 pub(crate) use self::grant::{Grant, TicketLimit};
@@ -105,20 +107,34 @@ impl Access {
             return Ok(Grant::unconfined(Principal::Operator, Rights::ALL));
         };
         let could_sign_in = self.takes_credentials();
-        let Some(presented) = could_sign_in.then(|| credential(request)).flatten() else {
+        let Some(credential) = self.credential(request) else {
             return Ok(Grant::unconfined(
                 Principal::Anonymous { could_sign_in },
                 rights,
             ));
         };
+        let presented = credential.text();
         match (&self.token, &self.tickets) {
-            (Some(token), _) if token.matches(&presented) => {
+            (Some(token), _) if token.matches(presented) => {
                 Ok(Grant::unconfined(Principal::Operator, Rights::ALL))
             }
-            (None, Some(key)) => key.open(&presented, SystemTime::now()),
-            (_, Some(key)) if presented.contains('.') => key.open(&presented, SystemTime::now()),
+            (None, Some(key)) => key.open(presented, SystemTime::now()),
+            (_, Some(key)) if presented.contains('.') => key.open(presented, SystemTime::now()),
             _ => Err(ProblemKind::InvalidCredential.because("the token is not this server's")),
         }
+    }
+
+    /// Puts a credential that came in the URL into the resumable upload's URL, or its file's.
+    pub(crate) fn carry_on(&self, request: &mut Request) {
+        if let Some(credential) = self.credential(request) {
+            credential.carry_on(request);
+        }
+    }
+
+    fn credential(&self, request: &Request) -> Option<Credential> {
+        self.takes_credentials()
+            .then(|| Credential::find(request))
+            .flatten()
     }
 
     /// Refuses all but the token's bearer, where there is a token.
@@ -147,15 +163,4 @@ impl Access {
         };
         format!("{token}{tickets}anonymous: {rights}")
     }
-}
-
-/// Other schemes than Bearer are passed over, since they may be meant for a proxy in front.
-fn credential(request: &Request) -> Option<String> {
-    let bearer = request.header("authorization").and_then(|value| {
-        let (scheme, rest) = value.split_once(' ').unwrap_or((value, ""));
-        scheme
-            .eq_ignore_ascii_case("bearer")
-            .then(|| rest.trim().to_owned())
-    });
-    bearer.or_else(|| request.query("token"))
 }

@@ -74,6 +74,7 @@ impl Handler for Routes {
         let action = files::route(&self.storage, request, rest, &grant, &mut state.put).await?;
         if speaks_tus(request) {
             request.set_scope(grant.scope());
+            self.access.carry_on(request);
         }
         state.limit = grant.impose(request)?;
         Ok(action)

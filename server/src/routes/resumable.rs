@@ -27,6 +27,7 @@ pub(super) async fn route(
     let upload = request.resumable_upload(id).await?;
     grant.check_folder(upload.folder())?;
     *limit = grant.impose_with(upload.scope(), request)?;
+    access.carry_on(request);
     Ok(Action::resume(upload))
 }
 

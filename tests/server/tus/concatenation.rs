@@ -54,7 +54,6 @@ fn pieces_become_one_file_once_however_often_that_is_asked() {
         Upload::from(join(&server, &[&a, &b, &c, &c], "all.bin")).url,
         whole.url
     );
-    join(&server, &[&a], "again.bin").problem(400, "invalid_concatenation", &["another"]);
     assert_eq!(
         (
             server.journal().len(),
@@ -63,6 +62,38 @@ fn pieces_become_one_file_once_however_often_that_is_asked() {
         ),
         (1, 1, 0)
     );
+}
+
+#[test]
+fn a_client_that_asks_for_used_pieces_is_led_to_send_them_again() {
+    let server = Server::start(&[]);
+    let [a, b] = [b"a", b"b"].map(|data| piece(&server, data));
+    let first = Upload::from(join(&server, &[&a, &b], "first"));
+    join(&server, &[&a, &b], "second").problem(409, "invalid_concatenation", &["send it again"]);
+    for piece in [&a, &b] {
+        piece.head(&server).expect(404);
+    }
+    assert_eq!(
+        Upload::from(join(&server, &[&a, &b], "first")).url,
+        first.url
+    );
+    assert_eq!(server.journal().len(), 1);
+}
+
+#[test]
+fn a_piece_cannot_be_multiplied() {
+    let server = Server::start(&[]);
+    let piece = piece(&server, &noise(1, 10_000));
+    let id = piece.url.rsplit('/').next().unwrap();
+    for times in [3, 1500] {
+        let list = format!("Upload-Concat: final;{}", vec![id; times].join(" "));
+        send(&server, "POST /files/", &[&list], b"").problem(
+            400,
+            "invalid_concatenation",
+            &["2 times"],
+        );
+    }
+    server.assert_untouched();
 }
 
 #[test]
@@ -122,7 +153,7 @@ fn of_concatenations_that_race_for_the_same_pieces_one_gets_them() {
     statuses.sort();
     assert_eq!(
         (statuses, server.journal().len()),
-        ([201, 400, 400, 400], 1)
+        ([201, 409, 409, 409], 1)
     );
 }
 

@@ -19,7 +19,7 @@ fn bytes_that_came_before_a_connection_broke_are_kept() {
                 .send(&data[edge[0]..edge[1]])
                 .half_close()
                 .reply()
-                .expect(400);
+                .problem(503, "incomplete_body", &[]);
             assert_eq!(upload.offset(&server), edge[1]);
         }
         upload.patch(&server, 8 * MIB, &data[8 * MIB..]).expect(204);
@@ -44,7 +44,7 @@ fn a_client_that_returns_takes_over_from_its_half_open_connection() {
         // What the old connection still brings goes nowhere.
         old.send([0; 5000])
             .reply()
-            .problem(409, "upload_taken_over", &[]);
+            .problem(423, "upload_taken_over", &[]);
         assert_eq!(upload.offset(&server), reported);
         offset = reported;
     }
@@ -89,7 +89,10 @@ fn of_many_writers_at_one_offset_only_one_gets_in() {
             .map(|writer| writer.join().unwrap())
     });
     assert_eq!(
-        statuses.iter().filter(|&&status| status == 409).count(),
+        statuses
+            .iter()
+            .filter(|status| matches!(status, 409 | 423))
+            .count(),
         5,
         "{statuses:?}"
     );

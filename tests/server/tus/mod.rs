@@ -5,6 +5,8 @@ mod core;
 mod guards;
 mod interruptions;
 mod records;
+mod retries;
+mod urls;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;

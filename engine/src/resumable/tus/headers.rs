@@ -45,12 +45,16 @@ pub(super) fn number(request: &Request, name: &str) -> Result<Option<u64>, Probl
         .transpose()
 }
 
-/// Checks that the body is a run of the upload's bytes, and gives the digests that it must have.
-pub(super) fn chunk(request: &Request) -> Result<Claimed, Problem> {
+pub(super) fn has_body_type(request: &Request) -> bool {
     let essence = request
         .header("content-type")
         .and_then(|value| value.split(';').next());
-    if !essence.is_some_and(|essence| essence.trim().eq_ignore_ascii_case(BODY_TYPE)) {
+    essence.is_some_and(|essence| essence.trim().eq_ignore_ascii_case(BODY_TYPE))
+}
+
+/// Checks that the body is a run of the upload's bytes, and gives the digests that it must have.
+pub(super) fn chunk(request: &Request) -> Result<Claimed, Problem> {
+    if !has_body_type(request) {
         return Err(Problem::of(
             Kind::WrongContentType,
             format!("the body of a tus request needs Content-Type: {BODY_TYPE}"),
@@ -124,17 +128,18 @@ pub(super) fn creation(
         name.as_ref()
             .is_some_and(|name| path.ends_with(&format!("/{name}")))
     });
-    let echo = ["Upload-Metadata", "Upload-Concat"]
-        .into_iter()
-        .filter_map(|name| {
-            Some((
-                name.to_owned(),
-                request
-                    .header(name)
-                    .filter(|value| !value.is_empty())?
-                    .to_owned(),
-            ))
-        });
+    let echo = [
+        (
+            "Upload-Metadata",
+            request.header("upload-metadata").map(str::to_owned),
+        ),
+        (
+            "Upload-Concat",
+            request.header("upload-concat").map(without_queries),
+        ),
+    ]
+    .into_iter()
+    .filter_map(|(name, value)| Some((name.to_owned(), value.filter(|value| !value.is_empty())?)));
     let record = UploadRecord {
         role,
         offset: 0,
@@ -150,6 +155,14 @@ pub(super) fn creation(
         receipt: None,
     };
     Ok((record, pieces))
+}
+
+/// A piece's URL may end in a credential, which must be neither stored nor shown to others.
+fn without_queries(urls: &str) -> String {
+    let bare = urls
+        .split(' ')
+        .map(|url| url.split_once('?').map_or(url, |(bare, _)| bare));
+    bare.collect::<Vec<_>>().join(" ")
 }
 
 fn pieces(header: &str) -> Result<Vec<UploadId>, Problem> {

@@ -2,12 +2,15 @@
 
 mod headers;
 
+use std::pin::pin;
+
 use super::append::check_size;
 use super::join::Pieces;
+use super::result::show;
 use super::session::{LockedUpload, Session, file_head, not_found};
 use crate::ResumableUpload;
 use crate::checksum::Checksum;
-use crate::ingest::{Claimed, Exchange, Target, check_target, receipt_reply};
+use crate::ingest::{Claimed, Exchange, Target, check_target};
 use crate::problem::Kind;
 use crate::store::{Role, UploadRecord};
 use crate::transport::Body;
@@ -47,6 +50,14 @@ impl Reply {
     }
 }
 
+/// Some clients cannot send every method.
+pub(super) fn method(request: &Request) -> &str {
+    request
+        .header("x-http-method-override")
+        .filter(|_| request.method() == "POST")
+        .unwrap_or(request.method())
+}
+
 pub(crate) async fn create(
     exchange: &mut Exchange<'_>,
     body: &mut Body<'_>,
@@ -63,7 +74,12 @@ pub(crate) async fn create(
     // Some clients and proxies send even an empty body in chunks.
     let has_bytes = match request.content_length() {
         Some(len) => len > 0,
-        None => !body.is_empty() && request.header("content-type").is_some(),
+        None if request.header("content-type").is_none() => false,
+        None if record.role != Role::Joined && headers::has_body_type(request) => true,
+        None => {
+            let look = pin!(body.has_payload(request.idle_timeout));
+            request.context.bounded(request.deadline, look).await?
+        }
     };
     let chunk = has_bytes.then(|| headers::chunk(request)).transpose()?;
     let (mut session, pieces) = if record.role == Role::Joined {
@@ -92,11 +108,8 @@ pub(crate) async fn create(
         }
         Err(problem) => return Err(problem),
     };
-    let location = format!(
-        "{}{}",
-        request.context.settings().resumable_url,
-        session.locked.id.as_str()
-    );
+    let base = &request.context.settings().resumable_url;
+    let location = request.location(format!("{base}{}", session.locked.id.as_str()));
     let reply = progress_reply(201, &session.record).header("Location", location);
     pieces.spend().await;
     Ok(Outcome::answered(reply).with_receipt(receipt))
@@ -108,12 +121,9 @@ pub(crate) async fn resume(
     upload: ResumableUpload,
 ) -> Result<Outcome, Problem> {
     let request = exchange.request;
-    let method = request
-        .header("x-http-method-override")
-        .filter(|_| request.method() == "POST")
-        .unwrap_or(request.method());
+    let method = method(request);
     match method {
-        "GET" => return receipt(&upload.record).map(Outcome::answered),
+        "GET" => return show(request, &upload.record).map(Outcome::answered),
         "HEAD" | "PATCH" | "DELETE" => check_version(request)?,
         _ => {
             return Err(Problem::of(
@@ -123,7 +133,9 @@ pub(crate) async fn resume(
             .header("Allow", "GET, HEAD, PATCH, DELETE, OPTIONS"));
         }
     }
-    request.context.check_running()?;
+    if method != "HEAD" {
+        request.context.check_running()?;
+    }
     match method {
         "HEAD" => head(Session::resume(request, upload.id).await?, exchange, body).await,
         "PATCH" => patch(upload, exchange, body).await,
@@ -171,16 +183,10 @@ async fn patch(
         number(request, "Upload-Offset")?.ok_or_else(|| invalid("a PATCH needs Upload-Offset"))?;
     let length = number(request, "Upload-Length")?;
     let mut session = Session::resume(request, upload.id).await?;
-    let record = &mut session.record;
-    if offset != record.offset {
-        return Err(Problem::of(
-            Kind::OffsetMismatch,
-            format!(
-                "Upload-Offset is {offset}, but the upload is at {}",
-                record.offset
-            ),
-        ));
+    if offset != session.record.offset {
+        return mismatch(session, exchange, body, offset).await;
     }
+    let record = &mut session.record;
     let is_closed = record.has_all_bytes();
     match (record.length, length) {
         (Some(known), Some(length)) if known != length => {
@@ -193,11 +199,31 @@ async fn patch(
         }
         _ => record.length = record.length.or(length),
     }
-    if is_closed && !body.is_empty() {
-        session.check_growth(offset.saturating_add(1))?;
+    if is_closed {
+        session.refuse_bytes(body).await?;
     }
     let receipt = advance(&mut session, exchange, body, (!is_closed).then_some(chunk)).await?;
     Ok(Outcome::answered(progress_reply(204, &session.record)).with_receipt(receipt))
+}
+
+/// TUSKit never asks for the offset between tries, and goes on from the one in this reply. So the
+/// upload is finished first, as for `HEAD`.
+async fn mismatch(
+    mut session: Session<'_>,
+    exchange: &mut Exchange<'_>,
+    body: &mut Body<'_>,
+    sent: u64,
+) -> Result<Outcome, Problem> {
+    let receipt = advance(&mut session, exchange, body, None).await?;
+    let offset = session.record.offset;
+    let detail = format!("Upload-Offset is {sent}, but the upload is at {offset}");
+    let problem =
+        Problem::of(Kind::OffsetMismatch, detail).header("Upload-Offset", offset.to_string());
+    match receipt {
+        // The handler must hear of the file.
+        Some(_) => Ok(Outcome::answered(problem.into_reply()).with_receipt(receipt)),
+        None => Err(problem),
+    }
 }
 
 /// Appends the body, if there is a `chunk`, and finishes the upload if that makes it whole.
@@ -224,24 +250,6 @@ fn progress_reply(status: u16, record: &UploadRecord) -> Reply {
             "Upload-Expires",
             httpdate::fmt_http_date(record.expires_at()),
         )
-}
-
-fn receipt(record: &UploadRecord) -> Result<Reply, Problem> {
-    match &record.receipt {
-        _ if record.has_expired() => Err(not_found()),
-        Some(receipt) => Ok(receipt_reply(200, receipt).header("Cache-Control", "no-store")),
-        None if record.is_piece() => Err(Problem::of(
-            Kind::UploadUnfinished,
-            "a partial upload has no receipt of its own",
-        )),
-        None => Err(Problem::of(
-            Kind::UploadUnfinished,
-            format!(
-                "the upload has no receipt yet; {} bytes of it are saved",
-                record.offset
-            ),
-        )),
-    }
 }
 
 fn final_is_fixed() -> Problem {
