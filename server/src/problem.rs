@@ -8,6 +8,8 @@ use forebay_engine::Problem;
 pub(crate) enum ProblemKind {
     /// The URL's path is not one that this request can store at.
     InvalidPath,
+    /// The request holds only a piece of a file.
+    PartialUpload,
     /// No credential came, and one could help.
     CredentialRequired,
     /// The token or ticket is not good.
@@ -38,6 +40,7 @@ impl ProblemKind {
     fn status_and_code(self) -> (u16, &'static str) {
         match self {
             Self::InvalidPath => (400, "invalid_path"),
+            Self::PartialUpload => (400, "partial_upload"),
             Self::CredentialRequired => (401, "credential_required"),
             Self::InvalidCredential => (401, "invalid_credential"),
             Self::TicketExpired => (401, "ticket_expired"),

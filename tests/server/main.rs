@@ -14,6 +14,7 @@ mod lengths;
 mod limits;
 mod naming;
 mod observing;
+mod pieces;
 mod protocol;
 mod resources;
 mod routes;

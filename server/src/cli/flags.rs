@@ -102,6 +102,9 @@ pub(crate) struct Flags {
     /// What a file that is too large or not allowed does to the rest of its form
     #[arg(long, value_enum, default_value = "fail", help_heading = "Uploads")]
     on_reject: Reject,
+    /// Store each piece from an uploader such as Dropzone as a file, for an application that joins them
+    #[arg(long, help_heading = "Uploads")]
+    pub(crate) allow_pieces: bool,
     /// How long a tus upload is kept after its last bytes came
     #[arg(long, value_name = "TIME", default_value = "24h", value_parser = units::positive_time, help_heading = "Uploads")]
     resumable_expiry: Duration,

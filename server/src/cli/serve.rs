@@ -52,6 +52,7 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
         counts: RequestCounts::new(workers.unwrap_or(NonZeroUsize::MIN)),
         log: log.clone(),
         storage: Storage::new(followers.clone()),
+        allows_pieces: flags.allow_pieces,
         followers,
         access,
     };

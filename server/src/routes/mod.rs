@@ -5,10 +5,13 @@
 mod files;
 mod methods;
 mod page;
+mod pieces;
 mod resumable;
 mod storage;
 
-use forebay_engine::{Action, Handler, Outcome, Problem, Reply, ReplyRecord, Request};
+use forebay_engine::{
+    Action, Field, Handler, Outcome, PartEnd, Problem, Reply, ReplyRecord, Request,
+};
 use serde_json::json;
 
 pub(crate) use page::Page;
@@ -23,6 +26,7 @@ use crate::observe::metrics;
 use crate::problem::ProblemKind;
 use files::GuardedPut;
 use methods::{not_allowed, options};
+use pieces::Signs;
 use resumable::{speaks_tus, without_secret};
 
 pub(crate) struct Routes {
@@ -32,6 +36,7 @@ pub(crate) struct Routes {
     pub(crate) counts: RequestCounts,
     pub(crate) log: Log,
     pub(crate) storage: Storage,
+    pub(crate) allows_pieces: bool,
     /// For their metrics.
     pub(crate) followers: Option<FollowersCell>,
 }
@@ -40,6 +45,8 @@ pub(crate) struct Routes {
 pub(crate) struct RequestState {
     limit: TicketLimit,
     put: Option<GuardedPut>,
+    /// For an upload that must be a whole file.
+    signs: Option<Signs>,
 }
 
 impl Handler for Routes {
@@ -72,15 +79,44 @@ impl Handler for Routes {
         }
         let grant = self.access.identify(request)?;
         let action = files::route(&self.storage, request, rest, &grant, &mut state.put).await?;
-        if speaks_tus(request) {
-            request.set_scope(grant.scope());
-            self.access.carry_on(request);
+        match request.method() {
+            "POST" if speaks_tus(request) => {
+                request.set_scope(grant.scope());
+                self.access.carry_on(request);
+            }
+            "POST" | "PUT" if !self.allows_pieces => state.signs = Some(Signs::of_head(request)?),
+            _ => {}
         }
         state.limit = grant.impose(request)?;
         Ok(action)
     }
 
+    async fn field(
+        &self,
+        _: &Request,
+        state: &mut RequestState,
+        field: &Field,
+    ) -> Result<(), Problem> {
+        if let Some(signs) = &mut state.signs {
+            signs.see_field(field);
+        }
+        Ok(())
+    }
+
+    async fn part_end(
+        &self,
+        _: &Request,
+        state: &mut RequestState,
+        part: PartEnd,
+    ) -> Result<(), Problem> {
+        if let Some(signs) = &mut state.signs {
+            signs.see_file(part.size());
+        }
+        Ok(())
+    }
+
     async fn body_end(&self, request: &Request, state: &mut RequestState) -> Result<(), Problem> {
+        state.signs.as_ref().map_or(Ok(()), Signs::check_at_end)?;
         match &mut state.put {
             Some(put) => put.before_commit(&self.storage, request).await,
             None => Ok(()),
