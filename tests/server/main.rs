@@ -12,6 +12,7 @@ mod forms;
 mod gathering;
 mod lengths;
 mod limits;
+mod mistakes;
 mod naming;
 mod observing;
 mod pieces;

@@ -301,3 +301,33 @@ fn the_ticket_command_signs_its_flags_as_claims() {
     );
     assert!(refusal(command(&["--prefix", "../x"])).contains("prefix"));
 }
+
+#[test]
+fn a_claim_that_makes_no_sense_spoils_the_ticket() {
+    let server = Server::start(&["--ticket-secret", SECRET]);
+    let put = |claims: &Value| server.put(&format!("a?token={}", ticket(claims.clone())), b"x");
+    let soon = now() + 60;
+    for (claims, mentions) in [
+        (json!({"prefix": null}), ["prefix", "null"]),
+        (json!({"max_size": null}), ["max_size", "null"]),
+        (json!({"types": null}), ["types", "null"]),
+        (json!({"rights": null}), ["rights", "null"]),
+        (json!({"maxSize": 5}), ["maxSize", "max_size"]),
+        (json!({"Prefix": "b"}), ["Prefix", "prefix"]),
+        (json!({"exp": soon * 1000}), ["exp", "milliseconds"]),
+        (json!({"exp": soon * 1_000_000}), ["exp", "microseconds"]),
+        (json!({"exp": soon * 1_000_000_000}), ["exp", "nanoseconds"]),
+    ] {
+        put(&claims).problem(401, "invalid_credential", &mentions);
+    }
+    server.assert_untouched();
+    for mut claims in [
+        json!({"exp": 9_999_999_999_u64}),
+        json!({"exp": 253_402_300_799_u64}),
+        json!({"exp": i64::MAX}),
+        json!({"meta": null, "nbf": null, "type": "access", "max_size": 5, "maxSize": "5 B"}),
+    ] {
+        claims["rights"] = json!("create, replace");
+        assert!(matches!(put(&claims).status, 200 | 201), "{claims}");
+    }
+}

@@ -18,7 +18,7 @@ pub(crate) struct AccessFlags {
     #[command(flatten)]
     pub(super) tickets: TicketSecretFlags,
     /// What a client with no credential may do; create alone makes a drop box
-    #[arg(long, value_enum, value_name = "RIGHTS", value_delimiter = ',')]
+    #[arg(long, value_name = "RIGHTS", value_delimiter = ',', value_parser = Right::parser())]
     pub(super) anonymous: Vec<Right>,
 }
 
@@ -33,11 +33,17 @@ pub(crate) struct TicketSecretFlags {
 }
 
 impl TicketSecretFlags {
-    pub(crate) fn read(&self) -> anyhow::Result<Option<Secret>> {
-        Secret::resolve(
+    pub(crate) fn read(&self, notices: &mut Vec<String>) -> anyhow::Result<Option<Secret>> {
+        let secret = Secret::resolve(
             "ticket-secret",
             &self.ticket_secret,
             &self.ticket_secret_file,
-        )
+        )?;
+        if let Some(oddity) = secret.as_ref().and_then(Secret::oddity) {
+            notices.push(format!(
+                "the ticket secret {oddity}. It is used as it is, so tickets that your application signs are likely to be refused"
+            ));
+        }
+        Ok(secret)
     }
 }

@@ -40,10 +40,15 @@ pub(crate) struct Access {
 struct Token(hmac::Key, hmac::Tag);
 
 impl Token {
-    fn new(secret: &Secret) -> anyhow::Result<Self> {
+    fn new(secret: &Secret, notices: &mut Vec<String>) -> anyhow::Result<Self> {
+        let oddity = secret.oddity();
         ensure!(
             secret.bytes().iter().all(u8::is_ascii_graphic),
-            "--token must be printable ASCII with no spaces, since it travels in a header"
+            "--token must be printable ASCII with no spaces, since it travels in a header{}",
+            oddity.map_or_else(String::new, |oddity| format!("; this one {oddity}"))
+        );
+        notices.extend(
+            oddity.map(|oddity| format!("the token {oddity}, which clients must send too")),
         );
         let key = hmac::Key::new(hmac::HMAC_SHA256, secret.bytes());
         let tag = hmac::sign(&key, secret.bytes());
@@ -62,7 +67,7 @@ impl Access {
         notices: &mut Vec<String>,
     ) -> anyhow::Result<Self> {
         let token = Secret::resolve("token", &flags.token, &flags.token_file)?;
-        let secret = flags.tickets.read()?;
+        let secret = flags.tickets.read(notices)?;
         let is_configured = token.is_some() || secret.is_some() || !flags.anonymous.is_empty();
         ensure!(
             is_configured || listen.ip().to_canonical().is_loopback(),
@@ -78,7 +83,7 @@ impl Access {
             ));
         }
         Ok(Self {
-            token: token.as_ref().map(Token::new).transpose()?,
+            token: token.map(|token| Token::new(&token, notices)).transpose()?,
             tickets: secret.as_ref().map(TicketKey::new),
             anonymous: is_configured.then(|| Rights::of(&flags.anonymous)),
         })

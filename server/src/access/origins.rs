@@ -11,6 +11,8 @@ const EXPOSED: &str = "Location, ETag, Content-Range, Accept-Ranges, Content-Dis
     WWW-Authenticate, Tus-Resumable, Tus-Version, Tus-Extension, Tus-Max-Size, Tus-Checksum-Algorithm, \
     Upload-Offset, Upload-Length, Upload-Defer-Length, Upload-Metadata, Upload-Expires, Upload-Concat";
 
+const FAULT: &str = "write it like https://example.com, in ASCII and with no user or query";
+
 /// An http or https URL with no query, spelled as a browser spells an origin.
 #[derive(Clone)]
 pub(crate) struct BaseUrl {
@@ -21,14 +23,19 @@ pub(crate) struct BaseUrl {
 
 impl BaseUrl {
     pub(crate) fn parse(text: &str) -> Result<Self, &'static str> {
-        const FAULT: &str = "write it like https://example.com, in ASCII and with no user or query";
+        let url = Self::in_any_scheme(text)?;
+        let is_web = url.origin.starts_with("http://") || url.origin.starts_with("https://");
+        is_web.then_some(url).ok_or(FAULT)
+    }
+
+    fn in_any_scheme(text: &str) -> Result<Self, &'static str> {
         let (scheme, rest) = text.trim().split_once("://").ok_or(FAULT)?;
         let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
         let scheme = scheme.to_ascii_lowercase();
         let default_port = match scheme.as_str() {
             "http" => ":80",
             "https" => ":443",
-            _ => return Err(FAULT),
+            _ => "",
         };
         let made_of = |text: &str, marks: &str| {
             text.chars()
@@ -36,6 +43,8 @@ impl BaseUrl {
         };
         let (host, port) = split_port(authority);
         if host.is_empty()
+            || !scheme.starts_with(|c: char| c.is_ascii_alphabetic())
+            || !made_of(&scheme, "+-.")
             || !made_of(host, "-._:")
             || !made_of(path, "-._~/%+")
             || port.is_some_and(|port| port.parse::<u16>().is_err())
@@ -55,12 +64,12 @@ impl BaseUrl {
     }
 }
 
-/// A value of `--cors-origin`.
+/// A value of `--cors-origin`. Apps and extensions have schemes of their own, as in `capacitor://localhost`.
 pub(crate) fn parse_origin(text: &str) -> Result<String, &'static str> {
     if text.trim() == "*" {
         return Ok("*".into());
     }
-    let url = BaseUrl::parse(text)?;
+    let url = BaseUrl::in_any_scheme(text)?;
     url.path
         .is_empty()
         .then_some(url.origin)
@@ -133,16 +142,21 @@ impl Origins {
             .and_then(|origin| self.matching(origin))
         {
             Some(allowed) => reply
-                .header("Access-Control-Allow-Origin", allowed.clone())
+                .header("Access-Control-Allow-Origin", allowed.to_owned())
                 .header("Access-Control-Expose-Headers", EXPOSED),
             None => reply,
         }
     }
 
-    fn matching(&self, origin: &str) -> Option<&String> {
+    /// What tells the page at `origin` that it is allowed. Outside http and https, a browser keeps
+    /// an origin's capitals.
+    fn matching<'o>(&self, origin: &'o str) -> Option<&'o str> {
         self.allowed
             .iter()
-            .find(|&allowed| allowed == "*" || allowed == origin)
+            .find_map(|allowed| match allowed.as_str() {
+                "*" => Some("*"),
+                allowed => allowed.eq_ignore_ascii_case(origin).then_some(origin),
+            })
     }
 
     fn allows(&self, origin: &str) -> bool {

@@ -3,7 +3,10 @@
 use std::fmt;
 
 use clap::ValueEnum;
+use clap::builder::EnumValueParser;
 use serde::{Deserialize, Serialize};
+
+use crate::settings::lists::Trimmed;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -12,6 +15,12 @@ pub(crate) enum Right {
     Read,
     Replace,
     Delete,
+}
+
+impl Right {
+    pub(crate) fn parser() -> Trimmed<EnumValueParser<Self>> {
+        Trimmed(EnumValueParser::new())
+    }
 }
 
 impl fmt::Display for Right {

@@ -1,6 +1,7 @@
 //! Tickets: JWTs signed with HS256. No other algorithm is taken, and no claim is read before the
 //! signature has been checked. A claim that makes no sense spoils the ticket, and never widens it.
 
+use std::ops::Range;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use base64::Engine;
@@ -17,6 +18,11 @@ use crate::problem::ProblemKind;
 use crate::settings::Secret;
 
 pub(crate) type Claims = Map<String, Value>;
+
+/// The claims that hold a ticket back, and so must never be passed over by mistake.
+const LIMITS: [&str; 4] = ["prefix", "max_size", "types", "rights"];
+/// The years 2001 to 2255, in seconds. Programs give a ticket that is to last for ever a later `exp`.
+const PLAUSIBLE_TIMES: Range<f64> = 1e9..9e9;
 
 pub(crate) struct TicketKey(hmac::Key);
 
@@ -46,6 +52,7 @@ impl TicketKey {
             .as_secs_f64();
         let expires: f64 =
             claim(&claims, "exp")?.ok_or_else(|| invalid("it has no exp claim".into()))?;
+        check_unit(expires)?;
         if now >= expires {
             let detail = format!("the ticket expired {} ago", span(now - expires));
             return Err(ProblemKind::TicketExpired.because(detail));
@@ -84,7 +91,42 @@ impl TicketKey {
     }
 }
 
+fn check_unit(expires: f64) -> Result<(), Problem> {
+    for (scale, unit) in [(1e3, "milli"), (1e6, "micro"), (1e9, "nano")] {
+        if PLAUSIBLE_TIMES.contains(&(expires / scale)) {
+            let fault = format!("it is in {unit}seconds, and must be in seconds");
+            return Err(bad_claim("exp", fault));
+        }
+    }
+    Ok(())
+}
+
+/// Refuses a limit that is null, as a back end's unset variable is, or is there only as `maxSize` is.
+fn check_limits(claims: &Claims) -> Result<(), Problem> {
+    fn letters(name: &str) -> impl Iterator<Item = char> {
+        let letters = name.chars().filter(|c| c.is_alphanumeric());
+        letters.map(|c| c.to_ascii_lowercase())
+    }
+    for name in LIMITS {
+        let is_misspelt = |key: &&String| letters(key).eq(letters(name));
+        match claims.get(name) {
+            Some(Value::Null) => {
+                return Err(bad_claim(
+                    name,
+                    "it is null; give it a value, or leave it out",
+                ));
+            }
+            None if let Some(key) = claims.keys().find(is_misspelt) => {
+                return Err(invalid(format!("its claim {key:?} must be spelt {name}")));
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
 fn grant(mut claims: Claims) -> Result<Grant, Problem> {
+    check_limits(&claims)?;
     let prefix = claim::<String>(&claims, "prefix")?
         .map(|prefix| StorePath::new(prefix.strip_suffix('/').unwrap_or(&prefix)))
         .transpose()

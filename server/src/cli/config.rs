@@ -13,6 +13,8 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Command};
 use toml::Value;
 
+use crate::settings::units;
+
 const ENV_PREFIX: &str = "FOREBAY_";
 
 /// One setting from the environment or the file.
@@ -61,7 +63,25 @@ pub(crate) fn matches(mut cli: Command, notices: &mut Vec<String>) -> anyhow::Re
         );
         settled.extend(layer.iter().map(|setting| subject(&setting.long)));
     }
-    cli.clone().try_get_matches_from(words).map_err(reason)
+    let matches = cli.clone().try_get_matches_from(words).map_err(reason)?;
+    if let Some((_, settings)) = matches.subcommand() {
+        notices.extend(times_in_months(command, settings));
+    }
+    Ok(matches)
+}
+
+fn times_in_months(command: &Command, settings: &ArgMatches) -> impl Iterator<Item = String> {
+    let times = command
+        .get_arguments()
+        .filter(|arg| arg.get_value_names().is_some_and(|names| names == ["TIME"]));
+    times.filter_map(|arg| {
+        let (flag, text) = (
+            arg.get_long()?,
+            settings.get_raw(arg.get_id().as_str())?.next()?.to_str()?,
+        );
+        units::has_capital_m(text)
+            .then(|| format!("in --{flag} {text}, M means months; minutes are m"))
+    })
 }
 
 /// A secret and its `-file` twin are one setting, so either outranks both in a lower source.

@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use clap::{Args, ValueEnum};
 use forebay_engine::form::{Limits, OnReject};
 use forebay_engine::{Backend, Builder, Checksum, RawPath, Server, Tls};
@@ -13,7 +13,7 @@ use forebay_engine::{Backend, Builder, Checksum, RawPath, Server, Tls};
 use crate::access::{AccessFlags, BaseUrl, parse_origin};
 use crate::follow::{FollowFlags, StoreSettings, Template};
 use crate::observe::log;
-use crate::settings::units;
+use crate::settings::{listen_address, lists, units};
 
 const AFTER_HELP: &str = "\
 Each flag is also a variable (FOREBAY_MAX_FILE_SIZE=2GiB) and a key in --config (max-file-size = \"2GiB\"). \
@@ -30,8 +30,8 @@ pub(crate) struct Flags {
     /// The store's folder
     #[arg(long, default_value = "./forebay-data")]
     pub(crate) dir: PathBuf,
-    /// The address to listen on; port 0 picks a free one
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8080")]
+    /// The address to listen on; 8080 is this machine alone, :8080 every address, and port 0 a free one
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8080", value_parser = listen_address)]
     pub(crate) listen: SocketAddr,
     /// Worker threads [default: one for each usable core]
     #[arg(long, value_name = "N")]
@@ -69,6 +69,7 @@ pub(crate) struct Flags {
         long,
         value_name = "LIST",
         value_delimiter = ',',
+        value_parser = |text: &str| text.trim().parse::<Checksum>(),
         help_heading = "Uploads"
     )]
     checksum: Vec<Checksum>,
@@ -96,6 +97,7 @@ pub(crate) struct Flags {
         long,
         value_name = "LIST",
         value_delimiter = ',',
+        value_parser = lists::extension,
         help_heading = "Uploads"
     )]
     allow_ext: Vec<String>,
@@ -151,10 +153,10 @@ impl WebFlags {
 #[derive(Args)]
 struct LimitFlags {
     /// The largest request body
-    #[arg(long, value_name = "SIZE", default_value = "1TiB", value_parser = units::size)]
+    #[arg(long, value_name = "SIZE", default_value = "1TiB", value_parser = units::upload_size)]
     max_request_size: u64,
     /// The largest file
-    #[arg(long, value_name = "SIZE", default_value = "1TiB", value_parser = units::size)]
+    #[arg(long, value_name = "SIZE", default_value = "1TiB", value_parser = units::upload_size)]
     max_file_size: u64,
     /// The most parts in a request
     #[arg(long, value_name = "N", default_value = "20000")]
@@ -274,6 +276,29 @@ impl Flags {
         })
     }
 
+    /// Notes on limits of 0, which may be meant, but elsewhere often mean no limit.
+    pub(crate) fn zero_limits(&self) -> impl Iterator<Item = String> {
+        let limits = &self.limits;
+        [
+            ("max-parts", limits.max_parts, "every form"),
+            ("max-files", limits.max_files, "every file"),
+            (
+                "max-field-size",
+                limits.max_field_size,
+                "every field that has a value",
+            ),
+            ("max-fields-size", limits.max_fields_size, "every field"),
+            (
+                "memory-budget",
+                limits.memory_budget.unwrap_or(1),
+                "every large head or form",
+            ),
+        ]
+        .into_iter()
+        .filter(|&(_, limit, _)| limit == 0)
+        .map(|(flag, _, what)| format!("--{flag} 0 refuses {what}; it does not mean no limit"))
+    }
+
     pub(crate) fn store_settings(&self) -> StoreSettings<'_> {
         StoreSettings {
             discard: self.discard,
@@ -284,6 +309,15 @@ impl Flags {
 
     fn form_limits(&self) -> anyhow::Result<Limits> {
         let limits = &self.limits;
+        let extensions: Vec<_> = self
+            .allow_ext
+            .iter()
+            .filter(|item| !item.is_empty())
+            .collect();
+        ensure!(
+            self.allow_ext.is_empty() || !extensions.is_empty(),
+            "--allow-ext is empty, and would refuse every file; to allow all, leave it out"
+        );
         Limits::default()
             .setting_prefix("--")
             .max_request_size(limits.max_request_size)
@@ -296,7 +330,7 @@ impl Flags {
                 Reject::Fail => OnReject::Fail,
                 Reject::Skip => OnReject::Skip,
             })
-            .allow_extensions(&self.allow_ext)
+            .allow_extensions(extensions)
             .allow_types(&self.allow_type)
             .context("--allow-type")?
             .default_charset(&self.default_charset)

@@ -9,7 +9,7 @@ use anyhow::{Context, anyhow, ensure};
 use clap::Args;
 use reqwest::{Client, StatusCode, redirect};
 
-use crate::settings::units;
+use crate::settings::{listen_address, units};
 
 const AFTER_HELP: &str = "\
 It exits with 0 if the server is taking uploads, and otherwise with 1. The address and the TLS flags \
@@ -20,7 +20,7 @@ sends no credential, and does not check the certificate.";
 #[command(after_help = AFTER_HELP)]
 pub(crate) struct Flags {
     /// The address that the server listens on; 0.0.0.0 and :: stand for loopback
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8080")]
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8080", value_parser = listen_address)]
     listen: SocketAddr,
     /// The server's certificate chain; it is not read, and means HTTPS
     #[arg(long, value_name = "FILE")]

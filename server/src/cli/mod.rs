@@ -47,7 +47,7 @@ pub(crate) fn run() -> anyhow::Result<ExitCode> {
     let matches = config::matches(Cli::command(), &mut notices)?;
     match Cli::from_arg_matches(&matches)?.command {
         Command::Serve(flags) => serve::run(&flags, notices).map(|()| ExitCode::SUCCESS),
-        Command::Ticket(flags) => ticket::run(&flags).map(|()| ExitCode::SUCCESS),
+        Command::Ticket(flags) => ticket::run(&flags, notices).map(|()| ExitCode::SUCCESS),
         Command::Verify(flags) => verify::run(&flags),
         Command::Health(flags) => health::run(&flags).map(|()| ExitCode::SUCCESS),
         Command::Manual => manual::run(Cli::command()).map(|()| ExitCode::SUCCESS),

@@ -8,7 +8,11 @@ use clap::Args;
 use serde_json::{Value, json};
 
 use crate::access::{Claims, Right, TicketKey, TicketSecretFlags};
+use crate::observe::console;
 use crate::settings::units;
+
+/// The end of the year 9999, beyond which a date cannot be written.
+const LAST_DATE: u64 = 253_402_300_799;
 
 #[derive(Args)]
 #[command(
@@ -21,10 +25,10 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "TIME", default_value = "1h", value_parser = units::positive_time)]
     expires_in: Duration,
     /// The folder below files/ that it is confined to [default: the whole store]
-    #[arg(long, value_name = "PATH")]
+    #[arg(long, value_name = "PATH", value_parser = prefix)]
     prefix: Option<String>,
     /// The most bytes in one request
-    #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    #[arg(long, value_name = "SIZE", value_parser = units::upload_size)]
     max_size: Option<u64>,
     /// The types that it allows, such as video/*
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
@@ -32,7 +36,7 @@ pub(crate) struct Flags {
     /// What it allows
     #[arg(
         long,
-        value_enum,
+        value_parser = Right::parser(),
         value_name = "LIST",
         value_delimiter = ',',
         default_value = "create"
@@ -43,17 +47,27 @@ pub(crate) struct Flags {
     meta: Option<Value>,
 }
 
-pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
+fn prefix(text: &str) -> Result<String, &'static str> {
+    match text.contains('\\') {
+        true => Err("a backslash would be a part of the folder's name; put / between folders"),
+        false => Ok(text.to_owned()),
+    }
+}
+
+/// Only the ticket goes to stdout.
+pub(crate) fn run(flags: &Flags, mut notices: Vec<String>) -> anyhow::Result<()> {
     let secret = flags
         .secret
-        .read()?
+        .read(&mut notices)?
         .context("give the server's --ticket-secret or --ticket-secret-file")?;
     let now = SystemTime::now();
     let expires = now
         .duration_since(UNIX_EPOCH)?
-        .saturating_add(flags.expires_in);
+        .saturating_add(flags.expires_in)
+        .as_secs_f64()
+        .ceil() as u64;
     let claims: Claims = [
-        ("exp", json!(expires.as_secs_f64().ceil() as u64)),
+        ("exp", json!(expires)),
         ("prefix", json!(flags.prefix)),
         ("max_size", json!(flags.max_size)),
         ("types", json!(flags.types)),
@@ -69,5 +83,11 @@ pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
     // What the server would refuse is better refused here.
     key.open(&ticket, now)
         .map_err(|problem| anyhow!("{}", problem.detail()))?;
+    for notice in notices {
+        console::to_stderr(&format!("forebay: note: {notice}\n"));
+    }
+    let date = UNIX_EPOCH + Duration::from_secs(expires.min(LAST_DATE));
+    let date = humantime::format_rfc3339_seconds(date);
+    console::to_stderr(&format!("forebay: the ticket is good until {date}\n"));
     Ok(writeln!(std::io::stdout(), "{ticket}")?)
 }

@@ -1,6 +1,9 @@
 //! The kinds of value that flags take, for every part of the server that has flags.
 
+mod address;
+pub(crate) mod lists;
 mod secret;
 pub(crate) mod units;
 
+pub(crate) use address::listen_address;
 pub(crate) use secret::Secret;

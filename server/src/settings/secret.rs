@@ -41,6 +41,32 @@ impl Secret {
         }
     }
 
+    /// What makes it likely that another program has other bytes for the same secret.
+    pub(crate) fn oddity(&self) -> Option<&'static str> {
+        let bytes = &self.0[..];
+        let is_text = |byte: &u8| byte.is_ascii_graphic() || byte.is_ascii_whitespace();
+        let unmarked = [b"\xff\xfe", b"\xfe\xff"]
+            .iter()
+            .find_map(|mark| bytes.strip_prefix(*mark))
+            .unwrap_or(bytes);
+        if unmarked.contains(&0) && unmarked.iter().all(|byte| *byte == 0 || is_text(byte)) {
+            return Some("is in UTF-16, as Windows PowerShell writes files; save it as UTF-8");
+        }
+        // Random bytes may hold anything.
+        match str::from_utf8(bytes).ok()? {
+            text if text.ends_with(['\r', '\n']) => Some("ends in a blank line"),
+            text if text.ends_with(char::is_whitespace) => Some("ends in a space"),
+            text if text.starts_with(char::is_whitespace) => {
+                Some("starts with a space or a blank line")
+            }
+            text if text.contains(['\r', '\n']) => Some("has more than one line"),
+            _ if matches!(bytes, [b'"', .., b'"'] | [b'\'', .., b'\'']) => {
+                Some("has quotes around it")
+            }
+            _ => None,
+        }
+    }
+
     pub(crate) fn bytes(&self) -> &[u8] {
         &self.0
     }

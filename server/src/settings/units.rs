@@ -27,6 +27,13 @@ pub(crate) fn size(text: &str) -> Result<u64, String> {
     bytes.ok_or_else(|| "not a size; write it like 1048576, 500MB or 2GiB".into())
 }
 
+/// The most bytes that an upload may have.
+pub(crate) fn upload_size(text: &str) -> Result<u64, String> {
+    Some(size(text)?).filter(|&size| size > 0).ok_or_else(|| {
+        "0 would refuse every upload, and does not mean no limit; give a size, or leave the flag out".into()
+    })
+}
+
 /// A size a second, with or without `/s`.
 pub(crate) fn rate(text: &str) -> Result<u64, String> {
     size(text.trim().trim_end_matches("/s"))
@@ -48,6 +55,12 @@ pub(crate) fn positive_time(text: &str) -> Result<Duration, String> {
     Some(time(text)?)
         .filter(|time| !time.is_zero())
         .ok_or_else(|| "it must be longer than 0".into())
+}
+
+/// Whether a time has the unit `M`, which is months, but is mostly meant as minutes.
+pub(crate) fn has_capital_m(time: &str) -> bool {
+    time.split(|c: char| !c.is_ascii_alphabetic())
+        .any(|unit| unit == "M")
 }
 
 #[cfg(test)]

@@ -97,8 +97,14 @@ fn read_pem<T>(
         ))
     };
     let text = std::fs::read(path).map_err(|cause| fault(cause.to_string()))?;
+    let is_encrypted = ["BEGIN ENCRYPTED PRIVATE KEY", "Proc-Type: 4,ENCRYPTED"]
+        .iter()
+        .any(|sign| memchr::memmem::find(&text, sign.as_bytes()).is_some());
     // The parser's own errors quote the file, which may hold a key.
     parse(text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&text)).map_err(|cause| match cause {
+        _ if is_encrypted => fault(
+            "it holds a key that is encrypted with a passphrase; `openssl pkey -in FILE -out NEW` takes that off".into(),
+        ),
         pem::Error::NoItemsFound => fault(format!("it holds no {what} as unencrypted PEM")),
         _ => fault("its PEM is damaged or cut short".into()),
     })

@@ -1,0 +1,194 @@
+//! Flags and secret files as operators write them: each is taken, or its fault is named.
+
+use std::fs;
+use std::process::Command;
+
+use forebay_tests::{Server, binary, scratch};
+
+use crate::tickets::SECRET;
+
+/// Whether it succeeded, and its stdout and stderr.
+fn make_ticket(flags: &[&str]) -> (bool, String, String) {
+    let output = Command::new(binary("forebay"))
+        .args(["ticket", "--ticket-secret", SECRET])
+        .args(flags)
+        .output()
+        .unwrap();
+    let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+    (output.status.success(), out, err)
+}
+
+#[track_caller]
+fn assert_no_start(flags: &[&str], cause: &str) {
+    let dir = scratch();
+    let output = Server::command(&[], dir.path(), flags).output().unwrap();
+    let message = String::from_utf8_lossy(&output.stderr);
+    assert!(
+        !output.status.success() && message.contains(cause),
+        "{flags:?}: {message}"
+    );
+}
+
+#[test]
+fn addresses_lists_and_origins_are_taken_as_people_write_them() {
+    for (listen, host) in [
+        ("localhost:0", "127.0.0.1"),
+        ("0", "127.0.0.1"),
+        (":0", "0.0.0.0"),
+    ] {
+        let server = Server::start(&[
+            "--listen",
+            listen,
+            "--anonymous",
+            "create, read",
+            "--checksum",
+            "md5, sha1",
+            "--allow-ext",
+            "*.txt, jpg,",
+            "--cors-origin",
+            "capacitor://localhost, safari-web-extension://AB-12",
+        ]);
+        assert!(
+            server
+                .output()
+                .contains(&format!("listening on http://{host}:"))
+        );
+        server.put("a.txt", b"x").expect(201);
+        server.put("a.", b"x").expect(415);
+        for origin in ["capacitor://localhost", "safari-web-extension://AB-12"] {
+            let reply = server.request("GET /files/a.txt", &[&format!("Origin: {origin}")], b"");
+            assert_eq!(
+                reply.expect(200).header("access-control-allow-origin"),
+                Some(origin)
+            );
+        }
+    }
+}
+
+#[test]
+fn a_flag_that_would_refuse_everything_stops_the_start() {
+    for (flags, cause) in [
+        (["--max-file-size", "0"], "every upload"),
+        (["--max-request-size", "0MB"], "every upload"),
+        (["--allow-ext", "jpg;png"], "only commas"),
+        (["--allow-ext", "jpg png"], "only commas"),
+        (["--allow-ext", "image/png"], "--allow-type"),
+        (["--allow-ext", "*"], "leave the flag out"),
+        (["--allow-ext", ""], "is empty"),
+        (["--listen", ":0"], "other machines"),
+        (["--public-url", "capacitor://localhost"], "https://"),
+    ] {
+        assert_no_start(&flags, cause);
+    }
+}
+
+#[test]
+fn a_flag_that_may_be_a_slip_gets_a_note() {
+    let output = Server::start(&["--max-files", "0", "--resumable-expiry", "30M"]).output();
+    for note in [
+        "--max-files 0 refuses every file",
+        "--resumable-expiry 30M, M means months",
+    ] {
+        assert!(output.contains(note), "{output}");
+    }
+}
+
+#[test]
+fn an_odd_secret_stays_as_it_is_and_the_start_says_what_is_odd() {
+    let dir = scratch();
+    let file = dir.path().join("secret");
+    let path = file.to_str().unwrap();
+    let utf16 = format!("\u{feff}{SECRET}\r\n")
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
+    for (bytes, oddity) in [
+        (utf16, Some("UTF-16")),
+        (
+            format!("{SECRET} \r\n").into_bytes(),
+            Some("ends in a space"),
+        ),
+        (format!("{SECRET}\n\n").into(), Some("ends in a blank line")),
+        (format!("\"{SECRET}\"\n").into(), Some("quotes")),
+        (
+            format!("{SECRET}\n{SECRET}\n").into(),
+            Some("more than one line"),
+        ),
+        (format!("\u{feff}{SECRET}\r\n").into(), None),
+        ([&[0xff, 0, 0x81][..], &[b' '; 32]].concat(), None),
+    ] {
+        fs::write(&file, bytes).unwrap();
+        let server = Server::start(&["--ticket-secret-file", path]);
+        let output = server.output();
+        let note = output
+            .lines()
+            .find(|line| line.contains("the ticket secret"));
+        assert_eq!(note.is_some(), oddity.is_some(), "{output}");
+        assert!(
+            note.zip(oddity)
+                .is_none_or(|(note, oddity)| note.contains(oddity))
+        );
+        assert!(!output.contains(SECRET));
+        let made = Command::new(binary("forebay"))
+            .args(["ticket", "--ticket-secret-file", path])
+            .output();
+        let ticket = String::from_utf8(made.unwrap().stdout).unwrap();
+        server
+            .put(&format!("a?token={}", ticket.trim()), b"x")
+            .expect(201);
+    }
+    fs::write(&file, b"\xff\xfet\0o\0k\0").unwrap();
+    assert_no_start(&["--token-file", path], "UTF-16");
+}
+
+#[test]
+fn an_encrypted_key_is_called_that() {
+    let dir = scratch();
+    let [certificate, key] =
+        ["cert.pem", "key.pem"].map(|name| dir.path().join(name).display().to_string());
+    let made = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
+    fs::write(&certificate, made.cert.pem()).unwrap();
+    for (label, headers) in [
+        ("ENCRYPTED PRIVATE KEY", ""),
+        (
+            "RSA PRIVATE KEY",
+            "Proc-Type: 4,ENCRYPTED\nDEK-Info: AES-256-CBC,00\n\n",
+        ),
+    ] {
+        let pem = format!("-----BEGIN {label}-----\n{headers}AAAA\n-----END {label}-----\n");
+        fs::write(&key, pem).unwrap();
+        assert_no_start(
+            &["--tls-cert", &certificate, "--tls-key", &key],
+            "passphrase",
+        );
+    }
+}
+
+#[test]
+fn the_ticket_command_gives_the_date_and_names_slips() {
+    let (made, ticket, notes) = make_ticket(&["--rights", "create, read", "--expires-in", "15m"]);
+    assert!(
+        made && notes.contains("good until 20") && !notes.contains("months"),
+        "{notes}"
+    );
+    let (server, target) = (
+        Server::start(&["--ticket-secret", SECRET]),
+        format!("a?token={}", ticket.trim()),
+    );
+    server.put(&target, b"x").expect(201);
+    server.get(&format!("/files/{target}")).expect(200);
+
+    let (made, _, notes) = make_ticket(&["--expires-in", "15M"]);
+    assert!(made && notes.contains("M means months"), "{notes}");
+    assert!(make_ticket(&["--expires-in", "20000y"]).0);
+    for (flags, cause) in [
+        (["--prefix", "users\\42"], "backslash"),
+        (["--max-size", "0"], "every upload"),
+    ] {
+        let (made, ticket, notes) = make_ticket(&flags);
+        assert!(
+            !made && ticket.is_empty() && notes.contains(cause),
+            "{notes}"
+        );
+    }
+}
