@@ -64,7 +64,12 @@ impl Marking<'_, '_> {
             };
             let Ok(path) = path else { break };
             let is_reserved = self.reserved.iter().any(|paths| paths.holds(&path));
-            match self.tree.inspect(&path)? {
+            // No other request can have made a name that holds this one's random id.
+            let found = match path.split().1.contains(id) {
+                true => self.tree.inspect_unused(&path)?,
+                false => self.tree.inspect(&path)?,
+            };
+            match found {
                 Found::Blocked => break,
                 Found::At(Entry::Absent) if !is_reserved => return Ok(Some(path)),
                 Found::At(_) => {}

@@ -72,8 +72,21 @@ impl<'a> Tree<'a> {
 
     pub(super) fn inspect(&mut self, path: &StorePath) -> io::Result<Found> {
         let (folder, name) = path.split();
+        self.look_in(folder, |dir| dir.entry(name))
+    }
+
+    /// As `inspect`, and a system call cheaper, for a name that is known to be in no folder.
+    pub(super) fn inspect_unused(&mut self, path: &StorePath) -> io::Result<Found> {
+        self.look_in(path.split().0, |_| Ok(Entry::Absent))
+    }
+
+    fn look_in(
+        &mut self,
+        folder: &str,
+        look: impl FnOnce(&Dir) -> io::Result<Entry>,
+    ) -> io::Result<Found> {
         match self.folder(folder) {
-            Ok(dir) => dir.entry(name).map(Found::At),
+            Ok(dir) => look(dir).map(Found::At),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Found::At(Entry::Absent)),
             Err(error) if is_unreachable(&error) => Ok(Found::Blocked),
             Err(error) => Err(error),
