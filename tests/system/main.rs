@@ -13,6 +13,8 @@ mod page;
 mod programs;
 mod shipping;
 mod tus_clients;
+mod tus_retries;
+mod uploaders;
 mod volume;
 
 mod clients;
