@@ -311,7 +311,6 @@ fn a_claim_that_makes_no_sense_spoils_the_ticket() {
         (json!({"prefix": null}), ["prefix", "null"]),
         (json!({"max_size": null}), ["max_size", "null"]),
         (json!({"types": null}), ["types", "null"]),
-        (json!({"rights": null}), ["rights", "null"]),
         (json!({"maxSize": 5}), ["maxSize", "max_size"]),
         (json!({"Prefix": "b"}), ["Prefix", "prefix"]),
         (json!({"exp": soon * 1000}), ["exp", "milliseconds"]),

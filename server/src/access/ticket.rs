@@ -110,7 +110,8 @@ fn check_limits(claims: &Claims) -> Result<(), Problem> {
     for name in LIMITS {
         let is_misspelt = |key: &&String| letters(key).eq(letters(name));
         match claims.get(name) {
-            Some(Value::Null) => {
+            // Without `rights` a ticket may only create, so there null lifts no limit.
+            Some(Value::Null) if name != "rights" => {
                 return Err(bad_claim(
                     name,
                     "it is null; give it a value, or leave it out",

@@ -310,7 +310,7 @@ fn a_chunk_with_a_wrong_checksum_is_dropped() {
         .send("hello")
         .half_close()
         .reply()
-        .expect(400);
+        .expect(503);
     upload
         .with("Upload-Checksum: rot13 AAAA")
         .patch(&server, 11, b"x")

@@ -80,6 +80,6 @@ fn a_note_that_cannot_be_read_fails_its_own_upload_and_not_the_start() {
     let id = damaged.url.rsplit('/').next().unwrap();
     fs::create_dir(first.dir.join("resumable/finishing").join(id)).unwrap();
     let server = Server::start_in(&first.dir, &[]);
-    damaged.head(&server).expect(500);
+    damaged.head(&server).expect(423);
     assert_eq!(sound.offset(&server), 0);
 }

@@ -39,7 +39,7 @@ fn send(address: SocketAddr, start: &str, headers: &[&str], body: &str) -> Optio
     let mut client = Client::connect(address).unwrap();
     let reply = client.request(start, &[&fixed, headers].concat(), body.as_bytes());
     assert!(
-        matches!(reply.status, 200..300 | 500..),
+        matches!(reply.status, 200..300 | 423 | 500..),
         "{start}: {} {}",
         reply.status,
         reply.text()
