@@ -16,6 +16,7 @@ fn a_body_with_neither_a_length_nor_chunks_is_refused_and_the_old_file_stays() {
         ("PUT /files/a.jpg", &[], JPEG),
         ("PUT /files/a.jpg", &[], b"21.5"),
         ("PUT /files/a.jpg", &[], b"2026/12/20,21.5\r\n"),
+        ("PUT /files/a.jpg", &[], b"date 20/12/2026"),
         ("POST /files/", &[], JPEG),
         ("POST /files/", &[FORM_TYPE], &form),
     ] {

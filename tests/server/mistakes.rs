@@ -75,6 +75,7 @@ fn a_flag_that_would_refuse_everything_stops_the_start() {
         (["--allow-ext", "image/png"], "--allow-type"),
         (["--allow-ext", "*"], "leave the flag out"),
         (["--allow-ext", ""], "is empty"),
+        (["--cors-origin", "htps://app.example"], "https://"),
         (["--listen", ":0"], "other machines"),
         (["--public-url", "capacitor://localhost"], "https://"),
     ] {
@@ -84,9 +85,18 @@ fn a_flag_that_would_refuse_everything_stops_the_start() {
 
 #[test]
 fn a_flag_that_may_be_a_slip_gets_a_note() {
-    let output = Server::start(&["--max-files", "0", "--resumable-expiry", "30M"]).output();
+    let output = Server::start(&[
+        "--max-files",
+        "0",
+        "--resumable-expiry",
+        "30M",
+        "--allow-type",
+        "images/*",
+    ])
+    .output();
     for note in [
         "--max-files 0 refuses every file",
+        "--allow-type images/* is no registered",
         "--resumable-expiry 30M, M means months",
     ] {
         assert!(output.contains(note), "{output}");

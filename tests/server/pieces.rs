@@ -5,7 +5,9 @@ use forebay_tests::{FORM_TYPE, Form, Server, chunked, head};
 const PIECE: &[u8] = &[b'x'; 1000];
 
 /// The names of a piece's number and of the count.
-const COUNTED: [[&str; 2]; 9] = [
+const COUNTED: [[&str; 2]; 11] = [
+    ["chunkIndex", "totalChunks"],
+    ["chunk_index", "total_chunks"],
     ["dzchunkindex", "dztotalchunkcount"],
     ["flowChunkNumber", "flowTotalChunks"],
     ["resumableChunkNumber", "resumableTotalChunks"],
@@ -39,7 +41,7 @@ fn a_piece_is_refused_by_its_fields_or_its_query() {
         ),
         (
             &[("metadata", r#"{"ChunkIndex":2,"TotalChunks":3}"#)],
-            "totalChunks=3",
+            "TotalChunks=3",
         ),
         (
             &[("chunkMetadata", r#"{"Index":0,"TotalCount":2}"#)],

@@ -156,6 +156,22 @@ const scenarios = {
     await summary(page, "1 uploaded");
   },
 
+  async blocked(page) {
+    const link = await unreliableLink(), headers = { authorization: `Bearer ${ticket}` };
+    await page.goto(`${link.url}#token=${ticket}`);
+    await Promise.all([link.stallAt(5e6), choose(page, () => page.click("#pick-files"), ["harbour.mp4"])]);
+    await fetch(`${url}files/guests`, { method: "PUT", headers, body: new Uint8Array() });
+    link.cut();
+    // The second failure is that of a HEAD.
+    for (let tries = 0; tries < 2; tries++) {
+      await summary(page, "1 failed");
+      assert.match((await rows(page))[0].status, /needs a folder/);
+      if (tries) await fetch(`${url}files/guests`, { method: "DELETE", headers });
+      await Promise.all([page.waitForResponse((reply) => reply.request().method() === "HEAD"), page.click("li button")]);
+    }
+    await summary(page, "1 uploaded");
+  },
+
   async uppy(page) {
     const contents = `import Uppy from "@uppy/core"; import XHRUpload from "@uppy/xhr-upload"; Object.assign(window, { Uppy, XHRUpload });`;
     const bundle = require("esbuild").buildSync({ stdin: { contents, resolveDir: process.env.NODE_PATH }, bundle: true, write: false });

@@ -121,6 +121,16 @@ fn a_large_file_is_refused_in_words_discarded_or_begun_again() {
 }
 
 #[test]
+fn a_failure_that_lasts_is_shown_and_the_upload_is_stored_once_it_ends() {
+    let server = Server::start(&["--ticket-secret", SECRET]);
+    let ticket = ticket(&["--prefix", "guests", "--rights", "create,delete"]);
+    drive("blocked", &server, &ticket, 0);
+    let files = server.files();
+    assert_eq!(files.len(), 1);
+    assert!(server.stored(&files[0].as_str().into()) == contents(VIDEO));
+}
+
+#[test]
 fn uppy_uploads_from_another_origin_and_reads_a_refusal() {
     let port = TcpListener::bind("127.0.0.1:0")
         .unwrap()

@@ -318,7 +318,7 @@ impl Rules {
         peeked: usize,
         ended: bool,
     ) -> Result<Step<'i>, Error> {
-        let is_field = self.may_be_field() && Sample::new(self.bytes(first)).is_text;
+        let is_field = self.may_be_field() && Sample::new(self.bytes(first)).is_only_text();
         self.state = State::Announced { peeked, ended };
         if is_field {
             self.head.become_field();

@@ -89,6 +89,11 @@ impl<'a> Sample<'a> {
         FORMATS.iter().find(|format| (format.matches)(self))
     }
 
+    /// Some binary formats, such as PDF, start as text.
+    pub(super) fn is_only_text(&self) -> bool {
+        self.is_text && self.format().is_none_or(|format| format.class == Text)
+    }
+
     fn at(&self, offset: usize, signatures: &[&[u8]]) -> bool {
         let rest = self.bytes.get(offset..).unwrap_or_default();
         signatures

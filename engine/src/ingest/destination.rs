@@ -32,7 +32,8 @@ impl Destination {
     /// The store, at a path of the handler's choice below the action's folder.
     ///
     /// The text may come from the client: it is made safe as a name template's result is, and gets
-    /// a mark if a file is there already. The receipt has the final path.
+    /// a mark if a file is there already. The receipt has the final path. Its folders never get
+    /// a mark, and a file in the place of one is a 409.
     pub fn store_as(path: impl Into<String>) -> Self {
         Self::stored(Name::Suggested(path.into()))
     }

@@ -23,13 +23,8 @@ pub(super) fn place(
     let (path, rule) = match (name, target) {
         (Name::Exact(path, rule), _) => (path, rule),
         (Name::Default, Target::Exact(path, rule)) => (path.clone(), *rule),
-        (Name::Suggested(name), Target::Exact(..)) => {
-            (safe_path(None, &name)?, Rule::rename_within(None))
-        }
-        (Name::Suggested(name), Target::Folder(folder)) => (
-            safe_path(folder.as_ref(), &name)?,
-            Rule::rename_within(folder.as_ref()),
-        ),
+        (Name::Suggested(name), Target::Exact(..)) => suggested(None, &name)?,
+        (Name::Suggested(name), Target::Folder(folder)) => suggested(folder.as_ref(), &name)?,
         (Name::Default, Target::Folder(folder)) => {
             let original = Original {
                 field: head.name(),
@@ -42,9 +37,18 @@ pub(super) fn place(
                     &request.stamp,
                     &original,
                 )?,
-                Rule::rename_within(folder.as_ref()),
+                Rule::Rename {
+                    fixed: folder.as_ref().map_or(0, |folder| folder.as_str().len()),
+                },
             )
         }
     };
     Ok(ChosenPath { path, rule })
+}
+
+/// A handler's folders may say whose file it is, so they never get a mark.
+fn suggested(folder: Option<&StorePath>, name: &str) -> Result<(StorePath, Rule), Problem> {
+    let path = safe_path(folder, name)?;
+    let fixed = path.split().0.len();
+    Ok((path, Rule::Rename { fixed }))
 }

@@ -31,11 +31,6 @@ pub(crate) enum Rule {
 }
 
 impl Rule {
-    pub(crate) fn rename_within(folder: Option<&StorePath>) -> Self {
-        let fixed = folder.map_or(0, |folder| folder.as_str().len());
-        Self::Rename { fixed }
-    }
-
     pub(super) fn renames(self) -> bool {
         matches!(self, Self::Rename { .. })
     }

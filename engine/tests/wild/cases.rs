@@ -245,6 +245,7 @@ fn empty_labels() -> Vec<Case> {
         case("the same and long", labelled(FIELD, "multipart/form-data", long.as_bytes()), gives_a(&long)),
         case("the form's charset labelled as a form", form(&[charset, part(FIELD, b"\xd1")]), gives(&[("_charset_", "koi8-r"), ("a", "я")], [])),
         case("a nameless picture labelled as a form", labelled(FIELD, "multipart/form-data", &picture), gives(&[], [file("a", "", &picture)])),
+        case("a nameless PDF labelled as a form", labelled(FIELD, "multipart/form-data", b"%PDF-1.7\n"), gives(&[], [file("a", "", "%PDF-1.7\n")])),
         case("a named file labelled as a form", labelled(FILE, "multipart/form-data", b"d"), gives_x("d")),
     ]
 }

@@ -35,6 +35,8 @@ impl BaseUrl {
         let default_port = match scheme.as_str() {
             "http" => ":80",
             "https" => ":443",
+            // A slip for one of those, and no app's own.
+            other if other.starts_with("ht") => return Err(FAULT),
             _ => "",
         };
         let made_of = |text: &str, marks: &str| {

@@ -276,8 +276,18 @@ impl Flags {
         })
     }
 
-    /// Notes on limits of 0, which may be meant, but elsewhere often mean no limit.
-    pub(crate) fn zero_limits(&self) -> impl Iterator<Item = String> {
+    /// Notes on settings that may be meant, but more likely refuse uploads by mistake.
+    pub(crate) fn likely_slips(&self) -> impl Iterator<Item = String> {
+        let types = self
+            .allow_type
+            .iter()
+            .filter(|item| lists::is_unregistered_type(item));
+        types
+            .map(|item| format!("--allow-type {item} is no registered kind of type, as image/* is"))
+            .chain(self.zero_limits())
+    }
+
+    fn zero_limits(&self) -> impl Iterator<Item = String> {
         let limits = &self.limits;
         [
             ("max-parts", limits.max_parts, "every form"),

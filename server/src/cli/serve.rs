@@ -38,7 +38,7 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
     // SIGXFSZ is caught so that a file past `ulimit -f` fails its request and not the process.
     let signals =
         Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ]).context("cannot catch signals")?;
-    notices.extend(flags.zero_limits());
+    notices.extend(flags.likely_slips());
     let access = Access::new(&flags.access, flags.listen, &mut notices)?;
     let tls = flags.web.tls()?;
     let prepared = Prepared::new(&flags.follow, &flags.store_settings())?;

@@ -3,54 +3,102 @@
 //! They take any 2xx for success, and leave the joining to the server. So a receipt for a piece
 //! would tell a user that a file is stored when it is not. One piece of one is a whole file.
 
+use std::fmt;
+
 use forebay_engine::{Field, Problem, Request};
 use serde_json::{Map, Value};
 
 use crate::problem::ProblemKind;
 
-/// The names of a piece's number and of the count of pieces, in any letter case, as fields, query
-/// parameters or headers. `a.b` is the member `b` of a field `a` that holds JSON.
-const NUMBER_AND_COUNT: [[&str; 2]; 12] = [
-    // Dropzone
-    ["dzchunkindex", "dztotalchunkcount"],
-    // flow.js, Resumable.js and simple-uploader.js
-    ["flowChunkNumber", "flowTotalChunks"],
-    ["resumableChunkNumber", "resumableTotalChunks"],
-    ["chunkNumber", "totalChunks"],
-    // plupload and WebUploader
-    ["chunk", "chunks"],
-    // Fine Uploader
-    ["qqpartindex", "qqtotalparts"],
-    // Syncfusion, and Krajee's file input
-    ["chunk-index", "total-chunk"],
-    ["chunkIndex", "totalChunk"],
-    ["chunkIndex", "chunkCount"],
-    // Kendo UI and DevExtreme
-    ["metadata.chunkIndex", "metadata.totalChunks"],
-    ["chunkMetadata.Index", "chunkMetadata.TotalCount"],
-    // huge-uploader
-    ["uploader-chunk-number", "uploader-chunks-total"],
-];
+/// What a field, a query parameter or a header says of a piece.
+#[derive(Clone, Copy)]
+enum Meaning {
+    Number,
+    Count,
+    FileSize,
+    /// plupload's `offset` and `total`, with `send_chunk_number` off. Any form might use those
+    /// words, so they count only beside its `name`.
+    Offset,
+    Total,
+    Name,
+}
 
-/// As the last, with the size of the whole file in place of the count.
-const NUMBER_AND_SIZE: [[&str; 2]; 2] = [
-    // ng-file-upload
-    ["_chunkNumber", "_totalSize"],
-    PLAIN_WORDS,
-];
+impl Meaning {
+    /// Letter case, `-` and `_` make no difference. docs/http.md says whose names these are.
+    fn of(name: &str) -> Option<Self> {
+        let (mut letters, mut len) = ([0; 32], 0);
+        for letter in name.bytes().filter(|byte| !matches!(byte, b'-' | b'_')) {
+            *letters.get_mut(len)? = letter.to_ascii_lowercase();
+            len += 1;
+        }
+        Some(match &letters[..len] {
+            b"chunk"
+            | b"chunkindex"
+            | b"chunknumber"
+            | b"currentchunk"
+            | b"dzchunkindex"
+            | b"flowchunknumber"
+            | b"resumablechunknumber"
+            | b"qqpartindex"
+            | b"uploaderchunknumber"
+            | b"xchunkindex"
+            | b"xchunknumber"
+            | b"metadata.chunkindex"
+            | b"chunkmetadata.index" => Self::Number,
+            b"chunks"
+            | b"chunkcount"
+            | b"chunktotal"
+            | b"totalchunk"
+            | b"totalchunks"
+            | b"dztotalchunkcount"
+            | b"flowtotalchunks"
+            | b"resumabletotalchunks"
+            | b"qqtotalparts"
+            | b"uploaderchunkstotal"
+            | b"xtotalchunks"
+            | b"metadata.totalchunks"
+            | b"chunkmetadata.totalcount" => Self::Count,
+            b"totalsize" => Self::FileSize,
+            b"offset" => Self::Offset,
+            b"total" => Self::Total,
+            b"name" => Self::Name,
+            _ => return None,
+        })
+    }
+}
 
-/// plupload's, with `send_chunk_number` off. Any form might use them, so they count only beside
-/// its `name`.
-const PLAIN_WORDS: [&str; 2] = ["offset", "total"];
+/// A number, and the name that it was sent under.
+struct Said {
+    name: String,
+    value: u64,
+}
+
+impl Said {
+    fn new(name: &str, value: &str) -> Option<Self> {
+        let value = value.trim().parse().ok()?;
+        // Only dashes can make a known name longer than this.
+        let name = name[..name.floor_char_boundary(64)].to_owned();
+        Some(Self { name, value })
+    }
+}
+
+impl fmt::Display for Said {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}={}", self.name, self.value)
+    }
+}
 
 /// What a request has shown so far.
 #[derive(Default)]
 pub(super) struct Signs {
-    /// The values of those names above that it has.
-    numbers: Vec<(&'static str, u64)>,
+    number: Option<Said>,
+    count: Option<Said>,
+    file_size: Option<Said>,
+    offset: Option<Said>,
+    total: Option<Said>,
     has_name: bool,
-    /// A header that gives the size of the whole file, and that size.
-    whole: Option<(String, u64)>,
+    /// From a header that needs no other sign beside it.
+    whole_size: Option<Said>,
     /// The bytes in its files, once one has come.
     received: Option<u64>,
 }
@@ -65,14 +113,14 @@ impl Signs {
             }
             signs.note(&name, &value);
         }
-        // The size of an encoded body says nothing of the file's.
-        let is_encoded = request.header("content-encoding").is_some();
         for (name, value) in request.headers() {
             let value = str::from_utf8(value).unwrap_or_default();
             match read_header(name, value) {
                 HeaderSign::Piece => return Err(partial(&format!("the header {name}"))),
-                HeaderSign::WholeSize(size) if !is_encoded => {
-                    signs.whole = Some((name.to_owned(), size));
+                // The size of an encoded body says nothing of the file's.
+                HeaderSign::WholeSize(value) if request.header("content-encoding").is_none() => {
+                    let name = name.to_owned();
+                    signs.whole_size = Some(Said { name, value });
                 }
                 _ => signs.note(name, value),
             }
@@ -100,53 +148,52 @@ impl Signs {
 
     /// Fields may follow the file, so they are judged only at the body's end.
     pub(super) fn check_at_end(&self) -> Result<(), Problem> {
-        if let Some(received) = self.received {
-            self.check_count()?;
-            if let Some(sign) = self.find(&NUMBER_AND_SIZE, |place, size| {
-                place < size && received < size
-            }) {
-                return Err(partial(&sign));
+        let Some(received) = self.received else {
+            return self.check_size(0);
+        };
+        self.check_count()?;
+        let offset = self.offset.as_ref().filter(|_| self.has_name);
+        for (place, size) in [
+            (self.number.as_ref(), &self.file_size),
+            (offset, &self.total),
+        ] {
+            if let (Some(place), Some(size)) = (place, size)
+                && place.value.max(received) < size.value
+            {
+                return Err(partial(&format!("{place} and {size}")));
             }
         }
-        self.check_size(self.received.unwrap_or(0))
+        self.check_size(received)
     }
 
     fn note(&mut self, name: &str, value: &str) {
-        self.has_name |= name == "name";
-        let mut known = NUMBER_AND_COUNT.iter().chain(&NUMBER_AND_SIZE).flatten();
-        if let Some(name) = known.find(|known| known.eq_ignore_ascii_case(name))
-            && let Ok(number) = value.trim().parse()
-            && self.number(name).is_none()
-        {
-            self.numbers.push((name, number));
+        let slot = match Meaning::of(name) {
+            Some(Meaning::Number) => &mut self.number,
+            Some(Meaning::Count) => &mut self.count,
+            Some(Meaning::FileSize) => &mut self.file_size,
+            Some(Meaning::Offset) => &mut self.offset,
+            Some(Meaning::Total) => &mut self.total,
+            Some(Meaning::Name) => return self.has_name = true,
+            None => return,
+        };
+        if slot.is_none() {
+            *slot = Said::new(name, value);
         }
     }
 
-    fn number(&self, name: &str) -> Option<u64> {
-        let mut numbers = self.numbers.iter();
-        numbers.find_map(|&(own, number)| (own == name).then_some(number))
-    }
-
-    /// The first of `pairs` whose two values are there and show a piece, in words.
-    fn find(&self, pairs: &[[&str; 2]], shows_piece: impl Fn(u64, u64) -> bool) -> Option<String> {
-        let mut pairs = pairs
-            .iter()
-            .filter(|&&pair| self.has_name || pair != PLAIN_WORDS);
-        pairs.find_map(|&[first, second]| {
-            let (a, b) = (self.number(first)?, self.number(second)?);
-            shows_piece(a, b).then(|| format!("{first}={a} and {second}={b}"))
-        })
-    }
-
     fn check_count(&self) -> Result<(), Problem> {
-        self.find(&NUMBER_AND_COUNT, |_, count| count > 1)
-            .map_or(Ok(()), |sign| Err(partial(&sign)))
+        match (&self.number, &self.count) {
+            (Some(number), Some(count)) if count.value > 1 => {
+                Err(partial(&format!("{number} and {count}")))
+            }
+            _ => Ok(()),
+        }
     }
 
     fn check_size(&self, at_most: u64) -> Result<(), Problem> {
-        match &self.whole {
-            Some((name, size)) if at_most < *size => Err(partial(&format!(
-                "the header {name}, which gives the file {size} bytes"
+        match &self.whole_size {
+            Some(Said { name, value }) if at_most < *value => Err(partial(&format!(
+                "the header {name}, which gives the file {value} bytes"
             ))),
             _ => Ok(()),
         }

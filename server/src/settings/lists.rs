@@ -27,6 +27,16 @@ impl<P: TypedValueParser> TypedValueParser for Trimmed<P> {
     }
 }
 
+/// Whether an item of `--allow-type` starts as no registered type does, as `images/*`.
+pub(crate) fn is_unregistered_type(pattern: &str) -> bool {
+    const FIRST_HALVES: &str =
+        "* application audio font haptics image message model multipart text video";
+    let first = pattern.trim().split('/').next().unwrap_or_default();
+    !FIRST_HALVES
+        .split(' ')
+        .any(|known| known.eq_ignore_ascii_case(first))
+}
+
 /// Refuses an item of `--allow-ext` that no ordinary file's name ends in.
 pub(crate) fn extension(text: &str) -> Result<String, &'static str> {
     match text.trim().trim_start_matches(['*', '.']) {

@@ -206,8 +206,8 @@ async fn patch(
     Ok(Outcome::answered(progress_reply(204, &session.record)).with_receipt(receipt))
 }
 
-/// TUSKit never asks for the offset between tries, and goes on from the one in this reply. So the
-/// upload is finished first, as for `HEAD`.
+/// TUSKit does not ask for the offset between tries, and its older versions go on from the one in
+/// this reply. So the upload is finished first, as for `HEAD`.
 async fn mismatch(
     mut session: Session<'_>,
     exchange: &mut Exchange<'_>,

@@ -6,7 +6,7 @@ use tokio::time::timeout;
 
 use super::{Body, Demand};
 use crate::Problem;
-use crate::http::{Head, HeadReader};
+use crate::http::Head;
 use crate::problem::Kind;
 
 /// How long a head that says nothing of a body is given to be followed by one.
@@ -48,8 +48,7 @@ impl Body<'_> {
         };
         let _ = timeout(STRAY_WAIT, first_bytes).await;
         let bytes = connection.unused().trim_ascii_start();
-        // A word alone could be a method, but a client sends more of a head than that at once.
-        !bytes.is_empty() && (!bytes.contains(&b'/') || HeadReader::default().read(bytes).is_err())
+        !bytes.is_empty() && !starts_as_request(bytes)
     }
 
     /// Whether the body has any payload. It is lost if it has.
@@ -66,4 +65,13 @@ impl Body<'_> {
         }
         Ok(false)
     }
+}
+
+/// A client sends at least a method and the start of a target at once.
+fn starts_as_request(bytes: &[u8]) -> bool {
+    let method = bytes.iter().take_while(|byte| byte.is_ascii_uppercase());
+    let rest = &bytes[method.count()..];
+    [&b" /"[..], b" *", b" http"]
+        .iter()
+        .any(|start| rest.starts_with(start))
 }

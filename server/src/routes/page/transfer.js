@@ -1,6 +1,8 @@
 // The upload page's requests: a form for a small file, and tus for a large one. It knows no element.
 const FIRST_CHUNK = 64 << 10, CHUNK = 64 << 20, SILENCE_MS = 30_000, MAX_RETRY_MS = 8000;
 const PASSING_STATUSES = [408, 423, 429, 502, 503, 504], PASSING_CODES = ["offset_mismatch", "upload_taken_over", "incomplete_body"];
+// Any failure of a HEAD that might pass is a 423. These seldom do without the operator.
+const LASTING_CODES = ["storage_failed", "internal_error", "no_space", "path_conflict"];
 
 // Gives the finished request, or null if the connection failed or fell silent. URLs are relative,
 // so that the page works below a proxy's path.
@@ -125,6 +127,11 @@ class Resumable {
     if (this.url) {
       const reply = await sendTus(job, "HEAD", this.url);
       if (!reply || reply.status < 300) return reply;
+      if (reply.status === 423) {
+        const worded = await sendTus(job, "POST", this.url, { headers: { "X-HTTP-Method-Override": "HEAD" } });
+        if (LASTING_CODES.includes(worded?.response?.code)) throw refusal(worded);
+        return worded;
+      }
       // One from an earlier visit may have expired, or be another ticket's.
       if (this.isConfirmed || ![403, 404].includes(reply.status)) {
         // The reply to a HEAD has no words.
