@@ -51,7 +51,10 @@ fn check(head: &Head) {
         let encoded: String = http::encode_path(&path).collect();
         assert_eq!(http::decode_segment(&encoded), Some(path));
     }
-    http::query_value(head.query().unwrap_or_default(), "filename");
+    for (_, value) in http::query_pairs(head.query().unwrap_or_default()) {
+        let encoded = format!("a={}", http::encode_value(&value).collect::<String>());
+        assert!(http::query_pairs(&encoded).eq([("a".into(), value)]));
+    }
     let range = String::from_utf8_lossy(head.header("range").unwrap_or_default());
     if let ByteRange::Part(range) = http::select_range(&range, 100) {
         assert!(range.start < range.end && range.end <= 100);
