@@ -17,6 +17,11 @@ const INSIDE: &str = "TEST_INSIDE_GUEST";
 /// A server's webhook client does not start without these.
 const TRUSTED_ROOTS: &str = "/etc/ssl/certs/ca-certificates.crt";
 
+/// The kernel patches its own code by way of a breakpoint. Now and then an emulated core runs one that
+/// has been taken out again, and the kernel panics. That says nothing of the test, so it is run anew.
+const STALE_BREAKPOINT: &str = " int3: 0000 [#1]";
+const BOOTS: usize = 3;
+
 /// A guest takes two cores, so they take turns.
 static TURN: Mutex<()> = Mutex::new(());
 
@@ -62,21 +67,25 @@ impl Guest {
                 .args(["-c", "find . | cpio -o -H newc -R 0:0 --quiet >../initrd"])
                 .current_dir(work.join("root")),
         );
-        // Left lazy, the tables would be written during the test.
-        output_of(
-            Command::new("mkfs.ext4")
-                .args(["-q", "-j", "-b4096", "-N100000"])
-                .args(["-Elazy_itable_init=0,lazy_journal_init=0", "disk", "8G"])
-                .current_dir(work),
-        );
-        let console = self.boot(&kernel, work);
+        let console = (0..BOOTS)
+            .map(|_| self.boot(&kernel, work))
+            .find(|console| !console.contains(STALE_BREAKPOINT))
+            .expect("the emulator failed at every boot");
         let status = fs::read_to_string(work.join("status")).unwrap_or_default();
         assert!(!status.is_empty(), "the guest did not finish");
         assert_eq!(status.trim(), "0", "a test failed in the guest");
         console
     }
 
+    /// On a new disk.
     fn boot(&self, kernel: &Path, work: &Path) -> String {
+        // Left lazy, the tables would be written during the test.
+        output_of(
+            Command::new("mkfs.ext4")
+                .args(["-q", "-F", "-j", "-b4096", "-N100000"])
+                .args(["-Elazy_itable_init=0,lazy_journal_init=0", "disk", "8G"])
+                .current_dir(work),
+        );
         let disk = format!(
             "file=disk,format=raw,if=virtio,cache=unsafe,throttling.bps-write={}",
             self.disk_bytes_per_second
