@@ -64,7 +64,12 @@ fn without_descriptors_to_accept_with_the_server_rests_and_then_goes_on() {
 fn each_shortage_of_descriptors_gives_a_whole_file_or_503() {
     let data = noise(1, 2 * MIB);
     let (mut refused, mut without_pipe) = (0, 0);
-    for spare in 0..8 {
+    // Without a pipe, the commit finds a descriptor only if another thread has closed the file by
+    // then. So the tightest limits are tried until that has happened.
+    for (round, spare) in (0..8).chain((1..4).cycle().take(90)).enumerate() {
+        if round >= 8 && without_pipe > 0 {
+            break;
+        }
         let server = Server::start(&["--raw-path", "splice"]);
         let mut client = server.connect();
         client.request("GET /healthz", &[], b"").expect(200);
@@ -81,7 +86,7 @@ fn each_shortage_of_descriptors_gives_a_whole_file_or_503() {
         }
         server.put("x/b", &data).expect(201);
     }
-    assert!(refused > 0 && without_pipe > 0);
+    assert!(refused > 0 && without_pipe > 0, "{refused} {without_pipe}");
 }
 
 /// A write that fails leaves its bytes in the pipe, and a client that leaves has writes in flight.
