@@ -1,8 +1,8 @@
 //! Resumable uploads, on the same pipeline and the same store as all others.
 //!
-//! `tus` is the wire protocol and nothing else. The rest knows no header: `session` holds one
-//! upload's lock and record, `append` adds a request's body to it, and `join` makes it from pieces.
-//! `result` answers those who ask what came of it.
+//! `tus` is the wire protocol and nothing else. The rest knows none of its headers: `session` holds
+//! one upload's lock and record, `append` adds a request's body to it, and `join` makes it from
+//! pieces. `result` answers those who ask what came of it.
 
 mod append;
 mod dialect;
