@@ -10,7 +10,7 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use crate::form::Limits;
-use crate::io::{Abilities, Counters, Io, Lane, Memory};
+use crate::io::{Abilities, Counters, Io, Lane, Memory, Persistence};
 use crate::problem::Kind;
 use crate::store::{NameTemplate, Store};
 use crate::transport::{Bounds, Transport};
@@ -103,8 +103,9 @@ impl Context {
         self.settings().limits.setting(method)
     }
 
-    pub(crate) fn syncs(&self) -> bool {
-        self.shared.store.as_ref().is_some_and(|store| store.sync)
+    pub(crate) fn staged_persistence(&self) -> Persistence {
+        let store = self.shared.store.as_ref();
+        store.map_or(Persistence::Cached, |store| store.staged_persistence())
     }
 
     pub(crate) fn is_stopping(&self) -> bool {

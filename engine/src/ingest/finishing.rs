@@ -5,7 +5,7 @@ use std::io;
 
 use tokio::task::JoinHandle;
 
-use crate::io::{Block, Closing, Writer};
+use crate::io::{Block, Closing, Persistence, Writer};
 
 /// Files of one request that may be syncing at once, each with its descriptors open.
 const FILES_IN_FLIGHT: usize = 16;
@@ -30,13 +30,13 @@ impl Finishing {
     }
 
     /// Waits until all that are closed have been started.
-    pub(super) async fn start(&mut self, sync: bool) -> io::Result<()> {
+    pub(super) async fn start(&mut self, how: Persistence) -> io::Result<()> {
         while !self.waiting.is_empty() {
             self.wait_for_at_most(FILES_IN_FLIGHT - 1).await?;
             let started = self
                 .waiting
                 .pop_front()
-                .map(|file| tokio::task::spawn_local(file.finish(sync)));
+                .map(|file| tokio::task::spawn_local(file.finish(how)));
             self.running.extend(started);
         }
         Ok(())

@@ -15,6 +15,7 @@ mod exchange;
 mod finishing;
 mod guard;
 mod handler;
+mod health;
 mod hooks;
 mod inflate;
 mod intake;

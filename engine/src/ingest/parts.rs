@@ -13,7 +13,7 @@ use super::stage::WriteStage;
 use super::{Exchange, PartBegin, PartEnd};
 use crate::checksum::Hashers;
 use crate::form::{Decoder, Event, PartHead};
-use crate::io::{Block, Dir};
+use crate::io::{Area, Block, Identity};
 use crate::store::{Committed, EventKind, Rule, Staging, Turn};
 use crate::{Field, Problem, Receipt, RejectedFile, StoredFile};
 
@@ -168,11 +168,17 @@ impl<'e, 'r> Parts<'e, 'r> {
     }
 
     /// Stages an existing file as the open one, if that is meant for the store.
-    pub(super) async fn adopt(&mut self, dir: &Arc<Dir>, name: &str) -> Result<(), Problem> {
+    pub(super) async fn adopt(
+        &mut self,
+        from: &Arc<Area>,
+        name: &str,
+        identity: Identity,
+    ) -> Result<(), Problem> {
         match (&self.open, &mut self.staging) {
-            (Some(file), Some(staging)) if file.placement.is_some() => {
-                staging.adopt(dir, name).await.map_err(Problem::storage)
-            }
+            (Some(file), Some(staging)) if file.placement.is_some() => staging
+                .adopt(from, name, identity)
+                .await
+                .map_err(Problem::storage),
             _ => Ok(()),
         }
     }
@@ -263,8 +269,8 @@ impl<'e, 'r> Parts<'e, 'r> {
             stage.submit(&mut block);
         }
         drop(block);
-        let sync = self.exchange.request.context.syncs();
-        self.finishing.start(sync).await.map_err(Problem::storage)?;
+        let how = self.exchange.request.context.staged_persistence();
+        self.finishing.start(how).await.map_err(Problem::storage)?;
         match self.stage() {
             Some(stage) => stage.make_room().await,
             None => Ok(()),
@@ -273,6 +279,7 @@ impl<'e, 'r> Parts<'e, 'r> {
 
     /// Waits until all files are written and synced.
     pub(super) async fn wait_for_files(&mut self) -> Result<(), Problem> {
+        self.staging.iter_mut().for_each(Staging::expect_commit);
         self.finishing
             .wait_for_at_most(0)
             .await
@@ -318,6 +325,9 @@ impl<'e, 'r> Parts<'e, 'r> {
                 replaced: false,
             });
         };
+        if self.shape == Shape::Assembled {
+            staging.set_noted();
+        }
         let committed = staging.commit(receipt, self.rules, turn).await;
         self.exchange.commit_time = committed.is_ok().then(|| ended.elapsed());
         committed.map_err(|refused| {

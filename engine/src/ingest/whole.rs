@@ -1,7 +1,6 @@
 //! A file that came in several requests, and lies whole on disk, goes through the same filters,
 //! hooks and commit as one that has just streamed in.
 
-use std::os::unix::fs::FileExt;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
@@ -13,7 +12,7 @@ use super::parts::{Parts, Shape};
 use super::{Exchange, Request};
 use crate::checksum::Hashers;
 use crate::form::{Decoder, Event, PartHead};
-use crate::io::{Block, Dir, File, Lane};
+use crate::io::{Area, Block, File, Identity, Lane};
 use crate::store::Committed;
 use crate::transport::Charge;
 use crate::{Field, Problem, StorePath};
@@ -34,9 +33,10 @@ pub(crate) struct Whole<'a> {
 
 /// A synced file on the store's file system. It gains a second name, and is otherwise left alone.
 pub(crate) struct Source<'a> {
-    pub(crate) dir: &'a Arc<Dir>,
+    pub(crate) area: &'a Arc<Area>,
     pub(crate) name: String,
     pub(crate) file: Arc<File>,
+    pub(crate) identity: Identity,
     pub(crate) size: u64,
 }
 
@@ -48,9 +48,7 @@ impl Source<'_> {
         );
         let read = move || {
             let mut bytes = vec![0; len];
-            file.as_std()
-                .read_exact_at(&mut bytes, offset)
-                .map(|()| bytes)
+            file.read_at(&mut bytes, offset).map(|()| bytes)
         };
         request
             .context
@@ -116,7 +114,9 @@ async fn take(
         parts.add_field(field).await?;
     }
     parts.begin_file(head, &first).await?;
-    parts.adopt(source.dir, &source.name).await?;
+    parts
+        .adopt(source.area, &source.name, source.identity)
+        .await?;
     let mut charge = Charge::new(&request.context.transport);
     if parts
         .stage()

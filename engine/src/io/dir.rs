@@ -1,19 +1,22 @@
 //! An open folder, and blocking operations on the names directly in it.
 //!
 //! No operation on a name follows a symbolic link, so a walk from folder to folder cannot leave
-//! the tree that it began in.
+//! the tree that it began in. Every error names its path, from the store's folder on.
 
 use std::ffi::{OsStr, OsString};
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::OnceLock;
 
-use rustix::fs::{self, AtFlags, FileType, FlockOperation, Mode, OFlags, RenameFlags};
+use rustix::fs::{self, Access, AtFlags, FileType, FlockOperation, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
 use super::File;
+use super::errors::locate;
 use super::fault::{Seam, Step};
+use super::file::Identity;
 use super::shared_sync::SharedSync;
 
 const FOLDER: OFlags = OFlags::RDONLY
@@ -34,57 +37,130 @@ pub(crate) enum Entry {
 
 pub(crate) struct Dir {
     fd: OwnedFd,
+    /// Empty for the store's own folder, and otherwise it ends in a slash.
+    path: String,
+    /// Whether its names are secrets, which errors must leave out.
+    has_secrets: bool,
+    identity: OnceLock<Identity>,
     seam: Seam,
     syncs: SharedSync,
 }
 
 impl Dir {
-    fn new(fd: OwnedFd, seam: Seam) -> Self {
+    fn new(fd: OwnedFd, path: String, seam: Seam) -> Self {
         Self {
             fd,
+            path,
+            has_secrets: false,
+            identity: OnceLock::new(),
             seam,
             syncs: SharedSync::default(),
         }
     }
 
     pub(crate) fn open(path: &Path, seam: Seam) -> io::Result<Self> {
-        Ok(Self::new(fs::open(path, FOLDER, Mode::empty())?, seam))
+        let fd = fs::open(path, FOLDER, Mode::empty())?;
+        Ok(Self::new(fd, String::new(), seam))
     }
 
-    /// Opens one of the store's top folders, making it if need be. The operator may have made
-    /// it a symbolic link.
-    pub(crate) fn area(&self, name: &'static str) -> io::Result<Self> {
-        if self.entry(name)? == Entry::Absent {
-            self.make_folder(name)?;
-        }
-        let fd = fs::openat(&self.fd, name, FOLDER, Mode::empty())?;
-        Ok(Self::new(fd, self.seam.within(name)))
+    /// Opens one of the store's own folders. The operator may have made it a symbolic link.
+    pub(super) fn open_area(&self, name: &'static str, has_secrets: bool) -> io::Result<Self> {
+        let path = format!("{}{name}/", self.path);
+        let fd = fs::openat(&self.fd, name, FOLDER, Mode::empty())
+            .map_err(|errno| locate(errno, || format!("{path:?}")))?;
+        Ok(Self {
+            has_secrets,
+            ..Self::new(fd, path, self.seam.within(name))
+        })
     }
 
     pub(crate) fn folder(&self, name: &str) -> io::Result<Self> {
-        let fd = fs::openat(&self.fd, name, FOLDER | OFlags::NOFOLLOW, Mode::empty())?;
-        Ok(Self::new(fd, self.seam.clone()))
+        let open = || fs::openat(&self.fd, name, FOLDER | OFlags::NOFOLLOW, Mode::empty());
+        let fd = open().map_err(|errno| self.locate(name, errno))?;
+        let path = [&self.path, name, "/"].concat();
+        Ok(Self::new(fd, path, self.seam.clone()))
+    }
+
+    fn path_of(&self, name: &str) -> String {
+        match name.find('.').unwrap_or(name.len()) {
+            stem if self.has_secrets && stem > 0 => [&self.path, "ID", &name[stem..]].concat(),
+            _ if self.path.is_empty() && name.is_empty() => ".".into(),
+            _ => [&self.path, name].concat(),
+        }
+    }
+
+    /// Has `error` name its path. An empty `name` is the folder itself.
+    pub(crate) fn locate(&self, name: &str, error: impl Into<io::Error>) -> io::Error {
+        locate(error, || format!("{:?}", self.path_of(name)))
+    }
+
+    /// Does a `step` that changes `name`.
+    fn change<T>(
+        &self,
+        step: Step,
+        name: &str,
+        call: impl FnOnce() -> rustix::io::Result<T>,
+    ) -> io::Result<T> {
+        let done = self.seam.check(step).and_then(|()| Ok(call()?));
+        done.map_err(|error| self.locate(name, error))
+    }
+
+    /// Does a `step` that gives the file `name` a new name in `to`.
+    fn transfer(
+        &self,
+        step: Step,
+        name: &str,
+        (to, new_name): (&Self, &str),
+        call: impl FnOnce() -> rustix::io::Result<()>,
+    ) -> io::Result<()> {
+        let place = || format!("{:?} to {:?}", self.path_of(name), to.path_of(new_name));
+        let done = to.seam.check(step).and_then(|()| Ok(call()?));
+        done.map_err(|error| locate(error, place))
+    }
+
+    pub(crate) fn identity(&self) -> io::Result<Identity> {
+        if let Some(known) = self.identity.get() {
+            return Ok(*known);
+        }
+        let stat = fs::fstat(&self.fd).map_err(|errno| self.locate("", errno))?;
+        Ok(*self.identity.get_or_init(|| Identity::from(&stat)))
+    }
+
+    /// What `path` leads to now. Unlike all else here, it may have slashes and follows links.
+    pub(crate) fn identity_at(&self, path: &str) -> io::Result<Identity> {
+        let stat = fs::statat(&self.fd, path, AtFlags::empty());
+        Ok(Identity::from(
+            &stat.map_err(|errno| self.locate(path, errno))?,
+        ))
+    }
+
+    /// `None` if there is no such name.
+    pub(crate) fn stat(&self, name: &str) -> io::Result<Option<fs::Stat>> {
+        match fs::statat(&self.fd, name, AtFlags::SYMLINK_NOFOLLOW) {
+            Ok(stat) => Ok(Some(stat)),
+            Err(Errno::NOENT) => Ok(None),
+            Err(errno) => Err(self.locate(name, errno)),
+        }
     }
 
     pub(crate) fn entry(&self, name: &str) -> io::Result<Entry> {
-        match fs::statat(&self.fd, name, AtFlags::SYMLINK_NOFOLLOW) {
-            Ok(stat) => Ok(match FileType::from_raw_mode(stat.st_mode) {
-                FileType::RegularFile => Entry::File {
-                    size: stat.st_size as u64,
-                },
-                FileType::Directory => Entry::Folder,
-                _ => Entry::Other,
-            }),
-            Err(Errno::NOENT) => Ok(Entry::Absent),
-            Err(errno) => Err(errno.into()),
-        }
+        let Some(stat) = self.stat(name)? else {
+            return Ok(Entry::Absent);
+        };
+        Ok(match FileType::from_raw_mode(stat.st_mode) {
+            FileType::RegularFile => Entry::File {
+                size: stat.st_size as u64,
+            },
+            FileType::Directory => Entry::Folder,
+            _ => Entry::Other,
+        })
     }
 
     /// The names in the folder, sorted.
     pub(crate) fn names(&self) -> io::Result<Vec<OsString>> {
-        let mut names = Vec::new();
-        for entry in fs::Dir::read_from(&self.fd)? {
-            let entry = entry?;
+        let (mut names, failed) = (Vec::new(), |errno| self.locate("", errno));
+        for entry in fs::Dir::read_from(&self.fd).map_err(failed)? {
+            let entry = entry.map_err(failed)?;
             let name = OsStr::from_bytes(entry.file_name().to_bytes());
             if name != "." && name != ".." {
                 names.push(name.to_owned());
@@ -96,27 +172,30 @@ impl Dir {
 
     /// Makes a new, empty file.
     pub(crate) fn create(&self, name: &str) -> io::Result<File> {
-        self.seam.check(Step::Create)?;
-        self.open_with(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL)
+        self.change(Step::Create, name, || {
+            self.open_with(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL)
+        })
     }
 
     pub(crate) fn open_to_read(&self, name: &str) -> io::Result<File> {
         // NONBLOCK means nothing for a file, and keeps a named pipe from hanging the call.
         self.open_with(name, OFlags::RDONLY | OFlags::NONBLOCK)
+            .map_err(|errno| self.locate(name, errno))
     }
 
     pub(crate) fn open_to_write(&self, name: &str) -> io::Result<File> {
         self.open_with(name, OFlags::RDWR)
+            .map_err(|errno| self.locate(name, errno))
     }
 
-    pub(super) fn open_direct(&self, name: &str) -> io::Result<File> {
-        self.open_with(name, OFlags::WRONLY | OFlags::DIRECT)
+    pub(super) fn open_direct(&self, name: &str) -> Option<File> {
+        self.open_with(name, OFlags::WRONLY | OFlags::DIRECT).ok()
     }
 
-    fn open_with(&self, name: &str, flags: OFlags) -> io::Result<File> {
+    fn open_with(&self, name: &str, flags: OFlags) -> rustix::io::Result<File> {
         let flags = flags | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         let fd = fs::openat(&self.fd, name, flags, Mode::from_raw_mode(0o666))?;
-        Ok(File::new(fd.into(), self.seam.clone()))
+        Ok(File::new(fd.into(), self.path_of(name), self.seam.clone()))
     }
 
     /// The contents of a small file, or `None` if there is no such file.
@@ -126,16 +205,27 @@ impl Dir {
             other => other?,
         };
         let mut contents = Vec::new();
-        io::Read::read_to_end(&mut file.as_std(), &mut contents)?;
+        io::Read::read_to_end(&mut file.as_std(), &mut contents)
+            .map_err(|error| file.locate(error))?;
         Ok(Some(contents))
     }
 
     /// Replaces a small file so that a crash leaves either the old contents or the new.
     pub(crate) fn write_whole(&self, name: &str, contents: &[u8], sync: bool) -> io::Result<()> {
+        self.replace(name, |file| file.write_at(contents, 0), sync)
+    }
+
+    /// As `write_whole`, with what `fill` writes.
+    pub(crate) fn replace(
+        &self,
+        name: &str,
+        fill: impl FnOnce(&File) -> io::Result<()>,
+        sync: bool,
+    ) -> io::Result<()> {
         let draft = format!("{name}.new");
         self.remove(&draft)?;
         let file = self.create(&draft)?;
-        file.write_at(contents, 0)?;
+        fill(&file)?;
         if sync {
             file.sync()?;
         }
@@ -143,60 +233,92 @@ impl Dir {
         if sync { self.sync() } else { Ok(()) }
     }
 
-    pub(crate) fn make_folder(&self, name: &str) -> io::Result<()> {
-        self.seam.check(Step::MakeDir)?;
-        Ok(fs::mkdirat(&self.fd, name, Mode::from_raw_mode(0o777))?)
+    /// False if something has the name already.
+    pub(crate) fn make_folder(&self, name: &str) -> io::Result<bool> {
+        self.change(Step::MakeDir, name, || {
+            match fs::mkdirat(&self.fd, name, Mode::from_raw_mode(0o777)) {
+                Err(Errno::EXIST) => Ok(false),
+                other => other.map(|()| true),
+            }
+        })
     }
 
     /// Moves a file, replacing any at the new name.
     pub(crate) fn rename(&self, name: &str, to: &Self, new_name: &str) -> io::Result<()> {
-        to.seam.check(Step::Rename)?;
-        Ok(fs::renameat(&self.fd, name, &to.fd, new_name)?)
+        self.transfer(Step::Rename, name, (to, new_name), || {
+            fs::renameat(&self.fd, name, &to.fd, new_name)
+        })
     }
 
     /// Moves a file to a name that was seen to be free, and fails if it has been taken since.
     pub(crate) fn rename_new(&self, name: &str, to: &Self, new_name: &str) -> io::Result<()> {
-        to.seam.check(Step::Rename)?;
-        match fs::renameat_with(&self.fd, name, &to.fd, new_name, RenameFlags::NOREPLACE) {
-            // Not every file system knows the flag.
-            Err(Errno::INVAL | Errno::NOSYS) => Ok(fs::renameat(&self.fd, name, &to.fd, new_name)?),
-            other => Ok(other?),
-        }
+        self.transfer(Step::Rename, name, (to, new_name), || {
+            match fs::renameat_with(&self.fd, name, &to.fd, new_name, RenameFlags::NOREPLACE) {
+                // Not every file system knows the flag.
+                Err(Errno::INVAL | Errno::NOSYS) => fs::renameat(&self.fd, name, &to.fd, new_name),
+                other => other,
+            }
+        })
     }
 
     pub(crate) fn link(&self, name: &str, to: &Self, new_name: &str) -> io::Result<()> {
-        to.seam.check(Step::Link)?;
-        Ok(fs::linkat(
-            &self.fd,
-            name,
-            &to.fd,
-            new_name,
-            AtFlags::empty(),
-        )?)
+        self.transfer(Step::Link, name, (to, new_name), || {
+            fs::linkat(&self.fd, name, &to.fd, new_name, AtFlags::empty())
+        })
     }
 
     /// Removes a file. One that is gone already is no error.
     pub(crate) fn remove(&self, name: impl AsRef<OsStr>) -> io::Result<()> {
-        self.seam.check(Step::Remove)?;
-        match fs::unlinkat(&self.fd, name.as_ref(), AtFlags::empty()) {
-            Err(Errno::NOENT) => Ok(()),
-            other => Ok(other?),
-        }
+        let name = name.as_ref();
+        self.change(
+            Step::Remove,
+            &name.to_string_lossy(),
+            || match fs::unlinkat(&self.fd, name, AtFlags::empty()) {
+                Err(Errno::NOENT) => Ok(()),
+                other => other,
+            },
+        )
     }
 
     /// Removes a folder if it is empty.
     pub(crate) fn remove_folder(&self, name: &str) -> io::Result<()> {
-        self.seam.check(Step::Remove)?;
-        Ok(fs::unlinkat(&self.fd, name, AtFlags::REMOVEDIR)?)
+        self.change(Step::Remove, name, || {
+            fs::unlinkat(&self.fd, name, AtFlags::REMOVEDIR)
+        })
     }
 
     pub(crate) fn sync(&self) -> io::Result<()> {
-        self.seam.check(Step::SyncDir)?;
-        self.syncs.run(|| {
+        let sync = || {
             fs::fsync(&self.fd)?;
             // An XFS that has shut down still reports success for a folder's sync, but not for this.
             Ok(fs::fstat(&self.fd).map(drop)?)
-        })
+        };
+        let synced = self.seam.check(Step::SyncDir);
+        synced
+            .and_then(|()| self.syncs.run(sync))
+            .map_err(|error| self.locate("", error))
+    }
+
+    /// Syncs all that is on this folder's file system, which may be much.
+    pub(crate) fn sync_file_system(&self) -> io::Result<()> {
+        self.change(Step::SyncDir, "", || fs::syncfs(&self.fd))
+    }
+
+    /// Fails unless this process may add names to the folder.
+    pub(crate) fn check_writable(&self) -> io::Result<()> {
+        let wanted = Access::WRITE_OK | Access::EXEC_OK;
+        match fs::accessat(&self.fd, ".", wanted, AtFlags::EACCESS) {
+            // A seccomp filter may refuse the question itself.
+            Err(Errno::NOSYS | Errno::PERM) => Ok(()),
+            other => other.map_err(|errno| self.locate("", errno)),
+        }
+    }
+
+    /// Whether a rename can take a file from here to `other`, as far as can be told without one.
+    pub(crate) fn shares_mount(&self, other: &Self) -> io::Result<bool> {
+        // The kernel compares the mounts before it refuses these names.
+        let crosses = fs::renameat(&self.fd, ".", &other.fd, ".") == Err(Errno::XDEV);
+        Ok(!crosses && self.identity()?.device == other.identity()?.device)
     }
 
     /// Takes the folder for as long as this handle lives. False if another handle has it.
@@ -207,10 +329,10 @@ impl Dir {
             Err(errno) => Err(errno.into()),
         }
     }
+}
 
-    /// The bytes that an ordinary user can still write, where the file system keeps count.
-    pub(crate) fn free_space(&self) -> io::Result<Option<u64>> {
-        let stat = fs::fstatvfs(&self.fd)?;
-        Ok((stat.f_blocks > 0).then(|| stat.f_bavail.saturating_mul(stat.f_frsize)))
+impl AsFd for Dir {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
     }
 }

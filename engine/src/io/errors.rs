@@ -8,14 +8,47 @@ use rustix::io::Errno;
 /// them, but an operation in a ring does when the process is stopped.
 const RESTART: std::ops::RangeInclusive<i32> = 512..=516;
 
+/// A failure, with the file or folder that it concerns.
+#[derive(Debug, thiserror::Error)]
+#[error("{place}: {cause}")]
+struct Located {
+    place: String,
+    cause: io::Error,
+}
+
+/// Says where `error` happened, unless it says so already. Its kind and its [`errno`] stay.
+pub(super) fn locate(error: impl Into<io::Error>, place: impl FnOnce() -> String) -> io::Error {
+    let cause = error.into();
+    match located(&cause) {
+        Some(_) => cause,
+        None => {
+            let place = place();
+            io::Error::new(cause.kind(), Located { place, cause })
+        }
+    }
+}
+
+fn located(error: &io::Error) -> Option<&Located> {
+    error.get_ref()?.downcast_ref()
+}
+
+/// The error without its place, for those who must not learn another request's path.
+pub(crate) fn bare(error: &io::Error) -> &io::Error {
+    located(error).map_or(error, |located| &located.cause)
+}
+
+pub(crate) fn errno(error: &io::Error) -> Option<Errno> {
+    Errno::from_io_error(bare(error))
+}
+
 /// Whether the operation did nothing, for a reason that is not the file's or the socket's: a
 /// signal, a full queue, or no kernel thread to run it on.
 pub(super) fn is_transient(error: &io::Error) -> bool {
-    error
+    bare(error)
         .raw_os_error()
         .is_some_and(|code| RESTART.contains(&code))
         || matches!(
-            Errno::from_io_error(error),
+            errno(error),
             Some(Errno::INTR | Errno::AGAIN | Errno::CANCELED)
         )
 }
@@ -46,6 +79,9 @@ pub(crate) fn is_peers_fault(error: &io::Error) -> bool {
 
 /// One failure often has to be told more than once, and an `io::Error` cannot be cloned.
 pub(crate) fn duplicate(error: &io::Error) -> io::Error {
+    if let Some(Located { place, cause }) = located(error) {
+        return locate(duplicate(cause), || place.clone());
+    }
     error.raw_os_error().map_or_else(
         || io::Error::new(error.kind(), error.to_string()),
         io::Error::from_raw_os_error,

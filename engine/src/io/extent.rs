@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use super::block::Span;
 use super::errors::is_transient;
 use super::fault::Step;
-use super::file::{File, retry};
+use super::file::{File, Persistence, retry};
 use super::resources::Io;
 use super::ring::{Operation, Ring};
 use super::threads::Lane;
@@ -72,13 +72,13 @@ pub(super) struct Descriptors {
 }
 
 impl Io {
-    /// Writes all of `extent`, and then syncs the file if asked. The extent's buffer is let go as
-    /// soon as it is written.
+    /// Writes all of `extent`, and then takes the file as far as `how` says. The extent's buffer
+    /// is let go as soon as it is written.
     pub(super) async fn write(
         &self,
         files: Descriptors,
         extent: Extent,
-        sync: bool,
+        how: Persistence,
     ) -> io::Result<()> {
         let (len, offset) = (extent.len(), extent.offset);
         let mut direct = files.direct.filter(|_| extent.is_direct);
@@ -94,7 +94,8 @@ impl Io {
             let lent = extent.lend(done, allowed);
             let at = offset + done as u64;
             let written = if let Some(ring) = ring {
-                let then_sync = (sync && done + allowed == len).then_some(&files.cached);
+                let then_sync = (how != Persistence::Cached && done + allowed == len)
+                    .then_some((&files.cached, how));
                 let (written, sync) = self.write_on_ring(ring, file, lent, at, then_sync).await?;
                 match sync {
                     Some(sync) if written.as_ref().is_ok_and(|&n| n == allowed) => {
@@ -116,7 +117,12 @@ impl Io {
                 let write = move |slices: &mut [IoSlice<'_>]| {
                     retry(|| Ok(rustix::io::pwritev(&*file, slices, at)?))
                 };
-                self.on_thread(Lane::Write, lent, write).await
+                let Lent { mut slices, extent } = lent;
+                lent_to_thread(
+                    extent,
+                    self.blocking(Lane::Write, move || write(&mut slices)),
+                )
+                .await
             };
             match written {
                 Ok(0) => return Err(ErrorKind::WriteZero.into()),
@@ -144,16 +150,15 @@ impl Io {
         match linked_sync {
             Some(sync) => {
                 self.counters.linked_syncs.add(1);
-                self.conclude_sync(sync).await?;
+                self.conclude_persist(sync, how).await?;
                 // If its chain was cut, it may have run before the write.
                 if cuts() == cuts_before {
                     Ok(())
                 } else {
-                    self.sync(&files.cached).await
+                    self.persist(&files.cached, how).await
                 }
             }
-            None if sync => self.sync(&files.cached).await,
-            None => Ok(()),
+            None => self.persist(&files.cached, how).await,
         }
     }
 
@@ -162,7 +167,7 @@ impl Io {
         &self,
         create: impl FnOnce() -> io::Result<File> + Send + 'static,
         extent: Extent,
-        sync: bool,
+        how: Persistence,
     ) -> io::Result<()> {
         let len = extent.len();
         let write = move |mut slices: &mut [IoSlice<'_>]| {
@@ -176,18 +181,30 @@ impl Io {
                         done as u64,
                     )?),
                     _ => Ok(rustix::io::pwritev(&file, slices, done as u64)?),
-                })?;
+                });
+                let written = written.map_err(|error| file.locate(error))?;
                 if written == 0 {
-                    return Err(ErrorKind::WriteZero.into());
+                    return Err(file.locate(ErrorKind::WriteZero));
                 }
                 IoSlice::advance_slices(&mut slices, written);
                 done += written;
             }
-            if sync { file.sync() } else { Ok(()) }
+            Ok(file)
         };
-        let lane = if sync { Lane::Write } else { Lane::Create };
-        self.on_thread(lane, Rc::new(extent).lend(0, len), write)
-            .await?;
+        let Lent { mut slices, extent } = Rc::new(extent).lend(0, len);
+        let write = move || write(&mut slices);
+        let finish = move |file: File| file.persist(how);
+        let done = async {
+            match how {
+                Persistence::Cached => self.blocking(Lane::Create, move || finish(write()?)).await,
+                Persistence::Synced => self.blocking(Lane::Write, move || finish(write()?)).await,
+                Persistence::WrittenOut => {
+                    let begin = move || write().and_then(File::begin_write_out);
+                    self.threads.begin_and_wait(begin, finish).await
+                }
+            }
+        };
+        lent_to_thread(extent, done).await?;
         self.counters.written_cached.add(len);
         Ok(())
     }
@@ -199,7 +216,7 @@ impl Io {
         file: &Arc<File>,
         lent: Lent,
         offset: u64,
-        then_sync: Option<&Arc<File>>,
+        then_sync: Option<(&Arc<File>, Persistence)>,
     ) -> io::Result<(io::Result<usize>, Option<Operation<Arc<File>>>)> {
         let is_fixed = self.abilities().fixed_writes
             && lent.extent.owned.is_empty()
@@ -220,9 +237,9 @@ impl Io {
         // Tried on the submitting thread, a write sleeps there when the disk's queue is full.
         let entry = entry.flags(squeue::Flags::ASYNC);
         let keep = (lent, Arc::clone(file));
-        let (write, sync) = if let Some(file) = then_sync {
+        let (write, sync) = if let Some((file, how)) = then_sync {
             let [first, second] = ring.reserve().await;
-            let sync_entry = file.sync_entry()?;
+            let sync_entry = file.persist_entry(how)?;
             // SAFETY: `keep` owns the slices, the bytes and the descriptor of the write, and the
             // file that of the sync.
             unsafe {
@@ -240,17 +257,13 @@ impl Io {
         }
         Ok((written, sync))
     }
+}
 
-    async fn on_thread<T: Send + 'static>(
-        &self,
-        lane: Lane,
-        Lent { mut slices, extent }: Lent,
-        write: impl FnOnce(&mut [IoSlice<'_>]) -> io::Result<T> + Send + 'static,
-    ) -> io::Result<T> {
-        // If this future is dropped, the thread reads on, so the extent has to be leaked.
-        let extent = ManuallyDrop::new(extent);
-        let written = self.blocking(lane, move || write(&mut slices)).await;
-        drop(ManuallyDrop::into_inner(extent));
-        written
-    }
+/// Awaits a job that reads slices of `extent`.
+async fn lent_to_thread<T>(extent: Rc<Extent>, job: impl Future<Output = T>) -> T {
+    // If this future is dropped, the thread reads on, so the extent has to be leaked.
+    let extent = ManuallyDrop::new(extent);
+    let result = job.await;
+    drop(ManuallyDrop::into_inner(extent));
+    result
 }

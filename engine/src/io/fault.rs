@@ -2,11 +2,14 @@
 
 use std::io;
 
+use super::Log;
+
 /// An operation that changes the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Step {
     Create,
     Write,
+    WriteOut,
     Sync,
     Truncate,
     MakeDir,
@@ -35,6 +38,8 @@ pub(crate) struct Seam {
     plan: Option<Plan>,
     #[cfg(test)]
     area: &'static str,
+    #[cfg(test)]
+    pub(crate) log: Option<Log>,
 }
 
 impl Seam {
@@ -47,6 +52,10 @@ impl Seam {
 impl Seam {
     pub(super) fn within(&self, _area: &'static str) -> Self {
         Self {}
+    }
+
+    pub(crate) fn log_of(&self, device: u64) -> Log {
+        Log::of(device)
     }
 
     /// How many of `len` bytes the step may handle.
@@ -63,7 +72,13 @@ impl Seam {
         Self {
             plan: Some(std::sync::Arc::new(plan)),
             area: "",
+            // Faults are counted in steps, which must not depend on the disk under the test.
+            log: Some(Log::Unknown),
         }
+    }
+
+    pub(crate) fn log_of(&self, device: u64) -> Log {
+        self.log.unwrap_or_else(|| Log::of(device))
     }
 
     pub(super) fn within(&self, area: &'static str) -> Self {

@@ -12,7 +12,7 @@ use io_uring::types::{Fd, FsyncFlags};
 use io_uring::{opcode, squeue};
 use rustix::fs::FallocateFlags;
 
-use super::errors::is_transient;
+use super::errors::{is_transient, locate};
 use super::fault::{Seam, Step};
 use super::resources::Io;
 use super::ring::Operation;
@@ -22,9 +22,43 @@ use super::threads::{Lane, close_file};
 const RETRIES: u32 = 500;
 const RETRY_PAUSE: Duration = Duration::from_millis(10);
 
+/// Waits for what is being written, writes the rest, and waits for that.
+const WRITE_AND_WAIT: u32 = libc::SYNC_FILE_RANGE_WAIT_BEFORE
+    | libc::SYNC_FILE_RANGE_WRITE
+    | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+
+/// How far a finished file is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Persistence {
+    /// It may lie in the page cache.
+    Cached,
+    /// The device has its bytes, perhaps only in its own cache.
+    WrittenOut,
+    /// Its bytes and its length survive a power cut.
+    Synced,
+}
+
+/// Tells a file or folder from all others that exist at the same time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Identity {
+    pub(crate) device: u64,
+    inode: u64,
+}
+
+impl From<&rustix::fs::Stat> for Identity {
+    fn from(stat: &rustix::fs::Stat) -> Self {
+        Self {
+            device: stat.st_dev,
+            inode: stat.st_ino,
+        }
+    }
+}
+
 pub(crate) struct File {
     /// Closing can wait for the disk, so a worker leaves it to another thread.
     file: ManuallyDrop<std::fs::File>,
+    /// For errors. It is empty for a file from outside the store.
+    path: String,
     pub(super) seam: Seam,
 }
 
@@ -47,9 +81,10 @@ pub(super) fn retry<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T>
 }
 
 impl File {
-    pub(crate) fn new(file: std::fs::File, seam: Seam) -> Self {
+    pub(crate) fn new(file: std::fs::File, path: String, seam: Seam) -> Self {
         Self {
             file: ManuallyDrop::new(file),
+            path,
             seam,
         }
     }
@@ -61,29 +96,79 @@ impl File {
     pub(crate) fn into_std(self) -> std::fs::File {
         let mut this = ManuallyDrop::new(self);
         std::mem::take(&mut this.seam);
+        std::mem::take(&mut this.path);
         // SAFETY: `this` is never dropped, so the field is not used again.
         unsafe { ManuallyDrop::take(&mut this.file) }
     }
 
+    /// Has `error` name this file.
+    pub(crate) fn locate(&self, error: impl Into<io::Error>) -> io::Error {
+        locate(error, || format!("{:?}", self.path))
+    }
+
+    pub(crate) fn stat(&self) -> io::Result<rustix::fs::Stat> {
+        rustix::fs::fstat(self).map_err(|errno| self.locate(errno))
+    }
+
+    pub(crate) fn identity(&self) -> io::Result<Identity> {
+        Ok(Identity::from(&self.stat()?))
+    }
+
+    fn change(&self, step: Step, call: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        let done = self.seam.check(step).and_then(|()| call());
+        done.map_err(|error| self.locate(error))
+    }
+
+    pub(crate) fn read_at(&self, bytes: &mut [u8], offset: u64) -> io::Result<()> {
+        let read = self.file.read_exact_at(bytes, offset);
+        read.map_err(|error| self.locate(error))
+    }
+
     pub(crate) fn write_at(&self, mut bytes: &[u8], mut offset: u64) -> io::Result<()> {
-        while !bytes.is_empty() {
-            let len = self.seam.allow(Step::Write, bytes.len())?;
-            self.file.write_all_at(&bytes[..len], offset)?;
-            bytes = &bytes[len..];
-            offset += len as u64;
-        }
-        Ok(())
+        let mut write = || {
+            while !bytes.is_empty() {
+                let len = self.seam.allow(Step::Write, bytes.len())?;
+                self.file.write_all_at(&bytes[..len], offset)?;
+                bytes = &bytes[len..];
+                offset += len as u64;
+            }
+            io::Result::Ok(())
+        };
+        write().map_err(|error| self.locate(error))
     }
 
     /// Makes the contents and the length durable.
     pub(crate) fn sync(&self) -> io::Result<()> {
-        self.seam.check(Step::Sync)?;
-        self.file.sync_data()
+        self.change(Step::Sync, || self.file.sync_data())
+    }
+
+    pub(crate) fn persist(&self, persistence: Persistence) -> io::Result<()> {
+        match persistence {
+            Persistence::Cached => Ok(()),
+            Persistence::WrittenOut => {
+                self.change(Step::WriteOut, || self.write_out(WRITE_AND_WAIT))
+            }
+            Persistence::Synced => self.sync(),
+        }
+    }
+
+    /// Sends the bytes on their way to the device, without waiting for them.
+    pub(super) fn begin_write_out(self) -> io::Result<Self> {
+        let begun = self.write_out(libc::SYNC_FILE_RANGE_WRITE);
+        begun.map_err(|error| self.locate(error))?;
+        Ok(self)
+    }
+
+    fn write_out(&self, flags: u32) -> io::Result<()> {
+        // SAFETY: the call takes no pointer, and the descriptor is open. A length of 0 is all of it.
+        match unsafe { libc::sync_file_range(self.file.as_raw_fd(), 0, 0, flags) } {
+            0 => Ok(()),
+            _ => Err(io::Error::last_os_error()),
+        }
     }
 
     pub(crate) fn truncate(&self, len: u64) -> io::Result<()> {
-        self.seam.check(Step::Truncate)?;
-        self.file.set_len(len)
+        self.change(Step::Truncate, || self.file.set_len(len))
     }
 
     /// Reserves `len` bytes from `offset` and extends the file over them.
@@ -102,7 +187,13 @@ impl File {
         Fd(self.file.as_raw_fd())
     }
 
-    pub(super) fn sync_entry(&self) -> io::Result<squeue::Entry> {
+    /// What `persist` does, for a ring. There is nothing to do for `Cached`, so it must not ask.
+    pub(super) fn persist_entry(&self, persistence: Persistence) -> io::Result<squeue::Entry> {
+        if persistence == Persistence::WrittenOut {
+            self.seam.check(Step::WriteOut)?;
+            let entry = opcode::SyncFileRange::new(self.ring_fd(), 0);
+            return Ok(entry.flags(WRITE_AND_WAIT).build());
+        }
         self.seam.check(Step::Sync)?;
         Ok(opcode::Fsync::new(self.ring_fd())
             .flags(FsyncFlags::DATASYNC)
@@ -117,25 +208,32 @@ impl AsFd for File {
 }
 
 impl Io {
-    pub(super) async fn sync(&self, file: &Arc<File>) -> io::Result<()> {
+    pub(super) async fn persist(&self, file: &Arc<File>, how: Persistence) -> io::Result<()> {
+        if how == Persistence::Cached {
+            return Ok(());
+        }
         let file = Arc::clone(file);
         let Some(ring) = &self.ring else {
-            return self.blocking(Lane::Write, move || file.sync()).await;
+            return self.blocking(Lane::Write, move || file.persist(how)).await;
         };
         let [slot] = ring.reserve().await;
-        let entry = file.sync_entry()?;
+        let entry = file.persist_entry(how)?;
         // SAFETY: the entry names only the descriptor, which `file` keeps open.
-        self.conclude_sync(unsafe { slot.submit(entry, file) })
+        self.conclude_persist(unsafe { slot.submit(entry, file) }, how)
             .await
     }
 
-    /// Waits for a sync in the ring. One that never ran is made on a thread instead.
-    pub(super) async fn conclude_sync(&self, sync: Operation<Arc<File>>) -> io::Result<()> {
-        match sync.await {
+    /// Waits for that operation in the ring. One that never ran is made on a thread instead.
+    pub(super) async fn conclude_persist(
+        &self,
+        operation: Operation<Arc<File>>,
+        how: Persistence,
+    ) -> io::Result<()> {
+        match operation.await {
             (Err(error), file) if is_transient(&error) => {
-                self.blocking(Lane::Write, move || file.sync()).await
+                self.blocking(Lane::Write, move || file.persist(how)).await
             }
-            (result, _) => result.map(drop),
+            (result, file) => result.map(drop).map_err(|error| file.locate(error)),
         }
     }
 }

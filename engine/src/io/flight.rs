@@ -9,10 +9,11 @@ use std::task::{Context, Waker};
 
 use tokio::sync::{Notify, Semaphore};
 
-use super::dir::Dir;
+use super::area::PinnedArea;
 use super::errors::duplicate;
 use super::extent::{Descriptors, Extent};
-use super::file::File;
+use super::file::{File, Persistence};
+use super::file_system::free_space;
 use super::resources::Io;
 use super::threads::Lane;
 
@@ -23,7 +24,7 @@ const MAX_PREALLOCATION: u64 = 256 << 20;
 /// What a writer shares with its writes in flight.
 pub(super) struct Flight {
     pub(super) io: Rc<Io>,
-    dir: Arc<Dir>,
+    area: Arc<PinnedArea>,
     name: String,
     /// Where the writer began.
     first_offset: u64,
@@ -51,17 +52,17 @@ pub(super) struct Need {
 }
 
 impl Flight {
-    /// Without a `file`, one is created as `name` in `dir`.
+    /// Without a `file`, one is created as `name` in `area`.
     pub(super) fn new(
         io: &Rc<Io>,
-        dir: &Arc<Dir>,
+        area: &Arc<PinnedArea>,
         name: String,
         file: Option<File>,
         offset: u64,
     ) -> Rc<Self> {
         Rc::new(Self {
             io: Rc::clone(io),
-            dir: Arc::clone(dir),
+            area: Arc::clone(area),
             name,
             first_offset: offset,
             cached: RefCell::new(file.map(Arc::new)),
@@ -85,8 +86,8 @@ impl Flight {
     }
 
     pub(super) fn creation(&self) -> impl FnOnce() -> io::Result<File> + Send + use<> {
-        let (dir, name) = (Arc::clone(&self.dir), self.name.clone());
-        move || dir.create(&name)
+        let (area, name) = (Arc::clone(&self.area), self.name.clone());
+        move || area.create(&name)
     }
 
     /// Direct writes overlap only inside the file's length, so it is extended ahead of them.
@@ -113,8 +114,8 @@ impl Flight {
         if let Some(files) = self.ready(need) {
             return Ok(files);
         }
-        let (dir, name, cached) = (
-            Arc::clone(&self.dir),
+        let (area, name, cached) = (
+            Arc::clone(&self.area),
             self.name.clone(),
             self.cached.borrow().clone(),
         );
@@ -132,11 +133,11 @@ impl Flight {
             Lane::Create
         };
         let work = move || {
-            let cached = cached.map_or_else(|| dir.create(&name).map(Arc::new), Ok)?;
-            let direct = opens_direct.then(|| dir.open_direct(&name).ok().map(Arc::new));
+            let cached = cached.map_or_else(|| area.create(&name).map(Arc::new), Ok)?;
+            let direct = opens_direct.then(|| reopen_direct(&area, &name, &cached));
             let allocation = limit.map(|limit| {
                 // On a disk that is nearly full, a guess must not take the room that real bytes need.
-                let free = dir.free_space().ok().flatten().unwrap_or(u64::MAX);
+                let free = free_space(&*cached).ok().flatten().unwrap_or(u64::MAX);
                 let end = (need.len + ahead.min(free / 16)).min(limit).max(start);
                 (end, cached.allocate(start, end - start).is_ok())
             });
@@ -161,13 +162,15 @@ impl Flight {
         })
     }
 
-    pub(super) async fn write(&self, extent: Extent, sync: bool) -> io::Result<()> {
+    pub(super) async fn write(&self, extent: Extent, how: Persistence) -> io::Result<()> {
         let need = Need {
             is_direct: extent.is_direct,
             len: if extent.is_direct { extent.end() } else { 0 },
         };
         let files = self.prepare(need).await?;
-        self.io.write(files, extent, sync).await
+        let file = Arc::clone(&files.cached);
+        let written = self.io.write(files, extent, how).await;
+        written.map_err(|error| file.locate(error))
     }
 
     /// Cuts off what preallocation has added beyond `len`. No write may be in flight.
@@ -219,7 +222,7 @@ impl Flight {
 
     pub(super) fn launch_write(self: &Rc<Self>, extent: Extent) {
         let flight = Rc::clone(self);
-        self.launch(async move { flight.write(extent, false).await });
+        self.launch(async move { flight.write(extent, Persistence::Cached).await });
     }
 
     pub(super) async fn wait_for_at_most(&self, writes: usize) -> io::Result<()> {
@@ -239,4 +242,10 @@ impl Flight {
             .get()
             .map_or(Ok(()), |error| Err(duplicate(error)))
     }
+}
+
+/// A second descriptor of `file`, unless its name has come to be another's.
+fn reopen_direct(area: &PinnedArea, name: &str, file: &File) -> Option<Arc<File>> {
+    let direct = area.area().open().ok()?.open_direct(name)?;
+    (direct.identity().ok()? == file.identity().ok()?).then(|| Arc::new(direct))
 }

@@ -17,7 +17,7 @@ impl Geometry {
     /// Finds out from the existing file `name`.
     pub(crate) fn probe(dir: &Dir, name: &str) -> Self {
         let alignment = || {
-            let file = dir.open_direct(name).ok()?;
+            let file = dir.open_direct(name)?;
             // tmpfs takes the flag, but has only its cache.
             if rustix::fs::fstatfs(&file).ok()?.f_type == libc::TMPFS_MAGIC as rustix::fs::FsWord {
                 return None;

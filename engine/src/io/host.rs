@@ -87,18 +87,6 @@ fn limit_files(groups: &str, mounts: &str) -> Vec<PathBuf> {
     files
 }
 
-/// Whether `dir` is known to be on an ext4 without a journal, where a rename is not atomic.
-pub(crate) fn lacks_journal(dir: &Path) -> bool {
-    let task = || {
-        let device = rustix::fs::stat(dir).ok()?.st_dev;
-        let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
-        let block = std::fs::read_link(format!("/sys/dev/block/{major}:{minor}")).ok()?;
-        let folder = Path::new("/sys/fs/ext4").join(block.file_name()?);
-        std::fs::read_to_string(folder.join("journal_task")).ok()
-    };
-    task().is_some_and(|task| task.trim() == "<none>")
-}
-
 /// How many bytes of buffers each of `workers` workers may register.
 pub(crate) fn registration_shares(workers: usize) -> Vec<usize> {
     let exempt =

@@ -7,6 +7,7 @@
 
 #![allow(unsafe_code)]
 
+mod area;
 mod backlog;
 mod block;
 mod counters;
@@ -16,6 +17,7 @@ mod executor;
 mod extent;
 mod fault;
 mod file;
+mod file_system;
 mod filling;
 mod flight;
 mod geometry;
@@ -37,21 +39,23 @@ mod tls;
 mod window;
 mod writer;
 
+pub(crate) use area::{Area, PinnedArea, despite_pruning, make_private};
 pub(crate) use backlog::Backlog;
 pub(crate) use block::Block;
 pub(crate) use counters::{Counter, Counters};
 pub(crate) use dir::{Dir, Entry};
-pub(crate) use errors::{duplicate, is_peers_fault};
+pub(crate) use errors::{bare, duplicate, errno, is_peers_fault};
 pub use executor::Backend;
 pub(crate) use executor::Executor;
 pub(crate) use fault::Seam;
 #[cfg(test)]
 pub(crate) use fault::{Fault, Step};
-pub(crate) use file::File;
+pub(crate) use file::{File, Identity, Persistence};
+pub(crate) use file_system::{Log, free_space};
 pub(crate) use filling::Filling;
 pub(crate) use geometry::Geometry;
 pub(crate) use host::{
-    descriptor_limit, lacks_journal, memory_limit, pin_thread, registration_shares, usable_cores,
+    descriptor_limit, memory_limit, pin_thread, registration_shares, usable_cores,
 };
 pub(crate) use listener::{Listener, bind_listeners};
 pub(crate) use memory::{Memory, SMALL_BUFFER_LEN};

@@ -9,8 +9,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::area::{Area, PinnedArea};
 use super::block::Block;
-use super::dir::Dir;
+use super::file::Persistence;
 use super::geometry::Geometry;
 use super::memory::SMALL_BUFFER_LEN;
 use super::resources::{Abilities, Io};
@@ -24,9 +25,9 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 /// Where files will be written, and how.
 pub(crate) struct ProbeSite {
-    pub(crate) dir: Arc<Dir>,
+    pub(crate) area: Arc<Area>,
     pub(crate) geometry: Geometry,
-    pub(crate) sync: bool,
+    pub(crate) persistence: Persistence,
 }
 
 /// Finds what works in this runtime. It fails if the ring cannot write files that threads could.
@@ -47,7 +48,7 @@ pub(super) async fn probe(io: &Rc<Io>, site: Option<&ProbeSite>) -> io::Result<A
         found = best_writes(io, site, found).await?;
         io.abilities.set(found);
         found.splices = splices(io, site).await.unwrap_or(false);
-        let _ = site.dir.remove(FILE_NAME);
+        let _ = site.area.remove(FILE_NAME);
     }
     Ok(found)
 }
@@ -82,7 +83,7 @@ async fn best_writes(io: &Rc<Io>, site: &ProbeSite, base: Abilities) -> io::Resu
             io.abilities.set(trial);
             let direct = io.counters.written_direct.get();
             let written = writes(io, site).await;
-            let _ = site.dir.remove(FILE_NAME);
+            let _ = site.area.remove(FILE_NAME);
             match written {
                 Ok(()) if alignment.is_none() || io.counters.written_direct.get() > direct => {
                     return Ok(trial);
@@ -120,12 +121,12 @@ async fn writes(io: &Rc<Io>, site: &ProbeSite) -> io::Result<()> {
     let mut block = Block::new(io.buffer(first.len()).await, 0..0);
     block.spare()[..first.len()].copy_from_slice(first);
     block.extend(first.len());
-    let mut writer = Writer::create(io, &site.dir, FILE_NAME.into());
+    let mut writer = Writer::create(io, &PinnedArea::new(&site.area), FILE_NAME.into());
     writer.push(block.bytes(), &block).await?;
     writer.submit(&mut block);
     writer.push(tail, &block).await?;
-    writer.close(&mut block).finish(site.sync).await?;
-    match site.dir.read(FILE_NAME)? {
+    writer.close(&mut block).finish(site.persistence).await?;
+    match site.area.read(FILE_NAME)? {
         Some(found) if found == expected => Ok(()),
         _ => Err(io::Error::other("a file did not hold what was written")),
     }
@@ -135,10 +136,13 @@ async fn splices(io: &Rc<Io>, site: &ProbeSite) -> io::Result<bool> {
     let (mut client, mut socket) = connected(io)?;
     client.write_all(GREETING)?;
     tokio::time::timeout(PATIENCE, socket.wait_for(GREETING.len())).await??;
-    let mut writer = Writer::create(io, &site.dir, FILE_NAME.into());
+    let mut writer = Writer::create(io, &PinnedArea::new(&site.area), FILE_NAME.into());
     let moved = writer.splice(&mut socket, 2 * GREETING.len()).await;
-    writer.close(&mut Block::default()).finish(false).await?;
-    Ok(moved?.transpose()?.is_some() && site.dir.read(FILE_NAME)?.as_deref() == Some(GREETING))
+    writer
+        .close(&mut Block::default())
+        .finish(Persistence::Cached)
+        .await?;
+    Ok(moved?.transpose()?.is_some() && site.area.read(FILE_NAME)?.as_deref() == Some(GREETING))
 }
 
 /// Both ends of a connection over loopback.

@@ -24,6 +24,8 @@ pub(crate) enum Lane {
     Read,
     /// Makes a file, and seldom waits. One thread does all of these in a row, for one wake-up.
     Create,
+    /// Waits for writes that are under way. They end together, so one thread is enough.
+    Wait,
     /// Any other change.
     Write,
     /// Closes a file, which can free blocks.
@@ -31,7 +33,7 @@ pub(crate) enum Lane {
 }
 
 /// The jobs of each lane that may run at once.
-const WIDTHS: [usize; 4] = [16, 1, 32, 1];
+const WIDTHS: [usize; 5] = [16, 1, 1, 32, 1];
 const CLOSES_PER_THREAD: usize = 64;
 
 type Job = Box<dyn FnOnce() + Send>;
@@ -84,6 +86,16 @@ struct Queue {
 impl Queue {
     fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Wakes no thread. A job that calls this leaves the new one to its own thread.
+    fn push(&self, lane: Lane, job: impl FnOnce() + Send + 'static) {
+        let mut state = self.lock();
+        if state.is_closed {
+            drop(state);
+            return job();
+        }
+        state.queues[lane as usize].push_back(Box::new(job));
     }
 
     fn add_thread(self: &Arc<Self>) -> io::Result<()> {
@@ -171,12 +183,7 @@ impl Threads {
 
     /// Runs `job` whether or not anyone waits for it.
     pub(super) fn detach(&self, lane: Lane, job: impl FnOnce() + Send + 'static) {
-        let mut state = self.queue.lock();
-        if state.is_closed {
-            drop(state);
-            return job();
-        }
-        state.queues[lane as usize].push_back(Box::new(job));
+        self.queue.push(lane, job);
         self.bell.notify_one();
     }
 
@@ -187,9 +194,22 @@ impl Threads {
     ) -> io::Result<T> {
         let (reply, result) = oneshot::channel();
         self.detach(lane, move || drop(reply.send(call())));
-        result
-            .await
-            .unwrap_or_else(|_| Err(io::Error::other("a disk thread's job panicked")))
+        result.await.unwrap_or_else(panicked)
+    }
+
+    /// Runs `begin` in `Lane::Create`, and then `wait` on its result in `Lane::Wait`. The worker is
+    /// not woken in between, and a thread begins all that it can before it waits for any.
+    pub(super) async fn begin_and_wait<T: Send + 'static>(
+        &self,
+        begin: impl FnOnce() -> io::Result<T> + Send + 'static,
+        wait: impl FnOnce(T) -> io::Result<()> + Send + 'static,
+    ) -> io::Result<()> {
+        let ((reply, result), queue) = (oneshot::channel(), Arc::clone(&self.queue));
+        self.detach(Lane::Create, move || match begin() {
+            Ok(begun) => queue.push(Lane::Wait, move || drop(reply.send(wait(begun)))),
+            Err(error) => drop(reply.send(Err(error))),
+        });
+        result.await.unwrap_or_else(panicked)
     }
 
     /// Finds threads for the jobs that have come since the last call.
@@ -216,6 +236,10 @@ impl Threads {
                 .wait_while(state, |state| state.threads > 0),
         );
     }
+}
+
+fn panicked<T>(_: oneshot::error::RecvError) -> io::Result<T> {
+    Err(io::Error::other("a disk thread's job panicked"))
 }
 
 /// Closes `file`, on another thread if this one is a worker's.

@@ -15,10 +15,10 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use super::area::PinnedArea;
 use super::block::Block;
-use super::dir::Dir;
 use super::extent::Extent;
-use super::file::File;
+use super::file::{File, Persistence};
 use super::flight::{Flight, Need};
 use super::resources::Io;
 use super::socket::Socket;
@@ -47,20 +47,20 @@ pub(crate) struct Writer {
 }
 
 impl Writer {
-    /// Writes a new file, `name` in `dir`. It is created when there is something to write.
-    pub(crate) fn create(io: &Rc<Io>, dir: &Arc<Dir>, name: String) -> Self {
-        Self::new(Flight::new(io, dir, name, None, 0), 0)
+    /// Writes a new file, `name` in `area`. It is created when there is something to write.
+    pub(crate) fn create(io: &Rc<Io>, area: &Arc<PinnedArea>, name: String) -> Self {
+        Self::new(Flight::new(io, area, name, None, 0), 0)
     }
 
-    /// Writes `file`, which is `name` in `dir`, from `offset` on.
+    /// Writes `file`, which is `name` in `area`, from `offset` on.
     pub(crate) fn append(
         io: &Rc<Io>,
-        dir: &Arc<Dir>,
+        area: &Arc<PinnedArea>,
         name: String,
         file: File,
         offset: u64,
     ) -> Self {
-        Self::new(Flight::new(io, dir, name, Some(file), offset), offset)
+        Self::new(Flight::new(io, area, name, Some(file), offset), offset)
     }
 
     fn new(flight: Rc<Flight>, offset: u64) -> Self {
@@ -160,12 +160,10 @@ impl Writer {
             .await
     }
 
-    /// Waits for all that has been submitted, syncs it if asked, and returns where it ends.
-    pub(crate) async fn secure(&mut self, sync: bool) -> io::Result<u64> {
+    /// Waits for all that has been submitted, takes it as far as `how` says, and returns where it ends.
+    pub(crate) async fn secure(&mut self, how: Persistence) -> io::Result<u64> {
         let file = self.prepared(Need::default(), 0).await?;
-        if sync {
-            self.flight.io.sync(&file).await?;
-        }
+        self.flight.io.persist(&file, how).await?;
         Ok(self.offset)
     }
 
@@ -350,8 +348,8 @@ pub(crate) struct Closing {
 }
 
 impl Closing {
-    /// Writes the rest, with the last write linked to a sync if one is asked for, and closes the file.
-    pub(crate) async fn finish(self, sync: bool) -> io::Result<()> {
+    /// Writes the rest, with the last write linked to what `how` calls for, and closes the file.
+    pub(crate) async fn finish(self, how: Persistence) -> io::Result<()> {
         let Self {
             flight,
             mut extents,
@@ -361,7 +359,7 @@ impl Closing {
             return Ok(());
         };
         if len < SMALL_FILE && flight.is_untouched() {
-            return flight.io.write_whole(flight.creation(), last, sync).await;
+            return flight.io.write_whole(flight.creation(), last, how).await;
         }
         extents
             .into_iter()
@@ -370,7 +368,7 @@ impl Closing {
             // A link orders only its own chain, so the earlier writes have to be done first.
             flight.wait_for_at_most(0).await?;
             flight.trim(len).await?;
-            flight.write(last, sync).await
+            flight.write(last, how).await
         };
         // Boxed, so that a small file's task is small.
         let result = Box::pin(written).await;

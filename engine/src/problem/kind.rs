@@ -60,6 +60,8 @@ pub(crate) enum Kind {
     HeadTooLarge,
     InternalError,
     StorageFailed,
+    /// Nothing can be committed now.
+    StoreUnavailable,
     Busy,
     TooManyConnections,
     MemoryExhausted,
@@ -126,6 +128,7 @@ impl Kind {
             Self::HeadTooLarge => (431, "head_too_large"),
             Self::InternalError => (500, "internal_error"),
             Self::StorageFailed => (500, "storage_failed"),
+            Self::StoreUnavailable => (503, "store_unavailable"),
             Self::Busy => (503, "busy"),
             Self::TooManyConnections => (503, "too_many_connections"),
             Self::MemoryExhausted => (503, "memory_exhausted"),

@@ -134,6 +134,11 @@ impl Problem {
         matches!(self.status(), 408 | 409 | 423 | 429 | 500..)
     }
 
+    /// Whether the store's disk failed, or had no room.
+    pub(crate) fn is_disks_fault(&self) -> bool {
+        matches!(self.0.kind, Some(Kind::StorageFailed | Kind::NoSpace)) && self.0.cause.is_some()
+    }
+
     /// Gives it the status that leads a client of `protocol` to do the right thing.
     pub(crate) fn in_protocol(mut self, protocol: Protocol) -> Self {
         let status = match protocol {
@@ -168,7 +173,7 @@ impl Problem {
     }
 
     fn for_errno(error: &io::Error) -> Option<Self> {
-        Some(match Errno::from_io_error(error)? {
+        Some(match crate::io::errno(error)? {
             Errno::NOSPC | Errno::DQUOT => Self::of(Kind::NoSpace, "the server's disk is full"),
             Errno::FBIG => Self::of(
                 Kind::FileTooLarge,

@@ -13,7 +13,7 @@ use super::session::{Session, file_head};
 use crate::checksum::Hashers;
 use crate::form::Decoder;
 use crate::ingest::{Claimed, Exchange, Intake, Taken, WriteStage, screen};
-use crate::io::{Block, Writer};
+use crate::io::{Block, PinnedArea, Writer};
 use crate::problem::Kind;
 use crate::store::Uploads;
 use crate::transport::Body;
@@ -96,14 +96,18 @@ impl Session<'_> {
 
         let unscreened = start < SCREENED_BYTES && !self.record.is_piece();
         let open = move |uploads: &Uploads, id: &_| {
+            let file = uploads.open_data(id, start)?;
             Ok((
-                uploads.open_data(id, start)?,
+                file.identity()?,
+                file,
                 uploads.read_data(id, 0, if unscreened { start as usize } else { 0 })?,
             ))
         };
-        let (file, first) = self.locked.on_disk(open).await?;
+        let (identity, file, first) = self.locked.on_disk(open).await?;
+        self.written = Some(identity);
         let (uploads, id) = (self.locked.uploads, &self.locked.id);
-        let writer = Writer::append(&context.io, &uploads.dir, id.data_name(), file, start);
+        let area = PinnedArea::new(&uploads.area);
+        let writer = Writer::append(&context.io, &area, id.data_name(), file, start);
         let hashers = match start {
             _ if self.record.is_piece() => None,
             0 => Some(Hashers::new(request.checksums.iter().copied())),
@@ -243,8 +247,8 @@ impl Appender<'_, '_, '_> {
         let Some(writer) = self.stage.writer.as_mut().filter(|_| is_due) else {
             return Ok(());
         };
-        let sync = self.session.locked.request.context.syncs();
-        let offset = writer.secure(sync).await.map_err(Problem::storage);
+        let how = self.session.locked.uploads.persistence();
+        let offset = writer.secure(how).await.map_err(Problem::storage);
         self.session.record.offset = self.fail(Verdict::Drop, offset)?;
         self.saved_at = Instant::now();
         self.session.save().await
@@ -265,7 +269,7 @@ impl Appender<'_, '_, '_> {
         if let Some(closing) = closing {
             if verdict != Verdict::Keep {
                 closing.abandon().await;
-            } else if let Err(error) = closing.finish(locked.request.context.syncs()).await {
+            } else if let Err(error) = closing.finish(locked.uploads.persistence()).await {
                 (result, verdict) = (Err(Problem::storage(error)), Verdict::Drop);
             }
         }

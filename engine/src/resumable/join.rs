@@ -50,7 +50,7 @@ impl<'r> Session<'r> {
         .await?;
         if let Some(record) = locked.load().await? {
             return Ok((
-                Self { locked, record },
+                Self::new(locked, record),
                 Pieces::hold(request, pieces).await?,
             ));
         }
@@ -65,7 +65,7 @@ impl<'r> Session<'r> {
         check_size(request, total)?;
         request.context.check_space(total).await?;
         (record.offset, record.length) = (total, Some(total));
-        let mut session = Self { locked, record };
+        let mut session = Self::new(locked, record);
         let copied = request
             .context
             .bounded(
@@ -103,10 +103,11 @@ impl<'r> Session<'r> {
                 at += len;
             }
         }
-        if self.locked.request.context.syncs() {
-            self.locked.on_disk(move |_, _| target.sync()).await?;
-        }
-        Ok(())
+        let secure = move |uploads: &Uploads, id: &UploadId| {
+            target.persist(uploads.persistence())?;
+            uploads.check_data(id, target.identity()?)
+        };
+        self.locked.on_disk(secure).await
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::form::PartHead;
 use crate::ingest::{Exchange, Source, Whole, receive_whole};
-use crate::io::Lane;
+use crate::io::{Identity, Lane};
 use crate::problem::Kind;
 use crate::store::{Lock, UploadId, UploadRecord, Uploads};
 use crate::{Problem, Receipt, Request};
@@ -108,13 +108,23 @@ pub(super) struct Session<'r> {
     pub(super) locked: LockedUpload<'r>,
     /// May be ahead of the one on disk, until `save`.
     pub(super) record: UploadRecord,
+    /// The file that this request has added bytes to.
+    pub(super) written: Option<Identity>,
 }
 
 impl<'r> Session<'r> {
+    pub(super) fn new(locked: LockedUpload<'r>, record: UploadRecord) -> Self {
+        Self {
+            locked,
+            record,
+            written: None,
+        }
+    }
+
     pub(super) async fn resume(request: &'r Request, id: UploadId) -> Result<Self, Problem> {
         let locked = LockedUpload::take(request, id).await?;
         let record = locked.load().await?.ok_or_else(not_found)?;
-        Ok(Self { locked, record })
+        Ok(Self::new(locked, record))
     }
 
     pub(super) async fn create(
@@ -122,10 +132,7 @@ impl<'r> Session<'r> {
         record: UploadRecord,
     ) -> Result<Self, Problem> {
         let id = UploadId::random(uploads_of(request)?.node()).map_err(Problem::storage)?;
-        let mut session = Self {
-            locked: LockedUpload::take(request, id).await?,
-            record,
-        };
+        let mut session = Self::new(LockedUpload::take(request, id).await?, record);
         session.save().await?;
         Ok(session)
     }
@@ -133,10 +140,12 @@ impl<'r> Session<'r> {
     /// Makes the record durable, and puts off its expiry. Its bytes must have been synced.
     pub(super) async fn save(&mut self) -> Result<(), Problem> {
         self.record.expires_at_ms = self.locked.uploads.next_expiry();
-        let record = self.record.clone();
-        self.locked
-            .on_disk(move |uploads, id| uploads.save(id, &record))
-            .await
+        let (record, written) = (self.record.clone(), self.written);
+        let save = move |uploads: &Uploads, id: &UploadId| {
+            written.map_or(Ok(()), |written| uploads.check_data(id, written))?;
+            uploads.save(id, &record)
+        };
+        self.locked.on_disk(save).await
     }
 
     /// Whether all of the upload has arrived, and it has yet to become a file.
@@ -180,16 +189,18 @@ impl<'r> Session<'r> {
             id,
             ..
         } = &self.locked;
-        let attempt = request.id().to_owned();
+        let (attempt, written) = (request.id().to_owned(), self.written);
         let prepare = move |uploads: &Uploads, id: &UploadId| {
+            written.map_or(Ok(()), |written| uploads.check_data(id, written))?;
             let file = uploads.open_data(id, size)?;
             // An empty upload's file has only now been made.
             if size == 0 {
                 file.sync()?;
             }
-            uploads.note_attempt(id, attempt, size).map(|()| file)
+            uploads.note_attempt(id, attempt, size)?;
+            Ok((file.identity()?, Arc::new(file)))
         };
-        let file = Arc::new(self.locked.on_disk(prepare).await?);
+        let (identity, file) = self.locked.on_disk(prepare).await?;
         let whole = Whole {
             folder: self.record.folder.clone(),
             head: file_head(&self.record),
@@ -197,9 +208,10 @@ impl<'r> Session<'r> {
             meta: self.record.meta.clone(),
             hashers: uploads.take_hashers(id, size),
             source: Source {
-                dir: &uploads.dir,
+                area: &uploads.area,
                 name: id.data_name(),
                 file,
+                identity,
                 size,
             },
         };

@@ -64,6 +64,11 @@ pub(super) async fn exchange(
         Ok(action) => perform(&mut exchange, &mut body, action).await,
         Err(problem) => Err(problem),
     };
+    if let (Err(problem), Some(store)) = (&result, &context.shared.store)
+        && problem.is_disks_fault()
+    {
+        store.note_failure();
+    }
     let result = result.map_err(|problem| problem.in_protocol(protocol));
     let (commit_duration, received) = (exchange.commit_time, body.received);
     let at_next_request = body.finish();

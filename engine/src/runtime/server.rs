@@ -97,7 +97,10 @@ impl Server {
             (Some(_), false) => "direct writes",
             (None, _) => "writes through the page cache",
         };
-        format!("{reads}, {writes}")
+        match &self.stopper.shared.store {
+            Some(store) => format!("{reads}, {writes}, {}", store.describe_syncs()),
+            None => format!("{reads}, {writes}"),
+        }
     }
 
     /// What the operator should know about this start, a line each: a slower path than was hoped

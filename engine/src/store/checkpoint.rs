@@ -12,7 +12,10 @@ use super::tree::Tree;
 
 const FILE: &str = "checkpoint";
 
-/// A checkpoint that is missing or unreadable only makes recovery start earlier.
+/// Beyond this many folders, the whole file system is synced, and memory stays bounded.
+const MAX_FOLDERS: usize = 8192;
+
+/// `None` if it is missing or unreadable.
 pub(super) fn read(layout: &Layout) -> io::Result<Option<Position>> {
     Ok(layout
         .state
@@ -35,7 +38,7 @@ pub(super) struct UnsyncedFolders(HashSet<String>);
 impl UnsyncedFolders {
     /// Notes the folder of `path`, and those above it, which it may be new in.
     pub(super) fn note(&mut self, path: &StorePath) {
-        if !self.0.contains(path.split().0) {
+        if self.0.len() <= MAX_FOLDERS && !self.0.contains(path.split().0) {
             self.0
                 .extend(path.ancestors().chain([""]).map(str::to_owned));
         }
@@ -52,10 +55,13 @@ impl UnsyncedFolders {
     /// Syncs the folders and staging. Where a sync itself fails, `lost` is set.
     pub(super) fn sync(&mut self, layout: &Layout, lost: &mut bool) -> io::Result<()> {
         let mut tree = Tree::new(&layout.files);
-        for folder in &self.0 {
-            tree.sync(folder, lost)?;
+        match self.0.len() > MAX_FOLDERS {
+            true => tree.sync_all(&layout.root, lost)?,
+            false => tree.sync(self.0.iter().map(String::as_str), &layout.root, lost)?,
         }
-        layout.staging.sync().inspect_err(|_| *lost = true)?;
+        if let Some(staging) = layout.staging.find()? {
+            staging.sync().inspect_err(|_| *lost = true)?;
+        }
         self.clear();
         Ok(())
     }

@@ -1,26 +1,34 @@
-//! The committer: the one thread that changes the journal and `files/`.
+//! The committer: the one thread that writes the journal, and decides what happens in `files/`.
 //!
-//! Requests that wait together form a group, which shares one sync of staging and one of the
-//! journal. No two requests in a group touch the same path, so one can fail without the others.
+//! The requests of a group share its syncs. While the placer renames one group, the next may be
+//! committed, and it keeps off the first one's paths as if both were one. All else waits until the
+//! placer is done: taking back a failure, a checkpoint, and a task.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
-use tokio::sync::oneshot;
+use crossbeam_channel::{Receiver, RecvTimeoutError, Select, Sender};
 
 use super::checkpoint::{self, UnsyncedFolders};
+use super::durability::{Durability, is_full};
+use super::expected::ExpectedCommits;
+use super::group::{Job, MAX_GROUP, Reply, fail, next_group, refuse};
+use super::health::{Health, STUCK};
 use super::journal::{Journal, Position};
 use super::layout::Layout;
+use super::placer::{Batch, Placed, Placer, PlacerThread};
 use super::placing::{Placement, ReservedPaths};
 use super::published::PublishedEnd;
 use super::tree::Tree;
-use super::{CommitError, Committed, EventKind, Receipt};
-use crate::io::duplicate;
+use super::{EventKind, StorePath};
+use crate::io::{Dir, bare, duplicate};
 
-const MAX_GROUP: usize = 256;
+/// A smaller group is placed sooner by this thread than the placer can be woken.
+const MIN_HAND_OVER: usize = if cfg!(test) { 1 } else { 4 };
+const MAX_GATHERING: Duration = Duration::from_millis(10);
+const GATHERING_STEPS: u32 = 8;
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(2);
 /// More changed folders than this bring the checkpoint forward, since commits wait for it.
 const MAX_UNSYNCED_FOLDERS: usize = 1024;
@@ -51,20 +59,6 @@ pub(super) fn between_groups<T: Send + 'static>(
     result.recv().unwrap_or_else(closed)
 }
 
-pub(super) struct Job {
-    pub(super) placement: Placement,
-    pub(super) reply: Reply,
-}
-
-type Reply = oneshot::Sender<Result<Committed, Refusal>>;
-
-pub(crate) struct Refusal {
-    pub(crate) error: CommitError,
-    /// The receipt, unless the committer still needs it. With it, the staged files go back to
-    /// the request, which must remove them.
-    pub(crate) receipt: Option<Box<Receipt>>,
-}
-
 /// A request that has failed, but that a restart would complete until this is dealt with.
 enum Unsettled {
     /// Its line may lie beyond the journal's end.
@@ -77,13 +71,22 @@ pub(super) struct Committer {
     layout: Arc<Layout>,
     journal: Journal,
     pub(super) published: Arc<PublishedEnd>,
-    sync: bool,
-    /// Whether a power cut can leave a renamed file with neither name, which recovery cannot mend.
-    renames_are_fragile: bool,
+    pub(super) health: Arc<Health>,
+    pub(super) expected: Arc<ExpectedCommits>,
+    /// How long the last append to the journal took.
+    commit_time: Duration,
+    durability: Durability,
     files_url: String,
+    /// `None` where the host allows no more threads.
+    placer: Option<PlacerThread>,
+    /// The paths of the group that the placer has, if it has one.
+    handed_over: Option<Vec<StorePath>>,
     unsettled: Vec<Unsettled>,
+    /// Sent once the requests have been taken back, or that has failed.
+    failures: Vec<(Reply, io::Error)>,
     unsynced: UnsyncedFolders,
-    checkpoint: Position,
+    /// As it is on disk.
+    checkpoint: Option<Position>,
     /// After a folder's sync has failed, only a restart can make its renames durable.
     checkpoints_halted: bool,
 }
@@ -92,36 +95,42 @@ impl Committer {
     pub(super) fn new(
         layout: Arc<Layout>,
         journal: Journal,
-        sync: bool,
+        durability: Durability,
         files_url: String,
     ) -> Self {
-        let checkpoint = journal.end();
-        let unsynced = UnsyncedFolders::default();
         Self {
-            renames_are_fragile: sync && layout.lacks_journal,
             layout,
             published: Arc::new(PublishedEnd::new(journal.end())),
+            health: Arc::default(),
+            expected: Arc::default(),
+            commit_time: Duration::ZERO,
+            checkpoint: Some(journal.end()),
             journal,
-            sync,
+            durability,
             files_url,
+            placer: None,
+            handed_over: None,
             unsettled: Vec::new(),
-            unsynced,
-            checkpoint,
+            failures: Vec::new(),
+            unsynced: UnsyncedFolders::default(),
             checkpoints_halted: false,
         }
     }
 
     pub(super) fn run(mut self, inbox: &Receiver<Message>) {
+        self.placer = self.new_placer().spawn().ok();
         let (mut queue, mut tasks) = (VecDeque::new(), Vec::new());
         let mut open = true;
         let mut due = Instant::now() + CHECKPOINT_INTERVAL;
         while open || !queue.is_empty() {
-            let first = if queue.is_empty() {
-                inbox.recv_deadline(due)
-            } else {
-                Err(RecvTimeoutError::Timeout)
+            let first = match queue.is_empty() {
+                true => self.receive(inbox, due),
+                false => Err(RecvTimeoutError::Timeout),
             };
             open &= !matches!(first, Err(RecvTimeoutError::Disconnected));
+            if matches!(first, Ok(Message::Commit(_))) && self.durability.syncs() {
+                self.gather(inbox);
+            }
             for message in first.into_iter().chain(inbox.try_iter()) {
                 match message {
                     Message::Commit(job) => queue.push_back(*job),
@@ -132,13 +141,48 @@ impl Committer {
             if !queue.is_empty() {
                 self.commit_group(&mut queue);
             }
-            tasks.drain(..).for_each(|task| task(&mut self));
+            for task in tasks.drain(..) {
+                self.finish_placing();
+                task(&mut self);
+            }
             if Instant::now() >= due || self.unsynced.len() > MAX_UNSYNCED_FOLDERS {
                 self.advance_checkpoint();
+                let _ = self.layout.keep_modes();
                 due = Instant::now() + CHECKPOINT_INTERVAL;
             }
         }
+        // It may have been removed since the last commit.
+        self.checkpoint = checkpoint::read(&self.layout).ok().flatten();
         self.advance_checkpoint();
+        self.placer.take().into_iter().for_each(PlacerThread::end);
+    }
+
+    /// The next message. While there is none, the placer's result is dealt with as it comes.
+    fn receive(
+        &mut self,
+        inbox: &Receiver<Message>,
+        due: Instant,
+    ) -> Result<Message, RecvTimeoutError> {
+        if let Some(placer) = self.placer.as_ref().filter(|_| self.handed_over.is_some()) {
+            let mut either = Select::new();
+            either.recv(inbox);
+            either.recv(&placer.results);
+            either.ready();
+            if inbox.is_empty() {
+                self.finish_placing();
+            }
+        }
+        inbox.recv_deadline(due)
+    }
+
+    /// Waits for requests that are about to join the group, for at most as long as a commit takes.
+    /// One that just misses a group waits for two, since a drive takes few writes while it flushes.
+    /// It sleeps in steps, because a wake-up for each request would cost more than its line.
+    fn gather(&self, inbox: &Receiver<Message>) {
+        let (began, most) = (Instant::now(), self.commit_time.min(MAX_GATHERING));
+        while self.expected.any() && inbox.len() < MAX_GROUP && began.elapsed() < most {
+            std::thread::sleep(most / GATHERING_STEPS);
+        }
     }
 
     pub(super) fn end(&self) -> Position {
@@ -146,115 +190,84 @@ impl Committer {
     }
 
     pub(super) fn start_segment(&mut self) -> io::Result<()> {
-        self.journal.start_segment(&self.layout.journal)?;
+        self.journal.start_segment()?;
         self.publish();
         self.advance_checkpoint();
         Ok(())
     }
 
     fn commit_group(&mut self, queue: &mut VecDeque<Job>) {
+        if self
+            .placer
+            .as_ref()
+            .is_some_and(|placer| !placer.results.is_empty())
+        {
+            self.finish_placing();
+        }
         let layout = Arc::clone(&self.layout);
         let mut tree = Tree::new(&layout.files);
-        if let Err(error) = self.settle(&mut tree) {
-            return queue
-                .drain(..)
-                .for_each(|job| refuse(job, duplicate(&error).into(), &layout, &mut tree));
-        }
-        let mut group = self.next_group(queue, &mut tree);
-        if group.is_empty() {
-            return;
-        }
-        let mut failed = Vec::new();
-        if let Err(error) = self.write_lines(&mut group) {
-            tracing::error!("cannot commit to the journal: {error}");
-            // Later requests may have files in folders that earlier ones made.
-            for Job { placement, reply } in group.into_iter().rev() {
-                self.unsettled.push(Unsettled::Unwritten(placement));
-                failed.push((reply, duplicate(&error)));
+        let staging = match self.begin_group() {
+            Ok(staging) => staging,
+            Err(error) => {
+                return queue
+                    .drain(..)
+                    .for_each(|job| refuse(job, duplicate(&error).into(), &mut tree));
             }
-        } else {
-            let mut done = Vec::with_capacity(group.len());
-            for Job {
-                mut placement,
-                reply,
-            } in group
-            {
-                placement.paths().for_each(|path| self.unsynced.note(path));
-                match placement.place(&mut tree, &layout.staging) {
-                    Ok(()) => done.push((reply, placement)),
-                    Err(error) => {
-                        tracing::error!(
-                            "cannot put request {} in place: {error}",
-                            placement.receipt.id
-                        );
-                        self.unsettled.push(Unsettled::Unplaced(placement));
-                        failed.push((reply, error));
-                    }
+        };
+        let mut reserved = ReservedPaths::default();
+        self.handed_over
+            .iter()
+            .flatten()
+            .for_each(|path| reserved.add(path));
+        let mut group = next_group(queue, reserved, staging.as_deref(), &mut tree);
+        // Its descriptor is free for the renames.
+        drop(tree);
+        if group.is_empty() {
+            return self.finish_placing();
+        }
+        let began = Instant::now();
+        let written = self.write_lines(&mut group, staging.as_deref());
+        self.commit_time = began.elapsed();
+        self.wait_for_placer();
+        match written {
+            Ok(()) => self.place(group),
+            Err(error) => {
+                tracing::error!("cannot commit to the journal: {error}");
+                // Later requests may have files in folders that earlier ones made.
+                for Job { placement, reply } in group.into_iter().rev() {
+                    self.unsettled.push(Unsettled::Unwritten(placement));
+                    self.failures.push((reply, duplicate(&error)));
                 }
             }
-            let synced = self.sync_renames(done.iter().map(|(_, placement)| placement), &mut tree);
-            self.publish();
-            match synced {
-                // Replies sent together wake a worker once.
-                Ok(()) => done
-                    .into_iter()
-                    .for_each(|(reply, placement)| drop(reply.send(Ok(placement.committed())))),
-                // The requests stand, but must not be acknowledged.
-                Err(error) => failed.extend(
-                    done.into_iter()
-                        .map(|(reply, _)| (reply, duplicate(&error))),
-                ),
-            }
         }
-        if let Err(error) = self.settle(&mut tree) {
-            tracing::error!(
-                "cannot take back a failed request, so commits are refused for now: {error}"
-            );
-        }
-        for (reply, error) in failed {
-            let _ = reply.send(Err(Refusal {
-                error: error.into(),
-                receipt: None,
-            }));
-        }
+        self.answer_failures();
     }
 
-    /// Takes the next group from `queue`, refusing requests that cannot be placed and leaving
-    /// those that have to wait for this group.
-    fn next_group(&self, queue: &mut VecDeque<Job>, tree: &mut Tree<'_>) -> Vec<Job> {
-        let (mut group, mut waiting, mut reserved) =
-            (Vec::new(), Vec::new(), ReservedPaths::default());
-        while group.len() < MAX_GROUP
-            && let Some(mut job) = queue.pop_front()
-        {
-            let must_wait = job.placement.must_wait_for(&reserved);
-            if !must_wait && let Err(error) = job.placement.reserve(tree, &reserved) {
-                refuse(job, error, &self.layout, tree);
-                continue;
-            }
-            if !queue.is_empty() {
-                job.placement.paths().for_each(|path| reserved.add(path));
-            }
-            if must_wait {
-                waiting.push(job)
-            } else {
-                group.push(job)
-            }
+    /// Fails if nothing can be committed now. Gives the folder that is `staging/`.
+    fn begin_group(&mut self) -> io::Result<Option<Arc<Dir>>> {
+        if let Err(error) = self.settle() {
+            tracing::error!("cannot take back a failed request, so commits are refused: {error}");
+            // A full disk keeps its own status.
+            return Err(match is_full(&error) {
+                true => duplicate(bare(&error)),
+                false => io::Error::other(STUCK),
+            });
         }
-        waiting
-            .into_iter()
-            .rev()
-            .for_each(|job| queue.push_front(job));
-        group
+        self.layout.check_address()?;
+        self.layout.staging.find()
     }
 
     /// The commit.
-    fn write_lines(&mut self, group: &mut [Job]) -> io::Result<()> {
-        // Without a journal, ext4 has written a new file's folder as a part of the file's own sync.
-        let names_are_durable = !self.sync || self.layout.lacks_journal;
-        if !names_are_durable && group.iter().any(|job| job.placement.staged_files() > 0) {
-            self.layout.staging.sync()?;
-        }
+    fn write_lines(&mut self, group: &mut [Job], staging: Option<&Dir>) -> io::Result<()> {
+        let has_files = group.iter().any(|job| job.placement.staged_files() > 0);
+        let (layout, durability) = (&self.layout, self.durability);
+        let secure_staged = |device| match staging.filter(|_| has_files && durability.syncs()) {
+            Some(staging) => {
+                layout.staging.secure_name()?;
+                durability.secure_staged(staging, device)
+            }
+            None => Ok(()),
+        };
         for Job {
             placement: Placement { receipt, .. },
             ..
@@ -266,32 +279,79 @@ impl Committer {
             }
         }
         self.journal.append(
-            &self.layout.journal,
             group.iter_mut().map(|job| &mut job.placement.receipt),
-            self.sync,
+            durability.syncs(),
+            secure_staged,
         )
     }
 
-    /// Syncs the folders that `placements` have changed, where that cannot wait for the checkpoint.
-    fn sync_renames<'c>(
-        &mut self,
-        placements: impl Iterator<Item = &'c Placement>,
-        tree: &mut Tree<'_>,
-    ) -> io::Result<()> {
-        if !self.renames_are_fragile {
-            return Ok(());
+    fn new_placer(&self) -> Placer {
+        Placer {
+            layout: Arc::clone(&self.layout),
+            published: Arc::clone(&self.published),
+            durability: self.durability,
         }
-        let folders: BTreeSet<_> = placements.flat_map(Placement::changed_folders).collect();
-        folders
-            .into_iter()
-            .try_for_each(|folder| tree.sync(folder, &mut self.checkpoints_halted))
+    }
+
+    /// Puts a committed group in place, or has the idle placer do it.
+    fn place(&mut self, jobs: Vec<Job>) {
+        let paths = || jobs.iter().flat_map(|job| job.placement.paths());
+        paths().for_each(|path| self.unsynced.note(path));
+        let end = self.is_settled().then(|| self.journal.end());
+        match &self.placer {
+            Some(placer) if end.is_some() && jobs.len() >= MIN_HAND_OVER => {
+                self.handed_over = Some(paths().cloned().collect());
+                // If it has died, that shows when its result is asked for.
+                let _ = placer.batches.send(Batch { jobs, end });
+            }
+            _ => self.take_result(self.new_placer().place(Batch { jobs, end })),
+        }
+    }
+
+    fn wait_for_placer(&mut self) {
+        if let (Some(_), Some(placer)) = (self.handed_over.take(), &self.placer) {
+            match placer.results.recv() {
+                Ok(placed) => self.take_result(placed),
+                Err(_) => self.placer.take().into_iter().for_each(PlacerThread::end),
+            }
+        }
+    }
+
+    fn take_result(&mut self, placed: Placed) {
+        self.checkpoints_halted |= placed.lost_sync;
+        for (Job { placement, reply }, error) in placed.failed {
+            self.unsettled.push(Unsettled::Unplaced(placement));
+            self.failures.push((reply, error));
+        }
+    }
+
+    /// Afterwards `files/` is as the journal says, unless a failure cannot be taken back.
+    fn finish_placing(&mut self) {
+        self.wait_for_placer();
+        self.answer_failures();
+    }
+
+    fn answer_failures(&mut self) {
+        if !self.failures.is_empty()
+            && let Err(error) = self.settle()
+        {
+            tracing::error!(
+                "cannot take back a failed request, so commits are refused for now: {error}"
+            );
+        }
+        self.failures
+            .drain(..)
+            .for_each(|(reply, error)| fail(reply, error));
     }
 
     /// Makes sure that failed requests stay failed. Until that succeeds, nothing is committed, and
     /// followers are shown nothing new.
-    fn settle(&mut self, tree: &mut Tree<'_>) -> io::Result<()> {
+    fn settle(&mut self) -> io::Result<()> {
         if !self.is_settled() {
-            self.roll_back(tree)?;
+            let layout = Arc::clone(&self.layout);
+            let rolled_back = self.roll_back(&mut Tree::new(&layout.files));
+            self.health.set_stuck(rolled_back.is_err());
+            rolled_back?;
             self.publish();
         }
         Ok(())
@@ -308,11 +368,11 @@ impl Committer {
     }
 
     fn roll_back(&mut self, tree: &mut Tree<'_>) -> io::Result<()> {
-        self.journal.repair(self.sync)?;
+        self.journal.repair(self.durability.syncs())?;
         let mut reversals = Vec::new();
         for unsettled in &mut self.unsettled {
             if let Unsettled::Unplaced(placement) = unsettled {
-                placement.undo(tree, &self.layout.staging)?;
+                placement.undo(tree, &self.layout.state)?;
                 placement.paths().for_each(|path| self.unsynced.note(path));
                 reversals.push(placement.receipt.reversal());
             }
@@ -320,18 +380,18 @@ impl Committer {
         if !reversals.is_empty() {
             self.sync_folders()?;
             self.journal
-                .append(&self.layout.journal, reversals.iter_mut(), self.sync)?;
+                .append(reversals.iter_mut(), self.durability.syncs(), |_| Ok(()))?;
         }
         for Unsettled::Unwritten(placement) | Unsettled::Unplaced(placement) in
             self.unsettled.drain(..)
         {
-            placement.discard(tree, &self.layout.staging);
+            placement.discard(tree);
         }
         Ok(())
     }
 
     fn sync_folders(&mut self) -> io::Result<()> {
-        if self.sync {
+        if self.durability.syncs() {
             return self
                 .unsynced
                 .sync(&self.layout, &mut self.checkpoints_halted);
@@ -343,35 +403,29 @@ impl Committer {
     /// Tries again to settle failed requests, and moves the checkpoint to the journal's end.
     fn advance_checkpoint(&mut self) {
         let layout = Arc::clone(&self.layout);
-        if self.settle(&mut Tree::new(&layout.files)).is_err() {
+        self.finish_placing();
+        if self.settle().is_err() {
             return;
+        }
+        // Only a new segment's name would tell the next start which numbers have been given out.
+        if self.journal.was_cut() && self.journal.start_segment().is_ok() {
+            self.publish();
         }
         if self.checkpoints_halted {
             return self.unsynced.clear();
         }
         let end = self.journal.end();
-        if end != self.checkpoint {
+        if Some(end) != self.checkpoint {
             match self
                 .sync_folders()
-                .and_then(|()| checkpoint::write(&layout, end, self.sync))
+                .and_then(|()| layout.restore_labels())
+                .and_then(|()| checkpoint::write(&layout, end, self.durability.syncs()))
             {
-                Ok(()) => self.checkpoint = end,
+                Ok(()) => self.checkpoint = Some(end),
                 Err(error) => tracing::warn!(
                     "cannot advance the checkpoint, so the next start will take longer: {error}"
                 ),
             }
         }
     }
-}
-
-/// Answers a request that has no line in the journal.
-fn refuse(Job { placement, reply }: Job, error: CommitError, layout: &Layout, tree: &mut Tree<'_>) {
-    if reply.is_closed() {
-        return placement.discard(tree, &layout.staging);
-    }
-    placement.release(tree);
-    let _ = reply.send(Err(Refusal {
-        error,
-        receipt: Some(Box::new(placement.receipt)),
-    }));
 }

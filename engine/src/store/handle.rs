@@ -8,14 +8,18 @@ use std::thread::JoinHandle;
 use crossbeam_channel::Sender;
 
 use super::commit::{Committer, Message};
+use super::durability::Durability;
+use super::expected::ExpectedCommits;
 use super::follow::{self, Follower, Retention};
+use super::health::Health;
 use super::layout::Layout;
 use super::order::{Order, Turn};
 use super::placing::{self, Rule};
 use super::published::PublishedEnd;
+use super::undecided::UndecidedRequests;
 use super::uploads::{self, Uploads};
 use super::{CommitError, StoreError, StorePath, recovery, tree};
-use crate::io::{Dir, File, Geometry, ProbeSite, Seam};
+use crate::io::{File, Geometry, Lane, Persistence, ProbeSite, Seam, free_space};
 
 pub(crate) struct Options {
     pub(crate) resumable_expiry: std::time::Duration,
@@ -30,7 +34,10 @@ pub(crate) struct Options {
 /// The workers' side of an open store.
 pub(crate) struct Store {
     pub(super) layout: Arc<Layout>,
-    pub(crate) sync: bool,
+    pub(super) durability: Durability,
+    health: Arc<Health>,
+    pub(super) expected: Arc<ExpectedCommits>,
+    pub(super) undecided: Arc<UndecidedRequests>,
     geometry: Geometry,
     pub(crate) uploads: Arc<Uploads>,
     pub(crate) is_spool: bool,
@@ -58,24 +65,27 @@ impl Store {
         on_exit: impl Send + 'static,
     ) -> Result<(Self, Closer), StoreError> {
         let failed = |action| move |source| StoreError::io(dir, action, source);
-        let layout = Arc::new(Layout::create(dir, options.seam)?);
+        let layout = Arc::new(Layout::create(dir, options.seam.clone())?);
+        // Before recovery, which would take it for something in each file's way.
+        layout.check_mount(&layout.files).map_err(failed("use"))?;
+        notices.extend(layout_notices(&layout));
         let journal = recovery::recover(&layout, notices).map_err(failed("recover"))?;
         follow::rewind_cursors(&layout, journal.end(), notices).map_err(failed("recover"))?;
-        let geometry = probe(&layout.staging).map_err(failed("write to"))?;
-        let uploads = Uploads::open(&layout, options.sync, options.resumable_expiry);
+        let (durability, geometry) =
+            Durability::probe(&layout, options.sync, &options.seam).map_err(failed("write to"))?;
+        let undecided = Arc::default();
+        let uploads = Uploads::open(&layout, &undecided, options.sync, options.resumable_expiry);
         let uploads = Arc::new(uploads.map_err(failed("recover"))?);
         let sweeper =
             uploads::Sweeper::start(Arc::clone(&uploads)).map_err(failed("start a thread for"))?;
         let (commits, inbox) = crossbeam_channel::unbounded();
-        let committer = Committer::new(
-            Arc::clone(&layout),
-            journal,
-            options.sync,
-            options.files_url,
-        );
+        let committer = Committer::new(Arc::clone(&layout), journal, durability, options.files_url);
         let store = Self {
             layout,
-            sync: options.sync,
+            durability,
+            health: Arc::clone(&committer.health),
+            expected: Arc::clone(&committer.expected),
+            undecided,
             geometry,
             uploads,
             is_spool: options.is_spool,
@@ -132,15 +142,47 @@ impl Store {
     pub(crate) fn advice(&self) -> Option<String> {
         let fragile = "the store is on an ext4 without a journal, where a power cut under load can lose \
                        acknowledged uploads. Use XFS, or add a journal (tune2fs -j)";
-        (self.sync && self.layout.lacks_journal).then(|| fragile.to_owned())
+        (self.durability == Durability::Unjournalled).then(|| fragile.to_owned())
     }
 
     pub(crate) fn probe_site(&self) -> ProbeSite {
         ProbeSite {
-            dir: Arc::clone(&self.layout.staging),
+            area: Arc::clone(&self.layout.staging),
             geometry: self.geometry,
-            sync: self.sync,
+            persistence: self.staged_persistence(),
         }
+    }
+
+    /// How far a staged file must be taken before its commit.
+    pub(crate) fn staged_persistence(&self) -> Persistence {
+        self.durability.of_staged_files()
+    }
+
+    /// How a commit is made durable, for people.
+    pub(crate) fn describe_syncs(&self) -> &'static str {
+        match self.durability {
+            Durability::Off => "no syncs",
+            Durability::OneSync { .. } => "one sync a commit",
+            Durability::ThreeSyncs | Durability::Unjournalled => "a sync for each file",
+        }
+    }
+
+    /// Has the next `check` try the disk.
+    pub(crate) fn note_failure(&self) {
+        self.health.note_failure();
+    }
+
+    /// The threads that `check` should run on.
+    pub(crate) fn check_lane(&self) -> Lane {
+        match self.health.is_suspect() {
+            true => Lane::Write,
+            false => Lane::Read,
+        }
+    }
+
+    /// Fails, with the cause, if nothing could be committed now. Blocks.
+    pub(crate) fn check(&self) -> io::Result<()> {
+        self.health.check(&self.layout)
     }
 
     /// Opens a finished file. Blocks.
@@ -178,7 +220,8 @@ impl Store {
 
     /// Blocks.
     pub(crate) fn free_space(&self) -> io::Result<Option<u64>> {
-        self.layout.staging.free_space()
+        let staging = self.layout.staging.find()?;
+        free_space(staging.as_ref().unwrap_or(&self.layout.root))
     }
 }
 
@@ -191,16 +234,12 @@ impl Closer {
     }
 }
 
-fn probe(staging: &Dir) -> io::Result<Geometry> {
-    const NAME: &str = "probe";
-    match staging.create(NAME) {
-        // A full store must still open, so that files can be read and deleted.
-        Err(error) if error.kind() == io::ErrorKind::StorageFull => {
-            return Ok(Geometry { alignment: None });
-        }
-        other => other?,
-    };
-    let geometry = Geometry::probe(staging, NAME);
-    staging.remove(NAME)?;
-    Ok(geometry)
+/// What will not work as the operator may expect, though uploads will.
+fn layout_notices(layout: &Layout) -> impl Iterator<Item = String> {
+    let apart = [&layout.resumable, &layout.state].map(|area| layout.check_mount(area).err());
+    let group = "files/ has its set-group-ID bit, but new files cannot be given its group; \
+                 make the server's user a member of it";
+    let group = matches!(layout.keep_modes(), Ok(false)).then(|| group.to_owned());
+    let apart = apart.into_iter().flatten().map(|error| error.to_string());
+    apart.chain(group)
 }

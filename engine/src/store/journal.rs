@@ -2,17 +2,22 @@
 //!
 //! Lines are appended a group at a time, and count only once the whole group is written and
 //! synced. After a failure the group is cut off again, because a second fsync would report
-//! success for pages that the first one lost.
+//! success for pages that the first one lost. Nor do they count in a segment that an operator has
+//! archived, which is why its name is looked at before and after.
 
 use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Take};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::durability::is_full;
 use super::{EventKind, Receipt};
-use crate::io::{Dir, File};
+use crate::io::{Area, File, Identity};
 
 const SEGMENT_LEN: u64 = if cfg!(test) { 2 << 10 } else { 64 << 20 };
+/// How often a group is written, when each time its segment is gone afterwards.
+const ARCHIVING_TRIES: usize = 8;
 const SUFFIX: &str = ".jsonl";
 
 /// A place between two lines.
@@ -40,7 +45,7 @@ pub(super) fn segment_name(segment: u64) -> String {
 }
 
 /// The segments, oldest first.
-pub(super) fn segments(journal: &Dir) -> io::Result<Vec<u64>> {
+pub(super) fn segments(journal: &Area) -> io::Result<Vec<u64>> {
     let number = |name: &str| {
         name.strip_suffix(SUFFIX)?
             .parse()
@@ -87,8 +92,9 @@ pub(super) struct SegmentReader {
 }
 
 impl SegmentReader {
-    pub(super) fn open(journal: &Dir, position: Position) -> io::Result<Self> {
+    pub(super) fn open(journal: &Area, position: Position) -> io::Result<Self> {
         let mut file = journal
+            .open()?
             .open_to_read(&segment_name(position.segment))?
             .into_std();
         file.seek(SeekFrom::Start(position.offset))?;
@@ -118,7 +124,12 @@ impl SegmentReader {
 
     fn next_where(&mut self, wanted: impl Fn(&[u8]) -> bool) -> io::Result<Option<Line>> {
         loop {
-            self.file.read_until(b'\n', &mut self.line)?;
+            self.file
+                .read_until(b'\n', &mut self.line)
+                .map_err(|error| {
+                    let name = segment_name(self.position.segment);
+                    io::Error::new(error.kind(), format!("\"journal/{name}\": {error}"))
+                })?;
             if self.line.is_empty() {
                 return Ok(None);
             }
@@ -148,7 +159,9 @@ impl SegmentReader {
 }
 
 pub(super) struct Journal {
+    area: Arc<Area>,
     file: File,
+    identity: Identity,
     /// The end of the lines that count.
     end: Position,
     /// Whether bytes of a failed group may lie beyond the end.
@@ -159,15 +172,26 @@ pub(super) struct Journal {
 
 impl Journal {
     /// Carries on at `end`, which must be the end of the newest segment, or makes that segment.
-    pub(super) fn resume(dir: &Dir, end: Position) -> io::Result<Self> {
+    pub(super) fn resume(area: &Arc<Area>, end: Position) -> io::Result<Self> {
         let name = segment_name(end.segment);
-        let file = match dir.open_to_write(&name) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => dir.create(&name)?,
-            other => other?,
-        };
+        let (dir, file) = area.add(|dir| {
+            let file = match dir.open_to_write(&name) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => dir.create(&name)?,
+                other => other?,
+            };
+            Ok((Arc::clone(dir), file))
+        })?;
+        let stat = file.stat()?;
+        if stat.st_size as u64 != end.offset {
+            let detail = "it holds lines that this server did not write; restart the server";
+            return Err(file.locate(io::Error::other(detail)));
+        }
         dir.sync()?;
+        area.secure_name()?;
         Ok(Self {
+            area: Arc::clone(area),
             file,
+            identity: Identity::from(&stat),
             end,
             damaged: false,
             sealed: false,
@@ -182,18 +206,32 @@ impl Journal {
         self.damaged
     }
 
+    /// Whether someone has cut the segment short, as `logrotate` does with `copytruncate`.
+    pub(super) fn was_cut(&self) -> bool {
+        let stat = self.file.stat();
+        stat.is_ok_and(|stat| (stat.st_size as u64) < self.end.offset)
+    }
+
+    /// Whether the segment's name still stands for the open file, and that has `len` bytes.
+    fn is_in_place(&self, len: u64) -> io::Result<bool> {
+        let Some(dir) = self.area.find()? else {
+            return Ok(false);
+        };
+        let found = dir.stat(&segment_name(self.end.segment))?;
+        Ok(found.is_some_and(|stat| {
+            Identity::from(&stat) == self.identity && stat.st_size as u64 == len
+        }))
+    }
+
     /// Numbers `events` and appends them. After an error none of them counts, provided that
-    /// `repair` succeeds before the process ends.
+    /// `repair` succeeds before the process ends. `before` is given the segment's device, and must
+    /// do what has to be durable no later than the lines.
     pub(super) fn append<'a>(
         &mut self,
-        dir: &Dir,
         events: impl Iterator<Item = &'a mut Receipt>,
         sync: bool,
+        before: impl Fn(u64) -> io::Result<()>,
     ) -> io::Result<()> {
-        self.repair(sync)?;
-        if self.sealed || self.end.offset >= SEGMENT_LEN {
-            self.start_segment(dir)?;
-        }
         let (mut lines, mut seq) = (Vec::with_capacity(4096), self.end.seq);
         for event in events {
             event.seq = seq;
@@ -201,25 +239,68 @@ impl Journal {
             serde_json::to_writer(&mut lines, event)?;
             lines.push(b'\n');
         }
+        for _ in 0..ARCHIVING_TRIES {
+            self.make_ready(sync)?;
+            before(self.identity.device)?;
+            self.write(&lines, sync)?;
+            let offset = self.end.offset + lines.len() as u64;
+            if self.is_in_place(offset)? && self.follows_a_line()? {
+                (self.damaged, self.end.offset, self.end.seq) = (false, offset, seq);
+                return Ok(());
+            }
+        }
+        let detail = "it is moved or changed as fast as it is written";
+        Err(self.file.locate(io::Error::other(detail)))
+    }
+
+    /// False if the segment was emptied just before the last write, which has then filled it with
+    /// zeros up to its own place. It is emptied again, and ends.
+    fn follows_a_line(&mut self) -> io::Result<bool> {
+        let mut before = *b"\n";
+        if let Some(last) = self.end.offset.checked_sub(1) {
+            self.file.read_at(&mut before, last)?;
+        }
+        if before != *b"\n" {
+            self.sealed = true;
+            self.file.truncate(0)?;
+        }
+        Ok(before == *b"\n")
+    }
+
+    fn make_ready(&mut self, sync: bool) -> io::Result<()> {
+        self.repair(sync)?;
+        if !self.sealed && !self.is_in_place(self.end.offset)? {
+            let (name, seq) = (segment_name(self.end.segment), self.end.seq);
+            tracing::warn!(
+                "journal/{name} has been moved, removed or changed, so event {seq} begins a new segment"
+            );
+            self.sealed = true;
+        }
+        if self.sealed || self.end.offset >= SEGMENT_LEN {
+            self.start_segment()?;
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, lines: &[u8], sync: bool) -> io::Result<()> {
         self.damaged = true;
-        self.file.write_at(&lines, self.end.offset)?;
+        // The fault may be this file's alone, such as a limit on its size.
+        let written = self.file.write_at(lines, self.end.offset);
+        written.inspect_err(|error| self.sealed = !is_full(error))?;
         if sync {
             // What a failed sync leaves in the cache cannot be trusted to match the disk.
             self.file.sync().inspect_err(|_| self.sealed = true)?;
         }
-        self.damaged = false;
-        self.end = Position {
-            offset: self.end.offset + lines.len() as u64,
-            seq,
-            ..self.end
-        };
         Ok(())
     }
 
     /// Cuts off what a failed `append` left.
     pub(super) fn repair(&mut self, sync: bool) -> io::Result<()> {
         if self.damaged {
-            self.file.truncate(self.end.offset)?;
+            // One that an operator has emptied must not be filled with zeros.
+            if self.file.stat()?.st_size as u64 > self.end.offset {
+                self.file.truncate(self.end.offset)?;
+            }
             if sync {
                 self.file.sync()?;
             }
@@ -229,10 +310,10 @@ impl Journal {
     }
 
     /// An empty segment has the new one's name, and is simply opened again.
-    pub(super) fn start_segment(&mut self, dir: &Dir) -> io::Result<()> {
+    pub(super) fn start_segment(&mut self) -> io::Result<()> {
         // The new segment may exist even if this fails, and then the old one must not grow.
         self.sealed = true;
-        *self = Self::resume(dir, Position::start_of(self.end.seq))?;
+        *self = Self::resume(&self.area, Position::start_of(self.end.seq))?;
         Ok(())
     }
 }

@@ -1,11 +1,15 @@
 //! The store's folders, its format number, its lock and its node's id.
 
-use std::io;
-use std::path::Path;
+use std::io::{self, ErrorKind};
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rustix::fs::{AtFlags, Mode, OFlags};
+use rustix::io::Errno;
+
 use super::StoreError;
-use crate::io::{Dir, Entry, Seam, lacks_journal};
+use crate::io::{Area, Dir, Entry, Identity, Seam, make_private};
 
 const FORMAT_FILE: &str = "FORMAT";
 const FORMAT: &str = "1";
@@ -14,14 +18,33 @@ const NODE_LEN: usize = 8;
 
 pub(super) struct Layout {
     /// Holds the lock.
-    _root: Dir,
-    pub(super) files: Dir,
-    pub(super) journal: Dir,
-    pub(super) state: Dir,
-    pub(super) staging: Arc<Dir>,
-    pub(super) resumable: Arc<Dir>,
+    pub(super) root: Arc<Dir>,
+    address: Address,
+    pub(super) files: Arc<Area>,
+    pub(super) journal: Arc<Area>,
+    pub(super) state: Arc<Area>,
+    pub(super) staging: Arc<Area>,
+    pub(super) resumable: Arc<Area>,
+    pub(super) finishing: Arc<Area>,
     pub(super) node: String,
-    pub(super) lacks_journal: bool,
+}
+
+/// The path that the store was opened by, kept so that a later `chdir` or `chroot` cannot change it.
+struct Address {
+    start: OwnedFd,
+    path: PathBuf,
+}
+
+impl Address {
+    fn of(path: &Path) -> io::Result<Self> {
+        let (start, path) = path
+            .strip_prefix("/")
+            .map_or((".", path), |rest| ("/", rest));
+        Ok(Self {
+            start: rustix::fs::open(start, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?,
+            path: Path::new(".").join(path),
+        })
+    }
 }
 
 impl Layout {
@@ -29,7 +52,7 @@ impl Layout {
     pub(super) fn create(path: &Path, seam: Seam) -> Result<Self, StoreError> {
         let failed = |source| StoreError::io(path, "open", source);
         make_durable_folder(path).map_err(failed)?;
-        let root = Dir::open(path, seam).map_err(failed)?;
+        let root = Arc::new(Dir::open(path, seam).map_err(failed)?);
         if !root.try_lock().map_err(failed)? {
             return Err(StoreError::InUse {
                 dir: path.to_owned(),
@@ -37,47 +60,98 @@ impl Layout {
         }
         if !has_known_format(&root, path)? {
             // Recovery empties staging/, which in some other program's folder would be a disaster.
-            if root.entry("staging").map_err(failed)? != Entry::Absent
-                && !root
-                    .area("staging")
-                    .and_then(|dir| dir.names())
-                    .map_err(failed)?
-                    .is_empty()
-            {
+            let staged = Area::new(&root, "staging").names().map_err(failed)?;
+            if !staged.is_empty() {
                 let reason = "it has no FORMAT file, but a staging folder with something in it";
                 return Err(StoreError::NotAStore {
                     dir: path.to_owned(),
                     reason,
                 });
             }
-            root.write_whole(FORMAT_FILE, format!("{FORMAT}\n").as_bytes(), true)
-                .map_err(failed)?;
+            write_format(&root).map_err(failed)?;
         }
-        // Injected faults are counted in steps, which must not depend on the disk under the test.
-        Self::fill(root, !cfg!(test) && lacks_journal(path)).map_err(failed)
+        Self::fill(root, path).map_err(failed)
     }
 
-    fn fill(root: Dir, lacks_journal: bool) -> io::Result<Self> {
-        let (files, journal, state) = (
-            root.area("files")?,
-            root.area("journal")?,
-            root.area("state")?,
-        );
-        let staging = Arc::new(root.area("staging")?);
-        let resumable = Arc::new(root.area("resumable")?);
-        root.sync()?;
-        let node = node_id(&state)?;
+    fn fill(root: Arc<Dir>, path: &Path) -> io::Result<Self> {
+        let resumable = Area::private(&root, "resumable");
+        let [files, journal, state, staging] =
+            ["files", "journal", "state", "staging"].map(|name| Area::new(&root, name));
+        let finishing = resumable.inner("finishing");
+        let areas = [&files, &journal, &state, &staging, &resumable, &finishing];
+        areas.iter().try_for_each(|area| area.add(|_| Ok(())))?;
+        areas.iter().try_for_each(|area| area.secure_name())?;
         Ok(Self {
-            _root: root,
+            address: Address::of(path)?,
+            node: node_id(&state)?,
+            root,
             files,
             journal,
             state,
             staging,
             resumable,
-            node,
-            lacks_journal,
+            finishing,
         })
     }
+
+    /// Fails if the store is no longer at its path. Another may be there, with its own lock and
+    /// journal, so unlike a folder within it, it cannot be followed.
+    pub(super) fn check_address(&self) -> io::Result<()> {
+        let Address { start, path } = &self.address;
+        match rustix::fs::statat(start, path, AtFlags::empty()) {
+            Ok(found) if Identity::from(&found) == self.root.identity()? => Ok(()),
+            // The process has given up privileges since it opened the store.
+            Err(Errno::ACCESS) => Ok(()),
+            Ok(_) | Err(Errno::NOENT | Errno::NOTDIR) => Err(io::Error::other(
+                "the store's folder has been moved, removed or replaced; put it back, or restart the server",
+            )),
+            Err(errno) => Err(self.root.locate("", errno)),
+        }
+    }
+
+    /// Fails if a file cannot be renamed from `staging/` to `area`.
+    pub(super) fn check_mount(&self, area: &Area) -> io::Result<()> {
+        // A missing folder would be made in the store's own.
+        let [staging, other] = [&*self.staging, area]
+            .map(|area| area.find().map(|dir| dir.unwrap_or(Arc::clone(&self.root))));
+        if staging?.shares_mount(&*other?)? {
+            return Ok(());
+        }
+        let detail = format!(
+            "{}/ and staging/ are on different mounts or file systems, so files cannot be moved \
+             between them; mount the store's whole folder instead",
+            area.name()
+        );
+        Err(io::Error::new(ErrorKind::CrossesDevices, detail))
+    }
+
+    /// Keeps `resumable/` private. Files are made there and in `staging/`, so both get the group
+    /// that `files/` asks for. False if this process cannot give that.
+    pub(super) fn keep_modes(&self) -> io::Result<bool> {
+        self.resumable
+            .find()?
+            .map_or(Ok(()), |dir| make_private(&dir))?;
+        Ok(self.staging.take_group_of(&self.files)? & self.resumable.take_group_of(&self.files)?)
+    }
+
+    /// Writes `FORMAT` and the node's id again if they have been removed, for the next start.
+    pub(super) fn restore_labels(&self) -> io::Result<()> {
+        if self.root.entry(FORMAT_FILE)? == Entry::Absent {
+            write_format(&self.root)?;
+        }
+        if self.state.make()?.entry(NODE_FILE)? == Entry::Absent {
+            write_node(&self.state, &self.node)?;
+        }
+        Ok(())
+    }
+}
+
+fn write_format(root: &Dir) -> io::Result<()> {
+    root.write_whole(FORMAT_FILE, format!("{FORMAT}\n").as_bytes(), true)
+}
+
+fn write_node(state: &Area, node: &str) -> io::Result<()> {
+    state.write_whole(NODE_FILE, format!("{node}\n").as_bytes(), true)
 }
 
 /// False if there is no `FORMAT` file.
@@ -117,12 +191,12 @@ fn make_durable_folder(path: &Path) -> io::Result<()> {
     Dir::open(parent, Seam::default())?.sync()
 }
 
-fn node_id(state: &Dir) -> io::Result<String> {
+fn node_id(state: &Area) -> io::Result<String> {
     let Some(contents) = state.read(NODE_FILE)? else {
         // A ULID ends in random characters.
         let random = ulid::Ulid::generate().to_string().to_lowercase();
         let node = &random[random.len() - NODE_LEN..];
-        state.write_whole(NODE_FILE, format!("{node}\n").as_bytes(), true)?;
+        write_node(state, node)?;
         return Ok(node.to_owned());
     };
     let node = contents.trim_ascii();

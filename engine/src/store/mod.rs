@@ -1,15 +1,19 @@
 //! The store, format 1: staging, naming, journal and recovery. docs/storage.md specifies it.
 //!
-//! Workers write and sync files in `staging/`. One thread, the committer, owns everything else
+//! Workers write files in `staging/`. One thread, the committer, owns everything else
 //! that changes: it checks each request, appends its journal line, which is the commit, and
-//! renames its files into `files/`. Whatever can refuse a request does so before that line.
+//! has its files renamed into `files/`. Whatever can refuse a request does so before that line.
 
 mod checkpoint;
 mod commit;
+mod durability;
 mod error;
 mod event;
+mod expected;
 mod follow;
+mod group;
 mod handle;
+mod health;
 mod journal;
 mod layout;
 mod marking;
@@ -17,12 +21,14 @@ mod mutex;
 mod naming;
 mod order;
 mod path;
+mod placer;
 mod placing;
 mod published;
 mod recovery;
 mod staged;
 mod staging;
 mod tree;
+mod undecided;
 mod uploads;
 mod verify;
 

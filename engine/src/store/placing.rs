@@ -3,12 +3,14 @@
 
 use std::collections::HashSet;
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
 
 use super::marking::Marking;
-use super::staged::{remove_staged, staged_name};
-use super::tree::{Found, Tree};
+use super::staged::{keep_replaced, remove_staged, staged_name};
+use super::tree::{Found, Tree, is_out_of_hand, is_unreachable};
+use super::undecided::Undecided;
 use super::{CommitError, EventKind, Receipt, StorePath};
-use crate::io::{Dir, Entry};
+use crate::io::{Area, Dir, Entry};
 
 /// Freeing more than this takes long enough to hold up other commits.
 const LARGE_FILE: u64 = 8 << 20;
@@ -96,6 +98,10 @@ impl ReservedPaths {
 pub(super) struct Placement {
     pub(super) receipt: Receipt,
     rules: Vec<Rule>,
+    /// The folder that its files were staged in, if it has any.
+    pub(super) staging: Option<Arc<Dir>>,
+    /// Dropped with the placement, when the journal has its last word on the request.
+    pub(super) undecided: Option<Undecided>,
     /// For each file, the size of the one that it replaces.
     displaced: Vec<Option<u64>>,
     made_folders: Vec<String>,
@@ -104,10 +110,12 @@ pub(super) struct Placement {
 }
 
 impl Placement {
-    pub(super) fn new(receipt: Receipt, rules: Vec<Rule>) -> Self {
+    pub(super) fn new(receipt: Receipt, rules: Vec<Rule>, staging: Option<Arc<Dir>>) -> Self {
         Self {
             receipt,
             rules,
+            staging,
+            undecided: None,
             displaced: Vec::new(),
             made_folders: Vec::new(),
             placed: 0,
@@ -174,7 +182,7 @@ impl Placement {
         let made = self
             .paths()
             .take(self.staged_files())
-            .try_for_each(|path| tree.make_folder(path.split().0).map(drop));
+            .try_for_each(|path| tree.prepare_folder(path.split().0));
         self.made_folders = std::mem::take(&mut tree.made);
         Ok(made?)
     }
@@ -184,30 +192,29 @@ impl Placement {
         tree.remove_empty(&self.made_folders);
     }
 
-    /// Makes the committed change visible.
-    pub(super) fn place(&mut self, tree: &mut Tree<'_>, staging: &Dir) -> io::Result<()> {
+    /// Makes the committed change visible. Each folder is looked up just before its change, since
+    /// the user may have claimed it while the journal was synced.
+    pub(super) fn place(&mut self, tree: &mut Tree<'_>) -> io::Result<()> {
         while self.placed < self.rules.len() {
-            match self.place_next(tree, staging) {
-                // The user may have removed the folder since it was opened.
-                Err(error) if error.kind() == ErrorKind::NotFound => {
-                    tree.clear_cache();
-                    self.place_next(tree, staging)
-                }
-                other => other,
-            }?;
+            let index = self.placed;
+            let (folder, name) = self.receipt.files[index].path.split();
+            match (&self.staging, self.displaced[index]) {
+                (Some(staging), _) => tree.add_to(folder, |dir| self.rename(staging, dir, name))?,
+                (None, Some(size)) => match tree.folder_now(folder) {
+                    Err(error) if is_unreachable(&error) => {}
+                    dir => dir.and_then(|dir| freeing(dir, name, size, || dir.remove(name)))?,
+                },
+                (None, None) => {}
+            }
             self.placed += 1;
         }
-        self.drop_backups(staging);
+        self.drop_backups();
         Ok(())
     }
 
-    fn place_next(&self, tree: &mut Tree<'_>, staging: &Dir) -> io::Result<()> {
+    /// Moves the next file to `name` in `dir`.
+    fn rename(&self, staging: &Dir, dir: &Dir, name: &str) -> io::Result<()> {
         let index = self.placed;
-        if self.rules[index] == Rule::DeleteIfPresent && self.displaced[index].is_none() {
-            return Ok(());
-        }
-        let (folder, name) = self.receipt.files[index].path.split();
-        let dir = tree.make_folder(folder)?;
         let staged = staged_name(&self.receipt.id, index);
         let Some(size) = self.displaced[index] else {
             return staging.rename_new(&staged, dir, name);
@@ -222,20 +229,7 @@ impl Placement {
                 _ => {}
             }
         }
-        // A file's space is freed by whoever lets go of it last, and that should not be this thread.
-        let old = (size > LARGE_FILE)
-            .then(|| dir.open_to_read(name).ok())
-            .flatten();
-        match self.rules[index] {
-            Rule::Delete | Rule::DeleteIfPresent => dir.remove(name)?,
-            _ => staging.rename(&staged, dir, name)?,
-        }
-        if let Some(old) = old {
-            let _ = std::thread::Builder::new()
-                .name("forebay-free".into())
-                .spawn(move || drop(old));
-        }
-        Ok(())
+        freeing(dir, name, size, || staging.rename(&staged, dir, name))
     }
 
     /// A replaced file is kept until the request's last rename, since that one may yet fail.
@@ -247,7 +241,8 @@ impl Placement {
         staged_name(&self.receipt.id, index) + ".old"
     }
 
-    fn drop_backups(&self, staging: &Dir) {
+    fn drop_backups(&self) {
+        let Some(staging) = &self.staging else { return };
         for index in (0..self.displaced.len()).filter(|&index| self.has_backup(index)) {
             let _ = staging.remove(self.backup_name(index));
         }
@@ -255,14 +250,17 @@ impl Placement {
 
     /// Takes the placed files back to staging. After each step, recovery could still complete the
     /// request, and after a failure this can be called again.
-    pub(super) fn undo(&mut self, tree: &mut Tree<'_>, staging: &Dir) -> io::Result<()> {
+    pub(super) fn undo(&mut self, tree: &mut Tree<'_>, state: &Area) -> io::Result<()> {
+        let Some(staging) = &self.staging else {
+            return Ok(());
+        };
         while let Some(index) = self.placed.checked_sub(1) {
             let (folder, name) = self.receipt.files[index].path.split();
             let (staged, backup) = (
                 staged_name(&self.receipt.id, index),
                 self.backup_name(index),
             );
-            let undone = tree.folder(folder).and_then(|dir| {
+            let undone = tree.folder_now(folder).and_then(|dir| {
                 if staging.entry(&backup)? == Entry::Absent {
                     return dir.rename(name, staging, &staged);
                 }
@@ -272,8 +270,15 @@ impl Placement {
                 staging.rename(&backup, dir, name)
             });
             match undone {
-                // The user has moved it away.
-                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                Err(error) if is_out_of_hand(&error) => {
+                    let id = &self.receipt.id;
+                    tracing::warn!(
+                        "a file of the failed request {id} cannot be taken back: {error}"
+                    );
+                    if let Some(kept) = keep_replaced(staging, &staged, state)? {
+                        tracing::warn!("the file that it replaced is now state/{kept}");
+                    }
+                }
                 other => other?,
             }
             self.placed = index;
@@ -282,9 +287,11 @@ impl Placement {
     }
 
     /// Removes what a request that never happened left in staging and in `files/`.
-    pub(super) fn discard(&self, tree: &mut Tree<'_>, staging: &Dir) {
-        remove_staged(staging, &self.receipt.id, self.staged_files());
-        self.drop_backups(staging);
+    pub(super) fn discard(&self, tree: &mut Tree<'_>) {
+        if let Some(staging) = &self.staging {
+            remove_staged(staging, &self.receipt.id, self.staged_files());
+        }
+        self.drop_backups();
         self.release(tree);
     }
 
@@ -294,4 +301,22 @@ impl Placement {
             receipt: self.receipt,
         }
     }
+}
+
+/// Makes a `change` that unlinks `name`, of `size` bytes. A file's space is freed by whoever lets
+/// go of it last, and that should not be this thread.
+fn freeing(
+    dir: &Dir,
+    name: &str,
+    size: u64,
+    change: impl FnOnce() -> io::Result<()>,
+) -> io::Result<()> {
+    let old = (size > LARGE_FILE).then(|| dir.open_to_read(name).ok());
+    change()?;
+    if let Some(old) = old.flatten() {
+        let _ = std::thread::Builder::new()
+            .name("forebay-free".into())
+            .spawn(move || drop(old));
+    }
+    Ok(())
 }

@@ -2,7 +2,9 @@
 //!
 //! The file at index `N` of a receipt is staged as `ID.N`, which is how recovery finds it.
 
-use crate::io::Dir;
+use std::io;
+
+use crate::io::{Area, Dir, Entry};
 
 pub(super) fn staged_name(id: &str, index: usize) -> String {
     format!("{id}.{index}")
@@ -12,7 +14,22 @@ pub(super) fn staged_name(id: &str, index: usize) -> String {
 pub(super) fn remove_staged(staging: &Dir, id: &str, files: usize) {
     for name in (0..files).map(|index| staged_name(id, index)) {
         if let Err(error) = staging.remove(&name) {
-            tracing::warn!("cannot remove staging/{name}: {error}");
+            tracing::warn!("cannot remove a staged file: {error}");
         }
     }
+}
+
+/// Moves the file that `staged` replaced to `state/`, when it cannot go back to its path. Gives
+/// its name there, if there was such a file.
+pub(super) fn keep_replaced(
+    staging: &Dir,
+    staged: &str,
+    state: &Area,
+) -> io::Result<Option<String>> {
+    let (backup, kept) = (format!("{staged}.old"), format!("displaced-{staged}"));
+    if staging.entry(&backup)? == Entry::Absent {
+        return Ok(None);
+    }
+    state.add(|state| staging.rename(&backup, state, &kept))?;
+    state.sync().map(|()| Some(kept))
 }

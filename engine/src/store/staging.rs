@@ -6,18 +6,25 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
-use super::commit::{Job, Message, Refusal};
+use super::commit::Message;
+use super::durability::Durability;
+use super::expected::Expected;
+use super::group::{Job, Refusal};
 use super::placing::Placement;
 use super::staged::{remove_staged, staged_name};
 use super::{Committed, Receipt, Rule, Store, Turn};
-use crate::io::{Dir, Io, Lane, Writer};
+use crate::io::{Area, Dir, Identity, Io, Lane, PinnedArea, Writer};
 
 /// Owns a request's staged files, and removes them unless they are committed.
 pub(crate) struct Staging {
     store: Arc<Store>,
     io: Rc<Io>,
     id: String,
+    area: Arc<PinnedArea>,
     files: usize,
+    /// Whether a resumable upload has a note with this request's id.
+    is_noted: bool,
+    expected: Option<Expected>,
 }
 
 impl Staging {
@@ -26,7 +33,10 @@ impl Staging {
             store: Arc::clone(store),
             io: Rc::clone(io),
             id: id.to_owned(),
+            area: PinnedArea::new(&store.layout.staging),
             files: 0,
+            is_noted: false,
+            expected: None,
         }
     }
 
@@ -34,19 +44,43 @@ impl Staging {
     pub(crate) fn create(&mut self) -> Writer {
         let name = staged_name(&self.id, self.files);
         self.files += 1;
-        Writer::create(&self.io, &self.store.layout.staging, name)
+        Writer::create(&self.io, &self.area, name)
     }
 
-    /// Makes a file that exists and is synced the request's next one, by a second name.
-    pub(crate) async fn adopt(&mut self, dir: &Arc<Dir>, name: &str) -> io::Result<()> {
-        let (dir, staging) = (Arc::clone(dir), Arc::clone(&self.store.layout.staging));
+    /// Says that only the disk stands between the request and its commit.
+    pub(crate) fn expect_commit(&mut self) {
+        self.expected = Some(self.store.expected.add());
+    }
+
+    /// Says that a resumable upload's note will be held against the journal's word on this request.
+    pub(crate) fn set_noted(&mut self) {
+        self.is_noted = true;
+    }
+
+    /// Makes the synced file `identity`, which is `name` in `from`, the request's next one, by a
+    /// second name.
+    pub(crate) async fn adopt(
+        &mut self,
+        from: &Arc<Area>,
+        name: &str,
+        identity: Identity,
+    ) -> io::Result<()> {
+        let (from, area) = (Arc::clone(from), Arc::clone(&self.area));
         let (name, staged) = (name.to_owned(), staged_name(&self.id, self.files));
         self.files += 1;
-        self.io
-            .blocking(Lane::Create, move || dir.link(&name, &staging, &staged))
-            .await?;
+        let link = move || {
+            let (from, linked) = (from.open()?, |dir: &Dir| dir.identity_at(&staged));
+            match area.add(|dir| from.link(&name, dir, &staged).and_then(|()| linked(dir)))? {
+                found if found == identity => Ok(()),
+                _ => Err(from.locate(
+                    &name,
+                    io::Error::other("it was replaced during the request"),
+                )),
+            }
+        };
+        self.io.blocking(Lane::Create, link).await?;
         // There the committer counts on each file's own sync for its staged name.
-        if self.store.sync && self.store.layout.lacks_journal {
+        if self.store.durability == Durability::Unjournalled {
             let staging = Arc::clone(&self.store.layout.staging);
             self.io
                 .blocking(Lane::Write, move || staging.sync())
@@ -57,27 +91,36 @@ impl Staging {
 
     /// Removes the latest file, whose index the next one then takes.
     pub(crate) async fn remove_last(&mut self) -> io::Result<()> {
-        let (dir, name) = (
-            Arc::clone(&self.store.layout.staging),
-            staged_name(&self.id, self.files - 1),
-        );
-        self.io
-            .blocking(Lane::Write, move || dir.remove(name))
-            .await?;
+        let name = staged_name(&self.id, self.files - 1);
+        if let Some(dir) = self.area.dir() {
+            self.io
+                .blocking(Lane::Write, move || dir.remove(name))
+                .await?;
+        }
         self.files -= 1;
+        if self.files == 0 {
+            self.area.release();
+        }
         Ok(())
+    }
+
+    /// The job that removes all files.
+    fn removal(&self) -> impl FnOnce() + Send + use<> {
+        let (area, id, files) = (Arc::clone(&self.area), self.id.clone(), self.files);
+        move || {
+            if let Some(dir) = area.dir() {
+                remove_staged(&dir, &id, files);
+            }
+        }
     }
 
     /// Removes all files. Freeing a large one takes a while, so another thread does it.
     pub(crate) async fn clear(&mut self) {
-        let (dir, id, files) = (
-            Arc::clone(&self.store.layout.staging),
-            self.id.clone(),
-            self.files,
-        );
-        if files > 0 {
+        self.expected = None;
+        if self.files > 0 {
+            let removal = self.removal();
             let remove = move || {
-                remove_staged(&dir, &id, files);
+                removal();
                 Ok(())
             };
             // A link whose request was cut off may not have been made yet.
@@ -87,7 +130,7 @@ impl Staging {
         }
     }
 
-    /// Commits `receipt`, whose files must all be written and synced. `rules` has one entry for
+    /// Commits `receipt`, whose files must all be finished. `rules` has one entry for
     /// each. `turn` is the place in line that the request took when it ended, if it could.
     pub(crate) async fn commit(
         &mut self,
@@ -113,10 +156,11 @@ impl Staging {
         // From here on only the committer can know whether the files are still needed.
         let files = std::mem::take(&mut self.files);
         let (reply, verdict) = oneshot::channel();
-        let _ = self.store.commits.send(Message::Commit(Box::new(Job {
-            placement: Placement::new(receipt, rules),
-            reply,
-        })));
+        let mut placement = Placement::new(receipt, rules, self.area.dir());
+        placement.undecided = self.is_noted.then(|| self.store.undecided.add(&self.id));
+        let job = Box::new(Job { placement, reply });
+        self.expected = None;
+        let _ = self.store.commits.send(Message::Commit(job));
         drop(turn);
         let closed = |_| {
             Err(Refusal {
@@ -139,13 +183,7 @@ impl Staging {
 impl Drop for Staging {
     fn drop(&mut self) {
         if self.files > 0 {
-            let (dir, id, files) = (
-                Arc::clone(&self.store.layout.staging),
-                self.id.clone(),
-                self.files,
-            );
-            self.io
-                .in_background(Lane::Create, move || remove_staged(&dir, &id, files));
+            self.io.in_background(Lane::Create, self.removal());
         }
     }
 }

@@ -5,6 +5,7 @@
 
 mod audit;
 mod commit;
+mod doubt;
 mod follow;
 mod lifecycle;
 mod order;

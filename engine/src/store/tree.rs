@@ -1,11 +1,12 @@
 //! Walks `files/` one folder at a time, never through a symbolic link.
 
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
 
 use rustix::io::Errno;
 
 use super::StorePath;
-use crate::io::{Dir, Entry, File};
+use crate::io::{Area, Dir, Entry, File, despite_pruning, errno};
 
 /// What stands at a path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,16 +19,16 @@ pub(super) enum Found {
 /// Remembers the last folder that it opened, since files mostly follow each other into one.
 /// Users may move folders, so a tree is kept only for a moment.
 pub(super) struct Tree<'a> {
-    root: &'a Dir,
-    last: Option<(String, Dir)>,
+    files: &'a Area,
+    last: Option<(String, Arc<Dir>)>,
     /// The folders that this tree has made, outermost first.
     pub(super) made: Vec<String>,
 }
 
 impl<'a> Tree<'a> {
-    pub(super) fn new(root: &'a Dir) -> Self {
+    pub(super) fn new(files: &'a Area) -> Self {
         Self {
-            root,
+            files,
             last: None,
             made: Vec::new(),
         }
@@ -37,37 +38,73 @@ impl<'a> Tree<'a> {
         self.walk(path, false)
     }
 
-    pub(super) fn make_folder(&mut self, path: &str) -> io::Result<&Dir> {
-        self.walk(path, true)
+    /// Makes the folder, if need be.
+    pub(super) fn prepare_folder(&mut self, path: &str) -> io::Result<()> {
+        match self.walk(path, true) {
+            // One above it was pruned meanwhile. `add_to` will make both.
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            other => other.map(drop),
+        }
     }
 
-    pub(super) fn clear_cache(&mut self) {
-        self.last = None;
+    /// The folder that is at `path` at this moment, whichever was there when it was last opened.
+    pub(super) fn folder_now(&mut self, path: &str) -> io::Result<&Dir> {
+        self.drop_stale(path);
+        self.walk(path, false)
+    }
+
+    /// Makes a `change` that adds a name to the folder that is at `path` at this moment. A missing
+    /// folder is made, and made again if it is pruned before the change.
+    pub(super) fn add_to(
+        &mut self,
+        path: &str,
+        mut change: impl FnMut(&Dir) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let files = self.files;
+        despite_pruning(|| {
+            self.drop_stale(path);
+            let dir = self.walk(path, true)?;
+            match change(dir) {
+                Err(error) if !files.has_at(path, dir) => Err(error),
+                other => Ok(other),
+            }
+        })
+    }
+
+    fn drop_stale(&mut self, path: &str) {
+        let files = self.files;
+        self.last
+            .take_if(|(last, dir)| last != path || !files.has_at(path, dir));
     }
 
     fn walk(&mut self, path: &str, make: bool) -> io::Result<&Dir> {
-        if path.is_empty() {
-            return Ok(self.root);
-        }
-        if self.last.as_ref().is_none_or(|(last, _)| last != path) {
-            let mut dir: Option<Dir> = None;
-            let mut end = 0;
-            for name in path.split('/') {
-                let parent = dir.as_ref().unwrap_or(self.root);
-                end += name.len();
-                dir = Some(match parent.folder(name) {
-                    Err(error) if make && error.kind() == ErrorKind::NotFound => {
-                        parent.make_folder(name)?;
+        let last = match self.last.take().filter(|(last, _)| last == path) {
+            Some(last) => last,
+            None => (path.to_owned(), self.open(path, make)?),
+        };
+        Ok(&self.last.insert(last).1)
+    }
+
+    fn open(&mut self, path: &str, make: bool) -> io::Result<Arc<Dir>> {
+        let mut dir = match make {
+            true => self.files.make()?,
+            false => self.files.open()?,
+        };
+        let mut end = 0;
+        for name in path.split_terminator('/') {
+            end += name.len();
+            dir = Arc::new(match dir.folder(name) {
+                Err(error) if make && error.kind() == ErrorKind::NotFound => {
+                    if dir.make_folder(name)? {
                         self.made.push(path[..end].to_owned());
-                        parent.folder(name)?
                     }
-                    other => other?,
-                });
-                end += 1;
-            }
-            self.last = dir.map(|dir| (path.to_owned(), dir));
+                    dir.folder(name)?
+                }
+                other => other?,
+            });
+            end += 1;
         }
-        Ok(self.last.as_ref().map_or(self.root, |(_, dir)| dir))
+        Ok(dir)
     }
 
     pub(super) fn inspect(&mut self, path: &StorePath) -> io::Result<Found> {
@@ -99,13 +136,33 @@ impl<'a> Tree<'a> {
         Ok(matches!(found, Found::At(Entry::Folder | Entry::Absent)))
     }
 
-    /// Syncs a folder, unless the user has moved it away. Where the sync itself fails, `lost` is set.
-    pub(super) fn sync(&mut self, folder: &str, lost: &mut bool) -> io::Result<()> {
-        match self.folder(folder) {
-            Ok(dir) => dir.sync().inspect_err(|_| *lost = true),
-            Err(error) if is_unreachable(&error) => Ok(()),
-            Err(error) => Err(error),
+    /// Syncs those of `folders` that the user has not moved away. Where a sync itself fails, `lost`
+    /// is set.
+    pub(super) fn sync<'f>(
+        &mut self,
+        folders: impl IntoIterator<Item = &'f str>,
+        root: &Dir,
+        lost: &mut bool,
+    ) -> io::Result<()> {
+        for folder in folders {
+            match self.folder(folder) {
+                Ok(dir) => dir.sync().inspect_err(|_| *lost = true)?,
+                Err(error) if is_unreachable(&error) => {}
+                // The user has taken it over, and so it can be synced only along with all else.
+                Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                    return self.sync_all(root, lost);
+                }
+                Err(error) => return Err(error),
+            }
         }
+        self.files.secure_name()
+    }
+
+    /// Syncs the whole file system. `root` stands in for a `files/` that cannot be opened.
+    pub(super) fn sync_all(&self, root: &Dir, lost: &mut bool) -> io::Result<()> {
+        let files = self.files.open().ok();
+        let synced = files.as_deref().unwrap_or(root).sync_file_system();
+        synced.inspect_err(|_| *lost = true)
     }
 
     /// Removes those of `folders` that are empty, innermost first.
@@ -114,20 +171,25 @@ impl<'a> Tree<'a> {
             let (parent, name) = path.rsplit_once('/').unwrap_or(("", path));
             let _ = self.folder(parent).and_then(|dir| dir.remove_folder(name));
         }
-        self.clear_cache();
+        self.last = None;
     }
 }
 
 /// Whether the error says that a name is absent, or is a link or a file where a folder is needed.
 pub(super) fn is_unreachable(error: &io::Error) -> bool {
     matches!(
-        Errno::from_io_error(error),
+        errno(error),
         Some(Errno::NOENT | Errno::NOTDIR | Errno::LOOP)
     )
 }
 
+/// Whether the error says that the user has moved something away or taken it over.
+pub(super) fn is_out_of_hand(error: &io::Error) -> bool {
+    is_unreachable(error) || error.kind() == ErrorKind::PermissionDenied
+}
+
 /// `None` unless `path` is a plain file.
-pub(super) fn open_file(files: &Dir, path: &StorePath) -> io::Result<Option<File>> {
+pub(super) fn open_file(files: &Area, path: &StorePath) -> io::Result<Option<File>> {
     let (folder, name) = path.split();
     match Tree::new(files)
         .folder(folder)
@@ -135,11 +197,7 @@ pub(super) fn open_file(files: &Dir, path: &StorePath) -> io::Result<Option<File
     {
         Ok(file) => Ok(file.as_std().metadata()?.is_file().then_some(file)),
         // The second is a socket's answer.
-        Err(error)
-            if is_unreachable(&error) || Errno::from_io_error(&error) == Some(Errno::NXIO) =>
-        {
-            Ok(None)
-        }
+        Err(error) if is_unreachable(&error) || errno(&error) == Some(Errno::NXIO) => Ok(None),
         Err(error) => Err(error),
     }
 }

@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::io::{self, Read};
 use std::path::Path;
+use std::sync::Arc;
 
 use super::journal::{self, Line, Position, Reversals, SegmentReader, segment_name};
 use super::layout::has_known_format;
 use super::tree::{Found, Tree, open_file};
 use super::{EventKind, Receipt, StoreError, StorePath, StoredFile};
 use crate::checksum::{Checksum, Hashers};
-use crate::io::{Dir, Entry, Seam};
+use crate::io::{Area, Dir, Entry, Seam};
 
 /// What [`verify`] found.
 #[derive(Clone, Debug, Default)]
@@ -47,8 +48,8 @@ pub struct Difference {
 pub fn verify(dir: impl AsRef<Path>) -> Result<Verification, StoreError> {
     let dir = dir.as_ref();
     let failed = |source| StoreError::io(dir, "read", source);
-    let open = |path: &Path| Dir::open(path, Seam::default()).map_err(failed);
-    if !has_known_format(&open(dir)?, dir)? {
+    let root = Arc::new(Dir::open(dir, Seam::default()).map_err(failed)?);
+    if !has_known_format(&root, dir)? {
         return Err(StoreError::NotAStore {
             dir: dir.to_owned(),
             reason: "it has no FORMAT file",
@@ -56,7 +57,7 @@ pub fn verify(dir: impl AsRef<Path>) -> Result<Verification, StoreError> {
     }
     let mut found = Verification::default();
     found
-        .check(&open(&dir.join("journal"))?, &open(&dir.join("files"))?)
+        .check(&Area::new(&root, "journal"), &Area::new(&root, "files"))
         .map_err(failed)?;
     Ok(found)
 }
@@ -65,7 +66,7 @@ pub fn verify(dir: impl AsRef<Path>) -> Result<Verification, StoreError> {
 type Expected = BTreeMap<String, (StorePath, Option<StoredFile>)>;
 
 impl Verification {
-    fn check(&mut self, journal: &Dir, files: &Dir) -> io::Result<()> {
+    fn check(&mut self, journal: &Area, files: &Area) -> io::Result<()> {
         let expected = self.read_journal(journal)?;
         for (path, file) in expected.values() {
             let difference = match (Tree::new(files).inspect(path)?, file) {
@@ -85,10 +86,11 @@ impl Verification {
                 detail,
             }));
         }
-        self.find_unlisted(files, "", &expected)
+        let top = files.find()?;
+        top.map_or(Ok(()), |top| self.find_unlisted(&top, "", &expected))
     }
 
-    fn read_journal(&mut self, journal: &Dir) -> io::Result<Expected> {
+    fn read_journal(&mut self, journal: &Area) -> io::Result<Expected> {
         // A reversal comes after the event that it cancels, so they are collected first.
         let mut reverted = Reversals::default();
         Self::default().each_event(journal, |event| reverted.note(&event))?;
@@ -115,7 +117,7 @@ impl Verification {
         Ok(expected)
     }
 
-    fn each_event(&mut self, journal: &Dir, mut visit: impl FnMut(Receipt)) -> io::Result<()> {
+    fn each_event(&mut self, journal: &Area, mut visit: impl FnMut(Receipt)) -> io::Result<()> {
         let mut next_seq = None;
         for segment in journal::segments(journal)? {
             let mut reader = SegmentReader::open(journal, Position::start_of(segment))?;
@@ -148,7 +150,7 @@ impl Verification {
         Ok(())
     }
 
-    fn compare(&mut self, files: &Dir, file: &StoredFile, size: u64) -> Option<String> {
+    fn compare(&mut self, files: &Area, file: &StoredFile, size: u64) -> Option<String> {
         if size != file.size() {
             return Some(format!(
                 "it has {size} bytes, and the journal says {}",
@@ -194,7 +196,7 @@ impl Verification {
 }
 
 fn hash(
-    files: &Dir,
+    files: &Area,
     path: &StorePath,
     algorithms: &[Checksum],
 ) -> io::Result<BTreeMap<String, String>> {

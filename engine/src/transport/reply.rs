@@ -118,7 +118,10 @@ impl Reply {
     /// Sets the body to the whole of a file, which is spliced to the socket.
     pub fn file(self, file: std::fs::File) -> Self {
         match file.metadata() {
-            Ok(metadata) => self.file_range(File::new(file, Seam::default()), 0..metadata.len()),
+            Ok(metadata) => self.file_range(
+                File::new(file, String::new(), Seam::default()),
+                0..metadata.len(),
+            ),
             Err(error) => Self {
                 fault: Some(error.into()),
                 ..self

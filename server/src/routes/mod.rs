@@ -158,7 +158,10 @@ impl Routes {
             "/healthz" if request.is_server_stopping() => {
                 Err(ProblemKind::ShuttingDown.because("the server is shutting down"))
             }
-            "/healthz" => Ok(Reply::new(200).json(&json!({"status": "ok"}))),
+            "/healthz" => {
+                request.check_store().await?;
+                Ok(Reply::new(200).json(&json!({"status": "ok"})))
+            }
             "/metrics" => {
                 self.access.require_token(request)?;
                 let mut out =

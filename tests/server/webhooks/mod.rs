@@ -189,3 +189,43 @@ fn the_journal_ages_out_only_behind_the_webhook() {
         (vec![1, 2, 3], 3)
     );
 }
+
+#[test]
+fn events_go_on_after_the_journal_is_archived_and_those_that_were_lost_with_it_are_reported() {
+    let application = Application::start(|_| 204);
+    let server = Server::start(&["--webhook", &application.url()]);
+    let archive = || {
+        let journal = server.dir.join("journal");
+        let mut segments = walk(&journal);
+        segments.retain(|name| name.ends_with(".jsonl"));
+        for name in segments {
+            fs::copy(journal.join(&name), server.dir.join(&name)).unwrap();
+            fs::remove_file(journal.join(name)).unwrap();
+        }
+    };
+    // First with no line in it, and then with one.
+    for number in 1..=2 {
+        archive();
+        upload(&server, [number]);
+        assert_eq!(server.journal()[0]["seq"], number);
+        application.wait_for_calls(number);
+    }
+    eventually("it was logged", || {
+        server.output().contains("event 2 begins a new segment")
+    });
+    assert!(!server.output().contains("gap"));
+
+    application.answer(|_| 503);
+    upload(&server, [3]);
+    application.wait_for_calls(3);
+    for numbers in [4..6, 6..7] {
+        archive();
+        upload(&server, numbers);
+    }
+    application.answer(|_| 204);
+    catch_up(&server);
+    assert_eq!(application.taken(), [1, 2, 3, 6]);
+    eventually("the gap was logged", || {
+        server.output().contains("gap in seq: events 4 to 5 ")
+    });
+}

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
+use super::feed::report_gap;
 use crate::store::journal::{self, Position};
 use crate::store::layout::Layout;
 use crate::store::mutex::lock;
@@ -47,9 +48,7 @@ impl Cursor {
             Some(seq) if seq >= before_oldest => seq,
             found => {
                 if let Some(first) = found.map(|seq| seq + 1) {
-                    tracing::warn!(
-                        "events {first} to {before_oldest} are no longer in the journal, so the follower {name} goes without them"
-                    );
+                    report_gap(name, first, before_oldest);
                 }
                 write(layout, &file, before_oldest)?;
                 before_oldest

@@ -10,7 +10,15 @@ use crate::store::Receipt;
 use crate::store::journal::{self, Line, Position, Reversals, SegmentReader, segment_name};
 use crate::store::layout::Layout;
 
+pub(super) fn report_gap(follower: &str, first: u64, last: u64) {
+    tracing::error!(
+        "there is a gap in seq: events {first} to {last} are no longer in the journal, so the follower {follower} goes without them"
+    );
+}
+
 pub(super) struct Feed {
+    /// The follower that gaps are reported for.
+    pub(super) name: Option<String>,
     scout: Lines,
     lines: Lines,
     reverted: Reversals,
@@ -28,6 +36,7 @@ impl Feed {
             reader: None,
         };
         Ok(Self {
+            name: None,
             scout: lines(),
             lines: lines(),
             reverted: Reversals::default(),
@@ -48,6 +57,7 @@ impl Feed {
         while let Some(line) = self.lines.next(end, SegmentReader::next)? {
             match line {
                 Line::Event(event) if event.seq > self.last_read => {
+                    self.pass_to(event.seq - 1);
                     self.last_read = event.seq;
                     if !self.reverted.cancel(&event) {
                         self.last_given = event.seq;
@@ -61,8 +71,16 @@ impl Feed {
                 ),
             }
         }
-        self.last_read = end.seq - 1;
+        self.pass_to(end.seq - 1);
         Ok(None)
+    }
+
+    /// Goes on after `seq`, though the journal lacks the events up to it that were not read.
+    fn pass_to(&mut self, seq: u64) {
+        if let Some(name) = self.name.as_ref().filter(|_| seq > self.last_read) {
+            report_gap(name, self.last_read + 1, seq);
+        }
+        self.last_read = seq;
     }
 
     /// The number of the last event that was given out or passed over.
@@ -89,10 +107,15 @@ impl Lines {
         read: fn(&mut SegmentReader) -> io::Result<Option<Line>>,
     ) -> io::Result<Option<Line>> {
         while self.segment <= end.segment {
-            if self.reader.is_none() {
+            // An empty segment that was removed has been made again under the same name.
+            if self
+                .reader
+                .as_ref()
+                .is_none_or(|reader| reader.position.offset == 0)
+            {
                 let start = Position::start_of(self.segment);
                 self.reader = match SegmentReader::open(&self.layout.journal, start) {
-                    // All of it was confirmed, and it has aged out.
+                    // It has aged out, or been archived.
                     Err(error) if error.kind() == ErrorKind::NotFound => None,
                     other => Some(other?),
                 };

@@ -36,7 +36,8 @@ use latest::Latest;
 /// [`Server::follow`](crate::Server::follow).
 ///
 /// It is given each `stored` and `deleted` event in order, once the change is in place, and never
-/// one that was reverted. After a restart, those that it had not confirmed come again.
+/// one that was reverted. After a restart, those that it had not confirmed come again. Events
+/// whose segment was removed before it read them are reported through `tracing`, and passed over.
 ///
 /// Its methods block, but for [`confirmed`](Self::confirmed) and [`lag`](Self::lag), and may be
 /// called from several threads at once. It does not end when the server stops, and the store stays
@@ -87,11 +88,13 @@ impl Follower {
         running: &RunningFollowers,
     ) -> io::Result<Self> {
         let cursor = Cursor::take(layout, running, name)?;
+        let mut feed = Feed::after(layout, cursor.get())?;
+        feed.name = Some(name.to_owned());
         Ok(Self {
             layout: Arc::clone(layout),
             commits: commits.clone(),
             published: Arc::clone(published),
-            feed: Mutex::new(Feed::after(layout, cursor.get())?),
+            feed: Mutex::new(feed),
             cursor,
             latest: Mutex::default(),
             unsynced: Mutex::default(),

@@ -111,7 +111,7 @@ impl Pruner {
         struct Note {
             after: Position,
         }
-        let notes = self.layout.resumable.area("finishing")?;
+        let notes = &self.layout.finishing;
         notes.names()?.iter().try_fold(u64::MAX, |first, name| {
             let segment = |json: Vec<u8>| {
                 serde_json::from_slice(&json).map_or(0, |note: Note| note.after.segment)
@@ -122,7 +122,8 @@ impl Pruner {
     }
 
     fn is_old(&self, segment: u64) -> io::Result<bool> {
-        let file = match self.layout.journal.open_to_read(&segment_name(segment)) {
+        let journal = self.layout.journal.open();
+        let file = match journal.and_then(|dir| dir.open_to_read(&segment_name(segment))) {
             // The operator has archived it.
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(true),
             other => other?,

@@ -1,8 +1,15 @@
 //! A fault at each step of a request's way to the store.
 
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use crossbeam_channel::bounded;
+
 use super::audit::{assert_nothing_staged, assert_whole, audit, journal, tree};
-use super::rig::{Change, EIO, Paths, Run, SCRIPT, backends, builder, crash_at, restart};
-use crate::io::{Fault, Seam, Step};
+use super::rig::{
+    Change, EIO, Paths, Run, SCRIPT, backends, builder, crash_at, restart, scratch, status,
+};
+use crate::io::{Fault, Log, Seam, Step};
 use crate::{Backend, RawPath};
 
 /// Recovers a store, and audits it.
@@ -40,6 +47,33 @@ fn each_step_is_durable_before_the_one_that_relies_on_it() {
             (Step::SyncDir, "state"),
         ];
         assert_eq!(run.steps, expected);
+    }
+}
+
+#[test]
+fn on_an_ordered_log_a_file_is_written_out_before_its_line_and_a_failure_of_that_is_final() {
+    for backend in backends() {
+        for script in [&[Change::Put("a")], &[Change::Put("large")]] {
+            let mut run = Run::with_log(Log::Ordered, script, backend, |_| None);
+            let failing = run.find((Step::WriteOut, "staging"), 0);
+            run.steps.dedup();
+            let expected = [
+                (Step::Create, "staging"),
+                (Step::Write, "staging"),
+                (Step::WriteOut, "staging"),
+                (Step::Write, "journal"),
+                (Step::Sync, "journal"),
+                (Step::Rename, "files"),
+            ];
+            assert_eq!(run.steps[..expected.len()], expected);
+
+            // How many writes a large file takes depends on how it arrives.
+            if script[0].paths() == ["a"] {
+                let plan = move |step| (step == failing).then_some(EIO);
+                let run = Run::with_log(Log::Ordered, script, backend, plan);
+                assert_eq!((run.statuses[0], recover(&run)), (500, 0));
+            }
+        }
     }
 }
 
@@ -173,4 +207,39 @@ fn short_writes_are_carried_on_to_the_end_on_each_path() {
             audit(dir.path(), &script, &statuses);
         }
     }
+}
+
+/// The form's last rename waits until the next request's line is being synced, and then fails.
+#[test]
+fn a_group_that_fails_while_the_next_is_committed_is_taken_back_unseen() {
+    let script = &[
+        Change::Form(&["a", "b"]),
+        Change::Put("c"),
+        Change::Put("a"),
+    ];
+    let (dir, renames, syncs) = (scratch(), AtomicUsize::new(0), AtomicUsize::new(0));
+    let ((reached, is_reached), (go, may_go)) = (bounded(1), bounded(1));
+    let seam = Seam::new(move |step, area| match (step, area) {
+        (Step::Rename, "files") if renames.fetch_add(1, SeqCst) == 1 => {
+            reached.send(()).unwrap();
+            // A checkpoint that falls due meanwhile waits for this rename.
+            let _ = may_go.recv_timeout(Duration::from_secs(5));
+            Some(EIO)
+        }
+        (Step::Sync, "journal") if syncs.fetch_add(1, SeqCst) == 1 => go.send(()).ok().and(None),
+        _ => None,
+    });
+    let server = builder(dir.path(), Backend::Portable, seam)
+        .start(Paths)
+        .unwrap();
+    let (follower, address) = (server.follow("test").unwrap(), server.local_addr());
+    let form = script[0].begin(0, address);
+    is_reached.recv().unwrap();
+    let later = [1, 2].map(|number| script[number].send(number, address));
+    let statuses = [status(form), later[0], later[1]];
+    assert_eq!(statuses, [500, 201, 201]);
+    assert_eq!(audit(dir.path(), script, &statuses), 0);
+    let seen = std::iter::from_fn(|| follower.next(Duration::ZERO).unwrap());
+    let paths = seen.map(|event| event.files[0].path.to_string());
+    assert_eq!(paths.collect::<Vec<_>>(), ["c", "a"]);
 }

@@ -31,8 +31,8 @@ fn send(server: &Server, changes: &[Change]) {
 }
 
 fn segments(dir: &Path) -> Vec<u64> {
-    let journal = crate::io::Dir::open(&dir.join("journal"), Seam::default()).unwrap();
-    crate::store::journal::segments(&journal).unwrap()
+    let root = crate::io::Dir::open(dir, Seam::default()).unwrap();
+    crate::store::journal::segments(&crate::io::Area::new(&root.into(), "journal")).unwrap()
 }
 
 fn eventually(mut holds: impl FnMut() -> bool) {

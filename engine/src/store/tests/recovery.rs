@@ -7,11 +7,13 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::audit::{assert_nothing_staged, assert_whole, audit, files, journal, tree};
-use super::rig::{Change, EIO, Run, SCRIPT, Trace, contents, crash_at, restart, scratch};
+use super::rig::{
+    Change, EIO, Run, SCRIPT, Trace, contents, crash_at, restart, rewind_checkpoint, scratch,
+};
 use crate::Backend::Portable;
 use crate::io::{Seam, Step};
 
-/// Files that are hard links to each other stay so.
+/// Files keep their times, and those that are hard links to each other stay so.
 fn copy(from: &Path, to: &Path) {
     let mut copies = HashMap::new();
     for (path, text) in tree(from) {
@@ -22,12 +24,17 @@ fn copy(from: &Path, to: &Path) {
             (Some(text), None) => fs::write(&target, text),
         }
         .unwrap();
+        let modified = from.join(&path).metadata().unwrap().modified().unwrap();
+        fs::File::open(&target)
+            .unwrap()
+            .set_modified(modified)
+            .unwrap();
         copies.insert(inode, target);
     }
 }
 
 /// Interrupts the recovery of a copy of `dir` at each step, recovers it again, and checks it.
-fn interrupt_recovery(dir: &Path, check: impl Fn(&Path)) {
+pub(super) fn interrupt_recovery(dir: &Path, check: impl Fn(&Path)) {
     for first in 0.. {
         for lasting in [false, true] {
             let (again, trace) = (scratch(), Trace::default());
@@ -95,7 +102,7 @@ fn a_request_that_cannot_be_placed_is_reverted_and_spares_the_files_it_would_rep
 fn renames_that_a_power_cut_undid_are_made_again_and_the_last_event_of_a_path_wins() {
     let run = Run::new(SCRIPT, Portable, |_| None);
     let dir = run.dir.path();
-    fs::remove_file(dir.join("state/checkpoint")).unwrap();
+    rewind_checkpoint(dir);
     fs::remove_dir_all(dir.join("files")).unwrap();
     for (number, event) in journal(dir).iter().enumerate() {
         let id = event["id"].as_str().unwrap();
@@ -132,7 +139,7 @@ fn a_start_reads_nothing_before_the_checkpoint() {
     }
     assert_eq!(restart(dir, Seam::default()).unwrap(), [""; 0]);
     fs::remove_file(dir.join("state/checkpoint")).unwrap();
-    assert!(restart(dir, Seam::default()).unwrap()[0].contains("damaged line"));
+    assert!(restart(dir, Seam::default()).unwrap()[1].contains("damaged line"));
     assert_whole(dir, SCRIPT);
 }
 
@@ -152,7 +159,7 @@ fn a_checkpoint_that_is_unreadable_or_ahead_of_the_journal_is_passed_over() {
 fn a_file_that_the_user_moved_away_is_not_missed() {
     let run = Run::new(SCRIPT, Portable, |_| None);
     let dir = run.dir.path();
-    fs::remove_file(dir.join("state/checkpoint")).unwrap();
+    rewind_checkpoint(dir);
     fs::remove_dir_all(dir.join("files/x")).unwrap();
     let before = (tree(&dir.join("files")), journal(dir));
     assert_eq!(restart(dir, Seam::default()).unwrap(), [""; 0]);

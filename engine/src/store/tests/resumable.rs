@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use forebay_tests::{Client, Reply};
@@ -11,7 +13,7 @@ use tempfile::TempDir;
 use super::audit::{assert_nothing_staged, files, journal};
 use super::rig::{Steps, Trace, backends, builder, crash_at, scratch};
 use crate::io::{Fault, Seam, Step};
-use crate::{Action, Backend, Handler, Problem, Request, Server};
+use crate::{Action, Backend, Destination, Handler, PartBegin, Problem, Request, Server};
 
 /// Creates uploads in the folder that the URL names.
 struct Tus;
@@ -284,4 +286,56 @@ fn an_offset_whose_record_could_not_be_synced_is_not_reported_until_it_is() {
     let first_append = syncs.into_iter().nth(2).unwrap();
     let (_, script, _) = run(Backend::Portable, Box::new(crash_at(first_append)), 2);
     assert_eq!(script.0[0].reported, 0);
+}
+
+/// As `Tus`, with files that go past the store.
+struct Unstored;
+
+impl Handler for Unstored {
+    type State = ();
+
+    async fn request(&self, request: &mut Request, (): &mut ()) -> Result<Action, Problem> {
+        Tus.request(request, &mut ()).await
+    }
+
+    async fn part_begin(
+        &self,
+        _: &Request,
+        (): &mut (),
+        _: &PartBegin<'_>,
+    ) -> Result<Destination, Problem> {
+        Ok(Destination::discard())
+    }
+}
+
+#[test]
+fn an_upload_with_no_staged_file_is_not_finished_by_a_line_that_is_yet_to_be_cut_off() {
+    let (dir, is_failing) = (scratch(), Arc::new(AtomicBool::new(false)));
+    let failing = Arc::clone(&is_failing);
+    let seam = Seam::new(move |step, area| {
+        let fails = area == "journal" && step != Step::Write && failing.load(SeqCst);
+        fails.then_some(Fault::Fail(libc::EIO))
+    });
+    let server = builder(dir.path(), Backend::Portable, seam);
+    let server = server.start(Unstored).unwrap();
+    let mut upload = Upload {
+        folder: "plain",
+        text: "short",
+        ..Upload::default()
+    };
+    is_failing.store(true, SeqCst);
+    for _ in 0..2 {
+        assert_eq!(upload.advance(server.local_addr(), &[]), None);
+        assert_eq!((upload.reported, journal(dir.path()).len()), (0, 1));
+    }
+    is_failing.store(false, SeqCst);
+    forebay_tests::eventually("it was finished", || {
+        upload.advance(server.local_addr(), &[]).is_some()
+    });
+    let start = format!("GET {}", upload.url.unwrap());
+    let receipt = send(server.local_addr(), &start, &[], "")
+        .unwrap()
+        .json(200);
+    let lines = journal(dir.path());
+    assert_eq!((lines.len(), &lines[0]["id"]), (1, &receipt["id"]));
 }

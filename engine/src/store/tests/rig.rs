@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use crate::io::{Executor, Fault, Seam, Step};
+use crate::io::{Executor, Fault, Log, Seam, Step};
 use crate::store::{Options, Store};
 use crate::{
     Action, Backend, Builder, Destination, Handler, PartBegin, Problem, Request, Server,
@@ -48,6 +48,12 @@ pub(super) fn restart(dir: &Path, seam: Seam) -> Result<Vec<String>, StoreError>
     let (_, closer) = Store::open(dir, options, &mut notices, ())?;
     assert!(closer.close());
     Ok(notices)
+}
+
+/// As if the server had crashed before its first checkpoint.
+pub(super) fn rewind_checkpoint(dir: &Path) {
+    let start = r#"{"segment":1,"offset":0,"seq":1}"#;
+    std::fs::write(dir.join("state/checkpoint"), start).unwrap();
 }
 
 /// Puts and deletes at the URL's path, and each file of a form at its field's name.
@@ -204,10 +210,19 @@ impl Run {
         backend: Backend,
         plan: impl Fn(usize) -> Option<Fault> + Send + Sync + 'static,
     ) -> Self {
+        Self::with_log(Log::Unknown, script, backend, plan)
+    }
+
+    pub(super) fn with_log(
+        log: Log,
+        script: &'static [Change],
+        backend: Backend,
+        plan: impl Fn(usize) -> Option<Fault> + Send + Sync + 'static,
+    ) -> Self {
         let (dir, trace) = (scratch(), Trace::default());
-        let server = builder(dir.path(), backend, trace.seam(plan))
-            .start(Paths)
-            .unwrap();
+        let mut seam = trace.seam(plan);
+        seam.log = Some(log);
+        let server = builder(dir.path(), backend, seam).start(Paths).unwrap();
         trace.begin();
         let statuses = (0..script.len())
             .map(|number| script[number].send(number, server.local_addr()))

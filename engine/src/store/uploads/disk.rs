@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
@@ -10,15 +10,16 @@ use super::finishing::Notes;
 use super::locks::{Lock, Locks};
 use super::record::{self, UploadId, UploadRecord};
 use crate::checksum::Hashers;
-use crate::io::{Dir, File};
+use crate::io::{Area, File, Identity, Persistence};
 use crate::store::layout::Layout;
+use crate::store::undecided::UndecidedRequests;
 
 /// Unfinished checksums are kept for this many uploads. The others are read again when they finish.
 const MAX_KEPT_HASHERS: usize = 4096;
 
 pub(crate) struct Uploads {
     layout: Arc<Layout>,
-    pub(crate) dir: Arc<Dir>,
+    pub(crate) area: Arc<Area>,
     notes: Notes,
     pub(super) locks: Arc<Locks>,
     /// Checksums of the first so many bytes.
@@ -33,16 +34,15 @@ impl Uploads {
     /// Must follow the store's recovery.
     pub(in crate::store) fn open(
         layout: &Arc<Layout>,
+        undecided: &Arc<UndecidedRequests>,
         sync: bool,
         expiry: Duration,
     ) -> io::Result<Self> {
-        let dir = Arc::clone(&layout.resumable);
-        let notes = Notes::open(layout)?;
-        dir.sync()?;
+        layout.resumable.sync()?;
         let uploads = Self {
             layout: Arc::clone(layout),
-            dir,
-            notes,
+            area: Arc::clone(&layout.resumable),
+            notes: Notes::new(layout, undecided),
             locks: Arc::default(),
             hashers: Mutex::default(),
             failed_saves: Mutex::default(),
@@ -57,6 +57,14 @@ impl Uploads {
         &self.layout.node
     }
 
+    /// How far bytes must be taken before a record may count them.
+    pub(crate) fn persistence(&self) -> Persistence {
+        match self.sync {
+            true => Persistence::Synced,
+            false => Persistence::Cached,
+        }
+    }
+
     /// Waits for the upload's lock, and asks its holder to give it up.
     pub(crate) async fn lock(&self, id: &UploadId) -> Lock {
         self.locks.take(id).await
@@ -66,7 +74,7 @@ impl Uploads {
     pub(crate) fn read(&self, id: &UploadId) -> io::Result<Option<UploadRecord>> {
         // Only a power cut with sync off leaves a record that cannot be read.
         Ok(self
-            .dir
+            .area
             .read(&id.record_name())?
             .and_then(|json| serde_json::from_slice(&json).ok()))
     }
@@ -150,9 +158,10 @@ impl Uploads {
     }
 
     pub(crate) fn save(&self, id: &UploadId, record: &UploadRecord) -> io::Result<()> {
+        self.layout.check_address()?;
         let json = serde_json::to_vec(record)?;
         let name = id.record_name();
-        let saved = self.dir.write_whole(&name, &json, self.sync);
+        let saved = self.area.write_whole(&name, &json, self.sync);
         match saved {
             Ok(()) => self.failed_saves().remove(id),
             Err(_) => self.failed_saves().insert(id.clone()),
@@ -162,12 +171,13 @@ impl Uploads {
 
     /// Opens the data file to go on at `offset`, and cuts off what an earlier writer left beyond it.
     pub(crate) fn open_data(&self, id: &UploadId, offset: u64) -> io::Result<File> {
-        let file = match self.dir.open_to_write(&id.data_name()) {
+        let name = id.data_name();
+        let file = match self.area.open().and_then(|dir| dir.open_to_write(&name)) {
             Err(error) if error.kind() == ErrorKind::NotFound && offset == 0 => {
-                let file = self.dir.create(&id.data_name())?;
+                let file = self.area.add(|dir| dir.create(&name))?;
                 // The name must be on disk before a record speaks of its bytes.
                 if self.sync {
-                    self.dir.sync()?;
+                    self.area.sync()?;
                 }
                 file
             }
@@ -197,23 +207,31 @@ impl Uploads {
     /// Replaces the data file with a copy of its first `len` bytes. Its other name may be that of a
     /// published file, or of one that recovery set aside, and those must never change.
     fn unshare(&self, id: &UploadId, len: u64) -> io::Result<File> {
-        let draft = id.data_name() + ".new";
-        self.dir.remove(&draft)?;
-        let copy = self.dir.create(&draft)?;
-        self.copy_data(id, 0, len, &copy, 0)?;
-        copy.sync()?;
-        self.dir.rename(&draft, &self.dir, &id.data_name())?;
-        self.dir.sync()?;
-        Ok(copy)
+        let (dir, name) = (self.area.open()?, id.data_name());
+        dir.replace(&name, |copy| self.copy_data(id, 0, len, copy, 0), true)?;
+        dir.open_to_write(&name)
+    }
+
+    /// Fails if the file that bytes were written to is no longer the upload's data. A record that
+    /// counted them would give another file's bytes for them.
+    pub(crate) fn check_data(&self, id: &UploadId, written: Identity) -> io::Result<()> {
+        let (dir, name) = (self.area.open()?, id.data_name());
+        if dir.identity_at(&name)? != written {
+            return Err(dir.locate(
+                &name,
+                io::Error::other("it was replaced during the request"),
+            ));
+        }
+        Ok(())
     }
 
     pub(crate) fn read_data(&self, id: &UploadId, offset: u64, len: usize) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; len];
         if len > 0 {
-            self.dir
+            self.area
+                .open()?
                 .open_to_read(&id.data_name())?
-                .as_std()
-                .read_exact_at(&mut bytes, offset)?;
+                .read_at(&mut bytes, offset)?;
         }
         Ok(bytes)
     }
@@ -230,7 +248,10 @@ impl Uploads {
     ) -> io::Result<()> {
         use io::{Read, Seek, SeekFrom};
         let (mut source, mut target) = (
-            self.dir.open_to_read(&from.data_name())?.into_std(),
+            self.area
+                .open()?
+                .open_to_read(&from.data_name())?
+                .into_std(),
             target.as_std(),
         );
         source.seek(SeekFrom::Start(offset))?;
@@ -246,21 +267,22 @@ impl Uploads {
 
     pub(crate) fn remove_data(&self, id: &UploadId) -> io::Result<()> {
         self.take_hashers(id, 0);
-        self.dir.remove(id.data_name())
+        self.area.remove(id.data_name())
     }
 
     /// The record goes first, and durably, so that the upload cannot come back without its bytes.
     pub(crate) fn remove(&self, id: &UploadId) -> io::Result<()> {
-        self.dir.remove(id.record_name())?;
+        self.layout.check_address()?;
+        self.area.remove(id.record_name())?;
         if self.sync {
-            self.dir.sync()?;
+            self.area.sync()?;
         }
         self.remove_leftovers(id)
     }
 
     pub(super) fn remove_leftovers(&self, id: &UploadId) -> io::Result<()> {
-        self.dir.remove(id.record_name() + ".new")?;
-        self.dir.remove(id.data_name() + ".new")?;
+        self.area.remove(id.record_name() + ".new")?;
+        self.area.remove(id.data_name() + ".new")?;
         self.failed_saves().remove(id);
         self.notes.remove(id.as_str())?;
         self.remove_data(id)

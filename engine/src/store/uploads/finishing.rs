@@ -12,10 +12,9 @@ use serde::{Deserialize, Serialize};
 
 use super::UploadId;
 use crate::Receipt;
-use crate::io::{Dir, Entry};
 use crate::store::journal::{self, Line, Position, SegmentReader};
 use crate::store::layout::Layout;
-use crate::store::staged::staged_name;
+use crate::store::undecided::UndecidedRequests;
 use crate::store::{EventKind, checkpoint};
 
 #[derive(Serialize, Deserialize)]
@@ -29,15 +28,15 @@ pub(super) struct Note {
 /// Holds a note for each upload whose commit has been attempted.
 pub(super) struct Notes {
     layout: Arc<Layout>,
-    dir: Dir,
+    undecided: Arc<UndecidedRequests>,
 }
 
 impl Notes {
-    pub(super) fn open(layout: &Arc<Layout>) -> io::Result<Self> {
-        Ok(Self {
+    pub(super) fn new(layout: &Arc<Layout>, undecided: &Arc<UndecidedRequests>) -> Self {
+        Self {
             layout: Arc::clone(layout),
-            dir: layout.resumable.area("finishing")?,
-        })
+            undecided: Arc::clone(undecided),
+        }
     }
 
     pub(super) fn write(
@@ -52,28 +51,28 @@ impl Notes {
             length,
             after: checkpoint::read(&self.layout)?,
         };
-        self.dir
+        self.layout
+            .finishing
             .write_whole(id.as_str(), &serde_json::to_vec(&note)?, sync)
     }
 
     /// `None` if the upload has no note, and an inner error if its note cannot be parsed.
     pub(super) fn read(&self, id: &UploadId) -> io::Result<Option<serde_json::Result<Note>>> {
-        let json = self.dir.read(id.as_str())?;
+        let json = self.layout.finishing.read(id.as_str())?;
         Ok(json.map(|json| serde_json::from_slice(&json)))
     }
 
     pub(super) fn names(&self) -> io::Result<Vec<OsString>> {
-        self.dir.names()
+        self.layout.finishing.names()
     }
 
     pub(super) fn remove(&self, name: impl AsRef<OsStr>) -> io::Result<()> {
-        self.dir.remove(name.as_ref())
+        self.layout.finishing.remove(name.as_ref())
     }
 
     /// Fails while the journal may yet change its word on the attempt.
     pub(super) fn check_decided(&self, note: &Note) -> io::Result<()> {
-        // The committer removes the staged name only when the journal has its last word.
-        if self.layout.staging.entry(&staged_name(&note.request, 0))? != Entry::Absent {
+        if self.undecided.has(&note.request) {
             return Err(io::Error::other(
                 "an earlier attempt to finish the upload is still being undone",
             ));
@@ -89,7 +88,11 @@ impl Notes {
                 Some(after) if segment == after.segment => after,
                 _ => Position::start_of(segment),
             };
-            let mut reader = SegmentReader::open(&self.layout.journal, start)?;
+            let mut reader = match SegmentReader::open(&self.layout.journal, start) {
+                // It has been archived since it was listed.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
+                other => other?,
+            };
             while let Some(line) = reader.next()? {
                 if let Line::Event(event) = line
                     && event.id == note.request

@@ -48,7 +48,7 @@ impl Drop for Sweeper {
 }
 
 fn sweep(uploads: &Uploads, stopped: &Receiver<()>) -> io::Result<()> {
-    let names = uploads.dir.names()?;
+    let names = uploads.area.names()?;
     let ids: HashSet<_> = names
         .iter()
         .filter_map(|name| UploadId::parse(name.to_str()?.split_once('.')?.0))
@@ -76,7 +76,7 @@ fn sweep(uploads: &Uploads, stopped: &Receiver<()>) -> io::Result<()> {
 }
 
 fn sweep_unrecorded(uploads: &Uploads, id: &UploadId) -> io::Result<()> {
-    let saved_at = match uploads.dir.open_to_read(&id.record_name()) {
+    let saved_at = match uploads.area.open()?.open_to_read(&id.record_name()) {
         // The files are what a crash left of an upload's making or removal.
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             return uploads.remove_leftovers(id);

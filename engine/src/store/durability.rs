@@ -1,0 +1,92 @@
+//! Which syncs a commit needs, on the file system that the store is on.
+//!
+//! Each sequence must have a request's bytes and staged names durable no later than its line.
+
+use std::io::{self, ErrorKind};
+
+use super::layout::Layout;
+use crate::io::{Dir, Geometry, Log, Persistence, Seam};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Durability {
+    /// Nothing is synced.
+    Off,
+    /// Files are only written out. The journal's sync covers them and their names, as long as all
+    /// are on this device.
+    OneSync { device: u64 },
+    /// Each file is synced, then `staging/`, and then the journal.
+    ThreeSyncs,
+    /// A file's own sync writes its name too. Renames are not atomic, so a power cut can leave a
+    /// file with neither name, and they are synced before the reply.
+    Unjournalled,
+}
+
+impl Durability {
+    /// Finds out with a file in `staging/`, and with it what direct writes need.
+    pub(super) fn probe(layout: &Layout, sync: bool, seam: &Seam) -> io::Result<(Self, Geometry)> {
+        const NAME: &str = "probe";
+        let staging = layout.staging.make()?;
+        let (geometry, writes_out) = match staging.create(NAME) {
+            // A full store must still open, so that files can be read and deleted.
+            Err(error) if is_full(&error) => (Geometry::default(), false),
+            other => {
+                let file = other?;
+                let tried = || {
+                    file.write_at(b"\n", 0)?;
+                    file.sync()?;
+                    // A seccomp filter may refuse this one.
+                    Ok(file.persist(Persistence::WrittenOut).is_ok())
+                };
+                let writes_out = match if sync { tried() } else { Ok(false) } {
+                    Err(error) if is_full(&error) => false,
+                    other => other?,
+                };
+                let geometry = Geometry::probe(&staging, NAME);
+                staging.remove(NAME)?;
+                (geometry, writes_out)
+            }
+        };
+        let device = staging.identity()?.device;
+        let is_together = layout.journal.open()?.identity()?.device == device;
+        let durability = match seam.log_of(device) {
+            _ if !sync => Self::Off,
+            Log::Ordered if writes_out && is_together => Self::OneSync { device },
+            Log::Absent => Self::Unjournalled,
+            Log::Ordered | Log::Unknown => Self::ThreeSyncs,
+        };
+        Ok((durability, geometry))
+    }
+
+    pub(super) fn syncs(self) -> bool {
+        self != Self::Off
+    }
+
+    /// How far a worker takes a staged file.
+    pub(super) fn of_staged_files(self) -> Persistence {
+        match self {
+            Self::Off => Persistence::Cached,
+            Self::OneSync { .. } => Persistence::WrittenOut,
+            Self::ThreeSyncs | Self::Unjournalled => Persistence::Synced,
+        }
+    }
+
+    /// Does the rest for the files in `staging`, whose lines will be synced on `journal_device`.
+    pub(super) fn secure_staged(self, staging: &Dir, journal_device: u64) -> io::Result<()> {
+        match self {
+            Self::OneSync { device }
+                if [journal_device, staging.identity()?.device] != [device; 2] =>
+            {
+                staging.sync_file_system()
+            }
+            Self::ThreeSyncs => staging.sync(),
+            Self::Off | Self::OneSync { .. } | Self::Unjournalled => Ok(()),
+        }
+    }
+}
+
+pub(super) fn is_full(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded
+    )
+}

@@ -1,0 +1,242 @@
+//! Puts the staged files of committed requests in place, and clears the others away.
+
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsStr;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use super::obstacle::is_permanent;
+use super::tail::{Evidence, Tail, Times};
+use crate::io::{Dir, Entry};
+use crate::store::layout::Layout;
+use crate::store::staged::{keep_replaced, staged_name};
+use crate::store::tree::{Found, Tree, is_out_of_hand};
+use crate::store::{EventKind, Receipt, StorePath, StoredFile};
+
+pub(super) struct Renames<'a> {
+    layout: &'a Layout,
+    tail: &'a Tail<'a>,
+    staging: Arc<Dir>,
+    tree: Tree<'a>,
+    staged: HashSet<String>,
+    /// The requests that have a file in `staging/`.
+    requests: Vec<Receipt>,
+    /// The last event that names each of their paths.
+    last: HashMap<StorePath, u64>,
+}
+
+impl<'a> Renames<'a> {
+    pub(super) fn plan(layout: &'a Layout, tail: &'a Tail<'a>) -> io::Result<Self> {
+        let staging = layout.staging.add(|dir| Ok(Arc::clone(dir)))?;
+        let names = staging.names()?.into_iter();
+        let staged: HashSet<_> = names.filter_map(|name| name.into_string().ok()).collect();
+        let (mut requests, mut last) = (Vec::new(), HashMap::new());
+        let note = |event: Receipt| {
+            let is_staged = |index| staged.contains(&staged_name(&event.id, index));
+            let is_open = event.event == EventKind::Stored && (0..event.files.len()).any(is_staged);
+            for file in &event.files {
+                if is_open || last.contains_key(&file.path) {
+                    last.insert(file.path.clone(), event.seq);
+                }
+            }
+            requests.extend(is_open.then(|| without_text(event)));
+            Ok(())
+        };
+        if !staged.is_empty() {
+            tail.each(note)?;
+        }
+        Ok(Self {
+            layout,
+            tail,
+            staging,
+            tree: Tree::new(&layout.files),
+            staged,
+            requests,
+            last,
+        })
+    }
+
+    /// Each file of `event` that no later event has superseded, with its staged name.
+    fn current_files<'e>(&self, event: &'e Receipt) -> Vec<(String, &'e StoredFile)> {
+        let files = event.files.iter().enumerate();
+        files
+            .filter(|(_, file)| self.last.get(&file.path) == Some(&event.seq))
+            .map(|(index, file)| (staged_name(&event.id, index), file))
+            .collect()
+    }
+
+    /// Clears away the staged files that no line names. Where lines may be missing they are kept,
+    /// since one may have been acknowledged. Replaced files stay until their requests are known to stand.
+    pub(super) fn sweep(&self, notices: &mut Vec<String>) -> io::Result<()> {
+        let named: HashSet<_> = self.requests.iter().map(|event| &*event.id).collect();
+        let is_named = |name: &str| {
+            name.split_once('.')
+                .is_some_and(|(id, _)| named.contains(id))
+        };
+        let mut kept = 0;
+        for name in self.staged.iter().filter(|name| !is_named(name)) {
+            let is_file =
+                || Ok::<_, io::Error>(matches!(self.staging.entry(name)?, Entry::File { .. }));
+            if self.tail.evidence == Evidence::Whole || name == "probe" || !is_file()? {
+                remove_stray(&self.staging, name.as_ref())?;
+                continue;
+            }
+            let keep = |state: &Arc<Dir>| {
+                self.staging
+                    .rename(name, state, &format!("unplaced-{name}"))
+            };
+            self.layout.state.add(keep)?;
+            kept += 1;
+        }
+        if kept > 0 {
+            self.layout.state.sync()?;
+            notices.push(format!(
+                "{kept} staged files have no line, but lines may be missing from the journal; \
+                 they are in state/ as unplaced-*, and need not be whole"
+            ));
+        }
+        Ok(())
+    }
+
+    /// Gives the events that revert the requests which cannot be placed.
+    pub(super) fn repeat(&mut self, notices: &mut Vec<String>) -> io::Result<Vec<Receipt>> {
+        let mut reversals = Vec::new();
+        for event in std::mem::take(&mut self.requests) {
+            match self.place(&event, notices) {
+                Err(error) if is_permanent(&error) => {
+                    self.set_aside(&event)?;
+                    let id = &event.id;
+                    notices.push(format!("request {id} cannot be put in place ({error}); it is reverted, and its files are in state/ as unplaced-{id}.*"));
+                    reversals.push(event.reversal());
+                }
+                other => other?,
+            }
+        }
+        Ok(reversals)
+    }
+
+    /// A file that is not in staging is in place already, or has been moved on by the user.
+    fn place(&mut self, event: &Receipt, notices: &mut Vec<String>) -> io::Result<()> {
+        let mut files = self.current_files(event);
+        files.retain(|(staged, _)| self.staged.contains(staged));
+        let (staging, state) = (&self.staging, &self.layout.state);
+        for (staged, file) in &files {
+            let size = file.size();
+            // A copy of a running store can have the start of a file, and then its line.
+            if file.size.is_some() && staging.entry(staged)? != (Entry::File { size }) {
+                let detail = format!("it does not have the {size} bytes that its line says");
+                return Err(staging.locate(staged, io::Error::new(ErrorKind::InvalidData, detail)));
+            }
+        }
+        let latest = self.tail.latest_times(&event.received_at).modified;
+        for (staged, file) in &files {
+            let (folder, name) = file.path.split();
+            self.tree.add_to(folder, |dir| {
+                let (Entry::File { .. }, Some(old)) = (dir.entry(name)?, dir.stat(name)?) else {
+                    return staging.rename(staged, dir, name);
+                };
+                // Another of the request's files may yet prove to have no place.
+                if event.files.len() > 1 {
+                    match dir.link(name, staging, &format!("{staged}.old")) {
+                        Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+                        Err(error) if is_permanent(&error) => {}
+                        other => other?,
+                    }
+                }
+                if self.tail.evidence == Evidence::Doubtful || Times::from(&old).modified > latest {
+                    let (kept, path) = (format!("displaced-{staged}"), &file.path);
+                    state.add(|state| dir.rename(name, state, &kept))?;
+                    state.sync()?;
+                    notices.push(format!(
+                        "the file at {path:?} may not be the one that event {} replaced; it is now state/{kept}",
+                        event.seq
+                    ));
+                }
+                staging.rename(staged, dir, name)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Takes all of a request out of `files/`. It may have been acknowledged, so its bytes are kept.
+    /// Staged files are linked, not moved, so that a repeat of recovery comes to the same verdict.
+    fn set_aside(&mut self, event: &Receipt) -> io::Result<()> {
+        let state = self.layout.state.make()?;
+        for (staged, file) in self.current_files(event) {
+            let kept = format!("unplaced-{staged}");
+            let is_kept = state.entry(&kept)? != Entry::Absent;
+            if !is_kept && self.staging.entry(&staged)? != Entry::Absent {
+                self.staging.link(&staged, &state, &kept)?;
+                self.restore(&staged, &file.path)?;
+                continue;
+            }
+            let (folder, name) = file.path.split();
+            let taken = self.tree.inspect(&file.path).and_then(|found| match found {
+                Found::At(Entry::File { .. }) if !is_kept => {
+                    self.tree.folder(folder)?.rename(name, &state, &kept)
+                }
+                _ => Ok(()),
+            });
+            match taken {
+                Err(error) if is_out_of_hand(&error) => {}
+                other => other?,
+            }
+            self.restore(&staged, &file.path)?;
+        }
+        Ok(())
+    }
+
+    /// Puts back the file that `staged` replaced, if its path is free.
+    fn restore(&mut self, staged: &str, path: &StorePath) -> io::Result<()> {
+        let (backup, (folder, name)) = (format!("{staged}.old"), path.split());
+        if self.staging.entry(&backup)? == Entry::Absent {
+            return Ok(());
+        }
+        let restored = self.tree.inspect(path).and_then(|found| match found {
+            Found::At(Entry::Absent) => {
+                let rename = |dir: &Dir| self.staging.rename(&backup, dir, name);
+                self.tree.add_to(folder, rename)
+            }
+            _ => Ok(()),
+        });
+        match restored {
+            Err(error) if is_out_of_hand(&error) => {
+                keep_replaced(&self.staging, staged, &self.layout.state).map(drop)
+            }
+            other => other,
+        }
+    }
+}
+
+/// The event with only its files' paths and sizes.
+fn without_text(event: Receipt) -> Receipt {
+    let bare = |file: StoredFile| StoredFile {
+        size: file.size,
+        ..StoredFile::at(file.path)
+    };
+    Receipt {
+        fields: None,
+        rejected: None,
+        meta: None,
+        files: event.files.into_iter().map(bare).collect(),
+        ..event
+    }
+}
+
+pub(super) fn empty_staging(layout: &Layout) -> io::Result<()> {
+    let Some(staging) = layout.staging.find()? else {
+        return Ok(());
+    };
+    let names = staging.names()?;
+    names
+        .iter()
+        .try_for_each(|name| remove_stray(&staging, name))
+}
+
+fn remove_stray(staging: &Dir, name: &OsStr) -> io::Result<()> {
+    match staging.remove(name) {
+        // Not the store's own.
+        Err(error) if error.kind() == ErrorKind::IsADirectory => Ok(()),
+        other => other,
+    }
+}
