@@ -7,6 +7,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 debian=(
+    btrfs-progs
     busybox-static
     catatonit
     chromium
@@ -26,6 +27,7 @@ debian=(
     python3-seccomp
     python3-venv
     qemu-system-x86
+    rsync
     runc
     slirp4netns
     systemd
@@ -69,6 +71,7 @@ if ! cmp -s tests/system/package.json "$tools/installed.json"; then
 fi
 # An S3 server that checks signatures, and keeps its objects when it is killed.
 [[ -x $tools/bin/s3s-fs ]] || cargo install --quiet --debug --locked --root "$tools" --features binary s3s-fs@0.14.1
+cargo build --quiet --release --package volatile-drive --target-dir "$tools/drive"
 
-export PATH=$tools/venv/bin:$tools/bin:$PATH:/usr/sbin:/sbin NODE_PATH=$tools/node_modules
+export PATH=$tools/venv/bin:$tools/bin:$tools/drive/release:$PATH:/usr/sbin:/sbin NODE_PATH=$tools/node_modules
 exec cargo test --package forebay-tests --test system -- "$@"

@@ -4,11 +4,13 @@
 
 mod crashes;
 mod deployment;
+mod drive;
 mod full_disk;
 mod hosts;
 mod installing;
 mod limits;
 mod live_video;
+mod operators;
 mod page;
 mod programs;
 mod shipping;

@@ -21,3 +21,11 @@ impl Drop for Background {
         let _ = self.0.wait();
     }
 }
+
+/// The first `sh` block below the `heading` of docs/storage.md.
+pub(crate) fn storage_recipe(heading: &str) -> &'static str {
+    let manual = include_str!("../../docs/storage.md");
+    let (_, section) = manual.split_once(&format!("# {heading}\n")).unwrap();
+    let mut blocks = section.split("```");
+    blocks.find_map(|block| block.strip_prefix("sh\n")).unwrap()
+}

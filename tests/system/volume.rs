@@ -8,6 +8,8 @@ use std::process::Command;
 use forebay_tests::{eventually, scratch};
 use tempfile::TempDir;
 
+use crate::drive::Drive;
+
 #[track_caller]
 fn run(command: &mut Command) {
     let output = command.output().unwrap();
@@ -18,6 +20,9 @@ fn run(command: &mut Command) {
 pub(crate) struct Volume {
     pub(crate) root: PathBuf,
     image: PathBuf,
+    /// What the image is, if not a plain file.
+    drive: Option<Drive>,
+    mount_options: &'static str,
     scratch: TempDir,
 }
 
@@ -32,11 +37,13 @@ impl Volume {
         Self {
             root,
             image,
+            drive: None,
+            mount_options: "loop",
             scratch,
         }
     }
 
-    /// An `ext4`, `ext4-without-journal`, `ext2` or `xfs` in an image file.
+    /// An `ext4`, `ext4-without-journal`, `ext2`, `xfs` or the like in an image file.
     pub(crate) fn on_image(kind: &str, mebibytes: u64) -> Self {
         Self::formatted(Self::unmounted(), kind, mebibytes)
     }
@@ -50,12 +57,27 @@ impl Volume {
         )
     }
 
-    fn formatted(volume: Self, kind: &str, mebibytes: u64) -> Self {
-        let image = fs::File::create(&volume.image).unwrap();
-        image.set_len(mebibytes << 20).unwrap();
+    /// As `on_image`, on a drive that loses unflushed writes when the power is cut.
+    pub(crate) fn on_drive(kind: &str, mebibytes: u64) -> Self {
+        let mut volume = Self::unmounted();
+        volume.drive = Some(Drive::start(&volume.image, mebibytes));
+        Self::formatted(volume, kind, mebibytes)
+    }
+
+    fn formatted(mut volume: Self, kind: &str, mebibytes: u64) -> Self {
+        if volume.drive.is_none() {
+            let image = fs::File::create(&volume.image).unwrap();
+            image.set_len(mebibytes << 20).unwrap();
+        }
+        if kind == "ext4-writeback" {
+            volume.mount_options = "loop,data=writeback";
+        }
+        // Tables that are filled in later would be flushed amid a count of flushes.
+        const EAGER: &str = "-Elazy_itable_init=0,lazy_journal_init=0";
         // The host's mke2fs.conf may leave the journal out.
         let (kind, options): (_, &[&str]) = match kind {
-            "ext4" => (kind, &["-j", "-b4096", "-m0"]),
+            "ext4" | "ext4-writeback" => ("ext4", &["-j", "-b4096", "-m0", EAGER]),
+            "ext4-fast-commit" => ("ext4", &["-j", "-Ofast_commit", "-b4096", "-m0", EAGER]),
             "ext4-without-journal" => ("ext4", &["-O^has_journal", "-b4096", "-m0"]),
             _ => (kind, &[]),
         };
@@ -77,7 +99,7 @@ impl Volume {
 
     fn mount(&self) {
         run(Command::new("mount")
-            .args(["-o", "loop"])
+            .args(["-o", self.mount_options])
             .args([&self.image, &self.root]));
     }
 
@@ -86,8 +108,17 @@ impl Volume {
         output.is_ok_and(|output| output.status.success())
     }
 
-    /// Stops the file system without writing its log or its cache.
-    pub(crate) fn cut_power(&self) {
+    pub(crate) fn flushes(&self) -> u64 {
+        self.drive.as_ref().unwrap().command("flushes")
+    }
+
+    /// Stops the file system without writing its log or its cache. A drive also loses the part of
+    /// its own cache that `seed` picks.
+    pub(crate) fn cut_power(&self, seed: u64) {
+        if let Some(drive) = &self.drive {
+            drive.command(&format!("cut {seed}"));
+            return;
+        }
         // The same call on a folder that is no mount would stop the host's own disk.
         let device = self.root.metadata().unwrap().dev();
         let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
@@ -107,6 +138,15 @@ impl Volume {
     pub(crate) fn remount(&self) {
         // A dead process's ring lets go of its files a little later.
         eventually("the volume was unmounted", || self.unmount());
+        if let Some(drive) = &self.drive {
+            // A loop device that lived on would keep pages that the drive has lost.
+            eventually("the loop device was freed", || {
+                let mut list = Command::new("losetup");
+                list.arg("--associated").arg(&self.image);
+                list.output().unwrap().stdout.is_empty()
+            });
+            drive.command("restore");
+        }
         self.mount();
     }
 
@@ -148,7 +188,7 @@ impl Volume {
 impl Drop for Volume {
     fn drop(&mut self) {
         let device = |path: &std::path::Path| path.metadata().ok().map(|stat| stat.dev());
-        if device(&self.root) != device(self.scratch.path()) {
+        if device(&self.root) != device(self.scratch.path()) && !self.unmount() {
             let _ = Command::new("umount")
                 .arg("--lazy")
                 .arg(&self.root)

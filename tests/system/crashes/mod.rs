@@ -4,6 +4,7 @@
 //! take turns on both back ends, unless `TEST_IO` names one. A kind of load is a [`Workload`] in a
 //! file of its own, listed in [`workloads`].
 
+mod flushes;
 mod resumable;
 mod unjournalled;
 mod uploads;
@@ -49,30 +50,48 @@ fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
 }
 
-fn start(dir: &Path, round: u64, sync: &str) -> Server {
+/// Which of its syncs the server makes.
+#[derive(Clone, Copy, PartialEq)]
+enum Syncs<'a> {
+    All,
+    None,
+    /// All but those of the paths that match this regular expression.
+    Except(&'a str),
+}
+
+fn start(dir: &Path, round: u64, syncs: Syncs<'_>) -> Server {
     let pick = |choices: &[&'static str]| choices[round as usize % choices.len()];
-    let io = std::env::var("TEST_IO").unwrap_or(pick(&["auto", "portable"]).into());
+    let mut io = std::env::var("TEST_IO").unwrap_or(pick(&["auto", "portable"]).into());
+    let mut wrapper = Vec::new();
+    if let Syncs::Except(pattern) = syncs {
+        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/system/crashes/skip_sync.py");
+        (wrapper, io) = (vec!["/usr/bin/python3", script, pattern], "portable".into());
+    }
     let flags = [
-        ["--sync", sync],
+        ["--sync", if syncs == Syncs::None { "off" } else { "on" }],
         ["--io", &io],
         ["--raw-path", pick(&["splice", "splice", "buffers"])],
         ["--workers", "2"],
     ];
-    Server::start_in(dir, flags.as_flattened())
+    Server::spawn(Server::command(&wrapper, dir, flags.as_flattened()), dir)
 }
 
 /// Cuts the power of `volume` if there is one, and otherwise only kills the server.
 fn crash_repeatedly(
     volume: Option<&Volume>,
-    sync: &str,
+    syncs: Syncs<'_>,
     workloads: impl Fn(u64) -> Vec<Box<dyn Workload>>,
 ) -> Verdict {
     let scratch = scratch();
     let root = volume.map_or(scratch.path(), |volume| &volume.root);
     let (dir, first) = (root.join("store"), setting("FIRST_ROUND", 0));
-    let (rounds, mut acknowledged) = (setting("ROUNDS", 6), 0);
+    let (rounds, mut acknowledged) = match syncs {
+        // These end at the first broken promise.
+        Syncs::Except(_) => (300, 0),
+        _ => (setting("ROUNDS", 6), 0),
+    };
     for round in first..first + rounds {
-        let server = start(&dir, round, sync);
+        let server = start(&dir, round, syncs);
         let (loads, address, earlier) = (workloads(round), server.address, server.journal().len());
         // Some rounds outlast the interval between checkpoints, and some end about then.
         let (millis, pause) = match round % 25 {
@@ -89,7 +108,7 @@ fn crash_repeatedly(
                 loads.iter().all(|load| load.acknowledged() >= 5)
             });
             thread::sleep(Duration::from_millis(millis));
-            volume.inspect(|volume| volume.cut_power());
+            volume.inspect(|volume| volume.cut_power(round));
             server.kill();
         });
         volume.inspect(|volume| volume.remount());
@@ -116,6 +135,14 @@ fn check(dir: &Path, loads: &[Box<dyn Workload>], earlier: usize) -> Verdict {
         load.check_before_recovery(&dir.join("files"))?;
     }
     let server = Server::start_in(dir, &["--io", "portable"]);
+    // What recovery spares when in doubt. A crash alone must never give it cause.
+    let state = walk(&dir.join("state"));
+    if let Some(name) = state.iter().find(|name| name.contains("placed-")) {
+        return Err(format!(
+            "promise 4: state/{name} is left: {}",
+            server.output()
+        ));
+    }
     let mut events: Vec<Value> = Vec::new();
     for (index, event) in server.journal().into_iter().enumerate() {
         if event["seq"] != index + 1 {
@@ -136,12 +163,12 @@ fn check(dir: &Path, loads: &[Box<dyn Workload>], earlier: usize) -> Verdict {
 
 #[test]
 fn power_cuts_on_ext4_lose_nothing() {
-    crash_repeatedly(Some(&Volume::on_image("ext4", 1024)), "on", workloads).unwrap();
+    crash_repeatedly(Some(&Volume::on_image("ext4", 1024)), Syncs::All, workloads).unwrap();
 }
 
 #[test]
 fn power_cuts_on_xfs_lose_nothing() {
-    crash_repeatedly(Some(&Volume::on_image("xfs", 1024)), "on", workloads).unwrap();
+    crash_repeatedly(Some(&Volume::on_image("xfs", 1024)), Syncs::All, workloads).unwrap();
 }
 
 #[test]
@@ -151,7 +178,7 @@ fn power_cuts_without_sync_fail_the_same_check() {
             let (volume, alone) = (Volume::on_image(kind, 1024), |round| {
                 vec![workloads(round).remove(index)]
             });
-            let broken = crash_repeatedly(Some(&volume), "off", alone).unwrap_err();
+            let broken = crash_repeatedly(Some(&volume), Syncs::None, alone).unwrap_err();
             println!("{kind}: {broken}");
             assert!(broken.contains("promise"));
         }
@@ -160,10 +187,10 @@ fn power_cuts_without_sync_fail_the_same_check() {
 
 #[test]
 fn kills_with_sync_lose_nothing() {
-    crash_repeatedly(None, "on", workloads).unwrap();
+    crash_repeatedly(None, Syncs::All, workloads).unwrap();
 }
 
 #[test]
 fn kills_without_sync_lose_nothing() {
-    crash_repeatedly(None, "off", workloads).unwrap();
+    crash_repeatedly(None, Syncs::None, workloads).unwrap();
 }

@@ -8,7 +8,7 @@ use forebay_tests::{MIB, binary, eventually, noise, scratch};
 
 use super::podman::{Container, base_image, podman};
 use super::{packaging, seccomp};
-use crate::programs::output_of;
+use crate::programs::{output_of, storage_recipe};
 
 /// Builds a package from the binaries that the other tests use, and gives its file's name.
 fn build(folder: &Path, revision: &str) -> String {
@@ -103,6 +103,8 @@ fn it_installs_upgrades_and_goes_and_never_takes_the_uploads() {
         "forebay-load -n 2 {AUTHORIZATION} http://127.0.0.1:8080/files/"
     ));
 
+    check_sharing(&machine);
+
     // An upgrade restarts the server, and keeps the settings.
     machine.run("echo 'max-file-size = \"1GiB\"' >>/etc/forebay/forebay.toml");
     let read_settings = "cat /etc/forebay/forebay.toml /etc/forebay/token";
@@ -153,6 +155,18 @@ fn check_the_service(machine: &Machine) {
     machine.run("systemctl reload forebay");
     machine.wait_for("journalctl --grep 'SIGHUP reloads'");
     assert_eq!(machine.server(), pid);
+}
+
+fn check_sharing(machine: &Machine) {
+    let setup = storage_recipe("Sharing files with another user").replace("sudo ", "");
+    machine.run(&format!("useradd app; {setup}"));
+    let url = "http://127.0.0.1:8080/files/day/b.bin";
+    machine.run(&format!("curl -sS --fail {AUTHORIZATION} {url} -T a.bin"));
+    let as_app = "cd /var/lib/forebay; runuser -u app --";
+    machine.run(&format!(
+        "{as_app} sh -c 'mv files/day files/taken && cmp /mnt/a.bin files/taken/b.bin && rm -r files/taken'"
+    ));
+    assert!(!machine.succeeds(&format!("{as_app} ls resumable")));
 }
 
 fn check_the_manual_and_the_completions(machine: &Machine) {
