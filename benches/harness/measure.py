@@ -24,6 +24,8 @@ from .tools import Tools
 
 LOAD_SECONDS = 600
 SPARE_DESCRIPTORS = 500
+# Every upload passes these, however many workers there are.
+SERIAL_THREADS = {"committer_us": "forebay-commit", "placer_us": "forebay-place"}
 
 
 @dataclass(frozen=True)
@@ -120,6 +122,7 @@ class Entrant:
         server, load = self.server, self.load
         written_before = self._written_bytes()
         workers_before = server.worker_seconds()
+        serial_before = {figure: server.thread_seconds(name) for figure, name in SERIAL_THREADS.items()}
         cpu, (busy, _) = server.cpu_seconds(), core_times(self.cores)
         with server.sampling():
             report = self._upload(load, None)
@@ -142,6 +145,9 @@ class Entrant:
             "peak_mib_with_sockets": peak_mib + socket_mib,
             "peak_threads": server.peak_threads,
         }
+        for figure, before in serial_before.items():
+            if before:
+                sample[figure] = (server.thread_seconds(SERIAL_THREADS[figure]) - before) * 1e6 / load.uploads
         if "reply_wait_ms" in report:
             sample["reply_p99_ms"] = report["reply_wait_ms"]["p99"]
         if self.row.network:

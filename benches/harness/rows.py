@@ -81,6 +81,8 @@ class Row:
     warm_up_share: float = 1
     # None is the host's loopback.
     network: Network | None = None
+    # With this, the file system is on a drive in memory, each of whose flushes takes so long.
+    flush_ms: int | None = None
 
     @property
     def title(self):
@@ -217,7 +219,13 @@ def _file_systems():
                          ("ext4", "journalled ext4 on a loop device")]:
         yield Row("file-systems", name, BRIEF_RAW, contenders, remark=remark, file_system=name)
     yield Row("file-systems", "ext4-small", SMALL_FORM, [FOREBAY, AXUM_FSYNC],
+              (Rate("forebay", 1.5, ("axum-fsync",)),), "synced, journalled ext4 on a loop device", "ext4")
+    yield Row("file-systems", "ext4-crowd", Load("multipart", 32 * KIB, 3840, 320), [FOREBAY, AXUM_FSYNC],
               remark="synced, journalled ext4 on a loop device", file_system="ext4")
+    for connections, uploads in [(1, 100), (32, 1280)]:
+        yield Row("file-systems", f"slow-flush-{connections}", Load("multipart", 32 * KIB, uploads, connections),
+                  [FOREBAY, AXUM_FSYNC], remark="synced, ext4 on a drive whose flush takes 5 ms",
+                  file_system="ext4", flush_ms=5)
 
 
 def _scale():

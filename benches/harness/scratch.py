@@ -16,7 +16,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from . import Skipped
-from .tools import output
+from .tools import Tools, output
 
 IMAGE_BYTES = 4 << 30
 MAKERS = {
@@ -102,22 +102,35 @@ def row_folder(tools, parent, row):
         if row.file_system == "tmpfs":
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/dev/shm")))
         elif row.file_system:
-            folder = _mount_image(tools, stack, folder, *MAKERS[row.file_system])
+            folder = _mount_image(tools, stack, folder, row.flush_ms, *MAKERS[row.file_system])
         if shutil.disk_usage(folder).free < 1.5 * row.load.bytes:
             raise Skipped(f"it needs {1.5 * row.load.bytes / 2**30:.1f} GiB free")
         yield folder
 
 
-def _mount_image(tools, stack, folder, maker, package, *options):
+def _start_drive(tools: Tools, stack: ExitStack, image: Path, flush_ms: int) -> None:
+    """Makes `image` a drive whose flushes are slow."""
+    image.touch()
+    command = [str(word) for word in (tools.drive(), image, IMAGE_BYTES >> 20, flush_ms * 1000)]
+    drive = stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
+    if not drive.stdout or drive.stdout.readline() != b"ready\n":
+        raise Skipped("the drive needs /dev/fuse")
+    stack.callback(_must, "umount", "--lazy", image)
+
+
+def _mount_image(tools, stack, folder, flush_ms, maker, package, *options):
     if os.geteuid() != 0:
         raise Skipped("mounting needs root")
     image, mount = folder / "image", folder / "mount"
     mount.mkdir()
     stack.callback(sync, folder)
     stack.callback(image.unlink, missing_ok=True)
-    _must("fallocate", "--length", IMAGE_BYTES, image)
-    # Without direct I/O the image's page cache would stand in for the disk.
-    device = _must("losetup", "--find", "--show", "--direct-io=on", image)
+    if flush_ms is None:
+        _must("fallocate", "--length", IMAGE_BYTES, image)
+    else:
+        _start_drive(tools, stack, image, flush_ms)
+    # Without direct I/O the image's page cache would stand in for the disk. The drive has none.
+    device = _must("losetup", "--find", "--show", f"--direct-io={'on' if flush_ms is None else 'off'}", image)
     stack.callback(_must, "losetup", "--detach", device)
     _must(tools.system(maker, package), *options, device)
     _must("mount", device, mount)

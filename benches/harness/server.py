@@ -96,6 +96,14 @@ class Server:
     def peak_mib(self):
         return sum(_status(pid, "VmHWM") for pid in self.pids) / 1024
 
+    def thread_seconds(self, name: str) -> float:
+        """CPU so far of the thread with this name, and 0 if there is none."""
+        for task in Path(f"/proc/{self.process.pid}/task").iterdir():
+            with suppress(OSError):
+                if (task / "comm").read_text().strip() == name:
+                    return int((task / "schedstat").read_text().split()[0]) / 1e9
+        return 0
+
     def worker_seconds(self):
         """CPU so far of each of forebay's workers. Also notes threads that are not pinned."""
         seconds = {}

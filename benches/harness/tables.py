@@ -42,6 +42,8 @@ PIECE_COLUMNS = [
     ("uploads/s", "uploads_per_second", _spread),
     ("CPU µs/file", "cpu_us_per_file", _spread),
     ("core µs/file", "core_us_per_file", _median),
+    ("committer µs", "committer_us", _spread),
+    ("placer µs", "placer_us", _spread),
     ("p50 ms", "p50_ms", _median),
     ("p99 ms", "p99_ms", _median),
 ]

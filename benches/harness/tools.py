@@ -81,6 +81,10 @@ class Tools:
         return self._built(TARGET / "release/delay-relay", "-p", "forebay-benches", "--bin", "delay-relay", always=True)
 
     @functools.cache
+    def drive(self) -> Path:
+        return self._built(TARGET / "release/volatile-drive", "-p", "volatile-drive", always=True)
+
+    @functools.cache
     def axum(self):
         crate = PEER_SOURCES / "axum"
         build = self.peers / "build"
