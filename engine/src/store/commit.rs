@@ -41,19 +41,15 @@ pub(super) enum Message {
 
 type Task = Box<dyn FnOnce(&mut Committer) + Send>;
 
-/// Runs `task` on the committer's thread, at a moment when `files/` is just as the journal says.
-/// Commits wait for it. Blocks.
+/// Runs `task` on the committer's thread, at a moment when `files/` is just as the published
+/// journal says, but for the paths of the lines beyond it. Commits wait for it. Blocks.
 pub(super) fn between_groups<T: Send + 'static>(
     commits: &Sender<Message>,
     task: impl FnOnce(&mut Committer) -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
     let (reply, result) = crossbeam_channel::bounded(1);
     let _ = commits.send(Message::Task(Box::new(move |committer| {
-        let _ = reply.send(if committer.is_settled() {
-            task(committer)
-        } else {
-            Err(io::Error::other("a failed request is still being undone"))
-        });
+        let _ = reply.send(task(committer));
     })));
     let closed = |_| Err(io::Error::other("the store is closed"));
     result.recv().unwrap_or_else(closed)
@@ -190,6 +186,7 @@ impl Committer {
     }
 
     pub(super) fn start_segment(&mut self) -> io::Result<()> {
+        self.settle()?;
         self.journal.start_segment()?;
         self.publish();
         self.advance_checkpoint();

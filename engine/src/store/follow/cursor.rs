@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 use super::feed::report_gap;
+use crate::store::durability::is_full;
 use crate::store::journal::{self, Position};
 use crate::store::layout::Layout;
 use crate::store::mutex::lock;
@@ -50,7 +51,11 @@ impl Cursor {
                 if let Some(first) = found.map(|seq| seq + 1) {
                     report_gap(name, first, before_oldest);
                 }
-                write(layout, &file, before_oldest)?;
+                match write(layout, &file, before_oldest) {
+                    // This follower may be what makes room.
+                    Err(error) if is_full(&error) => {}
+                    other => other?,
+                }
                 before_oldest
             }
         };
@@ -107,9 +112,14 @@ fn files(layout: &Layout) -> io::Result<impl Iterator<Item = String>> {
 }
 
 /// The last event that every follower has confirmed, running or not.
-pub(super) fn slowest(layout: &Layout) -> io::Result<u64> {
-    files(layout)?.try_fold(u64::MAX, |least, file| {
-        Ok(read(layout, &file)?.map_or(least, |seq| seq.min(least)))
+pub(super) fn slowest(layout: &Layout, running: &HashSet<String>) -> io::Result<u64> {
+    let mut files = files(layout)?.chain(running.iter().cloned());
+    files.try_fold(u64::MAX, |least, file| {
+        // A running follower's file may have been removed, or may have found no room.
+        let unsaved = running.contains(&file).then_some(0);
+        Ok(read(layout, &file)?
+            .or(unsaved)
+            .map_or(least, |seq| seq.min(least)))
     })
 }
 

@@ -30,19 +30,32 @@ impl Feed {
     pub(super) fn after(layout: &Arc<Layout>, seq: u64) -> io::Result<Self> {
         let segments = journal::segments(&layout.journal)?;
         let start = segments.iter().rfind(|&&first| first <= seq + 1);
+        let start = Position::start_of(start.copied().unwrap_or(0));
+        Ok(Self::at(
+            layout,
+            Position {
+                seq: seq + 1,
+                ..start
+            },
+        ))
+    }
+
+    /// Reads from `start`, and gives the events from its number on.
+    pub(super) fn at(layout: &Arc<Layout>, start: Position) -> Self {
         let lines = || Lines {
             layout: Arc::clone(layout),
-            segment: start.copied().unwrap_or(0),
+            segment: start.segment,
+            offset: start.offset,
             reader: None,
         };
-        Ok(Self {
+        Self {
             name: None,
             scout: lines(),
             lines: lines(),
             reverted: Reversals::default(),
-            last_read: seq,
-            last_given: seq,
-        })
+            last_read: start.seq - 1,
+            last_given: start.seq - 1,
+        }
     }
 
     pub(super) fn next(&mut self, end: Position) -> io::Result<Option<Receipt>> {
@@ -97,6 +110,8 @@ impl Feed {
 struct Lines {
     layout: Arc<Layout>,
     segment: u64,
+    /// Where reading begins in it.
+    offset: u64,
     reader: Option<SegmentReader>,
 }
 
@@ -113,7 +128,10 @@ impl Lines {
                 .as_ref()
                 .is_none_or(|reader| reader.position.offset == 0)
             {
-                let start = Position::start_of(self.segment);
+                let start = Position {
+                    offset: self.offset,
+                    ..Position::start_of(self.segment)
+                };
                 self.reader = match SegmentReader::open(&self.layout.journal, start) {
                     // It has aged out, or been archived.
                     Err(error) if error.kind() == ErrorKind::NotFound => None,
@@ -133,7 +151,7 @@ impl Lines {
             let segments = journal::segments(&self.layout.journal)?;
             let later = segments.into_iter().find(|&first| first > self.segment);
             self.segment = later.map_or(end.segment, |first| first.min(end.segment));
-            self.reader = None;
+            (self.reader, self.offset) = (None, 0);
         }
         Ok(None)
     }

@@ -9,7 +9,6 @@ mod feed;
 mod latest;
 mod retention;
 
-use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use std::{fmt, io};
@@ -25,8 +24,9 @@ use super::journal::Position;
 use super::layout::Layout;
 use super::mutex::lock;
 use super::published::PublishedEnd;
-use super::tree::{Tree, open_file};
+use super::tree::{Tree, is_unreachable, open_file};
 use super::{EventKind, Receipt, StorePath};
+use crate::io::Identity;
 use cursor::Cursor;
 pub(super) use cursor::RunningFollowers;
 use feed::Feed;
@@ -143,16 +143,17 @@ impl Follower {
 
     /// Opens the file that the unconfirmed event `seq` stored at `path`, and never a later one.
     pub fn open(&self, seq: u64, path: &StorePath) -> io::Result<FileVersion> {
-        let (layout, wanted) = (Arc::clone(&self.layout), path.clone());
-        let (file, end) = between_groups(&self.commits, move |committer| {
-            Ok((open_file(&layout.files, &wanted)?, committer.end()))
-        })?;
+        let (file, end) = self.at_rest(path, |layout, path| open_file(&layout.files, path))?;
         Ok(match (self.latest(path, end)?, file) {
             (Some((last, _)), _) if last > seq => FileVersion::Superseded,
             (Some((last, EventKind::Stored)), Some(file)) if last == seq => {
                 FileVersion::Current(file.into_std())
             }
-            (Some((last, EventKind::Stored)), None) if last == seq => FileVersion::Missing,
+            (Some((last, EventKind::Stored)), None) if last == seq => {
+                // An earlier run may have freed it, and died before the sync.
+                lock(&self.unsynced).note(path);
+                FileVersion::Missing
+            }
             _ => {
                 let detail = format!("{seq} is not an unconfirmed event that stored {path:?}");
                 return Err(io::Error::new(io::ErrorKind::InvalidInput, detail));
@@ -164,33 +165,66 @@ impl Follower {
     /// with the folders that this leaves empty. It writes no event. Returns false if the file was
     /// not there.
     pub fn free(&self, seq: u64, path: &StorePath) -> io::Result<bool> {
-        // While it is open no other file can have its number, and it is this thread that waits
-        // for its space to be freed.
         let FileVersion::Current(file) = self.open(seq, path)? else {
-            // An earlier run may have freed it, and died before the sync.
-            lock(&self.unsynced).note(path);
             return Ok(false);
         };
-        let identity = |file: &std::fs::File| file.metadata().map(|meta| (meta.dev(), meta.ino()));
-        let (ours, layout, wanted) = (identity(&file)?, Arc::clone(&self.layout), path.clone());
-        let freed = between_groups(&self.commits, move |_| {
-            match open_file(&layout.files, &wanted)? {
-                Some(found) if identity(found.as_std())? == ours => {}
+        self.free_file(path, &file)
+    }
+
+    /// Opens the file that is at `path` now, whichever event stored it.
+    pub fn open_current(&self, path: &StorePath) -> io::Result<Option<std::fs::File>> {
+        let (file, _) = self.at_rest(path, |layout, path| open_file(&layout.files, path))?;
+        Ok(file.map(crate::io::File::into_std))
+    }
+
+    /// As [`free`](Self::free), for the open `file`, if that is still the one at `path`.
+    pub fn free_file(&self, path: &StorePath, file: &std::fs::File) -> io::Result<bool> {
+        // While it is open no other file can have its number, and it is the caller's thread that
+        // waits for its space to be freed.
+        let ours = Identity::from(&rustix::fs::fstat(file)?);
+        let freed = self.at_rest(path, move |layout, path| {
+            let (mut tree, (folder, name)) = (Tree::new(&layout.files), path.split());
+            match tree.folder(folder).and_then(|dir| dir.stat(name)) {
+                Ok(Some(found)) if Identity::from(&found) == ours => {}
+                Err(error) if !is_unreachable(&error) => return Err(error),
                 _ => return Ok(false),
             }
-            let (mut tree, (folder, name)) = (Tree::new(&layout.files), wanted.split());
             tree.folder(folder)?.remove(name)?;
-            tree.remove_empty(&wanted.ancestors().map(str::to_owned).collect::<Vec<_>>());
+            tree.remove_empty(&path.ancestors().map(str::to_owned).collect::<Vec<_>>());
             Ok(true)
         });
         lock(&self.unsynced).note(path);
-        freed
+        freed.map(|(freed, _)| freed)
+    }
+
+    /// Does `work` on `path` between two groups, and gives the end of the events that count for it.
+    ///
+    /// A failed request may be waiting for room in the journal, which only freeing files can make.
+    /// So this fails only for the paths that it, or a line beside it, names.
+    fn at_rest<T: Send + 'static>(
+        &self,
+        path: &StorePath,
+        work: impl FnOnce(&Layout, &StorePath) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<(T, Position)> {
+        let (layout, path) = (Arc::clone(&self.layout), path.clone());
+        between_groups(&self.commits, move |committer| {
+            let (published, end) = (committer.published.end(), committer.end());
+            if published.seq != end.seq {
+                let mut unpublished = Feed::at(&layout, published);
+                while let Some(event) = unpublished.next(end)? {
+                    if event.files.iter().any(|file| file.path == path) {
+                        return Err(io::Error::other("a failed request is still being undone"));
+                    }
+                }
+            }
+            Ok((work(&layout, &path)?, published))
+        })
     }
 
     /// What the last event that names `path` is, `stored` or `deleted`, unless it has been
     /// confirmed. Every change that could be seen in `files/` before the call is counted.
     pub fn pending(&self, path: &StorePath) -> io::Result<Option<EventKind>> {
-        let end = between_groups(&self.commits, |committer| Ok(committer.end()))?;
+        let ((), end) = self.at_rest(path, |_, _| Ok(()))?;
         Ok(self.latest(path, end)?.map(|(_, kind)| kind))
     }
 

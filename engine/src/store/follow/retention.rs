@@ -91,8 +91,9 @@ impl Pruner {
         let Some(checkpoint) = checkpoint::read(&self.layout)? else {
             return Ok(());
         };
-        let _no_new_follower = lock(&self.followers);
-        let first_needed = cursor::slowest(&self.layout)?
+        // No new follower begins meanwhile.
+        let running = lock(&self.followers);
+        let first_needed = cursor::slowest(&self.layout, &running)?
             .saturating_add(1)
             .min(checkpoint.segment)
             .min(self.first_noted()?);

@@ -2,10 +2,11 @@
 
 use std::io::{ErrorKind, Read};
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use super::rig::{Change, EIO, Paths, SCRIPT, Trace, builder, contents, crash_at, scratch};
-use crate::io::{Fault, Seam};
+use crate::io::{Fault, Seam, Step};
 use crate::{Backend, Builder, EventKind, FileVersion, Follower, Receipt, Server, StorePath};
 
 fn plain(dir: &Path) -> Builder {
@@ -199,4 +200,32 @@ fn segments_age_out_only_when_no_cursor_or_note_needs_them() {
     send(&server, &[Change::Put("b")]);
     assert_eq!(seqs(&server.follow("new").unwrap()), [31]);
     assert_eq!(seqs(&server.follow("absent").unwrap()), [31]);
+}
+
+/// A rename fails, and the line that would revert it finds no room.
+#[test]
+fn files_can_be_freed_while_a_failed_request_waits_for_room() {
+    let (dir, is_full) = (scratch(), std::sync::Arc::new(AtomicBool::new(false)));
+    let (full, renames) = (std::sync::Arc::clone(&is_full), AtomicUsize::new(0));
+    let seam = Seam::new(move |step, area| {
+        if (step, area) == (Step::Rename, "files") && renames.fetch_add(1, SeqCst) == 2 {
+            full.store(true, SeqCst);
+        }
+        let needs_room = matches!(step, Step::Write | Step::Create | Step::Rename);
+        (needs_room && full.load(SeqCst)).then_some(Fault::Fail(libc::ENOSPC))
+    });
+    let server = builder(dir.path(), Backend::Portable, seam)
+        .start(Paths)
+        .unwrap();
+    let follower = server.follow("spool").unwrap();
+    send(&server, &[Change::Put("a"), Change::Put("b")]);
+    assert_eq!(Change::Put("b").send(2, server.local_addr()), 507);
+    assert!(follower.free(1, &path("a")).unwrap());
+    assert!(follower.open(2, &path("b")).is_err());
+
+    is_full.store(false, SeqCst);
+    eventually(|| matches!(follower.open(2, &path("b")), Ok(FileVersion::Current(_))));
+    let file = follower.open_current(&path("b")).unwrap().unwrap();
+    assert_eq!(Change::Put("b").send(3, server.local_addr()), 200);
+    assert!(!follower.free_file(&path("b"), &file).unwrap());
 }
