@@ -28,7 +28,7 @@ fn dead_store() -> String {
     url
 }
 
-/// A store that takes every PUT, and leaves each HEAD for the test to answer.
+/// A store that takes every PUT, and leaves each look at a key for the test to answer.
 fn slow_store() -> (String, Receiver<TcpStream>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());
@@ -37,7 +37,7 @@ fn slow_store() -> (String, Receiver<TcpStream>) {
         for mut stream in listener.incoming().flatten().map(BufReader::new) {
             let lines = (&mut stream).lines().map_while(Result::ok);
             let lines: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
-            if lines.first().is_some_and(|line| line.starts_with("HEAD")) {
+            if lines.first().is_some_and(|line| line.starts_with("GET")) {
                 ask.send(stream.into_inner()).unwrap();
             } else if let Some(len) = lines
                 .iter()
@@ -54,8 +54,16 @@ fn slow_store() -> (String, Receiver<TcpStream>) {
 }
 
 fn answer(mut stream: TcpStream, status: u16) {
-    let headers = "ETag: \"e\"\r\nContent-Length: 0\r\nConnection: close";
-    write!(stream, "HTTP/1.1 {status} X\r\n{headers}\r\n\r\n").unwrap();
+    let body = if status == 404 {
+        "<Error><Code>NoSuchKey</Code></Error>"
+    } else {
+        ""
+    };
+    let headers = format!(
+        "ETag: \"e\"\r\nContent-Length: {}\r\nConnection: close",
+        body.len()
+    );
+    write!(stream, "HTTP/1.1 {status} X\r\n{headers}\r\n\r\n{body}").unwrap();
 }
 
 #[test]
@@ -72,6 +80,8 @@ fn a_file_is_not_freed_between_a_creates_look_at_the_bucket_and_its_commit() {
     });
     answer(first_look, 404);
     first.reply().expect(201);
+    // The shipper's own.
+    answer(questions.recv_timeout(PATIENCE).unwrap(), 404);
     eventually("it was shipped", || {
         server.metric(r#"follower_lag_events{follower="ship"}"#) == 0
     });

@@ -22,6 +22,7 @@ mod released_stores;
 mod resources;
 mod routes;
 mod settings;
+mod shipping;
 mod slow_clients;
 mod stopping;
 mod subcommands;

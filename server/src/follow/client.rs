@@ -42,6 +42,8 @@ pub(super) fn build(target: Option<&Url>, roots: Vec<Certificate>) -> anyhow::Re
             .user_agent(concat!("forebay/", env!("CARGO_PKG_VERSION")))
             .redirect(redirect::Policy::none())
             .connect_timeout(Duration::from_secs(5))
+            // S3 closes a connection after 20 idle seconds, and a request sent just then is in doubt.
+            .pool_idle_timeout(Duration::from_secs(15))
             .dns_resolver(Resolver)
             .http1_only();
         match target.is_some_and(is_loopback) {

@@ -1,75 +1,187 @@
-//! Events that were set aside: `state/webhook-refused/SEQ-ID.json`, each the body that was sent.
-//! Moving one to `state/webhook-replay/` has it sent again. All of this blocks.
+//! Events that a follower has set aside: `state/NAME-refused/SEQ-ID.json`. Moving one to
+//! `state/NAME-replay/` has it tried again.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-pub(super) const REFUSED: &str = "webhook-refused";
-pub(super) const REPLAY: &str = "webhook-replay";
+use bytes::Bytes;
+use forebay_engine::Receipt;
+
+use super::blocking::blocking;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Tray {
+    Refused,
+    Replay,
+}
+
+const TRAYS: [Tray; 2] = [Tray::Refused, Tray::Replay];
 
 pub(super) struct DeadLetters {
-    refused: PathBuf,
-    replay: PathBuf,
-    /// Outside both folders, so that nobody moves half a file.
-    draft: PathBuf,
+    state: PathBuf,
+    follower: &'static str,
+    /// Of each tray, as last seen, since the operator changes them too.
+    counts: [AtomicU64; 2],
+}
+
+pub(super) fn letter_name(event: &Receipt) -> String {
+    format!("{:020}-{}.json", event.seq(), event.id())
+}
+
+/// Makes a folder in `state/`, and `state/` itself if need be, but never a store that has gone.
+pub(super) fn make_folder(folder: &Path) -> io::Result<()> {
+    for folder in folder.parent().into_iter().chain([folder]) {
+        match fs::create_dir(folder) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+            Err(error) => return Err(error),
+            Ok(()) => File::open(folder.join(".."))?.sync_all()?,
+        }
+    }
+    Ok(())
 }
 
 impl DeadLetters {
-    pub(super) fn open(state: &Path) -> io::Result<Self> {
-        let [refused, replay] = [REFUSED, REPLAY].map(|name| state.join(name));
-        fs::create_dir_all(&refused)?;
-        fs::create_dir_all(&replay)?;
-        File::open(state)?.sync_all()?;
-        Ok(Self {
-            refused,
-            replay,
-            draft: state.join("webhook-refused.new"),
-        })
+    /// Blocks. It works on a full disk too, since the folders are made again when they are needed.
+    pub(super) fn open(state: &Path, follower: &'static str) -> Self {
+        let letters = Self {
+            state: state.to_owned(),
+            follower,
+            counts: Default::default(),
+        };
+        for tray in TRAYS {
+            let _ = make_folder(&letters.folder(tray)).and(letters.names(tray));
+        }
+        letters
+    }
+
+    pub(super) fn folder_name(&self, tray: Tray) -> String {
+        let suffix = if tray == Tray::Refused {
+            "refused"
+        } else {
+            "replay"
+        };
+        format!("{}-{suffix}", self.follower)
+    }
+
+    fn folder(&self, tray: Tray) -> PathBuf {
+        self.state.join(self.folder_name(tray))
+    }
+
+    pub(super) fn count(&self, tray: Tray) -> u64 {
+        self.counts[tray as usize].load(Relaxed)
+    }
+
+    /// Runs `work` off the runtime, and has its error name the folder.
+    async fn in_tray<T: Send + 'static>(
+        self: &Arc<Self>,
+        tray: Tray,
+        work: impl FnOnce(&Self, PathBuf) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let letters = Arc::clone(self);
+        let done = blocking(move || work(&letters, letters.folder(tray))).await;
+        let named = |error: io::Error| {
+            io::Error::new(
+                error.kind(),
+                format!("state/{}: {error}", self.folder_name(tray)),
+            )
+        };
+        done.map_err(named)
     }
 
     /// Durably, since the cursor passes the event next.
-    pub(super) fn set_aside(&self, name: &str, body: &[u8]) -> io::Result<()> {
-        fs::create_dir_all(&self.refused)?;
-        let mut file = File::create(&self.draft)?;
-        file.write_all(body)?;
-        file.sync_all()?;
-        fs::rename(&self.draft, self.refused.join(name))?;
-        File::open(&self.refused)?.sync_all()
+    pub(super) async fn set_aside(
+        self: &Arc<Self>,
+        tray: Tray,
+        name: String,
+        body: Bytes,
+    ) -> io::Result<()> {
+        self.in_tray(tray, move |letters, folder| {
+            make_folder(&folder)?;
+            // Outside both folders, so that nobody moves half a file.
+            let draft = letters
+                .state
+                .join(format!("{}-{name}.new", letters.follower));
+            let write = || {
+                let mut file = File::create(&draft)?;
+                file.write_all(&body)?;
+                file.sync_all()?;
+                fs::rename(&draft, folder.join(&name))
+            };
+            write().inspect_err(|_| drop(fs::remove_file(&draft)))?;
+            letters.counts[tray as usize].fetch_add(1, Relaxed);
+            File::open(&folder)?.sync_all()
+        })
+        .await
     }
 
-    pub(super) fn count(&self) -> io::Result<usize> {
-        names(&self.refused).map(|names| names.len())
+    /// Oldest first. It also counts both trays anew.
+    pub(super) async fn replays(self: &Arc<Self>) -> io::Result<Vec<String>> {
+        let list = |letters: &Self, _| {
+            letters
+                .names(Tray::Refused)
+                .and(letters.names(Tray::Replay))
+        };
+        self.in_tray(Tray::Replay, list).await
     }
 
-    /// Oldest first.
-    pub(super) fn replays(&self) -> io::Result<Vec<String>> {
-        names(&self.replay)
+    pub(super) async fn read_replay(self: &Arc<Self>, name: String) -> io::Result<Vec<u8>> {
+        self.in_tray(Tray::Replay, move |_, folder| fs::read(folder.join(name)))
+            .await
     }
 
-    pub(super) fn read_replay(&self, name: &str) -> io::Result<Vec<u8>> {
-        fs::read(self.replay.join(name))
+    /// The letter `name`, in either tray.
+    pub(super) async fn find(self: &Arc<Self>, name: String) -> Option<Vec<u8>> {
+        let read = move |letters: &Self, _| {
+            Ok(TRAYS
+                .iter()
+                .find_map(|&tray| fs::read(letters.folder(tray).join(&name)).ok()))
+        };
+        self.in_tray(Tray::Refused, read).await.ok()?
     }
 
-    pub(super) fn end_replay(&self, name: &str, accepted: bool) -> io::Result<()> {
-        if accepted {
-            return fs::remove_file(self.replay.join(name));
+    /// Blocks.
+    pub(super) fn read_all(&self) -> impl Iterator<Item = Vec<u8>> {
+        TRAYS.into_iter().flat_map(move |tray| {
+            let names = self.names(tray).unwrap_or_default().into_iter();
+            names.filter_map(move |name| fs::read(self.folder(tray).join(name)).ok())
+        })
+    }
+
+    /// Removes a letter that was taken, and puts any other back among the refused.
+    pub(super) async fn end_replay(
+        self: &Arc<Self>,
+        name: String,
+        is_taken: bool,
+    ) -> io::Result<()> {
+        self.in_tray(Tray::Replay, move |letters, folder| {
+            if is_taken {
+                return fs::remove_file(folder.join(name));
+            }
+            let refused = letters.folder(Tray::Refused);
+            make_folder(&refused)?;
+            fs::rename(folder.join(&name), refused.join(&name))?;
+            letters.counts[Tray::Refused as usize].fetch_add(1, Relaxed);
+            Ok(())
+        })
+        .await
+    }
+
+    fn names(&self, tray: Tray) -> io::Result<Vec<String>> {
+        let mut names = Vec::new();
+        match fs::read_dir(self.folder(tray)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            entries => {
+                for entry in entries? {
+                    let name = entry?.file_name().into_string().ok();
+                    names.extend(name.filter(|name| name.ends_with(".json")));
+                }
+            }
         }
-        fs::create_dir_all(&self.refused)?;
-        fs::rename(self.replay.join(name), self.refused.join(name))
+        names.sort();
+        self.counts[tray as usize].store(names.len() as u64, Relaxed);
+        Ok(names)
     }
-}
-
-fn names(folder: &Path) -> io::Result<Vec<String>> {
-    let entries = match fs::read_dir(folder) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
-        other => other?,
-    };
-    let mut names = Vec::new();
-    for entry in entries {
-        let name = entry?.file_name().into_string().ok();
-        names.extend(name.filter(|name| name.ends_with(".json")));
-    }
-    names.sort();
-    Ok(names)
 }

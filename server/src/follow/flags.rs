@@ -9,7 +9,8 @@ use anyhow::{Context, ensure};
 use clap::Args;
 use forebay_engine::{NameTemplate, TemplateError};
 
-use super::ship::{Bucket, MAX_OBJECT};
+use super::s3::{Bucket, ChecksumChoice};
+use super::ship::MAX_OBJECT;
 use super::webhook::Endpoint;
 use crate::settings::Secret;
 use crate::settings::units;
@@ -19,9 +20,10 @@ pub(crate) struct FollowFlags {
     /// POST each journal event to this URL, in order and at least once
     #[arg(long, value_name = "URL")]
     webhook: Option<Secret>,
-    /// Sign webhooks by the Standard Webhooks scheme; whsec_ and 24 or more bytes in base64
+    /// Sign webhooks by the Standard Webhooks scheme; whsec_ and 24 or more bytes in base64, and
+    /// several while a secret is being changed
     #[arg(long, value_name = "SECRET")]
-    webhook_secret: Option<Secret>,
+    webhook_secret: Vec<Secret>,
     /// Read --webhook-secret from a file
     #[arg(long, value_name = "FILE")]
     webhook_secret_file: Option<PathBuf>,
@@ -34,6 +36,9 @@ pub(crate) struct FollowFlags {
     /// Copy files and receipts to an S3 bucket, as the AWS_* variables describe it
     #[arg(long, value_name = "s3://BUCKET/PREFIX")]
     ship: Option<Secret>,
+    /// What the bucket checks shipped bytes by; auto is crc64nvme, and md5 where that is refused
+    #[arg(long, value_name = "KIND", default_value = "auto")]
+    ship_checksum: ChecksumChoice,
     /// Free each file's local copy once it is shipped, and serve it from the bucket
     #[arg(long)]
     pub(crate) spool: bool,
@@ -69,7 +74,10 @@ impl Targets {
         flags: &FollowFlags,
         store: &StoreSettings<'_>,
     ) -> anyhow::Result<Option<Self>> {
-        let (secret, file) = (&flags.webhook_secret, &flags.webhook_secret_file);
+        let (secret, file) = (
+            &Secret::joined(&flags.webhook_secret),
+            &flags.webhook_secret_file,
+        );
         let secret = Secret::resolve("webhook-secret", secret, file)?;
         ensure!(
             secret.is_none() || flags.webhook.is_some(),
@@ -96,7 +104,10 @@ impl Targets {
             .webhook
             .as_ref()
             .map(|url| Endpoint::new(url, secret, flags.webhook_timeout, flags.webhook_refusals));
-        let bucket = flags.ship.as_ref().map(|url| Bucket::new(url.bytes()));
+        let bucket = flags
+            .ship
+            .as_ref()
+            .map(|url| Bucket::new(url.bytes(), flags.ship_checksum));
         Ok(Some(Self {
             endpoint: endpoint.transpose()?,
             bucket: bucket.transpose().context("--ship cannot be used")?,

@@ -1,17 +1,21 @@
 //! Hands uploads on: the journal's followers, on a small runtime of their own that exists only if
 //! one of them is configured.
 //!
-//! The shipper comes first. The webhook and the spool's freer each act on an event only once the
-//! shipper's durable cursor has passed it, so no crash can make either of them early.
+//! The shipper comes first. The webhook acts on an event once the shipper's durable cursor has
+//! passed it, so no crash can make it early. The spool frees a file once the bucket has it.
 
 mod backoff;
 mod blocking;
 mod client;
+mod dead_letters;
 mod flags;
+mod mutex;
 mod runtime;
+mod s3;
 mod ship;
 mod spool;
 mod subscription;
+mod upkeep;
 mod webhook;
 
 use std::path::Path;
@@ -31,6 +35,7 @@ use crate::observe::exposition::Exposition;
 use flags::Targets;
 use ship::Shipper;
 use subscription::Subscription;
+use upkeep::Upkeep;
 use webhook::Webhook;
 
 /// Followers that have yet to be started.
@@ -85,15 +90,22 @@ impl Prepared {
         };
         let (mut shipper, mut spool, mut webhook) = (None, None, None);
         if let Some(bucket) = self.targets.bucket {
-            let shipper = shipper.insert(Shipper::new(subscription("ship")?, bucket, &state)?);
+            let shipper = shipper.insert(Shipper::new(
+                subscription("ship")?,
+                bucket,
+                self.targets.spool,
+                &state,
+            ));
             tasks.spawn(Arc::clone(shipper).run());
             if self.targets.spool {
                 let spool = spool.insert(Spool::new(subscription("spool")?, Arc::clone(shipper)));
                 tasks.spawn(Arc::clone(spool).run());
             }
+            let (shipper, spool) = (Arc::clone(shipper), spool.clone());
+            tasks.spawn(Upkeep { shipper, spool }.run());
         }
         if let Some(endpoint) = self.targets.endpoint {
-            let made = Webhook::new(subscription("webhook")?, endpoint, shipper.clone(), &state)?;
+            let made = Webhook::new(subscription("webhook")?, endpoint, shipper.clone(), &state);
             tasks.spawn(Arc::clone(webhook.insert(made)).run());
         }
         for subscription in &subscriptions {
@@ -161,6 +173,9 @@ impl Followers {
         }
         if let Some(shipper) = &self.shipper {
             shipper.write_metrics(out);
+        }
+        if let Some(spool) = &self.spool {
+            spool.write_metrics(out);
         }
     }
 }

@@ -1,22 +1,26 @@
 //! One follower's way through the journal: its events, its retries and its cursor.
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::panic::AssertUnwindSafe;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use forebay_engine::{Follower, Receipt, Server};
-use tokio::sync::{Semaphore, mpsc, watch};
+use futures_util::FutureExt;
+use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
 use super::backoff::Backoff;
 use super::blocking::blocking;
+use super::mutex::lock;
 
 /// The cursor's syncs share the disk with uploads.
 const SAVE_INTERVAL: Duration = Duration::from_millis(100);
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
-/// The events that may be done, or under way, while an earlier one is not.
-const WINDOW: usize = 1024;
+/// The events that may be under way at once.
+pub(super) const WINDOW: usize = 1024;
 /// A receipt takes one permit of the window for each this many bytes.
 const PERMIT_BYTES: usize = 32 << 10;
 
@@ -27,8 +31,19 @@ pub(super) struct Subscription {
     done: watch::Sender<u64>,
     /// The same, once it is on disk.
     saved: watch::Sender<u64>,
+    jobs: Mutex<Jobs>,
     failures: AtomicU64,
     last_logged: Mutex<Option<Instant>>,
+}
+
+#[derive(Default)]
+struct Jobs {
+    /// The last event whose job has begun.
+    begun: u64,
+    /// The events whose jobs have yet to end, each with the one before it.
+    running: BTreeMap<u64, u64>,
+    /// Those who wait for an event's job. Dropping a sender wakes its waiter.
+    awaited: BTreeMap<u64, oneshot::Sender<()>>,
 }
 
 impl Subscription {
@@ -40,6 +55,10 @@ impl Subscription {
             name,
             done: watch::Sender::new(follower.confirmed()),
             saved: watch::Sender::new(follower.confirmed()),
+            jobs: Mutex::new(Jobs {
+                begun: follower.confirmed(),
+                ..Jobs::default()
+            }),
             follower: Arc::new(follower),
             failures: AtomicU64::new(0),
             last_logged: Mutex::default(),
@@ -120,36 +139,76 @@ impl Subscription {
         }
     }
 
-    /// Runs a job for each event, many at once, and finishes them in order. `start` is called in
-    /// order too. It returns only if a job dies.
+    /// Runs a job for each event, many at once. `start` is called in order. A long job holds up
+    /// the cursor, but no other job. It returns only if a job dies.
     pub(super) async fn run_jobs<F>(&self, mut start: impl FnMut(Receipt) -> F)
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        let window = Semaphore::new(WINDOW);
-        let (started, mut jobs) = mpsc::unbounded_channel();
+        let window = Arc::new(Semaphore::new(WINDOW));
+        let (ending, mut ended) = mpsc::unbounded_channel();
         let starting = async {
             loop {
                 let Some(event) = self.next(Duration::from_secs(1)).await else {
                     continue;
                 };
                 let permits = (json(&event).len() / PERMIT_BYTES + 1).min(WINDOW);
-                let permits = window.acquire_many(permits as u32).await;
-                let _ = started.send((event.seq(), tokio::spawn(start(event)), permits));
+                let permits = Arc::clone(&window).acquire_many_owned(permits as u32).await;
+                let (seq, ending) = (event.seq(), ending.clone());
+                self.begin_job(seq);
+                let job = AssertUnwindSafe(start(event)).catch_unwind();
+                tokio::spawn(async move {
+                    let _ = ending.send(job.await.ok().map(|()| seq));
+                    drop(permits);
+                });
             }
         };
         let finishing = async {
-            while let Some((seq, job, _permits)) = jobs.recv().await {
-                match job.await {
-                    Ok(()) => self.finish(seq),
-                    Err(_) => return,
-                }
+            while let Some(Some(seq)) = ended.recv().await {
+                self.end_job(seq);
             }
         };
         tokio::select! {
             () = starting => {}
             () = finishing => {}
         }
+    }
+
+    fn begin_job(&self, seq: u64) {
+        let jobs = &mut *lock(&self.jobs);
+        let before = std::mem::replace(&mut jobs.begun, seq);
+        jobs.running.insert(seq, before);
+        // Their lines were archived before this follower read them.
+        let passed_over: Vec<_> = jobs
+            .awaited
+            .range(before + 1..seq)
+            .map(|(&own, _)| own)
+            .collect();
+        passed_over
+            .iter()
+            .for_each(|own| drop(jobs.awaited.remove(own)));
+    }
+
+    fn end_job(&self, seq: u64) {
+        let mut jobs = lock(&self.jobs);
+        jobs.running.remove(&seq);
+        jobs.awaited.remove(&seq);
+        let done = jobs.running.values().next().copied().unwrap_or(jobs.begun);
+        self.done
+            .send_if_modified(|known| std::mem::replace(known, done) != done);
+    }
+
+    /// Waits until the job for `seq` has ended, though a restart may run it again. Only one may wait.
+    pub(super) async fn job_ended(&self, seq: u64) {
+        let (sender, ended) = oneshot::channel();
+        {
+            let mut jobs = lock(&self.jobs);
+            if seq <= jobs.begun && !jobs.running.contains_key(&seq) {
+                return;
+            }
+            jobs.awaited.insert(seq, sender);
+        }
+        let _ = ended.await;
     }
 }
 

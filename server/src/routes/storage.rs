@@ -90,9 +90,11 @@ impl Storage {
                 Err(problem) if problem.status() == 404 => {}
                 answer => return answer,
             }
-            match spool.locate_absent(path).await? {
+            match spool.remote.locate_absent(request, path).await? {
                 FileLocation::Disk => {}
-                FileLocation::Bucket(object) => return spool.download(request, path, object).await,
+                FileLocation::Bucket(object) => {
+                    return spool.remote.download(request, path, object).await;
+                }
                 FileLocation::Nowhere => break,
             }
         }
@@ -104,7 +106,7 @@ impl Storage {
             return Ok(FileLocation::Disk);
         }
         match self.spool().await {
-            Some(spool) => spool.locate_absent(path).await,
+            Some(spool) => spool.remote.locate_absent(request, path).await,
             None => Ok(FileLocation::Nowhere),
         }
     }

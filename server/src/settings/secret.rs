@@ -15,6 +15,12 @@ impl From<&str> for Secret {
 }
 
 impl Secret {
+    /// Those of a repeated flag, with commas between them.
+    pub(crate) fn joined(secrets: &[Self]) -> Option<Self> {
+        let all: Vec<_> = secrets.iter().map(Self::bytes).collect();
+        (!all.is_empty()).then(|| Self(all.join(&b',')))
+    }
+
     /// The value of `--NAME` or `--NAME-file`. A file's byte-order mark and last line ending are no
     /// part of the secret.
     pub(crate) fn resolve(

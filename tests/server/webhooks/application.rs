@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, SystemTime};
 
 use forebay_tests::eventually;
 use serde_json::Value;
@@ -11,6 +12,9 @@ use serde_json::Value;
 /// In place of a status.
 pub(super) const HANG_UP: u16 = 0;
 pub(super) const SILENCE: u16 = 1;
+/// 429 with `Retry-After`, in seconds and as a date.
+pub(super) const WAIT_SECONDS: u16 = 2;
+pub(super) const WAIT_DATE: u16 = 3;
 
 #[derive(Clone)]
 pub(super) struct Call {
@@ -102,7 +106,13 @@ fn serve(stream: &mut BufReader<TcpStream>, state: &Mutex<State>) -> Option<()> 
         event,
         status,
     });
-    let reply = format!("HTTP/1.1 {status} X\r\nLocation: /other\r\nContent-Length: 0\r\n\r\n");
+    let later = httpdate::fmt_http_date(SystemTime::now() + Duration::from_secs(4));
+    let start = match status {
+        WAIT_SECONDS => "429 X\r\nRetry-After: 3".into(),
+        WAIT_DATE => format!("429 X\r\nRetry-After: {later}"),
+        _ => format!("{status} X\r\nLocation: /other"),
+    };
+    let reply = format!("HTTP/1.1 {start}\r\nContent-Length: 0\r\n\r\n");
     match status {
         HANG_UP => None,
         SILENCE => Some(()),

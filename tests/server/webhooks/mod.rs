@@ -8,7 +8,7 @@ use std::fs;
 use forebay_tests::{Form, Server, eventually, scratch, walk};
 use rustix::process::Signal;
 
-use application::{Application, Call, HANG_UP, SILENCE};
+use application::{Application, Call, HANG_UP, SILENCE, WAIT_DATE, WAIT_SECONDS};
 
 const LAG: &str = r#"follower_lag_events{follower="webhook"}"#;
 
@@ -228,4 +228,18 @@ fn events_go_on_after_the_journal_is_archived_and_those_that_were_lost_with_it_a
     eventually("the gap was logged", || {
         server.output().contains("gap in seq: events 4 to 5 ")
     });
+}
+
+#[test]
+fn nothing_is_sent_before_the_time_that_the_application_asks_for() {
+    let mut answers = [WAIT_SECONDS, WAIT_DATE].into_iter();
+    let application = Application::start(move |_| answers.next().unwrap_or(204));
+    let server = Server::start(&["--webhook", &application.url()]);
+    upload(&server, [1]);
+    let time = |call: &Call| call.headers["webhook-timestamp"].parse::<u64>().unwrap();
+    let times: Vec<_> = application.wait_for_calls(3).iter().map(time).collect();
+    assert!(
+        times.windows(2).all(|pair| pair[1] >= pair[0] + 3),
+        "{times:?}"
+    );
 }

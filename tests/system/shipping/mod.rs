@@ -24,6 +24,22 @@ fn the_published_verifier_takes_our_signature_and_no_other() {
     catch_up(&right);
     eventually("it was refused", || wrong.output().contains("answered 401"));
     assert_eq!(application.heard(), ["stored é 🎬"]);
+
+    // While a secret is changed, the application may know either.
+    let dir = scratch();
+    let file = dir.path().join("secrets");
+    fs::write(&file, format!("{SECRET}\r\n{other}\r\n")).unwrap();
+    let ways: [&[&str]; 3] = [
+        &["--webhook-secret", &other, "--webhook-secret", SECRET],
+        &["--webhook-secret", &format!("{other},{SECRET}")],
+        &["--webhook-secret-file", file.to_str().unwrap()],
+    ];
+    for flags in ways {
+        let node = Server::start(&[&[&*application.flag], flags].concat());
+        node.put("a", b"x").expect(201);
+        catch_up(&node);
+    }
+    assert_eq!(application.heard().len(), 4);
 }
 
 #[test]
@@ -35,6 +51,13 @@ fn the_bucket_comes_to_mirror_the_folder_with_a_receipt_for_each_event() {
         .file("empty", b"");
     node.post(&form.end()).expect(201);
     node.put("large", &noise(1, 17 * MIB)).expect(201);
+    let odd_type = ["Content-Type: text/plain;   charset=\"a  b\""];
+    node.request(
+        "PUT /files/SlowDown~(1)*'%20",
+        &odd_type,
+        &noise(2, 9 * MIB),
+    )
+    .expect(201);
     for round in 0..60_u8 {
         let path = format!("hot/{}", round % 3);
         assert!(node.put(&path, &[round]).status < 300);
@@ -44,7 +67,7 @@ fn the_bucket_comes_to_mirror_the_folder_with_a_receipt_for_each_event() {
         }
     }
     catch_up(&node);
-    assert_eq!((store.files(), store.files().len()), (node.files(), 5));
+    assert_eq!((store.files(), store.files().len()), (node.files(), 6));
     for path in node.files() {
         assert!(
             store.file(&path) == Some(node.stored(&json!(path))),

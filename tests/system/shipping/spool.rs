@@ -115,3 +115,40 @@ fn a_long_outage_ends_in_507_and_the_spool_then_drains() {
         assert!(node.get(&format!("/files/{number}")).expect(200).body == noise(number, MIB));
     }
 }
+
+/// No cursor, note or letter can be written, not even at the start.
+#[test]
+fn a_spool_that_has_no_block_or_no_inode_left_drains() {
+    for filling in [
+        "cat /dev/zero >>filler",
+        "for n in $(seq 20000); do : >$n || break; done",
+    ] {
+        let (mut store, volume) = (ObjectStore::stopped(), Volume::on_image("ext4", 48));
+        let dir = volume.root.join("store");
+        let node = store.node(&dir, &[]);
+        let files = [("large", noise(1, 9 * MIB)), ("small", noise(2, 9000))];
+        for (name, data) in &files {
+            node.put(name, data).expect(201);
+        }
+        drop(node);
+        let fill = || {
+            let mut shell = Command::new("bash");
+            let script =
+                format!("for _ in 1 2 3; do ({filling}); sync -f .; done 2>/dev/null; true");
+            output_of(shell.args(["-c", &script]).current_dir(&volume.root));
+            assert!(fs::write(volume.root.join("more"), [1; 4096]).is_err());
+        };
+        fill();
+        let node = store.node(&dir, &["--spool", "--min-free-space=0"]);
+        node.put("new", b"x").expect(507);
+        store.start();
+        catch_up(&node);
+        assert_eq!(node.files(), [""; 0]);
+        for (name, data) in &files {
+            assert!(node.get(&format!("/files/{name}")).expect(200).body == *data);
+        }
+        eventually("there is room again", || {
+            node.put("new", b"x").status == 201
+        });
+    }
+}

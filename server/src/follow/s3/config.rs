@@ -1,46 +1,64 @@
-//! The bucket: where it is, who may sign for it, its keys, and its errors as they may be logged.
-
-use std::time::Duration;
+//! Where the bucket is and who may sign for it, from `--ship` and the `AWS_*` variables.
 
 use anyhow::{Context, anyhow, ensure};
-use forebay_engine::{Receipt, StorePath};
-use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use forebay_engine::StorePath;
+use http::{HeaderMap, HeaderName};
+use md5::{Digest, Md5};
+use object_store::RetryConfig;
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Key};
 use object_store::client::{HttpClient, HttpConnector};
-use object_store::path::Path;
-use object_store::{ClientOptions, GetOptions, GetResult, ObjectStore, RetryConfig};
-use reqwest::Certificate;
+use reqwest::{Certificate, Client};
 
+use super::dialect::Checksum;
+use super::signer::Signer;
 use crate::follow::client;
 
 /// A key has at most 1,024 bytes, of which a path may take 900.
 const MAX_PREFIX: usize = 1024 - 900 - "/files/".len();
-const BASE_TIMEOUT: Duration = Duration::from_secs(30);
-/// The bytes a second below which a transfer counts as stuck.
-const MIN_RATE: u64 = 32 << 10;
 
-#[derive(Clone)]
-pub(in crate::follow) struct Bucket {
-    pub(in crate::follow) store: AmazonS3,
+pub(super) struct Config {
+    pub(super) client: Client,
+    /// Without a slash at its end.
+    pub(super) url: String,
     /// Empty, or ending in a slash.
-    prefix: String,
+    pub(super) prefix: String,
+    pub(super) signer: Signer,
+    /// For requests that make an object, and for all that touch its bytes.
+    pub(super) encryption: HeaderMap,
+    pub(super) customer_key: HeaderMap,
+    pub(super) checksum: Option<Checksum>,
+    /// Whether the operator has ruled out signing a body's SHA-256.
+    pub(super) never_signs_payload: bool,
 }
 
 #[derive(Debug)]
-struct Connector(reqwest::Client);
+struct Connector(Client);
 
 impl HttpConnector for Connector {
-    fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
+    fn connect(&self, _: &object_store::ClientOptions) -> object_store::Result<HttpClient> {
         Ok(HttpClient::new(self.0.clone()))
     }
 }
 
-impl Bucket {
-    /// It asks nothing of the network: a node must start while the store is down.
-    pub(in crate::follow) fn new(url: &[u8]) -> anyhow::Result<Self> {
-        let (name, prefix) = split_url(url)?;
-        let builder = AmazonS3Builder::from_env();
-        let value = |key| builder.get_config_value(&key);
-        // Left to itself the client would ask whatever answers at the cloud's metadata address.
+/// The variables, as object_store reads them.
+struct Variables(AmazonS3Builder);
+
+impl Variables {
+    fn get(&self, name: &str) -> Option<String> {
+        self.0.get_config_value(&name.parse().ok()?)
+    }
+
+    fn is_on(&self, name: &str) -> bool {
+        let on = ["1", "true", "on", "yes", "y", "requester"];
+        self.get(name)
+            .is_some_and(|text| on.contains(&&*text.to_lowercase()))
+    }
+
+    /// Left to itself the client would ask whatever answers at the cloud's metadata address.
+    fn check_credentials(&self) -> anyhow::Result<()> {
+        let value = |key| self.0.get_config_value(&key);
         let sources: [&[Key]; 5] = [
             &[Key::AccessKeyId, Key::SecretAccessKey],
             &[Key::WebIdentityTokenFile, Key::RoleArn],
@@ -63,7 +81,53 @@ impl Bucket {
                 key.as_ref().to_ascii_uppercase()
             );
         }
-        let endpoint = value(Key::S3Endpoint).or(value(Key::Endpoint));
+        Ok(())
+    }
+
+    /// The headers for `AWS_SERVER_SIDE_ENCRYPTION`: those for a new object, and a customer's key.
+    fn encryption(&self) -> anyhow::Result<(HeaderMap, HeaderMap)> {
+        let (mut for_new, mut for_all) = (HeaderMap::new(), HeaderMap::new());
+        let add = |headers: &mut HeaderMap, suffix: &str, value: &str| {
+            let name = HeaderName::try_from(format!("x-amz-server-side-encryption{suffix}"))?;
+            anyhow::Ok(headers.insert(name, value.parse()?))
+        };
+        match self.get("aws_server_side_encryption").as_deref() {
+            None => {}
+            Some("sse-c") => {
+                let key = self.get("aws_sse_customer_key_base64").unwrap_or_default();
+                let digest = Md5::digest(BASE64_STANDARD.decode(&key)?);
+                add(&mut for_all, "-customer-algorithm", "AES256")?;
+                add(&mut for_all, "-customer-key", &key)?;
+                add(
+                    &mut for_all,
+                    "-customer-key-md5",
+                    &BASE64_STANDARD.encode(digest),
+                )?;
+            }
+            Some(kind) => {
+                add(&mut for_new, "", kind)?;
+                if let Some(key) = self.get("aws_sse_kms_key_id") {
+                    add(&mut for_new, "-aws-kms-key-id", &key)?;
+                }
+                if self.get("aws_sse_bucket_key_enabled").is_some() {
+                    let is_on = self.is_on("aws_sse_bucket_key_enabled");
+                    add(&mut for_new, "-bucket-key-enabled", &is_on.to_string())?;
+                }
+            }
+        }
+        Ok((for_new, for_all))
+    }
+}
+
+impl Config {
+    /// It asks nothing of the network: a node must start while the store is down.
+    pub(super) fn from_env(url: &[u8]) -> anyhow::Result<Self> {
+        let (name, prefix) = split_url(url)?;
+        let variables = Variables(AmazonS3Builder::from_env());
+        variables.check_credentials()?;
+        let endpoint = [Key::S3Endpoint, Key::Endpoint]
+            .iter()
+            .find_map(|key| variables.0.get_config_value(key));
         let endpoint = endpoint.map(|text| {
             let url = client::parse_url(text.as_bytes())?;
             ensure!(
@@ -74,33 +138,52 @@ impl Bucket {
         });
         let endpoint = endpoint.transpose().context("AWS_ENDPOINT_URL")?;
         let client = client::build(endpoint.as_ref(), extra_roots().context("AWS_CA_BUNDLE")?)?;
+
+        let region = variables.get("aws_region").unwrap_or("us-east-1".into());
+        let is_express = variables.is_on("aws_s3_express");
+        let zone = name.rsplit("--").nth(1).filter(|_| is_express);
+        let is_virtual = variables.is_on("aws_virtual_hosted_style_request");
+        let endpoint = endpoint
+            .as_ref()
+            .map(|url| url.as_str().trim_end_matches('/'));
+        let url = match (endpoint, zone, is_virtual) {
+            (Some(endpoint), _, true) => endpoint.to_owned(),
+            (Some(endpoint), _, false) => format!("{endpoint}/{name}"),
+            (None, Some(zone), _) => {
+                format!("https://{name}.s3express-{zone}.{region}.amazonaws.com")
+            }
+            (None, None, true) => format!("https://{name}.s3.{region}.amazonaws.com"),
+            (None, None, false) => format!("https://s3.{region}.amazonaws.com/{name}"),
+        };
+        client::parse_url(url.as_bytes()).context("AWS_REGION")?;
+
         // One more try covers a connection that had gone stale. Outages are the callers' to wait out.
         let retry = RetryConfig {
             max_retries: 1,
             ..RetryConfig::default()
         };
-        let store = builder
-            .with_bucket_name(name)
-            .with_http_connector(Connector(client))
-            .with_retry(retry)
-            .with_disable_bulk_delete(true)
-            .build()?;
-        Ok(Self { store, prefix })
-    }
-
-    pub(in crate::follow) fn file_key(&self, path: &StorePath) -> anyhow::Result<Path> {
-        Ok(Path::parse(format!("{}files/{path}", self.prefix))?)
-    }
-
-    pub(super) fn receipt_key(&self, event: &Receipt) -> anyhow::Result<Path> {
-        let key = format!("{}receipts/{}.json", self.prefix, event.id());
-        Ok(Path::parse(key)?)
-    }
-
-    /// What the bucket knows of an object, without its bytes.
-    pub(in crate::follow) async fn head(&self, key: &Path) -> anyhow::Result<Option<GetResult>> {
-        let options = GetOptions::new().with_head(true);
-        if_found(0, self.store.get_opts(key, options)).await
+        let builder = variables.0.clone().with_bucket_name(name).with_retry(retry);
+        let mut signer = Signer::new(
+            builder.with_http_connector(Connector(client.clone())),
+            region,
+        )?;
+        signer.service = if is_express { "s3express" } else { "s3" };
+        signer.requester_pays = variables.is_on("aws_request_payer");
+        signer.is_off = variables.is_on("aws_skip_signature");
+        let (encryption, customer_key) = variables
+            .encryption()
+            .context("AWS_SERVER_SIDE_ENCRYPTION")?;
+        let checksum = variables.get("aws_checksum_algorithm");
+        Ok(Self {
+            client,
+            url,
+            prefix,
+            signer,
+            encryption,
+            customer_key,
+            checksum: checksum.and_then(|name| clap::ValueEnum::from_str(&name, true).ok()),
+            never_signs_payload: variables.is_on("aws_unsigned_payload"),
+        })
     }
 }
 
@@ -129,59 +212,5 @@ fn extra_roots() -> anyhow::Result<Vec<Certificate>> {
     match std::env::var_os("AWS_CA_BUNDLE") {
         Some(file) => Ok(Certificate::from_pem_bundle(&std::fs::read(file)?)?),
         None => Ok(Vec::new()),
-    }
-}
-
-/// Runs a request that moves about `bytes`, with time enough for them.
-pub(in crate::follow) async fn call<T>(
-    bytes: u64,
-    request: impl Future<Output = object_store::Result<T>>,
-) -> anyhow::Result<T> {
-    let found = if_found(bytes, request).await?;
-    found.context("the store answered 404: the bucket or the object is not there")
-}
-
-/// As [`call`], with `None` for a 404.
-pub(in crate::follow) async fn if_found<T>(
-    bytes: u64,
-    request: impl Future<Output = object_store::Result<T>>,
-) -> anyhow::Result<Option<T>> {
-    match within(bytes, request).await? {
-        Err(object_store::Error::NotFound { .. }) => Ok(None),
-        other => other.map(Some).map_err(describe),
-    }
-}
-
-pub(super) async fn within<T>(bytes: u64, request: impl Future<Output = T>) -> anyhow::Result<T> {
-    let limit = BASE_TIMEOUT + Duration::from_secs(bytes / MIN_RATE);
-    let answer = tokio::time::timeout(limit, request).await;
-    answer.map_err(|_| anyhow!("the store did not answer in {} s", limit.as_secs()))
-}
-
-/// Of an error's XML only the code is kept, since the rest can repeat the request's credentials.
-pub(super) fn describe(error: object_store::Error) -> anyhow::Error {
-    let text = error.to_string();
-    let Some((summary, xml)) = text.split_once('<') else {
-        let error = anyhow!(error);
-        return match error.root_cause().to_string() {
-            cause if text.contains(&cause) => anyhow!(text),
-            cause => anyhow!("{text}: {cause}"),
-        };
-    };
-    let code = xml.split_once("Code>").map_or("", |(_, rest)| rest);
-    anyhow!("{summary}{}", code.split('<').next().unwrap_or_default())
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn only_the_code_of_an_error_document_is_told() {
-        let xml = "403: <?xml?><Error><Code>SignatureDoesNotMatch</Code><Token>secret</Token>";
-        let error = object_store::Error::Generic {
-            store: "S3",
-            source: xml.into(),
-        };
-        let told = format!("{:#}", super::describe(error));
-        assert_eq!(told, "Generic S3 error: 403: SignatureDoesNotMatch");
     }
 }

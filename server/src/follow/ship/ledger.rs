@@ -1,4 +1,4 @@
-//! The files that could not be shipped, as their receipts name them.
+//! What became of shipped events' files, for the followers that come after the shipper.
 
 use std::collections::BTreeMap;
 
@@ -6,29 +6,32 @@ use bytes::Bytes;
 use forebay_engine::{Receipt, StorePath};
 use serde::{Deserialize, Serialize};
 
+use super::version::Stamp;
 use crate::follow::subscription::json;
 
 const MAX_REMEMBERED_FILES: usize = 16_384;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Reason {
+pub(in crate::follow) enum Reason {
     /// A later event replaced or deleted it first.
     Superseded,
     /// It was moved out of `files/`.
     Missing,
     /// It no longer has the size in its receipt.
     Changed,
+    /// The bucket would not take it, and it has been set aside.
+    Refused,
 }
 
 impl Reason {
-    pub(super) const NAMES: [&str; 3] = ["superseded", "missing", "changed"];
+    pub(super) const NAMES: [&str; 4] = ["superseded", "missing", "changed", "refused"];
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(in crate::follow) struct Unshipped {
     pub(in crate::follow) path: StorePath,
-    pub(super) reason: Reason,
+    pub(in crate::follow) reason: Reason,
 }
 
 /// The journal's line, with `unshipped` if there are such files.
@@ -59,6 +62,8 @@ pub(super) struct Ledger {
     forgotten: u64,
     marks: BTreeMap<u64, Vec<Unshipped>>,
     files: usize,
+    /// The files that this process has sent and the spool has yet to free, by event and index.
+    sent: BTreeMap<(u64, usize), Stamp>,
 }
 
 impl Ledger {
@@ -67,6 +72,7 @@ impl Ledger {
             forgotten: seq,
             marks: BTreeMap::new(),
             files: 0,
+            sent: BTreeMap::new(),
         }
     }
 
@@ -82,6 +88,17 @@ impl Ledger {
             self.files -= unshipped.len();
             self.forgotten = self.forgotten.max(oldest);
         }
+    }
+
+    pub(super) fn note_sent(&mut self, seq: u64, index: usize, stamp: Stamp) {
+        self.sent.insert((seq, index), stamp);
+        if self.sent.len() > MAX_REMEMBERED_FILES {
+            self.sent.pop_first();
+        }
+    }
+
+    pub(super) fn take_sent(&mut self, seq: u64, index: usize) -> Option<Stamp> {
+        self.sent.remove(&(seq, index))
     }
 
     /// For an event that has been shipped.

@@ -1,234 +1,259 @@
 //! Copies each event's files to the bucket, and then its receipt.
 //!
 //! Events run side by side, but one that names a path waits for the whole of the one that named it
-//! before. Nothing is ever given up for the store's sake: only a file that is no longer here is.
+//! before. An outage is waited out. What fails while the bucket takes other writes is set aside.
 
-mod bucket;
+mod disk;
+mod doubts;
 mod ledger;
+mod letter;
+mod mirror;
 mod note;
+mod order;
+mod pacing;
+mod shipment;
 mod transfer;
+mod version;
 
-use std::collections::HashMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
-use anyhow::Context;
-use forebay_engine::{EventKind, FileVersion, Receipt, StorePath};
+use forebay_engine::{EventKind, Receipt, StorePath};
 use futures_util::{StreamExt, stream};
-use object_store::{Attribute, Attributes, ObjectStore, ObjectStoreExt};
-use tokio::sync::{Semaphore, watch};
 
-pub(super) use bucket::{Bucket, call, if_found};
-pub(super) use ledger::marked_receipt;
+pub(super) use disk::{OnDisk, open_pending, open_set_aside};
+pub(super) use ledger::{Reason, Unshipped, marked_receipt};
+pub(super) use letter::Letter;
+pub(super) use mirror::Mirror;
+pub(super) use pacing::Streak;
 pub(super) use transfer::MAX_OBJECT;
+pub(super) use version::{Stamp, Standing, Version};
 
-use super::subscription::Subscription;
+use super::blocking::blocking;
+use super::dead_letters::{DeadLetters, Tray, letter_name};
+use super::mutex::lock;
+use super::s3::{Bucket, Error};
+use super::subscription::{Subscription, WINDOW, json};
 use crate::observe::exposition::Exposition;
-use ledger::{Ledger, Reason, Unshipped};
+use ledger::Ledger;
 use note::Note;
-use transfer::{Source, Transfers};
+use order::Order;
+use pacing::Pacing;
+use shipment::{Carrier, Shipment};
+use transfer::Resumption;
 
-/// Files and receipts on their way.
-const AT_ONCE: usize = 32;
-/// An object's metadata, which names the event that it is from.
-const ID: &str = "forebay-id";
-const NODE: &str = "forebay-node";
-const SEQ: &str = "forebay-seq";
+const RECHECKS_AT_ONCE: usize = 8;
 
 pub(super) struct Shipper {
-    pub(super) subscription: Arc<Subscription>,
-    pub(super) bucket: Bucket,
-    transfers: Transfers,
-    notes: PathBuf,
-    orphans: Vec<Note>,
-    slots: Semaphore,
-    /// The last unfinished event of each path. Its channel closes when it is finished.
-    last: Mutex<HashMap<StorePath, watch::Receiver<()>>>,
+    carrier: Carrier,
+    pub(super) dead_letters: Arc<DeadLetters>,
+    order: Arc<Order>,
+    /// The last event that the process before this one may have been shipping, and this one's start.
+    inherited: (u64, Instant),
+    is_spool: bool,
     ledger: Mutex<Ledger>,
     unshipped: [AtomicU64; Reason::NAMES.len()],
 }
 
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+/// What came of a replay.
+pub(super) enum Replayed {
+    Shipped,
+    Refused,
+    /// It failed, but another try may work.
+    Failed,
 }
 
 impl Shipper {
     pub(super) fn new(
         subscription: Arc<Subscription>,
         bucket: Bucket,
+        is_spool: bool,
         state: &Path,
-    ) -> anyhow::Result<Arc<Self>> {
-        let (notes, confirmed) = (
-            state.join("ship-uploads"),
+    ) -> Arc<Self> {
+        let (confirmed, lag) = (
             subscription.follower.confirmed(),
+            subscription.follower.lag(),
         );
-        let to_come = confirmed + 1..=confirmed + subscription.follower.lag();
-        let orphans = std::fs::create_dir_all(&notes)
-            .and_then(|()| Note::orphans(&notes, |seq| to_come.contains(&seq)))
-            .context("cannot use state/ship-uploads")?;
-        Ok(Arc::new(Self {
-            subscription,
-            transfers: Transfers::new(bucket.clone()),
-            bucket,
-            notes,
-            orphans,
-            slots: Semaphore::new(AT_ONCE),
-            last: Mutex::default(),
+        let (dead_letters, mirror) = (
+            DeadLetters::open(state, "ship"),
+            Mirror::new(bucket, is_spool),
+        );
+        let letters = dead_letters
+            .read_all()
+            .filter_map(|json| serde_json::from_slice(&json).ok());
+        letters.for_each(|letter| note_deletions(&mirror, &letter));
+        Arc::new(Self {
+            carrier: Carrier {
+                subscription,
+                mirror,
+                pacing: Pacing::default(),
+                notes: state.join("ship-uploads").into(),
+            },
+            dead_letters: Arc::new(dead_letters),
+            order: Arc::default(),
+            inherited: (confirmed + lag.min(4 * WINDOW as u64), Instant::now()),
+            is_spool,
             ledger: Mutex::new(Ledger::after(confirmed)),
             unshipped: Default::default(),
-        }))
+        })
+    }
+
+    pub(super) fn subscription(&self) -> &Subscription {
+        &self.carrier.subscription
+    }
+
+    pub(super) fn mirror(&self) -> &Mirror {
+        &self.carrier.mirror
     }
 
     pub(super) async fn run(self: Arc<Self>) {
-        for note in &self.orphans {
-            let abort = || self.transfers.abort(note);
-            self.subscription
-                .retry("abort a multipart upload", abort)
-                .await;
-        }
-        self.subscription.run_jobs(|event| self.job(event)).await;
+        let job = |event: Receipt| {
+            let (shipper, mut turn) = (Arc::clone(&self), self.order.join(paths(&event)));
+            async move {
+                turn.wait().await;
+                shipper.ship(event).await;
+                drop(turn);
+            }
+        };
+        self.subscription().run_jobs(job).await;
     }
 
-    fn job(self: &Arc<Self>, event: Receipt) -> impl Future<Output = ()> + use<> {
-        let (running, own) = watch::channel(());
-        let mut last = lock(&self.last);
-        let paths = event.files().iter().map(|file| file.path().clone());
-        let earlier = paths.filter_map(|path| last.insert(path, own.clone()));
-        let earlier: Vec<_> = earlier.filter(|other| !other.same_channel(&own)).collect();
-        let shipper = Arc::clone(self);
-        async move {
-            for mut other in earlier {
-                let _ = other.changed().await;
+    async fn ship(&self, event: Receipt) {
+        let (doubts, (last_inherited, started)) = (&self.mirror().doubts, self.inherited);
+        for file in event
+            .files()
+            .iter()
+            .filter(|_| event.seq() <= last_inherited)
+        {
+            match event.event() {
+                EventKind::Deleted => doubts.note_deletion(file.path(), started),
+                _ => doubts.note_write(file.path(), started),
             }
-            shipper.ship(&event).await;
-            let mut last = lock(&shipper.last);
-            for path in event.files().iter().map(|file| file.path()) {
-                if last.get(path).is_some_and(|last| last.same_channel(&own)) {
-                    last.remove(path);
-                }
-            }
-            drop(running);
         }
-    }
-
-    async fn ship(&self, event: &Receipt) {
-        let outcomes: Vec<_> = stream::iter(0..event.files().len())
-            .map(|index| self.settle_file(event, index))
-            .buffered(AT_ONCE)
-            .collect()
+        let mut shipment = Shipment::new(&self.carrier, &event);
+        let is_shipped = shipment.run().await;
+        let marks = shipment.marks();
+        if !is_shipped {
+            shipment.abort_uploads().await;
+            let tray = if shipment.is_refused() {
+                Tray::Refused
+            } else {
+                Tray::Replay
+            };
+            self.set_aside(
+                &Letter::new(event.clone(), marks.clone()),
+                tray,
+                &shipment.last_failure,
+            )
             .await;
-        let unshipped: Vec<_> = outcomes.into_iter().flatten().collect();
-        let receipt = marked_receipt(event, &unshipped);
-        let put = || async {
-            let json = Attributes::from_iter([(Attribute::ContentType, "application/json")]);
-            let key = self.bucket.receipt_key(event)?;
-            let put = self
-                .bucket
-                .store
-                .put_opts(&key, receipt.clone().into(), json.into());
-            call(receipt.len() as u64, put).await
-        };
-        let _slot = self.slots.acquire().await;
-        self.subscription.retry("ship a receipt", put).await;
-        lock(&self.ledger).record(event.seq(), unshipped);
-    }
-
-    async fn settle_file(&self, event: &Receipt, index: usize) -> Option<Unshipped> {
-        // It is kept between attempts, so an outage sees only so many of them.
-        let _slot = self.slots.acquire().await;
-        let path = event.files()[index].path().clone();
-        if event.event() == EventKind::Deleted {
-            let delete = || self.delete(event, &path);
-            self.subscription.retry("ship a deletion", delete).await;
-            return None;
         }
-        let copy = || self.copy(event, index);
-        let reason = self.subscription.retry("ship a file", copy).await?;
-        self.unshipped[reason as usize].fetch_add(1, Relaxed);
-        if reason != Reason::Superseded {
-            let (id, how) = (event.id(), Reason::NAMES[reason as usize]);
-            tracing::warn!("ship: {path:?} of {id} is {how}, and is not shipped");
-        }
-        Some(Unshipped { path, reason })
-    }
-
-    /// Returns why not, if the file cannot be shipped now or ever.
-    async fn copy(&self, event: &Receipt, index: usize) -> anyhow::Result<Option<Reason>> {
-        let (seq, file) = (event.seq(), &event.files()[index]);
-        let (key, path) = (self.bucket.file_key(file.path())?, file.path().clone());
-        let note = Note::of(&self.notes, seq, index);
-        let reason = match self
-            .subscription
-            .ask(move |follower| follower.open(seq, &path))
-            .await?
-        {
-            FileVersion::Current(bytes) if bytes.metadata()?.len() == file.size() => {
-                let labels = [
-                    (ID, event.id()),
-                    (NODE, event.node()),
-                    (SEQ, &seq.to_string()),
-                ];
-                let labels = labels.map(|(name, text)| (label(name), text.to_owned()));
-                let source = Source {
-                    file: Arc::new(bytes),
-                    size: file.size(),
-                    request: event.id(),
-                    attributes: Attributes::from_iter(labels),
-                };
-                return self
-                    .transfers
-                    .copy(&source, &key, &note)
-                    .await
-                    .map(|()| None);
+        for Unshipped { path, reason } in &marks {
+            self.unshipped[*reason as usize].fetch_add(1, Relaxed);
+            if matches!(reason, Reason::Missing | Reason::Changed) {
+                let (id, how) = (event.id(), Reason::NAMES[*reason as usize]);
+                tracing::warn!("ship: {path:?} of {id} is {how}, and is not shipped");
             }
-            FileVersion::Current(_) => Some(Reason::Changed),
-            FileVersion::Superseded => Some(Reason::Superseded),
-            // An earlier run may have shipped it before it was moved.
-            _ => {
-                let found = self.bucket.head(&key).await?;
-                let id = found.as_ref().and_then(|found| read_label(found, ID));
-                (id != Some(event.id())).then_some(Reason::Missing)
+        }
+        let mut ledger = lock(&self.ledger);
+        for (index, stamp) in shipment.sent.into_iter().filter(|_| self.is_spool) {
+            ledger.note_sent(event.seq(), index, stamp);
+        }
+        ledger.record(event.seq(), marks);
+    }
+
+    async fn set_aside(&self, letter: &Letter, tray: Tray, cause: &str) {
+        note_deletions(self.mirror(), letter);
+        let (name, body) = (letter_name(&letter.event), bytes::Bytes::from(json(letter)));
+        let keep = || {
+            self.dead_letters
+                .set_aside(tray, name.clone(), body.clone())
+        };
+        self.subscription().retry("set an event aside", keep).await;
+        let advice = match tray {
+            Tray::Refused => "move it to state/ship-replay/ to have it tried again",
+            Tray::Replay => "it is tried again from time to time",
+        };
+        let folder = self.dead_letters.folder_name(tray);
+        tracing::error!(
+            "ship: {cause}; the event is set aside as state/{folder}/{name}, and {advice}"
+        );
+    }
+
+    /// Tries once more what is left of an event that was set aside and has been confirmed.
+    pub(super) async fn replay(&self, letter: &Letter) -> Replayed {
+        let mut turn = self.order.join(paths(&letter.event));
+        turn.wait().await;
+        let shipment = Shipment::new(&self.carrier, &letter.event);
+        let mut shipment = shipment.resume(letter.unshipped.clone(), letter.time());
+        match shipment.round(true).await {
+            true => Replayed::Shipped,
+            false if shipment.is_refused() => Replayed::Refused,
+            false => Replayed::Failed,
+        }
+    }
+
+    /// Repeats the deletions that a late write may have undone, and frees idle memory.
+    pub(super) async fn tidy(&self) {
+        let mirror = self.mirror();
+        mirror.bucket.release_idle_memory();
+        let recheck = |(path, version): (StorePath, Version)| async move {
+            let mut turn = self.order.join(vec![path.clone()]);
+            turn.wait().await;
+            if let Err(error) = mirror.delete_again(&version, &path).await {
+                self.subscription()
+                    .note_failure(format_args!("cannot look at {path:?} again: {error}"));
             }
         };
-        self.transfers.abort(&note).await.map(|()| reason)
+        stream::iter(mirror.doubts.take_due())
+            .for_each_concurrent(RECHECKS_AT_ONCE, recheck)
+            .await;
     }
 
-    async fn delete(&self, event: &Receipt, path: &StorePath) -> anyhow::Result<()> {
-        let (key, wanted) = (self.bucket.file_key(path)?, path.clone());
-        // A deletion that is repeated must spare this node's later file, which may be freed by now.
-        if self
-            .subscription
-            .ask(move |follower| follower.pending(&wanted))
-            .await?
-            == Some(EventKind::Stored)
-            && let Some(found) = self.bucket.head(&key).await?
-            && read_label(&found, NODE) == Some(event.node())
-            && read_label(&found, SEQ).and_then(|seq| seq.parse().ok()) > Some(event.seq())
-        {
-            return Ok(());
+    /// Aborts the multipart uploads of events that are not being shipped. No replay may be running.
+    pub(super) async fn abort_orphans(&self) -> Result<(), Error> {
+        let (folder, follower) = (
+            self.carrier.notes.clone(),
+            Arc::clone(&self.subscription().follower),
+        );
+        let is_to_come = move |seq| {
+            let confirmed = follower.confirmed();
+            seq > confirmed && seq <= follower.lag() + follower.confirmed()
+        };
+        for note in blocking(move || Note::orphans(&folder, is_to_come)).await? {
+            Resumption::new(note).abort(&self.mirror().bucket).await?;
         }
-        if_found(0, self.bucket.store.delete(&key)).await.map(drop)
+        Ok(())
+    }
+
+    /// The stamp of a file that this process has sent. It is given once.
+    pub(super) fn take_sent(&self, seq: u64, index: usize) -> Option<Stamp> {
+        lock(&self.ledger).take_sent(seq, index)
+    }
+
+    /// The files of a shipped event that are not in the bucket, if that is remembered.
+    pub(super) fn recall(&self, seq: u64) -> Option<Vec<Unshipped>> {
+        lock(&self.ledger).recall(seq)
     }
 
     /// Waits until `event` is shipped for good, and returns the files that were not, or `None` if
-    /// its receipt is no longer in the bucket to say. Failures count against `asker`.
+    /// nothing is left to say. Failures count against `asker`.
     pub(super) async fn outcome(
         &self,
         event: &Receipt,
         asker: &Subscription,
     ) -> Option<Vec<Unshipped>> {
-        self.subscription.passed(event.seq()).await;
-        if let Some(known) = lock(&self.ledger).recall(event.seq()) {
+        self.subscription().passed(event.seq()).await;
+        if let Some(known) = self.recall(event.seq()) {
             return Some(known);
         }
+        if let Some(letter) = self.dead_letters.find(letter_name(event)).await {
+            return ledger::read_marks(&letter);
+        }
         let fetch = || async {
-            let key = self.bucket.receipt_key(event)?;
-            let _slot = self.slots.acquire().await;
-            if_found(1 << 20, async {
-                self.bucket.store.get(&key).await?.bytes().await
-            })
-            .await
+            let bucket = &self.mirror().bucket;
+            bucket.read_small(&bucket.receipt_key(event.id())).await
         };
         ledger::read_marks(&asker.retry("read a shipped receipt", fetch).await?)
     }
@@ -237,22 +262,37 @@ impl Shipper {
         out.counter(
             "shipped_bytes_total",
             "Bytes of files that the object store has taken.",
-            self.transfers.bytes_sent.load(Relaxed),
+            self.mirror().bytes_sent.load(Relaxed),
         );
         let counts = Reason::NAMES.iter().zip(&self.unshipped);
         out.family(
             "unshipped_files_total",
             "counter",
-            "Files that were gone before they could be shipped, by reason.",
+            "Files that were not shipped, by reason.",
             counts.map(|(name, count)| (format!(r#"{{reason="{name}"}}"#), count.load(Relaxed))),
+        );
+        out.gauge(
+            "ship_refused_events",
+            "Events that are set aside in state/ship-refused and state/ship-replay.",
+            self.dead_letters.count(Tray::Refused) + self.dead_letters.count(Tray::Replay),
         );
     }
 }
 
-fn label(name: &'static str) -> Attribute {
-    Attribute::Metadata(name.into())
+fn paths(event: &Receipt) -> Vec<StorePath> {
+    event
+        .files()
+        .iter()
+        .map(|file| file.path().clone())
+        .collect()
 }
 
-fn read_label<'a>(found: &'a object_store::GetResult, name: &'static str) -> Option<&'a str> {
-    found.attributes.get(&label(name)).map(AsRef::as_ref)
+/// A file stays deleted for this node's clients, though the bucket has kept it.
+fn note_deletions(mirror: &Mirror, letter: &Letter) {
+    if letter.event.event() == EventKind::Deleted {
+        let version = Version::of(&letter.event);
+        for mark in &letter.unshipped {
+            mirror.doubts.note_outcome(&mark.path, &version, false);
+        }
+    }
 }

@@ -1,6 +1,6 @@
-//! A multipart upload's note, `state/ship-uploads/SEQ.N`, by which a later attempt or a later
-//! process resumes or aborts it. A line of JSON names the upload, and one follows for each part.
-//! A part whose line is lost is only sent again. All of this blocks.
+//! A multipart upload's note, `state/ship-uploads/SEQ.N`, by which a later process resumes or
+//! aborts it. A line of JSON names the upload, and one follows for each part. A part whose line is
+//! lost is only sent again. All of this blocks.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -9,22 +9,37 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use super::version::Stamp;
+use crate::follow::dead_letters::make_folder;
+use crate::follow::s3::{Checksum, Key, Part};
 use crate::follow::subscription::json;
 
 #[derive(Clone)]
 pub(super) struct Note(PathBuf);
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct MultipartUpload {
     /// The request whose file it is. After a power cut with sync off, another may have its number.
     pub(super) request: String,
-    pub(super) key: String,
+    pub(super) key: Key,
     pub(super) upload: String,
     pub(super) part_len: u64,
-    /// What the store answered for each part that it has.
+    /// An upload that declared none can still have an MD5 with each part.
+    pub(super) checksum: Option<Checksum>,
+    pub(super) stamp: Option<Stamp>,
     #[serde(skip)]
-    pub(super) parts: BTreeMap<usize, String>,
+    pub(super) parts: BTreeMap<usize, Part>,
 }
+
+impl MultipartUpload {
+    pub(super) fn id(&self) -> (&str, Checksum) {
+        (&self.upload, self.checksum.unwrap_or(Checksum::Md5))
+    }
+}
+
+/// A part's index, its tag and its checksum, as an array.
+#[derive(Serialize, Deserialize)]
+struct PartLine(usize, String, #[serde(default)] Option<String>);
 
 impl Note {
     pub(super) fn of(folder: &Path, seq: u64, index: usize) -> Self {
@@ -33,8 +48,12 @@ impl Note {
 
     /// The notes of events that are not in `to_come`.
     pub(super) fn orphans(folder: &Path, to_come: impl Fn(u64) -> bool) -> io::Result<Vec<Self>> {
+        let entries = match fs::read_dir(folder) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+            other => other?,
+        };
         let mut orphans = Vec::new();
-        for entry in fs::read_dir(folder)? {
+        for entry in entries {
             let path = entry?.path();
             let seq = path
                 .file_stem()
@@ -55,7 +74,8 @@ impl Note {
         let multipart = lines
             .next()
             .and_then(|line| serde_json::from_slice(line).ok());
-        let parts = lines.filter_map(|line| serde_json::from_slice::<(usize, String)>(line).ok());
+        let parts = lines.filter_map(|line| serde_json::from_slice(line).ok());
+        let parts = parts.map(|PartLine(index, etag, checksum)| (index, Part { etag, checksum }));
         Ok(multipart.map(|multipart| MultipartUpload {
             parts: parts.collect(),
             ..multipart
@@ -63,14 +83,19 @@ impl Note {
     }
 
     pub(super) fn begin(&self, multipart: &MultipartUpload) -> io::Result<()> {
+        self.0.parent().map_or(Ok(()), make_folder)?;
         let mut file = File::create(&self.0)?;
         file.write_all(&json(multipart))?;
         file.sync_all()
     }
 
     /// Each line brings its own start, so a torn one does not spoil the next.
-    pub(super) fn add_part(&self, index: usize, answer: &str) -> io::Result<()> {
-        let line = [b"\n".to_vec(), json(&(index, answer))].concat();
+    pub(super) fn add_part(&self, index: usize, part: Part) -> io::Result<()> {
+        let line = [
+            b"\n".to_vec(),
+            json(&PartLine(index, part.etag, part.checksum)),
+        ]
+        .concat();
         File::options().append(true).open(&self.0)?.write_all(&line)
     }
 

@@ -1,201 +1,218 @@
-//! Copies one open file to one key, whole or in parts, within a budget of memory that all share.
+//! Copies one open file to one key, whole or in parts.
+//!
+//! On a full disk shipping must go on, since that is what makes room. So an upload's note is only
+//! a help to the next process, and nothing here fails for want of it.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
+use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use futures_util::{StreamExt, TryStreamExt, stream};
-use object_store::multipart::{MultipartStore, PartId};
-use object_store::path::Path;
-use object_store::{Attributes, Error, ObjectStore, PutPayload};
-use tokio::sync::{Semaphore, SemaphorePermit};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 
-use super::bucket::{Bucket, call, describe, if_found, within};
 use super::note::{MultipartUpload, Note};
+use super::version::Stamp;
 use crate::follow::blocking::blocking;
+use crate::follow::s3::{Bucket, Error, Expected, Key, Labels, Source};
 
 const MIB: u64 = 1 << 20;
 /// S3 takes up to 10,000 parts of 5 MiB to 5 GiB.
 const MAX_PARTS: u64 = 10_000;
-const MIN_PART: u64 = 8 * MIB;
+pub(super) const MIN_PART: u64 = 8 * MIB;
 pub(in crate::follow) const MAX_OBJECT: u64 = MAX_PARTS * (5 << 30);
-/// A part that is larger than this has all of it.
-const MEMORY_KIB: u32 = 128 << 10;
 const PARTS_AT_ONCE: usize = 8;
 
-pub(super) struct Transfers {
-    bucket: Bucket,
-    memory: Semaphore,
-    pub(super) bytes_sent: AtomicU64,
-}
-
-pub(super) struct Source<'a> {
+pub(super) struct Transfer<'a> {
+    pub(super) bucket: &'a Bucket,
+    pub(super) bytes_sent: &'a AtomicU64,
     pub(super) file: Arc<File>,
     pub(super) size: u64,
+    pub(super) stamp: Stamp,
     pub(super) request: &'a str,
-    pub(super) attributes: Attributes,
+    pub(super) key: Key,
+    pub(super) labels: Labels,
+}
+
+/// What one attempt at a file leaves for the next.
+pub(super) struct Resumption {
+    note: Note,
+    upload: Option<MultipartUpload>,
+    /// The most parts that the store has had at once.
+    pub(super) most_parts: usize,
 }
 
 fn part_len(size: u64) -> u64 {
     size.div_ceil(MAX_PARTS).next_multiple_of(MIB).max(MIN_PART)
 }
 
-impl Transfers {
-    pub(super) fn new(bucket: Bucket) -> Self {
+impl Resumption {
+    pub(super) fn new(note: Note) -> Self {
         Self {
-            bucket,
-            memory: Semaphore::new(MEMORY_KIB as usize),
-            bytes_sent: AtomicU64::new(0),
+            note,
+            upload: None,
+            most_parts: 0,
         }
     }
 
-    pub(super) async fn copy(
+    async fn on_note<T: Send + 'static>(
         &self,
-        source: &Source<'_>,
-        key: &Path,
-        note: &Note,
-    ) -> anyhow::Result<()> {
-        if source.size > MIN_PART {
-            return self.copy_in_parts(source, key, note).await;
-        }
-        let (bytes, _memory) = self.read(source, 0, source.size).await?;
-        let options = source.attributes.clone().into();
-        call(source.size, self.bucket.store.put_opts(key, bytes, options)).await?;
-        self.bytes_sent.fetch_add(source.size, Relaxed);
-        Ok(())
+        work: impl FnOnce(&Note) -> io::Result<T> + Send + 'static,
+    ) -> Option<T> {
+        let note = self.note.clone();
+        blocking(move || work(&note)).await.ok()
     }
 
-    async fn copy_in_parts(
-        &self,
-        source: &Source<'_>,
-        key: &Path,
-        note: &Note,
-    ) -> anyhow::Result<()> {
-        let multipart = &self.resume_or_begin(source, key, note).await?;
-        let count = source.size.div_ceil(multipart.part_len) as usize;
-        let parts: Vec<_> = stream::iter(0..count)
-            .map(|index| self.send_part(source, key, note, multipart, index))
-            .buffered(PARTS_AT_ONCE)
-            .try_collect()
-            .await?;
-        let complete = self
-            .bucket
-            .store
-            .complete_multipart(key, &multipart.upload, parts);
-        // Joining the parts can take the store minutes.
-        if let Err(error) = within(source.size / 1024, complete).await? {
-            // The note may be what is wrong. In an outage the abort fails too, and the note stays.
-            let _ = self.abort(note).await;
-            return Err(describe(error));
+    async fn take_upload(&mut self) -> Option<MultipartUpload> {
+        match self.upload.take() {
+            Some(upload) => Some(upload),
+            None => self.on_note(Note::read).await.flatten(),
         }
-        Ok(on_note(note, Note::remove).await?)
     }
 
-    async fn resume_or_begin(
-        &self,
-        source: &Source<'_>,
-        key: &Path,
-        note: &Note,
-    ) -> anyhow::Result<MultipartUpload> {
-        let part_len = part_len(source.size);
-        match on_note(note, Note::read).await? {
-            Some(multipart)
-                if (&*multipart.request, &*multipart.key, multipart.part_len)
-                    == (source.request, key.as_ref(), part_len) =>
-            {
-                return Ok(multipart);
-            }
-            Some(_) => self.abort(note).await?,
-            None => {}
-        }
-        let options = source.attributes.clone().into();
-        let multipart = MultipartUpload {
-            request: source.request.to_owned(),
-            key: key.to_string(),
-            upload: call(0, self.bucket.store.create_multipart_opts(key, options)).await?,
-            part_len,
-            parts: Default::default(),
-        };
-        let upload = multipart.upload.clone();
-        let noted = on_note(note, move |note| note.begin(&multipart).map(|()| multipart)).await;
-        if noted.is_err() {
-            let _ = call(0, self.bucket.store.abort_multipart(key, &upload)).await;
-        }
-        Ok(noted?)
-    }
-
-    async fn send_part(
-        &self,
-        source: &Source<'_>,
-        key: &Path,
-        note: &Note,
-        multipart: &MultipartUpload,
-        index: usize,
-    ) -> anyhow::Result<PartId> {
-        if let Some(content_id) = multipart.parts.get(&index).cloned() {
-            return Ok(PartId { content_id });
-        }
-        let offset = index as u64 * multipart.part_len;
-        let len = multipart.part_len.min(source.size - offset);
-        let (bytes, _memory) = self.read(source, offset, len).await?;
-        let put = self
-            .bucket
-            .store
-            .put_part(key, &multipart.upload, index, bytes);
-        let Some(part) = if_found(len, put).await? else {
-            on_note(note, Note::remove).await?;
-            anyhow::bail!("the store no longer has the multipart upload, so it begins again");
-        };
-        self.bytes_sent.fetch_add(len, Relaxed);
-        let answer = part.content_id.clone();
-        // On a full disk shipping must go on, since that is what makes room.
-        let _ = on_note(note, move |note| note.add_part(index, &answer)).await;
-        Ok(part)
-    }
-
-    /// Has the store drop the parts of the upload in `note`, if there is one.
-    pub(super) async fn abort(&self, note: &Note) -> anyhow::Result<()> {
-        if let Some(multipart) = on_note(note, Note::read).await? {
-            let key = Path::parse(&multipart.key)?;
-            match within(
-                0,
-                self.bucket.store.abort_multipart(&key, &multipart.upload),
-            )
-            .await?
-            {
-                Ok(()) | Err(Error::NotFound { .. }) => {}
-                // Parts that are left behind cost money, but must not stop all shipping.
-                Err(error @ Error::PermissionDenied { .. }) => {
-                    tracing::warn!("ship: cannot abort a multipart upload: {}", describe(error));
+    /// Has the store drop the parts, if there are any. After a failure the note stays, for another try.
+    pub(super) async fn abort(&mut self, bucket: &Bucket) -> Result<(), Error> {
+        if let Some(MultipartUpload { key, upload, .. }) = self.take_upload().await {
+            match bucket.abort_upload(&key, &upload).await {
+                // Parts that are left behind cost money, but asking again would not help.
+                Err(error) if error.is_refusal() => {
+                    tracing::warn!("ship: cannot abort a multipart upload: {error}");
                 }
-                Err(error) => return Err(describe(error)),
+                other => other?,
             }
         }
-        Ok(on_note(note, Note::remove).await?)
-    }
-
-    async fn read(
-        &self,
-        source: &Source<'_>,
-        offset: u64,
-        len: u64,
-    ) -> anyhow::Result<(PutPayload, SemaphorePermit<'_>)> {
-        let kib = len.div_ceil(1024).min(MEMORY_KIB.into()) as u32;
-        let memory = self.memory.acquire_many(kib).await?;
-        // Made here, so that the blocking threads' allocators do not each keep one.
-        let (file, mut bytes) = (Arc::clone(&source.file), vec![0; len as usize]);
-        let read = move || file.read_exact_at(&mut bytes, offset).map(|()| bytes);
-        Ok((blocking(read).await?.into(), memory))
+        self.on_note(Note::remove).await;
+        Ok(())
     }
 }
 
-async fn on_note<T: Send + 'static>(
-    note: &Note,
-    work: impl FnOnce(&Note) -> std::io::Result<T> + Send + 'static,
-) -> std::io::Result<T> {
-    let note = note.clone();
-    blocking(move || work(&note)).await
+impl Transfer<'_> {
+    pub(super) async fn run(
+        &self,
+        expected: Expected<'_>,
+        state: &mut Resumption,
+    ) -> Result<(), Error> {
+        if self.size <= MIN_PART {
+            let source = self.source(0..self.size);
+            self.bucket
+                .put(&self.key, &source, &self.labels, expected)
+                .await?;
+            self.bytes_sent.fetch_add(self.size, Relaxed);
+            return Ok(());
+        }
+        let mut upload = self.resume_or_begin(state).await?;
+        let mut result = self.send_parts(&mut upload, state).await;
+        state.most_parts = state.most_parts.max(upload.parts.len());
+        if result.is_ok() {
+            result = self.complete(&upload, expected).await;
+        }
+        match &result {
+            Err(error) if error.has_code("NoSuchUpload") => {}
+            Err(error) => {
+                // The note may be what is wrong, or the file may have changed.
+                let starts_again = error.is_refusal()
+                    || error.has_code("NotImplemented")
+                    || matches!(error, Error::Local(_));
+                state.upload = Some(upload);
+                if starts_again && !error.has_code("AccessDenied") {
+                    let _ = state.abort(self.bucket).await;
+                }
+                return result;
+            }
+            Ok(()) => {}
+        }
+        state.on_note(Note::remove).await;
+        result
+    }
+
+    fn source(&self, range: Range<u64>) -> Source {
+        Source::File(Arc::clone(&self.file), range)
+    }
+
+    async fn resume_or_begin(&self, state: &mut Resumption) -> Result<MultipartUpload, Error> {
+        let part_len = part_len(self.size);
+        if let Some(upload) = state.take_upload().await {
+            let is_unchanged = upload
+                .stamp
+                .as_ref()
+                .is_none_or(|stamp| *stamp == self.stamp);
+            if is_unchanged
+                && (&*upload.request, &upload.key, upload.part_len)
+                    == (self.request, &self.key, part_len)
+            {
+                return Ok(upload);
+            }
+            state.upload = Some(upload);
+            state.abort(self.bucket).await?;
+        }
+        let (upload, checksum) = self.bucket.begin_upload(&self.key, &self.labels).await?;
+        let upload = MultipartUpload {
+            request: self.request.to_owned(),
+            key: self.key.clone(),
+            upload,
+            part_len,
+            checksum: Some(checksum),
+            stamp: Some(self.stamp.clone()),
+            parts: Default::default(),
+        };
+        let noted = upload.clone();
+        state.on_note(move |note| note.begin(&noted)).await;
+        Ok(upload)
+    }
+
+    /// After a failure no part is begun, and those on their way are waited for.
+    async fn send_parts(
+        &self,
+        upload: &mut MultipartUpload,
+        state: &Resumption,
+    ) -> Result<(), Error> {
+        let (part_len, id, checksum) = (upload.part_len, upload.upload.clone(), upload.id().1);
+        let count = self.size.div_ceil(part_len) as usize;
+        let missing: Vec<_> = (0..count)
+            .filter(|index| !upload.parts.contains_key(index))
+            .collect();
+        let id = (&*id, checksum);
+        let send = |index: usize| async move {
+            let start = index as u64 * part_len;
+            let source = self.source(start..self.size.min(start + part_len));
+            let part = self.bucket.put_part(&self.key, id, index, &source).await?;
+            self.bytes_sent.fetch_add(source.len(), Relaxed);
+            let noted = part.clone();
+            state.on_note(move |note| note.add_part(index, noted)).await;
+            Ok::<_, Error>((index, part))
+        };
+        let (mut missing, mut running, mut result) =
+            (missing.into_iter(), FuturesUnordered::new(), Ok(()));
+        loop {
+            while result.is_ok()
+                && running.len() < PARTS_AT_ONCE
+                && let Some(index) = missing.next()
+            {
+                running.push(send(index));
+            }
+            match running.next().await {
+                Some(Ok((index, part))) => drop(upload.parts.insert(index, part)),
+                Some(Err(error)) => result = result.and(Err(error)),
+                None => return result,
+            }
+        }
+    }
+
+    async fn complete(
+        &self,
+        upload: &MultipartUpload,
+        expected: Expected<'_>,
+    ) -> Result<(), Error> {
+        let file = Arc::clone(&self.file);
+        if Stamp::of(&blocking(move || file.metadata()).await?) != self.stamp {
+            return Err(io::Error::other("the file was changed while it was shipped").into());
+        }
+        let parts: Vec<_> = upload.parts.values().cloned().collect();
+        self.bucket
+            .complete_upload(&self.key, upload.id(), &parts, expected)
+            .await
+    }
 }
 
 #[cfg(test)]

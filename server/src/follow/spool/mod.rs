@@ -1,212 +1,217 @@
 //! The disk as a spool: frees what is shipped, and knows where a path's file is.
 //!
-//! A path's truth is its local file, or else this node's last unshipped event for it, or else the
-//! bucket. When the bucket has the word and cannot be asked, the answer is 503.
+//! A file is freed only when the bucket is known to have it, and as soon as that is so. Nothing is
+//! written for that, so a full disk drains.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
-use std::time::Duration;
+mod pins;
+mod proof;
+mod remote;
 
-use forebay_engine::{EventKind, Problem, Receipt, Reply, Request, StorePath};
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::SystemTime;
+
+use forebay_engine::{EventKind, Follower, Receipt, StorePath};
 use futures_util::{StreamExt, stream};
-use object_store::{GetOptions, ObjectMeta, ObjectStore};
 use tokio::runtime::Handle;
-use tokio::sync::{OwnedRwLockReadGuard, RwLock, Semaphore};
+use tokio::sync::Semaphore;
 
-use super::ship::{Shipper, call, lock};
+pub(crate) use pins::PinGuard;
+pub(crate) use remote::{FileLocation, Remote};
+
+use super::s3::Error;
+use super::ship::{
+    Letter, OnDisk, Reason, Shipper, Stamp, Streak, Unshipped, Version, open_pending,
+    open_set_aside,
+};
 use super::subscription::Subscription;
-use crate::problem::ProblemKind;
+use crate::observe::exposition::Exposition;
+use pins::Pins;
 
 const FREES_AT_ONCE: usize = 32;
-/// How long a client waits for the bucket.
-const BUCKET_TIMEOUT: Duration = Duration::from_secs(10);
-const STALL_TIMEOUT: Duration = Duration::from_secs(60);
-const PINNED_PAUSE: Duration = Duration::from_millis(20);
 
 pub(crate) struct Spool {
     subscription: Arc<Subscription>,
     shipper: Arc<Shipper>,
-    runtime: Handle,
+    pub(crate) remote: Remote,
     slots: Semaphore,
-    /// For each path in use: requests share it, and the freer needs it alone.
-    locks: Mutex<HashMap<StorePath, Arc<RwLock<()>>>>,
+    pins: Arc<Pins>,
+    kept: AtomicU64,
 }
 
-pub(crate) enum FileLocation {
-    /// On this disk, as far as the journal knows.
-    Disk,
-    Bucket(ObjectMeta),
-    Nowhere,
+/// One file that may be freed.
+#[derive(Clone, Copy)]
+struct Candidate<'a> {
+    event: &'a Receipt,
+    index: usize,
+    /// When the event was set aside, if it has been replayed.
+    set_aside_at: Option<SystemTime>,
 }
 
-/// Keeps a path's file from being freed. A create-only PUT has one from its look at the bucket
-/// until its commit, so a rival's file is either seen there, or is still here for the commit to see.
-pub(crate) struct PinGuard {
-    _shared: OwnedRwLockReadGuard<()>,
-    _entry: LockEntry,
-}
-
-/// A share in a path's lock, which is forgotten with the last of them.
-struct LockEntry {
-    spool: Arc<Spool>,
-    path: StorePath,
-    lock: Option<Arc<RwLock<()>>>,
-}
-
-impl Drop for LockEntry {
-    fn drop(&mut self) {
-        let mut locks = lock(&self.spool.locks);
-        self.lock = None;
-        if locks.get(&self.path).map(Arc::strong_count) == Some(1) {
-            locks.remove(&self.path);
-        }
-    }
+fn refused(marks: &[Unshipped]) -> HashSet<&StorePath> {
+    let refused = marks.iter().filter(|mark| mark.reason == Reason::Refused);
+    refused.map(|mark| &mark.path).collect()
 }
 
 impl Spool {
     pub(super) fn new(subscription: Arc<Subscription>, shipper: Arc<Shipper>) -> Arc<Self> {
         Arc::new(Self {
+            remote: Remote {
+                subscription: Arc::clone(&subscription),
+                shipper: Arc::clone(&shipper),
+                runtime: Handle::current(),
+            },
             subscription,
             shipper,
-            runtime: Handle::current(),
             slots: Semaphore::new(FREES_AT_ONCE),
-            locks: Mutex::default(),
+            pins: Arc::default(),
+            kept: AtomicU64::new(0),
         })
     }
 
     pub(super) async fn run(self: Arc<Self>) {
-        let job = |event| Arc::clone(&self).free_files(event);
+        let job = |event| Arc::clone(&self).free_shipped(event);
         self.subscription.run_jobs(job).await;
     }
 
-    async fn free_files(self: Arc<Self>, event: Receipt) {
-        if event.event() != EventKind::Stored {
-            return;
+    pub(crate) async fn pin(&self, path: &StorePath) -> PinGuard {
+        self.pins.pin(path).await
+    }
+
+    async fn free_shipped(self: Arc<Self>, event: Receipt) {
+        if event.event() == EventKind::Stored {
+            self.shipper.subscription().job_ended(event.seq()).await;
+            let marks = self.shipper.recall(event.seq()).unwrap_or_default();
+            let refused = refused(&marks);
+            self.free_all(&event, None, |path| !refused.contains(path))
+                .await;
         }
-        let Some(unshipped) = self.shipper.outcome(&event, &self.subscription).await else {
-            let id = event.id();
-            return tracing::warn!("spool: the bucket has no receipt {id}, so its files stay here");
+    }
+
+    pub(super) async fn free_replayed(&self, letter: &Letter) {
+        if letter.event.event() == EventKind::Stored {
+            let refused = refused(&letter.unshipped);
+            let time = Some(letter.time());
+            self.free_all(&letter.event, time, |path| refused.contains(path))
+                .await;
+        }
+    }
+
+    async fn free_all(
+        &self,
+        event: &Receipt,
+        set_aside_at: Option<SystemTime>,
+        is_wanted: impl Fn(&StorePath) -> bool,
+    ) {
+        let files = event.files();
+        let indices: Vec<_> = (0..files.len())
+            .filter(|&index| is_wanted(files[index].path()))
+            .collect();
+        let free = |index| {
+            self.free(Candidate {
+                event,
+                index,
+                set_aside_at,
+            })
         };
-        let kept: std::collections::HashSet<_> = unshipped.iter().map(|file| &file.path).collect();
-        let paths = event.files().iter().map(|file| file.path().clone());
-        let paths: Vec<_> = paths.filter(|path| !kept.contains(path)).collect();
-        stream::iter(paths)
-            .for_each_concurrent(FREES_AT_ONCE, |path| self.free(event.seq(), path))
+        stream::iter(indices)
+            .for_each_concurrent(FREES_AT_ONCE, free)
             .await;
     }
 
-    async fn free(self: &Arc<Self>, seq: u64, path: StorePath) {
+    /// An outage is waited out. A file that fails for long while the bucket answers stays here.
+    async fn free(&self, candidate: Candidate<'_>) {
+        let Candidate { event, index, .. } = candidate;
+        let (path, bucket) = (event.files()[index].path(), &self.shipper.mirror().bucket);
+        let (sent, mut streak) = (
+            self.shipper.take_sent(event.seq(), index),
+            Streak::default(),
+        );
+        let mut bucket_answers = false;
+        let reason = loop {
+            let error = match self.try_free(candidate, sent.as_ref()).await {
+                Ok(None) => return,
+                Ok(Some(reason)) => break reason.to_owned(),
+                Err(error) => error,
+            };
+            self.subscription
+                .note_failure(format_args!("cannot free {path:?}: {error}"));
+            // The bucket's own fault is more likely to pass than one that is this file's.
+            let is_own = error.is_refusal() || matches!(error, Error::Local(_));
+            if bucket_answers && is_own {
+                break error.to_string();
+            }
+            bucket_answers = streak.add_failure()
+                && is_own
+                && bucket
+                    .look_up(&bucket.receipt_key(event.id()))
+                    .await
+                    .is_ok();
+            if !bucket_answers {
+                streak.pause().await;
+            }
+        };
+        self.kept.fetch_add(1, Relaxed);
+        tracing::warn!(
+            "spool: {path:?} of {} stays on this disk: {reason}",
+            event.id()
+        );
+    }
+
+    /// Says why the file must stay, if it must. `sent` is its stamp, if this process shipped it.
+    async fn try_free(
+        &self,
+        candidate: Candidate<'_>,
+        sent: Option<&Stamp>,
+    ) -> Result<Option<&'static str>, Error> {
         let _slot = self.slots.acquire().await;
-        let (_entry, lock) = self.lock_entry(&path);
-        let free = || async {
-            // Were it to queue, a request would queue behind it that the lock's holder waits for.
-            let _alone = loop {
-                match lock.try_write() {
-                    Ok(alone) => break alone,
-                    Err(_) => tokio::time::sleep(PINNED_PAUSE).await,
-                }
-            };
-            let path = path.clone();
-            self.subscription
-                .ask(move |follower| follower.free(seq, &path))
-                .await
-        };
-        self.subscription.retry("free a file", free).await;
-    }
-
-    /// The lock must be dropped before the entry.
-    fn lock_entry(self: &Arc<Self>, path: &StorePath) -> (LockEntry, Arc<RwLock<()>>) {
-        let shared = Arc::clone(lock(&self.locks).entry(path.clone()).or_default());
-        let lock_entry = LockEntry {
-            spool: Arc::clone(self),
-            path: path.clone(),
-            lock: Some(Arc::clone(&shared)),
-        };
-        (lock_entry, shared)
-    }
-
-    pub(crate) async fn pin(self: &Arc<Self>, path: &StorePath) -> PinGuard {
-        let (_entry, lock) = self.lock_entry(path);
-        let _shared = lock.read_owned().await;
-        PinGuard { _shared, _entry }
-    }
-
-    /// Where the file is that has just been looked for on this disk, in vain.
-    pub(crate) async fn locate_absent(&self, path: &StorePath) -> Result<FileLocation, Problem> {
-        let (shipper, path) = (Arc::clone(&self.shipper), path.clone());
-        self.ask_bucket(async move {
-            let key = shipper.bucket.file_key(&path)?;
-            Ok(
-                match shipper
-                    .subscription
-                    .ask(move |follower| follower.pending(&path))
+        let (event, path) = (
+            candidate.event,
+            candidate.event.files()[candidate.index].path(),
+        );
+        let (seq, wanted) = (event.seq(), path.clone());
+        let found = match candidate.set_aside_at {
+            None => {
+                self.subscription
+                    .ask(move |follower| open_pending(follower, seq, &wanted))
                     .await?
-                {
-                    Some(EventKind::Deleted) => FileLocation::Nowhere,
-                    Some(_) => FileLocation::Disk,
-                    None => match shipper.bucket.head(&key).await? {
-                        Some(found) => FileLocation::Bucket(found.meta),
-                        None => FileLocation::Nowhere,
-                    },
-                },
-            )
-        })
-        .await
+            }
+            Some(time) => {
+                let open = move |follower: &Follower| open_set_aside(follower, &wanted, time);
+                self.shipper.subscription().ask(open).await?
+            }
+        };
+        let (file, metadata) = match found {
+            OnDisk::File(file, metadata) => (Arc::new(file), metadata),
+            OnDisk::Superseded | OnDisk::Missing => return Ok(None),
+        };
+        let stamp = Stamp::of(&metadata);
+        if sent != Some(&stamp) {
+            let (bucket, version) = (&self.shipper.mirror().bucket, Version::of(event));
+            if let Some(reason) =
+                proof::reason_to_keep(bucket, &version, path, (&file, &metadata)).await?
+            {
+                return Ok(Some(reason));
+            }
+        }
+        let wanted = path.clone();
+        let free = self.subscription.ask(move |follower| {
+            let is_unchanged = Stamp::of(&file.metadata()?) == stamp;
+            if is_unchanged {
+                follower.free_file(&wanted, &file)?;
+            }
+            Ok(is_unchanged)
+        });
+        let is_freed = self.pins.while_unpinned(path, free).await?;
+        Ok((!is_freed).then_some("it is being changed"))
     }
 
-    /// Answers a GET or HEAD with the object that [`locate_absent`](Self::locate_absent) found.
-    pub(crate) async fn download(
-        &self,
-        request: &Request,
-        path: &StorePath,
-        object: ObjectMeta,
-    ) -> Result<Reply, Problem> {
-        let tag = object
-            .e_tag
-            .as_deref()
-            .unwrap_or_default()
-            .trim_matches('"');
-        let (reply, range) =
-            Reply::for_download(request, path, object.size, &format!("\"{tag}\""))?;
-        let len = range.end - range.start;
-        if reply.status() == 304 {
-            return Ok(reply);
-        }
-        if len == 0 || request.method() == "HEAD" {
-            return Ok(reply.stream(stream::empty(), Some(len)));
-        }
-        // If it has been replaced since, the client is told to try again.
-        let options = GetOptions::new()
-            .with_if_match(object.e_tag)
-            .with_range((len < object.size).then_some(range));
-        let store = self.shipper.bucket.store.clone();
-        let get = async move { call(0, store.get_opts(&object.location, options)).await };
-        let chunks = self.ask_bucket(get).await?.into_stream();
-        let chunks = stream::unfold(chunks, |mut chunks| async {
-            let chunk = match tokio::time::timeout(STALL_TIMEOUT, chunks.next()).await {
-                Ok(chunk) => chunk?.map_err(std::io::Error::other),
-                Err(stalled) => Err(stalled.into()),
-            };
-            Some((chunk, chunks))
-        });
-        Ok(reply.stream(chunks, Some(len)))
-    }
-
-    /// Runs `question` off the worker's thread.
-    async fn ask_bucket<T: Send + 'static>(
-        &self,
-        question: impl Future<Output = anyhow::Result<T>> + Send + 'static,
-    ) -> Result<T, Problem> {
-        let asked = self.runtime.spawn(async {
-            let answer = tokio::time::timeout(BUCKET_TIMEOUT, question).await;
-            answer.unwrap_or_else(|_| Err(anyhow::anyhow!("no answer in {BUCKET_TIMEOUT:?}")))
-        });
-        let answer = asked.await.unwrap_or_else(|died| Err(died.into()));
-        answer.map_err(|error| {
-            self.subscription
-                .note_failure(format_args!("cannot ask the bucket: {error:#}"));
-            let detail = "the answer depends on the object store, which cannot be asked now";
-            ProblemKind::BucketUnavailable.because(detail)
-        })
+    pub(super) fn write_metrics(&self, out: &mut Exposition) {
+        out.counter(
+            "spool_kept_files_total",
+            "Files that stay on this disk, since the bucket is not known to have them.",
+            self.kept.load(Relaxed),
+        );
     }
 }

@@ -1,6 +1,7 @@
 //! One signed POST to the application, and what its answer means.
 
 use std::num::NonZeroU32;
+use std::sync::Mutex;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, anyhow};
@@ -9,19 +10,26 @@ use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD};
 use bytes::Bytes;
 use reqwest::{Client, Url};
 use ring::hmac;
+use tokio::time::Instant;
 
 use crate::follow::client;
+use crate::follow::mutex::lock;
 use crate::settings::Secret;
 
 /// Standard Webhooks asks for 24 to 64.
 const MIN_KEY_BYTES: usize = 24;
 /// Reading an answer to its end lets its connection be used again.
 const MAX_ANSWER: usize = 64 << 10;
+/// A longer `Retry-After` is taken for a mistake, which must not stop the events for days.
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
 
 pub(in crate::follow) struct Endpoint {
     client: Client,
     url: Url,
-    key: Option<hmac::Key>,
+    /// Each signs, so that the application may know any one of them.
+    keys: Vec<hmac::Key>,
+    /// The application has asked for nothing to be sent before this.
+    not_before: Mutex<Instant>,
     timeout: Duration,
     pub(super) refusals: u32,
 }
@@ -52,13 +60,18 @@ impl Endpoint {
         Ok(Self {
             client: client::build(Some(&url), Vec::new())?,
             url,
-            key: secret.map(|secret| key(secret.bytes())).transpose()?,
+            keys: secret.map_or(Ok(Vec::new()), |secret| keys(secret.bytes()))?,
+            not_before: Mutex::new(Instant::now()),
             timeout,
             refusals: refusals.get(),
         })
     }
 
     pub(super) async fn post(&self, id: &str, body: &Bytes) -> Result<(), Failure> {
+        let not_before = *lock(&self.not_before);
+        if not_before > Instant::now() {
+            tokio::time::sleep_until(not_before).await;
+        }
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let mut request = self
             .client
@@ -67,8 +80,15 @@ impl Endpoint {
             .header("content-type", "application/json")
             .header("webhook-id", id)
             .header("webhook-timestamp", now.as_secs());
-        if let Some(key) = &self.key {
-            request = request.header("webhook-signature", sign(key, id, now.as_secs(), body));
+        if !self.keys.is_empty() {
+            let signatures = self
+                .keys
+                .iter()
+                .map(|key| sign(key, id, now.as_secs(), body));
+            request = request.header(
+                "webhook-signature",
+                signatures.collect::<Vec<_>>().join(" "),
+            );
         }
         let sent = request.body(body.clone()).send().await;
         let mut answer = sent.map_err(|error| Failure {
@@ -88,9 +108,35 @@ impl Endpoint {
             400..=500 => FailureKind::Unclear,
             _ => FailureKind::Outage,
         };
+        let asked = answer.headers().get("retry-after");
+        if let Some(pause) = asked.and_then(|value| retry_after(value.to_str().ok()?)) {
+            *lock(&self.not_before) = Instant::now() + pause.min(MAX_RETRY_AFTER);
+        }
         let cause = format!("the application answered {}", answer.status());
         Err(Failure { kind, cause })
     }
+}
+
+/// Seconds, or a date.
+fn retry_after(value: &str) -> Option<Duration> {
+    match value.parse() {
+        Ok(seconds) => Some(Duration::from_secs(seconds)),
+        Err(_) => httpdate::parse_http_date(value)
+            .ok()?
+            .duration_since(SystemTime::now())
+            .ok(),
+    }
+}
+
+/// Secrets are apart by commas, spaces or lines.
+fn keys(secrets: &[u8]) -> anyhow::Result<Vec<hmac::Key>> {
+    let each = secrets.split(|&byte| byte == b',' || byte.is_ascii_whitespace());
+    let keys: Vec<_> = each
+        .filter(|secret| !secret.is_empty())
+        .map(key)
+        .collect::<Result<_, _>>()?;
+    anyhow::ensure!(!keys.is_empty(), "--webhook-secret is empty");
+    Ok(keys)
 }
 
 fn key(secret: &[u8]) -> anyhow::Result<hmac::Key> {

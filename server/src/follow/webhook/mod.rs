@@ -3,16 +3,13 @@
 //! An event is set aside only on evidence that the fault is its own: the application says so by
 //! its status, or takes a later event and then still refuses this one.
 
-mod dead_letters;
 mod endpoint;
 
 use std::collections::{HashSet, VecDeque};
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
 use bytes::Bytes;
 use forebay_engine::Receipt;
 use serde::Deserialize;
@@ -20,13 +17,14 @@ use serde::Deserialize;
 pub(super) use endpoint::Endpoint;
 
 use super::backoff::Backoff;
-use super::blocking::blocking;
+use super::dead_letters::{DeadLetters, Tray, letter_name};
 use super::ship::{Shipper, marked_receipt};
 use super::subscription::Subscription;
 use crate::observe::exposition::Exposition;
-use dead_letters::{DeadLetters, REFUSED, REPLAY};
 use endpoint::{Failure, FailureKind};
 
+const REFUSED: &str = "webhook-refused";
+const REPLAY: &str = "webhook-replay";
 const REPLAY_INTERVAL: Duration = Duration::from_secs(1);
 /// How far past a refused event another is looked for that the application takes.
 const MAX_AHEAD: usize = 64;
@@ -36,7 +34,6 @@ pub(super) struct Webhook {
     endpoint: Endpoint,
     shipper: Option<Arc<Shipper>>,
     dead_letters: Arc<DeadLetters>,
-    set_aside: AtomicU64,
 }
 
 impl Webhook {
@@ -45,16 +42,13 @@ impl Webhook {
         endpoint: Endpoint,
         shipper: Option<Arc<Shipper>>,
         state: &Path,
-    ) -> anyhow::Result<Arc<Self>> {
-        let dead_letters =
-            DeadLetters::open(state).with_context(|| format!("cannot make state/{REFUSED}"))?;
-        Ok(Arc::new(Self {
+    ) -> Arc<Self> {
+        Arc::new(Self {
             subscription,
             endpoint,
             shipper,
-            set_aside: AtomicU64::new(dead_letters.count()? as u64),
-            dead_letters: Arc::new(dead_letters),
-        }))
+            dead_letters: Arc::new(DeadLetters::open(state, "webhook")),
+        })
     }
 
     pub(super) async fn run(self: Arc<Self>) {
@@ -141,10 +135,10 @@ impl Webhook {
     }
 
     async fn give_up(&self, event: &Receipt, body: Bytes, cause: &str) {
-        let name = format!("{:020}-{}.json", event.seq(), event.id());
+        let name = letter_name(event);
         let keep = || {
-            let (name, body) = (name.clone(), body.clone());
-            self.with_dead_letters(move |dead_letters| dead_letters.set_aside(&name, &body))
+            self.dead_letters
+                .set_aside(Tray::Refused, name.clone(), body.clone())
         };
         self.subscription.retry("set an event aside", keep).await;
         tracing::error!(
@@ -162,7 +156,7 @@ impl Webhook {
                 Ok(false) => backoff.pause().await,
                 Err(error) => {
                     self.subscription
-                        .note_failure(format_args!("cannot replay state/{REPLAY}: {error}"));
+                        .note_failure(format_args!("cannot replay: {error}"));
                     backoff.pause().await;
                 }
             }
@@ -176,10 +170,8 @@ impl Webhook {
         struct Saved {
             id: String,
         }
-        for name in self.with_dead_letters(DeadLetters::replays).await? {
-            let wanted = name.clone();
-            let body =
-                self.with_dead_letters(move |dead_letters| dead_letters.read_replay(&wanted));
+        for name in self.dead_letters.replays().await? {
+            let body = self.dead_letters.read_replay(name.clone());
             let body = Bytes::from(body.await.unwrap_or_default());
             let id = serde_json::from_slice(&body).map(|saved: Saved| saved.id);
             let refusal = match id {
@@ -194,31 +186,18 @@ impl Webhook {
             if let Some(cause) = &refusal {
                 tracing::error!("webhook: {name:?} goes back to state/{REFUSED}/: {cause}");
             }
-            self.with_dead_letters(move |dead_letters| {
-                dead_letters.end_replay(&name, refusal.is_none())
-            })
-            .await?;
+            self.dead_letters
+                .end_replay(name, refusal.is_none())
+                .await?;
         }
         Ok(true)
-    }
-
-    /// Also counts what is set aside afterwards, since the operator changes that too.
-    async fn with_dead_letters<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&DeadLetters) -> std::io::Result<T> + Send + 'static,
-    ) -> std::io::Result<T> {
-        let dead_letters = Arc::clone(&self.dead_letters);
-        let (value, count) =
-            blocking(move || Ok((work(&dead_letters)?, dead_letters.count()?))).await?;
-        self.set_aside.store(count as u64, Relaxed);
-        Ok(value)
     }
 
     pub(super) fn write_metrics(&self, out: &mut Exposition) {
         out.gauge(
             "webhook_refused_events",
             "Events that are set aside in state/webhook-refused.",
-            self.set_aside.load(Relaxed),
+            self.dead_letters.count(Tray::Refused),
         );
     }
 }

@@ -1,0 +1,293 @@
+//! Looking up, reading, writing and deleting whole objects.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use forebay_engine::StorePath;
+use http::Method;
+use reqwest::Response;
+
+use super::config::Config;
+use super::dialect::{Checksum, ChecksumChoice, Conditions, Dialect, Operation};
+use super::error::Error;
+use super::link::Link;
+use super::object::{Key, Labels, Object, is_from_a_store};
+use super::payload::{Buffers, Payload, Source};
+use super::request::{Request, read_document};
+
+pub(in crate::follow) struct Bucket {
+    pub(super) config: Config,
+    pub(super) dialect: Dialect,
+    pub(super) link: Link,
+    buffers: Arc<Buffers>,
+}
+
+/// What must be at a key for a change to be made, so that one which is held up on its way cannot
+/// undo a later one.
+#[derive(Clone, Copy)]
+pub(in crate::follow) enum Expected<'a> {
+    Nothing,
+    Object(&'a Object),
+    Anything,
+}
+
+/// What the bucket said of a body that it took.
+pub(super) struct Taken {
+    pub(super) etag: String,
+    pub(super) has_echoed: bool,
+}
+
+impl Bucket {
+    pub(in crate::follow) fn new(url: &[u8], checksum: ChecksumChoice) -> anyhow::Result<Self> {
+        let config = Config::from_env(url)?;
+        Ok(Self {
+            dialect: Dialect::new(checksum.fixed().or(config.checksum)),
+            config,
+            link: Link::default(),
+            buffers: Arc::default(),
+        })
+    }
+
+    pub(in crate::follow) fn file_key(&self, path: &StorePath) -> Key {
+        Key(format!("{}files/{path}", self.config.prefix))
+    }
+
+    pub(in crate::follow) fn receipt_key(&self, id: &str) -> Key {
+        Key(format!("{}receipts/{id}.json", self.config.prefix))
+    }
+
+    pub(in crate::follow) fn release_idle_memory(&self) {
+        self.buffers.release_idle();
+    }
+
+    pub(super) fn request(&self, method: Method, key: &Key) -> Request<'_> {
+        Request::new(&self.config, method, key)
+    }
+
+    /// Gives a request that moves next to no bytes its time.
+    pub(super) async fn briefly<T>(
+        &self,
+        request: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
+        self.link.admit(0).await.carry(request).await
+    }
+
+    /// `None` only if the bucket says that there is no such key. A `HEAD` could not tell that from a
+    /// proxy's 404 or a missing bucket, so it asks for one byte.
+    pub(in crate::follow) async fn look_up(&self, key: &Key) -> Result<Option<Object>, Error> {
+        let first_byte = self.request(Method::GET, key).header("range", "bytes=0-0");
+        match self.briefly(describe(first_byte)).await {
+            Err(error) if error.has_code("NoSuchKey") => Ok(None),
+            // It is empty, or in an archive.
+            Err(error)
+                if error.has_code("InvalidRange") || error.has_code("InvalidObjectState") =>
+            {
+                let head = self.request(Method::HEAD, key);
+                self.briefly(describe(head)).await.map(Some)
+            }
+            other => other.map(Some),
+        }
+    }
+
+    /// The answer whose body is `range` of `object`, if that is still at `key`.
+    pub(in crate::follow) async fn read(
+        &self,
+        key: &Key,
+        object: &Object,
+        range: Range<u64>,
+    ) -> Result<Response, Error> {
+        let (mut request, len) = (self.request(Method::GET, key), range.end - range.start);
+        if len < object.size {
+            request = request.header("range", &format!("bytes={}-{}", range.start, range.end - 1));
+        }
+        let response = self.briefly(request.with_customer_key().send()).await?;
+        match Object::from_headers(response.headers()) {
+            Some(found) if found.etag != object.etag => Err(Error::Conflict {
+                is_own_answer: true,
+            }),
+            Some(_) if response.content_length().is_none_or(|found| found == len) => Ok(response),
+            _ => Err(Error::foreign(response.status().as_u16())),
+        }
+    }
+
+    /// All of an object that fits in memory, if there is one.
+    pub(in crate::follow) async fn read_small(&self, key: &Key) -> Result<Option<Bytes>, Error> {
+        let request = self.request(Method::GET, key).with_customer_key();
+        let read = async {
+            let response = request.send().await?;
+            // The first release's receipts have no metadata, and some stores add no header of their own.
+            let is_json = response
+                .headers()
+                .get("content-type")
+                .is_some_and(|kind| kind == "application/json");
+            match is_from_a_store(response.headers())
+                || (is_json && response.headers().contains_key("etag"))
+            {
+                true => Ok(response.bytes().await?),
+                false => Err(Error::foreign(response.status().as_u16())),
+            }
+        };
+        match self.briefly(read).await {
+            Err(error) if error.has_code("NoSuchKey") => Ok(None),
+            other => other.map(Some),
+        }
+    }
+
+    pub(in crate::follow) async fn put(
+        &self,
+        key: &Key,
+        source: &Source,
+        labels: &Labels,
+        expected: Expected<'_>,
+    ) -> Result<(), Error> {
+        let share = self.link.admit(source.len()).await;
+        let share = &share;
+        let put_with = |checksum| async move {
+            let payload = self.load(source, checksum).await?;
+            let put = |conditions| {
+                let request = self.request(Method::PUT, key).labels(labels);
+                let request = expecting(request, expected, conditions);
+                share.carry(self.send_payload(request, &payload, checksum))
+            };
+            self.conditionally(Operation::Put, key, expected, put).await
+        };
+        let first = self.dialect.checksum();
+        match (put_with(first).await, self.dialect.checksum_after(first)) {
+            (Err(error), Some(next)) if error.may_concern_checksum() => {
+                put_with(next).await?;
+                self.dialect.keep_checksum(next);
+                Ok(())
+            }
+            (result, _) => result.map(drop),
+        }
+    }
+
+    /// Until the store has shown that it checks a CRC, the signature covers the body too.
+    pub(super) async fn load(&self, source: &Source, checksum: Checksum) -> Result<Payload, Error> {
+        let is_unproven = checksum == Checksum::Crc64nvme && !self.dialect.checks_crc();
+        let is_signed = is_unproven && !self.config.never_signs_payload;
+        Ok(self.buffers.load(source, checksum, is_signed).await?)
+    }
+
+    pub(super) async fn send_payload(
+        &self,
+        request: Request<'_>,
+        payload: &Payload,
+        checksum: Checksum,
+    ) -> Result<Taken, Error> {
+        let response = request
+            .with_customer_key()
+            .payload(payload, checksum)
+            .send()
+            .await?;
+        let text = |name: &str| Some(response.headers().get(name)?.to_str().ok()?.to_owned());
+        let (status, etag, echo) = (
+            response.status().as_u16(),
+            text("etag"),
+            text(checksum.header()),
+        );
+        let has_page = !read_document(response).await?.trim_ascii().is_empty();
+        let is_garbled = echo.as_ref().is_some_and(|echo| *echo != payload.checksum);
+        let etag = etag
+            .filter(|_| !has_page && !is_garbled)
+            .ok_or(Error::foreign(status))?;
+        let has_echoed = echo.is_some() && checksum != Checksum::Md5;
+        if checksum == Checksum::Crc64nvme {
+            self.dialect.set_checks_crc(has_echoed);
+        }
+        Ok(Taken { etag, has_echoed })
+    }
+
+    /// True if it is sure that the object has gone. Otherwise only a look can tell.
+    pub(in crate::follow) async fn delete(
+        &self,
+        key: &Key,
+        expected: Expected<'_>,
+    ) -> Result<bool, Error> {
+        let delete = |conditions| {
+            let request = expecting(self.request(Method::DELETE, key), expected, conditions);
+            self.briefly(async {
+                match request.send().await {
+                    Err(error) if error.has_code("NoSuchKey") => Ok(true),
+                    Err(error) => Err(error),
+                    Ok(response) => {
+                        Ok(response.status() == 204 && is_from_a_store(response.headers()))
+                    }
+                }
+            })
+        };
+        self.conditionally(Operation::Delete, key, expected, delete)
+            .await
+    }
+
+    /// Makes a `change` with the strongest kind of condition that the store has for it.
+    pub(super) async fn conditionally<T, F: Future<Output = Result<T, Error>>>(
+        &self,
+        operation: Operation,
+        key: &Key,
+        expected: Expected<'_>,
+        change: impl Fn(Conditions) -> F,
+    ) -> Result<T, Error> {
+        let mut conditions = self.dialect.conditions(operation);
+        loop {
+            let error = match change(conditions).await {
+                Ok(done) => {
+                    self.dialect.keep_conditions(operation, conditions);
+                    return Ok(done);
+                }
+                Err(error) => error,
+            };
+            conditions = match (&error, expected) {
+                _ if conditions == Conditions::None => return Err(error),
+                (_, Expected::Anything) => return Err(error),
+                _ if error.is_not_implemented() => Conditions::None,
+                // S3's answer when the expected object has gone.
+                (_, Expected::Object(_)) if error.has_code("NoSuchKey") => {
+                    return Err(Error::Conflict {
+                        is_own_answer: true,
+                    });
+                }
+                (
+                    Error::Conflict {
+                        is_own_answer: true,
+                    },
+                    Expected::Object(object),
+                ) => match self.look_up(key).await? {
+                    Some(found) if found.is_same(object) => conditions.weaker(),
+                    _ => return Err(error),
+                },
+                _ => return Err(error),
+            };
+        }
+    }
+}
+
+async fn describe(request: Request<'_>) -> Result<Object, Error> {
+    let response = request.with_customer_key().send().await?;
+    let (status, object) = (
+        response.status().as_u16(),
+        Object::from_headers(response.headers()),
+    );
+    if status == 206 {
+        read_document(response).await?;
+    }
+    object.ok_or(Error::foreign(status))
+}
+
+pub(super) fn expecting<'a>(
+    request: Request<'a>,
+    expected: Expected<'_>,
+    how: Conditions,
+) -> Request<'a> {
+    match (expected, how) {
+        (Expected::Anything, _) | (_, Conditions::None) => request,
+        (Expected::Nothing, _) => request.header("if-none-match", "*"),
+        (Expected::Object(object), Conditions::Standard) => {
+            request.header("if-match", &object.etag)
+        }
+        (Expected::Object(object), Conditions::Unquoted) => {
+            request.header("if-match", object.etag.trim_matches('"'))
+        }
+    }
+}

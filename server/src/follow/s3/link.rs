@@ -1,0 +1,217 @@
+//! Shares the way to the bucket among requests, and knows how long one may fairly take.
+//!
+//! Requests that run side by side slow each other down. So both the bytes that may be on their way
+//! and each request's time follow the rate that has been seen.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use super::error::Error;
+use crate::follow::mutex::lock;
+
+/// For an answer, beyond the time for the bytes.
+pub(super) const BASE_TIMEOUT: Duration = Duration::from_secs(30);
+/// How many times longer than expected the bytes may take.
+const SLACK: f64 = 3.0;
+/// Bytes a second: what is assumed at first, and the least that is ever expected.
+const FIRST_RATE: f64 = (512 << 10) as f64;
+const MIN_RATE: f64 = (32 << 10) as f64;
+/// The bytes on their way are those of this many seconds, within these bounds.
+const WINDOW_SECONDS: f64 = 4.0;
+const WINDOW: std::ops::RangeInclusive<u64> = 4 << 20..=96 << 20;
+/// A shorter body does not wait for room, and its time says nothing of the rate.
+const SMALL: u64 = 256 << 10;
+
+pub(super) struct Link {
+    state: Mutex<State>,
+    /// Held by the request that is next.
+    queue: tokio::sync::Mutex<()>,
+    room: Notify,
+    /// All bytes that have arrived.
+    delivered: AtomicU64,
+}
+
+struct State {
+    rate: f64,
+    in_flight: u64,
+    large_in_flight: usize,
+}
+
+/// A request's bytes, counted as on their way until it is dropped.
+pub(super) struct Share<'a> {
+    link: &'a Link,
+    len: u64,
+}
+
+impl Default for Link {
+    fn default() -> Self {
+        let state = State {
+            rate: FIRST_RATE,
+            in_flight: 0,
+            large_in_flight: 0,
+        };
+        Self {
+            state: Mutex::new(state),
+            queue: tokio::sync::Mutex::default(),
+            room: Notify::new(),
+            delivered: AtomicU64::new(0),
+        }
+    }
+}
+
+impl Link {
+    /// Waits until there is room for `len` bytes. This also bounds the memory that bodies take.
+    pub(super) async fn admit(&self, len: u64) -> Share<'_> {
+        let _turn = match len < SMALL {
+            true => None,
+            false => Some(self.queue.lock().await),
+        };
+        while !self.try_admit(len) {
+            self.room.notified().await;
+        }
+        Share { link: self, len }
+    }
+
+    fn try_admit(&self, len: u64) -> bool {
+        let mut state = lock(&self.state);
+        let window = ((state.rate * WINDOW_SECONDS) as u64).clamp(*WINDOW.start(), *WINDOW.end());
+        let fits = len < SMALL || state.large_in_flight == 0 || state.in_flight + len <= window;
+        if fits {
+            state.in_flight += len;
+            state.large_in_flight += usize::from(len >= SMALL);
+        }
+        fits
+    }
+}
+
+impl Share<'_> {
+    /// Awaits the `request` that has these bytes, for as long as the link explains the wait.
+    pub(super) async fn carry<T>(
+        &self,
+        request: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
+        let (link, is_large) = (self.link, self.len >= SMALL);
+        let (began, before) = (Instant::now(), link.delivered.load(Relaxed));
+        let overdue = async {
+            let mut most_ahead = 0;
+            loop {
+                let (rate, in_flight) = {
+                    let state = lock(&link.state);
+                    (state.rate, state.in_flight)
+                };
+                most_ahead = in_flight.max(most_ahead);
+                let for_bytes = Duration::from_secs_f64(SLACK * most_ahead as f64 / rate);
+                match (BASE_TIMEOUT + for_bytes).checked_sub(began.elapsed()) {
+                    Some(left) if !left.is_zero() => {
+                        tokio::time::sleep(left.min(Duration::from_secs(5))).await
+                    }
+                    _ => return,
+                }
+            }
+        };
+        let answer = tokio::select! {
+            biased;
+            answer = request => answer?,
+            () = overdue => {
+                if is_large {
+                    let mut state = lock(&link.state);
+                    state.rate = (state.rate / 4.0).max(MIN_RATE);
+                }
+                let seconds = began.elapsed().as_secs();
+                return Err(Error::Unanswered(format!("the store did not answer in {seconds} s")));
+            }
+        };
+        let delivered = link.delivered.fetch_add(self.len, Relaxed) + self.len - before;
+        if is_large {
+            let seen = delivered as f64 / began.elapsed().as_secs_f64().max(0.001);
+            let mut state = lock(&link.state);
+            state.rate = seen.max(state.rate / 2.0).max(MIN_RATE);
+        }
+        Ok(answer)
+    }
+}
+
+impl Drop for Share<'_> {
+    fn drop(&mut self) {
+        let mut state = lock(&self.link.state);
+        state.in_flight -= self.len;
+        state.large_in_flight -= usize::from(self.len >= SMALL);
+        self.link.room.notify_one();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::future::join_all;
+
+    use super::*;
+
+    /// Sends 40 bodies over a wire that all share evenly. Gives the timeouts and the time taken.
+    async fn drain(link: &Link, len: u64, bytes_per_second: u64) -> (u64, f64) {
+        const STEP: u64 = 64 << 10;
+        let (wire, timeouts) = (tokio::sync::Mutex::new(()), AtomicU64::new(0));
+        let transmit = || async {
+            for _ in 0..len / STEP {
+                let _wire = wire.lock().await;
+                tokio::time::sleep(Duration::from_secs_f64(
+                    STEP as f64 / bytes_per_second as f64,
+                ))
+                .await;
+            }
+            Ok(())
+        };
+        let send = |_| async {
+            while link.admit(len).await.carry(transmit()).await.is_err() {
+                assert!(timeouts.fetch_add(1, Relaxed) < 200, "it does not drain");
+            }
+        };
+        let began = Instant::now();
+        join_all((0..40).map(send)).await;
+        let least = (40 * len) as f64 / bytes_per_second as f64;
+        (timeouts.into_inner(), began.elapsed().as_secs_f64() / least)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slow_link_drains_at_its_rate() {
+        for (len, rate) in [
+            (2 << 20, 500_000),
+            (8 << 20, 500_000),
+            (2 << 20, 125_000),
+            (192 << 10, 125_000),
+        ] {
+            let (timeouts, time) = drain(&Link::default(), len, rate).await;
+            assert!(
+                timeouts == 0 && time < 1.02,
+                "{len} at {rate}: {timeouts}, {time}"
+            );
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_link_that_is_very_slow_or_turns_slow_is_learned() {
+        let link = Link::default();
+        drain(&link, 8 << 20, 60_000_000).await;
+        for rate in [500_000, 20_000] {
+            let (_, time) = drain(&link, 8 << 20, rate).await;
+            assert!(time < 1.25, "{rate}: {time}");
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_request_that_hangs_on_a_fast_link_is_given_up_soon() {
+        let link = Link::default();
+        drain(&link, 8 << 20, 60_000_000).await;
+        let (began, share) = (Instant::now(), link.admit(8 << 20).await);
+        assert!(
+            share
+                .carry(std::future::pending::<Result<(), _>>())
+                .await
+                .is_err()
+        );
+        assert_eq!(began.elapsed().as_secs(), BASE_TIMEOUT.as_secs());
+    }
+}

@@ -1,0 +1,24 @@
+//! The few requests of the S3 API that shipping needs.
+//!
+//! object_store finds the credentials and signs. Its own client is not used, since it cannot put
+//! a condition on a completion or a deletion, takes any 404 for an absent key, and looks for
+//! `SlowDown` in an answer that holds the key. Here an answer counts only if it is the bucket's own.
+
+mod bucket;
+mod config;
+mod dialect;
+mod error;
+mod link;
+mod multipart;
+mod object;
+mod payload;
+mod request;
+mod signer;
+
+pub(super) use bucket::{Bucket, Expected};
+pub(super) use dialect::{Checksum, ChecksumChoice};
+pub(super) use error::Error;
+pub(super) use multipart::Part;
+pub(crate) use object::Object;
+pub(super) use object::{Key, Labels};
+pub(super) use payload::Source;

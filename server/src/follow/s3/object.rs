@@ -1,0 +1,79 @@
+//! An object's key, what it is given besides its bytes, and what the bucket tells of it.
+
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use http::HeaderMap;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::{Deserialize, Serialize};
+
+pub(super) const METADATA: &str = "x-amz-meta-";
+/// All that a signature wants escaped.
+pub(super) const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~');
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub(in crate::follow) struct Key(pub(super) String);
+
+impl Key {
+    pub(super) fn in_url(&self) -> impl std::fmt::Display {
+        const IN_PATH: &AsciiSet = &RESERVED.remove(b'/');
+        utf8_percent_encode(&self.0, IN_PATH)
+    }
+}
+
+/// A new object's type and metadata.
+pub(in crate::follow) struct Labels {
+    pub(in crate::follow) content_type: String,
+    pub(in crate::follow) metadata: Vec<(&'static str, String)>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Object {
+    /// As the bucket gave it, with its quotes.
+    pub(in crate::follow) etag: String,
+    pub(in crate::follow) size: u64,
+    pub(in crate::follow) modified: Option<SystemTime>,
+    metadata: BTreeMap<String, String>,
+}
+
+impl Object {
+    /// `None` unless these are the headers of an object. A proxy's own page may have a tag too.
+    pub(super) fn from_headers(headers: &HeaderMap) -> Option<Self> {
+        let text = |name: &str| headers.get(name)?.to_str().ok();
+        let size = match text("content-range") {
+            Some(range) => range.rsplit_once('/')?.1,
+            None => text("content-length")?,
+        };
+        let metadata = headers.iter().filter_map(|(name, value)| {
+            let name = name.as_str().strip_prefix(METADATA)?;
+            Some((name.to_owned(), value.to_str().ok()?.to_owned()))
+        });
+        let object = Self {
+            etag: text("etag")?.to_owned(),
+            size: size.parse().ok()?,
+            modified: text("last-modified").and_then(|date| httpdate::parse_http_date(date).ok()),
+            metadata: metadata.collect(),
+        };
+        is_from_a_store(headers).then_some(object)
+    }
+
+    /// Equal bytes have equal tags, so the metadata must agree too.
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        (&self.etag, &self.metadata) == (&other.etag, &other.metadata)
+    }
+
+    pub(in crate::follow) fn label(&self, name: &str) -> Option<&str> {
+        self.metadata.get(name).map(String::as_str)
+    }
+}
+
+pub(super) fn is_from_a_store(headers: &HeaderMap) -> bool {
+    let prefixes = ["x-amz-", "x-goog-"];
+    let mut names = headers.keys().map(http::HeaderName::as_str);
+    names.any(|name| prefixes.iter().any(|prefix| name.starts_with(prefix)))
+}

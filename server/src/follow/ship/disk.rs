@@ -1,0 +1,50 @@
+//! Finds an event's file on this disk, and never a later one. All of this blocks.
+
+use std::fs::{File, Metadata};
+use std::io;
+use std::time::SystemTime;
+
+use forebay_engine::{FileVersion, Follower, StorePath};
+
+pub(in crate::follow) enum OnDisk {
+    File(File, Metadata),
+    Superseded,
+    Missing,
+}
+
+/// For an event that `follower` has yet to confirm.
+pub(in crate::follow) fn open_pending(
+    follower: &Follower,
+    seq: u64,
+    path: &StorePath,
+) -> io::Result<OnDisk> {
+    Ok(match follower.open(seq, path)? {
+        FileVersion::Current(file) => {
+            let metadata = file.metadata()?;
+            OnDisk::File(file, metadata)
+        }
+        FileVersion::Superseded => OnDisk::Superseded,
+        _ => OnDisk::Missing,
+    })
+}
+
+/// For one that was set aside at `time` and has been confirmed. A later event that has been
+/// confirmed too shows in the file's time, or else in the bucket.
+pub(in crate::follow) fn open_set_aside(
+    follower: &Follower,
+    path: &StorePath,
+    time: SystemTime,
+) -> io::Result<OnDisk> {
+    let file = follower.open_current(path)?;
+    if follower.pending(path)?.is_some() {
+        return Ok(OnDisk::Superseded);
+    }
+    let Some(file) = file else {
+        return Ok(OnDisk::Missing);
+    };
+    let metadata = file.metadata()?;
+    Ok(match metadata.modified()? > time {
+        true => OnDisk::Superseded,
+        false => OnDisk::File(file, metadata),
+    })
+}

@@ -1,0 +1,88 @@
+//! When to try again, and when a failure has lasted long enough to be suspected of being its own.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use tokio::sync::{Mutex, Notify};
+
+use crate::follow::backoff::Backoff;
+
+/// This many failures with no success between them are taken for an outage.
+const OUTAGE_FAILURES: u64 = 16;
+/// In an outage all retries together come this seldom, since each reads its file again.
+const OUTAGE_PAUSE: Duration = Duration::from_millis(250);
+/// A streak is long with either so many failures over so much time.
+const LONG_STREAKS: [(u32, Duration); 2] =
+    [(7, Duration::from_secs(15)), (3, Duration::from_secs(40))];
+
+#[derive(Default)]
+pub(super) struct Pacing {
+    failures_in_a_row: AtomicU64,
+    /// How many writes the bucket has taken.
+    writes: AtomicU64,
+    turn: Mutex<()>,
+    recovered: Notify,
+}
+
+impl Pacing {
+    pub(super) fn note_failure(&self) {
+        self.failures_in_a_row.fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn note_write(&self) {
+        self.writes.fetch_add(1, Relaxed);
+        if self.failures_in_a_row.swap(0, Relaxed) >= OUTAGE_FAILURES {
+            self.recovered.notify_waiters();
+        }
+    }
+
+    pub(super) fn writes(&self) -> u64 {
+        self.writes.load(Relaxed)
+    }
+
+    /// The pause after a failure, which the end of an outage cuts short.
+    pub(super) async fn pause(&self, streak: &mut Streak) {
+        tokio::select! {
+            () = streak.pause() => {}
+            () = self.recovered.notified() => {}
+        }
+    }
+
+    /// Waits for a retry's turn, in an outage.
+    pub(super) async fn take_turn(&self) {
+        let recovered = self.recovered.notified();
+        if self.failures_in_a_row.load(Relaxed) >= OUTAGE_FAILURES {
+            let turn = async {
+                let _turn = self.turn.lock().await;
+                tokio::time::sleep(OUTAGE_PAUSE).await;
+            };
+            tokio::select! {
+                () = turn => {}
+                () = recovered => {}
+            }
+        }
+    }
+}
+
+/// The failures of one piece of work, since it last got any further.
+#[derive(Default)]
+pub(in crate::follow) struct Streak {
+    failures: u32,
+    since: Option<Instant>,
+    backoff: Backoff,
+}
+
+impl Streak {
+    /// Counts a failure, and says whether the streak is long now.
+    pub(in crate::follow) fn add_failure(&mut self) -> bool {
+        self.failures += 1;
+        let lasted = self.since.get_or_insert_with(Instant::now).elapsed();
+        let is_reached =
+            |&(failures, time): &(u32, Duration)| self.failures >= failures && lasted >= time;
+        LONG_STREAKS.iter().any(is_reached)
+    }
+
+    pub(in crate::follow) async fn pause(&mut self) {
+        self.backoff.pause().await;
+    }
+}

@@ -1,0 +1,324 @@
+//! One event on its way to the bucket: its files or its deletion, and then its receipt.
+//!
+//! It goes in rounds, each of which tries all that is left once. It is given up only on evidence
+//! that the fault is its own: it has failed for long, the bucket has taken another write
+//! meanwhile, and it still fails.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use forebay_engine::{EventKind, Follower, Receipt, StorePath};
+use futures_util::{StreamExt, stream};
+
+use super::disk::{OnDisk, open_pending, open_set_aside};
+use super::ledger::{Reason, Unshipped, marked_receipt};
+use super::mirror::{Copied, LocalFile, Mirror};
+use super::note::Note;
+use super::pacing::{Pacing, Streak};
+use super::transfer::{MIN_PART, Resumption};
+use super::version::{Stamp, Standing, Version};
+use crate::follow::s3::{Error, Expected, Labels, Source};
+use crate::follow::subscription::Subscription;
+
+const FILES_AT_ONCE: usize = 32;
+/// The rounds that must still fail once the bucket is known to work.
+const LAST_ROUNDS: usize = 2;
+
+/// What all shipments use.
+pub(super) struct Carrier {
+    pub(super) subscription: Arc<Subscription>,
+    pub(super) mirror: Mirror,
+    pub(super) pacing: Pacing,
+    pub(super) notes: Box<Path>,
+}
+
+/// A file of the event that has yet to be settled.
+struct Item {
+    index: usize,
+    resumption: Resumption,
+    /// Whether the bucket found fault with its last attempt.
+    is_refused: bool,
+}
+
+enum Settled {
+    /// By this process, from the file as it had this stamp.
+    Sent(Stamp),
+    Done,
+    Unshipped(Reason),
+}
+
+pub(super) struct Shipment<'a> {
+    carrier: &'a Carrier,
+    event: &'a Receipt,
+    version: Version,
+    /// When it was set aside, if this is a replay.
+    set_aside_at: Option<SystemTime>,
+    left: Vec<Item>,
+    /// Those that are settled.
+    unshipped: Vec<Unshipped>,
+    pub(super) sent: Vec<(usize, Stamp)>,
+    /// As the bucket has it.
+    receipt: Option<Bytes>,
+    is_receipt_refused: bool,
+    pub(super) last_failure: String,
+}
+
+impl<'a> Shipment<'a> {
+    pub(super) fn new(carrier: &'a Carrier, event: &'a Receipt) -> Self {
+        let item = |index| Item {
+            index,
+            resumption: Resumption::new(Note::of(&carrier.notes, event.seq(), index)),
+            is_refused: false,
+        };
+        Self {
+            carrier,
+            event,
+            version: Version::of(event),
+            set_aside_at: None,
+            left: (0..event.files().len()).map(item).collect(),
+            unshipped: Vec::new(),
+            sent: Vec::new(),
+            receipt: None,
+            is_receipt_refused: false,
+            last_failure: String::new(),
+        }
+    }
+
+    /// Takes up a shipment that was set aside at `time` with these `marks`.
+    pub(super) fn resume(mut self, marks: Vec<Unshipped>, time: SystemTime) -> Self {
+        let (refused, settled): (Vec<_>, _) = marks
+            .into_iter()
+            .partition(|mark| mark.reason == Reason::Refused);
+        let refused: std::collections::HashSet<_> =
+            refused.into_iter().map(|mark| mark.path).collect();
+        let files = self.event.files();
+        self.left
+            .retain(|item| refused.contains(files[item.index].path()));
+        (self.unshipped, self.set_aside_at) = (settled, Some(time));
+        self
+    }
+
+    /// The files that are not in the bucket, with those that are left as `refused`.
+    pub(super) fn marks(&self) -> Vec<Unshipped> {
+        let refused = self.left.iter().map(|item| Unshipped {
+            path: self.event.files()[item.index].path().clone(),
+            reason: Reason::Refused,
+        });
+        self.unshipped.iter().cloned().chain(refused).collect()
+    }
+
+    /// Whether the bucket has said that it will not have what is left. Otherwise another try may work.
+    pub(super) fn is_refused(&self) -> bool {
+        match self.left.is_empty() {
+            true => self.is_receipt_refused,
+            false => self.left.iter().all(|item| item.is_refused),
+        }
+    }
+
+    /// Goes on until all is shipped, or else gives false.
+    pub(super) async fn run(&mut self) -> bool {
+        let pacing = &self.carrier.pacing;
+        let (mut streak, mut progress, mut writes) = (Streak::default(), 0, 0);
+        let mut is_retry = false;
+        while !self.round(is_retry).await {
+            if std::mem::replace(&mut progress, self.progress()) < progress {
+                streak = Streak::default();
+            }
+            let others_pass = std::mem::replace(&mut writes, pacing.writes()) < writes;
+            // With no other traffic, its own receipt is what shows that the bucket works.
+            if streak.add_failure()
+                && (others_pass || (!self.left.is_empty() && self.put_receipt().await))
+            {
+                let mut last = Streak::default();
+                for _ in 0..LAST_ROUNDS {
+                    last.pause().await;
+                    if self.round(false).await {
+                        return true;
+                    }
+                }
+                if self.progress() <= progress && (self.left.is_empty() || self.put_marks().await) {
+                    return false;
+                }
+            }
+            pacing.pause(&mut streak).await;
+            is_retry = true;
+        }
+        true
+    }
+
+    /// Has the bucket's receipt name the refused files. True also if the bucket fails it while it
+    /// takes other writes, since then it goes aside with them.
+    async fn put_marks(&mut self) -> bool {
+        let (pacing, mut streak) = (&self.carrier.pacing, Streak::default());
+        let mut writes = pacing.writes();
+        while !self.put_receipt().await {
+            if streak.add_failure() {
+                return writes < pacing.writes();
+            }
+            writes = pacing.writes();
+            streak.pause().await;
+        }
+        true
+    }
+
+    /// Grows with each file and each part that arrives.
+    fn progress(&self) -> usize {
+        const PER_FILE: usize = 1 << 16;
+        let parts: usize = self
+            .left
+            .iter()
+            .map(|item| item.resumption.most_parts)
+            .sum();
+        (self.event.files().len() - self.left.len()) * PER_FILE + parts
+    }
+
+    /// Tries all that is left once. True if nothing is left then.
+    pub(super) async fn round(&mut self, is_retry: bool) -> bool {
+        let items = stream::iter(std::mem::take(&mut self.left));
+        let this = &*self;
+        let attempt = |mut item: Item| async move {
+            if is_retry {
+                this.carrier.pacing.take_turn().await;
+            }
+            let result = this.attempt(&mut item).await;
+            match &result {
+                Ok(Settled::Sent(_)) => this.carrier.pacing.note_write(),
+                Ok(_) => {}
+                Err(_) => this.carrier.pacing.note_failure(),
+            }
+            (item, result)
+        };
+        let mut results: Vec<_> = items
+            .map(attempt)
+            .buffer_unordered(FILES_AT_ONCE)
+            .collect()
+            .await;
+        results.sort_by_key(|(item, _)| item.index);
+        let had_files = !results.is_empty();
+        for (mut item, result) in results {
+            let path = self.event.files()[item.index].path().clone();
+            match result {
+                Ok(Settled::Sent(stamp)) => self.sent.push((item.index, stamp)),
+                Ok(Settled::Done) => {}
+                Ok(Settled::Unshipped(reason)) => self.unshipped.push(Unshipped { path, reason }),
+                Err(error) => {
+                    item.is_refused = error.is_refusal();
+                    self.note_failure(format!("cannot ship {path:?}: {error}"));
+                    self.left.push(item);
+                }
+            }
+        }
+        if is_retry && !had_files {
+            self.carrier.pacing.take_turn().await;
+        }
+        self.left.is_empty() && self.put_receipt().await
+    }
+
+    fn note_failure(&mut self, what: String) {
+        self.carrier.subscription.note_failure(&what);
+        self.last_failure = what;
+    }
+
+    async fn put_receipt(&mut self) -> bool {
+        let receipt = marked_receipt(self.event, &self.marks());
+        if self.receipt.as_ref() == Some(&receipt) {
+            return true;
+        }
+        let Carrier { mirror, pacing, .. } = self.carrier;
+        let (key, source) = (
+            mirror.bucket.receipt_key(self.event.id()),
+            Source::Bytes(receipt.clone()),
+        );
+        let labels = Labels {
+            content_type: "application/json".into(),
+            metadata: vec![("forebay-id", self.event.id().to_owned())],
+        };
+        let _slot = mirror.slot(0).await;
+        self.receipt = None;
+        match mirror
+            .bucket
+            .put(&key, &source, &labels, Expected::Anything)
+            .await
+        {
+            Ok(()) => {
+                pacing.note_write();
+                self.receipt = Some(receipt);
+            }
+            Err(error) => {
+                pacing.note_failure();
+                self.is_receipt_refused = error.is_refusal();
+                self.note_failure(format!(
+                    "cannot ship the receipt {}: {error}",
+                    self.event.id()
+                ));
+            }
+        }
+        self.receipt.is_some()
+    }
+
+    async fn attempt(&self, item: &mut Item) -> Result<Settled, Error> {
+        let (entry, mirror) = (&self.event.files()[item.index], &self.carrier.mirror);
+        let path = entry.path();
+        if self.event.event() == EventKind::Deleted {
+            let _slot = mirror.slot(0).await;
+            mirror.delete(&self.version, path).await?;
+            mirror.doubts.note_outcome(path, &self.version, true);
+            return Ok(Settled::Done);
+        }
+        if mirror.fears_deletion(path) && matches!(self.open(path).await?, OnDisk::File(..)) {
+            mirror.outwait_deletion(path).await;
+        }
+        let _slot = mirror.slot(entry.size()).await;
+        let settled = match self.open(path).await? {
+            OnDisk::File(file, metadata) if metadata.len() == entry.size() => {
+                let stamp = Stamp::of(&metadata);
+                let local = LocalFile {
+                    entry,
+                    file: Arc::new(file),
+                    stamp: stamp.clone(),
+                    request: self.event.id(),
+                };
+                match mirror
+                    .copy(&self.version, local, &mut item.resumption)
+                    .await?
+                {
+                    Copied::Now => return Ok(Settled::Sent(stamp)),
+                    Copied::Found(Standing::Newer) => Settled::Unshipped(Reason::Superseded),
+                    Copied::Found(_) => Settled::Done,
+                }
+            }
+            OnDisk::Superseded => Settled::Unshipped(Reason::Superseded),
+            // An earlier run may have shipped it before it was freed, moved or changed.
+            _ if mirror.has(&self.version, path).await? => Settled::Done,
+            OnDisk::File(..) => Settled::Unshipped(Reason::Changed),
+            OnDisk::Missing => Settled::Unshipped(Reason::Missing),
+        };
+        if entry.size() > MIN_PART {
+            // The note stays for a later try.
+            let _ = item.resumption.abort(&mirror.bucket).await;
+        }
+        Ok(settled)
+    }
+
+    async fn open(&self, path: &StorePath) -> io::Result<OnDisk> {
+        let (seq, path, set_aside_at) = (self.event.seq(), path.clone(), self.set_aside_at);
+        let open = move |follower: &Follower| match set_aside_at {
+            None => open_pending(follower, seq, &path),
+            Some(time) => open_set_aside(follower, &path, time),
+        };
+        self.carrier.subscription.ask(open).await
+    }
+
+    /// Has the store drop the parts of files that are given up.
+    pub(super) async fn abort_uploads(&mut self) {
+        let (files, bucket) = (self.event.files(), &self.carrier.mirror.bucket);
+        for item in &mut self.left {
+            if files[item.index].size() > MIN_PART {
+                let _ = item.resumption.abort(bucket).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! Which event an object is from, and whether that came before or after another.
+
+use std::fs::Metadata;
+use std::os::unix::fs::MetadataExt;
+use std::time::{Duration, SystemTime};
+
+use forebay_engine::{Receipt, StoredFile};
+
+use crate::follow::s3::{Labels, Object};
+
+const ID: &str = "forebay-id";
+const NODE: &str = "forebay-node";
+const SEQ: &str = "forebay-seq";
+const SHIPPED_AT: &str = "forebay-shipped-at";
+const STAMP: &str = "forebay-stamp";
+/// A node whose clock is further ahead than this does not win by it.
+const MAX_SKEW: Duration = Duration::from_secs(5);
+
+/// A local file's size and the time of its last write, which an edit changes.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(transparent)]
+pub(in crate::follow) struct Stamp(String);
+
+impl Stamp {
+    pub(in crate::follow) fn of(file: &Metadata) -> Self {
+        Self(format!(
+            "{}-{}.{:09}",
+            file.len(),
+            file.mtime(),
+            file.mtime_nsec()
+        ))
+    }
+
+    /// Whether `object` was made from the file as it is now.
+    pub(in crate::follow) fn is_on(&self, object: &Object) -> bool {
+        object.label(STAMP) == Some(&self.0)
+    }
+}
+
+/// What an object is to an event that names its path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::follow) enum Standing {
+    Older,
+    Own,
+    Newer,
+}
+
+/// An event, as far as its order goes.
+#[derive(Clone)]
+pub(in crate::follow) struct Version {
+    id: String,
+    node: String,
+    pub(super) seq: u64,
+    came_at: SystemTime,
+}
+
+impl Version {
+    pub(in crate::follow) fn of(event: &Receipt) -> Self {
+        Self {
+            id: event.id().to_owned(),
+            node: event.node().to_owned(),
+            seq: event.seq(),
+            came_at: humantime::parse_rfc3339(event.received_at())
+                .unwrap_or(SystemTime::UNIX_EPOCH),
+        }
+    }
+
+    pub(super) fn labels(&self, file: &StoredFile, stamp: &Stamp) -> Labels {
+        let now = humantime::format_rfc3339_millis(SystemTime::now().max(self.came_at));
+        Labels {
+            content_type: file.content_type().to_owned(),
+            metadata: vec![
+                (ID, self.id.clone()),
+                (NODE, self.node.clone()),
+                (SEQ, self.seq.to_string()),
+                (SHIPPED_AT, now.to_string()),
+                (STAMP, stamp.0.clone()),
+            ],
+        }
+    }
+
+    pub(in crate::follow) fn standing(&self, object: &Object) -> Standing {
+        let Some(id) = object.label(ID) else {
+            return Standing::Older;
+        };
+        // Objects of format 1's first release have only the store's own time, in whole seconds.
+        let labelled = object
+            .label(SHIPPED_AT)
+            .and_then(|time| humantime::parse_rfc3339(time).ok());
+        let shipped_at = labelled.or(object.modified.map(|time| time + Duration::from_secs(1)));
+        let is_newer = if object.label(NODE) == Some(&self.node) {
+            // A restored node gives out numbers again, but only after the object was shipped.
+            let seq = object.label(SEQ).and_then(|seq| seq.parse().ok());
+            seq > Some(self.seq) && shipped_at.is_none_or(|time| time >= self.came_at)
+        } else {
+            // An id begins with the time at which its request came.
+            id > self.id.as_str()
+                && shipped_at.is_none_or(|time| time <= SystemTime::now() + MAX_SKEW)
+        };
+        match is_newer {
+            _ if id == self.id => Standing::Own,
+            true => Standing::Newer,
+            false => Standing::Older,
+        }
+    }
+}

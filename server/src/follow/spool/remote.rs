@@ -1,0 +1,133 @@
+//! Files that are no longer on this disk, for the requests that name them.
+//!
+//! A path's truth is its local file, or else this node's deletion of it, or else the bucket. When
+//! the bucket has the word and cannot be asked, the answer is 503.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use forebay_engine::{EventKind, Problem, Reply, Request, StorePath};
+use futures_util::stream;
+use tokio::runtime::Handle;
+
+use super::proof::STALL_TIMEOUT;
+use crate::follow::s3::{Error, Object};
+use crate::follow::ship::Shipper;
+use crate::follow::subscription::Subscription;
+use crate::problem::ProblemKind;
+
+/// How long a client waits for the bucket.
+const BUCKET_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(crate) struct Remote {
+    pub(super) subscription: Arc<Subscription>,
+    pub(super) shipper: Arc<Shipper>,
+    pub(super) runtime: Handle,
+}
+
+pub(crate) enum FileLocation {
+    Disk,
+    Bucket(Object),
+    Nowhere,
+}
+
+impl Remote {
+    /// Where the file is that has just been looked for on this disk, in vain.
+    pub(crate) async fn locate_absent(
+        &self,
+        request: &Request,
+        path: &StorePath,
+    ) -> Result<FileLocation, Problem> {
+        let (shipper, wanted) = (Arc::clone(&self.shipper), path.clone());
+        let pending = self.off_worker(async move {
+            Ok(shipper
+                .subscription()
+                .ask(move |follower| follower.pending(&wanted))
+                .await?)
+        });
+        match pending.await? {
+            Some(EventKind::Deleted) => return Ok(FileLocation::Nowhere),
+            // It has come since, or else it has been freed before the shipper's cursor has passed it.
+            Some(_) if request.has_file(path).await? => return Ok(FileLocation::Disk),
+            _ => {}
+        }
+        let (shipper, path) = (Arc::clone(&self.shipper), path.clone());
+        self.off_worker(async move {
+            let (mirror, key) = (shipper.mirror(), shipper.mirror().bucket.file_key(&path));
+            let found = once_more(|| mirror.bucket.look_up(&key)).await?;
+            let found = found.filter(|object| !mirror.doubts.is_deleted(&path, object));
+            Ok(found.map_or(FileLocation::Nowhere, FileLocation::Bucket))
+        })
+        .await
+    }
+
+    /// Answers a GET or HEAD with the object that [`locate_absent`](Self::locate_absent) found.
+    pub(crate) async fn download(
+        &self,
+        request: &Request,
+        path: &StorePath,
+        object: Object,
+    ) -> Result<Reply, Problem> {
+        let tag = format!("\"{}\"", object.etag.trim_matches('"'));
+        let (reply, range) = Reply::for_download(request, path, object.size, &tag)?;
+        let len = range.end - range.start;
+        if reply.status() == 304 {
+            return Ok(reply);
+        }
+        if len == 0 || request.method() == "HEAD" {
+            return Ok(reply.stream(stream::empty(), Some(len)));
+        }
+        // If it has been replaced since, the client is told to try again.
+        let (shipper, path) = (Arc::clone(&self.shipper), path.clone());
+        let response = self.off_worker(async move {
+            let (bucket, key) = (
+                &shipper.mirror().bucket,
+                shipper.mirror().bucket.file_key(&path),
+            );
+            once_more(|| bucket.read(&key, &object, range.clone())).await
+        });
+        let chunks = stream::unfold(response.await?, |mut response| async {
+            let chunk = match tokio::time::timeout(STALL_TIMEOUT, response.chunk()).await {
+                Ok(chunk) => chunk
+                    .transpose()?
+                    .map_err(|error| std::io::Error::other(error.without_url())),
+                Err(stalled) => Err(stalled.into()),
+            };
+            Some((chunk, response))
+        });
+        Ok(reply.stream(chunks, Some(len)))
+    }
+
+    async fn off_worker<T: Send + 'static>(
+        &self,
+        question: impl Future<Output = Result<T, Error>> + Send + 'static,
+    ) -> Result<T, Problem> {
+        let asked = self.runtime.spawn(async {
+            let answer = tokio::time::timeout(BUCKET_TIMEOUT, question).await;
+            answer.unwrap_or_else(|_| {
+                Err(Error::Unanswered(format!(
+                    "no answer in {BUCKET_TIMEOUT:?}"
+                )))
+            })
+        });
+        let answer = asked
+            .await
+            .unwrap_or_else(|died| Err(Error::Local(died.into())));
+        answer.map_err(|error| {
+            self.subscription
+                .note_failure(format_args!("cannot ask the bucket: {error}"));
+            let detail = "the answer depends on the object store, which cannot be asked now";
+            ProblemKind::BucketUnavailable.because(detail)
+        })
+    }
+}
+
+/// A second try covers a connection that had gone stale, and credentials that had just expired.
+async fn once_more<T, F: Future<Output = Result<T, Error>>>(
+    ask: impl Fn() -> F,
+) -> Result<T, Error> {
+    match ask().await {
+        Err(Error::Unanswered(_) | Error::Answered(_)) => ask().await,
+        other => other,
+    }
+}

@@ -1,0 +1,189 @@
+//! Names, types and checksums, on stores that have more or less of S3.
+
+use std::time::Instant;
+
+use forebay_tests::{MIB, eventually, noise, scratch};
+
+use super::objects::{CRC, Support, error};
+use super::{Bucket, Fate, catch_up, failures, has_caught_up};
+
+#[test]
+fn a_name_that_reads_like_an_error_is_shipped_once() {
+    let (bucket, dir, data) = (Bucket::new(), scratch(), noise(1, 9 * MIB));
+    let node = bucket.node(dir.path(), &[]);
+    let names = ["SlowDown.mp3", "<Error><Code>InternalError&.mp3"];
+    for name in ["SlowDown.mp3", "%3CError%3E%3CCode%3EInternalError&.mp3"] {
+        node.put(name, &data).expect(201);
+    }
+    catch_up(&node);
+    assert!(names.iter().all(|name| bucket.file(name).unwrap() == data));
+    assert_eq!(
+        (node.metric("shipped_bytes_total"), failures(&node)),
+        (18 << 20, 0)
+    );
+}
+
+#[test]
+fn a_completion_that_fails_within_a_200_is_no_success() {
+    let (bucket, dir, data) = (Bucket::new(), scratch(), noise(1, 9 * MIB));
+    let mut lies = 2;
+    bucket.plan(
+        move |call| match call.method == "POST" && call.query.contains_key("uploadId") {
+            true if lies > 0 => {
+                lies -= 1;
+                [
+                    super::proxy(200),
+                    Fate::Answered(error(200, "InternalError")),
+                ]
+                .into_iter()
+                .nth(lies)
+                .unwrap()
+            }
+            _ => Fate::Served,
+        },
+    );
+    let node = bucket.node(dir.path(), &["--spool"]);
+    node.put("a", &data).expect(201);
+    catch_up(&node);
+    assert!(bucket.file("a").unwrap() == data);
+    assert_eq!(
+        (node.metric("shipped_bytes_total"), failures(&node)),
+        (9 << 20, 2)
+    );
+}
+
+#[test]
+fn every_object_has_its_type_and_a_checksum_that_the_store_checks() {
+    let (md5, sha256) = ("content-md5", "x-amz-checksum-sha256");
+    for (support, choice, header, is_signed) in [
+        (Support::Full, "auto", CRC, false),
+        (Support::Ignored, "auto", CRC, true),
+        (Support::Refused, "auto", md5, false),
+        (Support::Full, "md5", md5, false),
+        (Support::Full, "sha256", sha256, true),
+    ] {
+        for sizes in [[9 * MIB, 0, 300_001], [300_001, 9 * MIB + 1, 5]] {
+            let (bucket, dir) = (Bucket::new(), scratch());
+            bucket.objects().crc = support;
+            let node = bucket.node(dir.path(), &["--ship-checksum", choice]);
+            for size in sizes {
+                let (start, data) = (format!("PUT /files/{size}"), noise(1, size));
+                node.request(&start, &["Content-Type: video/mp4"], &data)
+                    .expect(201);
+                catch_up(&node);
+                let object = bucket.objects().by_key[&format!("files/{size}")].clone();
+                assert!(object.bytes == data && object.headers["content-type"] == "video/mp4");
+            }
+            let last = bucket.calls(|call| call.method == "PUT").pop().unwrap();
+            assert!(last.header(header).is_some(), "{support:?} {choice}");
+            assert_eq!(
+                last.header("x-amz-content-sha256") != Some("UNSIGNED-PAYLOAD"),
+                is_signed
+            );
+            assert_eq!(failures(&node), 0, "{support:?} {choice}");
+        }
+    }
+}
+
+#[test]
+fn a_type_that_no_header_can_hold_does_not_keep_its_file_back() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    let node = bucket.node(dir.path(), &[]);
+    for kind in ["video/é", &format!("video/{}", "x".repeat(900))] {
+        let form = forebay_tests::Form::new().typed_file("a", kind, b"x").end();
+        let receipt = node.post(&form).json(201);
+        catch_up(&node);
+        let key = format!("files/{}", receipt["files"][0]["path"].as_str().unwrap());
+        assert_eq!(
+            bucket.objects().by_key[&key].headers["content-type"],
+            "application/octet-stream"
+        );
+    }
+}
+
+#[test]
+fn files_are_replaced_and_deleted_whatever_the_store_makes_of_conditions() {
+    for support in [
+        Support::Full,
+        Support::Ignored,
+        Support::Refused,
+        Support::Unquoted,
+    ] {
+        let (bucket, dir) = (Bucket::new(), scratch());
+        bucket.objects().conditions = support;
+        let node = bucket.node(dir.path(), &["--spool"]);
+        for (seed, size) in [(1, 5), (2, 5), (3, 9 * MIB), (4, 9 * MIB)] {
+            node.put("a", &noise(seed, size)).expect(201);
+            catch_up(&node);
+            assert!(bucket.file("a") == Some(noise(seed, size)), "{support:?}");
+        }
+        node.request("DELETE /files/a", &[], b"").expect(200);
+        catch_up(&node);
+        assert_eq!(
+            (bucket.file("a"), failures(&node)),
+            (None, 0),
+            "{support:?}"
+        );
+        assert_eq!(
+            node.output().contains("takes no condition"),
+            support == Support::Refused
+        );
+    }
+}
+
+#[test]
+fn credentials_that_may_only_write_still_mirror_the_folder() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    bucket.plan(|call| match &*call.method {
+        "GET" | "HEAD" => Fate::Answered(error(403, "AccessDenied")),
+        _ => Fate::Served,
+    });
+    let node = bucket.node(dir.path(), &[]);
+    for text in ["1", "2"] {
+        node.put("a", text.as_bytes());
+        catch_up(&node);
+        assert_eq!(bucket.file("a").unwrap(), text.as_bytes());
+    }
+    node.request("DELETE /files/a", &[], b"").expect(200);
+    catch_up(&node);
+    assert_eq!((bucket.file("a"), failures(&node)), (None, 0));
+}
+
+#[test]
+fn the_variables_for_encryption_reach_the_requests_that_need_them() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    let mut command = bucket.command(dir.path(), &[]);
+    command
+        .env("AWS_SERVER_SIDE_ENCRYPTION", "aws:kms")
+        .env("AWS_SSE_KMS_KEY_ID", "k");
+    let node = forebay_tests::Server::spawn(command, dir.path());
+    node.put("a", &noise(1, 9 * MIB)).expect(201);
+    catch_up(&node);
+    for call in bucket.calls(|_| true) {
+        let makes_object = call.is_write() && !call.query.contains_key("uploadId");
+        let key = call.header("x-amz-server-side-encryption-aws-kms-key-id");
+        assert_eq!(key, makes_object.then_some("k"));
+    }
+}
+
+/// It takes three minutes. The server's own tests have the same on a simulated clock.
+#[test]
+#[ignore]
+fn a_backlog_drains_over_a_link_of_4_megabits() {
+    let (bucket, dir, began) = (Bucket::new(), scratch(), Instant::now());
+    *bucket.store.link.lock().unwrap() = Some((500_000, began));
+    let node = bucket.node(dir.path(), &["--spool"]);
+    for number in 0..40 {
+        node.put(&number.to_string(), &noise(number, 2 * MIB))
+            .expect(201);
+    }
+    for left in (0..40).rev() {
+        eventually("another was freed", || node.files().len() <= left);
+    }
+    eventually("the lag ended", || has_caught_up(&node));
+    println!("{:?}, where the link needs 167.8 s", began.elapsed());
+    assert_eq!(
+        (node.metric("shipped_bytes_total"), failures(&node)),
+        (80 << 20, 0)
+    );
+}

@@ -1,0 +1,193 @@
+//! Shipping to a bucket that misbehaves as each test says. tests/system/shipping has a real one.
+
+mod credentials;
+mod dialects;
+mod objects;
+mod order;
+mod random;
+mod refusals;
+mod spool;
+mod wire;
+
+use std::path::Path;
+use std::process::Command;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+use forebay_tests::{Server, eventually};
+use serde_json::Value;
+
+use objects::Objects;
+use wire::{Answer, Call, Service};
+
+/// What becomes of a request.
+enum Fate {
+    Served,
+    /// It is not applied.
+    Answered(Answer),
+    Dropped,
+    AppliedUnanswered,
+    /// It is applied and answered after so long.
+    Late(Duration),
+    /// The connection ends, and the request waits for `land`.
+    Held,
+}
+
+/// A page of a proxy's, which has a tag as a file's would.
+fn proxy(status: u16) -> Fate {
+    let page = if status == 204 {
+        ""
+    } else {
+        "<html><body>NoSuchKey</body></html>"
+    };
+    Fate::Answered(Answer::new(status, page).with("etag", "\"5e-1\""))
+}
+
+type Plan = Box<dyn FnMut(&Call) -> Fate + Send>;
+
+#[derive(Default)]
+struct Store {
+    objects: Mutex<Objects>,
+    plan: Mutex<Option<Plan>>,
+    held: Mutex<Vec<Call>>,
+    /// Without their bodies.
+    calls: Mutex<Vec<Call>>,
+    /// The bytes a second that all bodies share, and when the link is free.
+    link: Mutex<Option<(u32, Instant)>>,
+}
+
+impl Service for Store {
+    fn answer(&self, call: Call) -> Option<Answer> {
+        let body = Arc::default();
+        self.calls.lock().unwrap().push(Call {
+            body,
+            ..call.clone()
+        });
+        let fate = self.plan.lock().unwrap().as_mut().map(|plan| plan(&call));
+        let apply = || self.objects.lock().unwrap().apply(&call);
+        match fate.unwrap_or(Fate::Served) {
+            Fate::Served => return Some(apply()),
+            Fate::Answered(answer) => return Some(answer),
+            Fate::Late(delay) => {
+                std::thread::sleep(delay);
+                return Some(apply());
+            }
+            Fate::Dropped => {}
+            Fate::AppliedUnanswered => drop(apply()),
+            Fate::Held => self.held.lock().unwrap().push(call),
+        }
+        None
+    }
+
+    fn pace(&self, len: usize) {
+        let due = self.link.lock().unwrap().as_mut().map(|(rate, free)| {
+            let slack = Instant::now() - Duration::from_millis(20);
+            *free = slack.max(*free) + Duration::from_secs(len as u64) / *rate;
+            *free
+        });
+        std::thread::sleep(due.map_or(Duration::ZERO, |due| due - Instant::now()));
+    }
+}
+
+struct Bucket {
+    url: String,
+    store: Arc<Store>,
+}
+
+impl Bucket {
+    fn new() -> Self {
+        Self::with_tls(None)
+    }
+
+    fn with_tls(tls: Option<Arc<rustls::ServerConfig>>) -> Self {
+        let store = Arc::<Store>::default();
+        Self {
+            url: wire::listen(Arc::clone(&store), tls),
+            store,
+        }
+    }
+
+    fn plan(&self, plan: impl FnMut(&Call) -> Fate + Send + 'static) {
+        *self.store.plan.lock().unwrap() = Some(Box::new(plan));
+    }
+
+    fn heal(&self) {
+        self.plan(|_| Fate::Served);
+    }
+
+    fn objects(&self) -> MutexGuard<'_, Objects> {
+        self.store.objects.lock().unwrap()
+    }
+
+    fn file(&self, path: &str) -> Option<Vec<u8>> {
+        Some(
+            self.objects()
+                .by_key
+                .get(&format!("files/{path}"))?
+                .bytes
+                .clone(),
+        )
+    }
+
+    fn receipt(&self, event: &Value) -> Value {
+        let key = format!("receipts/{}.json", event["id"].as_str().unwrap());
+        serde_json::from_slice(&self.objects().by_key[&key].bytes).unwrap()
+    }
+
+    fn calls(&self, is_wanted: impl Fn(&Call) -> bool) -> Vec<Call> {
+        let calls = self.store.calls.lock().unwrap();
+        calls
+            .iter()
+            .filter(|call| is_wanted(call))
+            .cloned()
+            .collect()
+    }
+
+    /// Applies the requests that were held, and gives their statuses.
+    fn land(&self) -> Vec<u16> {
+        let held = std::mem::take(&mut *self.store.held.lock().unwrap());
+        held.iter()
+            .map(|call| self.objects().apply(call).status)
+            .collect()
+    }
+
+    /// A node with no AWS variables but dummy credentials and this bucket's address.
+    fn command(&self, dir: &Path, flags: &[&str]) -> Command {
+        let mut command = Server::command(&[], dir, &[&["--ship=s3://b"], flags].concat());
+        command
+            .env_clear()
+            .env("AWS_ACCESS_KEY_ID", "dummy")
+            .env("AWS_SECRET_ACCESS_KEY", "hush")
+            .env("AWS_ENDPOINT_URL", &self.url);
+        command
+    }
+
+    fn node(&self, dir: &Path, flags: &[&str]) -> Server {
+        Server::spawn(self.command(dir, flags), dir)
+    }
+}
+
+fn has_caught_up(node: &Server) -> bool {
+    let metrics = node.get("/metrics").expect(200).text();
+    let mut lags = metrics
+        .lines()
+        .filter(|line| line.starts_with("forebay_follower_lag"));
+    lags.all(|line| line.ends_with(" 0"))
+}
+
+#[track_caller]
+fn catch_up(node: &Server) {
+    eventually("the followers caught up", || has_caught_up(node));
+}
+
+fn failures(node: &Server) -> u64 {
+    node.metric(r#"follower_failures_total{follower="ship"}"#)
+}
+
+/// As the manual says to.
+fn replay_refused(node: &Server) {
+    let [from, to] = ["refused", "replay"].map(|tray| node.dir.join(format!("state/ship-{tray}")));
+    for name in forebay_tests::walk(&from) {
+        std::fs::rename(from.join(&name), to.join(&name)).unwrap();
+    }
+}

@@ -1,0 +1,251 @@
+//! A bucket in memory, as S3's API reference describes it. It checks no signature.
+
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use sha2::Digest;
+
+use super::wire::{Answer, Call};
+
+pub(super) const CRC: &str = "x-amz-checksum-crc64nvme";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) enum Support {
+    #[default]
+    Full,
+    Ignored,
+    Refused,
+    /// For conditions: a tag matches only without its quotes.
+    Unquoted,
+}
+
+#[derive(Clone)]
+pub(super) struct Object {
+    pub(super) bytes: Vec<u8>,
+    /// Its type and its metadata.
+    pub(super) headers: BTreeMap<String, String>,
+    etag: String,
+    modified: SystemTime,
+}
+
+struct Upload {
+    begun_by: Call,
+    parts: BTreeMap<usize, Vec<u8>>,
+}
+
+#[derive(Default)]
+pub(super) struct Objects {
+    pub(super) by_key: BTreeMap<String, Object>,
+    uploads: BTreeMap<String, Upload>,
+    begun: usize,
+    pub(super) conditions: Support,
+    pub(super) crc: Support,
+}
+
+pub(super) fn own(status: u16, body: impl Into<Vec<u8>>) -> Answer {
+    Answer::new(status, body).with("x-amz-request-id", "1")
+}
+
+pub(super) fn error(status: u16, code: &str) -> Answer {
+    let xml =
+        format!("<?xml version=\"1.0\"?>\n<Error><Code>{code}</Code><Message>no</Message></Error>");
+    own(status, xml)
+}
+
+fn crc(bytes: &[u8]) -> [u8; 8] {
+    crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Nvme, bytes).to_be_bytes()
+}
+
+fn etag(bytes: &[u8]) -> String {
+    format!("\"{:x}\"", u64::from_be_bytes(crc(bytes)))
+}
+
+impl Objects {
+    pub(super) fn open_uploads(&self) -> usize {
+        self.uploads.len()
+    }
+
+    pub(super) fn apply(&mut self, call: &Call) -> Answer {
+        self.try_apply(call).unwrap_or_else(|failure| failure)
+    }
+
+    fn try_apply(&mut self, call: &Call) -> Result<Answer, Answer> {
+        let key = call
+            .path
+            .strip_prefix("/b/")
+            .ok_or(error(404, "NoSuchBucket"))?;
+        let (id, no_upload) = (call.query.get("uploadId"), || error(404, "NoSuchUpload"));
+        let declares_crc = call.header("x-amz-checksum-algorithm") == Some("CRC64NVME");
+        if self.crc == Support::Refused && (declares_crc || call.header(CRC).is_some()) {
+            let message = "<Message>Unsupported header x-amz-checksum-crc64nvme</Message>";
+            return Err(own(
+                400,
+                format!("<Error><Code>InvalidArgument</Code>{message}</Error>"),
+            ));
+        }
+        match (&*call.method, id) {
+            ("GET" | "HEAD", _) => self.read(key, call),
+            ("PUT", None) => {
+                let answer = self.check_body(call)?;
+                self.store(key, call, call, call.body.to_vec())
+                    .map(|()| answer)
+            }
+            ("PUT", Some(id)) => {
+                let answer = self.check_body(call)?;
+                let parts = &mut self.uploads.get_mut(id).ok_or_else(no_upload)?.parts;
+                parts.insert(
+                    call.query["partNumber"].parse().unwrap(),
+                    call.body.to_vec(),
+                );
+                Ok(answer)
+            }
+            ("POST", None) => {
+                self.begun += 1;
+                let upload = Upload {
+                    begun_by: call.clone(),
+                    parts: BTreeMap::new(),
+                };
+                self.uploads.insert(format!("a+b&{}=", self.begun), upload);
+                let id = format!("<UploadId>a+b&amp;{}=</UploadId>", self.begun);
+                Ok(own(
+                    200,
+                    format!("<InitiateMultipartUploadResult>{id}</InitiateMultipartUploadResult>"),
+                ))
+            }
+            ("POST", Some(id)) => {
+                let upload = self.uploads.get(id).ok_or_else(no_upload)?;
+                let (begun_by, bytes) = (upload.begun_by.clone(), self.join(upload, call)?);
+                self.store(key, call, &begun_by, bytes)?;
+                self.uploads.remove(id);
+                let key = key.replace('&', "&amp;").replace('<', "&lt;");
+                let root = "CompleteMultipartUploadResult";
+                Ok(own(
+                    200,
+                    format!("<?xml version=\"1.0\"?>\n  <{root}><Key>{key}</Key></{root}>"),
+                ))
+            }
+            ("DELETE", Some(id)) => self
+                .uploads
+                .remove(id)
+                .map(|_| own(204, ""))
+                .ok_or_else(no_upload),
+            _ => {
+                self.check_condition(key, call)?;
+                self.by_key.remove(key);
+                Ok(own(204, ""))
+            }
+        }
+    }
+
+    fn read(&self, key: &str, call: &Call) -> Result<Answer, Answer> {
+        let object = self.by_key.get(key).ok_or(error(404, "NoSuchKey"))?;
+        let (len, range) = (object.bytes.len(), call.header("range"));
+        let answer = match range.and_then(|range| range.strip_prefix("bytes=")?.split_once('-')) {
+            Some(_) if len == 0 => return Err(error(416, "InvalidRange")),
+            Some((first, last)) => {
+                let bytes = &object.bytes[first.parse().unwrap()..=last.parse().unwrap()];
+                own(206, bytes).with("content-range", format!("bytes {first}-{last}/{len}"))
+            }
+            None => own(200, object.bytes.clone()),
+        };
+        let answer = answer.with("etag", &object.etag);
+        let answer = answer.with("last-modified", httpdate::fmt_http_date(object.modified));
+        Ok(object
+            .headers
+            .iter()
+            .fold(answer, |answer, (name, value)| answer.with(name, value)))
+    }
+
+    /// Refuses a body that has no checksum that this store checks.
+    fn check_body(&self, call: &Call) -> Result<Answer, Answer> {
+        let (body, mut answer) = (&call.body[..], own(200, "").with("etag", etag(&call.body)));
+        let sha256 = || sha2::Sha256::digest(body);
+        let hex = || {
+            sha256()
+                .iter()
+                .map(|byte| format!("{byte:02x}"))
+                .collect::<String>()
+        };
+        let signed = call
+            .header("x-amz-content-sha256")
+            .filter(|sum| *sum != "UNSIGNED-PAYLOAD");
+        let mut checks = Vec::from_iter(signed.map(|sum| sum == hex()));
+        let md5 = call.header("content-md5");
+        checks.extend(md5.map(|sum| sum == BASE64_STANDARD.encode(md5::Md5::digest(body))));
+        let sha = call.header("x-amz-checksum-sha256");
+        checks.extend(sha.map(|sum| sum == BASE64_STANDARD.encode(sha256())));
+        if let Some(sum) = call.header(CRC).filter(|_| self.crc == Support::Full) {
+            checks.push(sum == BASE64_STANDARD.encode(crc(body)));
+            answer = answer.with(CRC, sum);
+        }
+        match checks.iter().all(|&is_right| is_right) {
+            _ if checks.is_empty() => Err(error(400, "NoChecksum")),
+            true => Ok(answer),
+            false => Err(error(400, "BadDigest")),
+        }
+    }
+
+    fn join(&self, upload: &Upload, call: &Call) -> Result<Vec<u8>, Answer> {
+        let xml = String::from_utf8_lossy(&call.body);
+        let needs_crc = self.crc == Support::Full
+            && upload.begun_by.header("x-amz-checksum-algorithm") == Some("CRC64NVME");
+        let is_listed = |(number, bytes): (&usize, &Vec<u8>)| {
+            let sum = format!(
+                "<ChecksumCRC64NVME>{}</ChecksumCRC64NVME>",
+                BASE64_STANDARD.encode(crc(bytes))
+            );
+            let sum = if needs_crc { &sum } else { "" };
+            xml.contains(&format!(
+                "<ETag>{}</ETag><PartNumber>{number}</PartNumber>{sum}</Part>",
+                etag(bytes)
+            ))
+        };
+        match upload.parts.iter().all(is_listed)
+            && xml.matches("<Part>").count() == upload.parts.len()
+        {
+            true => Ok(upload.parts.values().cloned().collect::<Vec<_>>().concat()),
+            false => Err(error(400, "InvalidPart")),
+        }
+    }
+
+    fn check_condition(&self, key: &str, call: &Call) -> Result<(), Answer> {
+        let (wanted, is_create) = (
+            call.header("if-match"),
+            call.header("if-none-match").is_some(),
+        );
+        let found = self.by_key.get(key).map(|object| match self.conditions {
+            Support::Unquoted => object.etag.trim_matches('"'),
+            _ => &object.etag,
+        });
+        match self.conditions {
+            _ if wanted.is_none() && !is_create => Ok(()),
+            Support::Ignored => Ok(()),
+            Support::Refused => Err(error(501, "NotImplemented")),
+            _ if found == wanted => Ok(()),
+            _ if found.is_none() => Err(error(404, "NoSuchKey")),
+            _ => Err(error(412, "PreconditionFailed")),
+        }
+    }
+
+    fn store(
+        &mut self,
+        key: &str,
+        call: &Call,
+        labelled: &Call,
+        bytes: Vec<u8>,
+    ) -> Result<(), Answer> {
+        self.check_condition(key, call)?;
+        let mut headers = labelled.headers.clone();
+        headers.retain(|name, _| name == "content-type" || name.starts_with("x-amz-meta-"));
+        let object = Object {
+            etag: etag(&bytes),
+            bytes,
+            headers,
+            modified: SystemTime::now(),
+        };
+        self.by_key.insert(key.into(), object);
+        Ok(())
+    }
+}

@@ -1,0 +1,134 @@
+//! A spool believes only the bucket, and frees only what the bucket has.
+
+use std::fs;
+
+use forebay_tests::{MIB, eventually, noise, scratch};
+
+use super::objects::error;
+use super::{Bucket, Fate, catch_up, failures, proxy};
+
+#[test]
+fn an_answer_that_is_not_the_buckets_own_shows_nothing() {
+    let others: [fn() -> Fate; 5] = [
+        || proxy(404),
+        || proxy(200),
+        || proxy(204),
+        || proxy(301),
+        || Fate::Answered(error(404, "NoSuchBucket")),
+    ];
+    for other in others {
+        let (bucket, dir) = (Bucket::new(), scratch());
+        let node = bucket.node(dir.path(), &["--spool"]);
+        for path in ["only", "deleted"] {
+            node.put(path, b"first").expect(201);
+        }
+        catch_up(&node);
+        // The deletion has looked, and then meets the proxy.
+        bucket.plan(move |call| {
+            if call.method == "DELETE" {
+                other()
+            } else {
+                Fate::Served
+            }
+        });
+        node.request("DELETE /files/deleted", &[], b"").expect(200);
+        eventually("the deletion failed", || failures(&node) > 0);
+
+        bucket.plan(move |_| other());
+        node.put("new", b"new").expect(201);
+        let create = node.request("PUT /files/only", &["If-None-Match: *"], b"second");
+        create.problem(503, "bucket_unavailable", &[]);
+        node.get("/files/only")
+            .problem(503, "bucket_unavailable", &[]);
+        let before = failures(&node);
+        eventually("more failed", || failures(&node) > before + 1);
+        node.get("/files/deleted").expect(404);
+        assert_eq!(node.files(), ["new"]);
+
+        bucket.heal();
+        catch_up(&node);
+        node.get("/files/deleted").expect(404);
+        assert_eq!(node.get("/files/only").expect(200).body, b"first");
+        assert_eq!(node.get("/files/new").expect(200).body, b"new");
+    }
+}
+
+#[test]
+fn a_spool_that_is_added_later_frees_only_what_the_bucket_has() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    let node = bucket.node(dir.path(), &[]);
+    for path in [
+        "edited",
+        "expired",
+        "foreign",
+        "grown",
+        "intact",
+        "touched",
+        "unlabelled",
+    ] {
+        node.put(path, &noise(1, MIB)).expect(201);
+    }
+    catch_up(&node);
+    drop(node);
+    let at = |name: &str| dir.path().join("files").join(name);
+    fs::write(at("edited"), [&noise(1, MIB - 1)[..], b"!"].concat()).unwrap();
+    fs::write(at("grown"), noise(1, MIB + 1)).unwrap();
+    fs::write(at("touched"), noise(1, MIB)).unwrap();
+    let mut objects = bucket.objects();
+    objects.by_key.remove("files/expired");
+    objects
+        .by_key
+        .get_mut("files/foreign")
+        .unwrap()
+        .headers
+        .clear();
+    // As release 86eedaf shipped it.
+    let released = &mut objects.by_key.get_mut("files/unlabelled").unwrap().headers;
+    released.retain(|name, _| {
+        ["-id", "-node", "-seq"]
+            .iter()
+            .any(|end| name.ends_with(end))
+    });
+    drop(objects);
+
+    let node = bucket.node(dir.path(), &["--spool"]);
+    catch_up(&node);
+    assert_eq!(node.files(), ["edited", "expired", "foreign", "grown"]);
+    assert_eq!(node.metric("spool_kept_files_total"), 4);
+    let downloads = bucket.calls(|call| call.method == "GET" && call.header("range").is_none());
+    assert_eq!(downloads.len(), 3);
+}
+
+/// Its note names no checksum, and its parts have only their tags.
+#[test]
+fn a_multipart_upload_that_the_release_began_is_carried_on() {
+    let (bucket, dir, data) = (Bucket::new(), scratch(), noise(1, 17 * MIB));
+    let is_late_part =
+        |call: &super::Call| call.query.get("partNumber").is_some_and(|own| own != "1");
+    bucket.plan(move |call| {
+        if is_late_part(call) {
+            Fate::Dropped
+        } else {
+            Fate::Served
+        }
+    });
+    let node = bucket.node(dir.path(), &["--ship-checksum=md5"]);
+    let id = node.put("a", &data).json(201)["id"].take();
+    let note = dir.path().join("state/ship-uploads/1.0");
+    let lines = || fs::read_to_string(&note).unwrap_or_default();
+    eventually("a part arrived", || lines().lines().count() == 2);
+    drop(node);
+    let part = lines().lines().nth(1).unwrap().replace(",null]", "]");
+    let head =
+        format!(r#"{{"request":{id},"key":"files/a","upload":"a+b&1=","part_len":8388608}}"#);
+    fs::write(&note, format!("{head}\n{part}")).unwrap();
+
+    bucket.heal();
+    let node = bucket.node(dir.path(), &[]);
+    catch_up(&node);
+    assert!(bucket.file("a").unwrap() == data);
+    assert_eq!(
+        (node.metric("shipped_bytes_total"), failures(&node)),
+        (9 << 20, 0)
+    );
+}
