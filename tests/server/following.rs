@@ -60,7 +60,7 @@ fn answer(mut stream: TcpStream, status: u16) {
         ""
     };
     let headers = format!(
-        "ETag: \"e\"\r\nContent-Length: {}\r\nConnection: close",
+        "ETag: \"e\"\r\nx-amz-request-id: 1\r\nContent-Length: {}\r\nConnection: close",
         body.len()
     );
     write!(stream, "HTTP/1.1 {status} X\r\n{headers}\r\n\r\n{body}").unwrap();

@@ -31,6 +31,10 @@ pub(super) fn letter_name(event: &Receipt) -> String {
     format!("{:020}-{}.json", event.seq(), event.id())
 }
 
+pub(super) fn letter_seq(name: &str) -> Option<u64> {
+    name.split('-').next()?.parse().ok()
+}
+
 /// Makes a folder in `state/`, and `state/` itself if need be, but never a store that has gone.
 pub(super) fn make_folder(folder: &Path) -> io::Result<()> {
     for folder in folder.parent().into_iter().chain([folder]) {

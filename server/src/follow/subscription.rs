@@ -46,6 +46,12 @@ struct Jobs {
     awaited: BTreeMap<u64, oneshot::Sender<()>>,
 }
 
+impl Jobs {
+    fn has_ended(&self, seq: u64) -> bool {
+        seq <= self.begun && !self.running.contains_key(&seq)
+    }
+}
+
 impl Subscription {
     pub(super) fn new(server: &Server, name: &'static str) -> anyhow::Result<Self> {
         let follower = server
@@ -198,12 +204,16 @@ impl Subscription {
             .send_if_modified(|known| std::mem::replace(known, done) != done);
     }
 
+    pub(super) fn has_job_ended(&self, seq: u64) -> bool {
+        lock(&self.jobs).has_ended(seq)
+    }
+
     /// Waits until the job for `seq` has ended, though a restart may run it again. Only one may wait.
     pub(super) async fn job_ended(&self, seq: u64) {
         let (sender, ended) = oneshot::channel();
         {
             let mut jobs = lock(&self.jobs);
-            if seq <= jobs.begun && !jobs.running.contains_key(&seq) {
+            if jobs.has_ended(seq) {
                 return;
             }
             jobs.awaited.insert(seq, sender);

@@ -87,7 +87,7 @@ impl Upkeep {
         let refusal = match serde_json::from_slice::<Letter>(&json) {
             Err(_) => Some("it cannot be read as an event"),
             // The shipper is not done with it, or will come to it again.
-            Ok(letter) if letter.event.seq() > subscription.follower.confirmed() => {
+            Ok(letter) if !subscription.has_job_ended(letter.event.seq()) => {
                 return Ok(false);
             }
             Ok(letter) => match self.shipper.replay(&letter).await {

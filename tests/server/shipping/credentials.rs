@@ -207,3 +207,39 @@ fn the_log_has_no_web_identity_when_its_exchange_fails() {
     });
     assert!(!node.output().contains(IDENTITY));
 }
+
+#[test]
+fn a_directory_bucket_is_asked_for_one_session() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    bucket.plan(|call| match call.query.contains_key("session") {
+        true => Fate::Answered(Answer::new(
+            200,
+            "<CreateSessionResult><Credentials><SessionToken>t</SessionToken><AccessKeyId>own</AccessKeyId>\
+             <SecretAccessKey>hush</SecretAccessKey></Credentials></CreateSessionResult>",
+        )),
+        false => Fate::Served,
+    });
+    let mut command = Server::command(&[], dir.path(), &["--ship=s3://b--zone--x-s3"]);
+    command
+        .env_clear()
+        .envs([
+            ("AWS_ACCESS_KEY_ID", "dummy"),
+            ("AWS_SECRET_ACCESS_KEY", "hush"),
+        ])
+        .envs([
+            ("AWS_S3_EXPRESS", "true"),
+            ("AWS_VIRTUAL_HOSTED_STYLE_REQUEST", "true"),
+        ])
+        .env("AWS_ENDPOINT_URL", format!("{}/b", bucket.url));
+    let node = Server::spawn(command, dir.path());
+    node.put("a", b"x").expect(201);
+    catch_up(&node);
+    let has_session = |call: &Call| {
+        call.header("x-amz-s3session-token") == Some("t")
+            && call.headers["authorization"].contains("Credential=own/")
+    };
+    assert_eq!(
+        Vec::from_iter(bucket.calls(|_| true).iter().map(has_session)),
+        [false, true, true, true]
+    );
+}

@@ -27,7 +27,7 @@ pub(super) struct Object {
     /// Its type and its metadata.
     pub(super) headers: BTreeMap<String, String>,
     etag: String,
-    modified: SystemTime,
+    pub(super) modified: SystemTime,
 }
 
 struct Upload {
@@ -45,7 +45,10 @@ pub(super) struct Objects {
 }
 
 pub(super) fn own(status: u16, body: impl Into<Vec<u8>>) -> Answer {
-    Answer::new(status, body).with("x-amz-request-id", "1")
+    let now = httpdate::fmt_http_date(SystemTime::now());
+    Answer::new(status, body)
+        .with("x-amz-request-id", "1")
+        .with("date", now)
 }
 
 pub(super) fn error(status: u16, code: &str) -> Answer {

@@ -124,3 +124,22 @@ fn a_node_that_is_restored_undoes_nothing_newer_and_can_still_replace_it() {
         assert_eq!(bucket.file("replaced").unwrap(), b"newest");
     }
 }
+
+#[test]
+fn an_object_that_was_there_before_the_request_is_older_whatever_its_nodes_clock_said() {
+    let (bucket, [dir, other]) = (Bucket::new(), [(); 2].map(|()| scratch()));
+    let ahead = bucket.node(other.path(), &[]);
+    ahead.put("a", b"old").expect(201);
+    catch_up(&ahead);
+    let mut objects = bucket.objects();
+    let object = objects.by_key.get_mut("files/a").unwrap();
+    object
+        .headers
+        .insert("x-amz-meta-forebay-id".into(), "7".repeat(26));
+    object.modified -= std::time::Duration::from_secs(120);
+    drop(objects);
+    let node = bucket.node(dir.path(), &["--spool"]);
+    node.put("a", b"new").expect(201);
+    catch_up(&node);
+    assert_eq!(bucket.file("a").unwrap(), b"new");
+}

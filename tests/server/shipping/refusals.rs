@@ -198,3 +198,30 @@ fn a_file_that_takes_long_holds_up_neither_the_shipping_nor_the_freeing_of_other
     assert!(bucket.file("slow").is_none() || failures(&node) > 0);
     assert_eq!(node.get("/files/1099").expect(200).body, b"x");
 }
+
+/// A file in the place of both folders stands for a full disk.
+#[test]
+fn a_file_that_cannot_be_set_aside_is_shipped_when_the_bucket_takes_it() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    bucket.plan(|call| {
+        if call.path.contains("files/") {
+            proxy(502)
+        } else {
+            Fate::Served
+        }
+    });
+    std::fs::create_dir(dir.path().join("state")).unwrap();
+    for tray in ["refused", "replay"] {
+        std::fs::write(dir.path().join(format!("state/ship-{tray}")), "").unwrap();
+    }
+    let node = bucket.node(dir.path(), &["--spool"]);
+    let event = node.put("a", b"x").json(201);
+    let attempts = || bucket.calls(|call| call.path.contains("files/")).len();
+    eventually("it went on after its last rounds", || attempts() >= 10);
+    bucket.heal();
+    catch_up(&node);
+    assert_eq!(
+        (node.files(), bucket.receipt(&event).get("unshipped")),
+        (vec![], None)
+    );
+}

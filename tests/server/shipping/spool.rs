@@ -9,7 +9,8 @@ use super::{Bucket, Fate, catch_up, failures, proxy};
 
 #[test]
 fn an_answer_that_is_not_the_buckets_own_shows_nothing() {
-    let others: [fn() -> Fate; 5] = [
+    let others: [fn() -> Fate; 6] = [
+        || Fate::Answered(super::Answer::new(200, "").with("etag", "W/\"0-1\"")),
         || proxy(404),
         || proxy(200),
         || proxy(204),

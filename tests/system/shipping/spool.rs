@@ -120,7 +120,7 @@ fn a_long_outage_ends_in_507_and_the_spool_then_drains() {
 #[test]
 fn a_spool_that_has_no_block_or_no_inode_left_drains() {
     for filling in [
-        "cat /dev/zero >>filler",
+        "cat /dev/zero >>filler; for n in $(seq 999); do echo >$RANDOM$RANDOM; done",
         "for n in $(seq 20000); do : >$n || break; done",
     ] {
         let (mut store, volume) = (ObjectStore::stopped(), Volume::on_image("ext4", 48));

@@ -36,6 +36,8 @@ pub(in crate::follow) enum Expected<'a> {
 pub(super) struct Taken {
     pub(super) etag: String,
     pub(super) has_echoed: bool,
+    /// False if a proxy could have said the same.
+    is_sure: bool,
 }
 
 impl Bucket {
@@ -153,14 +155,26 @@ impl Bucket {
             self.conditionally(Operation::Put, key, expected, put).await
         };
         let first = self.dialect.checksum();
-        match (put_with(first).await, self.dialect.checksum_after(first)) {
-            (Err(error), Some(next)) if error.may_concern_checksum() => {
-                put_with(next).await?;
-                self.dialect.keep_checksum(next);
-                Ok(())
-            }
-            (result, _) => result.map(drop),
+        let taken = match (put_with(first).await, self.dialect.checksum_after(first)) {
+            (Err(error), Some(next)) if self.may_lack_checksum(&error) => put_with(next)
+                .await
+                .inspect(|_| self.dialect.keep_checksum(next))?,
+            (result, _) => result?,
+        };
+        if taken.is_sure
+            || self
+                .look_up(key)
+                .await?
+                .is_some_and(|found| found.etag == taken.etag)
+        {
+            return Ok(());
         }
+        Err(Error::foreign(200))
+    }
+
+    /// Not every store says what it finds wrong with a request.
+    pub(super) fn may_lack_checksum(&self, error: &Error) -> bool {
+        error.may_concern_checksum() || (error.is_bad_request() && !self.dialect.checks_crc())
     }
 
     /// Until the store has shown that it checks a CRC, the signature covers the body too.
@@ -187,16 +201,21 @@ impl Bucket {
             text("etag"),
             text(checksum.header()),
         );
+        let is_sure = is_from_a_store(response.headers());
         let has_page = !read_document(response).await?.trim_ascii().is_empty();
         let is_garbled = echo.as_ref().is_some_and(|echo| *echo != payload.checksum);
         let etag = etag
-            .filter(|_| !has_page && !is_garbled)
+            .filter(|_| status == 200 && !has_page && !is_garbled)
             .ok_or(Error::foreign(status))?;
         let has_echoed = echo.is_some() && checksum != Checksum::Md5;
         if checksum == Checksum::Crc64nvme {
             self.dialect.set_checks_crc(has_echoed);
         }
-        Ok(Taken { etag, has_echoed })
+        Ok(Taken {
+            etag,
+            has_echoed,
+            is_sure,
+        })
     }
 
     /// True if it is sure that the object has gone. Otherwise only a look can tell.

@@ -12,6 +12,7 @@ use object_store::client::{HttpClient, HttpConnector};
 use reqwest::{Certificate, Client};
 
 use super::dialect::Checksum;
+use super::session::Sessions;
 use super::signer::Signer;
 use crate::follow::client;
 
@@ -25,6 +26,7 @@ pub(super) struct Config {
     /// Empty, or ending in a slash.
     pub(super) prefix: String,
     pub(super) signer: Signer,
+    pub(super) sessions: Option<Sessions>,
     /// For requests that make an object, and for all that touch its bytes.
     pub(super) encryption: HeaderMap,
     pub(super) customer_key: HeaderMap,
@@ -167,7 +169,6 @@ impl Config {
             builder.with_http_connector(Connector(client.clone())),
             region,
         )?;
-        signer.service = if is_express { "s3express" } else { "s3" };
         signer.requester_pays = variables.is_on("aws_request_payer");
         signer.is_off = variables.is_on("aws_skip_signature");
         let (encryption, customer_key) = variables
@@ -179,6 +180,7 @@ impl Config {
             url,
             prefix,
             signer,
+            sessions: is_express.then(Sessions::default),
             encryption,
             customer_key,
             checksum: checksum.and_then(|name| clap::ValueEnum::from_str(&name, true).ok()),

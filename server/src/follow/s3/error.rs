@@ -4,8 +4,8 @@ use std::{fmt, io};
 
 use serde::Deserialize;
 
-/// Codes of a 4xx that say nothing against the request itself.
-const PASSING: [&str; 12] = [
+/// Codes of a 4xx, or words in them, that say nothing against the request itself.
+const PASSING: [&str; 15] = [
     "BadDigest",
     "ExpiredToken",
     "IncompleteBody",
@@ -14,8 +14,11 @@ const PASSING: [&str; 12] = [
     "NoSuchBucket",
     "NoSuchKey",
     "NoSuchUpload",
+    "Quota",
     "RequestTimeTooSkewed",
     "RequestTimeout",
+    "SlowDown",
+    "Throttl",
     "TokenRefreshRequired",
     "XAmzContentSHA256Mismatch",
 ];
@@ -29,7 +32,8 @@ pub(in crate::follow) enum Error {
     Unanswered(String),
     /// The bucket's own error document.
     Answered(Answer),
-    /// The key does not hold what the request's condition said.
+    /// The key does not hold what the request's condition said. Only with the bucket's own 412 is
+    /// that sure.
     Conflict { is_own_answer: bool },
     /// The file on this disk could not be read.
     Local(io::Error),
@@ -101,7 +105,7 @@ impl Error {
     /// Whether the bucket has found fault with the request, as it would again.
     pub(in crate::follow) fn is_refusal(&self) -> bool {
         matches!(self, Self::Answered(Answer { status, code, .. })
-            if matches!(status, 400..=407 | 410..=428) && !PASSING.contains(&&**code))
+            if matches!(status, 400..=407 | 410..=428) && !PASSING.iter().any(|word| code.contains(word)))
     }
 
     pub(in crate::follow) fn may_yet_land(&self) -> bool {
@@ -124,6 +128,10 @@ impl Error {
         ]
         .iter()
         .any(|code| self.has_code(code))
+    }
+
+    pub(super) fn is_bad_request(&self) -> bool {
+        self.is_refusal() && matches!(self, Self::Answered(Answer { status: 400, .. }))
     }
 
     pub(super) fn is_not_implemented(&self) -> bool {

@@ -96,33 +96,37 @@ impl Share<'_> {
     ) -> Result<T, Error> {
         let (link, is_large) = (self.link, self.len >= SMALL);
         let (began, before) = (Instant::now(), link.delivered.load(Relaxed));
+        // Another's timeout must not lengthen this one's wait, so only a better rate counts.
         let overdue = async {
-            let mut most_ahead = 0;
+            let (mut most_ahead, mut best_rate) = (0, MIN_RATE);
             loop {
-                let (rate, in_flight) = {
+                let for_bytes = {
                     let state = lock(&link.state);
-                    (state.rate, state.in_flight)
+                    (most_ahead, best_rate) =
+                        (state.in_flight.max(most_ahead), state.rate.max(best_rate));
+                    Duration::from_secs_f64(SLACK * most_ahead as f64 / best_rate)
                 };
-                most_ahead = in_flight.max(most_ahead);
-                let for_bytes = Duration::from_secs_f64(SLACK * most_ahead as f64 / rate);
                 match (BASE_TIMEOUT + for_bytes).checked_sub(began.elapsed()) {
                     Some(left) if !left.is_zero() => {
                         tokio::time::sleep(left.min(Duration::from_secs(5))).await
                     }
-                    _ => return,
+                    _ => return most_ahead,
                 }
             }
         };
         let answer = tokio::select! {
             biased;
             answer = request => answer?,
-            () = overdue => {
+            most_ahead = overdue => {
+                let waited = began.elapsed();
+                // If the link is the cause, it is slower than this.
                 if is_large {
                     let mut state = lock(&link.state);
-                    state.rate = (state.rate / 4.0).max(MIN_RATE);
+                    let bound = most_ahead as f64 / waited.as_secs_f64();
+                    state.rate = state.rate.min(bound).max(MIN_RATE);
                 }
-                let seconds = began.elapsed().as_secs();
-                return Err(Error::Unanswered(format!("the store did not answer in {seconds} s")));
+                let cause = format!("the store did not answer in {} s", waited.as_secs());
+                return Err(Error::Unanswered(cause));
             }
         };
         let delivered = link.delivered.fetch_add(self.len, Relaxed) + self.len - before;
@@ -202,16 +206,15 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_request_that_hangs_on_a_fast_link_is_given_up_soon() {
+    async fn requests_that_hang_on_a_fast_link_are_all_given_up_soon() {
         let link = Link::default();
         drain(&link, 8 << 20, 60_000_000).await;
-        let (began, share) = (Instant::now(), link.admit(8 << 20).await);
-        assert!(
-            share
-                .carry(std::future::pending::<Result<(), _>>())
-                .await
-                .is_err()
-        );
-        assert_eq!(began.elapsed().as_secs(), BASE_TIMEOUT.as_secs());
+        let hang = |_| async {
+            let never = std::future::pending::<Result<(), _>>();
+            assert!(link.admit(8 << 20).await.carry(never).await.is_err());
+        };
+        let began = Instant::now();
+        join_all((0..8).map(hang)).await;
+        assert!(began.elapsed() < BASE_TIMEOUT + Duration::from_secs(5));
     }
 }

@@ -13,6 +13,7 @@ mod multipart;
 mod object;
 mod payload;
 mod request;
+mod session;
 mod signer;
 
 pub(super) use bucket::{Bucket, Expected};

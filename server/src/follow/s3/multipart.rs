@@ -65,7 +65,7 @@ impl Bucket {
         };
         let first = self.dialect.checksum();
         match (begin(first).await, self.dialect.checksum_after(first)) {
-            (Err(error), Some(next)) if error.may_concern_checksum() => begin(next)
+            (Err(error), Some(next)) if self.may_lack_checksum(&error) => begin(next)
                 .await
                 .inspect(|_| self.dialect.keep_checksum(next)),
             (result, _) => result,

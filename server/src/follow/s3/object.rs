@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
-use http::HeaderMap;
+use http::{HeaderMap, HeaderName};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
@@ -37,7 +37,8 @@ pub(crate) struct Object {
     /// As the bucket gave it, with its quotes.
     pub(in crate::follow) etag: String,
     pub(in crate::follow) size: u64,
-    pub(in crate::follow) modified: Option<SystemTime>,
+    /// By this node's clock, from its age by the bucket's. It is good to a second either way.
+    pub(in crate::follow) written_at: Option<SystemTime>,
     metadata: BTreeMap<String, String>,
 }
 
@@ -53,10 +54,17 @@ impl Object {
             let name = name.as_str().strip_prefix(METADATA)?;
             Some((name.to_owned(), value.to_str().ok()?.to_owned()))
         });
+        let date = |name| httpdate::parse_http_date(text(name)?).ok();
+        let written_at = match (date("date"), date("last-modified")) {
+            (Some(now), Some(then)) => {
+                SystemTime::now().checked_sub(now.duration_since(then).unwrap_or_default())
+            }
+            (_, then) => then,
+        };
         let object = Self {
             etag: text("etag")?.to_owned(),
             size: size.parse().ok()?,
-            modified: text("last-modified").and_then(|date| httpdate::parse_http_date(date).ok()),
+            written_at,
             metadata: metadata.collect(),
         };
         is_from_a_store(headers).then_some(object)
@@ -72,8 +80,17 @@ impl Object {
     }
 }
 
+/// Whether an answer has a header that only stores send, or a tag of the form that S3's have.
 pub(super) fn is_from_a_store(headers: &HeaderMap) -> bool {
-    let prefixes = ["x-amz-", "x-goog-"];
-    let mut names = headers.keys().map(http::HeaderName::as_str);
-    names.any(|name| prefixes.iter().any(|prefix| name.starts_with(prefix)))
+    let is_own = |name: &HeaderName| {
+        ["x-amz-", "x-goog-"]
+            .iter()
+            .any(|own| name.as_str().starts_with(own))
+    };
+    let is_digest = |tag: &str| {
+        let digest = tag.trim_matches('"').split('-').next().unwrap_or_default();
+        digest.len() == 32 && digest.bytes().all(|byte| byte.is_ascii_hexdigit())
+    };
+    let tag = headers.get("etag").and_then(|tag| tag.to_str().ok());
+    headers.keys().any(is_own) || tag.is_some_and(is_digest)
 }

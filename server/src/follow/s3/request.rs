@@ -1,9 +1,11 @@
 //! One signed request, and the error in its answer.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use object_store::aws::AwsCredential;
 use percent_encoding::utf8_percent_encode;
 use reqwest::{Body, Response};
 
@@ -12,6 +14,7 @@ use super::dialect::Checksum;
 use super::error::Error;
 use super::object::{Key, Labels, METADATA, RESERVED};
 use super::payload::Payload;
+use super::session::Session;
 
 /// More than any document that is read here.
 const MAX_DOCUMENT: usize = 1 << 20;
@@ -93,10 +96,26 @@ impl<'a> Request<'a> {
 
     /// Gives any 2xx, which has yet to be shown to be the bucket's.
     pub(super) async fn send(self) -> Result<Response, Error> {
+        let config = self.config;
+        let Some(sessions) = &config.sessions else {
+            return self.send_as(None).await;
+        };
+        let create = async {
+            let request =
+                Request::new(config, Method::GET, &Key(String::new())).query("session", "");
+            read_document(request.send_as(None).await?).await
+        };
+        let Session { credential, token } = Box::pin(sessions.current(create)).await?;
+        self.header("x-amz-s3session-token", &token)
+            .send_as(Some(credential))
+            .await
+    }
+
+    async fn send_as(self, session: Option<Arc<AwsCredential>>) -> Result<Response, Error> {
         let Config { signer, client, .. } = self.config;
         let sha256 = self.sha256.as_ref().map(AsRef::as_ref);
         let headers = signer
-            .sign(&self.method, &self.url, self.headers, sha256)
+            .sign((&self.method, &self.url), self.headers, sha256, session)
             .await?;
         let mut request = client
             .request(self.method.clone(), self.url)

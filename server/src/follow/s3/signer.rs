@@ -18,7 +18,6 @@ pub(super) struct Signer {
     builder: AmazonS3Builder,
     state: Mutex<State>,
     region: String,
-    pub(super) service: &'static str,
     pub(super) requester_pays: bool,
     pub(super) is_off: bool,
 }
@@ -44,7 +43,6 @@ impl Signer {
             builder,
             state: Mutex::new(state),
             region,
-            service: "s3",
             requester_pays: false,
             is_off: false,
         })
@@ -87,18 +85,20 @@ impl Signer {
         }
     }
 
-    /// Adds the signature to `headers`. It covers the body only if that has its `sha256` here.
+    /// Adds the signature to `headers`. It covers the body only if that has its `sha256` here. A
+    /// `session`'s credentials take the place of the signer's own.
     pub(super) async fn sign(
         &self,
-        method: &Method,
-        url: &str,
+        (method, url): (&Method, &str),
         headers: HeaderMap,
         sha256: Option<&[u8]>,
+        session: Option<Arc<AwsCredential>>,
     ) -> Result<HeaderMap, Error> {
-        if self.is_off {
-            return Ok(headers);
-        }
-        let credential = self.credential().await?;
+        let credential = match session {
+            _ if self.is_off => return Ok(headers),
+            Some(session) => session,
+            None => self.credential().await?,
+        };
         let unsigned =
             |error: &dyn std::error::Error| Error::Unsent(format!("cannot sign: {error}"));
         let request = http::Request::builder().method(method).uri(url);
@@ -106,7 +106,7 @@ impl Signer {
             .body(HttpRequestBody::empty())
             .map_err(|error| unsigned(&error))?;
         *request.headers_mut() = headers;
-        AwsAuthorizer::new(&credential, self.service, &self.region)
+        AwsAuthorizer::new(&credential, "s3", &self.region)
             .with_sign_payload(sha256.is_some())
             .with_request_payer(self.requester_pays)
             .try_authorize(&mut request, sha256)
@@ -116,7 +116,7 @@ impl Signer {
 }
 
 /// The signer panics on others.
-fn is_plain(credential: &AwsCredential) -> bool {
+pub(super) fn is_plain(credential: &AwsCredential) -> bool {
     let mut texts = credential.token.iter().chain([&credential.key_id]);
     texts.all(|text| text.bytes().all(|byte| byte.is_ascii_graphic()))
 }

@@ -12,12 +12,21 @@ pub(in crate::follow) enum OnDisk {
     Missing,
 }
 
-/// For an event that `follower` has yet to confirm.
-pub(in crate::follow) fn open_pending(
+/// `set_aside_at` is there for an event that is replayed, which `follower` may have confirmed.
+pub(in crate::follow) fn open_local(
     follower: &Follower,
     seq: u64,
     path: &StorePath,
+    set_aside_at: Option<SystemTime>,
 ) -> io::Result<OnDisk> {
+    match set_aside_at.filter(|_| seq <= follower.confirmed()) {
+        Some(time) => open_set_aside(follower, path, time),
+        None => open_pending(follower, seq, path),
+    }
+}
+
+/// For an event that `follower` has yet to confirm.
+fn open_pending(follower: &Follower, seq: u64, path: &StorePath) -> io::Result<OnDisk> {
     Ok(match follower.open(seq, path)? {
         FileVersion::Current(file) => {
             let metadata = file.metadata()?;
@@ -30,11 +39,7 @@ pub(in crate::follow) fn open_pending(
 
 /// For one that was set aside at `time` and has been confirmed. A later event that has been
 /// confirmed too shows in the file's time, or else in the bucket.
-pub(in crate::follow) fn open_set_aside(
-    follower: &Follower,
-    path: &StorePath,
-    time: SystemTime,
-) -> io::Result<OnDisk> {
+fn open_set_aside(follower: &Follower, path: &StorePath, time: SystemTime) -> io::Result<OnDisk> {
     let file = follower.open_current(path)?;
     if follower.pending(path)?.is_some() {
         return Ok(OnDisk::Superseded);

@@ -19,6 +19,7 @@ const WRITE_LIFE: Duration = Duration::from_secs(16 * 60);
 /// How long a file waits for a deletion of its path that got no answer.
 const DELETION_LIFE: Duration = Duration::from_secs(30);
 const FIRST_RECHECK: Duration = Duration::from_secs(2);
+const LONGEST_RECHECK: Duration = Duration::from_secs(120);
 
 #[derive(Default)]
 pub(in crate::follow) struct Doubts(Mutex<State>);
@@ -91,16 +92,36 @@ impl Doubts {
         state
             .deletions
             .retain(|_, sent| sent.elapsed() < DELETION_LIFE);
-        state
-            .tombstones
-            .retain(|path, tombstone| match &mut tombstone.recheck {
-                Some((next, pause)) if *next <= now => {
-                    due.push((path.clone(), tombstone.version.clone()));
-                    (*next, *pause) = (now + *pause, *pause * 2);
-                    state.writes.contains_key(path)
-                }
-                _ => true,
-            });
+        for (path, tombstone) in &mut state.tombstones {
+            if let Some((next, pause)) = tombstone.recheck.as_mut().filter(|(next, _)| *next <= now)
+            {
+                due.push((path.clone(), tombstone.version.clone()));
+                (*next, *pause) = (now + *pause, LONGEST_RECHECK.min(*pause * 2));
+            }
+        }
         due
+    }
+
+    /// Says that the deletion `version` has just been seen to hold.
+    pub(super) fn note_recheck(&self, path: &StorePath, version: &Version) {
+        let mut state = lock(&self.0);
+        let is_own = state
+            .tombstones
+            .get(path)
+            .is_some_and(|own| own.version.seq == version.seq);
+        if is_own && !state.writes.contains_key(path) {
+            state.tombstones.remove(path);
+        }
+    }
+
+    /// Says that the event `version` has put an object at `path`, which ends any earlier deletion.
+    pub(super) fn note_stored(&self, path: &StorePath, version: &Version) {
+        let tombstones = &mut lock(&self.0).tombstones;
+        if tombstones
+            .get(path)
+            .is_some_and(|own| own.version.seq < version.seq)
+        {
+            tombstones.remove(path);
+        }
     }
 }

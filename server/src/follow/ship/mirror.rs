@@ -33,6 +33,8 @@ pub(super) struct LocalFile<'a> {
     pub(super) file: Arc<File>,
     pub(super) stamp: Stamp,
     pub(super) request: &'a str,
+    /// Whether this process has committed it, and has not set it aside.
+    pub(super) is_fresh: bool,
 }
 
 pub(super) enum Copied {
@@ -116,8 +118,9 @@ impl Mirror {
             stamp: local.stamp,
             request: local.request,
         };
-        // No other request has a path with this one's id, so a look would only cost time.
-        let is_own_path = size <= MIN_PART && path.as_str().contains(local.request);
+        // Nothing can have been shipped to a path with this request's id yet, so a look would only cost time.
+        let is_own_path =
+            local.is_fresh && size <= MIN_PART && path.as_str().contains(local.request);
         for look in 0..LOOKS {
             let seen = match is_own_path && look == 0 {
                 true => Seen::Nothing,
@@ -136,7 +139,11 @@ impl Mirror {
                     self.doubts.note_write(path, Instant::now());
                     return Err(error);
                 }
-                other => return other.map(|()| Copied::Now),
+                Err(error) => return Err(error),
+                Ok(()) => {
+                    self.doubts.note_stored(path, version);
+                    return Ok(Copied::Now);
+                }
             }
         }
         Err(Error::Conflict {
@@ -178,9 +185,10 @@ impl Mirror {
         version: &Version,
         path: &StorePath,
     ) -> Result<(), Error> {
-        match self.look(&self.bucket.file_key(path)).await? {
-            Seen::Object(_) => self.delete(version, path).await,
-            Seen::Nothing | Seen::Hidden => Ok(()),
+        if let Seen::Object(_) = self.look(&self.bucket.file_key(path)).await? {
+            self.delete(version, path).await?;
         }
+        self.doubts.note_recheck(path, version);
+        Ok(())
     }
 }

@@ -15,6 +15,7 @@ mod shipment;
 mod transfer;
 mod version;
 
+use std::collections::HashSet;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -23,7 +24,7 @@ use std::time::Instant;
 use forebay_engine::{EventKind, Receipt, StorePath};
 use futures_util::{StreamExt, stream};
 
-pub(super) use disk::{OnDisk, open_pending, open_set_aside};
+pub(super) use disk::{OnDisk, open_local};
 pub(super) use ledger::{Reason, Unshipped, marked_receipt};
 pub(super) use letter::Letter;
 pub(super) use mirror::Mirror;
@@ -32,7 +33,7 @@ pub(super) use transfer::MAX_OBJECT;
 pub(super) use version::{Stamp, Standing, Version};
 
 use super::blocking::blocking;
-use super::dead_letters::{DeadLetters, Tray, letter_name};
+use super::dead_letters::{DeadLetters, Tray, letter_name, letter_seq};
 use super::mutex::lock;
 use super::s3::{Bucket, Error};
 use super::subscription::{Subscription, WINDOW, json};
@@ -51,7 +52,7 @@ pub(super) struct Shipper {
     pub(super) dead_letters: Arc<DeadLetters>,
     order: Arc<Order>,
     /// The last event that the process before this one may have been shipping, and this one's start.
-    inherited: (u64, Instant),
+    in_doubt: (u64, Instant),
     is_spool: bool,
     ledger: Mutex<Ledger>,
     unshipped: [AtomicU64; Reason::NAMES.len()],
@@ -90,10 +91,11 @@ impl Shipper {
                 mirror,
                 pacing: Pacing::default(),
                 notes: state.join("ship-uploads").into(),
+                last_inherited: confirmed + lag,
             },
             dead_letters: Arc::new(dead_letters),
             order: Arc::default(),
-            inherited: (confirmed + lag.min(4 * WINDOW as u64), Instant::now()),
+            in_doubt: (confirmed + lag.min(4 * WINDOW as u64), Instant::now()),
             is_spool,
             ledger: Mutex::new(Ledger::after(confirmed)),
             unshipped: Default::default(),
@@ -121,11 +123,11 @@ impl Shipper {
     }
 
     async fn ship(&self, event: Receipt) {
-        let (doubts, (last_inherited, started)) = (&self.mirror().doubts, self.inherited);
+        let (doubts, (last_in_doubt, started)) = (&self.mirror().doubts, self.in_doubt);
         for file in event
             .files()
             .iter()
-            .filter(|_| event.seq() <= last_inherited)
+            .filter(|_| event.seq() <= last_in_doubt)
         {
             match event.event() {
                 EventKind::Deleted => doubts.note_deletion(file.path(), started),
@@ -133,22 +135,9 @@ impl Shipper {
             }
         }
         let mut shipment = Shipment::new(&self.carrier, &event);
-        let is_shipped = shipment.run().await;
+        // If it cannot be set aside, as on a full disk, shipping it is the only way on.
+        while !shipment.run().await && !self.set_aside(&event, &mut shipment).await {}
         let marks = shipment.marks();
-        if !is_shipped {
-            shipment.abort_uploads().await;
-            let tray = if shipment.is_refused() {
-                Tray::Refused
-            } else {
-                Tray::Replay
-            };
-            self.set_aside(
-                &Letter::new(event.clone(), marks.clone()),
-                tray,
-                &shipment.last_failure,
-            )
-            .await;
-        }
         for Unshipped { path, reason } in &marks {
             self.unshipped[*reason as usize].fetch_add(1, Relaxed);
             if matches!(reason, Reason::Missing | Reason::Changed) {
@@ -163,14 +152,29 @@ impl Shipper {
         ledger.record(event.seq(), marks);
     }
 
-    async fn set_aside(&self, letter: &Letter, tray: Tray, cause: &str) {
-        note_deletions(self.mirror(), letter);
-        let (name, body) = (letter_name(&letter.event), bytes::Bytes::from(json(letter)));
-        let keep = || {
-            self.dead_letters
-                .set_aside(tray, name.clone(), body.clone())
+    async fn set_aside(&self, event: &Receipt, shipment: &mut Shipment<'_>) -> bool {
+        let (letter, name) = (
+            Letter::new(event.clone(), shipment.marks()),
+            letter_name(event),
+        );
+        let tray = if shipment.is_refused() {
+            Tray::Refused
+        } else {
+            Tray::Replay
         };
-        self.subscription().retry("set an event aside", keep).await;
+        let kept = self
+            .dead_letters
+            .set_aside(tray, name.clone(), json(&letter).into());
+        if let Err(error) = kept.await {
+            self.subscription()
+                .note_failure(format_args!("cannot set an event aside: {error}"));
+            return false;
+        }
+        note_deletions(self.mirror(), &letter);
+        if tray == Tray::Refused {
+            shipment.abort_uploads().await;
+        }
+        let cause = &shipment.last_failure;
         let advice = match tray {
             Tray::Refused => "move it to state/ship-replay/ to have it tried again",
             Tray::Replay => "it is tried again from time to time",
@@ -179,9 +183,10 @@ impl Shipper {
         tracing::error!(
             "ship: {cause}; the event is set aside as state/{folder}/{name}, and {advice}"
         );
+        true
     }
 
-    /// Tries once more what is left of an event that was set aside and has been confirmed.
+    /// Tries once more what is left of an event that was set aside.
     pub(super) async fn replay(&self, letter: &Letter) -> Replayed {
         let mut turn = self.order.join(paths(&letter.event));
         turn.wait().await;
@@ -211,15 +216,19 @@ impl Shipper {
             .await;
     }
 
-    /// Aborts the multipart uploads of events that are not being shipped. No replay may be running.
+    /// Aborts the multipart uploads of events that are neither being shipped nor to be replayed.
     pub(super) async fn abort_orphans(&self) -> Result<(), Error> {
         let (folder, follower) = (
             self.carrier.notes.clone(),
             Arc::clone(&self.subscription().follower),
         );
+        // In this order, since an event's letter is written before the cursor passes it.
+        let confirmed = follower.confirmed();
+        let replays = self.dead_letters.replays().await?;
+        let replayed: HashSet<u64> = replays.iter().filter_map(|name| letter_seq(name)).collect();
         let is_to_come = move |seq| {
-            let confirmed = follower.confirmed();
-            seq > confirmed && seq <= follower.lag() + follower.confirmed()
+            replayed.contains(&seq)
+                || (seq > confirmed && seq <= follower.lag() + follower.confirmed())
         };
         for note in blocking(move || Note::orphans(&folder, is_to_come)).await? {
             Resumption::new(note).abort(&self.mirror().bucket).await?;
@@ -251,11 +260,18 @@ impl Shipper {
         if let Some(letter) = self.dead_letters.find(letter_name(event)).await {
             return ledger::read_marks(&letter);
         }
-        let fetch = || async {
-            let bucket = &self.mirror().bucket;
-            bucket.read_small(&bucket.receipt_key(event.id())).await
-        };
-        ledger::read_marks(&asker.retry("read a shipped receipt", fetch).await?)
+        let (bucket, mut streak) = (&self.mirror().bucket, Streak::default());
+        loop {
+            match bucket.read_small(&bucket.receipt_key(event.id())).await {
+                Ok(receipt) => return ledger::read_marks(&receipt?),
+                // The credentials may only write, or the receipt has gone to an archive.
+                Err(error) if error.is_refusal() && streak.add_failure() => return None,
+                Err(error) => {
+                    asker.note_failure(format_args!("cannot read a shipped receipt: {error}"))
+                }
+            }
+            streak.pause().await;
+        }
     }
 
     pub(super) fn write_metrics(&self, out: &mut Exposition) {

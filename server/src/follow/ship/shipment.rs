@@ -13,7 +13,7 @@ use bytes::Bytes;
 use forebay_engine::{EventKind, Follower, Receipt, StorePath};
 use futures_util::{StreamExt, stream};
 
-use super::disk::{OnDisk, open_pending, open_set_aside};
+use super::disk::{OnDisk, open_local};
 use super::ledger::{Reason, Unshipped, marked_receipt};
 use super::mirror::{Copied, LocalFile, Mirror};
 use super::note::Note;
@@ -33,6 +33,8 @@ pub(super) struct Carrier {
     pub(super) mirror: Mirror,
     pub(super) pacing: Pacing,
     pub(super) notes: Box<Path>,
+    /// The last event that was in the journal at the start.
+    pub(super) last_inherited: u64,
 }
 
 /// A file of the event that has yet to be settled.
@@ -280,6 +282,8 @@ impl<'a> Shipment<'a> {
                     file: Arc::new(file),
                     stamp: stamp.clone(),
                     request: self.event.id(),
+                    is_fresh: self.set_aside_at.is_none()
+                        && self.event.seq() > self.carrier.last_inherited,
                 };
                 match mirror
                     .copy(&self.version, local, &mut item.resumption)
@@ -305,10 +309,7 @@ impl<'a> Shipment<'a> {
 
     async fn open(&self, path: &StorePath) -> io::Result<OnDisk> {
         let (seq, path, set_aside_at) = (self.event.seq(), path.clone(), self.set_aside_at);
-        let open = move |follower: &Follower| match set_aside_at {
-            None => open_pending(follower, seq, &path),
-            Some(time) => open_set_aside(follower, &path, time),
-        };
+        let open = move |follower: &Follower| open_local(follower, seq, &path, set_aside_at);
         self.carrier.subscription.ask(open).await
     }
 

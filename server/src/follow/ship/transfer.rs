@@ -110,10 +110,17 @@ impl Transfer<'_> {
         match &result {
             Err(error) if error.has_code("NoSuchUpload") => {}
             Err(error) => {
-                // The note may be what is wrong, or the file may have changed.
+                // The note may be what is wrong, or the file may have changed. After a race with
+                // another write, S3 wants a new upload.
                 let starts_again = error.is_refusal()
                     || error.has_code("NotImplemented")
-                    || matches!(error, Error::Local(_));
+                    || matches!(
+                        error,
+                        Error::Local(_)
+                            | Error::Conflict {
+                                is_own_answer: false
+                            }
+                    );
                 state.upload = Some(upload);
                 if starts_again && !error.has_code("AccessDenied") {
                     let _ = state.abort(self.bucket).await;

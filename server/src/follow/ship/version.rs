@@ -13,8 +13,8 @@ const NODE: &str = "forebay-node";
 const SEQ: &str = "forebay-seq";
 const SHIPPED_AT: &str = "forebay-shipped-at";
 const STAMP: &str = "forebay-stamp";
-/// A node whose clock is further ahead than this does not win by it.
-const MAX_SKEW: Duration = Duration::from_secs(5);
+/// How exact the bucket's times are.
+const DATE_STEP: Duration = Duration::from_secs(1);
 
 /// A local file's size and the time of its last write, which an edit changes.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -83,19 +83,19 @@ impl Version {
         let Some(id) = object.label(ID) else {
             return Standing::Older;
         };
-        // Objects of format 1's first release have only the store's own time, in whole seconds.
-        let labelled = object
-            .label(SHIPPED_AT)
-            .and_then(|time| humantime::parse_rfc3339(time).ok());
-        let shipped_at = labelled.or(object.modified.map(|time| time + Duration::from_secs(1)));
+        let written_by = object.written_at.map(|time| time + DATE_STEP);
+        let is_later = |time: Option<SystemTime>| time.is_none_or(|time| time >= self.came_at);
         let is_newer = if object.label(NODE) == Some(&self.node) {
             // A restored node gives out numbers again, but only after the object was shipped.
             let seq = object.label(SEQ).and_then(|seq| seq.parse().ok());
-            seq > Some(self.seq) && shipped_at.is_none_or(|time| time >= self.came_at)
+            let shipped_at = object
+                .label(SHIPPED_AT)
+                .and_then(|time| humantime::parse_rfc3339(time).ok());
+            seq > Some(self.seq) && is_later(shipped_at.or(written_by))
         } else {
-            // An id begins with the time at which its request came.
-            id > self.id.as_str()
-                && shipped_at.is_none_or(|time| time <= SystemTime::now() + MAX_SKEW)
+            // An id begins with the time of its request. Whatever the other node's clock says, what
+            // was in the bucket before this request came is older.
+            id > self.id.as_str() && is_later(written_by)
         };
         match is_newer {
             _ if id == self.id => Standing::Own,

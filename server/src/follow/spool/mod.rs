@@ -21,10 +21,7 @@ pub(crate) use pins::PinGuard;
 pub(crate) use remote::{FileLocation, Remote};
 
 use super::s3::Error;
-use super::ship::{
-    Letter, OnDisk, Reason, Shipper, Stamp, Streak, Unshipped, Version, open_pending,
-    open_set_aside,
-};
+use super::ship::{Letter, OnDisk, Reason, Shipper, Stamp, Streak, Unshipped, Version, open_local};
 use super::subscription::Subscription;
 use crate::observe::exposition::Exposition;
 use pins::Pins;
@@ -171,16 +168,12 @@ impl Spool {
             candidate.event.files()[candidate.index].path(),
         );
         let (seq, wanted) = (event.seq(), path.clone());
-        let found = match candidate.set_aside_at {
-            None => {
-                self.subscription
-                    .ask(move |follower| open_pending(follower, seq, &wanted))
-                    .await?
-            }
-            Some(time) => {
-                let open = move |follower: &Follower| open_set_aside(follower, &wanted, time);
-                self.shipper.subscription().ask(open).await?
-            }
+        let set_aside_at = candidate.set_aside_at;
+        let open = move |follower: &Follower| open_local(follower, seq, &wanted, set_aside_at);
+        // Only the shipper's follower has all events after one that it replays.
+        let found = match set_aside_at {
+            None => self.subscription.ask(open).await?,
+            Some(_) => self.shipper.subscription().ask(open).await?,
         };
         let (file, metadata) = match found {
             OnDisk::File(file, metadata) => (Arc::new(file), metadata),
