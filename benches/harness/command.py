@@ -25,6 +25,7 @@ from .chart import chart
 from .measure import Setup, measure_row
 from .memory import kept_warm
 from .rows import CHARTED, GIB, ROWS
+from .shipping import measure_shipping
 from .tools import ROOT, TARGET, Tools, output
 
 EXAMPLES = """examples:
@@ -99,6 +100,10 @@ def _install(tools, rows):
     tools.load()
     if any(row.network for row in rows):
         tools.relay()
+    if any(row.flush_ms for row in rows):
+        tools.drive()
+    if any(row.ships for row in rows):
+        tools.object_store()
     for contender in (contender for row in rows for contender in row.contenders):
         with suppress(Skipped), tempfile.TemporaryDirectory() as folder:
             contender.command(tools, contender, Path(folder), 0)
@@ -128,7 +133,7 @@ def _run(setup, rows, args):
         results["host"] = _host(setup, folder)
         for row in rows:
             began = time.monotonic()
-            contenders = measure_row(setup, row, folder)
+            contenders = (measure_shipping if row.ships else measure_row)(setup, row, folder)
             results["rows"].append({
                 "group": row.group, "name": row.name, "title": row.title,
                 "load": asdict(row.load), "is_bulk": row.load.is_bulk,

@@ -114,6 +114,10 @@ def _fio(tools, _contender, folder, _port):
     return [*fio, *job.split(), "--output-format=json", f"--directory={_files(folder)}"]
 
 
+def _rclone(tools: Tools, _contender: Contender, _folder: Path, _port: int) -> list[object]:
+    return [tools.rclone()]
+
+
 def forebay(name="forebay", *flags, **options):
     return Contender(name, _forebay, flags, **options)
 
@@ -133,3 +137,7 @@ DISCARD = forebay("discard", "--discard", stores=False)
 DISK = Contender("disk", _fio)
 # And on a long link, the link alone.
 PLAIN_READER = Contender("plain-reader", _drain, stores=False)
+
+# For the shipping rows: what taking the same bytes costs, and a peer that only copies them.
+INGEST = forebay("ingest")
+RCLONE = Contender("rclone", _rclone)

@@ -45,6 +45,13 @@ def _json_from(command):
     return json.loads(done.stdout)
 
 
+def summarise(samples: list[dict[str, float]]) -> dict[str, Any]:
+    figures = {name: [sample[name] for sample in samples if name in sample] for name in samples[-1]}
+    summaries = {"median": statistics.median, "least": min, "most": max}
+    by_kind = {key: {name: of(values) for name, values in figures.items()} for key, of in summaries.items()}
+    return {**by_kind, "rounds": samples}
+
+
 class Entrant:
     """A contender within one row."""
 
@@ -202,14 +209,11 @@ class Entrant:
             raise Failed(f"it stored {sum(sizes)} bytes in {len(sizes)} files, not {total} in {count}")
 
     def result(self):
-        figures = {name: [sample[name] for sample in self.samples if name in sample] for name in self.samples[-1]}
-        summaries = {"median": statistics.median, "least": min, "most": max}
         return {
             "ours": self.contender.is_ours and self.contender.stores,
-            **{key: {name: of(values) for name, values in figures.items()} for key, of in summaries.items()},
+            **summarise(self.samples),
             "unpinned_threads": sorted(self.server.unpinned) if self.server else [],
             "load": str(self.load),
-            "rounds": self.samples,
         }
 
 

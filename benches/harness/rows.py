@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from .contenders import (
-    AXUM, AXUM_FSYNC, BUSBOY, DISCARD, DISK, DUFS, EMBED, FOREBAY, NGINX, PLAIN_READER, TUS_NODE, UNSYNCED,
-    Contender, forebay,
+    AXUM, AXUM_FSYNC, BUSBOY, DISCARD, DISK, DUFS, EMBED, FOREBAY, INGEST, NGINX, PLAIN_READER, RCLONE, TUS_NODE,
+    UNSYNCED, Contender, forebay,
 )
 from .network import Network
 from .targets import AtMost, Cpu, Direct, KeepsUp, LessMemory, NoCrawl, Rate
@@ -83,6 +84,8 @@ class Row:
     network: Network | None = None
     # With this, the file system is on a drive in memory, each of whose flushes takes so long.
     flush_ms: int | None = None
+    # How the load's files go to a bucket: afterwards, in the clear or not, or while it runs.
+    ships: Literal["plain", "tls", "live"] | None = None
 
     @property
     def title(self):
@@ -268,5 +271,17 @@ def _features():
               "a handler that only names files")
 
 
-ROWS = [*_internet(), *_headline(), *_general(), *_links(), *_paths(), *_file_systems(), *_scale(), *_features()]
+def _shipping() -> Iterator[Row]:
+    contenders, beats_rclone = [FOREBAY, INGEST, RCLONE], Cpu("forebay", 0.5, ("rclone",))
+    yield Row("shipping", "ship-large", LARGE_FORM, contenders, (Cpu("forebay", 2, ("ingest",)), beats_rclone),
+              "shipped", ships="plain")
+    yield Row("shipping", "ship-large-tls", LARGE_FORM, contenders, (beats_rclone,), "shipped over HTTPS", ships="tls")
+    yield Row("shipping", "ship-medium", MEDIUM_FORM, contenders, (beats_rclone,), "shipped", ships="plain")
+    yield Row("shipping", "ship-small", SMALL_FORM, contenders, (beats_rclone,), "shipped", ships="plain")
+    yield Row("shipping", "ship-live", Load("multipart", 64 * MIB, 32, 4), [FOREBAY, INGEST],
+              remark="the rate of uploads while shipping runs, and the CPU of both", ships="live")
+
+
+ROWS = [*_internet(), *_headline(), *_general(), *_links(), *_paths(), *_file_systems(), *_scale(), *_features(),
+        *_shipping()]
 CHARTED = ["tls", "slow-tls", *(row.name for row in _headline())]

@@ -106,6 +106,17 @@ class Tools:
         return binary
 
     @functools.cache
+    def rclone(self) -> str:
+        binary: str = self.system("rclone", "rclone")
+        self.versions["rclone"] = output(binary, "version").split()[1].lstrip("v")
+        return binary
+
+    @functools.cache
+    def object_store(self) -> Path:
+        arguments = ["-p", "forebay-benches", "--bin", "quick-bucket"]
+        return self._built(TARGET / "release/quick-bucket", *arguments, always=True)
+
+    @functools.cache
     def nginx(self):
         binary = self.system("nginx", "nginx")
         self.versions["nginx"] = output(binary, "-v").split("/")[-1]
@@ -134,7 +145,8 @@ class Tools:
         made = subprocess.run(
             [self.system("openssl", "openssl"), "req", "-x509", "-nodes", "-days", "2"]
             + ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-subj", "/CN=127.0.0.1"]
-            + ["-addext", "subjectAltName=IP:127.0.0.1", "-out", cert, "-keyout", key],
+            + ["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=critical,CA:FALSE"]
+            + ["-out", cert, "-keyout", key],
             capture_output=True,
             text=True,
         )
