@@ -105,10 +105,11 @@ class Round:
         if self.contender.name == RCLONE.name:
             sample = self._rclone()
         elif self.contender.name != INGEST.name and not is_live:
-            started = time.monotonic()
             with self._forebay(True) as server:
+                # As for uploads, from its first answer on.
+                started, before = time.monotonic(), server.cpu_seconds()
                 _catch_up(server)
-                sample = self._sample(time.monotonic() - started, server.cpu_seconds(), server.peak_mib())
+                sample = self._sample(time.monotonic() - started, server.cpu_seconds() - before, server.peak_mib())
         sample["steal_share"] = (core_times(both)[1] - stolen) / (time.monotonic() - began) / len(both)
         self._check_and_clear(compares)
         return sample
