@@ -22,7 +22,7 @@ IMAGE_BYTES = 4 << 30
 MAKERS = {
     "xfs": ("mkfs.xfs", "xfsprogs", "-q", "-K"),
     # Left lazy, the inode tables would be written during the measurements.
-    "ext4": ("mkfs.ext4", "e2fsprogs", "-q", "-N", "65536", "-E", "nodiscard,lazy_itable_init=0,lazy_journal_init=0"),
+    "ext4": ("mkfs.ext4", "e2fsprogs", "-q", "-N", "131072", "-E", "nodiscard,lazy_itable_init=0,lazy_journal_init=0"),
 }
 # How long ext4 may avoid a deleted inode.
 RECENT_SECONDS = 360
