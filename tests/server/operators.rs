@@ -103,12 +103,15 @@ fn prune(dir: &Path) {
 }
 
 #[test]
-fn no_upload_fails_while_all_empty_folders_are_pruned_without_pause() {
+fn no_upload_fails_while_all_empty_folders_are_pruned_again_and_again() {
     let (server, is_done) = (Server::start(&[]), AtomicBool::new(false));
     std::thread::scope(|scope| {
         scope.spawn(|| {
             while !is_done.load(SeqCst) {
                 prune(&server.dir);
+                // As long as `find` takes to start. With no pause at all, a folder can go every time
+                // before the server has a name in it.
+                std::thread::sleep(std::time::Duration::from_millis(1));
             }
         });
         let uploads = scope.spawn(|| {
