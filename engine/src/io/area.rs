@@ -255,7 +255,7 @@ impl PinnedArea {
         let pinned = Arc::clone(pinned.get_or_insert_with(|| Arc::clone(&dir)));
         match pinned.identity()? == dir.identity()? {
             true => Ok(added),
-            false => Err(dir.locate("", io::Error::other("it was replaced during the request"))),
+            false => Err(dir.replaced("")),
         }
     }
 

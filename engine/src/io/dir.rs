@@ -94,6 +94,11 @@ impl Dir {
         locate(error, || format!("{:?}", self.path_of(name)))
     }
 
+    /// The error for a `name` that is no longer the file, or folder, that a request wrote to.
+    pub(crate) fn replaced(&self, name: &str) -> io::Error {
+        self.locate(name, io::Error::other("it was replaced during the request"))
+    }
+
     /// Does a `step` that changes `name`.
     fn change<T>(
         &self,

@@ -72,10 +72,7 @@ impl Staging {
             let (from, linked) = (from.open()?, |dir: &Dir| dir.identity_at(&staged));
             match area.add(|dir| from.link(&name, dir, &staged).and_then(|()| linked(dir)))? {
                 found if found == identity => Ok(()),
-                _ => Err(from.locate(
-                    &name,
-                    io::Error::other("it was replaced during the request"),
-                )),
+                _ => Err(from.replaced(&name)),
             }
         };
         self.io.blocking(Lane::Create, link).await?;

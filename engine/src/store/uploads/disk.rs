@@ -217,10 +217,7 @@ impl Uploads {
     pub(crate) fn check_data(&self, id: &UploadId, written: Identity) -> io::Result<()> {
         let (dir, name) = (self.area.open()?, id.data_name());
         if dir.identity_at(&name)? != written {
-            return Err(dir.locate(
-                &name,
-                io::Error::other("it was replaced during the request"),
-            ));
+            return Err(dir.replaced(&name));
         }
         Ok(())
     }
