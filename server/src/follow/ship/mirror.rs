@@ -22,7 +22,7 @@ pub(in crate::follow) struct Mirror {
     pub(in crate::follow) bucket: Bucket,
     pub(in crate::follow) doubts: Doubts,
     /// Whether the bucket's copy may become the only one.
-    is_spool: bool,
+    pub(super) is_spool: bool,
     slots: [Semaphore; 2],
     pub(super) bytes_sent: AtomicU64,
 }

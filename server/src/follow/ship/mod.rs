@@ -53,7 +53,6 @@ pub(super) struct Shipper {
     order: Arc<Order>,
     /// The last event that the process before this one may have been shipping, and this one's start.
     in_doubt: (u64, Instant),
-    is_spool: bool,
     ledger: Mutex<Ledger>,
     unshipped: [AtomicU64; Reason::NAMES.len()],
 }
@@ -96,7 +95,6 @@ impl Shipper {
             dead_letters: Arc::new(dead_letters),
             order: Arc::default(),
             in_doubt: (confirmed + lag.min(4 * WINDOW as u64), Instant::now()),
-            is_spool,
             ledger: Mutex::new(Ledger::after(confirmed)),
             unshipped: Default::default(),
         })
@@ -146,7 +144,8 @@ impl Shipper {
             }
         }
         let mut ledger = lock(&self.ledger);
-        for (index, stamp) in shipment.sent.into_iter().filter(|_| self.is_spool) {
+        let is_spool = self.mirror().is_spool;
+        for (index, stamp) in shipment.sent.into_iter().filter(|_| is_spool) {
             ledger.note_sent(event.seq(), index, stamp);
         }
         ledger.record(event.seq(), marks);
