@@ -41,7 +41,7 @@ pub use self::{
     problem::Problem,
     runtime::{Builder, Server, ServerError, Stats, Stopper},
     store::{
-        Difference, EventKind, FileVersion, Follower, NameTemplate, Receipt, RejectedFile,
+        Difference, EventKind, FileVersion, Follower, Keep, NameTemplate, Receipt, RejectedFile,
         StoreError, StorePath, StoredFile, TemplateError, Verification, verify,
     },
     transport::Reply,

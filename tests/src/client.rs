@@ -95,7 +95,7 @@ impl Client {
         Ok(reply)
     }
 
-    fn read_body(&mut self, reply: &Reply) -> io::Result<Vec<u8>> {
+    pub fn read_body(&mut self, reply: &Reply) -> io::Result<Vec<u8>> {
         if reply.header("transfer-encoding").is_none() {
             let mut body = vec![
                 0;
@@ -107,16 +107,22 @@ impl Client {
         }
         let mut body = Vec::new();
         loop {
-            let mut line = String::new();
-            self.0.read_line(&mut line)?;
-            let mut chunk =
-                vec![0; usize::from_str_radix(line.trim(), 16).map_err(io::Error::other)? + 2];
-            self.0.read_exact(&mut chunk)?;
-            match chunk.len() - 2 {
-                0 => return Ok(body),
-                len => body.extend_from_slice(&chunk[..len]),
+            match self.chunk()? {
+                last if last.is_empty() => return Ok(body),
+                chunk => body.extend(chunk),
             }
         }
+    }
+
+    /// The next chunk of a reply whose head has been read. The last one is empty.
+    pub fn chunk(&mut self) -> io::Result<Vec<u8>> {
+        let mut line = String::new();
+        self.0.read_line(&mut line)?;
+        let len = usize::from_str_radix(line.trim(), 16).map_err(io::Error::other)?;
+        let mut chunk = vec![0; len + 2];
+        self.0.read_exact(&mut chunk)?;
+        chunk.truncate(len);
+        Ok(chunk)
     }
 
     /// Waits for the server to end the connection. False if it sends anything instead.

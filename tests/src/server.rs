@@ -128,6 +128,21 @@ impl Server {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
+    /// Stops the process, so that requests reach the host and are not read.
+    pub fn pause(&self) {
+        self.signal(Signal::STOP);
+        eventually("every thread stopped", || {
+            let threads = fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
+            let state = |thread: fs::DirEntry| fs::read_to_string(thread.path().join("stat")).ok();
+            let mut states = threads.flatten().filter_map(state);
+            states.all(|stat| stat.contains(") T "))
+        });
+    }
+
+    pub fn resume(&self) {
+        self.signal(Signal::CONT);
+    }
+
     /// Waits for the process to end. The store stays until the value is dropped.
     pub fn wait(&mut self) -> ExitStatus {
         eventually("the server ended", || {

@@ -6,6 +6,7 @@
 mod error;
 mod framing;
 mod head;
+mod media;
 mod range;
 mod reply;
 mod target;
@@ -13,6 +14,7 @@ mod target;
 pub(crate) use error::Error;
 pub(crate) use framing::Framing;
 pub(crate) use head::{Head, HeadReader};
+pub(crate) use media::{inert_type, is_media};
 pub(crate) use range::{ByteRange, matches_etag, select_range, whole_len};
 pub(crate) use reply::{CONTINUE, ReplyHead, is_header};
 pub(crate) use target::{decode_segment, encode_path, encode_value, query_pairs};

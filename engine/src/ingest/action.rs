@@ -63,8 +63,8 @@ impl Action {
         Self(Plan::Delete(path))
     }
 
-    /// Sends the file at `path`, honouring `Range` and `If-None-Match`, with headers that keep a
-    /// browser from running it.
+    /// Sends the file at `path`, honouring `Range`, `If-None-Match` and `If-Modified-Since`, with
+    /// headers that keep a browser from running it.
     pub fn download(path: StorePath) -> Self {
         Self(Plan::Download(path))
     }

@@ -9,6 +9,8 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use super::live::Live;
+use super::precedence::Precedence;
 use crate::form::Limits;
 use crate::io::{Abilities, Counters, Io, Lane, Memory, Persistence};
 use crate::problem::Kind;
@@ -64,6 +66,8 @@ pub(crate) struct Shared {
     pub(crate) settings: Settings,
     pub(crate) store: Option<Arc<Store>>,
     pub(crate) memory: Arc<Memory>,
+    pub(crate) precedence: Arc<Precedence>,
+    pub(crate) live: Arc<Live>,
     /// Each worker's.
     pub(crate) counters: Vec<Arc<Counters>>,
     pub(crate) connections: AtomicUsize,

@@ -26,6 +26,11 @@ pub(crate) async fn delete(
         .store
         .as_ref()
         .ok_or_else(|| CommitError::Missing(path.clone()))?;
+    let (turn, shared) = (request.queue_for(&path, request.began), &context.shared);
+    let mut staging = Staging::new(store, &context.io, request.id());
+    if let Some(folder) = shared.live.folder_of(&path) {
+        staging.prune_below(folder);
+    }
     let receipt = Receipt {
         meta: request.checked(&request.meta)?,
         ..Receipt::draft(
@@ -35,9 +40,12 @@ pub(crate) async fn delete(
         )
     };
     let began = Instant::now();
-    let committed = Staging::new(store, &context.io, request.id())
-        .commit(receipt, vec![Rule::Delete], None)
+    // Its file may be in a request that no worker has read yet.
+    shared
+        .precedence
+        .wait_for_earlier(&request.head, request.began, true)
         .await;
+    let committed = staging.commit(receipt, vec![Rule::Delete], turn).await;
     let committed = committed.map_err(|refusal| refusal.error)?;
     exchange.commit_time = Some(began.elapsed());
     Ok(Outcome::committed(committed))

@@ -8,6 +8,7 @@ use super::action::Target;
 use super::admission::refusal;
 use super::digest::Claimed;
 use super::finishing::Finishing;
+use super::live::Publication;
 use super::placement::{ChosenPath, place};
 use super::stage::WriteStage;
 use super::{Exchange, PartBegin, PartEnd};
@@ -253,6 +254,19 @@ impl<'e, 'r> Parts<'e, 'r> {
         });
     }
 
+    /// Lets viewers see the open file, if the handler has left it at the path that they ask for.
+    pub(super) fn share(&mut self, publication: &Publication) {
+        if let Some(OpenFile {
+            placement: Some(chosen),
+            stage,
+            ..
+        }) = &mut self.open
+            && chosen.path == publication.path
+        {
+            stage.share(&publication.broadcast, self.content_encoding.as_deref());
+        }
+    }
+
     pub(super) fn stage(&mut self) -> Option<&mut WriteStage> {
         self.open.as_mut().map(|file| &mut file.stage)
     }
@@ -327,6 +341,12 @@ impl<'e, 'r> Parts<'e, 'r> {
         };
         if self.shape == Shape::Assembled {
             staging.set_noted();
+        }
+        if let Some(turn) = &turn {
+            let precedence = &request.context.shared.precedence;
+            precedence
+                .wait_for_earlier(&request.head, turn.ended(), turn.is_contested())
+                .await;
         }
         let committed = staging.commit(receipt, self.rules, turn).await;
         self.exchange.commit_time = committed.is_ok().then(|| ended.elapsed());

@@ -1,6 +1,7 @@
 //! A request's head as hooks see it, and the settings that the first hook may change for it.
 
 use std::borrow::Cow;
+use std::cell::RefCell;
 use std::fmt;
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -10,13 +11,32 @@ use serde_json::Value;
 use tokio::time::Instant;
 
 use super::Context;
-use crate::Checksum;
+use super::precedence::Unqueued;
 use crate::form::Limits;
 use crate::http::{Head, encode_value, query_pairs};
 use crate::problem::Kind;
-use crate::store::Stamp;
+use crate::store::{Arrival, Stamp, Turn};
+use crate::{Checksum, StorePath};
 
 const MAX_PEEK: usize = 1 << 20;
+
+/// A head that has been read, on its way to the worker that is to serve it.
+pub(crate) struct Arrived {
+    pub(crate) head: Head,
+    began: std::time::Instant,
+    unqueued: Option<Unqueued>,
+}
+
+impl Arrived {
+    /// `head` reached this host at `began`.
+    pub(crate) fn new(context: &Context, head: Head, began: std::time::Instant) -> Self {
+        Self {
+            unqueued: context.shared.precedence.announce(&head, began),
+            head,
+            began,
+        }
+    }
+}
 
 /// A request's head, and the limits that apply to it. They start as the server's.
 pub struct Request {
@@ -24,6 +44,9 @@ pub struct Request {
     pub(crate) stamp: Stamp,
     pub(crate) context: Rc<Context>,
     pub(crate) started: Instant,
+    /// When its head reached this host.
+    pub(super) began: std::time::Instant,
+    unqueued: RefCell<Option<Unqueued>>,
     peer: SocketAddr,
     tls: bool,
     pub(crate) limits: Limits,
@@ -37,10 +60,17 @@ pub struct Request {
 }
 
 impl Request {
-    pub(crate) fn new(context: &Rc<Context>, head: Head, peer: SocketAddr, tls: bool) -> Self {
+    pub(crate) fn new(
+        context: &Rc<Context>,
+        arrived: Arrived,
+        peer: SocketAddr,
+        tls: bool,
+    ) -> Self {
         let settings = context.settings();
         Self {
-            head,
+            head: arrived.head,
+            began: arrived.began,
+            unqueued: RefCell::new(arrived.unqueued),
             stamp: Stamp::now(),
             context: Rc::clone(context),
             started: Instant::now(),
@@ -171,6 +201,24 @@ impl Request {
         let query = &mut self.location_query;
         query.push(if query.is_empty() { '?' } else { '&' });
         query.extend(encode_value(name).chain(["="]).chain(encode_value(value)));
+    }
+
+    /// Whether later requests for its URL wait for it to get in line.
+    pub(super) fn is_awaited(&self) -> bool {
+        self.unqueued.borrow().is_some()
+    }
+
+    /// Lets those go on: it is in line, has not arrived whole, or changes no path of its own.
+    pub(crate) fn release_later(&self) {
+        self.unqueued.take();
+    }
+
+    /// Takes its place among the changes to `path`. All of it had reached this host at `ended`.
+    pub(super) fn queue_for(&self, path: &StorePath, ended: std::time::Instant) -> Option<Turn> {
+        let (store, began) = (self.context.shared.store.as_ref(), self.began);
+        let turn = store.map(|store| store.queue_for(vec![path.clone()], Arrival { began, ended }));
+        self.release_later();
+        turn
     }
 
     pub(crate) fn location(&self, url: String) -> String {

@@ -2,9 +2,11 @@
 //! they come in a form, as a raw body or as a part of a resumable upload.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::Destination;
 use super::destination::AnySink;
+use super::live::Broadcast;
 use crate::Problem;
 use crate::checksum::Hashers;
 use crate::io::{Block, Io, Writer};
@@ -20,6 +22,7 @@ pub(crate) struct WriteStage {
     /// The bytes kept in memory, and the most that there may be.
     memory: Option<(Vec<u8>, usize)>,
     sinks: Vec<Box<dyn AnySink>>,
+    viewers: Option<Arc<Broadcast>>,
 }
 
 impl WriteStage {
@@ -31,6 +34,7 @@ impl WriteStage {
             hashers,
             memory: None,
             sinks: Vec::new(),
+            viewers: None,
         }
     }
 
@@ -43,6 +47,14 @@ impl WriteStage {
         }
     }
 
+    /// Adds the viewers of `broadcast`, unless that has been done.
+    pub(super) fn share(&mut self, broadcast: &Arc<Broadcast>, content_encoding: Option<&str>) {
+        if let (None, Some(writer)) = (&self.viewers, &mut self.writer) {
+            broadcast.open(writer, content_encoding.map(str::to_owned));
+            self.viewers = Some(Arc::clone(broadcast));
+        }
+    }
+
     /// What the next read should be like, when `held` more of the file's bytes will come before it.
     pub(crate) fn demand(&self, held: usize) -> Demand {
         Demand {
@@ -51,7 +63,8 @@ impl WriteStage {
                     .as_ref()
                     .map_or(0, |writer| writer.placement(held)),
             ),
-            is_urgent: !self.sinks.is_empty(),
+            is_urgent: !self.sinks.is_empty() || self.viewers.is_some(),
+            is_watched: self.viewers.is_some(),
         }
     }
 
@@ -67,6 +80,9 @@ impl WriteStage {
             }
             self.io.counters.copied.add(bytes.len());
             kept.extend_from_slice(bytes);
+        }
+        if let Some(viewers) = &self.viewers {
+            self.io.counters.copied.add(viewers.add(bytes));
         }
         for sink in &mut self.sinks {
             sink.write(bytes).await?;

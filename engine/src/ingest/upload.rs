@@ -12,6 +12,7 @@ use super::action::Target;
 use super::admission::{Admitted, admit};
 use super::inflate::Inflater;
 use super::intake::{Intake, Taken, check_space_left};
+use super::live::Publication;
 use super::parts::{Parts, Shape};
 use super::stage::WriteStage;
 use super::{Exchange, Outcome};
@@ -27,6 +28,11 @@ pub(crate) async fn receive(
     target: Target,
 ) -> Result<Outcome, Problem> {
     let request = exchange.request;
+    let context = &request.context;
+    let publication = match (&target, &context.shared.store) {
+        (Target::Exact(path, _), Some(_)) => context.shared.live.publish(path),
+        _ => None,
+    };
     body.require_length(&request.head).await?;
     let Admitted {
         target,
@@ -37,7 +43,6 @@ pub(crate) async fn receive(
         mut claimed,
     } = admit(request, target).await?;
     let meta = request.checked(&request.meta)?;
-    let context = &request.context;
     let mut parts = Parts::new(
         exchange,
         target,
@@ -53,6 +58,7 @@ pub(crate) async fn receive(
         decoder,
         parts,
         turn: None,
+        publication: publication.as_ref(),
         charge: Charge::new(&context.transport),
     };
 
@@ -77,10 +83,11 @@ pub(crate) async fn receive(
         drop(turn);
         return Err(parts.abandon(problem).await);
     }
-    parts
-        .commit(meta, turn, ended)
-        .await
-        .map(Outcome::committed)
+    let committed = parts.commit(meta, turn, ended).await?;
+    if let Some(publication) = publication {
+        publication.broadcast.end(true);
+    }
+    Ok(Outcome::committed(committed))
 }
 
 /// The stages that a body's bytes pass, in order.
@@ -89,6 +96,8 @@ struct Upload<'e, 'r> {
     decoder: Decoder,
     parts: Parts<'e, 'r>,
     turn: Option<Turn>,
+    /// Where viewers may follow it.
+    publication: Option<&'e Publication>,
     charge: Charge,
 }
 
@@ -100,17 +109,15 @@ impl Upload<'_, '_> {
         // A raw body's file can begin, and be refused, before its first byte is asked for.
         self.parts.decode(&mut self.decoder, &[], &block).await?;
         intake.body.begin(request.idle_timeout).await;
+        self.keep_turn(intake.body);
         while !intake.body.is_done() {
-            let held = self.decoder.held();
-            let demand = self
-                .parts
-                .stage()
-                .map_or(Demand::NO_FILE, |stage| stage.demand(held));
-            intake.body.wait(demand).await;
+            let demand = self.wait(intake.body).await;
             self.keep_turn(intake.body);
 
-            let is_verbatim =
-                self.parts.shape == Shape::Raw && self.inflater.is_none() && held == 0;
+            let is_verbatim = self.parts.shape == Shape::Raw
+                && self.inflater.is_none()
+                && self.decoder.held() == 0
+                && self.publication.is_none();
             let taken = intake
                 .take(demand, self.parts.stage().filter(|_| is_verbatim))
                 .await?;
@@ -153,6 +160,29 @@ impl Upload<'_, '_> {
         self.parts.exchange.hooks.body_end(request).await
     }
 
+    /// Waits until a read is due, and says what it should be like. A first viewer hurries it.
+    async fn wait(&mut self, body: &mut Body<'_>) -> Demand {
+        loop {
+            let watched = self.publication.filter(|live| live.broadcast.is_wanted());
+            if let Some(publication) = watched {
+                self.parts.share(publication);
+            }
+            let (held, stage) = (self.decoder.held(), self.parts.stage());
+            let demand = stage.map_or(Demand::NO_FILE, |stage| stage.demand(held));
+            let first_viewer = async {
+                match self.publication.filter(|_| watched.is_none()) {
+                    Some(publication) => publication.broadcast.first_viewer().await,
+                    None => std::future::pending().await,
+                }
+            };
+            tokio::select! {
+                biased;
+                () = first_viewer => {}
+                () = body.wait(demand) => return demand,
+            }
+        }
+    }
+
     async fn decode(&mut self, block: &Block) -> Result<(), Problem> {
         let mut bytes = block.bytes();
         if self.inflater.is_none() {
@@ -178,14 +208,18 @@ impl Upload<'_, '_> {
     }
 
     /// Takes a place in the order of changes to the request's path, as early as its end is known.
-    fn keep_turn(&mut self, body: &Body<'_>) {
-        let store = &self.parts.exchange.request.context.shared.store;
-        match (&self.parts.target, store) {
-            _ if !body.has_arrived() => self.turn = None,
-            (Target::Exact(path, _), Some(store)) if self.turn.is_none() => {
-                self.turn = Some(store.queue_for(vec![path.clone()]))
+    fn keep_turn(&mut self, body: &mut Body<'_>) {
+        let request = self.parts.exchange.request;
+        let Target::Exact(path, _) = &self.parts.target else {
+            return;
+        };
+        if !body.has_arrived() {
+            self.turn = None;
+            if request.is_awaited() && body.is_drained() {
+                request.release_later();
             }
-            _ => {}
+        } else if self.turn.is_none() {
+            self.turn = request.queue_for(path, body.arrived_at());
         }
     }
 }

@@ -9,7 +9,6 @@ use std::rc::Rc;
 
 use io_uring::opcode;
 use io_uring::types::Fd;
-use rustix::net::RecvFlags;
 
 use super::block::Block;
 use super::errors::is_transient;
@@ -127,7 +126,7 @@ impl Socket {
             tls.check_open()?;
         }
         let target = &mut filling.block.spare()[filling.sealed.end..][..len];
-        let (received, _) = rustix::net::recv(&**self.stream(), target, RecvFlags::empty())?;
+        let received = self.arrivals.receive(self.stream.get_ref(), target)?;
         filling.sealed.end += received;
         self.unyielded += received;
         if received == 0 {
@@ -181,11 +180,7 @@ impl Socket {
     pub(crate) fn read_small(&mut self, inbox: &mut Vec<u8>, len: usize) -> io::Result<()> {
         if !self.is_tls() {
             inbox.reserve_exact(len);
-            let (received, _) = rustix::net::recv(
-                &**self.stream(),
-                rustix::buffer::spare_capacity(inbox),
-                RecvFlags::empty(),
-            )?;
+            let received = self.arrivals.append(self.stream.get_ref(), inbox)?;
             self.io.counters.read_plain.add(received);
             return if received == 0 {
                 Err(ErrorKind::UnexpectedEof.into())
@@ -250,16 +245,15 @@ impl Socket {
         let is_fixed = buffer.is_registered() && io.abilities().fixed_reads;
         let Some(ring) = io.ring.as_ref().filter(|_| is_fixed) else {
             let mut block = Block::new(buffer, position..position);
-            let (len, _) = rustix::net::recv(
-                &**self.stream(),
-                &mut block.spare()[..len],
-                RecvFlags::empty(),
-            )?;
+            let len = self
+                .arrivals
+                .receive(self.stream.get_ref(), &mut block.spare()[..len])?;
             io.counters.read_plain.add(len);
             self.unyielded += len;
             block.extend(len);
             return Ok(block);
         };
+        self.arrivals.forget();
         let fd = Fd(std::os::fd::AsRawFd::as_raw_fd(self.stream()));
         let entry = opcode::ReadFixed::new(fd, buffer.at(position), len as u32, 0)
             .rw_flags(libc::RWF_NOWAIT);

@@ -41,7 +41,14 @@ pub(super) struct Flight {
     /// The first failure. It stays, so that nothing after it can succeed.
     failure: OnceCell<io::Error>,
     landed: Notify,
+    /// Where each write begins that has not succeeded, and where the last of all ends.
+    unwritten: RefCell<Vec<u64>>,
+    launched: Cell<u64>,
+    /// Who is told how much of the file is written, from what length on.
+    reader: OnceCell<(Box<OnWritten>, u64)>,
 }
+
+pub(super) type OnWritten = dyn Fn(&Arc<File>, u64);
 
 /// What a write needs of its file beyond being open.
 #[derive(Clone, Copy, Default)]
@@ -73,6 +80,9 @@ impl Flight {
             writes: Cell::new(0),
             failure: OnceCell::new(),
             landed: Notify::new(),
+            unwritten: RefCell::default(),
+            launched: Cell::new(offset),
+            reader: OnceCell::new(),
         })
     }
 
@@ -221,8 +231,38 @@ impl Flight {
     }
 
     pub(super) fn launch_write(self: &Rc<Self>, extent: Extent) {
-        let flight = Rc::clone(self);
-        self.launch(async move { flight.write(extent, Persistence::Cached).await });
+        let (flight, start) = (Rc::clone(self), extent.offset);
+        self.unwritten.borrow_mut().push(start);
+        self.launched.set(extent.end());
+        self.launch(async move {
+            flight.write(extent, Persistence::Cached).await?;
+            flight
+                .unwritten
+                .borrow_mut()
+                .retain(|&other| other != start);
+            flight.report(flight.written());
+            Ok(())
+        });
+    }
+
+    /// Tells `reader` of each write from now on, once those that are in flight have landed.
+    pub(super) fn share(&self, reader: Box<OnWritten>) {
+        let _ = self.reader.set((reader, self.launched.get()));
+        self.report(self.written());
+    }
+
+    fn written(&self) -> u64 {
+        let first_gap = self.unwritten.borrow().first().copied();
+        first_gap.unwrap_or(self.launched.get())
+    }
+
+    /// Says that the first `len` bytes are in the file.
+    pub(super) fn report(&self, len: u64) {
+        if let (Some((reader, from)), Some(file)) = (self.reader.get(), &*self.cached.borrow())
+            && len >= *from
+        {
+            reader(file, len);
+        }
     }
 
     pub(super) async fn wait_for_at_most(&self, writes: usize) -> io::Result<()> {

@@ -8,6 +8,7 @@
 #![allow(unsafe_code)]
 
 mod area;
+mod arrival;
 mod backlog;
 mod block;
 mod counters;

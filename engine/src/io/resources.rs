@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use tokio::sync::{Notify, Semaphore};
 
+use super::arrival::StampClock;
 use super::counters::Counters;
 use super::memory::{Memory, SMALL_BUFFER_LEN};
 use super::pipes::Pipes;
@@ -43,6 +44,7 @@ pub(crate) struct Io {
     /// The largest reads go one at a time; `Socket::read_block` says why.
     pub(super) large_read: Semaphore,
     pub(super) abilities: Cell<Abilities>,
+    pub(super) clock: StampClock,
     pub(crate) memory: Arc<Memory>,
     pub(crate) counters: Arc<Counters>,
 }
@@ -65,6 +67,7 @@ impl Io {
             pipes: Rc::default(),
             large_read: Semaphore::new(1),
             abilities: Cell::default(),
+            clock: StampClock::new(),
             threads: Threads::start(Rc::clone(&bell))?,
             bell,
             memory,

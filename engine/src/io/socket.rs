@@ -8,12 +8,13 @@ use std::net::{Shutdown, TcpStream};
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::net::{SendAncillaryBuffer, SendFlags};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+use super::arrival::Arrivals;
 use super::file::File;
 use super::records::Records;
 use super::resources::Io;
@@ -35,6 +36,7 @@ pub(crate) struct Detached {
     window: Window,
     tls: Option<Box<Channel>>,
     records: Records,
+    arrivals: Arrivals,
 }
 
 impl Detached {
@@ -45,6 +47,7 @@ impl Detached {
             window: Window::new(&io.memory),
             tls: tls.map(Tls::channel).transpose()?.map(Box::new),
             records: Records::default(),
+            arrivals: Arrivals::default(),
         })
     }
 }
@@ -55,6 +58,7 @@ pub(crate) struct Socket {
     pub(super) window: Window,
     pub(super) tls: Option<Box<Channel>>,
     pub(super) records: Records,
+    pub(super) arrivals: Arrivals,
     /// The bytes read without waiting since the worker's other connections last had a turn.
     pub(super) unyielded: usize,
     round_trip: Option<Duration>,
@@ -67,6 +71,7 @@ impl Socket {
             window,
             tls,
             records,
+            arrivals,
         } = detached;
         // SAFETY: the stream owns its descriptor, and keeps it open for as long as it is held.
         let stream = Rc::new(unsafe { AsyncFd::register(stream) }?);
@@ -76,6 +81,7 @@ impl Socket {
             window,
             tls,
             records,
+            arrivals,
             unyielded: 0,
             round_trip: None,
         })
@@ -87,6 +93,7 @@ impl Socket {
             window: self.window,
             tls: self.tls,
             records: self.records,
+            arrivals: self.arrivals,
         }
     }
 
@@ -101,6 +108,14 @@ impl Socket {
     /// The bytes that wait in the kernel.
     pub(crate) fn queued(&self) -> usize {
         rustix::io::ioctl_fionread(&**self.stream()).map_or(0, |len| len as usize)
+    }
+
+    /// When the bytes that have been read reached this host, with `unread` more that are waiting.
+    pub(crate) fn arrived_at(&mut self, unread: usize) -> Instant {
+        if unread > 0 {
+            self.arrivals.peek(self.stream.get_ref(), unread);
+        }
+        self.arrivals.last(&self.io.clock)
     }
 
     /// The fewest bytes that must wait in the kernel before reads can deliver `len`.

@@ -10,7 +10,7 @@ use libc::{c_int, socklen_t};
 /// `SOCK_RCVBUF_LOCK` in the kernel's headers.
 const RECEIVE_LOCK: usize = 2;
 
-fn set(stream: &TcpStream, name: c_int, value: usize) -> io::Result<()> {
+fn set(stream: &impl AsRawFd, name: c_int, value: usize) -> io::Result<()> {
     let value = c_int::try_from(value).unwrap_or(c_int::MAX);
     let size = size_of_val(&value) as socklen_t;
     // SAFETY: the descriptor is open, and the pointer and size describe `value`.
@@ -32,6 +32,11 @@ fn set(stream: &TcpStream, name: c_int, value: usize) -> io::Result<()> {
 /// buffer to hold them. A refusal only brings earlier wake-ups.
 pub(super) fn set_low_water(stream: &TcpStream, len: usize) {
     let _ = set(stream, libc::SO_RCVLOWAT, len);
+}
+
+/// Has reads tell when their bytes arrived. After a refusal, the time of the read stands for that.
+pub(super) fn stamp_arrivals(socket: &impl AsRawFd) {
+    let _ = set(socket, libc::SO_TIMESTAMPNS, 1);
 }
 
 /// Whether the receive buffer's size is kept from the kernel's own tuning. Linux 5.14.

@@ -44,6 +44,7 @@ impl Io {
     ) -> io::Result<(usize, impl Future<Output = io::Result<()>> + use<>)> {
         let stream = &Arc::clone(socket.stream());
         socket.window.allow_tuning(stream);
+        socket.arrivals.forget();
         let (taken, linked) = if let Some(ring) = &self.ring {
             let [first, second] = ring.reserve().await;
             // A splice from a socket is nearly always short, which would cancel an IO_LINK successor.

@@ -33,6 +33,8 @@ const MIN_WRITE: usize = 512;
 const OPENING_CARRY: usize = 24 << 10;
 /// Bytes that are not in a block, such as decoded base64, are written in runs of this size.
 const MAX_CARRY: usize = 128 << 10;
+/// A shared file is read in small steps, which wait in the carry for one write of this size.
+const SHARED_CARRY: usize = 112 << 10;
 
 pub(crate) struct Writer {
     flight: Rc<Flight>,
@@ -44,6 +46,7 @@ pub(crate) struct Writer {
     range: Range<usize>,
     /// Whether the pool bounds the memory of the last write. Others go one at a time.
     is_pooled: bool,
+    is_shared: bool,
 }
 
 impl Writer {
@@ -71,6 +74,7 @@ impl Writer {
             carry: Vec::new(),
             range: 0..0,
             is_pooled: true,
+            is_shared: false,
         }
     }
 
@@ -80,6 +84,22 @@ impl Writer {
         self.flight
             .allocation_limit
             .set(self.len().saturating_add(len));
+    }
+
+    /// The bytes that are not on their way yet, and their offset. It must follow a `submit`.
+    pub(crate) fn unsubmitted(&self) -> (u64, &[u8]) {
+        (self.offset, &self.carry)
+    }
+
+    /// Lets others read the file while it is written: `on_written` is told how much they may.
+    ///
+    /// Their read-ahead could fill the page cache with what a direct write is about to replace. So
+    /// none is made from here on, and they are told nothing while one is in flight. The file must
+    /// not have been spliced to.
+    pub(crate) fn share(&mut self, on_written: impl Fn(&Arc<File>, u64) + 'static) {
+        (self.alignment, self.is_shared) = (None, true);
+        self.flight.share(Box::new(on_written));
+        self.begin();
     }
 
     /// The file's length once all that was pushed is written.
@@ -99,7 +119,10 @@ impl Writer {
 
     /// Where in its buffer the next read should start, when `held` more bytes will come before it.
     pub(crate) fn placement(&self, held: usize) -> usize {
-        self.skew(self.offset) + self.carry.len() + held
+        match self.is_shared {
+            true => 0,
+            false => self.skew(self.offset) + self.carry.len() + held,
+        }
     }
 
     /// Appends `bytes`. If they lie in `block`, they stay there until they are written.
@@ -128,6 +151,7 @@ impl Writer {
     pub(crate) fn submit(&mut self, block: &mut Block) {
         self.is_pooled = block.is_pooled() || self.pending() < OPENING_CARRY;
         let least = match block.is_pooled() {
+            _ if self.is_shared => SHARED_CARRY,
             true => self.alignment.unwrap_or(MIN_WRITE),
             false => OPENING_CARRY,
         };
@@ -145,7 +169,9 @@ impl Writer {
 
     /// Keeps as little as it can in memory, for a sender that pauses.
     pub(crate) fn rest(&mut self) {
-        self.submit_carry(self.carry.len().saturating_sub(self.skew(self.len())));
+        if !self.is_shared {
+            self.submit_carry(self.carry.len().saturating_sub(self.skew(self.len())));
+        }
         self.begin();
     }
 
@@ -372,8 +398,9 @@ impl Closing {
         };
         // Boxed, so that a small file's task is small.
         let result = Box::pin(written).await;
-        if result.is_err() {
-            Box::pin(flight.abandon()).await;
+        match result {
+            Ok(()) => flight.report(len),
+            Err(_) => Box::pin(flight.abandon()).await,
         }
         result
     }

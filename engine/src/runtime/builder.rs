@@ -9,7 +9,7 @@ use crate::form::Limits;
 use crate::ingest::Settings;
 use crate::io::{Seam, descriptor_limit};
 use crate::transport::Bounds;
-use crate::{Backend, Checksum, NameTemplate, RawPath, Tls};
+use crate::{Backend, Checksum, NameTemplate, RawPath, StorePath, Tls};
 
 /// The settings of a [`Server`] that has not started yet.
 #[must_use]
@@ -20,6 +20,7 @@ pub struct Builder {
     pub(super) sync: bool,
     pub(super) is_spool: bool,
     pub(super) journal_retention: Option<Duration>,
+    pub(super) live_folders: Vec<Option<StorePath>>,
     pub(super) backend: Option<Backend>,
     pub(super) memory_limit: Option<usize>,
     pub(super) tls: Option<Tls>,
@@ -50,6 +51,7 @@ impl Builder {
             sync: true,
             is_spool: false,
             journal_retention: None,
+            live_folders: Vec::new(),
             backend: None,
             memory_limit: None,
             tls: None,
@@ -110,6 +112,14 @@ impl Builder {
             journal_retention: Some(age),
             ..self
         }
+    }
+
+    /// Adds a folder for live media, where `None` is the whole store. Below it, a
+    /// [download](crate::Action::download) of a file that is arriving, and has no stored version,
+    /// follows it as it comes, and a deletion removes the folders that it empties.
+    pub fn live_folder(mut self, folder: Option<StorePath>) -> Self {
+        self.live_folders.push(folder);
+        self
     }
 
     /// Insists on one back end. By default io_uring is used, or the portable one, with a

@@ -7,6 +7,7 @@ use super::exchange::{exchange, refuse_unread};
 use super::incoming::Incoming;
 use super::local::Local;
 use crate::Problem;
+use crate::ingest::Arrived;
 use crate::problem::Kind;
 use crate::transport::Connection;
 
@@ -41,7 +42,7 @@ pub(super) async fn serve(local: Rc<Local>, incoming: Incoming) {
         REFUSAL_WAIT
     };
     loop {
-        let (head, booking) = match request.take() {
+        let (arrived, booking) = match request.take() {
             Some(moved) => (moved.0, Some(moved.1)),
             None => match (connection.read_head(idle).await, &refusal) {
                 (Ok(Some(head)), _) => {
@@ -49,7 +50,8 @@ pub(super) async fn serve(local: Rc<Local>, incoming: Incoming) {
                         .balance
                         .book(local.index, &head)
                         .filter(|_| permit.admitted);
-                    (head, booking)
+                    let began = connection.arrived_at();
+                    (Arrived::new(context, head, began), booking)
                 }
                 (Ok(None), None) => return connection.leave(),
                 (_, Some(problem)) => {
@@ -76,7 +78,7 @@ pub(super) async fn serve(local: Rc<Local>, incoming: Incoming) {
                         peer,
                         permit,
                         inbox,
-                        request: Some(Box::new((head, booking))),
+                        request: Some(Box::new((arrived, booking))),
                     },
                 );
             }
@@ -86,7 +88,7 @@ pub(super) async fn serve(local: Rc<Local>, incoming: Incoming) {
         if !Box::pin(exchange(
             &local,
             &mut connection,
-            head,
+            arrived,
             peer,
             refusal.clone(),
         ))

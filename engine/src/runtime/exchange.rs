@@ -7,8 +7,7 @@ use std::time::Duration;
 
 use super::local::Local;
 use crate::Problem;
-use crate::http::Head;
-use crate::ingest::{self, Action, Exchange, Outcome, Plan, ReplyRecord, Request};
+use crate::ingest::{self, Action, Arrived, Exchange, Outcome, Plan, ReplyRecord, Request, Target};
 use crate::io::Counter;
 use crate::resumable;
 use crate::transport::{Body, Charge, Connection, Reply, ReplyFraming};
@@ -33,16 +32,16 @@ impl Drop for Counted<'_> {
 pub(super) async fn exchange(
     local: &Local,
     connection: &mut Connection,
-    head: Head,
+    arrived: Arrived,
     peer: SocketAddr,
     refusal: Option<Problem>,
 ) -> bool {
     let context = &local.context;
     let _in_progress = Counted::new(&context.io.counters.requests);
     let mut charge = Charge::new(&context.transport);
-    let refusal = refusal.or(charge.set(head.memory()).err());
+    let refusal = refusal.or(charge.set(arrived.head.memory()).err());
     let is_refused = refusal.is_some();
-    let mut request = Request::new(context, head, peer, connection.is_tls());
+    let mut request = Request::new(context, arrived, peer, connection.is_tls());
     let mut hooks = local.handler.begin();
     let action = match refusal {
         Some(problem) => Err(problem),
@@ -64,6 +63,7 @@ pub(super) async fn exchange(
         Ok(action) => perform(&mut exchange, &mut body, action).await,
         Err(problem) => Err(problem),
     };
+    request.release_later();
     if let (Err(problem), Some(store)) = (&result, &context.shared.store)
         && problem.is_disks_fault()
     {
@@ -115,6 +115,9 @@ async fn perform(
 ) -> Result<Outcome, Problem> {
     let request = exchange.request;
     let uploads = &request.context.io.counters.uploads;
+    if !matches!(plan, Plan::Delete(_) | Plan::Receive(Target::Exact(..))) {
+        request.release_later();
+    }
     match plan {
         Plan::Reply(reply) => Ok(Outcome::answered(reply)),
         Plan::Download(path) => ingest::download(request, path).await.map(Outcome::answered),

@@ -5,8 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::balance::Booking;
-use crate::http::Head;
-use crate::ingest::Shared;
+use crate::ingest::{Arrived, Shared};
 use crate::io::Detached;
 
 /// Connections past the limit that may wait for their 503 at once. Any more are closed unanswered.
@@ -51,5 +50,5 @@ pub(super) struct Incoming {
     pub(super) permit: Permit,
     pub(super) inbox: Vec<u8>,
     /// The request that it was sent here for.
-    pub(super) request: Option<Box<(Head, Booking)>>,
+    pub(super) request: Option<Box<(Arrived, Booking)>>,
 }

@@ -13,7 +13,8 @@ use tokio::sync::watch;
 use super::Stats;
 use crate::ingest::Shared;
 use crate::io::Abilities;
-use crate::{Backend, Follower, StoreError};
+use crate::store::Store;
+use crate::{Backend, Follower, Keep, StoreError};
 
 /// A server could not start, or did not end well.
 #[derive(Debug, thiserror::Error)]
@@ -118,9 +119,19 @@ impl Server {
     /// is `state/NAME.cursor`, and a new one begins with the oldest event in the journal. It fails
     /// if that follower is running, or the server has no store.
     pub fn follow(&self, name: &str) -> io::Result<Follower> {
+        self.store()?.follow(name)
+    }
+
+    /// Deletes the files that the server has stored as they reach their age, from now until it
+    /// stops, each with an [event](crate::Receipt::is_expiry). A file stays while any follower has
+    /// yet to confirm its event, so start new followers first. A later call replaces the rules.
+    pub fn keep(&self, rules: Keep) -> io::Result<()> {
+        self.store()?.keep(rules)
+    }
+
+    fn store(&self) -> io::Result<&Store> {
         let no_store = || io::Error::new(io::ErrorKind::Unsupported, "the server has no store");
-        let store = self.stopper.shared.store.as_ref().ok_or_else(no_store)?;
-        store.follow(name)
+        self.stopper.shared.store.as_deref().ok_or_else(no_store)
     }
 
     /// A handle that can stop the server from any thread.

@@ -12,7 +12,7 @@ use super::balance::Balance;
 use super::threads::{Alive, spawn_threads};
 use super::worker::Worker;
 use super::{Builder, Server, ServerError, Stopper};
-use crate::ingest::{AnyHandler, Handler, Shared};
+use crate::ingest::{AnyHandler, Handler, Live, Precedence, Shared};
 use crate::io::{self, Memory, bind_listeners};
 use crate::store::{Options, Store};
 
@@ -32,6 +32,7 @@ fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, Serve
         sync,
         is_spool,
         journal_retention,
+        live_folders,
         backend,
         memory_limit,
         tls,
@@ -71,6 +72,8 @@ fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, Serve
         store,
         counters,
         memory,
+        precedence: Precedence::new(workers),
+        live: Live::new(live_folders),
         connections: 0.into(),
         refusals: 0.into(),
         stopping: false.into(),

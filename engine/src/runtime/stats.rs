@@ -54,6 +54,10 @@ pub struct Stats {
     pub uploads: u64,
     /// The uploads in progress on each worker.
     pub uploads_by_worker: Vec<u64>,
+    /// Files that [`Server::keep`](crate::Server::keep) has deleted.
+    pub expired_files: u64,
+    /// Files that it has put off: they are held, or their deletion has failed.
+    pub deferred_files: u64,
 }
 
 impl Stats {
@@ -65,7 +69,10 @@ impl Stats {
                 .map(|counters| counter(counters).get())
                 .sum()
         };
+        let expiry = shared.store.as_ref().map(|store| &store.expiry_counts);
         Self {
+            expired_files: expiry.map_or(0, |counts| counts.expired.load(Relaxed)),
+            deferred_files: expiry.map_or(0, |counts| counts.deferred.load(Relaxed)),
             bytes_read_fixed: sum(|counters| &counters.read_fixed),
             bytes_read_plain: sum(|counters| &counters.read_plain),
             bytes_spliced: sum(|counters| &counters.spliced),

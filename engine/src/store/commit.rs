@@ -69,6 +69,8 @@ pub(super) struct Committer {
     pub(super) published: Arc<PublishedEnd>,
     pub(super) health: Arc<Health>,
     pub(super) expected: Arc<ExpectedCommits>,
+    /// Whether lines say when their files were last written, which expiry needs.
+    pub(super) records_times: bool,
     /// How long the last append to the journal took.
     commit_time: Duration,
     durability: Durability,
@@ -99,6 +101,7 @@ impl Committer {
             published: Arc::new(PublishedEnd::new(journal.end())),
             health: Arc::default(),
             expected: Arc::default(),
+            records_times: false,
             commit_time: Duration::ZERO,
             checkpoint: Some(journal.end()),
             journal,
@@ -265,11 +268,11 @@ impl Committer {
             }
             None => Ok(()),
         };
-        for Job {
-            placement: Placement { receipt, .. },
-            ..
-        } in group.iter_mut()
-        {
+        for Job { placement, .. } in group.iter_mut() {
+            if self.records_times {
+                placement.record_times()?;
+            }
+            let receipt = &mut placement.receipt;
             receipt.node.clone_from(&self.layout.node);
             if receipt.event == EventKind::Stored {
                 receipt.link_files(&self.files_url);

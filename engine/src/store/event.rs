@@ -57,7 +57,12 @@ pub struct Receipt {
     pub(crate) rejected: Option<Vec<RejectedFile>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) meta: Option<Value>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) reason: Option<String>,
 }
+
+/// The `reason` of a deletion that no client asked for.
+pub(super) const EXPIRED: &str = "expired";
 
 impl Receipt {
     /// A receipt that the committer has yet to give its node and number.
@@ -76,6 +81,7 @@ impl Receipt {
             files,
             rejected: None,
             meta: None,
+            reason: None,
         }
     }
 
@@ -83,6 +89,20 @@ impl Receipt {
         for file in &mut self.files {
             file.url = Some(file.path.url(files_url));
         }
+    }
+
+    /// Leaves the files out, since a later request has changed their path already.
+    pub(super) fn supersede(&mut self) {
+        let rejected = self.files.drain(..).map(|file| RejectedFile {
+            field: file.field().to_owned(),
+            filename: file.path.split().1.to_owned(),
+            code: "superseded".into(),
+            detail: format!(
+                "{:?} has been changed by a request that began after this one had arrived",
+                file.path
+            ),
+        });
+        self.rejected.get_or_insert_default().extend(rejected);
     }
 
     /// The event that cancels this one.
@@ -146,6 +166,11 @@ impl Receipt {
     pub fn meta(&self) -> Option<&Value> {
         self.meta.as_ref()
     }
+
+    /// Whether this is a deletion by [`Server::keep`](crate::Server::keep), which no client asked for.
+    pub fn is_expiry(&self) -> bool {
+        self.reason.as_deref() == Some(EXPIRED)
+    }
 }
 
 /// A file in a [`Receipt`]. A deleted one has only its path.
@@ -170,6 +195,9 @@ pub struct StoredFile {
     pub(crate) url: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) checksums: Option<BTreeMap<String, String>>,
+    /// The time of its last write, by which expiry knows it again.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) modified: Option<String>,
 }
 
 impl StoredFile {
@@ -185,6 +213,7 @@ impl StoredFile {
             path,
             url: None,
             checksums: None,
+            modified: None,
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 
 use crossbeam_channel::Sender;
@@ -10,10 +10,12 @@ use crossbeam_channel::Sender;
 use super::commit::{Committer, Message};
 use super::durability::Durability;
 use super::expected::ExpectedCommits;
-use super::follow::{self, Follower, Retention};
+use super::follow::{self, Expiry, ExpiryCounts, Follower, Keep, start_retention};
 use super::health::Health;
 use super::layout::Layout;
-use super::order::{Order, Turn};
+use super::mutex::lock;
+use super::order::{Arrival, Order, Turn};
+use super::periodic::Periodic;
 use super::placing::{self, Rule};
 use super::published::PublishedEnd;
 use super::undecided::UndecidedRequests;
@@ -44,6 +46,8 @@ pub(crate) struct Store {
     published: Arc<PublishedEnd>,
     followers: follow::RunningFollowers,
     order: Arc<Order>,
+    expiry: Arc<Mutex<Option<Periodic>>>,
+    pub(crate) expiry_counts: Arc<ExpiryCounts>,
     pub(super) commits: Sender<Message>,
 }
 
@@ -52,7 +56,8 @@ pub(crate) struct Closer {
     commits: Sender<Message>,
     committer: JoinHandle<()>,
     sweeper: uploads::Sweeper,
-    retention: Option<Retention>,
+    retention: Option<Periodic>,
+    expiry: Arc<Mutex<Option<Periodic>>>,
 }
 
 impl Store {
@@ -92,12 +97,14 @@ impl Store {
             published: Arc::clone(&committer.published),
             followers: Arc::default(),
             order: Arc::default(),
+            expiry: Arc::default(),
+            expiry_counts: Arc::default(),
             commits: commits.clone(),
         };
         let retention = options
             .journal_retention
             .map(|age| {
-                Retention::start(
+                start_retention(
                     &store.layout,
                     &commits,
                     &store.published,
@@ -119,6 +126,7 @@ impl Store {
             committer,
             sweeper,
             retention,
+            expiry: Arc::clone(&store.expiry),
         };
         Ok((store, closer))
     }
@@ -133,9 +141,29 @@ impl Store {
         )
     }
 
+    /// Begins to delete files by age, in the place of any earlier rules.
+    pub(crate) fn keep(&self, keep: Keep) -> io::Result<()> {
+        let mut running = lock(&self.expiry);
+        *running = None;
+        let expiry = Expiry {
+            layout: Arc::clone(&self.layout),
+            commits: self.commits.clone(),
+            published: Arc::clone(&self.published),
+            followers: Arc::clone(&self.followers),
+            counts: Arc::clone(&self.expiry_counts),
+        };
+        *running = Some(expiry.start(keep)?);
+        Ok(())
+    }
+
     /// Takes a place in the order of changes to `paths`. A request calls this when it has ended.
-    pub(crate) fn queue_for(&self, paths: Vec<StorePath>) -> Turn {
-        self.order.join(paths)
+    pub(crate) fn queue_for(&self, paths: Vec<StorePath>, arrival: Arrival) -> Turn {
+        self.order.join(paths, arrival)
+    }
+
+    /// Whether two versions of the file at `path` may have the same date, which counts in seconds.
+    pub(crate) fn changes_fast(&self, path: &StorePath) -> bool {
+        self.order.changes_fast(path)
     }
 
     /// What the operator should know of the file system.
@@ -228,7 +256,9 @@ impl Store {
 impl Closer {
     /// False if the committer had died.
     pub(crate) fn close(self) -> bool {
-        drop((self.sweeper, self.retention));
+        // Held, so that none begins before the committer has ended.
+        let mut expiry = lock(&self.expiry);
+        drop((self.sweeper, self.retention, expiry.take()));
         let _ = self.commits.send(Message::Close);
         self.committer.join().is_ok()
     }

@@ -1,41 +1,71 @@
 //! Keeps changes to one path in the order in which their requests ended.
 //!
-//! A request that ends first may need longer to sync. So it takes a place in line when it ends,
-//! and goes to the committer only when all before it have. The lock is taken a few times for each
-//! request that names its own path, and never for bytes.
+//! A request that ends first may be read later, or need longer to sync. So it takes a place in line
+//! by the time at which its end reached this host, and goes to the committer only when all before
+//! it have. The lock is taken a few times for each request that names its own path, and never for bytes.
 
-use std::collections::{HashMap, VecDeque};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use tokio::sync::Notify;
 
 use super::StorePath;
+use super::mutex::lock;
+use super::recent::RecentChanges;
 
-type Queues = HashMap<StorePath, VecDeque<Arc<Notify>>>;
+/// When a request's head and its end reached this host.
+#[derive(Clone, Copy)]
+pub(crate) struct Arrival {
+    pub(crate) began: Instant,
+    pub(crate) ended: Instant,
+}
+
+struct Waiter {
+    arrival: Arrival,
+    /// Whether it has gone to the committer. It changes only under the lock.
+    has_passed: AtomicBool,
+    bell: Notify,
+}
 
 #[derive(Default)]
-pub(super) struct Order(Mutex<Queues>);
+struct State {
+    /// Those that have passed, and then the others by their ends.
+    lines: HashMap<StorePath, Vec<Arc<Waiter>>>,
+    recent: RecentChanges,
+}
+
+#[derive(Default)]
+pub(super) struct Order(Mutex<State>);
 
 impl Order {
-    fn queues(&self) -> MutexGuard<'_, Queues> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Joins all lines in one step, so that no two requests can each be ahead of the other.
-    pub(super) fn join(self: &Arc<Self>, paths: Vec<StorePath>) -> Turn {
-        let notify = Arc::new(Notify::new());
-        let mut queues = self.queues();
+    pub(super) fn join(self: &Arc<Self>, paths: Vec<StorePath>, arrival: Arrival) -> Turn {
+        let waiter = Arc::new(Waiter {
+            arrival,
+            has_passed: AtomicBool::new(false),
+            bell: Notify::new(),
+        });
+        let mut state = lock(&self.0);
         for path in &paths {
-            queues
-                .entry(path.clone())
-                .or_default()
-                .push_back(Arc::clone(&notify));
+            let line = state.lines.entry(path.clone()).or_default();
+            let place = line.partition_point(|other| {
+                other.has_passed.load(Relaxed) || other.arrival.ended <= arrival.ended
+            });
+            line.insert(place, Arc::clone(&waiter));
         }
         Turn {
             order: Arc::clone(self),
             paths,
-            notify,
+            waiter,
         }
+    }
+
+    /// Whether two versions of the file at `path` may have the same date, which counts in seconds.
+    pub(super) fn changes_fast(&self, path: &StorePath) -> bool {
+        let state = lock(&self.0);
+        state.lines.contains_key(path) || state.recent.find(path).is_some_and(|last| last.came_soon)
     }
 }
 
@@ -43,7 +73,7 @@ impl Order {
 pub(crate) struct Turn {
     order: Arc<Order>,
     paths: Vec<StorePath>,
-    notify: Arc<Notify>,
+    waiter: Arc<Waiter>,
 }
 
 impl Turn {
@@ -51,35 +81,75 @@ impl Turn {
         &self.paths
     }
 
-    pub(super) async fn wait(&self) {
-        while !self.is_first() {
-            self.notify.notified().await;
+    pub(crate) fn ended(&self) -> Instant {
+        self.waiter.arrival.ended
+    }
+
+    /// Whether another request is changing one of its paths, or has lately.
+    pub(crate) fn is_contested(&self) -> bool {
+        let state = lock(&self.order.0);
+        self.paths.iter().any(|path| {
+            state.lines.get(path).is_some_and(|line| line.len() > 1)
+                || state.recent.find(path).is_some()
+        })
+    }
+
+    /// Waits until the request is next, and then calls `send`, before any other can be. `send` is
+    /// told whether a request that began after this one had ended has changed a path already.
+    pub(super) async fn pass<T>(&self, send: impl FnOnce(bool) -> T) -> T {
+        loop {
+            {
+                let state = lock(&self.order.0);
+                if self.is_next(&state) {
+                    let mut changes = self.paths.iter().filter_map(|path| state.recent.find(path));
+                    let sent = send(changes.any(|last| last.began > Some(self.ended())));
+                    self.waiter.has_passed.store(true, Relaxed);
+                    self.wake_next(&state);
+                    return sent;
+                }
+            }
+            self.waiter.bell.notified().await;
         }
     }
 
-    fn is_first(&self) -> bool {
-        let queues = self.order.queues();
-        self.paths.iter().all(|path| {
-            queues
-                .get(path)
-                .and_then(VecDeque::front)
-                .is_none_or(|first| Arc::ptr_eq(first, &self.notify))
-        })
+    /// One that has overtaken this request holds it up until it is known to have succeeded.
+    fn is_next(&self, state: &State) -> bool {
+        let lines = self.paths.iter().filter_map(|path| state.lines.get(path));
+        let is_other = |other: &&Arc<Waiter>| !Arc::ptr_eq(other, &self.waiter);
+        lines
+            .flat_map(|line| line.iter().take_while(is_other))
+            .all(|other| other.has_passed.load(Relaxed) && other.arrival.began <= self.ended())
+    }
+
+    fn wake_next(&self, state: &State) {
+        let lines = self.paths.iter().filter_map(|path| state.lines.get(path));
+        lines
+            .filter_map(|line| line.iter().find(|other| !other.has_passed.load(Relaxed)))
+            .for_each(|next| next.bell.notify_one());
+    }
+
+    /// Says that the change has been made. One that `overrides` would have undone any earlier one.
+    pub(super) fn note_change(&self, overrides: bool) {
+        let began = overrides.then_some(self.waiter.arrival.began);
+        let mut state = lock(&self.order.0);
+        for path in &self.paths {
+            state.recent.note(path, began);
+        }
     }
 }
 
 impl Drop for Turn {
     fn drop(&mut self) {
-        let mut queues = self.order.queues();
+        let mut state = lock(&self.order.0);
         for path in &self.paths {
-            let Some(queue) = queues.get_mut(path) else {
+            let Some(line) = state.lines.get_mut(path) else {
                 continue;
             };
-            queue.retain(|notify| !Arc::ptr_eq(notify, &self.notify));
-            match queue.front() {
-                Some(next) => next.notify_one(),
-                None => drop(queues.remove(path)),
+            line.retain(|other| !Arc::ptr_eq(other, &self.waiter));
+            if line.is_empty() {
+                state.lines.remove(path);
             }
         }
+        self.wake_next(&state);
     }
 }

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::http::{decode_segment, encode_path};
+use crate::http::{decode_segment, encode_path, is_media};
 use crate::problem::{Kind, Problem};
 
 pub(super) const MAX_NAME: usize = 255;
@@ -98,13 +98,24 @@ impl StorePath {
             .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     }
 
+    /// Whether its extension is that of audio, video, subtitles, a picture, a playlist or a stream's
+    /// key, such as an encoder sends.
+    pub fn is_media(&self) -> bool {
+        is_media(self.split().1)
+    }
+
+    /// Whether it lies below `folder`, where `None` is the top.
+    pub(crate) fn is_below(&self, folder: Option<&Self>) -> bool {
+        folder.is_none_or(|folder| self != folder && self.starts_with(folder))
+    }
+
     /// The folder, which is empty at the top, and the name in it.
     pub(crate) fn split(&self) -> (&str, &str) {
         self.0.rsplit_once('/').unwrap_or(("", &self.0))
     }
 
     /// The folders above it, outermost first.
-    pub(super) fn ancestors(&self) -> impl Iterator<Item = &str> {
+    pub(super) fn ancestors(&self) -> impl DoubleEndedIterator<Item = &str> {
         self.0.match_indices('/').map(|(at, _)| &self.0[..at])
     }
 

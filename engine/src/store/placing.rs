@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
+use super::fingerprint::Fingerprint;
 use super::marking::Marking;
 use super::staged::{keep_replaced, remove_staged, staged_name};
 use super::tree::{Found, Tree, is_out_of_hand, is_unreachable};
@@ -30,11 +31,29 @@ pub(crate) enum Rule {
     Delete,
     /// It is removed if it is there, for it may be kept elsewhere.
     DeleteIfPresent,
+    /// It is removed if it is this one, and otherwise it counts as absent.
+    Expire(Fingerprint),
 }
 
 impl Rule {
     pub(super) fn renames(self) -> bool {
         matches!(self, Self::Rename { .. })
+    }
+
+    /// Whether it does away with any file that an earlier request has put at the path.
+    pub(super) fn overrides(self) -> bool {
+        matches!(
+            self,
+            Self::Replace | Self::ReplaceOnly | Self::Delete | Self::DeleteIfPresent
+        )
+    }
+
+    /// Whether the file at `path` is another than the one that was meant.
+    fn spares(self, path: &StorePath, tree: &mut Tree<'_>) -> io::Result<bool> {
+        Ok(match self {
+            Self::Expire(meant) => tree.fingerprint(path)? != Some(meant),
+            _ => false,
+        })
     }
 }
 
@@ -50,15 +69,11 @@ pub(super) fn admit(
     rule: Rule,
 ) -> Result<Option<u64>, CommitError> {
     let refusal = match (found, rule) {
-        (
-            Found::At(Entry::File { size }),
-            Rule::Replace | Rule::ReplaceOnly | Rule::Delete | Rule::DeleteIfPresent,
-        ) => {
-            return Ok(Some(size));
-        }
+        (Found::At(Entry::File { size }), Rule::Expire(_)) => return Ok(Some(size)),
+        (Found::At(Entry::File { size }), _) if rule.overrides() => return Ok(Some(size)),
         (_, Rule::DeleteIfPresent) => return Ok(None),
         (Found::At(Entry::Folder), Rule::Delete) => CommitError::NotAFile,
-        (_, Rule::Delete | Rule::ReplaceOnly) => CommitError::Missing,
+        (_, Rule::Delete | Rule::ReplaceOnly | Rule::Expire(_)) => CommitError::Missing,
         (Found::At(Entry::Absent), _) => return Ok(None),
         (Found::At(Entry::File { .. }), _) => CommitError::Exists,
         (Found::At(_), _) => CommitError::NotAFile,
@@ -102,9 +117,14 @@ pub(super) struct Placement {
     pub(super) staging: Option<Arc<Dir>>,
     /// Dropped with the placement, when the journal has its last word on the request.
     pub(super) undecided: Option<Undecided>,
+    /// The folders that a deletion empties go too, if their paths are longer than this.
+    pub(super) prunes_below: Option<usize>,
+    /// Whether it changes nothing, since a later request has come first.
+    pub(super) is_superseded: bool,
     /// For each file, the size of the one that it replaces.
     displaced: Vec<Option<u64>>,
     made_folders: Vec<String>,
+    pruned_folders: Vec<String>,
     /// How many of the files are in place.
     placed: usize,
 }
@@ -116,7 +136,10 @@ impl Placement {
             rules,
             staging,
             undecided: None,
+            prunes_below: None,
+            is_superseded: false,
             displaced: Vec::new(),
+            pruned_folders: Vec::new(),
             made_folders: Vec::new(),
             placed: 0,
         }
@@ -128,10 +151,12 @@ impl Placement {
 
     /// The folders that gain or lose a name by this request.
     pub(super) fn changed_folders(&self) -> impl Iterator<Item = &str> {
-        let names = self
-            .paths()
-            .map(StorePath::as_str)
-            .chain(self.made_folders.iter().map(String::as_str));
+        let names = self.paths().map(StorePath::as_str).chain(
+            self.made_folders
+                .iter()
+                .chain(&self.pruned_folders)
+                .map(String::as_str),
+        );
         names.map(|name| name.rsplit_once('/').map_or("", |(folder, _)| folder))
     }
 
@@ -168,6 +193,8 @@ impl Placement {
                 };
                 file.path = marking.free_path(&file.path, fixed)?;
                 self.displaced.push(None);
+            } else if rule.spares(&file.path, tree)? {
+                return Err(CommitError::Missing(file.path.clone()));
             } else {
                 self.displaced
                     .push(admit(tree.inspect(&file.path)?, &file.path, rule)?);
@@ -187,6 +214,20 @@ impl Placement {
         Ok(made?)
     }
 
+    /// Has the receipt say when each staged file was last written.
+    pub(super) fn record_times(&mut self) -> io::Result<()> {
+        let Some(staging) = &self.staging else {
+            return Ok(());
+        };
+        for (index, file) in self.receipt.files.iter_mut().enumerate() {
+            let found = staging.stat(&staged_name(&self.receipt.id, index))?;
+            let found = found.as_ref().and_then(Fingerprint::of);
+            file.modified =
+                found.map(|found| humantime::format_rfc3339_nanos(found.modified).to_string());
+        }
+        Ok(())
+    }
+
     /// Removes the folders that were made for a request that has failed.
     pub(super) fn release(&self, tree: &mut Tree<'_>) {
         tree.remove_empty(&self.made_folders);
@@ -197,14 +238,19 @@ impl Placement {
     pub(super) fn place(&mut self, tree: &mut Tree<'_>) -> io::Result<()> {
         while self.placed < self.rules.len() {
             let index = self.placed;
-            let (folder, name) = self.receipt.files[index].path.split();
+            let path = &self.receipt.files[index].path;
+            let (folder, name) = path.split();
             match (&self.staging, self.displaced[index]) {
                 (Some(staging), _) => tree.add_to(folder, |dir| self.rename(staging, dir, name))?,
+                (None, Some(_)) if self.rules[index].spares(path, tree)? => {}
                 (None, Some(size)) => match tree.folder_now(folder) {
                     Err(error) if is_unreachable(&error) => {}
                     dir => dir.and_then(|dir| freeing(dir, name, size, || dir.remove(name)))?,
                 },
                 (None, None) => {}
+            }
+            if let Some(len) = self.prunes_below {
+                self.pruned_folders.extend(tree.prune(path, len));
             }
             self.placed += 1;
         }
@@ -297,7 +343,7 @@ impl Placement {
 
     pub(super) fn committed(self) -> Committed {
         Committed {
-            replaced: self.displaced.iter().any(Option::is_some),
+            replaced: self.is_superseded || self.displaced.iter().any(Option::is_some),
             receipt: self.receipt,
         }
     }

@@ -3,16 +3,17 @@
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Instant;
 
 use tokio::sync::oneshot;
 
 use super::commit::Message;
 use super::durability::Durability;
 use super::expected::Expected;
-use super::group::{Job, Refusal};
+use super::group::{Job, Refusal, Reply};
 use super::placing::Placement;
 use super::staged::{remove_staged, staged_name};
-use super::{Committed, Receipt, Rule, Store, Turn};
+use super::{Arrival, Committed, Receipt, Rule, Store, StorePath, Turn};
 use crate::io::{Area, Dir, Identity, Io, Lane, PinnedArea, Writer};
 
 /// Owns a request's staged files, and removes them unless they are committed.
@@ -24,6 +25,7 @@ pub(crate) struct Staging {
     files: usize,
     /// Whether a resumable upload has a note with this request's id.
     is_noted: bool,
+    prunes_below: Option<usize>,
     expected: Option<Expected>,
 }
 
@@ -36,6 +38,7 @@ impl Staging {
             area: PinnedArea::new(&store.layout.staging),
             files: 0,
             is_noted: false,
+            prunes_below: None,
             expected: None,
         }
     }
@@ -55,6 +58,11 @@ impl Staging {
     /// Says that a resumable upload's note will be held against the journal's word on this request.
     pub(crate) fn set_noted(&mut self) {
         self.is_noted = true;
+    }
+
+    /// Has a deletion remove the folders that it empties, below `folder` or else the top.
+    pub(crate) fn prune_below(&mut self, folder: Option<&StorePath>) {
+        self.prunes_below = Some(folder.map_or(0, |folder| folder.as_str().len()));
     }
 
     /// Makes the synced file `identity`, which is `name` in `from`, the request's next one, by a
@@ -144,21 +152,21 @@ impl Staging {
             .zip(&rules)
             .filter(|(_, rule)| !rule.renames());
         let named: Vec<_> = named.map(|(file, _)| file.path.clone()).collect();
-        let turn = turn
-            .filter(|turn| turn.paths() == named)
-            .or_else(|| (!named.is_empty()).then(|| self.store.queue_for(named)));
-        if let Some(turn) = &turn {
-            turn.wait().await;
-        }
-        // From here on only the committer can know whether the files are still needed.
-        let files = std::mem::take(&mut self.files);
+        let turn = turn.filter(|turn| turn.paths() == named).or_else(|| {
+            let now = Instant::now();
+            let arrival = Arrival {
+                began: now,
+                ended: now,
+            };
+            (!named.is_empty()).then(|| self.store.queue_for(named, arrival))
+        });
+        let overrides = matches!(rules[..], [rule] if rule.overrides());
         let (reply, verdict) = oneshot::channel();
-        let mut placement = Placement::new(receipt, rules, self.area.dir());
-        placement.undecided = self.is_noted.then(|| self.store.undecided.add(&self.id));
-        let job = Box::new(Job { placement, reply });
-        self.expected = None;
-        let _ = self.store.commits.send(Message::Commit(job));
-        drop(turn);
+        let send = |is_overtaken: bool| self.send(receipt, rules, is_overtaken && overrides, reply);
+        let files = match &turn {
+            Some(turn) => turn.pass(send).await,
+            None => send(false),
+        };
         let closed = |_| {
             Err(Refusal {
                 error: io::Error::other("the store is closed").into(),
@@ -166,14 +174,38 @@ impl Staging {
             })
         };
         let verdict = verdict.await.unwrap_or_else(closed);
-        if let Err(Refusal {
-            receipt: Some(_), ..
-        }) = verdict
-        {
-            self.files = files;
-            self.clear().await;
+        match (&verdict, turn) {
+            (Ok(_), Some(turn)) => turn.note_change(overrides),
+            (Err(refusal), _) if refusal.receipt.is_some() => self.files += files,
+            _ => {}
         }
+        self.clear().await;
         verdict
+    }
+
+    /// Hands the request to the committer, and says how many staged files went with it. From then
+    /// on only the committer can know whether they are still needed.
+    fn send(
+        &mut self,
+        mut receipt: Receipt,
+        mut rules: Vec<Rule>,
+        is_superseded: bool,
+        reply: Reply,
+    ) -> usize {
+        let mut files = 0;
+        if is_superseded {
+            receipt.supersede();
+            rules.clear();
+        } else {
+            files = std::mem::take(&mut self.files);
+        }
+        let mut placement = Placement::new(receipt, rules, self.area.dir());
+        placement.undecided = self.is_noted.then(|| self.store.undecided.add(&self.id));
+        (placement.prunes_below, placement.is_superseded) = (self.prunes_below, is_superseded);
+        self.expected = None;
+        let job = Box::new(Job { placement, reply });
+        let _ = self.store.commits.send(Message::Commit(job));
+        files
     }
 }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use rustix::io::Errno;
 
 use super::StorePath;
+use super::fingerprint::Fingerprint;
 use crate::io::{Area, Dir, Entry, File, despite_pruning, errno};
 
 /// What stands at a path.
@@ -130,6 +131,22 @@ impl<'a> Tree<'a> {
         }
     }
 
+    /// `None` unless there is a plain file at `path` at this moment.
+    pub(super) fn fingerprint(&mut self, path: &StorePath) -> io::Result<Option<Fingerprint>> {
+        let (folder, name) = path.split();
+        match self.folder_now(folder).and_then(|dir| dir.stat(name)) {
+            Err(error) if is_unreachable(&error) => Ok(None),
+            found => Ok(found?.as_ref().and_then(Fingerprint::of)),
+        }
+    }
+
+    /// Removes the empty folders above `path` that are longer than `len`, and gives their paths.
+    pub(super) fn prune(&mut self, path: &StorePath, len: usize) -> Vec<String> {
+        let folders = path.ancestors().rev().filter(|folder| folder.len() > len);
+        let removed = folders.take_while(|folder| self.remove_folder(folder).is_ok());
+        removed.map(str::to_owned).collect()
+    }
+
     /// Whether a folder is at `path`, or could be made there.
     pub(super) fn can_be_folder(&mut self, path: &StorePath) -> io::Result<bool> {
         let found = self.inspect(path)?;
@@ -168,10 +185,14 @@ impl<'a> Tree<'a> {
     /// Removes those of `folders` that are empty, innermost first.
     pub(super) fn remove_empty(&mut self, folders: &[String]) {
         for path in folders.iter().rev() {
-            let (parent, name) = path.rsplit_once('/').unwrap_or(("", path));
-            let _ = self.folder(parent).and_then(|dir| dir.remove_folder(name));
+            let _ = self.remove_folder(path);
         }
         self.last = None;
+    }
+
+    fn remove_folder(&mut self, path: &str) -> io::Result<()> {
+        let (parent, name) = path.rsplit_once('/').unwrap_or(("", path));
+        self.folder(parent)?.remove_folder(name)
     }
 }
 

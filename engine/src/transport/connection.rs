@@ -55,6 +55,11 @@ impl Connection {
         self.socket.is_tls()
     }
 
+    /// When the head that has just been read reached this host.
+    pub(crate) fn arrived_at(&mut self) -> std::time::Instant {
+        self.socket.arrived_at(0)
+    }
+
     pub(crate) fn unused(&self) -> &[u8] {
         &self.inbox[self.used..]
     }

@@ -2,21 +2,19 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
-use std::pin::Pin;
 use std::{fmt, io};
 
 use bytes::Bytes;
 use futures_core::Stream;
 use serde::Serialize;
 
+use super::pieces::Pieces;
 use crate::Problem;
 use crate::http::is_header;
 use crate::io::{File, Seam};
 
 /// The engine writes these itself, since they frame the reply.
 const RESERVED_HEADERS: [&str; 4] = ["content-length", "transfer-encoding", "connection", "date"];
-
-pub(super) type ByteStream = Pin<Box<dyn Stream<Item = io::Result<Bytes>>>>;
 
 /// A status and headers, with bytes, a file or a stream.
 ///
@@ -37,7 +35,7 @@ pub struct Reply {
 pub(super) enum Content {
     Bytes(Bytes),
     File(File, Range<u64>),
-    Stream(ByteStream, Option<u64>),
+    Stream(Box<dyn Pieces>, Option<u64>),
 }
 
 impl Content {
@@ -136,8 +134,12 @@ impl Reply {
         stream: impl Stream<Item = io::Result<Bytes>> + 'static,
         len: Option<u64>,
     ) -> Self {
+        self.pieces(Box::pin(stream), len)
+    }
+
+    pub(crate) fn pieces(self, pieces: impl Pieces + 'static, len: Option<u64>) -> Self {
         Self {
-            content: Content::Stream(Box::pin(stream), len),
+            content: Content::Stream(Box::new(pieces), len),
             ..self
         }
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::pace::{Pace, Stall};
+use super::pieces::{Piece, Pieces};
 use super::reply::{Content, Reply};
 use crate::http::{Head, ReplyHead};
 use crate::io::{Backlog, File, Io, Socket};
@@ -152,27 +153,33 @@ impl<'a> Sender<'a> {
     async fn stream(
         &mut self,
         head: &[u8],
-        mut stream: super::reply::ByteStream,
+        mut stream: Box<dyn Pieces>,
         len: Option<u64>,
         chunked: bool,
     ) -> Result<(), Stall> {
         self.parts(&mut [IoSlice::new(head)]).await?;
         let mut total = 0;
-        while let Some(bytes) = std::future::poll_fn(|cx| stream.as_mut().poll_next(cx)).await {
-            let bytes = bytes.map_err(|_| cut_short())?;
-            total += bytes.len() as u64;
+        while let Some(piece) = stream.next().await.map_err(|_| cut_short())? {
+            total += piece.len();
             if len.is_some_and(|len| total > len) {
                 return Err(cut_short());
             }
-            let framed = chunked && !bytes.is_empty();
-            let (size, end) = if framed {
-                (format!("{:x}\r\n", bytes.len()), "\r\n")
+            let (size, end) = if chunked && piece.len() > 0 {
+                (format!("{:x}\r\n", piece.len()), "\r\n")
             } else {
                 (String::new(), "")
             };
-            self.parts(&mut [size.as_bytes(), &bytes, end.as_bytes()].map(IoSlice::new))
-                .await?;
-            *self.sent += bytes.len() as u64;
+            match piece {
+                Piece::Bytes(bytes) => {
+                    self.parts(&mut [size.as_bytes(), &bytes, end.as_bytes()].map(IoSlice::new))
+                        .await?;
+                    *self.sent += bytes.len() as u64;
+                }
+                Piece::File(file, range) => {
+                    self.file(size.as_bytes(), &file, range).await?;
+                    self.parts(&mut [IoSlice::new(end.as_bytes())]).await?;
+                }
+            }
             self.io.yield_turn().await;
         }
         match len {

@@ -1,5 +1,7 @@
 //! Where in a request its token or ticket is.
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use forebay_engine::Request;
 
 const PARAMETER: &str = "token";
@@ -7,25 +9,27 @@ const PARAMETER: &str = "token";
 pub(super) enum Credential {
     InHeader(String),
     InQuery(String),
+    /// Of Basic credentials, which a browser may send without being told to.
+    Password(String),
 }
 
 impl Credential {
-    /// Other schemes than Bearer are passed over, since they may be meant for a proxy in front.
+    /// Basic comes last, since it may be meant for a proxy in front. Other schemes are passed over.
     pub(super) fn find(request: &Request) -> Option<Self> {
-        let bearer = request.header("authorization").and_then(|value| {
+        let header = |wanted: &str| {
+            let value = request.header("authorization")?;
             let (scheme, rest) = value.split_once(' ').unwrap_or((value, ""));
-            scheme
-                .eq_ignore_ascii_case("bearer")
-                .then(|| rest.trim().to_owned())
-        });
-        bearer
-            .map(Self::InHeader)
+            scheme.eq_ignore_ascii_case(wanted).then(|| rest.trim())
+        };
+        header("bearer")
+            .map(|text| Self::InHeader(text.to_owned()))
             .or_else(|| last_in_query(request).map(Self::InQuery))
+            .or_else(|| header("basic").and_then(password).map(Self::Password))
     }
 
     pub(super) fn text(&self) -> &str {
         match self {
-            Self::InHeader(text) | Self::InQuery(text) => text,
+            Self::InHeader(text) | Self::InQuery(text) | Self::Password(text) => text,
         }
     }
 
@@ -42,4 +46,9 @@ fn last_in_query(request: &Request) -> Option<String> {
     let named = request.query_pairs().filter(|(name, _)| name == PARAMETER);
     let (_, value) = named.last()?;
     value.rsplit("?token=").next().map(str::to_owned)
+}
+
+fn password(encoded: &str) -> Option<String> {
+    let pair = BASE64_STANDARD.decode(encoded).ok()?;
+    Some(String::from_utf8_lossy(&pair).split_once(':')?.1.to_owned())
 }

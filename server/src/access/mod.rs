@@ -1,6 +1,7 @@
 //! Who a client is and what it may do, from the request's head alone.
 //!
-//! A credential that is presented is judged, and a bad one never falls back to anonymous rights.
+//! A credential that is presented is judged, and a bad one never falls back to anonymous rights. The
+//! one exception is a password that is nothing of this server's, since it may be a proxy's.
 
 mod credential;
 mod flags;
@@ -30,6 +31,7 @@ use crate::settings::Secret;
 const SOUND_SECRET_BYTES: usize = 32;
 
 pub(crate) struct Access {
+    pub(crate) origins: Origins,
     token: Option<Token>,
     tickets: Option<TicketKey>,
     /// `None` where nothing is configured, and the server is open to local programs.
@@ -63,6 +65,7 @@ impl Token {
 impl Access {
     pub(crate) fn new(
         flags: &AccessFlags,
+        origins: Origins,
         listen: SocketAddr,
         notices: &mut Vec<String>,
     ) -> anyhow::Result<Self> {
@@ -83,6 +86,7 @@ impl Access {
             ));
         }
         Ok(Self {
+            origins,
             token: token.map(|token| Token::new(&token, notices)).transpose()?,
             tickets: secret.as_ref().map(TicketKey::new),
             anonymous: is_configured.then(|| Rights::of(&flags.anonymous)),
@@ -119,6 +123,9 @@ impl Access {
             ));
         };
         let presented = credential.text();
+        if let Credential::Password(_) = credential {
+            self.origins.refuse_other_sites(request)?;
+        }
         match (&self.token, &self.tickets) {
             (Some(token), _) if token.matches(presented) => {
                 Ok(Grant::unconfined(Principal::Operator, Rights::ALL))
@@ -137,9 +144,34 @@ impl Access {
     }
 
     fn credential(&self, request: &Request) -> Option<Credential> {
-        self.takes_credentials()
-            .then(|| Credential::find(request))
-            .flatten()
+        let found = self
+            .takes_credentials()
+            .then(|| Credential::find(request))?;
+        found.filter(|found| !self.is_foreign_password(found))
+    }
+
+    fn is_foreign_password(&self, credential: &Credential) -> bool {
+        matches!(credential, Credential::Password(text)
+            if !self.token.as_ref().is_some_and(|token| token.matches(text))
+                && !self.tickets.as_ref().is_some_and(|key| key.has_signed(text)))
+    }
+
+    /// Completes a 401. An encoder sends its password only once Basic has been asked for, and a
+    /// browser would show a dialog, and then send the password on any page's behalf.
+    pub(crate) fn challenge(&self, request: &Request, mut problem: Problem) -> Problem {
+        if problem.code() == "credential_required"
+            && let Some(Credential::Password(_)) = Credential::find(request)
+        {
+            problem = ProblemKind::InvalidCredential.because(
+                "the password is neither this server's token nor a ticket that it has signed",
+            );
+        }
+        match problem.status() {
+            401 if self.takes_credentials() && !is_browser(request) => {
+                problem.header("WWW-Authenticate", r#"Basic realm="forebay""#)
+            }
+            _ => problem,
+        }
     }
 
     /// Refuses all but the token's bearer, where there is a token.
@@ -168,4 +200,17 @@ impl Access {
         };
         format!("{token}{tickets}anonymous: {rights}")
     }
+}
+
+fn is_browser(request: &Request) -> bool {
+    let agent = request.header("user-agent").unwrap_or_default();
+    agent.starts_with("Mozilla/")
+        || [
+            "origin",
+            "sec-fetch-mode",
+            "sec-fetch-site",
+            "sec-fetch-dest",
+        ]
+        .iter()
+        .any(|name| request.header(name).is_some())
 }

@@ -7,7 +7,7 @@ use forebay_engine::{Problem, Reply, Request};
 use crate::problem::ProblemKind;
 
 const METHODS: &str = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS";
-const EXPOSED: &str = "Location, ETag, Content-Range, Accept-Ranges, Content-Disposition, Retry-After, \
+const EXPOSED: &str = "Location, Date, ETag, Content-Range, Accept-Ranges, Content-Disposition, Retry-After, \
     WWW-Authenticate, Tus-Resumable, Tus-Version, Tus-Extension, Tus-Max-Size, Tus-Checksum-Algorithm, \
     Upload-Offset, Upload-Length, Upload-Defer-Length, Upload-Metadata, Upload-Expires, Upload-Concat";
 
@@ -102,14 +102,33 @@ impl Origins {
             );
             return Err(ProblemKind::ForeignHost.because(detail));
         }
-        let is_own = |origin: &str| {
-            self.public.as_deref() == Some(origin)
-                || host.is_some_and(|host| authority(origin).eq_ignore_ascii_case(host))
-        };
         match request.header("origin") {
-            Some(origin) if !is_own(origin) && !self.allows(origin) => Err(foreign_origin(origin)),
+            Some(origin) if !self.is_own(request, origin) && !self.allows(origin) => {
+                Err(foreign_origin(origin))
+            }
             _ => Ok(()),
         }
+    }
+
+    /// For a request whose credential a browser adds by itself. Its page must be this server's or
+    /// one that is named, for `*` would let any site act as the visitor.
+    pub(super) fn refuse_other_sites(&self, request: &Request) -> Result<(), Problem> {
+        let is_trusted = |origin: &str| {
+            let mut named = self.allowed.iter();
+            self.is_own(request, origin) || named.any(|named| named.eq_ignore_ascii_case(origin))
+        };
+        match request.header("origin") {
+            Some(origin) if !is_trusted(origin) => Err(ProblemKind::ForeignOrigin.because(format!(
+                "pages at {origin:?} may not use a visitor's login here; --cors-origin must name them"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    fn is_own(&self, request: &Request, origin: &str) -> bool {
+        let host = request.host();
+        self.public.as_deref() == Some(origin)
+            || host.is_some_and(|host| authority(origin).eq_ignore_ascii_case(host))
     }
 
     /// The answer to a CORS preflight, if the request is one. It needs no credential.

@@ -72,6 +72,10 @@ impl TicketKey {
         grant(claims)
     }
 
+    pub(super) fn has_signed(&self, ticket: &str) -> bool {
+        self.verified(ticket).is_ok()
+    }
+
     fn verified(&self, ticket: &str) -> Result<Claims, &'static str> {
         const NO_JWT: &str = "it is not a JWT";
         let object = |part: &str| serde_json::from_slice::<Claims>(&BASE64.decode(part).ok()?).ok();

@@ -106,13 +106,17 @@ impl<'f> Banner<'f> {
                 )
             }
         };
+        let features = flags.media.describe();
+        let features: String = features
+            .map(|(label, text)| format!("{label:<9}{text}\n  "))
+            .collect();
         let text = format!(
             "forebay is listening on {scheme}://{address}\n  \
              folder   {folder}\n  \
              I/O      {backend}; {data_path}; raw path {raw}; workers: {workers}\n  \
              memory   up to {buffers} MiB for buffers and {sockets} MiB for sockets, of {limit} MiB\n  \
              access   {access}\n  \
-             page     {base}/\n  \
+             {features}page     {base}/\n  \
              try      curl {unchecked}{credential}-F file=@/etc/os-release {base}/files/\n"
         );
         console::to_stdout(&text);

@@ -10,6 +10,7 @@ use clap::{Args, ValueEnum};
 use forebay_engine::form::{Limits, OnReject};
 use forebay_engine::{Backend, Builder, Checksum, RawPath, Server, Tls};
 
+use super::media::MediaFlags;
 use crate::access::{AccessFlags, BaseUrl, parse_origin};
 use crate::follow::{FollowFlags, StoreSettings, Template};
 use crate::observe::log;
@@ -111,6 +112,8 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "TIME", default_value = "24h", value_parser = units::positive_time, help_heading = "Uploads")]
     resumable_expiry: Duration,
 
+    #[command(flatten, next_help_heading = "Live media and old files")]
+    pub(crate) media: MediaFlags,
     #[command(flatten, next_help_heading = "Limits")]
     limits: LimitFlags,
     #[command(
@@ -252,6 +255,7 @@ impl Flags {
         .head_timeout(limits.head_timeout)
         .min_rate(limits.min_rate)
         .min_free_space(limits.min_free_space);
+        builder = self.media.add_live_folders(builder);
         if let Some(url) = &self.web.public_url {
             builder = builder
                 .files_url(url.join("/files/"))

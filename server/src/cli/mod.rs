@@ -6,6 +6,7 @@ mod config;
 mod flags;
 mod health;
 mod manual;
+mod media;
 mod serve;
 mod ticket;
 mod verify;

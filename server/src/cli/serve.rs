@@ -12,7 +12,7 @@ use signal_hook::iterator::Signals;
 use super::banner::Banner;
 use super::flags::Flags;
 use crate::access::{Access, Origins};
-use crate::follow::Prepared;
+use crate::follow::{Prepared, SetAsidePaths};
 use crate::observe::counts::RequestCounts;
 use crate::observe::log::Log;
 use crate::routes::{Page, Routes, Storage};
@@ -39,7 +39,10 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
     let signals =
         Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ]).context("cannot catch signals")?;
     notices.extend(flags.likely_slips());
-    let access = Access::new(&flags.access, flags.listen, &mut notices)?;
+    let is_spool = flags.follow.spool;
+    flags.media.check(flags.discard, is_spool, &mut notices)?;
+    let origins = Origins::new(&flags.web.cors_origin, flags.web.public_url.as_ref());
+    let access = Access::new(&flags.access, origins, flags.listen, &mut notices)?;
     let tls = flags.web.tls()?;
     let prepared = Prepared::new(&flags.follow, &flags.store_settings())?;
     let banner = Banner::new(flags, &access, tls.is_some(), notices);
@@ -48,7 +51,6 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
         .or_else(|| std::thread::available_parallelism().ok());
     let followers = prepared.as_ref().map(|prepared| prepared.followers.clone());
     let routes = Routes {
-        origins: Origins::new(&flags.web.cors_origin, flags.web.public_url.as_ref()),
         page: Page::new(&access),
         counts: RequestCounts::new(workers.unwrap_or(NonZeroUsize::MIN)),
         log: log.clone(),
@@ -65,6 +67,12 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
     let followers = prepared
         .map(|prepared| prepared.start(&server, &flags.dir))
         .transpose()?;
+    // After the followers, whose files it must spare. A spool's are those that the bucket lacks.
+    if let Some(keep) = flags.media.keep().filter(|_| !is_spool) {
+        let mut letters = SetAsidePaths::new(&flags.dir);
+        let keep = keep.hold(move || letters.read());
+        server.keep(keep).context("cannot start --keep")?;
+    }
     banner.print(&server);
     let (stopper, grace) = (server.stopper(), flags.shutdown_grace);
     std::thread::Builder::new()

@@ -48,13 +48,17 @@ pub(super) fn make_folder(folder: &Path) -> io::Result<()> {
 }
 
 impl DeadLetters {
-    /// Blocks. It works on a full disk too, since the folders are made again when they are needed.
-    pub(super) fn open(state: &Path, follower: &'static str) -> Self {
-        let letters = Self {
+    pub(super) fn at(state: &Path, follower: &'static str) -> Self {
+        Self {
             state: state.to_owned(),
             follower,
             counts: Default::default(),
-        };
+        }
+    }
+
+    /// Blocks. It works on a full disk too, since the folders are made again when they are needed.
+    pub(super) fn open(state: &Path, follower: &'static str) -> Self {
+        let letters = Self::at(state, follower);
         for tray in TRAYS {
             let _ = make_folder(&letters.folder(tray)).and(letters.names(tray));
         }
@@ -70,7 +74,7 @@ impl DeadLetters {
         format!("{}-{suffix}", self.follower)
     }
 
-    fn folder(&self, tray: Tray) -> PathBuf {
+    pub(super) fn folder(&self, tray: Tray) -> PathBuf {
         self.state.join(self.folder_name(tray))
     }
 
@@ -173,7 +177,7 @@ impl DeadLetters {
         .await
     }
 
-    fn names(&self, tray: Tray) -> io::Result<Vec<String>> {
+    pub(super) fn names(&self, tray: Tray) -> io::Result<Vec<String>> {
         let mut names = Vec::new();
         match fs::read_dir(self.folder(tray)) {
             Err(error) if error.kind() == ErrorKind::NotFound => {}

@@ -12,6 +12,7 @@ mod flags;
 mod mutex;
 mod runtime;
 mod s3;
+mod set_aside;
 mod ship;
 mod spool;
 mod subscription;
@@ -29,6 +30,7 @@ use tokio::sync::SetOnce;
 use tokio::task::JoinSet;
 
 pub(crate) use flags::{FollowFlags, StoreSettings, Template};
+pub(crate) use set_aside::SetAsidePaths;
 pub(crate) use spool::{FileLocation, PinGuard, Spool};
 
 use crate::observe::exposition::Exposition;

@@ -122,6 +122,16 @@ pub(crate) fn collect(stats: &Stats, counts: &RequestCounts, dropped_lines: u64)
     ] {
         out.gauge(name, help, value);
     }
+    out.counter(
+        "expired_files_total",
+        "Files that --keep has deleted.",
+        stats.expired_files,
+    );
+    out.gauge(
+        "deferred_files",
+        "Files past their age that --keep cannot delete yet.",
+        stats.deferred_files,
+    );
     out.gauge("connections", "Open connections.", stats.connections);
     out.gauge("uploads_in_flight", "Uploads in progress.", stats.uploads);
     out

@@ -1,5 +1,7 @@
 //! `/files/`: which method stands for which of the engine's actions, and which right that takes.
 
+use std::borrow::Cow;
+
 use forebay_engine::{Action, Problem, Request, StorePath};
 
 use super::methods::not_allowed;
@@ -64,13 +66,13 @@ pub(super) async fn route(
         grant.check(right, &path).map(|()| path)
     };
     match request.method() {
-        "POST" => post(storage, request, rest, grant).await,
+        "POST" if !posts_to_file(request, rest) => post(storage, request, rest, grant).await,
         "GET" | "HEAD" | "DELETE" if names_folder => {
             Err(ProblemKind::NotFound.because("this URL names a folder, not a file"))
         }
         "PUT" if names_folder => Err(ProblemKind::InvalidPath
             .because("a PUT needs the file's name in its URL, as in /files/clip.mp4")),
-        "PUT" => put(storage, request, StorePath::from_url(rest)?, grant, guarded).await,
+        "PUT" | "POST" => put(storage, request, StorePath::from_url(rest)?, grant, guarded).await,
         "GET" | "HEAD" => {
             let path = file(Right::Read)?;
             storage.download(request, &path).await.map(Action::reply)
@@ -82,6 +84,35 @@ pub(super) async fn route(
         }
         method => Err(not_allowed(method, METHODS)),
     }
+}
+
+/// Encoders send each playlist and segment to its own URL, and most use POST for that.
+fn posts_to_file(request: &Request, rest: &str) -> bool {
+    let header = |name| {
+        request
+            .header(name)
+            .unwrap_or_default()
+            .to_ascii_lowercase()
+    };
+    StorePath::from_url(rest).is_ok_and(|path| path.is_media())
+        && !speaks_tus(request)
+        && !header("content-type").starts_with("multipart/")
+        && !header("content-disposition").contains("filename")
+        && request.query("filename").is_none()
+}
+
+/// The URL's path after `/files/`. Encoders join a base and a name without looking, so a run of
+/// slashes counts as one.
+pub(super) fn path_in(url_path: &str) -> Option<Cow<'_, str>> {
+    let rest = match url_path.trim_start_matches('/').strip_prefix("files")? {
+        rest if rest.is_empty() || rest.starts_with('/') => rest.trim_start_matches('/'),
+        _ => return None,
+    };
+    let mut rest = Cow::Borrowed(rest);
+    while rest.contains("//") {
+        rest = rest.replace("//", "/").into();
+    }
+    Some(rest)
 }
 
 async fn post(

@@ -18,7 +18,7 @@ pub(crate) use page::Page;
 pub(crate) use resumable::RESUMABLE;
 pub(crate) use storage::Storage;
 
-use crate::access::{Access, Origins, TicketLimit};
+use crate::access::{Access, TicketLimit};
 use crate::follow::FollowersCell;
 use crate::observe::counts::RequestCounts;
 use crate::observe::log::Log;
@@ -31,7 +31,6 @@ use resumable::{speaks_tus, without_secret};
 
 pub(crate) struct Routes {
     pub(crate) access: Access,
-    pub(crate) origins: Origins,
     pub(crate) page: Page,
     pub(crate) counts: RequestCounts,
     pub(crate) log: Log,
@@ -58,9 +57,9 @@ impl Handler for Routes {
         state: &mut RequestState,
     ) -> Result<Action, Problem> {
         if self.access.is_open() {
-            self.origins.refuse_foreign(request)?;
+            self.access.origins.refuse_foreign(request)?;
         }
-        if let Some(answer) = self.origins.preflight(request) {
+        if let Some(answer) = self.access.origins.preflight(request) {
             return Ok(Action::reply(answer?.tus_capabilities(request)));
         }
         let path = request.path();
@@ -68,17 +67,14 @@ impl Handler for Routes {
             let id = id.to_owned();
             return resumable::route(&self.access, request, &id, &mut state.limit).await;
         }
-        let Some(rest) = path
-            .strip_prefix("/files/")
-            .or((path == "/files").then_some(""))
-        else {
+        let Some(rest) = files::path_in(path) else {
             return self.service_route(request).await.map(Action::reply);
         };
         if request.method() == "OPTIONS" {
             return Ok(options(request, files::METHODS));
         }
         let grant = self.access.identify(request)?;
-        let action = files::route(&self.storage, request, rest, &grant, &mut state.put).await?;
+        let action = files::route(&self.storage, request, &rest, &grant, &mut state.put).await?;
         match request.method() {
             "POST" if speaks_tus(request) => {
                 request.set_scope(grant.scope());
@@ -129,7 +125,7 @@ impl Handler for Routes {
         _: &mut RequestState,
         outcome: Outcome,
     ) -> Result<Reply, Problem> {
-        Ok(self.origins.share(request, outcome.into_reply()))
+        Ok(self.access.origins.share(request, outcome.into_reply()))
     }
 
     async fn error(&self, request: &Request, state: &mut RequestState, problem: Problem) -> Reply {
@@ -137,8 +133,8 @@ impl Handler for Routes {
             Some(put) => put.explain(problem),
             None => problem,
         };
-        let problem = state.limit.explain(problem);
-        self.origins.share(request, problem.into_reply())
+        let problem = self.access.challenge(request, state.limit.explain(problem));
+        self.access.origins.share(request, problem.into_reply())
     }
 
     fn replied(&self, record: &ReplyRecord<'_>) {

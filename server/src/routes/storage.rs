@@ -85,6 +85,7 @@ impl Storage {
         };
         // A file may be committed just after the disk was tried, and freed before it is tried
         // again. The second round finds it in either place.
+        let mut was_arriving = request.is_arriving(path);
         for _ in 0..2 {
             match request.download(path).await {
                 Err(problem) if problem.status() == 404 => {}
@@ -95,7 +96,14 @@ impl Storage {
                 FileLocation::Bucket(object) => {
                     return spool.remote.download(request, path, object).await;
                 }
-                FileLocation::Nowhere => break,
+                FileLocation::Nowhere => {
+                    was_arriving |= request.is_arriving(path);
+                    match request.download_arriving(path).await? {
+                        Some(reply) => return Ok(reply),
+                        None if was_arriving => {}
+                        None => break,
+                    }
+                }
             }
         }
         Err(no_file(path))

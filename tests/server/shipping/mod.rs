@@ -2,6 +2,7 @@
 
 mod credentials;
 mod dialects;
+mod media;
 mod objects;
 mod order;
 mod random;

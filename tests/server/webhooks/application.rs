@@ -10,22 +10,22 @@ use forebay_tests::eventually;
 use serde_json::Value;
 
 /// In place of a status.
-pub(super) const HANG_UP: u16 = 0;
-pub(super) const SILENCE: u16 = 1;
+pub(crate) const HANG_UP: u16 = 0;
+pub(crate) const SILENCE: u16 = 1;
 /// 429 with `Retry-After`, in seconds and as a date.
-pub(super) const WAIT_SECONDS: u16 = 2;
-pub(super) const WAIT_DATE: u16 = 3;
+pub(crate) const WAIT_SECONDS: u16 = 2;
+pub(crate) const WAIT_DATE: u16 = 3;
 
 #[derive(Clone)]
-pub(super) struct Call {
-    pub(super) target: String,
-    pub(super) headers: HashMap<String, String>,
-    pub(super) event: Value,
-    pub(super) status: u16,
+pub(crate) struct Call {
+    pub(crate) target: String,
+    pub(crate) headers: HashMap<String, String>,
+    pub(crate) event: Value,
+    pub(crate) status: u16,
 }
 
 impl Call {
-    pub(super) fn seq(&self) -> u64 {
+    pub(crate) fn seq(&self) -> u64 {
         self.event["seq"].as_u64().unwrap()
     }
 }
@@ -35,14 +35,14 @@ struct State {
     calls: Vec<Call>,
 }
 
-pub(super) struct Application {
-    pub(super) address: SocketAddr,
+pub(crate) struct Application {
+    pub(crate) address: SocketAddr,
     state: Arc<Mutex<State>>,
 }
 
 impl Application {
     /// `answer` is given each event's `seq`.
-    pub(super) fn start(answer: impl FnMut(u64) -> u16 + Send + 'static) -> Self {
+    pub(crate) fn start(answer: impl FnMut(u64) -> u16 + Send + 'static) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let application = Self {
             address: listener.local_addr().unwrap(),
@@ -61,26 +61,26 @@ impl Application {
         application
     }
 
-    pub(super) fn url(&self) -> String {
+    pub(crate) fn url(&self) -> String {
         format!("http://{}/hook", self.address)
     }
 
-    pub(super) fn answer(&self, answer: impl FnMut(u64) -> u16 + Send + 'static) {
+    pub(crate) fn answer(&self, answer: impl FnMut(u64) -> u16 + Send + 'static) {
         self.state.lock().unwrap().answer = Box::new(answer);
     }
 
-    pub(super) fn calls(&self) -> Vec<Call> {
+    pub(crate) fn calls(&self) -> Vec<Call> {
         self.state.lock().unwrap().calls.clone()
     }
 
     #[track_caller]
-    pub(super) fn wait_for_calls(&self, count: usize) -> Vec<Call> {
+    pub(crate) fn wait_for_calls(&self, count: usize) -> Vec<Call> {
         eventually("the application was called", || self.calls().len() >= count);
         self.calls()
     }
 
     /// The numbers of the events that it has taken, in the order in which they came.
-    pub(super) fn taken(&self) -> Vec<u64> {
+    pub(crate) fn taken(&self) -> Vec<u64> {
         let calls = self.calls();
         let taken = calls.iter().filter(|call| call.status / 100 == 2);
         taken.map(Call::seq).collect()

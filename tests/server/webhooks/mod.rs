@@ -1,6 +1,6 @@
 //! Webhooks: their order, their retries, and what is set aside.
 
-mod application;
+pub(crate) mod application;
 mod threads;
 
 use std::fs;

@@ -3,9 +3,10 @@
 //! A failure is final. Every later call gives it again, and nothing is sealed after its alert.
 
 use std::io::{self, ErrorKind, IoSlice};
+use std::ops::Range;
 use std::sync::Arc;
 
-use rustls::{AlertDescription, ServerConfig};
+use rustls::{AlertDescription, ProtocolVersion, ServerConfig};
 
 use super::handshake::Handshake;
 use super::keys::{HEADER_LEN, MAX_RECORD};
@@ -23,6 +24,9 @@ pub(crate) struct Channel {
     has_peer_closed: bool,
     /// Records that wait to be sent.
     outgoing: Vec<u8>,
+    /// Where the session tickets lie in those. They wait until something follows them: a client
+    /// that closes with them unread, as ffmpeg does, throws away what it has yet to send.
+    tickets: Range<usize>,
 }
 
 impl Channel {
@@ -33,6 +37,7 @@ impl Channel {
             phase: Phase::Handshake(Box::new(handshake)),
             has_peer_closed: false,
             outgoing: Vec::new(),
+            tickets: 0..0,
         })
     }
 
@@ -68,10 +73,16 @@ impl Channel {
     /// `area`.
     pub(crate) fn open(&mut self, area: &mut [u8], start: usize) -> io::Result<usize> {
         self.check_open()?;
+        let earlier = self.outgoing.len();
         match &mut self.phase {
             Phase::Handshake(handshake) => match handshake.take(&area[start..], &mut self.outgoing)
             {
-                Ok(true) => self.begin_traffic(),
+                Ok(true) => {
+                    if handshake.connection.protocol_version() == Some(ProtocolVersion::TLSv1_3) {
+                        self.tickets = earlier..self.outgoing.len();
+                    }
+                    self.begin_traffic()
+                }
                 Ok(false) => {}
                 Err(error) => return Err(self.fail(error.to_string())),
             },
@@ -109,12 +120,19 @@ impl Channel {
 
     /// The records that wait to be sent.
     pub(crate) fn outgoing(&self) -> &[u8] {
-        &self.outgoing
+        match self.tickets.end == self.outgoing.len() {
+            true => &self.outgoing[..self.tickets.start],
+            false => &self.outgoing,
+        }
     }
 
     pub(crate) fn mark_sent(&mut self, len: usize) {
         // An idle connection keeps no buffer.
         self.outgoing = self.outgoing.split_off(len);
+        self.tickets = match self.tickets.start.checked_sub(len) {
+            Some(start) => start..self.tickets.end - len,
+            None => 0..0,
+        };
     }
 
     /// Tells the client that nothing more will be sent.

@@ -42,16 +42,10 @@ impl Feed {
 
     /// Reads from `start`, and gives the events from its number on.
     pub(super) fn at(layout: &Arc<Layout>, start: Position) -> Self {
-        let lines = || Lines {
-            layout: Arc::clone(layout),
-            segment: start.segment,
-            offset: start.offset,
-            reader: None,
-        };
         Self {
             name: None,
-            scout: lines(),
-            lines: lines(),
+            scout: Lines::at(layout, start),
+            lines: Lines::at(layout, start),
             reverted: Reversals::default(),
             last_read: start.seq - 1,
             last_given: start.seq - 1,
@@ -107,7 +101,7 @@ impl Feed {
 }
 
 /// The lines of all segments. After an error it can be asked again, and has lost none.
-struct Lines {
+pub(super) struct Lines {
     layout: Arc<Layout>,
     segment: u64,
     /// Where reading begins in it.
@@ -116,7 +110,22 @@ struct Lines {
 }
 
 impl Lines {
-    fn next(
+    pub(super) fn at(layout: &Arc<Layout>, start: Position) -> Self {
+        Self {
+            layout: Arc::clone(layout),
+            segment: start.segment,
+            offset: start.offset,
+            reader: None,
+        }
+    }
+
+    /// Just after the event that was read last.
+    pub(super) fn position(&self) -> Position {
+        let reader = self.reader.as_ref();
+        reader.map_or(Position::start_of(self.segment), |reader| reader.position)
+    }
+
+    pub(super) fn next(
         &mut self,
         end: Position,
         read: fn(&mut SegmentReader) -> io::Result<Option<Line>>,

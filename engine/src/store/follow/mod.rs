@@ -5,6 +5,7 @@
 //! because only then do the files and the journal agree.
 
 mod cursor;
+mod expiry;
 mod feed;
 mod latest;
 mod retention;
@@ -16,7 +17,9 @@ use std::{fmt, io};
 use crossbeam_channel::Sender;
 
 pub(super) use cursor::rewind_cursors;
-pub(super) use retention::Retention;
+pub use expiry::Keep;
+pub(super) use expiry::{Expiry, ExpiryCounts};
+pub(super) use retention::start_retention;
 
 use super::checkpoint::UnsyncedFolders;
 use super::commit::{Message, between_groups};

@@ -1,62 +1,45 @@
-//! Removes journal segments by age, but none that recovery, a follower or a resumable upload
-//! that is being finished may still read.
+//! Removes journal segments by age, but none that recovery, a follower, expiry or a resumable
+//! upload that is being finished may still read.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{RecvTimeoutError, Sender, bounded};
+use crossbeam_channel::Sender;
 use serde::Deserialize;
 
 use super::cursor::{self, RunningFollowers};
+use super::expiry;
 use crate::store::checkpoint;
 use crate::store::commit::{Committer, Message, between_groups};
 use crate::store::journal::{self, Position, segment_name};
 use crate::store::layout::Layout;
 use crate::store::mutex::lock;
+use crate::store::periodic::Periodic;
 use crate::store::published::PublishedEnd;
 
-/// Its thread ends when it is dropped.
-pub(in crate::store) struct Retention(Option<(Sender<()>, JoinHandle<()>)>);
-
-impl Retention {
-    pub(in crate::store) fn start(
-        layout: &Arc<Layout>,
-        commits: &Sender<Message>,
-        published: &Arc<PublishedEnd>,
-        followers: &RunningFollowers,
-        age: Duration,
-    ) -> io::Result<Self> {
-        let mut pruner = Pruner {
-            layout: Arc::clone(layout),
-            commits: commits.clone(),
-            published: Arc::clone(published),
-            followers: Arc::clone(followers),
-            age,
-            newest: None,
-        };
-        let interval = (age / 4).clamp(Duration::from_millis(100), Duration::from_secs(60));
-        let (running, stopped) = bounded(0);
-        let run = move || {
-            while stopped.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) {
-                if let Err(error) = pruner.close_newest().and(pruner.remove_old()) {
-                    tracing::warn!("cannot drop old journal segments: {error}");
-                }
-            }
-        };
-        let thread = std::thread::Builder::new().name("forebay-prune".into());
-        Ok(Self(Some((running, thread.spawn(run)?))))
-    }
-}
-
-impl Drop for Retention {
-    fn drop(&mut self) {
-        if let Some((running, thread)) = self.0.take() {
-            drop(running);
-            let _ = thread.join();
+pub(in crate::store) fn start_retention(
+    layout: &Arc<Layout>,
+    commits: &Sender<Message>,
+    published: &Arc<PublishedEnd>,
+    followers: &RunningFollowers,
+    age: Duration,
+) -> io::Result<Periodic> {
+    let mut pruner = Pruner {
+        layout: Arc::clone(layout),
+        commits: commits.clone(),
+        published: Arc::clone(published),
+        followers: Arc::clone(followers),
+        age,
+        newest: None,
+    };
+    let interval = (age / 4).clamp(Duration::from_millis(100), Duration::from_secs(60));
+    Periodic::start("forebay-prune", interval, move || {
+        if let Err(error) = pruner.close_newest().and(pruner.remove_old()) {
+            tracing::warn!("cannot drop old journal segments: {error}");
         }
-    }
+        false
+    })
 }
 
 struct Pruner {
@@ -96,6 +79,7 @@ impl Pruner {
         let first_needed = cursor::slowest(&self.layout, &running)?
             .saturating_add(1)
             .min(checkpoint.segment)
+            .min(expiry::first_needed(&self.layout)?)
             .min(self.first_noted()?);
         for pair in journal::segments(&self.layout.journal)?.windows(2) {
             if pair[1] > first_needed || !self.is_old(pair[0])? {

@@ -30,12 +30,15 @@ pub(crate) struct Demand {
     pub(crate) position: Option<usize>,
     /// Whether someone is waiting to see the next bytes.
     pub(crate) is_urgent: bool,
+    /// Whether they are waited for so keenly that none may gather.
+    pub(crate) is_watched: bool,
 }
 
 impl Demand {
     pub(crate) const NO_FILE: Self = Self {
         position: None,
         is_urgent: true,
+        is_watched: false,
     };
 }
 
@@ -113,6 +116,17 @@ impl<'a> Body<'a> {
             .framing
             .remaining()
             .is_some_and(|len| len <= most as u64)
+    }
+
+    /// When the end reached this host, of a body that [has arrived](Self::has_arrived).
+    pub(crate) fn arrived_at(&mut self) -> std::time::Instant {
+        let unread = self.unframer.framing.remaining().unwrap_or(0);
+        self.connection.socket.arrived_at(unread as usize)
+    }
+
+    /// Whether all that has reached this host has been read.
+    pub(crate) fn is_drained(&self) -> bool {
+        self.connection.unused().is_empty() && self.connection.socket.queued() == 0
     }
 
     pub(crate) fn total(&self) -> Option<u64> {

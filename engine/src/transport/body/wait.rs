@@ -25,6 +25,7 @@ impl Body<'_> {
         while self.failure.is_none()
             && self.connection.unused().is_empty()
             && !self.unframer.framing.is_done()
+            && !(demand.is_watched && self.gathered.is_some())
         {
             match self.wait_once(demand).await {
                 Ok(true) => return,
@@ -64,6 +65,9 @@ impl Body<'_> {
 
     /// The bytes to wait for, and for how long.
     fn plan(&mut self, demand: Demand) -> (usize, Duration) {
+        if demand.is_watched {
+            return (1, self.pace.idle_timeout().min(MAX_DELAY));
+        }
         if self.is_opening(demand) {
             return (1, PROMPT_DELAY);
         }

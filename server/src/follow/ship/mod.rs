@@ -125,7 +125,7 @@ impl Shipper {
         for file in event
             .files()
             .iter()
-            .filter(|_| event.seq() <= last_in_doubt)
+            .filter(|_| event.seq() <= last_in_doubt && !event.is_expiry())
         {
             match event.event() {
                 EventKind::Deleted => doubts.note_deletion(file.path(), started),

@@ -80,7 +80,11 @@ impl<'a> Shipment<'a> {
             event,
             version: Version::of(event),
             set_aside_at: None,
-            left: (0..event.files().len()).map(item).collect(),
+            // Expiry makes room on this disk, and leaves the bucket alone.
+            left: (0..event.files().len())
+                .filter(|_| !event.is_expiry())
+                .map(item)
+                .collect(),
             unshipped: Vec::new(),
             sent: Vec::new(),
             receipt: None,

@@ -12,6 +12,7 @@ const ID: &str = "forebay-id";
 const NODE: &str = "forebay-node";
 const SEQ: &str = "forebay-seq";
 const SHIPPED_AT: &str = "forebay-shipped-at";
+const ENCODING: &str = "forebay-encoding";
 const STAMP: &str = "forebay-stamp";
 /// How exact the bucket's times are.
 const DATE_STEP: Duration = Duration::from_secs(1);
@@ -34,6 +35,20 @@ impl Stamp {
     /// Whether `object` was made from the file as it is now.
     pub(in crate::follow) fn is_on(&self, object: &Object) -> bool {
         object.label(STAMP) == Some(&self.0)
+    }
+}
+
+impl Object {
+    /// When its file was last written, if a node shipped it.
+    pub(in crate::follow) fn file_modified(&self) -> Option<SystemTime> {
+        let (_, time) = self.label(STAMP)?.split_once('-')?;
+        let seconds = time.split_once('.')?.0.parse().ok()?;
+        SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(seconds))
+    }
+
+    /// Whether its file was stored as it was sent, with `Content-Encoding: gzip`.
+    pub(in crate::follow) fn is_gzip(&self) -> bool {
+        self.label(ENCODING) == Some("gzip")
     }
 }
 
@@ -67,15 +82,24 @@ impl Version {
 
     pub(super) fn labels(&self, file: &StoredFile, stamp: &Stamp) -> Labels {
         let now = humantime::format_rfc3339_millis(SystemTime::now().max(self.came_at));
+        let is_gzip = |coding: &&str| {
+            ["gzip", "x-gzip"]
+                .iter()
+                .any(|name| coding.eq_ignore_ascii_case(name))
+        };
+        let encoding = file.content_encoding().filter(is_gzip);
         Labels {
             content_type: file.content_type().to_owned(),
-            metadata: vec![
+            metadata: [
                 (ID, self.id.clone()),
                 (NODE, self.node.clone()),
                 (SEQ, self.seq.to_string()),
                 (SHIPPED_AT, now.to_string()),
                 (STAMP, stamp.0.clone()),
-            ],
+            ]
+            .into_iter()
+            .chain(encoding.map(|_| (ENCODING, "gzip".to_owned())))
+            .collect(),
         }
     }
 

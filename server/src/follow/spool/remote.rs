@@ -69,7 +69,13 @@ impl Remote {
         object: Object,
     ) -> Result<Reply, Problem> {
         let tag = format!("\"{}\"", object.etag.trim_matches('"'));
-        let (reply, range) = Reply::for_download(request, path, object.size, &tag)?;
+        let (mut reply, range) = match object.file_modified() {
+            Some(time) => Reply::for_dated_download(request, path, object.size, &tag, time),
+            None => Reply::for_download(request, path, object.size, &tag),
+        }?;
+        if object.is_gzip() && path.is_media() {
+            reply = reply.header("Content-Encoding", "gzip");
+        }
         let len = range.end - range.start;
         if reply.status() == 304 {
             return Ok(reply);

@@ -1,0 +1,98 @@
+//! Media that an encoder sent with `Content-Encoding: gzip`, and that was stored so.
+//!
+//! No playlist or container begins as gzip does, so the file itself tells, also after a backup.
+
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::http::Head;
+use crate::ingest::inflate::Inflater;
+use crate::io::{File, Io, Lane};
+use crate::transport::{NextPiece, Piece, Pieces};
+
+const MAGIC: [u8; 3] = [0x1f, 0x8b, 8];
+/// Enough that an encrypted segment cannot pass for gzip by chance.
+const SAMPLE: u64 = 1024;
+const STEP: u64 = 32 << 10;
+
+/// Blocks.
+pub(super) fn is_gzip(file: &File, size: u64) -> io::Result<bool> {
+    let sample = &mut [0; SAMPLE as usize][..size.min(SAMPLE) as usize];
+    file.read_at(sample, 0)?;
+    if !sample.starts_with(&MAGIC) {
+        return Ok(false);
+    }
+    let (mut inflater, mut rest, mut has_output) = (Inflater::new(), &*sample, false);
+    loop {
+        match inflater.next(&mut rest) {
+            Ok(Some(_)) => has_output = true,
+            Ok(None) => return Ok(has_output && (size > SAMPLE || inflater.finish().is_ok())),
+            Err(_) => return Ok(false),
+        }
+    }
+}
+
+/// Without `Accept-Encoding` any coding will do, and ffmpeg sends none.
+pub(super) fn is_accepted(head: &Head) -> bool {
+    let weight = |coding: &str| {
+        head.list("accept-encoding").find_map(|item| {
+            let item = str::from_utf8(item).ok()?.to_ascii_lowercase();
+            let (name, weight) = item.split_once(';').unwrap_or((&item, "q=1"));
+            let weight = weight.trim().strip_prefix("q=")?.parse::<f32>().ok();
+            weight.filter(|_| name.trim() == coding)
+        })
+    };
+    head.header("accept-encoding").is_none()
+        || weight("gzip").or(weight("*")).is_some_and(|q| q > 0.0)
+}
+
+/// The file's contents, for a client that takes no gzip.
+pub(super) struct Inflated {
+    io: Rc<Io>,
+    file: Arc<File>,
+    unread: std::ops::Range<u64>,
+    input: Bytes,
+    inflater: Inflater,
+}
+
+impl Inflated {
+    pub(super) fn new(io: &Rc<Io>, file: File, size: u64) -> Self {
+        Self {
+            io: Rc::clone(io),
+            file: Arc::new(file),
+            unread: 0..size,
+            input: Bytes::new(),
+            inflater: Inflater::new(),
+        }
+    }
+
+    async fn next_piece(&mut self) -> io::Result<Option<Piece>> {
+        let broken = |problem: crate::Problem| io::Error::other(problem.to_string());
+        loop {
+            let mut rest = &self.input[..];
+            let output = self.inflater.next(&mut rest).map_err(broken)?;
+            let output = output.map(Bytes::copy_from_slice);
+            self.input = self.input.slice(self.input.len() - rest.len()..);
+            if output.is_some() {
+                return Ok(output.map(Piece::Bytes));
+            }
+            if self.unread.is_empty() {
+                return self.inflater.finish().map(|()| None).map_err(broken);
+            }
+            let (file, offset) = (Arc::clone(&self.file), self.unread.start);
+            let mut bytes = vec![0; STEP.min(self.unread.end - offset) as usize];
+            self.unread.start += bytes.len() as u64;
+            let read = move || file.read_at(&mut bytes, offset).map(|()| bytes);
+            self.input = self.io.blocking(Lane::Read, read).await?.into();
+        }
+    }
+}
+
+impl Pieces for Inflated {
+    fn next(&mut self) -> NextPiece<'_> {
+        Box::pin(self.next_piece())
+    }
+}

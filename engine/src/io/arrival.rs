@@ -1,0 +1,160 @@
+//! When a socket's bytes reached this host, which may be long before a worker reads them.
+//!
+//! The kernel stamps each packet by the wall clock, and a read gives the stamp of the last one that
+//! it touches. A time from here may be too late, as when packets were merged, but never too early.
+
+use std::cell::Cell;
+use std::io;
+use std::mem::MaybeUninit;
+use std::net::TcpStream;
+use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant, SystemTime};
+
+/// A wall clock that has moved by more than this against the steady one has been set.
+const TOLERANCE: Duration = Duration::from_micros(20);
+
+/// Turns stamps into steady time. Those from before the wall clock was last set are not believed.
+pub(super) struct StampClock {
+    /// One moment by both clocks, after which the wall clock has not been set.
+    origin: Cell<(SystemTime, Instant)>,
+}
+
+/// The wall clock is read first, so that a delay in between makes times late.
+fn read_clocks() -> (SystemTime, Instant) {
+    let read = || (Instant::now(), SystemTime::now(), Instant::now());
+    let mut tries = std::iter::repeat_with(read).take(3);
+    let prompt = tries.find(|&(before, _, after)| after - before < TOLERANCE / 4);
+    let (_, wall, steady) = prompt.unwrap_or_else(read);
+    (wall, steady)
+}
+
+impl StampClock {
+    pub(super) fn new() -> Self {
+        Self {
+            origin: Cell::new(read_clocks()),
+        }
+    }
+
+    fn convert(&self, stamp: Option<SystemTime>, now: (SystemTime, Instant)) -> Instant {
+        let (wall, steady) = self.origin.get();
+        let by_wall = now.0.duration_since(wall);
+        if !by_wall.is_ok_and(|elapsed| elapsed.abs_diff(now.1 - steady) < TOLERANCE) {
+            self.origin.set(now);
+            return now.1;
+        }
+        let since = stamp.and_then(|stamp| stamp.min(now.0).duration_since(wall).ok());
+        since.map_or(now.1, |since| steady + since)
+    }
+}
+
+/// One connection's stamps.
+#[derive(Default)]
+pub(super) struct Arrivals {
+    /// That of the last read, if it gave one.
+    stamp: Option<SystemTime>,
+    /// Packets can overtake each other, but the requests of one connection must not.
+    latest: Option<Instant>,
+}
+
+impl Arrivals {
+    /// When the last bytes came that were read or peeked at.
+    pub(super) fn last(&mut self, clock: &StampClock) -> Instant {
+        let time = clock.convert(self.stamp, read_clocks());
+        *self
+            .latest
+            .insert(self.latest.map_or(time, |latest| latest.max(time)))
+    }
+
+    /// Must follow a read that gives no stamp.
+    pub(super) fn forget(&mut self) {
+        self.stamp = None;
+    }
+
+    /// Reads into `buffer`, without waiting.
+    pub(super) fn receive(&mut self, stream: &TcpStream, buffer: &mut [u8]) -> io::Result<usize> {
+        // SAFETY: the pointer and length describe `buffer`.
+        unsafe { self.recvmsg(stream, buffer.as_mut_ptr(), buffer.len(), 0) }
+    }
+
+    /// Reads into the spare capacity of `buffer`, without waiting.
+    pub(super) fn append(&mut self, stream: &TcpStream, buffer: &mut Vec<u8>) -> io::Result<usize> {
+        let spare = buffer.spare_capacity_mut();
+        // SAFETY: the pointer and length describe the spare capacity, whose first `len` bytes the
+        // kernel has then written.
+        unsafe {
+            let len = self.recvmsg(stream, spare.as_mut_ptr().cast(), spare.len(), 0)?;
+            buffer.set_len(buffer.len() + len);
+            Ok(len)
+        }
+    }
+
+    /// Takes the stamp of the last of the next `len` bytes, and leaves them unread.
+    pub(super) fn peek(&mut self, stream: &TcpStream, len: usize) {
+        let flags = libc::MSG_PEEK | libc::MSG_TRUNC;
+        self.forget();
+        // SAFETY: with MSG_TRUNC, TCP never touches the buffer.
+        let _ = unsafe { self.recvmsg(stream, std::ptr::null_mut(), len, flags) };
+    }
+
+    /// # Safety
+    ///
+    /// Unless `flags` has `MSG_TRUNC`, `len` bytes at `start` must be the caller's to write.
+    unsafe fn recvmsg(
+        &mut self,
+        stream: &TcpStream,
+        start: *mut u8,
+        len: usize,
+        flags: libc::c_int,
+    ) -> io::Result<usize> {
+        /// A control message with its data, which needs no padding before it.
+        #[repr(C)]
+        struct Control {
+            header: libc::cmsghdr,
+            time: libc::timespec,
+        }
+        let mut vector = libc::iovec {
+            iov_base: start.cast(),
+            iov_len: len,
+        };
+        // SAFETY: both hold only integers and pointers, for which all zeroes is a value.
+        let (mut message, mut control): (libc::msghdr, Control) =
+            unsafe { MaybeUninit::zeroed().assume_init() };
+        (message.msg_iov, message.msg_iovlen) = (&raw mut vector, 1);
+        message.msg_control = (&raw mut control).cast();
+        message.msg_controllen = size_of::<Control>() as _;
+        // SAFETY: the descriptor is open, and `message` describes `control` and the caller's bytes.
+        let received = unsafe { libc::recvmsg(stream.as_raw_fd(), &raw mut message, flags) };
+        let received = usize::try_from(received).map_err(|_| io::Error::last_os_error())?;
+        if received > 0 {
+            let Control { header, time } = control;
+            let kind = (header.cmsg_level, header.cmsg_type);
+            self.stamp = (kind == (libc::SOL_SOCKET, libc::SCM_TIMESTAMPNS))
+                .then(|| Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
+                .and_then(|since| SystemTime::UNIX_EPOCH.checked_add(since));
+        }
+        Ok(received)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_clock_that_is_set_never_makes_an_arrival_early() {
+        let (second, hour) = (Duration::from_secs(1), Duration::from_secs(3600));
+        let clock = StampClock::new();
+        let (wall, steady) = clock.origin.get();
+        let at = |seconds| (wall + second * seconds, steady + second * seconds);
+        assert_eq!(clock.convert(Some(at(1).0), at(2)), at(1).1);
+        assert_eq!(clock.convert(None, at(2)), at(2).1);
+
+        // It is set forward between a packet and its read, and then back again.
+        let ahead = |seconds| (at(seconds).0 + hour, at(seconds).1);
+        assert_eq!(clock.convert(Some(at(3).0), ahead(4)), at(4).1);
+        assert_eq!(clock.convert(Some(at(3).0), ahead(5)), at(5).1);
+        assert_eq!(clock.convert(Some(ahead(6).0), ahead(7)), at(6).1);
+        assert_eq!(clock.convert(Some(ahead(7).0), at(8)), at(8).1);
+        assert_eq!(clock.convert(Some(ahead(7).0), at(9)), at(9).1);
+    }
+}

@@ -1,0 +1,65 @@
+//! `--keep`, `--live` and encoded playlists beside a bucket.
+
+use forebay_tests::{eventually, scratch};
+
+use super::objects::error;
+use super::{Bucket, Fate, catch_up, failures};
+use crate::live::{Encoder, Viewer};
+use crate::players::gzip;
+
+#[test]
+fn expiry_waits_for_the_shipper_and_takes_nothing_from_the_bucket() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    bucket.plan(|_| Fate::Answered(error(503, "SlowDown")));
+    let node = bucket.node(dir.path(), &["--keep", "10ms"]);
+    node.put("1.ts", b"segment").expect(201);
+    eventually("shipping failed often", || failures(&node) > 2);
+    assert_eq!(node.files(), ["1.ts"]);
+    // Nor does it go while the shipper is not running.
+    drop(node);
+    let alone = forebay_tests::Server::start_in(dir.path(), &["--keep", "10ms"]);
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    assert_eq!(alone.files(), ["1.ts"]);
+    drop(alone);
+
+    bucket.heal();
+    let node = bucket.node(dir.path(), &["--keep", "10ms"]);
+    eventually("it expired", || node.metric("expired_files_total") == 1);
+    catch_up(&node);
+    assert_eq!(bucket.file("1.ts").unwrap(), b"segment");
+    assert_eq!(bucket.receipt(&node.journal()[1])["reason"], "expired");
+    assert!(bucket.calls(|call| call.method == "DELETE").is_empty());
+}
+
+#[test]
+fn a_spool_serves_live_media_as_a_disk_does() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    let node = bucket.node(dir.path(), &["--spool", "--live", "/", "--keep", "10ms"]);
+    assert!(node.output().contains("--keep does nothing with --spool"));
+    let packed = gzip(b"#EXTM3U\n");
+    node.request("PUT /files/s.m3u8", &["Content-Encoding: gzip"], &packed)
+        .expect(201);
+    eventually("it was freed", || node.files().is_empty());
+
+    let mut next = Encoder::begin(&node, "s.m3u8", &[]);
+    next.send(b"arriving");
+    let reply = node.get("/files/s.m3u8").expect(200);
+    assert_eq!(
+        (reply.header("content-encoding"), &reply.body),
+        (Some("gzip"), &packed)
+    );
+    let since = format!(
+        "If-Modified-Since: {}",
+        reply.header("last-modified").unwrap()
+    );
+    node.request("GET /files/s.m3u8", &[&since], b"")
+        .expect(304);
+
+    let mut segment = Encoder::begin(&node, "1.ts", &[]);
+    segment.send(b"arriving");
+    let mut viewer = Viewer::join(&node, "1.ts", &[]);
+    viewer.sees(b"arriving");
+    segment.end().expect(201);
+    viewer.sees_end(b"arriving");
+    node.get("/files/2.ts").expect(404);
+}
