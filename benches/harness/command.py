@@ -22,6 +22,8 @@ from pathlib import Path
 
 from . import Failed, Skipped, scratch, tables
 from .chart import chart
+from .keeping import measure_keeping
+from .live import measure_live
 from .measure import Setup, measure_row
 from .memory import kept_warm
 from .rows import CHARTED, GIB, ROWS
@@ -102,6 +104,8 @@ def _install(tools, rows):
         tools.relay()
     if any(row.flush_ms for row in rows):
         tools.drive()
+    if any(row.live for row in rows):
+        tools.channels()
     if any(row.ships for row in rows):
         tools.object_store()
     for contender in (contender for row in rows for contender in row.contenders):
@@ -124,6 +128,11 @@ def _host(setup, folder):
     }
 
 
+def _measurer(row):
+    special = [(row.ships, measure_shipping), (row.live, measure_live), (row.keeps, measure_keeping)]
+    return next((measure for applies, measure in special if applies), measure_row)
+
+
 def _run(setup, rows, args):
     results, sections = {"rows": []}, []
     # Only half of what is kept warm is in blocks as large as the page cache likes.
@@ -133,7 +142,7 @@ def _run(setup, rows, args):
         results["host"] = _host(setup, folder)
         for row in rows:
             began = time.monotonic()
-            contenders = (measure_shipping if row.ships else measure_row)(setup, row, folder)
+            contenders = _measurer(row)(setup, row, folder)
             results["rows"].append({
                 "group": row.group, "name": row.name, "title": row.title,
                 "load": asdict(row.load), "is_bulk": row.load.is_bulk,

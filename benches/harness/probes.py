@@ -37,11 +37,15 @@ def require_first_cipher(openssl: str, port: int) -> None:
         raise Failed(f"it chose {chosen[1] if chosen else 'no cipher'}, not {OFFERED_CIPHERS[0]}")
 
 
-def written_bytes(port: int, certificate: Path | None) -> dict[str, int]:
-    """forebay's count of the bytes that it has written to files, by I/O path."""
+def metrics_text(port: int, certificate: Path | None = None) -> str:
     with closing(_connect(port, certificate)) as connection:
         connection.request("GET", "/metrics")
-        text = connection.getresponse().read().decode()
+        return connection.getresponse().read().decode()
+
+
+def written_bytes(port: int, certificate: Path | None) -> dict[str, int]:
+    """forebay's count of the bytes that it has written to files, by I/O path."""
+    text = metrics_text(port, certificate)
     counts = dict(re.findall(r'^forebay_written_bytes_total\{path="(\w+)"\} (\d+)$', text, re.MULTILINE))
     if "direct" not in counts:
         raise Failed("/metrics does not count the bytes written directly")

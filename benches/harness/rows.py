@@ -86,6 +86,10 @@ class Row:
     flush_ms: int | None = None
     # How the load's files go to a bucket: afterwards, in the clear or not, or while it runs.
     ships: Literal["plain", "tls", "live"] | None = None
+    # The load is segments of live channels, with or without a viewer each.
+    live: Literal["pushed", "watched"] | None = None
+    # The load's files are kept, and then expire.
+    keeps: bool = False
 
     @property
     def title(self):
@@ -282,6 +286,18 @@ def _shipping() -> Iterator[Row]:
               remark="the rate of uploads while shipping runs, and the CPU of both", ships="live")
 
 
+def _media() -> Iterator[Row]:
+    segments = Load("raw", 1250 * KB, 800, 100, chunk_bytes=25 * KB, bytes_per_second=625 * KB)
+    live, remark = forebay("forebay", "--live", "live"), "with playlists and deletions"
+    targets = (Cpu("forebay", 1, ("nginx",)), AtMost("forebay", "late_segments", 0))
+    yield Row("media", "live", segments, [live, NGINX], targets, remark, live="pushed")
+    yield Row("media", "live-watched", segments, [live, forebay("whole-segments"), NGINX],
+              (targets[1], AtMost("forebay", "delay_p99_ms", 50)), f"{remark}, and a viewer each", live="watched")
+    for name, files in [("keep-10k", 10_000), ("keep-1m", 1_000_000)]:
+        yield Row("media", name, Load("raw", KB, files, 64), [FOREBAY], remark="kept and expired, on tmpfs",
+                  file_system="tmpfs", keeps=True)
+
+
 ROWS = [*_internet(), *_headline(), *_general(), *_links(), *_paths(), *_file_systems(), *_scale(), *_features(),
-        *_shipping()]
+        *_shipping(), *_media()]
 CHARTED = ["tls", "slow-tls", *(row.name for row in _headline())]

@@ -13,21 +13,21 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from http.client import HTTPConnection
 from pathlib import Path
 from string import Template
 from typing import Any
 
-from . import Failed, Skipped, scratch
+from . import Failed, scratch
 from .contenders import INGEST, RCLONE, Contender
-from .measure import LOAD_SECONDS, Setup, summarise
+from .measure import LOAD_SECONDS, Setup
+from .probes import metrics_text
 from .rows import GIB, Row
 from .server import Server, core_times, free_port, pinned
 from .tools import PEER_SOURCES
+from .turns import Sample, running, take_turns
 
-Sample = dict[str, float]
 KEYS = {"AWS_ACCESS_KEY_ID": "dummy", "AWS_SECRET_ACCESS_KEY": "hush"}
 # Every part still goes with its MD5. These spare it a second pass over each file, and needless requests.
 RCLONE_FLAGS = [
@@ -44,40 +44,24 @@ class Bucket:
     authority: Path | None
 
 
-@contextmanager
-def _running(command: list[Any], port: int, core: int, log: Path) -> Iterator[Server]:
-    server = Server(command, port, [core], log)
-    try:
-        server.wait_until_listening()
-        yield server
-    finally:
-        server.stop()
-
-
 def _start_bucket(setup: Setup, stack: ExitStack, folder: Path, is_tls: bool) -> Bucket:
     root, port = Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/dev/shm"))), free_port()
     (root / "bench/files").mkdir(parents=True)
     command = [setup.tools.object_store(), root, port]
-    stack.enter_context(_running(command, port, setup.client_core, folder / "store.log"))
+    stack.enter_context(running(command, port, setup.client_core, folder / "store.log"))
     if not is_tls:
         return Bucket(f"http://127.0.0.1:{port}", root / "bench/files", None)
     (cert, key), front, config = setup.tools.certificate(), free_port(), folder / "nginx.conf"
     template = Template((PEER_SOURCES / "tls-front.conf").read_text())
     config.write_text(template.substitute(dir=folder, port=front, store_port=port, cert=cert, key=key))
     nginx = [setup.tools.nginx(), "-e", "stderr", "-c", config]
-    stack.enter_context(_running(nginx, front, setup.client_core, folder / "nginx.log"))
+    stack.enter_context(running(nginx, front, setup.client_core, folder / "nginx.log"))
     return Bucket(f"https://127.0.0.1:{front}", root / "bench/files", cert)
-
-
-def _metrics(port: int) -> str:
-    with closing(HTTPConnection("127.0.0.1", port, timeout=20)) as connection:
-        connection.request("GET", "/metrics")
-        return connection.getresponse().read().decode()
 
 
 def _catch_up(server: Server) -> None:
     deadline = time.monotonic() + LOAD_SECONDS
-    while re.search(r"^forebay_follower_lag_events\S* [1-9]", metrics := _metrics(server.port), re.MULTILINE):
+    while re.search(r"^forebay_follower_lag_events\S* [1-9]", metrics := metrics_text(server.port), re.MULTILINE):
         if time.monotonic() > deadline or re.search(r"^forebay_follower_failures\S* [1-9]", metrics, re.MULTILINE):
             raise Failed(f"it did not catch up: {server.log.read_text()[-400:]}")
         time.sleep(0.05)
@@ -121,9 +105,9 @@ class Round:
         variables += [f"AWS_CA_BUNDLE={self.bucket.authority}"] if self.bucket.authority else []
         command = serving.command(self.setup.tools, serving, self.folder, port)
         command = ["env", "-i", *variables, *command, *(["--ship=s3://bench"] if ships else [])]
-        with _running(command, port, self.setup.server_core, self.folder.with_suffix(".log")) as server:
+        with running(command, port, self.setup.server_core, self.folder.with_suffix(".log")) as server:
             # It listens before it has opened its store, and answers only after.
-            _metrics(port)
+            metrics_text(port)
             yield server
 
     def _fill(self, server: Server) -> float:
@@ -179,19 +163,11 @@ class Round:
 
 def measure_shipping(setup: Setup, row: Row, parent: Path) -> dict[str, Any]:
     """As `measure.measure_row`."""
-    samples: dict[str, list[Sample]] = {one.name: [] for one in row.contenders}
-    failures: dict[str, dict[str, str]] = {}
     with ExitStack() as stack:
         folder = stack.enter_context(scratch.row_folder(setup.tools, parent, row))
         bucket = _start_bucket(setup, stack, folder, row.ships == "tls")
-        for turn in range(setup.rounds + 1):
-            first = turn % len(row.contenders)
-            for one in row.contenders[first:] + row.contenders[:first]:
-                try:
-                    if one.name not in failures:
-                        own = Round(setup, row, bucket, one, folder / f"{one.name}-{turn}")
-                        samples[one.name].append(own.run(compares=turn == 0))
-                except (Skipped, Failed, OSError, subprocess.TimeoutExpired) as error:
-                    outcome = "skipped" if isinstance(error, Skipped) else "failed"
-                    failures[one.name] = {outcome: " ".join(str(error).split())}
-    return {name: failures.get(name) or summarise(taken[1:]) for name, taken in samples.items()}
+
+        def run(one: Contender, turn: int) -> Sample:
+            return Round(setup, row, bucket, one, folder / f"{one.name}-{turn}").run(compares=turn == 0)
+
+        return take_turns(row, setup.rounds, run)

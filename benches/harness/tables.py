@@ -37,6 +37,10 @@ BULK_COLUMNS = [
     ("GiB/s flushed", "flushed_gib_per_second", _median),
     ("flush s/GiB", "flush_s_per_gib", _median),
     ("reply ms", "reply_p99_ms", _median),
+    ("late", "late_segments", _peak),
+    ("delay p50 ms", "delay_p50_ms", _median),
+    ("delay p99 ms", "delay_p99_ms", _spread),
+    ("longest delay ms", "delay_most_ms", _peak),
 ]
 PIECE_COLUMNS = [
     ("uploads/s", "uploads_per_second", _spread),
@@ -46,6 +50,8 @@ PIECE_COLUMNS = [
     ("placer µs", "placer_us", _spread),
     ("p50 ms", "p50_ms", _median),
     ("p99 ms", "p99_ms", _median),
+    ("CPU ms to keep for 10 s", "keeping_cpu_ms", _median),
+    ("MiB to keep", "keeping_mib", _peak),
 ]
 LAST_COLUMNS = [
     ("busiest worker", "busiest_worker_share", _share),

@@ -81,6 +81,11 @@ class Tools:
         return self._built(TARGET / "release/delay-relay", "-p", "forebay-benches", "--bin", "delay-relay", always=True)
 
     @functools.cache
+    def channels(self) -> Path:
+        arguments = ["-p", "forebay-benches", "--bin", "live-channels"]
+        return self._built(TARGET / "release/live-channels", *arguments, always=True)
+
+    @functools.cache
     def drive(self) -> Path:
         return self._built(TARGET / "release/volatile-drive", "-p", "volatile-drive", always=True)
 

@@ -8,13 +8,13 @@ mod podman;
 mod seccomp;
 
 use std::fs;
-use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use forebay_tests::{Client, FORM_TYPE, Form, MIB, Server, eventually, head, noise, scratch};
 
-use crate::programs::{Background, output_of};
+use crate::programs::{free_address, output_of};
+use crate::proxy::Nginx;
 
 fn checkout() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
@@ -22,19 +22,6 @@ fn checkout() -> &'static Path {
 
 fn packaging(name: &str) -> PathBuf {
     checkout().join("server/packaging").join(name)
-}
-
-fn free_address() -> SocketAddr {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    listener.local_addr().unwrap()
-}
-
-fn manual_block(language: &str) -> &'static str {
-    let manual = include_str!("../../docs/operations.md");
-    manual
-        .split("```")
-        .find_map(|block| block.strip_prefix(language))
-        .unwrap()
 }
 
 #[test]
@@ -49,21 +36,7 @@ fn links_lead_back_through_nginx_and_bodies_stream_through_it() {
         "--max-file-size",
         "8MiB",
     ]);
-    let dir = scratch();
-    let location = manual_block("nginx").replace("127.0.0.1:8080", &server.address.to_string());
-    let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-        .map(|kind| format!("{kind}_temp_path {kind};"))
-        .concat();
-    let config = format!(
-        "daemon off; master_process off; pid pid; events {{}} http {{ access_log off; {temporary} server {{ listen {front}; {location} }} }}"
-    );
-    fs::write(dir.path().join("nginx.conf"), config).unwrap();
-    let mut nginx = Command::new("nginx");
-    nginx
-        .args(["-e", "stderr", "-c", "nginx.conf", "-p"])
-        .arg(dir.path());
-    let _nginx = Background(nginx.spawn().unwrap());
-    eventually("nginx listens", || Client::connect(front).is_ok());
+    let _nginx = Nginx::start(front, server.address, None);
     let connect = || Client::connect(front).unwrap();
 
     let (auth, data) = ("Authorization: Bearer t", noise(1, 5 * MIB));

@@ -13,6 +13,7 @@ mod live_video;
 mod operators;
 mod page;
 mod programs;
+mod proxy;
 mod shipping;
 mod tus_clients;
 mod tus_retries;

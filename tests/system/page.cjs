@@ -3,7 +3,7 @@ const assert = require("node:assert/strict");
 const http = require("node:http");
 const net = require("node:net");
 const { resolve } = require("node:path");
-const puppeteer = require("puppeteer-core");
+const { withPage } = require("./browser.cjs");
 
 const { url, ticket, markup, shots, otherPort } = JSON.parse(process.argv[3]);
 
@@ -192,25 +192,7 @@ const scenarios = {
   },
 };
 
-(async () => {
-  // The rule keeps the browser's own services off the network.
-  const args = ["--no-sandbox", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1", "--no-proxy-server"];
-  const browser = await puppeteer.launch({ executablePath: "/usr/bin/chromium", args, pipe: true });
-  try {
-    const page = await browser.newPage(), faults = [];
-    page.setDefaultTimeout(60_000);
-    page.on("pageerror", (error) => faults.push(error.message));
-    page.on("dialog", (dialog) => {
-      if (dialog.type() !== "beforeunload") faults.push(`${dialog.type()} dialog`);
-      dialog.accept();
-    });
-    page.on("console", (line) => /Content Security Policy/.test(line.text()) && faults.push(line.text()));
-    await scenarios[process.argv[2]](page).catch(async (error) => {
-      console.error(await rows(page), faults);
-      throw error;
-    });
-    assert.deepEqual(faults, []);
-  } finally {
-    await browser.close();
-  }
-})();
+withPage((page) => scenarios[process.argv[2]](page).catch(async (error) => {
+  console.error(await rows(page));
+  throw error;
+}));

@@ -1,5 +1,6 @@
 //! Runs the outside programs that an operator would put around the server.
 
+use std::net::{SocketAddr, TcpListener};
 use std::process::{Child, Command};
 
 /// The output of a program that must succeed.
@@ -28,4 +29,17 @@ pub(crate) fn storage_recipe(heading: &str) -> &'static str {
     let (_, section) = manual.split_once(&format!("# {heading}\n")).unwrap();
     let mut blocks = section.split("```");
     blocks.find_map(|block| block.strip_prefix("sh\n")).unwrap()
+}
+
+pub(crate) fn free_address() -> SocketAddr {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    listener.local_addr().unwrap()
+}
+
+/// The blocks of a page of the manual that are marked as `language`.
+pub(crate) fn blocks<'a>(page: &'a str, language: &str) -> Vec<&'a str> {
+    let blocks = page.split("```").skip(1).step_by(2);
+    blocks
+        .filter_map(|block| block.strip_prefix(language)?.strip_prefix('\n'))
+        .collect()
 }

@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 
 use forebay_tests::{Client, FORM_TYPE, Form, MIB, PATIENCE, eventually, noise, scratch};
 
-use super::site::{Application, ObjectStore, SECRET, catch_up, free_address, nginx};
+use super::site::{Application, ObjectStore, SECRET, catch_up, nginx};
+use crate::programs::free_address;
 
 const TUS: &str = "Tus-Resumable: 1.0.0";
 

@@ -1,7 +1,7 @@
 //! The parts around a node: an S3 server, and the manual's application and nginx.
 
 use std::fs;
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
@@ -9,20 +9,12 @@ use forebay_tests::{Server, eventually, scratch, walk};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::programs::Background;
+use crate::programs::{Background, blocks, free_address};
 
 pub(super) const SECRET: &str = "whsec_MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY=";
 
-pub(super) fn free_address() -> SocketAddr {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    listener.local_addr().unwrap()
-}
-
 fn manual_block(language: &str) -> &'static str {
-    let mut blocks = include_str!("../../../docs/integration.md").split("```");
-    blocks
-        .find_map(|block| block.strip_prefix(language))
-        .unwrap()
+    blocks(include_str!("../../../docs/integration.md"), language)[0]
 }
 
 fn listening(command: &mut Command, address: SocketAddr) -> Background {
