@@ -1,9 +1,9 @@
-//! Pushes live channels as ffmpeg does, watches them, and prints what it saw as JSON.
+//! Pushes live channels, watches them, and prints what it saw as JSON.
 //!
 //! `live-channels PORT FILES CHANNELS SEGMENTS none|follow|fetch`
 //!
 //! A channel sends a chunk for each frame, and each request on a new connection. After a segment
-//! come its playlist and the deletion of an old one. A viewer either follows each segment from its
+//! has been acknowledged come its playlist and the deletion of an old one. A viewer either follows each segment from its
 //! first frame on, or fetches it once it is stored. `FILES` is the server's folder.
 
 mod http;

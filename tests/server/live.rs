@@ -287,3 +287,26 @@ fn uploads_do_not_fail_while_their_folder_comes_and_goes() {
     });
     assert!(!server.dir.join("files/live/a").exists());
 }
+
+#[test]
+fn a_segment_that_is_shorter_than_the_last_is_still_followed_and_stored() {
+    let (server, data) = (start(&[]), noise(1, 400_000));
+    for (number, pause_ms, is_watched) in [
+        (1, 150, false),
+        (2, 150, false),
+        (3, 1, true),
+        (4, 150, false),
+    ] {
+        let path = format!("live/{number}.m4s");
+        let mut encoder = Encoder::begin(&server, &path, &[]);
+        for chunk in data.chunks(80_001) {
+            encoder.send(chunk);
+            std::thread::sleep(std::time::Duration::from_millis(pause_ms));
+        }
+        if is_watched {
+            Viewer::join(&server, &path, &[]).sees(&data);
+        }
+        encoder.end().expect(201);
+        assert!(server.stored(&json!(path)) == data);
+    }
+}

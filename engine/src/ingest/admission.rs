@@ -72,8 +72,9 @@ pub(super) async fn admit(request: &Request, mut target: Target) -> Result<Admit
     if let Target::Exact(_, rule) = &mut target {
         *rule = rule_for(request, *rule)?;
     }
-    // A small body costs less than looking twice.
-    if request.head.expects_continue || length.is_none_or(|length| length > 256 << 10) {
+    // A small body costs less than looking twice, and an encoder would not stop for a refusal.
+    let is_live = matches!(&target, Target::Exact(path, Rule::Replace) if context.shared.live.folder_of(path).is_some());
+    if request.head.expects_continue || length.map_or(!is_live, |length| length > 256 << 10) {
         check_target(request, target.clone()).await?;
     }
     context.check_space(length.unwrap_or(0)).await?;

@@ -18,7 +18,7 @@ use super::stage::WriteStage;
 use super::{Exchange, Outcome};
 use crate::Problem;
 use crate::form::Decoder;
-use crate::io::Block;
+use crate::io::{Block, Writer};
 use crate::store::Turn;
 use crate::transport::{Body, Charge, Demand};
 
@@ -83,9 +83,10 @@ pub(crate) async fn receive(
         drop(turn);
         return Err(parts.abandon(problem).await);
     }
+    let took = turn.as_ref().map(|turn| turn.ended() - request.began);
     let committed = parts.commit(meta, turn, ended).await?;
     if let Some(publication) = publication {
-        publication.broadcast.end(true);
+        publication.note_stored(took.unwrap_or_default());
     }
     Ok(Outcome::committed(committed))
 }
@@ -109,6 +110,12 @@ impl Upload<'_, '_> {
         // A raw body's file can begin, and be refused, before its first byte is asked for.
         self.parts.decode(&mut self.decoder, &[], &block).await?;
         intake.body.begin(request.idle_timeout).await;
+        if let Some(time) = self.publication.and_then(Publication::least_time) {
+            intake.body.expect_to_take(request.began, time);
+            // It comes in a few writes, each long after the last.
+            let writer = self.parts.stage().and_then(|stage| stage.writer.as_mut());
+            writer.into_iter().for_each(Writer::forgo_preallocation);
+        }
         self.keep_turn(intake.body);
         while !intake.body.is_done() {
             let demand = self.wait(intake.body).await;

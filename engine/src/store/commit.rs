@@ -296,7 +296,6 @@ impl Committer {
     /// Puts a committed group in place, or has the idle placer do it.
     fn place(&mut self, jobs: Vec<Job>) {
         let paths = || jobs.iter().flat_map(|job| job.placement.paths());
-        paths().for_each(|path| self.unsynced.note(path));
         let end = self.is_settled().then(|| self.journal.end());
         match &self.placer {
             Some(placer) if end.is_some() && jobs.len() >= MIN_HAND_OVER => {
@@ -319,6 +318,10 @@ impl Committer {
 
     fn take_result(&mut self, placed: Placed) {
         self.checkpoints_halted |= placed.lost_sync;
+        placed
+            .unsynced
+            .iter()
+            .for_each(|path| self.unsynced.note(path));
         for (Job { placement, reply }, error) in placed.failed {
             self.unsettled.push(Unsettled::Unplaced(placement));
             self.failures.push((reply, error));

@@ -11,6 +11,7 @@ use std::thread::JoinHandle;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 
+use super::StorePath;
 use super::durability::Durability;
 use super::group::{Job, fail};
 use super::journal::Position;
@@ -33,6 +34,8 @@ pub(super) struct Placed {
     pub(super) failed: Vec<(Job, io::Error)>,
     /// Whether the sync of a folder failed.
     pub(super) lost_sync: bool,
+    /// The paths whose folders are left for the checkpoint to sync.
+    pub(super) unsynced: Vec<StorePath>,
 }
 
 #[derive(Clone)]
@@ -57,6 +60,10 @@ impl Placer {
             }
         }
         let synced = self.sync_renames(&done, &mut tree, &mut left.lost_sync);
+        if self.durability != Durability::Unjournalled || synced.is_err() {
+            let paths = done.iter().flat_map(|job| job.placement.paths());
+            left.unsynced = paths.cloned().collect();
+        }
         if let Some(end) = batch.end.filter(|_| left.failed.is_empty()) {
             self.published.advance(end);
         }

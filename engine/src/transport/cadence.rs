@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 /// What a slow client's bytes are gathered to, and the time over which a faster one's are.
-const SLOW_STEP: usize = 1 << 20;
+pub(super) const SLOW_STEP: usize = 1 << 20;
 const STEP_TIME: Duration = Duration::from_millis(100);
 /// What a new socket can take with room to spare.
 const LEAST_STEP: usize = 32 << 10;

@@ -60,6 +60,15 @@ impl Transport {
         wait - Duration::from_nanos(beyond as u64)
     }
 
+    /// The first moment after `time` at which many connections' waits end, no more than `slack` later.
+    pub(super) fn tick_after(&self, time: Instant, slack: Duration) -> Instant {
+        let Some(tick) = TICKS.into_iter().find(|&tick| tick <= slack) else {
+            return time;
+        };
+        let beyond = (time - self.started).as_nanos() % tick.as_nanos();
+        time + tick - Duration::from_nanos(beyond as u64)
+    }
+
     /// A builder method's name as a refusal should give it.
     pub(super) fn setting(&self, method: &str) -> String {
         self.limits.setting(method)

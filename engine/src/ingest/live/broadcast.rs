@@ -130,7 +130,7 @@ impl Broadcast {
     }
 
     /// Only the first call counts.
-    pub(in crate::ingest) fn end(&self, is_stored: bool) {
+    pub(super) fn end(&self, is_stored: bool) {
         self.state.send_modify(|state| {
             state.tail = VecDeque::new();
             state.phase = match state.phase {

@@ -5,15 +5,18 @@
 //! takes from those two at its own pace, and the upload never waits for one.
 
 mod broadcast;
+mod rhythm;
 mod viewer;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 pub(super) use broadcast::Broadcast;
 pub(super) use viewer::{Viewer, Viewing};
 
 use crate::StorePath;
+use rhythm::Rhythms;
 
 /// Each path's uploads, oldest first.
 type Arriving = HashMap<StorePath, Vec<Arc<Broadcast>>>;
@@ -22,6 +25,7 @@ pub(crate) struct Live {
     /// `None` is the whole store.
     folders: Vec<Option<StorePath>>,
     arriving: Mutex<Arriving>,
+    rhythms: Mutex<Rhythms>,
 }
 
 impl Live {
@@ -29,6 +33,7 @@ impl Live {
         Arc::new(Self {
             folders,
             arriving: Mutex::default(),
+            rhythms: Mutex::default(),
         })
     }
 
@@ -68,6 +73,26 @@ pub(super) struct Publication {
     live: Arc<Live>,
     pub(super) path: StorePath,
     pub(super) broadcast: Arc<Broadcast>,
+}
+
+impl Publication {
+    fn rhythms(&self) -> MutexGuard<'_, Rhythms> {
+        self.live
+            .rhythms
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The time from its head within which it is unlikely to end.
+    pub(super) fn least_time(&self) -> Option<Duration> {
+        self.rhythms().least_time(&self.path)
+    }
+
+    /// It `took` so long from its head to its end.
+    pub(super) fn note_stored(self, took: Duration) {
+        self.broadcast.end(true);
+        self.rhythms().note(&self.path, took);
+    }
 }
 
 impl Drop for Publication {

@@ -50,6 +50,8 @@ pub(crate) struct Body<'a> {
     expects_continue: bool,
     pace: Pace,
     cadence: Cadence,
+    /// Until then, the end of a chunked body is not looked for.
+    earliest_end: Option<Instant>,
     /// The bytes that the last wait saw in the socket.
     queued: usize,
     /// A slow chunked body's bytes so far, and when bytes were last yielded.
@@ -74,6 +76,7 @@ impl<'a> Body<'a> {
             expects_continue: head.expects_continue,
             pace: Pace::new(bounds.idle_timeout, bounds.min_rate),
             cadence: Cadence::new(Instant::now(), 0.0),
+            earliest_end: None,
             queued: 0,
             gathered: None,
             yielded_at: Instant::now(),
@@ -100,6 +103,15 @@ impl<'a> Body<'a> {
             let pace = Pace::new(idle_timeout, min_rate);
             let _ = self.connection.send_interim(CONTINUE, pace).await;
         }
+    }
+
+    /// Lets a chunked body gather in the socket for `time` from `began`, as one of known length would.
+    /// It waits up to an eighth longer, so that many bodies end together and share their syncs. If it
+    /// ends sooner, that is seen within a second, or when its client closes.
+    pub(crate) fn expect_to_take(&mut self, began: std::time::Instant, time: Duration) {
+        let transport = &self.connection.transport;
+        let end = transport.tick_after((began + time).into(), time / 8);
+        self.earliest_end = self.total.is_none().then_some(end);
     }
 
     /// Whether all of the payload has been yielded.

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::{Body, Demand, PAGE};
 use crate::io::SMALL_BUFFER_LEN;
-use crate::transport::cadence::{MAX_DELAY, PROMPT_DELAY, highest_mark};
+use crate::transport::cadence::{MAX_DELAY, PROMPT_DELAY, SLOW_STEP, highest_mark};
 use crate::transport::connection::Connection;
 use crate::transport::pace::Stall;
 
@@ -71,6 +71,7 @@ impl Body<'_> {
         if self.is_opening(demand) {
             return (1, PROMPT_DELAY);
         }
+        let without_end = self.time_without_end(demand);
         let (socket, now) = (&mut self.connection.socket, Instant::now());
         let certain = socket.bytes_for(self.unframer.framing.least_remaining());
         let room = match &self.gathered {
@@ -90,7 +91,9 @@ impl Body<'_> {
         let mut mark = step.min(room).max(1);
         let is_certain =
             self.total.is_some() || certain > self.cadence.bytes_in(PROMPT_DELAY).min(mark - 1);
-        if is_certain {
+        if without_end.is_some() {
+            mark = SLOW_STEP.min(room).max(1);
+        } else if is_certain {
             mark = mark.min(certain);
         }
         if mark > 4 * PAGE {
@@ -98,14 +101,21 @@ impl Body<'_> {
             let size = socket.grow_buffer(4 * mark + 8 * in_flight);
             mark = mark.min(highest_mark(size, in_flight));
         }
-        let mut patience = match is_certain {
-            true => self.cadence.patience(mark),
-            false => self.cadence.patience_for_chunks(mark, self.received, now),
+        let mut patience = match without_end {
+            Some(time) => time,
+            None if is_certain => self.cadence.patience(mark),
+            None => self.cadence.patience_for_chunks(mark, self.received, now),
         };
         if self.gathered.is_some() {
             patience = patience.min(self.time_left(demand));
         }
         (mark, patience.min(self.longest_delay(demand)))
+    }
+
+    /// For how much longer the body is not expected to end, if nobody is waiting for its bytes.
+    fn time_without_end(&self, demand: Demand) -> Option<Duration> {
+        let time = self.earliest_end?.checked_duration_since(Instant::now())?;
+        (time > PROMPT_DELAY && !demand.is_urgent).then_some(time)
     }
 
     /// Bytes are credited when they are read, so a long delay would stretch a short timeout.
@@ -135,6 +145,7 @@ impl Body<'_> {
         (self.received == 0 || (demand.position.is_none() && self.received < OPENING))
             && is_long
             && self.gathered.is_none()
+            && self.time_without_end(demand).is_none()
     }
 
     /// False if the time ran out first.
@@ -156,7 +167,10 @@ impl Body<'_> {
 
     /// Reads a slow chunked body into its small buffer. False if it is time to yield instead.
     fn gather(&mut self, demand: Demand) -> bool {
-        let is_slow = self.total.is_none() && !demand.is_urgent && self.queued < SMALL_BUFFER_LEN;
+        let is_slow = self.total.is_none()
+            && !demand.is_urgent
+            && self.queued < SMALL_BUFFER_LEN
+            && self.time_without_end(demand).is_none();
         let (socket, expected) = (
             &mut self.connection.socket,
             self.cadence.bytes_in(MAX_DELAY),
