@@ -21,8 +21,10 @@ from fnmatch import fnmatch
 from pathlib import Path
 
 from . import Failed, Skipped, scratch, tables
+from .application import measure_with_application
 from .chart import chart
 from .keeping import measure_keeping
+from .listing import measure_listing
 from .live import measure_live
 from .measure import Setup, measure_row
 from .memory import kept_warm
@@ -129,7 +131,8 @@ def _host(setup, folder):
 
 
 def _measurer(row):
-    special = [(row.ships, measure_shipping), (row.live, measure_live), (row.keeps, measure_keeping)]
+    special = [(row.ships, measure_shipping), (row.live, measure_live), (row.keeps, measure_keeping),
+               (row.lists, measure_listing), (row.calls_application, measure_with_application)]
     return next((measure for applies, measure in special if applies), measure_row)
 
 

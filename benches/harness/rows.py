@@ -13,6 +13,8 @@ from .targets import AtMost, Cpu, Direct, KeepsUp, LessMemory, NoCrawl, Rate
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 KB, MB = 1000, 1_000_000
+# Stands for the URL of an application in a contender's flags.
+APPLICATION = "APPLICATION"
 
 
 def show_size(size):
@@ -90,6 +92,12 @@ class Row:
     live: Literal["pushed", "watched"] | None = None
     # The load's files are kept, and then expire.
     keeps: bool = False
+    # The load's files are in one folder, which is listed.
+    lists: bool = False
+
+    @property
+    def calls_application(self) -> bool:
+        return any(APPLICATION in one.flags for one in self.contenders)
 
     @property
     def title(self):
@@ -298,6 +306,16 @@ def _media() -> Iterator[Row]:
                   file_system="tmpfs", keeps=True)
 
 
+def _application() -> Iterator[Row]:
+    secret = "whsec_" + "c2VjcmV0" * 6
+    approved = forebay("approved", "--approve", APPLICATION, "--webhook-secret", secret)
+    for name, load in [("approval", SMALL_FORM), ("approval-alone", replace(SMALL_FORM, uploads=500, connections=1))]:
+        yield Row("application", name, load, [FOREBAY, approved], remark="synced", file_system="ext4")
+    for name, files in [("list-10k", 10_000), ("list-1m", 1_000_000)]:
+        yield Row("application", name, Load("raw", KB, files, 1), [FOREBAY],
+                  remark="listed by the thousand, beside downloads", lists=True)
+
+
 ROWS = [*_internet(), *_headline(), *_general(), *_links(), *_paths(), *_file_systems(), *_scale(), *_features(),
-        *_shipping(), *_media()]
+        *_shipping(), *_media(), *_application()]
 CHARTED = ["tls", "slow-tls", *(row.name for row in _headline())]

@@ -51,6 +51,8 @@ PIECE_COLUMNS = [
     ("p50 ms", "p50_ms", _median),
     ("p99 ms", "p99_ms", _median),
     ("CPU ms to keep for 10 s", "keeping_cpu_ms", _median),
+    ("page ms", "page_ms", _spread),
+    ("added MiB", "added_mib", _spread),
     ("MiB to keep", "keeping_mib", _peak),
 ]
 LAST_COLUMNS = [

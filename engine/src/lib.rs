@@ -39,10 +39,12 @@ pub use self::{
     },
     io::{Backend, Tls, TlsError},
     problem::Problem,
+    resumable::DeclaredFile,
     runtime::{Builder, Server, ServerError, Stats, Stopper},
     store::{
-        Difference, EventKind, FileVersion, Follower, Keep, NameTemplate, Receipt, RejectedFile,
-        StoreError, StorePath, StoredFile, TemplateError, Verification, verify,
+        Difference, EventKind, FileVersion, Follower, Keep, Listing, ListingEntry, NameTemplate,
+        Receipt, RejectedFile, StoreError, StorePath, StoredFile, TemplateError, Verification,
+        verify,
     },
     transport::Reply,
 };

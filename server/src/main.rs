@@ -1,11 +1,14 @@
 //! The forebay upload server. It is written on the engine's public API alone.
 //!
-//! Imports point one way: cli → routes → access, follow → observe, problem, settings.
+//! Imports point one way: cli → routes → access → application, follow → outbound, observe, and the rest.
 
 mod access;
+mod application;
+mod blocking;
 mod cli;
 mod follow;
 mod observe;
+mod outbound;
 mod problem;
 mod routes;
 mod settings;

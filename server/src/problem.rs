@@ -10,6 +10,8 @@ pub(crate) enum ProblemKind {
     InvalidPath,
     /// The request holds only a piece of a file.
     PartialUpload,
+    /// A listing's `limit` is no number.
+    InvalidQuery,
     /// No credential came, and one could help.
     CredentialRequired,
     /// The token or ticket is not good.
@@ -18,7 +20,7 @@ pub(crate) enum ProblemKind {
     TicketExpired,
     /// The client is known, and may not do this.
     MissingRight,
-    /// The path lies outside the ticket's folder.
+    /// The path lies outside the ticket's folder, or is not its one file.
     OutsidePrefix,
     /// An open server was reached by a name that is not its own.
     ForeignHost,
@@ -34,6 +36,10 @@ pub(crate) enum ProblemKind {
     ShuttingDown,
     /// Only the bucket knows the answer, and it cannot be asked.
     BucketUnavailable,
+    /// The application has answered with this 4xx.
+    RefusedByApplication(u16),
+    /// It has not answered in a way that can be used.
+    ApplicationUnavailable,
 }
 
 impl ProblemKind {
@@ -41,6 +47,9 @@ impl ProblemKind {
         match self {
             Self::InvalidPath => (400, "invalid_path"),
             Self::PartialUpload => (400, "partial_upload"),
+            Self::InvalidQuery => (400, "invalid_query"),
+            Self::RefusedByApplication(status) => (status, "refused_by_application"),
+            Self::ApplicationUnavailable => (503, "application_unavailable"),
             Self::CredentialRequired => (401, "credential_required"),
             Self::InvalidCredential => (401, "invalid_credential"),
             Self::TicketExpired => (401, "ticket_expired"),
@@ -68,7 +77,9 @@ impl ProblemKind {
                 "WWW-Authenticate",
                 r#"Bearer realm="forebay", error="invalid_token""#,
             ),
-            Self::BucketUnavailable => problem.header("Retry-After", "1"),
+            Self::BucketUnavailable | Self::ApplicationUnavailable => {
+                problem.header("Retry-After", "1")
+            }
             _ => problem,
         }
     }

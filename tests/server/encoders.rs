@@ -71,6 +71,20 @@ fn a_post_to_a_file_needs_the_rights_of_a_put() {
 }
 
 #[test]
+fn another_sites_page_cannot_replace_a_file_by_post() {
+    let server = Server::start(&["--anonymous", "create,replace"]);
+    server.put("a.jpg", b"first").expect(201);
+    server
+        .request(
+            "POST /files/a.jpg",
+            &["Origin: https://evil.example"],
+            b"second",
+        )
+        .problem(403, "foreign_origin", &[]);
+    assert_eq!(server.stored(&json!("a.jpg")), b"first");
+}
+
+#[test]
 fn slashes_are_merged_before_access_is_checked() {
     let server = Server::start(&["--ticket-secret", SECRET]);
     let auth = basic(

@@ -106,15 +106,38 @@ fn a_newer_version_and_a_strangers_file_stay() {
 #[test]
 fn a_files_age_counts_from_the_end_of_its_upload() {
     let server = Server::start(&["--keep", "1s"]);
-    let mut slow = crate::live::Encoder::begin(&server, "long.ts", &[]);
-    slow.send(b"first");
+    let form = Form::new()
+        .file("first", b"x")
+        .file("last", &[0; 100])
+        .end();
+    let mut slow = server.connect();
+    slow.send(forebay_tests::head(
+        "POST /files/",
+        &[forebay_tests::FORM_TYPE],
+        Some(form.len()),
+    ));
+    slow.send(&form[..form.len() - 50]);
     outwait(&server, "");
     let ending = SystemTime::now();
-    slow.send(b"last");
-    slow.end().expect(201);
-    eventually("it expired", || server.files().is_empty());
-    let went = time(&server.journal().last().unwrap()["received_at"]);
-    assert!(went >= ending + Duration::from_millis(950));
+    slow.send(&form[form.len() - 50..]).reply().expect(201);
+    eventually("both expired", || server.metric("expired_files_total") == 3);
+    for event in server.journal().iter().rev().take(2) {
+        assert!(time(&event["received_at"]) >= ending + Duration::from_millis(998));
+    }
+}
+
+#[test]
+fn no_two_versions_of_a_file_have_the_same_time() {
+    let server = Server::start(&["--keep", "1h", "--sync", "off"]);
+    let mut client = server.connect();
+    let put = |_| client.request("PUT /files/s.m3u8", &[], b"x").text();
+    let receipts = (0..200)
+        .map(put)
+        .map(|json| serde_json::from_str::<Value>(&json).unwrap());
+    let times: Vec<_> = receipts
+        .map(|receipt| time(&receipt["files"][0]["modified"]))
+        .collect();
+    assert!(times.is_sorted_by(|earlier, later| earlier < later));
 }
 
 #[test]

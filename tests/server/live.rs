@@ -66,7 +66,7 @@ impl Viewer {
     }
 
     #[track_caller]
-    fn is_cut_off(mut self) {
+    fn sees_no_end(mut self) {
         assert!(self.client.read_body(&self.reply).is_err());
     }
 }
@@ -136,7 +136,8 @@ fn a_body_of_known_length_is_followed_on_every_raw_path() {
 fn a_failed_upload_never_looks_complete() {
     let server = start(&["--max-file-size", "1MiB"]);
     let digest = "Content-Digest: crc32c=:AAAAAA==:";
-    let failures: [(&[&str], fn(Encoder)); 3] = [
+    type Failure = fn(Encoder);
+    let failures: [(&[&str], Failure); 3] = [
         (&[], drop),
         (&[digest], |encoder| drop(encoder.end().expect(400))),
         (&[], |mut encoder| {
@@ -153,7 +154,7 @@ fn a_failed_upload_never_looks_complete() {
         let mut old_proxy = server.connect();
         old_proxy.send(format!("GET /files/{PATH} HTTP/1.0\r\n\r\n"));
         fail(encoder);
-        viewer.is_cut_off();
+        viewer.sees_no_end();
         old_proxy.reply().expect(404);
         server.get(&format!("/files/{PATH}")).expect(404);
     }

@@ -3,8 +3,10 @@
 #![allow(clippy::unwrap_used)]
 
 mod access;
+mod application;
 mod browsers;
 mod checksums;
+mod clients;
 mod console;
 mod data_paths;
 mod encoders;
@@ -14,10 +16,12 @@ mod gathering;
 mod keeping;
 mod lengths;
 mod limits;
+mod listing;
 mod live;
 mod mistakes;
 mod naming;
 mod observing;
+mod one_file;
 mod operators;
 mod order;
 mod pieces;
@@ -33,6 +37,7 @@ mod stopping;
 mod subcommands;
 mod tickets;
 mod tls;
+mod trees;
 mod tus;
 mod verifying;
 mod webhooks;

@@ -107,6 +107,7 @@ fn other_files_are_sent_as_they_are_stored() {
     for (name, bytes) in [
         ("a.tar.gz", gzip(b"text")),
         ("a.txt", gzip(b"text")),
+        ("backup.key", gzip(b"text")),
         ("encrypted.ts", by_chance.clone()),
         ("e.key", by_chance[..16].into()),
     ] {

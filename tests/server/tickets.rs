@@ -52,7 +52,7 @@ pub(crate) fn ticket(mut claims: Value) -> String {
     jwt(&json!({"alg": "HS256"}), &claims, SECRET)
 }
 
-fn bearer(claims: Value) -> String {
+pub(crate) fn bearer(claims: Value) -> String {
     format!("Authorization: Bearer {}", ticket(claims))
 }
 

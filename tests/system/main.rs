@@ -22,3 +22,4 @@ mod volume;
 
 mod clients;
 mod huge;
+mod web_application;

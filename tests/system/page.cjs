@@ -5,7 +5,7 @@ const net = require("node:net");
 const { resolve } = require("node:path");
 const { withPage } = require("./browser.cjs");
 
-const { url, ticket, markup, shots, otherPort } = JSON.parse(process.argv[3]);
+const { url, ticket, otherTicket, secret, markup, shots, otherPort } = JSON.parse(process.argv[3]);
 
 const rows = (page) => page.$$eval("li", (items) => items.map((item) => ({
   state: item.dataset.state,
@@ -58,7 +58,8 @@ const scenarios = {
     const [good, refused] = await rows(page);
     assert.equal(good.name, markup);
     assert.equal((await (await fetch(good.link)).text()).length, 300);
-    assert.match(refused.status, /<i>setup\.exe.*--allow-ext/);
+    assert.match(refused.status, /files of this kind are not taken/);
+    assert.equal(await page.$eval("#limits", (limits) => limits.textContent), "Only .txt, .mp4");
     assert.equal(await page.$("li img, li b, li i"), null);
 
     await page.keyboard.press("Tab");
@@ -94,9 +95,14 @@ const scenarios = {
 
     await page.goto("about:blank");
     await page.goto(`${url}#token=${ticket}`);
+    await page.waitForFunction(() => /^Up to 5\.0\sMB each · This link expires \w/.test(document.querySelector("#limits").textContent));
+    const posts = [];
+    page.on("request", (request) => request.method() === "POST" && posts.push(request));
     await choose(page, tap, [markup, "harbour.mp4"]);
     await summary(page, "1 uploaded · 1 failed");
-    assert.match((await rows(page))[1].status, /ticket's max_size/);
+    assert.match((await rows(page))[1].status, /too large: 41\.9\sMB, and the most is 5\.0\sMB$/);
+    // It is never sent, there is nothing to retry, and this holder may not read.
+    assert.deepEqual([posts.length, await page.$$("li button:not([hidden]), li a:not([hidden]), #stored:not([hidden])")], [1, []]);
     assert.equal(await page.evaluate(() => location.href), url);
     assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360);
     await page.screenshot({ path: `${shots}/phone.png`, fullPage: true });
@@ -122,7 +128,6 @@ const scenarios = {
     await summary(page, "1 uploaded");
     const [row, ...others] = await rows(page);
     assert.deepEqual([row.name, others], ["reel/day 1/två.mp4", []]);
-    assert.match(row.link, /\/files\/guests\/.*tv%C3%A5\.mp4$/);
     assert.ok(link.passed < 41.9e6 + 8e6, `${link.passed} bytes were sent, so some of them again`);
     assert.equal(await page.evaluate(() => localStorage.length), 0);
   },
@@ -139,7 +144,7 @@ const scenarios = {
     await page.goto(`${link.url}#token=${ticket}`);
     await pick("large.exe");
     await summary(page, "1 failed");
-    assert.match((await rows(page))[0].status, /large\.exe.*--allow-ext/);
+    assert.match((await rows(page))[0].status, /files of this kind are not taken/);
 
     const discarded = await leaveUnfinished();
     await Promise.all([page.waitForResponse((reply) => reply.request().method() === "DELETE"), page.click("li button")]);
@@ -170,6 +175,85 @@ const scenarios = {
       await Promise.all([page.waitForResponse((reply) => reply.request().method() === "HEAD"), page.click("li button")]);
     }
     await summary(page, "1 uploaded");
+  },
+
+  async library(page) {
+    const downloads = resolve("downloads"), session = await page.createCDPSession();
+    await session.send("Browser.setDownloadBehavior", { behavior: "allow", downloadPath: downloads, eventsEnabled: true });
+    const download = async (selector) => {
+      const done = new Promise((ended) => session.on("Browser.downloadProgress", ({ state, receivedBytes }) => state === "inProgress" || ended([state, receivedBytes])));
+      await page.click(selector);
+      return done;
+    };
+    const shows = (...names) => page.waitForFunction((names) =>
+      JSON.stringify([...document.querySelectorAll("#entries bdi")].map((name) => name.textContent)) === names, {}, JSON.stringify(names));
+    await page.setViewport({ width: 1100, height: 1100 });
+    await page.goto(`${url}#token=${ticket}`);
+    await shows("many/");
+    await choose(page, () => page.click("#pick-files"), [markup]);
+    await summary(page, "1 uploaded");
+    assert.deepEqual(await download("li .link"), ["completed", 300]);
+    assert.ok(!(await page.content()).includes(ticket));
+    await choose(page, () => page.click("#pick-folder"), ["album"]);
+    await shows(markup, "album/", "many/");
+    await summary(page, "3 uploaded");
+    assert.deepEqual(await download("#entries a"), ["completed", 300]);
+    await page.screenshot({ path: `${shots}/library.png`, fullPage: true });
+    await page.setViewport({ width: 340, height: 700, deviceScaleFactor: 2 });
+    assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 340);
+    await page.screenshot({ path: `${shots}/library-narrow.png`, fullPage: true });
+
+    await page.click("#entries .delete");
+    await shows("album/", "many/");
+    await page.click("#entries .folder");
+    await shows("day 2/", "one.txt");
+    await page.click("#trail button");
+    await shows("album/", "many/");
+    await page.click("#entries tr:last-child .folder");
+    await page.waitForSelector("#more:not([hidden])");
+    await page.click("#more");
+    await page.waitForFunction(() => document.querySelectorAll("#entries tr").length === 130 && document.querySelector("#more").hidden);
+
+    // With the right to list alone, there is nothing to open or delete.
+    await page.goto(`${url}#token=${otherTicket}`);
+    await shows("album/", "many/");
+    await page.click("#entries .folder");
+    await shows("day 2/", "one.txt");
+    assert.deepEqual(await page.$$("#entries a, #entries .delete"), []);
+  },
+
+  async expiry(page) {
+    const link = await unreliableLink();
+    const shortLived = require("jsonwebtoken").sign({ prefix: "guests" }, secret, { expiresIn: 8 });
+    await page.setViewport({ width: 900, height: 640 });
+    await page.goto(`${link.url}#token=${shortLived}`);
+    await Promise.all([link.stallAt(20e6), choose(page, () => page.click("#pick-files"), ["harbour.mp4"])]);
+    await page.waitForFunction(() => /expired\. Paste a new one/.test(document.querySelector("#notice").textContent));
+    link.cut();
+    await summary(page, "1 paused");
+    await page.screenshot({ path: `${shots}/expired.png` });
+    await page.focus("#token");
+    await page.$eval("#token", (input) => input.select());
+    await page.keyboard.sendCharacter(`${link.url}#token=${ticket}`);
+    await summary(page, "1 uploaded");
+    assert.ok(await page.$("#notice[hidden]"));
+    assert.ok(link.passed < 41.9e6 + 8e6, `${link.passed} bytes were sent, so some of them again`);
+  },
+
+  async approved(page) {
+    const application = http.createServer(async (request, reply) => {
+      const { size, receipt } = await require("node:stream/consumers").json(request);
+      if (receipt) reply.writeHead(303, { Location: "http://localhost:1/" }).end();
+      else if (size > 1e6) reply.writeHead(413, { "Content-Type": "text/html" }).end("<b>Over</b> your quota");
+      else reply.end();
+    });
+    await new Promise((listening) => application.listen(otherPort, "127.0.0.1", listening).unref());
+    application.on("connection", (socket) => socket.unref());
+    await page.goto(url);
+    await choose(page, () => page.click("#pick-files"), [markup, "harbour.mp4"]);
+    await summary(page, "1 uploaded · 1 failed");
+    assert.equal((await rows(page))[1].status, "Not uploaded: <b>Over</b> your quota");
+    assert.equal(await page.$("li b"), null);
   },
 
   async uppy(page) {

@@ -2,14 +2,13 @@
 //! the tests here check what was stored. Screenshots go to target/system/screenshots.
 
 use std::fs;
-use std::net::TcpListener;
 use std::path::Path;
 use std::process::Command;
 
 use forebay_tests::{MIB, Server, binary, noise, scratch, walk};
 use serde_json::json;
 
-use crate::programs::output_of;
+use crate::programs::{free_address, output_of};
 
 const SECRET: &str = "a secret of more than thirty-two bytes";
 const VIDEO: usize = 40 * MIB;
@@ -44,7 +43,7 @@ fn drive(scenario: &str, server: &Server, ticket: &str, other_port: u16) {
     let here = Path::new(env!("CARGO_MANIFEST_DIR"));
     let shots = here.join("../target/system/screenshots");
     fs::create_dir_all(&shots).unwrap();
-    let given = json!({"url": server.url("/"), "ticket": ticket, "markup": MARKUP, "shots": shots, "otherPort": other_port});
+    let given = json!({"url": server.url("/"), "ticket": ticket, "otherTicket": self::ticket(&["--prefix", "guests", "--rights", "list"]), "secret": SECRET, "markup": MARKUP, "shots": shots, "otherPort": other_port});
     let mut node = Command::new("node");
     output_of(
         node.arg(here.join("system/page.cjs"))
@@ -90,6 +89,16 @@ fn on_a_desktop_files_are_picked_dropped_refused_and_cancelled() {
     assert_eq!(walk(&server.dir.join("resumable")), [""; 0]);
     let (deep, empty) = ("album/day 2/två.txt", "album/one.txt");
     assert_eq!(stored(&server, ""), [MARKUP, deep, deep, empty, empty]);
+    // Each of the two folders is whole, below one of its own.
+    let files = server.files();
+    let tops = |name| {
+        files
+            .iter()
+            .filter_map(|path| path.strip_suffix(name))
+            .collect::<Vec<_>>()
+    };
+    assert_eq!((tops(deep).len(), tops(deep)), (2, tops(empty)));
+    assert_ne!(tops(deep)[0], tops(deep)[1]);
 }
 
 #[test]
@@ -109,6 +118,7 @@ fn a_large_file_in_a_folder_resumes_after_a_lost_connection_and_a_reload() {
     let server = Server::start(&["--ticket-secret", SECRET]);
     drive("resume", &server, &ticket(&["--prefix", "guests"]), 0);
     assert_eq!(stored(&server, "guests/"), ["reel/day 1/två.mp4"]);
+    assert!(server.files()[0].ends_with("/reel/day 1/två.mp4"));
 }
 
 #[test]
@@ -132,11 +142,7 @@ fn a_failure_that_lasts_is_shown_and_the_upload_is_stored_once_it_ends() {
 
 #[test]
 fn uppy_uploads_from_another_origin_and_reads_a_refusal() {
-    let port = TcpListener::bind("127.0.0.1:0")
-        .unwrap()
-        .local_addr()
-        .unwrap()
-        .port();
+    let port = free_address().port();
     let server = Server::start(&[
         "--ticket-secret",
         SECRET,
@@ -150,4 +156,35 @@ fn uppy_uploads_from_another_origin_and_reads_a_refusal() {
         port,
     );
     assert_eq!(stored(&server, "app/"), ["två.txt"]);
+}
+
+#[test]
+fn what_is_stored_is_listed_downloaded_and_deleted_as_the_rights_allow() {
+    let server = Server::start(&["--ticket-secret", SECRET, "--name-template", "{name}"]);
+    let many = server.dir.join("files/guests/many");
+    fs::create_dir_all(&many).unwrap();
+    (0..130).for_each(|number| fs::write(many.join(number.to_string()), "").unwrap());
+    let ticket = ticket(&["--prefix", "guests", "--rights", "create,read,delete,list"]);
+    drive("library", &server, &ticket, 0);
+    assert_eq!(
+        server.files()[..2],
+        ["guests/album/day 2/två.txt", "guests/album/one.txt"]
+    );
+    assert_eq!(server.files().len(), 132);
+}
+
+#[test]
+fn an_upload_whose_ticket_expires_carries_on_with_a_new_link() {
+    let server = Server::start(&["--ticket-secret", SECRET]);
+    drive("expiry", &server, &ticket(&["--prefix", "guests"]), 0);
+    assert_eq!(stored(&server, "guests/"), ["harbour.mp4"]);
+}
+
+#[test]
+fn the_page_works_with_an_application_and_shows_its_words_as_text() {
+    let address = free_address();
+    let url = format!("http://{address}/");
+    let server = Server::start(&["--approve", &url, "--reply-from", &url]);
+    drive("approved", &server, "", address.port());
+    assert_eq!(stored(&server, ""), [MARKUP]);
 }

@@ -1,7 +1,12 @@
 //! Runs the outside programs that an operator would put around the server.
 
 use std::net::{SocketAddr, TcpListener};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::{Child, Command};
+
+use forebay_tests::binary;
+use rustix::process::{Pid, Signal, kill_process_group};
 
 /// The output of a program that must succeed.
 #[track_caller]
@@ -42,4 +47,29 @@ pub(crate) fn blocks<'a>(page: &'a str, language: &str) -> Vec<&'a str> {
     blocks
         .filter_map(|block| block.strip_prefix(language)?.strip_prefix('\n'))
         .collect()
+}
+
+/// Is killed with all that it has started.
+pub(crate) struct Shell(pub(crate) Child);
+
+impl Drop for Shell {
+    fn drop(&mut self) {
+        let _ = kill_process_group(Pid::from_child(&self.0), Signal::KILL);
+        let _ = self.0.wait();
+    }
+}
+
+/// A command of the manual, with the built programs in reach.
+pub(crate) fn shell(script: &str, dir: &Path) -> Command {
+    let programs = binary("forebay").parent().unwrap().display().to_string();
+    let mut shell = Command::new("bash");
+    shell
+        .args(["-ec", script])
+        .current_dir(dir)
+        .process_group(0);
+    shell.env(
+        "PATH",
+        format!("{programs}:{}", std::env::var("PATH").unwrap()),
+    );
+    shell
 }

@@ -25,6 +25,11 @@ fn extension(name: &str) -> String {
     extension.to_ascii_lowercase()
 }
 
+/// Whether it is a playlist, subtitles or a segment, none of which can begin as gzip does.
+pub(crate) fn is_part_of_stream(name: &str) -> bool {
+    media_type(&extension(name)).is_some_and(|kind| kind != "application/octet-stream")
+}
+
 pub(crate) fn is_media(name: &str) -> bool {
     let extension = extension(name);
     media_type(&extension).is_some() || OTHER_MEDIA.split(' ').any(|known| known == extension)

@@ -4,6 +4,7 @@
 //! front might have taken the other one.
 
 mod error;
+mod forwarded;
 mod framing;
 mod head;
 mod media;
@@ -12,9 +13,10 @@ mod reply;
 mod target;
 
 pub(crate) use error::Error;
+pub(crate) use forwarded::forwarded_for;
 pub(crate) use framing::Framing;
 pub(crate) use head::{Head, HeadReader};
-pub(crate) use media::{inert_type, is_media};
+pub(crate) use media::{inert_type, is_media, is_part_of_stream};
 pub(crate) use range::{ByteRange, matches_etag, select_range, whole_len};
 pub(crate) use reply::{CONTINUE, ReplyHead, is_header};
 pub(crate) use target::{decode_segment, encode_path, encode_value, query_pairs};

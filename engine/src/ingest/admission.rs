@@ -122,14 +122,21 @@ pub(crate) async fn check_target(request: &Request, target: Target) -> Result<()
         .map_err(|error| refusal(request, error))
 }
 
+/// The name that the client has given a raw body.
+pub(crate) fn raw_name(request: &Request) -> Result<Option<String>, Problem> {
+    let header = request.head.header("content-disposition");
+    let name = header.map(|header| disposition_filename(header, &request.limits));
+    Ok(name
+        .transpose()?
+        .flatten()
+        .or_else(|| request.query("filename")))
+}
+
 fn raw_head(request: &Request, target: &Target) -> Result<PartHead, Problem> {
-    let name = match (target, request.head.header("content-disposition")) {
+    let name = match target {
         // The path's name is the one that the file will have, so it is the one that filters judge.
-        (Target::Exact(path, _), _) => Some(path.split().1.to_owned()),
-        (_, Some(header)) => {
-            disposition_filename(header, &request.limits)?.or_else(|| request.query("filename"))
-        }
-        (_, None) => request.query("filename"),
+        Target::Exact(path, _) => Some(path.split().1.to_owned()),
+        Target::Folder(_) => raw_name(request)?,
     };
     Ok(PartHead::for_body(
         name.as_deref(),

@@ -9,6 +9,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use super::clients::{AtLimit, Clients};
 use super::live::Live;
 use super::precedence::Precedence;
 use crate::form::Limits;
@@ -67,6 +68,7 @@ pub(crate) struct Shared {
     pub(crate) store: Option<Arc<Store>>,
     pub(crate) memory: Arc<Memory>,
     pub(crate) precedence: Arc<Precedence>,
+    pub(crate) clients: Arc<Clients>,
     pub(crate) live: Arc<Live>,
     /// Each worker's.
     pub(crate) counters: Vec<Arc<Counters>>,
@@ -105,6 +107,12 @@ impl Context {
     /// A builder method's name as a refusal should give it.
     pub(crate) fn setting(&self, method: &str) -> String {
         self.settings().limits.setting(method)
+    }
+
+    pub(crate) fn refuse_client(&self, AtLimit(limit): AtLimit) -> Problem {
+        let setting = self.setting("max_connections_per_client");
+        let detail = format!("this client has the {limit} connections allowed by {setting}");
+        Problem::of(Kind::TooManyClientConnections, detail)
     }
 
     pub(crate) fn staged_persistence(&self) -> Persistence {

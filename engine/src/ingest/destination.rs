@@ -44,6 +44,11 @@ impl Destination {
         Self::stored(Name::Exact(path, Rule::Replace))
     }
 
+    /// As [`replace`](Self::replace), but a file at `path` is a 409 with the code `already_exists`.
+    pub fn create(path: StorePath) -> Self {
+        Self::stored(Name::Exact(path, Rule::Refuse))
+    }
+
     /// Memory, for [`PartEnd::into_bytes`](crate::PartEnd::into_bytes). A file of more than
     /// `max_size` bytes fails the request with 413. While it is read, it draws on the
     /// [memory budget](crate::Builder::memory_budget).

@@ -6,6 +6,7 @@
 
 mod action;
 mod admission;
+mod clients;
 mod context;
 mod delete;
 mod destination;
@@ -19,6 +20,7 @@ mod health;
 mod hooks;
 mod inflate;
 mod intake;
+mod listing;
 mod live;
 mod outcome;
 mod parts;
@@ -33,7 +35,8 @@ mod whole;
 pub use crate::form::Progress;
 pub use action::Action;
 pub(crate) use action::{Plan, Target};
-pub(crate) use admission::check_target;
+pub(crate) use admission::{check_target, raw_name};
+pub(crate) use clients::{ClientSlot, Clients, IsTrusted};
 pub use context::RawPath;
 pub(crate) use context::{Context, Settings, Shared};
 pub(crate) use delete::delete;

@@ -32,11 +32,7 @@ pub(super) fn place(
                 path: head.client_path(),
             };
             (
-                request.context.settings().name_template.expand(
-                    folder.as_ref(),
-                    &request.stamp,
-                    &original,
-                )?,
+                expand(request, folder.as_ref(), &original)?,
                 Rule::Rename {
                     fixed: folder.as_ref().map_or(0, |folder| folder.as_str().len()),
                 },
@@ -44,6 +40,25 @@ pub(super) fn place(
         }
     };
     Ok(ChosenPath { path, rule })
+}
+
+fn expand(
+    request: &Request,
+    folder: Option<&StorePath>,
+    original: &Original<'_>,
+) -> Result<StorePath, Problem> {
+    let shared = &request.context.shared;
+    let template = &shared.settings.name_template;
+    let tree = request.tree.as_ref().filter(|_| original.path.is_some());
+    // A spool cannot see that a path is taken, so none may be of the client's choice.
+    let is_spool = shared.store.as_ref().is_some_and(|store| store.is_spool);
+    let own_id = is_spool.then(|| request.id());
+    Ok(
+        match tree.and_then(|stamp| Some((template.for_tree(own_id)?, stamp))) {
+            Some((template, stamp)) => template.expand(folder, stamp, original)?,
+            None => template.expand(folder, &request.stamp, original)?,
+        },
+    )
 }
 
 /// A handler's folders may say whose file it is, so they never get a mark.

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::cell::RefCell;
 use std::fmt;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -48,6 +48,10 @@ pub struct Request {
     pub(super) began: std::time::Instant,
     unqueued: RefCell<Option<Unqueued>>,
     peer: SocketAddr,
+    /// The client that a trusted proxy has named.
+    pub(crate) forwarded_for: Option<IpAddr>,
+    /// What stands for the request in the names of a folder's files.
+    pub(super) tree: Option<Stamp>,
     tls: bool,
     pub(crate) limits: Limits,
     pub(crate) idle_timeout: Duration,
@@ -68,6 +72,8 @@ impl Request {
     ) -> Self {
         let settings = context.settings();
         Self {
+            forwarded_for: context.shared.clients.behind(peer.ip(), &arrived.head),
+            tree: None,
             head: arrived.head,
             began: arrived.began,
             unqueued: RefCell::new(arrived.unqueued),
@@ -101,6 +107,11 @@ impl Request {
     /// [`StorePath::from_url`](crate::StorePath::from_url) decodes a part of it safely.
     pub fn path(&self) -> &str {
         self.head.path()
+    }
+
+    /// The target's query as it was sent, without its `?`.
+    pub fn raw_query(&self) -> Option<&str> {
+        self.head.query()
     }
 
     /// The first value of a query parameter, decoded.
@@ -138,6 +149,12 @@ impl Request {
     /// The other end of the connection.
     pub fn peer(&self) -> SocketAddr {
         self.peer
+    }
+
+    /// The client's address: the peer's, or the one that a
+    /// [trusted proxy](crate::Builder::trusted_proxies) has given.
+    pub fn client(&self) -> IpAddr {
+        self.forwarded_for.unwrap_or(self.peer.ip().to_canonical())
     }
 
     /// Whether the connection uses TLS.
@@ -180,6 +197,15 @@ impl Request {
     /// Replaces [`Builder::checksums`](crate::Builder::checksums) for this request.
     pub fn set_checksums(&mut self, checksums: impl IntoIterator<Item = Checksum>) {
         self.checksums = checksums.into_iter().collect();
+    }
+
+    /// Keeps a client's folders, whatever the name template. A file whose name has some goes below
+    /// the template's folders, and one more if it has `{id}`, all made from the ULID `tree` in the
+    /// place of this request's id and time. So requests with the same one fill the same tree.
+    pub fn set_tree(&mut self, tree: &str) -> Result<(), crate::Problem> {
+        let invalid = || crate::Problem::of(Kind::InvalidPath, "a tree's id must be a ULID");
+        self.tree = Some(Stamp::of_id(tree).ok_or_else(invalid)?);
+        Ok(())
     }
 
     /// Attaches the application's own data to the receipt, as `meta`. Arrays and objects may nest

@@ -85,7 +85,7 @@ pub(crate) async fn receive(
     }
     let took = turn.as_ref().map(|turn| turn.ended() - request.began);
     let committed = parts.commit(meta, turn, ended).await?;
-    if let Some(publication) = publication {
+    if let Some(publication) = publication.filter(|_| !committed.receipt.files.is_empty()) {
         publication.note_stored(took.unwrap_or_default());
     }
     Ok(Outcome::committed(committed))

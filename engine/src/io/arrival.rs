@@ -1,7 +1,8 @@
 //! When a socket's bytes reached this host, which may be long before a worker reads them.
 //!
 //! The kernel stamps each packet by the wall clock, and a read gives the stamp of the last one that
-//! it touches. A time from here may be too late, as when packets were merged, but never too early.
+//! it touches. A time from here may be too late, as when packets were merged, but never too early,
+//! so a request is never taken for older than it is.
 
 use std::cell::Cell;
 use std::io;

@@ -163,16 +163,23 @@ impl Dir {
 
     /// The names in the folder, sorted.
     pub(crate) fn names(&self) -> io::Result<Vec<OsString>> {
-        let (mut names, failed) = (Vec::new(), |errno| self.locate("", errno));
+        let mut names = Vec::new();
+        self.each_name(|name, _| names.push(name.to_owned()))?;
+        names.sort();
+        Ok(names)
+    }
+
+    /// Shows `visit` each name, with its kind where the file system tells that for free.
+    pub(crate) fn each_name(&self, mut visit: impl FnMut(&OsStr, FileType)) -> io::Result<()> {
+        let failed = |errno| self.locate("", errno);
         for entry in fs::Dir::read_from(&self.fd).map_err(failed)? {
             let entry = entry.map_err(failed)?;
             let name = OsStr::from_bytes(entry.file_name().to_bytes());
             if name != "." && name != ".." {
-                names.push(name.to_owned());
+                visit(name, entry.file_type());
             }
         }
-        names.sort();
-        Ok(names)
+        Ok(())
     }
 
     /// Makes a new, empty file.

@@ -30,10 +30,12 @@ pub(crate) enum Lane {
     Write,
     /// Closes a file, which can free blocks.
     Close,
+    /// Reads a whole folder, which may take a second of CPU.
+    List,
 }
 
 /// The jobs of each lane that may run at once.
-const WIDTHS: [usize; 5] = [16, 1, 1, 32, 1];
+const WIDTHS: [usize; 6] = [16, 1, 1, 32, 1, 2];
 const CLOSES_PER_THREAD: usize = 64;
 
 type Job = Box<dyn FnOnce() + Send>;

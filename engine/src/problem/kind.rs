@@ -57,6 +57,7 @@ pub(crate) enum Kind {
     RangeNotSatisfiable,
     ExpectationFailed,
     UploadLocked,
+    TooManyClientConnections,
     HeadTooLarge,
     InternalError,
     StorageFailed,
@@ -125,6 +126,7 @@ impl Kind {
             Self::RangeNotSatisfiable => (416, "range_not_satisfiable"),
             Self::ExpectationFailed => (417, "expectation_failed"),
             Self::UploadLocked => (423, "upload_locked"),
+            Self::TooManyClientConnections => (429, "too_many_client_connections"),
             Self::HeadTooLarge => (431, "head_too_large"),
             Self::InternalError => (500, "internal_error"),
             Self::StorageFailed => (500, "storage_failed"),
@@ -140,9 +142,11 @@ impl Kind {
     /// The seconds after which the same request may well succeed.
     pub(super) fn retry_after(self) -> Option<&'static str> {
         match self {
-            Self::Busy | Self::TooManyConnections | Self::MemoryExhausted | Self::ShuttingDown => {
-                Some("1")
-            }
+            Self::Busy
+            | Self::TooManyConnections
+            | Self::TooManyClientConnections
+            | Self::MemoryExhausted
+            | Self::ShuttingDown => Some("1"),
             Self::UploadLocked => Some("5"),
             _ => None,
         }

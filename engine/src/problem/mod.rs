@@ -157,18 +157,20 @@ impl Problem {
             Kind::InternalError,
             "the server failed while handling the request",
         )
-        .caused_by(cause.into())
+        .caused_by(cause)
     }
 
     /// For a failure of the store's own I/O, whose text is safe to show.
     pub(crate) fn storage(error: io::Error) -> Self {
         Self::for_errno(&error)
             .unwrap_or_else(|| Self::of(Kind::StorageFailed, format!("the store failed: {error}")))
-            .caused_by(error.into())
+            .caused_by(error)
     }
 
-    fn caused_by(mut self, cause: Box<dyn Error + Send + Sync>) -> Self {
-        self.0.cause = Some(cause.into());
+    /// Adds a [`cause`](Self::cause) for the log, which the client is not told.
+    #[must_use]
+    pub fn caused_by(mut self, cause: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
+        self.0.cause = Some(cause.into().into());
         self
     }
 

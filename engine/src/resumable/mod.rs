@@ -5,6 +5,7 @@
 //! pieces. `result` answers those who ask what came of it.
 
 mod append;
+mod declared;
 mod dialect;
 mod join;
 mod lookup;
@@ -12,5 +13,6 @@ mod result;
 mod session;
 mod tus;
 
+pub use declared::DeclaredFile;
 pub(crate) use dialect::{label, protocol, protocol_of_unread};
 pub(crate) use tus::{create, resume};

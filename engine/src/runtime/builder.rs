@@ -1,12 +1,12 @@
 //! A server's settings.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use super::Server;
 use crate::form::Limits;
-use crate::ingest::Settings;
+use crate::ingest::{IsTrusted, Settings};
 use crate::io::{Seam, descriptor_limit};
 use crate::transport::Bounds;
 use crate::{Backend, Checksum, NameTemplate, RawPath, StorePath, Tls};
@@ -23,6 +23,8 @@ pub struct Builder {
     pub(super) live_folders: Vec<Option<StorePath>>,
     pub(super) backend: Option<Backend>,
     pub(super) memory_limit: Option<usize>,
+    pub(super) is_trusted: Option<Box<IsTrusted>>,
+    pub(super) connections_per_client: Option<usize>,
     pub(super) tls: Option<Tls>,
     pub(super) settings: Settings,
     pub(crate) seam: Seam,
@@ -54,6 +56,8 @@ impl Builder {
             live_folders: Vec::new(),
             backend: None,
             memory_limit: None,
+            is_trusted: None,
+            connections_per_client: None,
             tls: None,
             settings: Settings {
                 limits: Limits::default(),
@@ -238,6 +242,27 @@ impl Builder {
     pub fn max_connections(mut self, connections: usize) -> Self {
         self.settings.max_connections = connections;
         self
+    }
+
+    /// The most connections that one address, or one IPv6 /64, may have, with 429 beyond it. Behind
+    /// a [trusted proxy](Self::trusted_proxies) its requests in progress count. The default is no limit.
+    pub fn max_connections_per_client(self, connections: usize) -> Self {
+        Self {
+            connections_per_client: Some(connections),
+            ..self
+        }
+    }
+
+    /// Says which addresses are proxies whose `Forwarded` or `X-Forwarded-For` gives the
+    /// [client's](crate::Request::client). By default none is.
+    pub fn trusted_proxies(
+        self,
+        is_trusted: impl Fn(IpAddr) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            is_trusted: Some(Box::new(is_trusted)),
+            ..self
+        }
     }
 }
 

@@ -6,9 +6,7 @@ use std::time::Duration;
 use super::exchange::{exchange, refuse_unread};
 use super::incoming::Incoming;
 use super::local::Local;
-use crate::Problem;
 use crate::ingest::Arrived;
-use crate::problem::Kind;
 use crate::transport::Connection;
 
 /// How long a connection past the limit gets to send its head.
@@ -26,17 +24,8 @@ pub(super) async fn serve(local: Rc<Local>, incoming: Incoming) {
     let Ok(mut connection) = Connection::attach(&context.transport, socket, inbox) else {
         return;
     };
-    let refusal = (!permit.admitted).then(|| {
-        let (limit, setting) = (
-            context.settings().max_connections,
-            context.setting("max_connections"),
-        );
-        Problem::of(
-            Kind::TooManyConnections,
-            format!("the server has the {limit} connections allowed by {setting}"),
-        )
-    });
-    let idle = if permit.admitted {
+    let refusal = permit.refusal.clone();
+    let idle = if refusal.is_none() {
         context.settings().bounds.idle_timeout
     } else {
         REFUSAL_WAIT
@@ -49,7 +38,7 @@ pub(super) async fn serve(local: Rc<Local>, incoming: Incoming) {
                     let booking = local
                         .balance
                         .book(local.index, &head)
-                        .filter(|_| permit.admitted);
+                        .filter(|_| refusal.is_none());
                     let began = connection.arrived_at();
                     (Arrived::new(context, head, began), booking)
                 }

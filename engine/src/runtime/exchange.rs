@@ -40,8 +40,15 @@ pub(super) async fn exchange(
     let _in_progress = Counted::new(&context.io.counters.requests);
     let mut charge = Charge::new(&context.transport);
     let refusal = refusal.or(charge.set(arrived.head.memory()).err());
-    let is_refused = refusal.is_some();
     let mut request = Request::new(context, arrived, peer, connection.is_tls());
+    let client = request
+        .forwarded_for
+        .map(|client| context.shared.clients.enter(client));
+    let (_client, refusal) = match client.transpose() {
+        Ok(slot) => (slot, refusal),
+        Err(at_limit) => (None, refusal.or(Some(context.refuse_client(at_limit)))),
+    };
+    let is_refused = refusal.is_some();
     let mut hooks = local.handler.begin();
     let action = match refusal {
         Some(problem) => Err(problem),

@@ -1,43 +1,62 @@
-//! A connection that no worker serves yet, and its share of the limit on connections.
+//! A connection that no worker serves yet, and its share of the limits on connections.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::balance::Booking;
-use crate::ingest::{Arrived, Shared};
+use crate::Problem;
+use crate::ingest::{Arrived, ClientSlot, Context, Shared};
 use crate::io::Detached;
+use crate::problem::Kind;
 
-/// Connections past the limit that may wait for their 503 at once. Any more are closed unanswered.
+/// Connections past a limit that may wait for their refusal at once. Any more are closed unanswered.
 const MAX_REFUSALS: usize = 4096;
 
 /// Counts as an open connection until it is dropped.
 pub(super) struct Permit {
     shared: Arc<Shared>,
-    pub(super) admitted: bool,
+    /// Why the connection is only to be refused.
+    pub(super) refusal: Option<Problem>,
+    _client: Option<ClientSlot>,
 }
 
 impl Permit {
-    pub(super) fn take(shared: &Arc<Shared>) -> Option<Self> {
-        let enter = |count: &std::sync::atomic::AtomicUsize, limit| {
+    /// A proxy's clients are counted request by request instead.
+    pub(super) fn take(context: &Context, peer: SocketAddr) -> Option<Self> {
+        let shared = &context.shared;
+        let enter = |count: &AtomicUsize, limit| {
             count
                 .fetch_update(Relaxed, Relaxed, |open| (open < limit).then_some(open + 1))
                 .is_ok()
         };
-        let admitted = enter(&shared.connections, shared.settings.max_connections);
-        (admitted || enter(&shared.refusals, MAX_REFUSALS)).then(|| Self {
+        let client = match shared.clients.is_proxy(peer.ip()) {
+            true => Ok(None),
+            false => shared.clients.enter(peer.ip()),
+        };
+        let limit = shared.settings.max_connections;
+        let (client, refusal) = match client {
+            Ok(client) if enter(&shared.connections, limit) => (client, None),
+            Ok(_) => {
+                let setting = context.setting("max_connections");
+                let detail = format!("the server has the {limit} connections allowed by {setting}");
+                (None, Some(Problem::of(Kind::TooManyConnections, detail)))
+            }
+            Err(at_limit) => (None, Some(context.refuse_client(at_limit))),
+        };
+        (refusal.is_none() || enter(&shared.refusals, MAX_REFUSALS)).then(|| Self {
             shared: Arc::clone(shared),
-            admitted,
+            refusal,
+            _client: client,
         })
     }
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        if self.admitted {
-            &self.shared.connections
-        } else {
-            &self.shared.refusals
+        match self.refusal {
+            None => &self.shared.connections,
+            Some(_) => &self.shared.refusals,
         }
         .fetch_sub(1, Relaxed);
     }

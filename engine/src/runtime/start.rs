@@ -12,7 +12,7 @@ use super::balance::Balance;
 use super::threads::{Alive, spawn_threads};
 use super::worker::Worker;
 use super::{Builder, Server, ServerError, Stopper};
-use crate::ingest::{AnyHandler, Handler, Live, Precedence, Shared};
+use crate::ingest::{AnyHandler, Clients, Handler, Live, Precedence, Shared};
 use crate::io::{self, Memory, bind_listeners};
 use crate::store::{Options, Store};
 
@@ -35,6 +35,8 @@ fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, Serve
         live_folders,
         backend,
         memory_limit,
+        is_trusted,
+        connections_per_client,
         tls,
         settings,
         seam,
@@ -73,6 +75,7 @@ fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, Serve
         counters,
         memory,
         precedence: Precedence::new(workers),
+        clients: Clients::new(is_trusted, connections_per_client),
         live: Live::new(live_folders),
         connections: 0.into(),
         refusals: 0.into(),

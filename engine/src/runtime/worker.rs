@@ -104,7 +104,7 @@ async fn accept_all(listener: &Listener, local: &Rc<Local>, tls: Option<&Tls>) {
             Ok((stream, peer)) => {
                 failing = false;
                 if let (Some(permit), Ok(socket)) = (
-                    Permit::take(&local.context.shared),
+                    Permit::take(&local.context, peer),
                     Detached::new(&local.context.io, stream, tls),
                 ) {
                     let incoming = Incoming {

@@ -270,7 +270,7 @@ impl Committer {
         };
         for Job { placement, .. } in group.iter_mut() {
             if self.records_times {
-                placement.record_times()?;
+                placement.record_times(&mut Tree::new(&layout.files))?;
             }
             let receipt = &mut placement.receipt;
             receipt.node.clone_from(&self.layout.node);

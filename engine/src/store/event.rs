@@ -1,6 +1,7 @@
 //! The receipt: a request's reply, its journal line and its webhook's body.
 
 use std::collections::BTreeMap;
+use std::fmt::Write;
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
@@ -33,6 +34,16 @@ pub(crate) struct Stamp {
 }
 
 impl Stamp {
+    /// `None` unless `id` is a ULID whose time can be written.
+    pub(crate) fn of_id(id: &str) -> Option<Self> {
+        let (id, mut time) = (ulid::Ulid::from_string(id).ok()?, String::new());
+        write!(time, "{}", humantime::format_rfc3339_millis(id.datetime())).ok()?;
+        Some(Self {
+            id: id.to_string(),
+            time,
+        })
+    }
+
     pub(crate) fn now() -> Self {
         let now = SystemTime::now().max(SystemTime::UNIX_EPOCH);
         Self {
@@ -59,6 +70,9 @@ pub struct Receipt {
     pub(crate) meta: Option<Value>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) reason: Option<String>,
+    /// The time of the commit, from which expiry counts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) stored_at: Option<String>,
 }
 
 /// The `reason` of a deletion that no client asked for.
@@ -82,6 +96,7 @@ impl Receipt {
             rejected: None,
             meta: None,
             reason: None,
+            stored_at: None,
         }
     }
 

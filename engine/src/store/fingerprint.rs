@@ -8,6 +8,12 @@ use serde::{Deserialize, Serialize};
 /// The end of the year 9999, beyond which a date cannot be written.
 const LAST_DATE: i64 = 253_402_300_799;
 
+/// The time of the last write, within the dates that can be written.
+pub(super) fn modified(stat: &Stat) -> SystemTime {
+    let seconds = stat.st_mtime.clamp(0, LAST_DATE) as u64;
+    SystemTime::UNIX_EPOCH + Duration::new(seconds, stat.st_mtime_nsec as u32)
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Fingerprint {
     pub(super) size: u64,
@@ -17,13 +23,9 @@ pub(crate) struct Fingerprint {
 impl Fingerprint {
     /// `None` unless it is a plain file's.
     pub(super) fn of(stat: &Stat) -> Option<Self> {
-        let since = Duration::new(
-            stat.st_mtime.clamp(0, LAST_DATE) as u64,
-            stat.st_mtime_nsec as u32,
-        );
         (FileType::from_raw_mode(stat.st_mode) == FileType::RegularFile).then(|| Self {
             size: stat.st_size as u64,
-            modified: SystemTime::UNIX_EPOCH + since,
+            modified: modified(stat),
         })
     }
 

@@ -13,6 +13,7 @@ use super::expected::ExpectedCommits;
 use super::follow::{self, Expiry, ExpiryCounts, Follower, Keep, start_retention};
 use super::health::Health;
 use super::layout::Layout;
+use super::listing::{Listing, ListingQuery};
 use super::mutex::lock;
 use super::order::{Arrival, Order, Turn};
 use super::periodic::Periodic;
@@ -211,6 +212,11 @@ impl Store {
     /// Fails, with the cause, if nothing could be committed now. Blocks.
     pub(crate) fn check(&self) -> io::Result<()> {
         self.health.check(&self.layout)
+    }
+
+    /// `None` if there is no such folder. Blocks.
+    pub(crate) fn list(&self, query: &ListingQuery) -> io::Result<Option<Listing>> {
+        query.run(&self.layout.files)
     }
 
     /// Opens a finished file. Blocks.

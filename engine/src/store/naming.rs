@@ -47,6 +47,8 @@ enum Piece {
     Stem,
     Extension,
     Path,
+    /// Those of `Path`, with a slash after them.
+    Folders,
     Field,
 }
 
@@ -119,6 +121,29 @@ impl FromStr for NameTemplate {
 }
 
 impl NameTemplate {
+    /// The template that keeps a client's folders below this one's, unless this one does. The file's
+    /// name begins with `own_id`, if there is one.
+    pub(crate) fn for_tree(&self, own_id: Option<&str>) -> Option<Self> {
+        if self.0.contains(&Piece::Path) {
+            return None;
+        }
+        let mut pieces = self.0.clone();
+        while let Some(last) = pieces.pop() {
+            if let Piece::Text(text) = last
+                && let Some((folder, _)) = text.rsplit_once('/')
+            {
+                pieces.push(Piece::Text(format!("{folder}/")));
+                break;
+            }
+        }
+        if self.0.contains(&Piece::Id) && !pieces.contains(&Piece::Id) {
+            pieces.extend([Piece::Id, Piece::Text("/".into())]);
+        }
+        let id = own_id.map(|id| format!("{id}-")).unwrap_or_default();
+        pieces.extend([Piece::Folders, Piece::Text(id), Piece::Name]);
+        Some(Self(pieces))
+    }
+
     pub(crate) fn expand(
         &self,
         folder: Option<&StorePath>,
@@ -127,6 +152,11 @@ impl NameTemplate {
     ) -> Result<StorePath, PathError> {
         let name = safe_name(original.name);
         let (stem, extension) = split_extension(&name);
+        let client_path = original.path.unwrap_or_default();
+        let folders = match client_path.rfind(['/', '\\']) {
+            Some(slash @ 1..) => &client_path[..=slash],
+            _ => "",
+        };
         let mut path = String::with_capacity(64 + name.len());
         for piece in &self.0 {
             match piece {
@@ -138,17 +168,8 @@ impl NameTemplate {
                 Piece::Name => path.push_str(&name),
                 Piece::Stem => path.push_str(stem),
                 Piece::Extension => path.push_str(extension.trim_start_matches('.')),
-                Piece::Path => {
-                    let folders = original
-                        .path
-                        .and_then(|path| path.rsplit_once(['/', '\\']))
-                        .map_or("", |(folders, _)| folders);
-                    path.extend(
-                        [folders, "/", &name]
-                            .into_iter()
-                            .skip(if folders.is_empty() { 2 } else { 0 }),
-                    );
-                }
+                Piece::Path => path.extend([folders, &name]),
+                Piece::Folders => path.push_str(folders),
                 Piece::Field => path.push_str(&safe_name(original.field)),
             }
         }

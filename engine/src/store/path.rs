@@ -104,6 +104,12 @@ impl StorePath {
         is_media(self.split().1)
     }
 
+    /// The folder that it is in, unless that is the top.
+    pub fn parent(&self) -> Option<Self> {
+        let (folder, _) = self.0.rsplit_once('/')?;
+        Some(Self(folder.to_owned()))
+    }
+
     /// Whether it lies below `folder`, where `None` is the top.
     pub(crate) fn is_below(&self, folder: Option<&Self>) -> bool {
         folder.is_none_or(|folder| self != folder && self.starts_with(folder))

@@ -4,13 +4,14 @@
 use std::collections::HashSet;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use super::fingerprint::Fingerprint;
 use super::marking::Marking;
 use super::staged::{keep_replaced, remove_staged, staged_name};
 use super::tree::{Found, Tree, is_out_of_hand, is_unreachable};
 use super::undecided::Undecided;
-use super::{CommitError, EventKind, Receipt, StorePath};
+use super::{CommitError, EventKind, Receipt, Stamp, StorePath};
 use crate::io::{Area, Dir, Entry};
 
 /// Freeing more than this takes long enough to hold up other commits.
@@ -214,17 +215,31 @@ impl Placement {
         Ok(made?)
     }
 
-    /// Has the receipt say when each staged file was last written.
-    pub(super) fn record_times(&mut self) -> io::Result<()> {
+    /// Has the receipt say when it was stored, and when each staged file was last written.
+    pub(super) fn record_times(&mut self, tree: &mut Tree<'_>) -> io::Result<()> {
         let Some(staging) = &self.staging else {
             return Ok(());
         };
+        let fingerprint =
+            |name: &str| io::Result::Ok(staging.stat(name)?.as_ref().and_then(Fingerprint::of));
         for (index, file) in self.receipt.files.iter_mut().enumerate() {
-            let found = staging.stat(&staged_name(&self.receipt.id, index))?;
-            let found = found.as_ref().and_then(Fingerprint::of);
+            let name = staged_name(&self.receipt.id, index);
+            let mut own = fingerprint(&name)?;
+            // The file system's clock is coarse, and no two versions may have the same time.
+            if self.displaced[index].is_some()
+                && tree.fingerprint(&file.path)?.map(|old| old.modified)
+                    >= own.map(|new| new.modified)
+            {
+                staging
+                    .open_to_write(&name)?
+                    .as_std()
+                    .set_modified(SystemTime::now())?;
+                own = fingerprint(&name)?;
+            }
             file.modified =
-                found.map(|found| humantime::format_rfc3339_nanos(found.modified).to_string());
+                own.map(|own| humantime::format_rfc3339_nanos(own.modified).to_string());
         }
+        self.receipt.stored_at = Some(Stamp::now().time);
         Ok(())
     }
 
@@ -249,6 +264,8 @@ impl Placement {
                 },
                 (None, None) => {}
             }
+            // Its folder may have been pruned since it was checked, and made again.
+            self.made_folders.append(&mut tree.made);
             if let Some(len) = self.prunes_below {
                 self.pruned_folders.extend(tree.prune(path, len));
             }

@@ -2,7 +2,7 @@
 
 use forebay_engine::{Problem, Request, StorePath};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::{Right, Rights};
 use crate::problem::ProblemKind;
@@ -12,30 +12,54 @@ pub(super) enum Principal {
     /// The token's bearer, or a local program where the server is open.
     Operator,
     Ticket,
+    /// The application has approved this request.
+    Approved,
     Anonymous {
         could_sign_in: bool,
     },
 }
 
+impl Principal {
+    /// What a refusal calls the source of its limits.
+    fn source(self) -> &'static str {
+        match self {
+            Self::Ticket => "the ticket",
+            Self::Approved => "the approval",
+            _ => "--anonymous",
+        }
+    }
+}
+
 pub(crate) struct Grant {
     pub(super) principal: Principal,
-    pub(super) rights: Rights,
-    pub(super) prefix: Option<StorePath>,
-    pub(super) max_size: Option<u64>,
-    pub(super) types: Vec<String>,
+    pub(crate) rights: Rights,
+    pub(crate) prefix: Option<StorePath>,
+    /// The one file that it is good for.
+    pub(crate) path: Option<StorePath>,
+    pub(crate) max_size: Option<u64>,
+    pub(crate) types: Vec<String>,
+    /// In Unix seconds.
+    pub(crate) expires: Option<f64>,
     pub(super) meta: Option<Value>,
 }
 
-/// The limits that a resumable upload keeps from the ticket that created it. They are stored with it.
-#[derive(Serialize, Deserialize)]
-struct Scope {
+/// What a resumable upload keeps from the request that created it. It is stored with the upload.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Scope {
     max_size: Option<u64>,
     types: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) path: Option<StorePath>,
+    /// Whether it may replace a file at that path.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) replaces: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) tree: Option<String>,
 }
 
-/// The ticket's `max_size`, where that is tighter than the server's own limit.
+/// The grant's `max_size` and its source, where that is tighter than the server's own limit.
 #[derive(Default)]
-pub(crate) struct TicketLimit(Option<u64>);
+pub(crate) struct GrantLimit(Option<(u64, &'static str)>);
 
 impl Grant {
     pub(super) fn unconfined(principal: Principal, rights: Rights) -> Self {
@@ -43,8 +67,10 @@ impl Grant {
             principal,
             rights,
             prefix: None,
+            path: None,
             max_size: None,
             types: Vec::new(),
+            expires: None,
             meta: None,
         }
     }
@@ -53,60 +79,72 @@ impl Grant {
         self.rights.has(right)
     }
 
-    /// Refuses unless `right` is held at `path`.
+    /// Refuses unless `right` is held for the file at `path`.
     pub(crate) fn check(&self, right: Right, path: &StorePath) -> Result<(), Problem> {
         self.require(right)?;
-        match &self.prefix {
-            Some(prefix) if !path.starts_with(prefix) => {
-                let detail = format!("{path:?} is outside the ticket's prefix {prefix:?}");
-                Err(ProblemKind::OutsidePrefix.because(detail))
-            }
-            _ => Ok(()),
+        self.check_file(path)
+    }
+
+    pub(crate) fn check_file(&self, path: &StorePath) -> Result<(), Problem> {
+        match self.path.as_ref() == Some(path) {
+            true => Ok(()),
+            false => self.check_folder(Some(path)),
         }
     }
 
-    /// Refuses unless the prefix covers `folder`, where `None` is the top.
+    /// Refuses unless it covers all of `folder`, where `None` is the top.
     pub(crate) fn check_folder(&self, folder: Option<&StorePath>) -> Result<(), Problem> {
-        match &self.prefix {
-            Some(prefix) if !folder.is_some_and(|folder| folder.starts_with(prefix)) => {
-                Err(ProblemKind::OutsidePrefix.because(format!(
-                    "this upload is outside the ticket's prefix {prefix:?}"
-                )))
+        let source = self.principal.source();
+        let detail = match (&self.path, &self.prefix, folder) {
+            (Some(own), ..) => format!("{source} is only for the file {own:?}"),
+            (_, Some(prefix), None) => {
+                format!("the top folder is outside {source}'s prefix {prefix:?}")
             }
-            _ => Ok(()),
+            (_, Some(prefix), Some(folder)) if !folder.starts_with(prefix) => {
+                format!("{folder:?} is outside {source}'s prefix {prefix:?}")
+            }
+            _ => return Ok(()),
+        };
+        Err(ProblemKind::OutsidePrefix.because(detail))
+    }
+
+    /// Where new files go when the client asks for `wanted`. The top stands for the grant's own folder.
+    pub(crate) fn folder(&self, wanted: Option<StorePath>) -> Result<Option<StorePath>, Problem> {
+        self.require(Right::Create)?;
+        let own = self
+            .path
+            .as_ref()
+            .map_or(self.prefix.clone(), StorePath::parent);
+        match wanted {
+            Some(folder) if own.as_ref() != Some(&folder) => {
+                self.check_folder(Some(&folder)).map(|()| Some(folder))
+            }
+            _ => Ok(own),
         }
     }
 
-    pub(crate) fn scope(&self) -> Value {
-        json!(Scope {
+    pub(crate) fn scope(&self) -> Scope {
+        Scope {
             max_size: self.max_size,
-            types: self.types.clone()
-        })
+            types: self.types.clone(),
+            path: self.path.clone(),
+            ..Scope::default()
+        }
     }
 
     /// As `impose`, and an upload's own `scope` too.
     pub(crate) fn impose_with(
         mut self,
-        scope: Option<&Value>,
+        scope: &Scope,
         request: &mut Request,
-    ) -> Result<TicketLimit, Problem> {
-        if let Some(Scope { max_size, types }) = scope.map(Scope::deserialize).transpose()? {
-            self.max_size = self.max_size.into_iter().chain(max_size).min();
-            request.set_limits(request.limits().clone().restrict_types(types)?);
-        }
+    ) -> Result<GrantLimit, Problem> {
+        self.max_size = self.max_size.into_iter().chain(scope.max_size).min();
+        request.set_limits(request.limits().clone().restrict_types(&scope.types)?);
         self.impose(request)
     }
 
-    /// Where new files go when the client asks for `wanted`. The top stands for the prefix.
-    pub(crate) fn folder(&self, wanted: Option<StorePath>) -> Result<Option<StorePath>, Problem> {
-        match wanted {
-            Some(folder) => self.check(Right::Create, &folder).map(|()| Some(folder)),
-            None => self.require(Right::Create).map(|()| self.prefix.clone()),
-        }
-    }
-
-    /// Gives the request the ticket's limits and meta data. They only ever narrow the server's.
-    pub(crate) fn impose(self, request: &mut Request) -> Result<TicketLimit, Problem> {
+    /// Gives the request the grant's limits and meta data. They only ever narrow the server's.
+    pub(crate) fn impose(self, request: &mut Request) -> Result<GrantLimit, Problem> {
         if let Some(meta) = self.meta {
             request.set_meta(meta);
         }
@@ -119,35 +157,37 @@ impl Grant {
         if let Some(size) = tighter {
             request.set_limits(request.limits().clone().max_request_size(size));
         }
-        Ok(TicketLimit(tighter))
+        // Any other client's limit is from the ticket that created its upload.
+        let source = match self.principal {
+            Principal::Approved => self.principal,
+            _ => Principal::Ticket,
+        };
+        Ok(GrantLimit(tighter.map(|size| (size, source.source()))))
     }
 
     pub(crate) fn require(&self, right: Right) -> Result<(), Problem> {
-        let whose = match self.principal {
-            _ if self.has(right) => return Ok(()),
+        match self.principal {
+            _ if self.has(right) => Ok(()),
             Principal::Anonymous {
                 could_sign_in: true,
-            } => {
-                return Err(ProblemKind::CredentialRequired.because(format!(
-                    "this needs a token or ticket with the {right} right"
-                )));
-            }
-            Principal::Ticket => "the ticket",
-            _ => "--anonymous",
-        };
-        Err(ProblemKind::MissingRight.because(format!(
-            "this needs the {right} right, and {whose} gives only: {}",
-            self.rights
-        )))
+            } => Err(ProblemKind::CredentialRequired.because(format!(
+                "this needs a token or ticket with the {right} right"
+            ))),
+            principal => Err(ProblemKind::MissingRight.because(format!(
+                "this needs the {right} right, and {} gives only: {}",
+                principal.source(),
+                self.rights
+            ))),
+        }
     }
 }
 
-impl TicketLimit {
+impl GrantLimit {
     /// The engine names the flag behind a limit, which would mislead here.
     pub(crate) fn explain(&self, problem: Problem) -> Problem {
         match self.0 {
-            Some(size) if problem.code() == "request_too_large" => problem.with_detail(format!(
-                "the request's body is larger than the limit of {size} bytes set by the ticket's max_size"
+            Some((size, source)) if problem.code() == "request_too_large" => problem.with_detail(format!(
+                "the request's body is larger than the limit of {size} bytes set by {source}'s max_size"
             )),
             _ => problem,
         }

@@ -1,8 +1,9 @@
-//! Who a client is and what it may do, from the request's head alone.
+//! Who a client is and what it may do, from the request's head, or by the application's word on it.
 //!
 //! A credential that is presented is judged, and a bad one never falls back to anonymous rights. The
 //! one exception is a password that is nothing of this server's, since it may be a proxy's.
 
+mod claims;
 mod credential;
 mod flags;
 mod grant;
@@ -14,16 +15,19 @@ use std::net::SocketAddr;
 use std::time::SystemTime;
 
 use anyhow::ensure;
-use forebay_engine::{Problem, Request};
+use forebay_engine::{Problem, Reply, Request};
 use ring::hmac;
 
+pub(crate) use self::claims::Claims;
+use self::claims::Fault;
 use self::credential::Credential;
 pub(crate) use self::flags::{AccessFlags, TicketSecretFlags};
 use self::grant::Principal;
-pub(crate) use self::grant::{Grant, TicketLimit};
+pub(crate) use self::grant::{Grant, GrantLimit, Scope};
 pub(crate) use self::origins::{BaseUrl, Origins, parse_origin};
 pub(crate) use self::rights::{Right, Rights};
-pub(crate) use self::ticket::{Claims, TicketKey};
+pub(crate) use self::ticket::TicketKey;
+use crate::application::{Answer, Approver, Question, Verdict};
 use crate::problem::ProblemKind;
 use crate::settings::Secret;
 
@@ -34,6 +38,7 @@ pub(crate) struct Access {
     pub(crate) origins: Origins,
     token: Option<Token>,
     tickets: Option<TicketKey>,
+    approver: Option<Approver>,
     /// `None` where nothing is configured, and the server is open to local programs.
     anonymous: Option<Rights>,
 }
@@ -66,16 +71,20 @@ impl Access {
     pub(crate) fn new(
         flags: &AccessFlags,
         origins: Origins,
+        approver: Option<Approver>,
         listen: SocketAddr,
         notices: &mut Vec<String>,
     ) -> anyhow::Result<Self> {
         let token = Secret::resolve("token", &flags.token, &flags.token_file)?;
         let secret = flags.tickets.read(notices)?;
-        let is_configured = token.is_some() || secret.is_some() || !flags.anonymous.is_empty();
+        let is_configured = token.is_some()
+            || secret.is_some()
+            || approver.is_some()
+            || !flags.anonymous.is_empty();
         ensure!(
             is_configured || listen.ip().to_canonical().is_loopback(),
             "{listen} can be reached from other machines, so say who may use it: give --token, \
-             --ticket-secret or --anonymous RIGHTS (--anonymous create is a drop box)"
+             --ticket-secret, --approve or --anonymous RIGHTS (--anonymous create is a drop box)"
         );
         if secret
             .as_ref()
@@ -85,8 +94,13 @@ impl Access {
                 "--ticket-secret is shorter than {SOUND_SECRET_BYTES} bytes, and whoever holds a ticket can try to guess it offline"
             ));
         }
+        let is_looking = |right: &Right| matches!(right, Right::Read | Right::List);
+        if approver.is_some() && !flags.anonymous.iter().all(is_looking) {
+            notices.push("with --approve, the application decides on every change, and --anonymous gives only read and list".into());
+        }
         Ok(Self {
             origins,
+            approver,
             token: token.map(|token| Token::new(&token, notices)).transpose()?,
             tickets: secret.as_ref().map(TicketKey::new),
             anonymous: is_configured.then(|| Rights::of(&flags.anonymous)),
@@ -106,12 +120,65 @@ impl Access {
         self.token.is_some() || self.tickets.is_some()
     }
 
+    pub(crate) fn asks_application(&self) -> bool {
+        self.approver.is_some()
+    }
+
     pub(crate) fn anonymous_rights(&self) -> Rights {
         self.anonymous.unwrap_or(Rights::ALL)
     }
 
-    /// What the request's sender may do, or a 401 for a credential that is not good.
-    pub(crate) fn identify(&self, request: &Request) -> Result<Grant, Problem> {
+    /// What the request's sender may do, by its credential or else by the application's answer to
+    /// `question`. That is not asked if the request only needs a `public` right that all have. If
+    /// it refuses, its words are left in `refusal`.
+    pub(crate) async fn authorize(
+        &self,
+        request: &Request,
+        public: Option<Right>,
+        question: impl FnOnce() -> Result<Question, Problem>,
+        refusal: &mut Option<Answer>,
+    ) -> Result<Grant, Problem> {
+        let identified = self.identify(request);
+        let is_settled = match &identified {
+            Ok(grant) => {
+                !matches!(grant.principal, Principal::Anonymous { .. })
+                    || public.is_some_and(|right| grant.has(right))
+            }
+            Err(problem) => problem.status() != 401,
+        };
+        let Some(approver) = self.approver.as_ref().filter(|_| !is_settled) else {
+            return identified;
+        };
+        self.origins.refuse_other_sites(request)?;
+        let unavailable = |cause: String| {
+            let detail =
+                "the application, which has to approve this request, gave no usable answer";
+            ProblemKind::ApplicationUnavailable
+                .because(detail)
+                .caused_by(cause)
+        };
+        // Boxed, so that other requests do not hold the memory of a call.
+        let verdict = Box::pin(approver.ask(request, &question()?)).await;
+        match verdict.map_err(|error| unavailable(format!("{error:#}")))? {
+            Verdict::Allowed(claims) => {
+                claims::read(claims, Principal::Approved, SystemTime::now()).map_err(|fault| {
+                    match fault {
+                        Fault::Expired(time) => {
+                            unavailable(format!("its exp claim passed {time} ago"))
+                        }
+                        Fault::Invalid(fault) => unavailable(fault),
+                    }
+                })
+            }
+            Verdict::Refused(answer) => {
+                let kind = ProblemKind::RefusedByApplication(refusal.insert(answer).status);
+                Err(kind.because("the application has refused this request"))
+            }
+        }
+    }
+
+    /// What the request's credential allows, or a 401 for one that is not good.
+    fn identify(&self, request: &Request) -> Result<Grant, Problem> {
         let Some(rights) = self.anonymous else {
             return Ok(Grant::unconfined(Principal::Operator, Rights::ALL));
         };
@@ -138,7 +205,8 @@ impl Access {
 
     /// Puts a credential that came in the URL into the resumable upload's URL, or its file's.
     pub(crate) fn carry_on(&self, request: &mut Request) {
-        if let Some(credential) = self.credential(request) {
+        let has_use = self.takes_credentials() || self.asks_application();
+        if let Some(credential) = Credential::find(request).filter(|_| has_use) {
             credential.carry_on(request);
         }
     }
@@ -156,21 +224,26 @@ impl Access {
                 && !self.tickets.as_ref().is_some_and(|key| key.has_signed(text)))
     }
 
-    /// Completes a 401. An encoder sends its password only once Basic has been asked for, and a
-    /// browser would show a dialog, and then send the password on any page's behalf.
-    pub(crate) fn challenge(&self, request: &Request, mut problem: Problem) -> Problem {
-        if problem.code() == "credential_required"
-            && let Some(Credential::Password(_)) = Credential::find(request)
-        {
-            problem = ProblemKind::InvalidCredential.because(
-                "the password is neither this server's token nor a ticket that it has signed",
-            );
-        }
-        match problem.status() {
-            401 if self.takes_credentials() && !is_browser(request) => {
-                problem.header("WWW-Authenticate", r#"Basic realm="forebay""#)
+    /// Says so if a password came, but was passed over.
+    pub(crate) fn explain(&self, request: &Request, problem: Problem) -> Problem {
+        match Credential::find(request) {
+            Some(Credential::Password(_)) if problem.code() == "credential_required" => {
+                ProblemKind::InvalidCredential.because(
+                    "the password is neither this server's token nor a ticket that it has signed",
+                )
             }
             _ => problem,
+        }
+    }
+
+    /// Completes a 401. An encoder sends its password only once Basic has been asked for, and a
+    /// browser would show a dialog, and then send the password on any page's behalf.
+    pub(crate) fn challenge(&self, request: &Request, reply: Reply) -> Reply {
+        match reply.status() {
+            401 if !is_browser(request) => {
+                reply.header("WWW-Authenticate", r#"Basic realm="forebay""#)
+            }
+            _ => reply,
         }
     }
 
@@ -182,7 +255,9 @@ impl Access {
         let detail = "this needs the server's token";
         match self.identify(request)?.principal {
             Principal::Operator => Ok(()),
-            Principal::Ticket => Err(ProblemKind::MissingRight.because(detail)),
+            Principal::Ticket | Principal::Approved => {
+                Err(ProblemKind::MissingRight.because(detail))
+            }
             Principal::Anonymous { .. } => Err(ProblemKind::CredentialRequired.because(detail)),
         }
     }
@@ -198,7 +273,12 @@ impl Access {
         } else {
             ""
         };
-        format!("{token}{tickets}anonymous: {rights}")
+        let approval = if self.asks_application() {
+            "approval; "
+        } else {
+            ""
+        };
+        format!("{token}{tickets}{approval}anonymous: {rights}")
     }
 }
 

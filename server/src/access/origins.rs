@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use anyhow::ensure;
 use forebay_engine::{Problem, Reply, Request};
 
 use crate::problem::ProblemKind;
@@ -81,14 +82,25 @@ pub(crate) fn parse_origin(text: &str) -> Result<String, &'static str> {
 pub(crate) struct Origins {
     allowed: Vec<String>,
     public: Option<String>,
+    /// Whether the pages that are allowed may send cookies.
+    takes_cookies: bool,
 }
 
 impl Origins {
-    pub(crate) fn new(allowed: &[String], public: Option<&BaseUrl>) -> Self {
-        Self {
+    pub(crate) fn new(
+        allowed: &[String],
+        public: Option<&BaseUrl>,
+        takes_cookies: bool,
+    ) -> anyhow::Result<Self> {
+        ensure!(
+            !takes_cookies || !(allowed.is_empty() || allowed.iter().any(|origin| origin == "*")),
+            "--cors-credentials needs --cors-origin to name each origin; with * any site could act as your users"
+        );
+        Ok(Self {
             allowed: allowed.to_vec(),
             public: public.map(|url| url.origin.clone()),
-        }
+            takes_cookies,
+        })
     }
 
     /// Keeps web pages away from a server that trusts whatever reaches it. A page elsewhere shows
@@ -98,10 +110,15 @@ impl Origins {
         if let Some(host) = host.filter(|host| !self.is_own_host(split_port(host).0)) {
             let detail = format!(
                 "this server has no credentials, so it answers only to localhost and not to {host:?}; \
-                 give it --token, --ticket-secret or --anonymous"
+                 give it --token, --ticket-secret, --approve or --anonymous"
             );
             return Err(ProblemKind::ForeignHost.because(detail));
         }
+        self.refuse_foreign_origin(request)
+    }
+
+    /// Refuses what a preflight would have, had the browser made one.
+    pub(crate) fn refuse_foreign_origin(&self, request: &Request) -> Result<(), Problem> {
         match request.header("origin") {
             Some(origin) if !self.is_own(request, origin) && !self.allows(origin) => {
                 Err(foreign_origin(origin))
@@ -117,7 +134,8 @@ impl Origins {
             let mut named = self.allowed.iter();
             self.is_own(request, origin) || named.any(|named| named.eq_ignore_ascii_case(origin))
         };
-        match request.header("origin") {
+        let page = request.header("origin").or_else(|| embedder(request));
+        match page {
             Some(origin) if !is_trusted(origin) => Err(ProblemKind::ForeignOrigin.because(format!(
                 "pages at {origin:?} may not use a visitor's login here; --cors-origin must name them"
             ))),
@@ -157,11 +175,13 @@ impl Origins {
         if self.allowed.is_empty() {
             return reply;
         }
-        let reply = reply.header("Vary", "Origin");
-        match request
-            .header("origin")
-            .and_then(|origin| self.matching(origin))
-        {
+        let mut reply = reply.header("Vary", "Origin");
+        let page = request.header("origin");
+        let allowed = page.and_then(|origin| self.matching(origin));
+        if self.takes_cookies && allowed.is_some() {
+            reply = reply.header("Access-Control-Allow-Credentials", "true");
+        }
+        match allowed {
             Some(allowed) => reply
                 .header("Access-Control-Allow-Origin", allowed.to_owned())
                 .header("Access-Control-Expose-Headers", EXPOSED),
@@ -191,6 +211,32 @@ impl Origins {
                 .parse::<IpAddr>()
                 .is_ok_and(|ip| ip.to_canonical().is_loopback())
             || self.public.as_deref().is_some_and(is_public)
+    }
+}
+
+/// The origin of the page that has made a request without `Origin`, as for an `<img>`, or `null` if
+/// it hides that. A link that a visitor follows shows the page nothing, and so has none.
+fn embedder(request: &Request) -> Option<&str> {
+    let referrer = request.header("referer").map(|url| {
+        let host = url.find("://").map_or(0, |scheme| scheme + "://".len());
+        url[host..]
+            .find('/')
+            .map_or(url, |path| &url[..host + path])
+    });
+    let is_read = matches!(request.method(), "GET" | "HEAD");
+    match request.header("sec-fetch-site") {
+        Some("same-origin" | "none") => None,
+        Some(_) if is_read && request.header("sec-fetch-dest") == Some("document") => None,
+        Some(_) => referrer.or(Some("null")),
+        // Browsers send that header only to HTTPS and to localhost.
+        None if is_read
+            && request
+                .header("accept")
+                .is_some_and(|accept| accept.contains("text/html")) =>
+        {
+            None
+        }
+        None => referrer,
     }
 }
 

@@ -1,4 +1,4 @@
-//! The four things that a client may be allowed to do to a file.
+//! The things that a client may be allowed to do.
 
 use std::fmt;
 
@@ -15,6 +15,7 @@ pub(crate) enum Right {
     Read,
     Replace,
     Delete,
+    List,
 }
 
 impl Right {
@@ -30,6 +31,7 @@ impl fmt::Display for Right {
             Self::Read => "read",
             Self::Replace => "replace",
             Self::Delete => "delete",
+            Self::List => "list",
         })
     }
 }
@@ -38,7 +40,7 @@ impl fmt::Display for Right {
 pub(crate) struct Rights(u8);
 
 impl Rights {
-    pub(crate) const ALL: Self = Self(0b1111);
+    pub(crate) const ALL: Self = Self(0b1_1111);
 
     pub(crate) fn of(rights: &[Right]) -> Self {
         Self(rights.iter().fold(0, |set, &right| set | 1 << right as u8))
@@ -47,15 +49,18 @@ impl Rights {
     pub(crate) fn has(self, right: Right) -> bool {
         self.0 & 1 << right as u8 != 0
     }
+
+    pub(crate) fn each(self) -> impl Iterator<Item = Right> {
+        let all = Right::value_variants().iter().copied();
+        all.filter(move |&right| self.has(right))
+    }
 }
 
 impl fmt::Display for Rights {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let held = Right::value_variants()
-            .iter()
-            .filter(|&&right| self.has(right));
-        match held
-            .map(Right::to_string)
+        match self
+            .each()
+            .map(|right| right.to_string())
             .collect::<Vec<_>>()
             .join(", ")
             .as_str()

@@ -34,14 +34,16 @@ impl<'f> Banner<'f> {
                 "without --tls-cert or a proxy, credentials cross the network in the clear".into(),
             );
         }
-        let credential =
-            if access.anonymous_rights().has(Right::Create) || !access.takes_credentials() {
-                ""
-            } else if access.takes_token() {
-                "-H \"Authorization: Bearer $TOKEN\" "
-            } else {
-                "-H \"Authorization: Bearer $TICKET\" "
-            };
+        let is_public = access.anonymous_rights().has(Right::Create) && !access.asks_application();
+        let credential = if access.asks_application() && !access.takes_credentials() {
+            "-b \"$COOKIE\" "
+        } else if is_public || !access.takes_credentials() {
+            ""
+        } else if access.takes_token() {
+            "-H \"Authorization: Bearer $TOKEN\" "
+        } else {
+            "-H \"Authorization: Bearer $TICKET\" "
+        };
         Self {
             flags,
             is_tls,
@@ -106,7 +108,11 @@ impl<'f> Banner<'f> {
                 )
             }
         };
-        let features = flags.media.describe();
+        let features = flags
+            .application
+            .describe()
+            .into_iter()
+            .chain(flags.media.describe());
         let features: String = features
             .map(|(label, text)| format!("{label:<9}{text}\n  "))
             .collect();

@@ -10,11 +10,15 @@ use clap::{Args, ValueEnum};
 use forebay_engine::form::{Limits, OnReject};
 use forebay_engine::{Backend, Builder, Checksum, RawPath, Server, Tls};
 
+use ipnet::IpNet;
+
 use super::media::MediaFlags;
 use crate::access::{AccessFlags, BaseUrl, parse_origin};
+use crate::application::ApplicationFlags;
 use crate::follow::{FollowFlags, StoreSettings, Template};
 use crate::observe::log;
-use crate::settings::{listen_address, lists, units};
+use crate::routes::Filters;
+use crate::settings::{listen_address, lists, network, units};
 
 const AFTER_HELP: &str = "\
 Each flag is also a variable (FOREBAY_MAX_FILE_SIZE=2GiB) and a key in --config (max-file-size = \"2GiB\"). \
@@ -121,6 +125,8 @@ pub(crate) struct Flags {
         next_help_heading = "Access (needed on any address but loopback)"
     )]
     pub(crate) access: AccessFlags,
+    #[command(flatten, next_help_heading = "Your application")]
+    pub(crate) application: ApplicationFlags,
     #[command(flatten, next_help_heading = "TLS, browsers and proxies")]
     pub(crate) web: WebFlags,
     #[command(flatten, next_help_heading = "Handing uploads on")]
@@ -138,6 +144,12 @@ pub(crate) struct WebFlags {
     /// Origins whose pages may use the server, such as https://app.example.com, or *
     #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = parse_origin)]
     pub(crate) cors_origin: Vec<String>,
+    /// Let those origins' pages send cookies; not with *
+    #[arg(long)]
+    pub(crate) cors_credentials: bool,
+    /// Proxies whose Forwarded or X-Forwarded-For gives the client's address, such as 10.0.0.0/8
+    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = network)]
+    trusted_proxy: Vec<IpNet>,
     /// The URL at which clients reach the server, for the links in receipts
     #[arg(long, value_name = "URL", value_parser = BaseUrl::parse)]
     pub(crate) public_url: Option<BaseUrl>,
@@ -194,6 +206,9 @@ struct LimitFlags {
     /// descriptor limit]
     #[arg(long, value_name = "N")]
     max_connections: Option<NonZeroUsize>,
+    /// The most connections from one address or IPv6 /64, with 429 beyond it [default: no limit]
+    #[arg(long, value_name = "N")]
+    max_connections_per_client: Option<NonZeroUsize>,
     /// The disk space that uploads must leave free, or get 507
     #[arg(long, value_name = "SIZE", default_value = "4MiB", value_parser = units::size)]
     min_free_space: u64,
@@ -273,6 +288,15 @@ impl Flags {
         if let Some(connections) = limits.max_connections {
             builder = builder.max_connections(connections.get());
         }
+        if let Some(connections) = limits.max_connections_per_client {
+            builder = builder.max_connections_per_client(connections.get());
+        }
+        let proxies = self.web.trusted_proxy.clone();
+        if !proxies.is_empty() {
+            builder = builder.trusted_proxies(move |address| {
+                proxies.iter().any(|network| network.contains(&address))
+            });
+        }
         Ok(match self.io {
             Io::Auto => builder,
             Io::Uring => builder.backend(Backend::Uring),
@@ -289,6 +313,35 @@ impl Flags {
         types
             .map(|item| format!("--allow-type {item} is no registered kind of type, as image/* is"))
             .chain(self.zero_limits())
+            .chain(self.proxy_slips())
+    }
+
+    fn proxy_slips(&self) -> Option<String> {
+        let (proxies, is_limited) = (
+            &self.web.trusted_proxy,
+            self.limits.max_connections_per_client.is_some(),
+        );
+        if let Some(all) = proxies.iter().find(|network| network.prefix_len() == 0) {
+            return Some(format!(
+                "with --trusted-proxy {all}, any client can give any address as its own"
+            ));
+        }
+        (is_limited && proxies.is_empty() && self.web.public_url.is_some()).then(|| {
+            "behind a proxy, --max-connections-per-client counts all clients as one, unless --trusted-proxy names it".into()
+        })
+    }
+
+    pub(crate) fn filters(&self) -> Filters {
+        let items = |list: &[String]| {
+            list.iter()
+                .map(|item| item.trim().to_owned())
+                .filter(|item| !item.is_empty())
+                .collect()
+        };
+        Filters {
+            types: items(&self.allow_type),
+            extensions: items(&self.allow_ext),
+        }
     }
 
     fn zero_limits(&self) -> impl Iterator<Item = String> {

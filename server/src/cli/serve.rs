@@ -41,21 +41,32 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
     notices.extend(flags.likely_slips());
     let is_spool = flags.follow.spool;
     flags.media.check(flags.discard, is_spool, &mut notices)?;
-    let origins = Origins::new(&flags.web.cors_origin, flags.web.public_url.as_ref());
-    let access = Access::new(&flags.access, origins, flags.listen, &mut notices)?;
-    let tls = flags.web.tls()?;
-    let prepared = Prepared::new(&flags.follow, &flags.store_settings())?;
-    let banner = Banner::new(flags, &access, tls.is_some(), notices);
     let workers = flags
         .workers
         .or_else(|| std::thread::available_parallelism().ok());
+    let workers = workers.unwrap_or(NonZeroUsize::MIN);
+    let signer = flags.follow.signer(flags.application.has_calls())?;
+    let approver = flags.application.approver(&signer, workers.get())?;
+    let replier = flags.application.replier(&signer, workers.get())?;
+    let web = &flags.web;
+    let origins = Origins::new(
+        &web.cors_origin,
+        web.public_url.as_ref(),
+        web.cors_credentials,
+    )?;
+    let access = Access::new(&flags.access, origins, approver, flags.listen, &mut notices)?;
+    let tls = flags.web.tls()?;
+    let prepared = Prepared::new(&flags.follow, &flags.store_settings(), signer)?;
+    let banner = Banner::new(flags, &access, tls.is_some(), notices);
     let followers = prepared.as_ref().map(|prepared| prepared.followers.clone());
     let routes = Routes {
         page: Page::new(&access),
-        counts: RequestCounts::new(workers.unwrap_or(NonZeroUsize::MIN)),
+        counts: RequestCounts::new(workers),
         log: log.clone(),
         storage: Storage::new(followers.clone()),
         allows_pieces: flags.allow_pieces,
+        filters: flags.filters(),
+        replier,
         followers,
         access,
     };

@@ -27,6 +27,9 @@ pub(crate) struct Flags {
     /// The folder below files/ that it is confined to [default: the whole store]
     #[arg(long, value_name = "PATH", value_parser = prefix)]
     prefix: Option<String>,
+    /// The one file below files/ that it is good for
+    #[arg(long, value_name = "PATH", value_parser = prefix)]
+    path: Option<String>,
     /// The most bytes in one request
     #[arg(long, value_name = "SIZE", value_parser = units::upload_size)]
     max_size: Option<u64>,
@@ -69,6 +72,7 @@ pub(crate) fn run(flags: &Flags, mut notices: Vec<String>) -> anyhow::Result<()>
     let claims: Claims = [
         ("exp", json!(expires)),
         ("prefix", json!(flags.prefix)),
+        ("path", json!(flags.path)),
         ("max_size", json!(flags.max_size)),
         ("types", json!(flags.types)),
         ("rights", json!(flags.rights)),

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use bytes::Bytes;
 use forebay_engine::Receipt;
 
-use super::blocking::blocking;
+use crate::blocking::blocking;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Tray {

@@ -12,6 +12,7 @@ use forebay_engine::{NameTemplate, TemplateError};
 use super::s3::{Bucket, ChecksumChoice};
 use super::ship::MAX_OBJECT;
 use super::webhook::Endpoint;
+use crate::outbound::Signer;
 use crate::settings::Secret;
 use crate::settings::units;
 
@@ -20,7 +21,7 @@ pub(crate) struct FollowFlags {
     /// POST each journal event to this URL, in order and at least once
     #[arg(long, value_name = "URL")]
     webhook: Option<Secret>,
-    /// Sign webhooks by the Standard Webhooks scheme; whsec_ and 24 or more bytes in base64, and
+    /// Sign webhooks, --approve and --reply-from by the Standard Webhooks scheme; whsec_ and 24 or more bytes in base64, and
     /// several while a secret is being changed
     #[arg(long, value_name = "SECRET")]
     webhook_secret: Vec<Secret>,
@@ -45,6 +46,19 @@ pub(crate) struct FollowFlags {
     /// Drop journal segments older than this, once every follower has passed them [default: never]
     #[arg(long, value_name = "TIME", value_parser = units::positive_time)]
     pub(crate) journal_retention: Option<Duration>,
+}
+
+impl FollowFlags {
+    /// `is_called` says whether there are calls to sign besides webhooks.
+    pub(crate) fn signer(&self, is_called: bool) -> anyhow::Result<Signer> {
+        let secret = Secret::joined(&self.webhook_secret);
+        let secret = Secret::resolve("webhook-secret", &secret, &self.webhook_secret_file)?;
+        ensure!(
+            secret.is_none() || self.webhook.is_some() || is_called,
+            "--webhook-secret needs --webhook, --approve or --reply-from"
+        );
+        Signer::new(secret.as_ref())
+    }
 }
 
 /// The server's other settings that bear on the followers.
@@ -73,16 +87,8 @@ impl Targets {
     pub(super) fn new(
         flags: &FollowFlags,
         store: &StoreSettings<'_>,
+        signer: Signer,
     ) -> anyhow::Result<Option<Self>> {
-        let (secret, file) = (
-            &Secret::joined(&flags.webhook_secret),
-            &flags.webhook_secret_file,
-        );
-        let secret = Secret::resolve("webhook-secret", secret, file)?;
-        ensure!(
-            secret.is_none() || flags.webhook.is_some(),
-            "--webhook-secret needs --webhook"
-        );
         ensure!(!flags.spool || flags.ship.is_some(), "--spool needs --ship");
         if flags.webhook.is_none() && flags.ship.is_none() {
             return Ok(None);
@@ -103,7 +109,7 @@ impl Targets {
         let endpoint = flags
             .webhook
             .as_ref()
-            .map(|url| Endpoint::new(url, secret, flags.webhook_timeout, flags.webhook_refusals));
+            .map(|url| Endpoint::new(url, signer, flags.webhook_timeout, flags.webhook_refusals));
         let bucket = flags
             .ship
             .as_ref()

@@ -5,8 +5,6 @@
 //! passed it, so no crash can make it early. The spool frees a file once the bucket has it.
 
 mod backoff;
-mod blocking;
-mod client;
 mod dead_letters;
 mod flags;
 mod mutex;
@@ -34,6 +32,7 @@ pub(crate) use set_aside::SetAsidePaths;
 pub(crate) use spool::{FileLocation, PinGuard, Spool};
 
 use crate::observe::exposition::Exposition;
+use crate::outbound::Signer;
 use flags::Targets;
 use ship::Shipper;
 use subscription::Subscription;
@@ -68,8 +67,9 @@ impl Prepared {
     pub(crate) fn new(
         flags: &FollowFlags,
         store: &StoreSettings<'_>,
+        signer: Signer,
     ) -> anyhow::Result<Option<Self>> {
-        let Some(targets) = Targets::new(flags, store)? else {
+        let Some(targets) = Targets::new(flags, store, signer)? else {
             return Ok(None);
         };
         let runtime =

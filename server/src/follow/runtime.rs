@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use tokio::runtime::{Builder, Runtime};
 
-use super::blocking::reserve_threads;
+use crate::blocking::reserve_threads;
 
 const WORKERS: usize = 2;
 

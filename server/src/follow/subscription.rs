@@ -13,8 +13,8 @@ use futures_util::FutureExt;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
 use super::backoff::Backoff;
-use super::blocking::blocking;
 use super::mutex::lock;
+use crate::blocking::blocking;
 
 /// The cursor's syncs share the disk with uploads.
 const SAVE_INTERVAL: Duration = Duration::from_millis(100);

@@ -12,7 +12,7 @@ use std::time::{Duration, SystemTime};
 
 use clap::ValueEnum;
 use crossbeam_channel::{Receiver, Sender, bounded};
-use forebay_engine::ReplyRecord;
+use forebay_engine::{ReplyRecord, Request};
 use serde::Serialize;
 use tracing::{Event, Level, Metadata, span};
 
@@ -104,7 +104,7 @@ impl Log {
         });
         self.push(Entry::Request(RequestEntry {
             at: SystemTime::now(),
-            peer: record.peer,
+            peer: client_of(record),
             request,
             status: record.status,
             problem: problem.map(Box::new),
@@ -132,6 +132,14 @@ impl Log {
         if self.queue.try_send(entry).is_err() {
             self.dropped.fetch_add(1, Relaxed);
         }
+    }
+}
+
+/// A proxy does not tell its client's port.
+fn client_of(record: &ReplyRecord<'_>) -> SocketAddr {
+    match record.request.map(Request::client) {
+        Some(client) if client != record.peer.ip().to_canonical() => (client, 0).into(),
+        _ => record.peer,
     }
 }
 

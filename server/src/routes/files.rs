@@ -2,104 +2,20 @@
 
 use std::borrow::Cow;
 
-use forebay_engine::{Action, Problem, Request, StorePath};
+use forebay_engine::{Action, DeclaredFile, Problem, Request, StorePath};
+use serde_json::json;
 
+use super::exact::ExactUpload;
+use super::listing::list;
 use super::methods::not_allowed;
 use super::resumable::speaks_tus;
-use super::storage::{PinGuard, Storage};
+use super::state::RequestState;
+use super::storage::Storage;
 use crate::access::{Grant, Right};
+use crate::application::Question;
 use crate::problem::ProblemKind;
 
 pub(super) const METHODS: &str = "GET, HEAD, POST, PUT, DELETE, OPTIONS";
-/// A smaller body costs less than asking remote storage twice.
-const EARLY_CHECK_BYTES: u64 = 256 << 10;
-
-/// A PUT that may only create, or only replace. The commit sees to that for a file on this disk,
-/// and this for any other.
-pub(super) enum GuardedPut {
-    Create {
-        path: StorePath,
-        _pin: Option<PinGuard>,
-    },
-    Replace(StorePath),
-}
-
-impl GuardedPut {
-    pub(super) async fn before_commit(
-        &mut self,
-        storage: &Storage,
-        request: &Request,
-    ) -> Result<(), Problem> {
-        match self {
-            Self::Create { path, _pin } => {
-                // From here to the commit, a rival's file cannot leave this disk unseen.
-                *_pin = storage.pin(path).await;
-                refuse_if_remote(storage, request, path).await
-            }
-            Self::Replace(path) => storage.check_present(request, path).await,
-        }
-    }
-
-    /// A file that came or went while the body was on its way makes this a matter of rights.
-    pub(super) fn explain(&self, problem: Problem) -> Problem {
-        match (self, problem.code()) {
-            (Self::Create { .. }, "already_exists") => cannot_replace(),
-            (Self::Replace(_), "not_found") => ProblemKind::MissingRight.because(
-                "the file at this path has been deleted, and making it anew needs the create right",
-            ),
-            _ => problem,
-        }
-    }
-}
-
-/// `rest` is the URL's path after `/files/`.
-pub(super) async fn route(
-    storage: &Storage,
-    request: &Request,
-    rest: &str,
-    grant: &Grant,
-    guarded: &mut Option<GuardedPut>,
-) -> Result<Action, Problem> {
-    let names_folder = rest.is_empty() || rest.ends_with('/');
-    let file = |right| {
-        let path = StorePath::from_url(rest)?;
-        grant.check(right, &path).map(|()| path)
-    };
-    match request.method() {
-        "POST" if !posts_to_file(request, rest) => post(storage, request, rest, grant).await,
-        "GET" | "HEAD" | "DELETE" if names_folder => {
-            Err(ProblemKind::NotFound.because("this URL names a folder, not a file"))
-        }
-        "PUT" if names_folder => Err(ProblemKind::InvalidPath
-            .because("a PUT needs the file's name in its URL, as in /files/clip.mp4")),
-        "PUT" | "POST" => put(storage, request, StorePath::from_url(rest)?, grant, guarded).await,
-        "GET" | "HEAD" => {
-            let path = file(Right::Read)?;
-            storage.download(request, &path).await.map(Action::reply)
-        }
-        "DELETE" => {
-            let path = file(Right::Delete)?;
-            storage.check_present(request, &path).await?;
-            Ok(Action::delete(path))
-        }
-        method => Err(not_allowed(method, METHODS)),
-    }
-}
-
-/// Encoders send each playlist and segment to its own URL, and most use POST for that.
-fn posts_to_file(request: &Request, rest: &str) -> bool {
-    let header = |name| {
-        request
-            .header(name)
-            .unwrap_or_default()
-            .to_ascii_lowercase()
-    };
-    StorePath::from_url(rest).is_ok_and(|path| path.is_media())
-        && !speaks_tus(request)
-        && !header("content-type").starts_with("multipart/")
-        && !header("content-disposition").contains("filename")
-        && request.query("filename").is_none()
-}
 
 /// The URL's path after `/files/`. Encoders join a base and a name without looking, so a run of
 /// slashes counts as one.
@@ -115,83 +31,128 @@ pub(super) fn path_in(url_path: &str) -> Option<Cow<'_, str>> {
     Some(rest)
 }
 
-async fn post(
+fn names_folder(rest: &str) -> bool {
+    rest.is_empty() || rest.ends_with('/')
+}
+
+/// The file or folder that `rest` names, where `None` is the top.
+fn store_path(rest: &str) -> Result<Option<StorePath>, Problem> {
+    let path = rest.strip_suffix('/').unwrap_or(rest);
+    (!path.is_empty())
+        .then(|| StorePath::from_url(path))
+        .transpose()
+}
+
+/// The right that a request needs which changes nothing.
+pub(super) fn right_to_look(request: &Request, rest: &str) -> Option<Right> {
+    let right = if names_folder(rest) {
+        Right::List
+    } else {
+        Right::Read
+    };
+    matches!(request.method(), "GET" | "HEAD").then_some(right)
+}
+
+/// What the application is asked about the request.
+pub(super) fn question(request: &Request, rest: &str) -> Result<Question, Problem> {
+    let path = store_path(rest)?;
+    let path = path.as_ref().map_or("", StorePath::as_str);
+    let file = match request.method() {
+        "POST" | "PUT" => request.declared_file()?,
+        _ => DeclaredFile::default(),
+    };
+    let end = if rest.ends_with('/') { "/" } else { "" };
+    let mut question = Question::new(request, format!("/files/{path}{end}"), &file);
+    if request.method() == "PUT" || posts_to_file(request, rest) {
+        question.filename = path.rsplit('/').next().map(str::to_owned);
+    }
+    Ok(question)
+}
+
+/// `rest` is the URL's path after `/files/`.
+pub(super) async fn route(
     storage: &Storage,
-    request: &Request,
+    request: &mut Request,
     rest: &str,
     grant: &Grant,
+    state: &mut RequestState,
 ) -> Result<Action, Problem> {
-    let wanted =
-        (!rest.is_empty()).then(|| StorePath::from_url(rest.strip_suffix('/').unwrap_or(rest)));
-    let folder = grant.folder(wanted.transpose()?)?;
-    if let Some(folder) = &folder {
+    let file = |right| {
+        let path = StorePath::from_url(rest)?;
+        grant.check(right, &path).map(|()| path)
+    };
+    match request.method() {
+        "POST" if !posts_to_file(request, rest) => {
+            post(storage, request, store_path(rest)?, grant, state).await
+        }
+        "GET" | "HEAD" if names_folder(rest) => list(storage, request, store_path(rest)?, grant)
+            .await
+            .map(Action::reply),
+        "DELETE" if names_folder(rest) => {
+            Err(ProblemKind::NotFound.because("this URL names a folder, not a file"))
+        }
+        "PUT" if names_folder(rest) => Err(ProblemKind::InvalidPath
+            .because("a PUT needs the file's name in its URL, as in /files/clip.mp4")),
+        "PUT" | "POST" => {
+            let upload =
+                ExactUpload::admit(storage, request, StorePath::from_url(rest)?, grant).await?;
+            Ok(state.exact.insert(upload).action())
+        }
+        "GET" | "HEAD" => {
+            let path = file(Right::Read)?;
+            storage.download(request, &path).await.map(Action::reply)
+        }
+        "DELETE" => {
+            let path = file(Right::Delete)?;
+            storage.check_present(request, &path).await?;
+            Ok(Action::delete(path))
+        }
+        method => Err(not_allowed(method, METHODS)),
+    }
+}
+
+async fn post(
+    storage: &Storage,
+    request: &mut Request,
+    wanted: Option<StorePath>,
+    grant: &Grant,
+    state: &mut RequestState,
+) -> Result<Action, Problem> {
+    // A grant's one file may be posted to its own URL too.
+    let folder = grant.folder(wanted.filter(|wanted| Some(wanted) != grant.path.as_ref()))?;
+    if let Some(path) = grant.path.clone() {
+        state.exact = Some(ExactUpload::admit(storage, request, path, grant).await?);
+    } else if let Some(folder) = &folder {
         storage.check_folder(folder).await?;
     }
-    Ok(match folder {
-        folder if speaks_tus(request) => Action::create_resumable(folder),
-        folder => folder.map_or_else(Action::receive, Action::receive_in),
-    })
+    let tree = request.query("keep-tree");
+    if let Some(tree) = &tree {
+        request.set_tree(tree)?;
+    }
+    if !speaks_tus(request) {
+        return Ok(folder.map_or_else(Action::receive, Action::receive_in));
+    }
+    let mut scope = grant.scope();
+    (scope.replaces, scope.tree) = (
+        state.exact.as_ref().is_some_and(ExactUpload::replaces),
+        tree,
+    );
+    request.set_scope(json!(scope));
+    Ok(Action::create_resumable(folder))
 }
 
-/// A PUT creates or replaces, and only a client with just one of those rights costs a look.
-async fn put(
-    storage: &Storage,
-    request: &Request,
-    path: StorePath,
-    grant: &Grant,
-    guarded: &mut Option<GuardedPut>,
-) -> Result<Action, Problem> {
-    let (may_replace, condition) = (grant.has(Right::Replace), request.header("if-none-match"));
-    if may_replace {
-        grant.check(Right::Replace, &path)?;
-        if !grant.has(Right::Create) {
-            if !storage.exists(request, &path).await? {
-                grant.check(Right::Create, &path)?;
-            }
-            *guarded = Some(GuardedPut::Replace(path.clone()));
-            return Ok(Action::replace(path));
-        }
-    } else {
-        grant.check(Right::Create, &path)?;
-        if condition.is_none() && request.has_file(&path).await? {
-            return Err(cannot_replace());
-        }
-    }
-    if !may_replace || condition == Some("*") {
-        let is_large = request
-            .content_length()
-            .is_none_or(|len| len > EARLY_CHECK_BYTES);
-        if is_large || request.header("expect").is_some() {
-            refuse_if_remote(storage, request, &path).await?;
-        }
-        *guarded = Some(GuardedPut::Create {
-            path: path.clone(),
-            _pin: None,
-        });
-    }
-    Ok(match may_replace {
-        true => Action::put(path),
-        false => Action::create(path),
-    })
-}
-
-async fn refuse_if_remote(
-    storage: &Storage,
-    request: &Request,
-    path: &StorePath,
-) -> Result<(), Problem> {
-    if !storage.is_remote(request, path).await? {
-        return Ok(());
-    }
-    Err(match request.header("if-none-match") {
-        Some("*") => ProblemKind::PreconditionFailed.because(format!(
-            "a file exists at {path:?} already, and the request has If-None-Match: *"
-        )),
-        _ => cannot_replace(),
-    })
-}
-
-fn cannot_replace() -> Problem {
-    ProblemKind::MissingRight
-        .because("there is a file at this path, and replacing it needs the replace right")
+/// Encoders send each playlist and segment to its own URL, and most use POST for that.
+pub(super) fn posts_to_file(request: &Request, rest: &str) -> bool {
+    let header = |name| {
+        request
+            .header(name)
+            .unwrap_or_default()
+            .to_ascii_lowercase()
+    };
+    request.method() == "POST"
+        && StorePath::from_url(rest).is_ok_and(|path| path.is_media())
+        && !speaks_tus(request)
+        && !header("content-type").starts_with("multipart/")
+        && !header("content-disposition").contains("filename")
+        && request.query("filename").is_none()
 }

@@ -2,32 +2,41 @@
 //!
 //! What a request may do is decided from its head, before any of the body is asked for.
 
+mod allowance;
+mod exact;
 mod files;
+mod listing;
 mod methods;
 mod page;
 mod pieces;
 mod resumable;
+mod state;
 mod storage;
 
+use std::borrow::Cow;
+
 use forebay_engine::{
-    Action, Field, Handler, Outcome, PartEnd, Problem, Reply, ReplyRecord, Request,
+    Action, Destination, Field, Handler, Outcome, PartBegin, PartEnd, Problem, Reply, ReplyRecord,
+    Request,
 };
 use serde_json::json;
 
+pub(crate) use allowance::Filters;
 pub(crate) use page::Page;
 pub(crate) use resumable::RESUMABLE;
 pub(crate) use storage::Storage;
 
-use crate::access::{Access, TicketLimit};
+use crate::access::Access;
+use crate::application::Replier;
 use crate::follow::FollowersCell;
 use crate::observe::counts::RequestCounts;
 use crate::observe::log::Log;
 use crate::observe::metrics;
 use crate::problem::ProblemKind;
-use files::GuardedPut;
 use methods::{not_allowed, options};
 use pieces::Signs;
 use resumable::{speaks_tus, without_secret};
+use state::RequestState;
 
 pub(crate) struct Routes {
     pub(crate) access: Access,
@@ -36,16 +45,10 @@ pub(crate) struct Routes {
     pub(crate) log: Log,
     pub(crate) storage: Storage,
     pub(crate) allows_pieces: bool,
+    pub(crate) filters: Filters,
+    pub(crate) replier: Option<Replier>,
     /// For their metrics.
     pub(crate) followers: Option<FollowersCell>,
-}
-
-#[derive(Default)]
-pub(crate) struct RequestState {
-    limit: TicketLimit,
-    put: Option<GuardedPut>,
-    /// For an upload that must be a whole file.
-    signs: Option<Signs>,
 }
 
 impl Handler for Routes {
@@ -65,26 +68,24 @@ impl Handler for Routes {
         let path = request.path();
         if let Some(id) = path.strip_prefix(RESUMABLE) {
             let id = id.to_owned();
-            return resumable::route(&self.access, request, &id, &mut state.limit).await;
+            return resumable::route(&self.access, request, &id, state).await;
         }
-        let Some(rest) = files::path_in(path) else {
-            return self.service_route(request).await.map(Action::reply);
-        };
-        if request.method() == "OPTIONS" {
-            return Ok(options(request, files::METHODS));
+        match files::path_in(path).map(Cow::into_owned) {
+            Some(rest) => self.files_route(request, &rest, state).await,
+            None => self.service_route(request).await.map(Action::reply),
         }
-        let grant = self.access.identify(request)?;
-        let action = files::route(&self.storage, request, &rest, &grant, &mut state.put).await?;
-        match request.method() {
-            "POST" if speaks_tus(request) => {
-                request.set_scope(grant.scope());
-                self.access.carry_on(request);
-            }
-            "POST" | "PUT" if !self.allows_pieces => state.signs = Some(Signs::of_head(request)?),
-            _ => {}
+    }
+
+    async fn part_begin(
+        &self,
+        _: &Request,
+        state: &mut RequestState,
+        _: &PartBegin<'_>,
+    ) -> Result<Destination, Problem> {
+        match &mut state.exact {
+            Some(upload) => upload.destination(),
+            None => Ok(Destination::store()),
         }
-        state.limit = grant.impose(request)?;
-        Ok(action)
     }
 
     async fn field(
@@ -113,8 +114,8 @@ impl Handler for Routes {
 
     async fn body_end(&self, request: &Request, state: &mut RequestState) -> Result<(), Problem> {
         state.signs.as_ref().map_or(Ok(()), Signs::check_at_end)?;
-        match &mut state.put {
-            Some(put) => put.before_commit(&self.storage, request).await,
+        match &mut state.exact {
+            Some(upload) => upload.before_commit(&self.storage, request).await,
             None => Ok(()),
         }
     }
@@ -122,19 +123,44 @@ impl Handler for Routes {
     async fn complete(
         &self,
         request: &Request,
-        _: &mut RequestState,
+        state: &mut RequestState,
         outcome: Outcome,
     ) -> Result<Reply, Problem> {
-        Ok(self.access.origins.share(request, outcome.into_reply()))
+        let answer = match (&self.replier, outcome.receipt()) {
+            (Some(replier), Some(receipt)) if state.is_plain_upload => {
+                Box::pin(replier.ask(request, receipt)).await
+            }
+            _ => None,
+        };
+        // The upload page has no use for a redirect, but shows a refusal.
+        let wants_receipt = request.header("forebay-reply") == Some("receipt");
+        let reply = match answer.filter(|answer| !wants_receipt || answer.status >= 400) {
+            Some(answer) => answer.into_reply(),
+            None => outcome.into_reply(),
+        };
+        Ok(self.access.origins.share(request, reply))
     }
 
     async fn error(&self, request: &Request, state: &mut RequestState, problem: Problem) -> Reply {
-        let problem = match &state.put {
-            Some(put) => put.explain(problem),
-            None => problem,
+        let reply = match state.refusal.take() {
+            Some(mut answer) => {
+                // For a tus client it may have been changed to one that it understands.
+                answer.status = problem.status();
+                answer.into_reply()
+            }
+            None => {
+                let problem = match &state.exact {
+                    Some(upload) => upload.explain(problem),
+                    None => problem,
+                };
+                self.access
+                    .explain(request, state.limit.explain(problem))
+                    .into_reply()
+            }
         };
-        let problem = self.access.challenge(request, state.limit.explain(problem));
-        self.access.origins.share(request, problem.into_reply())
+        self.access
+            .origins
+            .share(request, self.access.challenge(request, reply))
     }
 
     fn replied(&self, record: &ReplyRecord<'_>) {
@@ -144,6 +170,49 @@ impl Handler for Routes {
 }
 
 impl Routes {
+    /// `rest` is the URL's path after `/files/`.
+    async fn files_route(
+        &self,
+        request: &mut Request,
+        rest: &str,
+        state: &mut RequestState,
+    ) -> Result<Action, Problem> {
+        if request.method() == "OPTIONS" {
+            return Ok(options(request, files::METHODS));
+        }
+        // It can replace a file as a PUT does, and any page can send one.
+        if files::posts_to_file(request, rest) {
+            self.access.origins.refuse_foreign_origin(request)?;
+        }
+        let asks_for_allowance = allowance::is_asked_for(request, rest);
+        let public = files::right_to_look(request, rest).filter(|_| !asks_for_allowance);
+        let question = || files::question(request, rest);
+        let grant = self
+            .access
+            .authorize(request, public, question, &mut state.refusal)
+            .await?;
+        if asks_for_allowance {
+            return Ok(Action::reply(allowance::describe(
+                request,
+                &grant,
+                &self.filters,
+            )));
+        }
+        let action = files::route(&self.storage, request, rest, &grant, state).await?;
+        match request.method() {
+            "POST" if speaks_tus(request) => self.access.carry_on(request),
+            "POST" | "PUT" => {
+                state.is_plain_upload = true;
+                state.signs = (!self.allows_pieces)
+                    .then(|| Signs::of_head(request))
+                    .transpose()?;
+            }
+            _ => {}
+        }
+        state.limit = grant.impose(request)?;
+        Ok(action)
+    }
+
     async fn service_route(&self, request: &Request) -> Result<Reply, Problem> {
         let method = request.method();
         match request.path() {

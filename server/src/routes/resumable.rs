@@ -1,34 +1,73 @@
 //! `/resumable/ID`: a tus upload's own URL.
 
-use forebay_engine::{Action, Problem, Request};
+use forebay_engine::{Action, Problem, Request, ResumableUpload};
+use serde::Deserialize;
 
+use super::exact::{ExactUpload, Mode};
 use super::methods::options;
-use crate::access::{Access, Right, TicketLimit};
+use super::state::RequestState;
+use crate::access::{Access, Right, Scope};
+use crate::application::Question;
 
 pub(crate) const RESUMABLE: &str = "/resumable/";
 
-/// The client must be allowed to create files where the upload goes.
+/// The client must be allowed to create the file that the upload becomes.
 pub(super) async fn route(
     access: &Access,
     request: &mut Request,
     id: &str,
-    limit: &mut TicketLimit,
+    state: &mut RequestState,
 ) -> Result<Action, Problem> {
     if request.method() == "OPTIONS" {
         return Ok(options(request, "GET, HEAD, PATCH, DELETE, OPTIONS"));
     }
-    let grant = access.identify(request)?;
+    // Whether there is such an upload is told only to a client that has the right.
+    let upload = request.resumable_upload(id).await;
+    let question = || Ok(question(request, upload.as_ref().ok()));
+    let grant = access
+        .authorize(request, None, question, &mut state.refusal)
+        .await?;
     let right = if request.method() == "GET" && grant.has(Right::Read) {
         Right::Read
     } else {
         Right::Create
     };
     grant.require(right)?;
-    let upload = request.resumable_upload(id).await?;
-    grant.check_folder(upload.folder())?;
-    *limit = grant.impose_with(upload.scope(), request)?;
+    let upload = upload?;
+    let scope = upload
+        .scope()
+        .map(Scope::deserialize)
+        .transpose()?
+        .unwrap_or_default();
+    match &scope.path {
+        Some(path) => {
+            grant.check_file(path)?;
+            let mode = match scope.replaces && grant.has(Right::Replace) {
+                true => Mode::Either,
+                false => Mode::Create,
+            };
+            state.exact = Some(ExactUpload::new(path.clone(), mode));
+        }
+        None => grant.check_folder(upload.folder())?,
+    }
+    if let Some(tree) = &scope.tree {
+        request.set_tree(tree)?;
+    }
+    state.limit = grant.impose_with(&scope, request)?;
     access.carry_on(request);
     Ok(Action::resume(upload))
+}
+
+fn question(request: &Request, upload: Option<&ResumableUpload>) -> Question {
+    let file = upload
+        .map(ResumableUpload::declared_file)
+        .unwrap_or_default();
+    let mut question = Question::new(request, request.path().to_owned(), &file);
+    question.folder = upload.and_then(ResumableUpload::folder).cloned();
+    if let ("POST", Some(meant)) = (request.method(), request.header("x-http-method-override")) {
+        meant.clone_into(&mut question.method);
+    }
+    question
 }
 
 pub(super) fn speaks_tus(request: &Request) -> bool {

@@ -26,9 +26,13 @@ impl Storage {
         self.followers.as_ref()?.wait().await.spool.as_ref()
     }
 
+    pub(super) async fn is_spool(&self) -> bool {
+        self.spool().await.is_some()
+    }
+
     /// Refuses a folder in which posted files could not get names of their own.
     pub(super) async fn check_folder(&self, folder: &StorePath) -> Result<(), Problem> {
-        if folder.as_str().len() > MAX_SPOOL_FOLDER && self.spool().await.is_some() {
+        if folder.as_str().len() > MAX_SPOOL_FOLDER && self.is_spool().await {
             let detail =
                 format!("with --spool, a POST's folder has at most {MAX_SPOOL_FOLDER} bytes");
             return Err(ProblemKind::InvalidPath.because(detail));
@@ -42,7 +46,7 @@ impl Storage {
         request: &Request,
         path: &StorePath,
     ) -> Result<(), Problem> {
-        if self.spool().await.is_some() && !self.exists(request, path).await? {
+        if self.is_spool().await && !self.exists(request, path).await? {
             return Err(no_file(path));
         }
         Ok(())
@@ -65,7 +69,7 @@ impl Storage {
         request: &Request,
         path: &StorePath,
     ) -> Result<bool, Problem> {
-        Ok(self.spool().await.is_some()
+        Ok(self.is_spool().await
             && matches!(self.locate(request, path).await?, FileLocation::Bucket(_)))
     }
 

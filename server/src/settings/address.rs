@@ -29,6 +29,17 @@ pub(crate) fn listen_address(text: &str) -> Result<SocketAddr, String> {
         .ok_or_else(|| format!("{host} has no address"))
 }
 
+/// A range of addresses, or one.
+pub(crate) fn network(text: &str) -> Result<ipnet::IpNet, &'static str> {
+    let one = || {
+        text.trim()
+            .parse::<std::net::IpAddr>()
+            .map(|address| address.to_canonical().into())
+    };
+    let range = text.trim().parse().or_else(|_| one());
+    range.map_err(|_| "not an address or a range; write it like 10.0.0.7, 10.0.0.0/8 or fd00::/8")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

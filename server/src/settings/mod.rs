@@ -5,5 +5,5 @@ pub(crate) mod lists;
 mod secret;
 pub(crate) mod units;
 
-pub(crate) use address::listen_address;
+pub(crate) use address::{listen_address, network};
 pub(crate) use secret::Secret;

@@ -133,3 +133,27 @@ fn a_multipart_upload_that_the_release_began_is_carried_on() {
         (9 << 20, 0)
     );
 }
+
+#[test]
+fn a_listing_says_what_it_leaves_out_and_a_tree_replaces_nothing() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    let node = bucket.node(dir.path(), &["--spool"]);
+    let first = crate::trees::post_in_tree(&node, "album/a.txt");
+    eventually("it was freed", || {
+        std::fs::read_dir(node.dir.join("files")).unwrap().count() == 0
+    });
+    let page = node.get("/files/in/").json(200);
+    assert_eq!(page["entries"], serde_json::json!([]));
+    assert!(
+        page["note"]
+            .as_str()
+            .unwrap()
+            .contains("this node's disk only")
+    );
+    let second = crate::trees::post_in_tree(&node, "album/a.txt");
+    assert_ne!(first, second);
+    assert_eq!(
+        first.rsplit_once('/').unwrap().0,
+        second.rsplit_once('/').unwrap().0
+    );
+}

@@ -13,16 +13,16 @@ use base64::engine::general_purpose::STANDARD as BASE64;
 use forebay_tests::{Client, Reply, Server, head, walk};
 use serde_json::Value;
 
-const TUS: &str = "Tus-Resumable: 1.0.0";
-const BYTES: &str = "Content-Type: application/offset+octet-stream";
+pub(crate) const TUS: &str = "Tus-Resumable: 1.0.0";
+pub(crate) const BYTES: &str = "Content-Type: application/offset+octet-stream";
 
-fn named(name: &str) -> String {
+pub(crate) fn named(name: &str) -> String {
     format!("Upload-Metadata: filename {}", BASE64.encode(name))
 }
 
 /// Sends a tus request, and checks that its reply names the version, whatever its status.
 #[track_caller]
-fn send(server: &Server, start: &str, headers: &[&str], body: &[u8]) -> Reply {
+pub(crate) fn send(server: &Server, start: &str, headers: &[&str], body: &[u8]) -> Reply {
     let reply = server.request(start, &[&[TUS], headers].concat(), body);
     assert_eq!(reply.header("tus-resumable"), Some("1.0.0"));
     reply
@@ -30,14 +30,14 @@ fn send(server: &Server, start: &str, headers: &[&str], body: &[u8]) -> Reply {
 
 /// An upload's URL, and the headers that go with each request for it.
 #[derive(Clone)]
-struct Upload {
-    url: String,
+pub(crate) struct Upload {
+    pub(crate) url: String,
     headers: Vec<String>,
 }
 
 impl Upload {
     #[track_caller]
-    fn create(server: &Server, len: usize, headers: &[&str]) -> Self {
+    pub(crate) fn create(server: &Server, len: usize, headers: &[&str]) -> Self {
         Self::from(send(
             server,
             "POST /files/",
@@ -47,14 +47,14 @@ impl Upload {
     }
 
     #[track_caller]
-    fn from(created: Reply) -> Self {
+    pub(crate) fn from(created: Reply) -> Self {
         Self {
             url: created.expect(201).header("location").unwrap().to_owned(),
             headers: Vec::new(),
         }
     }
 
-    fn with(&self, header: &str) -> Self {
+    pub(crate) fn with(&self, header: &str) -> Self {
         Self {
             url: self.url.clone(),
             headers: [&self.headers[..], &[header.to_owned()]].concat(),
@@ -62,7 +62,13 @@ impl Upload {
     }
 
     #[track_caller]
-    fn send(&self, server: &Server, method: &str, headers: &[&str], body: &[u8]) -> Reply {
+    pub(crate) fn send(
+        &self,
+        server: &Server,
+        method: &str,
+        headers: &[&str],
+        body: &[u8],
+    ) -> Reply {
         let own = self.headers.iter().map(String::as_str);
         send(
             server,
@@ -73,7 +79,7 @@ impl Upload {
     }
 
     #[track_caller]
-    fn patch(&self, server: &Server, offset: usize, body: &[u8]) -> Reply {
+    pub(crate) fn patch(&self, server: &Server, offset: usize, body: &[u8]) -> Reply {
         self.send(
             server,
             "PATCH",

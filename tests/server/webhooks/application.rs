@@ -1,4 +1,4 @@
-//! An application that records the webhooks that it gets, and answers as the test says.
+//! An application that records the calls that it gets, and answers as the test says.
 
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read, Write};
@@ -22,6 +22,8 @@ pub(crate) struct Call {
     pub(crate) headers: HashMap<String, String>,
     pub(crate) event: Value,
     pub(crate) status: u16,
+    /// The other end of its connection.
+    pub(crate) peer: SocketAddr,
 }
 
 impl Call {
@@ -30,7 +32,12 @@ impl Call {
     }
 }
 
+/// Gives all of the answer's bytes. None at all is silence, and `None` hangs up.
+type Respond = Arc<dyn Fn(&Value) -> Option<String> + Send + Sync>;
+
 struct State {
+    /// For calls that are not webhooks.
+    respond: Respond,
     answer: Box<dyn FnMut(u64) -> u16 + Send>,
     calls: Vec<Call>,
 }
@@ -47,6 +54,7 @@ impl Application {
         let application = Self {
             address: listener.local_addr().unwrap(),
             state: Arc::new(Mutex::new(State {
+                respond: Arc::new(|_| None),
                 answer: Box::new(answer),
                 calls: Vec::new(),
             })),
@@ -67,6 +75,13 @@ impl Application {
 
     pub(crate) fn answer(&self, answer: impl FnMut(u64) -> u16 + Send + 'static) {
         self.state.lock().unwrap().answer = Box::new(answer);
+    }
+
+    pub(crate) fn respond(
+        &self,
+        respond: impl Fn(&Value) -> Option<String> + Send + Sync + 'static,
+    ) {
+        self.state.lock().unwrap().respond = Arc::new(respond);
     }
 
     pub(crate) fn calls(&self) -> Vec<Call> {
@@ -99,13 +114,19 @@ fn serve(stream: &mut BufReader<TcpStream>, state: &Mutex<State>) -> Option<()> 
     stream.read_exact(&mut body).ok()?;
     let event: Value = serde_json::from_slice(&body).unwrap();
     let mut state = state.lock().unwrap();
-    let status = (state.answer)(event["seq"].as_u64().unwrap());
+    let status = event["seq"].as_u64().map(&mut state.answer);
     state.calls.push(Call {
         target,
         headers,
-        event,
-        status,
+        event: event.clone(),
+        status: status.unwrap_or_default(),
+        peer: stream.get_ref().peer_addr().ok()?,
     });
+    let Some(status) = status else {
+        let respond = Arc::clone(&state.respond);
+        drop(state);
+        return stream.get_mut().write_all(respond(&event)?.as_bytes()).ok();
+    };
     let later = httpdate::fmt_http_date(SystemTime::now() + Duration::from_secs(4));
     let start = match status {
         WAIT_SECONDS => "429 X\r\nRetry-After: 3".into(),

@@ -1,41 +1,21 @@
 //! docs/live-video.md's commands as they are written, with its players in Chromium.
 
-use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::{Child, Command};
+use std::process::Command;
 
-use forebay_tests::{Client, binary, eventually, scratch};
-use rustix::process::{Pid, Signal, kill_process_group};
+use forebay_tests::{Client, eventually, scratch};
 
-use crate::programs::{blocks, free_address, output_of};
+use crate::programs::{Shell, blocks, free_address, output_of, shell};
 
 const GUIDE: &str = include_str!("../../../docs/live-video.md");
-
-/// Is killed with all that it has started.
-struct Shell(Child);
-
-impl Drop for Shell {
-    fn drop(&mut self) {
-        let _ = kill_process_group(Pid::from_child(&self.0), Signal::KILL);
-        let _ = self.0.wait();
-    }
-}
 
 #[test]
 fn the_guides_streams_play_live_on_another_origin() {
     let (dir, address) = (scratch(), free_address());
     let local = |text: &str| text.replace("127.0.0.1:8080", &address.to_string());
     let shell = |script: &str| {
-        let programs = binary("forebay").parent().unwrap().display().to_string();
-        let mut shell = Command::new("bash");
-        shell.args(["-ec", &local(script)]).current_dir(dir.path());
-        shell.env(
-            "PATH",
-            format!("{programs}:{}", std::env::var("PATH").unwrap()),
-        );
-        shell
-            .env("FOREBAY_LISTEN", address.to_string())
-            .process_group(0);
+        let mut shell = shell(&local(script), dir.path());
+        shell.env("FOREBAY_LISTEN", address.to_string());
         shell
     };
     let [serve, ticket, hls, dash, check] = blocks(GUIDE, "sh")[..] else {

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use super::Request;
 use super::live::{Viewer, Viewing};
+use crate::http::is_part_of_stream;
 use crate::io::Lane;
 use crate::store::CommitError;
 use crate::transport::Reply;
@@ -103,7 +104,7 @@ async fn stored(request: &Request, path: &StorePath) -> Result<Option<Reply>, Pr
             return Ok(None);
         };
         let metadata = file.as_std().metadata()?;
-        let is_gzip = wanted.is_media() && gzip::is_gzip(&file, metadata.len())?;
+        let is_gzip = is_part_of_stream(wanted.split().1) && gzip::is_gzip(&file, metadata.len())?;
         Ok(Some((file, metadata, is_gzip)))
     };
     let opened = io.blocking(Lane::Read, open).await;

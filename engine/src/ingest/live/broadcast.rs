@@ -12,6 +12,8 @@ use crate::transport::Piece;
 
 /// The most that a viewer who does not read keeps in memory.
 const MAX_PIECE: usize = 32 << 10;
+/// Shorter runs are joined, so that a trickle takes no more memory than its bytes.
+const MIN_RUN: usize = 1 << 10;
 /// Bytes stay in memory for this far behind the file's end, to spare prompt viewers the disk.
 const OVERLAP: u64 = 64 << 10;
 /// With more than this unwritten, viewers wait for the disk.
@@ -57,8 +59,15 @@ impl State {
     }
 
     fn append(&mut self, offset: u64, bytes: &[u8]) {
-        let runs = bytes.chunks(MAX_PIECE).map(Bytes::copy_from_slice);
-        self.tail.extend((offset..).step_by(MAX_PIECE).zip(runs));
+        match self.tail.back_mut() {
+            Some((_, last)) if last.len() + bytes.len() <= MIN_RUN => {
+                *last = [last, bytes].concat().into()
+            }
+            _ => {
+                let runs = bytes.chunks(MAX_PIECE).map(Bytes::copy_from_slice);
+                self.tail.extend((offset..).step_by(MAX_PIECE).zip(runs));
+            }
+        }
         self.len = offset + bytes.len() as u64;
         self.forget_before(self.len.saturating_sub(MAX_TAIL as u64));
     }

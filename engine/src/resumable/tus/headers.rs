@@ -88,7 +88,7 @@ pub(super) fn chunk(request: &Request) -> Result<Claimed, Problem> {
 }
 
 /// The upload that a POST asks for, and its pieces if it is a concatenation.
-pub(super) fn creation(
+pub(in crate::resumable) fn creation(
     request: &Request,
     folder: Option<StorePath>,
 ) -> Result<(UploadRecord, Vec<UploadId>), Problem> {

@@ -15,6 +15,7 @@ use crate::problem::Kind;
 use crate::store::{Role, UploadRecord};
 use crate::transport::Body;
 use crate::{Outcome, Problem, Receipt, Reply, Request, StorePath};
+pub(super) use headers::creation;
 use headers::{VERSION, check_version, invalid, number};
 
 const EXTENSIONS: &str = "creation,creation-with-upload,creation-defer-length,expiration,checksum,termination,concatenation";
@@ -66,7 +67,7 @@ pub(crate) async fn create(
     let request = exchange.request;
     check_version(request)?;
     request.context.check_running()?;
-    let (record, pieces) = headers::creation(request, folder)?;
+    let (record, pieces) = creation(request, folder)?;
     if !record.is_piece() {
         request.limits.check_name_and_label(&file_head(&record))?;
     }

@@ -14,7 +14,7 @@ use reqwest::{Certificate, Client};
 use super::dialect::Checksum;
 use super::session::Sessions;
 use super::signer::Signer;
-use crate::follow::client;
+use crate::outbound::client;
 
 /// A key has at most 1,024 bytes, of which a path may take 900.
 const MAX_PREFIX: usize = 1024 - 900 - "/files/".len();

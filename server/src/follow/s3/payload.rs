@@ -19,7 +19,7 @@ use ring::digest::{self, SHA256};
 use rustix::fs::{OFlags, fcntl_setfl};
 
 use super::dialect::Checksum;
-use crate::follow::blocking::blocking;
+use crate::blocking::blocking;
 use crate::follow::mutex::lock;
 
 /// One huge page, which the kernel pins and hands to the disk as one piece.

@@ -32,11 +32,11 @@ pub(super) use pacing::Streak;
 pub(super) use transfer::MAX_OBJECT;
 pub(super) use version::{Stamp, Standing, Version};
 
-use super::blocking::blocking;
 use super::dead_letters::{DeadLetters, Tray, letter_name, letter_seq};
 use super::mutex::lock;
 use super::s3::{Bucket, Error};
 use super::subscription::{Subscription, WINDOW, json};
+use crate::blocking::blocking;
 use crate::observe::exposition::Exposition;
 use ledger::Ledger;
 use note::Note;

@@ -14,7 +14,7 @@ use futures_util::stream::FuturesUnordered;
 
 use super::note::{MultipartUpload, Note};
 use super::version::Stamp;
-use crate::follow::blocking::blocking;
+use crate::blocking::blocking;
 use crate::follow::s3::{Bucket, Error, Expected, Key, Labels, Source};
 
 const MIB: u64 = 1 << 20;

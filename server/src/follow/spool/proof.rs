@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use forebay_engine::StorePath;
 
-use crate::follow::blocking::blocking;
+use crate::blocking::blocking;
 use crate::follow::s3::{Bucket, Error, Key, Object};
 use crate::follow::ship::{Stamp, Standing, Version};
 

@@ -5,19 +5,14 @@ use std::sync::Mutex;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, anyhow};
-use base64::Engine;
-use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD};
 use bytes::Bytes;
 use reqwest::{Client, Url};
-use ring::hmac;
 use tokio::time::Instant;
 
-use crate::follow::client;
 use crate::follow::mutex::lock;
+use crate::outbound::{Signer, client};
 use crate::settings::Secret;
 
-/// Standard Webhooks asks for 24 to 64.
-const MIN_KEY_BYTES: usize = 24;
 /// Reading an answer to its end lets its connection be used again.
 const MAX_ANSWER: usize = 64 << 10;
 /// A longer `Retry-After` is taken for a mistake, which must not stop the events for days.
@@ -26,8 +21,7 @@ const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
 pub(in crate::follow) struct Endpoint {
     client: Client,
     url: Url,
-    /// Each signs, so that the application may know any one of them.
-    keys: Vec<hmac::Key>,
+    signer: Signer,
     /// The application has asked for nothing to be sent before this.
     not_before: Mutex<Instant>,
     timeout: Duration,
@@ -52,7 +46,7 @@ pub(super) struct Failure {
 impl Endpoint {
     pub(in crate::follow) fn new(
         url: &Secret,
-        secret: Option<Secret>,
+        signer: Signer,
         timeout: Duration,
         refusals: NonZeroU32,
     ) -> anyhow::Result<Self> {
@@ -60,7 +54,7 @@ impl Endpoint {
         Ok(Self {
             client: client::build(Some(&url), Vec::new())?,
             url,
-            keys: secret.map_or(Ok(Vec::new()), |secret| keys(secret.bytes()))?,
+            signer,
             not_before: Mutex::new(Instant::now()),
             timeout,
             refusals: refusals.get(),
@@ -72,25 +66,8 @@ impl Endpoint {
         if not_before > Instant::now() {
             tokio::time::sleep_until(not_before).await;
         }
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let mut request = self
-            .client
-            .post(self.url.clone())
-            .timeout(self.timeout)
-            .header("content-type", "application/json")
-            .header("webhook-id", id)
-            .header("webhook-timestamp", now.as_secs());
-        if !self.keys.is_empty() {
-            let signatures = self
-                .keys
-                .iter()
-                .map(|key| sign(key, id, now.as_secs(), body));
-            request = request.header(
-                "webhook-signature",
-                signatures.collect::<Vec<_>>().join(" "),
-            );
-        }
-        let sent = request.body(body.clone()).send().await;
+        let request = self.client.post(self.url.clone()).timeout(self.timeout);
+        let sent = self.signer.sign(request, id, body).send().await;
         let mut answer = sent.map_err(|error| Failure {
             kind: FailureKind::Outage,
             cause: format!("{:#}", anyhow!(error.without_url())),
@@ -126,39 +103,4 @@ fn retry_after(value: &str) -> Option<Duration> {
             .duration_since(SystemTime::now())
             .ok(),
     }
-}
-
-/// Secrets are apart by commas, spaces or lines.
-fn keys(secrets: &[u8]) -> anyhow::Result<Vec<hmac::Key>> {
-    let each = secrets.split(|&byte| byte == b',' || byte.is_ascii_whitespace());
-    let keys: Vec<_> = each
-        .filter(|secret| !secret.is_empty())
-        .map(key)
-        .collect::<Result<_, _>>()?;
-    anyhow::ensure!(!keys.is_empty(), "--webhook-secret is empty");
-    Ok(keys)
-}
-
-fn key(secret: &[u8]) -> anyhow::Result<hmac::Key> {
-    let encoded = secret.strip_prefix(b"whsec_").unwrap_or(secret);
-    let bytes = BASE64_STANDARD
-        .decode(encoded)
-        .or_else(|_| BASE64_STANDARD_NO_PAD.decode(encoded));
-    let bytes = bytes
-        .ok()
-        .filter(|bytes| bytes.len() >= MIN_KEY_BYTES)
-        .with_context(|| {
-            format!(
-                "--webhook-secret must be whsec_ and at least {MIN_KEY_BYTES} bytes in base64; \
-             make one with: echo whsec_$(head -c 32 /dev/urandom | base64)"
-            )
-        })?;
-    Ok(hmac::Key::new(hmac::HMAC_SHA256, &bytes))
-}
-
-fn sign(key: &hmac::Key, id: &str, timestamp: u64, body: &[u8]) -> String {
-    let mut signing = hmac::Context::with_key(key);
-    signing.update(format!("{id}.{timestamp}.").as_bytes());
-    signing.update(body);
-    format!("v1,{}", BASE64_STANDARD.encode(signing.sign()))
 }

@@ -8,7 +8,15 @@ use ring::digest::{SHA256, digest};
 use crate::access::{Access, Right};
 
 const TEMPLATE: &str = include_str!("page.html");
-const TRANSFER: &str = include_str!("transfer.js");
+const STYLE: &str = include_str!("page.css");
+/// Each after those that it imports.
+const MODULES: [&str; 5] = [
+    include_str!("words.js"),
+    include_str!("transfer.js"),
+    include_str!("access.js"),
+    include_str!("stored.js"),
+    include_str!("uploads.js"),
+];
 
 pub(crate) struct Page {
     html: String,
@@ -18,7 +26,10 @@ pub(crate) struct Page {
 impl Page {
     pub(crate) fn new(access: &Access) -> Self {
         let anonymous = access.anonymous_rights();
-        let credential = match (access.takes_credentials(), anonymous.has(Right::Create)) {
+        let credential = match (
+            access.takes_credentials(),
+            anonymous.has(Right::Create) || access.asks_application(),
+        ) {
             (false, _) => "unused",
             (true, true) => "optional",
             (true, false) => "required",
@@ -30,7 +41,8 @@ impl Page {
         };
         // A browser hashes the text with its line endings made plain, whatever the checkout's are.
         let html = TEMPLATE
-            .replace("@TRANSFER@", TRANSFER)
+            .replace("@STYLE@", STYLE)
+            .replace("@SCRIPT@", &script())
             .replace('\r', "")
             .replace("@CREDENTIAL@", credential)
             .replace("@LINKS@", links);
@@ -53,6 +65,17 @@ impl Page {
             .header("Cache-Control", "no-cache")
             .bytes(self.html.clone())
     }
+}
+
+/// The modules as one, whose names they then share.
+fn script() -> String {
+    let lines = MODULES.iter().flat_map(|module| module.lines());
+    ["\"use strict\";"]
+        .into_iter()
+        .chain(lines)
+        .filter(|line| !line.starts_with("import "))
+        .flat_map(|line| [line.strip_prefix("export ").unwrap_or(line), "\n"])
+        .collect()
 }
 
 fn hash_of(html: &str, element: &str) -> String {

@@ -1,12 +1,14 @@
 // The upload page's requests: a form for a small file, and tus for a large one. It knows no element.
+import { refusal } from "./words.js";
+
 const FIRST_CHUNK = 64 << 10, CHUNK = 64 << 20, SILENCE_MS = 30_000, MAX_RETRY_MS = 8000;
 const PASSING_STATUSES = [408, 423, 429, 502, 503, 504], PASSING_CODES = ["offset_mismatch", "upload_taken_over", "incomplete_body"];
 // Any failure of a HEAD that might pass is a 423. These seldom do without the operator.
 const LASTING_CODES = ["storage_failed", "internal_error", "no_space", "path_conflict"];
 
-// Gives the finished request, or null if the connection failed or fell silent. URLs are relative,
+// Gives the reply, or null if the connection failed or fell silent. URLs are relative,
 // so that the page works below a proxy's path.
-function send({ credential, signal }, method, url, { headers, body, onProgress, patience } = {}) {
+export function send({ credential, signal }, method, url, { headers, body, onProgress, patience } = {}) {
   return new Promise((resolve, reject) => {
     signal?.throwIfAborted();
     const request = new XMLHttpRequest();
@@ -16,7 +18,6 @@ function send({ credential, signal }, method, url, { headers, body, onProgress, 
       if (patience) timer = setTimeout(() => request.abort(), patience);
     };
     request.open(method, url);
-    request.responseType = "json";
     if (credential) request.setRequestHeader("Authorization", `Bearer ${credential}`);
     for (const header of Object.entries(headers ?? {})) request.setRequestHeader(...header);
     request.upload.onprogress = (event) => {
@@ -26,7 +27,7 @@ function send({ credential, signal }, method, url, { headers, body, onProgress, 
     request.onloadend = () => {
       clearTimeout(timer);
       if (signal?.aborted) reject(signal.reason);
-      else resolve(request.status ? request : null);
+      else resolve(request.status ? replyOf(request) : null);
     };
     if (signal) signal.onabort = () => request.abort();
     watch();
@@ -34,20 +35,31 @@ function send({ credential, signal }, method, url, { headers, body, onProgress, 
   });
 }
 
-const refusal = ({ status, statusText, response }) => new Error(response?.detail ?? `the server answered ${status} ${statusText}`);
+function replyOf(request) {
+  const { status, statusText, responseText: text } = request;
+  const reply = { status, statusText, text, header: (name) => request.getResponseHeader(name) };
+  try {
+    return { ...reply, json: JSON.parse(text) };
+  } catch {
+    return reply;
+  }
+}
+
+// The files of one folder name the same tree, which the server then keeps.
+const endpoint = ({ tree }) => tree ? `files/?keep-tree=${tree}` : "files/";
 
 // Both ways to upload give the receipt, or fail with words to show.
-async function postForm(job) {
-  const body = new FormData();
+export async function postForm(job) {
+  const body = new FormData(), headers = { "Forebay-Reply": "receipt" };
   body.append("file", job.file, job.path);
-  const reply = await send(job, "POST", "files/", { body, onProgress: ({ loaded, total }) => job.onProgress(total ? loaded / total : 0) });
+  const reply = await send(job, "POST", endpoint(job), { headers, body, onProgress: ({ loaded, total }) => job.onProgress(total ? loaded / total : 0) });
   if (!reply) throw new Error("the connection failed, or the file could not be read");
-  if (reply.status >= 300 || !reply.response?.files) throw refusal(reply);
-  return reply.response;
+  if (reply.status >= 300 || !reply.json?.files) throw refusal(reply);
+  return reply.json;
 }
 
 // A browser may deny its storage. Uploads then resume only while the page is open.
-function unlessDenied(use) {
+export function unlessDenied(use) {
   try {
     return use();
   } catch {
@@ -60,7 +72,7 @@ const sendTus = (job, method, url, { headers, ...rest } = {}) =>
 const base64 = (text) => btoa(String.fromCharCode(...new TextEncoder().encode(text)));
 
 // A tus upload. Its URL is remembered under `key`, if it has one, until it is finished or terminated.
-class Resumable {
+export class Resumable {
   constructor(key) {
     this.key = key;
     this.url = key && unlessDenied(() => localStorage.getItem(key));
@@ -81,13 +93,13 @@ class Resumable {
     this.isConfirmed = false;
     for (this.failures = 0; ; this.failures++) {
       const reply = await this.attempt(job);
-      if (reply?.response?.files) {
+      if (reply?.json?.files) {
         this.remember(null);
-        return reply.response;
+        return reply.json;
       }
       // With these the server has no such upload any more.
       if ([404, 415].includes(reply?.status)) this.remember(null);
-      if (reply && !PASSING_STATUSES.includes(reply.status) && !PASSING_CODES.includes(reply.response?.code)) throw refusal(reply);
+      if (reply && !PASSING_STATUSES.includes(reply.status) && !PASSING_CODES.includes(reply.json?.code)) throw refusal(reply);
       job.onInterruption();
       await new Promise((resolve) => {
         job.signal.onabort = resolve;
@@ -102,7 +114,7 @@ class Resumable {
     let reply = await this.find(job);
     if (!isGood(reply)) return reply;
     this.isConfirmed = true;
-    const offsetNow = () => Number(reply.getResponseHeader("Upload-Offset"));
+    const offsetNow = () => Number(reply.header("Upload-Offset"));
     job.onResume(offsetNow() / file.size);
     // A browser often loses a refusal that comes while it is still sending, so the first chunk is small.
     for (let offset, length = FIRST_CHUNK; (offset = offsetNow()) < file.size; length = CHUNK) {
@@ -129,7 +141,7 @@ class Resumable {
       if (!reply || reply.status < 300) return reply;
       if (reply.status === 423) {
         const worded = await sendTus(job, "POST", this.url, { headers: { "X-HTTP-Method-Override": "HEAD" } });
-        if (LASTING_CODES.includes(worded?.response?.code)) throw refusal(worded);
+        if (LASTING_CODES.includes(worded?.json?.code)) throw refusal(worded);
         return worded;
       }
       // One from an earlier visit may have expired, or be another ticket's.
@@ -141,8 +153,8 @@ class Resumable {
     }
     const { file, path } = job, metadata = { filename: file.name, filetype: file.type, relativePath: path === file.name ? "" : path };
     const pairs = Object.entries(metadata).filter(([, value]) => value).map(([key, value]) => `${key} ${base64(value)}`);
-    const reply = await sendTus(job, "POST", "files/", { headers: { "Upload-Length": file.size, "Upload-Metadata": pairs.join(",") } });
-    if (reply?.status === 201) this.remember(`resumable/${reply.getResponseHeader("Location").split("/").pop()}`);
+    const reply = await sendTus(job, "POST", endpoint(job), { headers: { "Upload-Length": file.size, "Upload-Metadata": pairs.join(",") } });
+    if (reply?.status === 201) this.remember(`resumable/${reply.header("Location").split("/").pop()}`);
     return reply;
   }
 }

@@ -20,6 +20,7 @@ pub(super) use bookmark::first_needed;
 pub use rules::Keep;
 
 use super::cursor::{self, RunningFollowers};
+use crate::io::free_space;
 use crate::store::commit::{Message, between_groups};
 use crate::store::event::EXPIRED;
 use crate::store::group::{Job, Refusal};
@@ -43,6 +44,10 @@ const MAX_DEFERRED: usize = 4096;
 const MAX_RETRY_STEPS: u32 = 64;
 const SAVE_INTERVAL: Duration = Duration::from_secs(2);
 const LOG_INTERVAL: Duration = Duration::from_secs(60);
+/// With less free space, the journal is left its last block, so that a deletion can be written.
+const SEGMENT_ROOM: u64 = 1 << 20;
+/// Files that are so late get a warning.
+const OVERDUE: Duration = Duration::from_secs(60);
 /// A file that was stored this far in the future must not hold up those behind it.
 const CLOCK_SLACK: Duration = Duration::from_secs(60);
 
@@ -65,10 +70,11 @@ impl Expiry {
     pub(in crate::store) fn start(self, keep: Keep) -> io::Result<Periodic> {
         let found = Bookmark::read(&self.layout)?.unwrap_or_default();
         let is_new = found.rules != keep.rules();
+        let has_room = free_space(&*self.layout.root)?.is_none_or(|free| free >= SEGMENT_ROOM);
         let end = between_groups(&self.commits, move |committer| {
             committer.records_times = true;
             // The time of a segment's last write is a bound on those of its undated files.
-            if is_new && committer.end().offset > 0 {
+            if has_room && committer.end().offset > 0 {
                 let _ = committer.start_segment();
             }
             Ok(committer.end())
@@ -122,7 +128,7 @@ impl Expirer {
         })
     }
 
-    fn warn(&mut self, error: &io::Error) {
+    fn warn(&mut self, error: &dyn std::fmt::Display) {
         if self
             .logged_at
             .is_none_or(|last| last.elapsed() >= LOG_INTERVAL)
@@ -171,14 +177,21 @@ impl Expirer {
                 return Ok(false);
             };
             let is_waiting = !is_due(next, queue.age, now) && next.stored_at < now + CLOCK_SLACK;
-            if is_waiting || self.deferred.len() >= MAX_DEFERRED {
+            if is_waiting {
                 return Ok(false);
             }
             let confirmed = match confirmed {
                 Some(seq) => seq,
                 None => *confirmed.insert(store.confirmed()?),
             };
-            if next.last_needed > confirmed {
+            let obstacle = match self.deferred.len() {
+                MAX_DEFERRED.. => Some(format!("{MAX_DEFERRED} files are put off already, for events that are set aside or deletions that fail")),
+                _ => (next.last_needed > confirmed).then(|| format!("a follower's cursor in state/ has not passed event {}; if that follower is retired, remove its cursor", next.last_needed)),
+            };
+            if let Some(obstacle) = obstacle {
+                if is_due(next, queue.age.saturating_add(OVERDUE), now) {
+                    self.warn(&obstacle);
+                }
                 return Ok(false);
             }
             batch.extend(queue.files.pop_front());

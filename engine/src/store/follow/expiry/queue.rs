@@ -108,6 +108,7 @@ impl Queue {
         let parse = |time: &str| humantime::parse_rfc3339(time).ok();
         let came = parse(&event.received_at).unwrap_or(self.clock);
         self.clock = self.clock.max(came);
+        let mut stored_at = event.stored_at.as_deref().and_then(parse).unwrap_or(came);
         for file in &event.files {
             if keep.rule_for(&file.path).map(|(_, age)| age) != Some(self.age) {
                 continue;
@@ -126,13 +127,18 @@ impl Queue {
                     self.dated_from.saturating_sub(1),
                 ),
             };
+            stored_at = fingerprint.map_or(stored_at, |found| found.modified.max(stored_at));
             self.files.extend(fingerprint.map(|fingerprint| Candidate {
                 path: file.path.clone(),
                 fingerprint,
-                stored_at: fingerprint.modified.max(came),
+                stored_at,
                 last_needed,
             }));
         }
+        // A form's first file may have been written long before its last.
+        self.files
+            .iter_mut()
+            .for_each(|file| file.stored_at = stored_at);
     }
 
     /// The file at the path of a line that has no time for it, if its size and time fit that line.

@@ -1,4 +1,5 @@
-//! The threads on which the followers wait for the disk, the journal and the name resolver.
+//! The threads on which the followers wait for the disk and the journal, and HTTP clients for the
+//! name resolver.
 //!
 //! tokio's own pool lets all its threads expire, and panics if the system then refuses a new one.
 //! Here a few are started with the server and stay. More come and go with the load, and when none
@@ -36,12 +37,12 @@ enum Lifetime {
 }
 
 /// Starts `count` threads that never end. Must come before the first call of [`blocking`].
-pub(super) fn reserve_threads(count: usize) -> io::Result<()> {
+pub(crate) fn reserve_threads(count: usize) -> io::Result<()> {
     (0..count).try_for_each(|_| add_thread(&mut pool(), Lifetime::Permanent))
 }
 
 /// Runs blocking work off the runtime's own threads. A panic in it is an error.
-pub(super) async fn blocking<T: Send + 'static>(
+pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
     let (reply, result) = oneshot::channel();

@@ -1,5 +1,5 @@
-//! The HTTP client of the webhook and the shipper. It follows no redirect, since that would take
-//! signed data where the operator did not send it.
+//! The HTTP client for the application and the bucket. It follows no redirect, since that would
+//! take signed data where the operator did not send it.
 
 use std::net::{IpAddr, ToSocketAddrs};
 use std::time::Duration;
@@ -8,7 +8,7 @@ use anyhow::{Context, ensure};
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use reqwest::{Certificate, Client, Url, redirect};
 
-use super::blocking::blocking;
+use crate::blocking::blocking;
 
 /// The system's resolver. reqwest would run it on tokio's pool, which panics for want of a thread.
 struct Resolver;
@@ -23,7 +23,7 @@ impl Resolve for Resolver {
 }
 
 /// The errors leave out the URL, which may hold a secret.
-pub(super) fn parse_url(bytes: &[u8]) -> anyhow::Result<Url> {
+pub(crate) fn parse_url(bytes: &[u8]) -> anyhow::Result<Url> {
     let url = Url::parse(std::str::from_utf8(bytes)?)?;
     ensure!(
         matches!(url.scheme(), "http" | "https"),
@@ -33,7 +33,7 @@ pub(super) fn parse_url(bytes: &[u8]) -> anyhow::Result<Url> {
 }
 
 /// A client for `target`, or for AWS itself. It trusts `roots` besides the system's.
-pub(super) fn build(target: Option<&Url>, roots: Vec<Certificate>) -> anyhow::Result<Client> {
+pub(crate) fn build(target: Option<&Url>, roots: Vec<Certificate>) -> anyhow::Result<Client> {
     // Deprecated for lacking post-quantum key exchange; the alternative is a far heavier build.
     #[allow(deprecated)]
     let _ = rustls::crypto::ring::default_provider().install_default();

@@ -1,0 +1,146 @@
+//! Uploads to one exact path: a `PUT`, or any upload under a `path` claim.
+
+use forebay_engine::{Action, Destination, Problem, Request, StorePath};
+
+use super::storage::{PinGuard, Storage};
+use crate::access::{Grant, Right};
+use crate::problem::ProblemKind;
+
+/// A smaller body costs less than asking remote storage twice.
+const EARLY_CHECK_BYTES: u64 = 256 << 10;
+
+/// The commit holds an upload to its mode for a file on this disk, and this for any other.
+pub(super) struct ExactUpload {
+    path: StorePath,
+    mode: Mode,
+    files: usize,
+    _pin: Option<PinGuard>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Mode {
+    Create,
+    Replace,
+    Either,
+}
+
+impl ExactUpload {
+    pub(super) fn new(path: StorePath, mode: Mode) -> Self {
+        Self {
+            path,
+            mode,
+            files: 0,
+            _pin: None,
+        }
+    }
+
+    /// Only a client with just one of the two rights costs a look.
+    pub(super) async fn admit(
+        storage: &Storage,
+        request: &Request,
+        path: StorePath,
+        grant: &Grant,
+    ) -> Result<Self, Problem> {
+        let (may_replace, condition) = (grant.has(Right::Replace), request.header("if-none-match"));
+        if may_replace {
+            grant.check(Right::Replace, &path)?;
+            if !grant.has(Right::Create) {
+                if !storage.exists(request, &path).await? {
+                    grant.check(Right::Create, &path)?;
+                }
+                return Ok(Self::new(path, Mode::Replace));
+            }
+        } else {
+            grant.check(Right::Create, &path)?;
+            if condition.is_none() && request.has_file(&path).await? {
+                return Err(cannot_replace());
+            }
+        }
+        if may_replace && condition != Some("*") {
+            return Ok(Self::new(path, Mode::Either));
+        }
+        let is_large = request
+            .content_length()
+            .is_none_or(|len| len > EARLY_CHECK_BYTES);
+        if is_large || request.header("expect").is_some() {
+            refuse_if_remote(storage, request, &path).await?;
+        }
+        Ok(Self::new(path, Mode::Create))
+    }
+
+    pub(super) fn replaces(&self) -> bool {
+        self.mode != Mode::Create
+    }
+
+    /// For a body that is the file.
+    pub(super) fn action(&self) -> Action {
+        match self.mode {
+            Mode::Create => Action::create(self.path.clone()),
+            Mode::Replace => Action::replace(self.path.clone()),
+            Mode::Either => Action::put(self.path.clone()),
+        }
+    }
+
+    /// For the request's next file, of which there may be only one.
+    pub(super) fn destination(&mut self) -> Result<Destination, Problem> {
+        self.files += 1;
+        match self.mode {
+            _ if self.files > 1 => Err(ProblemKind::OutsidePrefix.because(format!(
+                "the form has several files, and only the one at {:?} is allowed",
+                self.path
+            ))),
+            Mode::Create => Ok(Destination::create(self.path.clone())),
+            // Only a body that is the file has this mode, and its action says the same.
+            Mode::Replace => Ok(Destination::store()),
+            Mode::Either => Ok(Destination::replace(self.path.clone())),
+        }
+    }
+
+    pub(super) async fn before_commit(
+        &mut self,
+        storage: &Storage,
+        request: &Request,
+    ) -> Result<(), Problem> {
+        match self.mode {
+            Mode::Create => {
+                // From here to the commit, a rival's file cannot leave this disk unseen.
+                self._pin = storage.pin(&self.path).await;
+                refuse_if_remote(storage, request, &self.path).await
+            }
+            Mode::Replace => storage.check_present(request, &self.path).await,
+            Mode::Either => Ok(()),
+        }
+    }
+
+    /// A file that came or went while the body was on its way makes this a matter of rights.
+    pub(super) fn explain(&self, problem: Problem) -> Problem {
+        match (self.mode, problem.code()) {
+            (Mode::Create, "already_exists") => cannot_replace(),
+            (Mode::Replace, "not_found") => ProblemKind::MissingRight.because(
+                "the file at this path has been deleted, and making it anew needs the create right",
+            ),
+            _ => problem,
+        }
+    }
+}
+
+async fn refuse_if_remote(
+    storage: &Storage,
+    request: &Request,
+    path: &StorePath,
+) -> Result<(), Problem> {
+    if !storage.is_remote(request, path).await? {
+        return Ok(());
+    }
+    Err(match request.header("if-none-match") {
+        Some("*") => ProblemKind::PreconditionFailed.because(format!(
+            "a file exists at {path:?} already, and the request has If-None-Match: *"
+        )),
+        _ => cannot_replace(),
+    })
+}
+
+fn cannot_replace() -> Problem {
+    ProblemKind::MissingRight
+        .because("there is a file at this path, and replacing it needs the replace right")
+}

@@ -1,0 +1,18 @@
+//! What one request's later hooks need to know from its first.
+
+use super::exact::ExactUpload;
+use super::pieces::Signs;
+use crate::access::GrantLimit;
+use crate::application::Answer;
+
+#[derive(Default)]
+pub(crate) struct RequestState {
+    pub(super) limit: GrantLimit,
+    pub(super) exact: Option<ExactUpload>,
+    /// For an upload that must be a whole file.
+    pub(super) signs: Option<Signs>,
+    /// Whether it is a form or a raw upload, which the application may answer.
+    pub(super) is_plain_upload: bool,
+    /// The words with which the application has refused it.
+    pub(super) refusal: Option<Answer>,
+}

@@ -1,0 +1,83 @@
+//! `--reply-from`.
+
+use forebay_tests::{FORM_TYPE, Form};
+
+use super::{COOKIE, answer, failures, last_call, start};
+use crate::tus::Upload;
+
+#[test]
+fn the_applications_answer_is_the_clients_once_the_upload_is_stored() {
+    let (application, server) = start("--reply-from", &["--cors-origin", "https://app.example"]);
+    let files = server.dir.join("files");
+    application.respond(move |call| {
+        let stored = files.join(call["receipt"]["files"][0]["path"].as_str()?);
+        let headers = "Location: /thanks\r\nContent-Type: text/html\r\nSet-Cookie: a=1\r\n";
+        answer(303, headers, &std::fs::read_to_string(stored).ok()?)
+    });
+    let form = Form::new().field("title", "t").file("a", b"<b>form").end();
+    for (start, kind, body, expected) in [
+        ("POST /files/", FORM_TYPE, &form[..], "<b>form"),
+        ("POST /files/", "X: 1", b"raw", "raw"),
+        ("PUT /files/a", "X: 1", b"put", "put"),
+    ] {
+        let reply = server
+            .request(start, &[kind, COOKIE, "Origin: https://app.example"], body)
+            .expect(303);
+        assert_eq!(reply.text(), expected);
+        let names = [
+            "location",
+            "content-type",
+            "content-security-policy",
+            "access-control-allow-origin",
+            "set-cookie",
+        ];
+        let values = [
+            Some("/thanks"),
+            Some("text/html"),
+            Some("sandbox"),
+            Some("https://app.example"),
+            None,
+        ];
+        assert_eq!(names.map(|name| reply.header(name)), values);
+        let mut call = last_call(&application);
+        assert_eq!(call["headers"]["cookie"], "session=1");
+        let url = call["receipt"]
+            .as_object_mut()
+            .unwrap()
+            .remove("url")
+            .unwrap();
+        assert_eq!(url, call["receipt"]["files"][0]["url"]);
+        assert_eq!(server.journal().last(), Some(&call["receipt"]));
+    }
+    server
+        .request("PUT /files/b", &["Forebay-Reply: receipt"], b"x")
+        .json(201);
+
+    // Nothing else is its to answer.
+    let calls = application.calls().len();
+    Upload::create(&server, 1, &[])
+        .patch(&server, 0, b"x")
+        .expect(204);
+    server
+        .request("PUT /files/a", &["If-None-Match: *"], b"x")
+        .expect(412);
+    server.request("DELETE /files/a", &[], b"").json(200);
+    assert_eq!((calls, application.calls().len()), (4, 4));
+
+    application.respond(|_| answer(422, "", &"x".repeat(1 << 20)));
+    assert_eq!(server.put("c", b"kept").expect(422).body.len(), 1 << 20);
+    assert_eq!(server.stored(&"c".into()), b"kept");
+}
+
+#[test]
+fn if_it_fails_the_client_gets_the_receipt() {
+    let (application, server) = start("--reply-from", &["--application-timeout", "300ms"]);
+    for said in failures() {
+        application.respond(move |_| said.clone());
+        let receipt = server.request("POST /files/", &[], b"kept").json(201);
+        assert_eq!(server.stored(&receipt["files"][0]), b"kept");
+    }
+    forebay_tests::eventually("each was logged", || {
+        server.output().matches("--reply-from failed").count() == failures().len()
+    });
+}
