@@ -19,7 +19,9 @@ def measure_with_application(setup: Setup, row: Row, parent: Path) -> dict[str, 
     config = folder / "nginx.conf"
     config.write_text(Template((PEER_SOURCES / "application.conf").read_text()).substitute(dir=folder, port=port))
     url = f"http://127.0.0.1:{port}/"
-    contenders = [one.but(flags=tuple(url if flag == APPLICATION else flag for flag in one.flags)) for one in row.contenders]
+    contenders = [
+        one.but(flags=tuple(url if flag == APPLICATION else flag for flag in one.flags)) for one in row.contenders
+    ]
     with running([setup.tools.nginx(), "-e", "stderr", "-c", config], port, setup.client_core, folder / "log"):
         results: dict[str, Any] = measure_row(setup, replace(row, contenders=contenders), parent)
     return results

@@ -24,7 +24,8 @@ THREAD = "forebay-keep"
 @contextmanager
 def _keeping(setup: Setup, contender: Contender, folder: Path, age: str) -> Iterator[Server]:
     port, own = free_port(), contender.but(flags=(*contender.flags, "--keep", age))
-    with running(own.command(setup.tools, own, folder, port), port, setup.server_core, folder.with_suffix(".log")) as server:
+    command = own.command(setup.tools, own, folder, port)
+    with running(command, port, setup.server_core, folder.with_suffix(".log")) as server:
         metrics_text(port)
         yield server
 

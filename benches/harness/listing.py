@@ -43,7 +43,8 @@ def _pages(port: int) -> list[float]:
 
 
 def _run(setup: Setup, contender: Contender, folder: Path) -> Sample:
-    port, others = free_port(), []
+    port = free_port()
+    others: list[float] = []
     command = contender.command(setup.tools, contender, folder, port)
     with (
         running(command, port, setup.server_core, folder / "log") as server,

@@ -19,7 +19,8 @@ def _push(setup: Setup, row: Row, contender: Contender, folder: Path) -> Sample:
     folder.mkdir()
     command = contender.command(setup.tools, contender, folder, port)
     viewers = "none" if row.live == "pushed" else "follow" if "--live" in contender.flags else "fetch"
-    client = [setup.tools.channels(), port, folder / "files", load.connections, load.uploads // load.connections, viewers]
+    segments = load.uploads // load.connections
+    client = [setup.tools.channels(), port, folder / "files", load.connections, segments, viewers]
     with running(command, port, setup.server_core, folder.with_suffix(".log")) as server:
         server.find_children()
         server.wait_until_idle(2)

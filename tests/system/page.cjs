@@ -233,11 +233,11 @@ const scenarios = {
     await summary(page, "1 paused");
     await page.screenshot({ path: `${shots}/expired.png` });
     await page.focus("#token");
-    await page.$eval("#token", (input) => input.select());
+    const before = link.passed;
     await page.keyboard.sendCharacter(`${link.url}#token=${ticket}`);
     await summary(page, "1 uploaded");
     assert.ok(await page.$("#notice[hidden]"));
-    assert.ok(link.passed < 41.9e6 + 8e6, `${link.passed} bytes were sent, so some of them again`);
+    assert.ok(link.passed - before < 30e6, `${link.passed - before} more bytes were sent, so it began again`);
   },
 
   async approved(page) {

@@ -45,8 +45,18 @@ fn tickets_from_the_guides_code_are_good() {
 fn a_user_of_the_example_logs_in_uploads_and_is_held_to_a_quota() {
     let (dir, [site, uploads]) = (scratch(), [(); 2].map(|()| free_address()));
     let checkout = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
-    std::os::unix::fs::symlink(checkout.join("server"), dir.path().join("server")).unwrap();
-    // Its packages are installed already.
+    let example = dir.path().join("server/example");
+    fs::create_dir_all(&example).unwrap();
+    for name in ["app.cjs", "uppy.js"] {
+        fs::copy(
+            checkout.join("server/example").join(name),
+            example.join(name),
+        )
+        .unwrap();
+    }
+    // In the place of the guide's `npm install`.
+    let installed = std::env::var("NODE_PATH").unwrap();
+    std::os::unix::fs::symlink(installed, example.join("node_modules")).unwrap();
     let commands = blocks(GUIDE, "sh")[1]
         .lines()
         .filter(|line| !line.starts_with("npm "));

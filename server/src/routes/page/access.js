@@ -4,7 +4,7 @@ import { $, date, refusal, say, size } from "./words.js";
 
 export const KEY_PREFIX = `forebay ${location.pathname} `;
 const TYPING_MS = 300, NO_LIMIT = 2 ** 40, LONGEST_TIMER_MS = 2 ** 31 - 1;
-const EXPIRED = "This link has expired. Paste a new one above, and unfinished uploads carry on.";
+const EXPIRED = "This link has expired. Paste a new one above to carry on.";
 const settings = document.documentElement.dataset, hasPublicLinks = settings.links === "public";
 
 const tokenIn = (url) => [url.hash, url.search].map((part) => new URLSearchParams(part.slice(1)).get("token")).find(Boolean);
@@ -15,6 +15,7 @@ class Access extends EventTarget {
   allowance = null;
   // How far the server's clock is ahead.
   skew = 0;
+  hasExpired = false;
 
   get credential() {
     const typed = $("token").value.trim();
@@ -39,7 +40,8 @@ class Access extends EventTarget {
     this.allowance = reply?.status === 200 && reply.json?.rights ? reply.json : null;
     this.skew = Date.parse(reply?.header("Date")) - Date.now() || 0;
     const failure = reply?.status >= 400 ? refusal(reply) : null;
-    say($("notice"), failure?.code === "ticket_expired" ? EXPIRED : failure?.message);
+    this.hasExpired = failure?.code === "ticket_expired";
+    say($("notice"), this.hasExpired ? EXPIRED : failure?.message);
     say($("limits"), this.allowance && this.describe());
     clearTimeout(this.expiry);
     const left = (this.allowance?.exp ?? Infinity) * 1000 - Date.now() - this.skew;
@@ -53,7 +55,7 @@ class Access extends EventTarget {
       path && "One file",
       most < NO_LIMIT && `Up to ${size(most)} each`,
       kinds.length > 0 && `Only ${kinds.join(", ")}`,
-      exp < NO_LIMIT && `This link expires ${date(exp * 1000)}`,
+      exp && exp < NO_LIMIT && `This link expires ${date(exp * 1000)}`,
     ].filter(Boolean).join(" · ");
   }
 
@@ -90,6 +92,7 @@ function takeCredential() {
 
 let typing;
 $("token").value = unlessDenied(() => sessionStorage.getItem(KEY_PREFIX)) ?? "";
+$("token").onfocus = () => $("token").select();
 $("token").oninput = () => {
   clearTimeout(typing);
   typing = setTimeout(() => access.change(), TYPING_MS);

@@ -117,7 +117,7 @@ export class Resumable {
     const offsetNow = () => Number(reply.header("Upload-Offset"));
     job.onResume(offsetNow() / file.size);
     // A browser often loses a refusal that comes while it is still sending, so the first chunk is small.
-    for (let offset, length = FIRST_CHUNK; (offset = offsetNow()) < file.size; length = CHUNK) {
+    for (let offset, length = FIRST_CHUNK; (offset = offsetNow()) < file.size; length = job.expectsRefusal ? FIRST_CHUNK : CHUNK) {
       const body = file.slice(offset, offset + length);
       await body.slice(0, 1).arrayBuffer().catch(() => {
         throw new Error("the file has changed, or can no longer be read");

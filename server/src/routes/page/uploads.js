@@ -78,6 +78,7 @@ class Row {
       const job = {
         // A new link counts from the next request on.
         get credential() { return access.credential; },
+        get expectsRefusal() { return access.hasExpired; },
         file: this.file, path: this.path, tree: this.path.includes("/") && this.tree, signal: control.signal,
         onProgress: (share) => this.progress(share),
         onResume: (share) => this.measureFrom(share),
