@@ -36,13 +36,13 @@ const roomBeside = (files) => files.reduce((room, file) => room - file.size, QUO
 
 // What forebay calls.
 const calls = {
-  async "/approve"({ method, path, query, headers, size = 0 }) {
+  async "/approve"({ method, path, keep_tree, headers, size = 0 }) {
     const user = userOf(headers);
     if (!user) return words(401, "Please log in first.");
     const claims = { prefix: `users/${user}`, rights: ["create", "read"], meta: { user } };
     if (method === "PUT" || (method === "POST" && path.startsWith("/files"))) {
       // Files in a folder of the client's choice would escape the count.
-      if (path !== "/files/" || query || method === "PUT") return words(403, "Upload to /files/.");
+      if (path !== "/files/" || keep_tree || method === "PUT") return words(403, "Upload to /files/.");
       const room = roomBeside(await filesOf(user));
       if (size > room || room <= 0) return words(413, `Sorry, ${user}: that is over your quota. You have ${megabytes(room)} left.`);
       // For a body that does not say how long it is. Uploads that run at once each get all the room.

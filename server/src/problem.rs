@@ -12,6 +12,8 @@ pub(crate) enum ProblemKind {
     PartialUpload,
     /// A listing's `limit` is no number.
     InvalidQuery,
+    /// A change has a condition that is not judged.
+    UnsupportedPrecondition,
     /// No credential came, and one could help.
     CredentialRequired,
     /// The token or ticket is not good.
@@ -47,6 +49,7 @@ impl ProblemKind {
         match self {
             Self::InvalidPath => (400, "invalid_path"),
             Self::PartialUpload => (400, "partial_upload"),
+            Self::UnsupportedPrecondition => (400, "unsupported_precondition"),
             Self::InvalidQuery => (400, "invalid_query"),
             Self::RefusedByApplication(status) => (status, "refused_by_application"),
             Self::ApplicationUnavailable => (503, "application_unavailable"),

@@ -47,6 +47,14 @@ fn a_trusted_proxy_gives_the_clients_address_and_nobody_else_can() {
             &["Forwarded: for=198.51.100.1", "X-Forwarded-For: 192.0.2.7"],
             "127.0.0.1",
         ),
+        (
+            &[r#"Forwarded: for=192.0.2.7;host="a\";for=9.9.9.9,for=9.9.9.9;""#],
+            "192.0.2.7",
+        ),
+        (
+            &[r#"Forwarded: host="a;for=9.9.9.9";for=192.0.2.7"#],
+            "192.0.2.7",
+        ),
         (&[], "127.0.0.1"),
     ] {
         server.request("POST /files/", headers, b"x").expect(201);

@@ -79,6 +79,9 @@ fn it_is_good_for_no_other_file() {
     server
         .request("POST /files/", &[&auth, FORM_TYPE], &two)
         .problem(403, "outside_prefix", &["several files"]);
+    server
+        .request("POST /files/", &[&auth, "If-Match: \"stale\""], b"x")
+        .problem(400, "unsupported_precondition", &[]);
     server.assert_untouched();
 
     for others in [

@@ -73,3 +73,9 @@ fn an_id_that_is_no_ulid_is_refused() {
             .problem(400, "invalid_path", &["ULID"]);
     }
 }
+
+#[test]
+fn a_template_without_the_clients_name_gets_no_tree() {
+    let server = Server::start(&["--name-template", "{id}.bin"]);
+    assert!(!post_in_tree(&server, "album/a.txt").contains("album"));
+}

@@ -16,9 +16,9 @@ pub(crate) fn forwarded_for(
 ) -> Option<IpAddr> {
     let walk = |name, read: fn(&str) -> Option<IpAddr>| {
         head.header(name)?;
-        let hops: Vec<_> = head.list(name).collect();
-        let mut nearest_first = hops.iter().rev().map(|hop| read(str::from_utf8(hop).ok()?));
-        let mut client = peer;
+        let values: Vec<_> = head.values(name).map(String::from_utf8_lossy).collect();
+        let hops = values.iter().rev().flat_map(|value| from_last(value, ','));
+        let (mut nearest_first, mut client) = (hops.map(read), peer);
         while is_trusted(client)
             && let Some(Some(address)) = nearest_first.next()
         {
@@ -32,10 +32,20 @@ pub(crate) fn forwarded_for(
     }
 }
 
+/// The items of a list, last first, so that no quote of a client's can take in what a proxy has added.
+fn from_last(list: &str, separator: char) -> impl Iterator<Item = &str> {
+    let (mut is_quoted, mut follows_quote) = (false, false);
+    let items = list.rsplit(move |mark| {
+        // A backslash before a quote takes back what that has done.
+        is_quoted ^= mark == '"' || (mark == '\\' && follows_quote);
+        follows_quote = mark == '"' || (mark == '\\' && follows_quote);
+        mark == separator && !is_quoted
+    });
+    items.map(str::trim)
+}
+
 fn element(text: &str) -> Option<IpAddr> {
-    let mut pairs = text
-        .split(';')
-        .filter_map(|pair| pair.trim().split_once('='));
+    let mut pairs = from_last(text, ';').filter_map(|pair| pair.split_once('='));
     let (_, node) = pairs.find(|(name, _)| name.eq_ignore_ascii_case("for"))?;
     address(node.trim_matches('"'))
 }

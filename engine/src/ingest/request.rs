@@ -199,7 +199,7 @@ impl Request {
         self.checksums = checksums.into_iter().collect();
     }
 
-    /// Keeps a client's folders, whatever the name template. A file whose name has some goes below
+    /// Keeps a client's folders, where the name template keeps its names. Such a file goes below
     /// the template's folders, and one more if it has `{id}`, all made from the ULID `tree` in the
     /// place of this request's id and time. So requests with the same one fill the same tree.
     pub fn set_tree(&mut self, tree: &str) -> Result<(), crate::Problem> {

@@ -124,7 +124,9 @@ impl NameTemplate {
     /// The template that keeps a client's folders below this one's, unless this one does. The file's
     /// name begins with `own_id`, if there is one.
     pub(crate) fn for_tree(&self, own_id: Option<&str>) -> Option<Self> {
-        if self.0.contains(&Piece::Path) {
+        // One without the name is meant to keep clients' names off the disk.
+        let has_name = self.0.contains(&Piece::Name) || self.0.contains(&Piece::Stem);
+        if self.0.contains(&Piece::Path) || !has_name {
             return None;
         }
         let mut pieces = self.0.clone();

@@ -170,6 +170,15 @@ impl Access {
                     }
                 })
             }
+            // A guest needs to hear that, and not that the application does not know them.
+            Verdict::Refused(Answer {
+                status: 401 | 403, ..
+            }) if identified
+                .as_ref()
+                .is_err_and(|problem| problem.code() == "ticket_expired") =>
+            {
+                identified
+            }
             Verdict::Refused(answer) => {
                 let kind = ProblemKind::RefusedByApplication(refusal.insert(answer).status);
                 Err(kind.because("the application has refused this request"))
@@ -222,6 +231,19 @@ impl Access {
         matches!(credential, Credential::Password(text)
             if !self.token.as_ref().is_some_and(|token| token.matches(text))
                 && !self.tickets.as_ref().is_some_and(|key| key.has_signed(text)))
+    }
+
+    /// The headers that the application must not be shown with an upload: a login that a browser
+    /// has added for another site's page, and the server's own token.
+    pub(crate) fn withheld_headers(&self, request: &Request) -> &'static [&'static str] {
+        let has_token = self.token.as_ref().zip(Credential::find(request));
+        if self.origins.refuse_other_sites(request).is_err() {
+            &["cookie", "authorization"]
+        } else if has_token.is_some_and(|(token, credential)| token.matches(credential.text())) {
+            &["authorization"]
+        } else {
+            &[]
+        }
     }
 
     /// Says so if a password came, but was passed over.

@@ -21,7 +21,7 @@ pub(crate) struct Question {
     peer: IpAddr,
     headers: BTreeMap<String, String>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    size: Option<u64>,
+    pub(crate) size: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) filename: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -31,6 +31,12 @@ pub(crate) struct Question {
     /// Of a resumable upload, whose URL does not show it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) folder: Option<StorePath>,
+    /// The `path` claim that a resumable upload was created under.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) claimed_path: Option<StorePath>,
+    /// Whether files may go to folders of the client's choice, below the URL's.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) keep_tree: bool,
 }
 
 pub(crate) enum Verdict {
@@ -55,6 +61,8 @@ impl Question {
                 .map(|field| (field.name().to_owned(), field.value().to_owned()))
                 .collect(),
             folder: None,
+            claimed_path: None,
+            keep_tree: false,
         }
     }
 }

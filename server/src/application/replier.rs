@@ -9,8 +9,15 @@ pub(crate) struct Replier(pub(super) Caller);
 
 impl Replier {
     /// `None` if the application has failed. A 5xx would have the client send a stored file again.
-    pub(crate) async fn ask(&self, request: &Request, receipt: &Receipt) -> Option<Answer> {
-        let mut message = json!({"receipt": receipt, "headers": headers_of(request)});
+    pub(crate) async fn ask(
+        &self,
+        request: &Request,
+        receipt: &Receipt,
+        withheld: &[&str],
+    ) -> Option<Answer> {
+        let mut headers = headers_of(request);
+        headers.retain(|name, _| !withheld.contains(&name.as_str()));
+        let mut message = json!({"receipt": receipt, "headers": headers});
         if let Some(url) = receipt.files().first().and_then(|file| file.url()) {
             message["receipt"]["url"] = url.into();
         }

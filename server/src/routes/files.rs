@@ -16,6 +16,7 @@ use crate::application::Question;
 use crate::problem::ProblemKind;
 
 pub(super) const METHODS: &str = "GET, HEAD, POST, PUT, DELETE, OPTIONS";
+const KEEP_TREE: &str = "keep-tree";
 
 /// The URL's path after `/files/`. Encoders join a base and a name without looking, so a run of
 /// slashes counts as one.
@@ -66,6 +67,7 @@ pub(super) fn question(request: &Request, rest: &str) -> Result<Question, Proble
     if request.method() == "PUT" || posts_to_file(request, rest) {
         question.filename = path.rsplit('/').next().map(str::to_owned);
     }
+    question.keep_tree = request.query(KEEP_TREE).is_some();
     Ok(question)
 }
 
@@ -121,11 +123,23 @@ async fn post(
     // A grant's one file may be posted to its own URL too.
     let folder = grant.folder(wanted.filter(|wanted| Some(wanted) != grant.path.as_ref()))?;
     if let Some(path) = grant.path.clone() {
+        // The engine sees a folder here, and would pass over a condition on the file.
+        let has_other = ["if-match", "if-unmodified-since"]
+            .iter()
+            .any(|name| request.header(name).is_some());
+        if has_other
+            || request
+                .header("if-none-match")
+                .is_some_and(|tag| tag != "*")
+        {
+            let detail = "the only condition on a change is If-None-Match: *";
+            return Err(ProblemKind::UnsupportedPrecondition.because(detail));
+        }
         state.exact = Some(ExactUpload::admit(storage, request, path, grant).await?);
     } else if let Some(folder) = &folder {
         storage.check_folder(folder).await?;
     }
-    let tree = request.query("keep-tree");
+    let tree = request.query(KEEP_TREE);
     if let Some(tree) = &tree {
         request.set_tree(tree)?;
     }

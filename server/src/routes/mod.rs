@@ -128,13 +128,14 @@ impl Handler for Routes {
     ) -> Result<Reply, Problem> {
         let answer = match (&self.replier, outcome.receipt()) {
             (Some(replier), Some(receipt)) if state.is_plain_upload => {
-                Box::pin(replier.ask(request, receipt)).await
+                let withheld = self.access.withheld_headers(request);
+                Box::pin(replier.ask(request, receipt, withheld)).await
             }
             _ => None,
         };
-        // The upload page has no use for a redirect, but shows a refusal.
+        // The upload page has no use for a redirect, and must not take a stored file for refused.
         let wants_receipt = request.header("forebay-reply") == Some("receipt");
-        let reply = match answer.filter(|answer| !wants_receipt || answer.status >= 400) {
+        let reply = match answer.filter(|_| !wants_receipt) {
             Some(answer) => answer.into_reply(),
             None => outcome.into_reply(),
         };

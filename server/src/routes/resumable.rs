@@ -64,6 +64,14 @@ fn question(request: &Request, upload: Option<&ResumableUpload>) -> Question {
         .unwrap_or_default();
     let mut question = Question::new(request, request.path().to_owned(), &file);
     question.folder = upload.and_then(ResumableUpload::folder).cloned();
+    let scope = upload.and_then(|upload| Scope::deserialize(upload.scope()?).ok());
+    if let Some(scope) = scope {
+        (question.claimed_path, question.keep_tree) = (scope.path, scope.tree.is_some());
+    }
+    // One with a deferred length is given it by a later request.
+    question.size = question
+        .size
+        .or_else(|| request.header("upload-length")?.parse().ok());
     if let ("POST", Some(meant)) = (request.method(), request.header("x-http-method-override")) {
         meant.clone_into(&mut question.method);
     }

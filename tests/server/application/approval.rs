@@ -328,3 +328,29 @@ fn every_request_of_a_resumable_upload_is_asked_about() {
         (b"abcdef".to_vec(), &json!(7))
     );
 }
+
+#[test]
+fn it_is_told_what_a_resumable_uploads_url_does_not_show() {
+    let (application, server) = start("--approve", &[]);
+    application.respond(allow(json!({"path": "a/b"})));
+    let start = format!("POST /files/?keep-tree={}", crate::trees::TREE);
+    let upload = Upload::from(send(&server, &start, &["Upload-Defer-Length: 1"], b""));
+    assert_eq!(last_call(&application)["keep_tree"], true);
+    upload
+        .with("Upload-Length: 2")
+        .patch(&server, 0, b"ab")
+        .expect(204);
+    let shown =
+        ["claimed_path", "size", "keep_tree"].map(|key| last_call(&application)[key].clone());
+    assert_eq!(json!(shown), json!(["a/b", 2, true]));
+}
+
+#[test]
+fn a_guest_whose_ticket_has_expired_is_told_so() {
+    let (application, server) = start("--approve", &["--ticket-secret", SECRET]);
+    application.respond(|_| answer(401, "", "Please log in."));
+    let expired = bearer(json!({"exp": 1_000_000_000}));
+    server
+        .request("POST /files/", &[&expired], b"x")
+        .problem(401, "ticket_expired", &[]);
+}

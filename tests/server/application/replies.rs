@@ -81,3 +81,18 @@ fn if_it_fails_the_client_gets_the_receipt() {
         server.output().matches("--reply-from failed").count() == failures().len()
     });
 }
+
+#[test]
+fn it_is_shown_neither_the_token_nor_a_login_that_another_site_has_borrowed() {
+    let (application, server) = start("--reply-from", &["--token", "t", "--anonymous", "create"]);
+    let shown = |header: &str| {
+        server
+            .request("POST /files/", &[COOKIE, header], b"x")
+            .expect(204);
+        ["cookie", "authorization"]
+            .map(|name| last_call(&application)["headers"].get(name).is_some())
+    };
+    assert_eq!(shown("Authorization: Basic dTpw"), [true, true]);
+    assert_eq!(shown("Authorization: Bearer t"), [true, false]);
+    assert_eq!(shown("Origin: https://evil.example"), [false, false]);
+}
