@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use forebay_tests::Server;
 
@@ -23,6 +24,17 @@ fn cargo(dir: &Path) -> Command {
         .current_dir(dir)
         .env("CARGO_TARGET_DIR", checkout().join("target/system/install"));
     command
+}
+
+/// Takes the target folder, and clears it of this project's own crates. Cargo would take the engine
+/// that it has built from any earlier commit for that of this one.
+fn take_target_folder() -> MutexGuard<'static, ()> {
+    static FOLDER: Mutex<()> = Mutex::new(());
+    let taken = FOLDER.lock().unwrap_or_else(PoisonError::into_inner);
+    for name in BINARIES.into_iter().chain(["forebay-engine"]) {
+        output_of(cargo(&checkout()).args(["clean", "--package", name]));
+    }
+    taken
 }
 
 fn install(root: &Path) -> Command {
@@ -51,6 +63,7 @@ fn assert_they_work(root: &Path) {
 
 #[test]
 fn from_cargo_package() {
+    let _target = take_target_folder();
     let dir = tempfile::tempdir().unwrap();
     let root = dir.path();
     output_of(cargo(&checkout()).args([
@@ -94,6 +107,7 @@ fn from_cargo_package() {
 
 #[test]
 fn from_git() {
+    let _target = take_target_folder();
     let dir = tempfile::tempdir().unwrap();
     let commit = output_of(
         Command::new("git")
