@@ -18,7 +18,7 @@ use super::stage::WriteStage;
 use super::{Exchange, Outcome};
 use crate::Problem;
 use crate::form::Decoder;
-use crate::io::{Block, Writer};
+use crate::io::Block;
 use crate::store::Turn;
 use crate::transport::{Body, Charge, Demand};
 
@@ -113,8 +113,9 @@ impl Upload<'_, '_> {
         if let Some(time) = self.publication.and_then(Publication::least_time) {
             intake.body.expect_to_take(request.began, time);
             // It comes in a few writes, each long after the last.
-            let writer = self.parts.stage().and_then(|stage| stage.writer.as_mut());
-            writer.into_iter().for_each(Writer::forgo_preallocation);
+            if let Some(writer) = self.parts.stage().and_then(|stage| stage.writer.as_mut()) {
+                writer.forgo_preallocation();
+            }
         }
         self.keep_turn(intake.body);
         while !intake.body.is_done() {

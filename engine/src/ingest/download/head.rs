@@ -104,11 +104,11 @@ pub(super) fn answer(
         .download_headers(path)
         .header("ETag", etag.to_owned())
         .header("Accept-Ranges", "bytes");
-    let date = modified.iter().map(HttpDate::to_string);
-    Ok((
-        date.fold(reply, |reply, date| reply.header("Last-Modified", date)),
-        range,
-    ))
+    let reply = match modified {
+        Some(date) => reply.header("Last-Modified", date.to_string()),
+        None => reply,
+    };
+    Ok((reply, range))
 }
 
 /// Whether `If-Modified-Since` shows that the client has this version. A date counts in seconds, and
