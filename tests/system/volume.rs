@@ -138,13 +138,16 @@ impl Volume {
     pub(crate) fn remount(&self) {
         // A dead process's ring lets go of its files a little later.
         eventually("the volume was unmounted", || self.unmount());
+        // Another test's new mount namespace has a copy of the mount, which goes with its folder.
+        fs::remove_dir(&self.root).unwrap();
+        fs::create_dir(&self.root).unwrap();
+        // A loop device that lived on would keep the dead file system, and pages that were lost.
+        eventually("the loop device was freed", || {
+            let mut list = Command::new("losetup");
+            list.arg("--associated").arg(&self.image);
+            list.output().unwrap().stdout.is_empty()
+        });
         if let Some(drive) = &self.drive {
-            // A loop device that lived on would keep pages that the drive has lost.
-            eventually("the loop device was freed", || {
-                let mut list = Command::new("losetup");
-                list.arg("--associated").arg(&self.image);
-                list.output().unwrap().stdout.is_empty()
-            });
             drive.command("restore");
         }
         self.mount();

@@ -165,9 +165,13 @@ fn at_full_speed_no_segment_is_lost_and_the_last_playlist_wins() {
                 "-f hls -hls_time 1 -hls_list_size 0 -method PUT {base}/files/{run}/s.m3u8"
             );
             output_of(&mut clip.push("", &output));
-            eventually("every request was committed", || {
-                server.journal().len() == 60 * (run + 1)
+            // The journal would not do: its line comes before the file is in place.
+            let request = format!(" PUT /files/{run}/");
+            eventually("every request was answered", || {
+                server.output().matches(&request).count() == 60
             });
+            let files = server.files();
+            assert!((0..30).all(|index| files.contains(&format!("{run}/s{index}.ts"))));
             let playlist = server.stored(&format!("{run}/s.m3u8").into());
             assert!(playlist.ends_with(b"s29.ts\n#EXT-X-ENDLIST\n"), "run {run}");
         }
