@@ -37,7 +37,7 @@ pub use self::{
         Action, Destination, Handler, Outcome, PartBegin, PartEnd, Progress, RawPath, ReplyRecord,
         Request, ResumableUpload, Sink,
     },
-    io::{Backend, Tls, TlsError},
+    io::{Backend, Http2, Tls, TlsError},
     problem::Problem,
     resumable::DeclaredFile,
     runtime::{Builder, Server, ServerError, Stats, Stopper},

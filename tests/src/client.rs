@@ -6,6 +6,7 @@ use std::net::{Shutdown, SocketAddr, TcpStream};
 use serde_json::Value;
 
 use crate::PATIENCE;
+use crate::gateway::{is_over_http2, through_gateway};
 
 /// A request head. `start` is the method and the target, as in `PUT /files/a`. A `Host` is added
 /// unless `headers` has one.
@@ -27,8 +28,21 @@ pub fn head(start: &str, headers: &[&str], len: Option<usize>) -> Vec<u8> {
 pub struct Client(BufReader<TcpStream>);
 
 impl Client {
+    /// What it sends reaches the server in the version that `TEST_HTTP` names.
     pub fn connect(address: SocketAddr) -> io::Result<Self> {
         let stream = TcpStream::connect(address)?;
+        match is_over_http2() {
+            true => Self::on(through_gateway(stream)?),
+            false => Self::on(stream),
+        }
+    }
+
+    /// For what only HTTP/1 can say.
+    pub fn connect_http1(address: SocketAddr) -> io::Result<Self> {
+        Self::on(TcpStream::connect(address)?)
+    }
+
+    fn on(stream: TcpStream) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.set_write_timeout(Some(PATIENCE))?;

@@ -5,6 +5,8 @@
 
 mod body;
 mod client;
+mod gateway;
+mod http2;
 mod server;
 
 use std::path::PathBuf;
@@ -14,6 +16,8 @@ use std::time::{Duration, Instant};
 
 pub use body::{FORM_TYPE, Form, chunked, noise};
 pub use client::{Client, Reply, head};
+pub use gateway::is_over_http2;
+pub use http2::{Http2, Stream};
 pub use server::{Server, sample, walk};
 
 pub const MIB: usize = 1 << 20;

@@ -165,6 +165,12 @@ impl Server {
         Client::connect(self.address).unwrap()
     }
 
+    /// For what only HTTP/1 can say.
+    #[track_caller]
+    pub fn connect_http1(&self) -> Client {
+        Client::connect_http1(self.address).unwrap()
+    }
+
     /// One request on a connection of its own. `start` is as in `PUT /files/a`.
     #[track_caller]
     pub fn request(&self, start: &str, headers: &[&str], body: &[u8]) -> Reply {

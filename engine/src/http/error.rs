@@ -1,6 +1,6 @@
-//! The ways in which a request is not HTTP/1.x.
+//! The ways in which a request is malformed.
 
-/// After any of these the next request's start is unknown, so the connection must close.
+/// After any of these the next request's start is unknown, so an HTTP/1 connection must close.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Error {
     #[error("the request head is larger than the fixed limit of 64 KiB")]
@@ -11,6 +11,10 @@ pub(crate) enum Error {
     Syntax(httparse::Error),
     #[error("this port speaks plain HTTP, but the client began a TLS handshake")]
     UnexpectedTls,
+    #[error("the client began with HTTP/2, which is switched off or comes too late")]
+    UnexpectedHttp2,
+    #[error("the request's Host header is not its :authority")]
+    Authority,
     #[error("the request target is neither a path nor an absolute URL")]
     Target,
     #[error("an HTTP/1.1 request needs exactly one Host header")]

@@ -3,7 +3,7 @@
 use std::mem::MaybeUninit;
 use std::ops::Range;
 
-use super::{Error, Framing};
+use super::{Error, Framing, PREFACE};
 
 const MAX_HEAD: usize = 64 << 10;
 const MAX_HEADERS: usize = 256;
@@ -23,6 +23,11 @@ pub(crate) struct HeadReader {
 impl HeadReader {
     /// `input` must extend that of the last call. Returns the head and the bytes that it took.
     pub(crate) fn read(&mut self, input: &[u8]) -> Result<Option<(Head, usize)>, Error> {
+        if input.starts_with(PREFACE) {
+            return Err(Error::UnexpectedHttp2);
+        } else if PREFACE.starts_with(input) {
+            return Ok(None);
+        }
         let input = &input[..input.len().min(MAX_HEAD)];
         let full = input.len() == MAX_HEAD;
         self.start += input[self.start..]
@@ -66,6 +71,45 @@ pub(crate) struct Head {
 }
 
 impl Head {
+    /// An HTTP/2 request's head, held to the rules of an HTTP/1.1 one. No part may have a line
+    /// break. `has_body` says that its stream is still open.
+    pub(crate) fn from_fields<'f>(
+        (method, target): (&str, &str),
+        authority: Option<&str>,
+        fields: impl Iterator<Item = (&'f str, &'f [u8])>,
+        has_body: bool,
+    ) -> Result<Self, Error> {
+        let mut text = Vec::with_capacity(512);
+        let mut add = |parts: &[&[u8]]| parts.iter().for_each(|part| text.extend_from_slice(part));
+        add(&[method.as_bytes(), b" ", target.as_bytes(), b" HTTP/1.1\r\n"]);
+        if let Some(authority) = authority {
+            add(&[b"host: ", authority.as_bytes(), b"\r\n"]);
+        }
+        // HTTP/2 lets a client send each cookie as a field of its own.
+        let mut cookies = Vec::new();
+        for (name, value) in fields {
+            match (name, authority) {
+                ("cookie", _) => cookies.push(value),
+                ("host", Some(authority)) if value.eq_ignore_ascii_case(authority.as_bytes()) => {}
+                ("host", Some(_)) => return Err(Error::Authority),
+                _ => add(&[name.as_bytes(), b": ", value, b"\r\n"]),
+            }
+        }
+        if !cookies.is_empty() {
+            add(&[b"cookie: ", &cookies.join(&b"; "[..]), b"\r\n"]);
+        }
+        add(&[b"\r\n"]);
+        if target.is_empty() {
+            return Err(Error::Target);
+        }
+        let parsed = Self::parse(&text[..text.len().min(MAX_HEAD)])?;
+        let (mut head, _) = parsed.ok_or(Error::HeadTooLarge)?;
+        if has_body && !head.frames_body() {
+            head.framing = Framing::chunked();
+        }
+        Ok(head)
+    }
+
     fn parse(input: &[u8]) -> Result<Option<(Self, usize)>, Error> {
         let mut headers = [const { MaybeUninit::uninit() }; MAX_HEADERS];
         let mut request = httparse::Request::new(&mut []);

@@ -1,10 +1,12 @@
-//! HTTP/1.1 on the wire: request heads, body framing and reply heads. No I/O and no clock.
+//! HTTP on the wire: request heads, HTTP/1's body framing and reply heads, and the outline of
+//! HTTP/2's frames. No I/O and no clock.
 //!
 //! Where two readings of a message's length are possible, the message is refused: a proxy in
 //! front might have taken the other one.
 
 mod error;
 mod forwarded;
+mod frames;
 mod framing;
 mod head;
 mod media;
@@ -14,9 +16,10 @@ mod target;
 
 pub(crate) use error::Error;
 pub(crate) use forwarded::forwarded_for;
+pub(crate) use frames::{FrameHead, FrameKind, FrameScanner, PREFACE, Segment};
 pub(crate) use framing::Framing;
 pub(crate) use head::{Head, HeadReader};
 pub(crate) use media::{inert_type, is_media, is_part_of_stream};
 pub(crate) use range::{ByteRange, matches_etag, select_range, whole_len};
-pub(crate) use reply::{CONTINUE, ReplyHead, is_header};
+pub(crate) use reply::{ReplyHead, is_header};
 pub(crate) use target::{decode_segment, encode_path, encode_value, query_pairs};

@@ -2,8 +2,6 @@
 
 use std::io::Write;
 
-pub(crate) const CONTINUE: &[u8] = b"HTTP/1.1 100 Continue\r\n\r\n";
-
 /// Whether this header can be sent without ending early or starting another.
 pub(crate) fn is_header(name: &str, value: &str) -> bool {
     let token = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
@@ -37,6 +35,8 @@ impl ReplyHead {
 
 fn reason(status: u16) -> &'static str {
     match status {
+        100 => "Continue",
+        104 => "Upload Resumption Supported",
         200 => "OK",
         201 => "Created",
         202 => "Accepted",

@@ -13,7 +13,7 @@ use super::clients::{AtLimit, Clients};
 use super::live::Live;
 use super::precedence::Precedence;
 use crate::form::Limits;
-use crate::io::{Abilities, Counters, Io, Lane, Memory, Persistence};
+use crate::io::{Abilities, Counters, Http2, Io, Lane, Memory, Persistence};
 use crate::problem::Kind;
 use crate::store::{NameTemplate, Store};
 use crate::transport::{Bounds, Transport};
@@ -57,6 +57,7 @@ pub(crate) struct Settings {
     pub(crate) resumable_url: String,
     pub(crate) resumable_expiry: Duration,
     pub(crate) raw_path: RawPath,
+    pub(crate) http2: Http2,
     pub(crate) inflate: bool,
     pub(crate) bounds: Bounds,
     pub(crate) min_free_space: u64,

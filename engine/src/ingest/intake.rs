@@ -16,7 +16,7 @@ const PROGRESS_STEP: usize = 2 << 20;
 /// Checks a body of unknown length once its files are written. The checks on the way cannot see the
 /// writes in flight, which may be many megabytes.
 pub(super) async fn check_space_left(request: &Request, body: &Body<'_>) -> Result<(), Problem> {
-    if body.total().is_none() && body.received >= SPACE_CHECK_STEP {
+    if body.total().is_none() && body.received() >= SPACE_CHECK_STEP {
         request.context.check_space(0).await?;
     }
     Ok(())
@@ -66,8 +66,9 @@ impl<'a, 'c> Intake<'a, 'c> {
         demand: Demand,
         unseen: Option<&mut WriteStage>,
     ) -> Result<Taken, Problem> {
-        if self.request.content_length().is_none() && self.body.received >= self.next_space_check {
-            self.next_space_check = self.body.received + SPACE_CHECK_STEP;
+        if self.request.content_length().is_none() && self.body.received() >= self.next_space_check
+        {
+            self.next_space_check = self.body.received() + SPACE_CHECK_STEP;
             self.request.context.check_space(0).await?;
         }
         if let Some(stage) = unseen
@@ -86,7 +87,7 @@ impl<'a, 'c> Intake<'a, 'c> {
 
     /// What the progress hook is to be told since the last call, in steps that it has been promised.
     pub(crate) fn progress(&mut self, part: usize) -> impl Iterator<Item = Progress> + use<> {
-        let (now, total) = (self.body.received, self.body.total());
+        let (now, total) = (self.body.received(), self.body.total());
         let steps = (std::mem::replace(&mut self.told, now)..now)
             .step_by(PROGRESS_STEP)
             .skip(1);
@@ -97,7 +98,7 @@ impl<'a, 'c> Intake<'a, 'c> {
 
     /// The bytes of the body that are still to come, where that is known.
     pub(crate) fn remaining(&self) -> Option<u64> {
-        Some(self.body.total()? - self.body.received)
+        Some(self.body.total()? - self.body.received())
     }
 
     /// Checks the digests, once the body has ended.

@@ -43,8 +43,19 @@ impl Block {
         self.buffer.is_pooled()
     }
 
-    pub(super) fn capacity(&self) -> usize {
+    pub(crate) fn capacity(&self) -> usize {
         self.buffer.len()
+    }
+
+    /// How much more payload would fit.
+    pub(crate) fn room(&self) -> usize {
+        self.capacity() - self.payload.end
+    }
+
+    /// Copies `bytes`, which must fit, to the payload's end.
+    pub(crate) fn append(&mut self, bytes: &[u8]) {
+        self.spare()[..bytes.len()].copy_from_slice(bytes);
+        self.extend(bytes.len());
     }
 
     pub(super) fn lent(&self) -> usize {

@@ -20,6 +20,20 @@ impl Counter {
     pub(crate) fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
+
+    /// Adds one until the result is dropped.
+    pub(crate) fn count(&self) -> Counted<'_> {
+        self.add(1);
+        Counted(self)
+    }
+}
+
+pub(crate) struct Counted<'a>(&'a Counter);
+
+impl Drop for Counted<'_> {
+    fn drop(&mut self) {
+        self.0.sub(1);
+    }
 }
 
 /// The public `Stats` documents each of these.
@@ -41,4 +55,6 @@ pub(crate) struct Counters {
     pub(crate) budget_in_use: Counter,
     pub(crate) requests: Counter,
     pub(crate) uploads: Counter,
+    /// Those that may still owe a reply's last bytes, or a GOAWAY.
+    pub(crate) http2_connections: Counter,
 }

@@ -12,7 +12,9 @@ use io_uring::types::Fd;
 
 use super::block::Block;
 use super::errors::is_transient;
+use super::memory::SMALL_BUFFER_LEN;
 use super::pool::Buffer;
+use super::resources::Io;
 use super::socket::Socket;
 use super::tls::{HEADER_LEN, MAX_RECORD};
 
@@ -37,6 +39,15 @@ impl Filling {
 
     pub(crate) fn room(&self) -> usize {
         self.block.capacity() - self.block.payload().end - self.sealed.end
+    }
+}
+
+impl Io {
+    /// Waits for a buffer for about `len` bytes, to be [appended](Block::append) from `position` on.
+    pub(crate) async fn empty_block(&self, position: usize, len: usize) -> Block {
+        let buffer = self.buffer(position + len).await;
+        let position = clamp(position, &buffer);
+        Block::new(buffer, position..position)
     }
 }
 
@@ -199,6 +210,30 @@ impl Socket {
         } else {
             Ok(())
         }
+    }
+
+    /// Reads some of the `queued` bytes, without waiting, into a block that they mostly fill and
+    /// that may be kept. After an error, the block has all that came before.
+    pub(crate) fn read_to_keep(&mut self, queued: usize) -> (Block, io::Result<()>) {
+        let (pool, partial) = (&self.io.small_pool, self.records.partial.len());
+        let size = (partial + queued.max(1)).min(SMALL_BUFFER_LEN);
+        let is_spare = 2 * pool.in_use() < self.io.memory.small_buffers;
+        let buffer = (is_spare && 2 * size > SMALL_BUFFER_LEN)
+            .then(|| pool.try_take(0))
+            .flatten()
+            .unwrap_or_else(|| Buffer::on_heap(vec![0; size]));
+        let mut filling = self.filling(buffer, 0);
+        // A record that the read cut in two would have to be copied, so room is left to finish it.
+        let mut len = match size == SMALL_BUFFER_LEN && self.is_tls() {
+            true => size - partial - MAX_RECORD,
+            false => size - partial,
+        };
+        let (mut left, mut result) = (queued.max(1), Ok(()));
+        while result.is_ok() && (1..=left.min(filling.room())).contains(&len) {
+            result = self.fill(&mut filling, len, |bytes| (bytes.len(), true));
+            (left, len) = (left - len, self.records.missing());
+        }
+        (self.end_filling(filling), result)
     }
 
     /// Waits for a buffer, and reads a plain socket's bytes into it at `position`, without waiting

@@ -1,8 +1,8 @@
 //! How a server divides the memory that it may use.
 //!
-//! A quarter goes to the workers' buffers, a quarter to sockets' receive buffers beyond their
-//! first size, and an eighth to heads, fields and receipts. The rest is left for connections, the
-//! page cache and the application.
+//! A quarter goes to the workers' buffers, a quarter to sockets' receive buffers and HTTP/2's
+//! windows beyond their first size, and an eighth to heads, fields and receipts. The rest is left
+//! for connections, the page cache and the application.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -81,7 +81,7 @@ impl Budget {
     }
 
     /// Draws `bytes`, if `reserve` are left after them.
-    pub(super) fn try_draw(&self, bytes: usize, reserve: usize) -> bool {
+    pub(crate) fn try_draw(&self, bytes: usize, reserve: usize) -> bool {
         let draw = |used: usize| (used + bytes + reserve <= self.total).then_some(used + bytes);
         self.used.fetch_update(Relaxed, Relaxed, draw).is_ok()
     }

@@ -64,5 +64,5 @@ pub(crate) use probe::ProbeSite;
 pub(crate) use resources::{Abilities, Io};
 pub(crate) use socket::{Detached, Socket};
 pub(crate) use threads::Lane;
-pub use tls::{Tls, TlsError};
+pub use tls::{Http2, Tls, TlsError};
 pub(crate) use writer::{Closing, Writer};

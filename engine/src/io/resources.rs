@@ -10,6 +10,7 @@ use tokio::sync::{Notify, Semaphore};
 
 use super::arrival::StampClock;
 use super::counters::Counters;
+use super::file::File;
 use super::memory::{Memory, SMALL_BUFFER_LEN};
 use super::pipes::Pipes;
 use super::pool::{Buffer, Pool};
@@ -103,6 +104,22 @@ impl Io {
         call: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
         self.threads.run(lane, call).await
+    }
+
+    /// Up to `len` bytes of `file` at `offset`. None means that the file is shorter.
+    pub(crate) async fn read_some(
+        &self,
+        file: &Arc<File>,
+        offset: u64,
+        len: usize,
+    ) -> io::Result<Vec<u8>> {
+        let (file, mut bytes) = (Arc::clone(file), vec![0; len]);
+        let read = move || {
+            let len = std::os::unix::fs::FileExt::read_at(file.as_std(), &mut bytes, offset)?;
+            bytes.truncate(len);
+            Ok(bytes)
+        };
+        self.blocking(Lane::Read, read).await
     }
 
     /// As `blocking`, where nobody can wait for the result.

@@ -20,7 +20,7 @@ use super::records::Records;
 use super::resources::Io;
 use super::sockopt::round_trip;
 use super::threads::Lane;
-use super::tls::{Channel, MAX_PLAINTEXT, MAX_RECORD, Tls};
+use super::tls::{Channel, Http2, MAX_PLAINTEXT, MAX_RECORD, Tls};
 use super::window::Window;
 
 /// The most that one call sends of a file, or throws away.
@@ -41,11 +41,16 @@ pub(crate) struct Detached {
 
 impl Detached {
     /// `stream` must be non-blocking.
-    pub(crate) fn new(io: &Io, stream: TcpStream, tls: Option<&Tls>) -> io::Result<Self> {
+    pub(crate) fn new(
+        io: &Io,
+        stream: TcpStream,
+        tls: Option<&Tls>,
+        http2: Http2,
+    ) -> io::Result<Self> {
         Ok(Self {
             stream: Arc::new(stream),
             window: Window::new(&io.memory),
-            tls: tls.map(Tls::channel).transpose()?.map(Box::new),
+            tls: tls.map(|tls| tls.channel(http2)).transpose()?.map(Box::new),
             records: Records::default(),
             arrivals: Arrivals::default(),
         })
@@ -161,6 +166,11 @@ impl Socket {
     pub(crate) async fn wait_for(&mut self, len: usize) -> io::Result<usize> {
         // A client that has gone shows at a read, after what it did send.
         let _ = self.send_pending().await;
+        self.wait_for_bytes(len).await
+    }
+
+    /// As `wait_for`, for a caller that sees to what TLS has to send.
+    pub(crate) async fn wait_for_bytes(&mut self, len: usize) -> io::Result<usize> {
         let queued = self.queued();
         if queued >= len
             || self
@@ -222,20 +232,44 @@ impl Socket {
         if let Some(tls) = &mut self.tls {
             return tls.seal(parts);
         }
-        let send = |stream: &Arc<TcpStream>| {
-            Ok(rustix::net::sendmsg(
-                &**stream,
-                parts,
-                &mut SendAncillaryBuffer::default(),
-                SendFlags::NOSIGNAL,
-            )?)
-        };
+        let send = |stream: &Arc<TcpStream>| send_plain(stream, parts);
         match send(self.stream()) {
-            Err::<_, io::Error>(error) if error.kind() == io::ErrorKind::WouldBlock => {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                 self.stream.async_io(Interest::WRITABLE, send).await
             }
             other => other,
         }
+    }
+
+    /// Sends what there is room for, and takes that from the front of `bytes`. False if some is
+    /// left, there or in the TLS channel, for after [`room`](Self::room).
+    pub(crate) fn send_now(&mut self, bytes: &mut &[u8]) -> io::Result<bool> {
+        let stream = self.stream.get_ref();
+        let mut send = || loop {
+            if let Some(tls) = &mut self.tls {
+                send_records(tls, stream)?;
+            }
+            let len = match &mut self.tls {
+                _ if bytes.is_empty() => return Ok(true),
+                Some(tls) => tls.seal(&[IoSlice::new(bytes)])?,
+                None => send_plain(stream, &[IoSlice::new(bytes)])?,
+            };
+            *bytes = &bytes[len..];
+        };
+        match send() {
+            Err::<_, io::Error>(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                // Events reach tokio only when this thread waits, so none can be lost since the send.
+                let _ = (self.stream).try_io(Interest::WRITABLE, |_| Err::<(), _>(error));
+                Ok(false)
+            }
+            other => other,
+        }
+    }
+
+    /// Waits until more can be sent. Reading can go on meanwhile.
+    pub(crate) fn room(&self) -> impl Future<Output = ()> + use<> {
+        let stream = Rc::clone(&self.stream);
+        async move { drop(stream.writable().await) }
     }
 
     /// Sends the records that the TLS channel has ready.
@@ -261,15 +295,9 @@ impl Socket {
         len: u64,
     ) -> io::Result<usize> {
         if self.is_tls() {
-            let file = Arc::clone(file);
-            let mut bytes = vec![0; len.min(3 * MAX_PLAINTEXT as u64) as usize];
-            let read = move || {
-                let len = std::os::unix::fs::FileExt::read_at(file.as_std(), &mut bytes, offset)?;
-                bytes.truncate(len);
-                Ok(bytes)
-            };
             self.send_pending().await?;
-            let bytes = self.io.blocking(Lane::Read, read).await?;
+            let len = len.min(3 * MAX_PLAINTEXT as u64) as usize;
+            let bytes = self.io.read_some(file, offset, len).await?;
             return self.send(&[IoSlice::new(&bytes)]).await;
         }
         loop {
@@ -296,10 +324,13 @@ impl Socket {
         self.tls.iter_mut().for_each(|tls| tls.abort());
     }
 
-    /// Tells a TLS client that all has been sent, waiting for room if there is none.
-    pub(crate) async fn close_tls(&mut self) {
+    /// Tells the client that all has been sent, and waits for it to close. To close with unread
+    /// bytes would reset the connection, and a reply could be lost with it.
+    pub(crate) async fn close(&mut self) {
         self.tls.iter_mut().for_each(|tls| tls.close());
         let _ = self.send_pending().await;
+        self.end_sending();
+        self.drain().await;
     }
 
     /// Tells the client that nothing more will be sent. Reading goes on.
@@ -310,6 +341,16 @@ impl Socket {
         }
         let _ = self.stream().shutdown(Shutdown::Write);
     }
+}
+
+fn send_plain(stream: &TcpStream, parts: &[IoSlice<'_>]) -> io::Result<usize> {
+    let control = &mut SendAncillaryBuffer::default();
+    Ok(rustix::net::sendmsg(
+        stream,
+        parts,
+        control,
+        SendFlags::NOSIGNAL,
+    )?)
 }
 
 fn send_records(tls: &mut Channel, mut stream: &TcpStream) -> io::Result<()> {

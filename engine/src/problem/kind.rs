@@ -58,6 +58,7 @@ pub(crate) enum Kind {
     ExpectationFailed,
     UploadLocked,
     TooManyClientConnections,
+    Flood,
     HeadTooLarge,
     InternalError,
     StorageFailed,
@@ -127,6 +128,7 @@ impl Kind {
             Self::ExpectationFailed => (417, "expectation_failed"),
             Self::UploadLocked => (423, "upload_locked"),
             Self::TooManyClientConnections => (429, "too_many_client_connections"),
+            Self::Flood => (429, "flood"),
             Self::HeadTooLarge => (431, "head_too_large"),
             Self::InternalError => (500, "internal_error"),
             Self::StorageFailed => (500, "storage_failed"),
@@ -158,7 +160,9 @@ impl From<&http::Error> for Kind {
         use http::Error::*;
         match error {
             HeadTooLarge | TooManyHeaders => Self::HeadTooLarge,
-            Syntax(_) | UnexpectedTls | Target | Host | BadHost => Self::MalformedRequest,
+            Syntax(_) | UnexpectedTls | UnexpectedHttp2 | Authority | Target | Host | BadHost => {
+                Self::MalformedRequest
+            }
             BadLength | DifferingLengths | LengthAndEncoding | TransferEncoding => {
                 Self::MalformedFraming
             }

@@ -5,8 +5,6 @@ use crate::ingest::Plan;
 use crate::problem::Protocol;
 use crate::{Action, Reply, Request};
 
-const TUS_HEADER: &[u8] = b"tus-resumable:";
-
 /// `action` is the handler's choice, unless it has refused the request.
 pub(crate) fn protocol(request: &Request, action: Option<&Action>) -> Protocol {
     let is_resumable = matches!(
@@ -22,12 +20,20 @@ pub(crate) fn protocol(request: &Request, action: Option<&Action>) -> Protocol {
 
 /// A guess from the start of a head that could not be read.
 pub(crate) fn protocol_of_unread(bytes: &[u8]) -> Protocol {
-    let names_tus = bytes
-        .split(|&byte| byte == b'\n')
-        .filter_map(|line| line.get(..TUS_HEADER.len()))
-        .any(|start| start.eq_ignore_ascii_case(TUS_HEADER));
-    match names_tus || bytes.starts_with(b"PATCH ") {
-        true if bytes.starts_with(b"HEAD ") => Protocol::TusHead,
+    let text = String::from_utf8_lossy(bytes);
+    let names = text
+        .lines()
+        .filter_map(|line| Some(line.split_once(':')?.0));
+    protocol_of_fields(text.split_once(' ').map_or("", |(method, _)| method), names)
+}
+
+/// A guess from the method and the headers' names of a head that has been refused.
+pub(crate) fn protocol_of_fields<'n>(
+    method: &str,
+    mut names: impl Iterator<Item = &'n str>,
+) -> Protocol {
+    match method == "PATCH" || names.any(|name| name.eq_ignore_ascii_case("tus-resumable")) {
+        true if method == "HEAD" => Protocol::TusHead,
         true => Protocol::Tus,
         false => Protocol::Http,
     }

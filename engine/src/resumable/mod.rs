@@ -14,5 +14,5 @@ mod session;
 mod tus;
 
 pub use declared::DeclaredFile;
-pub(crate) use dialect::{label, protocol, protocol_of_unread};
+pub(crate) use dialect::{label, protocol, protocol_of_fields, protocol_of_unread};
 pub(crate) use tus::{create, resume};

@@ -2,7 +2,8 @@
 //!
 //! The kernel picks a listener by a hash of the addresses, so a few connections often share one
 //! worker while others idle. A connection whose head announces a large body therefore moves to the
-//! worker with the fewest such bodies, before any of the body is read.
+//! worker with the fewest such bodies, before any of the body is read. An HTTP/2 connection can move
+//! only before its first request, and goes to the worker with the fewest of its kind.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -11,55 +12,63 @@ use crate::http::Head;
 
 const LONG_UPLOAD: u64 = 4 << 20;
 
-/// The long uploads on each worker.
+/// A count for each worker.
+type Loads = Arc<[AtomicUsize]>;
+
 pub(super) struct Balance {
-    workers: Vec<AtomicUsize>,
+    long_uploads: Loads,
+    http2_connections: Loads,
 }
 
 impl Balance {
     pub(super) fn new(workers: usize) -> Arc<Self> {
-        let workers = (0..workers).map(|_| AtomicUsize::new(0)).collect();
-        Arc::new(Self { workers })
+        let loads = || (0..workers).map(|_| AtomicUsize::new(0)).collect();
+        Arc::new(Self {
+            long_uploads: loads(),
+            http2_connections: loads(),
+        })
     }
 
-    /// Books a long upload on the least busy worker, which is `own` unless another is less busy.
-    pub(super) fn book(self: &Arc<Self>, own: usize, head: &Head) -> Option<Booking> {
-        if self.workers.len() == 1
-            || head
-                .framing
-                .remaining()
-                .is_some_and(|len| len < LONG_UPLOAD)
-        {
-            return None;
-        }
-        loop {
-            let loads = self
-                .workers
-                .iter()
-                .map(|load| load.load(Relaxed))
-                .enumerate();
-            let (worker, load) = loads.min_by_key(|&(worker, load)| (load, worker != own))?;
-            if self.workers[worker]
-                .compare_exchange(load, load + 1, Relaxed, Relaxed)
-                .is_ok()
-            {
-                return Some(Booking {
-                    balance: Arc::clone(self),
-                    worker,
-                });
-            }
-        }
+    /// `None` if the upload is not long, or there is no choice.
+    pub(super) fn book_upload(&self, own: usize, head: &Head) -> Option<Booking> {
+        let is_long = head
+            .framing
+            .remaining()
+            .is_none_or(|len| len >= LONG_UPLOAD);
+        is_long.then(|| book(&self.long_uploads, own)).flatten()
+    }
+
+    pub(super) fn book_http2(&self, own: usize) -> Option<Booking> {
+        book(&self.http2_connections, own)
     }
 }
 
-/// Counts as one long upload on a worker until it is dropped.
+/// Books the least busy worker, which is `own` unless another is less busy.
+fn book(loads: &Loads, own: usize) -> Option<Booking> {
+    while loads.len() > 1 {
+        let seen = loads.iter().map(|load| load.load(Relaxed)).enumerate();
+        let (worker, load) = seen.min_by_key(|&(worker, load)| (load, worker != own))?;
+        if loads[worker]
+            .compare_exchange(load, load + 1, Relaxed, Relaxed)
+            .is_ok()
+        {
+            return Some(Booking {
+                loads: Arc::clone(loads),
+                worker,
+            });
+        }
+    }
+    None
+}
+
+/// Counts on a worker until it is dropped.
 pub(super) struct Booking {
-    balance: Arc<Balance>,
+    loads: Loads,
     pub(super) worker: usize,
 }
 
 impl Drop for Booking {
     fn drop(&mut self) {
-        self.balance.workers[self.worker].fetch_sub(1, Relaxed);
+        self.loads[self.worker].fetch_sub(1, Relaxed);
     }
 }

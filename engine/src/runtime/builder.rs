@@ -9,7 +9,7 @@ use crate::form::Limits;
 use crate::ingest::{IsTrusted, Settings};
 use crate::io::{Seam, descriptor_limit};
 use crate::transport::Bounds;
-use crate::{Backend, Checksum, NameTemplate, RawPath, StorePath, Tls};
+use crate::{Backend, Checksum, Http2, NameTemplate, RawPath, StorePath, Tls};
 
 /// The settings of a [`Server`] that has not started yet.
 #[must_use]
@@ -67,6 +67,7 @@ impl Builder {
                 resumable_url: "/resumable/".into(),
                 resumable_expiry: Duration::from_secs(24 * 3600),
                 raw_path: RawPath::Auto,
+                http2: Http2::default(),
                 inflate: false,
                 bounds: Bounds {
                     idle_timeout: Duration::from_secs(60),
@@ -141,6 +142,13 @@ impl Builder {
             tls: Some(tls),
             ..self
         }
+    }
+
+    /// Whether to speak HTTP/2. The default is [`Http2::Accept`]. Hooks see its requests as they
+    /// see HTTP/1.1's, with headers' names in lower case.
+    pub fn http2(mut self, http2: Http2) -> Self {
+        self.settings.http2 = http2;
+        self
     }
 
     /// The sizes, counts and types that bodies must keep to.

@@ -1,13 +1,16 @@
-//! One connection's life: request after request, until one side has had enough.
+//! One connection's life: request after request, until one side has had enough, or until it turns
+//! out to speak HTTP/2.
 
 use std::rc::Rc;
 use std::time::Duration;
 
 use super::exchange::{exchange, refuse_unread};
-use super::incoming::Incoming;
+use super::incoming::{Incoming, Purpose};
 use super::local::Local;
+use super::streams::serve_streams;
 use crate::ingest::Arrived;
-use crate::transport::Connection;
+use crate::transport::{Stream, http1};
+use crate::{Http2, resumable};
 
 /// How long a connection past the limit gets to send its head.
 const REFUSAL_WAIT: Duration = Duration::from_secs(1);
@@ -18,10 +21,10 @@ pub(super) async fn serve(local: Rc<Local>, incoming: Incoming) {
         peer,
         permit,
         inbox,
-        mut request,
+        mut purpose,
     } = incoming;
     let context = &local.context;
-    let Ok(mut connection) = Connection::attach(&context.transport, socket, inbox) else {
+    let Ok(mut connection) = http1::Connection::attach(&context.transport, socket, inbox) else {
         return;
     };
     let refusal = permit.refusal.clone();
@@ -30,62 +33,53 @@ pub(super) async fn serve(local: Rc<Local>, incoming: Incoming) {
     } else {
         REFUSAL_WAIT
     };
-    loop {
-        let (arrived, booking) = match request.take() {
-            Some(moved) => (moved.0, Some(moved.1)),
-            None => match (connection.read_head(idle).await, &refusal) {
-                (Ok(Some(head)), _) => {
-                    let booking = local
-                        .balance
-                        .book(local.index, &head)
-                        .filter(|_| refusal.is_none());
-                    let began = connection.arrived_at();
-                    (Arrived::new(context, head, began), booking)
+    let mut takes_http2 = context.settings().http2 != Http2::Off;
+    let problem = loop {
+        let next = match purpose.take() {
+            Some(moved) => *moved,
+            None => match connection.read_head(idle).await {
+                Ok(Some(head)) => {
+                    let booking = local.balance.book_upload(local.index, &head);
+                    let arrived = Arrived::new(context, head, connection.arrived_at());
+                    Purpose::Request(arrived, booking.filter(|_| refusal.is_none()))
                 }
-                (Ok(None), None) => return connection.leave(),
-                (_, Some(problem)) => {
-                    break Box::pin(refuse_unread(
-                        &local,
-                        &mut connection,
-                        peer,
-                        problem.clone(),
-                    ))
-                    .await;
+                Err(_) if takes_http2 && connection.has_http2_preface() => {
+                    Purpose::Http2(local.balance.book_http2(local.index))
                 }
-                (Err(problem), None) => {
-                    break Box::pin(refuse_unread(&local, &mut connection, peer, problem)).await;
-                }
+                Ok(None) if refusal.is_none() => return connection.leave(),
+                other => break refusal.or(other.err()),
             },
         };
-        let _booking = match booking {
-            Some(booking) if booking.worker != local.index => {
-                let ((socket, inbox), worker) = (connection.detach(), booking.worker);
-                return local.hand_over(
-                    worker,
-                    Incoming {
-                        socket,
-                        peer,
-                        permit,
-                        inbox,
-                        request: Some(Box::new((arrived, booking))),
-                    },
-                );
-            }
-            booking => booking,
-        };
-        // Boxed, so that an idle connection does not hold the memory of a request.
-        if !Box::pin(exchange(
-            &local,
-            &mut connection,
-            arrived,
-            peer,
-            refusal.clone(),
-        ))
-        .await
-        {
-            break;
+        if let Some(worker) = next.worker().filter(|&worker| worker != local.index) {
+            let (socket, inbox) = connection.detach();
+            let incoming = Incoming {
+                socket,
+                peer,
+                permit,
+                inbox,
+                purpose: Some(Box::new(next)),
+            };
+            return local.hand_over(worker, incoming);
         }
+        // Boxed, so that an idle connection does not hold the memory of a request.
+        let (arrived, _booking) = match next {
+            Purpose::Request(arrived, booking) => (arrived, booking),
+            Purpose::Http2(_booking) => {
+                let opened = connection.detach();
+                return Box::pin(serve_streams(&local, opened, peer, permit, idle)).await;
+            }
+        };
+        let stream = Stream::Http1(&mut connection);
+        if !Box::pin(exchange(&local, stream, arrived, peer, refusal.clone())).await {
+            break None;
+        }
+        takes_http2 = false;
         context.io.yield_turn().await;
+    };
+    if let Some(problem) = problem {
+        let protocol = resumable::protocol_of_unread(connection.unused());
+        let stream = Stream::Http1(&mut connection);
+        Box::pin(refuse_unread(&local, stream, peer, (problem, protocol))).await;
     }
     connection.close().await;
 }

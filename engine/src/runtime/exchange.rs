@@ -8,39 +8,23 @@ use std::time::Duration;
 use super::local::Local;
 use crate::Problem;
 use crate::ingest::{self, Action, Arrived, Exchange, Outcome, Plan, ReplyRecord, Request, Target};
-use crate::io::Counter;
+use crate::problem::Protocol;
 use crate::resumable;
-use crate::transport::{Body, Charge, Connection, Reply, ReplyFraming};
+use crate::transport::{Body, Charge, Reply, Stream};
 
-/// Adds one to a counter until it is dropped.
-struct Counted<'a>(&'a Counter);
-
-impl<'a> Counted<'a> {
-    fn new(counter: &'a Counter) -> Self {
-        counter.add(1);
-        Self(counter)
-    }
-}
-
-impl Drop for Counted<'_> {
-    fn drop(&mut self) {
-        self.0.sub(1);
-    }
-}
-
-/// Serves one request, or answers it with `refusal`. Returns whether the connection can take another.
+/// Serves one request, or answers it with `refusal`. Returns whether the stream can take another.
 pub(super) async fn exchange(
     local: &Local,
-    connection: &mut Connection,
+    mut stream: Stream<'_>,
     arrived: Arrived,
     peer: SocketAddr,
     refusal: Option<Problem>,
 ) -> bool {
     let context = &local.context;
-    let _in_progress = Counted::new(&context.io.counters.requests);
+    let _in_progress = context.io.counters.requests.count();
     let mut charge = Charge::new(&context.transport);
     let refusal = refusal.or(charge.set(arrived.head.memory()).err());
-    let mut request = Request::new(context, arrived, peer, connection.is_tls());
+    let mut request = Request::new(context, arrived, peer, stream.is_tls());
     let client = request
         .forwarded_for
         .map(|client| context.shared.clients.enter(client));
@@ -60,7 +44,7 @@ pub(super) async fn exchange(
     };
 
     let protocol = resumable::protocol(&request, action.as_ref().ok());
-    let mut body = Body::new(connection, &request.head);
+    let mut body = stream.body(&request.head);
     let mut exchange = Exchange {
         request: &request,
         hooks: &mut *hooks,
@@ -77,7 +61,7 @@ pub(super) async fn exchange(
         store.note_failure();
     }
     let result = result.map_err(|problem| problem.in_protocol(protocol));
-    let (commit_duration, received) = (exchange.commit_time, body.received);
+    let (commit_duration, received) = (exchange.commit_time, body.received());
     let at_next_request = body.finish();
 
     let (reply, problem) = match result {
@@ -98,9 +82,10 @@ pub(super) async fn exchange(
     // A reply that waits for a slow reader holds memory too, though it is too late to refuse it.
     charge.force(reply.memory());
     let may_go_on = at_next_request && !is_refused && !context.is_stopping();
-    let framing = ReplyFraming::new(&request.head, may_go_on);
     let (status, mut sent) = (reply.status(), 0);
-    let keep_alive = connection.send(reply, framing, &mut sent).await;
+    let keep_alive = stream
+        .send(reply, Some(&request.head), may_go_on, &mut sent)
+        .await;
     let (problem, duration) = (problem.as_ref(), request.started.elapsed());
     local.handler.replied(&ReplyRecord {
         request: Some(&request),
@@ -130,15 +115,15 @@ async fn perform(
         Plan::Download(path) => ingest::download(request, path).await.map(Outcome::answered),
         Plan::Delete(path) => ingest::delete(exchange, path).await,
         Plan::CreateResumable(folder) => {
-            let _uploading = Counted::new(uploads);
+            let _uploading = uploads.count();
             Box::pin(resumable::create(exchange, body, folder)).await
         }
         Plan::Resume(upload) => {
-            let _uploading = (!body.is_empty()).then(|| Counted::new(uploads));
+            let _uploading = (!body.is_empty()).then(|| uploads.count());
             Box::pin(resumable::resume(exchange, body, *upload)).await
         }
         Plan::Receive(target) => {
-            let _uploading = Counted::new(uploads);
+            let _uploading = uploads.count();
             ingest::receive(exchange, body, target).await
         }
     }
@@ -152,25 +137,25 @@ fn last_resort(failure: Problem) -> Reply {
         .unwrap_or_else(Problem::into_reply)
 }
 
-/// Answers a connection on which no request could be read.
+/// Answers a request whose head could not be read, and which seems to speak `protocol`.
 pub(super) async fn refuse_unread(
     local: &Local,
-    connection: &mut Connection,
+    stream: Stream<'_>,
     peer: SocketAddr,
-    problem: Problem,
+    (problem, protocol): (Problem, Protocol),
 ) {
-    let protocol = resumable::protocol_of_unread(connection.unused());
     let (problem, mut sent) = (problem.in_protocol(protocol), 0);
     let reply = resumable::label(problem.clone().into_reply(), protocol);
-    connection
-        .send(reply, ReplyFraming::CLOSING, &mut sent)
-        .await;
-    let (status, problem) = (problem.status(), Some(&problem));
+    stream.send(reply, None, false, &mut sent).await;
+    record_unread(local, peer, &problem, sent);
+}
+
+pub(super) fn record_unread(local: &Local, peer: SocketAddr, problem: &Problem, sent: u64) {
     local.handler.replied(&ReplyRecord {
         request: None,
         peer,
-        status,
-        problem,
+        status: problem.status(),
+        problem: Some(problem),
         received: 0,
         sent,
         duration: Duration::ZERO,

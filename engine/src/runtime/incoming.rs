@@ -68,6 +68,19 @@ pub(super) struct Incoming {
     pub(super) peer: SocketAddr,
     pub(super) permit: Permit,
     pub(super) inbox: Vec<u8>,
-    /// The request that it was sent here for.
-    pub(super) request: Option<Box<(Arrived, Booking)>>,
+    /// What it was sent here for.
+    pub(super) purpose: Option<Box<Purpose>>,
+}
+
+/// What a connection is to be served for next, and on which worker if that matters.
+pub(super) enum Purpose {
+    Request(Arrived, Option<Booking>),
+    Http2(Option<Booking>),
+}
+
+impl Purpose {
+    pub(super) fn worker(&self) -> Option<usize> {
+        let (Self::Request(_, booking) | Self::Http2(booking)) = self;
+        booking.as_ref().map(|booking| booking.worker)
+    }
 }

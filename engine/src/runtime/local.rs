@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::watch;
 
 use super::balance::Balance;
 use super::incoming::Incoming;
@@ -14,6 +15,8 @@ pub(super) struct Local {
     pub(super) context: Rc<Context>,
     pub(super) handler: Arc<dyn AnyHandler>,
     pub(super) balance: Arc<Balance>,
+    /// Set when the server has been told to stop.
+    pub(super) stopping: watch::Sender<bool>,
     /// Each worker's inbox.
     pub(super) workers: Arc<[UnboundedSender<Incoming>]>,
 }

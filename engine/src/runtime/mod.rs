@@ -10,6 +10,7 @@ mod local;
 mod server;
 mod start;
 mod stats;
+mod streams;
 mod threads;
 mod worker;
 

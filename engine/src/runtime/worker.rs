@@ -15,7 +15,7 @@ use super::incoming::{Incoming, Permit};
 use super::local::Local;
 use crate::Tls;
 use crate::ingest::{AnyHandler, Context, Shared};
-use crate::io::{Detached, Io, Listener};
+use crate::io::{Counters, Detached, Io, Listener};
 
 /// Out of descriptors, the listener stays readable, and asking again at once would spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
@@ -54,6 +54,7 @@ impl Worker {
             context: Rc::new(Context::new(io, shared)),
             handler,
             balance,
+            stopping: watch::Sender::new(false),
             workers,
         });
         let listener = Listener::attach(listener)?;
@@ -70,17 +71,14 @@ impl Worker {
             _ = deadline.wait_for(Option::is_some) => {}
         }
         drop(listener);
+        local.stopping.send_replace(true);
 
         // Idle connections stay open while any worker has a request, so that a health check on
         // one of them hears that the server is stopping.
         let context = &local.context;
-        let in_progress = || {
-            context
-                .shared
-                .counters
-                .iter()
-                .any(|counters| counters.requests.get() > 0)
-        };
+        let is_busy =
+            |counters: &Counters| counters.requests.get() + counters.http2_connections.get() > 0;
+        let in_progress = || context.shared.counters.iter().any(|each| is_busy(each));
         while in_progress()
             && deadline
                 .borrow()
@@ -90,7 +88,7 @@ impl Worker {
         }
         context.cut_off_requests();
         let last_moment = Instant::now() + CLEAN_UP_TIME;
-        while context.io.counters.requests.get() > 0 && Instant::now() < last_moment {
+        while is_busy(&context.io.counters) && Instant::now() < last_moment {
             sleep(STOP_POLL).await;
         }
         Ok(())
@@ -105,14 +103,19 @@ async fn accept_all(listener: &Listener, local: &Rc<Local>, tls: Option<&Tls>) {
                 failing = false;
                 if let (Some(permit), Ok(socket)) = (
                     Permit::take(&local.context, peer),
-                    Detached::new(&local.context.io, stream, tls),
+                    Detached::new(
+                        &local.context.io,
+                        stream,
+                        tls,
+                        local.context.settings().http2,
+                    ),
                 ) {
                     let incoming = Incoming {
                         socket,
                         peer,
                         permit,
                         inbox: Vec::new(),
-                        request: None,
+                        purpose: None,
                     };
                     tokio::task::spawn_local(serve(Rc::clone(local), incoming));
                 }

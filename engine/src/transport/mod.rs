@@ -1,24 +1,26 @@
-//! One request's stream, plain or under TLS: waiting, pacing, unframing, interim replies and the
-//! reply. Nothing above this module knows a socket or an HTTP version.
+//! One request's stream, over HTTP/1 or HTTP/2, plain or under TLS: waiting, pacing, unframing,
+//! interim replies and the reply.
 //!
-//! A [`Connection`] reads heads and sends replies. Between the two, a [`Body`] yields the payload,
-//! in the buffer that it can be written from.
+//! Each version's connection reads heads. From there on a request has a [`Stream`], whose [`Body`]
+//! yields the payload in the buffer that it can be written from, and nothing that uses those two
+//! knows a socket or an HTTP version.
 
 mod body;
 mod budget;
 mod cadence;
-mod connection;
+mod demand;
+pub(crate) mod http1;
+pub(crate) mod http2;
 mod pace;
 mod pieces;
 mod reply;
-mod sender;
 mod shared;
-mod unframe;
+mod stream;
 
-pub(crate) use body::{Body, Demand};
+pub(crate) use body::Body;
 pub(crate) use budget::Charge;
-pub(crate) use connection::Connection;
+pub(crate) use demand::Demand;
 pub(crate) use pieces::{NextPiece, Piece, Pieces};
 pub use reply::Reply;
-pub(crate) use sender::ReplyFraming;
 pub(crate) use shared::{Bounds, Transport};
+pub(crate) use stream::Stream;

@@ -40,6 +40,13 @@ pub(super) enum Stall {
     Broken(io::Error),
 }
 
+impl Stall {
+    /// A reply's body is not what its head has said, or cannot be had.
+    pub(super) fn cut_short() -> Self {
+        Self::Broken(io::ErrorKind::UnexpectedEof.into())
+    }
+}
+
 impl Pace {
     pub(super) fn new(idle_timeout: Duration, min_rate: u64) -> Self {
         Self {

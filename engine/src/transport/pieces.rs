@@ -8,6 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_core::Stream;
 
+use super::pace::Stall;
 use crate::io::File;
 
 pub(crate) enum Piece {
@@ -37,5 +38,27 @@ impl<S: Stream<Item = io::Result<Bytes>>> Pieces for Pin<Box<S>> {
             let next = std::future::poll_fn(|cx| self.as_mut().poll_next(cx)).await;
             Ok(next.transpose()?.map(Piece::Bytes))
         })
+    }
+}
+
+/// Pieces that are held to the length which the client has been told, if any.
+pub(super) struct Measured {
+    pieces: Box<dyn Pieces>,
+    left: Option<u64>,
+}
+
+impl Measured {
+    pub(super) fn new(pieces: Box<dyn Pieces>, len: Option<u64>) -> Self {
+        Self { pieces, left: len }
+    }
+
+    pub(super) async fn next(&mut self) -> Result<Option<Piece>, Stall> {
+        let piece = self.pieces.next().await.map_err(|_| Stall::cut_short())?;
+        match (&piece, &mut self.left) {
+            (Some(piece), Some(left)) if piece.len() <= *left => *left -= piece.len(),
+            (_, None) | (None, Some(0)) => {}
+            _ => return Err(Stall::cut_short()),
+        }
+        Ok(piece)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
+use std::time::SystemTime;
 use std::{fmt, io};
 
 use bytes::Bytes;
@@ -46,6 +47,11 @@ impl Content {
             Self::Stream(_, len) => *len,
         }
     }
+}
+
+/// For a reply's `Date` header.
+pub(super) fn date_now() -> httpdate::HttpDate {
+    SystemTime::now().max(SystemTime::UNIX_EPOCH).into()
 }
 
 impl Reply {
@@ -128,7 +134,7 @@ impl Reply {
     }
 
     /// Sets the body to a stream, which is polled as fast as the client reads. Without a `len` it
-    /// is sent in chunks. If it fails or has another length, the connection is cut.
+    /// is sent in chunks. If it fails or has another length, the reply is cut off.
     pub fn stream(
         self,
         stream: impl Stream<Item = io::Result<Bytes>> + 'static,

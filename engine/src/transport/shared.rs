@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use crate::Problem;
 use crate::form::Limits;
 use crate::io::Io;
+use crate::problem::Kind;
 
 /// Waits end at multiples of the longest of these that they can spare.
 const TICKS: [Duration; 3] = [
@@ -67,6 +69,17 @@ impl Transport {
         };
         let beyond = (time - self.started).as_nanos() % tick.as_nanos();
         time + tick - Duration::from_nanos(beyond as u64)
+    }
+
+    /// For a head that has taken `limit`, on a connection that may be silent for `idle`.
+    pub(super) fn head_timed_out(&self, limit: Duration, idle: Duration) -> Problem {
+        let setting = self.setting(match limit == idle {
+            true => "idle_timeout",
+            false => "head_timeout",
+        });
+        let limit = humantime::format_duration(limit);
+        let detail = format!("the request head took longer than the {limit} set by {setting}");
+        Problem::of(Kind::HeadTimeout, detail)
     }
 
     /// A builder method's name as a refusal should give it.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use clap::{Args, ValueEnum};
 use forebay_engine::form::{Limits, OnReject};
-use forebay_engine::{Backend, Builder, Checksum, RawPath, Server, Tls};
+use forebay_engine::{Backend, Builder, Checksum, Http2, RawPath, Server, Tls};
 
 use ipnet::IpNet;
 
@@ -47,6 +47,9 @@ pub(crate) struct Flags {
     /// The I/O back end; auto is portable where io_uring is refused
     #[arg(long, value_enum, default_value = "auto")]
     io: Io,
+    /// Whether to speak HTTP/2; accept picks HTTP/1.1 for a TLS client that offers both
+    #[arg(long, value_enum, default_value = "accept")]
+    http2: Http2Mode,
     /// How raw bodies get from socket to file
     #[arg(long, value_enum, default_value = "auto")]
     pub(crate) raw_path: Raw,
@@ -235,6 +238,13 @@ pub(crate) enum Raw {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
+enum Http2Mode {
+    Off,
+    Accept,
+    Prefer,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
 enum Reject {
     Fail,
     Skip,
@@ -254,6 +264,11 @@ impl Flags {
             Raw::Auto => RawPath::Auto,
             Raw::Splice => RawPath::Splice,
             Raw::Buffers => RawPath::Buffers,
+        })
+        .http2(match self.http2 {
+            Http2Mode::Off => Http2::Off,
+            Http2Mode::Accept => Http2::Accept,
+            Http2Mode::Prefer => Http2::Prefer,
         })
         .name_template(self.name_template.parsed.clone())
         .spool(self.follow.spool)

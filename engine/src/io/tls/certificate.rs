@@ -15,12 +15,41 @@ use super::channel::Channel;
 #[error("{0}")]
 pub struct TlsError(String);
 
+/// Whether a server speaks HTTP/2: by ALPN under TLS, and to clients that begin with it in the clear.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Http2 {
+    /// Only HTTP/1.
+    Off,
+    /// A TLS client that offers both gets HTTP/1.1, which costs less.
+    #[default]
+    Accept,
+    /// A TLS client that offers both gets HTTP/2.
+    Prefer,
+}
+
+impl Http2 {
+    const ALL: [Self; 3] = [Self::Off, Self::Accept, Self::Prefer];
+
+    /// ALPN's names, the most wanted first.
+    fn protocols(self) -> &'static [&'static str] {
+        match self {
+            Self::Off => &["http/1.1", "http/1.0"],
+            Self::Accept => &["http/1.1", "h2", "http/1.0"],
+            Self::Prefer => &["h2", "http/1.1", "http/1.0"],
+        }
+    }
+}
+
+/// One for each of [`Http2::ALL`].
+type Configs = [Arc<ServerConfig>; 3];
+
 /// A certificate chain and its key, read from PEM files. Clones share them.
 #[derive(Clone, Debug)]
 pub struct Tls {
     certificate: PathBuf,
     key: PathBuf,
-    config: Arc<RwLock<Arc<ServerConfig>>>,
+    config: Arc<RwLock<Configs>>,
 }
 
 impl Tls {
@@ -46,13 +75,13 @@ impl Tls {
         Ok(())
     }
 
-    pub(in crate::io) fn channel(&self) -> io::Result<Channel> {
-        let config = Arc::clone(&self.config.read().unwrap_or_else(PoisonError::into_inner));
-        Channel::new(config)
+    pub(in crate::io) fn channel(&self, http2: Http2) -> io::Result<Channel> {
+        let configs = self.config.read().unwrap_or_else(PoisonError::into_inner);
+        Channel::new(Arc::clone(&configs[http2 as usize]))
     }
 }
 
-fn load(certificate: &Path, key: &Path) -> Result<Arc<ServerConfig>, TlsError> {
+fn load(certificate: &Path, key: &Path) -> Result<Configs, TlsError> {
     let chain = read_pem(certificate, "certificate", |text| {
         let chain = CertificateDer::pem_slice_iter(text).collect::<Result<Vec<_>, _>>()?;
         (!chain.is_empty())
@@ -81,8 +110,11 @@ fn load(certificate: &Path, key: &Path) -> Result<Arc<ServerConfig>, TlsError> {
             ))
         })?;
     config.enable_secret_extraction = true;
-    config.alpn_protocols = vec![b"http/1.1".to_vec(), b"http/1.0".to_vec()];
-    Ok(Arc::new(config))
+    Ok(Http2::ALL.map(|http2| {
+        let mut config = config.clone();
+        config.alpn_protocols = http2.protocols().iter().map(|&name| name.into()).collect();
+        Arc::new(config)
+    }))
 }
 
 fn read_pem<T>(

@@ -11,6 +11,6 @@ mod differential;
 #[cfg(test)]
 mod tests;
 
-pub use certificate::{Tls, TlsError};
+pub use certificate::{Http2, Tls, TlsError};
 pub(super) use channel::Channel;
 pub(super) use keys::{HEADER_LEN, MAX_PLAINTEXT, MAX_RECORD};

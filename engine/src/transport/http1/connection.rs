@@ -7,17 +7,15 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::pace::{Pace, Stall, broken};
 use super::sender::{ReplyFraming, Sender};
-use super::{Charge, Reply, Transport};
 use crate::Problem;
-use crate::http::{Framing, Head, HeadReader};
+use crate::http::{Framing, Head, HeadReader, PREFACE};
 use crate::io::{Detached, Socket};
 use crate::problem::Kind;
+use crate::transport::demand::SMALL_READ;
+use crate::transport::pace::{Pace, Stall, broken};
+use crate::transport::{Charge, Reply, Transport};
 
-/// Heads are read in steps of this size. It is also the most of a body that comes along with its
-/// head, and so has to be copied.
-pub(super) const SMALL_READ: usize = 4 << 10;
 const DRAIN_TIME: Duration = Duration::from_secs(5);
 
 pub(crate) struct Connection {
@@ -49,6 +47,11 @@ impl Connection {
     pub(crate) fn detach(self) -> (Detached, Vec<u8>) {
         let unused = self.unused().to_vec();
         (self.socket.detach(), unused)
+    }
+
+    /// Whether what could not be read as a head is the start of HTTP/2.
+    pub(crate) fn has_http2_preface(&self) -> bool {
+        self.unused().starts_with(PREFACE)
     }
 
     pub(crate) fn is_tls(&self) -> bool {
@@ -143,16 +146,7 @@ impl Connection {
                     ));
                 }
                 None => {
-                    let setting = self.transport.setting(if limit == idle {
-                        "idle_timeout"
-                    } else {
-                        "head_timeout"
-                    });
-                    let detail = format!(
-                        "the request head took longer than the {} set by {setting}",
-                        humantime::format_duration(limit)
-                    );
-                    return Err(Problem::of(Kind::HeadTimeout, detail));
+                    return Err(self.transport.head_timed_out(limit, idle));
                 }
             }
         }
@@ -207,18 +201,14 @@ impl Connection {
         self.socket.end_sending();
     }
 
-    /// Closing with unread bytes would reset the connection, and the reply could be lost with it.
     pub(crate) async fn close(mut self) {
         self.consume(self.unused().len());
-        let close = async {
-            self.socket.close_tls().await;
-            self.socket.end_sending();
-            self.socket.drain().await
-        };
-        let _ = timeout(DRAIN_TIME, close).await;
+        let _ = timeout(DRAIN_TIME, self.socket.close()).await;
     }
 
-    pub(super) async fn send_interim(&mut self, bytes: &[u8], pace: Pace) -> Result<(), Stall> {
+    pub(super) async fn send_interim(&mut self, bytes: &[u8]) -> Result<(), Stall> {
+        let bounds = self.transport.bounds;
+        let pace = Pace::new(bounds.idle_timeout, bounds.min_rate);
         Sender::new(&mut self.socket, &self.transport.io, pace, &mut 0)
             .parts(&mut [IoSlice::new(bytes)])
             .await

@@ -1,5 +1,5 @@
-//! A request's body: yields the payload in one piece, where it can be written from. All that came
-//! before a failure is yielded before it.
+//! An HTTP/1 request's body, read from the socket when it is asked for. `transport::Body` documents
+//! the methods that it shares with HTTP/2's.
 
 mod presence;
 mod wait;
@@ -10,44 +10,21 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::cadence::Cadence;
-use super::connection::{Connection, SMALL_READ};
-use super::pace::{Pace, Stall};
+use super::connection::Connection;
 use super::unframe::Unframer;
 use crate::Problem;
-use crate::http::{CONTINUE, Framing, Head};
+use crate::http::{Framing, Head, ReplyHead};
 use crate::io::{Block, Filling, Socket, Writer};
-
-/// A read that leaves more to come ends at a multiple of this, so that nothing has to be carried.
-const PAGE: usize = 4096;
-/// The reads that a body may still have once it is cut off. They take what was left to gather.
-const LAST_READS: u8 = 3;
-
-/// What the reader of a body needs of the next read.
-#[derive(Clone, Copy)]
-pub(crate) struct Demand {
-    /// Where in its buffer the payload should start, if a file has begun.
-    pub(crate) position: Option<usize>,
-    /// Whether someone is waiting to see the next bytes.
-    pub(crate) is_urgent: bool,
-    /// Whether they are waited for so keenly that none may gather.
-    pub(crate) is_watched: bool,
-}
-
-impl Demand {
-    pub(crate) const NO_FILE: Self = Self {
-        position: None,
-        is_urgent: true,
-        is_watched: false,
-    };
-}
+use crate::transport::cadence::Cadence;
+use crate::transport::demand::{Demand, LAST_READS, PAGE, SMALL_READ, to_whole_page};
+use crate::transport::pace::{Pace, Stall};
 
 pub(crate) struct Body<'a> {
     connection: &'a mut Connection,
     unframer: Unframer,
     total: Option<u64>,
     pub(crate) received: u64,
-    expects_continue: bool,
+    takes_interim: bool,
     pace: Pace,
     cadence: Cadence,
     /// Until then, the end of a chunked body is not looked for.
@@ -73,7 +50,7 @@ impl<'a> Body<'a> {
             unframer: Unframer::new(head.framing),
             total: head.framing.remaining(),
             received: 0,
-            expects_continue: head.expects_continue,
+            takes_interim: !head.is_http_10,
             pace: Pace::new(bounds.idle_timeout, bounds.min_rate),
             cadence: Cadence::new(Instant::now(), 0.0),
             earliest_end: None,
@@ -86,22 +63,22 @@ impl<'a> Body<'a> {
         }
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.total == Some(0)
-    }
-
-    /// Asks a client that waits for leave to send.
-    pub(crate) async fn begin(&mut self, idle_timeout: Duration) {
+    pub(crate) fn begin(&mut self, idle_timeout: Duration) {
         let min_rate = self.connection.transport.bounds.min_rate;
         (self.pace, self.cadence) = (
             Pace::new(idle_timeout, min_rate),
             Cadence::new(Instant::now(), self.connection.transport.next_stagger()),
         );
         self.yielded_at = Instant::now();
-        if self.expects_continue && !self.is_done() {
-            // A client that has gone shows at the first read, after what it did send.
-            let pace = Pace::new(idle_timeout, min_rate);
-            let _ = self.connection.send_interim(CONTINUE, pace).await;
+    }
+
+    pub(crate) async fn send_interim(&mut self, status: u16, headers: &[(&str, String)]) {
+        if self.takes_interim {
+            let mut head = ReplyHead::new(status);
+            for (name, value) in headers {
+                head.header(name, value);
+            }
+            let _ = self.connection.send_interim(&head.finish()).await;
         }
     }
 
@@ -114,12 +91,10 @@ impl<'a> Body<'a> {
         self.earliest_end = self.total.is_none().then_some(end);
     }
 
-    /// Whether all of the payload has been yielded.
     pub(crate) fn is_done(&self) -> bool {
         self.unframer.framing.is_done() && self.gathered.is_none()
     }
 
-    /// Whether the next read should bring the body's end.
     pub(crate) fn has_arrived(&self) -> bool {
         let most = self
             .queued
@@ -130,22 +105,15 @@ impl<'a> Body<'a> {
             .is_some_and(|len| len <= most as u64)
     }
 
-    /// When the end reached this host, of a body that [has arrived](Self::has_arrived).
     pub(crate) fn arrived_at(&mut self) -> std::time::Instant {
         let unread = self.unframer.framing.remaining().unwrap_or(0);
         self.connection.socket.arrived_at(unread as usize)
     }
 
-    /// Whether all that has reached this host has been read.
     pub(crate) fn is_drained(&self) -> bool {
         self.connection.unused().is_empty() && self.connection.socket.queued() == 0
     }
 
-    pub(crate) fn total(&self) -> Option<u64> {
-        self.total
-    }
-
-    /// Ends the body with `problem`, after the bytes that have reached this host.
     pub(crate) fn cut_off(&mut self, problem: Problem) {
         self.failure.get_or_insert((problem, LAST_READS));
     }
@@ -176,7 +144,6 @@ impl<'a> Body<'a> {
         self.checked(result);
     }
 
-    /// Takes what has come, without waiting for the client. `None` means that nothing has.
     pub(crate) async fn read(&mut self, demand: Demand) -> Result<Option<Block>, Problem> {
         let may_read = match &mut self.failure {
             Some((_, reads)) => reads.checked_sub(1).map(|left| *reads = left).is_some(),
@@ -226,9 +193,7 @@ impl<'a> Body<'a> {
             } else {
                 socket.queued()
             } {
-                queued if (16 * PAGE..most).contains(&queued) => {
-                    queued - (position + queued) % PAGE
-                }
+                queued if (16 * PAGE..most).contains(&queued) => to_whole_page(position, queued),
                 _ => most,
             }
         };
@@ -252,7 +217,6 @@ impl<'a> Body<'a> {
         bytes.into()
     }
 
-    /// Moves what the last wait has brought to `writer`, unseen. `None` means that it must be read.
     pub(crate) async fn splice(&mut self, writer: &mut Writer) -> Result<Option<usize>, Problem> {
         let is_verbatim = !self.connection.is_tls() && self.connection.unused().is_empty();
         let is_due = is_verbatim && self.failure.is_none() && self.queued > SMALL_READ / 2;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::{Body, Demand};
+use super::Body;
 use crate::Problem;
 use crate::http::Head;
 use crate::problem::Kind;
@@ -49,21 +49,6 @@ impl Body<'_> {
         let _ = timeout(STRAY_WAIT, first_bytes).await;
         let bytes = connection.unused().trim_ascii_start();
         !bytes.is_empty() && !starts_as_request(bytes)
-    }
-
-    /// Whether the body has any payload. It is lost if it has.
-    pub(crate) async fn has_payload(&mut self, idle_timeout: Duration) -> Result<bool, Problem> {
-        if let Some(total) = self.total {
-            return Ok(total > 0);
-        }
-        self.begin(idle_timeout).await;
-        while !self.is_done() {
-            self.wait(Demand::NO_FILE).await;
-            if self.read(Demand::NO_FILE).await?.is_some() {
-                return Ok(true);
-            }
-        }
-        Ok(false)
     }
 }
 

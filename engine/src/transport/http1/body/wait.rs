@@ -8,18 +8,14 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Body, Demand, PAGE};
+use super::Body;
 use crate::io::SMALL_BUFFER_LEN;
 use crate::transport::cadence::{MAX_DELAY, PROMPT_DELAY, SLOW_STEP, highest_mark};
-use crate::transport::connection::Connection;
+use crate::transport::demand::{Demand, PAGE};
+use crate::transport::http1::Connection;
 use crate::transport::pace::Stall;
 
-/// This much of a large body is read in small steps, until its first file has begun.
-const OPENING: u64 = 32 << 10;
-
 impl Body<'_> {
-    /// Waits until a read is worth its cost, or the client has just fallen silent. Dropping the
-    /// future loses nothing.
     pub(crate) async fn wait(&mut self, demand: Demand) {
         self.connection.socket.yield_turn().await;
         while self.failure.is_none()
@@ -109,7 +105,10 @@ impl Body<'_> {
         if self.gathered.is_some() {
             patience = patience.min(self.time_left(demand));
         }
-        (mark, patience.min(self.longest_delay(demand)))
+        (
+            mark,
+            patience.min(demand.longest_delay(self.pace.idle_timeout())),
+        )
     }
 
     /// For how much longer the body is not expected to end, if nobody is waiting for its bytes.
@@ -118,32 +117,15 @@ impl Body<'_> {
         (time > PROMPT_DELAY && !demand.is_urgent).then_some(time)
     }
 
-    /// Bytes are credited when they are read, so a long delay would stretch a short timeout.
-    fn longest_delay(&self, demand: Demand) -> Duration {
-        if demand.is_urgent {
-            PROMPT_DELAY
-        } else {
-            MAX_DELAY
-        }
-        .min(self.pace.idle_timeout() / 8)
-    }
-
     /// Until gathered bytes must be yielded.
     fn time_left(&self, demand: Demand) -> Duration {
-        self.longest_delay(demand)
+        demand
+            .longest_delay(self.pace.idle_timeout())
             .saturating_sub(self.yielded_at.elapsed())
     }
 
-    /// Whether to read a little, at once. First bytes may earn a refusal, and a file that begins in
-    /// the middle of a buffer has to be moved.
     pub(super) fn is_opening(&self, demand: Demand) -> bool {
-        let is_long = self
-            .unframer
-            .framing
-            .remaining()
-            .is_none_or(|len| len > 8 * OPENING);
-        (self.received == 0 || (demand.position.is_none() && self.received < OPENING))
-            && is_long
+        demand.is_opening(self.received, self.unframer.framing.remaining())
             && self.gathered.is_none()
             && self.time_without_end(demand).is_none()
     }

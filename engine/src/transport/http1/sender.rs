@@ -1,15 +1,14 @@
 //! Writes a reply in HTTP/1's framing, as fast as the client takes it.
 
-use std::io::{self, IoSlice};
+use std::io::IoSlice;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::SystemTime;
 
-use super::pace::{Pace, Stall};
-use super::pieces::{Piece, Pieces};
-use super::reply::{Content, Reply};
 use crate::http::{Head, ReplyHead};
 use crate::io::{Backlog, File, Io, Socket};
+use crate::transport::pace::{Pace, Stall};
+use crate::transport::pieces::{Measured, Piece};
+use crate::transport::reply::{Content, Reply, date_now};
 
 /// How a reply is framed, which depends on the request.
 #[derive(Clone, Copy)]
@@ -73,10 +72,7 @@ impl<'a> Sender<'a> {
         let chunked = has_body && content.len().is_none() && !framing.http_10;
         let keep_alive = framing.keep_alive && (!has_body || chunked || content.len().is_some());
         let mut head = ReplyHead::new(status);
-        head.header(
-            "Date",
-            httpdate::HttpDate::from(SystemTime::now().max(SystemTime::UNIX_EPOCH)),
-        );
+        head.header("Date", date_now());
         headers
             .iter()
             .for_each(|(name, value)| head.header(name, value));
@@ -102,7 +98,7 @@ impl<'a> Sender<'a> {
                 Box::pin(self.file(&head, &Arc::new(file), range)).await?
             }
             Content::Stream(stream, len) => {
-                Box::pin(self.stream(&head, stream, len, chunked)).await?
+                Box::pin(self.stream(&head, Measured::new(stream, len), chunked)).await?
             }
         }
         Ok(keep_alive)
@@ -140,7 +136,7 @@ impl<'a> Sender<'a> {
                 .send_file(file, range.start, range.end - range.start);
             let len = self.pace.send(&self.backlog, pin!(send)).await?;
             if len == 0 {
-                return Err(cut_short());
+                return Err(Stall::cut_short());
             }
             range.start += len as u64;
             *self.sent += len as u64;
@@ -153,17 +149,11 @@ impl<'a> Sender<'a> {
     async fn stream(
         &mut self,
         head: &[u8],
-        mut stream: Box<dyn Pieces>,
-        len: Option<u64>,
+        mut stream: Measured,
         chunked: bool,
     ) -> Result<(), Stall> {
         self.parts(&mut [IoSlice::new(head)]).await?;
-        let mut total = 0;
-        while let Some(piece) = stream.next().await.map_err(|_| cut_short())? {
-            total += piece.len();
-            if len.is_some_and(|len| total > len) {
-                return Err(cut_short());
-            }
+        while let Some(piece) = stream.next().await? {
             let (size, end) = if chunked && piece.len() > 0 {
                 (format!("{:x}\r\n", piece.len()), "\r\n")
             } else {
@@ -182,14 +172,9 @@ impl<'a> Sender<'a> {
             }
             self.io.yield_turn().await;
         }
-        match len {
-            Some(len) if total < len => Err(cut_short()),
-            _ if chunked => self.parts(&mut [IoSlice::new(b"0\r\n\r\n")]).await,
-            _ => Ok(()),
+        match chunked {
+            true => self.parts(&mut [IoSlice::new(b"0\r\n\r\n")]).await,
+            false => Ok(()),
         }
     }
-}
-
-fn cut_short() -> Stall {
-    Stall::Broken(io::ErrorKind::UnexpectedEof.into())
 }

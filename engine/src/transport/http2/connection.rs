@@ -1,0 +1,261 @@
+//! An HTTP/2 connection's socket: when to read it, when to write it, and when to give it up.
+
+use std::future::poll_fn;
+use std::io::{self, ErrorKind};
+use std::rc::Rc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use h2::Reason;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::session::Session;
+use super::shared::Shared;
+use super::stream::Accepted;
+use crate::Problem;
+use crate::io::{Detached, Socket};
+use crate::problem::Kind;
+use crate::transport::Transport;
+use crate::transport::cadence::{Cadence, highest_mark};
+use crate::transport::pace::broken;
+
+/// The most of a flowing body that gathers in the socket, and for how long: other streams' frames
+/// wait behind it. A body of unknown length may end at any frame, and gets the shorter time.
+const MOST_GATHERED: usize = 512 << 10;
+const GATHER_TIME: Duration = Duration::from_millis(24);
+const BRIEF_GATHER_TIME: Duration = Duration::from_millis(2);
+/// With so much payload unread, the rest is left in the socket while readers keep taking some.
+const AMPLE: usize = 4 << 20;
+const READER_PATIENCE: Duration = Duration::from_millis(50);
+/// How long a connection stays without a stream once it is going away, or holds scarce budget.
+const LINGER: Duration = Duration::from_secs(1);
+/// For the last bytes to be sent, and then for the client to close.
+const SEND_TIME: Duration = Duration::from_secs(5);
+const DRAIN_TIME: Duration = Duration::from_secs(1);
+
+pub(crate) struct Connection {
+    socket: Socket,
+    session: Session,
+    idle: Duration,
+    cadence: Cadence,
+    /// Since when bytes have been left to gather, and the mark that they gather to.
+    gathering: Option<(Instant, usize)>,
+    is_going_away: bool,
+    /// Whether the socket has no room for what is to be sent.
+    is_full: bool,
+    /// Why the socket has no more to give.
+    read_failure: Option<io::Error>,
+}
+
+impl Connection {
+    /// `first_bytes` must begin with the preface. It ends after `idle` without a stream.
+    pub(crate) async fn begin(
+        transport: &Rc<Transport>,
+        socket: Detached,
+        first_bytes: Vec<u8>,
+        idle: Duration,
+    ) -> io::Result<Self> {
+        let mut socket = Socket::attach(&transport.io, socket)?;
+        let shared = Shared::new(transport, &socket);
+        let session = Session::begin(shared, first_bytes.into(), socket.arrived_at(0)).await;
+        Ok(Self {
+            socket,
+            session: session.map_err(io::Error::other)?,
+            idle,
+            cadence: Cadence::new(Instant::now(), 0.0),
+            gathering: None,
+            is_going_away: false,
+            is_full: false,
+            read_failure: None,
+        })
+    }
+
+    /// Serves the connection until it has a new stream, or is over. Dropping the future loses nothing.
+    pub(crate) async fn accept(&mut self) -> Option<Accepted> {
+        loop {
+            if let Some(accepted) = self.session.accepted.pop_front() {
+                return Some(accepted);
+            } else if self.session.is_over {
+                return None;
+            }
+            self.socket.yield_turn().await;
+            self.turn().await;
+        }
+    }
+
+    /// Tells the client to begin no more streams. Those that it has begun go on.
+    pub(crate) fn go_away(&mut self) {
+        if !std::mem::replace(&mut self.is_going_away, true) {
+            self.session.go_away();
+        }
+    }
+
+    pub(crate) fn is_going_away(&self) -> bool {
+        self.is_going_away
+    }
+
+    /// Why the server has ended it, if the client has given cause.
+    pub(crate) fn fault(&self) -> Option<Problem> {
+        self.session.fault.clone()
+    }
+
+    /// Runs the session, and then does or waits for one thing.
+    async fn turn(&mut self) {
+        let waker = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
+        self.session.run(&mut Context::from_waker(&waker));
+        match self.send() {
+            // h2 may have more.
+            Ok(true) => return,
+            Ok(false) if !self.session.accepted.is_empty() || self.session.is_over => return,
+            Ok(false) if self.read_failure.is_none() => {}
+            _ => return self.session.end(Reason::NO_ERROR, None),
+        }
+        let deadline = self.deadline();
+        if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
+            return self.expire();
+        }
+        let read = self.plan_read();
+        let alarm = [deadline, read.until].into_iter().flatten().min();
+        let (room, shared) = (self.socket.room(), Rc::clone(&self.session.shared));
+        // h2 has this task's waker, for what the streams' tasks give it to send.
+        let mut is_first = true;
+        let woken = poll_fn(|_| match std::mem::take(&mut is_first) {
+            true => Poll::Pending,
+            false => Poll::Ready(()),
+        });
+        let waited = tokio::select! {
+            biased;
+            queued = self.socket.wait_for_bytes(read.mark), if read.mark > 0 => queued,
+            () = room, if self.is_full => return,
+            () = shared.bell.notified() => return,
+            () = async { sleep_until(alarm.unwrap_or_else(Instant::now)).await }, if alarm.is_some() => return,
+            () = woken => return,
+        };
+        match waited {
+            Ok(queued) => self.read(queued),
+            Err(error) => self.read_failure = Some(error),
+        }
+    }
+
+    /// True if anything went.
+    fn send(&mut self) -> io::Result<bool> {
+        let output = &mut self.session.buffers.borrow_mut().output;
+        let mut rest = &output[..];
+        self.is_full = !self.socket.send_now(&mut rest)?;
+        let sent = output.len() - rest.len();
+        // An idle connection keeps no buffer.
+        *output = output.split_off(sent);
+        Ok(sent > 0)
+    }
+
+    fn read(&mut self, queued: usize) {
+        let (block, result) = self.socket.read_to_keep(queued);
+        self.cadence.note_read(block.bytes().len(), Instant::now());
+        // What has gathered is read to its end.
+        let has_more = queued > block.capacity() + block.capacity() / 2;
+        self.gathering = has_more.then(|| (Instant::now(), 1));
+        self.session.put_input(block, self.socket.arrived_at(0));
+        self.read_failure = result
+            .err()
+            .filter(|error| error.kind() != ErrorKind::WouldBlock);
+    }
+
+    fn plan_read(&mut self) -> Read {
+        let (shared, now) = (&self.session.shared, Instant::now());
+        let is_ample = shared.queued.get() >= AMPLE && shared.waiting.get() == 0;
+        let patience = shared.taken_at.get() + READER_PATIENCE;
+        if self.session.buffers.borrow().has_input() || (is_ample && now < patience) {
+            let until = (now < patience).then_some(patience);
+            return Read { mark: 0, until };
+        }
+        if self.gathering.is_none() {
+            self.gathering = self.begin_gathering(now);
+        }
+        let (len, until) = match self.gathering {
+            Some((until, len)) if now < until => (len, Some(until)),
+            Some((_, 1)) | None => (1, None),
+            Some(_) => {
+                self.session.note_silence();
+                (1, None)
+            }
+        };
+        let mark = self.socket.bytes_for(len as u64);
+        Read { mark, until }
+    }
+
+    /// Until when to wait, and for how many bytes, if more of a body is to be expected.
+    fn begin_gathering(&mut self, now: Instant) -> Option<(Instant, usize)> {
+        let inbox = self.session.flowing()?;
+        let shared = &self.session.shared;
+        let (time, certain) = match inbox.to_come() {
+            Some(len) => (GATHER_TIME, len.min(MOST_GATHERED as u64) as usize),
+            None => (BRIEF_GATHER_TIME, MOST_GATHERED),
+        };
+        // The client is sure to have leave for half of a window, less what is unread.
+        let windows = shared.windows.borrow();
+        let leave = (windows.stream() / 2).saturating_sub(inbox.len());
+        let all_leave = (windows.connection() / 2).saturating_sub(shared.queued.get());
+        let expected = self.cadence.bytes_in(2 * time);
+        let len = certain.min(leave).min(all_leave).min(expected);
+        let in_flight = self.cadence.bytes_in(self.socket.round_trip());
+        let size = self.socket.grow_buffer(4 * len + 8 * in_flight);
+        let len = len.min(highest_mark(size, in_flight));
+        (len > 1).then(|| (now + shared.transport.align(time), len))
+    }
+
+    /// When the connection ends, if nothing happens.
+    fn deadline(&self) -> Option<Instant> {
+        let head = self.session.buffers.borrow().open_head;
+        if let Some((since, _)) = head {
+            return since.checked_add(self.head_limit());
+        }
+        let is_unwanted = self.is_going_away || self.session.shared.windows.borrow().is_missed();
+        let limit = if is_unwanted { LINGER } else { self.idle };
+        self.session.idle_since?.checked_add(limit.min(self.idle))
+    }
+
+    fn head_limit(&self) -> Duration {
+        let bounds = self.session.shared.transport.bounds;
+        bounds.head_timeout.min(self.idle)
+    }
+
+    fn expire(&mut self) {
+        let (transport, buffers) = (&self.session.shared.transport, &self.session.buffers);
+        let late_head = buffers.borrow().open_head;
+        let fault = late_head.map(|_| transport.head_timed_out(self.head_limit(), self.idle));
+        self.session.end(Reason::NO_ERROR, fault);
+    }
+
+    /// Fails the bodies that have not ended, and sends what is left to send.
+    pub(crate) async fn close(mut self) {
+        let when = "before the request's body did";
+        let error = self.read_failure.take();
+        let has_client = error.is_none();
+        let error = error.unwrap_or_else(|| match &self.session.fault {
+            Some(fault) => io::Error::new(ErrorKind::InvalidData, fault.detail()),
+            None => ErrorKind::UnexpectedEof.into(),
+        });
+        (self.session).break_off(&broken(error, Kind::IncompleteBody, when));
+        if has_client {
+            let send = async {
+                while self.send().is_ok() && self.is_full {
+                    self.socket.room().await;
+                }
+            };
+            let _ = timeout(SEND_TIME, send).await;
+        }
+        let Self {
+            mut socket,
+            session,
+            ..
+        } = self;
+        drop(session);
+        let _ = timeout(DRAIN_TIME, socket.close()).await;
+    }
+}
+
+/// The bytes to wait for, where none means not to read, and when to plan again.
+struct Read {
+    mark: usize,
+    until: Option<Instant>,
+}

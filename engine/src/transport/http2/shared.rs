@@ -1,0 +1,50 @@
+//! What an HTTP/2 connection and the tasks of its streams have in common.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use super::flood::Allowance;
+use super::window::Windows;
+use crate::io::{Backlog, Socket};
+use crate::transport::Transport;
+
+pub(super) struct Shared {
+    pub(super) transport: Rc<Transport>,
+    pub(super) is_tls: bool,
+    pub(super) backlog: Backlog,
+    pub(super) windows: RefCell<Windows>,
+    pub(super) allowance: RefCell<Allowance>,
+    /// The payload in all inboxes, and the memory of the chunks that it lies in.
+    pub(super) queued: Cell<usize>,
+    pub(super) chunk_memory: Cell<usize>,
+    /// When payload was last taken from an inbox.
+    pub(super) taken_at: Cell<Instant>,
+    /// The bodies whose readers wait for the client.
+    pub(super) waiting: Cell<usize>,
+    /// Streams whose tasks have ended, and that the connection has yet to forget.
+    pub(super) ended: RefCell<Vec<u32>>,
+    /// Tells the connection to look at all of this again.
+    pub(super) bell: Notify,
+}
+
+impl Shared {
+    pub(super) fn new(transport: &Rc<Transport>, socket: &Socket) -> Rc<Self> {
+        let now = Instant::now();
+        Rc::new(Self {
+            transport: Rc::clone(transport),
+            is_tls: socket.is_tls(),
+            backlog: socket.backlog(),
+            windows: RefCell::new(Windows::new(&transport.io.memory)),
+            allowance: RefCell::new(Allowance::new(now)),
+            queued: Cell::new(0),
+            chunk_memory: Cell::new(0),
+            taken_at: Cell::new(now),
+            waiting: Cell::new(0),
+            ended: RefCell::default(),
+            bell: Notify::new(),
+        })
+    }
+}

@@ -1,0 +1,115 @@
+//! One HTTP/2 request, as its task holds it.
+
+use std::rc::Rc;
+use std::time::Instant;
+
+use h2::server::SendResponse;
+use h2::{Reason, RecvStream};
+use http::request::Parts;
+
+use super::inbox::{Inbox, Status};
+use super::sender::{Outgoing, Sender, response};
+use super::shared::Shared;
+use crate::http::Head;
+use crate::{Problem, Reply};
+
+pub(crate) struct Accepted {
+    pub(crate) head: Result<Head, Box<Refused>>,
+    /// When the head reached this host.
+    pub(crate) arrived_at: Instant,
+    pub(crate) stream: Stream,
+}
+
+/// A head that HTTP/2 allows, and the server does not.
+pub(crate) struct Refused {
+    pub(crate) problem: Problem,
+    pub(crate) parts: Parts,
+}
+
+impl Accepted {
+    pub(super) fn new(
+        shared: &Rc<Shared>,
+        request: http::Request<RecvStream>,
+        responder: SendResponse<Outgoing>,
+        arrived_at: Instant,
+    ) -> Self {
+        let (parts, source) = request.into_parts();
+        let has_body = !source.is_end_stream();
+        let target = parts.uri.path_and_query().map_or("", |path| path.as_str());
+        let fields = parts.headers.iter();
+        let head = Head::from_fields(
+            (parts.method.as_str(), target),
+            parts.uri.authority().map(|authority| authority.as_str()),
+            fields.map(|(name, value)| (name.as_str(), value.as_bytes())),
+            has_body,
+        );
+        let total = head
+            .as_ref()
+            .map_or(Some(0), |head| head.framing.remaining());
+        let status = match has_body {
+            true => Status::Open,
+            false => Status::Whole(arrived_at),
+        };
+        Self {
+            head: head.map_err(|error| {
+                let problem = error.into();
+                Box::new(Refused { problem, parts })
+            }),
+            arrived_at,
+            stream: Stream {
+                id: responder.stream_id().as_u32(),
+                inbox: Inbox::new(shared, source, total, status),
+                responder,
+                shared: Rc::clone(shared),
+            },
+        }
+    }
+}
+
+/// One that is dropped before its reply has ended is reset.
+pub(crate) struct Stream {
+    pub(super) id: u32,
+    pub(super) inbox: Rc<Inbox>,
+    responder: SendResponse<Outgoing>,
+    pub(super) shared: Rc<Shared>,
+}
+
+impl Stream {
+    pub(crate) fn is_tls(&self) -> bool {
+        self.shared.is_tls
+    }
+
+    /// Whether the client has taken it back, before any of its body.
+    pub(super) fn is_cancelled(&self) -> bool {
+        matches!(self.inbox.status(), Status::Failed(_)) && self.inbox.len() == 0
+    }
+
+    /// Tells the client that nothing was done, so that it may try again.
+    pub(crate) fn refuse(mut self) {
+        self.responder.send_reset(Reason::REFUSED_STREAM);
+    }
+
+    pub(super) fn send_interim(&mut self, status: u16, headers: &[(&str, String)]) {
+        let headers = headers.iter().map(|(name, value)| (*name, value.as_str()));
+        if let Ok(response) = response(status, headers) {
+            let _ = self.responder.send_informational(response);
+        }
+    }
+
+    /// Adds the bytes of the reply's body to `sent` as they go.
+    pub(crate) async fn send(&mut self, reply: Reply, head_only: bool, sent: &mut u64) {
+        self.inbox.discard();
+        let result = Sender::reply(&self.shared, &mut self.responder, reply, head_only, sent).await;
+        if result.is_err() {
+            self.responder.send_reset(Reason::INTERNAL_ERROR);
+        }
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        self.inbox.discard();
+        self.shared.ended.borrow_mut().push(self.id);
+        self.shared.bell.notify_one();
+    }
+}

@@ -1,0 +1,50 @@
+//! One request's share of a connection.
+
+use super::{Body, Reply, http1, http2};
+use crate::http::Head;
+
+pub(crate) enum Stream<'a> {
+    Http1(&'a mut http1::Connection),
+    Http2(&'a mut http2::Stream),
+}
+
+impl Stream<'_> {
+    pub(crate) fn is_tls(&self) -> bool {
+        match self {
+            Self::Http1(connection) => connection.is_tls(),
+            Self::Http2(stream) => stream.is_tls(),
+        }
+    }
+
+    pub(crate) fn body(&mut self, head: &Head) -> Body<'_> {
+        match self {
+            Self::Http1(connection) => Body::of_http1(connection, head),
+            Self::Http2(stream) => Body::of_http2(stream, head),
+        }
+    }
+
+    /// Sends the reply to `head`, if one could be read, and adds its body's bytes to `sent`.
+    /// `may_go_on` says whether the server would take another request after this one, and the
+    /// result whether the stream can.
+    pub(crate) async fn send(
+        self,
+        reply: Reply,
+        head: Option<&Head>,
+        may_go_on: bool,
+        sent: &mut u64,
+    ) -> bool {
+        match self {
+            Self::Http1(connection) => {
+                let framing = head.map_or(http1::ReplyFraming::CLOSING, |head| {
+                    http1::ReplyFraming::new(head, may_go_on)
+                });
+                connection.send(reply, framing, sent).await
+            }
+            Self::Http2(stream) => {
+                let head_only = head.is_some_and(|head| head.method() == "HEAD");
+                Box::pin(stream.send(reply, head_only, sent)).await;
+                false
+            }
+        }
+    }
+}

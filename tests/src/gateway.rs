@@ -1,0 +1,208 @@
+//! Runs the outside tests over HTTP/2, when `TEST_HTTP` is 2.
+//!
+//! The tests write HTTP/1.1. Each of their connections then leads to a gateway of its own, which
+//! passes every byte on as it comes, over an HTTP/2 connection of its own. A body that breaks off is
+//! a connection that does, and a reply that is cut off ends the test's connection.
+
+use std::future::poll_fn;
+use std::io;
+use std::net::{TcpListener, TcpStream};
+
+use bytes::Bytes;
+use h2::SendStream;
+use h2::client::{ResponseFuture, SendRequest};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+
+use crate::http2::{RUNTIME, handshake, reply_of, send};
+
+type Reader = BufReader<OwnedReadHalf>;
+
+pub fn is_over_http2() -> bool {
+    std::env::var("TEST_HTTP").is_ok_and(|version| version == "2")
+}
+
+/// The test's end of a gateway to `server`.
+pub(crate) fn through_gateway(server: TcpStream) -> io::Result<TcpStream> {
+    let listener = TcpListener::bind("127.0.0.1:0")?;
+    let near = TcpStream::connect(listener.local_addr()?)?;
+    let (far, _) = listener.accept()?;
+    far.set_nonblocking(true)?;
+    far.set_nodelay(true)?;
+    server.set_nodelay(true)?;
+    RUNTIME.spawn(async move {
+        let (reader, mut writer) = tokio::net::TcpStream::from_std(far).unwrap().into_split();
+        let mut reader = BufReader::with_capacity(256 << 10, reader);
+        if let Ok((requests, connection)) = handshake(server).await {
+            let cut = connection.abort_handle();
+            relay_all(&mut reader, &mut writer, requests, connection).await;
+            cut.abort();
+        }
+        drop(writer);
+        let _ = tokio::io::copy(&mut reader, &mut tokio::io::sink()).await;
+    });
+    Ok(near)
+}
+
+async fn relay_all(
+    reader: &mut Reader,
+    writer: &mut OwnedWriteHalf,
+    requests: SendRequest<Bytes>,
+    mut connection: tokio::task::JoinHandle<()>,
+) -> Option<()> {
+    loop {
+        let (request, framing) = tokio::select! {
+            head = read_head(reader) => head?,
+            _ = &mut connection => return None,
+        };
+        let is_head = request.method() == "HEAD";
+        let mut requests = requests.clone().ready().await.ok()?;
+        let (response, mut body) = requests.send_request(request, framing == Some(0)).ok()?;
+        let mut reply = std::pin::pin!(relay_reply(response, writer, is_head));
+        let mut is_sent = false;
+        let upload = async {
+            match relay_body(reader, &mut body, framing).await {
+                Some(()) => is_sent = true,
+                None => cut_when_flushed(&mut body).await,
+            }
+        };
+        tokio::select! {
+            biased;
+            () = upload => {}
+            _ = &mut reply => return None,
+        }
+        reply.await.filter(|()| is_sent)?;
+    }
+}
+
+/// HTTP/2's way to break a body off and still be told what came of it is none, so the test hears
+/// only of a reply that the server had begun.
+async fn cut_when_flushed(body: &mut SendStream<Bytes>) {
+    if poll_fn(|context| std::task::Poll::Ready(body.poll_reset(context).is_ready())).await {
+        return;
+    }
+    tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+    body.send_reset(h2::Reason::CANCEL);
+    tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+}
+
+/// The request, and its body's length unless that is chunked.
+async fn read_head(reader: &mut Reader) -> Option<(http::Request<()>, Option<u64>)> {
+    let mut bytes = Vec::new();
+    while !bytes.ends_with(b"\r\n\r\n") {
+        (reader.read_until(b'\n', &mut bytes).await.ok()? > 0).then_some(())?;
+    }
+    let mut headers = vec![httparse::EMPTY_HEADER; 1024];
+    let mut head = httparse::Request::new(&mut headers);
+    head.parse(&bytes).expect("a head for HTTP/1 alone");
+    let mut request = http::Request::builder().method(head.method?);
+    let (mut host, mut framing) = (&b"localhost"[..], Some(0));
+    for &httparse::Header { name, value } in head.headers.iter() {
+        match &*name.to_ascii_lowercase() {
+            "host" => host = value,
+            "transfer-encoding" => framing = None,
+            "connection" | "keep-alive" | "upgrade" => {}
+            other => {
+                if other == "content-length" {
+                    framing = Some(str::from_utf8(value).ok()?.parse().ok()?);
+                }
+                request = request.header(name, value);
+            }
+        }
+    }
+    let uri = [b"http://", host, head.path?.as_bytes()].concat();
+    let request = request.uri(uri).body(());
+    Some((request.expect("a head for HTTP/1 alone"), framing))
+}
+
+async fn relay_body(
+    reader: &mut Reader,
+    body: &mut SendStream<Bytes>,
+    framing: Option<u64>,
+) -> Option<()> {
+    match framing {
+        Some(0) => return Some(()),
+        Some(len) => relay_bytes(reader, body, len).await?,
+        None => loop {
+            let line = read_line(reader).await?;
+            let size = line.split(';').next()?.trim();
+            match u64::from_str_radix(size, 16).ok()? {
+                0 => {
+                    while !read_line(reader).await?.trim().is_empty() {}
+                    break;
+                }
+                len => relay_bytes(reader, body, len).await?,
+            }
+            reader.read_u16().await.ok()?;
+        },
+    }
+    let _ = body.send_data(Bytes::new(), true);
+    Some(())
+}
+
+async fn read_line(reader: &mut Reader) -> Option<String> {
+    let mut line = String::new();
+    (reader.read_line(&mut line).await.ok()? > 0).then_some(line)
+}
+
+async fn relay_bytes(
+    reader: &mut Reader,
+    body: &mut SendStream<Bytes>,
+    mut left: u64,
+) -> Option<()> {
+    while left > 0 {
+        let bytes = reader.fill_buf().await.ok()?;
+        let len = (bytes.len() as u64).min(left) as usize;
+        let bytes = (len > 0).then(|| Bytes::copy_from_slice(&bytes[..len]))?;
+        reader.consume(len);
+        // A body that the server has refused is passed over, as HTTP/1 does with a short one.
+        send(body, bytes).await;
+        left -= len as u64;
+    }
+    Some(())
+}
+
+async fn relay_reply(
+    mut response: ResponseFuture,
+    writer: &mut OwnedWriteHalf,
+    is_head: bool,
+) -> Option<()> {
+    while let Some(interim) = poll_fn(|context| response.poll_informational(context)).await {
+        write_head(writer, &interim.ok()?, "").await?;
+    }
+    let response = response.await.ok()?;
+    let has_body = !is_head && !matches!(response.status().as_u16(), 204 | 304);
+    let is_chunked = has_body && !response.headers().contains_key("content-length");
+    let framing = ["", "transfer-encoding: chunked\r\n"][usize::from(is_chunked)];
+    write_head(writer, &response, framing).await?;
+    let mut body = response.into_body();
+    while let Some(bytes) = body.data().await.transpose().ok()? {
+        let size = format!("{:x}\r\n", bytes.len());
+        match is_chunked && !bytes.is_empty() {
+            true => {
+                writer
+                    .write_all(&[size.as_bytes(), &bytes, b"\r\n"].concat())
+                    .await
+            }
+            false => writer.write_all(&bytes).await,
+        }
+        .ok()?;
+        let _ = body.flow_control().release_capacity(bytes.len());
+    }
+    let end = ["", "0\r\n\r\n"][usize::from(is_chunked)];
+    writer.write_all(end.as_bytes()).await.ok()
+}
+
+async fn write_head<B>(
+    writer: &mut OwnedWriteHalf,
+    response: &http::Response<B>,
+    framing: &str,
+) -> Option<()> {
+    let reply = reply_of(response);
+    let lines = reply.headers.iter();
+    let lines: String = lines
+        .map(|(name, value)| format!("{name}: {value}\r\n"))
+        .collect();
+    let head = format!("HTTP/1.1 {} \r\n{lines}{framing}\r\n", reply.status);
+    writer.write_all(head.as_bytes()).await.ok()
+}
