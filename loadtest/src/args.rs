@@ -35,7 +35,7 @@ pub(crate) struct Args {
     /// name. A raw PUT to a URL that ends in / gets the name appended
     pub(crate) url: String,
 
-    /// Connections, each with one upload at a time
+    /// Connections, each with one upload at a time unless --streams is given
     #[arg(
         short,
         long,
@@ -44,6 +44,15 @@ pub(crate) struct Args {
         help_heading = "Load"
     )]
     pub(crate) connections: NonZeroUsize,
+    /// Uploads at once on each connection, as far as the server allows; needs --http2
+    #[arg(
+        long,
+        default_value = "1",
+        value_name = "N",
+        requires = "http2",
+        help_heading = "Load"
+    )]
+    pub(crate) streams: NonZeroUsize,
     /// Stop after this many uploads [default: 200, unless -z is given]
     #[arg(short = 'n', long, value_name = "N", help_heading = "Load", value_parser = clap::value_parser!(u64).range(1..))]
     pub(crate) uploads: Option<u64>,
@@ -113,13 +122,16 @@ pub(crate) struct Args {
         help_heading = "Body"
     )]
     pub(crate) content_type: String,
-    /// Use chunked transfer coding in place of Content-Length
+    /// Use chunked transfer coding in place of Content-Length; with --http2, just send no length
     #[arg(long, help_heading = "Body")]
     pub(crate) chunked: bool,
     /// With tus, the bytes in each PATCH [default: all]; else in each chunk [default: 64KiB]
     #[arg(long, value_name = "SIZE", help_heading = "Body", value_parser = units::parse_positive_size)]
     pub(crate) chunk_size: Option<u64>,
 
+    /// Use HTTP/2: by prior knowledge for http://, by ALPN for https://
+    #[arg(long, help_heading = "Request")]
+    pub(crate) http2: bool,
     /// The method [default: PUT for raw, else POST]
     #[arg(short, long, short_alias = 'X', help_heading = "Request")]
     pub(crate) method: Option<http::Method>,

@@ -30,6 +30,20 @@ impl Pool {
         file.write_all(&bytes)?;
         Ok(Self { file, bytes })
     }
+
+    /// The extent that `bytes` are, if they are borrowed from the pool.
+    pub(crate) fn locate(&self, bytes: &[u8]) -> Option<Extent<'_>> {
+        let offset = bytes
+            .as_ptr()
+            .addr()
+            .checked_sub(self.bytes.as_ptr().addr())?;
+        Some(Extent {
+            memory: Some(self.bytes.get(offset..)?.get(..bytes.len())?),
+            file: &self.file,
+            offset: offset as u64,
+            len: bytes.len(),
+        })
+    }
 }
 
 /// One of the user's files.

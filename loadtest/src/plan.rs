@@ -10,7 +10,7 @@ use crate::args::{Args, Mode};
 use crate::content::{Content, Pool, RealFile};
 use crate::target::Target;
 use crate::units::{show_bytes, show_count, show_number};
-use crate::wire::{Endpoint, Trust};
+use crate::wire::{Endpoint, Trust, check_http2_head};
 
 const DEFAULT_UPLOADS: u64 = 200;
 const DEFAULT_CHUNK_BYTES: u64 = 64 << 10;
@@ -19,6 +19,8 @@ const SPARE_DESCRIPTORS: usize = 16;
 const DESCRIPTORS_PER_THREAD: usize = 4;
 /// As many as tokio runs at once.
 const MAX_THREADS: usize = 512;
+/// Each costs a task, whether or not the server lets it send.
+const MAX_STREAMS_IN_ALL: usize = 1_000_000;
 
 pub(crate) struct Plan {
     pub(crate) args: Args,
@@ -28,12 +30,14 @@ pub(crate) struct Plan {
     pub(crate) fields: Vec<(String, String)>,
     pub(crate) uploads: Option<u64>,
     pub(crate) connections: usize,
+    /// Uploads at once on each connection.
+    pub(crate) streams: usize,
     pub(crate) threads: usize,
     /// The size of chunks, if bodies are chunked.
     pub(crate) chunk_bytes: Option<u64>,
     /// Sets this run's names apart from those of other runs.
     pub(crate) run_id: u32,
-    pool: Pool,
+    pool: &'static Pool,
     real_files: Vec<RealFile>,
 }
 
@@ -52,6 +56,12 @@ impl Plan {
             .uploads
             .or(args.duration.is_none().then_some(DEFAULT_UPLOADS));
         let connections = (args.connections.get() as u64).min(uploads.unwrap_or(u64::MAX)) as usize;
+        let most_streams = uploads.map_or(u64::MAX, |all| all.div_ceil(connections as u64));
+        let streams = (args.streams.get() as u64).min(most_streams) as usize;
+        ensure!(
+            streams == 1 || connections.saturating_mul(streams) <= MAX_STREAMS_IN_ALL,
+            "-c times --streams goes up to {MAX_STREAMS_IN_ALL}"
+        );
         let threads = args.threads.or(std::thread::available_parallelism().ok());
         let threads = threads
             .map_or(1, NonZeroUsize::get)
@@ -77,25 +87,32 @@ impl Plan {
                 "each PUT would replace the last, so none could be verified; put {{id}} in the URL"
             );
         }
+        if args.http2 {
+            check_http2_head(&target.sample_head()).context("can't use --http2")?;
+        }
         let trust = match &args.cacert {
             Some(path) => Trust::File(path),
             None if args.insecure => Trust::Anything,
             None => Trust::System,
         };
         let chunk_bytes = args.chunk_size.filter(|_| args.mode != Mode::Tus);
+        let pool = Pool::new().context("can't make the pool of random bytes")?;
+        // Connections refer to it until the process ends.
+        let pool = &*Box::leak(Box::new(pool));
         Ok(Self {
             fields: fields(&args)?,
-            endpoint: Endpoint::reach(&target, trust, &args).await?,
+            endpoint: Endpoint::reach(&target, trust, pool, &args).await?,
             chunk_bytes: args
                 .chunked
                 .then(|| chunk_bytes.unwrap_or(DEFAULT_CHUNK_BYTES)),
             run_id: fastrand::u32(..),
-            pool: Pool::new().context("can't make the pool of random bytes")?,
+            pool,
             args,
             target,
             method,
             uploads,
             connections,
+            streams,
             threads,
             real_files,
         })
@@ -108,7 +125,7 @@ impl Plan {
             0 => Item {
                 name: format!("load-{id}-{index}.bin"),
                 content: Content::Generated {
-                    pool: &self.pool,
+                    pool: self.pool,
                     seed: fastrand::u64(..),
                     size: self.args.size.pick(&mut random),
                 },
@@ -138,16 +155,24 @@ impl Plan {
                 0 => format!("{files} of {}", args.size),
                 count => format!("{files} of the {count} given"),
             },
-            show_count(self.connections as u64, "connection"),
+            match args.http2 {
+                true => format!(
+                    "{} with {} each",
+                    show_count(self.connections as u64, "HTTP/2 connection"),
+                    show_count(self.streams as u64, "stream")
+                ),
+                false => show_count(self.connections as u64, "connection"),
+            },
         ];
         words.extend(args.chunked.then(|| "chunked".into()));
         words.extend(
             args.rate
                 .map(|rate| format!("{} due a second", show_number(rate))),
         );
+        let each = if args.http2 { "a connection" } else { "each" };
         words.extend(
             args.bandwidth
-                .map(|cap| format!("at most {}/s each", show_bytes(cap as f64))),
+                .map(|cap| format!("at most {}/s {each}", show_bytes(cap as f64))),
         );
         words.join(", ")
     }
@@ -165,6 +190,10 @@ fn check_flags(args: &Args) -> anyhow::Result<()> {
     ensure!(
         args.chunk_size.is_none() || args.chunked || args.mode == Mode::Tus,
         "--chunk-size needs --chunked or --mode tus"
+    );
+    ensure!(
+        !args.no_keepalive || args.streams.get() == 1,
+        "--no-keepalive gives each request its own connection, so --streams must be 1"
     );
     ensure!(
         args.files.max(args.fields) <= 1_000_000,

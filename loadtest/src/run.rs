@@ -75,8 +75,7 @@ impl Run {
         Some((n, Instant::now()))
     }
 
-    async fn connection(self: Arc<Self>) {
-        let mut client = Client::new(&self.plan.endpoint, self.plan.args.bandwidth);
+    async fn upload_in_turn(self: Arc<Self>, mut client: Client) {
         while let Some((n, since)) = self.draw().await {
             let outcome = upload(self.plan, &mut client, n).await;
             let latency = since.elapsed();
@@ -89,8 +88,17 @@ impl Run {
             .enable_all()
             .build()?;
         let connections = LocalSet::new();
-        for _ in (index..self.plan.connections).step_by(self.plan.threads) {
-            connections.spawn_local(self.clone().connection());
+        let plan = self.plan;
+        let mut clients = Vec::new();
+        for _ in (index..plan.connections).step_by(plan.threads) {
+            let sharing =
+                Client::of_one_connection(&plan.endpoint, plan.args.bandwidth, plan.streams);
+            clients.extend(sharing.into_iter().enumerate());
+        }
+        // Every connection draws an upload before any draws its second.
+        clients.sort_by_key(|(stream, _)| *stream);
+        for (_, client) in clients {
+            connections.spawn_local(self.clone().upload_in_turn(client));
         }
         runtime.block_on(async {
             tokio::select! {

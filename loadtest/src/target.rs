@@ -4,8 +4,10 @@
 //! the path is used.
 
 use anyhow::{Context, bail, ensure};
-use http::{HeaderName, HeaderValue, Uri};
+use http::{HeaderName, HeaderValue, Method, Uri};
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
+
+use crate::wire::Head;
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
 const NOT_IN_A_TARGET: &AsciiSet = &CONTROLS.add(b' ');
@@ -116,16 +118,14 @@ impl Target {
         values.fill(&self.path_template)
     }
 
-    /// A request head without its closing blank line. The user's headers replace `own` ones.
-    pub(crate) fn head(
-        &self,
-        method: &str,
-        path: &str,
-        own: &[(&str, &str)],
+    /// The user's headers replace `own` ones.
+    pub(crate) fn head<'a>(
+        &'a self,
+        method: Method,
+        path: String,
+        own: &[(&'a str, &'a str)],
         values: &Placeholders,
-    ) -> String {
-        let mut head = String::with_capacity(512);
-        head.extend([method, " ", path, " HTTP/1.1\r\n"]);
+    ) -> Head<'a> {
         let always = [
             ("Host", self.authority.as_str()),
             (
@@ -133,19 +133,34 @@ impl Target {
                 concat!("forebay-load/", env!("CARGO_PKG_VERSION")),
             ),
         ];
-        for (name, value) in always.iter().chain(own) {
+        let mut headers = Vec::with_capacity(always.len() + own.len() + self.headers.len());
+        for &(name, value) in always.iter().chain(own) {
             if !self
                 .headers
                 .iter()
                 .any(|(users, _)| users.eq_ignore_ascii_case(name))
             {
-                head.extend([name, ": ", value, "\r\n"]);
+                headers.push((name, value.into()));
             }
         }
         for (name, value) in &self.headers {
-            head.extend([name, ": ", &values.fill(value), "\r\n"]);
+            headers.push((name.as_str(), values.fill(value).into()));
         }
-        head
+        Head {
+            method,
+            path,
+            headers,
+        }
+    }
+
+    /// A head with all that the user gave, to check before the run.
+    pub(crate) fn sample_head(&self) -> Head<'_> {
+        let values = Placeholders {
+            n: 0,
+            id: "id",
+            name: "name",
+        };
+        self.head(Method::GET, self.path(&values), &[], &values)
     }
 }
 

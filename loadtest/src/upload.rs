@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use forebay_engine::multipart::{Encoder, PartLabel};
+use http::Method;
 
 use crate::accepted::{Accepted, accepted_files};
 use crate::args::Mode;
 use crate::failure::Failure;
 use crate::plan::{Item, Plan};
 use crate::target::{Placeholders, follow, percent_encoded};
-use crate::wire::{Client, Exchange, Piece, Reply, Request};
+use crate::wire::{Client, Exchange, Head, Piece, Reply, Request};
 
 pub(crate) const TUS_VERSION: (&str, &str) = ("Tus-Resumable", "1.0.0");
 /// Enough of a reply to quote an error, and enough to hold a receipt for very many files.
@@ -44,19 +45,19 @@ struct Answer {
     wait: Duration,
 }
 
-struct Upload<'a, 'u> {
-    plan: &'a Plan,
-    client: &'u mut Client<'a>,
+struct Upload<'u> {
+    plan: &'static Plan,
+    client: &'u mut Client,
     values: Placeholders<'u>,
     /// The share of the body after which to break off.
     abort_after: Option<f64>,
 }
 
-pub(crate) async fn upload<'a>(
-    plan: &'a Plan,
-    client: &mut Client<'a>,
+pub(crate) async fn upload(
+    plan: &'static Plan,
+    client: &mut Client,
     n: u64,
-) -> Result<Success<'a>, Stop> {
+) -> Result<Success<'static>, Stop> {
     let id = format!("{:08x}-{n}", plan.run_id);
     let items = plan.items(n, &id);
     let name = items.first().map_or("", |item| &item.name);
@@ -80,12 +81,12 @@ pub(crate) async fn upload<'a>(
     })
 }
 
-fn whole<'a>(item: &Item<'a>) -> Piece<'a> {
+fn whole(item: &Item<'static>) -> Piece {
     Piece::Payload(item.content, 0..item.content.size())
 }
 
-impl<'a> Upload<'a, '_> {
-    async fn form(&mut self, items: &[Item<'a>]) -> Result<Answer, Stop> {
+impl Upload<'_> {
+    async fn form(&mut self, items: &[Item<'static>]) -> Result<Answer, Stop> {
         let args = &self.plan.args;
         let mut encoder = Encoder::new();
         let content_type = encoder.content_type();
@@ -106,11 +107,11 @@ impl<'a> Upload<'a, '_> {
             .await
     }
 
-    async fn raw(&mut self, item: &Item<'a>) -> Result<Answer, Stop> {
+    async fn raw(&mut self, item: &Item<'static>) -> Result<Answer, Stop> {
         let plan = self.plan;
         let disposition;
         let mut headers = vec![("Content-Type", plan.args.content_type.as_str())];
-        if plan.method != http::Method::PUT {
+        if plan.method != Method::PUT {
             disposition = format!(
                 "attachment; filename*=utf-8''{}",
                 percent_encoded(&item.name)
@@ -123,20 +124,16 @@ impl<'a> Upload<'a, '_> {
     async fn send_whole(
         &mut self,
         headers: &[(&str, &str)],
-        body: Vec<Piece<'a>>,
+        body: Vec<Piece>,
     ) -> Result<Answer, Stop> {
         let plan = self.plan;
         let path = plan.target.path(&self.values);
-        let head = self.head(plan.method.as_str(), &path, headers);
-        self.send(
-            path,
-            Request::new(head, body, plan.chunk_bytes),
-            self.abort_after,
-        )
-        .await
+        let head = self.head(plan.method.clone(), path, headers);
+        self.send(Request::new(head, body, plan.chunk_bytes), self.abort_after)
+            .await
     }
 
-    async fn tus(&mut self, item: &Item<'a>) -> Result<Answer, Stop> {
+    async fn tus(&mut self, item: &Item<'static>) -> Result<Answer, Stop> {
         let plan = self.plan;
         let size = item.content.size();
         let mut answer = self.tus_create(item).await?;
@@ -153,17 +150,13 @@ impl<'a> Upload<'a, '_> {
                 ("Content-Type", "application/offset+octet-stream"),
                 ("Upload-Offset", &offset.to_string()),
             ];
-            let head = self.head("PATCH", &answer.path, &headers);
+            let head = self.head(Method::PATCH, answer.path, &headers);
             let body = vec![Piece::Payload(item.content, offset..end)];
             let abort_here = abort_at.filter(|at| *at < end);
             let share =
                 abort_here.map(|at| at.saturating_sub(offset) as f64 / (end - offset) as f64);
             answer = self
-                .send(
-                    answer.path,
-                    Request::new(head, body, plan.chunk_bytes),
-                    share,
-                )
+                .send(Request::new(head, body, plan.chunk_bytes), share)
                 .await?;
             // A server may keep less than it was sent; the rest then goes again.
             offset = match answer.reply.upload_offset {
@@ -178,7 +171,7 @@ impl<'a> Upload<'a, '_> {
         Ok(answer)
     }
 
-    async fn tus_create(&mut self, item: &Item<'a>) -> Result<Answer, Stop> {
+    async fn tus_create(&mut self, item: &Item<'static>) -> Result<Answer, Stop> {
         let plan = self.plan;
         let size = item.content.size();
         let fields = plan.fields.iter().map(|(key, value)| (key.as_str(), value));
@@ -198,25 +191,24 @@ impl<'a> Upload<'a, '_> {
             ("Upload-Metadata", &pairs.collect::<Vec<_>>().join(",")),
         ];
         let path = plan.target.path(&self.values);
-        let head = self.head(plan.method.as_str(), &path, &headers);
+        let head = self.head(plan.method.clone(), path, &headers);
         // An empty upload has no PATCH to break off.
         let abort_after = self.abort_after.filter(|_| size == 0);
-        self.send(path, Request::new(head, Vec::new(), None), abort_after)
+        self.send(Request::new(head, Vec::new(), None), abort_after)
             .await
     }
 
-    fn head(&self, method: &str, path: &str, headers: &[(&str, &str)]) -> String {
+    fn head<'h>(&self, method: Method, path: String, headers: &[(&'h str, &'h str)]) -> Head<'h> {
         let mut head = self.plan.target.head(method, path, headers, &self.values);
-        if self.plan.args.no_keepalive {
-            head.push_str("Connection: close\r\n");
+        if self.plan.args.no_keepalive && !self.plan.args.http2 {
+            head.headers.push(("Connection", "close".into()));
         }
         head
     }
 
     async fn send(
         &mut self,
-        path: String,
-        mut request: Request<'a>,
+        mut request: Request<'_>,
         abort_after: Option<f64>,
     ) -> Result<Answer, Stop> {
         if let Some(share) = abort_after {
@@ -227,6 +219,7 @@ impl<'a> Upload<'a, '_> {
         } else {
             ERROR_BYTES
         };
+        let path = request.head.path.clone();
         match self.client.exchange(request, keep_bytes, |_| ()).await? {
             Exchange::Replied { reply, wait } => Ok(Answer {
                 path,

@@ -2,6 +2,9 @@
 
 use std::cell::RefCell;
 
+use http::Method;
+use tokio::task::LocalSet;
+
 use crate::accepted::{Accepted, receipt_links};
 use crate::args::Mode;
 use crate::content::Comparison;
@@ -13,11 +16,11 @@ use crate::wire::{Client, Exchange, Request};
 
 const RECEIPT_BYTES: usize = 1 << 20;
 
-pub(super) async fn check(plan: &Plan, files: Vec<Accepted<'_>>) -> Vec<Failure> {
+pub(super) async fn check(plan: &'static Plan, files: Vec<Accepted<'_>>) -> Vec<Failure> {
     let files = RefCell::new(files.into_iter());
     let take = || files.borrow_mut().next();
     let reader = || async {
-        let mut client = Client::new(&plan.endpoint, None);
+        let mut client = Client::alone(&plan.endpoint);
         let mut failures = Vec::new();
         while let Some(file) = take() {
             failures.extend(check_file(plan, &mut client, &file).await.err());
@@ -25,13 +28,14 @@ pub(super) async fn check(plan: &Plan, files: Vec<Accepted<'_>>) -> Vec<Failure>
         failures
     };
     // A few at once hide the round trips of small files.
-    let (a, b, c, d) = tokio::join!(reader(), reader(), reader(), reader());
+    let readers = async { tokio::join!(reader(), reader(), reader(), reader()) };
+    let (a, b, c, d) = LocalSet::new().run_until(readers).await;
     [a, b, c, d].concat()
 }
 
 async fn check_file(
-    plan: &Plan,
-    client: &mut Client<'_>,
+    plan: &'static Plan,
+    client: &mut Client,
     file: &Accepted<'_>,
 ) -> Result<(), Failure> {
     let Some(mut path) = file.path.clone() else {
@@ -50,8 +54,12 @@ async fn check_file(
     let mut may_be_receipt = plan.args.mode == Mode::Tus;
     loop {
         let headers = may_be_receipt.then_some(TUS_VERSION);
-        let request =
-            Request::without_body(plan.target.head("GET", &path, headers.as_slice(), &values));
+        let request = Request::without_body(plan.target.head(
+            Method::GET,
+            path.clone(),
+            headers.as_slice(),
+            &values,
+        ));
         let mut comparison = Comparison::new(file.item.content);
         let at_path = |cause: &str, example: &str| {
             let example = format!("{}: {example}", split_query(&path).0);

@@ -13,9 +13,11 @@ use socket2::SockRef;
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 
-use super::outgoing::{SPANS_AHEAD, Span};
+use super::span::{SPANS_AHEAD, Span};
 use crate::content::Extent;
 
+/// After this much, a sender that the socket never stops lets the others, and the reply, be seen.
+pub(super) const TURN_BYTES: u64 = 2 << 20;
 /// Below this, a copy costs less than the extra system calls around a `sendfile`.
 const SENDFILE_FROM_BYTES: usize = 48 << 10;
 const READ_BYTES: usize = 128 << 10;
@@ -30,9 +32,11 @@ thread_local! {
 pub(super) struct Socket {
     pub(super) tcp: TcpStream,
     tls: Option<Box<ClientConnection>>,
+    /// What the server said along with the end of the TLS handshake, as HTTP/2 servers do.
+    pub(super) greeting: Vec<u8>,
 }
 
-fn file_shrank() -> io::Error {
+pub(super) fn file_shrank() -> io::Error {
     io::Error::other("a --file became shorter during the run")
 }
 
@@ -42,7 +46,9 @@ impl Socket {
         let mut socket = Self {
             tcp,
             tls: tls.map(Box::new),
+            greeting: Vec::new(),
         };
+        let mut greeting = Vec::new();
         while let Some(tls) = &mut socket.tls {
             tls.set_buffer_limit(None);
             let step = if tls.wants_write() {
@@ -50,7 +56,7 @@ impl Socket {
                 socket.flush()
             } else if tls.is_handshaking() {
                 socket.tcp.readable().await?;
-                socket.receive(|_| ())
+                socket.receive(|bytes| greeting.extend_from_slice(bytes))
             } else {
                 break;
             };
@@ -59,7 +65,14 @@ impl Socket {
                 _ => {}
             }
         }
-        Ok(socket)
+        Ok(Self { greeting, ..socket })
+    }
+
+    /// Whether there was a TLS handshake that did not settle on `protocol`.
+    pub(super) fn declined(&self, protocol: &[u8]) -> bool {
+        self.tls
+            .as_ref()
+            .is_some_and(|tls| tls.alpn_protocol() != Some(protocol))
     }
 
     /// Passes on what one read brings. The end of the stream is `UnexpectedEof`.

@@ -19,7 +19,8 @@ pub(crate) enum Trust<'a> {
 }
 
 impl Trust<'_> {
-    pub(super) fn config(self) -> anyhow::Result<Arc<ClientConfig>> {
+    /// `protocol` is the only one that ALPN offers.
+    pub(super) fn config(self, protocol: &[u8]) -> anyhow::Result<Arc<ClientConfig>> {
         // Deprecated for lacking post-quantum key exchange; the alternative is a far heavier build.
         #[allow(deprecated)]
         let mut provider = ring::default_provider();
@@ -59,7 +60,7 @@ impl Trust<'_> {
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier))
             .with_no_client_auth();
-        config.alpn_protocols = vec![b"http/1.1".to_vec()];
+        config.alpn_protocols = vec![protocol.to_vec()];
         Ok(Arc::new(config))
     }
 }

@@ -5,6 +5,8 @@
 
 mod bodies;
 mod failures;
+mod http2;
+mod http2_server;
 mod pacing;
 mod results;
 mod server;

@@ -10,8 +10,8 @@ use tempfile::NamedTempFile;
 use crate::server::{Store, serve_over};
 use crate::{load, load_with};
 
-/// A store behind a certificate for `name`, and the file of the authority that vouches for it.
-fn https_store(name: &str, is_own_authority: bool) -> (String, NamedTempFile) {
+/// A server's side of TLS with a certificate for `name`, and the file of its authority.
+pub(crate) fn certified(name: &str, is_own_authority: bool) -> (ServerConfig, NamedTempFile) {
     let mut params = CertificateParams::new([name.into()]).unwrap();
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     let mut key = KeyPair::generate().unwrap();
@@ -39,7 +39,13 @@ fn https_store(name: &str, is_own_authority: bool) -> (String, NamedTempFile) {
             vec![certificate.into()],
             PrivateKeyDer::Pkcs8(key.serialize_der().into()),
         );
-    let (config, store) = (Arc::new(config.unwrap()), Store::default());
+    (config.unwrap(), authority)
+}
+
+/// A store behind a certificate for `name`, and the file of the authority that vouches for it.
+fn https_store(name: &str, is_own_authority: bool) -> (String, NamedTempFile) {
+    let (config, authority) = certified(name, is_own_authority);
+    let (config, store) = (Arc::new(config), Store::default());
     let url = serve_over(
         move |tcp| {
             Box::new(StreamOwned::new(

@@ -1,0 +1,7 @@
+//! HTTP/1.1: a connection carries one request at a time.
+
+mod client;
+mod outgoing;
+mod reader;
+
+pub(super) use client::Client;
