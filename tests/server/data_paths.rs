@@ -1,6 +1,8 @@
 //! Bytes arrive exactly on every I/O path, and the counters show which path they took.
 
-use forebay_tests::{FORM_TYPE, Form, MIB, Server, chunked, head, noise, skip};
+use forebay_tests::{
+    FORM_TYPE, Form, MIB, Server, chunked, head, is_over_http2, noise, skip, unframing_copy,
+};
 
 const LARGE: usize = 48 * MIB + 1234;
 const CHUNKED: &str = "Transfer-Encoding: chunked";
@@ -8,7 +10,7 @@ const CHUNKED: &str = "Transfer-Encoding: chunked";
 /// Checks that all but a small part of `len` bytes went socket → buffer → disk as designed.
 fn assert_tuned(server: &Server, len: usize) {
     let most = len as u64 * 95 / 100;
-    assert!(server.metric("copied_bytes_total") < len as u64 / 100);
+    assert!(server.metric("copied_bytes_total") < unframing_copy(len as u64) + len as u64 / 100);
     assert_eq!(server.metric(r#"written_bytes_total{path="splice"}"#), 0);
     if server.output().contains("no O_DIRECT") {
         skip("the build folder's file system has no O_DIRECT");
@@ -16,6 +18,8 @@ fn assert_tuned(server: &Server, len: usize) {
         assert!(server.metric(r#"written_bytes_total{path="direct"}"#) > most);
     }
     match server.metric("buffers_registered") {
+        // Its frames are read into other buffers than those that are written.
+        _ if is_over_http2() => {}
         0 if std::env::var("TEST_IO").as_deref() == Ok("portable") => {
             assert!(server.metric(r#"read_bytes_total{path="plain"}"#) > most)
         }
@@ -63,7 +67,10 @@ fn a_large_raw_body_can_take_the_same_buffers() {
 #[test]
 fn a_spliced_body_never_enters_user_space() {
     let (server, data) = (Server::start(&["--raw-path", "splice"]), noise(3, LARGE));
-    let receipt = server.put("a", &data).json(201);
+    let receipt = server
+        .connect_http1()
+        .request("PUT /files/a", &[], &data)
+        .json(201);
     assert_eq!(receipt["files"][0]["size"], LARGE);
     assert!(server.stored(&receipt["files"][0]) == data);
     assert!(server.metric(r#"written_bytes_total{path="splice"}"#) > (LARGE - 64 * 1024) as u64);
@@ -88,7 +95,8 @@ fn chunked_bodies_are_written_from_their_buffers_without_gathering() {
             assert!(server.stored(&receipt["files"][0]) == data, "{sizes:?}");
         }
     }
-    assert!(server.metric("copied_bytes_total") < 6 * data.len() as u64 / 100);
+    let all = 6 * data.len() as u64;
+    assert!(server.metric("copied_bytes_total") < unframing_copy(all) + all / 100);
 }
 
 /// Lengths at and beside the edges of a head's read, a page, a direct write and a buffer.

@@ -14,7 +14,9 @@ fn basic(user: &str, password: &str) -> String {
 
 fn asks_for_basic(reply: &Reply) -> bool {
     let mut headers = reply.headers.iter();
-    headers.any(|(name, value)| name == "WWW-Authenticate" && value.starts_with("Basic "))
+    headers.any(|(name, value)| {
+        name.eq_ignore_ascii_case("www-authenticate") && value.starts_with("Basic ")
+    })
 }
 
 #[test]
@@ -161,7 +163,7 @@ fn browsers_are_never_asked_for_a_password_and_other_sites_cannot_use_one() {
 #[test]
 fn requests_that_have_arrived_are_stored_though_their_client_has_reset_the_connection() {
     let server = Server::start(&[]);
-    let mut client = server.connect();
+    let mut client = server.connect_http1();
     // With a reply unread, closing resets.
     client.send(head("GET /healthz", &[], None));
     client.stream().peek(&mut [0]).unwrap();

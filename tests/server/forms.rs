@@ -5,7 +5,7 @@ mod cases;
 
 use std::path::Path;
 
-use forebay_tests::{Reply, Server, chunked, head, skip};
+use forebay_tests::{Reply, Server, chunked, head, is_over_http2, skip};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
@@ -25,7 +25,12 @@ fn replies(server: &Server, content_type: &str, body: &[u8]) -> Vec<Reply> {
     };
     vec![
         server.request("POST /files/", &[&content_type], body),
-        in_chunks(&[1]),
+        // So many frames of one byte would be a flood.
+        in_chunks(&[if is_over_http2() && body.len() > 10_000 {
+            101
+        } else {
+            1
+        }]),
         in_chunks(&[7, 2, 600]),
     ]
 }

@@ -5,7 +5,10 @@ use std::process::Command;
 use std::thread::{scope, sleep};
 use std::time::Duration;
 
-use forebay_tests::{FORM_TYPE, Form, MIB, Server, binary, chunked, eventually, head, noise, skip};
+use forebay_tests::{
+    FORM_TYPE, Form, MIB, Server, binary, chunked, eventually, head, is_over_http2, noise, skip,
+    unframing_copy,
+};
 
 use crate::tls::Identity;
 
@@ -44,6 +47,7 @@ fn assert_direct(is_tls: bool, flags: &[&str], load: &str) {
         ])
         .arg(server.dir.join("files"))
         .args(load.split(' '))
+        .args(is_over_http2().then_some("--http2"))
         .output()
         .unwrap();
     assert!(output.status.success(), "{load}: {output:?}");
@@ -56,7 +60,7 @@ fn assert_direct(is_tls: bool, flags: &[&str], load: &str) {
     };
     let [direct, cached] =
         ["direct", "cached"].map(|path| metric(&format!("written_bytes_total{{path=\"{path}\"}}")));
-    let copied = metric("copied_bytes_total");
+    let copied = metric("copied_bytes_total").saturating_sub(unframing_copy(direct + cached));
     assert!(
         direct > 9 * cached,
         "{load}: {direct} direct, {cached} cached"
@@ -245,7 +249,12 @@ fn a_fault_in_what_has_come_is_answered_without_the_rest() {
             400,
         ),
     ] {
-        server.connect().send(start).reply().expect(status);
+        // A chunk can be broken only in HTTP/1.
+        let mut client = match status {
+            400 => server.connect_http1(),
+            _ => server.connect(),
+        };
+        client.send(start).reply().expect(status);
     }
     server.assert_untouched();
 }

@@ -20,7 +20,7 @@ fn a_body_with_neither_a_length_nor_chunks_is_refused_and_the_old_file_stays() {
         ("POST /files/", &[], JPEG),
         ("POST /files/", &[FORM_TYPE], &form),
     ] {
-        let mut client = server.connect();
+        let mut client = server.connect_http1();
         client
             .send([&head(start, headers, None), body].concat())
             .reply()

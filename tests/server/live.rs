@@ -151,7 +151,7 @@ fn a_failed_upload_never_looks_complete() {
         let mut viewer = Viewer::join(&server, PATH, &[]);
         viewer.sees(b"first");
         // It could not tell a cut from the end, so it hears nothing before that.
-        let mut old_proxy = server.connect();
+        let mut old_proxy = server.connect_http1();
         old_proxy.send(format!("GET /files/{PATH} HTTP/1.0\r\n\r\n"));
         fail(encoder);
         viewer.sees_no_end();

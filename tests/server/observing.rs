@@ -24,7 +24,11 @@ fn each_request_is_one_json_line() {
     let server = Server::start(&["--log", "json"]);
     let receipt = server.put("a%22b?filename=x", b"12345").json(201);
     server.get("/files/none").expect(404);
-    server.connect().send("\x01\r\n\r\n").reply().expect(400);
+    server
+        .connect_http1()
+        .send("\x01\r\n\r\n")
+        .reply()
+        .expect(400);
     let mut lines: Vec<Value> = lines(server)
         .iter()
         .map(|line| line.parse().unwrap())
@@ -77,12 +81,12 @@ fn no_format_shows_a_credential_or_a_clients_control_characters() {
             .request("POST /files/?filename=a%0A2026%1B.exe", &[BEARER], b"x")
             .expect(415);
         server
-            .connect()
+            .connect_http1()
             .send(format!("GET /?token={TOKEN} x HTTP/1.1\r\n\r\n"))
             .reply()
             .expect(400);
         server
-            .connect()
+            .connect_http1()
             .send(format!("GET / HTTP/1.1\r\nHost: a\r\n{BEARER}\x01\r\n\r\n"))
             .reply()
             .expect(400);

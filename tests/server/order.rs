@@ -6,7 +6,7 @@ use serde_json::json;
 /// Sends all of a version of `path` on a new connection. Sizes and framing vary with its number.
 fn send_version(server: &Server, path: &str, number: u64) -> (Client, Vec<u8>) {
     let body = noise(number, [40_000, 300, 9_000][number as usize % 3]);
-    let (mut client, start) = (server.connect(), format!("PUT /files/{path}"));
+    let (mut client, start) = (server.connect_http1(), format!("PUT /files/{path}"));
     match number % 2 {
         0 => client.send([head(&start, &[], Some(body.len())), body.clone()].concat()),
         _ => client
@@ -44,7 +44,7 @@ fn a_deletion_and_an_upload_keep_their_order_too() {
     for number in 0..10 {
         let path = format!("{number}.ts");
         let delete = || {
-            let mut client = server.connect();
+            let mut client = server.connect_http1();
             client.send(head(&format!("DELETE /files/{path}"), &[], None));
             client
         };
@@ -72,7 +72,7 @@ fn one_that_is_read_too_late_is_answered_and_journalled_as_superseded() {
     server.put("large", &noise(1, 32 << 20)).expect(201);
     for method in ["PUT", "DELETE"] {
         // Its connection is busy with a download that nobody reads yet.
-        let mut late = server.connect();
+        let mut late = server.connect_http1();
         let start = format!("{method} /files/s.m3u8");
         let requests = [
             head("GET /files/large", &[], None),
@@ -97,7 +97,7 @@ fn a_later_request_that_fails_supersedes_nothing() {
     let server = Server::start(&[]);
     server.put("large", &noise(1, 32 << 20)).expect(201);
     server.put("s.m3u8", b"first").expect(201);
-    let mut late = server.connect();
+    let mut late = server.connect_http1();
     let put = head("PUT /files/s.m3u8", &[], Some(4));
     late.send([head("GET /files/large", &[], None), put, b"late".into()].concat());
     server

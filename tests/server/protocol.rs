@@ -100,7 +100,7 @@ fn pipelined_requests_are_answered_in_order() {
 fn a_whole_body_is_stored_though_the_client_does_not_wait() {
     let (server, data) = (Server::start(&[]), noise(1, 200_000));
     server
-        .connect()
+        .connect_http1()
         .send(head("PUT /files/half", &[], Some(data.len())))
         .send(&data)
         .half_close()
@@ -115,7 +115,7 @@ fn a_whole_body_is_stored_though_the_client_does_not_wait() {
         .concat()
     };
     server
-        .connect()
+        .connect_http1()
         .send([request("a"), request("b"), request("c")].concat());
     eventually("all four were stored", || server.files().len() == 4);
     assert!(server.stored(&json!("half")) == data && server.stored(&json!("c")) == data[..9_000]);
@@ -129,7 +129,7 @@ fn old_and_odd_requests_are_served_as_http_1() {
         "Upgrade: h2c",
         "HTTP2-Settings: AAEAAEAA",
     ];
-    let mut client = server.connect();
+    let mut client = server.connect_http1();
     client.request("PUT /files/a", &upgrade, b"one").expect(201);
     assert_eq!(
         client
@@ -160,7 +160,8 @@ fn a_client_that_reads_only_after_sending_sees_its_refusal() {
         form.field("text", &"x".repeat(MIB - 1))
     });
     let problem = server
-        .post(&form.file("a", &data).end())
+        .connect_http1()
+        .request("POST /files/", &[FORM_TYPE], &form.file("a", &data).end())
         .problem(413, "file_too_large", &[]);
     assert_eq!(problem["fields"].as_array().unwrap().len(), 8);
     server.assert_untouched();
@@ -169,7 +170,7 @@ fn a_client_that_reads_only_after_sending_sees_its_refusal() {
 #[test]
 fn broken_framing_gets_a_400_and_the_connection_closes() {
     let server = Server::start(&[]);
-    let mut bystander = server.connect();
+    let mut bystander = server.connect_http1();
     bystander
         .send(head("PUT /files/other", &[], Some(2)))
         .send("a");
@@ -243,7 +244,7 @@ fn broken_framing_gets_a_400_and_the_connection_closes() {
             "TLS",
         ),
     ] {
-        let mut client = server.connect();
+        let mut client = server.connect_http1();
         client.send(wire).reply().problem(status, code, &[cause]);
         assert!(client.is_closed(), "{cause}");
     }
@@ -276,10 +277,9 @@ fn a_body_that_is_cut_short_leaves_nothing() {
                 .connect()
                 .send(head(start, headers, len))
                 .send(sent)
-                .half_close()
-                .reply()
-                .problem(400, "incomplete_body", &[]);
+                .break_off(400);
         }
+        server.wait_for_requests();
         server.assert_untouched();
     }
 }
@@ -350,7 +350,11 @@ fn inflating_is_bounded_and_checked() {
 #[test]
 fn a_host_header_must_be_a_host() {
     let server = Server::start(&["--anonymous", "read"]);
-    let ask = |host: &str| server.request("GET /healthz", &[&format!("Host: {host}")], b"");
+    let ask = |host: &str| {
+        server
+            .connect_http1()
+            .request("GET /healthz", &[&format!("Host: {host}")], b"")
+    };
     for host in ["bad host", "a/b", "user@a", "a\\b", "<a>", "a\tb"] {
         ask(host).problem(400, "malformed_request", &["Host"]);
     }

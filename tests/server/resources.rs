@@ -153,14 +153,7 @@ fn after_mixed_and_aborted_uploads_descriptors_pool_and_memory_are_as_before() {
                 .stream()
                 .write_all(&bytes[..bytes.len() / 2])
                 .unwrap(),
-            1 => assert_eq!(
-                client
-                    .send(&bytes[..bytes.len() - 1])
-                    .half_close()
-                    .reply()
-                    .status,
-                400
-            ),
+            1 => client.send(&bytes[..bytes.len() - 1]).break_off(400),
             _ => assert_eq!(client.send(bytes).reply().status / 100, 2),
         }
     };
@@ -220,7 +213,7 @@ fn ten_thousand_connections_are_admitted_by_default() {
     setrlimit(Resource::Nofile, Rlimit { current, maximum }).unwrap();
     let server = Server::start(&["--idle-timeout", "10m"]);
     let admit = |_| {
-        let mut client = server.connect();
+        let mut client = server.connect_http1();
         client.request("GET /healthz", &[], b"").expect(200);
         client.stream().try_clone().unwrap()
     };

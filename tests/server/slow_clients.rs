@@ -85,7 +85,10 @@ fn a_client_that_stalls_at_any_stage_is_ended_and_told_why() {
         let mut stalled = Vec::new();
         for (bytes, head_len) in requests(&noise(1, 3 * MIB)) {
             for end in [9, head_len, head_len + 200, 2 * MIB, bytes.len() - 1] {
-                let mut client = server.connect();
+                let mut client = match end < head_len {
+                    true => server.connect_http1(),
+                    false => server.connect(),
+                };
                 client.send(&bytes[..end]);
                 stalled.push((client, if end < head_len { "head" } else { "idle" }));
             }
@@ -104,7 +107,7 @@ fn a_client_that_stalls_at_any_stage_is_ended_and_told_why() {
 #[test]
 fn a_head_that_trickles_meets_its_deadline() {
     let server = Server::start(&["--head-timeout", "500ms"]);
-    let mut client = server.connect();
+    let mut client = server.connect_http1();
     let padding = format!("X-Padding: {}", "a".repeat(1000));
     trickle(&mut client, &head("GET /healthz", &[&padding], None), 1);
     client

@@ -20,7 +20,7 @@ fn stop_during_upload(server: &Server, data: &[u8]) -> Client {
 #[test]
 fn after_sigterm_the_server_is_unready_and_takes_nothing_new_but_finishes_uploads() {
     let (mut server, data) = (Server::start(&["--workers", "2"]), noise(1, 5 * MIB));
-    let [mut health, mut late] = [(); 2].map(|()| server.connect());
+    let [mut health, mut late] = [(); 2].map(|()| server.connect_http1());
     for client in [&mut health, &mut late] {
         client.request("GET /healthz", &[], b"").expect(200);
     }

@@ -67,10 +67,13 @@ impl Identity {
     }
 }
 
-fn connect(server: &Server, trust: &Arc<ClientConfig>) -> Stream {
+pub(crate) fn connect(server: &Server, trust: &Arc<ClientConfig>) -> Stream {
     let session =
         ClientConnection::new(Arc::clone(trust), "localhost".try_into().unwrap()).unwrap();
-    StreamOwned::new(session, server.connect().stream().try_clone().unwrap())
+    StreamOwned::new(
+        session,
+        server.connect_http1().stream().try_clone().unwrap(),
+    )
 }
 
 /// Sends `bytes`, and reads to a proper end of the stream.

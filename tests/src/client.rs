@@ -64,6 +64,15 @@ impl Client {
         self
     }
 
+    /// Ends a body too soon. Only HTTP/1 can still answer then, and must do so with `status`.
+    #[track_caller]
+    pub fn break_off(&mut self, status: u16) {
+        match self.half_close().try_reply(true) {
+            Err(_) if is_over_http2() => {}
+            reply => drop(reply.unwrap().problem(status, "incomplete_body", &[])),
+        }
+    }
+
     /// Sends all of a request with a `Content-Length`, and only then reads the reply.
     pub fn try_request(&mut self, start: &str, headers: &[&str], body: &[u8]) -> io::Result<Reply> {
         self.stream()
@@ -191,8 +200,12 @@ impl Reply {
             problem["detail"]
         );
         let detail = problem["detail"].as_str().unwrap();
+        // There the names of headers are in lower case.
+        let has = |word: &&str| {
+            detail.contains(word) || (is_over_http2() && detail.contains(&word.to_lowercase()))
+        };
         assert!(
-            mentions.iter().all(|word| detail.contains(word)),
+            mentions.iter().all(has),
             "{detail:?} lacks one of {mentions:?}"
         );
         problem

@@ -7,10 +7,12 @@
 use std::future::poll_fn;
 use std::io;
 use std::net::{TcpListener, TcpStream};
+use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
-use h2::SendStream;
 use h2::client::{ResponseFuture, SendRequest};
+use h2::{Ping, PingPong, SendStream};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 
@@ -20,6 +22,11 @@ type Reader = BufReader<OwnedReadHalf>;
 
 pub fn is_over_http2() -> bool {
     std::env::var("TEST_HTTP").is_ok_and(|version| version == "2")
+}
+
+/// The bytes that the server copies to take `len` of them out of their frames.
+pub fn unframing_copy(len: u64) -> u64 {
+    if is_over_http2() { len } else { 0 }
 }
 
 /// The test's end of a gateway to `server`.
@@ -33,9 +40,9 @@ pub(crate) fn through_gateway(server: TcpStream) -> io::Result<TcpStream> {
     RUNTIME.spawn(async move {
         let (reader, mut writer) = tokio::net::TcpStream::from_std(far).unwrap().into_split();
         let mut reader = BufReader::with_capacity(256 << 10, reader);
-        if let Ok((requests, connection)) = handshake(server).await {
+        if let Ok((requests, pings, connection)) = handshake(server).await {
             let cut = connection.abort_handle();
-            relay_all(&mut reader, &mut writer, requests, connection).await;
+            relay_all(&mut reader, &mut writer, requests, pings, connection).await;
             cut.abort();
         }
         drop(writer);
@@ -48,6 +55,7 @@ async fn relay_all(
     reader: &mut Reader,
     writer: &mut OwnedWriteHalf,
     requests: SendRequest<Bytes>,
+    mut pings: PingPong,
     mut connection: tokio::task::JoinHandle<()>,
 ) -> Option<()> {
     loop {
@@ -59,31 +67,38 @@ async fn relay_all(
         let mut requests = requests.clone().ready().await.ok()?;
         let (response, mut body) = requests.send_request(request, framing == Some(0)).ok()?;
         let mut reply = std::pin::pin!(relay_reply(response, writer, is_head));
-        let mut is_sent = false;
         let upload = async {
-            match relay_body(reader, &mut body, framing).await {
-                Some(()) => is_sent = true,
-                None => cut_when_flushed(&mut body).await,
+            let token = Arc::new(());
+            let sent = relay_body(reader, (&mut body, &token), framing).await;
+            if sent.is_none() {
+                flush(&token, &mut pings).await;
             }
+            sent
         };
         tokio::select! {
             biased;
-            () = upload => {}
+            sent = upload => sent?,
             _ = &mut reply => return None,
         }
-        reply.await.filter(|()| is_sent)?;
+        reply.await?;
     }
 }
 
-/// HTTP/2's way to break a body off and still be told what came of it is none, so the test hears
-/// only of a reply that the server had begun.
-async fn cut_when_flushed(body: &mut SendStream<Bytes>) {
-    if poll_fn(|context| std::task::Poll::Ready(body.poll_reset(context).is_ready())).await {
-        return;
+/// Bytes of a body, which hold on to their request's token until they have been written.
+struct Unsent(Vec<u8>, #[expect(dead_code)] Arc<()>);
+
+impl AsRef<[u8]> for Unsent {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
     }
-    tokio::time::sleep(std::time::Duration::from_millis(50)).await;
-    body.send_reset(h2::Reason::CANCEL);
-    tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+}
+
+/// Waits until the server has read all that has `token`.
+async fn flush(token: &Arc<()>, pings: &mut PingPong) {
+    while Arc::strong_count(token) > 1 {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    let _ = pings.ping(Ping::opaque()).await;
 }
 
 /// The request, and its body's length unless that is chunked.
@@ -117,12 +132,12 @@ async fn read_head(reader: &mut Reader) -> Option<(http::Request<()>, Option<u64
 
 async fn relay_body(
     reader: &mut Reader,
-    body: &mut SendStream<Bytes>,
+    (body, token): (&mut SendStream<Bytes>, &Arc<()>),
     framing: Option<u64>,
 ) -> Option<()> {
     match framing {
         Some(0) => return Some(()),
-        Some(len) => relay_bytes(reader, body, len).await?,
+        Some(len) => relay_bytes(reader, (body, token), len).await?,
         None => loop {
             let line = read_line(reader).await?;
             let size = line.split(';').next()?.trim();
@@ -131,7 +146,7 @@ async fn relay_body(
                     while !read_line(reader).await?.trim().is_empty() {}
                     break;
                 }
-                len => relay_bytes(reader, body, len).await?,
+                len => relay_bytes(reader, (body, token), len).await?,
             }
             reader.read_u16().await.ok()?;
         },
@@ -142,21 +157,22 @@ async fn relay_body(
 
 async fn read_line(reader: &mut Reader) -> Option<String> {
     let mut line = String::new();
-    (reader.read_line(&mut line).await.ok()? > 0).then_some(line)
+    reader.read_line(&mut line).await.ok()?;
+    line.ends_with('\n').then_some(line)
 }
 
 async fn relay_bytes(
     reader: &mut Reader,
-    body: &mut SendStream<Bytes>,
+    (body, token): (&mut SendStream<Bytes>, &Arc<()>),
     mut left: u64,
 ) -> Option<()> {
     while left > 0 {
         let bytes = reader.fill_buf().await.ok()?;
         let len = (bytes.len() as u64).min(left) as usize;
-        let bytes = (len > 0).then(|| Bytes::copy_from_slice(&bytes[..len]))?;
+        let bytes = (len > 0).then(|| Unsent(bytes[..len].into(), Arc::clone(token)))?;
         reader.consume(len);
         // A body that the server has refused is passed over, as HTTP/1 does with a short one.
-        send(body, bytes).await;
+        send(body, Bytes::from_owner(bytes)).await;
         left -= len as u64;
     }
     Some(())

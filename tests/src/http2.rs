@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 use bytes::Bytes;
 use h2::client::{ResponseFuture, SendRequest};
-use h2::{Reason, SendStream};
+use h2::{PingPong, Reason, SendStream};
 use tokio::runtime::Runtime;
 
 use crate::{PATIENCE, Reply};
@@ -25,14 +25,19 @@ fn wait<T>(work: impl Future<Output = T>) -> T {
 
 pub(crate) async fn handshake(
     stream: TcpStream,
-) -> Result<(SendRequest<Bytes>, tokio::task::JoinHandle<()>), h2::Error> {
+) -> Result<(SendRequest<Bytes>, PingPong, tokio::task::JoinHandle<()>), h2::Error> {
     stream.set_nonblocking(true).unwrap();
     let stream = tokio::net::TcpStream::from_std(stream).unwrap();
     let mut builder = h2::client::Builder::new();
     // As browsers have, so that a reply which is not read holds up no other.
     builder.initial_connection_window_size(16 << 20);
-    let (requests, connection) = builder.handshake(stream).await?;
-    Ok((requests, tokio::spawn(async { drop(connection.await) })))
+    let (requests, mut connection) = builder.handshake(stream).await?;
+    let pings = connection.ping_pong().unwrap();
+    Ok((
+        requests,
+        pings,
+        tokio::spawn(async { drop(connection.await) }),
+    ))
 }
 
 /// Sends `bytes` as the stream's window allows.
@@ -60,7 +65,7 @@ impl Http2 {
     pub fn connect(address: SocketAddr) -> Self {
         let stream = TcpStream::connect(address).unwrap();
         stream.set_nodelay(true).unwrap();
-        let (requests, connection) = wait(handshake(stream)).unwrap();
+        let (requests, _, connection) = wait(handshake(stream)).unwrap();
         Self {
             requests,
             connection,

@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use body::{FORM_TYPE, Form, chunked, noise};
 pub use client::{Client, Reply, head};
-pub use gateway::is_over_http2;
+pub use gateway::{is_over_http2, unframing_copy};
 pub use http2::{Http2, Stream};
 pub use server::{Server, sample, walk};
 

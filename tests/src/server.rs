@@ -199,6 +199,14 @@ impl Server {
         sample(&text, name)
     }
 
+    /// Waits for those whose clients have gone without a reply.
+    #[track_caller]
+    pub fn wait_for_requests(&self) {
+        eventually("the uploads ended", || {
+            self.metric("uploads_in_flight") == 0
+        });
+    }
+
     /// The contents of the file that a receipt's entry, or a path as a JSON string, names.
     #[track_caller]
     pub fn stored(&self, file: &Value) -> Vec<u8> {

@@ -13,6 +13,8 @@ pub struct Action(pub(crate) Plan);
 pub(crate) enum Plan {
     Reply(Reply),
     Receive(Target),
+    /// The same, and resumable if the request asks for that.
+    Offer(Target),
     Delete(StorePath),
     Download(StorePath),
     CreateResumable(Option<StorePath>),
@@ -58,6 +60,20 @@ impl Action {
         Self(Plan::Receive(Target::Exact(path, Rule::ReplaceOnly)))
     }
 
+    /// Lets an upload by one of the actions above be resumed, if its request asks for that as the
+    /// IETF's drafts say. Its URL is announced with a 104, and leads to [`resume`](Self::resume).
+    /// It changes nothing for other requests and actions.
+    ///
+    /// A request that brings the whole file runs the usual hooks. An upload that takes several
+    /// runs them as for [`create_resumable`](Self::create_resumable), and its last request gets
+    /// the receipt. The protocol's headers are added to whatever reply the hooks make.
+    pub fn resumable(self) -> Self {
+        match self.0 {
+            Plan::Receive(target) => Self(Plan::Offer(target)),
+            other => Self(other),
+        }
+    }
+
     /// Removes the file at `path`, durably and with a journal line.
     pub fn delete(path: StorePath) -> Self {
         Self(Plan::Delete(path))
@@ -80,7 +96,7 @@ impl Action {
         Self(Plan::CreateResumable(folder))
     }
 
-    /// Answers tus's `HEAD`, `PATCH` or `DELETE` for an upload from
+    /// Answers `HEAD`, `PATCH` or `DELETE`, in the protocol that created it, for an upload from
     /// [`Request::resumable_upload`](crate::Request::resumable_upload), or `GET` with its receipt.
     /// A browser that navigates to the upload's URL, or embeds it, is sent on to the file's.
     pub fn resume(upload: ResumableUpload) -> Self {

@@ -22,7 +22,7 @@ pub(super) struct Admitted {
     pub(super) claimed: Claimed,
 }
 
-pub(super) async fn admit(request: &Request, mut target: Target) -> Result<Admitted, Problem> {
+pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted, Problem> {
     let (context, limits) = (&request.context, &request.limits);
     context.check_running()?;
     let content_type = request.head.header("content-type");
@@ -30,11 +30,7 @@ pub(super) async fn admit(request: &Request, mut target: Target) -> Result<Admit
         content_type.filter(|value| matches!(target, Target::Folder(_)) && is_multipart(value));
     let is_form = form_type.is_some();
 
-    let codings: Vec<_> = request
-        .head
-        .list("content-encoding")
-        .filter(|item| !item.is_empty() && !item.eq_ignore_ascii_case(b"identity"))
-        .collect();
+    let codings: Vec<_> = codings(request).collect();
     let is_gzip = matches!(codings[..], [only] if only.eq_ignore_ascii_case(b"gzip") || only.eq_ignore_ascii_case(b"x-gzip"));
     let inflater = (is_gzip && context.settings().inflate).then(Inflater::new);
     let content_encoding = (inflater.is_none() && !codings.is_empty())
@@ -69,9 +65,7 @@ pub(super) async fn admit(request: &Request, mut target: Target) -> Result<Admit
             "by its Content-Range, the body is not a whole file; send all of it at once, or use tus",
         ));
     }
-    if let Target::Exact(_, rule) = &mut target {
-        *rule = rule_for(request, *rule)?;
-    }
+    let target = with_condition(request, target)?;
     // A small body costs less than looking twice, and an encoder would not stop for a refusal.
     let is_live = matches!(&target, Target::Exact(path, Rule::Replace) if context.shared.live.folder_of(path).is_some());
     if request.head.expects_continue || length.map_or(!is_live, |length| length > 256 << 10) {
@@ -88,18 +82,28 @@ pub(super) async fn admit(request: &Request, mut target: Target) -> Result<Admit
     })
 }
 
-/// The handler's `rule`, as the request's condition and the kind of store leave it.
-fn rule_for(request: &Request, rule: Rule) -> Result<Rule, Problem> {
+/// Those of the body's content codings that change it.
+pub(crate) fn codings(request: &Request) -> impl Iterator<Item = &[u8]> {
+    let all = request.head.list("content-encoding");
+    all.filter(|item| !item.is_empty() && !item.eq_ignore_ascii_case(b"identity"))
+}
+
+/// The handler's `target`, as the request's condition and the kind of store leave it.
+pub(crate) fn with_condition(request: &Request, target: Target) -> Result<Target, Problem> {
+    let Target::Exact(path, rule) = target else {
+        return Ok(target);
+    };
     let store = request.context.shared.store.as_ref();
-    match (rule, forbids_replacing(request)?) {
-        (Rule::ReplaceOnly, true) => Err(Problem::of(
-            Kind::PreconditionFailed,
-            "this request can only replace a file, and it has If-None-Match: *",
-        )),
-        (_, true) => Ok(Rule::Refuse),
-        (Rule::ReplaceOnly, _) if store.is_some_and(|store| store.is_spool) => Ok(Rule::Replace),
-        _ => Ok(rule),
-    }
+    let rule = match (rule, forbids_replacing(request)?) {
+        (Rule::ReplaceOnly, true) => {
+            let detail = "this request can only replace a file, and it has If-None-Match: *";
+            return Err(Problem::of(Kind::PreconditionFailed, detail));
+        }
+        (_, true) => Rule::Refuse,
+        (Rule::ReplaceOnly, _) if store.is_some_and(|store| store.is_spool) => Rule::Replace,
+        _ => rule,
+    };
+    Ok(Target::Exact(path, rule))
 }
 
 /// Refuses now what the commit would refuse, to spare the client its body.

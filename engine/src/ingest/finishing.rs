@@ -23,6 +23,11 @@ impl Finishing {
         self.ended.push(writer);
     }
 
+    /// The writer of a file whose last bytes have not been taken.
+    pub(super) fn unclosed(&mut self) -> Option<&mut Writer> {
+        self.ended.first_mut()
+    }
+
     /// Takes their last bytes from `block`.
     pub(super) fn close(&mut self, block: &mut Block) {
         self.waiting

@@ -14,8 +14,8 @@ use super::stage::WriteStage;
 use super::{Exchange, PartBegin, PartEnd};
 use crate::checksum::Hashers;
 use crate::form::{Decoder, Event, PartHead};
-use crate::io::{Area, Block, Identity};
-use crate::store::{Committed, EventKind, Rule, Staging, Turn};
+use crate::io::{Area, Block, Identity, Persistence};
+use crate::store::{Committed, EventKind, Rule, StagedFile, Staging, Turn};
 use crate::{Field, Problem, Receipt, RejectedFile, StoredFile};
 
 /// An entry of a receipt beyond its text, as a value and as JSON.
@@ -49,6 +49,8 @@ pub(super) struct Parts<'e, 'r> {
     staging: Option<Staging>,
     open: Option<OpenFile>,
     finishing: Finishing,
+    /// The size of the last file to end, unless it could not be written.
+    ended_size: Option<u64>,
     fields: Vec<Field>,
     files: Vec<StoredFile>,
     rules: Vec<Rule>,
@@ -73,6 +75,7 @@ impl<'e, 'r> Parts<'e, 'r> {
                 .map(|store| Staging::new(store, &context.io, request.id())),
             open: None,
             finishing: Finishing::default(),
+            ended_size: None,
             fields: Vec::new(),
             files: Vec::new(),
             rules: Vec::new(),
@@ -204,6 +207,7 @@ impl<'e, 'r> Parts<'e, 'r> {
         };
         if let Some(writer) = stage.writer.take() {
             self.finishing.add(writer);
+            self.ended_size = Some(stage.size);
         }
         let sums = take(&mut stage.hashers).finish();
         claimed.verify(&sums)?;
@@ -294,14 +298,52 @@ impl<'e, 'r> Parts<'e, 'r> {
     /// Waits until all files are written and synced.
     pub(super) async fn wait_for_files(&mut self) -> Result<(), Problem> {
         self.staging.iter_mut().for_each(Staging::expect_commit);
-        self.finishing
-            .wait_for_at_most(0)
-            .await
-            .map_err(Problem::storage)
+        let written = self.finishing.wait_for_at_most(0).await;
+        self.ended_size = self.ended_size.filter(|_| written.is_ok());
+        written.map_err(Problem::storage)
     }
 
-    /// Removes all that was staged.
-    pub(super) async fn abandon(mut self, problem: Problem) -> Problem {
+    /// A raw body's file, with what has been submitted of it.
+    pub(super) async fn staged_so_far(&mut self) -> Result<Option<StagedFile>, Problem> {
+        let Some(writer) = self.stage().and_then(|stage| stage.writer.as_mut()) else {
+            return Ok(None);
+        };
+        let len = writer.secure(Persistence::Cached).await;
+        Ok(self.staged(len.map_err(Problem::storage)?))
+    }
+
+    /// A raw body's file, with all that can be saved of it. It must follow `wait_for_files`.
+    pub(super) async fn salvage(&mut self) -> Option<StagedFile> {
+        let open = self
+            .open
+            .as_mut()
+            .and_then(|file| file.stage.writer.as_mut());
+        let len = match open.or(self.finishing.unclosed()) {
+            Some(writer) => writer.salvage().await.ok()?,
+            None => self.ended_size?,
+        };
+        self.staged(len)
+    }
+
+    fn staged(&self, len: u64) -> Option<StagedFile> {
+        self.staging.as_ref()?.only_file(len)
+    }
+
+    /// Says that a resumable upload will be held against the journal's word on this request.
+    pub(super) fn set_noted(&mut self) {
+        self.staging.iter_mut().for_each(Staging::set_noted);
+    }
+
+    /// Adds the fields so far to the problem that ends a form before its commit.
+    pub(super) fn explain(&mut self, problem: Problem) -> Problem {
+        match self.shape {
+            Shape::Form => problem.with_fields(take(&mut self.fields)),
+            _ => problem,
+        }
+    }
+
+    /// Removes all that is staged.
+    pub(super) async fn clear(mut self) {
         self.finishing.abandon().await;
         if let Some(writer) = self.open.take().and_then(|file| file.stage.writer) {
             writer.abandon().await;
@@ -309,29 +351,28 @@ impl<'e, 'r> Parts<'e, 'r> {
         if let Some(staging) = &mut self.staging {
             staging.clear().await;
         }
-        if self.shape == Shape::Form {
-            problem.with_fields(self.fields)
-        } else {
-            problem
-        }
     }
 
-    /// `ended` is when the last of the body was read.
+    /// `ended` is when the last of the body was read. `clear` must follow.
     pub(super) async fn commit(
-        self,
+        &mut self,
         meta: Option<serde_json::Value>,
         turn: Option<Turn>,
         ended: Instant,
     ) -> Result<Committed, Problem> {
         let request = self.exchange.request;
-        let draft = Receipt::draft(EventKind::Stored, request.stamp.clone(), self.files);
+        let draft = Receipt::draft(
+            EventKind::Stored,
+            request.stamp.clone(),
+            take(&mut self.files),
+        );
         let mut receipt = Receipt {
-            fields: Some(self.fields),
-            rejected: Some(self.rejected),
+            fields: Some(take(&mut self.fields)),
+            rejected: Some(take(&mut self.rejected)),
             meta,
             ..draft
         };
-        let Some(mut staging) = self.staging else {
+        let Some(staging) = &mut self.staging else {
             receipt.event = EventKind::Discarded;
             receipt.link_files(&request.context.settings().files_url);
             return Ok(Committed {
@@ -339,16 +380,13 @@ impl<'e, 'r> Parts<'e, 'r> {
                 replaced: false,
             });
         };
-        if self.shape == Shape::Assembled {
-            staging.set_noted();
-        }
         if let Some(turn) = &turn {
             let precedence = &request.context.shared.precedence;
             precedence
                 .wait_for_earlier(&request.head, turn.ended(), turn.is_contested())
                 .await;
         }
-        let committed = staging.commit(receipt, self.rules, turn).await;
+        let committed = staging.commit(receipt, take(&mut self.rules), turn).await;
         self.exchange.commit_time = committed.is_ok().then(|| ended.elapsed());
         committed.map_err(|refused| {
             let problem = refusal(request, refused.error);

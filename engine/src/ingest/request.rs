@@ -229,6 +229,12 @@ impl Request {
         query.extend(encode_value(name).chain(["="]).chain(encode_value(value)));
     }
 
+    pub(crate) fn has_media_type(&self, wanted: &str) -> bool {
+        let value = self.header("content-type").unwrap_or_default();
+        let essence = value.split(';').next().unwrap_or_default();
+        essence.trim().eq_ignore_ascii_case(wanted)
+    }
+
     /// Whether later requests for its URL wait for it to get in line.
     pub(super) fn is_awaited(&self) -> bool {
         self.unqueued.borrow().is_some()

@@ -3,6 +3,7 @@
 //! The body is pulled through the decoder. Fields are collected, and each file is staged while it
 //! arrives and synced while the next one does. Only when all of it is on disk is the request
 //! committed, so a failure at any point before that leaves nothing but staged files to remove.
+//! If the upload is resumable, its keeper gets them first.
 
 use std::mem::take;
 use std::pin::pin;
@@ -15,7 +16,7 @@ use super::intake::{Intake, Taken, check_space_left};
 use super::live::Publication;
 use super::parts::{Parts, Shape};
 use super::stage::WriteStage;
-use super::{Exchange, Outcome};
+use super::{Exchange, Keeper, Outcome};
 use crate::Problem;
 use crate::form::Decoder;
 use crate::io::Block;
@@ -26,6 +27,7 @@ pub(crate) async fn receive(
     exchange: &mut Exchange<'_>,
     body: &mut Body<'_>,
     target: Target,
+    keeper: Option<&mut dyn Keeper>,
 ) -> Result<Outcome, Problem> {
     let request = exchange.request;
     let context = &request.context;
@@ -58,6 +60,7 @@ pub(crate) async fn receive(
         decoder,
         parts,
         turn: None,
+        keeper,
         publication: publication.as_ref(),
         charge: Charge::new(&context.transport),
     };
@@ -71,6 +74,7 @@ pub(crate) async fn receive(
     let Upload {
         mut parts,
         turn,
+        mut keeper,
         charge: _charge,
         ..
     } = upload;
@@ -79,12 +83,23 @@ pub(crate) async fn receive(
     if written.is_ok() {
         written = check_space_left(request, body).await;
     }
-    if let Err(problem) = written {
-        drop(turn);
-        return Err(parts.abandon(problem).await);
+    if let (Ok(()), Some(keeper)) = (&written, &mut keeper) {
+        parts.set_noted();
+        written = keeper.prepare_commit(body.received()).await;
     }
     let took = turn.as_ref().map(|turn| turn.ended() - request.began);
-    let committed = parts.commit(meta, turn, ended).await?;
+    let committed = match written {
+        Ok(()) => parts.commit(meta, turn, ended).await,
+        Err(problem) => {
+            drop(turn);
+            Err(parts.explain(problem))
+        }
+    };
+    if let (Err(problem), Some(keeper)) = (&committed, keeper) {
+        keeper.keep(Box::pin(parts.salvage()).await, problem).await;
+    }
+    parts.clear().await;
+    let committed = committed?;
     if let Some(publication) = publication.filter(|_| !committed.receipt.files.is_empty()) {
         publication.note_stored(took.unwrap_or_default());
     }
@@ -92,23 +107,27 @@ pub(crate) async fn receive(
 }
 
 /// The stages that a body's bytes pass, in order.
-struct Upload<'e, 'r> {
+struct Upload<'e, 'r, 'k> {
     inflater: Option<Inflater>,
     decoder: Decoder,
     parts: Parts<'e, 'r>,
     turn: Option<Turn>,
+    keeper: Option<&'k mut dyn Keeper>,
     /// Where viewers may follow it.
     publication: Option<&'e Publication>,
     charge: Charge,
 }
 
-impl Upload<'_, '_> {
+impl Upload<'_, '_, '_> {
     async fn read(&mut self, mut intake: Intake<'_, '_>) -> Result<(), Problem> {
         let request = self.parts.exchange.request;
         // The last block is kept until its files have ended, so that their writes can be linked to syncs.
         let mut block = Block::default();
         // A raw body's file can begin, and be refused, before its first byte is asked for.
         self.parts.decode(&mut self.decoder, &[], &block).await?;
+        if let Some(keeper) = &mut self.keeper {
+            keeper.begin(intake.body).await?;
+        }
         intake.body.begin(request.idle_timeout).await;
         if let Some(time) = self.publication.and_then(Publication::least_time) {
             intake.body.expect_to_take(request.began, time);
@@ -151,6 +170,12 @@ impl Upload<'_, '_> {
             }
             if !intake.body.is_done() {
                 self.parts.submit(take(&mut block)).await?;
+                if let Some(keeper) = &mut self.keeper
+                    && keeper.is_save_due(intake.body.received())?
+                    && let Some(file) = Box::pin(self.parts.staged_so_far()).await?
+                {
+                    keeper.save(file, intake.body).await?;
+                }
             }
             for progress in intake.progress(self.decoder.part_number()) {
                 self.parts
@@ -183,8 +208,15 @@ impl Upload<'_, '_> {
                     None => std::future::pending().await,
                 }
             };
+            let hand_over = async {
+                match &mut self.keeper {
+                    Some(keeper) => keeper.hand_over().await,
+                    None => std::future::pending().await,
+                }
+            };
             tokio::select! {
                 biased;
+                problem = hand_over, if !body.is_cut_off() => body.cut_off(problem),
                 () = first_viewer => {}
                 () = body.wait(demand) => return demand,
             }

@@ -9,20 +9,22 @@ use serde_json::Value;
 
 use super::action::Target;
 use super::parts::{Parts, Shape};
-use super::{Exchange, Request};
+use super::{Claimed, Exchange, Request};
 use crate::checksum::Hashers;
 use crate::form::{Decoder, Event, PartHead};
 use crate::io::{Area, Block, File, Identity, Lane};
 use crate::store::Committed;
 use crate::transport::Charge;
-use crate::{Field, Problem, StorePath};
+use crate::{Field, Problem};
 
 /// Read at a time, where a sink or a checksum needs to see the bytes. Type filters need less.
 const STEP: usize = 256 << 10;
 const MIN_FIRST: usize = 4096;
 
 pub(crate) struct Whole<'a> {
-    pub(crate) folder: Option<StorePath>,
+    pub(crate) target: Target,
+    /// The digests that it must have.
+    pub(crate) claimed: Claimed,
     pub(crate) head: PartHead,
     pub(crate) fields: Vec<Field>,
     pub(crate) meta: Option<Value>,
@@ -73,14 +75,17 @@ pub(crate) async fn receive_whole(
 ) -> Result<Committed, Problem> {
     let (request, began) = (exchange.request, Instant::now());
     let Whole {
-        folder,
+        target,
+        claimed,
         head,
         fields,
         meta,
         hashers,
         source,
     } = whole;
-    let mut parts = Parts::new(exchange, Target::Folder(folder), Shape::Assembled);
+    let mut parts = Parts::new(exchange, target, Shape::Assembled);
+    parts.file_claim = claimed;
+    parts.set_noted();
     let taken = request
         .context
         .bounded(
@@ -88,10 +93,12 @@ pub(crate) async fn receive_whole(
             pin!(take(&mut parts, head, fields, hashers, &source)),
         )
         .await;
-    if let Err(problem) = taken {
-        return Err(parts.abandon(problem).await);
-    }
-    parts.commit(meta, None, began).await
+    let committed = match taken {
+        Ok(()) => parts.commit(meta, None, began).await,
+        Err(problem) => Err(problem),
+    };
+    parts.clear().await;
+    committed
 }
 
 async fn take(

@@ -189,14 +189,18 @@ impl Threads {
         self.bell.notify_one();
     }
 
-    pub(super) async fn run<T: Send + 'static>(
+    pub(super) fn run<T, C>(
         &self,
         lane: Lane,
-        call: impl FnOnce() -> io::Result<T> + Send + 'static,
-    ) -> io::Result<T> {
+        call: C,
+    ) -> impl Future<Output = io::Result<T>> + use<T, C>
+    where
+        T: Send + 'static,
+        C: FnOnce() -> io::Result<T> + Send + 'static,
+    {
         let (reply, result) = oneshot::channel();
         self.detach(lane, move || drop(reply.send(call())));
-        result.await.unwrap_or_else(panicked)
+        async { result.await.unwrap_or_else(panicked) }
     }
 
     /// Runs `begin` in `Lane::Create`, and then `wait` on its result in `Lane::Wait`. The worker is

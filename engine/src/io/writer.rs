@@ -198,6 +198,12 @@ impl Writer {
         Ok(self.offset)
     }
 
+    /// As `secure`, with all that does not lie in a block, for a body that has broken off.
+    pub(crate) async fn salvage(&mut self) -> io::Result<u64> {
+        self.submit_carry(self.carry.len());
+        self.secure(Persistence::Cached).await
+    }
+
     /// Writes what is pending and makes room, and then moves up to `len` waiting bytes from `socket`
     /// to the file inside the kernel. The outer error is the file's, and the inner one the socket's.
     /// `None` means that the caller should read instead.

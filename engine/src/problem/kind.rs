@@ -11,6 +11,8 @@ pub(crate) enum Protocol {
     Tus,
     /// tus's `HEAD`, whose failures its clients read in another way.
     TusHead,
+    /// The IETF's drafts for resumable uploads.
+    Draft,
 }
 
 /// docs/http.md and docs/resumable.md say what each code means.
@@ -31,6 +33,9 @@ pub(crate) enum Kind {
     ChunkChecksumMismatch,
     NoStore,
     InvalidTusHeader,
+    InvalidUploadHeader,
+    InconsistentLength,
+    UploadCompleted,
     InvalidConcatenation,
     /// As the last, where sending a piece again would help.
     PieceGone,
@@ -78,13 +83,35 @@ impl Kind {
         match self {
             Self::ChunkChecksumMismatch => Some(460),
             Self::UploadTakenOver => Some(423),
-            Self::IncompleteBody
-            | Self::HeadTimeout
-            | Self::IdleTimeout
-            | Self::TooSlow
-            | Self::RequestTimeout => Some(503),
+            _ => self.is_interruption().then_some(503),
+        }
+    }
+
+    /// The same for a client of the drafts, which resumes after a 5xx and after nothing else.
+    pub(super) fn status_in_draft(self) -> Option<u16> {
+        match self {
+            Self::LengthExceeded => Some(400),
+            Self::UploadLocked => Some(503),
+            _ => self.is_interruption().then_some(503),
+        }
+    }
+
+    /// Its name in IANA's registry of problem types, where the drafts give it one.
+    pub(super) fn type_in_draft(self) -> Option<&'static str> {
+        match self {
+            Self::OffsetMismatch => Some("mismatching-upload-offset"),
+            Self::InconsistentLength | Self::LengthExceeded => Some("inconsistent-upload-length"),
+            Self::UploadCompleted => Some("completed-upload"),
             _ => None,
         }
+    }
+
+    fn is_interruption(self) -> bool {
+        use Kind::*;
+        matches!(
+            self,
+            IncompleteBody | HeadTimeout | IdleTimeout | TooSlow | RequestTimeout
+        )
     }
 
     pub(super) fn status_and_code(self) -> (u16, &'static str) {
@@ -102,6 +129,9 @@ impl Kind {
             Self::ChecksumMismatch | Self::ChunkChecksumMismatch => (400, "checksum_mismatch"),
             Self::NoStore => (400, "no_store"),
             Self::InvalidTusHeader => (400, "invalid_tus_header"),
+            Self::InvalidUploadHeader => (400, "invalid_upload_header"),
+            Self::InconsistentLength => (400, "inconsistent_length"),
+            Self::UploadCompleted => (400, "upload_completed"),
             Self::InvalidConcatenation => (400, "invalid_concatenation"),
             Self::PieceGone => (409, "invalid_concatenation"),
             Self::FinalUpload => (403, "final_upload"),

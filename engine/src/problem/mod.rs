@@ -9,6 +9,7 @@ use std::{fmt, io};
 
 use rustix::io::Errno;
 use serde::Serialize;
+use serde_json::{Map, Value};
 
 use crate::{Field, form, http};
 pub(crate) use kind::{Kind, Protocol};
@@ -34,6 +35,9 @@ struct Inner {
         serialize_with = "shared_fields"
     )]
     fields: Option<Arc<[Field]>>,
+    /// Those that a protocol asks for.
+    #[serde(flatten)]
+    members: Map<String, Value>,
     #[serde(skip)]
     headers: Vec<(Cow<'static, str>, Cow<'static, str>)>,
     #[serde(skip)]
@@ -57,6 +61,7 @@ impl Problem {
             detail,
             kind: None,
             fields: None,
+            members: Map::new(),
             headers: Vec::new(),
             cause: None,
         }))
@@ -119,6 +124,15 @@ impl Problem {
         self
     }
 
+    pub(crate) fn with_member(mut self, name: &str, value: impl Into<Value>) -> Self {
+        self.0.members.insert(name.to_owned(), value.into());
+        self
+    }
+
+    pub(crate) fn is(&self, kind: Kind) -> bool {
+        self.0.kind == Some(kind)
+    }
+
     pub(crate) fn of(kind: Kind, detail: impl Into<String>) -> Self {
         let (status, code) = kind.status_and_code();
         let mut problem = Self::new(status, code, detail);
@@ -134,6 +148,15 @@ impl Problem {
         matches!(self.status(), 408 | 409 | 423 | 429 | 500..)
     }
 
+    /// Whether the body stopped making sense, which says nothing against the bytes before that.
+    pub(crate) fn is_broken_body(&self) -> bool {
+        use Kind::*;
+        matches!(
+            self.0.kind,
+            Some(IncompleteBody | MalformedChunk | MalformedFraming)
+        )
+    }
+
     /// Whether the store's disk failed, or had no room.
     pub(crate) fn is_disks_fault(&self) -> bool {
         matches!(self.0.kind, Some(Kind::StorageFailed | Kind::NoSpace)) && self.0.cause.is_some()
@@ -145,10 +168,17 @@ impl Problem {
             // After any other, tus-js-client drops the upload and starts a new one from its first byte.
             Protocol::TusHead if self.may_pass_later() => Some(423),
             Protocol::Tus | Protocol::TusHead => self.0.kind.and_then(Kind::status_in_tus),
+            Protocol::Draft => self.0.kind.and_then(Kind::status_in_draft),
             Protocol::Http => None,
         };
         self.0.status = status.unwrap_or(self.0.status);
-        self
+        match self.0.kind.and_then(Kind::type_in_draft) {
+            Some(name) if protocol == Protocol::Draft => {
+                let uri = format!("https://iana.org/assignments/http-problem-types#{name}");
+                self.with_member("type", uri)
+            }
+            _ => self,
+        }
     }
 
     /// A 500 for a `cause` that `?` does not take, such as a boxed error, `anyhow`'s or a message.

@@ -5,56 +5,22 @@
 //! the writer has no gap.
 
 use std::pin::pin;
-use std::time::Duration;
-
-use tokio::time::{Instant, sleep_until};
 
 use super::session::{Session, file_head};
+use super::target::claimed_by;
+use super::writing::{Report, Writing, taken_over};
 use crate::checksum::Hashers;
 use crate::form::Decoder;
 use crate::ingest::{Claimed, Exchange, Intake, Taken, WriteStage, screen};
 use crate::io::{Block, PinnedArea, Writer};
-use crate::problem::Kind;
 use crate::store::Uploads;
 use crate::transport::Body;
-use crate::{Problem, Progress, Request};
+use crate::{Problem, Progress};
 
-/// How long a writer goes on once another request wants the upload. Bytes that arrived before its
-/// connection broke are read in that time.
-const HAND_OVER_TIME: Duration = Duration::from_millis(200);
-/// A long body's progress is saved when both this much time and this many bytes have passed, so
-/// that a crash costs little of it.
-const SAVE_INTERVAL: Duration = Duration::from_secs(2);
-const SAVE_BYTES: u64 = 4 << 20;
 /// The most of an upload's start that a type filter looks at.
 const SCREENED_BYTES: u64 = 4096;
 
-/// Refuses an upload of `len` bytes that the request's limits do not allow. However many requests
-/// bring it, it counts as one.
-pub(super) fn check_size(request: &Request, len: u64) -> Result<(), Problem> {
-    request.limits.check_file_size(len)?;
-    Ok(request.limits.check_request_size(len)?)
-}
-
-fn taken_over() -> Problem {
-    Problem::of(
-        Kind::UploadTakenOver,
-        "another request has taken over this upload; ask for its offset",
-    )
-}
-
 impl Session<'_> {
-    /// Refuses to let the upload grow to `len` bytes.
-    fn check_growth(&self, len: u64) -> Result<(), Problem> {
-        match self.record.length {
-            Some(length) if len > length => Err(Problem::of(
-                Kind::LengthExceeded,
-                format!("the body goes beyond the upload's length of {length} bytes"),
-            )),
-            _ => check_size(self.locked.request, len),
-        }
-    }
-
     /// Refuses a body for an upload that has all its bytes, unless it is empty. tus-java-client
     /// sends such a one, in chunks, after a file whose size is a multiple of its requests'.
     pub(super) async fn refuse_bytes(&self, body: &mut Body<'_>) -> Result<(), Problem> {
@@ -83,6 +49,7 @@ impl Session<'_> {
         exchange: &mut Exchange<'_>,
         body: &mut Body<'_>,
         claimed: Claimed,
+        report: Report<'_>,
     ) -> Result<(), Problem> {
         let request = self.locked.request;
         let (context, start) = (&request.context, self.record.offset);
@@ -110,7 +77,10 @@ impl Session<'_> {
         let writer = Writer::append(&context.io, &area, id.data_name(), file, start);
         let hashers = match start {
             _ if self.record.is_piece() => None,
-            0 => Some(Hashers::new(request.checksums.iter().copied())),
+            0 => {
+                let (own, whole) = (request.checksums.iter().copied(), claimed_by(&self.record)?);
+                Some(Hashers::new(own.chain(whole.algorithms())))
+            }
             _ => uploads.take_hashers(id, start),
         };
         let mut appender = Appender {
@@ -119,8 +89,7 @@ impl Session<'_> {
             block: Block::default(),
             screen: unscreened
                 .then(|| Decoder::single(file_head(&self.record), request.limits.clone(), 0)),
-            saved_at: Instant::now(),
-            wanted_since: None,
+            writing: Writing::begin(report),
             verdict: Verdict::Keep,
             session: self,
             exchange,
@@ -155,8 +124,7 @@ struct Appender<'s, 'r, 'x> {
     block: Block,
     /// The type filter, until it has passed the upload.
     screen: Option<Decoder>,
-    saved_at: Instant,
-    wanted_since: Option<Instant>,
+    writing: Writing<'s>,
     verdict: Verdict,
 }
 
@@ -171,7 +139,7 @@ impl Appender<'_, '_, '_> {
             demand.is_urgent = self.screen.is_some();
             tokio::select! {
                 biased;
-                problem = self.hand_over(), if !intake.body.is_cut_off() => intake.body.cut_off(problem),
+                problem = self.writing.hand_over(&self.session.locked), if !intake.body.is_cut_off() => intake.body.cut_off(problem),
                 () = intake.body.wait(demand) => {}
             }
             let unseen = self.screen.is_none().then_some(&mut self.stage);
@@ -188,7 +156,7 @@ impl Appender<'_, '_, '_> {
             if !intake.body.is_done() {
                 self.stage.submit(&mut std::mem::take(&mut self.block));
                 self.stage.make_room().await?;
-                self.save_if_due().await?;
+                self.save_if_due(intake.body).await?;
             }
             for progress in intake.progress(1) {
                 self.tell(progress).await?;
@@ -196,7 +164,10 @@ impl Appender<'_, '_, '_> {
         }
         intake.verify()?;
         self.verdict = Verdict::Keep;
-        Ok(())
+        match &self.session.record.draft {
+            Some(draft) if draft.is_ending => self.session.end_at(self.end()),
+            _ => Ok(()),
+        }
     }
 
     async fn tell(&mut self, progress: Progress) -> Result<(), Problem> {
@@ -240,18 +211,20 @@ impl Appender<'_, '_, '_> {
         result.inspect_err(|_| self.verdict = verdict)
     }
 
-    async fn save_if_due(&mut self) -> Result<(), Problem> {
-        let is_due = self.verdict == Verdict::Keep
-            && self.end() - self.session.record.offset >= SAVE_BYTES
-            && self.saved_at.elapsed() >= SAVE_INTERVAL;
+    async fn save_if_due(&mut self, body: &mut Body<'_>) -> Result<(), Problem> {
+        let unsaved = self.end() - self.session.record.offset;
+        let is_due = self.verdict == Verdict::Keep && self.writing.is_save_due(unsaved);
         let Some(writer) = self.stage.writer.as_mut().filter(|_| is_due) else {
             return Ok(());
         };
         let how = self.session.locked.uploads.persistence();
         let offset = writer.secure(how).await.map_err(Problem::storage);
         self.session.record.offset = self.fail(Verdict::Drop, offset)?;
-        self.saved_at = Instant::now();
-        self.session.save().await
+        self.session.save().await?;
+        self.writing
+            .note_save(self.session.record.offset, body)
+            .await;
+        Ok(())
     }
 
     async fn conclude(self, mut result: Result<(), Problem>) -> Result<(), Problem> {
@@ -291,26 +264,5 @@ impl Appender<'_, '_, '_> {
             }
         };
         result.and(tidied)
-    }
-
-    /// Ends when the body should be given up.
-    async fn hand_over(&mut self) -> Problem {
-        let request = self.session.locked.request;
-        let wanted = async {
-            if self.wanted_since.is_none() {
-                self.session.locked.lock.wanted().await;
-            }
-            let since = *self.wanted_since.get_or_insert_with(Instant::now);
-            // A timer that is due fires only when the worker next waits, and a fast body might outrun it.
-            if since.elapsed() < HAND_OVER_TIME {
-                sleep_until(since + HAND_OVER_TIME).await;
-            }
-            Err(taken_over())
-        };
-        let Err::<std::convert::Infallible, _>(problem) = request
-            .context
-            .bounded(request.deadline, pin!(wanted))
-            .await;
-        problem
     }
 }

@@ -1,9 +1,10 @@
 //! What is known of an upload's file before any of its bytes.
 
+use super::draft;
 use super::session::file_head;
 use super::tus::creation;
 use crate::form::{PartHead, is_multipart};
-use crate::ingest::raw_name;
+use crate::ingest::{Target, raw_name};
 use crate::store::UploadRecord;
 use crate::{Field, Problem, Request, ResumableUpload};
 
@@ -61,6 +62,12 @@ impl Request {
     pub fn declared_file(&self) -> Result<DeclaredFile, Problem> {
         if self.method() == "POST" && self.header("tus-resumable").is_some() {
             return Ok(DeclaredFile::of(&creation(self, None)?.0));
+        }
+        if draft::speaks_draft(self)
+            && let Ok(version) = draft::version_to_offer(self)
+        {
+            let record = draft::creation(self, version, &Target::Folder(None))?;
+            return Ok(DeclaredFile::of(&record));
         }
         let is_form =
             self.method() == "POST" && self.head.header("content-type").is_some_and(is_multipart);

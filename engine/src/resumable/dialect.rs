@@ -1,12 +1,35 @@
 //! Which protocol a request speaks, and what every reply in that protocol must have.
 
 use super::tus::method;
-use crate::ingest::Plan;
+use super::{draft, tus};
+use crate::ingest::{Exchange, Headers, Plan};
 use crate::problem::Protocol;
-use crate::{Action, Reply, Request};
+use crate::transport::Body;
+use crate::{Action, Outcome, Problem, Reply, Request, ResumableUpload};
+
+/// An upload stays with the protocol that created it.
+pub(crate) async fn resume(
+    exchange: &mut Exchange<'_>,
+    body: &mut Body<'_>,
+    upload: ResumableUpload,
+) -> Result<Outcome, Problem> {
+    match upload.record.draft {
+        Some(_) => draft::resume(exchange, body, upload).await,
+        None => tus::resume(exchange, body, upload).await,
+    }
+}
 
 /// `action` is the handler's choice, unless it has refused the request.
 pub(crate) fn protocol(request: &Request, action: Option<&Action>) -> Protocol {
+    match action {
+        Some(Action(Plan::Offer(_))) if draft::version_to_offer(request).is_ok() => {
+            return Protocol::Draft;
+        }
+        Some(Action(Plan::Resume(upload))) if upload.record.draft.is_some() => {
+            return Protocol::Draft;
+        }
+        _ => {}
+    }
     let is_resumable = matches!(
         action,
         Some(Action(Plan::CreateResumable(_) | Plan::Resume(_)))
@@ -40,9 +63,10 @@ pub(crate) fn protocol_of_fields<'n>(
 }
 
 /// Adds the protocol's own headers, whoever made the reply.
-pub(crate) fn label(reply: Reply, protocol: Protocol) -> Reply {
+pub(crate) fn label(reply: Reply, protocol: Protocol, headers: Headers) -> Reply {
     match protocol {
         Protocol::Http => reply,
         Protocol::Tus | Protocol::TusHead => reply.in_tus(),
+        Protocol::Draft => draft::label(reply, headers),
     }
 }

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::append::check_size;
 use super::session::{LockedUpload, Session, uploads_of};
+use super::writing::check_size;
 use crate::problem::Kind;
 use crate::store::{Role, UploadId, UploadRecord, Uploads};
 use crate::{Problem, Request};

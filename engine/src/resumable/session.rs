@@ -4,12 +4,13 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::target::{claimed_by, target_of};
 use crate::form::PartHead;
 use crate::ingest::{Exchange, Source, Whole, receive_whole};
 use crate::io::{Identity, Lane};
 use crate::problem::Kind;
-use crate::store::{Lock, UploadId, UploadRecord, Uploads};
-use crate::{Problem, Receipt, Request};
+use crate::store::{Committed, Lock, UploadId, UploadRecord, Uploads};
+use crate::{Problem, Request};
 
 /// The holder gives way at once unless it is finishing the upload, which can take a while.
 const LOCK_WAIT: Duration = Duration::from_secs(20);
@@ -19,6 +20,11 @@ pub(super) fn not_found() -> Problem {
         Kind::NotFound,
         "there is no such upload; it may have expired, or been terminated or refused",
     )
+}
+
+pub(super) fn method_not_allowed() -> Problem {
+    let detail = "an upload's URL takes HEAD, PATCH, DELETE and GET";
+    Problem::of(Kind::MethodNotAllowed, detail).header("Allow", "GET, HEAD, PATCH, DELETE, OPTIONS")
 }
 
 pub(super) fn uploads_of(request: &Request) -> Result<&Arc<Uploads>, Problem> {
@@ -73,11 +79,26 @@ impl<'r> LockedUpload<'r> {
         })
     }
 
-    /// Does disk work on another thread, which keeps the lock even if this request is dropped.
-    pub(super) async fn on_disk<T: Send + 'static>(
+    /// That of a new upload, which has no record yet.
+    pub(super) async fn fresh(request: &'r Request) -> Result<Self, Problem> {
+        let id = UploadId::random(uploads_of(request)?.node()).map_err(Problem::storage)?;
+        Self::take(request, id).await
+    }
+
+    pub(super) fn url(&self) -> String {
+        let base = &self.request.context.settings().resumable_url;
+        self.request.location(format!("{base}{}", self.id.as_str()))
+    }
+
+    /// Begins disk work on another thread, which keeps the lock even if this request is dropped.
+    pub(super) fn on_disk<T, W>(
         &self,
-        work: impl FnOnce(&Uploads, &UploadId) -> io::Result<T> + Send + 'static,
-    ) -> Result<T, Problem> {
+        work: W,
+    ) -> impl Future<Output = Result<T, Problem>> + use<T, W>
+    where
+        T: Send + 'static,
+        W: FnOnce(&Uploads, &UploadId) -> io::Result<T> + Send + 'static,
+    {
         let (uploads, id, lock) = (
             Arc::clone(self.uploads),
             self.id.clone(),
@@ -87,12 +108,8 @@ impl<'r> LockedUpload<'r> {
             let _lock = lock;
             work(&uploads, &id)
         };
-        self.request
-            .context
-            .io
-            .blocking(Lane::Write, work)
-            .await
-            .map_err(disk_problem)
+        let done = self.request.context.io.begin_blocking(Lane::Write, work);
+        async { done.await.map_err(disk_problem) }
     }
 
     pub(super) async fn load(&self) -> Result<Option<UploadRecord>, Problem> {
@@ -131,8 +148,7 @@ impl<'r> Session<'r> {
         request: &'r Request,
         record: UploadRecord,
     ) -> Result<Self, Problem> {
-        let id = UploadId::random(uploads_of(request)?.node()).map_err(Problem::storage)?;
-        let mut session = Self::new(LockedUpload::take(request, id).await?, record);
+        let mut session = Self::new(LockedUpload::fresh(request).await?, record);
         session.save().await?;
         Ok(session)
     }
@@ -150,15 +166,25 @@ impl<'r> Session<'r> {
 
     /// Whether all of the upload has arrived, and it has yet to become a file.
     pub(super) fn awaits_commit(&self) -> bool {
-        self.record.has_all_bytes() && !self.record.is_piece() && self.record.receipt.is_none()
+        let record = &self.record;
+        record.has_all_bytes()
+            && record.is_ending()
+            && !record.is_piece()
+            && record.receipt.is_none()
     }
 
-    /// Takes a whole upload through the hooks and commits it. After a refusal the upload is gone.
-    /// After any other failure its bytes are kept, and the next request for it tries again.
-    pub(super) async fn finish(&mut self, exchange: &mut Exchange<'_>) -> Result<Receipt, Problem> {
+    /// Takes the upload through the hooks and commits it, if it awaits that. After a refusal it is
+    /// gone. After any other failure its bytes are kept, and the next request for it tries again.
+    pub(super) async fn finish_if_whole(
+        &mut self,
+        exchange: &mut Exchange<'_>,
+    ) -> Result<Option<Committed>, Problem> {
+        if !self.awaits_commit() {
+            return Ok(None);
+        }
         let size = self.record.offset;
-        let receipt = match self.commit(exchange, size).await {
-            Ok(receipt) => receipt,
+        let committed = match self.commit(exchange, size).await {
+            Ok(committed) => committed,
             Err(problem) => {
                 let _ = if problem.may_pass_later() {
                     self.save().await
@@ -168,8 +194,11 @@ impl<'r> Session<'r> {
                 return Err(problem);
             }
         };
-        self.record
-            .finish(receipt.clone(), size, self.locked.uploads.next_expiry());
+        self.record.finish(
+            committed.receipt.clone(),
+            size,
+            self.locked.uploads.next_expiry(),
+        );
         let record = self.record.clone();
         // The commit stands, and the note of the attempt lets a later request complete this step.
         if let Err(problem) = self
@@ -179,10 +208,10 @@ impl<'r> Session<'r> {
         {
             tracing::warn!("cannot mark a resumable upload as finished: {problem}");
         }
-        Ok(receipt)
+        Ok(Some(committed))
     }
 
-    async fn commit(&self, exchange: &mut Exchange<'_>, size: u64) -> Result<Receipt, Problem> {
+    async fn commit(&self, exchange: &mut Exchange<'_>, size: u64) -> Result<Committed, Problem> {
         let LockedUpload {
             request,
             uploads,
@@ -202,7 +231,8 @@ impl<'r> Session<'r> {
         };
         let (identity, file) = self.locked.on_disk(prepare).await?;
         let whole = Whole {
-            folder: self.record.folder.clone(),
+            target: target_of(&self.record),
+            claimed: claimed_by(&self.record)?,
             head: file_head(&self.record),
             fields: self.record.fields.clone(),
             meta: self.record.meta.clone(),
@@ -215,6 +245,6 @@ impl<'r> Session<'r> {
                 size,
             },
         };
-        Ok(receive_whole(exchange, whole).await?.receipt)
+        receive_whole(exchange, whole).await
     }
 }

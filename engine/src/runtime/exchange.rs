@@ -49,6 +49,7 @@ pub(super) async fn exchange(
         request: &request,
         hooks: &mut *hooks,
         commit_time: None,
+        reply_headers: Vec::new(),
     };
     let result = match action {
         Ok(action) => perform(&mut exchange, &mut body, action).await,
@@ -62,6 +63,7 @@ pub(super) async fn exchange(
     }
     let result = result.map_err(|problem| problem.in_protocol(protocol));
     let (commit_duration, received) = (exchange.commit_time, body.received());
+    let reply_headers = exchange.reply_headers;
     let at_next_request = body.finish();
 
     let (reply, problem) = match result {
@@ -77,7 +79,7 @@ pub(super) async fn exchange(
         }
     };
 
-    let reply = resumable::label(reply, protocol);
+    let reply = resumable::label(reply, protocol, reply_headers);
 
     // A reply that waits for a slow reader holds memory too, though it is too late to refuse it.
     charge.force(reply.memory());
@@ -107,7 +109,10 @@ async fn perform(
 ) -> Result<Outcome, Problem> {
     let request = exchange.request;
     let uploads = &request.context.io.counters.uploads;
-    if !matches!(plan, Plan::Delete(_) | Plan::Receive(Target::Exact(..))) {
+    if !matches!(
+        plan,
+        Plan::Delete(_) | Plan::Receive(Target::Exact(..)) | Plan::Offer(Target::Exact(..))
+    ) {
         request.release_later();
     }
     match plan {
@@ -124,7 +129,11 @@ async fn perform(
         }
         Plan::Receive(target) => {
             let _uploading = uploads.count();
-            ingest::receive(exchange, body, target).await
+            ingest::receive(exchange, body, target, None).await
+        }
+        Plan::Offer(target) => {
+            let _uploading = uploads.count();
+            Box::pin(resumable::offer(exchange, body, target)).await
         }
     }
 }
@@ -145,7 +154,7 @@ pub(super) async fn refuse_unread(
     (problem, protocol): (Problem, Protocol),
 ) {
     let (problem, mut sent) = (problem.in_protocol(protocol), 0);
-    let reply = resumable::label(problem.clone().into_reply(), protocol);
+    let reply = resumable::label(problem.clone().into_reply(), protocol, Vec::new());
     stream.send(reply, None, false, &mut sent).await;
     record_unread(local, peer, &problem, sent);
 }

@@ -5,7 +5,7 @@
 use std::io::{self, ErrorKind};
 
 use super::layout::Layout;
-use crate::io::{Dir, Geometry, Log, Persistence, Seam};
+use crate::io::{Area, Dir, File, Geometry, Log, Persistence, Seam};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Durability {
@@ -67,6 +67,17 @@ impl Durability {
             Self::Off => Persistence::Cached,
             Self::OneSync { .. } => Persistence::WrittenOut,
             Self::ThreeSyncs | Self::Unjournalled => Persistence::Synced,
+        }
+    }
+
+    /// Does for a new file in `area`, with its name, what a commit does for a staged one.
+    pub(super) fn secure_beside_line(self, file: &File, area: &Area) -> io::Result<()> {
+        file.persist(self.of_staged_files())?;
+        match self {
+            Self::Off => Ok(()),
+            Self::OneSync { device } if file.identity()?.device == device => area.secure_name(),
+            Self::Unjournalled => area.secure_name(),
+            Self::OneSync { .. } | Self::ThreeSyncs => area.sync(),
         }
     }
 

@@ -80,7 +80,7 @@ impl Store {
         let (durability, geometry) =
             Durability::probe(&layout, options.sync, &options.seam).map_err(failed("write to"))?;
         let undecided = Arc::default();
-        let uploads = Uploads::open(&layout, &undecided, options.sync, options.resumable_expiry);
+        let uploads = Uploads::open(&layout, &undecided, durability, options.resumable_expiry);
         let uploads = Arc::new(uploads.map_err(failed("recover"))?);
         let sweeper =
             uploads::Sweeper::start(Arc::clone(&uploads)).map_err(failed("start a thread for"))?;
@@ -110,6 +110,7 @@ impl Store {
                     &commits,
                     &store.published,
                     &store.followers,
+                    &store.uploads,
                     age,
                 )
             })

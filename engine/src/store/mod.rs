@@ -52,6 +52,7 @@ pub(crate) use naming::{Original, safe_path};
 pub(crate) use order::{Arrival, Turn};
 pub use path::StorePath;
 pub(crate) use placing::{Committed, Rule};
+pub(crate) use staged::StagedFile;
 pub(crate) use staging::Staging;
-pub(crate) use uploads::{Lock, Role, UploadId, UploadRecord, Uploads};
+pub(crate) use uploads::{DraftState, Lock, PathRule, Role, UploadId, UploadRecord, Uploads};
 pub use verify::{Difference, Verification, verify};

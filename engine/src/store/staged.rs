@@ -3,8 +3,17 @@
 //! The file at index `N` of a receipt is staged as `ID.N`, which is how recovery finds it.
 
 use std::io;
+use std::sync::Arc;
 
 use crate::io::{Area, Dir, Entry};
+
+/// A file that a request is writing, or has written.
+pub(crate) struct StagedFile {
+    pub(super) dir: Arc<Dir>,
+    pub(super) name: String,
+    /// The bytes at its start that have been written.
+    pub(crate) len: u64,
+}
 
 pub(super) fn staged_name(id: &str, index: usize) -> String {
     format!("{id}.{index}")

@@ -12,7 +12,7 @@ use super::durability::Durability;
 use super::expected::Expected;
 use super::group::{Job, Refusal, Reply};
 use super::placing::Placement;
-use super::staged::{remove_staged, staged_name};
+use super::staged::{StagedFile, remove_staged, staged_name};
 use super::{Arrival, Committed, Receipt, Rule, Store, StorePath, Turn};
 use crate::io::{Area, Dir, Identity, Io, Lane, PinnedArea, Writer};
 
@@ -48,6 +48,13 @@ impl Staging {
         let name = staged_name(&self.id, self.files);
         self.files += 1;
         Writer::create(&self.io, &self.area, name)
+    }
+
+    /// The request's only file, if that exists and is still the request's.
+    pub(crate) fn only_file(&self, len: u64) -> Option<StagedFile> {
+        let dir = self.area.dir().filter(|_| self.files == 1)?;
+        let name = staged_name(&self.id, 0);
+        Some(StagedFile { dir, name, len })
     }
 
     /// Says that only the disk stands between the request and its commit.
@@ -137,6 +144,7 @@ impl Staging {
 
     /// Commits `receipt`, whose files must all be finished. `rules` has one entry for
     /// each. `turn` is the place in line that the request took when it ended, if it could.
+    /// Files that were not placed stay until [`clear`](Self::clear).
     pub(crate) async fn commit(
         &mut self,
         receipt: Receipt,
@@ -179,7 +187,6 @@ impl Staging {
             (Err(refusal), _) if refusal.receipt.is_some() => self.files += files,
             _ => {}
         }
-        self.clear().await;
         verdict
     }
 

@@ -169,6 +169,11 @@ impl Reply {
         self.header("Content-Type", content_type).bytes(json)
     }
 
+    pub(crate) fn without_header(mut self, name: &str) -> Self {
+        (self.headers).retain(|(own, _)| !own.eq_ignore_ascii_case(name));
+        self
+    }
+
     pub(crate) fn has_header(&self, name: &str) -> bool {
         self.headers
             .iter()

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use forebay_engine::{
     Destination, Handler, PartBegin, PartEnd, Problem, Request, Server, Sink, StorePath,
 };
-use forebay_tests::{Client, FORM_TYPE, Form, MIB, eventually, head, noise};
+use forebay_tests::{Client, FORM_TYPE, Form, MIB, eventually, head, noise, unframing_copy};
 use tokio::sync::Semaphore;
 
 use crate::{on_loopback, start};
@@ -115,7 +115,8 @@ fn a_file_that_the_handler_names_is_not_copied() {
         .expect(201);
     assert!(running.read("mine/file.bin") == data);
     let stats = running.server.stats();
-    assert!(stats.bytes_copied < data.len() as u64 / 100);
+    let len = data.len() as u64;
+    assert!(stats.bytes_copied < unframing_copy(len) + len / 100);
     assert!(
         stats.bytes_written_direct > 31 * MIB as u64
             || running
@@ -182,9 +183,7 @@ fn memory_is_bounded_and_a_sink_that_is_cut_short_is_not_finished() {
         .connect()
         .send(head("POST /?filename=sink", &[], Some(10)))
         .send("12345")
-        .half_close()
-        .reply()
-        .expect(400);
+        .break_off(400);
     running
         .connect()
         .request("POST /?filename=reject", &[], b"raw")

@@ -4,7 +4,7 @@ use std::io::{self, Read, Write};
 
 use bytes::Bytes;
 use forebay_engine::{Action, Handler, Problem, Reply, Request};
-use forebay_tests::{MIB, head, noise};
+use forebay_tests::{Client, MIB, head, noise};
 use futures_util::stream;
 
 use crate::start;
@@ -60,7 +60,8 @@ fn bytes_files_and_streams_share_one_connection() {
         b"one two"
     );
     let mut text = String::new();
-    client
+    Client::connect_http1(running.server.local_addr())
+        .unwrap()
         .send("GET /stream HTTP/1.0\r\nConnection: keep-alive\r\n\r\n")
         .stream()
         .read_to_string(&mut text)

@@ -127,7 +127,6 @@ impl Grant {
         Scope {
             max_size: self.max_size,
             types: self.types.clone(),
-            path: self.path.clone(),
             ..Scope::default()
         }
     }

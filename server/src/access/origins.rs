@@ -10,7 +10,8 @@ use crate::problem::ProblemKind;
 const METHODS: &str = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS";
 const EXPOSED: &str = "Location, Date, ETag, Content-Range, Accept-Ranges, Content-Disposition, Retry-After, \
     WWW-Authenticate, Tus-Resumable, Tus-Version, Tus-Extension, Tus-Max-Size, Tus-Checksum-Algorithm, \
-    Upload-Offset, Upload-Length, Upload-Defer-Length, Upload-Metadata, Upload-Expires, Upload-Concat";
+    Upload-Offset, Upload-Length, Upload-Defer-Length, Upload-Metadata, Upload-Expires, Upload-Concat, \
+    Upload-Complete, Upload-Incomplete, Upload-Limit, Upload-Draft-Interop-Version, Accept-Patch";
 
 const FAULT: &str = "write it like https://example.com, in ASCII and with no user or query";
 

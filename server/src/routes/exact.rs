@@ -68,6 +68,10 @@ impl ExactUpload {
         Ok(Self::new(path, Mode::Create))
     }
 
+    pub(super) fn path(&self) -> &StorePath {
+        &self.path
+    }
+
     pub(super) fn replaces(&self) -> bool {
         self.mode != Mode::Create
     }

@@ -3,12 +3,11 @@
 use std::borrow::Cow;
 
 use forebay_engine::{Action, DeclaredFile, Problem, Request, StorePath};
-use serde_json::json;
 
 use super::exact::ExactUpload;
 use super::listing::list;
 use super::methods::not_allowed;
-use super::resumable::speaks_tus;
+use super::resumable::{KEEP_TREE, speaks_tus};
 use super::state::RequestState;
 use super::storage::Storage;
 use crate::access::{Grant, Right};
@@ -16,7 +15,6 @@ use crate::application::Question;
 use crate::problem::ProblemKind;
 
 pub(super) const METHODS: &str = "GET, HEAD, POST, PUT, DELETE, OPTIONS";
-const KEEP_TREE: &str = "keep-tree";
 
 /// The URL's path after `/files/`. Encoders join a base and a name without looking, so a run of
 /// slashes counts as one.
@@ -139,20 +137,13 @@ async fn post(
     } else if let Some(folder) = &folder {
         storage.check_folder(folder).await?;
     }
-    let tree = request.query(KEEP_TREE);
-    if let Some(tree) = &tree {
-        request.set_tree(tree)?;
+    if let Some(tree) = request.query(KEEP_TREE) {
+        request.set_tree(&tree)?;
     }
-    if !speaks_tus(request) {
-        return Ok(folder.map_or_else(Action::receive, Action::receive_in));
-    }
-    let mut scope = grant.scope();
-    (scope.replaces, scope.tree) = (
-        state.exact.as_ref().is_some_and(ExactUpload::replaces),
-        tree,
-    );
-    request.set_scope(json!(scope));
-    Ok(Action::create_resumable(folder))
+    Ok(match speaks_tus(request) {
+        true => Action::create_resumable(folder),
+        false => folder.map_or_else(Action::receive, Action::receive_in),
+    })
 }
 
 /// Encoders send each playlist and segment to its own URL, and most use POST for that.

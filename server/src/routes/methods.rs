@@ -5,11 +5,13 @@ use forebay_engine::{Action, Problem, Reply, Request};
 use crate::problem::ProblemKind;
 
 pub(super) fn options(request: &Request, methods: &'static str) -> Action {
-    Action::reply(
-        Reply::new(204)
-            .header("Allow", methods)
-            .tus_capabilities(request),
-    )
+    let reply = Reply::new(204).header("Allow", methods);
+    Action::reply(with_capabilities(reply, request))
+}
+
+/// Adds what both protocols for resumable uploads say to `OPTIONS`.
+pub(super) fn with_capabilities(reply: Reply, request: &Request) -> Reply {
+    reply.tus_capabilities(request).draft_capabilities(request)
 }
 
 pub(super) fn not_allowed(method: &str, allowed: &'static str) -> Problem {

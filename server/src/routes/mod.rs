@@ -33,9 +33,9 @@ use crate::observe::counts::RequestCounts;
 use crate::observe::log::Log;
 use crate::observe::metrics;
 use crate::problem::ProblemKind;
-use methods::{not_allowed, options};
+use methods::{not_allowed, options, with_capabilities};
 use pieces::Signs;
-use resumable::{speaks_tus, without_secret};
+use resumable::{offers_draft, set_scope, speaks_tus, without_secret};
 use state::RequestState;
 
 pub(crate) struct Routes {
@@ -63,7 +63,7 @@ impl Handler for Routes {
             self.access.origins.refuse_foreign(request)?;
         }
         if let Some(answer) = self.access.origins.preflight(request) {
-            return Ok(Action::reply(answer?.tus_capabilities(request)));
+            return Ok(Action::reply(with_capabilities(answer?, request)));
         }
         let path = request.path();
         if let Some(id) = path.strip_prefix(RESUMABLE) {
@@ -199,16 +199,19 @@ impl Routes {
                 &self.filters,
             )));
         }
-        let action = files::route(&self.storage, request, rest, &grant, state).await?;
-        match request.method() {
-            "POST" if speaks_tus(request) => self.access.carry_on(request),
-            "POST" | "PUT" => {
-                state.is_plain_upload = true;
-                state.signs = (!self.allows_pieces)
-                    .then(|| Signs::of_head(request))
-                    .transpose()?;
-            }
-            _ => {}
+        let mut action = files::route(&self.storage, request, rest, &grant, state).await?;
+        let is_tus = request.method() == "POST" && speaks_tus(request);
+        state.is_plain_upload = matches!(request.method(), "POST" | "PUT") && !is_tus;
+        let is_draft = state.is_plain_upload && offers_draft(request, &grant);
+        if is_draft {
+            action = action.resumable();
+        }
+        if is_tus || is_draft {
+            set_scope(request, &grant, state.exact.as_ref());
+            self.access.carry_on(request);
+        }
+        if state.is_plain_upload && !self.allows_pieces {
+            state.signs = Some(Signs::of_head(request, is_draft)?);
         }
         state.limit = grant.impose(request)?;
         Ok(action)

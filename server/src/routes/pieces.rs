@@ -10,6 +10,13 @@ use serde_json::{Map, Value};
 
 use crate::problem::ProblemKind;
 
+const DRAFT_HEADERS: [&str; 4] = [
+    "upload-complete",
+    "upload-incomplete",
+    "upload-length",
+    "upload-offset",
+];
+
 /// What a field, a query parameter or a header says of a piece.
 #[derive(Clone, Copy)]
 enum Meaning {
@@ -105,7 +112,8 @@ pub(super) struct Signs {
 
 impl Signs {
     /// Refuses an upload whose head shows it to be a piece, or the opening of a protocol for pieces.
-    pub(super) fn of_head(request: &Request) -> Result<Self, Problem> {
+    /// If it `is_draft`, the headers of the IETF's resumable uploads are the engine's to judge.
+    pub(super) fn of_head(request: &Request, is_draft: bool) -> Result<Self, Problem> {
         let mut signs = Self::default();
         for (name, value) in request.query_pairs() {
             if marks_piece_in_query(request, &name, &value) {
@@ -113,7 +121,13 @@ impl Signs {
             }
             signs.note(&name, &value);
         }
-        for (name, value) in request.headers() {
+        let is_engines = |name: &str| {
+            is_draft
+                && DRAFT_HEADERS
+                    .iter()
+                    .any(|own| own.eq_ignore_ascii_case(name))
+        };
+        for (name, value) in request.headers().filter(|(name, _)| !is_engines(name)) {
             let value = str::from_utf8(value).unwrap_or_default();
             match read_header(name, value) {
                 HeaderSign::Piece => return Err(partial(&format!("the header {name}"))),

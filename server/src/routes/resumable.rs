@@ -1,15 +1,17 @@
-//! `/resumable/ID`: a tus upload's own URL.
+//! `/resumable/ID`: a resumable upload's own URL.
 
 use forebay_engine::{Action, Problem, Request, ResumableUpload};
 use serde::Deserialize;
+use serde_json::json;
 
 use super::exact::{ExactUpload, Mode};
 use super::methods::options;
 use super::state::RequestState;
-use crate::access::{Access, Right, Scope};
+use crate::access::{Access, Grant, Right, Scope};
 use crate::application::Question;
 
 pub(crate) const RESUMABLE: &str = "/resumable/";
+pub(super) const KEEP_TREE: &str = "keep-tree";
 
 /// The client must be allowed to create the file that the upload becomes.
 pub(super) async fn route(
@@ -27,7 +29,8 @@ pub(super) async fn route(
     let grant = access
         .authorize(request, None, question, &mut state.refusal)
         .await?;
-    let right = if request.method() == "GET" && grant.has(Right::Read) {
+    // In the drafts, a GET can ask for the offset, which ends a running request.
+    let right = if request.method() == "GET" && grant.has(Right::Read) && !speaks_draft(request) {
         Right::Read
     } else {
         Right::Create
@@ -55,6 +58,7 @@ pub(super) async fn route(
     }
     state.limit = grant.impose_with(&scope, request)?;
     access.carry_on(request);
+    state.is_plain_upload = request.method() == "PATCH" && !speaks_tus(request);
     Ok(Action::resume(upload))
 }
 
@@ -82,7 +86,25 @@ pub(super) fn speaks_tus(request: &Request) -> bool {
     request.header("tus-resumable").is_some()
 }
 
-/// A tus upload's URL is a credential. Its start is enough to tell uploads apart.
+pub(super) fn speaks_draft(request: &Request) -> bool {
+    request.header("upload-draft-interop-version").is_some()
+}
+
+/// Whether a `POST` or `PUT` is made resumable as the IETF's drafts say. Resuming takes the create right.
+pub(super) fn offers_draft(request: &Request, grant: &Grant) -> bool {
+    speaks_draft(request) && !speaks_tus(request) && grant.has(Right::Create)
+}
+
+/// Attaches what the later requests of a resumable upload are held to.
+pub(super) fn set_scope(request: &mut Request, grant: &Grant, exact: Option<&ExactUpload>) {
+    let mut scope = grant.scope();
+    scope.path = exact.map(|upload| upload.path().clone());
+    scope.replaces = exact.is_some_and(ExactUpload::replaces);
+    scope.tree = request.query(KEEP_TREE).filter(|_| exact.is_none());
+    request.set_scope(json!(scope));
+}
+
+/// An upload's URL is a credential. Its start is enough to tell uploads apart.
 pub(super) fn without_secret(path: &str) -> &str {
     const KEPT: usize = 8;
     match path.find('-') {

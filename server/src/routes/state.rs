@@ -11,7 +11,7 @@ pub(crate) struct RequestState {
     pub(super) exact: Option<ExactUpload>,
     /// For an upload that must be a whole file.
     pub(super) signs: Option<Signs>,
-    /// Whether it is a form or a raw upload, which the application may answer.
+    /// Whether the application may answer it, if it stores a file. tus has replies of its own.
     pub(super) is_plain_upload: bool,
     /// The words with which the application has refused it.
     pub(super) refusal: Option<Answer>,

@@ -1,7 +1,7 @@
 //! The core protocol, creation, checksums, termination and expiry.
 
 use base64::Engine;
-use forebay_tests::{MIB, Server, chunked, eventually, noise};
+use forebay_tests::{MIB, Server, chunked, eventually, is_over_http2, noise, unframing_copy};
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
@@ -136,7 +136,9 @@ fn patches_take_the_tuned_paths_from_any_offset() {
                 .expect(204);
         }
         upload.assert_stored(&server, &data);
-        assert!(server.metric("copied_bytes_total") < data.len() as u64 / 100);
+        let len = data.len() as u64;
+        assert!(server.metric("copied_bytes_total") < unframing_copy(len) + len / 100);
+        let counter = if is_over_http2() { "direct" } else { counter };
         let tuned = server.metric(&format!("written_bytes_total{{path=\"{counter}\"}}"));
         assert!(
             tuned > 38 * MIB as u64 || server.output().contains("no O_DIRECT"),
@@ -308,9 +310,7 @@ fn a_chunk_with_a_wrong_checksum_is_dropped() {
     checked
         .begin_patch(&server, 11, Some(11))
         .send("hello")
-        .half_close()
-        .reply()
-        .expect(503);
+        .break_off(503);
     upload
         .with("Upload-Checksum: rot13 AAAA")
         .patch(&server, 11, b"x")

@@ -17,9 +17,7 @@ fn bytes_that_came_before_a_connection_broke_are_kept() {
             upload
                 .begin_patch(&server, edge[0], Some(data.len() - edge[0]))
                 .send(&data[edge[0]..edge[1]])
-                .half_close()
-                .reply()
-                .problem(503, "incomplete_body", &[]);
+                .break_off(503);
             assert_eq!(upload.offset(&server), edge[1]);
         }
         upload.patch(&server, 8 * MIB, &data[8 * MIB..]).expect(204);
@@ -137,7 +135,7 @@ fn a_server_that_stops_keeps_what_it_has_read() {
     let mut client = upload.begin_patch(&server, 0, Some(10));
     let read = || server.metric(r#"copied_bytes_total"#);
     client.send("12345");
-    eventually("the bytes were read", || read() == 5);
+    eventually("the bytes were read", || read() >= 5);
     server.signal(Signal::TERM);
     client.reply().problem(503, "shutting_down", &[]);
     assert!(server.wait().success());

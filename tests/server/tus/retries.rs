@@ -29,7 +29,7 @@ fn a_head_that_stalls_is_told_apart_by_what_came_of_it() {
         ),
         ("POST /files/ HTTP/1.1\r\nHo", 408),
     ] {
-        let reply = server.connect().send(start).reply();
+        let reply = server.connect_http1().send(start).reply();
         reply.problem(status, "head_timeout", &[]);
     }
 }
@@ -54,7 +54,7 @@ fn a_stopping_server_still_tells_the_offset() {
     let mut server = Server::start(&[]);
     let [upload, other] = [(); 2].map(|()| Upload::create(&server, 2, &[]));
     upload.patch(&server, 0, b"1").expect(204);
-    let mut early = server.connect();
+    let mut early = server.connect_http1();
     early.request("GET /healthz", &[], b"").expect(200);
     let mut running = other.begin_patch(&server, 0, Some(2));
     server.signal(Signal::TERM);

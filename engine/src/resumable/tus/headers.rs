@@ -1,13 +1,10 @@
 //! Reads the request headers of tus 1.0.0.
 
-use std::collections::HashSet;
-
-use base64::Engine;
-
-use crate::ingest::{BASE64, Claimed};
+use crate::ingest::{Claimed, codings};
 use crate::problem::Kind;
+use crate::resumable::metadata::new_record;
 use crate::store::{Role, UploadId, UploadRecord};
-use crate::{Field, Problem, Request, StorePath};
+use crate::{Problem, Request, StorePath};
 
 pub(super) const VERSION: &str = "1.0.0";
 const BODY_TYPE: &str = "application/offset+octet-stream";
@@ -46,10 +43,7 @@ pub(super) fn number(request: &Request, name: &str) -> Result<Option<u64>, Probl
 }
 
 pub(super) fn has_body_type(request: &Request) -> bool {
-    let essence = request
-        .header("content-type")
-        .and_then(|value| value.split(';').next());
-    essence.is_some_and(|essence| essence.trim().eq_ignore_ascii_case(BODY_TYPE))
+    request.has_media_type(BODY_TYPE)
 }
 
 /// Checks that the body is a run of the upload's bytes, and gives the digests that it must have.
@@ -60,10 +54,7 @@ pub(super) fn chunk(request: &Request) -> Result<Claimed, Problem> {
             format!("the body of a tus request needs Content-Type: {BODY_TYPE}"),
         ));
     }
-    if request
-        .header("content-encoding")
-        .is_some_and(|coding| !coding.eq_ignore_ascii_case("identity"))
-    {
+    if codings(request).next().is_some() {
         return Err(Problem::of(
             Kind::EncodingNotSupported,
             "the body of a tus request cannot have a Content-Encoding",
@@ -112,22 +103,6 @@ pub(in crate::resumable) fn creation(
             ));
         }
     }
-    let fields = metadata(request)?;
-    let value = |keys: [&str; 2]| {
-        keys.iter()
-            .find_map(|key| {
-                fields
-                    .iter()
-                    .find(|field| field.name == *key && !field.value.is_empty())
-            })
-            .map(|field| field.value.clone())
-    };
-    let name = value(["filename", "name"]);
-    // Uppy sends the path within a dropped folder, or "null".
-    let in_folder = value(["relativePath"; 2]).filter(|path| {
-        name.as_ref()
-            .is_some_and(|name| path.ends_with(&format!("/{name}")))
-    });
     let echo = [
         (
             "Upload-Metadata",
@@ -142,17 +117,10 @@ pub(in crate::resumable) fn creation(
     .filter_map(|(name, value)| Some((name.to_owned(), value.filter(|value| !value.is_empty())?)));
     let record = UploadRecord {
         role,
-        offset: 0,
         length,
-        expires_at_ms: 0,
         folder,
-        name: in_folder.or(name),
-        content_type: value(["filetype", "type"]),
         echo: echo.collect(),
-        fields,
-        meta: request.checked(&request.meta)?,
-        scope: request.checked(&request.scope)?,
-        receipt: None,
+        ..new_record(request, Kind::InvalidTusHeader)?
     };
     Ok((record, pieces))
 }
@@ -178,33 +146,4 @@ fn pieces(header: &str) -> Result<Vec<UploadId>, Problem> {
             id(url).ok_or_else(|| invalid("Upload-Concat has a URL that is not an upload's"))
         })
         .collect()
-}
-
-fn metadata(request: &Request) -> Result<Vec<Field>, Problem> {
-    let header = std::str::from_utf8(request.head.header("upload-metadata").unwrap_or_default());
-    let (mut fields, mut keys) = (Vec::new(), HashSet::new());
-    for pair in header
-        .map_err(|_| invalid("Upload-Metadata has a key that is not UTF-8"))?
-        .split(',')
-        .map(str::trim)
-        .filter(|pair| !pair.is_empty())
-    {
-        let (key, value) = pair.split_once(' ').unwrap_or((pair, ""));
-        let value = BASE64.decode(value.trim()).map_err(|_| {
-            invalid(format!(
-                "in Upload-Metadata, the value of {key:?} is not base64"
-            ))
-        })?;
-        if !keys.insert(key) {
-            return Err(invalid(format!(
-                "Upload-Metadata has the key {key:?} twice"
-            )));
-        }
-        fields.push((key.to_owned(), value));
-    }
-    let fields = crate::form::decode_fields(fields, &request.limits)?;
-    Ok(fields
-        .into_iter()
-        .map(|(name, value)| Field { name, value })
-        .collect())
 }

@@ -4,10 +4,10 @@ mod headers;
 
 use std::pin::pin;
 
-use super::append::check_size;
 use super::join::Pieces;
 use super::result::show;
-use super::session::{LockedUpload, Session, file_head, not_found};
+use super::session::{Session, file_head, method_not_allowed};
+use super::writing::check_size;
 use crate::ResumableUpload;
 use crate::checksum::Checksum;
 use crate::ingest::{Claimed, Exchange, Target, check_target};
@@ -109,14 +109,12 @@ pub(crate) async fn create(
         }
         Err(problem) => return Err(problem),
     };
-    let base = &request.context.settings().resumable_url;
-    let location = request.location(format!("{base}{}", session.locked.id.as_str()));
-    let reply = progress_reply(201, &session.record).header("Location", location);
+    let reply = progress_reply(201, &session.record).header("Location", session.locked.url());
     pieces.spend().await;
     Ok(Outcome::answered(reply).with_receipt(receipt))
 }
 
-pub(crate) async fn resume(
+pub(super) async fn resume(
     exchange: &mut Exchange<'_>,
     body: &mut Body<'_>,
     upload: ResumableUpload,
@@ -126,13 +124,7 @@ pub(crate) async fn resume(
     match method {
         "GET" => return show(request, &upload.record).map(Outcome::answered),
         "HEAD" | "PATCH" | "DELETE" => check_version(request)?,
-        _ => {
-            return Err(Problem::of(
-                Kind::MethodNotAllowed,
-                "an upload's URL takes HEAD, PATCH, DELETE and GET",
-            )
-            .header("Allow", "GET, HEAD, PATCH, DELETE, OPTIONS"));
-        }
+        _ => return Err(method_not_allowed()),
     }
     if method != "HEAD" {
         request.context.check_running()?;
@@ -141,12 +133,9 @@ pub(crate) async fn resume(
         "HEAD" => head(Session::resume(request, upload.id).await?, exchange, body).await,
         "PATCH" => patch(upload, exchange, body).await,
         _ => {
-            let locked = LockedUpload::take(request, upload.id).await?;
-            locked.load().await?.ok_or_else(not_found)?;
-            locked
-                .remove()
-                .await
-                .map(|()| Outcome::answered(Reply::new(204)))
+            let session = Session::resume(request, upload.id).await?;
+            session.locked.remove().await?;
+            Ok(Outcome::answered(Reply::new(204)))
         }
     }
 }
@@ -235,13 +224,10 @@ async fn advance(
     chunk: Option<Claimed>,
 ) -> Result<Option<Receipt>, Problem> {
     if let Some(claimed) = chunk {
-        session.append(exchange, body, claimed).await?;
+        session.append(exchange, body, claimed, &|_| None).await?;
     }
-    if session.awaits_commit() {
-        session.finish(exchange).await.map(Some)
-    } else {
-        Ok(None)
-    }
+    let committed = session.finish_if_whole(exchange).await?;
+    Ok(committed.map(|committed| committed.receipt))
 }
 
 fn progress_reply(status: u16, record: &UploadRecord) -> Reply {

@@ -3,6 +3,7 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::Sender;
@@ -10,19 +11,20 @@ use serde::Deserialize;
 
 use super::cursor::{self, RunningFollowers};
 use super::expiry;
-use crate::store::checkpoint;
 use crate::store::commit::{Committer, Message, between_groups};
 use crate::store::journal::{self, Position, segment_name};
 use crate::store::layout::Layout;
 use crate::store::mutex::lock;
 use crate::store::periodic::Periodic;
 use crate::store::published::PublishedEnd;
+use crate::store::{Uploads, checkpoint};
 
 pub(in crate::store) fn start_retention(
     layout: &Arc<Layout>,
     commits: &Sender<Message>,
     published: &Arc<PublishedEnd>,
     followers: &RunningFollowers,
+    uploads: &Arc<Uploads>,
     age: Duration,
 ) -> io::Result<Periodic> {
     let mut pruner = Pruner {
@@ -30,6 +32,7 @@ pub(in crate::store) fn start_retention(
         commits: commits.clone(),
         published: Arc::clone(published),
         followers: Arc::clone(followers),
+        uploads: Arc::clone(uploads),
         age,
         newest: None,
     };
@@ -47,6 +50,7 @@ struct Pruner {
     commits: Sender<Message>,
     published: Arc<PublishedEnd>,
     followers: RunningFollowers,
+    uploads: Arc<Uploads>,
     age: Duration,
     /// The segment that is being written, and when it was first seen to have a line.
     newest: Option<(u64, Instant)>,
@@ -70,6 +74,9 @@ impl Pruner {
     }
 
     fn remove_old(&self) -> io::Result<()> {
+        if !self.uploads.is_swept.load(Ordering::Acquire) {
+            return Ok(());
+        }
         // Before the notes: a line whose note comes later lies beyond this checkpoint.
         let Some(checkpoint) = checkpoint::read(&self.layout)? else {
             return Ok(());

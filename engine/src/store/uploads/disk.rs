@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
@@ -11,6 +12,7 @@ use super::locks::{Lock, Locks};
 use super::record::{self, UploadId, UploadRecord};
 use crate::checksum::Hashers;
 use crate::io::{Area, File, Identity, Persistence};
+use crate::store::durability::Durability;
 use crate::store::layout::Layout;
 use crate::store::undecided::UndecidedRequests;
 
@@ -18,16 +20,19 @@ use crate::store::undecided::UndecidedRequests;
 const MAX_KEPT_HASHERS: usize = 4096;
 
 pub(crate) struct Uploads {
-    layout: Arc<Layout>,
+    pub(super) layout: Arc<Layout>,
     pub(crate) area: Arc<Area>,
-    notes: Notes,
+    pub(super) notes: Notes,
     pub(super) locks: Arc<Locks>,
     /// Checksums of the first so many bytes.
     hashers: Mutex<HashMap<UploadId, (u64, Hashers)>>,
     /// Uploads whose last save failed, so that the record to be read may not be the durable one.
     failed_saves: Mutex<HashSet<UploadId>>,
-    sync: bool,
+    pub(super) durability: Durability,
     pub(crate) expiry: Duration,
+    /// Whether every record has been looked at since the start, so that no attempt from before it
+    /// needs the journal any more.
+    pub(in crate::store) is_swept: AtomicBool,
 }
 
 impl Uploads {
@@ -35,7 +40,7 @@ impl Uploads {
     pub(in crate::store) fn open(
         layout: &Arc<Layout>,
         undecided: &Arc<UndecidedRequests>,
-        sync: bool,
+        durability: Durability,
         expiry: Duration,
     ) -> io::Result<Self> {
         layout.resumable.sync()?;
@@ -46,8 +51,9 @@ impl Uploads {
             locks: Arc::default(),
             hashers: Mutex::default(),
             failed_saves: Mutex::default(),
-            sync,
+            durability,
             expiry,
+            is_swept: AtomicBool::new(false),
         };
         uploads.settle_all()?;
         Ok(uploads)
@@ -59,7 +65,7 @@ impl Uploads {
 
     /// How far bytes must be taken before a record may count them.
     pub(crate) fn persistence(&self) -> Persistence {
-        match self.sync {
+        match self.durability.syncs() {
             true => Persistence::Synced,
             false => Persistence::Cached,
         }
@@ -76,13 +82,16 @@ impl Uploads {
         Ok(self
             .area
             .read(&id.record_name())?
-            .and_then(|json| serde_json::from_slice(&json).ok()))
+            .and_then(|json| UploadRecord::parse(&json)))
     }
 
     /// The record, with any attempt to commit it accounted for. `None` if it is gone or has expired.
     pub(crate) fn load(&self, id: &UploadId) -> io::Result<Option<UploadRecord>> {
         self.settle(id)?;
-        let record = self.read(id)?;
+        let mut record = self.read(id)?;
+        if let Some(record) = &mut record {
+            self.settle_own_attempt(id, record)?;
+        }
         let save_failed = self.failed_saves().contains(id);
         match &record {
             Some(record) if record.has_expired() => return self.remove(id).map(|()| None),
@@ -100,7 +109,8 @@ impl Uploads {
         request: String,
         length: u64,
     ) -> io::Result<()> {
-        self.notes.write(id, request, length, self.sync)
+        self.notes
+            .write(id, request, length, self.durability.syncs())
     }
 
     /// Saves the record of an upload that has been committed, and lets go of its data.
@@ -115,9 +125,9 @@ impl Uploads {
             return Ok(());
         };
         if let (Ok(note), Some(mut record)) = (note, self.read(id)?) {
-            self.notes.check_decided(&note)?;
+            self.notes.check_decided(&note.attempt)?;
             if let Some(receipt) = record.receipt.take().map_or_else(
-                || self.notes.find_receipt(&note),
+                || self.notes.find_receipt(&note.attempt),
                 |receipt| Ok(Some(receipt)),
             )? {
                 record.finish(receipt, note.length, self.next_expiry());
@@ -161,7 +171,7 @@ impl Uploads {
         self.layout.check_address()?;
         let json = serde_json::to_vec(record)?;
         let name = id.record_name();
-        let saved = self.area.write_whole(&name, &json, self.sync);
+        let saved = self.area.write_whole(&name, &json, self.durability.syncs());
         match saved {
             Ok(()) => self.failed_saves().remove(id),
             Err(_) => self.failed_saves().insert(id.clone()),
@@ -176,7 +186,7 @@ impl Uploads {
             Err(error) if error.kind() == ErrorKind::NotFound && offset == 0 => {
                 let file = self.area.add(|dir| dir.create(&name))?;
                 // The name must be on disk before a record speaks of its bytes.
-                if self.sync {
+                if self.durability.syncs() {
                     self.area.sync()?;
                 }
                 file
@@ -195,7 +205,7 @@ impl Uploads {
             len if len > offset => {
                 file.truncate(offset)?;
                 // The file may be committed next, with no write whose sync would cover this.
-                if self.sync {
+                if self.durability.syncs() {
                     file.sync()?;
                 }
             }
@@ -271,7 +281,7 @@ impl Uploads {
     pub(crate) fn remove(&self, id: &UploadId) -> io::Result<()> {
         self.layout.check_address()?;
         self.area.remove(id.record_name())?;
-        if self.sync {
+        if self.durability.syncs() {
             self.area.sync()?;
         }
         self.remove_leftovers(id)

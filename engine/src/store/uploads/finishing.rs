@@ -2,7 +2,8 @@
 //!
 //! The line and the upload's record cannot be written in one step. So a note in
 //! `resumable/finishing/` comes first, with the id that the line would have. Whoever finds a note
-//! later looks in the journal for what came of it.
+//! later looks in the journal for what came of it. An upload that is meant to come in one request
+//! has the same in its record from the start.
 
 use std::ffi::{OsStr, OsString};
 use std::io;
@@ -17,12 +18,19 @@ use crate::store::layout::Layout;
 use crate::store::undecided::UndecidedRequests;
 use crate::store::{EventKind, checkpoint};
 
-#[derive(Serialize, Deserialize)]
-pub(super) struct Note {
+/// How to find the line of a request that may commit an upload.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Attempt {
     request: String,
-    pub(super) length: u64,
     /// A place in the journal before the line, if there is one.
     after: Option<Position>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Note {
+    #[serde(flatten)]
+    pub(super) attempt: Attempt,
+    pub(super) length: u64,
 }
 
 /// Holds a note for each upload whose commit has been attempted.
@@ -39,6 +47,12 @@ impl Notes {
         }
     }
 
+    /// Must come before that request's commit.
+    pub(super) fn attempt(&self, request: String) -> io::Result<Attempt> {
+        let after = checkpoint::read(&self.layout)?;
+        Ok(Attempt { request, after })
+    }
+
     pub(super) fn write(
         &self,
         id: &UploadId,
@@ -46,11 +60,8 @@ impl Notes {
         length: u64,
         sync: bool,
     ) -> io::Result<()> {
-        let note = Note {
-            request,
-            length,
-            after: checkpoint::read(&self.layout)?,
-        };
+        let attempt = self.attempt(request)?;
+        let note = Note { attempt, length };
         self.layout
             .finishing
             .write_whole(id.as_str(), &serde_json::to_vec(&note)?, sync)
@@ -71,8 +82,8 @@ impl Notes {
     }
 
     /// Fails while the journal may yet change its word on the attempt.
-    pub(super) fn check_decided(&self, note: &Note) -> io::Result<()> {
-        if self.undecided.has(&note.request) {
+    pub(super) fn check_decided(&self, attempt: &Attempt) -> io::Result<()> {
+        if self.undecided.has(&attempt.request) {
             return Err(io::Error::other(
                 "an earlier attempt to finish the upload is still being undone",
             ));
@@ -80,10 +91,10 @@ impl Notes {
         Ok(())
     }
 
-    pub(super) fn find_receipt(&self, note: &Note) -> io::Result<Option<Receipt>> {
+    pub(super) fn find_receipt(&self, attempt: &Attempt) -> io::Result<Option<Receipt>> {
         let mut found = None;
         for segment in journal::segments(&self.layout.journal)? {
-            let start = match note.after {
+            let start = match attempt.after {
                 Some(after) if segment < after.segment => continue,
                 Some(after) if segment == after.segment => after,
                 _ => Position::start_of(segment),
@@ -95,7 +106,7 @@ impl Notes {
             };
             while let Some(line) = reader.next()? {
                 if let Line::Event(event) = line
-                    && event.id == note.request
+                    && event.id == attempt.request
                 {
                     found = (event.event == EventKind::Stored).then_some(*event);
                 }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
+use super::finishing::Attempt;
 use crate::checksum::hex;
 use crate::{Field, Receipt, StorePath};
 
@@ -62,10 +63,11 @@ impl UploadId {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Role {
     /// Becomes a file.
+    #[default]
     Whole,
     /// A piece for a concatenation, with no file or event of its own.
     Partial,
@@ -75,8 +77,32 @@ pub(crate) enum Role {
     Joined,
 }
 
-/// Part of the store's format, which docs/storage.md specifies.
+/// What an upload in the IETF's protocol has beyond one in tus.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct DraftState {
+    /// The interop version that it was created with.
+    pub(crate) version: u8,
+    /// Whether the latest request has said that it brings the end.
+    pub(crate) is_ending: bool,
+    /// Where it is to be, if not where the name template puts it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) path: Option<(StorePath, PathRule)>,
+    /// Headers that give digests of the whole file.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) digests: BTreeMap<String, String>,
+}
+
+/// What an upload may do at its path.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum PathRule {
+    Create,
+    Replace,
+    Either,
+}
+
+/// Part of the store's format, which docs/storage.md specifies.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct UploadRecord {
     pub(crate) role: Role,
     /// The bytes that are safely on disk.
@@ -97,9 +123,57 @@ pub(crate) struct UploadRecord {
     pub(crate) scope: Option<Value>,
     /// Present once the upload has been committed.
     pub(crate) receipt: Option<Receipt>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) draft: Option<DraftState>,
+    /// A request that may have committed it, of which only the journal knows.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) attempt: Option<Attempt>,
+}
+
+/// A further line of a record's file, with what has changed since the first.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Amendment {
+    offset: u64,
+    expires_at_ms: u64,
+    attempt: Option<Attempt>,
+    receipt: Option<Receipt>,
 }
 
 impl UploadRecord {
+    /// A line that a crash has torn is passed over. `None` if that is the first.
+    pub(super) fn parse(file: &[u8]) -> Option<Self> {
+        let mut values = serde_json::Deserializer::from_slice(file).into_iter();
+        let mut record: Self = values.next()?.ok()?;
+        let mut lines = file[values.byte_offset()..].rsplit(|&byte| byte == b'\n');
+        if let Some(last) = lines.find_map(|line| serde_json::from_slice::<Amendment>(line).ok()) {
+            (record.offset, record.expires_at_ms) = (last.offset, last.expires_at_ms);
+            record.attempt = last.attempt;
+            if let Some(receipt) = last.receipt {
+                record.finish(receipt, last.offset, last.expires_at_ms);
+            }
+        }
+        Some(record)
+    }
+
+    /// What to append to the file of an earlier state of this record.
+    pub(super) fn into_amendment(self) -> io::Result<Vec<u8>> {
+        let amendment = Amendment {
+            offset: self.offset,
+            expires_at_ms: self.expires_at_ms,
+            attempt: self.attempt,
+            receipt: self.receipt,
+        };
+        let mut line = vec![b'\n'];
+        serde_json::to_writer(&mut line, &amendment)?;
+        Ok(line)
+    }
+
+    /// Whether the client has said, where it has to, that no more will follow the upload's length.
+    pub(crate) fn is_ending(&self) -> bool {
+        self.draft.as_ref().is_none_or(|draft| draft.is_ending)
+    }
+
     pub(crate) fn has_all_bytes(&self) -> bool {
         self.length == Some(self.offset)
     }
@@ -120,10 +194,36 @@ impl UploadRecord {
     pub(crate) fn finish(&mut self, receipt: Receipt, length: u64, expires_at_ms: u64) {
         (self.receipt, self.offset, self.length, self.expires_at_ms) =
             (Some(receipt), length, Some(length), expires_at_ms);
+        self.attempt = None;
     }
 }
 
 pub(super) fn unix_millis(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH)
         .map_or(0, |since| since.as_millis() as u64)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_last_whole_amendment_counts() {
+        let at = |offset| UploadRecord {
+            offset,
+            ..UploadRecord::default()
+        };
+        let mut file = serde_json::to_vec_pretty(&at(0)).unwrap();
+        let mut expected = 0;
+        for offset in [70, 900] {
+            let line = at(offset).into_amendment().unwrap();
+            for len in 0..line.len() {
+                let torn = [&file, &line[..len], &[0; 3]].concat();
+                assert_eq!(UploadRecord::parse(&torn).unwrap().offset, expected);
+            }
+            file.extend([&line[..9], &line].concat());
+            expected = offset;
+        }
+        assert_eq!(UploadRecord::parse(&file).unwrap().offset, 900);
+    }
 }

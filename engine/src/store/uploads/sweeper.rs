@@ -1,14 +1,15 @@
 //! The thread that frees the space of expired uploads.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, TryRecvError};
 
-use super::{UploadId, Uploads};
+use super::{Role, UploadId, Uploads};
 
 /// Stops the thread when it is dropped.
 pub(crate) struct Sweeper {
@@ -24,9 +25,14 @@ impl Sweeper {
         let thread = std::thread::Builder::new()
             .name("forebay-expire".into())
             .spawn(move || {
+                let mut all_read_at: Option<Instant> = None;
                 loop {
-                    if let Err(error) = sweep(&uploads, &stopped) {
-                        tracing::warn!("cannot look for expired uploads: {error}");
+                    // Most records are those of finished uploads, and take next to no space.
+                    let reads_all = all_read_at.is_none_or(|at| at.elapsed() >= uploads.expiry / 4);
+                    match sweep(&uploads, reads_all, &stopped) {
+                        Ok(()) if reads_all => all_read_at = Some(Instant::now()),
+                        Ok(()) => {}
+                        Err(error) => tracing::warn!("cannot look for expired uploads: {error}"),
                     }
                     if stopped.recv_timeout(interval) != Err(RecvTimeoutError::Timeout) {
                         return;
@@ -47,23 +53,30 @@ impl Drop for Sweeper {
     }
 }
 
-fn sweep(uploads: &Uploads, stopped: &Receiver<()>) -> io::Result<()> {
-    let names = uploads.area.names()?;
-    let ids: HashSet<_> = names
-        .iter()
-        .filter_map(|name| UploadId::parse(name.to_str()?.split_once('.')?.0))
-        .collect();
-    for id in ids
-        .iter()
-        .take_while(|_| stopped.try_recv() == Err(TryRecvError::Empty))
-    {
+/// Unless it `reads_all`, it passes over the uploads that have nothing but a record.
+fn sweep(uploads: &Uploads, reads_all: bool, stopped: &Receiver<()>) -> io::Result<()> {
+    let mut ids = HashMap::<UploadId, bool>::new();
+    for name in uploads.area.names()? {
+        if let Some((id, ending)) = name.to_str().and_then(|name| name.split_once('.'))
+            && (reads_all || ending != "json")
+            && let Some(id) = UploadId::parse(id)
+        {
+            *ids.entry(id).or_default() |= ending != "json";
+        }
+    }
+    for (id, &has_data) in &ids {
+        if stopped.try_recv() != Err(TryRecvError::Empty) {
+            return Ok(());
+        }
         // An upload that is in use is not abandoned.
         let Some(_lock) = uploads.locks.take_if_idle(id) else {
             continue;
         };
         let swept = uploads.load(id).and_then(|record| match record {
             None => sweep_unrecorded(uploads, id),
-            Some(record) if record.receipt.is_some() || record.role == super::Role::Spent => {
+            Some(record)
+                if has_data && (record.receipt.is_some() || record.role == Role::Spent) =>
+            {
                 uploads.remove_leftovers(id)
             }
             Some(_) => Ok(()),
@@ -72,6 +85,7 @@ fn sweep(uploads: &Uploads, stopped: &Receiver<()>) -> io::Result<()> {
             tracing::warn!("cannot expire a resumable upload: {error}");
         }
     }
+    uploads.is_swept.store(true, Ordering::Release);
     Ok(())
 }
 

@@ -1,0 +1,139 @@
+//! A request that creates an upload, with all of its bytes, some or none.
+
+use super::headers::{
+    body_digests, creation, has_body_type, is_complete, length, speaks_draft, version_to_offer,
+};
+use super::replies::{self, announcement, interop, progress};
+use super::version::Version;
+use crate::ingest::{Exchange, Target, check_target, receive, with_condition};
+use crate::problem::Kind;
+use crate::resumable::one_shot::OneShot;
+use crate::resumable::session::{LockedUpload, Session, file_head};
+use crate::resumable::writing::check_size;
+use crate::store::UploadRecord;
+use crate::transport::Body;
+use crate::{Outcome, Problem, Reply, Request};
+
+/// Receives an upload, which is resumable if its request asks for that and it can be.
+pub(crate) async fn offer(
+    exchange: &mut Exchange<'_>,
+    body: &mut Body<'_>,
+    target: Target,
+) -> Result<Outcome, Problem> {
+    let request = exchange.request;
+    let version = match version_to_offer(request) {
+        Ok(version) => version,
+        Err(reason) => {
+            require_whole(request, &reason)?;
+            return Box::pin(receive(exchange, body, target, None)).await;
+        }
+    };
+    exchange.reply_headers.push(interop(version));
+    let created = create(exchange, body, version, target).await;
+    if let (Err(problem), [_]) = (&created, &exchange.reply_headers[..]) {
+        (exchange.reply_headers).extend(replies::of_refusal(request, version, problem));
+    }
+    created
+}
+
+/// Refuses a request that cannot be resumed, for `reason`, and says that there is more to come.
+fn require_whole(request: &Request, reason: &str) -> Result<(), Problem> {
+    if !speaks_draft(request) {
+        return Ok(());
+    }
+    let is_first = request.header("upload-offset").is_none_or(|at| at == "0");
+    if !is_first || is_complete(request)? == Some(false) {
+        let detail = format!(
+            "this request is not a whole upload, and no other can follow it, since {reason}"
+        );
+        return Err(Problem::of(Kind::PartialUpload, detail));
+    }
+    length(request, 0, true, None).map(drop)
+}
+
+async fn create(
+    exchange: &mut Exchange<'_>,
+    body: &mut Body<'_>,
+    version: Version,
+    target: Target,
+) -> Result<Outcome, Problem> {
+    let request = exchange.request;
+    request.context.check_running()?;
+    let target = with_condition(request, target)?;
+    let record = creation(request, version, &target)?;
+    check_size(request, record.length.unwrap_or(0))?;
+    let locked = LockedUpload::fresh(request).await?;
+    let url = locked.url();
+    let announcement = announcement(request, version, &url);
+    let report = |offset| progress(version, Some(&url), offset);
+
+    let (session, result) = if is_ordinary(request, &record) {
+        let mut upload = OneShot::new(locked, record, announcement, &report);
+        let result = upload.receive(exchange, body, target).await;
+        if !upload.is_announced() {
+            return result;
+        }
+        (upload.session, result)
+    } else {
+        request.release_later();
+        request.limits.check_name_and_label(&file_head(&record))?;
+        check_target(request, target).await?;
+        let (claimed, len) = (body_digests(request)?, record.length.unwrap_or(0));
+        request.context.check_space(len).await?;
+        let mut session = Session::new(locked, record);
+        session.check_growth(request.content_length().unwrap_or(0))?;
+        session.save().await?;
+        body.send_interim(announcement.0, &announcement.1).await;
+        let mut result = Ok(());
+        if !body.is_empty() {
+            result = session.append(exchange, body, claimed, &report).await;
+        }
+        let result = conclude(&mut session, exchange, version, result, 201).await;
+        (session, result)
+    };
+
+    if session.record.receipt.is_none() || !version.locates_file() {
+        exchange.reply_headers.push(("Location", url));
+    }
+    describe(&session, exchange, version, result).await
+}
+
+/// Whether the request would be the same upload without the protocol's headers.
+fn is_ordinary(request: &Request, record: &UploadRecord) -> bool {
+    let is_complete = is_complete(request).is_ok_and(|said| said != Some(false));
+    is_complete && record.fields.is_empty() && !has_body_type(request)
+}
+
+/// Stores the upload if what was `appended` has made it whole, and otherwise answers with `status`.
+pub(super) async fn conclude(
+    session: &mut Session<'_>,
+    exchange: &mut Exchange<'_>,
+    version: Version,
+    appended: Result<(), Problem>,
+    status: u16,
+) -> Result<Outcome, Problem> {
+    if let Err(problem) = appended {
+        if problem.is(Kind::LengthExceeded) && version.drops_overlong() {
+            session.locked.remove().await?;
+        }
+        return Err(problem);
+    }
+    Ok(match session.finish_if_whole(exchange).await? {
+        Some(committed) => Outcome::committed(committed),
+        None => Outcome::answered(Reply::new(status)),
+    })
+}
+
+/// Has the reply for `result` say where the upload stands.
+pub(super) async fn describe(
+    session: &Session<'_>,
+    exchange: &mut Exchange<'_>,
+    version: Version,
+    result: Result<Outcome, Problem>,
+) -> Result<Outcome, Problem> {
+    exchange.reply_headers.extend(match result {
+        Ok(_) => replies::of_success(session, version),
+        Err(_) => replies::of_failure(session, version).await,
+    });
+    result
+}

@@ -1,0 +1,157 @@
+//! The requests to an upload's own URL: for its offset, to append to it, and to cancel it.
+
+use super::create::{conclude, describe};
+use super::headers::{
+    self, BODY_TYPE, body_digests, has_body_type, invalid, is_complete, number, speaks_draft,
+    whole_digests,
+};
+use super::replies::{interop, progress};
+use super::version::Version;
+use crate::ingest::{Exchange, codings, receipt_reply};
+use crate::problem::Kind;
+use crate::resumable::result::show;
+use crate::resumable::session::{Session, method_not_allowed};
+use crate::store::UploadRecord;
+use crate::transport::Body;
+use crate::{Outcome, Problem, Reply, Request, ResumableUpload};
+
+pub(in crate::resumable) async fn resume(
+    exchange: &mut Exchange<'_>,
+    body: &mut Body<'_>,
+    upload: ResumableUpload,
+) -> Result<Outcome, Problem> {
+    let request = exchange.request;
+    let method = request.method();
+    if method == "GET" && !headers::version(request).is_ok_and(Version::gets_offset) {
+        return show(request, &upload.record).map(Outcome::answered);
+    }
+    let version = version_for(request, &upload.record)?;
+    exchange.reply_headers.push(interop(version));
+    match method {
+        "GET" | "HEAD" => refuse_stray_headers(request, version)?,
+        "PATCH" => request.context.check_running()?,
+        "DELETE" => refuse_stray_headers(request, version).and(request.context.check_running())?,
+        _ => return Err(method_not_allowed()),
+    }
+    let mut session = Session::resume(request, upload.id).await?;
+    let result = match method {
+        "PATCH" => append(&mut session, exchange, body, version).await,
+        "DELETE" => {
+            session.locked.remove().await?;
+            return Ok(Outcome::answered(Reply::new(204)));
+        }
+        _ => offset(&mut session, exchange).await,
+    };
+    describe(&session, exchange, version, result).await
+}
+
+/// A phone may have been updated since it created the upload.
+fn version_for(request: &Request, record: &UploadRecord) -> Result<Version, Problem> {
+    let first = record.draft.as_ref().map(|draft| Version(draft.version));
+    let version = match first {
+        _ if speaks_draft(request) => headers::version(request),
+        Some(first) if request.header("tus-resumable").is_none() => Ok(first),
+        _ => Err("it speaks tus, and the upload was created by the IETF's protocol".into()),
+    };
+    version.map_err(|reason| invalid(format!("this request cannot be served, since {reason}")))
+}
+
+fn refuse_stray_headers(request: &Request, version: Version) -> Result<(), Problem> {
+    let names = [
+        "Upload-Offset",
+        "Upload-Complete",
+        "Upload-Incomplete",
+        "Upload-Length",
+    ];
+    match names
+        .into_iter()
+        .find(|name| request.header(name).is_some())
+    {
+        Some(name) if version.forbids_stray_headers() => Err(invalid(format!(
+            "a {} must not have {name}",
+            request.method()
+        ))),
+        _ => Ok(()),
+    }
+}
+
+/// Some clients stop when the offset is the length, so an upload that has ended is stored first.
+async fn offset(
+    session: &mut Session<'_>,
+    exchange: &mut Exchange<'_>,
+) -> Result<Outcome, Problem> {
+    let committed = session.finish_if_whole(exchange).await?;
+    let mut reply = Reply::new(204).header("Cache-Control", "no-store");
+    if let Some(length) = session.record.length {
+        reply = reply.header("Upload-Length", length.to_string());
+    }
+    Ok(Outcome::answered(reply).with_receipt(committed.map(|committed| committed.receipt)))
+}
+
+async fn append(
+    session: &mut Session<'_>,
+    exchange: &mut Exchange<'_>,
+    body: &mut Body<'_>,
+    version: Version,
+) -> Result<Outcome, Problem> {
+    let request = exchange.request;
+    check_body(request, version)?;
+    let sent =
+        number(request, "Upload-Offset")?.ok_or_else(|| invalid("a PATCH needs Upload-Offset"))?;
+    let is_ending = is_complete(request)?.or(version.completes_by_default().then_some(true));
+    let is_ending = is_ending.ok_or_else(|| invalid("a PATCH needs Upload-Complete"))?;
+    let record = &mut session.record;
+    if record.receipt.is_some() && !version.replays_receipt() {
+        return Err(completed());
+    } else if sent != record.offset {
+        return Err(mismatch(sent, record.offset));
+    }
+    let length = headers::length(request, sent, is_ending, record.length)?;
+    if let Some(receipt) = &record.receipt {
+        let reply = receipt_reply(201, receipt);
+        return match session.refuse_bytes(body).await {
+            Err(problem) if problem.is(Kind::LengthExceeded) => Err(completed()),
+            other => other.map(|()| Outcome::answered(reply)),
+        };
+    }
+    let (claimed, digests) = (body_digests(request)?, whole_digests(request, false)?);
+    record.length = length;
+    if let Some(draft) = &mut record.draft {
+        draft.is_ending = is_ending;
+        draft.digests.extend(digests);
+    }
+    let report = |offset| progress(version, None, offset);
+    let appended = session.append(exchange, body, claimed, &report).await;
+    conclude(
+        session,
+        exchange,
+        version,
+        appended,
+        version.append_status(),
+    )
+    .await
+}
+
+fn check_body(request: &Request, version: Version) -> Result<(), Problem> {
+    if version.has_media_type() && !has_body_type(request) && request.content_length() != Some(0) {
+        let detail = format!("the body of a PATCH needs Content-Type: {BODY_TYPE}");
+        return Err(Problem::of(Kind::WrongContentType, detail).header("Accept-Patch", BODY_TYPE));
+    }
+    if codings(request).next().is_some() {
+        let detail = "the body of a PATCH cannot have a Content-Encoding";
+        return Err(Problem::of(Kind::EncodingNotSupported, detail));
+    }
+    Ok(())
+}
+
+fn mismatch(sent: u64, offset: u64) -> Problem {
+    let detail = format!("Upload-Offset is {sent}, but the upload is at {offset}");
+    Problem::of(Kind::OffsetMismatch, detail)
+        .with_member("expected-offset", offset)
+        .with_member("provided-offset", sent)
+}
+
+fn completed() -> Problem {
+    let detail = "the upload is complete and stored; a GET of its URL gives the receipt";
+    Problem::of(Kind::UploadCompleted, detail)
+}

@@ -1,0 +1,110 @@
+//! The rules for a request that writes to an upload: how far it may go, when it saves, and when it
+//! gives way to another.
+
+use std::convert::Infallible;
+use std::pin::pin;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep_until};
+
+use super::session::{LockedUpload, Session};
+use crate::ingest::Headers;
+use crate::problem::Kind;
+use crate::transport::Body;
+use crate::{Problem, Request};
+
+/// How long a writer goes on once another request wants the upload. Bytes that arrived before its
+/// connection broke are read in that time.
+const HAND_OVER_TIME: Duration = Duration::from_millis(200);
+/// A long body's progress is saved when both this much time and this many bytes have passed, so
+/// that a crash costs little of it.
+const SAVE_INTERVAL: Duration = Duration::from_secs(2);
+const SAVE_BYTES: u64 = 4 << 20;
+
+/// Gives the status and headers of the interim reply that tells a saved offset, if there is one.
+pub(super) type Report<'a> = &'a dyn Fn(u64) -> Option<(u16, Headers)>;
+
+pub(super) struct Writing<'a> {
+    saved_at: Instant,
+    wanted_since: Option<Instant>,
+    report: Report<'a>,
+}
+
+impl<'a> Writing<'a> {
+    pub(super) fn begin(report: Report<'a>) -> Self {
+        Self {
+            saved_at: Instant::now(),
+            wanted_since: None,
+            report,
+        }
+    }
+
+    pub(super) fn is_save_due(&self, unsaved: u64) -> bool {
+        unsaved >= SAVE_BYTES && self.saved_at.elapsed() >= SAVE_INTERVAL
+    }
+
+    /// Says that the bytes below `offset` are durable.
+    pub(super) async fn note_save(&mut self, offset: u64, body: &mut Body<'_>) {
+        self.saved_at = Instant::now();
+        if let Some((status, headers)) = (self.report)(offset) {
+            body.send_interim(status, &headers).await;
+        }
+    }
+
+    /// Ends when the body should be given up.
+    pub(super) async fn hand_over(&mut self, locked: &LockedUpload<'_>) -> Problem {
+        let wanted = async {
+            if self.wanted_since.is_none() {
+                locked.lock.wanted().await;
+            }
+            let since = *self.wanted_since.get_or_insert_with(Instant::now);
+            // A timer that is due fires only when the worker next waits, and a fast body might outrun it.
+            if since.elapsed() < HAND_OVER_TIME {
+                sleep_until(since + HAND_OVER_TIME).await;
+            }
+            Err(taken_over())
+        };
+        let (context, deadline) = (&locked.request.context, locked.request.deadline);
+        let Err::<Infallible, _>(problem) = context.bounded(deadline, pin!(wanted)).await;
+        problem
+    }
+}
+
+pub(super) fn taken_over() -> Problem {
+    Problem::of(
+        Kind::UploadTakenOver,
+        "another request has taken over this upload; ask for its offset",
+    )
+}
+
+/// Refuses an upload of `len` bytes that the request's limits do not allow. However many requests
+/// bring it, it counts as one.
+pub(super) fn check_size(request: &Request, len: u64) -> Result<(), Problem> {
+    request.limits.check_file_size(len)?;
+    Ok(request.limits.check_request_size(len)?)
+}
+
+impl Session<'_> {
+    /// Refuses to let the upload grow to `len` bytes.
+    pub(super) fn check_growth(&self, len: u64) -> Result<(), Problem> {
+        match self.record.length {
+            Some(length) if len > length => Err(Problem::of(
+                Kind::LengthExceeded,
+                format!("the body goes beyond the upload's length of {length} bytes"),
+            )),
+            _ => check_size(self.locked.request, len),
+        }
+    }
+
+    /// Says that a request which was to bring the upload's end has ended at `end`.
+    pub(super) fn end_at(&mut self, end: u64) -> Result<(), Problem> {
+        self.check_growth(end)?;
+        match *self.record.length.get_or_insert(end) {
+            length if length == end => Ok(()),
+            length => Err(Problem::of(
+                Kind::InconsistentLength,
+                format!("the upload is said to be complete with {end} of its {length} bytes"),
+            )),
+        }
+    }
+}
