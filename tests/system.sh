@@ -21,6 +21,7 @@ debian=(
     iproute2
     kmod
     lintian
+    nghttp2-client
     nginx
     openssl
     podman
@@ -74,6 +75,8 @@ if ! cmp -s tests/system/package.json "$tools/installed.json"; then
 fi
 # An S3 server that checks signatures, and keeps its objects when it is killed.
 [[ -x $tools/bin/s3s-fs ]] || cargo install --quiet --debug --locked --root "$tools" --features binary s3s-fs@0.14.1
+# A runner of HTTP/2's conformance tests.
+[[ -x $tools/bin/httpwg ]] || cargo install --quiet --debug --locked --root "$tools" httpwg-cli@0.2.5
 cargo build --quiet --release --package volatile-drive --target-dir "$tools/drive"
 
 export PATH=$tools/venv/bin:$tools/bin:$tools/drive/release:$PATH:/usr/sbin:/sbin NODE_PATH=$tools/node_modules

@@ -82,7 +82,7 @@ def _nginx(tools, contender, folder, port):
         user="user root;" if os.geteuid() == 0 else "",
         dir=folder,
         port=port,
-        ssl="ssl" if contender.tls else "",
+        protocols=" ".join(["ssl"] * contender.tls + list(contender.flags)),
         cert=cert,
         key=key,
     )

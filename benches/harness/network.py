@@ -76,7 +76,7 @@ def _add_device(stack: ExitStack, ip: str, local: str, remote: str) -> int:
     device = _open(stack, "/dev/net/tun", os.O_RDWR)
     fcntl.ioctl(device, TUNSETIFF, struct.pack("16sH22x", DEVICE.encode(), IFF_TUN | IFF_NO_PI | IFF_VNET_HDR))
     fcntl.ioctl(device, TUNSETOFFLOAD, TUN_F_CSUM | TUN_F_TSO4)
-    call(ip, "link", "set", DEVICE, "mtu", 1500, "txqueuelen", 50_000, "up")
+    call(ip, "link", "set", DEVICE, "mtu", 1500, "txqueuelen", 32_000, "up")
     call(ip, "address", "add", local, "peer", remote, "dev", DEVICE, "scope", "link")
     return device
 

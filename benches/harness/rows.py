@@ -37,6 +37,10 @@ class Load:
     bytes_per_second: int | None = None
     # In place of forebay-load, for raw uploads on one connection at a time.
     by_curl: bool = False
+    # With this it is HTTP/2, with so many uploads at once on each connection.
+    streams: int | None = None
+    # With this, raw uploads ask to be resumable, in this interop version of the IETF's drafts.
+    draft: int | None = None
 
     @property
     def sizes(self) -> range:
@@ -58,6 +62,9 @@ class Load:
         flags = ["--mode", self.mode, "--size", size, "--files", self.files, "-n", self.uploads, "-c", self.connections]
         flags += ["--chunked", "--chunk-size", self.chunk_bytes] if self.chunk_bytes else []
         flags += ["--bandwidth", self.bytes_per_second] if self.bytes_per_second else []
+        flags += ["--http2", "--streams", self.streams] if self.streams else []
+        if self.draft:
+            flags += ["-H", f"Upload-Draft-Interop-Version: {self.draft}", "-H", "Upload-Complete: ?1"]
         return list(map(str, flags))
 
     def __str__(self):
@@ -65,6 +72,8 @@ class Load:
         size = show_size(self.size) + (f" to {show_size(self.largest_size)}" if self.largest_size else "")
         chunks = f" in chunks of {show_size(self.chunk_bytes)}" if self.chunk_bytes else ""
         connections = f"{self.connections:,} connection{'s' if self.connections > 1 else ''}"
+        if self.streams:
+            connections += " of HTTP/2" + (f" with {self.streams} streams" if self.streams > 1 else "")
         pace = f" at {show_size(self.bytes_per_second)}/s" if self.bytes_per_second else ""
         return f"{self.uploads:,} × {files}{size} {self.mode}{chunks}, {connections}{pace}"
 
@@ -220,6 +229,37 @@ def _links() -> Iterator[Row]:
               (NoCrawl("forebay", 0.25, "nginx"),), "by curl", network=Network(MIB))
 
 
+def _protocols() -> Iterator[Row]:
+    http1, nginx = forebay("http1", load={"streams": None}), NGINX.but(flags=("http2",))
+    large = replace(LARGE_RAW, streams=1)
+    half, direct = Cpu("forebay", 0.5, ("nginx",)), Direct("forebay", MOSTLY_DIRECT)
+    for name, load, tls, targets in [
+        ("http2-tls", large, True, [half, direct]),
+        ("http2-tls-streams", replace(large, connections=1, streams=4), True, [half, direct]),
+        ("http2", large, False, [direct]),
+        ("http2-slow-tls", replace(SLOW_RAW, streams=1), True, [direct]),
+    ]:
+        yield _row("protocols", name, load, tls, [FOREBAY, http1, nginx], targets)
+    small = forebay("http1", load={"streams": None, "connections": 32})
+    yield Row("protocols", "http2-small", replace(SMALL_RAW, connections=1, streams=32), [FOREBAY, small],
+              remark="synced")
+    for suffix, remark in [("", ""), ("-tls", "TLS 1.3")]:
+        yield Row("protocols", f"http2-link{suffix}", Load("raw", 320 * MIB, 1, 1, streams=1),
+                  [one.but(tls=bool(suffix)) for one in (FOREBAY, http1)], (Rate("forebay", 0.8, ("http1",)),),
+                  remark, network=Network(6 * MIB, 100))
+
+    contenders, close = [forebay("draft", load={"draft": 6}), forebay("put")], (Cpu("draft", 1.15, ("put",)),)
+    for name, load, goals in [
+        ("32k", SMALL_RAW, ()),
+        ("4m", Load("raw", 4 * MIB, 192, 8), close),
+        ("32m", Load("raw", 32 * MIB, 24, 4), close),
+        ("slow", Load("raw", 12 * MIB, 60, 60, bytes_per_second=2 * MB), close),
+    ]:
+        yield Row("protocols", f"draft-{name}", load, contenders, goals)
+        yield Row("protocols", f"draft-{name}-ext4", load, contenders, goals, "journalled ext4 on a loop device",
+                  "ext4")
+
+
 def _paths():
     for size, uploads, connections in [(32 * KIB, 1500, 32), (256 * KIB, 768, 32), (2 * MIB, 256, 32),
                                        (16 * MIB, 32, 8), (256 * MIB, 4, 4)]:
@@ -316,6 +356,6 @@ def _application() -> Iterator[Row]:
                   remark="listed by the thousand, beside downloads", lists=True)
 
 
-ROWS = [*_internet(), *_headline(), *_general(), *_links(), *_paths(), *_file_systems(), *_scale(), *_features(),
-        *_shipping(), *_media(), *_application()]
+ROWS = [*_internet(), *_headline(), *_general(), *_links(), *_protocols(), *_paths(), *_file_systems(), *_scale(),
+        *_features(), *_shipping(), *_media(), *_application()]
 CHARTED = ["tls", "slow-tls", *(row.name for row in _headline())]

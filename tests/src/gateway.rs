@@ -121,7 +121,7 @@ async fn read_head(reader: &mut Reader) -> Option<(http::Request<()>, Option<u64
                 if other == "content-length" {
                     framing = Some(str::from_utf8(value).ok()?.parse().ok()?);
                 }
-                request = request.header(name, value);
+                request = request.header(name, value.trim_ascii());
             }
         }
     }

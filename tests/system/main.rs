@@ -2,11 +2,14 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod conformance;
 mod crashes;
 mod deployment;
+mod drafts;
 mod drive;
 mod full_disk;
 mod hosts;
+mod http2;
 mod installing;
 mod limits;
 mod live_video;

@@ -58,12 +58,43 @@ fn tus_js_client_uploads_in_each_of_its_ways() {
 }
 
 #[test]
+fn tus_js_client_uploads_in_both_of_its_drafts() {
+    for protocol in ["ietf-draft-03", "ietf-draft-05"] {
+        for mode in [
+            "whole",
+            "chunked",
+            "deferred",
+            "eager",
+            "piped",
+            "overridden",
+        ] {
+            println!("{protocol} {mode}");
+            let server = Server::start(&["--workers", "2"]);
+            let (mut command, _dir) = client("node", "tus.cjs", &server, mode);
+            assert_stored_once(&server, &output_of(command.env("PROTOCOL", protocol)));
+        }
+        let server = Server::start(&[]);
+        let (mut command, dir) = client("node", "tus.cjs", &server, "whole");
+        fs::write(dir.path().join(NAME), "").unwrap();
+        output_of(command.env("PROTOCOL", protocol));
+        assert_eq!(server.journal()[0]["files"][0]["size"], 0);
+    }
+}
+
+#[test]
 fn tus_js_client_carries_on_across_a_killed_server() {
-    for mode in ["chunked", "parallel", "deferred"] {
+    for (protocol, mode) in [
+        ("tus-v1", "chunked"),
+        ("tus-v1", "parallel"),
+        ("tus-v1", "deferred"),
+        ("ietf-draft-03", "chunked"),
+        ("ietf-draft-05", "deferred"),
+    ] {
         let mut first = Server::start(&[]);
         let (mut command, _dir) = client("node", "tus.cjs", &first, mode);
         command
             .arg("pause")
+            .env("PROTOCOL", protocol)
             .stdin(Stdio::piped())
             .stdout(Stdio::piped());
         let mut node = Background(command.spawn().unwrap());

@@ -15,6 +15,8 @@ pub(crate) enum Error {
     UnexpectedHttp2,
     #[error("the request's Host header is not its :authority")]
     Authority,
+    #[error("in HTTP/2, a header's value must not begin or end with white space")]
+    PaddedValue,
     #[error("the request target is neither a path nor an absolute URL")]
     Target,
     #[error("an HTTP/1.1 request needs exactly one Host header")]

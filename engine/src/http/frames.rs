@@ -17,6 +17,7 @@ pub(crate) enum FrameKind {
     Continuation { is_last: bool },
     Reset,
     SettingsAck,
+    PushPromise,
     Other,
 }
 
@@ -100,6 +101,7 @@ impl FrameScanner {
             1 => FrameKind::Headers { is_last },
             3 => FrameKind::Reset,
             4 if flags & ACK != 0 => FrameKind::SettingsAck,
+            5 => FrameKind::PushPromise,
             9 => FrameKind::Continuation { is_last },
             _ => FrameKind::Other,
         };

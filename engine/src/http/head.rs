@@ -89,6 +89,7 @@ impl Head {
         let mut cookies = Vec::new();
         for (name, value) in fields {
             match (name, authority) {
+                _ if value.trim_ascii().len() < value.len() => return Err(Error::PaddedValue),
                 ("cookie", _) => cookies.push(value),
                 ("host", Some(authority)) if value.eq_ignore_ascii_case(authority.as_bytes()) => {}
                 ("host", Some(_)) => return Err(Error::Authority),

@@ -190,9 +190,8 @@ impl From<&http::Error> for Kind {
         use http::Error::*;
         match error {
             HeadTooLarge | TooManyHeaders => Self::HeadTooLarge,
-            Syntax(_) | UnexpectedTls | UnexpectedHttp2 | Authority | Target | Host | BadHost => {
-                Self::MalformedRequest
-            }
+            Syntax(_) | UnexpectedTls | UnexpectedHttp2 | Authority | PaddedValue | Target
+            | Host | BadHost => Self::MalformedRequest,
             BadLength | DifferingLengths | LengthAndEncoding | TransferEncoding => {
                 Self::MalformedFraming
             }

@@ -4,9 +4,10 @@
 //! loop is never dropped in mid-step here: it is stopped only while it waits for the client, when
 //! the writer has no gap.
 
+use std::convert::Infallible;
 use std::pin::pin;
 
-use super::session::{Session, file_head};
+use super::session::{LockedUpload, Session, file_head};
 use super::target::claimed_by;
 use super::writing::{Report, Writing, taken_over};
 use crate::checksum::Hashers;
@@ -139,7 +140,7 @@ impl Appender<'_, '_, '_> {
             demand.is_urgent = self.screen.is_some();
             tokio::select! {
                 biased;
-                problem = self.writing.hand_over(&self.session.locked), if !intake.body.is_cut_off() => intake.body.cut_off(problem),
+                problem = self.give_up(), if !intake.body.is_cut_off() => intake.body.cut_off(problem),
                 () = intake.body.wait(demand) => {}
             }
             let unseen = self.screen.is_none().then_some(&mut self.stage);
@@ -264,5 +265,13 @@ impl Appender<'_, '_, '_> {
             }
         };
         result.and(tidied)
+    }
+
+    /// Ends when the body should be given up.
+    async fn give_up(&mut self) -> Problem {
+        let LockedUpload { request, lock, .. } = &self.session.locked;
+        let wanted = pin!(async { Err(self.writing.hand_over(lock).await) });
+        let Err::<Infallible, _>(problem) = request.context.bounded(request.deadline, wanted).await;
+        problem
     }
 }

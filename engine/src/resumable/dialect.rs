@@ -1,6 +1,6 @@
 //! Which protocol a request speaks, and what every reply in that protocol must have.
 
-use super::tus::method;
+use super::session::method;
 use super::{draft, tus};
 use crate::ingest::{Exchange, Headers, Plan};
 use crate::problem::Protocol;

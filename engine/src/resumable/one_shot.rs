@@ -67,14 +67,10 @@ impl<'r, 'a> OneShot<'r, 'a> {
         if let Some(receipt) = outcome.receipt().cloned() {
             record.finish(receipt, body.received(), locked.uploads.next_expiry());
         }
-        let (record, has_data) = (record.clone(), self.has_data);
-        let conclude = move |uploads: &Uploads, id: &UploadId| {
-            uploads.amend(id, record)?;
-            has_data.then(|| uploads.remove_data(id)).transpose()
-        };
-        // The commit stands, and the record's attempt lets a later request complete this step.
-        if let Err(problem) = locked.on_disk(conclude).await {
-            tracing::warn!("cannot mark a resumable upload as finished: {problem}");
+        locked.uploads.note_stored(&locked.id, record.clone());
+        if self.has_data {
+            // What cannot be removed now is swept up later.
+            let _ = locked.on_disk(Uploads::remove_data).await;
         }
         Ok(outcome)
     }
@@ -88,6 +84,8 @@ impl<'r, 'a> OneShot<'r, 'a> {
             first.attempt = Some(uploads.attempt(request)?);
             let file = uploads.begin_record(id, &first)?;
             let _ = sender.send(first.attempt);
+            // Earlier uploads' last step rides along, and saves a thread its waking.
+            uploads.write_stored();
             uploads.secure_record(&file)
         })));
         match written.await {
@@ -167,7 +165,7 @@ impl Keeper for OneShot<'_, '_> {
     }
 
     fn hand_over(&mut self) -> Step<'_, Problem> {
-        Box::pin(self.writing.hand_over(&self.session.locked))
+        Box::pin(self.writing.hand_over(&self.session.locked.lock))
     }
 
     fn is_save_due(&self, received: u64) -> Result<bool, Problem> {

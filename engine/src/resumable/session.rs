@@ -22,6 +22,14 @@ pub(super) fn not_found() -> Problem {
     )
 }
 
+/// Some clients cannot send every method.
+pub(super) fn method(request: &Request) -> &str {
+    request
+        .header("x-http-method-override")
+        .filter(|_| request.method() == "POST")
+        .unwrap_or(request.method())
+}
+
 pub(super) fn method_not_allowed() -> Problem {
     let detail = "an upload's URL takes HEAD, PATCH, DELETE and GET";
     Problem::of(Kind::MethodNotAllowed, detail).header("Allow", "GET, HEAD, PATCH, DELETE, OPTIONS")
@@ -167,10 +175,7 @@ impl<'r> Session<'r> {
     /// Whether all of the upload has arrived, and it has yet to become a file.
     pub(super) fn awaits_commit(&self) -> bool {
         let record = &self.record;
-        record.has_all_bytes()
-            && record.is_ending()
-            && !record.is_piece()
-            && record.receipt.is_none()
+        record.has_all_bytes() && record.may_end() && !record.is_piece() && record.receipt.is_none()
     }
 
     /// Takes the upload through the hooks and commits it, if it awaits that. After a refusal it is

@@ -1,15 +1,14 @@
 //! The rules for a request that writes to an upload: how far it may go, when it saves, and when it
 //! gives way to another.
 
-use std::convert::Infallible;
-use std::pin::pin;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
-use super::session::{LockedUpload, Session};
+use super::session::Session;
 use crate::ingest::Headers;
 use crate::problem::Kind;
+use crate::store::Lock;
 use crate::transport::Body;
 use crate::{Problem, Request};
 
@@ -51,22 +50,17 @@ impl<'a> Writing<'a> {
         }
     }
 
-    /// Ends when the body should be given up.
-    pub(super) async fn hand_over(&mut self, locked: &LockedUpload<'_>) -> Problem {
-        let wanted = async {
-            if self.wanted_since.is_none() {
-                locked.lock.wanted().await;
-            }
-            let since = *self.wanted_since.get_or_insert_with(Instant::now);
-            // A timer that is due fires only when the worker next waits, and a fast body might outrun it.
-            if since.elapsed() < HAND_OVER_TIME {
-                sleep_until(since + HAND_OVER_TIME).await;
-            }
-            Err(taken_over())
-        };
-        let (context, deadline) = (&locked.request.context, locked.request.deadline);
-        let Err::<Infallible, _>(problem) = context.bounded(deadline, pin!(wanted)).await;
-        problem
+    /// Ends when the body should be given up for another request.
+    pub(super) async fn hand_over(&mut self, lock: &Lock) -> Problem {
+        if self.wanted_since.is_none() {
+            lock.wanted().await;
+        }
+        let since = *self.wanted_since.get_or_insert_with(Instant::now);
+        // A timer that is due fires only when the worker next waits, and a fast body might outrun it.
+        if since.elapsed() < HAND_OVER_TIME {
+            sleep_until(since + HAND_OVER_TIME).await;
+        }
+        taken_over()
     }
 }
 

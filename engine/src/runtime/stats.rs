@@ -42,13 +42,13 @@ pub struct Stats {
     pub memory_limit: u64,
     /// The bytes in all large and small buffers.
     pub buffer_memory: u64,
-    /// The bytes that sockets' receive buffers may have beyond their first size.
+    /// The bytes that sockets' receive buffers and HTTP/2's windows may have beyond their first size.
     pub socket_budget: u64,
     /// The part of that which they have now, filled or not.
     pub socket_budget_in_use: u64,
     /// The bytes drawn from the workers' memory budgets now.
     pub budget_in_use: u64,
-    /// Open connections.
+    /// Open connections, and HTTP/2 streams beyond the first on each.
     pub connections: u64,
     /// Uploads in progress.
     pub uploads: u64,

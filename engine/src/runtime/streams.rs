@@ -69,16 +69,32 @@ fn spawn_stream(local: Rc<Local>, accepted: http2::Accepted, peer: SocketAddr, p
     } = accepted;
     let arrived = head.map(|head| Arrived::new(&local.context, head, arrived_at));
     let serve = async move {
-        let stream = Stream::Http2(&mut stream);
         match arrived {
             Ok(arrived) => {
-                exchange(&local, stream, arrived, peer, permit.refusal.clone()).await;
+                exchange(
+                    &local,
+                    Stream::Http2(&mut stream),
+                    arrived,
+                    peer,
+                    permit.refusal.clone(),
+                )
+                .await;
+            }
+            Err(unread) if unread.is_malformed => {
+                stream.reject_as_malformed();
+                record_unread(&local, peer, &unread.problem, 0);
             }
             Err(unread) => {
                 let names = unread.parts.headers.keys().map(|name| name.as_str());
                 let protocol = resumable::protocol_of_fields(unread.parts.method.as_str(), names);
                 let problem = permit.refusal.clone().unwrap_or(unread.problem);
-                refuse_unread(&local, stream, peer, (problem, protocol)).await;
+                refuse_unread(
+                    &local,
+                    Stream::Http2(&mut stream),
+                    peer,
+                    (problem, protocol),
+                )
+                .await;
             }
         }
     };

@@ -70,14 +70,18 @@ impl Durability {
         }
     }
 
-    /// Does for a new file in `area`, with its name, what a commit does for a staged one.
+    /// Makes a new file in `area`, with its name, durable no later than any line that follows.
+    ///
+    /// Not so without a journal, where that takes several writes and a power cut is not safe anyway. So
+    /// it is only for a file that can be lost without harm to what is stored.
     pub(super) fn secure_beside_line(self, file: &File, area: &Area) -> io::Result<()> {
-        file.persist(self.of_staged_files())?;
         match self {
-            Self::Off => Ok(()),
-            Self::OneSync { device } if file.identity()?.device == device => area.secure_name(),
-            Self::Unjournalled => area.secure_name(),
-            Self::OneSync { .. } | Self::ThreeSyncs => area.sync(),
+            Self::Off | Self::Unjournalled => Ok(()),
+            Self::OneSync { device } if file.identity()?.device == device => {
+                file.persist(Persistence::WrittenOut)?;
+                area.secure_name()
+            }
+            Self::OneSync { .. } | Self::ThreeSyncs => file.sync().and_then(|()| area.sync()),
         }
     }
 

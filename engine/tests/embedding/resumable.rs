@@ -1,9 +1,10 @@
 //! A handler written for forms sees a resumable upload as one.
 
+use forebay_engine::{Action, Handler, Outcome, Problem, Request, StorePath};
 use forebay_tests::Reply;
 
-use crate::Running;
 use crate::hooks::traced;
+use crate::{Running, start};
 
 const TUS: &str = "Tus-Resumable: 1.0.0";
 
@@ -108,4 +109,56 @@ fn a_repeated_last_patch_stores_the_file_before_it_is_told_the_full_offset() {
     assert_eq!(running.read(&running.on_disk()[0]), b"hello");
     let traces = [(); 4].map(|()| next_trace());
     assert_eq!(traces[3].last().unwrap(), "complete 1");
+}
+
+/// Offers the drafts for every upload, and answers in its own words.
+struct Offering;
+
+impl Handler for Offering {
+    type State = ();
+
+    async fn request(&self, request: &mut Request, (): &mut ()) -> Result<Action, Problem> {
+        Ok(match request.path().strip_prefix("/resumable/") {
+            Some(id) => Action::resume(request.resumable_upload(id).await?),
+            None => Action::create(StorePath::new("a.mov")?).resumable(),
+        })
+    }
+
+    async fn complete(
+        &self,
+        _: &Request,
+        (): &mut (),
+        outcome: Outcome,
+    ) -> Result<forebay_engine::Reply, Problem> {
+        Ok(match outcome.receipt() {
+            Some(_) => forebay_engine::Reply::new(200).text("thanks"),
+            None => outcome.into_reply(),
+        })
+    }
+}
+
+#[test]
+fn an_upload_in_the_drafts_keeps_its_action_and_gets_the_handlers_reply() {
+    let running = start(Offering);
+    let version = "Upload-Draft-Interop-Version: 5";
+    let urls = [(); 2].map(|()| {
+        let mut client = running.connect();
+        let interim = client
+            .request("PUT /", &[version, "Upload-Complete: ?0"], b"12")
+            .expect(104);
+        client.reply().expect(201);
+        interim.header("location").unwrap().to_owned()
+    });
+    let [first, second] = urls.map(|url| {
+        let headers = [version, "Upload-Offset: 2", "Upload-Complete: ?1"];
+        running
+            .connect()
+            .request(&format!("PATCH {url}"), &headers, b"3")
+    });
+    assert_eq!(
+        (first.header("upload-complete"), &*first.text()),
+        (Some("?1"), "thanks")
+    );
+    second.problem(409, "already_exists", &[]);
+    assert_eq!(running.read("a.mov"), b"123");
 }

@@ -10,10 +10,11 @@ use serde_json::{Map, Value};
 
 use crate::problem::ProblemKind;
 
-const DRAFT_HEADERS: [&str; 4] = [
+const DRAFT_HEADERS: [&str; 5] = [
     "upload-complete",
     "upload-incomplete",
     "upload-length",
+    "upload-defer-length",
     "upload-offset",
 ];
 

@@ -58,7 +58,7 @@ pub(super) async fn route(
     }
     state.limit = grant.impose_with(&scope, request)?;
     access.carry_on(request);
-    state.is_plain_upload = request.method() == "PATCH" && !speaks_tus(request);
+    state.is_plain_upload = meant_method(request) == "PATCH" && !speaks_tus(request);
     Ok(Action::resume(upload))
 }
 
@@ -76,10 +76,14 @@ fn question(request: &Request, upload: Option<&ResumableUpload>) -> Question {
     question.size = question
         .size
         .or_else(|| request.header("upload-length")?.parse().ok());
-    if let ("POST", Some(meant)) = (request.method(), request.header("x-http-method-override")) {
-        meant.clone_into(&mut question.method);
-    }
+    meant_method(request).clone_into(&mut question.method);
     question
+}
+
+fn meant_method(request: &Request) -> &str {
+    match (request.method(), request.header("x-http-method-override")) {
+        ("POST", Some(method)) | (method, _) => method,
+    }
 }
 
 pub(super) fn speaks_tus(request: &Request) -> bool {

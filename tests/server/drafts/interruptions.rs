@@ -151,7 +151,8 @@ fn a_crash_between_the_commit_and_its_record_stores_no_second_file() {
     let folder = server.dir.join("resumable");
     for name in walk(&folder) {
         let text = fs::read_to_string(folder.join(&name)).unwrap();
-        fs::write(folder.join(name), &text[..text.find('\n').unwrap() + 20]).unwrap();
+        let torn = format!("{}\n{{\"offset\":3,", text.lines().next().unwrap());
+        fs::write(folder.join(name), torn).unwrap();
     }
     let server = Server::start_in(&server.dir, &["--journal-retention", "1h"]);
     for (upload, receipt) in uploads {
@@ -176,4 +177,19 @@ fn bytes_that_could_not_be_placed_are_kept_for_another_try() {
     server.request("DELETE /files/day", &[], b"").expect(200);
     assert_eq!(upload.state(&server), (MIB, true));
     assert!(server.stored(&"day/a".into()) == data);
+}
+
+#[test]
+fn an_upload_stays_complete_when_its_journal_line_has_aged_out() {
+    let mut server = Server::start(&["--journal-retention", "1s"]);
+    let (upload, mut client) = Upload::begin_whole(&server, 9, "POST /files/", 3);
+    let receipt = client.send("123").reply().json(201);
+    let first = server
+        .dir
+        .join("journal")
+        .join(&walk(&server.dir.join("journal"))[0]);
+    eventually("the line was dropped", || !first.exists());
+    server.kill();
+    let server = Server::start_in(&server.dir, &[]);
+    assert_eq!(upload.append(&server, 3, b"", true).json(201), receipt);
 }

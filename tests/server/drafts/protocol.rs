@@ -46,7 +46,7 @@ fn a_whole_body_gets_a_104_and_then_the_ordinary_receipt() {
 }
 
 #[test]
-fn an_upload_in_parts_is_stored_only_when_it_is_said_to_be_complete() {
+fn an_upload_in_parts_is_complete_only_when_it_is_said_to_be() {
     let (server, data) = (Server::start(&["--checksum", "sha256"]), noise(1, 3 * MIB));
     let length = format!("Upload-Length: {}", data.len());
     for version in VERSIONS {
@@ -62,8 +62,11 @@ fn an_upload_in_parts_is_stored_only_when_it_is_said_to_be_complete() {
             let head = upload.head(&server).expect(204);
             assert_eq!(head.header("cache-control"), Some("no-store"));
             assert_eq!(head.header("upload-length").is_some(), first > 0);
-            assert_eq!(server.journal().len(), lines);
+            // In these versions tus-js-client may never say it.
+            let is_stored = first > 0 && matches!(version, 5 | 6);
+            assert_eq!(server.journal().len(), lines + usize::from(is_stored));
             let receipt = upload.finish(&server, &data);
+            assert_eq!(server.journal().len(), lines + 1);
             assert_eq!(
                 receipt["files"][0]["checksums"]["sha256"],
                 sha256_hex(&data)

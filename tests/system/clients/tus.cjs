@@ -1,5 +1,6 @@
 // tus.cjs ENDPOINT FILE MODE [pause]: uploads FILE with tus-js-client, and prints the upload's URL.
 // With `pause` it says "halfway", waits for a line of input, and says "retrying" at its first failure.
+// PROTOCOL in the environment names one of its drafts.
 const assert = require("node:assert/strict");
 const fs = require("node:fs");
 const { PassThrough } = require("node:stream");
@@ -13,14 +14,16 @@ const options = {
   parallel: { chunkSize, parallelUploads: 3 },
   deferred: { chunkSize, uploadLengthDeferred: true },
   eager: { chunkSize, uploadDataDuringCreation: true },
+  piped: { chunkSize, uploadSize: size },
   overridden: { chunkSize, overridePatchMethod: true },
 }[mode];
 
 let patches = 0, creations = 0, failures = 0, paused;
 const file = fs.createReadStream(filename);
-const upload = new tus.Upload(mode === "deferred" ? file.pipe(new PassThrough()) : file, {
+const upload = new tus.Upload(["deferred", "piped"].includes(mode) ? file.pipe(new PassThrough()) : file, {
   ...options,
   endpoint,
+  protocol: process.env.PROTOCOL ?? "tus-v1",
   metadata: { filename, note: "" },
   retryDelays: pause ? Array(600).fill(100) : null,
   onBeforeRequest(request) {

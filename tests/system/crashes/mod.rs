@@ -4,8 +4,10 @@
 //! take turns on both back ends, unless `TEST_IO` names one. A kind of load is a [`Workload`] in a
 //! file of its own, listed in [`workloads`].
 
+mod drafts;
 mod flushes;
 mod resumable;
+mod tus;
 mod unjournalled;
 mod uploads;
 
@@ -18,6 +20,7 @@ use forebay_tests::{Server, eventually, scratch, walk};
 use serde_json::Value;
 
 use crate::volume::Volume;
+use resumable::Resumable;
 
 /// A broken promise, in words.
 type Verdict = Result<(), String>;
@@ -39,7 +42,8 @@ trait Workload: Sync {
 fn workloads(round: u64) -> Vec<Box<dyn Workload>> {
     vec![
         Box::new(uploads::Uploads::new(round)),
-        Box::new(resumable::Resumable::new(round)),
+        Box::new(Resumable::<tus::Tus>::new(round)),
+        Box::new(Resumable::<drafts::Draft>::new(round)),
     ]
 }
 

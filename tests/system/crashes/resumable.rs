@@ -1,55 +1,51 @@
-//! tus uploads: in chunks, with a deferred length, with broken connections, and made of pieces.
+//! Resumable uploads, in either protocol.
 //!
 //! After the crash each upload is carried on from the offset that the server gives, so its file is
 //! right only if the bytes below that offset were. Each has a folder of its own, named by its number.
 
-use std::io::{self, Write};
+use std::io;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{LazyLock, Mutex};
 use std::time::Duration;
 
-use forebay_tests::{Client, MIB, Reply, Server, head, noise, walk};
+use forebay_tests::{Client, MIB, Reply, Server, noise, walk};
 use serde_json::Value;
 
 use super::{Verdict, Workload};
 
 const CLIENTS: usize = 3;
-const FOLDER: &str = "tus";
-const TUS: [&str; 2] = [
-    "Tus-Resumable: 1.0.0",
-    "Content-Type: application/offset+octet-stream",
-];
 
 static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| noise(2, 3 * MIB));
 
 /// An upload's URL, once it has one, and the highest offset that the server has reported for it.
 #[derive(Default)]
-struct Told {
-    url: Option<String>,
-    offset: usize,
-}
-
-/// One file on its way.
-struct Transfer {
-    number: usize,
-    data: &'static [u8],
-    chunk: usize,
-    defers_length: bool,
-    /// Whether each chunk's connection breaks halfway.
-    breaks: bool,
-    /// Empty unless it is a concatenation.
-    pieces: Vec<Told>,
-    whole: Told,
+pub(super) struct Told {
+    pub(super) url: Option<String>,
+    pub(super) offset: usize,
 }
 
 /// Where requests go, and the count of those that succeed.
-struct Link<'a>(SocketAddr, &'a AtomicUsize);
+pub(super) struct Link<'a>(pub(super) SocketAddr, &'a AtomicUsize);
 
 impl Link<'_> {
-    fn send(&self, start: &str, headers: &[&str], body: &[u8]) -> io::Result<Reply> {
-        let reply = Client::connect(self.0)?.try_request(start, &[&TUS, headers].concat(), body)?;
+    pub(super) fn send(&self, start: &str, headers: &[&str], body: &[u8]) -> io::Result<Reply> {
+        let mut client = Client::connect(self.0)?;
+        let first = client.try_request(start, headers, body)?;
+        self.conclude(start, &mut client, first)
+    }
+
+    /// The final reply, from the first, unless it is a failure.
+    pub(super) fn conclude(
+        &self,
+        start: &str,
+        client: &mut Client,
+        mut reply: Reply,
+    ) -> io::Result<Reply> {
+        while reply.status < 200 {
+            reply = client.try_reply(true)?;
+        }
         if reply.status >= 300 {
             return Err(io::Error::other(format!(
                 "{start}: {} {}",
@@ -63,10 +59,11 @@ impl Link<'_> {
 }
 
 impl Told {
-    fn note(&mut self, reply: &Reply) -> io::Result<()> {
+    pub(super) fn note(&mut self, reply: &Reply) -> io::Result<()> {
         let offset = reply.header("upload-offset").unwrap().parse().unwrap();
         let url = reply
             .header("location")
+            .filter(|url| url.starts_with("/resumable/"))
             .or(self.url.as_deref())
             .map(str::to_owned);
         if offset < self.offset || self.url.is_some() && self.url != url {
@@ -81,108 +78,61 @@ impl Told {
     }
 }
 
-impl Transfer {
+/// How a client gets a file across.
+pub(super) trait Dialect: Send {
+    const FOLDER: &str;
+
+    fn new(dice: u8) -> Self;
+
+    /// Begins or carries on, until the file is stored or a request fails.
+    fn advance(&mut self, link: &Link<'_>, file: &File, told: &mut Told) -> io::Result<()>;
+}
+
+pub(super) struct File {
+    pub(super) folder: String,
+    pub(super) data: &'static [u8],
+    /// The bytes in a request that does not bring all.
+    pub(super) chunk: usize,
+}
+
+/// One file on its way.
+struct Transfer<D> {
+    file: File,
+    dialect: D,
+    told: Told,
+}
+
+impl<D: Dialect> Transfer<D> {
     fn new(round: usize, number: usize) -> Self {
         let dice = noise((round << 32 | number) as u64 * 2 + 2, 24).split_off(16);
-        let [kind, size, chunks] = [0, 1, 2].map(|index| usize::from(dice[index]));
+        let [size, chunks] = [1, 2].map(|index| usize::from(dice[index]));
         let len = 1 + if size % 3 == 0 {
             size * 8009
         } else {
             size * size
         };
-        Self {
-            number,
+        let file = File {
+            folder: format!("{}/{number}/", D::FOLDER),
             data: &NOISE[number * 7 % MIB..][..len],
             chunk: len / (1 + chunks % 4) + 2,
-            defers_length: kind % 5 == 0,
-            breaks: kind % 5 == 1,
-            pieces: (0..if kind % 5 == 2 { 2 } else { 0 })
-                .map(|_| Told::default())
-                .collect(),
-            whole: Told::default(),
+        };
+        Self {
+            file,
+            dialect: D::new(dice[0]),
+            told: Told::default(),
         }
     }
 
-    fn folder(&self) -> String {
-        format!("{FOLDER}/{}/", self.number)
-    }
-
-    /// Begins or carries on, until the file is stored or a request fails.
     fn advance(&mut self, link: &Link<'_>) -> io::Result<()> {
-        let (mut whole, mut pieces) = (
-            std::mem::take(&mut self.whole),
-            std::mem::take(&mut self.pieces),
-        );
-        let result = if pieces.is_empty() {
-            self.fill(link, &mut whole, self.data, &[])
-        } else {
-            self.concatenate(link, &mut whole, &mut pieces)
-        };
-        (self.whole, self.pieces) = (whole, pieces);
-        result
+        self.dialect.advance(link, &self.file, &mut self.told)
     }
 
-    fn concatenate(
-        &self,
-        link: &Link<'_>,
-        whole: &mut Told,
-        pieces: &mut [Told],
-    ) -> io::Result<()> {
-        let (left, right) = self.data.split_at(self.data.len() / 3);
-        let mut header = String::from("Upload-Concat: final;");
-        for (piece, data) in pieces.iter_mut().zip([left, right]) {
-            self.fill(link, piece, data, &["Upload-Concat: partial"])?;
-            header += &format!("{} ", piece.url.as_ref().unwrap());
-        }
-        whole.note(&link.send(&format!("POST /files/{}", self.folder()), &[&header], b"")?)
-    }
-
-    fn fill(&self, link: &Link<'_>, told: &mut Told, data: &[u8], role: &[&str]) -> io::Result<()> {
-        let length = format!("Upload-Length: {}", data.len());
-        let first = if self.defers_length {
-            "Upload-Defer-Length: 1"
-        } else {
-            &length
-        };
-        told.note(&match &told.url {
-            Some(url) => link.send(&format!("HEAD {url}"), &[], b"")?,
-            None => link.send(
-                &format!("POST /files/{}", self.folder()),
-                &[role, &[first]].concat(),
-                b"",
-            )?,
-        })?;
-        let url = told.url.clone().unwrap();
-        while told.offset < data.len() {
-            let (start, offset) = (
-                format!("PATCH {url}"),
-                format!("Upload-Offset: {}", told.offset),
-            );
-            let end = data.len().min(told.offset + self.chunk);
-            let (chunk, is_last) = (&data[told.offset..end], end == data.len());
-            let reply = if self.breaks && !is_last {
-                let mut client = Client::connect(link.0)?;
-                let head = head(&start, &[TUS[0], TUS[1], &offset], Some(chunk.len()));
-                client
-                    .stream()
-                    .write_all(&[&head, &chunk[..chunk.len() / 2]].concat())?;
-                client.stream().shutdown(std::net::Shutdown::Write)?;
-                client.try_reply(true)?;
-                link.send(&format!("HEAD {url}"), &[], b"")?
-            } else {
-                link.send(
-                    &start,
-                    &[&*offset, &length][..1 + usize::from(is_last)],
-                    chunk,
-                )?
-            };
-            told.note(&reply)?;
-        }
-        Ok(())
+    fn folder(&self) -> &str {
+        &self.file.folder
     }
 
     fn lines(&self, events: &[Value]) -> usize {
-        let is_own = |path: &str| path.starts_with(&self.folder());
+        let is_own = |path: &str| path.starts_with(self.folder());
         let own = |event: &&Value| event["files"][0]["path"].as_str().is_some_and(is_own);
         events.iter().filter(own).count()
     }
@@ -197,7 +147,7 @@ impl Transfer {
         };
         match names
             .iter()
-            .find(|name| std::fs::read(folder.join(name)).unwrap() != self.data)
+            .find(|name| std::fs::read(folder.join(name)).unwrap() != self.file.data)
         {
             Some(name) => Err(format!(
                 "promise 2: {}{name} has wrong bytes",
@@ -208,14 +158,14 @@ impl Transfer {
     }
 }
 
-pub(super) struct Resumable {
+pub(super) struct Resumable<D> {
     round: usize,
     begun: AtomicUsize,
     acknowledged: AtomicUsize,
-    transfers: Mutex<Vec<Transfer>>,
+    transfers: Mutex<Vec<Transfer<D>>>,
 }
 
-impl Resumable {
+impl<D: Dialect> Resumable<D> {
     pub(super) fn new(round: u64) -> Self {
         Self {
             round: round as usize,
@@ -233,7 +183,7 @@ impl Resumable {
     }
 }
 
-impl Workload for Resumable {
+impl<D: Dialect> Workload for Resumable<D> {
     fn drive(&self, address: SocketAddr, pause: Duration) {
         std::thread::scope(|scope| {
             for _ in 0..CLIENTS {
@@ -262,7 +212,7 @@ impl Workload for Resumable {
         let earlier = server.journal().len();
         for transfer in transfers.iter_mut() {
             let (folder, lines) = (transfer.folder(), transfer.lines(events));
-            if transfer.whole.offset == transfer.data.len() && lines == 0 {
+            if transfer.told.offset == transfer.file.data.len() && lines == 0 {
                 return Err(format!("promise 1: {folder} was complete, and has no line"));
             } else if transfer.files(&files)? != lines {
                 return Err(format!("promise 3: {folder} is not what the journal says"));

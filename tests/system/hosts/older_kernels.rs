@@ -15,18 +15,21 @@ use super::kernel::{LINUX_6_1, LINUX_6_12};
 use super::load::assert_uploads;
 
 /// How many uploads, and of what kind. The large ones fill more than one buffer, and end unaligned.
-const PLAIN_LOADS: [(u64, &str); 7] = [
+const PLAIN_LOADS: [(u64, &str); 9] = [
     (3, "--files 2 --size 2100KB-3MB"),
     (3, "--mode raw --size 2100KB-5MB"),
     (3, "--mode raw --chunked --size 2100KB-3MB"),
     (3, "--chunked --chunk-size 1000 --size 300KB-600KB"),
     (3, "--mode tus --size 3MB --chunk-size 1300KB"),
+    (4, "--http2 --streams 2 --size 2100KB-3MB"),
+    (3, "--mode raw --size 3MB -H Upload-Draft-Interop-Version:9"),
     (24, "--size 0-64KiB"),
     (3, "--size 600KB --bandwidth 400KB"),
 ];
-const TLS_LOADS: [(u64, &str); 3] = [
+const TLS_LOADS: [(u64, &str); 4] = [
     (2, "--mode raw --size 2100KB-3MB"),
     (2, "--chunked --size 2100KB-3MB"),
+    (2, "--http2 --mode raw --size 2100KB-3MB"),
     (2, "--mode raw --size 400KB --bandwidth 400KB"),
 ];
 

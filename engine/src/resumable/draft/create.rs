@@ -1,11 +1,11 @@
 //! A request that creates an upload, with all of its bytes, some or none.
 
 use super::headers::{
-    body_digests, creation, has_body_type, is_complete, length, speaks_draft, version_to_offer,
+    body_digests, creation, has_body_type, is_whole, length, speaks_draft, version_to_offer,
 };
 use super::replies::{self, announcement, interop, progress};
 use super::version::Version;
-use crate::ingest::{Exchange, Target, check_target, receive, with_condition};
+use crate::ingest::{Claimed, Exchange, Target, check_target, receive, with_condition};
 use crate::problem::Kind;
 use crate::resumable::one_shot::OneShot;
 use crate::resumable::session::{LockedUpload, Session, file_head};
@@ -42,7 +42,7 @@ fn require_whole(request: &Request, reason: &str) -> Result<(), Problem> {
         return Ok(());
     }
     let is_first = request.header("upload-offset").is_none_or(|at| at == "0");
-    if !is_first || is_complete(request)? == Some(false) {
+    if !is_first || !is_whole(request)? {
         let detail = format!(
             "this request is not a whole upload, and no other can follow it, since {reason}"
         );
@@ -75,33 +75,44 @@ async fn create(
         }
         (upload.session, result)
     } else {
-        request.release_later();
-        request.limits.check_name_and_label(&file_head(&record))?;
-        check_target(request, target).await?;
-        let (claimed, len) = (body_digests(request)?, record.length.unwrap_or(0));
-        request.context.check_space(len).await?;
         let mut session = Session::new(locked, record);
-        session.check_growth(request.content_length().unwrap_or(0))?;
-        session.save().await?;
+        let claimed = Box::pin(open(&mut session, target)).await?;
         body.send_interim(announcement.0, &announcement.1).await;
-        let mut result = Ok(());
-        if !body.is_empty() {
-            result = session.append(exchange, body, claimed, &report).await;
-        }
-        let result = conclude(&mut session, exchange, version, result, 201).await;
+        let first_part = async {
+            let appended = match body.is_empty() {
+                true => Ok(()),
+                false => session.append(exchange, body, claimed, &report).await,
+            };
+            conclude(&mut session, exchange, version, appended, 201).await
+        };
+        let result = Box::pin(first_part).await;
         (session, result)
     };
 
-    if session.record.receipt.is_none() || !version.locates_file() {
+    if !session.record.is_complete() || !version.locates_file() {
         exchange.reply_headers.push(("Location", url));
     }
     describe(&session, exchange, version, result).await
 }
 
+/// Admits an upload that is kept in `resumable/` from the start. Gives its first body's digests.
+async fn open(session: &mut Session<'_>, target: Target) -> Result<Claimed, Problem> {
+    let (request, record) = (session.locked.request, &session.record);
+    request.release_later();
+    request.limits.check_name_and_label(&file_head(record))?;
+    session.check_growth(request.content_length().unwrap_or(0))?;
+    let claimed = body_digests(request)?;
+    check_target(request, target).await?;
+    request
+        .context
+        .check_space(record.length.unwrap_or(0))
+        .await?;
+    session.save().await.map(|()| claimed)
+}
+
 /// Whether the request would be the same upload without the protocol's headers.
 fn is_ordinary(request: &Request, record: &UploadRecord) -> bool {
-    let is_complete = is_complete(request).is_ok_and(|said| said != Some(false));
-    is_complete && record.fields.is_empty() && !has_body_type(request)
+    is_whole(request).unwrap_or(false) && record.fields.is_empty() && !has_body_type(request)
 }
 
 /// Stores the upload if what was `appended` has made it whole, and otherwise answers with `status`.

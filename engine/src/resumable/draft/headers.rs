@@ -54,7 +54,7 @@ pub(super) fn number(request: &Request, name: &str) -> Result<Option<u64>, Probl
 }
 
 /// What the request says of that, in either version's words.
-pub(in crate::resumable) fn is_complete(request: &Request) -> Result<Option<bool>, Problem> {
+pub(super) fn is_complete(request: &Request) -> Result<Option<bool>, Problem> {
     let flag = |name| item(request, name, "?0 or ?1", |item| item.as_boolean());
     match (flag("Upload-Complete")?, flag("Upload-Incomplete")?) {
         (Some(complete), Some(incomplete)) if complete == incomplete => Err(invalid(
@@ -62,6 +62,12 @@ pub(in crate::resumable) fn is_complete(request: &Request) -> Result<Option<bool
         )),
         (complete, incomplete) => Ok(complete.or(incomplete.map(|flag| !flag))),
     }
+}
+
+/// Whether a first request is all of its upload. One that does not say is, as in plain HTTP.
+pub(super) fn is_whole(request: &Request) -> Result<bool, Problem> {
+    let defers_length = request.header("upload-defer-length").is_some();
+    Ok(is_complete(request)?.unwrap_or(!defers_length))
 }
 
 pub(in crate::resumable) fn speaks_draft(request: &Request) -> bool {
@@ -156,7 +162,7 @@ pub(in crate::resumable) fn creation(
             "a request with Upload-Offset must go to the upload's own URL",
         ));
     }
-    let is_complete = is_complete(request)?.unwrap_or(true);
+    let is_complete = is_whole(request)?;
     let length = length(request, 0, is_complete, None)?;
     let mut record = new_record(request, Kind::InvalidUploadHeader)?;
     let (folder, path) = to_store(target);
@@ -170,8 +176,8 @@ pub(in crate::resumable) fn creation(
     record.content_type = record.content_type.or(own_type.map(str::to_owned));
     record.draft = Some(DraftState {
         version: version.0,
-        // tus-js-client takes an empty file for stored as soon as it is created.
-        is_ending: is_complete || length == Some(0),
+        is_ending: is_complete,
+        ends_at_length: version.ends_at_length(),
         path,
         digests: whole_digests(request, is_complete)?,
     });

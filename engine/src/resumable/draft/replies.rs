@@ -69,7 +69,7 @@ pub(super) fn of_success(session: &Session<'_>, version: Version) -> Headers {
     let record = &session.record;
     let mut headers = limit(session.locked.request, version, lifetime(record));
     headers.push(("Upload-Offset", record.offset.to_string()));
-    headers.push(version.completeness(record.receipt.is_some()));
+    headers.push(version.completeness(record.is_complete()));
     headers
 }
 

@@ -10,7 +10,7 @@ use super::version::Version;
 use crate::ingest::{Exchange, codings, receipt_reply};
 use crate::problem::Kind;
 use crate::resumable::result::show;
-use crate::resumable::session::{Session, method_not_allowed};
+use crate::resumable::session::{Session, method, method_not_allowed};
 use crate::store::UploadRecord;
 use crate::transport::Body;
 use crate::{Outcome, Problem, Reply, Request, ResumableUpload};
@@ -21,7 +21,7 @@ pub(in crate::resumable) async fn resume(
     upload: ResumableUpload,
 ) -> Result<Outcome, Problem> {
     let request = exchange.request;
-    let method = request.method();
+    let method = method(request);
     if method == "GET" && !headers::version(request).is_ok_and(Version::gets_offset) {
         return show(request, &upload.record).map(Outcome::answered);
     }
@@ -69,7 +69,7 @@ fn refuse_stray_headers(request: &Request, version: Version) -> Result<(), Probl
     {
         Some(name) if version.forbids_stray_headers() => Err(invalid(format!(
             "a {} must not have {name}",
-            request.method()
+            method(request)
         ))),
         _ => Ok(()),
     }
@@ -101,7 +101,7 @@ async fn append(
     let is_ending = is_complete(request)?.or(version.completes_by_default().then_some(true));
     let is_ending = is_ending.ok_or_else(|| invalid("a PATCH needs Upload-Complete"))?;
     let record = &mut session.record;
-    if record.receipt.is_some() && !version.replays_receipt() {
+    if record.is_complete() && !version.replays_receipt() {
         return Err(completed());
     } else if sent != record.offset {
         return Err(mismatch(sent, record.offset));
@@ -109,10 +109,9 @@ async fn append(
     let length = headers::length(request, sent, is_ending, record.length)?;
     if let Some(receipt) = &record.receipt {
         let reply = receipt_reply(201, receipt);
-        return match session.refuse_bytes(body).await {
-            Err(problem) if problem.is(Kind::LengthExceeded) => Err(completed()),
-            other => other.map(|()| Outcome::answered(reply)),
-        };
+        return confirm(session, body, is_ending)
+            .await
+            .map(|()| Outcome::answered(reply));
     }
     let (claimed, digests) = (body_digests(request)?, whole_digests(request, false)?);
     record.length = length;
@@ -130,6 +129,25 @@ async fn append(
         version.append_status(),
     )
     .await
+}
+
+/// An upload that is stored takes no bytes, but it may yet have to be called complete.
+async fn confirm(
+    session: &mut Session<'_>,
+    body: &mut Body<'_>,
+    is_ending: bool,
+) -> Result<(), Problem> {
+    match session.refuse_bytes(body).await {
+        Err(problem) if problem.is(Kind::LengthExceeded) => return Err(completed()),
+        other => other?,
+    }
+    match &mut session.record.draft {
+        Some(draft) if is_ending && !draft.is_ending => {
+            draft.is_ending = true;
+            session.save().await
+        }
+        _ => Ok(()),
+    }
 }
 
 fn check_body(request: &Request, version: Version) -> Result<(), Problem> {

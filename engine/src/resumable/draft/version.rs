@@ -45,6 +45,12 @@ impl Version {
         self.0 <= 6
     }
 
+    /// Whether an upload is stored as soon as it has its `Upload-Length`. The text says to wait until
+    /// the client calls it complete, but tus-js-client 4.3 often never does, and reports success.
+    pub(super) fn ends_at_length(self) -> bool {
+        matches!(self.0, 5 | 6)
+    }
+
     /// Whether a `HEAD` or `DELETE` with an append's headers must be refused.
     pub(super) fn forbids_stray_headers(self) -> bool {
         self.0 <= 6

@@ -6,7 +6,7 @@ use std::pin::pin;
 
 use super::join::Pieces;
 use super::result::show;
-use super::session::{Session, file_head, method_not_allowed};
+use super::session::{Session, file_head, method, method_not_allowed};
 use super::writing::check_size;
 use crate::ResumableUpload;
 use crate::checksum::Checksum;
@@ -49,14 +49,6 @@ impl Reply {
             self.header("Tus-Resumable", VERSION)
         }
     }
-}
-
-/// Some clients cannot send every method.
-pub(super) fn method(request: &Request) -> &str {
-    request
-        .header("x-http-method-override")
-        .filter(|_| request.method() == "POST")
-        .unwrap_or(request.method())
 }
 
 pub(crate) async fn create(

@@ -74,7 +74,7 @@ impl Pruner {
     }
 
     fn remove_old(&self) -> io::Result<()> {
-        if !self.uploads.is_swept.load(Ordering::Acquire) {
+        if !self.uploads.is_swept.load(Ordering::Acquire) || !self.uploads.write_stored() {
             return Ok(());
         }
         // Before the notes: a line whose note comes later lies beyond this checkpoint.

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, SystemTime};
 
 use super::finishing::Notes;
@@ -14,6 +14,7 @@ use crate::checksum::Hashers;
 use crate::io::{Area, File, Identity, Persistence};
 use crate::store::durability::Durability;
 use crate::store::layout::Layout;
+use crate::store::mutex::lock;
 use crate::store::undecided::UndecidedRequests;
 
 /// Unfinished checksums are kept for this many uploads. The others are read again when they finish.
@@ -28,6 +29,8 @@ pub(crate) struct Uploads {
     hashers: Mutex<HashMap<UploadId, (u64, Hashers)>>,
     /// Uploads whose last save failed, so that the record to be read may not be the durable one.
     failed_saves: Mutex<HashSet<UploadId>>,
+    /// The records of uploads that have been committed, until their files say so too.
+    pub(super) unwritten: Mutex<HashMap<UploadId, UploadRecord>>,
     pub(super) durability: Durability,
     pub(crate) expiry: Duration,
     /// Whether every record has been looked at since the start, so that no attempt from before it
@@ -51,6 +54,7 @@ impl Uploads {
             locks: Arc::default(),
             hashers: Mutex::default(),
             failed_saves: Mutex::default(),
+            unwritten: Mutex::default(),
             durability,
             expiry,
             is_swept: AtomicBool::new(false),
@@ -76,8 +80,11 @@ impl Uploads {
         self.locks.take(id).await
     }
 
-    /// The record as it is on disk, which may have expired.
+    /// The record as it is, which may have expired.
     pub(crate) fn read(&self, id: &UploadId) -> io::Result<Option<UploadRecord>> {
+        if let Some(record) = lock(&self.unwritten).get(id) {
+            return Ok(Some(record.clone()));
+        }
         // Only a power cut with sync off leaves a record that cannot be read.
         Ok(self
             .area
@@ -157,9 +164,7 @@ impl Uploads {
     }
 
     fn failed_saves(&self) -> MutexGuard<'_, HashSet<UploadId>> {
-        self.failed_saves
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
+        lock(&self.failed_saves)
     }
 
     pub(crate) fn next_expiry(&self) -> u64 {
@@ -281,6 +286,7 @@ impl Uploads {
     pub(crate) fn remove(&self, id: &UploadId) -> io::Result<()> {
         self.layout.check_address()?;
         self.area.remove(id.record_name())?;
+        lock(&self.unwritten).remove(id);
         if self.durability.syncs() {
             self.area.sync()?;
         }
@@ -297,17 +303,13 @@ impl Uploads {
 
     /// The checksums of the first `offset` bytes, if they were kept.
     pub(crate) fn take_hashers(&self, id: &UploadId, offset: u64) -> Option<Hashers> {
-        let kept = self
-            .hashers
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .remove(id);
+        let kept = lock(&self.hashers).remove(id);
         kept.filter(|(hashed, _)| *hashed == offset)
             .map(|(_, hashers)| hashers)
     }
 
     pub(crate) fn keep_hashers(&self, id: &UploadId, offset: u64, hashers: Hashers) {
-        let mut kept = self.hashers.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut kept = lock(&self.hashers);
         if !hashers.is_empty() && kept.len() < MAX_KEPT_HASHERS {
             kept.insert(id.clone(), (offset, hashers));
         }

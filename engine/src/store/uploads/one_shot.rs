@@ -11,6 +11,7 @@ use super::{UploadId, UploadRecord, Uploads};
 use crate::StoredFile;
 use crate::io::File;
 use crate::store::StagedFile;
+use crate::store::mutex::lock;
 
 impl Uploads {
     /// Must come before the commit of the request with this id.
@@ -54,6 +55,30 @@ impl Uploads {
         let file = self.area.open()?.open_to_write(&id.record_name())?;
         file.write_at(&record.into_amendment()?, file.as_std().metadata()?.len())?;
         Ok(file)
+    }
+
+    /// Takes the record of an upload that has been committed, without waiting for the disk. Until
+    /// `write_stored` the journal stands in for it, should the process end.
+    pub(crate) fn note_stored(&self, id: &UploadId, record: UploadRecord) {
+        lock(&self.unwritten).insert(id.clone(), record);
+    }
+
+    /// Brings the files of those uploads up to date, unless they are in use. Returns whether all are.
+    pub(crate) fn write_stored(&self) -> bool {
+        let ids = Vec::from_iter(lock(&self.unwritten).keys().cloned());
+        let mut has_all = true;
+        for id in ids {
+            let Some(_lock) = self.locks.take_if_idle(&id) else {
+                has_all = false;
+                continue;
+            };
+            let record = lock(&self.unwritten).get(&id).cloned();
+            if let Some(Err(error)) = record.map(|record| self.amend(&id, record)) {
+                tracing::warn!("cannot mark a resumable upload as finished: {error}");
+            }
+            lock(&self.unwritten).remove(&id);
+        }
+        has_all
     }
 
     /// Finds out what came of the attempt in a record whose request has ended, and saves that.

@@ -84,6 +84,8 @@ pub(crate) struct DraftState {
     pub(crate) version: u8,
     /// Whether the latest request has said that it brings the end.
     pub(crate) is_ending: bool,
+    /// Whether it is stored when it has its length, even if no request has said so.
+    pub(crate) ends_at_length: bool,
     /// Where it is to be, if not where the name template puts it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) path: Option<(StorePath, PathRule)>,
@@ -169,9 +171,14 @@ impl UploadRecord {
         Ok(line)
     }
 
-    /// Whether the client has said, where it has to, that no more will follow the upload's length.
-    pub(crate) fn is_ending(&self) -> bool {
-        self.draft.as_ref().is_none_or(|draft| draft.is_ending)
+    /// Whether it is to be stored once it has all its bytes.
+    pub(crate) fn may_end(&self) -> bool {
+        (self.draft.as_ref()).is_none_or(|draft| draft.is_ending || draft.ends_at_length)
+    }
+
+    /// Whether it is stored, and its client has said, where it has to, that there is no more.
+    pub(crate) fn is_complete(&self) -> bool {
+        self.receipt.is_some() && self.draft.as_ref().is_none_or(|draft| draft.is_ending)
     }
 
     pub(crate) fn has_all_bytes(&self) -> bool {

@@ -34,7 +34,9 @@ impl Sweeper {
                         Ok(()) => {}
                         Err(error) => tracing::warn!("cannot look for expired uploads: {error}"),
                     }
-                    if stopped.recv_timeout(interval) != Err(RecvTimeoutError::Timeout) {
+                    let woken = stopped.recv_timeout(interval);
+                    uploads.write_stored();
+                    if woken != Err(RecvTimeoutError::Timeout) {
                         return;
                     }
                 }

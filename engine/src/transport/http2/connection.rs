@@ -21,7 +21,7 @@ use crate::transport::pace::broken;
 
 /// The most of a flowing body that gathers in the socket, and for how long: other streams' frames
 /// wait behind it. A body of unknown length may end at any frame, and gets the shorter time.
-const MOST_GATHERED: usize = 512 << 10;
+const MOST_GATHERED: usize = 1 << 20;
 const GATHER_TIME: Duration = Duration::from_millis(24);
 const BRIEF_GATHER_TIME: Duration = Duration::from_millis(2);
 /// With so much payload unread, the rest is left in the socket while readers keep taking some.

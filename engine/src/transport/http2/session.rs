@@ -176,6 +176,14 @@ impl Session {
             let time = self.next_arrival();
             self.inboxes[&id].settle(time);
         }
+        // h2 would wait for the rest of its fields.
+        if frames
+            .iter()
+            .any(|frame| frame.kind == FrameKind::PushPromise)
+        {
+            let problem = Problem::of(Kind::MalformedRequest, "a client cannot push");
+            self.end(Reason::PROTOCOL_ERROR, Some(problem));
+        }
         if let Some(last) = self.buffers.borrow().frame.or(frames.pop()) {
             let is_large = last.kind == FrameKind::Data && last.len >= 1024;
             self.flowing = is_large.then_some(last.stream);

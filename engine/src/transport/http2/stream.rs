@@ -10,7 +10,7 @@ use http::request::Parts;
 use super::inbox::{Inbox, Status};
 use super::sender::{Outgoing, Sender, response};
 use super::shared::Shared;
-use crate::http::Head;
+use crate::http::{Error, Head};
 use crate::{Problem, Reply};
 
 pub(crate) struct Accepted {
@@ -20,9 +20,11 @@ pub(crate) struct Accepted {
     pub(crate) stream: Stream,
 }
 
-/// A head that HTTP/2 allows, and the server does not.
+/// A head that h2 allows, and the server does not.
 pub(crate) struct Refused {
     pub(crate) problem: Problem,
+    /// Whether it breaks HTTP/2's own rules, which call for a reset in place of a reply.
+    pub(crate) is_malformed: bool,
     pub(crate) parts: Parts,
 }
 
@@ -43,6 +45,12 @@ impl Accepted {
             fields.map(|(name, value)| (name.as_str(), value.as_bytes())),
             has_body,
         );
+        let lacks_authority = parts.method == "CONNECT" && parts.uri.authority().is_none();
+        let head = if lacks_authority {
+            Err(Error::Host)
+        } else {
+            head
+        };
         let total = head
             .as_ref()
             .map_or(Some(0), |head| head.framing.remaining());
@@ -52,8 +60,13 @@ impl Accepted {
         };
         Self {
             head: head.map_err(|error| {
-                let problem = error.into();
-                Box::new(Refused { problem, parts })
+                let is_malformed =
+                    matches!(error, Error::Authority | Error::PaddedValue) || lacks_authority;
+                Box::new(Refused {
+                    problem: error.into(),
+                    is_malformed,
+                    parts,
+                })
             }),
             arrived_at,
             stream: Stream {
@@ -87,6 +100,10 @@ impl Stream {
     /// Tells the client that nothing was done, so that it may try again.
     pub(crate) fn refuse(mut self) {
         self.responder.send_reset(Reason::REFUSED_STREAM);
+    }
+
+    pub(crate) fn reject_as_malformed(&mut self) {
+        self.responder.send_reset(Reason::PROTOCOL_ERROR);
     }
 
     pub(super) fn send_interim(&mut self, status: u16, headers: &[(&str, String)]) {
