@@ -158,7 +158,8 @@ impl UploadRecord {
         Some(record)
     }
 
-    /// What to append to the file of an earlier state of this record.
+    /// What to append to the file of an earlier state of this record. It has a line break at
+    /// both ends, so that what a crash leaves before or after it stays apart.
     pub(super) fn into_amendment(self) -> io::Result<Vec<u8>> {
         let amendment = Amendment {
             offset: self.offset,
@@ -168,6 +169,7 @@ impl UploadRecord {
         };
         let mut line = vec![b'\n'];
         serde_json::to_writer(&mut line, &amendment)?;
+        line.push(b'\n');
         Ok(line)
     }
 
@@ -224,7 +226,7 @@ mod tests {
         let mut expected = 0;
         for offset in [70, 900] {
             let line = at(offset).into_amendment().unwrap();
-            for len in 0..line.len() {
+            for len in 0..line.len() - 1 {
                 let torn = [&file, &line[..len], &[0; 3]].concat();
                 assert_eq!(UploadRecord::parse(&torn).unwrap().offset, expected);
             }
