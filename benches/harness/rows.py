@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from .contenders import (
-    AXUM, AXUM_FSYNC, BUSBOY, DISCARD, DISK, DUFS, EMBED, FOREBAY, INGEST, NGINX, PLAIN_READER, RCLONE, TUS_NODE,
-    UNSYNCED, Contender, forebay,
+    AXUM, AXUM_FSYNC, BUSBOY, DISCARD, DISK, DUFS, EMBED, FOREBAY, INGEST, NGINX, PLAIN_READER, RCLONE,
+    STREAM_READER, TUS_NODE, TYPED_FORM, UNSYNCED, Contender, forebay,
 )
 from .network import Network
 from .targets import AtMost, Cpu, Direct, KeepsUp, LessMemory, NoCrawl, Rate
@@ -37,6 +37,8 @@ class Load:
     bytes_per_second: int | None = None
     # In place of forebay-load, for raw uploads on one connection at a time.
     by_curl: bool = False
+    # Short text fields in each form.
+    fields: int = 0
     # With this it is HTTP/2, with so many uploads at once on each connection.
     streams: int | None = None
     # With this, raw uploads ask to be resumable, in this interop version of the IETF's drafts.
@@ -63,6 +65,7 @@ class Load:
         flags += ["--chunked", "--chunk-size", self.chunk_bytes] if self.chunk_bytes else []
         flags += ["--bandwidth", self.bytes_per_second] if self.bytes_per_second else []
         flags += ["--http2", "--streams", self.streams] if self.streams else []
+        flags += [f"--field=tag=value number {number}" for number in range(self.fields)]
         if self.draft:
             flags += ["-H", f"Upload-Draft-Interop-Version: {self.draft}", "-H", "Upload-Complete: ?1"]
         return list(map(str, flags))
@@ -74,6 +77,7 @@ class Load:
         connections = f"{self.connections:,} connection{'s' if self.connections > 1 else ''}"
         if self.streams:
             connections += " of HTTP/2" + (f" with {self.streams} streams" if self.streams > 1 else "")
+        chunks += f" with {self.fields:,} fields" if self.fields else ""
         pace = f" at {show_size(self.bytes_per_second)}/s" if self.bytes_per_second else ""
         return f"{self.uploads:,} × {files}{size} {self.mode}{chunks}, {connections}{pace}"
 
@@ -323,6 +327,16 @@ def _features():
               "a handler that only names files")
 
 
+def _extractors() -> Iterator[Row]:
+    ours = [TYPED_FORM, STREAM_READER]
+    for name, load, cpu in [
+        ("fields", Load("multipart", KIB, 1000, 8, fields=1000), 0.7),
+        ("large", LARGE_FORM, 1),
+        ("medium", MEDIUM_FORM, 1),
+    ]:
+        yield Row("extractors", f"axum-{name}", load, [*ours, AXUM], tuple(Cpu(one.name, cpu, ("axum",)) for one in ours))
+
+
 def _shipping() -> Iterator[Row]:
     contenders, beats_rclone = [FOREBAY, INGEST, RCLONE], Cpu("forebay", 0.5, ("rclone",))
     yield Row("shipping", "ship-large", LARGE_FORM, contenders, (Cpu("forebay", 2, ("ingest",)), beats_rclone),
@@ -357,5 +371,5 @@ def _application() -> Iterator[Row]:
 
 
 ROWS = [*_internet(), *_headline(), *_general(), *_links(), *_protocols(), *_paths(), *_file_systems(), *_scale(),
-        *_features(), *_shipping(), *_media(), *_application()]
+        *_features(), *_extractors(), *_shipping(), *_media(), *_application()]
 CHARTED = ["tls", "slow-tls", *(row.name for row in _headline())]

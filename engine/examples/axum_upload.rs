@@ -1,82 +1,69 @@
-//! An axum handler that streams an upload through `StreamReader` and hashes each file.
+//! An axum application that takes a typed form, and saves its file under `uploads/`.
 //!
 //! ```sh
-//! cargo run --example axum_upload
-//! curl -F title=Dawn -F file=@Cargo.toml http://127.0.0.1:3000/
+//! cargo run -p forebay-engine --features axum --example axum_upload
+//! curl -F title=Dawn -F clip=@Cargo.toml http://127.0.0.1:3000/
 //! ```
 
-use axum::{
-    Router,
-    body::Body,
-    http::{HeaderMap, StatusCode, header::CONTENT_TYPE},
-    routing::post,
-};
-use forebay_engine::form::{Error, Limits, StreamReader};
-use sha2::{Digest, Sha256};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use axum::Router;
+use axum::extract::{DefaultBodyLimit, State};
+use axum::routing::post;
+use forebay_engine::extract::{FormLayer, TypedForm};
+use forebay_engine::form::{Entry, Error, Limits, Options};
 use tokio::net::TcpListener;
 
-async fn describe(headers: HeaderMap, body: Body) -> Result<String, Error> {
-    let content_type = headers
-        .get(CONTENT_TYPE)
-        .map_or(&[][..], |value| value.as_bytes());
-    let limits = Limits::default().max_file_size(1 << 30);
-    let mut reader = StreamReader::new(body.into_data_stream(), content_type, limits)?;
-    let mut reply = String::new();
-    while let Some(mut part) = reader.next_part().await? {
-        reply += &format!("{:?}: ", part.name());
-        if part.is_file() {
-            let mut hash = Sha256::new();
-            while let Some(chunk) = part.chunk().await? {
-                hash.update(&chunk);
-            }
-            let hex = hash.finalize().0.map(|byte| format!("{byte:02x}"));
-            reply += &format!("SHA-256 {}\n", hex.concat());
-        } else {
-            reply += &format!("{:?}\n", part.text().await?);
-        }
-    }
-    Ok(reply)
+#[derive(serde::Deserialize)]
+struct Upload {
+    title: String,
+    clip: Entry,
 }
 
-async fn upload(headers: HeaderMap, body: Body) -> Result<String, (StatusCode, String)> {
-    describe(headers, body).await.map_err(|error| {
-        let status = StatusCode::from_u16(error.status()).unwrap_or(StatusCode::BAD_REQUEST);
-        (status, format!("{error}\n"))
-    })
+async fn upload(
+    State(folder): State<PathBuf>,
+    TypedForm(form): TypedForm<Upload>,
+) -> Result<String, Error> {
+    // The client's own name for the file is not safe as a path.
+    static NEXT: AtomicU64 = AtomicU64::new(1);
+    let number = NEXT.fetch_add(1, Ordering::Relaxed);
+    form.clip.save(folder.join(number.to_string())).await?;
+    Ok(format!("{:?} is clip {number}\n", form.title))
 }
 
-fn app() -> Router {
-    Router::new().route("/", post(upload))
+fn app(folder: PathBuf) -> Router {
+    let limits = Limits::default()
+        .allow_names(["title", "clip"])
+        .max_size_for("title", 200);
+    Router::new()
+        .route("/", post(upload))
+        .layer(FormLayer::new(Options::from(limits).temp_dir(&folder)))
+        .layer(DefaultBodyLimit::max(1 << 30))
+        .with_state(folder)
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> std::io::Result<()> {
+    std::fs::create_dir_all("uploads")?;
     let listener = TcpListener::bind("127.0.0.1:3000").await?;
     println!("listening on http://{}/", listener.local_addr()?);
-    axum::serve(listener, app()).await
+    axum::serve(listener, app("uploads".into())).await
 }
 
-#[tokio::test]
-async fn it_answers_over_a_socket() {
-    use tokio::io::{AsyncReadExt, AsyncWriteExt};
-
+#[tokio::test(flavor = "multi_thread")]
+async fn it_saves_a_clip() {
+    let folder = tempfile::tempdir().unwrap();
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let address = listener.local_addr().unwrap();
-    tokio::spawn(axum::serve(listener, app()).into_future());
-    let file = "--B\r\nContent-Disposition: form-data; name=f; filename=a\r\n\r\nabc";
-    for (end, expected) in [
-        ("\r\n--B--", "\"f\": SHA-256 ba7816bf"),
-        ("", "400 Bad Request"),
-    ] {
-        let request = format!(
-            "POST / HTTP/1.0\r\nContent-Type: multipart/form-data; boundary=B\r\n\
-             Content-Length: {}\r\n\r\n{file}{end}",
-            file.len() + end.len()
-        );
-        let mut socket = tokio::net::TcpStream::connect(address).await.unwrap();
-        socket.write_all(request.as_bytes()).await.unwrap();
-        let mut reply = String::new();
-        socket.read_to_string(&mut reply).await.unwrap();
-        assert!(reply.contains(expected), "{reply}");
-    }
+    let mut client = forebay_tests::Client::connect_http1(listener.local_addr().unwrap()).unwrap();
+    tokio::spawn(axum::serve(listener, app(folder.path().into())).into_future());
+    let form = "--B\r\nContent-Disposition: form-data; name=title\r\n\r\nDawn\r\n\
+                --B\r\nContent-Disposition: form-data; name=clip; filename=a\r\n\r\nabc\r\n--B--";
+    let reply = client.request(
+        "POST /",
+        &["Content-Type: multipart/form-data; boundary=B"],
+        form.as_bytes(),
+    );
+    assert_eq!(reply.expect(200).text(), "\"Dawn\" is clip 1\n");
+    assert_eq!(std::fs::read(folder.path().join("1")).unwrap(), b"abc");
 }

@@ -1,12 +1,17 @@
 //! Takes HTTP uploads apart and puts them on disk. One parser serves three levels:
 //!
-//! - [`form`] reads forms from any reader, stream or slice, on any system and any runtime.
+//! - [`form`] reads forms from any reader, stream or slice, on any system and any runtime. With
+//!   the feature `axum`, `extract` has them as extractors.
 //! - [`multipart`] is the parser and encoder alone: bytes in, events out, and no I/O.
 //! - `Server` is the thread-per-core io_uring engine for Linux, steered by a `Handler`. It is the
 //!   default feature, `server`.
 
+#[cfg(feature = "axum")]
+pub mod extract;
 pub mod form;
 pub mod multipart;
+#[cfg(feature = "server")]
+pub mod testing;
 
 #[cfg(feature = "server")]
 mod checksum;
@@ -38,7 +43,7 @@ pub use self::{
         Request, ResumableUpload, Sink,
     },
     io::{Backend, Http2, Tls, TlsError},
-    problem::Problem,
+    problem::{Problem, ProblemKind},
     resumable::DeclaredFile,
     runtime::{Builder, Server, ServerError, Stats, Stopper},
     store::{
@@ -53,3 +58,7 @@ pub use self::{
 #[cfg(all(doctest, feature = "server"))]
 #[doc = include_str!("../../docs/library.md")]
 struct Manual;
+
+#[cfg(all(doctest, feature = "axum"))]
+#[doc = include_str!("../../docs/axum.md")]
+struct AxumManual;

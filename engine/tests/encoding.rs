@@ -127,3 +127,51 @@ fn a_file_goes_under_its_own_name_with_its_length() {
     assert!(wire.contains("filename=\"Cargo.toml\""));
     assert!(wire.contains(&std::fs::read_to_string(path).unwrap()));
 }
+
+#[test]
+fn mixed_and_related_bodies_read_back() {
+    use forebay_engine::form::{Form, Limits, ReadBody};
+    use forebay_engine::multipart::{Encoder, PartLabel};
+
+    let encoder = || Encoder::with_boundary("B").unwrap();
+    let page = PartLabel::unnamed().content_type("text/html").unwrap();
+    let logo = PartLabel::attachment("a \"é\" 100%22.gif")
+        .content_id("logo")
+        .unwrap();
+    for (encoder, content_type) in [
+        (encoder().mixed(), "multipart/mixed; boundary=B"),
+        (
+            encoder().related("text/html").unwrap(),
+            "multipart/related; boundary=B; type=\"text/html\"",
+        ),
+    ] {
+        let body = ReadBody::with_encoder(encoder)
+            .bytes(&page, "<img>")
+            .bytes(&logo, "GIF");
+        let body = body.bytes(&PartLabel::unnamed(), "").text("note", "n");
+        assert_eq!(body.content_type(), content_type);
+        let len = body.content_length();
+        let wire = std::io::read_to_string(body).unwrap();
+        assert_eq!(len, Some(wire.len() as u64));
+        assert_eq!(
+            wire,
+            "--B\r\nContent-Type: text/html\r\n\r\n<img>\r\n\
+             --B\r\nContent-Disposition: attachment; filename*=UTF-8''a%20%22%C3%A9%22%20100%2522.gif\r\n\
+             Content-Type: application/octet-stream\r\nContent-ID: <logo>\r\n\r\nGIF\r\n\
+             --B\r\n\r\n\r\n\
+             --B\r\nContent-Disposition: inline; name=\"note\"\r\n\r\nn\r\n--B--\r\n"
+        );
+        let form = Form::parse(wire, content_type, Limits::default()).unwrap();
+        assert_eq!(
+            (form.iter().count(), &*form.root().unwrap().text().unwrap()),
+            (4, "<img>")
+        );
+        assert_eq!(
+            form.by_content_id("cid:logo").unwrap().filename(),
+            Some("a \"é\" 100%22.gif")
+        );
+    }
+    for root_type in ["html", "text/html; charset=utf-8", "a/b\"\r\nX: y"] {
+        assert!(encoder().related(root_type).is_err());
+    }
+}

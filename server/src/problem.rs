@@ -5,7 +5,7 @@
 use forebay_engine::Problem;
 
 #[derive(Clone, Copy)]
-pub(crate) enum ProblemKind {
+pub(crate) enum ServerProblem {
     /// The URL's path is not one that this request can store at.
     InvalidPath,
     /// The request holds only a piece of a file.
@@ -44,7 +44,7 @@ pub(crate) enum ProblemKind {
     ApplicationUnavailable,
 }
 
-impl ProblemKind {
+impl ServerProblem {
     fn status_and_code(self) -> (u16, &'static str) {
         match self {
             Self::InvalidPath => (400, "invalid_path"),

@@ -232,12 +232,6 @@ fn broken_framing_gets_a_400_and_the_connection_closes() {
             "Host",
         ),
         (
-            b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n".into(),
-            400,
-            "malformed_request",
-            "version",
-        ),
-        (
             b"\x16\x03\x01\x02\x00\x01".into(),
             400,
             "malformed_request",

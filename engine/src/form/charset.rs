@@ -7,7 +7,7 @@ use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8};
 
-use crate::multipart::{ContentType, Error, Kind, quoted};
+use crate::multipart::{ContentType, Error, ErrorKind, quoted};
 
 pub(super) type Charset = &'static Encoding;
 
@@ -112,7 +112,7 @@ fn exact(charset: Charset, bytes: &[u8]) -> Option<Cow<'_, str>> {
 /// The charset that the program names. Unlike a client's, an unknown one is an error.
 pub(super) fn chosen(label: &str) -> Result<Charset, Error> {
     by_label(label.as_bytes()).ok_or_else(|| {
-        Kind::InvalidSetting.error(format!("the charset {} is unknown", quoted(label)))
+        ErrorKind::InvalidSetting.error(format!("the charset {} is unknown", quoted(label)))
     })
 }
 

@@ -7,7 +7,6 @@ use futures_core::Stream;
 use serde::de::DeserializeOwned;
 
 use super::{
-    charset::Charsets,
     deserialize,
     entry::Entry,
     options::Options,
@@ -16,11 +15,9 @@ use super::{
     rules::Rules,
     source::{ReadSource, SliceSource, Source, StreamSource, now},
     transfer::unescape_hex,
-    urlencoded::Pairs,
+    urlencoded::{Pairs, URLENCODED},
 };
-use crate::multipart::{ContentType, Error, Kind, quoted};
-
-const URLENCODED: &str = "application/x-www-form-urlencoded";
+use crate::multipart::{ContentType, Error, ErrorKind, quoted};
 
 /// All the parts of a `multipart/*` or `application/x-www-form-urlencoded` body, in the order sent.
 ///
@@ -132,7 +129,8 @@ impl Form {
 
     /// The text of the first part with this name. Fails with `invalid_form` if there is none.
     pub fn text(&self, name: &str) -> Result<Cow<'_, str>, Error> {
-        let missing = || Kind::InvalidForm.error(format!("the form has no field {}", quoted(name)));
+        let missing =
+            || ErrorKind::InvalidForm.error(format!("the form has no field {}", quoted(name)));
         self.get(name).ok_or_else(missing)?.text()
     }
 
@@ -187,6 +185,7 @@ impl Form {
     /// | [`Entry`] | the part itself, which is how a file is taken |
     /// | struct, map | the part's text as JSON |
     /// | `Vec<T>` | every part of that name, or one field that is a JSON array and labelled as JSON |
+    /// | `Vec<u8>` | a file's bytes |
     /// | `Option<T>` | `None` if the part is absent or is an empty field |
     ///
     /// A repeated name fills only a sequence. Browsers send nothing for an unticked box or an empty
@@ -212,13 +211,26 @@ impl Form {
         deserialize::from_entries(&self.entries)
     }
 
+    /// As `deserialize`, on the thread for files if it may have to read one.
+    #[cfg(feature = "axum")]
+    pub(crate) async fn into_typed<T: DeserializeOwned + Send + 'static>(self) -> Result<T, Error> {
+        let spilled = self.iter().find(|entry| entry.path().is_some());
+        match spilled.map(|entry| entry.disk) {
+            Some(disk) => disk
+                .run(move || self.deserialize().map(Box::new))
+                .await
+                .map(|typed| *typed),
+            None => self.deserialize(),
+        }
+    }
+
     async fn collect(source: impl Source, header: &[u8], options: Options) -> Result<Self, Error> {
         let content_type = ContentType::new(header);
         if content_type.is(URLENCODED) {
             return Self::collect_pairs(source, content_type, options).await;
         }
         if !content_type.is_multipart() {
-            return Err(Kind::UnsupportedMediaType.error(format!(
+            return Err(ErrorKind::UnsupportedMediaType.error(format!(
                 "the Content-Type {} is neither multipart nor {URLENCODED}",
                 quoted(header)
             )));
@@ -238,11 +250,14 @@ impl Form {
     ) -> Result<Self, Error> {
         let mut entries = Vec::new();
         while pull.next_part().await? {
-            match pull.drain(|bytes| buffer.write(bytes)).await {
-                Ok(()) => entries.push(Entry {
-                    head: pull.keep_head()?,
-                    data: buffer.finish()?,
-                }),
+            let end = loop {
+                match pull.next_bytes().await {
+                    Ok(Some(bytes)) => buffer.write(bytes).await?,
+                    end => break end.map(drop),
+                }
+            };
+            match end {
+                Ok(()) => entries.push(buffer.finish(pull.keep_head()?).await?),
                 Err(_) if pull.part_was_cut() => buffer.discard(),
                 Err(error) => return Err(error),
             }
@@ -261,27 +276,19 @@ impl Form {
         options: Options,
     ) -> Result<Self, Error> {
         options.check_content_length()?;
-        let charsets = Charsets::of_request(content_type, options.limits.default_charset);
-        let mut pairs = Pairs::new(options.limits.clone(), charsets);
+        let mut pairs = Pairs::new(content_type, options.limits.clone());
         let mut buffer = PartBuffer::new(&options);
         let mut entries = Vec::new();
-        let mut keep = |(head, value): (_, Vec<u8>)| {
-            buffer.write(&value)?;
-            buffer
-                .finish()
-                .map(|data| entries.push(Entry { head, data }))
-        };
-        let mut received = 0;
         while poll_fn(|cx| source.poll_advance(cx)).await? {
             let mut input = source.piece();
-            received += input.len() as u64;
-            options.limits.check_request_size(received)?;
-            while let Some(field) = pairs.next(&mut input)? {
-                keep(field)?;
+            while let Some((head, value)) = pairs.next(&mut input)? {
+                entries.push(buffer.keep(head, &value).await?);
             }
-            options.report(received, pairs.count);
+            options.report(pairs.received, pairs.count);
         }
-        pairs.end_pair()?.map(keep).transpose()?;
+        if let Some((head, value)) = pairs.end_pair()? {
+            entries.push(buffer.keep(head, &value).await?);
+        }
         Ok(Self {
             entries,
             ..Self::default()
@@ -300,7 +307,7 @@ fn first_boundary(body: &[u8]) -> Result<&[u8], Error> {
     let text = body.trim_ascii();
     let line = text.split(|&byte| byte == b'\n').next().unwrap_or_default();
     let boundary = line.trim_ascii_end().strip_prefix(b"--").ok_or_else(|| {
-        Kind::MissingBoundary.error(format!(
+        ErrorKind::MissingBoundary.error(format!(
             "no Content-Type is known, and the body's first line {} is not a delimiter",
             quoted(line)
         ))

@@ -8,12 +8,17 @@ use super::{
     head::PartHead,
     limits::Limits,
     rules::{Bytes, Rules, Step},
+    urlencoded::{Pairs, URLENCODED},
 };
 use crate::multipart::{ContentType, Error, Location};
 
 /// Whether a request with this `Content-Type` has a multipart body.
 pub(crate) fn is_multipart(content_type: &[u8]) -> bool {
     ContentType::new(content_type).is_multipart()
+}
+
+pub(crate) fn is_urlencoded(content_type: &[u8]) -> bool {
+    ContentType::new(content_type).is(URLENCODED)
 }
 
 /// The client's whole name for the file in a request's own `Content-Disposition`.
@@ -55,30 +60,40 @@ pub(crate) enum Event<'d, 'i> {
 /// Turns a request's body into fields and files, under every limit.
 #[derive(Debug)]
 pub(crate) struct Decoder {
-    rules: Rules,
+    syntax: Syntax,
     field: Vec<u8>,
     failed: Option<Error>,
 }
 
+// It lives once in each request's future, so boxing would only add an allocation.
+#[allow(clippy::large_enum_variant)]
+#[derive(Debug)]
+enum Syntax {
+    Parts(Rules),
+    Pairs { pairs: Pairs, has_ended: bool },
+}
+
 impl Decoder {
-    /// `peek` is how many of each file's first bytes `FileBegin` should show.
-    pub(crate) fn multipart(
-        content_type: &[u8],
-        limits: Limits,
-        peek: usize,
-    ) -> Result<Self, Error> {
-        let rules = Rules::multipart(content_type, limits, peek)?;
-        Ok(Self {
-            rules,
-            field: Vec::new(),
-            failed: None,
-        })
+    /// For a multipart or a urlencoded body. `peek` is how many of each file's first bytes
+    /// `FileBegin` should show.
+    pub(crate) fn form(content_type: &[u8], limits: Limits, peek: usize) -> Result<Self, Error> {
+        Ok(Self::new(match is_urlencoded(content_type) {
+            true => Syntax::Pairs {
+                pairs: Pairs::new(ContentType::new(content_type), limits),
+                has_ended: false,
+            },
+            false => Syntax::Parts(Rules::multipart(content_type, limits, peek)?),
+        }))
     }
 
     /// For a body that is one file. A refusal is always an error, never a skip.
     pub(crate) fn single(head: PartHead, limits: Limits, peek: usize) -> Self {
+        Self::new(Syntax::Parts(Rules::single(head, limits, peek)))
+    }
+
+    fn new(syntax: Syntax) -> Self {
         Self {
-            rules: Rules::single(head, limits, peek),
+            syntax,
             field: Vec::new(),
             failed: None,
         }
@@ -92,20 +107,34 @@ impl Decoder {
         if let Some(error) = &self.failed {
             return Err(error.clone());
         }
-        while let Some(step) = self
-            .rules
+        let rules = match &mut self.syntax {
+            Syntax::Parts(rules) => rules,
+            Syntax::Pairs { pairs, has_ended } => {
+                let pair = if *has_ended {
+                    pairs.end_pair()
+                } else {
+                    pairs.next(input)
+                };
+                let pair = pair.map_err(|error| self.failed.insert(error).clone())?;
+                return Ok(pair.map(|(head, value)| Event::Field {
+                    name: head.name().to_owned(),
+                    value: head.charsets.owned_text(value),
+                }));
+            }
+        };
+        while let Some(step) = rules
             .next(input)
             .map_err(|error| self.failed.insert(error).clone())?
         {
-            let is_file = self.rules.head().is_file();
+            let is_file = rules.head().is_file();
             return Ok(Some(match step {
                 Step::Begin(_) if !is_file => continue,
                 Step::Data(bytes) if !is_file => {
-                    self.field.extend(self.rules.bytes(bytes));
+                    self.field.extend(rules.bytes(bytes));
                     continue;
                 }
                 Step::End if !is_file => {
-                    let head = self.rules.head();
+                    let head = rules.head();
                     let value = head.charsets.owned_text(mem::take(&mut self.field));
                     Event::Field {
                         name: head.name().to_owned(),
@@ -113,14 +142,14 @@ impl Decoder {
                     }
                 }
                 Step::Begin(first) => Event::FileBegin {
-                    head: self.rules.head().clone(),
-                    first: self.rules.bytes(first),
+                    head: rules.head().clone(),
+                    first: rules.bytes(first),
                 },
                 Step::Data(Bytes::Payload(Location::Input(bytes))) => Event::Data(bytes),
-                Step::Data(bytes) => Event::Buffered(self.rules.bytes(bytes)),
+                Step::Data(bytes) => Event::Buffered(rules.bytes(bytes)),
                 Step::End => Event::FileEnd,
                 Step::Rejected(error) => Event::Rejected {
-                    head: self.rules.take_head(),
+                    head: rules.take_head(),
                     error,
                 },
             }));
@@ -130,40 +159,60 @@ impl Decoder {
 
     /// No more input will come: `next` with empty input then gives the last events or the error.
     pub(crate) fn finish(&mut self) {
-        self.rules.finish();
+        match &mut self.syntax {
+            Syntax::Parts(rules) => rules.finish(),
+            Syntax::Pairs { has_ended, .. } => *has_ended = true,
+        }
     }
 
     /// Bytes of earlier input that will come out as `Buffered` if they prove to be file data.
     pub(crate) fn held(&self) -> usize {
-        self.rules.held()
+        match &self.syntax {
+            Syntax::Parts(rules) => rules.held(),
+            Syntax::Pairs { .. } => 0,
+        }
     }
 
-    /// The length of an ordinary closing delimiter line with its line endings; 0 for a raw body.
+    /// The length of an ordinary closing delimiter line with its line endings; 0 for other bodies.
     pub(crate) fn trailer_len(&self) -> usize {
-        self.rules
-            .payload()
-            .framed()
-            .map_or(0, |body| body.parser.trailer_len())
+        match &self.syntax {
+            Syntax::Parts(rules) => rules
+                .payload()
+                .framed()
+                .map_or(0, |body| body.parser.trailer_len()),
+            Syntax::Pairs { .. } => 0,
+        }
     }
 
     /// The heap bytes held now.
     pub(crate) fn memory(&self) -> usize {
-        self.rules.memory() + self.field.capacity()
+        match &self.syntax {
+            Syntax::Parts(rules) => rules.memory() + self.field.capacity(),
+            Syntax::Pairs { pairs, .. } => pairs.memory(),
+        }
     }
 
     /// Drops the rest of the open file: no more of its data comes, and no `FileEnd` or `Rejected`.
     pub(crate) fn skip_file(&mut self) {
-        self.rules.skip_file();
+        if let Syntax::Parts(rules) = &mut self.syntax {
+            rules.skip_file();
+        }
     }
 
     /// Counts bytes of a raw body that were spliced past the decoder, once nothing is held.
     pub(crate) fn pass(&mut self, bytes: u64) -> Result<(), Error> {
-        self.rules.pass(bytes)
+        match &mut self.syntax {
+            Syntax::Parts(rules) => rules.pass(bytes),
+            Syntax::Pairs { .. } => Ok(()),
+        }
     }
 
     /// How many parts have begun.
     pub(crate) fn part_number(&self) -> usize {
-        self.rules.payload().part_number()
+        match &self.syntax {
+            Syntax::Parts(rules) => rules.payload().part_number(),
+            Syntax::Pairs { pairs, .. } => pairs.count,
+        }
     }
 }
 

@@ -3,15 +3,16 @@
 //! Serde can carry only plain data, so an [`Entry`] crosses from the deserializer to its visitor
 //! in a thread-local slot, which is full for the length of that one call. No input can forge one.
 
-use std::{cell::Cell, collections::HashMap, fmt, str::FromStr};
+use std::{cell::Cell, collections::HashMap, fmt, ptr, str::FromStr};
 
+use bytes::{Buf, Bytes};
 use serde::de::{
     self, Deserialize, DeserializeOwned, DeserializeSeed, Deserializer, IntoDeserializer, Visitor,
     value::SeqDeserializer,
 };
 
 use super::entry::Entry;
-use crate::multipart::{ContentType, Error, Kind, quoted};
+use crate::multipart::{ContentType, Error, ErrorKind, quoted};
 
 const ENTRY_MARKER: &str = "$forebay::Entry";
 
@@ -30,10 +31,12 @@ pub(super) fn from_entries<T: DeserializeOwned>(entries: &[Entry]) -> Result<T, 
     let fields = Fields {
         groups: groups.iter(),
         current: &[],
+        loads: &Loads::default(),
     };
     T::deserialize(de::value::MapAccessDeserializer::new(fields)).map_err(|fault| match fault {
-        Fault::Invalid(detail) => Kind::InvalidForm.error(detail),
-        Fault::Storage(error) => error,
+        Fault::Invalid(detail) => ErrorKind::InvalidForm.error(detail),
+        Fault::Unreadable(error) => error,
+        Fault::NoBytes => ErrorKind::InvalidForm.error("a file is empty"),
     })
 }
 
@@ -63,14 +66,17 @@ impl Visitor<'_> for EntryVisitor {
 #[derive(Debug)]
 enum Fault {
     Invalid(String),
-    Storage(Error),
+    Unreadable(Error),
+    /// A file has no first byte. It never passes its `FileItems`.
+    NoBytes,
 }
 
 impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Invalid(detail) => f.write_str(detail),
-            Self::Storage(error) => error.fmt(f),
+            Self::Unreadable(error) => error.fmt(f),
+            Self::NoBytes => f.write_str("it is empty"),
         }
     }
 }
@@ -104,6 +110,7 @@ fn invalid(message: impl fmt::Display) -> Fault {
 struct Fields<'a> {
     groups: std::slice::Iter<'a, Vec<&'a Entry>>,
     current: &'a [&'a Entry],
+    loads: &'a Loads<'a>,
 }
 
 impl<'de> de::MapAccess<'de> for Fields<'_> {
@@ -122,31 +129,72 @@ impl<'de> de::MapAccess<'de> for Fields<'_> {
     }
 
     fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, Fault> {
-        seed.deserialize(Entries(self.current))
+        seed.deserialize(Entries::new(self.current, self.loads))
             .map_err(|fault| match fault {
                 Fault::Invalid(detail) => {
                     let name = quoted(self.current[0].name());
                     Fault::Invalid(format!("the field {name} is not valid: {detail}"))
                 }
-                storage => storage,
+                other => other,
             })
     }
 }
 
-/// The parts that share one name; never none.
-#[derive(Clone, Copy)]
-struct Entries<'a>(&'a [&'a Entry]);
+/// The bytes of the files that have been loaded, and the last of them, which may be read again.
+#[derive(Default)]
+struct Loads<'a> {
+    total: Cell<u64>,
+    last: Cell<Option<&'a Entry>>,
+}
 
-impl<'a> Entries<'a> {
+#[derive(Clone, Copy)]
+struct Entries<'a, 's> {
+    /// The parts that share one name; never none.
+    all: &'a [&'a Entry],
+    loads: &'a Loads<'a>,
+    /// If it is the first item of a file's sequence: where the rest goes, should that be of bytes.
+    rest: Option<&'s Cell<Option<Bytes>>>,
+}
+
+impl<'a> Entries<'a, '_> {
+    fn new(all: &'a [&'a Entry], loads: &'a Loads<'a>) -> Self {
+        Self {
+            all,
+            loads,
+            rest: None,
+        }
+    }
+
     fn only(self) -> Result<&'a Entry, Fault> {
-        match self.0 {
+        match self.all {
             [entry] => Ok(entry),
             all => Err(invalid(format_args!("it was sent {} times", all.len()))),
         }
     }
 
+    /// The only one, counted as loaded.
+    fn to_load(self) -> Result<&'a Entry, Fault> {
+        let (entry, Loads { total, last }) = (self.only()?, self.loads);
+        if entry.is_file()
+            && !last
+                .replace(Some(entry))
+                .is_some_and(|last| ptr::eq(last, entry))
+        {
+            total.set(total.get().saturating_add(entry.size()));
+        }
+        entry
+            .load_limit
+            .check(entry, total.get())
+            .map_err(Fault::Unreadable)?;
+        Ok(entry)
+    }
+
     fn text(self) -> Result<std::borrow::Cow<'a, str>, Fault> {
-        self.only()?.text().map_err(Fault::Storage)
+        self.to_load()?.text().map_err(Fault::Unreadable)
+    }
+
+    fn bytes(self) -> Result<Bytes, Fault> {
+        self.to_load()?.bytes().map_err(Fault::Unreadable)
     }
 
     fn parse<T: FromStr<Err: fmt::Display>>(self) -> Result<T, Fault> {
@@ -160,22 +208,60 @@ impl<'a> Entries<'a> {
 
     fn is_labelled_json(self) -> bool {
         let json = |label: &str| ContentType::new(label.as_bytes()).ends_with("json");
-        matches!(self.0, [entry] if entry.content_type().is_some_and(json))
+        matches!(self.all, [entry] if entry.content_type().is_some_and(json))
     }
 
     /// Whether this is a list in JSON, rather than a list of one part that happens to be JSON.
     fn is_json_array(self) -> Result<bool, Fault> {
         // A browser can label a part only by making it a Blob, which it then names "blob".
-        let is_value = matches!(self.0[0].filename(), None | Some("blob"));
+        let is_value = matches!(self.all[0].filename(), None | Some("blob"));
         Ok(is_value && self.is_labelled_json() && self.text()?.trim_start().starts_with('['))
     }
 }
 
-impl IntoDeserializer<'_, Fault> for Entries<'_> {
+impl IntoDeserializer<'_, Fault> for Entries<'_, '_> {
     type Deserializer = Self;
 
     fn into_deserializer(self) -> Self {
         self
+    }
+}
+
+/// Files as a sequence. Only its first item shows whether that is one of parts, or of bytes.
+struct FileItems<'a, 's> {
+    entries: Entries<'a, 's>,
+    next: usize,
+    bytes: Bytes,
+}
+
+impl<'de> de::SeqAccess<'de> for FileItems<'_, '_> {
+    type Error = Fault;
+
+    fn next_element_seed<S: DeserializeSeed<'de>>(
+        &mut self,
+        seed: S,
+    ) -> Result<Option<S::Value>, Fault> {
+        if let Ok(byte) = self.bytes.try_get_u8() {
+            return seed.deserialize(byte.into_deserializer()).map(Some);
+        }
+        let Some(all) = self.entries.all.get(self.next..=self.next) else {
+            return Ok(None);
+        };
+        self.next += 1;
+        let rest = Cell::new(None);
+        let item = seed.deserialize(Entries {
+            all,
+            loads: self.entries.loads,
+            rest: Some(&rest),
+        });
+        match (item, rest.take()) {
+            (Err(Fault::NoBytes), _) => self.entries.only().map(|_| None),
+            (item, None) => item.map(Some),
+            (item, Some(bytes)) => {
+                self.bytes = bytes;
+                self.entries.only().and(item.map(Some))
+            }
+        }
     }
 }
 
@@ -198,13 +284,13 @@ macro_rules! same_as {
 
 type Names = &'static [&'static str];
 
-impl<'de> Deserializer<'de> for Entries<'_> {
+impl<'de> Deserializer<'de> for Entries<'_, '_> {
     type Error = Fault;
 
     parse_numbers! {
         deserialize_i8 visit_i8 deserialize_i16 visit_i16 deserialize_i32 visit_i32
         deserialize_i64 visit_i64 deserialize_i128 visit_i128
-        deserialize_u8 visit_u8 deserialize_u16 visit_u16 deserialize_u32 visit_u32
+        deserialize_u16 visit_u16 deserialize_u32 visit_u32
         deserialize_u64 visit_u64 deserialize_u128 visit_u128
         deserialize_f32 visit_f32 deserialize_f64 visit_f64
     }
@@ -222,7 +308,7 @@ impl<'de> Deserializer<'de> for Entries<'_> {
     }
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
-        if self.0.len() > 1 {
+        if self.all.len() > 1 {
             self.deserialize_seq(visitor)
         } else if self.is_labelled_json() {
             self.json()?.deserialize_any(visitor).map_err(invalid)
@@ -233,6 +319,16 @@ impl<'de> Deserializer<'de> for Entries<'_> {
 
     fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
         visitor.visit_unit()
+    }
+
+    fn deserialize_u8<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        let Some(rest) = self.rest else {
+            return visitor.visit_u8(self.parse()?);
+        };
+        let mut bytes = self.bytes()?;
+        let first = bytes.try_get_u8().map_err(|_| Fault::NoBytes)?;
+        rest.set(Some(bytes));
+        visitor.visit_u8(first)
     }
 
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
@@ -251,11 +347,11 @@ impl<'de> Deserializer<'de> for Entries<'_> {
     }
 
     fn deserialize_byte_buf<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
-        visitor.visit_byte_buf(self.only()?.bytes().map_err(Fault::Storage)?.into())
+        visitor.visit_byte_buf(self.bytes()?.into())
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
-        match self.0 {
+        match self.all {
             [entry] if !entry.is_file() && entry.size() == 0 => visitor.visit_none(),
             _ => visitor.visit_some(self),
         }
@@ -279,7 +375,20 @@ impl<'de> Deserializer<'de> for Entries<'_> {
         if self.is_json_array()? {
             return self.json()?.deserialize_seq(visitor).map_err(invalid);
         }
-        SeqDeserializer::new(self.0.chunks(1).map(Entries)).deserialize_any(visitor)
+        if !self.all.iter().any(|entry| entry.is_file()) {
+            let each = self.all.chunks(1).map(|one| Entries::new(one, self.loads));
+            return SeqDeserializer::new(each).deserialize_any(visitor);
+        }
+        let mut items = FileItems {
+            entries: self,
+            next: 0,
+            bytes: Bytes::new(),
+        };
+        let value = visitor.visit_seq(&mut items)?;
+        match items.next == self.all.len() && items.bytes.is_empty() {
+            true => Ok(value),
+            false => Err(invalid("it is too long")),
+        }
     }
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {

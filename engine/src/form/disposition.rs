@@ -9,7 +9,7 @@ use super::{
     charset::{self, Charsets},
     transfer::{Base64, unescape_hex},
 };
-use crate::multipart::{Error, Kind, Parameters, quoted};
+use crate::multipart::{Error, ErrorKind, Parameters, quoted};
 
 #[derive(Default)]
 pub(super) struct Disposition<'a> {
@@ -22,7 +22,7 @@ impl<'a> Disposition<'a> {
     pub(super) fn add(&mut self, header: &'a str) -> Result<(), Error> {
         for parameter in Parameters::of_disposition(header.as_bytes()) {
             let value = parameter.value.ok_or_else(|| {
-                Kind::MalformedPartHead.error(format!(
+                ErrorKind::MalformedPartHead.error(format!(
                     "the parameter {} of Content-Disposition has no closing quote",
                     quoted(parameter.name)
                 ))
@@ -78,7 +78,7 @@ impl<'a> Spellings<'a> {
             }
         };
         if let Some(first) = slot.as_ref().filter(|first| **first != value) {
-            return Err(Kind::MalformedPartHead.error(format!(
+            return Err(ErrorKind::MalformedPartHead.error(format!(
                 "Content-Disposition has conflicting values of {key}: {} and {}",
                 quoted(first),
                 quoted(value)

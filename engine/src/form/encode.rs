@@ -1,4 +1,4 @@
-//! Whole `multipart/form-data` bodies to send, as a reader or as a stream.
+//! Whole multipart bodies to send, as a reader or as a stream.
 //!
 //! Contents are pulled only as the body is consumed. A body never has another length than it
 //! announced: a source that ends early or runs over is an error, and so is every later read.
@@ -101,7 +101,7 @@ macro_rules! body {
                 Self::with_encoder(Encoder::new())
             }
 
-            /// An empty form with the boundary of a new `encoder`.
+            /// An empty body with the type and the boundary of a new `encoder`.
             pub fn with_encoder(encoder: Encoder) -> Self {
                 Self(Pieces::new(encoder))
             }

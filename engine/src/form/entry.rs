@@ -4,15 +4,23 @@ use std::{
     borrow::Cow,
     fmt,
     fs::{self, File},
-    io::{self, Cursor, Read, Seek, SeekFrom},
+    io::{self, Cursor, Read, Seek, SeekFrom, Write},
     ops::Deref,
     path::Path,
+    sync::Arc,
 };
 
 use bytes::Bytes;
 
-use super::{atomic_file::AtomicFile, charset::Charsets, head::PartHead, part_buffer::Data};
-use crate::multipart::{Error, Kind};
+use super::{
+    charset::Charsets,
+    disk::Disk,
+    head::PartHead,
+    limits::LoadLimit,
+    spilled::Spilled,
+    temp_file::{Home, TempFile},
+};
+use crate::multipart::{Error, ErrorKind};
 
 /// A field or file of a [`Form`](super::Form). It dereferences to its [`PartHead`].
 ///
@@ -22,6 +30,14 @@ use crate::multipart::{Error, Kind};
 pub struct Entry {
     pub(super) head: PartHead,
     pub(super) data: Data,
+    pub(super) load_limit: LoadLimit,
+    pub(super) disk: Disk,
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Data {
+    Memory(Bytes),
+    File(Arc<Spilled>),
 }
 
 impl Entry {
@@ -41,13 +57,26 @@ impl Entry {
         }
     }
 
-    /// All of its data, read into memory if it is in a file.
+    /// All of its data, read into memory if it is in a file and within
+    /// [`max_loaded_size`](super::Limits::max_loaded_size).
     pub fn bytes(&self) -> Result<Bytes, Error> {
         match &self.data {
             Data::Memory(bytes) => Ok(bytes.clone()),
-            Data::File(file) => Ok(fs::read(file.path())
-                .map_err(read_failed(file.path()))?
-                .into()),
+            Data::File(file) => {
+                self.load_limit.check(&self.head, file.len)?;
+                Ok(fs::read(file.path())
+                    .map_err(read_failed(file.path()))?
+                    .into())
+            }
+        }
+    }
+
+    /// As [`bytes`](Self::bytes). If it came from an axum extractor, the runtime is not blocked.
+    pub async fn load(&self) -> Result<Bytes, Error> {
+        let entry = self.clone();
+        match self.data {
+            Data::Memory(_) => self.bytes(),
+            Data::File(_) => self.disk.run(move || entry.bytes()).await,
         }
     }
 
@@ -80,15 +109,25 @@ impl Entry {
         if matches!(&self.data, Data::File(file) if file.move_to(path).is_ok()) {
             return Ok(());
         }
-        let mut target = AtomicFile::create(path)?;
+        let mut target = TempFile::new(Home::Beside(path.to_owned()));
         match &self.data {
-            Data::Memory(bytes) => target.write(bytes)?,
-            Data::File(_) => target.copy_from(&mut self.open()?)?,
+            Data::Memory(bytes) => target.write_with(|file| file.write_all(bytes))?,
+            Data::File(_) => {
+                let mut source = self.open()?;
+                target.write_with(|file| io::copy(&mut source, file).map(drop))?;
+            }
         }
-        target.commit().map(drop)
+        target.rename(path)
+    }
+
+    /// As [`persist`](Self::persist). If it came from an axum extractor, the runtime is not blocked.
+    pub async fn save(&self, path: impl AsRef<Path>) -> Result<(), Error> {
+        let (entry, path) = (self.clone(), path.as_ref().to_owned());
+        self.disk.run(move || entry.persist(path)).await
     }
 
     fn decode(&self, charsets: Charsets) -> Result<Cow<'_, str>, Error> {
+        self.load_limit.check(&self.head, self.size())?;
         Ok(match &self.data {
             Data::Memory(bytes) => charsets.text(bytes),
             Data::File(_) => charsets.owned_text(self.bytes()?.into()).into(),
@@ -97,7 +136,7 @@ impl Entry {
 }
 
 fn read_failed(path: &Path) -> impl FnOnce(io::Error) -> Error {
-    move |cause| Kind::StorageFailed.caused(format_args!("could not read {path:?}"), cause)
+    move |cause| ErrorKind::StorageFailed.caused(format_args!("could not read {path:?}"), cause)
 }
 
 impl Deref for Entry {

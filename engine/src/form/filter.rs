@@ -8,7 +8,7 @@ use super::{
     label::{Label, UNKNOWN, canonical, is_word},
     signature::{self, Class, Format, Sample, type_matches},
 };
-use crate::multipart::{Error, Kind, quoted};
+use crate::multipart::{Error, ErrorKind, quoted};
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Filter {
@@ -64,7 +64,7 @@ impl Filter {
         let file = Evidence::new(head, first);
         let refuse = |fault: String, setting: &str, list: &[String]| {
             let (file, list) = (head.described(), list.join(", "));
-            Kind::TypeNotAllowed.error(format!("{file} {fault}; {setting} allows only {list}"))
+            ErrorKind::TypeNotAllowed.error(format!("{file} {fault}; {setting} allows only {list}"))
         };
         let setting = |method: &str, flag: &str| match prefix {
             "" => method.to_owned(),
@@ -104,7 +104,7 @@ fn patterns(types: impl IntoIterator<Item: AsRef<str>>) -> Result<Vec<String>, E
                 patterns.push(canonical(&pattern).to_owned());
             }
             _ => {
-                return Err(Kind::InvalidSetting.error(format!(
+                return Err(ErrorKind::InvalidSetting.error(format!(
                     "{} is not a media type such as image/png or video/*",
                     quoted(text.as_ref())
                 )));

@@ -9,7 +9,7 @@ use super::{
     disposition::Disposition,
     transfer::Transfer,
 };
-use crate::multipart::{ContentType, Error, Headers, Kind, quoted};
+use crate::multipart::{ContentType, Error, ErrorKind, Headers, quoted};
 
 /// What a part says about itself, decoded. All of it is the client's word.
 #[derive(Clone)]
@@ -254,7 +254,7 @@ fn find_header<'a>(lines: &'a str, name: &str) -> Option<&'a str> {
 }
 
 fn nameless(lines: &str) -> Error {
-    Kind::MalformedPartHead.error(match find_header(lines, "content-disposition") {
+    ErrorKind::MalformedPartHead.error(match find_header(lines, "content-disposition") {
         Some(header) => format!(
             "a part's Content-Disposition has no name: {}",
             quoted(header)

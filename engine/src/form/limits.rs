@@ -6,13 +6,14 @@ use super::{
     charset::{self, Charset},
     filter::Filter,
     head::PartHead,
+    names::NameRules,
 };
-use crate::multipart::{Error, Kind};
+use crate::multipart::{Error, ErrorKind};
 
 const MIB: usize = 1 << 20;
 const TIB: u64 = 1 << 40;
 
-/// What happens when a file is too large or not of an allowed type.
+/// What happens when a file is refused for its size, its type or its name.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum OnReject {
@@ -44,10 +45,29 @@ pub struct Limits {
     files: usize,
     field_size: usize,
     fields_size: usize,
+    pub(super) loaded_size: LoadLimit,
     filter: Option<Arc<Filter>>,
+    pub(super) names: Option<Arc<NameRules>>,
     pub(super) on_reject: OnReject,
     pub(super) default_charset: Charset,
     setting_prefix: &'static str,
+}
+
+/// The most of a file that may be loaded into memory.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct LoadLimit(pub(super) usize);
+
+impl LoadLimit {
+    /// Fields have their own limits.
+    pub(super) fn check(self, head: &PartHead, bytes: u64) -> Result<(), Error> {
+        if bytes <= self.0 as u64 || !head.is_file() {
+            return Ok(());
+        }
+        let (file, limit) = (head.described(), shown_size(self.0 as u64));
+        Err(ErrorKind::FileTooLarge.error(format!(
+            "loading {file} into memory would pass the limit of {limit} set by max_loaded_size"
+        )))
+    }
 }
 
 impl Default for Limits {
@@ -59,7 +79,9 @@ impl Default for Limits {
             files: 10_000,
             field_size: MIB,
             fields_size: 8 * MIB,
+            loaded_size: LoadLimit(32 * MIB),
             filter: None,
+            names: None,
             on_reject: OnReject::Fail,
             default_charset: encoding_rs::WINDOWS_1252,
             setting_prefix: "",
@@ -113,6 +135,16 @@ impl Limits {
     pub fn max_fields_size(self, bytes: usize) -> Self {
         Self {
             fields_size: bytes,
+            ..self
+        }
+    }
+
+    /// The most bytes of a file that `bytes` or `text` will load into memory, and of all the files
+    /// that [`Form::deserialize`](super::Form::deserialize) loads. A client can make any field a
+    /// file, which `max_field_size` does not bound. The default is 32 MiB.
+    pub fn max_loaded_size(self, bytes: usize) -> Self {
+        Self {
+            loaded_size: LoadLimit(bytes),
             ..self
         }
     }
@@ -189,28 +221,30 @@ impl Limits {
 
     pub(super) fn filters_files(&self) -> bool {
         self.filter.is_some()
+            || self
+                .names
+                .as_ref()
+                .is_some_and(|names| names.filters_files())
     }
 
-    pub(super) fn check_type(&self, head: &PartHead, first: &[u8]) -> Result<(), Error> {
-        match &self.filter {
-            Some(filter) => filter.check(head, Some(first), self.setting_prefix),
-            None => Ok(()),
-        }
+    /// Without its `first` bytes, a file fails only if no content could make it pass.
+    pub(super) fn check_type(&self, head: &PartHead, first: Option<&[u8]>) -> Result<(), Error> {
+        let own = self.own(head).and_then(|own| own.filter.as_ref());
+        let mut filters = self.filter.as_deref().into_iter().chain(own);
+        filters.try_for_each(|filter| filter.check(head, first, self.setting_prefix))
     }
 
     /// Refuses a file that its name or label rules out, whatever its content.
     #[cfg(feature = "server")]
     pub(crate) fn check_name_and_label(&self, head: &PartHead) -> Result<(), Error> {
-        match &self.filter {
-            Some(filter) => filter.check(head, None, self.setting_prefix),
-            None => Ok(()),
-        }
+        self.check_name(head)?;
+        self.check_type(head, None)
     }
 
     pub(crate) fn check_request_size(&self, bytes: u64) -> Result<(), Error> {
         let subject = || "the request's body is".to_owned();
         self.check_size(
-            Kind::RequestTooLarge,
+            ErrorKind::RequestTooLarge,
             "max_request_size",
             bytes,
             self.request_size,
@@ -220,26 +254,21 @@ impl Limits {
 
     #[cfg(feature = "server")]
     pub(crate) fn check_file_size(&self, bytes: u64) -> Result<(), Error> {
-        let subject = || "the file is".to_owned();
-        self.check_size(
-            Kind::FileTooLarge,
-            "max_file_size",
-            bytes,
-            self.file_size,
-            subject,
-        )
+        self.check_part_size(&PartHead::for_body(None, None), bytes)
     }
 
     pub(super) fn check_part_size(&self, head: &PartHead, bytes: u64) -> Result<(), Error> {
         let (kind, setting, limit) = if head.is_file() {
-            (Kind::FileTooLarge, "max_file_size", self.file_size)
+            (ErrorKind::FileTooLarge, "max_file_size", self.file_size)
         } else {
             (
-                Kind::FieldTooLarge,
+                ErrorKind::FieldTooLarge,
                 "max_field_size",
                 self.field_size as u64,
             )
         };
+        let own = self.own(head).and_then(|own| own.size);
+        let (setting, limit) = own.map_or((setting, limit), |own| ("max_size_for", own));
         self.check_size(kind, setting, bytes, limit, || {
             format!("{} is", head.described())
         })
@@ -250,7 +279,7 @@ impl Limits {
         let subject = || format!("the fields' {what} together are");
         let limit = self.fields_size as u64;
         self.check_size(
-            Kind::FieldsTooLarge,
+            ErrorKind::FieldsTooLarge,
             "max_fields_size",
             bytes,
             limit,
@@ -259,11 +288,11 @@ impl Limits {
     }
 
     pub(super) fn check_parts(&self, count: usize) -> Result<(), Error> {
-        self.check_count(Kind::TooManyParts, "parts", count, self.parts)
+        self.check_count(ErrorKind::TooManyParts, "parts", count, self.parts)
     }
 
     pub(super) fn check_files(&self, count: usize) -> Result<(), Error> {
-        self.check_count(Kind::TooManyFiles, "files", count, self.files)
+        self.check_count(ErrorKind::TooManyFiles, "files", count, self.files)
     }
 
     /// Heads that stay in memory may average 1 KiB, or a client could fill it with 16 KiB each.
@@ -271,7 +300,7 @@ impl Limits {
         let limit = self.parts.saturating_mul(1024).max(MIB) as u64;
         let subject = || "the parts' heads together are".to_owned();
         self.check_size(
-            Kind::PartHeadTooLarge,
+            ErrorKind::PartHeadTooLarge,
             "max_parts",
             bytes as u64,
             limit,
@@ -281,7 +310,7 @@ impl Limits {
 
     fn check_size(
         &self,
-        kind: Kind,
+        kind: ErrorKind,
         setting: &str,
         bytes: u64,
         limit: u64,
@@ -296,7 +325,13 @@ impl Limits {
         )))
     }
 
-    fn check_count(&self, kind: Kind, what: &str, count: usize, limit: usize) -> Result<(), Error> {
+    fn check_count(
+        &self,
+        kind: ErrorKind,
+        what: &str,
+        count: usize,
+        limit: usize,
+    ) -> Result<(), Error> {
         if count <= limit {
             return Ok(());
         }

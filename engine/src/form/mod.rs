@@ -10,12 +10,12 @@
 //! The readers apply the same rules as the server, with the same [`Limits`]: nested parts are
 //! flattened, names and charsets are decoded, and base64 and quoted-printable are undone.
 
-mod atomic_file;
 mod charset;
 mod collected;
 #[cfg(feature = "server")]
 mod decoder;
 mod deserialize;
+mod disk;
 mod disposition;
 mod encode;
 mod entry;
@@ -23,37 +23,43 @@ mod filter;
 mod head;
 mod label;
 mod limits;
+mod names;
 mod options;
 #[cfg(feature = "server")]
 mod pairs;
+mod part_buffer;
 mod payload;
 mod pull;
 mod reader;
 // A raw body as a file, previews and memory accounts are there for the server alone.
-mod part_buffer;
 #[cfg_attr(not(feature = "server"), allow(dead_code))]
 mod rules;
 mod signature;
 mod source;
+mod spilled;
 mod stream;
+mod temp_file;
 mod transfer;
 mod urlencoded;
 
-pub use crate::multipart::Error;
+pub use crate::multipart::{Error, ErrorKind};
 pub use collected::Form;
 pub use encode::{ReadBody, StreamBody};
 pub use entry::Entry;
 pub use head::PartHead;
 pub use limits::{Limits, OnReject};
+pub use names::OnRepeat;
 pub use options::{Options, Progress};
 pub use pull::Rejected;
 pub use reader::{Part, Reader};
 pub use stream::{StreamPart, StreamReader};
 
 #[cfg(feature = "server")]
-pub(crate) use decoder::{Decoder, Event, disposition_filename, is_multipart};
+pub(crate) use decoder::{Decoder, Event, disposition_filename, is_multipart, is_urlencoded};
 #[cfg(feature = "server")]
 pub(crate) use pairs::decode_fields;
+#[cfg(feature = "axum")]
+pub(crate) use source::Refused;
 
 /// Runs the manual's examples as tests.
 #[cfg(doctest)]

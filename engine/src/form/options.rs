@@ -2,7 +2,7 @@
 
 use std::{fmt, path::PathBuf, sync::Arc};
 
-use super::limits::Limits;
+use super::{disk::Disk, limits::Limits};
 
 /// How far a body has been read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +36,7 @@ pub struct Options {
     pub(super) memory_threshold: usize,
     pub(super) max_memory: usize,
     pub(super) temp_dir: Option<PathBuf>,
+    pub(super) disk: Disk,
 }
 
 impl Default for Options {
@@ -53,6 +54,7 @@ impl From<Limits> for Options {
             memory_threshold: 1 << 20,
             max_memory: 16 << 20,
             temp_dir: None,
+            disk: Disk::Inline,
         }
     }
 }
@@ -103,6 +105,15 @@ impl Options {
     pub fn temp_dir(self, path: impl Into<PathBuf>) -> Self {
         Self {
             temp_dir: Some(path.into()),
+            ..self
+        }
+    }
+
+    /// Has files written, read and removed on tokio's blocking threads.
+    #[cfg(feature = "axum")]
+    pub(crate) fn off_the_runtime(self) -> Self {
+        Self {
+            disk: Disk::Tokio,
             ..self
         }
     }

@@ -18,6 +18,7 @@ pub(crate) fn decode_fields(
     let charsets = Charsets::new(limits.default_charset);
     let decode = |(name, value): (String, Vec<u8>)| {
         let head = PartHead::for_field(name, charsets);
+        limits.check_name(&head)?;
         limits.check_part_size(&head, value.len() as u64)?;
         Ok((head.name().to_owned(), charsets.owned_text(value)))
     };

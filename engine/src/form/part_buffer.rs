@@ -4,58 +4,33 @@
 //! The files lie in one private folder, which goes when the last of them is dropped.
 
 use std::{
-    fs, io,
-    io::{BufWriter, Write},
     mem,
-    path::{Path, PathBuf},
-    sync::{Arc, OnceLock},
+    path::PathBuf,
+    sync::{Arc, Weak},
 };
-
-use bytes::Bytes;
-use tempfile::{NamedTempFile, TempDir, TempPath};
 
 use super::{
-    atomic_file::{temporary_file_in, write_failed},
+    disk::Disk,
+    entry::{Data, Entry},
+    head::PartHead,
+    limits::LoadLimit,
     options::Options,
+    spilled::Spilled,
+    temp_file::{Folder, Home, Writer},
 };
 use crate::multipart::Error;
-
-#[derive(Clone, Debug)]
-pub(super) enum Data {
-    Memory(Bytes),
-    File(Arc<Spilled>),
-}
-
-#[derive(Debug)]
-pub(super) struct Spilled {
-    temporary: TempPath,
-    moved_to: OnceLock<PathBuf>,
-    pub(super) len: u64,
-    _folder: Arc<TempDir>,
-}
-
-impl Spilled {
-    pub(super) fn path(&self) -> &Path {
-        self.moved_to.get().map_or(&self.temporary, |path| path)
-    }
-
-    /// Renames the temporary file. That fails across file systems, and if it has moved already.
-    pub(super) fn move_to(&self, path: &Path) -> io::Result<()> {
-        let path = std::path::absolute(path)?;
-        fs::rename(&self.temporary, &path)?;
-        self.moved_to.get_or_init(|| path);
-        Ok(())
-    }
-}
 
 pub(super) struct PartBuffer {
     threshold: usize,
     memory_left: usize,
+    load_limit: LoadLimit,
+    disk: Disk,
     parent: Option<PathBuf>,
-    folder: Option<Arc<TempDir>>,
+    /// Only files keep it, so that it goes wherever the last of them is removed.
+    folder: Weak<Folder>,
     /// The open part, until it has a file.
     buffer: Vec<u8>,
-    file: Option<(BufWriter<NamedTempFile>, Arc<TempDir>)>,
+    file: Option<Writer>,
     len: u64,
 }
 
@@ -64,43 +39,59 @@ impl PartBuffer {
         Self {
             threshold: options.memory_threshold,
             memory_left: options.max_memory,
+            load_limit: options.limits.loaded_size,
+            disk: options.disk,
             parent: options.temp_dir.clone(),
-            folder: None,
+            folder: Weak::new(),
             buffer: Vec::new(),
             file: None,
             len: 0,
         }
     }
 
-    pub(super) fn write(&mut self, bytes: &[u8]) -> Result<(), Error> {
+    pub(super) async fn write(&mut self, bytes: &[u8]) -> Result<(), Error> {
         self.len += bytes.len() as u64;
         if self.len <= self.threshold.min(self.memory_left) as u64 {
             self.buffer.extend_from_slice(bytes);
             return Ok(());
         }
-        self.spill(bytes)
-            .map_err(|cause| write_failed(&self.parent(), cause))
+        let file = match &mut self.file {
+            Some(file) => file,
+            None => {
+                let home = Home::Private(self.folder());
+                self.file
+                    .insert(Writer::new(self.disk, home, mem::take(&mut self.buffer)))
+            }
+        };
+        file.write(bytes).await
     }
 
-    /// Ends the open part and gives its data.
-    pub(super) fn finish(&mut self) -> Result<Data, Error> {
-        let len = mem::take(&mut self.len);
-        let Some((file, _folder)) = self.file.take() else {
-            self.memory_left -= self.buffer.len();
-            return Ok(Data::Memory(
-                mem::take(&mut self.buffer).into_boxed_slice().into(),
-            ));
+    /// Ends the open part, which has this `head`.
+    pub(super) async fn finish(&mut self, head: PartHead) -> Result<Entry, Error> {
+        let (len, disk) = (mem::take(&mut self.len), self.disk);
+        let data = match self.file.take() {
+            None => {
+                self.memory_left -= self.buffer.len();
+                Data::Memory(mem::take(&mut self.buffer).into_boxed_slice().into())
+            }
+            Some(file) => {
+                let folder = self.folder();
+                let spilled =
+                    file.finish(move |file| Ok(Spilled::new(file.close()?, folder, len, disk)));
+                Data::File(Arc::new(spilled.await?))
+            }
         };
-        let file = file
-            .into_inner()
-            .map_err(|cause| write_failed(&self.parent(), cause.into_error()))?;
-        let (temporary, moved_to) = (file.into_temp_path(), OnceLock::new());
-        Ok(Data::File(Arc::new(Spilled {
-            temporary,
-            moved_to,
-            len,
-            _folder,
-        })))
+        Ok(Entry {
+            head,
+            data,
+            load_limit: self.load_limit,
+            disk,
+        })
+    }
+
+    pub(super) async fn keep(&mut self, head: PartHead, whole: &[u8]) -> Result<Entry, Error> {
+        self.write(whole).await?;
+        self.finish(head).await
     }
 
     /// Forgets the open part.
@@ -108,31 +99,13 @@ impl PartBuffer {
         (self.buffer, self.file, self.len) = (Vec::new(), None, 0);
     }
 
-    fn spill(&mut self, bytes: &[u8]) -> io::Result<()> {
-        let (file, _) = match &mut self.file {
-            Some(file) => file,
-            None => {
-                let folder = self.folder()?;
-                self.file
-                    .insert((BufWriter::new(temporary_file_in(folder.path())?), folder))
-            }
-        };
-        file.write_all(&mem::take(&mut self.buffer))?;
-        file.write_all(bytes)
-    }
-
-    fn folder(&mut self) -> io::Result<Arc<TempDir>> {
-        if let Some(folder) = &self.folder {
-            return Ok(Arc::clone(folder));
-        }
-        let mut builder = tempfile::Builder::new();
-        #[cfg(unix)]
-        builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700));
-        let folder = Arc::new(builder.prefix("forebay-").tempdir_in(self.parent())?);
-        Ok(Arc::clone(self.folder.insert(folder)))
-    }
-
-    fn parent(&self) -> PathBuf {
-        self.parent.clone().unwrap_or_else(std::env::temp_dir)
+    fn folder(&mut self) -> Arc<Folder> {
+        let parent = || self.parent.clone().unwrap_or_else(std::env::temp_dir);
+        let folder = self
+            .folder
+            .upgrade()
+            .unwrap_or_else(|| Folder::below(parent()));
+        self.folder = Arc::downgrade(&folder);
+        folder
     }
 }

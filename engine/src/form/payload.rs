@@ -8,7 +8,7 @@ use super::{
     limits::Limits,
     transfer::Transfer,
 };
-use crate::multipart::{Error, Kind, Location, Parser, Token, take};
+use crate::multipart::{Error, ErrorKind, Location, Parser, Token, take};
 
 /// How much encoded input is decoded at a time, which bounds the buffer for its output.
 const ENCODED_STEP_BYTES: usize = 16 * 1024;
@@ -185,7 +185,7 @@ impl Multipart {
         (*head, role, self.transfer) = PartHead::parse(headers, body_kind, self.charsets)?;
         if role == Role::Nested {
             if self.transfer.is_some() {
-                return Err(Kind::InvalidTransferEncoding
+                return Err(ErrorKind::InvalidTransferEncoding
                     .error("a nested multipart part cannot itself be base64 or quoted-printable"));
             }
             self.parser

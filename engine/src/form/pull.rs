@@ -10,11 +10,11 @@ use std::{
 };
 
 use super::{
-    atomic_file::AtomicFile,
     head::PartHead,
     options::Options,
     rules::{Bytes, Rules, Step},
     source::Source,
+    temp_file::{Home, Writer},
 };
 use crate::multipart::{Error, Location};
 
@@ -164,33 +164,34 @@ impl<S: Source> Pull<S> {
         }
     }
 
-    /// Lends the rest of the open part to `sink`, piece by piece.
-    pub(super) async fn drain(
-        &mut self,
-        mut sink: impl FnMut(&[u8]) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        while let Some(chunk) = poll_fn(|cx| self.poll_chunk(cx)).await? {
-            sink(self.bytes(&chunk))?;
-        }
-        Ok(())
+    /// Lends the open part's next bytes, or gives `None` at its end.
+    pub(super) async fn next_bytes(&mut self) -> Result<Option<&[u8]>, Error> {
+        let chunk = poll_fn(|cx| self.poll_chunk(cx)).await?;
+        Ok(chunk.map(|chunk| self.bytes(&chunk)))
     }
 
     /// `first`, which the caller has pulled already, and the rest of the open part.
     pub(super) async fn gather(&mut self, mut first: Vec<u8>) -> Result<Vec<u8>, Error> {
-        let append = |bytes: &[u8]| {
+        let limit = self.options.limits.loaded_size;
+        limit.check(self.head(), first.len() as u64)?;
+        while let Some(chunk) = poll_fn(|cx| self.poll_chunk(cx)).await? {
+            let bytes = self.bytes(&chunk);
+            limit.check(self.head(), (first.len() + bytes.len()) as u64)?;
             first.extend_from_slice(bytes);
-            Ok(())
-        };
-        self.drain(append).await?;
+        }
         Ok(first)
     }
 
     /// Writes `first` and the rest of the open part to `path`, and gives their size.
-    pub(super) async fn save(&mut self, first: &[u8], path: &Path) -> Result<u64, Error> {
-        let mut target = AtomicFile::create(path)?;
-        target.write(first)?;
-        self.drain(|bytes| target.write(bytes)).await?;
-        target.commit()
+    pub(super) async fn save(&mut self, first: Vec<u8>, path: &Path) -> Result<u64, Error> {
+        let (mut len, path) = (first.len() as u64, path.to_owned());
+        let mut writer = Writer::new(self.options.disk, Home::Beside(path.clone()), first);
+        while let Some(bytes) = self.next_bytes().await? {
+            len += bytes.len() as u64;
+            writer.write(bytes).await?;
+        }
+        writer.finish(move |file| file.rename(&path)).await?;
+        Ok(len)
     }
 
     fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Pulled>, Error>> {

@@ -86,7 +86,7 @@ impl<R> fmt::Debug for Reader<R> {
 /// A field or file of a [`Reader`]. It dereferences to its [`PartHead`] and reads as its bytes.
 ///
 /// Under [`OnReject::Skip`](super::OnReject::Skip), reading a file that proves too large fails with
-/// the code `file_too_large`, and the reader can still go on to the next part.
+/// [`FileTooLarge`](super::ErrorKind::FileTooLarge), and the reader can still go on to the next part.
 pub struct Part<'r, R> {
     pull: &'r mut Pull<ReadSource<R>>,
     chunk: Option<Chunk>,
@@ -95,7 +95,8 @@ pub struct Part<'r, R> {
 }
 
 impl<R: Read> Part<'_, R> {
-    /// The rest of the part, in memory. Only the [`Limits`](super::Limits) bound its size.
+    /// The rest of the part, in memory. A file must be within
+    /// [`max_loaded_size`](super::Limits::max_loaded_size), here and for its text.
     pub fn bytes(mut self) -> Result<Vec<u8>, Error> {
         self.gather()
     }
@@ -117,7 +118,7 @@ impl<R: Read> Part<'_, R> {
     /// The file appears whole or, on an error, not at all. It is not synced.
     pub fn save(self, path: impl AsRef<Path>) -> Result<u64, Error> {
         let first = self.unread().to_vec();
-        now(self.pull.save(&first, path.as_ref()))
+        now(self.pull.save(first, path.as_ref()))
     }
 
     fn gather(&mut self) -> Result<Vec<u8>, Error> {

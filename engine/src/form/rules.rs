@@ -9,6 +9,7 @@ use super::{
     charset::{self, Charsets},
     head::{BodyKind, PartHead, Role},
     limits::{Limits, OnReject},
+    names::NameCounts,
     payload::{Payload, Piece},
     signature::{SAMPLE_BYTES, Sample},
 };
@@ -70,6 +71,7 @@ pub(super) struct Rules {
     received: u64,
     part_size: u64,
     files: usize,
+    names: NameCounts,
     names_size: u64,
     values_size: u64,
 }
@@ -133,6 +135,7 @@ impl Rules {
             received: 0,
             part_size: 0,
             files: 0,
+            names: NameCounts::default(),
             names_size: 0,
             values_size: 0,
         }
@@ -184,7 +187,7 @@ impl Rules {
         &self.payload
     }
 
-    /// Drops the rest of the open file, without an `End` or a `Rejected`.
+    /// Drops the rest of the open part, without an `End` or a `Rejected`.
     pub(super) fn skip_file(&mut self) {
         self.state = match self.state {
             State::Announced { ended: true, .. } | State::Ending => State::Between,
@@ -220,7 +223,10 @@ impl Rules {
         loop {
             match self.state {
                 State::Peeking(Role::File) if self.peek == 0 => {
-                    return self.announce(Bytes::Peeked(0), 0, false).map(Some);
+                    if let Some(step) = self.announce(Bytes::Peeked(0), 0, false)? {
+                        return Ok(Some(step));
+                    }
+                    continue;
                 }
                 State::Peeking(_) => {}
                 State::Announced { peeked, ended } => {
@@ -268,14 +274,18 @@ impl Rules {
             return Ok(None);
         }
         self.state = State::Open;
-        self.begin_field().map(Some)
+        self.begin_field()
     }
 
-    fn begin_field<'i>(&mut self) -> Result<Step<'i>, Error> {
+    fn begin_field<'i>(&mut self) -> Result<Option<Step<'i>>, Error> {
+        if !self.names.admit(&self.head, &self.limits)? {
+            self.skip_file();
+            return Ok(None);
+        }
         self.names_size += self.head.name().len() as u64;
         self.limits.check_fields_size("names", self.names_size)?;
         self.charset_label = (self.head.name() == "_charset_").then(Vec::new);
-        Ok(Step::Begin(Bytes::Peeked(0)))
+        Ok(Some(Step::Begin(Bytes::Peeked(0))))
     }
 
     fn may_be_field(&self) -> bool {
@@ -299,7 +309,7 @@ impl Rules {
                     self.peeked.extend(&bytes[..missing]);
                     Bytes::Peeked(wanted)
                 };
-                self.announce(first, earlier, false).map(Some)
+                self.announce(first, earlier, false)
             }
             _ => {
                 self.peeked.extend(self.payload.bytes(location));
@@ -307,7 +317,6 @@ impl Rules {
                     return Ok(None);
                 }
                 self.announce(Bytes::Peeked(wanted), self.peeked.len(), false)
-                    .map(Some)
             }
         }
     }
@@ -317,7 +326,7 @@ impl Rules {
         first: Bytes<'i>,
         peeked: usize,
         ended: bool,
-    ) -> Result<Step<'i>, Error> {
+    ) -> Result<Option<Step<'i>>, Error> {
         let is_field = self.may_be_field() && Sample::new(self.bytes(first)).is_only_text();
         self.state = State::Announced { peeked, ended };
         if is_field {
@@ -326,9 +335,17 @@ impl Rules {
         }
         self.files += 1;
         self.limits.check_files(self.files)?;
-        match self.limits.check_type(&self.head, self.bytes(first)) {
-            Ok(()) => Ok(Step::Begin(first)),
-            Err(error) => self.reject(error),
+        let verdict = match self.names.admit(&self.head, &self.limits) {
+            Ok(true) => self.limits.check_type(&self.head, Some(self.bytes(first))),
+            Ok(false) => {
+                self.skip_file();
+                return Ok(None);
+            }
+            Err(error) => Err(error),
+        };
+        match verdict {
+            Ok(()) => Ok(Some(Step::Begin(first))),
+            Err(error) => self.reject(error).map(Some),
         }
     }
 
@@ -368,7 +385,7 @@ impl Rules {
             State::Skipping => None,
             State::Peeking(Role::FileIfNotEmpty) if peeked == 0 => None,
             State::Peeking(_) => {
-                return self.announce(Bytes::Peeked(peeked), peeked, true).map(Some);
+                return self.announce(Bytes::Peeked(peeked), peeked, true);
             }
             _ => {
                 if let (Some(label), Payload::Multipart(body)) =

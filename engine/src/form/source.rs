@@ -11,7 +11,7 @@ use std::{
 use bytes::Bytes;
 use futures_core::Stream;
 
-use crate::multipart::{Error, Kind};
+use crate::multipart::{Error, ErrorKind};
 
 const READ_BYTES: usize = 64 * 1024;
 
@@ -31,8 +31,17 @@ pub(super) fn now<T>(future: impl Future<Output = T>) -> T {
     }
 }
 
+/// The error of a source of this crate's own, which is given as it is.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+#[cfg_attr(not(feature = "axum"), allow(dead_code))]
+pub(crate) struct Refused(pub(crate) Error);
+
 fn read_failed(cause: impl Into<Box<dyn error::Error + Send + Sync>>) -> Error {
-    Kind::ReadFailed.caused("the body could not be read", cause)
+    match cause.into().downcast::<Refused>() {
+        Ok(refused) => refused.0,
+        Err(cause) => ErrorKind::ReadFailed.caused("the body could not be read", cause),
+    }
 }
 
 pub(super) struct ReadSource<R> {

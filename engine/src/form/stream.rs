@@ -101,7 +101,7 @@ impl<S> fmt::Debug for StreamReader<S> {
 /// of its bytes.
 ///
 /// Under [`OnReject::Skip`](super::OnReject::Skip), reading a file that proves too large fails with
-/// the code `file_too_large`, and the reader can still go on to the next part.
+/// [`FileTooLarge`](super::ErrorKind::FileTooLarge), and the reader can still go on to the next part.
 pub struct StreamPart<'r, S> {
     pull: &'r mut Pull<StreamSource<S>>,
     /// As a `Stream` it has yielded its error, and ends rather than repeat it for ever.
@@ -122,7 +122,8 @@ where
         poll_fn(|cx| self.poll_chunk(cx)).await
     }
 
-    /// The rest of the part, in memory. Only the [`Limits`](super::Limits) bound its size.
+    /// The rest of the part, in memory. A file must be within
+    /// [`max_loaded_size`](super::Limits::max_loaded_size), here and for its text.
     pub async fn bytes(self) -> Result<Bytes, Error> {
         Ok(self.pull.gather(Vec::new()).await?.into())
     }
@@ -141,11 +142,11 @@ where
 
     /// Writes the rest of the part to `path`, replacing any file there, and gives its size.
     ///
-    /// The file appears whole or, on an error, not at all. It is not synced. The writes are plain
-    /// blocking ones: where the disk may be slow, pass each [`chunk`](Self::chunk) to your runtime's
-    /// own file type instead.
+    /// The file appears whole or, on an error, not at all. It is not synced. If the reader came from
+    /// an axum extractor, the runtime is not blocked. Otherwise the writes are plain blocking ones:
+    /// where the disk may be slow, pass each [`chunk`](Self::chunk) to your runtime's own file type.
     pub async fn save(self, path: impl AsRef<Path>) -> Result<u64, Error> {
-        self.pull.save(&[], path.as_ref()).await
+        self.pull.save(Vec::new(), path.as_ref()).await
     }
 
     fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Error>> {

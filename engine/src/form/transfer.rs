@@ -2,7 +2,7 @@
 //!
 //! Input that is not what it claims to be is an error, never passed on or dropped.
 
-use crate::multipart::{Error, Kind, quoted};
+use crate::multipart::{Error, ErrorKind, quoted};
 
 #[derive(Debug)]
 pub(super) enum Transfer {
@@ -17,7 +17,7 @@ impl Transfer {
             "" | "binary" | "8bit" | "7bit" => Ok(None),
             "base64" => Ok(Some(Self::Base64(Base64::default()))),
             "quoted-printable" => Ok(Some(Self::QuotedPrintable(Escape::None))),
-            _ => Err(Kind::InvalidTransferEncoding.error(format!(
+            _ => Err(ErrorKind::InvalidTransferEncoding.error(format!(
                 "the Content-Transfer-Encoding {} is unknown",
                 quoted(name)
             ))),
@@ -53,7 +53,7 @@ impl Transfer {
             Self::Base64(_) => "base64",
             Self::QuotedPrintable(_) => "quoted-printable",
         };
-        Kind::InvalidTransferEncoding.error(format!(
+        ErrorKind::InvalidTransferEncoding.error(format!(
             "a part is not the {name} that its Content-Transfer-Encoding says: {fault}"
         ))
     }

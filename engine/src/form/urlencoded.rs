@@ -10,10 +10,14 @@ use super::{
     charset::{self, Charsets},
     head::PartHead,
     limits::Limits,
+    names::NameCounts,
     transfer::unescape_hex,
 };
-use crate::multipart::{Error, take};
+use crate::multipart::{ContentType, Error, take};
 
+pub(super) const URLENCODED: &str = "application/x-www-form-urlencoded";
+
+#[derive(Debug)]
 pub(super) struct Pairs {
     limits: Limits,
     charsets: Charsets,
@@ -21,16 +25,23 @@ pub(super) struct Pairs {
     pair: Vec<u8>,
     /// The open pair's head, once its `=` has come. `pair` is then the value alone.
     head: Option<PartHead>,
+    /// Whether the open pair is to be passed over.
+    is_skipped: bool,
     pub(super) count: usize,
+    pub(super) received: u64,
+    names: NameCounts,
     names_size: u64,
     values_size: u64,
 }
 
 impl Pairs {
-    pub(super) fn new(limits: Limits, charsets: Charsets) -> Self {
+    pub(super) fn new(content_type: ContentType<'_>, limits: Limits) -> Self {
         Self {
+            charsets: Charsets::of_request(content_type, limits.default_charset),
             limits,
-            charsets,
+            is_skipped: false,
+            received: 0,
+            names: NameCounts::default(),
             pair: Vec::new(),
             head: None,
             count: 0,
@@ -43,6 +54,8 @@ impl Pairs {
     pub(super) fn next(&mut self, input: &mut &[u8]) -> Result<Option<(PartHead, Vec<u8>)>, Error> {
         while !input.is_empty() {
             let mut run = take(input, memchr(b'&', input).unwrap_or(input.len()));
+            self.received += run.len() as u64 + u64::from(!input.is_empty());
+            self.limits.check_request_size(self.received)?;
             if let (None, Some(equals)) = (&self.head, memchr(b'=', run)) {
                 self.append(&run[..equals])?;
                 self.head = Some(self.end_name()?);
@@ -65,6 +78,9 @@ impl Pairs {
             None if self.pair.is_empty() => return Ok(None),
             None => self.end_name()?,
         };
+        if mem::take(&mut self.is_skipped) {
+            return Ok(None);
+        }
         let value = self.take_decoded();
         self.limits.check_part_size(&head, value.len() as u64)?;
         self.values_size += value.len() as u64;
@@ -79,6 +95,7 @@ impl Pairs {
         // An escape is three bytes for one, so this is the least that they can decode to.
         let least = (self.pair.len() + encoded.len()) as u64 / 3;
         match &self.head {
+            Some(_) if self.is_skipped => return Ok(()),
             Some(head) => {
                 self.limits.check_part_size(head, least)?;
                 self.limits
@@ -98,10 +115,14 @@ impl Pairs {
         let name = self.take_decoded();
         self.names_size += name.len() as u64;
         self.limits.check_fields_size("names", self.names_size)?;
-        Ok(PartHead::for_field(
-            self.charsets.header(&name).into_owned(),
-            self.charsets,
-        ))
+        let head = PartHead::for_field(self.charsets.header(&name).into_owned(), self.charsets);
+        self.is_skipped = !self.names.admit(&head, &self.limits)?;
+        Ok(head)
+    }
+
+    #[cfg(feature = "server")]
+    pub(super) fn memory(&self) -> usize {
+        self.pair.capacity() + self.head.as_ref().map_or(0, PartHead::memory)
     }
 
     fn take_decoded(&mut self) -> Vec<u8> {

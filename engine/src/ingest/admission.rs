@@ -6,10 +6,10 @@ use super::action::Target;
 use super::digest::Claimed;
 use super::inflate::Inflater;
 use crate::Problem;
-use crate::form::{Decoder, PartHead, disposition_filename, is_multipart};
+use crate::form::{Decoder, PartHead, disposition_filename};
 use crate::http::whole_len;
 use crate::io::Lane;
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::store::{CommitError, Rule};
 
 pub(super) struct Admitted {
@@ -25,9 +25,9 @@ pub(super) struct Admitted {
 pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted, Problem> {
     let (context, limits) = (&request.context, &request.limits);
     context.check_running()?;
-    let content_type = request.head.header("content-type");
-    let form_type =
-        content_type.filter(|value| matches!(target, Target::Folder(_)) && is_multipart(value));
+    let form_type = request
+        .form_type()
+        .filter(|_| matches!(target, Target::Folder(_)));
     let is_form = form_type.is_some();
 
     let codings: Vec<_> = codings(request).collect();
@@ -40,11 +40,11 @@ pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted,
         let detail = format!(
             "a multipart body with Content-Encoding {coding:?} cannot be read; only gzip can, and only with {setting}"
         );
-        return Err(Problem::of(Kind::EncodingNotSupported, detail));
+        return Err(Problem::of(ProblemKind::EncodingNotSupported, detail));
     }
 
     let decoder = match form_type {
-        Some(content_type) => Decoder::multipart(content_type, limits.clone(), request.peek)?,
+        Some(content_type) => Decoder::form(content_type, limits.clone(), request.peek)?,
         None => {
             let head = raw_head(request, &target)?;
             limits.check_name_and_label(&head)?;
@@ -61,7 +61,7 @@ pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted,
     let is_whole = |range| whole_len(range).is_some_and(|len| is_form || length == Some(len));
     if !request.header("content-range").is_none_or(is_whole) {
         return Err(Problem::of(
-            Kind::PartialUpload,
+            ProblemKind::PartialUpload,
             "by its Content-Range, the body is not a whole file; send all of it at once, or use tus",
         ));
     }
@@ -97,7 +97,7 @@ pub(crate) fn with_condition(request: &Request, target: Target) -> Result<Target
     let rule = match (rule, forbids_replacing(request)?) {
         (Rule::ReplaceOnly, true) => {
             let detail = "this request can only replace a file, and it has If-None-Match: *";
-            return Err(Problem::of(Kind::PreconditionFailed, detail));
+            return Err(Problem::of(ProblemKind::PreconditionFailed, detail));
         }
         (_, true) => Rule::Refuse,
         (Rule::ReplaceOnly, _) if store.is_some_and(|store| store.is_spool) => Rule::Replace,
@@ -162,7 +162,7 @@ pub(super) fn forbids_replacing(request: &Request) -> Result<bool, Problem> {
                 "this {} is not supported; the only condition on a change is If-None-Match: *",
                 other.unwrap_or("If-None-Match")
             );
-            Err(Problem::of(Kind::UnsupportedPrecondition, detail))
+            Err(Problem::of(ProblemKind::UnsupportedPrecondition, detail))
         }
     }
 }
@@ -170,7 +170,7 @@ pub(super) fn forbids_replacing(request: &Request) -> Result<bool, Problem> {
 pub(super) fn refusal(request: &Request, error: CommitError) -> Problem {
     match error {
         CommitError::Exists(_) if request.header("if-none-match") == Some("*") => Problem::of(
-            Kind::PreconditionFailed,
+            ProblemKind::PreconditionFailed,
             format!(
                 "{}, and the request has If-None-Match: *",
                 Problem::from(error).detail()

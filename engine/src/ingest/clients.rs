@@ -2,14 +2,16 @@
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
+use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::http::{Head, forwarded_for};
 
-pub(crate) type IsTrusted = dyn Fn(IpAddr) -> bool + Send + Sync;
+/// The wrapper keeps the public types that hold one unwind-safe.
+pub(crate) type IsTrusted = AssertUnwindSafe<Box<dyn Fn(IpAddr) -> bool + Send + Sync>>;
 
 pub(crate) struct Clients {
-    is_trusted: Option<Box<IsTrusted>>,
+    is_trusted: Option<IsTrusted>,
     limit: Option<usize>,
     connections: Mutex<HashMap<IpAddr, usize>>,
 }
@@ -21,7 +23,7 @@ pub(crate) struct AtLimit(pub(crate) usize);
 pub(crate) struct ClientSlot(Arc<Clients>, IpAddr);
 
 impl Clients {
-    pub(crate) fn new(is_trusted: Option<Box<IsTrusted>>, limit: Option<usize>) -> Arc<Self> {
+    pub(crate) fn new(is_trusted: Option<IsTrusted>, limit: Option<usize>) -> Arc<Self> {
         Arc::new(Self {
             is_trusted,
             limit,

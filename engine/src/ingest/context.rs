@@ -1,9 +1,12 @@
 //! What all requests of a server, and of one worker, have in common.
 
 use std::cell::Cell;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::task::Poll;
 use std::time::Duration;
 
 use tokio::sync::watch;
@@ -14,7 +17,7 @@ use super::live::Live;
 use super::precedence::Precedence;
 use crate::form::Limits;
 use crate::io::{Abilities, Counters, Http2, Io, Lane, Memory, Persistence};
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::store::{NameTemplate, Store};
 use crate::transport::{Bounds, Transport};
 use crate::{Checksum, Problem};
@@ -87,6 +90,9 @@ pub(crate) struct Context {
     cut_off: watch::Sender<bool>,
     /// The disk's free space, and when it was asked for.
     free_space: Cell<Option<(u64, Instant)>>,
+    /// What the `request` hook that is being polled has made its deadline. Its request is lent to
+    /// it, so this is the only way to know.
+    new_deadline: Cell<Option<Option<Instant>>>,
 }
 
 impl Context {
@@ -97,6 +103,7 @@ impl Context {
             io,
             shared,
             free_space: Cell::new(None),
+            new_deadline: Cell::new(None),
             cut_off: watch::Sender::new(false),
         }
     }
@@ -113,7 +120,7 @@ impl Context {
     pub(crate) fn refuse_client(&self, AtLimit(limit): AtLimit) -> Problem {
         let setting = self.setting("max_connections_per_client");
         let detail = format!("this client has the {limit} connections allowed by {setting}");
-        Problem::of(Kind::TooManyClientConnections, detail)
+        Problem::of(ProblemKind::TooManyClientConnections, detail)
     }
 
     pub(crate) fn staged_persistence(&self) -> Persistence {
@@ -133,7 +140,7 @@ impl Context {
     pub(crate) async fn bounded<T>(
         &self,
         deadline: Option<Instant>,
-        work: std::pin::Pin<&mut impl Future<Output = Result<T, Problem>>>,
+        work: Pin<&mut impl Future<Output = Result<T, Problem>>>,
     ) -> Result<T, Problem> {
         let mut cut_off = self.cut_off.subscribe();
         let expiry = async {
@@ -146,8 +153,35 @@ impl Context {
             biased;
             result = work => result,
             _ = cut_off.wait_for(|&cut| cut) => Err(shutting_down()),
-            () = expiry => Err(Problem::of(Kind::RequestTimeout, "the request took longer than the time allowed for it")),
+            () = expiry => Err(timed_out()),
         }
+    }
+
+    pub(super) fn announce_deadline(&self, deadline: Option<Instant>) {
+        self.new_deadline.set(Some(deadline));
+    }
+
+    /// As `bounded`, for the `request` hook, which sets its own deadline.
+    pub(crate) async fn bounded_by_itself<T>(
+        &self,
+        mut hook: Pin<&mut impl Future<Output = Result<T, Problem>>>,
+    ) -> Result<T, Problem> {
+        let mut timer = None;
+        let watched = poll_fn(|cx| {
+            let result = hook.as_mut().poll(cx);
+            if let Some(deadline) = self.new_deadline.take() {
+                timer = deadline.map(|deadline| Box::pin(tokio::time::sleep_until(deadline)));
+            }
+            match (result, &mut timer) {
+                // A hook that blocks gives the timer no chance.
+                (Poll::Ready(Ok(_)), Some(timer)) if timer.deadline() <= Instant::now() => {
+                    Poll::Ready(Err(timed_out()))
+                }
+                (Poll::Pending, Some(timer)) => timer.as_mut().poll(cx).map(|()| Err(timed_out())),
+                (result, _) => result,
+            }
+        });
+        self.bounded(None, pin!(watched)).await
     }
 
     /// Refuses to write `len` more bytes if that would leave too little room.
@@ -178,7 +212,7 @@ impl Context {
             let detail = format!(
                 "the server's disk has no room for the upload beside the {reserve} bytes kept free by {setting}"
             );
-            return Err(Problem::of(Kind::NoSpace, detail));
+            return Err(Problem::of(ProblemKind::NoSpace, detail));
         }
         Ok(())
     }
@@ -193,6 +227,11 @@ impl Context {
     }
 }
 
+fn timed_out() -> Problem {
+    let detail = "the request took longer than the time allowed for it";
+    Problem::of(ProblemKind::RequestTimeout, detail)
+}
+
 fn shutting_down() -> Problem {
-    Problem::of(Kind::ShuttingDown, "the server is shutting down")
+    Problem::of(ProblemKind::ShuttingDown, "the server is shutting down")
 }

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::admission::forbids_replacing;
 use super::{Exchange, Outcome};
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::store::{CommitError, EventKind, Rule, Staging};
 use crate::{Problem, Receipt, StorePath, StoredFile};
 
@@ -17,7 +17,7 @@ pub(crate) async fn delete(
     context.check_running()?;
     if forbids_replacing(request)? {
         return Err(Problem::of(
-            Kind::PreconditionFailed,
+            ProblemKind::PreconditionFailed,
             "If-None-Match: * forbids deleting any file",
         ));
     }

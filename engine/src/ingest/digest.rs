@@ -6,7 +6,7 @@ use base64::alphabet::STANDARD;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 
 use crate::checksum::{Sums, hex};
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::{Checksum, Problem};
 
 pub(crate) const BASE64: GeneralPurpose = GeneralPurpose::new(
@@ -22,8 +22,8 @@ struct Digest {
     header: &'static str,
     algorithm: Checksum,
     value: Vec<u8>,
-    /// The problem if the bytes have another.
-    mismatch: Kind,
+    /// The status if the bytes have another.
+    mismatch: u16,
 }
 
 impl Claimed {
@@ -41,7 +41,7 @@ impl Claimed {
             };
             let value = String::from_utf8_lossy(value);
             if header == "Content-MD5" {
-                claimed.add(header, Checksum::Md5, value.trim(), Kind::ChecksumMismatch)?;
+                claimed.add(header, Checksum::Md5, value.trim(), 400)?;
                 continue;
             }
             for member in value
@@ -68,7 +68,7 @@ impl Claimed {
                     algorithm,
                     digest
                         .ok_or_else(|| malformed(header, "must have its digest between colons"))?,
-                    Kind::ChecksumMismatch,
+                    400,
                 )?;
             }
         }
@@ -80,7 +80,7 @@ impl Claimed {
         header: &'static str,
         algorithm: Checksum,
         base64: &str,
-        mismatch: Kind,
+        mismatch: u16,
     ) -> Result<(), Problem> {
         let len = algorithm.digest_len();
         let digest = BASE64
@@ -125,7 +125,9 @@ impl Claimed {
                     hex(digest),
                     hex(actual)
                 );
-                return Err(Problem::of(*mismatch, detail));
+                return Err(
+                    Problem::of(ProblemKind::ChecksumMismatch, detail).with_status(*mismatch)
+                );
             }
         }
         Ok(())
@@ -133,5 +135,5 @@ impl Claimed {
 }
 
 fn malformed(header: &str, rule: &str) -> Problem {
-    Problem::of(Kind::MalformedDigest, format!("{header} {rule}"))
+    Problem::of(ProblemKind::MalformedDigest, format!("{header} {rule}"))
 }

@@ -1,5 +1,6 @@
 //! A panic in the application's code stops here, and becomes that request's 500.
 
+use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::{Pin, pin};
 use std::task::Poll;
@@ -13,17 +14,15 @@ pub(super) fn guard<'a, T>(hook: impl Future<Output = Result<T, Problem>> + 'a) 
         let mut hook = pin!(hook);
         std::future::poll_fn(|cx| {
             // The request's state is seen again only by the error hook, which has to expect anything.
-            catch_unwind(AssertUnwindSafe(|| hook.as_mut().poll(cx))).unwrap_or_else(|panic| {
-                let text = panic
-                    .downcast_ref::<&str>()
-                    .copied()
-                    .or(panic.downcast_ref::<String>().map(String::as_str));
-                Poll::Ready(Err(Problem::internal(format!(
-                    "a hook panicked: {}",
-                    text.unwrap_or("no message")
-                ))))
-            })
+            catch_unwind(AssertUnwindSafe(|| hook.as_mut().poll(cx)))
+                .unwrap_or_else(|panic| Poll::Ready(Err(panicked("a hook", &*panic))))
         })
         .await
     })
+}
+
+pub(super) fn panicked(what: &str, panic: &dyn Any) -> Problem {
+    let text = panic.downcast_ref::<&str>().copied();
+    let text = text.or(panic.downcast_ref::<String>().map(String::as_str));
+    Problem::internal(format!("{what} panicked: {}", text.unwrap_or("no message")))
 }

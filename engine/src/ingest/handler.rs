@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{Action, Destination, Outcome, ReplyRecord, Request};
 use crate::form::{PartHead, Progress};
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::transport::Reply;
 use crate::{Checksum, Field, Problem, StorePath, StoredFile};
 
@@ -19,6 +19,9 @@ use crate::{Checksum, Field, Problem, StorePath, StoredFile};
 /// Once `request` has been called, exactly one of `complete` and `error` is, also when the client
 /// disappears or the server stops. A hook that fails or panics ends only its own request.
 ///
+/// `error` also runs without `request`, on a fresh state, when the server is past its limit on
+/// connections or memory. If `State::default` panics, the reply is a 500 and only `replied` runs.
+///
 /// Hooks run on the worker's single-threaded tokio runtime, so tokio's timers, sockets and
 /// channels work in them, and their futures need not be `Send`. While one waits, its request's body
 /// is not read. One that computes or blocks for long holds up the worker's other connections:
@@ -30,7 +33,8 @@ pub trait Handler: Send + Sync + 'static {
     type State: Default + 'static;
 
     /// Decides what to do with a request, before any of its body is asked for. This is the place
-    /// to check access and to set the request's own limits and timeouts.
+    /// to check access and to set the request's own limits and timeouts. A resumable upload can be
+    /// refused here, at its creation, by what [`Request::declared_file`] says.
     ///
     /// By default a `POST` to any path is received, and other methods get 405.
     async fn request(
@@ -41,13 +45,14 @@ pub trait Handler: Send + Sync + 'static {
         match request.method() {
             "POST" => Ok(Action::receive()),
             _ => Err(
-                Problem::of(Kind::MethodNotAllowed, "only POST is allowed here")
+                Problem::of(ProblemKind::MethodNotAllowed, "only POST is allowed here")
                     .header("Allow", "POST"),
             ),
         }
     }
 
-    /// Sees a whole text field.
+    /// Sees a whole text field. It goes into the receipt and the journal, unless
+    /// [`Request::omit_field`] keeps it out.
     async fn field(
         &self,
         request: &Request,

@@ -1,6 +1,6 @@
 //! The store's answer to a health check.
 
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::{Problem, Request};
 
 impl Request {
@@ -15,7 +15,7 @@ impl Request {
         let checked = self.context.io.blocking(lane, move || store.check()).await;
         checked.map_err(|error| {
             let detail = format!("the store cannot commit: {error}");
-            Problem::of(Kind::StoreUnavailable, detail)
+            Problem::of(ProblemKind::StoreUnavailable, detail)
         })
     }
 }

@@ -3,7 +3,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use super::guard::{Hook, guard};
+use super::guard::{Hook, guard, panicked};
 use super::{
     Action, Destination, Handler, Outcome, PartBegin, PartEnd, Progress, ReplyRecord, Request,
 };
@@ -11,16 +11,29 @@ use crate::transport::Reply;
 use crate::{Field, Problem};
 
 pub(crate) trait AnyHandler: Send + Sync {
-    fn begin(&self) -> Box<dyn Hooks + '_>;
+    /// If the request's state cannot be made, the hooks are the default ones, and there is a problem.
+    fn begin(&self) -> (Box<dyn Hooks + '_>, Option<Problem>);
     fn replied(&self, record: &ReplyRecord<'_>);
 }
 
 impl<H: Handler> AnyHandler for H {
-    fn begin(&self) -> Box<dyn Hooks + '_> {
-        Box::new(Bound {
-            handler: self,
-            state: H::State::default(),
-        })
+    fn begin(&self) -> (Box<dyn Hooks + '_>, Option<Problem>) {
+        match catch_unwind(H::State::default) {
+            Ok(state) => (
+                Box::new(Bound {
+                    handler: self,
+                    state,
+                }),
+                None,
+            ),
+            Err(panic) => (
+                Box::new(Bound {
+                    handler: &(),
+                    state: (),
+                }),
+                Some(panicked("State::default", &*panic)),
+            ),
+        }
     }
 
     fn replied(&self, record: &ReplyRecord<'_>) {
@@ -41,6 +54,8 @@ pub(crate) trait Hooks {
     fn body_end<'a>(&'a mut self, request: &'a Request) -> Hook<'a, ()>;
     fn complete<'a>(&'a mut self, request: &'a Request, outcome: Outcome) -> Hook<'a, Reply>;
     fn error<'a>(&'a mut self, request: &'a Request, problem: Problem) -> Hook<'a, Reply>;
+    /// Drops the state, which must not cost the request its reply.
+    fn end(self: Box<Self>);
 }
 
 struct Bound<'h, H: Handler> {
@@ -97,5 +112,9 @@ impl<H: Handler> Hooks for Bound<'_, H> {
 
     fn error<'a>(&'a mut self, request: &'a Request, problem: Problem) -> Hook<'a, Reply> {
         guard(async move { Ok(self.handler.error(request, &mut self.state, problem).await) })
+    }
+
+    fn end(self: Box<Self>) {
+        let _ = catch_unwind(AssertUnwindSafe(|| drop(self)));
     }
 }

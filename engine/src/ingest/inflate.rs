@@ -3,7 +3,7 @@
 use flate2::{Decompress, FlushDecompress, Status};
 
 use crate::Problem;
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 
 const MAX_RATIO: u64 = 200;
 /// The ratio is judged only beyond this many inflated bytes.
@@ -61,7 +61,7 @@ impl Inflater {
             let detail = format!(
                 "the gzip body inflates to more than {MAX_RATIO} times its size, the fixed limit beyond 16 MiB"
             );
-            return Err(Problem::of(Kind::InflatesTooMuch, detail));
+            return Err(Problem::of(ProblemKind::InflatesTooMuch, detail));
         }
         // The size limits count inflated bytes, so they would never stop an endless run of empty blocks.
         if self.consumed > FREE_BYTES.saturating_add(self.produced.saturating_mul(2)) {
@@ -81,7 +81,7 @@ impl Inflater {
 
 fn malformed(why: &str) -> Problem {
     Problem::of(
-        Kind::MalformedGzip,
+        ProblemKind::MalformedGzip,
         format!("the body is not the gzip that Content-Encoding says: {why}"),
     )
 }

@@ -1,7 +1,7 @@
 //! Lists a folder for a handler.
 
 use crate::io::Lane;
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::store::ListingQuery;
 use crate::{Listing, Problem, Request, StorePath};
 
@@ -30,7 +30,10 @@ impl Request {
             .blocking(Lane::List, move || store.list(&query));
         listed.await.map_err(Problem::storage)?.ok_or_else(|| {
             let folder = folder.map_or("", StorePath::as_str);
-            Problem::of(Kind::NotFound, format!("there is no folder at {folder:?}"))
+            Problem::of(
+                ProblemKind::NotFound,
+                format!("there is no folder at {folder:?}"),
+            )
         })
     }
 }

@@ -337,7 +337,11 @@ impl<'e, 'r> Parts<'e, 'r> {
     /// Adds the fields so far to the problem that ends a form before its commit.
     pub(super) fn explain(&mut self, problem: Problem) -> Problem {
         match self.shape {
-            Shape::Form => problem.with_fields(take(&mut self.fields)),
+            Shape::Form => problem.with_fields(
+                self.exchange
+                    .request
+                    .without_omitted(take(&mut self.fields)),
+            ),
             _ => problem,
         }
     }
@@ -367,7 +371,7 @@ impl<'e, 'r> Parts<'e, 'r> {
             take(&mut self.files),
         );
         let mut receipt = Receipt {
-            fields: Some(take(&mut self.fields)),
+            fields: Some(request.without_omitted(take(&mut self.fields))),
             rejected: Some(take(&mut self.rejected)),
             meta,
             ..draft

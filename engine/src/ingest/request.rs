@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
@@ -12,11 +13,11 @@ use tokio::time::Instant;
 
 use super::Context;
 use super::precedence::Unqueued;
-use crate::form::Limits;
+use crate::form::{Limits, is_multipart, is_urlencoded};
 use crate::http::{Head, encode_value, query_pairs};
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::store::{Arrival, Stamp, Turn};
-use crate::{Checksum, StorePath};
+use crate::{Checksum, Field, StorePath};
 
 const MAX_PEEK: usize = 1 << 20;
 
@@ -61,6 +62,8 @@ pub struct Request {
     pub(crate) meta: Option<Value>,
     pub(crate) scope: Option<Value>,
     location_query: String,
+    reads_urlencoded: bool,
+    omitted_fields: RefCell<BTreeSet<String>>,
 }
 
 impl Request {
@@ -90,6 +93,8 @@ impl Request {
             meta: None,
             scope: None,
             location_query: String::new(),
+            reads_urlencoded: false,
+            omitted_fields: RefCell::default(),
         }
     }
 
@@ -183,9 +188,37 @@ impl Request {
     }
 
     /// Ends the request with 408 unless its body has been read, and the hooks for it have run,
-    /// within `timeout` of its head. By default only silence and slowness end a request.
+    /// within `timeout` of its head. That includes the rest of the hook that calls this. By default
+    /// only silence and slowness end a request.
     pub fn set_timeout(&mut self, timeout: Duration) {
         self.deadline = self.started.checked_add(timeout);
+        self.context.announce_deadline(self.deadline);
+    }
+
+    /// Has [`Action::receive`](crate::Action::receive) read an `application/x-www-form-urlencoded` body
+    /// as a form's fields. By default it is one file, since curl gives any body that type.
+    pub fn set_urlencoded_as_form(&mut self, as_form: bool) {
+        self.reads_urlencoded = as_form;
+    }
+
+    /// Keeps all fields of this name, such as a password, out of the receipt, the journal and a
+    /// problem's `fields`. [`Handler::field`](crate::Handler::field) still sees them. Any hook up to
+    /// `body_end` may call it, but only a call in `request` is sure to come before every failure.
+    pub fn omit_field(&self, name: &str) {
+        self.omitted_fields.borrow_mut().insert(name.to_owned());
+    }
+
+    pub(super) fn without_omitted(&self, mut fields: Vec<Field>) -> Vec<Field> {
+        let omitted = self.omitted_fields.borrow();
+        fields.retain(|field| !omitted.contains(&field.name));
+        fields
+    }
+
+    /// The body's `Content-Type`, if that makes it a form.
+    pub(crate) fn form_type(&self) -> Option<&[u8]> {
+        let content_type = self.head.header("content-type");
+        content_type
+            .filter(|value| is_multipart(value) || (self.reads_urlencoded && is_urlencoded(value)))
     }
 
     /// How many of each file's first bytes [`Handler::part_begin`](crate::Handler::part_begin)
@@ -203,7 +236,7 @@ impl Request {
     /// the template's folders, and one more if it has `{id}`, all made from the ULID `tree` in the
     /// place of this request's id and time. So requests with the same one fill the same tree.
     pub fn set_tree(&mut self, tree: &str) -> Result<(), crate::Problem> {
-        let invalid = || crate::Problem::of(Kind::InvalidPath, "a tree's id must be a ULID");
+        let invalid = || crate::Problem::of(ProblemKind::InvalidPath, "a tree's id must be a ULID");
         self.tree = Some(Stamp::of_id(tree).ok_or_else(invalid)?);
         Ok(())
     }
@@ -281,7 +314,7 @@ impl Request {
         }
         match data {
             Some(meta) if !fits(meta, 64) => Err(crate::Problem::of(
-                Kind::InvalidMeta,
+                ProblemKind::InvalidMeta,
                 "the request's meta data is nested more than 64 deep",
             )),
             meta => Ok(meta.clone()),

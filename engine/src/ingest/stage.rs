@@ -9,8 +9,9 @@ use super::destination::AnySink;
 use super::live::Broadcast;
 use crate::Problem;
 use crate::checksum::Hashers;
+use crate::form::ErrorKind;
 use crate::io::{Block, Io, Writer};
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::transport::{Body, Demand};
 
 pub(crate) struct WriteStage {
@@ -76,7 +77,10 @@ impl WriteStage {
             if self.size > *max_size as u64 {
                 let detail =
                     format!("the file is larger than the limit of {max_size} bytes for it");
-                return Err(Problem::of(Kind::FileTooLarge, detail));
+                return Err(Problem::of(
+                    ProblemKind::Form(ErrorKind::FileTooLarge),
+                    detail,
+                ));
             }
             self.io.counters.copied.add(bytes.len());
             kept.extend_from_slice(bytes);

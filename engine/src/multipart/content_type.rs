@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::{
-    error::{Error, Kind, quoted},
+    error::{Error, ErrorKind, quoted},
     parameters::Parameters,
 };
 
@@ -52,7 +52,7 @@ impl<'a> ContentType<'a> {
 
     pub(crate) fn boundary(self) -> Result<Cow<'a, [u8]>, Error> {
         if !self.is_multipart() {
-            return Err(Kind::UnsupportedMediaType.error(format!(
+            return Err(ErrorKind::UnsupportedMediaType.error(format!(
                 "the Content-Type {} is not multipart",
                 quoted(self.0)
             )));
@@ -63,10 +63,11 @@ impl<'a> ContentType<'a> {
                 continue;
             }
             let value = parameter.value.ok_or_else(|| {
-                Kind::InvalidBoundary.error("the boundary in Content-Type has no closing quote")
+                ErrorKind::InvalidBoundary
+                    .error("the boundary in Content-Type has no closing quote")
             })?;
             if let Some(first) = found.as_ref().filter(|first| **first != value) {
-                return Err(Kind::InvalidBoundary.error(format!(
+                return Err(ErrorKind::InvalidBoundary.error(format!(
                     "Content-Type names two different boundaries, {} and {}",
                     quoted(first),
                     quoted(value)
@@ -75,7 +76,7 @@ impl<'a> ContentType<'a> {
             found = Some(value);
         }
         found.ok_or_else(|| {
-            Kind::MissingBoundary.error(format!(
+            ErrorKind::MissingBoundary.error(format!(
                 "the Content-Type {} has no boundary; setting the header by hand usually causes \
                  this, so leave it to the HTTP client, which adds the boundary",
                 quoted(self.0)

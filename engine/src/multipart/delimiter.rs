@@ -4,7 +4,7 @@
 //! no byte is looked at more than a bounded number of times.
 
 use super::{
-    error::{Error, Kind, quoted},
+    error::{Error, ErrorKind, quoted},
     search::Search,
 };
 
@@ -33,7 +33,7 @@ impl LineEnding {
             Self::CrLf => ("CRLF", "LF"),
             Self::Lf => ("LF", "CRLF"),
         };
-        Kind::MixedLineEndings.error(format!(
+        ErrorKind::MixedLineEndings.error(format!(
             "mixed line endings: the first delimiter line ends in {first}, but {line} ends in {other}"
         ))
     }
@@ -104,13 +104,13 @@ impl Delimiters {
 
     pub(super) fn push(&mut self, boundary: &[u8]) -> Result<(), Error> {
         if self.depth() == MAX_NESTING {
-            return Err(Kind::NestingTooDeep.error(format!(
+            return Err(ErrorKind::NestingTooDeep.error(format!(
                 "multipart parts are nested deeper than the fixed limit of {MAX_NESTING}"
             )));
         }
         let boundary = checked(boundary)?;
         if self.boundaries.contains(&boundary) {
-            return Err(Kind::InvalidBoundary.error(format!(
+            return Err(ErrorKind::InvalidBoundary.error(format!(
                 "a nested multipart part reuses the boundary {} from around it",
                 quoted(boundary)
             )));
@@ -225,7 +225,7 @@ fn after_boundary(rest: &[u8], matched: usize, depth: usize, at_end: bool) -> Li
 }
 
 pub(super) fn overpadded() -> Error {
-    Kind::MalformedMultipart.error(format!(
+    ErrorKind::MalformedMultipart.error(format!(
         "a delimiter is followed by more than the fixed limit of {MAX_PADDING_BYTES} spaces and tabs"
     ))
 }
@@ -248,5 +248,5 @@ fn checked(boundary: &[u8]) -> Result<Box<[u8]>, Error> {
     } else {
         return Ok(boundary.into());
     };
-    Err(Kind::InvalidBoundary.error(format!("the boundary {} {fault}", quoted(boundary))))
+    Err(ErrorKind::InvalidBoundary.error(format!("the boundary {} {fault}", quoted(boundary))))
 }

@@ -1,4 +1,4 @@
-//! The framing of a `multipart/form-data` body: everything but the parts' contents.
+//! The framing of a `multipart/form-data`, `mixed` or `related` body: everything but the parts' contents.
 //!
 //! Contents never pass through here, so the caller can send them any way it likes. No name, type
 //! or header that a caller supplies can end a line or a quoted string early.
@@ -23,15 +23,19 @@ pub enum EncodeError {
     /// The header's value has a line break or another control character.
     #[error("part header value {0:?} has a control character")]
     HeaderValue(String),
+    /// The type of a `multipart/related` body's root is not `type/subtype`.
+    #[error("{0:?} is not a media type such as text/html")]
+    RootType(String),
 }
 
 /// What a part about to be written is called, and its headers.
 ///
-/// Names are written as browsers write them: in UTF-8, with `"`, CR and LF as `%22`, `%0D` and
-/// `%0A`.
+/// In a form, names are written as browsers write them: in UTF-8, with `"`, CR and LF as `%22`,
+/// `%0D` and `%0A`. In other bodies, one that is not plain ASCII is written as RFC 2231 says.
 #[derive(Debug, Clone)]
 pub struct PartLabel {
-    disposition: String,
+    name: Option<String>,
+    filename: Option<String>,
     content_type: Option<String>,
     /// Whole lines, each with its CRLF.
     extra_headers: String,
@@ -40,22 +44,44 @@ pub struct PartLabel {
 impl PartLabel {
     /// A text field.
     pub fn field(name: &str) -> Self {
-        let mut disposition = String::from("form-data");
-        push_parameter(&mut disposition, "name", name);
         Self {
-            disposition,
-            content_type: None,
-            extra_headers: String::new(),
+            name: Some(name.into()),
+            ..Self::unnamed()
         }
     }
 
     /// A file, of type `application/octet-stream` until [`content_type`](Self::content_type) says
     /// otherwise.
     pub fn file(name: &str, filename: &str) -> Self {
-        let mut label = Self::field(name);
-        push_parameter(&mut label.disposition, "filename", filename);
-        label.content_type = Some("application/octet-stream".into());
-        label
+        Self {
+            name: Some(name.into()),
+            ..Self::attachment(filename)
+        }
+    }
+
+    /// A part of a mixed or related body, with no headers so far. In a form its name is empty.
+    pub fn unnamed() -> Self {
+        Self {
+            name: None,
+            filename: None,
+            content_type: None,
+            extra_headers: String::new(),
+        }
+    }
+
+    /// As [`file`](Self::file), for a mixed or related body, where it needs no field.
+    pub fn attachment(filename: &str) -> Self {
+        Self {
+            filename: Some(filename.into()),
+            content_type: Some("application/octet-stream".into()),
+            ..Self::unnamed()
+        }
+    }
+
+    /// Adds the `Content-ID` by which a related body's other parts refer to it, as `cid:ID`. It gets
+    /// its angle brackets if it lacks them. Fails if it has a control character.
+    pub fn content_id(self, id: &str) -> Result<Self, EncodeError> {
+        self.header("Content-ID", &format!("<{}>", id.trim_matches(['<', '>'])))
     }
 
     /// Sets the part's `Content-Type`. Fails if it has a control character.
@@ -77,6 +103,41 @@ impl PartLabel {
         self.extra_headers
             .extend([name, ": ", checked_value(value)?, "\r\n"]);
         Ok(self)
+    }
+
+    fn push_disposition(&self, head: &mut String, is_form: bool) {
+        let name = self.name.as_deref().or(is_form.then_some(""));
+        let kind = match (name, &self.filename) {
+            _ if is_form => "form-data",
+            (_, Some(_)) => "attachment",
+            (Some(_), None) => "inline",
+            (None, None) => return,
+        };
+        head.extend(["Content-Disposition: ", kind]);
+        for (key, value) in [("name", name), ("filename", self.filename.as_deref())] {
+            match value {
+                Some(value) if is_form || is_plain(value) => push_parameter(head, key, value),
+                Some(value) => push_extended_parameter(head, key, value),
+                None => {}
+            }
+        }
+        head.push_str("\r\n");
+    }
+}
+
+/// Whether every reader takes `value` between quotes as it is.
+fn is_plain(value: &str) -> bool {
+    let is_plain = |byte| matches!(byte, b' '..=b'~') && !b"\"\\%=".contains(&byte);
+    value.bytes().all(is_plain)
+}
+
+fn push_extended_parameter(header: &mut String, key: &str, value: &str) {
+    header.extend(["; ", key, "*=UTF-8''"]);
+    for byte in value.bytes() {
+        match byte.is_ascii_alphanumeric() || b"-._".contains(&byte) {
+            true => header.push(byte.into()),
+            false => header.push_str(&format!("%{byte:02X}")),
+        }
     }
 }
 
@@ -106,7 +167,8 @@ fn push_parameter(header: &mut String, key: &str, value: &str) {
     header.push('"');
 }
 
-/// Writes the framing of one `multipart/form-data` body.
+/// Writes the framing of one body: `multipart/form-data`, unless it is made [`mixed`](Self::mixed)
+/// or [`related`](Self::related).
 ///
 /// Send what [`begin_part`](Self::begin_part) returns and then the part's content, for each part,
 /// and last what [`finish`](Self::finish) returns. The content can go by any means, such as
@@ -132,7 +194,15 @@ fn push_parameter(header: &mut String, key: &str, value: &str) {
 #[derive(Debug, Clone)]
 pub struct Encoder {
     boundary: String,
+    subtype: Subtype,
     has_parts: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+enum Subtype {
+    FormData,
+    Mixed,
+    Related { root_type: String },
 }
 
 impl Encoder {
@@ -143,6 +213,7 @@ impl Encoder {
         let (high, low) = (keys.hash_one(0), keys.hash_one(1));
         Self {
             boundary: format!("----forebay{high:016x}{low:016x}"),
+            subtype: Subtype::FormData,
             has_parts: false,
         }
     }
@@ -156,19 +227,52 @@ impl Encoder {
         }
         Ok(Self {
             boundary: boundary.into(),
+            subtype: Subtype::FormData,
             has_parts: false,
         })
     }
 
+    /// Makes it `multipart/mixed`.
+    #[must_use]
+    pub fn mixed(self) -> Self {
+        Self {
+            subtype: Subtype::Mixed,
+            ..self
+        }
+    }
+
+    /// Makes it `multipart/related`. The first part is the root, and should have the type
+    /// `root_type`. Fails unless that is a bare `type/subtype`.
+    pub fn related(self, root_type: &str) -> Result<Self, EncodeError> {
+        let is_word = |word| is_made_of(word, b"!#$&-^_.+");
+        if !root_type
+            .split_once('/')
+            .is_some_and(|(top, sub)| is_word(top) && is_word(sub))
+        {
+            return Err(EncodeError::RootType(root_type.into()));
+        }
+        let subtype = Subtype::Related {
+            root_type: root_type.into(),
+        };
+        Ok(Self { subtype, ..self })
+    }
+
     /// The value for the message's `Content-Type` header.
     pub fn content_type(&self) -> String {
-        format!("multipart/form-data; boundary={}", self.boundary)
+        let boundary = &self.boundary;
+        match &self.subtype {
+            Subtype::FormData => format!("multipart/form-data; boundary={boundary}"),
+            Subtype::Mixed => format!("multipart/mixed; boundary={boundary}"),
+            Subtype::Related { root_type } => {
+                format!("multipart/related; boundary={boundary}; type=\"{root_type}\"")
+            }
+        }
     }
 
     /// The bytes that end the previous part, if any, and come before this one's content.
     pub fn begin_part(&mut self, label: &PartLabel) -> Bytes {
-        let mut head = self.delimiter();
-        head.extend(["\r\nContent-Disposition: ", &label.disposition, "\r\n"]);
+        let mut head = self.delimiter() + "\r\n";
+        label.push_disposition(&mut head, self.subtype == Subtype::FormData);
         if let Some(content_type) = &label.content_type {
             head.extend(["Content-Type: ", content_type, "\r\n"]);
         }

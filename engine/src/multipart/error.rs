@@ -12,40 +12,69 @@ type Source = Box<dyn error::Error + Send + Sync>;
 pub struct Error(Arc<Inner>);
 
 struct Inner {
-    kind: Kind,
+    kind: ErrorKind,
     detail: String,
     source: Option<Source>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
+/// What kind of thing an [`Error`] is. Its [code](Error::code) is the same name in snake case.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The body's `Content-Type` is not one that the reader takes.
     UnsupportedMediaType,
+    /// It names no boundary.
     MissingBoundary,
+    /// The boundary is empty, too long or otherwise unusable.
     InvalidBoundary,
+    /// The delimiters make no sense.
     MalformedMultipart,
+    /// The body ended before its closing delimiter.
     IncompleteMultipart,
+    /// Its delimiters end their lines in different ways.
     MixedLineEndings,
+    /// A part's head cannot be read, or has no name.
     MalformedPartHead,
+    /// A part's base64 or quoted-printable is broken, or its encoding unknown.
     InvalidTransferEncoding,
+    /// Multipart bodies lie too deep within each other.
     NestingTooDeep,
+    /// A part's head is too large, or all that are kept are together.
     PartHeadTooLarge,
+    /// There is too much text before the first delimiter.
     PreambleTooLarge,
+    /// There is too much text after the last.
     EpilogueTooLarge,
+    /// The whole body is beyond its limit.
     RequestTooLarge,
+    /// A file is beyond its limit, or too large to be loaded into memory.
     FileTooLarge,
+    /// A text field is beyond its limit.
     FieldTooLarge,
+    /// The fields are too large together.
     FieldsTooLarge,
+    /// There are too many parts, in all or of one name.
     TooManyParts,
+    /// There are too many files.
     TooManyFiles,
+    /// A file's type or extension is not allowed.
     TypeNotAllowed,
+    /// A part's name is not among the allowed ones.
+    NameNotAllowed,
+    /// A name that may come once has come again.
+    RepeatedName,
+    /// A field is missing, or does not fit its member.
     InvalidForm,
+    /// The program has given a bad type pattern or charset label.
     InvalidSetting,
+    /// The body's source has failed.
     ReadFailed,
+    /// A file could not be written or read.
     StorageFailed,
 }
 
-impl Kind {
-    fn code_and_status(self) -> (&'static str, u16) {
+impl ErrorKind {
+    pub(crate) fn code_and_status(self) -> (&'static str, u16) {
         match self {
             Self::UnsupportedMediaType => ("unsupported_media_type", 415),
             Self::MissingBoundary => ("missing_boundary", 400),
@@ -66,6 +95,8 @@ impl Kind {
             Self::TooManyParts => ("too_many_parts", 413),
             Self::TooManyFiles => ("too_many_files", 413),
             Self::TypeNotAllowed => ("type_not_allowed", 415),
+            Self::NameNotAllowed => ("name_not_allowed", 400),
+            Self::RepeatedName => ("repeated_name", 400),
             Self::InvalidForm => ("invalid_form", 400),
             Self::InvalidSetting => ("invalid_setting", 500),
             Self::ReadFailed => ("read_failed", 400),
@@ -94,6 +125,11 @@ impl Kind {
 }
 
 impl Error {
+    /// The cause, to match on.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
     /// A stable name for the cause, such as `file_too_large`.
     pub fn code(&self) -> &'static str {
         self.0.kind.code_and_status().0
@@ -129,7 +165,7 @@ impl From<Error> for io::Error {
         let cause = error.0.source.as_ref();
         let kind = match cause.and_then(|cause| cause.downcast_ref::<io::Error>()) {
             Some(cause) => cause.kind(),
-            None if error.0.kind == Kind::IncompleteMultipart => io::ErrorKind::UnexpectedEof,
+            None if error.0.kind == ErrorKind::IncompleteMultipart => io::ErrorKind::UnexpectedEof,
             None => io::ErrorKind::InvalidData,
         };
         io::Error::new(kind, error)

@@ -6,7 +6,7 @@ use memchr::{memchr, memchr_iter};
 
 use super::{
     delimiter::LineEnding,
-    error::{Error, Kind, quoted},
+    error::{Error, ErrorKind, quoted},
 };
 
 const MAX_HEAD_BYTES: usize = 16 * 1024;
@@ -102,7 +102,7 @@ impl HeadReader {
         while !input.is_empty() {
             let room = MAX_HEAD_BYTES - self.buffer.len();
             if room == 0 {
-                return Err(Kind::PartHeadTooLarge.error(format!(
+                return Err(ErrorKind::PartHeadTooLarge.error(format!(
                     "a part's head is larger than the fixed limit of {MAX_HEAD_BYTES} bytes"
                 )));
             }
@@ -161,7 +161,7 @@ fn check_lines(
             None => (line, LineEnding::Lf),
         };
         if !line.is_empty() && !is_header(line, first) {
-            return Err(Kind::MalformedPartHead.error(format!(
+            return Err(ErrorKind::MalformedPartHead.error(format!(
                 "the line {} in a part's head is not a header",
                 quoted(line)
             )));

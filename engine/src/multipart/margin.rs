@@ -1,6 +1,6 @@
 //! The text around a body's parts: a preamble or an epilogue, each within a fixed limit.
 
-use super::error::{Error, Kind};
+use super::error::{Error, ErrorKind};
 
 const MAX_MARGIN_BYTES: usize = 64 * 1024;
 
@@ -32,14 +32,14 @@ impl Margin {
 }
 
 pub(super) fn preamble_too_large(delimiter: &str) -> Error {
-    Kind::PreambleTooLarge.error(format!(
+    ErrorKind::PreambleTooLarge.error(format!(
         "the preamble is larger than the fixed limit of {MAX_MARGIN_BYTES} bytes: \
          does the body use the delimiter {delimiter}?"
     ))
 }
 
 pub(super) fn epilogue_too_large() -> Error {
-    Kind::EpilogueTooLarge.error(format!(
+    ErrorKind::EpilogueTooLarge.error(format!(
         "the epilogue after the closing delimiter is larger than the fixed limit of \
          {MAX_MARGIN_BYTES} bytes"
     ))

@@ -11,12 +11,12 @@ mod parser;
 mod search;
 
 pub use encode::{EncodeError, Encoder, PartLabel};
-pub use error::Error;
+pub use error::{Error, ErrorKind};
 pub use headers::Headers;
 pub use parser::{Event, Parser};
 
 pub(crate) use content_type::ContentType;
-pub(crate) use error::{Kind, quoted};
+pub(crate) use error::quoted;
 pub(crate) use headers::{Location, is_token, take};
 pub(crate) use parameters::Parameters;
 pub(crate) use parser::Token;

@@ -12,7 +12,7 @@
 use super::{
     content_type::ContentType,
     delimiter::{Delimiter, Delimiters, Line, overpadded},
-    error::{Error, Kind},
+    error::{Error, ErrorKind},
     headers::{HeadReader, Headers, Location, take},
     margin::{self, Margin},
 };
@@ -183,7 +183,7 @@ impl Parser {
     /// unless the last event was `PartBegin`, and beyond four levels of nesting.
     pub fn descend(&mut self, content_type: impl AsRef<[u8]>) -> Result<(), Error> {
         if !self.at_part_start {
-            return Err(Kind::InvalidSetting.error("descend must follow PartBegin directly"));
+            return Err(ErrorKind::InvalidSetting.error("descend must follow PartBegin directly"));
         }
         self.delimiters
             .push(&ContentType::new(content_type.as_ref()).boundary()?)?;
@@ -404,7 +404,7 @@ impl Parser {
             return Err(self.delimiters.ending().mixed("a later delimiter line"));
         }
         if delimiter.depth < depth {
-            return Err(Kind::MalformedMultipart.error(format!(
+            return Err(ErrorKind::MalformedMultipart.error(format!(
                 "a nested multipart part ends without its closing delimiter {}",
                 self.delimiters.shown("--")
             )));
@@ -412,7 +412,7 @@ impl Parser {
         if !delimiter.closing {
             self.state = State::Head;
         } else if matches!(self.state, State::Preamble) && self.margin.has_text() {
-            return Err(Kind::MalformedMultipart.error(format!(
+            return Err(ErrorKind::MalformedMultipart.error(format!(
                 "text is followed by the closing delimiter but by no part: no line is {}",
                 self.delimiters.shown("")
             )));
@@ -447,7 +447,7 @@ impl Parser {
         if !self.finished || (self.in_outer_preamble() && self.margin.is_empty()) {
             return Ok(None);
         }
-        Err(Kind::IncompleteMultipart.error(if self.in_outer_preamble() {
+        Err(ErrorKind::IncompleteMultipart.error(if self.in_outer_preamble() {
             format!(
                 "the body has no delimiter line {}: does it use the boundary in Content-Type?",
                 self.delimiters.shown("")

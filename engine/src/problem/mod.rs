@@ -12,12 +12,13 @@ use serde::Serialize;
 use serde_json::{Map, Value};
 
 use crate::{Field, form, http};
-pub(crate) use kind::{Kind, Protocol};
+pub use kind::ProblemKind;
+pub(crate) use kind::Protocol;
 
 /// A refusal or failure, with its HTTP status, a stable code and the cause in words.
 ///
 /// In a hook, `?` turns any error into one. The engine's and the parser's errors keep their
-/// status, a full disk is a 507, and all else is a 500 whose [`cause`](Self::cause) is not sent
+/// status, also inside an [`io::Error`]. A full disk is a 507, and all else is a 500 whose [`cause`](Self::cause) is not sent
 /// to the client.
 #[derive(Clone, Debug)]
 pub struct Problem(Box<Inner>);
@@ -27,9 +28,8 @@ struct Inner {
     status: u16,
     code: Cow<'static, str>,
     detail: String,
-    /// `None` for a handler's own problem, and for the parser's.
     #[serde(skip)]
-    kind: Option<Kind>,
+    kind: ProblemKind,
     #[serde(
         skip_serializing_if = "Option::is_none",
         serialize_with = "shared_fields"
@@ -59,7 +59,7 @@ impl Problem {
             status,
             code,
             detail,
-            kind: None,
+            kind: ProblemKind::Application,
             fields: None,
             members: Map::new(),
             headers: Vec::new(),
@@ -88,6 +88,11 @@ impl Problem {
     /// The HTTP status.
     pub fn status(&self) -> u16 {
         self.0.status
+    }
+
+    /// The cause, to match on.
+    pub fn kind(&self) -> ProblemKind {
+        self.0.kind
     }
 
     /// The stable code. docs/http.md lists the engine's own.
@@ -129,14 +134,16 @@ impl Problem {
         self
     }
 
-    pub(crate) fn is(&self, kind: Kind) -> bool {
-        self.0.kind == Some(kind)
+    /// For a status that a protocol asks for in the place of the kind's own.
+    pub(crate) fn with_status(mut self, status: u16) -> Self {
+        self.0.status = status;
+        self
     }
 
-    pub(crate) fn of(kind: Kind, detail: impl Into<String>) -> Self {
+    pub(crate) fn of(kind: ProblemKind, detail: impl Into<String>) -> Self {
         let (status, code) = kind.status_and_code();
         let mut problem = Self::new(status, code, detail);
-        problem.0.kind = Some(kind);
+        problem.0.kind = kind;
         match kind.retry_after() {
             Some(seconds) => problem.header("Retry-After", seconds),
             None => problem,
@@ -150,16 +157,19 @@ impl Problem {
 
     /// Whether the body stopped making sense, which says nothing against the bytes before that.
     pub(crate) fn is_broken_body(&self) -> bool {
-        use Kind::*;
+        use ProblemKind::*;
         matches!(
             self.0.kind,
-            Some(IncompleteBody | MalformedChunk | MalformedFraming)
+            IncompleteBody | MalformedChunk | MalformedFraming
         )
     }
 
     /// Whether the store's disk failed, or had no room.
     pub(crate) fn is_disks_fault(&self) -> bool {
-        matches!(self.0.kind, Some(Kind::StorageFailed | Kind::NoSpace)) && self.0.cause.is_some()
+        matches!(
+            self.0.kind,
+            ProblemKind::StorageFailed | ProblemKind::NoSpace
+        ) && self.0.cause.is_some()
     }
 
     /// Gives it the status that leads a client of `protocol` to do the right thing.
@@ -167,12 +177,12 @@ impl Problem {
         let status = match protocol {
             // After any other, tus-js-client drops the upload and starts a new one from its first byte.
             Protocol::TusHead if self.may_pass_later() => Some(423),
-            Protocol::Tus | Protocol::TusHead => self.0.kind.and_then(Kind::status_in_tus),
-            Protocol::Draft => self.0.kind.and_then(Kind::status_in_draft),
+            Protocol::Tus | Protocol::TusHead => self.0.kind.status_in_tus(),
+            Protocol::Draft => self.0.kind.status_in_draft(),
             Protocol::Http => None,
         };
         self.0.status = status.unwrap_or(self.0.status);
-        match self.0.kind.and_then(Kind::type_in_draft) {
+        match self.0.kind.type_in_draft() {
             Some(name) if protocol == Protocol::Draft => {
                 let uri = format!("https://iana.org/assignments/http-problem-types#{name}");
                 self.with_member("type", uri)
@@ -184,7 +194,7 @@ impl Problem {
     /// A 500 for a `cause` that `?` does not take, such as a boxed error, `anyhow`'s or a message.
     pub fn internal(cause: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
         Self::of(
-            Kind::InternalError,
+            ProblemKind::InternalError,
             "the server failed while handling the request",
         )
         .caused_by(cause)
@@ -193,7 +203,12 @@ impl Problem {
     /// For a failure of the store's own I/O, whose text is safe to show.
     pub(crate) fn storage(error: io::Error) -> Self {
         Self::for_errno(&error)
-            .unwrap_or_else(|| Self::of(Kind::StorageFailed, format!("the store failed: {error}")))
+            .unwrap_or_else(|| {
+                Self::of(
+                    ProblemKind::StorageFailed,
+                    format!("the store failed: {error}"),
+                )
+            })
             .caused_by(error)
     }
 
@@ -204,18 +219,35 @@ impl Problem {
         self
     }
 
+    /// The refusal that `error` is, or that it carries through `Read` or `Write`.
+    fn known(error: &(dyn Error + 'static)) -> Option<Self> {
+        if let Some(known) = error.downcast_ref::<form::Error>() {
+            let kind = ProblemKind::Form(known.kind());
+            (known.status() < 500).then(|| Self::of(kind, known.to_string()))
+        } else if let Some(known) = error.downcast_ref::<http::Error>() {
+            Some(Self::of(known.into(), known.to_string()))
+        } else if let Some(Boxed(problem)) = error.downcast_ref() {
+            Some(problem.clone())
+        } else {
+            Self::known(error.downcast_ref::<io::Error>()?.get_ref()?)
+        }
+    }
+
     fn for_errno(error: &io::Error) -> Option<Self> {
         Some(match crate::io::errno(error)? {
-            Errno::NOSPC | Errno::DQUOT => Self::of(Kind::NoSpace, "the server's disk is full"),
+            Errno::NOSPC | Errno::DQUOT => {
+                Self::of(ProblemKind::NoSpace, "the server's disk is full")
+            }
             Errno::FBIG => Self::of(
-                Kind::FileTooLarge,
+                ProblemKind::Form(form::ErrorKind::FileTooLarge),
                 "the file is larger than the server's file system allows",
             ),
-            Errno::MFILE | Errno::NFILE => {
-                Self::of(Kind::Busy, "the server has run out of file descriptors")
-            }
+            Errno::MFILE | Errno::NFILE => Self::of(
+                ProblemKind::Busy,
+                "the server has run out of file descriptors",
+            ),
             Errno::NOMEM | Errno::NOBUFS => {
-                Self::of(Kind::Busy, "the server has run out of memory")
+                Self::of(ProblemKind::Busy, "the server has run out of memory")
             }
             _ => return None,
         })
@@ -224,18 +256,13 @@ impl Problem {
 
 impl<E: Error + Send + Sync + 'static> From<E> for Problem {
     fn from(error: E) -> Self {
+        if let Some(problem) = Self::known(&error) {
+            return problem;
+        }
         let error: Box<dyn Error + Send + Sync> = Box::new(error);
-        if let Some(known) = error
-            .downcast_ref::<form::Error>()
-            .filter(|known| known.status() < 500)
-        {
-            Self::new(known.status(), known.code(), known.to_string())
-        } else if let Some(known) = error.downcast_ref::<http::Error>() {
-            Self::of(known.into(), known.to_string())
-        } else if let Some(problem) = error.downcast_ref().and_then(Self::for_errno) {
-            problem.caused_by(error)
-        } else {
-            Self::internal(error)
+        match error.downcast_ref().and_then(Self::for_errno) {
+            Some(problem) => problem.caused_by(error),
+            None => Self::internal(error),
         }
     }
 }
@@ -254,6 +281,19 @@ impl From<Problem> for Box<dyn Error + Send + Sync> {
 impl From<Problem> for Box<dyn Error> {
     fn from(problem: Problem) -> Self {
         Box::new(Boxed(problem))
+    }
+}
+
+/// `?` in a hook turns it back into the same problem.
+impl From<Problem> for io::Error {
+    fn from(problem: Problem) -> Self {
+        Self::other(Boxed(problem))
+    }
+}
+
+impl From<Problem> for anyhow::Error {
+    fn from(problem: Problem) -> Self {
+        Self::new(Boxed(problem))
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::session::{LockedUpload, Session, uploads_of};
 use super::writing::check_size;
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::store::{Role, UploadId, UploadRecord, Uploads};
 use crate::{Problem, Request};
 
@@ -14,9 +14,14 @@ const STEP: u64 = 32 << 20;
 /// tus lets a piece be repeated. Without a bound, a short request could fill the disk.
 const MAX_USES: usize = 2;
 
-fn unusable(kind: Kind, number: usize, why: &str) -> Problem {
+/// Sending the piece again would help.
+fn gone(number: usize, why: &str) -> Problem {
+    unusable(number, why).with_status(409)
+}
+
+fn unusable(number: usize, why: &str) -> Problem {
     Problem::of(
-        kind,
+        ProblemKind::InvalidConcatenation,
         format!("upload {} of the concatenation {why}", number + 1),
     )
 }
@@ -28,7 +33,7 @@ fn check_repeats(pieces: &[UploadId]) -> Result<(), Problem> {
         *count += 1;
         if *count > MAX_USES {
             let why = format!("is listed more than the fixed limit of {MAX_USES} times");
-            return Err(unusable(Kind::InvalidConcatenation, number, &why));
+            return Err(unusable(number, &why));
         }
     }
     Ok(())
@@ -123,34 +128,29 @@ async fn measure(
         let found = locked
             .on_disk(move |uploads, _| uploads.read(&piece))
             .await?;
-        let (kind, why) = match found.filter(|found| !found.has_expired()) {
-            None => (
-                Kind::PieceGone,
-                "does not exist on this node, or has expired",
-            ),
+        let problem = match found.filter(|found| !found.has_expired()) {
+            None => gone(number, "does not exist on this node, or has expired"),
             // Access was checked for this folder alone.
             Some(found) if found.folder != record.folder => {
-                (Kind::InvalidConcatenation, "is not in this folder")
+                unusable(number, "is not in this folder")
             }
             Some(found) if found.role == Role::Spent => {
                 forget_spent(locked, record, pieces).await?;
-                (
-                    Kind::PieceGone,
+                gone(
+                    number,
                     "has been used in another concatenation; send it again",
                 )
             }
             Some(found) if found.role != Role::Partial => {
-                (Kind::InvalidConcatenation, "is not a partial upload")
+                unusable(number, "is not a partial upload")
             }
-            Some(found) if !found.has_all_bytes() => {
-                (Kind::InvalidConcatenation, "is not finished")
-            }
+            Some(found) if !found.has_all_bytes() => unusable(number, "is not finished"),
             Some(found) => {
                 lengths.push(found.offset);
                 continue;
             }
         };
-        return Err(unusable(kind, number, why));
+        return Err(problem);
     }
     Ok(lengths)
 }

@@ -24,7 +24,7 @@ impl Request {
         let record = self
             .context
             .io
-            .blocking(Lane::Read, move || uploads.read(&wanted))
+            .blocking(Lane::Read, move || uploads.read_settled(&wanted))
             .await
             .map_err(Problem::storage)?;
         Ok(ResumableUpload {

@@ -5,13 +5,13 @@ use std::collections::HashSet;
 use base64::Engine;
 
 use crate::ingest::BASE64;
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::store::UploadRecord;
 use crate::{Field, Problem, Request};
 
 /// A record with what the client and the handler have attached to a new upload. `fault` is the
 /// protocol's problem for a header that cannot be read.
-pub(super) fn new_record(request: &Request, fault: Kind) -> Result<UploadRecord, Problem> {
+pub(super) fn new_record(request: &Request, fault: ProblemKind) -> Result<UploadRecord, Problem> {
     let fields = metadata(request, fault)?;
     let value = |keys: [&str; 2]| {
         keys.iter()
@@ -38,7 +38,7 @@ pub(super) fn new_record(request: &Request, fault: Kind) -> Result<UploadRecord,
     })
 }
 
-fn metadata(request: &Request, fault: Kind) -> Result<Vec<Field>, Problem> {
+fn metadata(request: &Request, fault: ProblemKind) -> Result<Vec<Field>, Problem> {
     let invalid = |detail: String| Problem::of(fault, detail);
     let header = std::str::from_utf8(request.head.header("upload-metadata").unwrap_or_default());
     let (mut fields, mut keys) = (Vec::new(), HashSet::new());

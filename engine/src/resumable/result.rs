@@ -4,7 +4,7 @@
 
 use super::session::not_found;
 use crate::ingest::receipt_reply;
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::store::UploadRecord;
 use crate::{Problem, Reply, Request};
 
@@ -31,7 +31,7 @@ fn unfinished(record: &UploadRecord) -> Problem {
             record.offset
         ),
     };
-    Problem::of(Kind::UploadUnfinished, detail)
+    Problem::of(ProblemKind::UploadUnfinished, detail)
 }
 
 /// Whether a browser is navigating here, or filling an element such as `<img>` or `<video>`.

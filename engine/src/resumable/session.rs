@@ -8,7 +8,7 @@ use super::target::{claimed_by, target_of};
 use crate::form::PartHead;
 use crate::ingest::{Exchange, Source, Whole, receive_whole};
 use crate::io::{Identity, Lane};
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::store::{Committed, Lock, UploadId, UploadRecord, Uploads};
 use crate::{Problem, Request};
 
@@ -17,7 +17,7 @@ const LOCK_WAIT: Duration = Duration::from_secs(20);
 
 pub(super) fn not_found() -> Problem {
     Problem::of(
-        Kind::NotFound,
+        ProblemKind::NotFound,
         "there is no such upload; it may have expired, or been terminated or refused",
     )
 }
@@ -32,14 +32,15 @@ pub(super) fn method(request: &Request) -> &str {
 
 pub(super) fn method_not_allowed() -> Problem {
     let detail = "an upload's URL takes HEAD, PATCH, DELETE and GET";
-    Problem::of(Kind::MethodNotAllowed, detail).header("Allow", "GET, HEAD, PATCH, DELETE, OPTIONS")
+    Problem::of(ProblemKind::MethodNotAllowed, detail)
+        .header("Allow", "GET, HEAD, PATCH, DELETE, OPTIONS")
 }
 
 pub(super) fn uploads_of(request: &Request) -> Result<&Arc<Uploads>, Problem> {
     let store = request.context.shared.store.as_ref();
     store.map(|store| &store.uploads).ok_or_else(|| {
         Problem::of(
-            Kind::NoStore,
+            ProblemKind::NoStore,
             "resumable uploads need a store, and this server has none",
         )
     })
@@ -72,7 +73,7 @@ impl<'r> LockedUpload<'r> {
         let uploads = uploads_of(request)?;
         let busy = |_| {
             Problem::of(
-                Kind::UploadLocked,
+                ProblemKind::UploadLocked,
                 "another request is finishing this upload",
             )
         };

@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::session::Session;
 use crate::ingest::Headers;
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::store::Lock;
 use crate::transport::Body;
 use crate::{Problem, Request};
@@ -66,7 +66,7 @@ impl<'a> Writing<'a> {
 
 pub(super) fn taken_over() -> Problem {
     Problem::of(
-        Kind::UploadTakenOver,
+        ProblemKind::UploadTakenOver,
         "another request has taken over this upload; ask for its offset",
     )
 }
@@ -83,7 +83,7 @@ impl Session<'_> {
     pub(super) fn check_growth(&self, len: u64) -> Result<(), Problem> {
         match self.record.length {
             Some(length) if len > length => Err(Problem::of(
-                Kind::LengthExceeded,
+                ProblemKind::LengthExceeded,
                 format!("the body goes beyond the upload's length of {length} bytes"),
             )),
             _ => check_size(self.locked.request, len),
@@ -96,7 +96,7 @@ impl Session<'_> {
         match *self.record.length.get_or_insert(end) {
             length if length == end => Ok(()),
             length => Err(Problem::of(
-                Kind::InconsistentLength,
+                ProblemKind::InconsistentLength,
                 format!("the upload is said to be complete with {end} of its {length} bytes"),
             )),
         }

@@ -1,6 +1,7 @@
 //! A server's settings.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::panic::AssertUnwindSafe;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -23,7 +24,7 @@ pub struct Builder {
     pub(super) live_folders: Vec<Option<StorePath>>,
     pub(super) backend: Option<Backend>,
     pub(super) memory_limit: Option<usize>,
-    pub(super) is_trusted: Option<Box<IsTrusted>>,
+    pub(super) is_trusted: Option<IsTrusted>,
     pub(super) connections_per_client: Option<usize>,
     pub(super) tls: Option<Tls>,
     pub(super) settings: Settings,
@@ -268,7 +269,7 @@ impl Builder {
         is_trusted: impl Fn(IpAddr) -> bool + Send + Sync + 'static,
     ) -> Self {
         Self {
-            is_trusted: Some(Box::new(is_trusted)),
+            is_trusted: Some(AssertUnwindSafe(Box::new(is_trusted))),
             ..self
         }
     }

@@ -33,12 +33,12 @@ pub(super) async fn exchange(
         Err(at_limit) => (None, refusal.or(Some(context.refuse_client(at_limit)))),
     };
     let is_refused = refusal.is_some();
-    let mut hooks = local.handler.begin();
-    let action = match refusal {
+    let (mut hooks, failure) = local.handler.begin();
+    let action = match refusal.or(failure) {
         Some(problem) => Err(problem),
         None => {
             context
-                .bounded(None, pin!(hooks.request(&mut request)))
+                .bounded_by_itself(pin!(hooks.request(&mut request)))
                 .await
         }
     };
@@ -70,7 +70,7 @@ pub(super) async fn exchange(
         Ok(outcome) => (hooks.complete(&request, outcome).await, None),
         Err(problem) => (hooks.error(&request, problem.clone()).await, Some(problem)),
     };
-    drop(hooks);
+    hooks.end();
     let (reply, problem) = match reply.and_then(Reply::checked) {
         Ok(reply) => (reply, problem),
         Err(failure) => {

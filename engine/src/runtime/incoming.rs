@@ -8,7 +8,7 @@ use super::balance::Booking;
 use crate::Problem;
 use crate::ingest::{Arrived, ClientSlot, Context, Shared};
 use crate::io::Detached;
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 
 /// Connections past a limit that may wait for their refusal at once. Any more are closed unanswered.
 const MAX_REFUSALS: usize = 4096;
@@ -40,7 +40,10 @@ impl Permit {
             Ok(_) => {
                 let setting = context.setting("max_connections");
                 let detail = format!("the server has the {limit} connections allowed by {setting}");
-                (None, Some(Problem::of(Kind::TooManyConnections, detail)))
+                (
+                    None,
+                    Some(Problem::of(ProblemKind::TooManyConnections, detail)),
+                )
             }
             Err(at_limit) => (None, Some(context.refuse_client(at_limit))),
         };

@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::StorePath;
-use crate::problem::{Kind, Problem};
+use crate::problem::{Problem, ProblemKind};
 
 /// A store could not be opened or read.
 #[derive(Debug, thiserror::Error)]
@@ -80,20 +80,23 @@ impl From<CommitError> for Problem {
         let (kind, detail) = match error {
             CommitError::Io(error) => return Self::storage(error),
             CommitError::Exists(path) => (
-                Kind::AlreadyExists,
+                ProblemKind::AlreadyExists,
                 format!("a file exists at {path:?} already"),
             ),
-            CommitError::Missing(path) => (Kind::NotFound, format!("there is no file at {path:?}")),
+            CommitError::Missing(path) => (
+                ProblemKind::NotFound,
+                format!("there is no file at {path:?}"),
+            ),
             CommitError::NotAFile(path) => (
-                Kind::PathConflict,
+                ProblemKind::PathConflict,
                 format!("{path:?} is a folder or a link, not a file"),
             ),
             CommitError::NotAFolder(path) => (
-                Kind::PathConflict,
+                ProblemKind::PathConflict,
                 format!("{path:?} needs a folder where there is a file or a link"),
             ),
             CommitError::Overlap(path) => (
-                Kind::PathConflict,
+                ProblemKind::PathConflict,
                 format!("the request names {path:?} twice, or both as a file and as a folder"),
             ),
         };

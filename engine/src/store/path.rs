@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::http::{decode_segment, encode_path, is_media};
-use crate::problem::{Kind, Problem};
+use crate::problem::{Problem, ProblemKind};
 
 pub(super) const MAX_NAME: usize = 255;
 /// Leaves room for a folder before it within `PATH_MAX`, and for a prefix within an S3 key.
@@ -42,7 +42,7 @@ impl fmt::Display for PathError {
 
 impl From<PathError> for Problem {
     fn from(error: PathError) -> Self {
-        Self::of(Kind::InvalidPath, error.to_string())
+        Self::of(ProblemKind::InvalidPath, error.to_string())
     }
 }
 

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::Transport;
 use crate::Problem;
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 
 /// This much of each charge is free, so that ordinary requests are served however greedy others
 /// are. The limit on connections bounds the sum.
@@ -43,7 +43,7 @@ impl Charge {
             let setting = self.transport.setting(setting);
             let detail =
                 format!("the requests in progress need more memory than {amount} {setting}");
-            return Err(Problem::of(Kind::MemoryExhausted, detail));
+            return Err(Problem::of(ProblemKind::MemoryExhausted, detail));
         }
         self.force(bytes);
         Ok(())

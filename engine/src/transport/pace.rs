@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout};
 use super::Transport;
 use crate::Problem;
 use crate::io::{Backlog, is_peers_fault};
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 
 /// How often a send that has to wait looks whether the client is reading.
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
@@ -128,23 +128,25 @@ impl Pace {
 
     pub(super) fn explain(&self, stall: Stall, transport: &Transport) -> Problem {
         match stall {
-            Stall::Broken(error) => {
-                broken(error, Kind::IncompleteBody, "before the request's body did")
-            }
+            Stall::Broken(error) => broken(
+                error,
+                ProblemKind::IncompleteBody,
+                "before the request's body did",
+            ),
             Stall::Expired if self.silence >= self.idle_timeout.mul_f32(0.9) => {
                 let (limit, setting) = (
                     humantime::format_duration(self.idle_timeout),
                     transport.setting("idle_timeout"),
                 );
                 Problem::of(
-                    Kind::IdleTimeout,
+                    ProblemKind::IdleTimeout,
                     format!("nothing arrived for {limit}, the limit set by {setting}"),
                 )
             }
             Stall::Expired => {
                 let (limit, setting) = (self.min_rate, transport.setting("min_rate"));
                 Problem::of(
-                    Kind::TooSlow,
+                    ProblemKind::TooSlow,
                     format!(
                         "the body arrived slower than the {limit} bytes a second set by {setting}"
                     ),
@@ -155,7 +157,7 @@ impl Pace {
 }
 
 /// The problem for a read that has failed. It is of the client's `kind` only if it is the client's fault.
-pub(super) fn broken(error: io::Error, kind: Kind, when: &str) -> Problem {
+pub(super) fn broken(error: io::Error, kind: ProblemKind, when: &str) -> Problem {
     match error.kind() {
         io::ErrorKind::UnexpectedEof => Problem::of(kind, format!("the connection ended {when}")),
         _ if is_peers_fault(&error) => {

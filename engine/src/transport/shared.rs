@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use crate::Problem;
 use crate::form::Limits;
 use crate::io::Io;
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 
 /// Waits end at multiples of the longest of these that they can spare.
 const TICKS: [Duration; 3] = [
@@ -79,7 +79,7 @@ impl Transport {
         });
         let limit = humantime::format_duration(limit);
         let detail = format!("the request head took longer than the {limit} set by {setting}");
-        Problem::of(Kind::HeadTimeout, detail)
+        Problem::of(ProblemKind::HeadTimeout, detail)
     }
 
     /// A builder method's name as a refusal should give it.

@@ -4,8 +4,10 @@
 
 mod destinations;
 mod fairness;
+mod fields;
 mod hooks;
 mod lifecycle;
+mod problems;
 mod replies;
 mod resumable;
 

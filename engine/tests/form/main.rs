@@ -5,6 +5,8 @@ mod collected;
 mod deserialize;
 mod filters;
 mod limits;
+mod loading;
+mod names;
 mod reader;
 mod stream;
 mod urlencoded;

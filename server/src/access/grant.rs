@@ -1,11 +1,12 @@
 //! What one client may do, and the refusals for what it may not. It knows nothing of URLs.
 
-use forebay_engine::{Problem, Request, StorePath};
+use forebay_engine::form::ErrorKind;
+use forebay_engine::{Problem, ProblemKind, Request, StorePath};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{Right, Rights};
-use crate::problem::ProblemKind;
+use crate::problem::ServerProblem;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Principal {
@@ -105,7 +106,7 @@ impl Grant {
             }
             _ => return Ok(()),
         };
-        Err(ProblemKind::OutsidePrefix.because(detail))
+        Err(ServerProblem::OutsidePrefix.because(detail))
     }
 
     /// Where new files go when the client asks for `wanted`. The top stands for the grant's own folder.
@@ -169,10 +170,10 @@ impl Grant {
             _ if self.has(right) => Ok(()),
             Principal::Anonymous {
                 could_sign_in: true,
-            } => Err(ProblemKind::CredentialRequired.because(format!(
+            } => Err(ServerProblem::CredentialRequired.because(format!(
                 "this needs a token or ticket with the {right} right"
             ))),
-            principal => Err(ProblemKind::MissingRight.because(format!(
+            principal => Err(ServerProblem::MissingRight.because(format!(
                 "this needs the {right} right, and {} gives only: {}",
                 principal.source(),
                 self.rights
@@ -185,7 +186,7 @@ impl GrantLimit {
     /// The engine names the flag behind a limit, which would mislead here.
     pub(crate) fn explain(&self, problem: Problem) -> Problem {
         match self.0 {
-            Some((size, source)) if problem.code() == "request_too_large" => problem.with_detail(format!(
+            Some((size, source)) if problem.kind() == ProblemKind::Form(ErrorKind::RequestTooLarge) => problem.with_detail(format!(
                 "the request's body is larger than the limit of {size} bytes set by {source}'s max_size"
             )),
             _ => problem,

@@ -28,7 +28,7 @@ pub(crate) use self::origins::{BaseUrl, Origins, parse_origin};
 pub(crate) use self::rights::{Right, Rights};
 pub(crate) use self::ticket::TicketKey;
 use crate::application::{Answer, Approver, Question, Verdict};
-use crate::problem::ProblemKind;
+use crate::problem::ServerProblem;
 use crate::settings::Secret;
 
 /// RFC 7518, 3.2: an HS256 key is at least as long as the hash.
@@ -153,7 +153,7 @@ impl Access {
         let unavailable = |cause: String| {
             let detail =
                 "the application, which has to approve this request, gave no usable answer";
-            ProblemKind::ApplicationUnavailable
+            ServerProblem::ApplicationUnavailable
                 .because(detail)
                 .caused_by(cause)
         };
@@ -180,7 +180,7 @@ impl Access {
                 identified
             }
             Verdict::Refused(answer) => {
-                let kind = ProblemKind::RefusedByApplication(refusal.insert(answer).status);
+                let kind = ServerProblem::RefusedByApplication(refusal.insert(answer).status);
                 Err(kind.because("the application has refused this request"))
             }
         }
@@ -208,7 +208,7 @@ impl Access {
             }
             (None, Some(key)) => key.open(presented, SystemTime::now()),
             (_, Some(key)) if presented.contains('.') => key.open(presented, SystemTime::now()),
-            _ => Err(ProblemKind::InvalidCredential.because("the token is not this server's")),
+            _ => Err(ServerProblem::InvalidCredential.because("the token is not this server's")),
         }
     }
 
@@ -250,7 +250,7 @@ impl Access {
     pub(crate) fn explain(&self, request: &Request, problem: Problem) -> Problem {
         match Credential::find(request) {
             Some(Credential::Password(_)) if problem.code() == "credential_required" => {
-                ProblemKind::InvalidCredential.because(
+                ServerProblem::InvalidCredential.because(
                     "the password is neither this server's token nor a ticket that it has signed",
                 )
             }
@@ -278,9 +278,9 @@ impl Access {
         match self.identify(request)?.principal {
             Principal::Operator => Ok(()),
             Principal::Ticket | Principal::Approved => {
-                Err(ProblemKind::MissingRight.because(detail))
+                Err(ServerProblem::MissingRight.because(detail))
             }
-            Principal::Anonymous { .. } => Err(ProblemKind::CredentialRequired.because(detail)),
+            Principal::Anonymous { .. } => Err(ServerProblem::CredentialRequired.because(detail)),
         }
     }
 

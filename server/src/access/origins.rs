@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use anyhow::ensure;
 use forebay_engine::{Problem, Reply, Request};
 
-use crate::problem::ProblemKind;
+use crate::problem::ServerProblem;
 
 const METHODS: &str = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS";
 const EXPOSED: &str = "Location, Date, ETag, Content-Range, Accept-Ranges, Content-Disposition, Retry-After, \
@@ -113,7 +113,7 @@ impl Origins {
                 "this server has no credentials, so it answers only to localhost and not to {host:?}; \
                  give it --token, --ticket-secret, --approve or --anonymous"
             );
-            return Err(ProblemKind::ForeignHost.because(detail));
+            return Err(ServerProblem::ForeignHost.because(detail));
         }
         self.refuse_foreign_origin(request)
     }
@@ -137,7 +137,7 @@ impl Origins {
         };
         let page = request.header("origin").or_else(|| embedder(request));
         match page {
-            Some(origin) if !is_trusted(origin) => Err(ProblemKind::ForeignOrigin.because(format!(
+            Some(origin) if !is_trusted(origin) => Err(ServerProblem::ForeignOrigin.because(format!(
                 "pages at {origin:?} may not use a visitor's login here; --cors-origin must name them"
             ))),
             _ => Ok(()),
@@ -243,7 +243,7 @@ fn embedder(request: &Request) -> Option<&str> {
 
 fn foreign_origin(origin: &str) -> Problem {
     let detail = format!("pages at {origin:?} may not use this server; --cors-origin allows them");
-    ProblemKind::ForeignOrigin.because(detail)
+    ServerProblem::ForeignOrigin.because(detail)
 }
 
 fn authority(origin: &str) -> &str {

@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::claims::{self, Claims, Fault};
 use super::grant::{Grant, Principal};
-use crate::problem::ProblemKind;
+use crate::problem::ServerProblem;
 use crate::settings::Secret;
 
 pub(crate) struct TicketKey(hmac::Key);
@@ -39,11 +39,10 @@ impl TicketKey {
         let grant = claims.and_then(|claims| claims::read(claims, Principal::Ticket, now));
         grant.map_err(|fault| match fault {
             Fault::Expired(time) => {
-                ProblemKind::TicketExpired.because(format!("the ticket expired {time} ago"))
+                ServerProblem::TicketExpired.because(format!("the ticket expired {time} ago"))
             }
-            Fault::Invalid(fault) => {
-                ProblemKind::InvalidCredential.because(format!("the ticket is not valid: {fault}"))
-            }
+            Fault::Invalid(fault) => ServerProblem::InvalidCredential
+                .because(format!("the ticket is not valid: {fault}")),
         })
     }
 

@@ -1,10 +1,10 @@
 //! Uploads to one exact path: a `PUT`, or any upload under a `path` claim.
 
-use forebay_engine::{Action, Destination, Problem, Request, StorePath};
+use forebay_engine::{Action, Destination, Problem, ProblemKind, Request, StorePath};
 
 use super::storage::{PinGuard, Storage};
 use crate::access::{Grant, Right};
-use crate::problem::ProblemKind;
+use crate::problem::ServerProblem;
 
 /// A smaller body costs less than asking remote storage twice.
 const EARLY_CHECK_BYTES: u64 = 256 << 10;
@@ -89,7 +89,7 @@ impl ExactUpload {
     pub(super) fn destination(&mut self) -> Result<Destination, Problem> {
         self.files += 1;
         match self.mode {
-            _ if self.files > 1 => Err(ProblemKind::OutsidePrefix.because(format!(
+            _ if self.files > 1 => Err(ServerProblem::OutsidePrefix.because(format!(
                 "the form has several files, and only the one at {:?} is allowed",
                 self.path
             ))),
@@ -118,9 +118,9 @@ impl ExactUpload {
 
     /// A file that came or went while the body was on its way makes this a matter of rights.
     pub(super) fn explain(&self, problem: Problem) -> Problem {
-        match (self.mode, problem.code()) {
-            (Mode::Create, "already_exists") => cannot_replace(),
-            (Mode::Replace, "not_found") => ProblemKind::MissingRight.because(
+        match (self.mode, problem.kind()) {
+            (Mode::Create, ProblemKind::AlreadyExists) => cannot_replace(),
+            (Mode::Replace, _) if problem.status() == 404 => ServerProblem::MissingRight.because(
                 "the file at this path has been deleted, and making it anew needs the create right",
             ),
             _ => problem,
@@ -137,7 +137,7 @@ async fn refuse_if_remote(
         return Ok(());
     }
     Err(match request.header("if-none-match") {
-        Some("*") => ProblemKind::PreconditionFailed.because(format!(
+        Some("*") => ServerProblem::PreconditionFailed.because(format!(
             "a file exists at {path:?} already, and the request has If-None-Match: *"
         )),
         _ => cannot_replace(),
@@ -145,6 +145,6 @@ async fn refuse_if_remote(
 }
 
 fn cannot_replace() -> Problem {
-    ProblemKind::MissingRight
+    ServerProblem::MissingRight
         .because("there is a file at this path, and replacing it needs the replace right")
 }

@@ -7,14 +7,15 @@ use forebay_engine::{Action, DeclaredFile, Problem, Request, StorePath};
 use super::exact::ExactUpload;
 use super::listing::list;
 use super::methods::not_allowed;
-use super::resumable::{KEEP_TREE, speaks_tus};
+use super::resumable::speaks_tus;
 use super::state::RequestState;
 use super::storage::Storage;
 use crate::access::{Grant, Right};
 use crate::application::Question;
-use crate::problem::ProblemKind;
+use crate::problem::ServerProblem;
 
 pub(super) const METHODS: &str = "GET, HEAD, POST, PUT, DELETE, OPTIONS";
+const KEEP_TREE: &str = "keep-tree";
 
 /// The URL's path after `/files/`. Encoders join a base and a name without looking, so a run of
 /// slashes counts as one.
@@ -89,9 +90,9 @@ pub(super) async fn route(
             .await
             .map(Action::reply),
         "DELETE" if names_folder(rest) => {
-            Err(ProblemKind::NotFound.because("this URL names a folder, not a file"))
+            Err(ServerProblem::NotFound.because("this URL names a folder, not a file"))
         }
-        "PUT" if names_folder(rest) => Err(ProblemKind::InvalidPath
+        "PUT" if names_folder(rest) => Err(ServerProblem::InvalidPath
             .because("a PUT needs the file's name in its URL, as in /files/clip.mp4")),
         "PUT" | "POST" => {
             let upload =
@@ -131,14 +132,15 @@ async fn post(
                 .is_some_and(|tag| tag != "*")
         {
             let detail = "the only condition on a change is If-None-Match: *";
-            return Err(ProblemKind::UnsupportedPrecondition.because(detail));
+            return Err(ServerProblem::UnsupportedPrecondition.because(detail));
         }
         state.exact = Some(ExactUpload::admit(storage, request, path, grant).await?);
     } else if let Some(folder) = &folder {
         storage.check_folder(folder).await?;
     }
-    if let Some(tree) = request.query(KEEP_TREE) {
-        request.set_tree(&tree)?;
+    state.tree = request.query(KEEP_TREE);
+    if let Some(tree) = &state.tree {
+        request.set_tree(tree)?;
     }
     Ok(match speaks_tus(request) {
         true => Action::create_resumable(folder),

@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::storage::Storage;
 use crate::access::{Grant, Right};
-use crate::problem::ProblemKind;
+use crate::problem::ServerProblem;
 
 const MAX_LIMIT: usize = 1000;
 const SPOOL_NOTE: &str =
@@ -31,7 +31,7 @@ pub(super) async fn list(
         None => MAX_LIMIT,
         Some(Ok(limit @ 1..)) => limit.min(MAX_LIMIT),
         Some(_) => {
-            return Err(ProblemKind::InvalidQuery.because("limit must be a whole number above 0"));
+            return Err(ServerProblem::InvalidQuery.because("limit must be a whole number above 0"));
         }
     };
     let note = storage.is_spool().await.then_some(SPOOL_NOTE);

@@ -2,7 +2,7 @@
 
 use forebay_engine::{Action, Problem, Reply, Request};
 
-use crate::problem::ProblemKind;
+use crate::problem::ServerProblem;
 
 pub(super) fn options(request: &Request, methods: &'static str) -> Action {
     let reply = Reply::new(204).header("Allow", methods);
@@ -15,7 +15,7 @@ pub(super) fn with_capabilities(reply: Reply, request: &Request) -> Reply {
 }
 
 pub(super) fn not_allowed(method: &str, allowed: &'static str) -> Problem {
-    ProblemKind::MethodNotAllowed
+    ServerProblem::MethodNotAllowed
         .because(format!(
             "{method} is not one of this URL's methods: {allowed}"
         ))

@@ -32,7 +32,7 @@ use crate::follow::FollowersCell;
 use crate::observe::counts::RequestCounts;
 use crate::observe::log::Log;
 use crate::observe::metrics;
-use crate::problem::ProblemKind;
+use crate::problem::ServerProblem;
 use methods::{not_allowed, options, with_capabilities};
 use pieces::Signs;
 use resumable::{offers_draft, set_scope, speaks_tus, without_secret};
@@ -207,7 +207,7 @@ impl Routes {
             action = action.resumable();
         }
         if is_tus || is_draft {
-            set_scope(request, &grant, state.exact.as_ref());
+            set_scope(request, &grant, state);
             self.access.carry_on(request);
         }
         if state.is_plain_upload && !self.allows_pieces {
@@ -225,7 +225,7 @@ impl Routes {
             }
             "/" => Ok(self.page.reply()),
             "/healthz" if request.is_server_stopping() => {
-                Err(ProblemKind::ShuttingDown.because("the server is shutting down"))
+                Err(ServerProblem::ShuttingDown.because("the server is shutting down"))
             }
             "/healthz" => {
                 request.check_store().await?;
@@ -240,7 +240,7 @@ impl Routes {
                 }
                 Ok(out.into_reply())
             }
-            _ => Err(ProblemKind::NotFound
+            _ => Err(ServerProblem::NotFound
                 .because("there is nothing at this URL; uploads go to /files/")),
         }
     }

@@ -8,7 +8,7 @@ use std::fmt;
 use forebay_engine::{Field, Problem, Request};
 use serde_json::{Map, Value};
 
-use crate::problem::ProblemKind;
+use crate::problem::ServerProblem;
 
 const DRAFT_HEADERS: [&str; 5] = [
     "upload-complete",
@@ -268,7 +268,7 @@ fn marks_piece_in_query(request: &Request, name: &str, value: &str) -> bool {
 }
 
 fn partial(sign: &str) -> Problem {
-    ProblemKind::PartialUpload.because(format!(
+    ServerProblem::PartialUpload.because(format!(
         "by {sign}, this request does not hold a whole file, and pieces are not joined here; \
          turn the uploader's chunking off, or use tus"
     ))

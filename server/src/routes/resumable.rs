@@ -11,7 +11,6 @@ use crate::access::{Access, Grant, Right, Scope};
 use crate::application::Question;
 
 pub(crate) const RESUMABLE: &str = "/resumable/";
-pub(super) const KEEP_TREE: &str = "keep-tree";
 
 /// The client must be allowed to create the file that the upload becomes.
 pub(super) async fn route(
@@ -100,11 +99,11 @@ pub(super) fn offers_draft(request: &Request, grant: &Grant) -> bool {
 }
 
 /// Attaches what the later requests of a resumable upload are held to.
-pub(super) fn set_scope(request: &mut Request, grant: &Grant, exact: Option<&ExactUpload>) {
-    let mut scope = grant.scope();
+pub(super) fn set_scope(request: &mut Request, grant: &Grant, state: &RequestState) {
+    let (mut scope, exact) = (grant.scope(), state.exact.as_ref());
     scope.path = exact.map(|upload| upload.path().clone());
     scope.replaces = exact.is_some_and(ExactUpload::replaces);
-    scope.tree = request.query(KEEP_TREE).filter(|_| exact.is_none());
+    scope.tree = state.tree.clone();
     request.set_scope(json!(scope));
 }
 

@@ -9,6 +9,8 @@ use crate::application::Answer;
 pub(crate) struct RequestState {
     pub(super) limit: GrantLimit,
     pub(super) exact: Option<ExactUpload>,
+    /// The id by which a post keeps its folders.
+    pub(super) tree: Option<String>,
     /// For an upload that must be a whole file.
     pub(super) signs: Option<Signs>,
     /// Whether the application may answer it, if it stores a file. tus has replies of its own.

@@ -8,7 +8,7 @@ use forebay_engine::{Problem, Reply, Request, StorePath};
 
 pub(super) use crate::follow::PinGuard;
 use crate::follow::{FileLocation, FollowersCell, Spool};
-use crate::problem::ProblemKind;
+use crate::problem::ServerProblem;
 
 /// With a spool, a longer folder could crowd the id out of a posted file's path.
 const MAX_SPOOL_FOLDER: usize = 400;
@@ -35,7 +35,7 @@ impl Storage {
         if folder.as_str().len() > MAX_SPOOL_FOLDER && self.is_spool().await {
             let detail =
                 format!("with --spool, a POST's folder has at most {MAX_SPOOL_FOLDER} bytes");
-            return Err(ProblemKind::InvalidPath.because(detail));
+            return Err(ServerProblem::InvalidPath.because(detail));
         }
         Ok(())
     }
@@ -125,5 +125,5 @@ impl Storage {
 }
 
 fn no_file(path: &StorePath) -> Problem {
-    ProblemKind::NotFound.because(format!("there is no file at {path:?}"))
+    ServerProblem::NotFound.because(format!("there is no file at {path:?}"))
 }

@@ -1,6 +1,6 @@
 //! Apple's client adds the drafts' headers to any upload. Those that cannot be resumed go on as they are.
 
-use forebay_tests::{FORM_TYPE, Form, Server};
+use forebay_tests::{FORM_TYPE, Form, Server, chunked, head};
 
 use super::{Upload, interop, kept};
 
@@ -32,6 +32,20 @@ fn what_cannot_be_resumed_is_stored_if_it_is_complete_and_refused_if_not() {
                 assert_eq!(server.stored(&reply.json(201)["files"][0]), b"data");
             }
         }
+        let short = head(
+            "POST /files/",
+            &[
+                &interop(2),
+                "Upload-Length: 9",
+                "Transfer-Encoding: chunked",
+            ],
+            None,
+        );
+        server
+            .connect()
+            .send([short, chunked(b"1", &[1])].concat())
+            .reply()
+            .expect(400);
         assert_eq!((server.journal().len(), kept(&server).len()), (10, 0));
     }
 }

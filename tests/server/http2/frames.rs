@@ -1,8 +1,10 @@
 //! Clients that write their own frames: floods, stalls and padding.
 
 use std::io::{Read, Write};
+use std::time::Duration;
 
-use forebay_tests::{Client, Server, eventually, noise};
+use forebay_tests::{Client, Server, eventually, noise, walk};
+use rustix::process::Signal;
 
 use super::connect;
 
@@ -157,4 +159,60 @@ fn a_request_that_has_arrived_is_stored_though_its_client_has_gone() {
     let server = Server::start(&[]);
     open(&server).send([put(1), frame(DATA, END_STREAM, 1, b"whole")].concat());
     eventually("it was stored", || server.files() == ["a"]);
+}
+
+#[test]
+fn bytes_that_come_along_with_a_reset_are_kept_for_a_resumable_upload() {
+    let server = Server::start(&[]);
+    let version = b"\0\x1cupload-draft-interop-version\x016";
+    let mut client = open(&server);
+    client.send(frame(
+        HEADERS,
+        END_HEADERS,
+        1,
+        &[&fields("a"), &version[..]].concat(),
+    ));
+    await_frame(&client, HEADERS).unwrap();
+    client.send(
+        [
+            frame(DATA, 0, 1, b"12345"),
+            frame(RESET, 0, 1, &[0, 0, 0, 8]),
+        ]
+        .concat(),
+    );
+    let record = &walk(&server.dir.join("resumable"))[0];
+    let start = format!("HEAD /resumable/{}", record.split('.').next().unwrap());
+    assert_eq!(
+        server.request(&start, &[], b"").header("upload-offset"),
+        Some("5")
+    );
+}
+
+#[test]
+fn a_slow_reader_gets_the_end_of_its_download_from_a_server_that_is_stopping() {
+    let (server, data) = (Server::start(&[]), noise(1, 1_500_000));
+    server.put("a", &data).expect(201);
+    let mut get = fields("a");
+    get[10..13].copy_from_slice(b"GET");
+    let widen = |stream| frame(WINDOW_UPDATE, 0, stream, &(1u32 << 24).to_be_bytes());
+    let mut client = open(&server);
+    client.send(
+        [
+            frame(HEADERS, END_HEADERS | END_STREAM, 1, &get),
+            widen(0),
+            widen(1),
+        ]
+        .concat(),
+    );
+    let mut received = await_frame(&client, DATA).unwrap();
+    server.signal(Signal::TERM);
+    // Longer than a connection stays that has nothing to send.
+    std::thread::sleep(Duration::from_secs(3));
+    while received.len() < data.len() {
+        let _ = client
+            .stream()
+            .write_all(&frame(WINDOW_UPDATE, 0, 0, &[0, 0, 0, 1]));
+        received.extend(await_frame(&client, DATA).unwrap());
+    }
+    assert!(received == data);
 }

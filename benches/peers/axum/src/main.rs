@@ -1,5 +1,8 @@
-//! `peer-axum DIR ADDRESS [--fsync]`: a careful axum upload handler. It streams each file part
-//! through a large buffer to a file of its own, on one runtime thread, as suits one core.
+//! `peer-axum DIR ADDRESS [--fsync | --typed | --parts]`: a careful axum upload handler. It streams each file part
+//! through a large buffer to a file of its own, on one runtime thread, as suits one core. The last
+//! two flags put one of forebay's extractors in its place.
+
+mod ours;
 
 use std::error::Error;
 use std::path::PathBuf;
@@ -11,6 +14,8 @@ use axum::extract::{DefaultBodyLimit, Multipart, State};
 use axum::http::StatusCode;
 use axum::routing::post;
 use axum::serve::ListenerExt;
+use forebay_engine::extract::FormLayer;
+use forebay_engine::form::Options;
 use tokio::fs::File;
 use tokio::io::{AsyncWriteExt, BufWriter};
 use tokio::net::TcpListener;
@@ -24,13 +29,20 @@ struct Store {
 }
 
 impl Store {
-    async fn save(&self, mut form: Multipart) -> Result<(), Box<dyn Error + Send + Sync>> {
+    fn next_path(&self) -> PathBuf {
+        let name = self.next_name.fetch_add(1, Ordering::Relaxed);
+        self.dir.join(name.to_string())
+    }
+
+    /// Gives the fields' values.
+    async fn save(&self, mut form: Multipart) -> Result<Vec<String>, Box<dyn Error + Send + Sync>> {
+        let mut tags = Vec::new();
         while let Some(mut part) = form.next_field().await? {
             if part.file_name().is_none() {
+                tags.push(part.text().await?);
                 continue;
             }
-            let name = self.next_name.fetch_add(1, Ordering::Relaxed);
-            let file = File::create(self.dir.join(name.to_string())).await?;
+            let file = File::create(self.next_path()).await?;
             let mut file = BufWriter::with_capacity(WRITE_BUFFER_BYTES, file);
             while let Some(chunk) = part.chunk().await? {
                 file.write_all(&chunk).await?;
@@ -40,13 +52,13 @@ impl Store {
                 file.get_ref().sync_all().await?;
             }
         }
-        Ok(())
+        Ok(tags)
     }
 }
 
 async fn upload(State(store): State<Arc<Store>>, form: Multipart) -> (StatusCode, String) {
     match store.save(form).await {
-        Ok(()) => (StatusCode::CREATED, String::new()),
+        Ok(tags) => (StatusCode::CREATED, tags.len().to_string()),
         Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
     }
 }
@@ -54,18 +66,21 @@ async fn upload(State(store): State<Arc<Store>>, form: Multipart) -> (StatusCode
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Box<dyn Error>> {
     let args: Vec<String> = std::env::args().skip(1).collect();
-    let (dir, address, fsync) = match args.as_slice() {
-        [dir, address] => (dir, address, false),
-        [dir, address, flag] if flag == "--fsync" => (dir, address, true),
-        _ => return Err("usage: peer-axum DIR ADDRESS [--fsync]".into()),
+    let args: Vec<&str> = args.iter().map(String::as_str).collect();
+    let (dir, address, handler) = match args[..] {
+        [dir, address] | [dir, address, "--fsync"] => (dir, address, post(upload)),
+        [dir, address, "--typed"] => (dir, address, post(ours::typed)),
+        [dir, address, "--parts"] => (dir, address, post(ours::parts)),
+        _ => return Err("usage: peer-axum DIR ADDRESS [--fsync | --typed | --parts]".into()),
     };
     let store = Store {
         dir: dir.into(),
-        fsync,
+        fsync: args.contains(&"--fsync"),
         next_name: AtomicU64::new(0),
     };
     let app = Router::new()
-        .route("/files/", post(upload))
+        .route("/files/", handler)
+        .layer(FormLayer::new(Options::default().temp_dir(dir)))
         .layer(DefaultBodyLimit::disable())
         .with_state(Arc::new(store));
     let listener = TcpListener::bind(address).await?.tap_io(|socket| {

@@ -36,7 +36,7 @@ fn near_boundaries_and_a_preview_leave_a_file_in_one_run() {
         ("name=a", "1"),
         ("name=f; filename=x", "ab\r\n--Bjunk\r\n--B--x"),
     ]);
-    let mut decoder = Decoder::multipart(FORM, Limits::default(), 2).unwrap();
+    let mut decoder = Decoder::form(FORM, Limits::default(), 2).unwrap();
     let expected = [
         "field a=1",
         "begin ab",
@@ -54,7 +54,7 @@ fn held_bytes_are_those_that_come_out_buffered_at_any_split() {
     let start = body.len() - data.len() - 9;
     for peek in [0, 3, 12] {
         for cut in 0..data.len() {
-            let mut decoder = Decoder::multipart(FORM, Limits::default(), peek).unwrap();
+            let mut decoder = Decoder::form(FORM, Limits::default(), peek).unwrap();
             let bytes_of = |events: &[String]| -> String {
                 let pieces = events.iter().filter_map(|event| event.split_once(' '));
                 pieces
@@ -74,7 +74,7 @@ fn held_bytes_are_those_that_come_out_buffered_at_any_split() {
 fn a_file_that_the_caller_skips_says_no_more() {
     let body = form(&[("name=f; filename=x", "abcdef"), ("name=a", "1")]);
     for peek in [0, 2, 100] {
-        let mut decoder = Decoder::multipart(FORM, Limits::default(), peek).unwrap();
+        let mut decoder = Decoder::form(FORM, Limits::default(), peek).unwrap();
         let mut input = &body[..];
         assert!(matches!(
             decoder.next(&mut input),
@@ -89,7 +89,7 @@ fn a_file_that_the_caller_skips_says_no_more() {
 fn a_skipped_large_file_is_rejected_in_place_of_its_end() {
     let body = form(&[("name=f; filename=x", "abcdef"), ("name=a", "1")]);
     let limits = Limits::default().max_file_size(5).on_reject(OnReject::Skip);
-    let mut decoder = Decoder::multipart(FORM, limits, 0).unwrap();
+    let mut decoder = Decoder::form(FORM, limits, 0).unwrap();
     assert_eq!(
         feed(&mut decoder, &body),
         ["begin ", "rejected file_too_large", "field a=1"]
@@ -128,7 +128,7 @@ fn a_stalled_upload_holds_under_two_kibibytes() {
         ("name=a", &"v".repeat(50_000)),
         ("name=f; filename=x", &"d".repeat(9000)),
     ]);
-    let mut decoder = Decoder::multipart(FORM, Limits::default(), 4096).unwrap();
+    let mut decoder = Decoder::form(FORM, Limits::default(), 4096).unwrap();
     for piece in body[..body.len() - 100].chunks(7) {
         feed(&mut decoder, piece);
     }

@@ -6,7 +6,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use httpdate::HttpDate;
 
 use crate::http::{ByteRange, encode_path, inert_type, matches_etag, select_range};
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::{Problem, Reply, Request, StorePath};
 
 impl Reply {
@@ -75,7 +75,7 @@ pub(super) fn answer(
             .any(|item| item == b"*" || item == etag.as_bytes())
     {
         return Err(Problem::of(
-            Kind::PreconditionFailed,
+            ProblemKind::PreconditionFailed,
             "the file's ETag is not the one in If-Match",
         ));
     }
@@ -93,7 +93,7 @@ pub(super) fn answer(
         }
         ByteRange::Unsatisfiable => {
             let problem = Problem::of(
-                Kind::RangeNotSatisfiable,
+                ProblemKind::RangeNotSatisfiable,
                 format!("the range lies outside the file's {size} bytes"),
             );
             return Err(problem.header("Content-Range", format!("bytes */{size}")));

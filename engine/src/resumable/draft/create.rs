@@ -1,12 +1,13 @@
 //! A request that creates an upload, with all of its bytes, some or none.
 
 use super::headers::{
-    body_digests, creation, has_body_type, is_whole, length, speaks_draft, version_to_offer,
+    body_digests, creation, has_body_type, is_complete, is_whole, length, speaks_draft,
+    version_to_offer,
 };
 use super::replies::{self, announcement, interop, progress};
 use super::version::Version;
 use crate::ingest::{Claimed, Exchange, Target, check_target, receive, with_condition};
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::resumable::one_shot::OneShot;
 use crate::resumable::session::{LockedUpload, Session, file_head};
 use crate::resumable::writing::check_size;
@@ -42,11 +43,15 @@ fn require_whole(request: &Request, reason: &str) -> Result<(), Problem> {
         return Ok(());
     }
     let is_first = request.header("upload-offset").is_none_or(|at| at == "0");
-    if !is_first || !is_whole(request)? {
+    // Nothing would hold such a body to the length that it has given.
+    let may_be_short = request.header("upload-length").is_some()
+        && request.content_length().is_none()
+        && is_complete(request)?.is_none();
+    if !is_first || may_be_short || !is_whole(request)? {
         let detail = format!(
             "this request is not a whole upload, and no other can follow it, since {reason}"
         );
-        return Err(Problem::of(Kind::PartialUpload, detail));
+        return Err(Problem::of(ProblemKind::PartialUpload, detail));
     }
     length(request, 0, true, None).map(drop)
 }
@@ -124,7 +129,7 @@ pub(super) async fn conclude(
     status: u16,
 ) -> Result<Outcome, Problem> {
     if let Err(problem) = appended {
-        if problem.is(Kind::LengthExceeded) && version.drops_overlong() {
+        if problem.kind() == ProblemKind::LengthExceeded && version.drops_overlong() {
             session.locked.remove().await?;
         }
         return Err(problem);

@@ -8,9 +8,8 @@ use std::collections::BTreeMap;
 use sfv::{BareItem, Item, Parser};
 
 use super::version::{KNOWN, Version};
-use crate::form::is_multipart;
 use crate::ingest::{Claimed, Target, codings, raw_name};
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::resumable::metadata::new_record;
 use crate::resumable::target::to_store;
 use crate::store::{DraftState, UploadRecord};
@@ -22,7 +21,7 @@ const WHOLE_DIGEST: &str = "Repr-Digest";
 const BODY_DIGESTS: [&str; 2] = ["Content-Digest", "Content-MD5"];
 
 pub(super) fn invalid(detail: impl Into<String>) -> Problem {
-    Problem::of(Kind::InvalidUploadHeader, detail)
+    Problem::of(ProblemKind::InvalidUploadHeader, detail)
 }
 
 /// All lines of a header as one.
@@ -85,11 +84,7 @@ pub(super) fn version(request: &Request) -> Result<Version, String> {
 /// The version in which a new upload can be made resumable, or why there is none.
 pub(in crate::resumable) fn version_to_offer(request: &Request) -> Result<Version, String> {
     let version = version(request)?;
-    if request
-        .head
-        .header("content-type")
-        .is_some_and(is_multipart)
-    {
+    if request.form_type().is_some() {
         Err("it is a form".into())
     } else if codings(request).next().is_some() {
         Err("it has a Content-Encoding".into())
@@ -131,7 +126,7 @@ pub(super) fn length(
         None => return Ok(Some(length)),
     };
     let detail = format!("by {source} the upload has {length} bytes, but {detail}");
-    Err(Problem::of(Kind::InconsistentLength, detail))
+    Err(Problem::of(ProblemKind::InconsistentLength, detail))
 }
 
 /// The digests of the whole file. Those of the body count too, if that `is_all` of it.
@@ -164,7 +159,7 @@ pub(in crate::resumable) fn creation(
     }
     let is_complete = is_whole(request)?;
     let length = length(request, 0, is_complete, None)?;
-    let mut record = new_record(request, Kind::InvalidUploadHeader)?;
+    let mut record = new_record(request, ProblemKind::InvalidUploadHeader)?;
     let (folder, path) = to_store(target);
     record.name = match &path {
         Some((path, _)) => Some(path.split().1.to_owned()),

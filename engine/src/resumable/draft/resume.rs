@@ -8,7 +8,7 @@ use super::headers::{
 use super::replies::{interop, progress};
 use super::version::Version;
 use crate::ingest::{Exchange, codings, receipt_reply};
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::resumable::result::show;
 use crate::resumable::session::{Session, method, method_not_allowed};
 use crate::store::UploadRecord;
@@ -138,7 +138,7 @@ async fn confirm(
     is_ending: bool,
 ) -> Result<(), Problem> {
     match session.refuse_bytes(body).await {
-        Err(problem) if problem.is(Kind::LengthExceeded) => return Err(completed()),
+        Err(problem) if problem.kind() == ProblemKind::LengthExceeded => return Err(completed()),
         other => other?,
     }
     match &mut session.record.draft {
@@ -153,23 +153,25 @@ async fn confirm(
 fn check_body(request: &Request, version: Version) -> Result<(), Problem> {
     if version.has_media_type() && !has_body_type(request) && request.content_length() != Some(0) {
         let detail = format!("the body of a PATCH needs Content-Type: {BODY_TYPE}");
-        return Err(Problem::of(Kind::WrongContentType, detail).header("Accept-Patch", BODY_TYPE));
+        return Err(
+            Problem::of(ProblemKind::WrongContentType, detail).header("Accept-Patch", BODY_TYPE)
+        );
     }
     if codings(request).next().is_some() {
         let detail = "the body of a PATCH cannot have a Content-Encoding";
-        return Err(Problem::of(Kind::EncodingNotSupported, detail));
+        return Err(Problem::of(ProblemKind::EncodingNotSupported, detail));
     }
     Ok(())
 }
 
 fn mismatch(sent: u64, offset: u64) -> Problem {
     let detail = format!("Upload-Offset is {sent}, but the upload is at {offset}");
-    Problem::of(Kind::OffsetMismatch, detail)
+    Problem::of(ProblemKind::OffsetMismatch, detail)
         .with_member("expected-offset", offset)
         .with_member("provided-offset", sent)
 }
 
 fn completed() -> Problem {
     let detail = "the upload is complete and stored; a GET of its URL gives the receipt";
-    Problem::of(Kind::UploadCompleted, detail)
+    Problem::of(ProblemKind::UploadCompleted, detail)
 }

@@ -1,16 +1,17 @@
 //! Reads the request headers of tus 1.0.0.
 
 use crate::ingest::{Claimed, codings};
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::resumable::metadata::new_record;
 use crate::store::{Role, UploadId, UploadRecord};
 use crate::{Problem, Request, StorePath};
 
 pub(super) const VERSION: &str = "1.0.0";
+const CHECKSUM_MISMATCH: u16 = 460;
 const BODY_TYPE: &str = "application/offset+octet-stream";
 
 pub(super) fn invalid(detail: impl Into<String>) -> Problem {
-    Problem::of(Kind::InvalidTusHeader, detail)
+    Problem::of(ProblemKind::InvalidTusHeader, detail)
 }
 
 pub(super) fn check_version(request: &Request) -> Result<(), Problem> {
@@ -18,7 +19,7 @@ pub(super) fn check_version(request: &Request) -> Result<(), Problem> {
         return Ok(());
     }
     let problem = Problem::of(
-        Kind::TusVersion,
+        ProblemKind::TusVersion,
         format!("the request needs the header Tus-Resumable: {VERSION}"),
     );
     Err(problem.header("Tus-Version", VERSION))
@@ -50,13 +51,13 @@ pub(super) fn has_body_type(request: &Request) -> bool {
 pub(super) fn chunk(request: &Request) -> Result<Claimed, Problem> {
     if !has_body_type(request) {
         return Err(Problem::of(
-            Kind::WrongContentType,
+            ProblemKind::WrongContentType,
             format!("the body of a tus request needs Content-Type: {BODY_TYPE}"),
         ));
     }
     if codings(request).next().is_some() {
         return Err(Problem::of(
-            Kind::EncodingNotSupported,
+            ProblemKind::EncodingNotSupported,
             "the body of a tus request cannot have a Content-Encoding",
         ));
     }
@@ -72,7 +73,7 @@ pub(super) fn chunk(request: &Request) -> Result<Claimed, Problem> {
             "Upload-Checksum",
             algorithm,
             digest.trim(),
-            Kind::ChunkChecksumMismatch,
+            CHECKSUM_MISMATCH,
         )?;
     }
     Ok(claimed)
@@ -120,7 +121,7 @@ pub(in crate::resumable) fn creation(
         length,
         folder,
         echo: echo.collect(),
-        ..new_record(request, Kind::InvalidTusHeader)?
+        ..new_record(request, ProblemKind::InvalidTusHeader)?
     };
     Ok((record, pieces))
 }

@@ -11,7 +11,7 @@ use super::writing::check_size;
 use crate::ResumableUpload;
 use crate::checksum::Checksum;
 use crate::ingest::{Claimed, Exchange, Target, check_target};
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::store::{Role, UploadRecord};
 use crate::transport::Body;
 use crate::{Outcome, Problem, Receipt, Reply, Request, StorePath};
@@ -199,8 +199,8 @@ async fn mismatch(
     let receipt = advance(&mut session, exchange, body, None).await?;
     let offset = session.record.offset;
     let detail = format!("Upload-Offset is {sent}, but the upload is at {offset}");
-    let problem =
-        Problem::of(Kind::OffsetMismatch, detail).header("Upload-Offset", offset.to_string());
+    let problem = Problem::of(ProblemKind::OffsetMismatch, detail)
+        .header("Upload-Offset", offset.to_string());
     match receipt {
         // The handler must hear of the file.
         Some(_) => Ok(Outcome::answered(problem.into_reply()).with_receipt(receipt)),
@@ -233,7 +233,7 @@ fn progress_reply(status: u16, record: &UploadRecord) -> Reply {
 
 fn final_is_fixed() -> Problem {
     Problem::of(
-        Kind::FinalUpload,
+        ProblemKind::FinalUpload,
         "a final upload has the bytes of its pieces, and takes no others",
     )
 }

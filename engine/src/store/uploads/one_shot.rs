@@ -73,12 +73,27 @@ impl Uploads {
                 continue;
             };
             let record = lock(&self.unwritten).get(&id).cloned();
-            if let Some(Err(error)) = record.map(|record| self.amend(&id, record)) {
-                tracing::warn!("cannot mark a resumable upload as finished: {error}");
+            match record.map(|record| self.amend(&id, record)) {
+                Some(Err(error)) if error.kind() != ErrorKind::NotFound => {
+                    tracing::warn!("cannot mark a resumable upload as finished: {error}");
+                    return false;
+                }
+                _ => drop(lock(&self.unwritten).remove(&id)),
             }
-            lock(&self.unwritten).remove(&id);
         }
         has_all
+    }
+
+    /// As `read`, with what came of an attempt whose request has ended.
+    pub(crate) fn read_settled(&self, id: &UploadId) -> io::Result<Option<UploadRecord>> {
+        let record = self.read(id)?;
+        let has_attempt = record
+            .as_ref()
+            .is_some_and(|record| record.attempt.is_some());
+        match has_attempt.then(|| self.locks.take_if_idle(id)).flatten() {
+            Some(_lock) => Ok(self.load(id).unwrap_or(record)),
+            None => Ok(record),
+        }
     }
 
     /// Finds out what came of the attempt in a record whose request has ended, and saves that.

@@ -28,7 +28,8 @@ impl Sweeper {
                 let mut all_read_at: Option<Instant> = None;
                 loop {
                     // Most records are those of finished uploads, and take next to no space.
-                    let reads_all = all_read_at.is_none_or(|at| at.elapsed() >= uploads.expiry / 4);
+                    let reads_all = all_read_at.is_none_or(|at| at.elapsed() >= uploads.expiry / 4)
+                        || !uploads.is_swept.load(Ordering::Acquire);
                     match sweep(&uploads, reads_all, &stopped) {
                         Ok(()) if reads_all => all_read_at = Some(Instant::now()),
                         Ok(()) => {}
@@ -66,6 +67,7 @@ fn sweep(uploads: &Uploads, reads_all: bool, stopped: &Receiver<()>) -> io::Resu
             *ids.entry(id).or_default() |= ending != "json";
         }
     }
+    let mut is_whole = reads_all;
     for (id, &has_data) in &ids {
         if stopped.try_recv() != Err(TryRecvError::Empty) {
             return Ok(());
@@ -85,9 +87,10 @@ fn sweep(uploads: &Uploads, reads_all: bool, stopped: &Receiver<()>) -> io::Resu
         });
         if let Err(error) = swept {
             tracing::warn!("cannot expire a resumable upload: {error}");
+            is_whole = false;
         }
     }
-    uploads.is_swept.store(true, Ordering::Release);
+    uploads.is_swept.fetch_or(is_whole, Ordering::Release);
     Ok(())
 }
 

@@ -11,7 +11,7 @@ use super::sender::{ReplyFraming, Sender};
 use crate::Problem;
 use crate::http::{Framing, Head, HeadReader, PREFACE};
 use crate::io::{Detached, Socket};
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::transport::demand::SMALL_READ;
 use crate::transport::pace::{Pace, Stall, broken};
 use crate::transport::{Charge, Reply, Transport};
@@ -141,7 +141,7 @@ impl Connection {
                 Some(Err(error)) => {
                     return Err(broken(
                         error,
-                        Kind::MalformedRequest,
+                        ProblemKind::MalformedRequest,
                         "in the middle of a request head",
                     ));
                 }

@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
+use std::pin::pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -14,10 +15,10 @@ use super::shared::Shared;
 use super::stream::Accepted;
 use crate::Problem;
 use crate::io::{Detached, Socket};
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::transport::Transport;
 use crate::transport::cadence::{Cadence, highest_mark};
-use crate::transport::pace::broken;
+use crate::transport::pace::{Pace, broken};
 
 /// The most of a flowing body that gathers in the socket, and for how long: other streams' frames
 /// wait behind it. A body of unknown length may end at any frame, and gets the shorter time.
@@ -235,7 +236,7 @@ impl Connection {
             Some(fault) => io::Error::new(ErrorKind::InvalidData, fault.detail()),
             None => ErrorKind::UnexpectedEof.into(),
         });
-        (self.session).break_off(&broken(error, Kind::IncompleteBody, when));
+        (self.session).break_off(&broken(error, ProblemKind::IncompleteBody, when));
         if has_client {
             let send = async {
                 while self.send().is_ok() && self.is_full {
@@ -249,8 +250,25 @@ impl Connection {
             session,
             ..
         } = self;
+        let (bounds, owes_replies) = (
+            session.shared.transport.bounds,
+            has_client && session.fault.is_none(),
+        );
         drop(session);
-        let _ = timeout(DRAIN_TIME, socket.close()).await;
+        let backlog = socket.backlog();
+        // A client acknowledges replies as it reads them. A closed socket would answer that with a
+        // reset, and throw away what it had yet to send.
+        let close = pin!(async {
+            let mut closing = pin!(socket.close());
+            while timeout(DRAIN_TIME, &mut closing).await.is_err()
+                && owes_replies
+                && backlog.bytes() > 0
+            {}
+            Ok(0)
+        });
+        let _ = Pace::new(bounds.idle_timeout, bounds.min_rate)
+            .send(&backlog, close)
+            .await;
     }
 }
 

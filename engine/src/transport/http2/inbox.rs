@@ -13,7 +13,7 @@ use tokio::sync::Notify;
 use super::shared::Shared;
 use crate::Problem;
 use crate::io::Block;
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 
 /// One read's bytes. They stay until every stream has taken its part.
 pub(super) struct Chunk {
@@ -152,7 +152,8 @@ impl Inbox {
                 }
                 Poll::Ready(Some(Err(error))) => state.status = Status::Failed(explain(&error)),
                 Poll::Ready(_) => {
-                    let problem = Problem::internal("a stream's frames and payload differ");
+                    let detail = "the stream has frames after its end";
+                    let problem = Problem::of(ProblemKind::MalformedFraming, detail);
                     state.status = Status::Failed(problem);
                 }
                 Poll::Pending => break,
@@ -173,7 +174,7 @@ impl Inbox {
     /// The client has reset the stream, so not even a body that has ended is wanted.
     pub(super) fn cancel(&self) {
         let detail = "the client cancelled the request before its body had been read";
-        self.fail(Problem::of(Kind::IncompleteBody, detail));
+        self.fail(Problem::of(ProblemKind::IncompleteBody, detail));
     }
 
     fn fail(&self, problem: Problem) {
@@ -236,11 +237,11 @@ fn explain(error: &h2::Error) -> Problem {
     match error.is_library() {
         true => {
             let detail = format!("the body's frames break HTTP/2's rules or its length: {error}");
-            Problem::of(Kind::MalformedFraming, detail)
+            Problem::of(ProblemKind::MalformedFraming, detail)
         }
         false => {
             let detail = format!("the stream ended before the request's body did: {error}");
-            Problem::of(Kind::IncompleteBody, detail)
+            Problem::of(ProblemKind::IncompleteBody, detail)
         }
     }
 }

@@ -19,7 +19,7 @@ use super::wire::{Buffers, Event, Wire};
 use crate::Problem;
 use crate::http::FrameKind;
 use crate::io::Block;
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 use crate::transport::Charge;
 
 const MAX_STREAMS: usize = 128;
@@ -104,6 +104,7 @@ impl Session {
     pub(super) fn run(&mut self, context: &mut Context<'_>) {
         for id in self.shared.ended.borrow_mut().drain(..) {
             self.inboxes.remove(&id);
+            self.shared.windows.borrow_mut().note_end();
         }
         self.fit_windows();
         let mut failure = None;
@@ -164,7 +165,10 @@ impl Session {
         for frame in &frames {
             match (frame.kind, self.inboxes.get(&frame.stream)) {
                 (FrameKind::SettingsAck, _) => self.note_round_trip(),
-                (FrameKind::Reset, Some(inbox)) => inbox.cancel(),
+                (FrameKind::Reset, Some(inbox)) => {
+                    inbox.settle(self.arrival);
+                    inbox.cancel();
+                }
                 (_, Some(_)) if touched.last() != Some(&frame.stream) => {
                     touched.retain(|&id| id != frame.stream);
                     touched.push(frame.stream);
@@ -181,7 +185,7 @@ impl Session {
             .iter()
             .any(|frame| frame.kind == FrameKind::PushPromise)
         {
-            let problem = Problem::of(Kind::MalformedRequest, "a client cannot push");
+            let problem = Problem::of(ProblemKind::MalformedRequest, "a client cannot push");
             self.end(Reason::PROTOCOL_ERROR, Some(problem));
         }
         if let Some(last) = self.buffers.borrow().frame.or(frames.pop()) {
@@ -267,7 +271,7 @@ impl Session {
 
 fn flood() -> Problem {
     let detail = "the client sent too many HTTP/2 frames that bring no request or body";
-    Problem::of(Kind::Flood, detail)
+    Problem::of(ProblemKind::Flood, detail)
 }
 
 fn explain(error: &h2::Error) -> Problem {
@@ -275,7 +279,7 @@ fn explain(error: &h2::Error) -> Problem {
         Some(Reason::ENHANCE_YOUR_CALM) => flood(),
         _ => {
             let detail = format!("the client broke HTTP/2's rules: {error}");
-            Problem::of(Kind::MalformedRequest, detail)
+            Problem::of(ProblemKind::MalformedRequest, detail)
         }
     }
 }

@@ -70,10 +70,16 @@ impl Windows {
 
     /// Says that a reader has taken half a window in `time`.
     pub(super) fn note_half(&mut self, time: Duration) {
+        self.is_stale |= self.stream < self.wanted;
         if time < 2 * (self.round_trip + TURNAROUND) && self.stream == self.wanted {
             self.is_stale |= self.wanted < MOST_STREAM;
             self.wanted = (4 * self.wanted).min(MOST_STREAM);
         }
+    }
+
+    /// Says that a stream has ended, whose share the others may want.
+    pub(super) fn note_end(&mut self) {
+        self.is_stale |= self.stream < self.wanted;
     }
 
     /// Sizes the windows for the open `bodies`, of which each has its length if that is known.
@@ -127,6 +133,10 @@ mod tests {
         windows.fit([None; 100].into_iter());
         assert!(memory.sockets.used() <= memory.sockets.total / 8);
         assert!(100 * windows.stream <= windows.connection);
+        windows.note_end();
+        assert!(windows.is_stale);
+        windows.fit([None].into_iter());
+        assert_eq!(windows.stream, 8 << 20);
         drop(windows);
         assert_eq!(memory.sockets.used(), 0);
     }

@@ -14,7 +14,7 @@ use super::proof::STALL_TIMEOUT;
 use crate::follow::s3::{Error, Object};
 use crate::follow::ship::Shipper;
 use crate::follow::subscription::Subscription;
-use crate::problem::ProblemKind;
+use crate::problem::ServerProblem;
 
 /// How long a client waits for the bucket.
 const BUCKET_TIMEOUT: Duration = Duration::from_secs(10);
@@ -123,7 +123,7 @@ impl Remote {
             self.subscription
                 .note_failure(format_args!("cannot ask the bucket: {error}"));
             let detail = "the answer depends on the object store, which cannot be asked now";
-            ProblemKind::BucketUnavailable.because(detail)
+            ServerProblem::BucketUnavailable.because(detail)
         })
     }
 }

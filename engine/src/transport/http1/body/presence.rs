@@ -7,7 +7,7 @@ use tokio::time::timeout;
 use super::Body;
 use crate::Problem;
 use crate::http::Head;
-use crate::problem::Kind;
+use crate::problem::ProblemKind;
 
 /// How long a head that says nothing of a body is given to be followed by one.
 const STRAY_WAIT: Duration = Duration::from_millis(200);
@@ -28,7 +28,7 @@ impl Body<'_> {
         }
         self.intact = false;
         Err(Problem::of(
-            Kind::LengthRequired,
+            ProblemKind::LengthRequired,
             "the upload has neither Content-Length nor Transfer-Encoding: chunked, so its end \
              cannot be found; for an empty file, send Content-Length: 0",
         ))
