@@ -1,5 +1,7 @@
 //! Which certificates to trust, as a rustls configuration.
 
+use std::fs::File;
+use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -11,6 +13,8 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+
+const MAX_PEM_BYTES: u64 = 64 << 20;
 
 pub(crate) enum Trust<'a> {
     System,
@@ -66,7 +70,18 @@ impl Trust<'_> {
 }
 
 fn read_certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
-    let certificates: Vec<_> = CertificateDer::pem_file_iter(path)?.collect::<Result<_, _>>()?;
+    let mut pem = Vec::new();
+    File::open(path)?
+        .take(MAX_PEM_BYTES + 1)
+        .read_to_end(&mut pem)?;
+    ensure!(
+        pem.len() as u64 <= MAX_PEM_BYTES,
+        "it is too large for a file of certificates"
+    );
+    // Editors on Windows begin a file with a byte-order mark, and `cat` carries it into a bundle.
+    let pem = String::from_utf8_lossy(&pem).replace('\u{feff}', "");
+    let certificates: Vec<_> =
+        CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<_, _>>()?;
     ensure!(!certificates.is_empty(), "it holds no PEM certificate");
     Ok(certificates)
 }

@@ -91,3 +91,17 @@ fn an_unknown_or_misnamed_certificate_is_refused_unless_insecure() {
             .assert_did_not_start("not valid for name");
     }
 }
+
+#[test]
+fn cacert_may_have_byte_order_marks() {
+    let (url, authority) = https_store("127.0.0.1", false);
+    let (_, stranger) = certified("127.0.0.1", true);
+    let [own, other] = [&authority, &stranger].map(|file| std::fs::read_to_string(file).unwrap());
+    for pem in [
+        format!("\u{feff}{own}"),
+        format!("\u{feff}{other}\u{feff}{own}"),
+    ] {
+        std::fs::write(&authority, pem.replace('\n', "\r\n")).unwrap();
+        load_with(&url, "-n 1 --cacert", &[authority.path().to_str().unwrap()]).assert_succeeded(1);
+    }
+}
