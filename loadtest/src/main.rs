@@ -5,8 +5,10 @@
 
 mod accepted;
 mod args;
+mod command_line;
 mod content;
 mod failure;
+mod fields;
 mod plan;
 mod report;
 mod run;
@@ -23,9 +25,8 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::Context;
-use clap::Parser;
 
-use crate::args::Args;
+use crate::command_line::CommandLine;
 use crate::plan::Plan;
 use crate::report::{Summary, Verification};
 
@@ -35,15 +36,16 @@ const INTERRUPTED: u8 = 130;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    load_test(Args::parse()).await.unwrap_or_else(|error| {
+    let command_line = CommandLine::parse().unwrap_or_else(|error| error.exit());
+    load_test(command_line).await.unwrap_or_else(|error| {
         eprintln!("forebay-load: {error:#}");
         COULD_NOT_RUN.into()
     })
 }
 
-async fn load_test(args: Args) -> anyhow::Result<ExitCode> {
+async fn load_test(command_line: CommandLine) -> anyhow::Result<ExitCode> {
     // Every thread and every remembered file refers to the plan until the process ends.
-    let plan: &'static Plan = Box::leak(Box::new(Plan::new(args).await?));
+    let plan: &'static Plan = Box::leak(Box::new(Plan::new(command_line).await?));
     let args = &plan.args;
     let cannot_write = |path: &Path| format!("can't write --report {}", path.display());
     if let Some(path) = &args.report {

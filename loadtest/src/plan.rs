@@ -7,7 +7,9 @@ use forebay_engine::multipart::PartLabel;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::args::{Args, Mode};
+use crate::command_line::CommandLine;
 use crate::content::{Content, Pool, RealFile};
+use crate::fields::fields;
 use crate::target::Target;
 use crate::units::{show_bytes, show_count, show_number};
 use crate::wire::{Endpoint, Trust, check_http2_head};
@@ -48,8 +50,10 @@ pub(crate) struct Item<'a> {
 }
 
 impl Plan {
-    pub(crate) async fn new(args: Args) -> anyhow::Result<Self> {
-        check_flags(&args)?;
+    pub(crate) async fn new(command_line: CommandLine) -> anyhow::Result<Self> {
+        check_flags(&command_line.args)?;
+        let fields = fields(&command_line)?;
+        let args = command_line.args;
         let descriptor_limit = raise_descriptor_limit();
         let real_files = RealFile::open_all(&args.file)?;
         let uploads = args
@@ -100,7 +104,7 @@ impl Plan {
         // Connections refer to it until the process ends.
         let pool = &*Box::leak(Box::new(pool));
         Ok(Self {
-            fields: fields(&args)?,
+            fields,
             endpoint: Endpoint::reach(&target, trust, pool, &args).await?,
             chunk_bytes: args
                 .chunked
@@ -184,10 +188,6 @@ fn check_flags(args: &Args) -> anyhow::Result<()> {
         "--files needs --mode multipart"
     );
     ensure!(
-        args.mode != Mode::Raw || (args.field.is_empty() && args.fields == 0),
-        "a raw upload has no fields"
-    );
-    ensure!(
         args.chunk_size.is_none() || args.chunked || args.mode == Mode::Tus,
         "--chunk-size needs --chunked or --mode tus"
     );
@@ -207,22 +207,6 @@ fn check_flags(args: &Args) -> anyhow::Result<()> {
             .with_context(|| format!("can't read --verify-dir {}", dir.display()))?;
     }
     Ok(())
-}
-
-fn fields(args: &Args) -> anyhow::Result<Vec<(String, String)>> {
-    let given = args.field.iter().map(|field| {
-        let pair = field.split_once('=');
-        let (name, value) = pair.with_context(|| format!("--field {field:?} is not NAME=VALUE"))?;
-        let is_key = !name.is_empty() && name.bytes().all(|b| b.is_ascii_graphic() && b != b',');
-        ensure!(
-            args.mode != Mode::Tus || is_key,
-            "{name:?} can't be a tus metadata key"
-        );
-        Ok((name.into(), value.into()))
-    });
-    let generated =
-        (0..args.fields).map(|index| Ok((format!("field{index}"), format!("value {index}"))));
-    given.chain(generated).collect()
 }
 
 /// Returns the limit now in force.

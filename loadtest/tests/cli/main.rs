@@ -5,6 +5,7 @@
 
 mod bodies;
 mod failures;
+mod fields;
 mod http2;
 mod http2_server;
 mod pacing;

@@ -1,0 +1,42 @@
+//! `-F` and `--form-string`.
+
+use std::sync::mpsc;
+
+use crate::load;
+use crate::server::{Store, parts, serve};
+
+#[test]
+fn curls_ways_to_name_a_file_are_refused_with_the_right_flag() {
+    let store = Store::default();
+    let url = store.serve();
+    for flags in ["-F file=@p.jpg", "-Fnote=<p.txt", "--mode tus --field=a=@b"] {
+        let run = load(&url, flags);
+        run.assert_did_not_start("--file PATH");
+        run.assert_did_not_start("--form-string");
+    }
+    assert!(store.contents().is_empty());
+}
+
+#[test]
+fn literal_fields_are_sent_as_they_are_and_in_order() {
+    let (sender, received) = mpsc::channel();
+    let url = serve(move |call| {
+        let body = call.body()?;
+        sender
+            .send(parts(call.header("Content-Type").unwrap(), &body))
+            .unwrap();
+        call.reply(201, "", b"")
+    });
+    load(
+        &url,
+        "-n 1 -s 0 --form-string a=@me -F b=me@host --form-string c=<p>",
+    )
+    .assert_succeeded(1);
+    let values: Vec<_> = received
+        .recv()
+        .unwrap()
+        .into_iter()
+        .map(|part| part.1)
+        .collect();
+    assert_eq!(values, ["@me", "me@host", "<p>", ""].map(str::as_bytes));
+}
