@@ -9,12 +9,12 @@ use clap::{Parser, ValueEnum};
 use crate::units::{self, SizeMix};
 
 const EXAMPLES: &str = "\
-Examples:
-  forebay-load http://127.0.0.1:8080/files/ -c 32 -z 10s --size 2MiB
-  forebay-load http://127.0.0.1:8080/files/ --mode raw -n 4 --size 1GiB --verify
-  forebay-load http://127.0.0.1:8080/files/ --rate 200 -z 1m --size 32KiB:9,1MiB-8MiB --report run.html
+Examples, with URL=http://127.0.0.1:8080/files/:
+  forebay-load $URL -c 32 -z 10s --size 2MiB
+  forebay-load $URL --mode raw -n 4 --size 1GiB --verify
+  forebay-load $URL --rate 200 -z 1m --size 32KiB --report run.html
 
-Exit status: 0 if nothing failed, 1 if an upload or a check failed, 2 if the run could not start,
+Exit status: 0 if nothing failed, 1 if an upload or a check failed, 2 if the run could not start, \
 130 if it was interrupted.";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -29,7 +29,7 @@ pub(crate) enum Mode {
 
 /// A load tester for HTTP upload servers.
 #[derive(Debug, Parser)]
-#[command(version, args_override_self = true, after_help = EXAMPLES)]
+#[command(version, args_override_self = true, max_term_width = 80, after_help = EXAMPLES)]
 pub(crate) struct Args {
     /// Where to upload. {number} is the upload's number, {id} a word unique to it, {name} its file's
     /// name. A raw PUT to a URL that ends in / gets the name appended

@@ -36,11 +36,17 @@ const INTERRUPTED: u8 = 130;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    let command_line = CommandLine::parse().unwrap_or_else(|error| error.exit());
-    load_test(command_line).await.unwrap_or_else(|error| {
-        eprintln!("forebay-load: {error:#}");
-        COULD_NOT_RUN.into()
-    })
+    let complaint = match CommandLine::parse() {
+        Ok(command_line) => match load_test(command_line).await {
+            Ok(status) => return status,
+            Err(error) => format!("forebay-load: {error:#}"),
+        },
+        Err(error) if error.use_stderr() => error.to_string(),
+        Err(help) => help.exit(),
+    };
+    // With nowhere to complain, the exit status still tells.
+    let _ = io::stderr().write_all(report::wrapped(&complaint).as_bytes());
+    COULD_NOT_RUN.into()
 }
 
 async fn load_test(command_line: CommandLine) -> anyhow::Result<ExitCode> {

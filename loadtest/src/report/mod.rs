@@ -4,9 +4,11 @@ mod html;
 mod plot;
 mod progress;
 mod summary;
+mod terminal;
 mod text;
 
 pub(crate) use html::html;
 pub(crate) use progress::Progress;
 pub(crate) use summary::{Summary, Verification};
+pub(crate) use terminal::wrapped;
 pub(crate) use text::text;

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::io::{IsTerminal, Write, stderr};
 
 use super::summary::Interval;
+use super::terminal::COLUMNS;
 use crate::tally::Sample;
 use crate::units::{show_bytes, show_number};
 
@@ -59,7 +60,7 @@ fn draw(line: &str) {
     // A line that wraps can't be redrawn.
     let width = match rustix::termios::tcgetwinsize(stderr()).map(|size| size.ws_col) {
         Ok(columns @ 1..) => usize::from(columns) - 1,
-        _ => usize::MAX,
+        _ => COLUMNS - 1,
     };
     let line: String = line.chars().take(width).collect();
     // A terminal that has gone is no reason to lose the run.

@@ -1,6 +1,7 @@
 //! The results for a terminal.
 
 use super::summary::{Distribution, Summary};
+use super::terminal::{aligned, wrapped};
 use crate::units::{show_bytes, show_count, show_ms, show_number};
 
 pub(crate) fn text(summary: &Summary) -> String {
@@ -31,23 +32,17 @@ pub(crate) fn text(summary: &Summary) -> String {
     let cores = summary.client_cpu_seconds / summary.seconds;
     lines.push(format!("Own CPU     {:.0}% of a core", cores * 100.0));
 
-    let row = |name: &str, cells: [String; 7]| {
-        format!(
-            "{name:<18}{}",
-            cells.map(|cell| format!("{cell:>9}")).concat()
-        )
-    };
     if summary.succeeded > 0 {
-        lines.extend([
-            String::new(),
-            row("", Distribution::COLUMNS.map(String::from)),
-        ]);
+        let row = |name: &str, cells: [String; 7]| [&[name.into()], &cells[..]].concat();
+        let mut rows = vec![row("", Distribution::COLUMNS.map(String::from))];
+        rows.extend(
+            summary
+                .distributions()
+                .map(|(name, times)| row(name, times.columns().map(show_ms))),
+        );
+        lines.push(String::new());
+        lines.extend(aligned(&rows));
     }
-    lines.extend(
-        summary
-            .distributions()
-            .map(|(name, times)| row(name, times.columns().map(show_ms))),
-    );
 
     if !summary.passed() {
         lines.extend([String::new(), "Failures".into()]);
@@ -59,5 +54,5 @@ pub(crate) fn text(summary: &Summary) -> String {
         }
     }
     lines.extend(summary.caveats().map(|caveat| format!("\n{caveat}")));
-    lines.join("\n") + "\n"
+    wrapped(&lines.join("\n"))
 }

@@ -11,6 +11,7 @@ mod http2_server;
 mod pacing;
 mod results;
 mod server;
+mod terminal;
 mod tls;
 mod tus;
 mod verifying;
@@ -56,6 +57,30 @@ fn load(url: &str, flags: &str) -> Run {
     load_with(url, flags, &[])
 }
 
+/// A run that prints text, which must fit a terminal.
+#[track_caller]
+fn load_as_text(url: &str, flags: &str, more: &[&str]) -> Run {
+    let run = Run::from(command(url, flags, more).output().unwrap());
+    assert_fits_a_terminal(&run.stdout);
+    assert_fits_a_terminal(&run.stderr);
+    run
+}
+
+#[track_caller]
+fn assert_fits_a_terminal(text: &str) {
+    assert!(
+        text.lines().all(|line| line.chars().count() <= 80),
+        "{text}"
+    );
+}
+
+/// Wherever its lines are broken, and however its columns are padded.
+#[track_caller]
+fn assert_says(text: &str, words: &str) {
+    let unbroken = text.split_whitespace().collect::<Vec<_>>().join(" ");
+    assert!(unbroken.contains(words), "no {words:?} in:\n{text}");
+}
+
 impl Run {
     #[track_caller]
     fn assert_succeeded(&self, uploads: u64) {
@@ -76,7 +101,8 @@ impl Run {
     #[track_caller]
     fn assert_did_not_start(&self, message: &str) {
         assert_eq!(self.code, Some(2), "{}{}", self.stdout, self.stderr);
-        assert!(self.stderr.contains(message), "{}", self.stderr);
+        assert_says(&self.stderr, message);
+        assert_fits_a_terminal(&self.stderr);
     }
 
     fn first_failure(&self) -> &Value {
