@@ -146,6 +146,9 @@ pub(crate) struct Args {
         help_heading = "Request"
     )]
     pub(crate) header: Vec<String>,
+    /// Basic credentials for every request
+    #[arg(short, long, value_name = "USER:PASSWORD", help_heading = "Request")]
+    pub(crate) user: Option<String>,
     /// Fail an upload when the server takes and sends nothing for this long
     #[arg(short, long, default_value = "60s", value_name = "TIME", help_heading = "Request", value_parser = units::parse_time)]
     pub(crate) timeout: Duration,

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 
 /// How much of a server's words is kept as an example.
-const EXAMPLE_CHARS: usize = 300;
+pub(crate) const EXAMPLE_CHARS: usize = 300;
 
 /// Failures are counted by `cause`, so it has few values; `example` is free text.
 #[derive(Debug, Clone)]
@@ -15,11 +15,9 @@ pub(crate) struct Failure {
 impl Failure {
     /// The example may come from the server, so it is cut short and kept from steering a terminal.
     pub(crate) fn new(cause: impl Into<String>, example: &str) -> Self {
-        let words = example.split(|c: char| c.is_whitespace() || c.is_control());
-        let words: Vec<&str> = words.filter(|word| !word.is_empty()).collect();
         Self {
             cause: cause.into(),
-            example: words.join(" ").chars().take(EXAMPLE_CHARS).collect(),
+            example: on_one_line(example).chars().take(EXAMPLE_CHARS).collect(),
         }
     }
 
@@ -33,4 +31,13 @@ impl Failure {
         };
         Self::new(format!("{what} while {stage}"), "")
     }
+}
+
+/// The words of `text`, with one space for each run of white space and control characters.
+pub(crate) fn on_one_line(text: &str) -> String {
+    let words = text.split(|c: char| c.is_whitespace() || c.is_control());
+    words
+        .filter(|word| !word.is_empty())
+        .collect::<Vec<_>>()
+        .join(" ")
 }

@@ -7,6 +7,7 @@ mod accepted;
 mod args;
 mod command_line;
 mod content;
+mod credentials;
 mod failure;
 mod fields;
 mod plan;
@@ -67,7 +68,7 @@ async fn load_test(command_line: CommandLine) -> anyhow::Result<ExitCode> {
         let _status =
             report::Progress::announce(&format!("Verifying {}", units::show_count(count, "file")));
         tokio::select! {
-            failures = verify::check(plan, files) => verification = Some(Verification::new(count, failures)),
+            failures = verify::check(plan, files) => verification = Some(Verification::new(plan, count, failures)),
             () = run::interruption()? => finished.interrupted = true,
         }
     }

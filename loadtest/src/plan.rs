@@ -9,6 +9,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use crate::args::{Args, Mode};
 use crate::command_line::CommandLine;
 use crate::content::{Content, Pool, RealFile};
+use crate::credentials::Credentials;
 use crate::fields::fields;
 use crate::target::Target;
 use crate::units::{show_bytes, show_count, show_number};
@@ -27,6 +28,7 @@ const MAX_STREAMS_IN_ALL: usize = 1_000_000;
 pub(crate) struct Plan {
     pub(crate) args: Args,
     pub(crate) target: Target,
+    pub(crate) credentials: Option<Credentials>,
     pub(crate) endpoint: Endpoint,
     pub(crate) method: http::Method,
     pub(crate) fields: Vec<(String, String)>,
@@ -82,7 +84,11 @@ impl Plan {
             Mode::Raw => http::Method::PUT,
             Mode::Multipart | Mode::Tus => http::Method::POST,
         });
+        let credentials = args.user.as_deref().map(Credentials::new).transpose()?;
         let mut target = Target::new(&args.url, &args.header)?;
+        if let Some(credentials) = &credentials {
+            target.authorize(credentials)?;
+        }
         if args.mode == Mode::Raw && method == http::Method::PUT {
             target.append_name_to_folder();
             let is_checked = args.verify || args.verify_dir.is_some();
@@ -113,6 +119,7 @@ impl Plan {
             pool,
             args,
             target,
+            credentials,
             method,
             uploads,
             connections,

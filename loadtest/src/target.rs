@@ -7,6 +7,7 @@ use anyhow::{Context, bail, ensure};
 use http::{HeaderName, HeaderValue, Method, Uri};
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
 
+use crate::credentials::Credentials;
 use crate::wire::Head;
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
@@ -46,11 +47,26 @@ pub(crate) struct Target {
 
 impl Target {
     pub(crate) fn new(url: &str, headers: &[String]) -> anyhow::Result<Self> {
+        // Errors quote neither a header's value nor the URL, since those may hold credentials.
         let headers = headers.iter().map(|header| {
-            parse_header(header).with_context(|| format!("can't use the header {header:?}"))
+            let name = header.split([':', ' ', '=']).next().unwrap_or_default();
+            parse_header(header).with_context(|| format!("can't use the header {name:?}"))
         });
         let headers = headers.collect::<anyhow::Result<_>>()?;
-        Self::parse(url, headers).with_context(|| format!("can't use the URL {url:?}"))
+        Self::parse(url, headers).context("can't use the URL")
+    }
+
+    pub(crate) fn authorize(&mut self, credentials: &Credentials) -> anyhow::Result<()> {
+        ensure!(
+            !self
+                .headers
+                .iter()
+                .any(|(name, _)| name.eq_ignore_ascii_case("authorization")),
+            "give either -u or an Authorization header, not both"
+        );
+        self.headers
+            .push(("Authorization".into(), credentials.authorization()));
+        Ok(())
     }
 
     fn parse(url: &str, headers: Vec<(String, String)>) -> anyhow::Result<Self> {
@@ -62,7 +78,7 @@ impl Target {
         };
         ensure!(
             !authority.contains('@'),
-            "send credentials with -H 'Authorization: …'"
+            "send credentials with -u USER:PASSWORD"
         );
         let uri: Uri = authority.parse().context("its host is not valid")?;
         let host = uri

@@ -83,11 +83,14 @@ pub(super) struct Cause {
 }
 
 /// The commonest first.
-fn causes(failures: &Failures) -> Vec<Cause> {
+fn causes(plan: &Plan, failures: &Failures) -> Vec<Cause> {
     let cause = |(cause, (count, example)): (&String, &(u64, String))| Cause {
         cause: cause.clone(),
         count: *count,
-        example: example.clone(),
+        example: match &plan.credentials {
+            Some(credentials) => credentials.redact(example),
+            None => example.clone(),
+        },
     };
     let mut causes: Vec<Cause> = failures.0.iter().map(cause).collect();
     causes.sort_by_key(|cause| std::cmp::Reverse(cause.count));
@@ -102,7 +105,7 @@ pub(crate) struct Verification {
 }
 
 impl Verification {
-    pub(crate) fn new(files: u64, faults: Vec<Failure>) -> Self {
+    pub(crate) fn new(plan: &Plan, files: u64, faults: Vec<Failure>) -> Self {
         let mut failures = Failures::default();
         for fault in faults {
             failures.add(fault, 1);
@@ -110,7 +113,7 @@ impl Verification {
         Self {
             files,
             intact: files - failures.total(),
-            failures: causes(&failures),
+            failures: causes(plan, &failures),
         }
     }
 }
@@ -155,7 +158,7 @@ impl Summary {
             uploads_per_second: tally.succeeded() as f64 / seconds,
             latency_ms: Distribution::of(&tally.latency_us),
             reply_wait_ms: Distribution::of(&tally.reply_wait_us),
-            failures: causes(&tally.failures),
+            failures: causes(plan, &tally.failures),
             verify,
             client_cpu_seconds: finished.cpu.as_secs_f64(),
             client_threads: plan.threads,

@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod bodies;
+mod credentials;
 mod failures;
 mod fields;
 mod http2;
