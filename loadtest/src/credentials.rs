@@ -4,8 +4,7 @@ use anyhow::ensure;
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use crate::failure::{EXAMPLE_CHARS, on_one_line};
-
-pub(crate) const REDACTED: &str = "REDACTED";
+use crate::redact::REDACTED;
 
 pub(crate) struct Credentials {
     pair: String,

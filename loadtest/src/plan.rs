@@ -11,6 +11,7 @@ use crate::command_line::CommandLine;
 use crate::content::{Content, Pool, RealFile};
 use crate::credentials::Credentials;
 use crate::fields::fields;
+use crate::redact;
 use crate::target::Target;
 use crate::units::{show_bytes, show_count, show_number};
 use crate::wire::{Endpoint, Trust, check_http2_head};
@@ -27,6 +28,8 @@ const MAX_STREAMS_IN_ALL: usize = 1_000_000;
 
 pub(crate) struct Plan {
     pub(crate) args: Args,
+    /// Without its credentials.
+    pub(crate) command: String,
     pub(crate) target: Target,
     pub(crate) credentials: Option<Credentials>,
     pub(crate) endpoint: Endpoint,
@@ -55,6 +58,7 @@ impl Plan {
     pub(crate) async fn new(command_line: CommandLine) -> anyhow::Result<Self> {
         check_flags(&command_line.args)?;
         let fields = fields(&command_line)?;
+        let command = redact::command(&command_line.given);
         let args = command_line.args;
         let descriptor_limit = raise_descriptor_limit();
         let real_files = RealFile::open_all(&args.file)?;
@@ -118,6 +122,7 @@ impl Plan {
             run_id: fastrand::u32(..),
             pool,
             args,
+            command,
             target,
             credentials,
             method,

@@ -7,7 +7,7 @@
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use rustix::time::{ClockId, clock_gettime};
 use tokio::signal::unix::{SignalKind, signal};
@@ -18,7 +18,8 @@ use tokio::time::{MissedTickBehavior, sleep_until};
 use crate::failure::Failure;
 use crate::plan::Plan;
 use crate::report::Progress;
-use crate::tally::{Finished, Sample, Tally, Timeline};
+use crate::tally::{Finished, Tally};
+use crate::timeline::{Sample, Stretch, Timeline};
 use crate::upload::upload;
 use crate::wire::Client;
 
@@ -109,14 +110,17 @@ impl Run {
         Ok(())
     }
 
-    fn sample(&self) -> Sample {
-        let tally = self.tally();
-        Sample {
+    /// What has happened since this was last called.
+    fn take_stretch(&self) -> Stretch {
+        let mut tally = self.tally();
+        let end = Sample {
             at: self.began.elapsed(),
             sent_bytes: self.plan.endpoint.sent_bytes.load(Ordering::Relaxed),
             succeeded: tally.succeeded(),
             failed: tally.failures.total(),
-        }
+        };
+        let latencies = std::mem::take(&mut tally.recent);
+        Stretch { end, latencies }
     }
 
     fn share_done(&self) -> f64 {
@@ -152,6 +156,7 @@ pub(crate) fn interruption() -> io::Result<impl Future<Output = ()>> {
 
 pub(crate) async fn run(plan: &'static Plan) -> anyhow::Result<Finished> {
     let mut interruption = std::pin::pin!(interruption()?);
+    let started_at = SystemTime::now();
     let cpu_before = cpu_time();
     let run = Arc::new(Run::new(plan));
     let (stop, stopped) = watch::channel(());
@@ -178,9 +183,9 @@ pub(crate) async fn run(plan: &'static Plan) -> anyhow::Result<Finished> {
             },
             () = &mut interruption, if !interrupted => interrupted = true,
             _ = ticks.tick() => {
-                let sample = run.sample();
-                timeline.offer(sample);
-                progress.show(sample, run.share_done());
+                let stretch = run.take_stretch();
+                progress.show(stretch.end, run.share_done());
+                timeline.offer(stretch);
             }
         }
         if interrupted || cutoff.is_some_and(|cutoff| run.began.elapsed() >= cutoff) {
@@ -188,8 +193,7 @@ pub(crate) async fn run(plan: &'static Plan) -> anyhow::Result<Finished> {
         }
     }
 
-    let last = run.sample();
-    timeline.finish(last);
+    let last = run.take_stretch();
     let mut tally = std::mem::replace(&mut *run.tally(), Tally::new());
     if !interrupted {
         let scheduled = run.total.filter(|_| plan.args.rate.is_some());
@@ -202,8 +206,9 @@ pub(crate) async fn run(plan: &'static Plan) -> anyhow::Result<Finished> {
     }
     Ok(Finished {
         tally,
-        timeline,
-        elapsed: last.at,
+        started_at,
+        elapsed: last.end.at,
+        timeline: timeline.finish(last),
         cpu: cpu_time() - cpu_before,
         interrupted,
     })

@@ -1,21 +1,22 @@
 //! What has happened so far in a run. It grows with the run only by the files kept to verify.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use hdrhistogram::Histogram;
 
 use crate::accepted::Accepted;
 use crate::failure::Failure;
+use crate::timeline::{Latencies, Stretch};
 use crate::upload::{Stop, Success};
 
 const SIGNIFICANT_DIGITS: u8 = 3;
-const MAX_SAMPLES: usize = 400;
 
 /// A run that has ended.
 pub(crate) struct Finished {
     pub(crate) tally: Tally<'static>,
-    pub(crate) timeline: Timeline,
+    pub(crate) timeline: Vec<Stretch>,
+    pub(crate) started_at: SystemTime,
     pub(crate) elapsed: Duration,
     pub(crate) cpu: Duration,
     pub(crate) interrupted: bool,
@@ -40,42 +41,6 @@ impl Failures {
     }
 }
 
-/// Totals at one moment.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Sample {
-    pub(crate) at: Duration,
-    pub(crate) sent_bytes: u64,
-    pub(crate) succeeded: u64,
-    pub(crate) failed: u64,
-}
-
-/// Samples at even steps, which double whenever there would be too many.
-#[derive(Default)]
-pub(crate) struct Timeline {
-    pub(crate) samples: Vec<Sample>,
-    offered: u64,
-    doublings: u32,
-}
-
-impl Timeline {
-    pub(crate) fn offer(&mut self, sample: Sample) {
-        self.offered += 1;
-        if self.offered.trailing_zeros() >= self.doublings {
-            self.samples.push(sample);
-        }
-        if self.samples.len() == MAX_SAMPLES {
-            self.samples = self.samples.iter().skip(1).step_by(2).copied().collect();
-            self.doublings += 1;
-        }
-    }
-
-    /// The last sample replaces the one before, since a sliver of time gives a wild rate.
-    pub(crate) fn finish(&mut self, sample: Sample) {
-        self.samples.pop();
-        self.samples.push(sample);
-    }
-}
-
 pub(crate) struct Tally<'a> {
     pub(crate) aborted: u64,
     pub(crate) failures: Failures,
@@ -83,6 +48,8 @@ pub(crate) struct Tally<'a> {
     pub(crate) file_bytes: u64,
     pub(crate) latency_us: Histogram<u64>,
     pub(crate) reply_wait_us: Histogram<u64>,
+    /// Since the timeline last took them.
+    pub(crate) recent: Latencies,
     pub(crate) to_verify: Vec<Accepted<'a>>,
 }
 
@@ -95,6 +62,7 @@ impl<'a> Tally<'a> {
             file_bytes: 0,
             latency_us: histogram(),
             reply_wait_us: histogram(),
+            recent: Latencies::default(),
             to_verify: Vec::new(),
         }
     }
@@ -112,33 +80,12 @@ impl<'a> Tally<'a> {
             Ok(success) => {
                 self.file_bytes += success.file_bytes;
                 self.latency_us += latency.as_micros() as u64;
+                self.recent.record(latency);
                 self.reply_wait_us += success.wait.as_micros() as u64;
                 self.to_verify.extend(success.files);
             }
             Err(Stop::Aborted) => self.aborted += 1,
             Err(Stop::Failed(failure)) => self.failures.add(failure, 1),
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_long_timeline_stays_short_and_even() {
-        let mut timeline = Timeline::default();
-        for succeeded in 1..=10_000 {
-            timeline.offer(Sample {
-                succeeded,
-                ..Sample::default()
-            });
-        }
-        let kept: Vec<u64> = timeline
-            .samples
-            .iter()
-            .map(|sample| sample.succeeded)
-            .collect();
-        assert_eq!(kept, (32..=10_000).step_by(32).collect::<Vec<_>>());
     }
 }

@@ -1,9 +1,9 @@
 //! The results as one page with no scripts and no outside assets. Text from the user or the server
 //! is always escaped.
 
-use super::plot::{Series, plot, ticks};
-use super::summary::{Distribution, Interval, Summary};
-use crate::units::{byte_unit, show_bytes, show_ms, show_number};
+use super::charts::charts;
+use super::summary::{Distribution, Summary};
+use crate::units::{show_bytes, show_ms, show_number};
 
 const STYLE: &str = include_str!("report.css");
 
@@ -16,6 +16,7 @@ fn escaped(text: &str) -> String {
 pub(crate) fn html(summary: &Summary) -> String {
     let (url, load) = (escaped(&summary.url), escaped(&summary.load));
     let time = show_ms(summary.seconds * 1000.0);
+    let date = summary.started_at.replace('T', " ").replace('Z', " UTC");
     let caveats: String = summary
         .caveats()
         .map(|caveat| format!(" {caveat}"))
@@ -23,8 +24,12 @@ pub(crate) fn html(summary: &Summary) -> String {
     let sections = [
         figures(summary),
         failures(summary),
-        over_time(summary),
+        charts(summary),
         latency(summary),
+        format!(
+            "<section><h2>Command</h2><code>{}</code></section>",
+            escaped(&summary.command)
+        ),
     ]
     .join("\n");
     format!(
@@ -35,7 +40,7 @@ pub(crate) fn html(summary: &Summary) -> String {
 <title>forebay-load: {url}</title>
 <style>{STYLE}</style>
 <h1>Uploads to {url}</h1>
-<p>{load}, for {time}.{caveats}</p>
+<p>{load}, for {time} from <time>{date}</time>.{caveats}</p>
 {sections}
 </html>
 "#
@@ -74,7 +79,7 @@ fn failures(summary: &Summary) -> String {
     let rows = summary.causes().map(|failure| {
         let (cause, example) = (escaped(&failure.cause), escaped(&failure.example));
         format!(
-            r#"<tr><td class="words">{cause}<small>{example}</small><td class="bad">{}"#,
+            r#"<tr><td>{cause}<small>{example}</small><td class="bad">{}"#,
             failure.count
         )
     });
@@ -84,71 +89,21 @@ fn failures(summary: &Summary) -> String {
     )
 }
 
-fn over_time(summary: &Summary) -> String {
-    let timeline = &summary.timeline;
-    let label = |seconds: f64| (seconds, show_number(seconds) + " s");
-    let labels: Vec<_> = ticks(summary.seconds, 10.0)
-        .into_iter()
-        .map(label)
-        .collect();
-    let series = |name, colour, value: &dyn Fn(&Interval) -> f64| {
-        let start = timeline.first().map(|first| (0.0, value(first)));
-        let rest = timeline
-            .iter()
-            .map(|interval| (interval.seconds, value(interval)));
-        Series {
-            name,
-            colour,
-            points: start.into_iter().chain(rest).collect(),
-        }
-    };
-    let fastest = timeline
-        .iter()
-        .map(|interval| interval.sent_bytes_per_second)
-        .fold(0.0, f64::max);
-    let (unit, unit_bytes) = byte_unit(fastest);
-    let sent = series("sent", "first", &|interval| {
-        interval.sent_bytes_per_second / unit_bytes
-    });
-    let mut ended = vec![series("succeeded", "first", &|interval| {
-        interval.uploads_per_second
-    })];
-    if summary.failed > 0 {
-        ended.push(series("failed", "bad", &|interval| {
-            interval.failures_per_second
-        }));
-    }
-    plot(&format!("Throughput, {unit}/s"), &labels, &[sent])
-        + &plot("Uploads a second", &labels, &ended)
-}
-
+/// One percentile to a row, since a phone has no room for seven columns.
 fn latency(summary: &Summary) -> String {
     if summary.succeeded == 0 {
         return String::new();
     }
-    let percentiles = ["0", "50", "90", "99", "99.9", "99.99", "99.999", "99.9999"];
-    let nines = [0.0, 2f64.log10(), 1.0, 2.0, 3.0, 4.0, 5.0, 6.0];
-    let labels: Vec<_> = nines
-        .into_iter()
-        .zip(percentiles.map(|p| format!("{p}%")))
+    let heads: String = summary
+        .distributions()
+        .map(|(name, _)| format!("<th>{name}"))
         .collect();
-    let mut series = Vec::new();
     let mut rows = String::new();
-    for ((name, times), colour) in summary.distributions().zip(["first", "second"]) {
-        series.push(Series {
-            name,
-            colour,
-            points: times.curve.clone(),
-        });
-        let cells = times
-            .columns()
-            .map(|ms| format!("<td>{}", show_ms(ms)))
-            .concat();
-        rows += &format!(r#"<tr><th class="words">{name}{cells}"#);
+    for (index, name) in Distribution::COLUMNS.iter().enumerate() {
+        rows += &format!("<tr><th>{name}");
+        for (_, times) in summary.distributions() {
+            rows += &format!("<td>{}", show_ms(times.columns()[index]));
+        }
     }
-    let heads = Distribution::COLUMNS
-        .map(|column| format!("<th>{column}"))
-        .concat();
-    plot("Latency by percentile, ms", &labels, &series)
-        + &format!("<section><table><thead><tr><td>{heads}<tbody>{rows}</table></section>")
+    format!("<section><h2>Latency</h2><table><thead><tr><td>{heads}<tbody>{rows}</table></section>")
 }

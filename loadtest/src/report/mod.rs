@@ -1,6 +1,8 @@
 //! Results for people and programs. Text, JSON and the page are all drawn from one `Summary`.
 
+mod charts;
 mod html;
+mod interval;
 mod plot;
 mod progress;
 mod summary;

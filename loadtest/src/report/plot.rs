@@ -1,13 +1,8 @@
 //! Line plots as inline SVG. Both axes start at zero; colours come from the page's style sheet.
+//!
+//! The lines stretch to the page's width. The labels are HTML, so they keep their size on a phone.
 
 use crate::units::show_number;
-
-const WIDTH: f64 = 880.0;
-const HEIGHT: f64 = 220.0;
-const LEFT: f64 = 56.0;
-const RIGHT: f64 = WIDTH - 28.0;
-const TOP: f64 = 10.0;
-const BOTTOM: f64 = HEIGHT - 28.0;
 
 pub(super) struct Series {
     pub(super) name: &'static str,
@@ -30,26 +25,31 @@ pub(super) fn ticks(most: f64, count: f64) -> Vec<f64> {
 }
 
 /// `title` and the labels are the program's own words, and are not escaped.
-pub(super) fn plot(title: &str, x_labels: &[(f64, String)], series: &[Series]) -> String {
-    let points = || series.iter().flat_map(|series| &series.points);
-    let x_most = points()
-        .map(|point| point.0)
-        .fold(f64::MIN_POSITIVE, f64::max);
-    let y_ticks = ticks(points().map(|point| point.1).fold(0.0, f64::max), 5.0);
+pub(super) fn plot(
+    title: &str,
+    x_most: f64,
+    x_labels: &[(f64, String)],
+    series: &[Series],
+) -> String {
+    let values = series
+        .iter()
+        .flat_map(|series| &series.points)
+        .map(|point| point.1);
+    let y_ticks = ticks(values.fold(0.0, f64::max), 5.0);
     let y_most = y_ticks[y_ticks.len() - 1];
-    let x = |value: f64| LEFT + (RIGHT - LEFT) * value / x_most;
-    let y = |value: f64| BOTTOM - (BOTTOM - TOP) * value / y_most;
+    // Both in hundredths of the plot, from its top left.
+    let x = |value: f64| 100.0 * value / x_most.max(f64::MIN_POSITIVE);
+    let y = |value: f64| 100.0 - 100.0 * value / y_most;
 
-    let mut marks = String::new();
+    let (mut marks, mut labels) = (String::new(), String::new());
     for tick in &y_ticks {
-        let (y, label, end) = (y(*tick), show_number(*tick), LEFT - 8.0);
-        marks += &format!(
-            r#"<path class="grid" d="M{LEFT} {y:.1}H{RIGHT}"/><text x="{end}" y="{y:.1}" dy="4" text-anchor="end">{label}</text>"#
-        );
+        let (y, label) = (y(*tick), show_number(*tick));
+        marks += &format!(r#"<path class="grid" d="M0 {y:.2}H100"/>"#);
+        labels += &format!(r#"<span class="y" style="top:{y:.2}%">{label}</span>"#);
     }
     for (at, label) in x_labels.iter().filter(|(at, _)| *at <= x_most) {
-        marks += &format!(
-            r#"<text x="{:.1}" y="{BOTTOM}" dy="20" text-anchor="middle">{label}</text>"#,
+        labels += &format!(
+            r#"<span class="x" style="left:{:.2}%">{label}</span>"#,
             x(*at)
         );
     }
@@ -62,12 +62,12 @@ pub(super) fn plot(title: &str, x_labels: &[(f64, String)], series: &[Series]) -
     {
         let points: String = points
             .iter()
-            .map(|point| format!("{:.1},{:.1} ", x(point.0), y(point.1)))
+            .map(|point| format!("{:.2},{:.2} ", x(point.0), y(point.1)))
             .collect();
         marks += &format!(r#"<polyline class="{colour}" points="{points}"/>"#);
-        legend += &format!(r#"<span class="key {colour}">{name}</span>"#);
+        legend += &format!(r#" <span class="key {colour}">{name}</span>"#);
     }
     format!(
-        r#"<section><h2>{title}{legend}</h2><svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{title}">{marks}</svg></section>"#
+        r#"<section><h2>{title}{legend}</h2><div class="plot"><svg viewBox="0 0 100 100" preserveAspectRatio="none" role="img" aria-label="{title}">{marks}</svg>{labels}</div></section>"#
     )
 }

@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 use std::io::{IsTerminal, Write, stderr};
 
-use super::summary::Interval;
+use super::interval::Interval;
 use super::terminal::COLUMNS;
-use crate::tally::Sample;
+use crate::timeline::Sample;
 use crate::units::{show_bytes, show_number};
 
 const BAR_CELLS: usize = 16;

@@ -3,9 +3,10 @@
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
+use super::interval::{Interval, intervals};
 use crate::failure::Failure;
 use crate::plan::Plan;
-use crate::tally::{Failures, Finished, Sample};
+use crate::tally::{Failures, Finished};
 
 const GIB: f64 = (1u64 << 30) as f64;
 /// Past this share of its threads' time, the sender may be what limits the rate.
@@ -15,6 +16,8 @@ const SATURATED: f64 = 0.9;
 pub(crate) struct Summary {
     pub(super) url: String,
     pub(super) load: String,
+    pub(super) command: String,
+    pub(super) started_at: String,
     pub(super) seconds: f64,
     pub(super) interrupted: bool,
     pub(super) succeeded: u64,
@@ -118,36 +121,15 @@ impl Verification {
     }
 }
 
-/// Rates over the stretch of time that ends at `seconds`.
-#[derive(Serialize)]
-pub(super) struct Interval {
-    pub(super) seconds: f64,
-    pub(super) sent_bytes_per_second: f64,
-    pub(super) uploads_per_second: f64,
-    pub(super) failures_per_second: f64,
-}
-
-impl Interval {
-    pub(super) fn between(from: &Sample, to: &Sample) -> Self {
-        let rate = |count: u64| count as f64 / (to.at - from.at).as_secs_f64().max(1e-6);
-        Self {
-            seconds: to.at.as_secs_f64(),
-            sent_bytes_per_second: rate(to.sent_bytes - from.sent_bytes),
-            uploads_per_second: rate(to.succeeded - from.succeeded),
-            failures_per_second: rate(to.failed - from.failed),
-        }
-    }
-}
-
 impl Summary {
     pub(crate) fn new(plan: &Plan, finished: &Finished, verify: Option<Verification>) -> Self {
         let tally = &finished.tally;
         let seconds = finished.elapsed.as_secs_f64();
-        let (start, samples) = (Sample::default(), &finished.timeline.samples);
-        let steps = std::iter::once(&start).chain(samples).zip(samples);
         Self {
             url: plan.target.shown(),
             load: plan.describe(),
+            command: plan.command.clone(),
+            started_at: humantime::format_rfc3339_seconds(finished.started_at).to_string(),
             seconds,
             interrupted: finished.interrupted,
             succeeded: tally.succeeded(),
@@ -162,9 +144,7 @@ impl Summary {
             verify,
             client_cpu_seconds: finished.cpu.as_secs_f64(),
             client_threads: plan.threads,
-            timeline: steps
-                .map(|(from, to)| Interval::between(from, to))
-                .collect(),
+            timeline: intervals(&finished.timeline, tally.latency_us.max()),
         }
     }
 

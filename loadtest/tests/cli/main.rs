@@ -67,6 +67,14 @@ fn load_as_text(url: &str, flags: &str, more: &[&str]) -> Run {
     run
 }
 
+/// A run that prints JSON, and the page that it wrote.
+fn load_with_page(url: &str, flags: &str, more: &[&str]) -> (Run, String) {
+    let page = tempfile::NamedTempFile::new().unwrap();
+    let report = ["--report", page.path().to_str().unwrap()];
+    let run = load_with(url, flags, &[more, &report].concat());
+    (run, std::fs::read_to_string(page).unwrap())
+}
+
 #[track_caller]
 fn assert_fits_a_terminal(text: &str) {
     assert!(
