@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use clap::{Parser, ValueEnum};
 
+use crate::judge::Requirement;
 use crate::units::{self, SizeMix};
 
 const EXAMPLES: &str = "\
@@ -13,9 +14,10 @@ Examples, with URL=http://127.0.0.1:8080/files/:
   forebay-load $URL -c 32 -z 10s --size 2MiB
   forebay-load $URL --mode raw -n 4 --size 1GiB --verify
   forebay-load $URL --rate 200 -z 1m --size 32KiB --report run.html
+  forebay-load $URL --compare before.json --require 'p99<+10%'
 
-Exit status: 0 if nothing failed, 1 if an upload or a check failed, 2 if the run could not start, \
-130 if it was interrupted.";
+Exit status: 0 if all is well; 1 if a requirement was missed, a check failed, or an upload failed \
+and no --require on failures allows it; 2 if the run could not start; 130 if it was interrupted.";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub(crate) enum Mode {
@@ -176,6 +178,13 @@ pub(crate) struct Args {
         help_heading = "Results"
     )]
     pub(crate) verify_dir: Option<PathBuf>,
+    /// Show the change since an earlier run, given the output of its --json
+    #[arg(long, value_name = "BEFORE.json", help_heading = "Results")]
+    pub(crate) compare: Option<PathBuf>,
+    /// Exit with 1 unless this holds; repeatable. Such as 'p99<250ms', 'throughput>100MiB/s',
+    /// 'uploads>200/s', 'failures<1%', or with --compare 'p99<+10%'
+    #[arg(long, value_name = "BOUND", help_heading = "Results")]
+    pub(crate) require: Vec<Requirement>,
     /// Print the results as JSON
     #[arg(long, help_heading = "Results")]
     pub(crate) json: bool,

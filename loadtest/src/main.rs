@@ -10,6 +10,8 @@ mod content;
 mod credentials;
 mod failure;
 mod fields;
+mod figures;
+mod judge;
 mod plan;
 mod redact;
 mod report;
@@ -85,7 +87,7 @@ async fn load_test(command_line: CommandLine) -> anyhow::Result<ExitCode> {
         std::fs::write(path, report::html(&summary)).with_context(|| cannot_write(path))?;
     }
     printed.context("can't print the results")?;
-    Ok(match (finished.interrupted, summary.passed()) {
+    Ok(match (finished.interrupted, summary.passed) {
         (true, _) => INTERRUPTED.into(),
         (false, false) => FAILED.into(),
         (false, true) => ExitCode::SUCCESS,

@@ -11,9 +11,9 @@ use crate::command_line::CommandLine;
 use crate::content::{Content, Pool, RealFile};
 use crate::credentials::Credentials;
 use crate::fields::fields;
+use crate::judge::{Baseline, Requirement};
 use crate::redact;
 use crate::target::Target;
-use crate::units::{show_bytes, show_count, show_number};
 use crate::wire::{Endpoint, Trust, check_http2_head};
 
 const DEFAULT_UPLOADS: u64 = 200;
@@ -32,6 +32,7 @@ pub(crate) struct Plan {
     pub(crate) command: String,
     pub(crate) target: Target,
     pub(crate) credentials: Option<Credentials>,
+    pub(crate) baseline: Option<Baseline>,
     pub(crate) endpoint: Endpoint,
     pub(crate) method: http::Method,
     pub(crate) fields: Vec<(String, String)>,
@@ -45,7 +46,7 @@ pub(crate) struct Plan {
     /// Sets this run's names apart from those of other runs.
     pub(crate) run_id: u32,
     pool: &'static Pool,
-    real_files: Vec<RealFile>,
+    pub(crate) real_files: Vec<RealFile>,
 }
 
 /// One file of one upload.
@@ -60,6 +61,7 @@ impl Plan {
         let fields = fields(&command_line)?;
         let command = redact::command(&command_line.given);
         let args = command_line.args;
+        let baseline = args.compare.as_deref().map(Baseline::read).transpose()?;
         let descriptor_limit = raise_descriptor_limit();
         let real_files = RealFile::open_all(&args.file)?;
         let uploads = args
@@ -125,6 +127,7 @@ impl Plan {
             command,
             target,
             credentials,
+            baseline,
             method,
             uploads,
             connections,
@@ -156,42 +159,6 @@ impl Plan {
         };
         (0..self.args.files).map(item).collect()
     }
-
-    /// The load, in a line for people.
-    pub(crate) fn describe(&self) -> String {
-        let args = &self.args;
-        let files = show_count(args.files as u64, "file");
-        let mut words = vec![
-            match args.mode {
-                Mode::Multipart => format!("multipart {}", self.method),
-                Mode::Raw => format!("raw {}", self.method),
-                Mode::Tus => "tus".into(),
-            },
-            match self.real_files.len() {
-                0 => format!("{files} of {}", args.size),
-                count => format!("{files} of the {count} given"),
-            },
-            match args.http2 {
-                true => format!(
-                    "{} with {} each",
-                    show_count(self.connections as u64, "HTTP/2 connection"),
-                    show_count(self.streams as u64, "stream")
-                ),
-                false => show_count(self.connections as u64, "connection"),
-            },
-        ];
-        words.extend(args.chunked.then(|| "chunked".into()));
-        words.extend(
-            args.rate
-                .map(|rate| format!("{} due a second", show_number(rate))),
-        );
-        let each = if args.http2 { "a connection" } else { "each" };
-        words.extend(
-            args.bandwidth
-                .map(|cap| format!("at most {}/s {each}", show_bytes(cap as f64))),
-        );
-        words.join(", ")
-    }
 }
 
 fn check_flags(args: &Args) -> anyhow::Result<()> {
@@ -210,6 +177,10 @@ fn check_flags(args: &Args) -> anyhow::Result<()> {
     ensure!(
         args.files.max(args.fields) <= 1_000_000,
         "--files and --fields go up to 1000000"
+    );
+    ensure!(
+        args.compare.is_some() || !args.require.iter().any(Requirement::is_relative),
+        "a --require with a signed change, such as p99<+10%, needs --compare BEFORE.json"
     );
     PartLabel::field("")
         .content_type(&args.content_type)

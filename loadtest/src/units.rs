@@ -138,6 +138,22 @@ pub(crate) fn show_ms(ms: f64) -> String {
     }
 }
 
+/// A share above zero is never shown as none.
+pub(crate) fn show_share(share: f64) -> String {
+    match share > 0.0 && share < 1e-5 {
+        true => "<0.001%".into(),
+        false => show_number(share * 100.0) + "%",
+    }
+}
+
+/// `change` is a share of the earlier value.
+pub(crate) fn show_change(change: f64) -> String {
+    match change.is_finite() {
+        true => format!("{:+.1}%", change * 100.0),
+        false => "from 0".into(),
+    }
+}
+
 /// `1 file`, `2 files`.
 pub(crate) fn show_count(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })

@@ -15,7 +15,7 @@ pub(super) fn charts(summary: &Summary) -> String {
 fn over_time(summary: &Summary) -> String {
     let timeline = &summary.timeline;
     let label = |seconds: f64| (seconds, show_number(seconds) + " s");
-    let labels: Vec<_> = ticks(summary.seconds, TIME_LABELS)
+    let labels: Vec<_> = ticks(summary.figures.seconds, TIME_LABELS)
         .into_iter()
         .map(label)
         .collect();
@@ -36,7 +36,8 @@ fn over_time(summary: &Summary) -> String {
             points,
         }
     };
-    let plot = |title: &str, series: &[Series]| plot(title, summary.seconds, &labels, series);
+    let plot =
+        |title: &str, series: &[Series]| plot(title, summary.figures.seconds, &labels, series);
 
     let fastest = timeline
         .iter()
@@ -49,12 +50,12 @@ fn over_time(summary: &Summary) -> String {
     let mut ended = vec![series("succeeded", "first", &|at| {
         Some(at.uploads_per_second)
     })];
-    if summary.failed > 0 {
+    if summary.figures.failed > 0 {
         ended.push(series("failed", "bad", &|at| Some(at.failures_per_second)));
     }
     let mut plots =
         plot(&format!("Throughput, {unit}/s"), &[sent]) + &plot("Uploads a second", &ended);
-    if summary.succeeded > 0 {
+    if summary.figures.succeeded > 0 {
         let latency = [
             series("p50", "first", &|at| Some(at.latency_ms?.p50)),
             series("p99", "second", &|at| Some(at.latency_ms?.p99)),
@@ -77,7 +78,7 @@ fn by_percentile(summary: &Summary) -> String {
         .map(|((name, times), colour)| Series {
             name,
             colour,
-            points: times.curve.clone(),
+            points: times.curve(),
         })
         .collect();
     match series.first().and_then(|series| series.points.last()) {

@@ -2,7 +2,10 @@
 //! is always escaped.
 
 use super::charts::charts;
-use super::summary::{Distribution, Summary};
+use super::summary::Summary;
+use super::table::{Row, Table};
+use super::tables::tables;
+use crate::figures::Distribution;
 use crate::units::{show_bytes, show_ms, show_number};
 
 const STYLE: &str = include_str!("report.css");
@@ -15,7 +18,7 @@ fn escaped(text: &str) -> String {
 
 pub(crate) fn html(summary: &Summary) -> String {
     let (url, load) = (escaped(&summary.url), escaped(&summary.load));
-    let time = show_ms(summary.seconds * 1000.0);
+    let time = show_ms(summary.figures.seconds * 1000.0);
     let date = summary.started_at.replace('T', " ").replace('Z', " UTC");
     let caveats: String = summary
         .caveats()
@@ -23,6 +26,7 @@ pub(crate) fn html(summary: &Summary) -> String {
         .collect();
     let sections = [
         figures(summary),
+        tables(summary).map(table).collect(),
         failures(summary),
         charts(summary),
         latency(summary),
@@ -55,15 +59,27 @@ fn figures(summary: &Summary) -> String {
     let mut figures = vec![
         figure(
             "Throughput",
-            show_bytes(summary.bytes as f64 / summary.seconds) + "/s",
+            show_bytes(summary.figures.bytes_per_second()) + "/s",
             false,
         ),
-        figure("Uploads/s", show_number(summary.uploads_per_second), false),
-        figure("Succeeded", summary.succeeded.to_string(), false),
-        figure("Failed", summary.failed.to_string(), summary.failed > 0),
+        figure(
+            "Uploads/s",
+            show_number(summary.figures.uploads_per_second),
+            false,
+        ),
+        figure("Succeeded", summary.figures.succeeded.to_string(), false),
+        figure(
+            "Failed",
+            summary.figures.failed.to_string(),
+            summary.figures.failed > 0,
+        ),
     ];
-    if summary.aborted > 0 {
-        figures.push(figure("Aborted", summary.aborted.to_string(), false));
+    if summary.figures.aborted > 0 {
+        figures.push(figure(
+            "Aborted",
+            summary.figures.aborted.to_string(),
+            false,
+        ));
     }
     if let Some(verify) = &summary.verify {
         let value = format!("{} of {}", verify.intact, verify.files);
@@ -73,7 +89,7 @@ fn figures(summary: &Summary) -> String {
 }
 
 fn failures(summary: &Summary) -> String {
-    if summary.passed() {
+    if summary.causes().next().is_none() {
         return String::new();
     }
     let rows = summary.causes().map(|failure| {
@@ -91,19 +107,49 @@ fn failures(summary: &Summary) -> String {
 
 /// One percentile to a row, since a phone has no room for seven columns.
 fn latency(summary: &Summary) -> String {
-    if summary.succeeded == 0 {
+    if summary.figures.succeeded == 0 {
         return String::new();
     }
-    let heads: String = summary
-        .distributions()
-        .map(|(name, _)| format!("<th>{name}"))
-        .collect();
-    let mut rows = String::new();
-    for (index, name) in Distribution::COLUMNS.iter().enumerate() {
-        rows += &format!("<tr><th>{name}");
-        for (_, times) in summary.distributions() {
-            rows += &format!("<td>{}", show_ms(times.columns()[index]));
+    let row = |(index, name): (usize, &str)| {
+        let times = summary
+            .distributions()
+            .map(|(_, times)| show_ms(times.columns()[index]));
+        Row {
+            cells: [name.into()].into_iter().chain(times).collect(),
+            is_bad: false,
         }
+    };
+    table(Table {
+        title: "Latency",
+        heads: [""]
+            .into_iter()
+            .chain(summary.distributions().map(|(name, _)| name))
+            .collect(),
+        rows: Distribution::COLUMNS
+            .into_iter()
+            .enumerate()
+            .map(row)
+            .collect(),
+        notes: Vec::new(),
+    })
+}
+
+fn table(table: Table) -> String {
+    fn each(tag: &str, texts: &[impl AsRef<str>]) -> String {
+        texts
+            .iter()
+            .map(|text| format!("<{tag}>{}</{tag}>", escaped(text.as_ref())))
+            .collect()
     }
-    format!("<section><h2>Latency</h2><table><thead><tr><td>{heads}<tbody>{rows}</table></section>")
+    let row = |row: &Row| {
+        let class = if row.is_bad { r#" class="amiss""# } else { "" };
+        format!("<tr{class}>{}", each("td", &row.cells))
+    };
+    format!(
+        "<section><h2>{}</h2>{}<table><thead><tr>{}<tbody>{}</table></section>",
+        table.title,
+        each("p", &table.notes),
+        each("th", &table.heads),
+        table.rows.iter().map(row).collect::<String>()
+    )
 }

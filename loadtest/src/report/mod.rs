@@ -1,11 +1,14 @@
 //! Results for people and programs. Text, JSON and the page are all drawn from one `Summary`.
 
 mod charts;
+mod describe;
 mod html;
 mod interval;
 mod plot;
 mod progress;
 mod summary;
+mod table;
+mod tables;
 mod terminal;
 mod text;
 

@@ -1,14 +1,15 @@
 //! A run's figures. Their names are the keys of `--json`, which programs rely on.
 
-use hdrhistogram::Histogram;
 use serde::Serialize;
 
+use super::describe;
 use super::interval::{Interval, intervals};
 use crate::failure::Failure;
+use crate::figures::{Distribution, Figures};
+use crate::judge::{Comparison, Finding, Requirement};
 use crate::plan::Plan;
 use crate::tally::{Failures, Finished};
 
-const GIB: f64 = (1u64 << 30) as f64;
 /// Past this share of its threads' time, the sender may be what limits the rate.
 const SATURATED: f64 = 0.9;
 
@@ -16,66 +17,22 @@ const SATURATED: f64 = 0.9;
 pub(crate) struct Summary {
     pub(super) url: String,
     pub(super) load: String,
+    pub(super) load_details: String,
     pub(super) command: String,
     pub(super) started_at: String,
-    pub(super) seconds: f64,
     pub(super) interrupted: bool,
-    pub(super) succeeded: u64,
-    pub(super) failed: u64,
-    pub(super) aborted: u64,
-    /// File bytes of the uploads that succeeded.
-    pub(super) bytes: u64,
-    gib_per_second: f64,
-    pub(super) uploads_per_second: f64,
-    pub(super) latency_ms: Option<Distribution>,
+    /// Whether the exit status is 0.
+    pub(crate) passed: bool,
+    #[serde(flatten)]
+    pub(super) figures: Figures,
     pub(super) reply_wait_ms: Option<Distribution>,
     pub(super) failures: Vec<Cause>,
     pub(super) verify: Option<Verification>,
+    pub(super) requirements: Vec<Finding>,
+    pub(super) comparison: Option<Comparison>,
     pub(super) client_cpu_seconds: f64,
     client_threads: usize,
     pub(super) timeline: Vec<Interval>,
-}
-
-#[derive(Serialize)]
-pub(super) struct Distribution {
-    min: f64,
-    mean: f64,
-    p50: f64,
-    p90: f64,
-    p99: f64,
-    p999: f64,
-    max: f64,
-    /// Milliseconds by number of nines: 1 is the 90th percentile, 2 the 99th.
-    #[serde(skip)]
-    pub(super) curve: Vec<(f64, f64)>,
-}
-
-impl Distribution {
-    pub(super) const COLUMNS: [&str; 7] = ["min", "mean", "p50", "p90", "p99", "p99.9", "max"];
-
-    fn of(micros: &Histogram<u64>) -> Option<Self> {
-        let ms = |quantile| micros.value_at_quantile(quantile) as f64 / 1000.0;
-        let most_nines = (micros.len() as f64).log10().ceil().max(1.0);
-        let nines = (0..=120).map(|step| most_nines * f64::from(step) / 120.0);
-        (!micros.is_empty()).then(|| Self {
-            min: ms(0.0),
-            mean: micros.mean() / 1000.0,
-            p50: ms(0.5),
-            p90: ms(0.9),
-            p99: ms(0.99),
-            p999: ms(0.999),
-            max: ms(1.0),
-            curve: nines
-                .map(|nines| (nines, ms(1.0 - 0.1f64.powf(nines))))
-                .collect(),
-        })
-    }
-
-    pub(super) fn columns(&self) -> [f64; 7] {
-        [
-            self.min, self.mean, self.p50, self.p90, self.p99, self.p999, self.max,
-        ]
-    }
 }
 
 #[derive(Serialize)]
@@ -108,6 +65,10 @@ pub(crate) struct Verification {
 }
 
 impl Verification {
+    pub(super) fn is_clean(&self) -> bool {
+        self.intact == self.files
+    }
+
     pub(crate) fn new(plan: &Plan, files: u64, faults: Vec<Failure>) -> Self {
         let mut failures = Failures::default();
         for fault in faults {
@@ -124,32 +85,41 @@ impl Verification {
 impl Summary {
     pub(crate) fn new(plan: &Plan, finished: &Finished, verify: Option<Verification>) -> Self {
         let tally = &finished.tally;
-        let seconds = finished.elapsed.as_secs_f64();
+        let figures = Figures::of(finished);
+        let (load, load_details) = (describe::load(plan), describe::load_details(plan));
+        let baseline = plan.baseline.as_ref();
+        let check = |requirement: &Requirement| {
+            requirement.check(&figures, baseline.map(|before| &before.figures))
+        };
+        let requirements: Vec<Finding> = plan.args.require.iter().map(check).collect();
+        // A requirement on failures replaces the rule that there be none. Nothing excuses a file
+        // that was accepted and then lost.
+        let passed = !finished.interrupted
+            && requirements.iter().all(|finding| finding.met)
+            && (figures.failed == 0
+                || requirements
+                    .iter()
+                    .any(|finding| finding.metric.is_of_failures()))
+            && verify.as_ref().is_none_or(Verification::is_clean);
         Self {
+            comparison: baseline
+                .map(|before| Comparison::new(before, &figures, &load, &load_details)),
             url: plan.target.shown(),
-            load: plan.describe(),
+            load,
+            load_details,
             command: plan.command.clone(),
             started_at: humantime::format_rfc3339_seconds(finished.started_at).to_string(),
-            seconds,
             interrupted: finished.interrupted,
-            succeeded: tally.succeeded(),
-            failed: tally.failures.total(),
-            aborted: tally.aborted,
-            bytes: tally.file_bytes,
-            gib_per_second: tally.file_bytes as f64 / GIB / seconds,
-            uploads_per_second: tally.succeeded() as f64 / seconds,
-            latency_ms: Distribution::of(&tally.latency_us),
+            passed,
+            figures,
             reply_wait_ms: Distribution::of(&tally.reply_wait_us),
             failures: causes(plan, &tally.failures),
             verify,
+            requirements,
             client_cpu_seconds: finished.cpu.as_secs_f64(),
             client_threads: plan.threads,
             timeline: intervals(&finished.timeline, tally.latency_us.max()),
         }
-    }
-
-    pub(crate) fn passed(&self) -> bool {
-        self.causes().next().is_none()
     }
 
     /// Those of uploads, then those of the check.
@@ -161,7 +131,7 @@ impl Summary {
 
     pub(super) fn distributions(&self) -> impl Iterator<Item = (&'static str, &Distribution)> {
         let named = [
-            ("Whole upload", &self.latency_ms),
+            ("Whole upload", &self.figures.latency_ms),
             ("Last byte to reply", &self.reply_wait_ms),
         ];
         named
@@ -171,8 +141,9 @@ impl Summary {
 
     /// What a reader should know before trusting the figures.
     pub(super) fn caveats(&self) -> impl Iterator<Item = &'static str> {
-        let is_saturated = self.seconds > 0.2
-            && self.client_cpu_seconds > SATURATED * self.seconds * self.client_threads as f64;
+        let is_saturated = self.figures.seconds > 0.2
+            && self.client_cpu_seconds
+                > SATURATED * self.figures.seconds * self.client_threads as f64;
         let caveats = [
             self.interrupted
                 .then_some("Interrupted: uploads in flight are not counted."),

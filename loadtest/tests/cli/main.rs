@@ -4,12 +4,14 @@
 #![allow(clippy::unwrap_used)]
 
 mod bodies;
+mod comparing;
 mod credentials;
 mod failures;
 mod fields;
 mod http2;
 mod http2_server;
 mod pacing;
+mod requirements;
 mod results;
 mod server;
 mod terminal;

@@ -195,3 +195,13 @@ impl Store {
         }
     }
 }
+
+/// Answers 500 to the uploads whose numbers `is_refused` picks. Returns the URL to upload to.
+pub(crate) fn refusing(is_refused: fn(u64) -> bool) -> String {
+    let url = serve(move |call| {
+        call.body()?;
+        let number = call.path["/files/".len()..].parse().unwrap();
+        call.reply(if is_refused(number) { 500 } else { 201 }, "", b"")
+    });
+    url + "{number}"
+}

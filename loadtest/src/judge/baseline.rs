@@ -1,0 +1,35 @@
+//! The earlier run that `--compare` names.
+
+use std::fs::File;
+use std::io::BufReader;
+use std::path::Path;
+
+use anyhow::Context;
+use serde::{Deserialize, Serialize};
+
+use crate::figures::Figures;
+
+/// What is optional here is missing from the JSON of the first release.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(expecting = "an object with the results of a run")]
+pub(crate) struct Baseline {
+    pub(crate) url: String,
+    pub(crate) load: String,
+    pub(crate) load_details: Option<String>,
+    pub(crate) started_at: Option<String>,
+    pub(crate) interrupted: bool,
+    #[serde(flatten)]
+    pub(crate) figures: Figures,
+}
+
+impl Baseline {
+    pub(crate) fn read(path: &Path) -> anyhow::Result<Self> {
+        let read = || match serde_json::from_reader(BufReader::new(File::open(path)?)) {
+            Err(error) if !error.is_io() => {
+                Err(error).context("it is not the output of forebay-load --json")
+            }
+            other => Ok(other?),
+        };
+        read().with_context(|| format!("can't read --compare {}", path.display()))
+    }
+}

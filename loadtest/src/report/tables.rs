@@ -1,0 +1,108 @@
+//! The comparison and the requirements, as tables.
+
+use super::summary::Summary;
+use super::table::{Row, Table};
+use crate::judge::{Comparison, Direction, Finding};
+use crate::units::{show_change, show_count};
+
+pub(super) fn tables(summary: &Summary) -> impl Iterator<Item = Table> {
+    let comparison = summary
+        .comparison
+        .as_ref()
+        .map(|found| comparison(summary, found));
+    let requirements = (!summary.requirements.is_empty()).then(|| requirements(summary));
+    [comparison, requirements].into_iter().flatten()
+}
+
+fn comparison(summary: &Summary, comparison: &Comparison) -> Table {
+    let mut rows = Vec::new();
+    let mut worse = Vec::new();
+    for found in &comparison.changes {
+        let is_bad = found.direction == Some(Direction::Worse);
+        worse.extend(is_bad.then(|| found.metric.to_string()));
+        let direction = match found.direction {
+            Some(Direction::Better) => "better",
+            Some(Direction::Same) => "same",
+            Some(Direction::Worse) => "worse",
+            None => "unknown",
+        };
+        let cells = vec![
+            found.metric.to_string(),
+            found.metric.show(found.before),
+            found.metric.show(found.after),
+            found.change.map(show_change).unwrap_or_default(),
+            direction.into(),
+        ];
+        rows.push(Row { cells, is_bad });
+    }
+
+    let before = &comparison.before;
+    let mut notes = vec![match worse.is_empty() {
+        true => "Nothing got worse.".into(),
+        false => format!("Got worse: {}.", worse.join(", ")),
+    }];
+    if !comparison.same_load {
+        let details = before
+            .load_details
+            .as_ref()
+            .map(|details| format!(" ({details})"));
+        notes.push(format!(
+            "The loads differ, so the change may not be the server's. Before: {}{}. Now: {} ({}).",
+            before.load,
+            details.unwrap_or_default(),
+            summary.load,
+            summary.load_details
+        ));
+    }
+    if before.url != summary.url {
+        notes.push(format!("The earlier run went to {}", before.url));
+    }
+    notes.extend(
+        before
+            .interrupted
+            .then(|| "The earlier run was interrupted.".into()),
+    );
+    Table {
+        title: "Compared with the earlier run",
+        heads: vec!["", "before", "now", "change", ""],
+        rows,
+        notes,
+    }
+}
+
+fn requirements(summary: &Summary) -> Table {
+    let findings = &summary.requirements;
+    let row = |finding: &Finding| Row {
+        cells: vec![
+            finding.requirement.clone(),
+            measured(finding),
+            if finding.met { "met" } else { "missed" }.into(),
+        ],
+        is_bad: !finding.met,
+    };
+    let failed = summary.figures.failed;
+    let has_allowance = findings
+        .iter()
+        .any(|finding| finding.metric.is_of_failures());
+    let unallowed = (failed > 0 && !has_allowance).then(|| {
+        format!(
+            "{} failed, which fails the run. To allow some, add a requirement such as 'failures<1%'.",
+            show_count(failed, "upload")
+        )
+    });
+    Table {
+        title: "Requirements",
+        heads: vec!["", "measured", ""],
+        rows: findings.iter().map(row).collect(),
+        notes: unallowed.into_iter().collect(),
+    }
+}
+
+pub(super) fn measured(finding: &Finding) -> String {
+    let value = finding.metric.show(finding.measured);
+    match (finding.unmeasured, finding.change) {
+        (Some(why), _) => why.into(),
+        (None, Some(change)) => format!("{value} ({})", show_change(change)),
+        (None, None) => value,
+    }
+}
