@@ -15,9 +15,11 @@ Examples, with URL=http://127.0.0.1:8080/files/:
   forebay-load $URL --mode raw -n 4 --size 1GiB --verify
   forebay-load $URL --rate 200 -z 1m --size 32KiB --report run.html
   forebay-load $URL --compare before.json --require 'p99<+10%'
+  forebay-load $URL -c 4 --ramp 512 -z 5s --require 'p99<250ms'
 
 Exit status: 0 if all is well; 1 if a requirement was missed, a check failed, or an upload failed \
-and no --require on failures allows it; 2 if the run could not start; 130 if it was interrupted.";
+and no --require on failures allows it; 2 if the run could not start; 130 if it was interrupted. \
+A ramp exits with 1 only if no step held or a check failed.";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub(crate) enum Mode {
@@ -67,6 +69,13 @@ pub(crate) struct Args {
     /// Uploads due each second; latency then counts from when each was due
     #[arg(short, long, value_name = "N", help_heading = "Load", value_parser = units::parse_rate)]
     pub(crate) rate: Option<f64>,
+    /// Raise -c, or --rate if that is given, step by step up to this, until a step fails or misses
+    /// a --require. Each step runs for -z or -n [default: 10s]
+    #[arg(long, value_name = "TOP", help_heading = "Load", value_parser = units::parse_level)]
+    pub(crate) ramp: Option<f64>,
+    /// What each step of --ramp adds [default: it doubles the load]
+    #[arg(long, value_name = "N", requires = "ramp", help_heading = "Load", value_parser = units::parse_level)]
+    pub(crate) ramp_step: Option<f64>,
     /// Most bytes a second on each connection, such as 100KB
     #[arg(long, value_name = "SIZE", help_heading = "Load", value_parser = units::parse_positive_size)]
     pub(crate) bandwidth: Option<u64>,

@@ -1,7 +1,8 @@
 //! A load tester for HTTP upload servers.
 //!
-//! `plan` checks the command line, `run` schedules uploads over connections, `upload` makes the
-//! requests of one, `wire` sends them, `verify` reads files back and `report` shows the results.
+//! `plan` checks the command line, `steps` takes its loads in turn, `run` schedules uploads over
+//! connections, `upload` makes the requests of one, `wire` sends them, `verify` reads files back,
+//! `judge` holds the figures against requirements and an earlier run, and `report` shows them.
 
 mod accepted;
 mod args;
@@ -11,11 +12,14 @@ mod credentials;
 mod failure;
 mod fields;
 mod figures;
+mod interruption;
 mod judge;
+mod load;
 mod plan;
 mod redact;
 mod report;
 mod run;
+mod steps;
 mod tally;
 mod target;
 mod timeline;
@@ -33,7 +37,6 @@ use anyhow::Context;
 
 use crate::command_line::CommandLine;
 use crate::plan::Plan;
-use crate::report::{Summary, Verification};
 
 const FAILED: u8 = 1;
 const COULD_NOT_RUN: u8 = 2;
@@ -64,20 +67,7 @@ async fn load_test(command_line: CommandLine) -> anyhow::Result<ExitCode> {
         File::create(path).with_context(|| cannot_write(path))?;
     }
 
-    let mut finished = run::run(plan).await?;
-    let mut verification = None;
-    if (args.verify || args.verify_dir.is_some()) && !finished.interrupted {
-        let files = std::mem::take(&mut finished.tally.to_verify);
-        let count = files.len() as u64;
-        let _status =
-            report::Progress::announce(&format!("Verifying {}", units::show_count(count, "file")));
-        tokio::select! {
-            failures = verify::check(plan, files) => verification = Some(Verification::new(plan, count, failures)),
-            () = run::interruption()? => finished.interrupted = true,
-        }
-    }
-
-    let summary = Summary::new(plan, &finished, verification);
+    let summary = steps::run_steps(plan).await?;
     let output = match args.json {
         true => serde_json::to_string_pretty(&summary)? + "\n",
         false => report::text(&summary),
@@ -87,7 +77,7 @@ async fn load_test(command_line: CommandLine) -> anyhow::Result<ExitCode> {
         std::fs::write(path, report::html(&summary)).with_context(|| cannot_write(path))?;
     }
     printed.context("can't print the results")?;
-    Ok(match (finished.interrupted, summary.passed) {
+    Ok(match (summary.interrupted, summary.passed) {
         (true, _) => INTERRUPTED.into(),
         (false, false) => FAILED.into(),
         (false, true) => ExitCode::SUCCESS,

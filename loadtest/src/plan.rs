@@ -1,6 +1,6 @@
 //! What a run will do: the command line, checked, with its files open and its server reached.
 
-use std::num::NonZeroUsize;
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use forebay_engine::multipart::PartLabel;
@@ -12,19 +12,14 @@ use crate::content::{Content, Pool, RealFile};
 use crate::credentials::Credentials;
 use crate::fields::fields;
 use crate::judge::{Baseline, Requirement};
+use crate::load::Load;
 use crate::redact;
 use crate::target::Target;
 use crate::wire::{Endpoint, Trust, check_http2_head};
 
 const DEFAULT_UPLOADS: u64 = 200;
+const DEFAULT_STEP_TIME: Duration = Duration::from_secs(10);
 const DEFAULT_CHUNK_BYTES: u64 = 64 << 10;
-/// The standard streams, the pool, and each thread's event loop.
-const SPARE_DESCRIPTORS: usize = 16;
-const DESCRIPTORS_PER_THREAD: usize = 4;
-/// As many as tokio runs at once.
-const MAX_THREADS: usize = 512;
-/// Each costs a task, whether or not the server lets it send.
-const MAX_STREAMS_IN_ALL: usize = 1_000_000;
 
 pub(crate) struct Plan {
     pub(crate) args: Args,
@@ -36,11 +31,8 @@ pub(crate) struct Plan {
     pub(crate) endpoint: Endpoint,
     pub(crate) method: http::Method,
     pub(crate) fields: Vec<(String, String)>,
-    pub(crate) uploads: Option<u64>,
-    pub(crate) connections: usize,
-    /// Uploads at once on each connection.
-    pub(crate) streams: usize,
-    pub(crate) threads: usize,
+    /// One, or the steps of a ramp.
+    pub(crate) loads: Vec<Load>,
     /// The size of chunks, if bodies are chunked.
     pub(crate) chunk_bytes: Option<u64>,
     /// Sets this run's names apart from those of other runs.
@@ -60,31 +52,24 @@ impl Plan {
         check_flags(&command_line.args)?;
         let fields = fields(&command_line)?;
         let command = redact::command(&command_line.given);
-        let args = command_line.args;
+        let mut args = command_line.args;
         let baseline = args.compare.as_deref().map(Baseline::read).transpose()?;
         let descriptor_limit = raise_descriptor_limit();
         let real_files = RealFile::open_all(&args.file)?;
-        let uploads = args
-            .uploads
-            .or(args.duration.is_none().then_some(DEFAULT_UPLOADS));
-        let connections = (args.connections.get() as u64).min(uploads.unwrap_or(u64::MAX)) as usize;
-        let most_streams = uploads.map_or(u64::MAX, |all| all.div_ceil(connections as u64));
-        let streams = (args.streams.get() as u64).min(most_streams) as usize;
-        ensure!(
-            streams == 1 || connections.saturating_mul(streams) <= MAX_STREAMS_IN_ALL,
-            "-c times --streams goes up to {MAX_STREAMS_IN_ALL}"
-        );
-        let threads = args.threads.or(std::thread::available_parallelism().ok());
-        let threads = threads
-            .map_or(1, NonZeroUsize::get)
-            .min(connections)
-            .min(MAX_THREADS);
-        let others =
-            real_files.len() + SPARE_DESCRIPTORS + threads.saturating_mul(DESCRIPTORS_PER_THREAD);
-        ensure!(
-            connections.saturating_add(others) as u64 <= descriptor_limit,
-            "-c {connections} needs more than the {descriptor_limit} descriptors that `ulimit -Hn` allows"
-        );
+        if args.uploads.is_none() && args.duration.is_none() {
+            match args.ramp {
+                Some(_) => args.duration = Some(DEFAULT_STEP_TIME),
+                None => args.uploads = Some(DEFAULT_UPLOADS),
+            }
+        }
+        let loads = Load::steps(&args)?;
+        for load in &loads {
+            ensure!(
+                load.descriptors().saturating_add(real_files.len()) as u64 <= descriptor_limit,
+                "{} connections need more than the {descriptor_limit} descriptors that `ulimit -Hn` allows",
+                load.connections
+            );
+        }
 
         let method = args.method.clone().unwrap_or(match args.mode {
             Mode::Raw => http::Method::PUT,
@@ -99,7 +84,7 @@ impl Plan {
             target.append_name_to_folder();
             let is_checked = args.verify || args.verify_dir.is_some();
             ensure!(
-                !is_checked || target.varies() || uploads == Some(1),
+                !is_checked || target.varies() || args.uploads == Some(1),
                 "each PUT would replace the last, so none could be verified; put {{id}} in the URL"
             );
         }
@@ -129,10 +114,7 @@ impl Plan {
             credentials,
             baseline,
             method,
-            uploads,
-            connections,
-            streams,
-            threads,
+            loads,
             real_files,
         })
     }

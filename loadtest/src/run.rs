@@ -10,14 +10,15 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
 use rustix::time::{ClockId, clock_gettime};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::task::{JoinSet, LocalSet};
 use tokio::time::{MissedTickBehavior, sleep_until};
 
 use crate::failure::Failure;
+use crate::interruption::Interruption;
+use crate::load::Load;
 use crate::plan::Plan;
-use crate::report::Progress;
+use crate::report::{Level, Progress};
 use crate::tally::{Finished, Tally};
 use crate::timeline::{Sample, Stretch, Timeline};
 use crate::upload::upload;
@@ -27,6 +28,10 @@ const SAMPLE_EVERY: Duration = Duration::from_millis(100);
 
 struct Run {
     plan: &'static Plan,
+    load: Load,
+    /// The steps of a ramp number on from each other, so that none replaces another's files.
+    first_number: u64,
+    sent_bytes_before: u64,
     began: Instant,
     /// How many uploads there are to be, where that is known beforehand.
     total: Option<u64>,
@@ -35,15 +40,18 @@ struct Run {
 }
 
 impl Run {
-    fn new(plan: &'static Plan) -> Self {
-        let timed = plan.args.rate.zip(plan.args.duration);
+    fn new(plan: &'static Plan, load: Load, first_number: u64) -> Self {
+        let timed = load.rate.zip(plan.args.duration);
         // Scaled a hair down, so that a rounding error does not add an upload.
         let due = timed
             .map(|(rate, duration)| (rate * duration.as_secs_f64() * (1.0 - 1e-12)).ceil() as u64);
         Self {
             plan,
+            load,
+            first_number,
+            sent_bytes_before: plan.endpoint.sent_bytes.load(Ordering::Relaxed),
             began: Instant::now(),
-            total: [plan.uploads, due].into_iter().flatten().min(),
+            total: [plan.args.uploads, due].into_iter().flatten().min(),
             drawn: AtomicU64::new(0),
             tally: Mutex::new(Tally::new()),
         }
@@ -57,7 +65,8 @@ impl Run {
     async fn draw(&self) -> Option<(u64, Instant)> {
         let args = &self.plan.args;
         let now = Instant::now();
-        if args.rate.is_none() && args.duration.is_some_and(|limit| now - self.began >= limit) {
+        if self.load.rate.is_none() && args.duration.is_some_and(|limit| now - self.began >= limit)
+        {
             return None;
         }
         let next = |n| (n < self.total.unwrap_or(u64::MAX)).then(|| n + 1);
@@ -65,7 +74,7 @@ impl Run {
             .drawn
             .fetch_update(Ordering::Relaxed, Ordering::Relaxed, next)
             .ok()?;
-        let due = args.rate.map_or(now, |rate| {
+        let due = self.load.rate.map_or(now, |rate| {
             self.began + Duration::from_secs_f64(n as f64 / rate)
         });
         if due <= now {
@@ -78,9 +87,10 @@ impl Run {
 
     async fn upload_in_turn(self: Arc<Self>, mut client: Client) {
         while let Some((n, since)) = self.draw().await {
-            let outcome = upload(self.plan, &mut client, n).await;
+            let queued = since.elapsed();
+            let outcome = upload(self.plan, &mut client, self.first_number + n).await;
             let latency = since.elapsed();
-            self.tally().record(outcome, latency);
+            self.tally().record(outcome, latency, queued);
         }
     }
 
@@ -89,11 +99,11 @@ impl Run {
             .enable_all()
             .build()?;
         let connections = LocalSet::new();
-        let plan = self.plan;
+        let (plan, load) = (self.plan, self.load);
         let mut clients = Vec::new();
-        for _ in (index..plan.connections).step_by(plan.threads) {
+        for _ in (index..load.connections).step_by(load.threads) {
             let sharing =
-                Client::of_one_connection(&plan.endpoint, plan.args.bandwidth, plan.streams);
+                Client::of_one_connection(&plan.endpoint, plan.args.bandwidth, load.streams);
             clients.extend(sharing.into_iter().enumerate());
         }
         // Every connection draws an upload before any draws its second.
@@ -115,7 +125,8 @@ impl Run {
         let mut tally = self.tally();
         let end = Sample {
             at: self.began.elapsed(),
-            sent_bytes: self.plan.endpoint.sent_bytes.load(Ordering::Relaxed),
+            sent_bytes: self.plan.endpoint.sent_bytes.load(Ordering::Relaxed)
+                - self.sent_bytes_before,
             succeeded: tally.succeeded(),
             failed: tally.failures.total(),
         };
@@ -142,26 +153,18 @@ fn cpu_time() -> Duration {
         .unwrap_or_default()
 }
 
-/// Completes at the next SIGINT or SIGTERM.
-pub(crate) fn interruption() -> io::Result<impl Future<Output = ()>> {
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    })
-}
-
-pub(crate) async fn run(plan: &'static Plan) -> anyhow::Result<Finished> {
-    let mut interruption = std::pin::pin!(interruption()?);
+pub(crate) async fn run(
+    plan: &'static Plan,
+    load: Load,
+    first_number: u64,
+    interruption: &mut Interruption,
+) -> anyhow::Result<Finished> {
     let started_at = SystemTime::now();
     let cpu_before = cpu_time();
-    let run = Arc::new(Run::new(plan));
+    let run = Arc::new(Run::new(plan, load, first_number));
     let (stop, stopped) = watch::channel(());
     let mut threads = JoinSet::new();
-    for index in 0..plan.threads {
+    for index in 0..load.threads {
         let (run, stopped) = (run.clone(), stopped.clone());
         threads.spawn_blocking(move || run.thread(index, stopped));
     }
@@ -173,7 +176,7 @@ pub(crate) async fn run(plan: &'static Plan) -> anyhow::Result<Finished> {
     let mut ticks = tokio::time::interval_at((run.began + SAMPLE_EVERY).into(), SAMPLE_EVERY);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
     let mut timeline = Timeline::default();
-    let mut progress = Progress::new();
+    let mut progress = Progress::new(plan.args.ramp.map(|_| Level::of(&load).to_string()));
     let mut interrupted = false;
     loop {
         tokio::select! {
@@ -181,7 +184,7 @@ pub(crate) async fn run(plan: &'static Plan) -> anyhow::Result<Finished> {
                 Some(result) => result??,
                 None => break,
             },
-            () = &mut interruption, if !interrupted => interrupted = true,
+            () = interruption.wait(), if !interrupted => interrupted = true,
             _ = ticks.tick() => {
                 let stretch = run.take_stretch();
                 progress.show(stretch.end, run.share_done());
@@ -196,7 +199,7 @@ pub(crate) async fn run(plan: &'static Plan) -> anyhow::Result<Finished> {
     let last = run.take_stretch();
     let mut tally = std::mem::replace(&mut *run.tally(), Tally::new());
     if !interrupted {
-        let scheduled = run.total.filter(|_| plan.args.rate.is_some());
+        let scheduled = run.total.filter(|_| load.rate.is_some());
         let owed = scheduled.unwrap_or(run.drawn.load(Ordering::Relaxed));
         let unfinished = owed - tally.ended();
         tally.failures.add(
@@ -206,6 +209,7 @@ pub(crate) async fn run(plan: &'static Plan) -> anyhow::Result<Finished> {
     }
     Ok(Finished {
         tally,
+        load,
         started_at,
         elapsed: last.end.at,
         timeline: timeline.finish(last),

@@ -7,6 +7,7 @@ use hdrhistogram::Histogram;
 
 use crate::accepted::Accepted;
 use crate::failure::Failure;
+use crate::load::Load;
 use crate::timeline::{Latencies, Stretch};
 use crate::upload::{Stop, Success};
 
@@ -16,6 +17,7 @@ const SIGNIFICANT_DIGITS: u8 = 3;
 pub(crate) struct Finished {
     pub(crate) tally: Tally<'static>,
     pub(crate) timeline: Vec<Stretch>,
+    pub(crate) load: Load,
     pub(crate) started_at: SystemTime,
     pub(crate) elapsed: Duration,
     pub(crate) cpu: Duration,
@@ -44,10 +46,12 @@ impl Failures {
 pub(crate) struct Tally<'a> {
     pub(crate) aborted: u64,
     pub(crate) failures: Failures,
-    /// These three are of successes only: a quick refusal is not a quick upload.
+    /// These four are of successes only: a quick refusal is not a quick upload.
     pub(crate) file_bytes: u64,
     pub(crate) latency_us: Histogram<u64>,
     pub(crate) reply_wait_us: Histogram<u64>,
+    /// The sum of the time that they waited for a connection after they were due.
+    pub(crate) queued: Duration,
     /// Since the timeline last took them.
     pub(crate) recent: Latencies,
     pub(crate) to_verify: Vec<Accepted<'a>>,
@@ -62,6 +66,7 @@ impl<'a> Tally<'a> {
             file_bytes: 0,
             latency_us: histogram(),
             reply_wait_us: histogram(),
+            queued: Duration::ZERO,
             recent: Latencies::default(),
             to_verify: Vec::new(),
         }
@@ -75,11 +80,17 @@ impl<'a> Tally<'a> {
         self.succeeded() + self.aborted + self.failures.total()
     }
 
-    pub(crate) fn record(&mut self, outcome: Result<Success<'a>, Stop>, latency: Duration) {
+    pub(crate) fn record(
+        &mut self,
+        outcome: Result<Success<'a>, Stop>,
+        latency: Duration,
+        queued: Duration,
+    ) {
         match outcome {
             Ok(success) => {
                 self.file_bytes += success.file_bytes;
                 self.latency_us += latency.as_micros() as u64;
+                self.queued = self.queued.saturating_add(queued);
                 self.recent.record(latency);
                 self.reply_wait_us += success.wait.as_micros() as u64;
                 self.to_verify.extend(success.files);

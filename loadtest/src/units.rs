@@ -39,6 +39,11 @@ pub(crate) fn parse_rate(text: &str) -> Result<f64, String> {
         .ok_or("expected uploads a second, such as 200 or 0.5".into())
 }
 
+/// Connections, or uploads a second.
+pub(crate) fn parse_level(text: &str) -> Result<f64, String> {
+    parse_rate(text).map_err(|_| "expected connections or, with --rate, uploads a second".into())
+}
+
 pub(crate) fn parse_share(text: &str) -> Result<f64, String> {
     let share = match text.strip_suffix('%') {
         Some(percent) => percent.parse().map(|percent: f64| percent / 100.0),

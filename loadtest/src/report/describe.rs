@@ -2,11 +2,12 @@
 
 use crate::args::Mode;
 use crate::content::Content;
+use crate::load::Load;
 use crate::plan::Plan;
 use crate::units::{show_bytes, show_count, show_number, show_share};
 
 /// `--compare` matches this against the words of earlier releases, so they must not change.
-pub(super) fn load(plan: &Plan) -> String {
+pub(super) fn load(plan: &Plan, load: &Load) -> String {
     let args = &plan.args;
     let files = show_count(args.files as u64, "file");
     let mut words = vec![
@@ -22,15 +23,15 @@ pub(super) fn load(plan: &Plan) -> String {
         match args.http2 {
             true => format!(
                 "{} with {} each",
-                show_count(plan.connections as u64, "HTTP/2 connection"),
-                show_count(plan.streams as u64, "stream")
+                show_count(load.connections as u64, "HTTP/2 connection"),
+                show_count(load.streams as u64, "stream")
             ),
-            false => show_count(plan.connections as u64, "connection"),
+            false => show_count(load.connections as u64, "connection"),
         },
     ];
     words.extend(args.chunked.then(|| "chunked".into()));
     words.extend(
-        args.rate
+        load.rate
             .map(|rate| format!("{} due a second", show_number(rate))),
     );
     let each = if args.http2 { "a connection" } else { "each" };
@@ -49,7 +50,7 @@ pub(super) fn load_details(plan: &Plan) -> String {
         .iter()
         .map(|file| Content::Real(file).size() as f64);
     let words = [
-        plan.uploads.map(|count| show_count(count, "upload")),
+        args.uploads.map(|count| show_count(count, "upload")),
         args.duration
             .map(|time| format!("for {}", humantime::format_duration(time))),
         (!plan.real_files.is_empty())

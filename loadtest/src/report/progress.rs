@@ -13,12 +13,15 @@ const BAR_CELLS: usize = 16;
 const WINDOW_SAMPLES: usize = 10;
 
 pub(crate) struct Progress {
+    /// Names the step of a ramp.
+    prefix: String,
     recent: VecDeque<Sample>,
 }
 
 impl Progress {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(step: Option<String>) -> Self {
         Self {
+            prefix: step.map(|step| step + "  ").unwrap_or_default(),
             recent: [Sample::default()].into(),
         }
     }
@@ -26,7 +29,7 @@ impl Progress {
     /// Shows `message` until the result is dropped.
     pub(crate) fn announce(message: &str) -> Self {
         draw(message);
-        Self::new()
+        Self::new(None)
     }
 
     pub(crate) fn show(&mut self, now: Sample, share_done: f64) {
@@ -37,7 +40,8 @@ impl Progress {
         }
         let filled = "█".repeat((share_done * BAR_CELLS as f64) as usize);
         draw(&format!(
-            "{filled:░<BAR_CELLS$} {:.0} s  {}/s  {} uploads/s  {} done  {} failed",
+            "{}{filled:░<BAR_CELLS$} {:.0} s  {}/s  {} uploads/s  {} done  {} failed",
+            self.prefix,
             rates.seconds,
             show_bytes(rates.sent_bytes_per_second),
             show_number(rates.uploads_per_second),

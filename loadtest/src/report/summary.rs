@@ -2,16 +2,15 @@
 
 use serde::Serialize;
 
+use super::client_limit::ClientLimit;
 use super::describe;
 use super::interval::{Interval, intervals};
+use super::ramp::Ramp;
 use crate::failure::Failure;
 use crate::figures::{Distribution, Figures};
 use crate::judge::{Comparison, Finding, Requirement};
 use crate::plan::Plan;
 use crate::tally::{Failures, Finished};
-
-/// Past this share of its threads' time, the sender may be what limits the rate.
-const SATURATED: f64 = 0.9;
 
 #[derive(Serialize)]
 pub(crate) struct Summary {
@@ -20,7 +19,7 @@ pub(crate) struct Summary {
     pub(super) load_details: String,
     pub(super) command: String,
     pub(super) started_at: String,
-    pub(super) interrupted: bool,
+    pub(crate) interrupted: bool,
     /// Whether the exit status is 0.
     pub(crate) passed: bool,
     #[serde(flatten)]
@@ -32,10 +31,12 @@ pub(crate) struct Summary {
     pub(super) comparison: Option<Comparison>,
     pub(super) client_cpu_seconds: f64,
     client_threads: usize,
+    pub(super) client_limit: Option<ClientLimit>,
+    pub(super) ramp: Option<Ramp>,
     pub(super) timeline: Vec<Interval>,
 }
 
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 pub(super) struct Cause {
     pub(super) cause: String,
     pub(super) count: u64,
@@ -57,11 +58,11 @@ fn causes(plan: &Plan, failures: &Failures) -> Vec<Cause> {
     causes
 }
 
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 pub(crate) struct Verification {
     pub(super) files: u64,
     pub(super) intact: u64,
-    failures: Vec<Cause>,
+    pub(super) failures: Vec<Cause>,
 }
 
 impl Verification {
@@ -86,7 +87,10 @@ impl Summary {
     pub(crate) fn new(plan: &Plan, finished: &Finished, verify: Option<Verification>) -> Self {
         let tally = &finished.tally;
         let figures = Figures::of(finished);
-        let (load, load_details) = (describe::load(plan), describe::load_details(plan));
+        let (load, load_details) = (
+            describe::load(plan, &finished.load),
+            describe::load_details(plan),
+        );
         let baseline = plan.baseline.as_ref();
         let check = |requirement: &Requirement| {
             requirement.check(&figures, baseline.map(|before| &before.figures))
@@ -117,7 +121,9 @@ impl Summary {
             verify,
             requirements,
             client_cpu_seconds: finished.cpu.as_secs_f64(),
-            client_threads: plan.threads,
+            client_threads: finished.load.threads,
+            client_limit: ClientLimit::of(finished),
+            ramp: None,
             timeline: intervals(&finished.timeline, tally.latency_us.max()),
         }
     }
@@ -141,15 +147,10 @@ impl Summary {
 
     /// What a reader should know before trusting the figures.
     pub(super) fn caveats(&self) -> impl Iterator<Item = &'static str> {
-        let is_saturated = self.figures.seconds > 0.2
-            && self.client_cpu_seconds
-                > SATURATED * self.figures.seconds * self.client_threads as f64;
         let caveats = [
             self.interrupted
                 .then_some("Interrupted: uploads in flight are not counted."),
-            is_saturated.then_some(
-                "forebay-load was busy all the time, so the server may be faster than this.",
-            ),
+            self.client_limit.map(ClientLimit::explanation),
         ];
         caveats.into_iter().flatten()
     }

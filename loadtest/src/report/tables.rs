@@ -1,5 +1,6 @@
-//! The comparison and the requirements, as tables.
+//! The ramp, the comparison and the requirements, as tables.
 
+use super::ramp_table::ramp_table;
 use super::summary::Summary;
 use super::table::{Row, Table};
 use crate::judge::{Comparison, Direction, Finding};
@@ -11,7 +12,13 @@ pub(super) fn tables(summary: &Summary) -> impl Iterator<Item = Table> {
         .as_ref()
         .map(|found| comparison(summary, found));
     let requirements = (!summary.requirements.is_empty()).then(|| requirements(summary));
-    [comparison, requirements].into_iter().flatten()
+    [
+        summary.ramp.as_ref().map(ramp_table),
+        comparison,
+        requirements,
+    ]
+    .into_iter()
+    .flatten()
 }
 
 fn comparison(summary: &Summary, comparison: &Comparison) -> Table {

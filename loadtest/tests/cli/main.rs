@@ -11,6 +11,7 @@ mod fields;
 mod http2;
 mod http2_server;
 mod pacing;
+mod ramp;
 mod requirements;
 mod results;
 mod server;
