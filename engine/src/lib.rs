@@ -59,6 +59,10 @@ pub use self::{
 #[doc = include_str!("../../docs/library.md")]
 struct Manual;
 
+#[cfg(all(doctest, feature = "server"))]
+#[doc = include_str!("../../docs/resumable.md")]
+struct ResumableManual;
+
 #[cfg(all(doctest, feature = "axum"))]
 #[doc = include_str!("../../docs/axum.md")]
 struct AxumManual;

@@ -159,7 +159,8 @@ fn mixed_and_related_bodies_read_back() {
              --B\r\nContent-Disposition: attachment; filename*=UTF-8''a%20%22%C3%A9%22%20100%2522.gif\r\n\
              Content-Type: application/octet-stream\r\nContent-ID: <logo>\r\n\r\nGIF\r\n\
              --B\r\n\r\n\r\n\
-             --B\r\nContent-Disposition: inline; name=\"note\"\r\n\r\nn\r\n--B--\r\n"
+             --B\r\nContent-Disposition: inline; name=\"note\"\r\n\
+             Content-Type: text/plain; charset=utf-8\r\n\r\nn\r\n--B--\r\n"
         );
         let form = Form::parse(wire, content_type, Limits::default()).unwrap();
         assert_eq!(

@@ -109,7 +109,8 @@ macro_rules! body {
             /// Adds a text field.
             #[must_use]
             pub fn text(self, name: &str, value: impl Into<String>) -> Self {
-                self.bytes(&PartLabel::field(name), value.into())
+                let label = self.0.encoder.text_label(name);
+                self.bytes(&label, value.into())
             }
 
             /// Adds a part whose content is in memory.

@@ -267,7 +267,13 @@ impl Limits {
                 self.field_size as u64,
             )
         };
-        let own = self.own(head).and_then(|own| own.size);
+        let own = self.own(head);
+        if bytes > 0 && !head.is_file() && own.is_some_and(|own| own.filter.is_some()) {
+            let (field, setting) = (head.described(), self.setting("allow_types_for"));
+            let detail = format!("{field} is text, and {setting} allows only files of its types");
+            return Err(ErrorKind::TypeNotAllowed.error(detail));
+        }
+        let own = own.and_then(|own| own.size);
         let (setting, limit) = own.map_or((setting, limit), |own| ("max_size_for", own));
         self.check_size(kind, setting, bytes, limit, || {
             format!("{} is", head.described())

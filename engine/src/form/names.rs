@@ -61,7 +61,7 @@ impl Limits {
     }
 
     /// The types that files of this name must have, as well as any from
-    /// [`allow_types`](Self::allow_types). A text field of this name is not judged.
+    /// [`allow_types`](Self::allow_types). A text field of this name must be empty.
     pub fn allow_types_for(
         mut self,
         name: impl Into<String>,

@@ -11,6 +11,7 @@ use std::{
 
 use super::{
     head::PartHead,
+    limits::OnReject,
     options::Options,
     rules::{Bytes, Rules, Step},
     source::Source,
@@ -18,7 +19,7 @@ use super::{
 };
 use crate::multipart::{Error, Location};
 
-/// A file that was discarded under [`OnReject::Skip`](super::OnReject::Skip).
+/// A file that was discarded under [`OnReject::Skip`].
 #[derive(Clone, Debug)]
 pub struct Rejected {
     head: PartHead,
@@ -109,6 +110,14 @@ impl<S> Pull<S> {
         Ok(head)
     }
 
+    fn note_rejected(&mut self, error: &Error) -> Result<(), Error> {
+        let (head, error) = (self.rules.head().clone(), error.clone());
+        self.kept_heads_size += head.memory();
+        self.options.limits.check_kept_heads(self.kept_heads_size)?;
+        self.rejected.push(Rejected { head, error });
+        Ok(())
+    }
+
     pub(super) fn preamble(&self) -> &[u8] {
         self.rules
             .payload()
@@ -172,14 +181,23 @@ impl<S: Source> Pull<S> {
 
     /// `first`, which the caller has pulled already, and the rest of the open part.
     pub(super) async fn gather(&mut self, mut first: Vec<u8>) -> Result<Vec<u8>, Error> {
-        let limit = self.options.limits.loaded_size;
-        limit.check(self.head(), first.len() as u64)?;
+        self.check_loaded(first.len())?;
         while let Some(chunk) = poll_fn(|cx| self.poll_chunk(cx)).await? {
-            let bytes = self.bytes(&chunk);
-            limit.check(self.head(), (first.len() + bytes.len()) as u64)?;
-            first.extend_from_slice(bytes);
+            self.check_loaded(first.len() + self.bytes(&chunk).len())?;
+            first.extend_from_slice(self.bytes(&chunk));
         }
         Ok(first)
+    }
+
+    /// A file that is too large to load is skipped as any other that is too large.
+    fn check_loaded(&mut self, len: usize) -> Result<(), Error> {
+        let limits = &self.options.limits;
+        let verdict = limits.loaded_size.check(self.head(), len as u64);
+        if let (Err(error), OnReject::Skip) = (&verdict, limits.on_reject) {
+            self.rules.skip_file();
+            self.note_rejected(error)?;
+        }
+        verdict
     }
 
     /// Writes `first` and the rest of the open part to `path`, and gives their size.
@@ -235,13 +253,7 @@ impl<S: Source> Pull<S> {
                 Bytes::Peeked(len) => Chunk::Held(Bytes::Peeked(len)),
             }),
             Some(Step::Rejected(error)) => {
-                let head = self.rules.head().clone();
-                self.kept_heads_size += head.memory();
-                self.options.limits.check_kept_heads(self.kept_heads_size)?;
-                self.rejected.push(Rejected {
-                    head,
-                    error: error.clone(),
-                });
+                self.note_rejected(&error)?;
                 Pulled::Rejected(error)
             }
         }))

@@ -286,6 +286,15 @@ impl Encoder {
         (self.delimiter() + "--\r\n").into()
     }
 
+    /// Outside a form, text that names no charset is ASCII.
+    pub(crate) fn text_label(&self, name: &str) -> PartLabel {
+        let is_form = self.subtype == Subtype::FormData;
+        PartLabel {
+            content_type: (!is_form).then(|| "text/plain; charset=utf-8".into()),
+            ..PartLabel::field(name)
+        }
+    }
+
     fn delimiter(&self) -> String {
         let line_break = if self.has_parts { "\r\n" } else { "" };
         [line_break, "--", &self.boundary].concat()

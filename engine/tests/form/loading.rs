@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 
-use forebay_engine::form::{Entry, Error, ErrorKind, Form, Limits, Options, Reader, StreamReader};
+use forebay_engine::form::{
+    Entry, Error, ErrorKind, Form, Limits, OnReject, Options, Reader, StreamReader,
+};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
@@ -112,4 +114,16 @@ fn a_file_fills_a_vector_of_bytes_with_its_bytes() {
         &[file("a", "123")],
         limits().max_loaded_size(2),
     ));
+}
+
+#[test]
+fn a_file_that_is_too_large_to_load_is_listed_as_skipped() {
+    let limits = Limits::default()
+        .max_loaded_size(1)
+        .on_reject(OnReject::Skip);
+    let wire = body(&[file("a", "12"), file("b", "3")]);
+    let mut reader = Reader::new(&wire[..], FORM, limits).unwrap();
+    assert_too_large(reader.next_part().unwrap().unwrap().bytes());
+    assert_eq!(reader.next_part().unwrap().unwrap().bytes().unwrap(), b"3");
+    assert_eq!(reader.rejected()[0].head().name(), "a");
 }

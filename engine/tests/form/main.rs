@@ -1,5 +1,7 @@
 //! The readers and the collected form, through the public API.
 
+#![allow(clippy::unwrap_used)]
+
 mod bodies;
 mod collected;
 mod deserialize;

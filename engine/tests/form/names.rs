@@ -147,3 +147,20 @@ fn a_file_that_its_name_rules_out_can_be_skipped() {
         ]
     );
 }
+
+#[test]
+fn a_name_with_types_of_its_own_takes_no_text() {
+    let limits = Limits::default()
+        .allow_types_for("clip", ["video/*"])
+        .unwrap();
+    assert_eq!(read(b"clip=", URLENCODED, &limits).unwrap(), ["clip="]);
+    for (wire, content_type) in [
+        (&b"clip=x"[..], URLENCODED),
+        (&body(&[field("clip", "x")]), FORM),
+    ] {
+        assert_eq!(
+            read(wire, content_type, &limits),
+            Err(ErrorKind::TypeNotAllowed)
+        );
+    }
+}
