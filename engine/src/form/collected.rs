@@ -252,7 +252,7 @@ impl Form {
         while pull.next_part().await? {
             let end = loop {
                 match pull.next_bytes().await {
-                    Ok(Some(bytes)) => buffer.write(bytes).await?,
+                    Ok(Some(lent)) => buffer.write(lent).await?,
                     end => break end.map(drop),
                 }
             };

@@ -15,6 +15,7 @@ use super::{
     head::PartHead,
     limits::LoadLimit,
     options::Options,
+    source::Lent,
     spilled::Spilled,
     temp_file::{Folder, Home, Writer},
 };
@@ -49,10 +50,10 @@ impl PartBuffer {
         }
     }
 
-    pub(super) async fn write(&mut self, bytes: &[u8]) -> Result<(), Error> {
-        self.len += bytes.len() as u64;
+    pub(super) async fn write(&mut self, lent: Lent<'_>) -> Result<(), Error> {
+        self.len += lent.bytes.len() as u64;
         if self.len <= self.threshold.min(self.memory_left) as u64 {
-            self.buffer.extend_from_slice(bytes);
+            self.buffer.extend_from_slice(lent.bytes);
             return Ok(());
         }
         let file = match &mut self.file {
@@ -63,7 +64,7 @@ impl PartBuffer {
                     .insert(Writer::new(self.disk, home, mem::take(&mut self.buffer)))
             }
         };
-        file.write(bytes).await
+        file.write(lent).await
     }
 
     /// Ends the open part, which has this `head`.
@@ -89,8 +90,8 @@ impl PartBuffer {
         })
     }
 
-    pub(super) async fn keep(&mut self, head: PartHead, whole: &[u8]) -> Result<Entry, Error> {
-        self.write(whole).await?;
+    pub(super) async fn keep(&mut self, head: PartHead, bytes: &[u8]) -> Result<Entry, Error> {
+        self.write(Lent { bytes, owner: None }).await?;
         self.finish(head).await
     }
 

@@ -14,7 +14,7 @@ use super::{
     limits::OnReject,
     options::Options,
     rules::{Bytes, Rules, Step},
-    source::Source,
+    source::{Lent, Source},
     temp_file::{Home, Writer},
 };
 use crate::multipart::{Error, Location};
@@ -174,9 +174,15 @@ impl<S: Source> Pull<S> {
     }
 
     /// Lends the open part's next bytes, or gives `None` at its end.
-    pub(super) async fn next_bytes(&mut self) -> Result<Option<&[u8]>, Error> {
+    pub(super) async fn next_bytes(&mut self) -> Result<Option<Lent<'_>>, Error> {
         let chunk = poll_fn(|cx| self.poll_chunk(cx)).await?;
-        Ok(chunk.map(|chunk| self.bytes(&chunk)))
+        Ok(chunk.map(|chunk| Lent {
+            bytes: self.bytes(&chunk),
+            owner: self
+                .source
+                .shared_piece()
+                .filter(|_| matches!(chunk, Chunk::Source(_))),
+        }))
     }
 
     /// `first`, which the caller has pulled already, and the rest of the open part.
@@ -204,9 +210,9 @@ impl<S: Source> Pull<S> {
     pub(super) async fn save(&mut self, first: Vec<u8>, path: &Path) -> Result<u64, Error> {
         let (mut len, path) = (first.len() as u64, path.to_owned());
         let mut writer = Writer::new(self.options.disk, Home::Beside(path.clone()), first);
-        while let Some(bytes) = self.next_bytes().await? {
-            len += bytes.len() as u64;
-            writer.write(bytes).await?;
+        while let Some(lent) = self.next_bytes().await? {
+            len += lent.bytes.len() as u64;
+            writer.write(lent).await?;
         }
         writer.finish(move |file| file.rename(&path)).await?;
         Ok(len)

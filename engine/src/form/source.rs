@@ -21,6 +21,18 @@ pub(super) trait Source {
 
     /// The current piece: empty at first, at the end, and while the next is pending.
     fn piece(&self) -> &[u8];
+
+    /// The same, if it can be kept without a copy.
+    fn shared_piece(&self) -> Option<&Bytes> {
+        None
+    }
+}
+
+/// Bytes that are lent, and the piece that they lie in if that can be shared.
+#[derive(Clone, Copy)]
+pub(super) struct Lent<'a> {
+    pub(super) bytes: &'a [u8],
+    pub(super) owner: Option<&'a Bytes>,
 }
 
 /// Runs a future that waits for nothing but a [`ReadSource`] or a [`SliceSource`].
@@ -110,6 +122,10 @@ where
 
     fn piece(&self) -> &[u8] {
         &self.piece
+    }
+
+    fn shared_piece(&self) -> Option<&Bytes> {
+        Some(&self.piece)
     }
 }
 

@@ -7,14 +7,20 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
+use bytes::Bytes;
 use tempfile::{NamedTempFile, TempDir};
 
-use super::disk::{Disk, Job};
+use super::{
+    disk::{Disk, Job},
+    source::Lent,
+};
 use crate::multipart::{Error, ErrorKind};
 
 /// Bytes gather until they are worth a system call, or a trip to another thread.
 const INLINE_BATCH: usize = 8 << 10;
-const OFFLOADED_BATCH: usize = 1 << 20;
+const OFFLOADED_BATCH: usize = 256 << 10;
+/// Fewer are copied, so that they do not hold on to a large buffer.
+const LEAST_SHARED: usize = 16 << 10;
 
 /// A private folder for one form's files. It is made for the first, and goes with the last.
 #[derive(Debug)]
@@ -108,53 +114,75 @@ impl TempFile {
     }
 }
 
+/// Bytes that wait to be written: the `runs`, and then the `tail`.
+#[derive(Default)]
+struct Batch {
+    runs: Vec<Bytes>,
+    tail: Vec<u8>,
+    len: usize,
+}
+
+impl Batch {
+    fn push(&mut self, Lent { bytes, owner }: Lent<'_>) {
+        self.len += bytes.len();
+        match owner.filter(|_| bytes.len() >= LEAST_SHARED) {
+            Some(owner) => self
+                .runs
+                .extend([mem::take(&mut self.tail).into(), owner.slice_ref(bytes)]),
+            None => self.tail.extend_from_slice(bytes),
+        }
+    }
+
+    fn write_to(self, mut file: TempFile) -> Result<TempFile, Error> {
+        self.runs.iter().try_for_each(|run| file.write(run))?;
+        file.write(&self.tail).map(|()| file)
+    }
+}
+
 /// Takes a file's bytes while the ones before them are written.
 pub(super) struct Writer {
     disk: Disk,
-    batch: Vec<u8>,
-    /// The last write, which gives back the file and its batch's memory.
-    last: Job<(TempFile, Vec<u8>)>,
+    batch: Batch,
+    /// The last write, which gives the file back.
+    last: Job<TempFile>,
 }
 
 impl Writer {
     /// `first` are the file's first bytes.
     pub(super) fn new(disk: Disk, home: Home, first: Vec<u8>) -> Self {
-        let last = Job::Done(Some(Ok((TempFile::new(home), Vec::new()))));
+        let batch = Batch {
+            runs: Vec::new(),
+            len: first.len(),
+            tail: first,
+        };
         Self {
             disk,
-            batch: first,
-            last,
+            batch,
+            last: Job::Done(Some(Ok(TempFile::new(home)))),
         }
     }
 
     /// After a failure, or a future that was dropped, the writer must be dropped too.
-    pub(super) async fn write(&mut self, bytes: &[u8]) -> Result<(), Error> {
+    pub(super) async fn write(&mut self, lent: Lent<'_>) -> Result<(), Error> {
         let is_inline = self.disk == Disk::Inline;
-        let most = if is_inline {
+        let enough = if is_inline {
             INLINE_BATCH
         } else {
             OFFLOADED_BATCH
         };
-        if self.batch.len() + bytes.len() <= most {
-            self.batch.extend_from_slice(bytes);
+        if self.batch.len + lent.bytes.len() < enough {
+            self.batch.push(lent);
             return Ok(());
         }
-        let (mut file, spare) = (&mut self.last).await?;
-        let mut batch = mem::replace(&mut self.batch, spare);
-        if is_inline {
-            // These need no copy.
-            file.write(&batch)?;
-            batch.clear();
-            file.write(bytes)?;
+        let (file, mut batch) = ((&mut self.last).await?, mem::take(&mut self.batch));
+        self.last = if is_inline {
+            let mut file = batch.write_to(file)?;
+            file.write(lent.bytes)?;
+            Job::Done(Some(Ok(file)))
         } else {
-            self.batch.reserve_exact(most);
-            self.batch.extend_from_slice(bytes);
-        }
-        self.last = self.disk.run(move || {
-            file.write(&batch)?;
-            batch.clear();
-            Ok((file, batch))
-        });
+            batch.push(lent);
+            self.disk.run(move || batch.write_to(file))
+        };
         Ok(())
     }
 
@@ -163,11 +191,10 @@ impl Writer {
         mut self,
         last_step: impl FnOnce(TempFile) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let (mut file, _) = (&mut self.last).await?;
-        let batch = mem::take(&mut self.batch);
+        let (file, batch) = ((&mut self.last).await?, mem::take(&mut self.batch));
         self.last = Job::Done(None);
         self.disk
-            .run(move || file.write(&batch).and_then(|()| last_step(file)))
+            .run(move || last_step(batch.write_to(file)?))
             .await
     }
 }
