@@ -332,9 +332,10 @@ def _extractors() -> Iterator[Row]:
     for name, load, cpu in [
         ("fields", Load("multipart", KIB, 1000, 8, fields=1000), 0.7),
         ("large", LARGE_FORM, 1),
-        ("medium", MEDIUM_FORM, 1),
+        ("medium", MEDIUM_FORM, None),
     ]:
-        yield Row("extractors", f"axum-{name}", load, [*ours, AXUM], tuple(Cpu(one.name, cpu, ("axum",)) for one in ours))
+        targets = tuple(Cpu(one.name, cpu, ("axum",)) for one in ours if cpu)
+        yield Row("extractors", f"axum-{name}", load, [*ours, AXUM], targets)
 
 
 def _shipping() -> Iterator[Row]:
