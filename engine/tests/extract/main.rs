@@ -196,7 +196,8 @@ fn axums_own_limit_on_the_body_holds() {
 
 #[test]
 fn all_work_on_files_waits_for_a_blocking_thread_and_the_runtime_does_not() {
-    for route in ["/typed", "/parts"] {
+    // Enough for a first write, and too little for a second.
+    for (route, sent) in [("/typed", MIB + 100_000), ("/parts", 400_000)] {
         let dir = scratch();
         let app = App::roomy(dir.path());
         let occupy = || {
@@ -216,7 +217,7 @@ fn all_work_on_files_waits_for_a_blocking_thread_and_the_runtime_does_not() {
                 &[FORM_TYPE],
                 Some(body.len()),
             ))
-            .send(&body[..2 * MIB]);
+            .send(&body[..sent]);
         assert!(is_alive() && walk(dir.path()).is_empty());
         drop(disk);
         eventually("the file was begun", || walk(dir.path()).len() == 1);

@@ -6,8 +6,8 @@ use super::metric::change;
 use super::{Baseline, Metric};
 use crate::figures::{Distribution, Figures};
 
-/// A smaller change than this would be shown as 0.0%.
-const LEAST_CHANGE: f64 = 0.0005;
+/// Two runs against the same server seldom agree more closely.
+const LEAST_CHANGE: f64 = 0.02;
 
 #[derive(Serialize)]
 pub(crate) struct Comparison {

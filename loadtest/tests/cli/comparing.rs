@@ -139,3 +139,15 @@ fn a_file_that_cannot_be_read_stops_the_run_before_it_starts() {
     }
     assert!(store.contents().is_empty());
 }
+
+#[test]
+fn a_change_within_two_percent_is_called_the_same() {
+    let url = refusing(|number| number == 0);
+    for (failed, direction) in [(246, "same"), (244, "worse")] {
+        let mut before = earlier(1.0, 1.0, 0);
+        (before["succeeded"], before["failed"]) = (json!(1000 - failed), json!(failed));
+        let (_file, flags) = against(before);
+        let failures = &load(&url, &flags).json["comparison"]["changes"][8];
+        assert_eq!(failures["direction"], direction);
+    }
+}

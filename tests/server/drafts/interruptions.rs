@@ -18,9 +18,11 @@ fn every_byte_before_a_break_is_kept() {
             let start = format!("PUT /files/{version}.mov");
             let (upload, mut client) = Upload::begin_whole(&server, version, &start, data.len());
             client.send(&data[..cut]).break_off(503);
+            server.wait_for_requests();
             assert_eq!(upload.state(&server), (cut, false));
             let mut second = upload.begin_append(&server, cut, Some(data.len() - cut));
             second.send(&data[cut..cut + 70_001]).break_off(503);
+            server.wait_for_requests();
             assert_eq!(upload.state(&server), (cut + 70_001, false));
             let receipt = upload.finish(&server, &data);
             assert_eq!(receipt["files"][0]["path"], format!("{version}.mov"));
@@ -36,6 +38,7 @@ fn a_body_of_unknown_length_is_not_complete_without_its_end() {
     let (upload, mut client) = Upload::begin(&server, (6, true), "POST /files/", &[], None);
     let framed = chunked(&data, &[50_000]);
     client.send(&framed[..framed.len() - 5]).break_off(503);
+    server.wait_for_requests();
     assert_eq!(upload.state(&server), (data.len(), false));
     // It takes no more room than its bytes.
     let name = format!("{}.data", upload.url.trim_start_matches('/'));

@@ -346,6 +346,7 @@ fn a_digest_of_the_whole_file_is_checked_at_its_end() {
             let (upload, mut client) =
                 Upload::begin(&server, (8, true), "POST /files/", &headers, Some(MIB));
             client.send(&data[..500_000]).break_off(503);
+            server.wait_for_requests();
             assert_eq!(upload.state(&server), (500_000, false));
             let reply = upload.append(&server, 500_000, &data[500_000..], true);
             assert_eq!(is_complete(8, &reply), Some(true));

@@ -18,6 +18,7 @@ fn bytes_that_came_before_a_connection_broke_are_kept() {
                 .begin_patch(&server, edge[0], Some(data.len() - edge[0]))
                 .send(&data[edge[0]..edge[1]])
                 .break_off(503);
+            server.wait_for_requests();
             assert_eq!(upload.offset(&server), edge[1]);
         }
         upload.patch(&server, 8 * MIB, &data[8 * MIB..]).expect(204);
