@@ -167,7 +167,8 @@ impl Workload for Uploads {
         for event in events {
             let entries = event["files"].as_array().unwrap();
             let path = |index: usize| entries[index]["path"].as_str().unwrap();
-            if !path(0).starts_with(FOLDER) {
+            // A superseded request has no files.
+            if entries.is_empty() || !path(0).starts_with(FOLDER) {
                 continue;
             } else if event["event"] == "deleted" {
                 expected.remove(path(0));
