@@ -5,6 +5,10 @@ use std::io::{self, ErrorKind};
 /// How much of a server's words is kept as an example.
 pub(crate) const EXAMPLE_CHARS: usize = 300;
 
+/// The stages of a request, as causes name them in either version of HTTP.
+pub(crate) const SENDING: &str = "sending";
+pub(crate) const WAITING: &str = "waiting for the reply";
+
 /// Failures are counted by `cause`, so it has few values; `example` is free text.
 #[derive(Debug, Clone)]
 pub(crate) struct Failure {
@@ -19,6 +23,15 @@ impl Failure {
             cause: cause.into(),
             example: on_one_line(example).chars().take(EXAMPLE_CHARS).collect(),
         }
+    }
+
+    pub(crate) fn malformed(what: impl ToString) -> Self {
+        Self::new("malformed reply", &what.to_string())
+    }
+
+    /// The server reported success, though `fault` kept the body from its end.
+    pub(crate) fn early_success(fault: &Self) -> Self {
+        Self::new("2xx without taking the whole body", &fault.cause)
     }
 
     pub(crate) fn of_io(error: &io::Error, stage: &str) -> Self {

@@ -9,4 +9,4 @@ mod requirement;
 pub(crate) use baseline::Baseline;
 pub(crate) use comparison::{Comparison, Direction};
 pub(crate) use metric::Metric;
-pub(crate) use requirement::{Finding, Requirement};
+pub(crate) use requirement::{Finding, Requirement, has_unallowed_failures};

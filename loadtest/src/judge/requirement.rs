@@ -51,6 +51,12 @@ pub(crate) struct Finding {
     pub(crate) unmeasured: Option<&'static str>,
 }
 
+/// A requirement on failures replaces the rule that there be none.
+pub(crate) fn has_unallowed_failures(run: &Figures, findings: &[Finding]) -> bool {
+    let is_allowance = |finding: &Finding| finding.metric.is_of_failures();
+    run.failed > 0 && !findings.iter().any(is_allowance)
+}
+
 impl Requirement {
     pub(crate) fn is_relative(&self) -> bool {
         matches!(self.limit, Limit::Change(_))

@@ -8,7 +8,7 @@ use super::interval::{Interval, intervals};
 use super::ramp::Ramp;
 use crate::failure::Failure;
 use crate::figures::{Distribution, Figures};
-use crate::judge::{Comparison, Finding, Requirement};
+use crate::judge::{Comparison, Finding, Requirement, has_unallowed_failures};
 use crate::plan::Plan;
 use crate::tally::{Failures, Finished};
 
@@ -96,14 +96,10 @@ impl Summary {
             requirement.check(&figures, baseline.map(|before| &before.figures))
         };
         let requirements: Vec<Finding> = plan.args.require.iter().map(check).collect();
-        // A requirement on failures replaces the rule that there be none. Nothing excuses a file
-        // that was accepted and then lost.
+        // Nothing excuses a file that was accepted and then lost.
         let passed = !finished.interrupted
             && requirements.iter().all(|finding| finding.met)
-            && (figures.failed == 0
-                || requirements
-                    .iter()
-                    .any(|finding| finding.metric.is_of_failures()))
+            && !has_unallowed_failures(&figures, &requirements)
             && verify.as_ref().is_none_or(Verification::is_clean);
         Self {
             comparison: baseline

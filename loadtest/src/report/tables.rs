@@ -3,7 +3,7 @@
 use super::ramp_table::ramp_table;
 use super::summary::Summary;
 use super::table::{Row, Table};
-use crate::judge::{Comparison, Direction, Finding};
+use crate::judge::{Comparison, Direction, Finding, has_unallowed_failures};
 use crate::units::{show_change, show_count};
 
 pub(super) fn tables(summary: &Summary) -> impl Iterator<Item = Table> {
@@ -87,14 +87,10 @@ fn requirements(summary: &Summary) -> Table {
         ],
         is_bad: !finding.met,
     };
-    let failed = summary.figures.failed;
-    let has_allowance = findings
-        .iter()
-        .any(|finding| finding.metric.is_of_failures());
-    let unallowed = (failed > 0 && !has_allowance).then(|| {
+    let unallowed = has_unallowed_failures(&summary.figures, findings).then(|| {
         format!(
             "{} failed, which fails the run. To allow some, add a requirement such as 'failures<1%'.",
-            show_count(failed, "upload")
+            show_count(summary.figures.failed, "upload")
         )
     });
     Table {

@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use super::outgoing::Outgoing;
 use super::reader::ReplyReader;
-use crate::failure::Failure;
+use crate::failure::{Failure, SENDING, WAITING};
 use crate::wire::client::{LONGEST_PAUSE_SECONDS, PACE_BYTES, SHORTEST_PAUSE_SECONDS};
 use crate::wire::endpoint::no_connection;
 use crate::wire::socket::{Socket, TURN_BYTES};
@@ -55,11 +55,7 @@ impl<'a> Client<'a> {
         let mut send_error = None;
         let mut has_news = false;
         loop {
-            let stage = if sent_at.is_some() {
-                "waiting for the reply"
-            } else {
-                "sending"
-            };
+            let stage = if sent_at.is_some() { WAITING } else { SENDING };
             let mut interest = Interest::READABLE;
             let mut pause = None;
             if has_news {
@@ -79,7 +75,7 @@ impl<'a> Client<'a> {
                     }
                     let fault = Failure::of_io(send_error.as_ref().unwrap_or(&error), stage);
                     return Err(match reader.is_done() {
-                        true => Failure::new("2xx without taking the whole body", &fault.cause),
+                        true => Failure::early_success(&fault),
                         false => fault,
                     });
                 }
@@ -105,11 +101,7 @@ impl<'a> Client<'a> {
                     break;
                 }
             }
-            let stage = if sent_at.is_some() {
-                "waiting for the reply"
-            } else {
-                "sending"
-            };
+            let stage = if sent_at.is_some() { WAITING } else { SENDING };
             let patience = pause.unwrap_or(self.endpoint.timeout);
             has_news = match timeout(patience, socket.tcp.ready(interest)).await {
                 Ok(ready) => ready

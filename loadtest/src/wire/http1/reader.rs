@@ -30,10 +30,6 @@ pub(super) struct ReplyReader {
     pub(super) closes: bool,
 }
 
-fn malformed(what: impl ToString) -> Failure {
-    Failure::new("malformed reply", &what.to_string())
-}
-
 impl ReplyReader {
     pub(super) fn new(keep_bytes: usize) -> Self {
         Self {
@@ -90,7 +86,7 @@ impl ReplyReader {
                 State::ChunkSize | State::ChunkEnd | State::Trailers => self.read_line(bytes)?,
             };
             if self.text.len() > MAX_HEAD_BYTES {
-                return Err(malformed("a head or line is longer than 64 KiB"));
+                return Err(Failure::malformed("a head or line is longer than 64 KiB"));
             }
             bytes = &bytes[count..];
         }
@@ -117,9 +113,13 @@ impl ReplyReader {
             (State::ChunkSize, false) => match httparse::parse_chunk_size(&self.text) {
                 Ok(httparse::Status::Complete((_, 0))) => State::Trailers,
                 Ok(httparse::Status::Complete((_, size))) => State::Chunk(size),
-                _ => return Err(malformed("a chunk size is not a number")),
+                _ => return Err(Failure::malformed("a chunk size is not a number")),
             },
-            _ => return Err(malformed("a chunk does not end where its size says")),
+            _ => {
+                return Err(Failure::malformed(
+                    "a chunk does not end where its size says",
+                ));
+            }
         };
         self.text.clear();
         Ok(end + 1)
@@ -130,10 +130,12 @@ impl ReplyReader {
         self.text.extend(bytes);
         let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut head = httparse::Response::new(&mut headers);
-        let httparse::Status::Complete(end) = head.parse(&self.text).map_err(malformed)? else {
+        let httparse::Status::Complete(end) = head.parse(&self.text).map_err(Failure::malformed)?
+        else {
             return Ok(bytes.len());
         };
-        let status = StatusCode::from_u16(head.code.unwrap_or_default()).map_err(malformed)?;
+        let status =
+            StatusCode::from_u16(head.code.unwrap_or_default()).map_err(Failure::malformed)?;
         let value = |name: &str| {
             let found = head
                 .headers
@@ -153,7 +155,7 @@ impl ReplyReader {
             (_, Some(length)) => match length.parse() {
                 Ok(0) => State::Done,
                 Ok(length) => State::Sized(length),
-                Err(_) => return Err(malformed("Content-Length is not a number")),
+                Err(_) => return Err(Failure::malformed("Content-Length is not a number")),
             },
         };
         self.reply = Reply {

@@ -19,12 +19,9 @@ use tokio::time::sleep_until;
 use super::connection::Slot;
 use super::feed::{Data, Progress, feed};
 use super::pace::Pace;
-use crate::failure::Failure;
+use crate::failure::{Failure, SENDING, WAITING};
 use crate::wire::request::Body;
 use crate::wire::{Exchange, Reply};
-
-const SENDING: &str = "sending";
-const WAITING: &str = "waiting for the reply";
 
 pub(super) struct Stream<'a> {
     pub(super) slot: Slot,
@@ -108,10 +105,7 @@ impl Stream<'_> {
             (Some(Err(Unsent::Unreadable(failure))), _) => Err(failure),
             (_, Some(Err(error))) => Err(failure(&error, stage)),
             (Some(Err(Unsent::Aborted)), _) => Ok(Exchange::Aborted),
-            (Some(Err(Unsent::CutOff(fault))), Some(Ok(()))) => Err(Failure::new(
-                "2xx without taking the whole body",
-                &fault.cause,
-            )),
+            (Some(Err(Unsent::CutOff(fault))), Some(Ok(()))) => Err(Failure::early_success(&fault)),
             _ => Err(Failure::of_io(&ErrorKind::TimedOut.into(), stage)),
         }
     }
@@ -211,7 +205,7 @@ fn failure(error: &h2::Error, stage: &str) -> Failure {
             Failure::new("turned away by GOAWAY", &format!("{reason:?}"))
         }
         Some(reason) if error.is_remote() => reset(reason, stage),
-        Some(_) => Failure::new("malformed reply", &error.to_string()),
+        Some(_) => Failure::malformed(error),
         None => Failure::new(format!("error while {stage}"), &error.to_string()),
     }
 }
