@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::io::Read;
 use std::sync::mpsc;
 
-use crate::server::{Store, parts, serve};
+use crate::server::{Store, serve, serve_forms};
 use crate::{load, load_with};
 
 #[test]
@@ -33,14 +33,7 @@ fn a_form_has_its_fields_and_then_real_files_under_their_names() {
     let large: Vec<u8> = (0..3_000_000u32).map(|at| (at % 251) as u8).collect();
     std::fs::write(dir.path().join("a \"é\".bin"), &large).unwrap();
     std::fs::write(dir.path().join("empty"), "").unwrap();
-    let (sender, received) = mpsc::channel();
-    let url = serve(move |call| {
-        let body = call.body()?;
-        sender
-            .send(parts(call.header("Content-Type").unwrap(), &body))
-            .unwrap();
-        call.reply(200, "", b"")
-    });
+    let (url, received) = serve_forms(200);
     let flags = "-n 1 --files 2 --file-field clip -F title=a=b --fields 1 --file";
     load_with(&url, flags, &[dir.path().to_str().unwrap()]).assert_succeeded(1);
     let expected = [

@@ -1,9 +1,7 @@
 //! `-F` and `--form-string`.
 
-use std::sync::mpsc;
-
 use crate::load;
-use crate::server::{Store, parts, serve};
+use crate::server::{Store, serve_forms};
 
 #[test]
 fn curls_ways_to_name_a_file_are_refused_with_the_right_flag() {
@@ -19,14 +17,7 @@ fn curls_ways_to_name_a_file_are_refused_with_the_right_flag() {
 
 #[test]
 fn literal_fields_are_sent_as_they_are_and_in_order() {
-    let (sender, received) = mpsc::channel();
-    let url = serve(move |call| {
-        let body = call.body()?;
-        sender
-            .send(parts(call.header("Content-Type").unwrap(), &body))
-            .unwrap();
-        call.reply(201, "", b"")
-    });
+    let (url, received) = serve_forms(201);
     load(
         &url,
         "-n 1 -s 0 --form-string a=@me -F b=me@host --form-string c=<p>",

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, mpsc};
 
 use forebay_engine::multipart::{Event, Parser};
 use serde_json::json;
@@ -127,11 +127,26 @@ fn read_head(stream: &mut BufReader<Box<dyn Stream>>, connection: usize) -> io::
     })
 }
 
+/// Answers every form with `status`, and passes its parts on.
+pub(crate) fn serve_forms(status: u16) -> (String, mpsc::Receiver<Parts>) {
+    let (sender, received) = mpsc::channel();
+    let url = serve(move |call| {
+        let body = call.body()?;
+        sender
+            .send(parts(call.header("Content-Type").unwrap(), &body))
+            .unwrap();
+        call.reply(status, "", b"")
+    });
+    (url, received)
+}
+
 /// Each part's `Content-Disposition` and content.
-pub(crate) fn parts(content_type: &str, mut body: &[u8]) -> Vec<(String, Vec<u8>)> {
+pub(crate) type Parts = Vec<(String, Vec<u8>)>;
+
+pub(crate) fn parts(content_type: &str, mut body: &[u8]) -> Parts {
     let mut parser = Parser::from_content_type(content_type).unwrap();
     parser.finish();
-    let mut parts: Vec<(String, Vec<u8>)> = Vec::new();
+    let mut parts = Parts::new();
     while let Some(event) = parser.next_event(&mut body).unwrap() {
         match event {
             Event::PartBegin(headers) => {
