@@ -151,7 +151,11 @@ fn it_survives_kills_and_the_journals_retention_and_then_lets_the_journal_go() {
     let server = Server::start_in(dir.path(), &flags[2..]);
     let segments = || walk(&dir.path().join("journal"));
     let before = segments();
-    eventually("a segment ended", || segments().last() != before.last());
+    // That may have happened already, so the sign is a newest segment with no line.
+    eventually("a segment ended", || {
+        let newest = dir.path().join("journal").join(segments().last().unwrap());
+        !fs::read(newest).unwrap().contains(&b'\n')
+    });
     std::thread::sleep(Duration::from_millis(500));
     drop(server);
 
