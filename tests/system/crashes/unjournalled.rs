@@ -43,7 +43,13 @@ fn acknowledged_uploads_and_offsets_are_on_the_device() {
     server.kill();
 
     let copy = volume.repaired_copy();
-    assert_eq!(walk(&copy.root.join("lost+found")), [""; 0]);
+    // A record that was replaced, or a note that was removed, can be found again: its name is gone
+    // from the device before its inode is. Anything as large as one request's bytes is a lost file.
+    let found = copy.root.join("lost+found");
+    for name in walk(&found) {
+        let size = found.join(&name).metadata().unwrap().len();
+        assert!(size < 3000, "{name} in lost+found has {size} bytes");
+    }
     let server = Server::start_in(&copy.root.join("store"), &[]);
     for number in 0..20 {
         assert!(server.stored(&path(number).into()) == data(number));
