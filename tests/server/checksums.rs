@@ -89,6 +89,9 @@ fn a_mismatch_is_a_400_that_stores_nothing() {
         "Content-Digest: sha-256=abc",
         "Content-Digest: sha-256=:YWJj:",
         "Repr-Digest: sha-256",
+        "Repr-Digest: sha-256=(:YWJj:)",
+        "Repr-Digest: e3b0c44298fc1c149afbf4c8996fb924",
+        "Repr-Digest: 9f86d081884c7d659a2feaa0c55ad015",
         "Content-MD5: 25f9e794323b453885f5181f1b624d0b",
     ] {
         server
@@ -96,6 +99,24 @@ fn a_mismatch_is_a_400_that_stores_nothing() {
             .problem(400, "malformed_digest", &[]);
     }
     server.assert_untouched();
+}
+
+#[test]
+fn a_digest_is_checked_in_any_spelling_of_a_structured_field_or_of_a_release() {
+    let server = Server::start(&[]);
+    for value in [
+        r#"crc32c=:4waSgw==:;note="a, b", other=(1 2)"#,
+        "crc32c=:4waSgw:",
+        "CRC32C=:4waSgw==:",
+        "crc32c =:4waSgw==:; any text",
+        ", adler32=091e01de,, crc32c=:4waSgw==:,",
+    ] {
+        let header = format!("Content-Digest: {value}");
+        let send = |body: &[u8]| server.request("POST /files/", &[&header], body);
+        let receipt = send(b"123456789").json(201);
+        assert_eq!(receipt["files"][0]["checksums"]["crc32c"], "e3069283");
+        send(b"other").problem(400, "checksum_mismatch", &[]);
+    }
 }
 
 #[test]

@@ -87,6 +87,7 @@ fn a_piece_is_refused_by_its_headers() {
         &["Upload-Defer-Length: 1"],
         &["Upload-Offset: 1000"],
         &["Upload-Complete: ?0"],
+        &["Upload-Complete: ?0;more"],
         &["Upload-Incomplete: ?1"],
         &["X-Upload-Content-Length: 3000"],
         &["X-Goog-Upload-Protocol: resumable"],

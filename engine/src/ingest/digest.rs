@@ -4,6 +4,7 @@
 use base64::Engine;
 use base64::alphabet::STANDARD;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use sfv::{BareItem, Dictionary, ListEntry, Parser};
 
 use crate::checksum::{Sums, hex};
 use crate::problem::ProblemKind;
@@ -40,63 +41,62 @@ impl Claimed {
                 continue;
             };
             let value = String::from_utf8_lossy(value);
-            if header == "Content-MD5" {
-                claimed.add(header, Checksum::Md5, value.trim(), 400)?;
-                continue;
-            }
-            for member in value
-                .split(',')
-                .map(str::trim)
-                .filter(|member| !member.is_empty())
-            {
-                let member = member.split(';').next().unwrap_or_default();
-                let (key, digest) = member
-                    .split_once('=')
-                    .ok_or_else(|| malformed(header, "must look like sha-256=:BASE64:"))?;
-                let Some(algorithm) = (if key == "sha" {
-                    Some(Checksum::Sha1)
-                } else {
-                    key.parse().ok()
-                }) else {
-                    continue;
-                };
-                let digest = digest
-                    .strip_prefix(':')
-                    .and_then(|digest| digest.strip_suffix(':'));
-                claimed.add(
-                    header,
-                    algorithm,
-                    digest
-                        .ok_or_else(|| malformed(header, "must have its digest between colons"))?,
-                    400,
-                )?;
+            match header {
+                "Content-MD5" => claimed.add_base64(header, Checksum::Md5, value.trim(), 400)?,
+                _ => claimed.add_dictionary(header, &value)?,
             }
         }
         Ok(claimed)
     }
 
-    pub(crate) fn add(
+    fn add_dictionary(&mut self, header: &'static str, text: &str) -> Result<(), Problem> {
+        let unreadable = || malformed(header, "must look like sha-256=:BASE64:");
+        let parse = |text: &str| Parser::new(text).parse::<Dictionary>();
+        let members = parse(text).or_else(|_| parse(&tidied(text)));
+        for (key, member) in members.map_err(|_| unreadable())? {
+            let value = match member {
+                ListEntry::Item(item) => Some(item.bare_item),
+                ListEntry::InnerList(_) => None,
+            };
+            match (algorithm(key.as_str()), value) {
+                (Some(algorithm), Some(BareItem::ByteSequence(digest))) => {
+                    self.add(header, algorithm, digest, 400)?;
+                }
+                // A key alone, as a digest in hex can be, is read as true.
+                (Some(_), _) | (None, Some(BareItem::Boolean(true))) => return Err(unreadable()),
+                (None, _) => {}
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn add_base64(
         &mut self,
         header: &'static str,
         algorithm: Checksum,
         base64: &str,
         mismatch: u16,
     ) -> Result<(), Problem> {
+        let digest = BASE64.decode(base64).unwrap_or_default();
+        self.add(header, algorithm, digest, mismatch)
+    }
+
+    fn add(
+        &mut self,
+        header: &'static str,
+        algorithm: Checksum,
+        value: Vec<u8>,
+        mismatch: u16,
+    ) -> Result<(), Problem> {
         let len = algorithm.digest_len();
-        let digest = BASE64
-            .decode(base64)
-            .ok()
-            .filter(|digest| digest.len() == len);
-        let digest = digest.ok_or_else(|| {
-            malformed(
-                header,
-                &format!("must have the {len} bytes of a {algorithm} digest in base64"),
-            )
-        })?;
+        if value.len() != len {
+            let rule = format!("must have the {len} bytes of a {algorithm} digest in base64");
+            return Err(malformed(header, &rule));
+        }
         self.0.push(Digest {
             header,
             algorithm,
-            value: digest,
+            value,
             mismatch,
         });
         Ok(())
@@ -132,6 +132,25 @@ impl Claimed {
         }
         Ok(())
     }
+}
+
+fn algorithm(key: &str) -> Option<Checksum> {
+    (key == "sha")
+        .then_some(Checksum::Sha1)
+        .or_else(|| key.parse().ok())
+}
+
+/// Takes out what no structured field may have, but clients of released versions may send: capitals in a
+/// key, empty members, and any text as a parameter or as the value of an unknown algorithm.
+fn tidied(text: &str) -> String {
+    let members = text.split(',').filter_map(|member| {
+        let member = member.split(';').next()?.trim();
+        match member.split_once('=') {
+            Some((key, value)) => algorithm(key).map(|known| format!("{}={value}", known.name())),
+            None => (!member.is_empty()).then(|| member.to_owned()),
+        }
+    });
+    members.collect::<Vec<_>>().join(",")
 }
 
 fn malformed(header: &str, rule: &str) -> Problem {

@@ -237,8 +237,8 @@ fn read_header(name: &str, value: &str) -> HeaderSign {
     let is_piece = is("upload-defer-length")
         || is("upload-concat")
         || (is("upload-offset") && value != "0")
-        || (is("upload-complete") && value == "?0")
-        || (is("upload-incomplete") && value == "?1")
+        || (is("upload-complete") && boolean(value) == Some(false))
+        || (is("upload-incomplete") && boolean(value) == Some(true))
         || (is("x-goog-upload-protocol") && value == "resumable")
         || is("oc-chunked")
         || is("x-update-range");
@@ -272,4 +272,9 @@ fn partial(sign: &str) -> Problem {
         "by {sign}, this request does not hold a whole file, and pieces are not joined here; \
          turn the uploader's chunking off, or use tus"
     ))
+}
+
+fn boolean(structured: &str) -> Option<bool> {
+    let item = sfv::Parser::new(structured).parse::<sfv::Item>().ok()?;
+    item.bare_item.as_boolean()
 }

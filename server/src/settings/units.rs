@@ -3,28 +3,30 @@
 use std::time::Duration;
 
 pub(crate) fn size(text: &str) -> Result<u64, String> {
+    // Released settings may have `+5` or `.5MB`, which the crate does not take.
     let text = text.trim();
-    let (number, unit) = text.split_at(
-        text.find(|c: char| c.is_ascii_alphabetic())
-            .unwrap_or(text.len()),
-    );
-    let unit = unit.to_ascii_lowercase();
-    let unit = unit.strip_suffix('b').unwrap_or(&unit);
-    let (base, prefix): (u128, _) = unit
-        .strip_suffix('i')
-        .filter(|prefix| !prefix.is_empty())
-        .map_or((1000, unit), |prefix| (1024, prefix));
-    let power = ["", "k", "m", "g", "t", "p"]
-        .iter()
-        .position(|known| *known == prefix);
-    let (whole, fraction) = number.trim().split_once('.').unwrap_or((number.trim(), ""));
-    let bytes = power
-        .zip(format!("{whole}{fraction}").parse::<u128>().ok())
-        .and_then(|(power, digits)| {
-            let scaled = digits.checked_mul(base.pow(power as u32))?;
-            u64::try_from(scaled / 10_u128.checked_pow(fraction.len() as u32)?).ok()
+    let text = text.strip_prefix('+').unwrap_or(text);
+    let is_fraction = matches!(text.as_bytes(), [b'.', b'0'..=b'9', ..]);
+    parse_size::parse_size(format!("{}{text}", if is_fraction { "0" } else { "" }))
+        .map_err(|_| "not a size; write it like 1048576, 500MB or 2GiB".into())
+}
+
+/// Exactly, in whichever unit takes the fewest digits.
+pub(crate) fn show_size(bytes: u64) -> String {
+    let units = [(1024_u64, "iB"), (1000, "B")]
+        .into_iter()
+        .flat_map(|(base, suffix)| {
+            (1..)
+                .zip(['K', 'M', 'G', 'T', 'P'])
+                .map(move |(power, prefix)| (base.pow(power), prefix, suffix))
         });
-    bytes.ok_or_else(|| "not a size; write it like 1048576, 500MB or 2GiB".into())
+    match units
+        .filter(|(unit, ..)| bytes > 0 && bytes.is_multiple_of(*unit))
+        .max()
+    {
+        Some((unit, prefix, suffix)) => format!("{}{prefix}{suffix}", bytes / unit),
+        None => bytes.to_string(),
+    }
 }
 
 /// The most bytes that an upload may have.
@@ -77,20 +79,25 @@ mod tests {
             ("2GiB", 2 << 30),
             ("1.5 kib", 1536),
             ("1TiB", 1 << 40),
+            ("2g", 2_000_000_000),
+            ("4Mi", 4 << 20),
+            (".5MB", 500_000),
+            ("5.", 5),
+            ("+5", 5),
         ] {
             assert_eq!(size(text), Ok(bytes), "{text}");
         }
-        for text in [
-            "",
-            "-1",
-            "MB",
-            "1XB",
-            "1,5MB",
-            "1.2.3",
-            "1iB",
-            "99999999PiB",
-        ] {
+        for text in ["", "-1", "MB", "1XB", "1,5MB", "1.2.3", ".", "99999999PiB"] {
             assert!(size(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_size_is_shown_as_it_would_be_written() {
+        for text in [
+            "0", "1025", "1KB", "1536KiB", "500MB", "2GB", "2GiB", "1TiB", "2000PB",
+        ] {
+            assert_eq!(size(text).map(show_size).as_deref(), Ok(text));
         }
     }
 

@@ -69,7 +69,7 @@ pub(super) fn chunk(request: &Request) -> Result<Claimed, Problem> {
         let algorithm = name
             .parse()
             .map_err(|error| invalid(format!("in Upload-Checksum, {error}")))?;
-        claimed.add(
+        claimed.add_base64(
             "Upload-Checksum",
             algorithm,
             digest.trim(),
