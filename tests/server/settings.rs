@@ -123,6 +123,36 @@ fn the_other_subcommands_read_the_servers_file() {
 }
 
 #[test]
+fn help_begins_with_the_few_flags_that_most_people_need() {
+    let mut command = Command::new(binary("forebay"));
+    let help =
+        String::from_utf8(command.args(["serve", "--help"]).output().unwrap().stdout).unwrap();
+    let first = help
+        .split_once("Options:\n")
+        .unwrap()
+        .1
+        .split("\n\n")
+        .next()
+        .unwrap();
+    let flags: Vec<_> = first
+        .lines()
+        .filter_map(|line| line.strip_prefix("      --")?.split(' ').next())
+        .collect();
+    // A flag that has not been given a group lands here.
+    assert_eq!(
+        flags,
+        [
+            "dir",
+            "listen",
+            "token-file",
+            "anonymous",
+            "max-file-size",
+            "config"
+        ]
+    );
+}
+
+#[test]
 fn help_shows_no_secret_and_the_manual_has_each_of_its_flags() {
     let mut command = Command::new(binary("forebay"));
     command

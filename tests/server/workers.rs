@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use forebay_tests::{Form, MIB, Server, binary, eventually, head, noise};
+use forebay_tests::{Form, MIB, Server, binary, eventually, head, noise, scratch};
 
 #[test]
 fn the_banner_says_where_the_server_is_and_how_to_try_it() {
@@ -15,6 +15,51 @@ fn the_banner_says_where_the_server_is_and_how_to_try_it() {
     assert!(
         output.contains("I/O      io_uring") || output.contains("I/O      portable"),
         "{output}"
+    );
+}
+
+#[test]
+fn the_banner_shows_what_is_switched_on_and_no_secret() {
+    let labels = ["app", "CORS", "limits", "webhook", "ship"];
+    let lines = |server: &Server| {
+        let output = server.output();
+        assert!(!output.contains("hunter2"), "{output}");
+        labels.map(|label| {
+            let start = format!("  {label:<9}");
+            output
+                .lines()
+                .find_map(|line| line.strip_prefix(&start))
+                .unwrap_or_default()
+                .to_owned()
+        })
+    };
+    assert_eq!(lines(&Server::start(&["--max-files", "10000"])), [""; 5]);
+
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    let flags = format!(
+        "--approve http://u:hunter2@{address}/ --webhook http://{address}/hunter2 --ship s3://media/up --spool \
+         --cors-origin https://a.example,https://b.example --cors-credentials \
+         --max-file-size 2GB --idle-timeout 90 --allow-type video/*,image/*"
+    );
+    let (flags, dir) = (flags.split(' ').collect::<Vec<_>>(), scratch());
+    let mut command = Server::command(&[], dir.path(), &flags);
+    command
+        .env_clear()
+        .envs([
+            ("AWS_ACCESS_KEY_ID", "dummy"),
+            ("AWS_SECRET_ACCESS_KEY", "hunter2"),
+        ])
+        .env("AWS_ENDPOINT_URL", format!("http://{address}"));
+    assert_eq!(
+        lines(&Server::spawn(command, dir.path())),
+        [
+            "approves requests, within 5s",
+            "https://a.example, https://b.example, with cookies",
+            "max-file-size 2GB; idle-timeout 1m 30s; allow-type video/*,image/*",
+            "each event is posted, not signed",
+            "to s3://media/up; local copies are freed (--spool)",
+        ]
     );
 }
 

@@ -9,10 +9,10 @@ use crate::settings::Secret;
 
 #[derive(Args)]
 pub(crate) struct AccessFlags {
-    /// A bearer token that has all rights
+    /// As --token-file, but given here, where the process list shows it
     #[arg(long, value_name = "SECRET")]
     pub(super) token: Option<Secret>,
-    /// Read --token from a file, which keeps it out of the process list
+    /// A file with a bearer token that has all rights
     #[arg(long, value_name = "FILE")]
     pub(super) token_file: Option<PathBuf>,
     #[command(flatten)]

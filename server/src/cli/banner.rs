@@ -1,5 +1,5 @@
-//! What the server says when it starts: notes on stderr, and on stdout where it is and a command
-//! that works against it. It names the kinds of credential, and never one's value.
+//! What the server says when it starts: notes on stderr, and on stdout where it is, what is switched on
+//! and a command that works against it. It names the kinds of credential, and never one's value.
 
 use forebay_engine::{Backend, Server};
 
@@ -108,12 +108,8 @@ impl<'f> Banner<'f> {
                 )
             }
         };
-        let features = flags
-            .application
+        let features: String = flags
             .describe()
-            .into_iter()
-            .chain(flags.media.describe());
-        let features: String = features
             .map(|(label, text)| format!("{label:<9}{text}\n  "))
             .collect();
         let text = format!(

@@ -5,32 +5,22 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use clap::{Args, ValueEnum};
 use forebay_engine::form::{Limits, OnReject};
-use forebay_engine::{Backend, Builder, Checksum, Http2, RawPath, Server, Tls};
+use forebay_engine::{Backend, Builder, Checksum, Http2, RawPath, Server};
 
-use ipnet::IpNet;
-
+use super::limits::LimitFlags;
 use super::media::MediaFlags;
-use crate::access::{AccessFlags, BaseUrl, parse_origin};
+use super::web::WebFlags;
+use crate::access::AccessFlags;
 use crate::application::ApplicationFlags;
 use crate::follow::{FollowFlags, StoreSettings, Template};
 use crate::observe::log;
 use crate::routes::Filters;
-use crate::settings::{listen_address, lists, network, units};
-
-const AFTER_HELP: &str = "\
-Each flag is also a variable (FOREBAY_MAX_FILE_SIZE=2GiB) and a key in --config (max-file-size = \"2GiB\"). \
-A flag outranks a variable, and that a key. Sizes and times take units (500MB, 2GiB, 30s), or are bytes and seconds.
-
-Examples:
-  forebay serve
-  forebay serve --listen 0.0.0.0:8080 --anonymous create --max-file-size 2GiB
-  forebay serve --listen 0.0.0.0:443 --tls-cert chain.pem --tls-key key.pem --token-file token";
+use crate::settings::{listen_address, lists, units};
 
 #[derive(Args)]
-#[command(after_help = AFTER_HELP)]
 pub(crate) struct Flags {
     /// The store's folder
     #[arg(long, default_value = "./forebay-data")]
@@ -68,8 +58,7 @@ pub(crate) struct Flags {
     #[arg(
         long,
         value_name = "TEMPLATE",
-        default_value = "{date}/{time}/{id}-{name}",
-        help_heading = "Uploads"
+        default_value = "{date}/{time}/{id}-{name}"
     )]
     pub(crate) name_template: Template,
     /// Checksums for each file's receipt: crc32c, md5, sha1, sha256, sha512
@@ -77,144 +66,48 @@ pub(crate) struct Flags {
         long,
         value_name = "LIST",
         value_delimiter = ',',
-        value_parser = |text: &str| text.trim().parse::<Checksum>(),
-        help_heading = "Uploads"
+        value_parser = |text: &str| text.trim().parse::<Checksum>()
     )]
     checksum: Vec<Checksum>,
     /// Inflate gzip bodies, up to 200 times their size beyond 16 MiB
-    #[arg(long, help_heading = "Uploads")]
+    #[arg(long)]
     inflate: bool,
     /// The charset of names and fields that are not UTF-8 and declare none
-    #[arg(
-        long,
-        value_name = "NAME",
-        default_value = "windows-1252",
-        help_heading = "Uploads"
-    )]
+    #[arg(long, value_name = "NAME", default_value = "windows-1252")]
     default_charset: String,
     /// Allow only these types, such as video/*, judged by content and label
-    #[arg(
-        long,
-        value_name = "LIST",
-        value_delimiter = ',',
-        help_heading = "Uploads"
-    )]
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
     allow_type: Vec<String>,
     /// Allow only these extensions, such as jpg, judged by content and name
     #[arg(
         long,
         value_name = "LIST",
         value_delimiter = ',',
-        value_parser = lists::extension,
-        help_heading = "Uploads"
+        value_parser = lists::extension
     )]
     allow_ext: Vec<String>,
     /// What a file that is too large or not allowed does to the rest of its form
-    #[arg(long, value_enum, default_value = "fail", help_heading = "Uploads")]
+    #[arg(long, value_enum, default_value = "fail")]
     on_reject: Reject,
     /// Store each piece from an uploader such as Dropzone as a file, for an application that joins them
-    #[arg(long, help_heading = "Uploads")]
+    #[arg(long)]
     pub(crate) allow_pieces: bool,
-    /// How long a tus upload is kept after its last bytes came
-    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = units::positive_time, help_heading = "Uploads")]
+    /// How long a resumable upload is kept after its last bytes came
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = units::positive_time)]
     resumable_expiry: Duration,
 
-    #[command(flatten, next_help_heading = "Live media and old files")]
+    #[command(flatten)]
     pub(crate) media: MediaFlags,
-    #[command(flatten, next_help_heading = "Limits")]
-    limits: LimitFlags,
-    #[command(
-        flatten,
-        next_help_heading = "Access (needed on any address but loopback)"
-    )]
+    #[command(flatten)]
+    pub(super) limits: LimitFlags,
+    #[command(flatten)]
     pub(crate) access: AccessFlags,
-    #[command(flatten, next_help_heading = "Your application")]
+    #[command(flatten)]
     pub(crate) application: ApplicationFlags,
-    #[command(flatten, next_help_heading = "TLS, browsers and proxies")]
+    #[command(flatten)]
     pub(crate) web: WebFlags,
-    #[command(flatten, next_help_heading = "Handing uploads on")]
+    #[command(flatten)]
     pub(crate) follow: FollowFlags,
-}
-
-#[derive(Args)]
-pub(crate) struct WebFlags {
-    /// Serve HTTPS with this PEM certificate chain; SIGHUP reads it and the key again
-    #[arg(long, value_name = "FILE")]
-    tls_cert: Option<PathBuf>,
-    /// The certificate's private key, as PEM
-    #[arg(long, value_name = "FILE")]
-    tls_key: Option<PathBuf>,
-    /// Origins whose pages may use the server, such as https://app.example.com, or *
-    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = parse_origin)]
-    pub(crate) cors_origin: Vec<String>,
-    /// Let those origins' pages send cookies; not with *
-    #[arg(long)]
-    pub(crate) cors_credentials: bool,
-    /// Proxies whose Forwarded or X-Forwarded-For gives the client's address, such as 10.0.0.0/8
-    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = network)]
-    trusted_proxy: Vec<IpNet>,
-    /// The URL at which clients reach the server, for the links in receipts
-    #[arg(long, value_name = "URL", value_parser = BaseUrl::parse)]
-    pub(crate) public_url: Option<BaseUrl>,
-}
-
-impl WebFlags {
-    pub(crate) fn tls(&self) -> anyhow::Result<Option<Tls>> {
-        match (&self.tls_cert, &self.tls_key) {
-            (Some(certificate), Some(key)) => Ok(Some(Tls::from_pem_files(certificate, key)?)),
-            (None, None) => Ok(None),
-            _ => bail!("give both --tls-cert and --tls-key, or neither"),
-        }
-    }
-}
-
-#[derive(Args)]
-struct LimitFlags {
-    /// The largest request body
-    #[arg(long, value_name = "SIZE", default_value = "1TiB", value_parser = units::upload_size)]
-    max_request_size: u64,
-    /// The largest file
-    #[arg(long, value_name = "SIZE", default_value = "1TiB", value_parser = units::upload_size)]
-    max_file_size: u64,
-    /// The most parts in a request
-    #[arg(long, value_name = "N", default_value = "20000")]
-    max_parts: usize,
-    /// The most files in a request
-    #[arg(long, value_name = "N", default_value = "10000")]
-    max_files: usize,
-    /// The largest field
-    #[arg(long, value_name = "SIZE", default_value = "1MiB", value_parser = units::memory_size)]
-    max_field_size: usize,
-    /// The most bytes in all fields of a request
-    #[arg(long, value_name = "SIZE", default_value = "8MiB", value_parser = units::memory_size)]
-    max_fields_size: usize,
-    /// Each worker's memory for large heads, fields and receipts, with 503 beyond it
-    /// [default: 32MiB, or more where the limits above need it]
-    #[arg(long, value_name = "SIZE", value_parser = units::memory_size)]
-    memory_budget: Option<usize>,
-    /// The memory that buffers, sockets and requests are sized to fit in [default: the container's
-    /// limit, or the machine's memory]
-    #[arg(long, value_name = "SIZE", value_parser = units::memory_size)]
-    memory_limit: Option<usize>,
-    /// How long a client may send nothing
-    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = units::positive_time)]
-    idle_timeout: Duration,
-    /// How long a request head may take, and never longer than --idle-timeout
-    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = units::positive_time)]
-    head_timeout: Duration,
-    /// The bytes a second that a body must average, with --idle-timeout as leeway; 0 for no minimum
-    #[arg(long, value_name = "SIZE", default_value = "256", value_parser = units::rate)]
-    min_rate: u64,
-    /// The most open connections, with 503 beyond it [default: 20000, or three quarters of the
-    /// descriptor limit]
-    #[arg(long, value_name = "N")]
-    max_connections: Option<NonZeroUsize>,
-    /// The most connections from one address or IPv6 /64, with 429 beyond it [default: no limit]
-    #[arg(long, value_name = "N")]
-    max_connections_per_client: Option<NonZeroUsize>,
-    /// The disk space that uploads must leave free, or get 507
-    #[arg(long, value_name = "SIZE", default_value = "4MiB", value_parser = units::size)]
-    min_free_space: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -252,7 +145,6 @@ enum Reject {
 
 impl Flags {
     pub(crate) fn builder(&self) -> anyhow::Result<Builder> {
-        let limits = &self.limits;
         let mut builder = if self.discard {
             Server::without_store()
         } else {
@@ -275,16 +167,8 @@ impl Flags {
         .checksums(self.checksum.iter().copied())
         .inflate(self.inflate)
         .resumable_expiry(self.resumable_expiry)
-        .limits(self.form_limits()?)
-        .memory_budget(
-            limits
-                .memory_budget
-                .unwrap_or_else(|| limits.needed_memory()),
-        )
-        .idle_timeout(limits.idle_timeout)
-        .head_timeout(limits.head_timeout)
-        .min_rate(limits.min_rate)
-        .min_free_space(limits.min_free_space);
+        .limits(self.form_limits()?);
+        builder = self.limits.apply(builder);
         builder = self.media.add_live_folders(builder);
         if let Some(url) = &self.web.public_url {
             builder = builder
@@ -296,15 +180,6 @@ impl Flags {
         }
         if let Some(workers) = self.workers {
             builder = builder.workers(workers.get());
-        }
-        if let Some(bytes) = limits.memory_limit {
-            builder = builder.memory_limit(bytes);
-        }
-        if let Some(connections) = limits.max_connections {
-            builder = builder.max_connections(connections.get());
-        }
-        if let Some(connections) = limits.max_connections_per_client {
-            builder = builder.max_connections_per_client(connections.get());
         }
         let proxies = self.web.trusted_proxy.clone();
         if !proxies.is_empty() {
@@ -327,7 +202,7 @@ impl Flags {
             .filter(|item| lists::is_unregistered_type(item));
         types
             .map(|item| format!("--allow-type {item} is no registered kind of type, as image/* is"))
-            .chain(self.zero_limits())
+            .chain(self.limits.zeros())
             .chain(self.proxy_slips())
     }
 
@@ -359,26 +234,20 @@ impl Flags {
         }
     }
 
-    fn zero_limits(&self) -> impl Iterator<Item = String> {
-        let limits = &self.limits;
-        [
-            ("max-parts", limits.max_parts, "every form"),
-            ("max-files", limits.max_files, "every file"),
-            (
-                "max-field-size",
-                limits.max_field_size,
-                "every field that has a value",
-            ),
-            ("max-fields-size", limits.max_fields_size, "every field"),
-            (
-                "memory-budget",
-                limits.memory_budget.unwrap_or(1),
-                "every large head or form",
-            ),
-        ]
-        .into_iter()
-        .filter(|&(_, limit, _)| limit == 0)
-        .map(|(flag, _, what)| format!("--{flag} 0 refuses {what}; it does not mean no limit"))
+    /// The banner's lines about what is switched on, each a label and its text.
+    pub(super) fn describe(&self) -> impl Iterator<Item = (&'static str, String)> {
+        let Filters { types, extensions } = self.filters();
+        let filters = [("allow-type", types), ("allow-ext", extensions)]
+            .into_iter()
+            .filter(|(_, list)| !list.is_empty())
+            .map(|(flag, list)| format!("{flag} {}", list.join(",").escape_debug()));
+        let limits: Vec<_> = self.limits.changed().chain(filters).collect();
+        let limits = (!limits.is_empty()).then(|| ("limits", limits.join("; ")));
+        (self.application.describe().into_iter())
+            .chain(self.web.describe())
+            .chain(limits)
+            .chain(self.media.describe())
+            .chain(self.follow.describe())
     }
 
     pub(crate) fn store_settings(&self) -> StoreSettings<'_> {
@@ -390,7 +259,6 @@ impl Flags {
     }
 
     fn form_limits(&self) -> anyhow::Result<Limits> {
-        let limits = &self.limits;
         let extensions: Vec<_> = self
             .allow_ext
             .iter()
@@ -400,14 +268,8 @@ impl Flags {
             self.allow_ext.is_empty() || !extensions.is_empty(),
             "--allow-ext is empty, and would refuse every file; to allow all, leave it out"
         );
-        Limits::default()
-            .setting_prefix("--")
-            .max_request_size(limits.max_request_size)
-            .max_file_size(limits.max_file_size)
-            .max_parts(limits.max_parts)
-            .max_files(limits.max_files)
-            .max_field_size(limits.max_field_size)
-            .max_fields_size(limits.max_fields_size)
+        self.limits
+            .of_forms()
             .on_reject(match self.on_reject {
                 Reject::Fail => OnReject::Fail,
                 Reject::Skip => OnReject::Skip,
@@ -417,19 +279,5 @@ impl Flags {
             .context("--allow-type")?
             .default_charset(&self.default_charset)
             .context("--default-charset")
-    }
-}
-
-impl LimitFlags {
-    /// Enough for one request at its limits, so that raising a limit does not end in a 503.
-    fn needed_memory(&self) -> usize {
-        let entries = self
-            .max_files
-            .saturating_mul(1024)
-            .saturating_add(self.max_parts.saturating_mul(128));
-        self.max_fields_size
-            .saturating_mul(2)
-            .saturating_add(entries)
-            .max(32 << 20)
     }
 }

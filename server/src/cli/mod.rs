@@ -5,11 +5,14 @@ mod completions;
 mod config;
 mod flags;
 mod health;
+mod help;
+mod limits;
 mod manual;
 mod media;
 mod serve;
 mod ticket;
 mod verify;
+mod web;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -20,7 +23,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 #[command(name = "forebay", version, about)]
 struct Cli {
     /// A TOML file whose keys are the flags of `forebay serve`
-    #[arg(long, global = true, value_name = "FILE", display_order = 0)]
+    #[arg(long, global = true, value_name = "FILE", display_order = 99)]
     config: Option<PathBuf>,
     #[command(subcommand)]
     command: Command,
@@ -43,17 +46,22 @@ enum Command {
     Completions(completions::Flags),
 }
 
+fn cli() -> clap::Command {
+    Cli::command().mut_subcommands(|command| match command.get_name() {
+        "serve" => help::arrange(command),
+        _ => command,
+    })
+}
+
 pub(crate) fn run() -> anyhow::Result<ExitCode> {
     let mut notices = Vec::new();
-    let matches = config::matches(Cli::command(), &mut notices)?;
+    let matches = config::matches(cli(), &mut notices)?;
     match Cli::from_arg_matches(&matches)?.command {
         Command::Serve(flags) => serve::run(&flags, notices).map(|()| ExitCode::SUCCESS),
         Command::Ticket(flags) => ticket::run(&flags, notices).map(|()| ExitCode::SUCCESS),
         Command::Verify(flags) => verify::run(&flags),
         Command::Health(flags) => health::run(&flags).map(|()| ExitCode::SUCCESS),
-        Command::Manual => manual::run(Cli::command()).map(|()| ExitCode::SUCCESS),
-        Command::Completions(flags) => {
-            completions::run(&flags, Cli::command()).map(|()| ExitCode::SUCCESS)
-        }
+        Command::Manual => manual::run(cli()).map(|()| ExitCode::SUCCESS),
+        Command::Completions(flags) => completions::run(&flags, cli()).map(|()| ExitCode::SUCCESS),
     }
 }

@@ -59,6 +59,25 @@ impl FollowFlags {
         );
         Signer::new(secret.as_ref())
     }
+
+    /// The banner's lines, for flags that have been checked. A webhook's URL may be a secret, and a
+    /// bucket's cannot hold one.
+    pub(crate) fn describe(&self) -> impl Iterator<Item = (&'static str, String)> {
+        let is_signed = !self.webhook_secret.is_empty() || self.webhook_secret_file.is_some();
+        let signed = if is_signed { "signed" } else { "not signed" };
+        let webhook =
+            (self.webhook.as_ref()).map(|_| ("webhook", format!("each event is posted, {signed}")));
+        let copies = if self.spool {
+            "freed (--spool)"
+        } else {
+            "kept"
+        };
+        let ship = self.ship.as_ref().map(|url| {
+            let url = String::from_utf8_lossy(url.bytes());
+            ("ship", format!("to {url}; local copies are {copies}"))
+        });
+        [webhook, ship].into_iter().flatten()
+    }
 }
 
 /// The server's other settings that bear on the followers.
