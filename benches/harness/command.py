@@ -21,14 +21,14 @@ from fnmatch import fnmatch
 from pathlib import Path
 
 from . import Failed, Skipped, scratch, tables
-from .application import measure_with_application
+from .application import measure_webhooks, measure_with_application
 from .chart import chart
 from .keeping import measure_keeping
 from .listing import measure_listing
 from .live import measure_live
 from .measure import Setup, measure_row
 from .memory import kept_warm
-from .rows import CHARTED, GIB, ROWS
+from .rows import CHARTED, GIB, REPEATED, ROWS
 from .shipping import measure_shipping
 from .tools import ROOT, TARGET, Tools, output
 
@@ -50,7 +50,7 @@ def _parser():
     add("--list", action="store_true", help="show the rows and their contenders")
     add("--only", metavar="NAME,…", help="these contenders alone, with * as a wildcard")
     add("--without", metavar="NAME,…", help="all contenders but these")
-    add("--rounds", type=int, default=3, help="measured rounds after the warm-up (default: 3)")
+    add("--rounds", type=int, default=3, help="rounds after the warm-up, tripled for some brief rows (default: 3)")
     add("--settle", type=float, default=0.05, metavar="SECONDS", help="pause after each clean-up (default: 0.05)")
     add("--cold-memory", action="store_true", help="let peers pay for a virtual machine's first touch of memory")
     add("--no-build", action="store_true", help="use the release binaries as they are")
@@ -132,7 +132,8 @@ def _host(setup, folder):
 
 def _measurer(row):
     special = [(row.ships, measure_shipping), (row.live, measure_live), (row.keeps, measure_keeping),
-               (row.lists, measure_listing), (row.calls_application, measure_with_application)]
+               (row.lists, measure_listing), (row.posts, measure_webhooks),
+               (row.calls_application, measure_with_application)]
     return next((measure for applies, measure in special if applies), measure_row)
 
 
@@ -145,7 +146,8 @@ def _run(setup, rows, args):
         results["host"] = _host(setup, folder)
         for row in rows:
             began = time.monotonic()
-            contenders = _measurer(row)(setup, row, folder)
+            rounds = setup.rounds * (3 if _matches(row.name, REPEATED) else 1)
+            contenders = _measurer(row)(replace(setup, rounds=rounds), row, folder)
             results["rows"].append({
                 "group": row.group, "name": row.name, "title": row.title,
                 "load": asdict(row.load), "is_bulk": row.load.is_bulk,

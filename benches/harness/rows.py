@@ -107,6 +107,8 @@ class Row:
     keeps: bool = False
     # The load's files are in one folder, which is listed.
     lists: bool = False
+    # The load's events are posted to a webhook afterwards.
+    posts: bool = False
 
     @property
     def calls_application(self) -> bool:
@@ -366,6 +368,9 @@ def _application() -> Iterator[Row]:
     approved = forebay("approved", "--approve", APPLICATION, "--webhook-secret", secret)
     for name, load in [("approval", SMALL_FORM), ("approval-alone", replace(SMALL_FORM, uploads=500, connections=1))]:
         yield Row("application", name, load, [FOREBAY, approved], remark="synced", file_system="ext4")
+    hooked = forebay("forebay", "--webhook", APPLICATION, "--webhook-secret", secret)
+    yield Row("application", "webhooks", Load("multipart", KIB, 10_000, 32), [hooked],
+              remark="a backlog of their signed webhooks, on tmpfs", file_system="tmpfs", posts=True)
     for name, files in [("list-10k", 10_000), ("list-1m", 1_000_000)]:
         yield Row("application", name, Load("raw", KB, files, 1), [FOREBAY],
                   remark="listed by the thousand, beside downloads", lists=True)
@@ -373,4 +378,6 @@ def _application() -> Iterator[Row]:
 
 ROWS = [*_internet(), *_headline(), *_general(), *_links(), *_protocols(), *_paths(), *_file_systems(), *_scale(),
         *_features(), *_extractors(), *_shipping(), *_media(), *_application()]
-CHARTED = ["tls", "slow-tls", *(row.name for row in _headline())]
+CHARTED = ["tls", "slow-tls", "large-raw", "large-form", "ext4-small"]
+# Rows that are soon over, and whose contenders are close, get three times the rounds.
+REPEATED = ["tls", "http2", "http2-tls*", "draft-4m*", "draft-32*", "small-*", "ext4-small", "axum-*", "approval*"]

@@ -5,7 +5,6 @@ checksums. Each shipper's first round is a warm-up, whose objects are compared b
 """
 
 import filecmp
-import json
 import os
 import re
 import shutil
@@ -21,7 +20,8 @@ from typing import Any
 
 from . import Failed, scratch
 from .contenders import INGEST, RCLONE, Contender
-from .measure import LOAD_SECONDS, Setup
+from .following import catch_up, fill
+from .measure import Setup
 from .probes import metrics_text
 from .rows import GIB, Row
 from .server import Server, core_times, free_port, pinned
@@ -59,14 +59,6 @@ def _start_bucket(setup: Setup, stack: ExitStack, folder: Path, is_tls: bool) ->
     return Bucket(f"https://127.0.0.1:{front}", root / "bench/files", cert)
 
 
-def _catch_up(server: Server) -> None:
-    deadline = time.monotonic() + LOAD_SECONDS
-    while re.search(r"^forebay_follower_lag_events\S* [1-9]", metrics := metrics_text(server.port), re.MULTILINE):
-        if time.monotonic() > deadline or re.search(r"^forebay_follower_failures\S* [1-9]", metrics, re.MULTILINE):
-            raise Failed(f"it did not catch up: {server.log.read_text()[-400:]}")
-        time.sleep(0.05)
-
-
 @dataclass(frozen=True)
 class Round:
     """One contender's turn, with a store of its own."""
@@ -83,8 +75,8 @@ class Round:
         is_live = self.row.ships == "live" and self.contender.name != INGEST.name
         with self._forebay(is_live) as server:
             before = server.cpu_seconds()
-            seconds = self._fill(server)
-            _catch_up(server)
+            seconds = fill(self.setup, self.row.load, server)
+            catch_up(server)
             sample = self._sample(seconds, server.cpu_seconds() - before, server.peak_mib())
         if self.contender.name == RCLONE.name:
             sample = self._rclone()
@@ -92,7 +84,7 @@ class Round:
             with self._forebay(True) as server:
                 # As for uploads, from its first answer on.
                 started, before = time.monotonic(), server.cpu_seconds()
-                _catch_up(server)
+                catch_up(server)
                 sample = self._sample(time.monotonic() - started, server.cpu_seconds() - before, server.peak_mib())
         sample["steal_share"] = (core_times(both)[1] - stolen) / (time.monotonic() - began) / len(both)
         self._check_and_clear(compares)
@@ -109,14 +101,6 @@ class Round:
             # It listens before it has opened its store, and answers only after.
             metrics_text(port)
             yield server
-
-    def _fill(self, server: Server) -> float:
-        command = [self.setup.tools.load(), f"http://127.0.0.1:{server.port}/files/", "--json"]
-        command = pinned([self.setup.client_core], [*command, *self.row.load.flags(), *self.setup.load_flags])
-        done = subprocess.run(command, capture_output=True, text=True, timeout=LOAD_SECONDS, check=False)
-        if done.returncode:
-            raise Failed(done.stderr.strip() or done.stdout.strip())
-        return float(json.loads(done.stdout)["seconds"])
 
     def _rclone(self) -> Sample:
         command = [self.setup.tools.rclone(), "copy", "--config=", "--s3-provider=Other", "--s3-env-auth"]
