@@ -60,9 +60,9 @@ pub use self::{
 struct Manual;
 
 #[cfg(all(doctest, feature = "server"))]
-#[doc = include_str!("../../docs/resumable.md")]
-struct ResumableManual;
+#[doc = include_str!("../../docs/guides/embedding.md")]
+struct EmbeddingGuide;
 
 #[cfg(all(doctest, feature = "axum"))]
-#[doc = include_str!("../../docs/axum.md")]
-struct AxumManual;
+#[doc = include_str!("../../docs/guides/axum.md")]
+struct AxumGuide;

@@ -1,5 +1,5 @@
 // A small application with forebay in front of it: its own login, a quota for each user, and a page
-// of their files. docs/web-application.md says how to run it.
+// of their files. docs/guides/web-application.md says how to run it.
 const { randomUUID } = require("node:crypto");
 const http = require("node:http");
 const { text: readBody } = require("node:stream/consumers");

@@ -1,6 +1,6 @@
 //! The ways in which the server itself refuses a request, each with its status and its code.
 //!
-//! docs/http.md lists them with the engine's, and they are a contract.
+//! docs/errors.md lists them with the engine's, and they are a contract.
 
 use forebay_engine::Problem;
 

@@ -20,6 +20,7 @@ mod lengths;
 mod limits;
 mod listing;
 mod live;
+mod manual;
 mod mistakes;
 mod naming;
 mod observing;

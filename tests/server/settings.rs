@@ -153,22 +153,11 @@ fn help_begins_with_the_few_flags_that_most_people_need() {
 }
 
 #[test]
-fn help_shows_no_secret_and_the_manual_has_each_of_its_flags() {
+fn help_shows_no_secret() {
     let mut command = Command::new(binary("forebay"));
     command
         .args(["serve", "--help"])
         .envs([("FOREBAY_TOKEN", TOKEN), ("FOREBAY_TICKET_SECRET", SECRET)]);
     let help = String::from_utf8(command.output().unwrap().stdout).unwrap();
     assert!(help.contains("--ticket-secret") && !help.contains(TOKEN) && !help.contains(SECRET));
-    let manual = include_str!("../../docs/operations.md");
-    for flag in help
-        .lines()
-        .filter_map(|line| line.split_whitespace().next())
-        .filter(|word| word.starts_with("--"))
-    {
-        assert!(
-            manual.contains(&format!("`{}", flag.trim_end_matches([',', ';', '.']))),
-            "{flag}"
-        );
-    }
 }

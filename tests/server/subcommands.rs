@@ -26,7 +26,7 @@ fn listener() -> (TcpListener, String) {
 }
 
 /// The long flags that `serve --help` defines.
-fn flags_of_serve() -> Vec<String> {
+pub(crate) fn flags_of_serve() -> Vec<String> {
     let (_, help) = forebay(&["serve", "--help"], &[]);
     let flags: Vec<_> = help
         .lines()

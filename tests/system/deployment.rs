@@ -1,4 +1,4 @@
-//! What docs/operations.md and docs/deployment.md tell an operator to do, with the real nginx,
+//! What the guides to proxies, containers and systemd tell an operator to do, with the real nginx,
 //! promtool, podman, dpkg and systemd.
 
 mod compose;

@@ -1,4 +1,4 @@
-//! The store beside other users, mounts and rsync, and the recipes of docs/storage.md.
+//! The store beside other users, mounts and rsync, and the recipes of docs/guides/managing-files.md.
 
 use std::collections::BTreeSet;
 use std::fs;

@@ -28,9 +28,9 @@ impl Drop for Background {
     }
 }
 
-/// The first `sh` block below the `heading` of docs/storage.md.
+/// The first `sh` block below the `heading` of docs/guides/managing-files.md.
 pub(crate) fn storage_recipe(heading: &str) -> &'static str {
-    let manual = include_str!("../../docs/storage.md");
+    let manual = include_str!("../../docs/guides/managing-files.md");
     let (_, section) = manual.split_once(&format!("# {heading}\n")).unwrap();
     let mut blocks = section.split("```");
     blocks.find_map(|block| block.strip_prefix("sh\n")).unwrap()

@@ -1,4 +1,4 @@
-//! nginx with the block that docs/operations.md gives, and a certificate for either server.
+//! nginx with the block that docs/guides/https-and-proxies.md gives, and a certificate for either server.
 
 use std::fs;
 use std::net::SocketAddr;
@@ -39,7 +39,10 @@ pub(crate) struct Nginx {
 impl Nginx {
     /// Passes `/uploads/` at `front` on to `back`.
     pub(crate) fn start(front: SocketAddr, back: SocketAddr, tls: Option<&Certificate>) -> Self {
-        let (dir, manual) = (scratch(), include_str!("../../docs/operations.md"));
+        let (dir, manual) = (
+            scratch(),
+            include_str!("../../docs/guides/https-and-proxies.md"),
+        );
         let location = blocks(manual, "nginx")[0].replace("127.0.0.1:8080", &back.to_string());
         let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path {kind};"))

@@ -1,4 +1,4 @@
-//! docs/web-application.md: its signing code, and its example application in Chromium.
+//! docs/guides/web-application.md: its signing code, and its example application in Chromium.
 
 use std::fs;
 use std::path::Path;
@@ -8,7 +8,7 @@ use forebay_tests::{Client, Server, eventually, noise, scratch, walk};
 
 use crate::programs::{Shell, blocks, free_address, output_of, shell};
 
-const GUIDE: &str = include_str!("../../docs/web-application.md");
+const GUIDE: &str = include_str!("../../docs/guides/web-application.md");
 
 #[test]
 fn tickets_from_the_guides_code_are_good() {
@@ -57,7 +57,7 @@ fn a_user_of_the_example_logs_in_uploads_and_is_held_to_a_quota() {
     // In the place of the guide's `npm install`.
     let installed = std::env::var("NODE_PATH").unwrap();
     std::os::unix::fs::symlink(installed, example.join("node_modules")).unwrap();
-    let commands = blocks(GUIDE, "sh")[1]
+    let commands = blocks(GUIDE, "sh")[2]
         .lines()
         .filter(|line| !line.starts_with("npm "));
     let script = commands

@@ -115,7 +115,7 @@ pub trait Handler: Send + Sync + 'static {
 
     /// Writes the reply to a request that has failed, though the client may be gone. Its staged
     /// files have been removed, and its sinks dropped. For a tus client, `problem` has the status
-    /// that makes it try again if it should: docs/resumable.md has the rules.
+    /// that makes it try again if it should: docs/errors.md has the rules.
     async fn error(&self, request: &Request, state: &mut Self::State, problem: Problem) -> Reply {
         problem.into_reply()
     }

@@ -95,7 +95,7 @@ impl Problem {
         self.0.kind
     }
 
-    /// The stable code. docs/http.md lists the engine's own.
+    /// The stable code. docs/errors.md lists the engine's own.
     pub fn code(&self) -> &str {
         &self.0.code
     }

@@ -237,7 +237,7 @@ impl Builder {
         self
     }
 
-    /// The memory that buffers, sockets and requests are sized to fit in; docs/operations.md has the
+    /// The memory that buffers, sockets and requests are sized to fit in; docs/limits.md has the
     /// shares. The default is the limit of the process's control group, or the machine's memory.
     pub fn memory_limit(self, bytes: usize) -> Self {
         Self {

@@ -1,4 +1,4 @@
-//! The files in `resumable/`, as docs/storage.md gives them, and as accidents leave them.
+//! The files in `resumable/`, as docs/store-format.md gives them, and as accidents leave them.
 
 use std::fs;
 use std::path::PathBuf;

@@ -1,4 +1,4 @@
-//! docs/live-video.md's commands as they are written, with its players in Chromium.
+//! docs/guides/live-video.md's commands as they are written, with its players in Chromium.
 
 use std::path::Path;
 use std::process::Command;
@@ -7,7 +7,7 @@ use forebay_tests::{Client, eventually, scratch};
 
 use crate::programs::{Shell, blocks, free_address, output_of, shell};
 
-const GUIDE: &str = include_str!("../../../docs/live-video.md");
+const GUIDE: &str = include_str!("../../../docs/guides/live-video.md");
 
 #[test]
 fn the_guides_streams_play_live_on_another_origin() {

@@ -13,9 +13,8 @@ use crate::programs::{Background, blocks, free_address};
 
 pub(super) const SECRET: &str = "whsec_MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY=";
 
-fn manual_block(language: &str) -> &'static str {
-    blocks(include_str!("../../../docs/integration.md"), language)[0]
-}
+const WEBHOOKS: &str = include_str!("../../../docs/webhooks.md");
+const SEVERAL_NODES: &str = include_str!("../../../docs/guides/several-nodes.md");
 
 fn listening(command: &mut Command, address: SocketAddr) -> Background {
     let process = Background(command.spawn().unwrap());
@@ -117,7 +116,7 @@ impl Application {
         let mut python = Command::new("python3");
         python
             .arg("-c")
-            .arg(manual_block("python").replace("9000", &address.port().to_string()))
+            .arg(blocks(WEBHOOKS, "python")[0].replace("9000", &address.port().to_string()))
             .current_dir(&dir)
             .stdout(fs::File::create(dir.path().join("heard")).unwrap())
             .stderr(Stdio::null());
@@ -137,7 +136,7 @@ impl Application {
 }
 
 pub(super) fn nginx(dir: &Path, front: SocketAddr, [a, b]: [SocketAddr; 2]) -> Background {
-    let site = manual_block("nginx")
+    let site = blocks(SEVERAL_NODES, "nginx")[0]
         .replace("listen 80", &format!("listen {front}"))
         .replace("10.0.0.1:8080", &a.to_string())
         .replace("10.0.0.2:8080", &b.to_string());

@@ -103,7 +103,7 @@ pub(crate) enum PathRule {
     Either,
 }
 
-/// Part of the store's format, which docs/storage.md specifies.
+/// Part of the store's format, which docs/store-format.md specifies.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct UploadRecord {
     pub(crate) role: Role,
