@@ -60,7 +60,11 @@ pub(super) fn audit(dir: &Path, script: &[Change], statuses: &[u16]) -> usize {
     let mut unclaimed: Vec<_> = (0..script.len()).collect();
     unclaimed.sort_by_key(|&number| statuses[number] / 100 != 2);
     let mut expected = BTreeMap::new();
-    for event in &standing {
+    // A busy host can read a request so late that it is superseded. Its event has only its files' names.
+    let (superseded, changes): (Vec<_>, Vec<_>) = standing
+        .iter()
+        .partition(|event| event["rejected"][0]["code"] == "superseded");
+    for event in &changes {
         let entries = event["files"].as_array().unwrap();
         let paths: Vec<_> = entries
             .iter()
@@ -74,7 +78,8 @@ pub(super) fn audit(dir: &Path, script: &[Change], statuses: &[u16]) -> usize {
                 }
         };
         let position = unclaimed.iter().position(is_its_request);
-        let number = unclaimed.remove(position.expect("an event for no whole request"));
+        let number =
+            unclaimed.remove(position.unwrap_or_else(|| panic!("no request fits {event}")));
         for path in paths {
             match script[number] {
                 Change::Delete(_) => expected.remove(path),
@@ -82,12 +87,30 @@ pub(super) fn audit(dir: &Path, script: &[Change], statuses: &[u16]) -> usize {
             };
         }
     }
+    for event in superseded {
+        let is_its_request = |&number: &usize| could_be_superseded(script[number], event, &changes);
+        let position = unclaimed.iter().position(is_its_request);
+        unclaimed.remove(position.unwrap_or_else(|| panic!("no request fits {event}")));
+    }
     let lost = unclaimed
         .iter()
         .find(|&&number| statuses[number] / 100 == 2);
     assert_eq!(lost, None, "an acknowledged request is lost");
     assert_eq!(files(&dir.join("files")), expected);
     standing.len() - statuses.iter().filter(|&&code| code / 100 == 2).count()
+}
+
+/// Whether `event` leaves out just the files of `request`, after one of `changes` to a path of theirs.
+fn could_be_superseded(request: Change, event: &Value, changes: &[&Value]) -> bool {
+    let names = request.paths().iter().map(|path| path.rsplit('/').next());
+    let rejected = event["rejected"].as_array().unwrap().iter();
+    let mut earlier_files = changes
+        .iter()
+        .filter(|change| change["seq"].as_u64() < event["seq"].as_u64())
+        .flat_map(|change| change["files"].as_array().unwrap());
+    names.eq(rejected.map(|file| file["filename"].as_str()))
+        && matches!(request, Change::Delete(_)) == (event["event"] == "deleted")
+        && earlier_files.any(|file| request.paths().iter().any(|path| file["path"] == *path))
 }
 
 pub(super) fn assert_nothing_staged(dir: &Path) {

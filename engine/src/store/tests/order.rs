@@ -1,15 +1,18 @@
 //! Changes to one path that overlap in time.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{Sender, channel};
 use std::time::Duration;
 
-use super::audit::{assert_nothing_staged, audit, files};
+use tokio::sync::Notify;
+
+use super::audit::{assert_nothing_staged, audit, files, journal};
 use super::rig::{
     Change, Paths, Trace, backends, builder, contents, crash_at, restart, scratch, status,
 };
 use crate::io::Seam;
-use crate::{Action, Handler, Problem, Request};
+use crate::{Action, Backend, Handler, Problem, Request};
 
 /// Holds up request 0 after its body has ended, as a slow sync would, and lets request 1 pass.
 struct SlowFirst {
@@ -56,6 +59,40 @@ fn changes_to_a_path_take_effect_in_the_order_in_which_their_requests_ended() {
             assert_eq!(status(first), 201);
             assert_eq!(files(&dir.path().join("files")).remove("list"), left);
         }
+    }
+}
+
+/// Keeps request 0 from being read until it is let go, as a busy host might.
+struct LateFirst(Arc<Notify>);
+
+impl Handler for LateFirst {
+    type State = ();
+
+    async fn request(&self, request: &mut Request, (): &mut ()) -> Result<Action, Problem> {
+        if request.header("content-type") == Some("test/0") {
+            self.0.notified().await;
+        }
+        Paths.request(request, &mut ()).await
+    }
+}
+
+#[test]
+fn a_change_that_is_read_after_a_later_one_has_been_made_is_superseded() {
+    for first in [Change::Put("r/s"), Change::Delete("r/s")] {
+        let (dir, release) = (scratch(), Arc::new(Notify::new()));
+        let server = builder(dir.path(), Backend::Portable, Seam::default())
+            .start(LateFirst(Arc::clone(&release)))
+            .unwrap();
+        let script = [first, Change::Put("r/s")];
+        let late = first.begin(0, server.local_addr());
+        // Arrivals are told apart by the clock.
+        std::thread::sleep(Duration::from_millis(50));
+        let second = script[1].send(1, server.local_addr());
+        release.notify_one();
+        let statuses = [status(late), second];
+        assert_eq!(statuses, [200, 201]);
+        assert_eq!(journal(dir.path())[1]["rejected"][0]["code"], "superseded");
+        assert_eq!(audit(dir.path(), &script, &statuses), 0);
     }
 }
 
