@@ -139,15 +139,15 @@ def _measurer(row):
 
 def _run(setup, rows, args):
     results, sections = {"rows": []}, []
-    # Only half of what is kept warm is in blocks as large as the page cache likes.
-    warm_bytes = 3 * min(GIB, max(row.load.bytes for row in rows))
-    memory = nullcontext() if args.cold_memory else kept_warm(warm_bytes)
-    with memory, scratch.run_folder(args.dir.resolve()) as folder:
+    with scratch.run_folder(args.dir.resolve()) as folder:
         results["host"] = _host(setup, folder)
         for row in rows:
             began = time.monotonic()
             rounds = setup.rounds * (3 if _matches(row.name, REPEATED) else 1)
-            contenders = _measurer(row)(replace(setup, rounds=rounds), row, folder)
+            # Anew for each row, since it is used up within minutes. Only half of it is in blocks as large
+            # as the page cache likes.
+            with nullcontext() if args.cold_memory else kept_warm(3 * min(GIB, row.load.bytes)):
+                contenders = _measurer(row)(replace(setup, rounds=rounds), row, folder)
             results["rows"].append({
                 "group": row.group, "name": row.name, "title": row.title,
                 "load": asdict(row.load), "is_bulk": row.load.is_bulk,
