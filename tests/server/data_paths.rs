@@ -23,8 +23,11 @@ fn assert_tuned(server: &Server, len: usize) {
         0 if std::env::var("TEST_IO").as_deref() == Ok("portable") => {
             assert!(server.metric(r#"read_bytes_total{path="plain"}"#) > most)
         }
-        // An ordinary user's locked memory is shared with the servers of other tests.
-        0 if !rustix::process::geteuid().is_root() => println!("no buffer could be registered"),
+        // An ordinary user's locked memory is shared with the servers of other tests. One buffer is
+        // of no use to a fast client, whose reads take two neighbours.
+        0 | 1 if !rustix::process::geteuid().is_root() => {
+            println!("too few buffers could be registered")
+        }
         0 => skip("io_uring or locked memory is not to be had"),
         registered => {
             // With only a few registered, a busy disk sends some bytes through the other buffers.
