@@ -5,6 +5,7 @@ mod dialects;
 mod media;
 mod objects;
 mod order;
+mod parts;
 mod random;
 mod refusals;
 mod spool;

@@ -114,7 +114,8 @@ fn every_acknowledged_upload_is_shipped_announced_and_served_by_both_nodes() {
 
     for node in [&a, &b] {
         catch_up(node);
-        assert!(node.files().is_empty() && node.journal().len() > 10);
+        assert_eq!(node.files(), [""; 0]);
+        assert!(node.journal().len() > 10);
         for event in node.journal() {
             assert_eq!(store.receipt(&event), event);
         }

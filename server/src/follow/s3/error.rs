@@ -102,6 +102,11 @@ impl Error {
         matches!(self, Self::Answered(answer) if answer.code == wanted)
     }
 
+    /// Whether a request about a multipart upload has found none. Stores have two words for that.
+    pub(in crate::follow) fn is_unknown_upload(&self) -> bool {
+        self.has_code("NoSuchUpload") || self.has_code("NoSuchKey")
+    }
+
     /// Whether the bucket has found fault with the request, as it would again.
     pub(in crate::follow) fn is_refusal(&self) -> bool {
         matches!(self, Self::Answered(Answer { status, code, .. })

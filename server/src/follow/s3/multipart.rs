@@ -152,7 +152,7 @@ impl Bucket {
         match self.briefly(request.send()).await {
             Ok(response) if response.status() == 204 => Ok(()),
             Ok(response) => Err(Error::foreign(response.status().as_u16())),
-            Err(error) if error.has_code("NoSuchUpload") => Ok(()),
+            Err(error) if error.is_unknown_upload() => Ok(()),
             Err(error) => Err(error),
         }
     }

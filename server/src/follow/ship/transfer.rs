@@ -41,6 +41,8 @@ pub(super) struct Resumption {
     upload: Option<MultipartUpload>,
     /// The most parts that the store has had at once.
     pub(super) most_parts: usize,
+    /// Whether an upload has been begun in place of one that the store denied.
+    has_replaced_denied: bool,
 }
 
 fn part_len(size: u64) -> u64 {
@@ -53,6 +55,7 @@ impl Resumption {
             note,
             upload: None,
             most_parts: 0,
+            has_replaced_denied: false,
         }
     }
 
@@ -62,6 +65,11 @@ impl Resumption {
     ) -> Option<T> {
         let note = self.note.clone();
         blocking(move || work(&note)).await.ok()
+    }
+
+    async fn write_note(&self, upload: &MultipartUpload) {
+        let upload = upload.clone();
+        self.on_note(move |note| note.begin(&upload)).await;
     }
 
     async fn take_upload(&mut self) -> Option<MultipartUpload> {
@@ -108,7 +116,12 @@ impl Transfer<'_> {
             result = self.complete(&upload, expected).await;
         }
         match &result {
-            Err(error) if error.has_code("NoSuchUpload") => {}
+            Err(error) if error.is_unknown_upload() => {}
+            Err(error) if error.has_code("AccessDenied") => {
+                state.upload = Some(upload);
+                self.replace_denied(state).await;
+                return result;
+            }
             Err(error) => {
                 // The note may be what is wrong, or the file may have changed. After a race with
                 // another write, S3 wants a new upload.
@@ -122,7 +135,7 @@ impl Transfer<'_> {
                             }
                     );
                 state.upload = Some(upload);
-                if starts_again && !error.has_code("AccessDenied") {
+                if starts_again {
                     let _ = state.abort(self.bucket).await;
                 }
                 return result;
@@ -153,19 +166,36 @@ impl Transfer<'_> {
             state.upload = Some(upload);
             state.abort(self.bucket).await?;
         }
+        let upload = self.begin().await?;
+        state.write_note(&upload).await;
+        Ok(upload)
+    }
+
+    async fn begin(&self) -> Result<MultipartUpload, Error> {
         let (upload, checksum) = self.bucket.begin_upload(&self.key, &self.labels).await?;
-        let upload = MultipartUpload {
+        Ok(MultipartUpload {
             request: self.request.to_owned(),
             key: self.key.clone(),
             upload,
-            part_len,
+            part_len: part_len(self.size),
             checksum: Some(checksum),
             stamp: Some(self.stamp.clone()),
             parts: Default::default(),
-        };
-        let noted = upload.clone();
-        state.on_note(move |note| note.begin(&noted)).await;
-        Ok(upload)
+        })
+    }
+
+    /// Some stores deny an upload that they have forgotten. If a new one may begin, the fault was
+    /// not in the credentials, so the next attempt uses that. Otherwise the parts are kept.
+    ///
+    /// It happens once, since a policy can also allow the beginning and deny the rest.
+    async fn replace_denied(&self, state: &mut Resumption) {
+        if !state.has_replaced_denied
+            && let Ok(upload) = self.begin().await
+        {
+            let _ = state.abort(self.bucket).await;
+            state.write_note(&upload).await;
+            (state.upload, state.has_replaced_denied) = (Some(upload), true);
+        }
     }
 
     /// After a failure no part is begun, and those on their way are waited for.
