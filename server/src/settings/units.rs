@@ -7,8 +7,12 @@ pub(crate) fn size(text: &str) -> Result<u64, String> {
     let text = text.trim();
     let text = text.strip_prefix('+').unwrap_or(text);
     let is_fraction = matches!(text.as_bytes(), [b'.', b'0'..=b'9', ..]);
+    // It would read `2iB`, where a letter has been dropped, as 2 bytes.
+    let unit = text.trim_start_matches(|c: char| !c.is_ascii_alphabetic());
     parse_size::parse_size(format!("{}{text}", if is_fraction { "0" } else { "" }))
-        .map_err(|_| "not a size; write it like 1048576, 500MB or 2GiB".into())
+        .ok()
+        .filter(|_| !unit.starts_with(['i', 'I']))
+        .ok_or_else(|| "not a size; write it like 1048576, 500MB or 2GiB".into())
 }
 
 /// Exactly, in whichever unit takes the fewest digits.
@@ -87,7 +91,17 @@ mod tests {
         ] {
             assert_eq!(size(text), Ok(bytes), "{text}");
         }
-        for text in ["", "-1", "MB", "1XB", "1,5MB", "1.2.3", ".", "99999999PiB"] {
+        for text in [
+            "",
+            "-1",
+            "MB",
+            "1XB",
+            "1iB",
+            "1,5MB",
+            "1.2.3",
+            ".",
+            "99999999PiB",
+        ] {
             assert!(size(text).is_err(), "{text}");
         }
     }
