@@ -1,7 +1,7 @@
 //! Writes a temporary file, which may then appear at a path whole, by a rename.
 
 use std::{
-    io::{self, Write},
+    io::{self, IoSlice, Write},
     mem,
     path::{Path, PathBuf},
     sync::{Arc, OnceLock},
@@ -18,7 +18,8 @@ use crate::multipart::{Error, ErrorKind};
 
 /// Bytes gather until they are worth a system call, or a trip to another thread.
 const INLINE_BATCH: usize = 8 << 10;
-const OFFLOADED_BATCH: usize = 256 << 10;
+/// Such batches end at multiples of this in the file, which costs the page cache less.
+const OFFLOADED_BATCH: u64 = 256 << 10;
 /// Fewer are copied, so that they do not hold on to a large buffer.
 const LEAST_SHARED: usize = 16 << 10;
 
@@ -97,8 +98,13 @@ impl TempFile {
         written.map_err(|cause| self.failed(cause))
     }
 
-    fn write(&mut self, bytes: &[u8]) -> Result<(), Error> {
-        self.write_with(|file| file.write_all(bytes))
+    /// In one system call, unless the file takes only some of the bytes.
+    fn write<'a>(&mut self, pieces: impl Iterator<Item = &'a [u8]>) -> Result<(), Error> {
+        let mut slices: Vec<_> = pieces
+            .filter(|piece| !piece.is_empty())
+            .map(IoSlice::new)
+            .collect();
+        self.write_with(|file| write_all(file, &mut slices))
     }
 
     /// Closes the file, which is removed when the result is dropped.
@@ -112,6 +118,18 @@ impl TempFile {
         let renamed = file.and_then(|file| file.persist(path).map_err(|failure| failure.error));
         renamed.map(drop).map_err(|cause| self.failed(cause))
     }
+}
+
+fn write_all(file: &mut impl Write, mut slices: &mut [IoSlice<'_>]) -> io::Result<()> {
+    while !slices.is_empty() {
+        match file.write_vectored(slices) {
+            Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+            Ok(len) => IoSlice::advance_slices(&mut slices, len),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
 }
 
 /// Bytes that wait to be written: the `runs`, and then the `tail`.
@@ -133,15 +151,18 @@ impl Batch {
         }
     }
 
-    fn write_to(self, mut file: TempFile) -> Result<TempFile, Error> {
-        self.runs.iter().try_for_each(|run| file.write(run))?;
-        file.write(&self.tail).map(|()| file)
+    /// Writes its bytes, and then `more`.
+    fn write_to(self, mut file: TempFile, more: &[u8]) -> Result<TempFile, Error> {
+        let runs = self.runs.iter().map(|run| &run[..]);
+        file.write(runs.chain([&self.tail, more])).map(|()| file)
     }
 }
 
 /// Takes a file's bytes while the ones before them are written.
 pub(super) struct Writer {
     disk: Disk,
+    /// All the bytes that it has been given.
+    len: u64,
     batch: Batch,
     /// The last write, which gives the file back.
     last: Job<TempFile>,
@@ -157,6 +178,7 @@ impl Writer {
         };
         Self {
             disk,
+            len: batch.len as u64,
             batch,
             last: Job::Done(Some(Ok(TempFile::new(home)))),
         }
@@ -164,24 +186,26 @@ impl Writer {
 
     /// After a failure, or a future that was dropped, the writer must be dropped too.
     pub(super) async fn write(&mut self, lent: Lent<'_>) -> Result<(), Error> {
+        let Lent { bytes, owner } = lent;
+        self.len += bytes.len() as u64;
         let is_inline = self.disk == Disk::Inline;
-        let enough = if is_inline {
-            INLINE_BATCH
-        } else {
-            OFFLOADED_BATCH
+        let beyond_edge = (self.len % OFFLOADED_BATCH) as usize;
+        let is_due = match is_inline {
+            true => self.batch.len + bytes.len() >= INLINE_BATCH,
+            false => beyond_edge < bytes.len(),
         };
-        if self.batch.len + lent.bytes.len() < enough {
+        if !is_due {
             self.batch.push(lent);
             return Ok(());
         }
         let (file, mut batch) = ((&mut self.last).await?, mem::take(&mut self.batch));
         self.last = if is_inline {
-            let mut file = batch.write_to(file)?;
-            file.write(lent.bytes)?;
-            Job::Done(Some(Ok(file)))
+            Job::Done(Some(Ok(batch.write_to(file, bytes)?)))
         } else {
-            batch.push(lent);
-            self.disk.run(move || batch.write_to(file))
+            let (bytes, rest) = bytes.split_at(bytes.len() - beyond_edge);
+            batch.push(Lent { bytes, owner });
+            self.batch.push(Lent { bytes: rest, owner });
+            self.disk.run(move || batch.write_to(file, &[]))
         };
         Ok(())
     }
@@ -194,7 +218,7 @@ impl Writer {
         let (file, batch) = ((&mut self.last).await?, mem::take(&mut self.batch));
         self.last = Job::Done(None);
         self.disk
-            .run(move || last_step(batch.write_to(file)?))
+            .run(move || last_step(batch.write_to(file, &[])?))
             .await
     }
 }
@@ -204,6 +228,50 @@ impl Drop for Writer {
         match mem::replace(&mut self.last, Job::Done(None)) {
             Job::Done(None) => {}
             unfinished => self.disk.discard(unfinished),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_that_takes_only_some_bytes_is_an_error() {
+        let mut room = [0; 4];
+        let written = write_all(
+            &mut &mut room[..],
+            &mut [b"abc", b"def"].map(|piece| IoSlice::new(piece)),
+        );
+        assert_eq!(written.unwrap_err().kind(), io::ErrorKind::WriteZero);
+        assert_eq!(&room, b"abcd");
+    }
+
+    #[cfg(feature = "axum")]
+    #[test]
+    fn a_file_is_whole_wherever_its_pieces_meet_the_edge_of_a_batch() {
+        const EDGE: usize = OFFLOADED_BATCH as usize;
+        let data: Bytes = (0..3 * EDGE + 5).map(|at| (at % 251) as u8).collect();
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .build()
+            .unwrap();
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("file");
+        for first in [0, 1, EDGE - 1, EDGE, EDGE + 1] {
+            for piece in [1000, LEAST_SHARED, EDGE - 1, EDGE, EDGE + 1, data.len()] {
+                let (home, target) = (Home::Beside(path.clone()), path.clone());
+                let saved = runtime.block_on(async {
+                    let mut writer = Writer::new(Disk::Tokio, home, data[..first].to_vec());
+                    for bytes in data[first..].chunks(piece) {
+                        let owner = Some(&data);
+                        writer.write(Lent { bytes, owner }).await?;
+                    }
+                    assert!(writer.batch.len < EDGE, "{first}, {piece}");
+                    writer.finish(move |file| file.rename(&target)).await
+                });
+                saved.unwrap();
+                assert!(std::fs::read(&path).unwrap() == data, "{first}, {piece}");
+            }
         }
     }
 }
