@@ -7,6 +7,7 @@ use forebay_tests::{Server, binary, scratch};
 use tempfile::TempDir;
 
 use crate::access::{BEARER, TOKEN, refusal};
+use crate::subcommands::{flags_in, help_of_serve};
 use crate::tickets::SECRET;
 
 /// A server's command with `file` as its `--config`, run in `dir`.
@@ -124,20 +125,9 @@ fn the_other_subcommands_read_the_servers_file() {
 
 #[test]
 fn help_begins_with_the_few_flags_that_most_people_need() {
-    let mut command = Command::new(binary("forebay"));
-    let help =
-        String::from_utf8(command.args(["serve", "--help"]).output().unwrap().stdout).unwrap();
-    let first = help
-        .split_once("Options:\n")
-        .unwrap()
-        .1
-        .split("\n\n")
-        .next()
-        .unwrap();
-    let flags: Vec<_> = first
-        .lines()
-        .filter_map(|line| line.strip_prefix("      --")?.split(' ').next())
-        .collect();
+    let help = help_of_serve();
+    let (_, groups) = help.split_once("Options:\n").unwrap();
+    let flags = flags_in(groups.split("\n\n").next().unwrap());
     // A flag that has not been given a group lands here.
     assert_eq!(
         flags,

@@ -25,14 +25,21 @@ fn listener() -> (TcpListener, String) {
     (listener, address)
 }
 
-/// The long flags that `serve --help` defines.
-pub(crate) fn flags_of_serve() -> Vec<String> {
-    let (_, help) = forebay(&["serve", "--help"], &[]);
-    let flags: Vec<_> = help
-        .lines()
+pub(crate) fn help_of_serve() -> String {
+    forebay(&["serve", "--help"], &[]).1
+}
+
+/// The long flags that some lines of help define.
+pub(crate) fn flags_in(help: &str) -> Vec<String> {
+    help.lines()
         .filter_map(|line| line.strip_prefix("      --")?.split(' ').next())
         .map(str::to_owned)
-        .collect();
+        .collect()
+}
+
+pub(crate) fn flags_of_serve() -> Vec<String> {
+    let help = help_of_serve();
+    let flags = flags_in(&help);
     assert!(flags.len() > 30, "{help}");
     flags
 }
