@@ -5,6 +5,7 @@ mod site;
 mod spool;
 
 use std::fs;
+use std::path::Path;
 use std::process::Command;
 
 use forebay_tests::{Form, MIB, Server, eventually, noise, scratch, walk};
@@ -129,19 +130,35 @@ fn a_file_that_is_no_longer_the_events_own_is_reported_and_never_freed() {
     assert_eq!(node.files(), ["edited", "moved"]);
 }
 
+/// Has a node take a file, and kills it while it ships that.
+fn ship_some_parts(store: &ObjectStore, dir: &Path, name: &str, data: &[u8]) {
+    let mut node = store.node(dir, &[]);
+    node.put(name, data).expect(201);
+    let note = dir.join("state/ship-uploads/1.0");
+    eventually("a part arrived", || {
+        fs::read_to_string(&note).is_ok_and(|note| note.lines().count() > 1)
+    });
+    node.kill();
+    assert!(store.loose_parts() > 0);
+}
+
+#[test]
+fn a_multipart_upload_that_the_store_has_forgotten_is_begun_again() {
+    let (store, dir, data) = (ObjectStore::running(), scratch(), noise(1, 96 * MIB));
+    ship_some_parts(&store, dir.path(), "a", &data);
+    store.forget_uploads();
+    let node = store.node(dir.path(), &[]);
+    catch_up(&node);
+    assert!(node.output().contains("403 AccessDenied"));
+    assert!(store.file("a") == Some(data));
+}
+
 #[test]
 fn a_multipart_upload_is_resumed_after_a_kill_or_else_aborted() {
     let (store, data) = (ObjectStore::running(), noise(1, 96 * MIB));
     for is_kept in [true, false] {
         let dir = scratch();
-        let mut node = store.node(dir.path(), &[]);
-        node.put(&is_kept.to_string(), &data).expect(201);
-        let note = dir.path().join("state/ship-uploads/1.0");
-        eventually("a part arrived", || {
-            fs::read_to_string(&note).is_ok_and(|note| note.lines().count() > 1)
-        });
-        node.kill();
-        assert!(store.loose_parts() > 0);
+        ship_some_parts(&store, dir.path(), &is_kept.to_string(), &data);
         if !is_kept {
             fs::remove_file(dir.path().join("files/false")).unwrap();
         }

@@ -94,6 +94,14 @@ impl ObjectStore {
         serde_json::from_slice(&fs::read(self.at(&key)).unwrap()).unwrap()
     }
 
+    /// Leaves its multipart uploads as a kill in their completion does: it then denies them.
+    pub(super) fn forget_uploads(&self) {
+        let names = walk(self.root.path());
+        for name in names.iter().filter(|name| name.starts_with(".upload-")) {
+            fs::remove_file(self.root.path().join(name)).unwrap();
+        }
+    }
+
     /// The parts of multipart uploads that are neither complete nor aborted.
     pub(super) fn loose_parts(&self) -> usize {
         let names = fs::read_dir(self.root.path()).unwrap().flatten();
