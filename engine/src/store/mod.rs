@@ -1,4 +1,5 @@
-//! The store, format 1: staging, naming, journal and recovery. docs/store-format.md specifies it.
+//! The store, format 1: staging, naming, journal and recovery. docs/store-format.md and
+//! docs/commits.md specify it.
 //!
 //! Workers write files in `staging/`. One thread, the committer, owns everything else
 //! that changes: it checks each request, appends its journal line, which is the commit, and
