@@ -27,21 +27,19 @@ fn a_name_that_reads_like_an_error_is_shipped_once() {
 fn a_completion_that_fails_within_a_200_is_no_success() {
     let (bucket, dir, data) = (Bucket::new(), scratch(), noise(1, 9 * MIB));
     let mut lies = 2;
-    bucket.plan(
-        move |call| match call.method == "POST" && call.query.contains_key("uploadId") {
-            true if lies > 0 => {
-                lies -= 1;
-                [
-                    super::proxy(200),
-                    Fate::Answered(error(200, "InternalError")),
-                ]
-                .into_iter()
-                .nth(lies)
-                .unwrap()
-            }
-            _ => Fate::Served,
-        },
-    );
+    bucket.plan(move |call| match call.is_completion() {
+        true if lies > 0 => {
+            lies -= 1;
+            [
+                super::proxy(200),
+                Fate::Answered(error(200, "InternalError")),
+            ]
+            .into_iter()
+            .nth(lies)
+            .unwrap()
+        }
+        _ => Fate::Served,
+    });
     let node = bucket.node(dir.path(), &["--spool"]);
     node.put("a", &data).expect(201);
     catch_up(&node);

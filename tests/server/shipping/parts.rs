@@ -10,10 +10,6 @@ fn is_beginning(call: &Call) -> bool {
     call.query.contains_key("uploads")
 }
 
-fn is_completion(call: &Call) -> bool {
-    call.method == "POST" && call.query.contains_key("uploadId")
-}
-
 fn is_second_part(call: &Call) -> bool {
     call.query
         .get("partNumber")
@@ -34,7 +30,7 @@ fn a_forgotten_upload_is_begun_again_whatever_the_store_calls_it() {
         (400, "InvalidArgument"),
     ];
     for (status, code) in answers {
-        for is_fatal in [is_second_part, is_completion] {
+        for is_fatal in [is_second_part, Call::is_completion] {
             let (bucket, dir, data) = (Bucket::new(), scratch(), noise(1, 9 * MIB));
             let mut forgotten = None;
             bucket.plan(move |call| match call.query.get("uploadId") {
@@ -61,7 +57,7 @@ fn parts_are_kept_while_the_credentials_may_not_write() {
     let (bucket, dir, data) = (Bucket::new(), scratch(), noise(1, 9 * MIB));
     let mut is_revoked = false;
     bucket.plan(move |call| {
-        is_revoked |= is_completion(call);
+        is_revoked |= call.is_completion();
         match is_revoked && call.is_write() {
             true => denied(),
             false => Fate::Served,
@@ -83,7 +79,7 @@ fn parts_are_kept_while_the_credentials_may_not_write() {
 #[test]
 fn a_file_whose_completion_is_always_denied_is_sent_only_twice() {
     let (bucket, dir, data) = (Bucket::new(), scratch(), noise(1, 9 * MIB));
-    bucket.plan(|call| match is_completion(call) {
+    bucket.plan(|call| match call.is_completion() {
         true => denied(),
         false => Fate::Served,
     });

@@ -24,6 +24,10 @@ impl Call {
         self.headers.get(name).map(String::as_str)
     }
 
+    pub(super) fn is_completion(&self) -> bool {
+        self.method == "POST" && self.query.contains_key("uploadId")
+    }
+
     pub(super) fn is_write(&self) -> bool {
         matches!(&*self.method, "PUT" | "POST")
     }
