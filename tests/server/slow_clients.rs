@@ -5,7 +5,9 @@ use std::net::TcpStream;
 use std::thread::{scope, sleep};
 use std::time::Duration;
 
-use forebay_tests::{Client, FORM_TYPE, Form, MIB, Server, chunked, eventually, head, noise};
+use forebay_tests::{
+    Client, FORM_TYPE, Form, MIB, Server, chunked, eventually, head, is_over_http2, noise,
+};
 use rustix::net::{AddressFamily, SocketType, sockopt};
 
 const TICK: Duration = Duration::from_millis(50);
@@ -132,12 +134,14 @@ fn a_body_below_the_minimum_rate_is_ended() {
 
 #[test]
 fn a_body_below_the_minimum_rate_is_ended_though_it_never_pauses() {
-    let server = Server::start(&["--idle-timeout", "1s", "--min-rate", "10MB"]);
+    let server = Server::start(&["--idle-timeout", "1s", "--min-rate", "1GB"]);
+    // Frames of fewer bytes would be cut off as a flood.
+    let piece = vec![0; if is_over_http2() { 32 } else { 1 }];
     let mut client = server.connect();
     client.send(head("POST /files/", &[], Some(100 * MIB)));
     let flags = rustix::net::RecvFlags::PEEK | rustix::net::RecvFlags::DONTWAIT;
     while rustix::net::recv(client.stream(), &mut [0], flags).is_err() {
-        client.send([0]);
+        client.send(&piece);
     }
     client.reply().problem(408, "too_slow", &["--min-rate"]);
 }
