@@ -106,6 +106,23 @@ fn a_client_that_stalls_at_any_stage_is_ended_and_told_why() {
     }
 }
 
+/// A read ends at a whole page, so the last few bytes are left to gather, and earn next to nothing.
+#[test]
+fn a_stall_is_not_taken_for_slowness_wherever_in_a_page_it_comes() {
+    let (server, data) = (Server::start(&["--idle-timeout", "2s"]), noise(1, 2 * MIB));
+    let stalled = [0, 1, 2, 3, 4, 5, 6, 7, 4095].map(|beyond| {
+        let mut client = server.connect();
+        client.send(head("POST /files/", &[], Some(data.len())));
+        client.send(&data[..MIB + beyond]);
+        client
+    });
+    for mut client in stalled {
+        client
+            .reply()
+            .problem(408, "idle_timeout", &["--idle-timeout"]);
+    }
+}
+
 #[test]
 fn a_head_that_trickles_meets_its_deadline() {
     let server = Server::start(&["--head-timeout", "500ms"]);

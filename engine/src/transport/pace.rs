@@ -29,8 +29,10 @@ pub(super) struct Pace {
     credit: Duration,
     /// The time waited without credit, that no bytes have made up for yet.
     debt: Duration,
-    /// The time waited since the last byte.
+    /// The time waited since the last byte may have come.
     silence: Duration,
+    /// The waits since the last wake-up or read. Bytes may have lain unread for all of them.
+    unread: Duration,
     /// Bytes that were credited as they left the kernel, and must not be again as it is refilled.
     advanced: usize,
 }
@@ -55,6 +57,7 @@ impl Pace {
             credit: idle_timeout,
             debt: Duration::ZERO,
             silence: Duration::ZERO,
+            unread: Duration::ZERO,
             advanced: 0,
         }
     }
@@ -79,6 +82,10 @@ impl Pace {
         self.debt += waited.saturating_sub(self.credit).min(TIMER_STEP);
         self.credit = self.credit.saturating_sub(waited);
         self.silence += waited;
+        self.unread = match result {
+            Ok(_) => Duration::ZERO,
+            Err(_) => self.unread + waited,
+        };
         match result {
             Ok(result) => result.map(Some).map_err(Stall::Broken),
             Err(_) if patience == Duration::MAX => Err(Stall::Expired),
@@ -122,7 +129,7 @@ impl Pace {
                 .credit
                 .saturating_add(earned - repaid)
                 .min(self.idle_timeout);
-            self.silence = Duration::ZERO;
+            self.silence = std::mem::take(&mut self.unread);
         }
     }
 
