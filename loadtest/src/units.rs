@@ -9,8 +9,10 @@ const MAX_SIZE: u64 = 1 << 50;
 const MAX_TIME: Duration = Duration::from_secs(365 * 24 * 3600);
 
 fn parse_size(text: &str) -> Result<u64, String> {
-    match parse_size::parse_size(text.trim()) {
-        Ok(size) if size <= MAX_SIZE => Ok(size),
+    // The crate overflows when it rounds these digits up.
+    let overflows = (text.replace(['.', '_', ' '], "")).contains(&u64::MAX.to_string());
+    match (!overflows).then(|| parse_size::parse_size(text.trim())) {
+        Some(Ok(size)) if size <= MAX_SIZE => Ok(size),
         _ => Err(format!(
             "{text:?} is not a size up to 1PiB, such as 4096, 500KB or 2GiB"
         )),
@@ -187,6 +189,7 @@ mod tests {
         for mix in ["", "big", "2MB-1MB", "1MB:0", "1MB,", "-1", "9EiB"] {
             assert!(mix.parse::<SizeMix>().is_err(), "{mix}");
         }
+        assert!(parse_size("184467440737095516155").is_err());
         for text in ["NaN", "inf", "-1", "1e30", "soon"] {
             assert!(parse_time(text).is_err(), "{text}");
             assert!(parse_rate(text).is_err(), "{text}");

@@ -9,9 +9,14 @@ pub(crate) fn size(text: &str) -> Result<u64, String> {
     let is_fraction = matches!(text.as_bytes(), [b'.', b'0'..=b'9', ..]);
     // It would read `2iB`, where a letter has been dropped, as 2 bytes.
     let unit = text.trim_start_matches(|c: char| !c.is_ascii_alphabetic());
-    parse_size::parse_size(format!("{}{text}", if is_fraction { "0" } else { "" }))
-        .ok()
-        .filter(|_| !unit.starts_with(['i', 'I']))
+    // It overflows when it rounds these digits up.
+    let overflows = (text
+        .replace(['.', '_', ' '], "")
+        .split_once(&u64::MAX.to_string()))
+    .is_some_and(|(_, rest)| rest.starts_with(['5', '6', '7', '8', '9']));
+    Some(format!("{}{text}", if is_fraction { "0" } else { "" }))
+        .filter(|_| !overflows && !unit.starts_with(['i', 'I']))
+        .and_then(|text| parse_size::parse_size(text).ok())
         .ok_or_else(|| "not a size; write it like 1048576, 500MB or 2GiB".into())
 }
 
@@ -88,6 +93,7 @@ mod tests {
             (".5MB", 500_000),
             ("5.", 5),
             ("+5", 5),
+            ("18446744073709551615", u64::MAX),
         ] {
             assert_eq!(size(text), Ok(bytes), "{text}");
         }
@@ -101,6 +107,8 @@ mod tests {
             "1.2.3",
             ".",
             "99999999PiB",
+            "184467440737095516155",
+            "18_446_744_073_709_551_615.9",
         ] {
             assert!(size(text).is_err(), "{text}");
         }
