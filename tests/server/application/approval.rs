@@ -144,10 +144,6 @@ fn a_refusal_is_passed_on_before_the_body_and_stays_text() {
 
 #[test]
 fn whatever_is_not_a_clear_answer_is_a_503() {
-    let (application, server) = start(
-        "--approve",
-        &["--application-timeout", "300ms", "--anonymous", "create"],
-    );
     let unclear = [
         "<html>Please log in</html>",
         "false",
@@ -159,29 +155,29 @@ fn whatever_is_not_a_clear_answer_is_a_503() {
         r#"{"exp": 1000000000}"#,
         r#"{"RejectUpload": true}"#,
     ];
-    let unclear = unclear.map(|body| answer(200, "", body));
-    for said in
-        failures()
-            .into_iter()
-            .chain(unclear)
-            .chain([answer(302, "Location: /login\r\n", "")])
-    {
-        application.respond(move |_| said.clone());
-        let reply = before_the_body(&server, "PUT /files/a", &[]);
-        assert_eq!(reply.header("retry-after"), Some("1"));
-        assert!(!reply.text().contains("secret"));
-        reply.problem(503, "application_unavailable", &[]);
+    let mut unclear = Vec::from(unclear.map(|body| answer(200, "", body)));
+    unclear.push(answer(302, "Location: /login\r\n", ""));
+    // An answer that is there to be judged must not lose a race with the timeout.
+    let judged = ["must be spelt max_size", "answered 302"];
+    let cases: [(_, _, &[&str]); 2] = [
+        ("300ms", failures(), &["300ms set by --application-timeout"]),
+        ("1m", unclear, &judged),
+    ];
+    for (timeout, answers, causes) in cases {
+        let flags = ["--application-timeout", timeout, "--anonymous", "create"];
+        let (application, server) = start("--approve", &flags);
+        for said in answers {
+            application.respond(move |_| said.clone());
+            let reply = before_the_body(&server, "PUT /files/a", &[]);
+            assert_eq!(reply.header("retry-after"), Some("1"));
+            assert!(!reply.text().contains("secret"));
+            reply.problem(503, "application_unavailable", &[]);
+        }
+        server.assert_untouched();
+        forebay_tests::eventually("the causes were logged", || {
+            causes.iter().all(|cause| server.output().contains(cause))
+        });
     }
-    server.assert_untouched();
-    forebay_tests::eventually("the causes were logged", || {
-        [
-            "300ms set by --application-timeout",
-            "must be spelt max_size",
-            "answered 302",
-        ]
-        .iter()
-        .all(|cause| server.output().contains(cause))
-    });
 
     let dead = Server::start(&[
         "--approve",
