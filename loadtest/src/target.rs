@@ -183,7 +183,7 @@ impl Target {
 fn parse_header(header: &str) -> anyhow::Result<(String, String)> {
     let (name, value) = header.split_once(':').context("expected NAME: VALUE")?;
     let known: HeaderName = name.parse()?;
-    HeaderValue::from_str(value)?;
+    HeaderValue::from_bytes(value.as_bytes())?;
     ensure!(
         known != "content-length" && known != "transfer-encoding",
         "the body's framing follows from --size, --file and --chunked"

@@ -70,6 +70,16 @@ fn bytes_files_and_streams_share_one_connection() {
 }
 
 #[test]
+fn a_header_may_hold_any_printable_text() {
+    let running = start(Replies);
+    let reply = running
+        .connect()
+        .request("GET /?echo=tv%C3%A5%09%F0%9F%8E%AC", &[], b"")
+        .expect(202);
+    assert_eq!(reply.header("x-echo"), Some("två\t🎬"));
+}
+
+#[test]
 fn a_stream_that_fails_or_has_another_length_never_looks_whole() {
     let running = start(Replies);
     for target in ["/broken", "/stream?len=6", "/stream?len=8"] {

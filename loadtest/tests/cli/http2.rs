@@ -106,11 +106,11 @@ fn host_becomes_the_authority_and_chunks_have_no_length() {
     });
     for (flags, expected) in [("", "5000 5000"), ("--chunked --chunk-size 700", "- 700")] {
         let flags =
-            format!("--http2 --mode raw -n 1 -s 5000 -H Host:a.test -H X-N:{{number}} {flags}");
+            format!("--http2 --mode raw -n 1 -s 5000 -H Host:a.test -H X-N:é{{number}} {flags}");
         load(&format!("{url}a?b"), &flags).assert_succeeded(1);
         assert_eq!(
             seen.recv().unwrap(),
-            format!("http://a.test/files/a?b - 0 {expected}")
+            format!("http://a.test/files/a?b - é0 {expected}")
         );
     }
 }

@@ -39,7 +39,7 @@ pub(crate) struct Call {
 
 impl Call {
     pub(crate) fn header(&self, name: &str) -> Option<&str> {
-        Some(self.request.headers().get(name)?.to_str().unwrap())
+        Some(str::from_utf8(self.request.headers().get(name)?.as_bytes()).unwrap())
     }
 
     pub(crate) async fn body(&mut self) -> Result<Vec<u8>, h2::Error> {

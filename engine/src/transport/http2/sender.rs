@@ -82,7 +82,8 @@ pub(super) fn response<'h>(
     headers
         .filter(|(name, _)| is_allowed(name))
         .fold(start, |head, (name, value)| {
-            head.header(name, value.trim_ascii())
+            // As text, it could only be ASCII.
+            head.header(name, value.trim_ascii().as_bytes())
         })
         .body(())
 }

@@ -31,7 +31,7 @@ pub(super) fn convert(
         } else {
             request
                 .headers_mut()
-                .try_append(name, HeaderValue::from_str(value)?)?;
+                .try_append(name, HeaderValue::from_bytes(value.as_bytes())?)?;
         }
     }
     if let Some(len) = content_length {
