@@ -1,9 +1,10 @@
 //! Clients that write their own frames: floods, stalls and padding.
 
 use std::io::{Read, Write};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use forebay_tests::{Client, Server, eventually, noise, walk};
+use rustix::net::sockopt::{set_socket_linger, set_socket_recv_buffer_size};
 use rustix::process::Signal;
 
 use super::connect;
@@ -51,6 +52,18 @@ fn fields(name: &str) -> Vec<u8> {
 
 fn put(stream: u32) -> Vec<u8> {
     frame(HEADERS, END_HEADERS, stream, &fields("a"))
+}
+
+fn widen(stream: u32) -> Vec<u8> {
+    frame(WINDOW_UPDATE, 0, stream, &(1u32 << 28).to_be_bytes())
+}
+
+/// A `GET`, with a window for all of its reply.
+fn get(stream: u32) -> Vec<u8> {
+    let mut fields = fields("a");
+    fields[10..13].copy_from_slice(b"GET");
+    let head = frame(HEADERS, END_HEADERS | END_STREAM, stream, &fields);
+    [head, widen(stream)].concat()
 }
 
 fn open(server: &Server) -> Client {
@@ -162,6 +175,24 @@ fn a_request_that_has_arrived_is_stored_though_its_client_has_gone() {
 }
 
 #[test]
+fn a_request_that_has_arrived_is_stored_though_nothing_can_be_sent() {
+    let (server, data) = (Server::start(&[]), noise(1, 16_000));
+    let mut client = server.connect_http1();
+    eventually("it was accepted", || server.metric("connections") == 2);
+    server.pause();
+    let (settings, body) = (
+        frame(SETTINGS, 0, 0, &[]),
+        frame(DATA, END_STREAM, 1, &data),
+    );
+    client.send([PREFACE, &settings, &put(1), &body].concat());
+    set_socket_linger(client.stream(), Some(Duration::ZERO)).unwrap();
+    drop(client);
+    server.resume();
+    eventually("it was stored", || server.files() == ["a"]);
+    assert!(server.stored(&"a".into()) == data);
+}
+
+#[test]
 fn bytes_that_come_along_with_a_reset_are_kept_for_a_resumable_upload() {
     let server = Server::start(&[]);
     let version = b"\0\x1cupload-draft-interop-version\x016";
@@ -192,18 +223,8 @@ fn bytes_that_come_along_with_a_reset_are_kept_for_a_resumable_upload() {
 fn a_slow_reader_gets_the_end_of_its_download_from_a_server_that_is_stopping() {
     let (server, data) = (Server::start(&[]), noise(1, 1_500_000));
     server.put("a", &data).expect(201);
-    let mut get = fields("a");
-    get[10..13].copy_from_slice(b"GET");
-    let widen = |stream| frame(WINDOW_UPDATE, 0, stream, &(1u32 << 24).to_be_bytes());
     let mut client = open(&server);
-    client.send(
-        [
-            frame(HEADERS, END_HEADERS | END_STREAM, 1, &get),
-            widen(0),
-            widen(1),
-        ]
-        .concat(),
-    );
+    client.send([widen(0), get(1)].concat());
     let mut received = await_frame(&client, DATA).unwrap();
     server.signal(Signal::TERM);
     // Longer than a connection stays that has nothing to send.
@@ -215,4 +236,37 @@ fn a_slow_reader_gets_the_end_of_its_download_from_a_server_that_is_stopping() {
         received.extend(await_frame(&client, DATA).unwrap());
     }
     assert!(received == data);
+}
+
+#[test]
+fn replies_that_the_socket_had_no_room_for_outlast_their_streams() {
+    const LEN: usize = 50_000;
+    let server = Server::start(&[]);
+    server.put("a", &noise(1, LEN)).expect(201);
+    let ended = || server.output().matches(&format!(" out={LEN} ")).count();
+    // Asks for the file `most` times without reading, or until the server has no room for a reply.
+    let ask = |most: usize| {
+        let (mut client, before) = (open(&server), ended());
+        set_socket_recv_buffer_size(client.stream(), 64 << 10).unwrap();
+        client.send(widen(0));
+        let taken = (0..most).take_while(|&number| {
+            client.send(get(2 * number as u32 + 1));
+            let sent_at = Instant::now();
+            while ended() == before + number && sent_at.elapsed() < Duration::from_secs(2) {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            ended() > before + number
+        });
+        (taken.count(), client)
+    };
+    let (room, _stuck) = ask(usize::MAX);
+    // This one has no stream left, and its last replies wait in the connection's own buffer.
+    let (taken, client) = ask(room);
+    server.signal(Signal::TERM);
+    // Longer than a connection waits to send its farewell to a client that is at fault.
+    std::thread::sleep(Duration::from_secs(7));
+    let mut received = 0;
+    while received < taken * LEN {
+        received += await_frame(&client, DATA).expect("a reply's end").len();
+    }
 }

@@ -30,7 +30,7 @@ const AMPLE: usize = 4 << 20;
 const READER_PATIENCE: Duration = Duration::from_millis(50);
 /// How long a connection stays without a stream once it is going away, or holds scarce budget.
 const LINGER: Duration = Duration::from_secs(1);
-/// For the last bytes to be sent, and then for the client to close.
+/// For the last bytes to reach a client that is at fault, and for any client to close.
 const SEND_TIME: Duration = Duration::from_secs(5);
 const DRAIN_TIME: Duration = Duration::from_secs(1);
 
@@ -104,16 +104,15 @@ impl Connection {
     async fn turn(&mut self) {
         let waker = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
         self.session.run(&mut Context::from_waker(&waker));
-        match self.send() {
-            // h2 may have more.
-            Ok(true) => return,
-            Ok(false) if !self.session.accepted.is_empty() || self.session.is_over => return,
-            Ok(false) if self.read_failure.is_none() => {}
-            _ => return self.session.end(Reason::NO_ERROR, None),
+        // Once some has gone, h2 may have more.
+        if self.send() > 0 || !self.session.accepted.is_empty() || self.session.is_over {
+            return;
+        } else if self.read_failure.is_some() {
+            return self.session.end(Reason::NO_ERROR, None);
         }
         let deadline = self.deadline();
         if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
-            return self.expire();
+            return self.expire().await;
         }
         let read = self.plan_read();
         let alarm = [deadline, read.until].into_iter().flatten().min();
@@ -138,15 +137,43 @@ impl Connection {
         }
     }
 
-    /// True if anything went.
-    fn send(&mut self) -> io::Result<bool> {
+    /// Says how many bytes have left the output. Those for a client that has gone are dropped, and
+    /// its going shows at a read, after what it did send.
+    fn send(&mut self) -> usize {
         let output = &mut self.session.buffers.borrow_mut().output;
         let mut rest = &output[..];
-        self.is_full = !self.socket.send_now(&mut rest)?;
+        self.is_full = match self.socket.send_now(&mut rest) {
+            Ok(is_all) => !is_all,
+            Err(_) => {
+                rest = &[];
+                false
+            }
+        };
         let sent = output.len() - rest.len();
         // An idle connection keeps no buffer.
         *output = output.split_off(sent);
-        Ok(sent > 0)
+        sent
+    }
+
+    /// Sends all of the output, or gives the client up if it reads too slowly.
+    async fn flush(&mut self) {
+        let (backlog, mut pace) = (self.socket.backlog(), self.pace());
+        self.send();
+        while self.is_full {
+            let step = async {
+                self.socket.room().await;
+                Ok(self.send())
+            };
+            if pace.send(&backlog, pin!(step)).await.is_err() {
+                self.read_failure = Some(ErrorKind::TimedOut.into());
+                return;
+            }
+        }
+    }
+
+    fn pace(&self) -> Pace {
+        let bounds = self.session.shared.transport.bounds;
+        Pace::new(bounds.idle_timeout, bounds.min_rate)
     }
 
     fn read(&mut self, queued: usize) {
@@ -220,9 +247,13 @@ impl Connection {
         bounds.head_timeout.min(self.idle)
     }
 
-    fn expire(&mut self) {
-        let (transport, buffers) = (&self.session.shared.transport, &self.session.buffers);
-        let late_head = buffers.borrow().open_head;
+    async fn expire(&mut self) {
+        let late_head = self.session.buffers.borrow().open_head;
+        // A stream ends when h2 has taken its reply, which a slow reader may get much later.
+        if late_head.is_none() && self.is_full {
+            return self.flush().await;
+        }
+        let transport = &self.session.shared.transport;
         let fault = late_head.map(|_| transport.head_timed_out(self.head_limit(), self.idle));
         self.session.end(Reason::NO_ERROR, fault);
     }
@@ -237,23 +268,19 @@ impl Connection {
             None => ErrorKind::UnexpectedEof.into(),
         });
         (self.session).break_off(&broken(error, ProblemKind::IncompleteBody, when));
-        if has_client {
-            let send = async {
-                while self.send().is_ok() && self.is_full {
-                    self.socket.room().await;
-                }
-            };
-            let _ = timeout(SEND_TIME, send).await;
+        let is_blameless = self.session.fault.is_none();
+        if has_client && is_blameless {
+            self.flush().await;
+        } else if has_client {
+            let _ = timeout(SEND_TIME, self.flush()).await;
         }
+        let owes_replies = has_client && is_blameless && self.read_failure.is_none();
+        let mut pace = self.pace();
         let Self {
             mut socket,
             session,
             ..
         } = self;
-        let (bounds, owes_replies) = (
-            session.shared.transport.bounds,
-            has_client && session.fault.is_none(),
-        );
         drop(session);
         let backlog = socket.backlog();
         // A client acknowledges replies as it reads them. A closed socket would answer that with a
@@ -266,9 +293,7 @@ impl Connection {
             {}
             Ok(0)
         });
-        let _ = Pace::new(bounds.idle_timeout, bounds.min_rate)
-            .send(&backlog, close)
-            .await;
+        let _ = pace.send(&backlog, close).await;
     }
 }
 
