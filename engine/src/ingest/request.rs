@@ -250,6 +250,9 @@ impl Request {
     /// Attaches the application's own data to a resumable upload that this request creates, such
     /// as who may carry it on and within what limits. Later requests find it in
     /// [`ResumableUpload::scope`](crate::ResumableUpload::scope). It may nest as deep as `meta`.
+    ///
+    /// If it says where the file is to go, name that member `path` or `tree`. A tus concatenation
+    /// that differs from an earlier one in these is not taken for a repeat of it.
     pub fn set_scope(&mut self, scope: Value) {
         self.scope = Some(scope);
     }

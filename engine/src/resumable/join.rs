@@ -39,6 +39,18 @@ fn check_repeats(pieces: &[UploadId]) -> Result<(), Problem> {
     Ok(())
 }
 
+/// What makes two requests the same concatenation. The rest of a scope, such as the room left in a
+/// quota, may change between tries.
+fn identity(record: &UploadRecord, pieces: &[UploadId]) -> serde_json::Result<Vec<u8>> {
+    let mut seed = serde_json::to_vec(&(pieces, &record.folder, &record.fields))?;
+    for key in ["path", "tree"] {
+        if let Some(value) = record.scope.as_ref().and_then(|scope| scope.get(key)) {
+            serde_json::to_writer(&mut seed, &(key, value))?;
+        }
+    }
+    Ok(seed)
+}
+
 impl<'r> Session<'r> {
     /// The upload that `record` describes, with the bytes of `pieces`. Its id follows from both,
     /// so that a repeated request finds the same upload and makes no second file.
@@ -47,7 +59,7 @@ impl<'r> Session<'r> {
         mut record: UploadRecord,
         pieces: &[UploadId],
     ) -> Result<(Self, Pieces<'r>), Problem> {
-        let seed = serde_json::to_vec(&(pieces, &record.folder, &record.fields))?;
+        let seed = identity(&record, pieces)?;
         let locked = LockedUpload::take(
             request,
             UploadId::derived(uploads_of(request)?.node(), &seed),

@@ -1,8 +1,11 @@
 //! Uploads made of pieces.
 
 use forebay_tests::{MIB, Reply, Server, noise};
+use serde_json::json;
 
 use super::{Upload, kept, named, send};
+use crate::tickets::{SECRET, bearer};
+use crate::trees::TREE;
 
 const PARTIAL: &str = "Upload-Concat: partial";
 
@@ -62,6 +65,28 @@ fn pieces_become_one_file_once_however_often_that_is_asked() {
         ),
         (1, 1, 0)
     );
+}
+
+#[test]
+fn a_concatenation_for_another_place_is_no_repeat() {
+    let server = Server::start(&["--ticket-secret", SECRET, "--anonymous", "create"]);
+    let join = |piece: &Upload, query: &str, claims| {
+        let headers = [&*concat(&[piece]), &named("album/a"), &bearer(claims)];
+        send(&server, &format!("POST /files/{query}"), &headers, b"")
+    };
+    let used = piece(&server, b"1");
+    let urls = [10, 9].map(|room| {
+        let claims = json!({"path": "a", "rights": "create,replace", "max_size": room});
+        Upload::from(join(&used, "", claims)).url
+    });
+    assert_eq!(urls[0], urls[1]);
+    join(&used, "", json!({"path": "b"})).problem(409, "invalid_concatenation", &["again"]);
+
+    let used = piece(&server, b"2");
+    let trees = [TREE, "01ARZ3NDEKTSV4RRFFQ69G5FAW"].map(|id| format!("?keep-tree={id}"));
+    join(&used, &trees[0], json!({})).expect(201);
+    join(&used, &trees[1], json!({})).problem(409, "invalid_concatenation", &["again"]);
+    assert_eq!((server.journal().len(), server.files().len()), (2, 2));
 }
 
 #[test]
