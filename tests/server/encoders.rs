@@ -113,7 +113,7 @@ fn the_password_is_the_token_or_a_ticket() {
     put(&basic("", "to:ken")).expect(200);
     put(&basic("u", &ticket(json!({"prefix": "b"})))).problem(403, "outside_prefix", &[]);
     put(&basic("u", &ticket(json!({"exp": 1_000_000_000})))).problem(401, "ticket_expired", &[]);
-    put(&basic("to:ken", "wrong")).problem(401, "invalid_credential", &["password"]);
+    put(&basic("to:ken", "wrong")).problem(401, "credential_required", &["password"]);
     put("Authorization: Basic !").problem(401, "credential_required", &[]);
     assert!(!server.output().contains("to:ken"));
 }

@@ -16,15 +16,23 @@ pub(super) enum Credential {
 impl Credential {
     /// Basic comes last, since it may be meant for a proxy in front. Other schemes are passed over.
     pub(super) fn find(request: &Request) -> Option<Self> {
-        let header = |wanted: &str| {
-            let value = request.header("authorization")?;
-            let (scheme, rest) = value.split_once(' ').unwrap_or((value, ""));
-            scheme.eq_ignore_ascii_case(wanted).then(|| rest.trim())
-        };
-        header("bearer")
-            .map(|text| Self::InHeader(text.to_owned()))
-            .or_else(|| last_in_query(request).map(Self::InQuery))
-            .or_else(|| header("basic").and_then(password).map(Self::Password))
+        match Self::in_header(request) {
+            bearer @ Some(Self::InHeader(_)) => bearer,
+            basic => last_in_query(request).map(Self::InQuery).or(basic),
+        }
+    }
+
+    /// The one in `Authorization`, even if another outranks it.
+    pub(super) fn in_header(request: &Request) -> Option<Self> {
+        let value = request.header("authorization")?;
+        let (scheme, rest) = value.split_once(' ').unwrap_or((value, ""));
+        if scheme.eq_ignore_ascii_case("bearer") {
+            Some(Self::InHeader(rest.trim().to_owned()))
+        } else if scheme.eq_ignore_ascii_case("basic") {
+            password(rest.trim()).map(Self::Password)
+        } else {
+            None
+        }
     }
 
     pub(super) fn text(&self) -> &str {

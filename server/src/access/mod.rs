@@ -236,7 +236,7 @@ impl Access {
     /// The headers that the application must not be shown with an upload: a login that a browser
     /// has added for another site's page, and the server's own token.
     pub(crate) fn withheld_headers(&self, request: &Request) -> &'static [&'static str] {
-        let has_token = self.token.as_ref().zip(Credential::find(request));
+        let has_token = self.token.as_ref().zip(Credential::in_header(request));
         if self.origins.refuse_other_sites(request).is_err() {
             &["cookie", "authorization"]
         } else if has_token.is_some_and(|(token, credential)| token.matches(credential.text())) {
@@ -246,11 +246,12 @@ impl Access {
         }
     }
 
-    /// Says so if a password came, but was passed over.
+    /// Says so if a password came, but was passed over. The code stays, since a program behind a
+    /// proxy that takes passwords has sent this server nothing.
     pub(crate) fn explain(&self, request: &Request, problem: Problem) -> Problem {
         match Credential::find(request) {
             Some(Credential::Password(_)) if problem.code() == "credential_required" => {
-                ServerProblem::InvalidCredential.because(
+                ServerProblem::CredentialRequired.because(
                     "the password is neither this server's token nor a ticket that it has signed",
                 )
             }

@@ -1,8 +1,10 @@
 //! `--reply-from`.
 
 use forebay_tests::{FORM_TYPE, Form};
+use serde_json::json;
 
 use super::{COOKIE, answer, failures, last_call, start};
+use crate::tickets::{SECRET, ticket};
 use crate::tus::Upload;
 
 #[test]
@@ -95,4 +97,15 @@ fn it_is_shown_neither_the_token_nor_a_login_that_another_site_has_borrowed() {
     assert_eq!(shown("Authorization: Basic dTpw"), [true, true]);
     assert_eq!(shown("Authorization: Bearer t"), [true, false]);
     assert_eq!(shown("Origin: https://evil.example"), [false, false]);
+
+    // The token is the password here, and the query outranks it.
+    let (application, server) = start("--reply-from", &["--token", "t", "--ticket-secret", SECRET]);
+    let start = format!("POST /files/?token={}", ticket(json!({})));
+    server
+        .request(&start, &["Authorization: Basic dTp0"], b"x")
+        .expect(204);
+    assert_eq!(
+        last_call(&application)["headers"].get("authorization"),
+        None
+    );
 }
