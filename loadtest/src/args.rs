@@ -113,7 +113,7 @@ pub(crate) struct Args {
     /// A field to send before the files (with tus, as metadata); repeatable
     #[arg(short = 'F', long, value_name = "NAME=VALUE", help_heading = "Body")]
     pub(crate) field: Vec<String>,
-    /// As -F, for a value that may start with @ or <
+    /// As -F, for a value that may look like @PATH or <PATH
     #[arg(long, value_name = "NAME=VALUE", help_heading = "Body")]
     pub(crate) form_string: Vec<String>,
     /// Generated short fields to add to each form

@@ -1,5 +1,7 @@
 //! The fields of a form, or the metadata of a tus upload.
 
+use std::path::Path;
+
 use anyhow::{Context, ensure};
 
 use crate::args::Mode;
@@ -17,10 +19,10 @@ pub(crate) fn fields(command_line: &CommandLine) -> anyhow::Result<Vec<(String, 
         };
         let pair = given.value.split_once('=');
         let (name, value) = pair.with_context(|| format!("{flag} takes NAME=VALUE"))?;
-        // To curl these name a file, so sending them as text would test something else unnoticed.
+        // Sending it as text would test something else unnoticed.
         ensure!(
-            is_literal || !value.starts_with(['@', '<']),
-            "-F does not read files, and the value of {name:?} starts with @ or <. \
+            is_literal || !names_file(value),
+            "-F does not read files, and the value of {name:?} names one as for curl. \
              To upload a file, use --file PATH, with --file-field NAME for its field. \
              To send the value as text, use --form-string NAME=VALUE"
         );
@@ -38,4 +40,13 @@ pub(crate) fn fields(command_line: &CommandLine) -> anyhow::Result<Vec<(String, 
     fields
         .extend((0..args.fields).map(|index| (format!("field{index}"), format!("value {index}"))));
     Ok(fields)
+}
+
+/// Whether it is `@PATH` or `<PATH`, as curl takes them, and not text such as `@ann` or `<a/>`.
+fn names_file(value: &str) -> bool {
+    value.strip_prefix(['@', '<']).is_some_and(|rest| {
+        let path = rest.split_once(';').map_or(rest, |(path, _)| path);
+        let looks_like_one = path == "-" || (path.contains(['.', '/']) && !rest.contains('>'));
+        looks_like_one || Path::new(path).is_file()
+    })
 }

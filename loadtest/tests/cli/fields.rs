@@ -7,7 +7,13 @@ use crate::server::{Store, serve_forms};
 fn curls_ways_to_name_a_file_are_refused_with_the_right_flag() {
     let store = Store::default();
     let url = store.serve();
-    for flags in ["-F file=@p.jpg", "-Fnote=<p.txt", "--mode tus --field=a=@b"] {
+    for flags in [
+        "-F file=@p.jpg",
+        "-Fnote=<p.txt",
+        "-F file=@-",
+        "-F file=@LICENSE-MIT;type=text",
+        "--mode tus --field=a=@b/c",
+    ] {
         let run = load(&url, flags);
         run.assert_did_not_start("--file PATH");
         run.assert_did_not_start("--form-string");
@@ -20,7 +26,7 @@ fn literal_fields_are_sent_as_they_are_and_in_order() {
     let (url, received) = serve_forms(201);
     load(
         &url,
-        "-n 1 -s 0 --form-string a=@me -F b=me@host --form-string c=<p>",
+        "-n 1 -s 0 --form-string a=@p.jpg -F b=me@host -F c=<p>1.5</p> -F d=@me",
     )
     .assert_succeeded(1);
     let values: Vec<_> = received
@@ -29,5 +35,6 @@ fn literal_fields_are_sent_as_they_are_and_in_order() {
         .into_iter()
         .map(|part| part.1)
         .collect();
-    assert_eq!(values, ["@me", "me@host", "<p>", ""].map(str::as_bytes));
+    let sent = ["@p.jpg", "me@host", "<p>1.5</p>", "@me", ""];
+    assert_eq!(values, sent.map(str::as_bytes));
 }
