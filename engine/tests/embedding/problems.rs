@@ -7,7 +7,7 @@ use std::time::Duration;
 use forebay_engine::form::{ErrorKind, Limits, Reader};
 use forebay_engine::testing::TestServer;
 use forebay_engine::{Action, Handler, Problem, ProblemKind, Reply, Request, StorePath};
-use forebay_tests::Form;
+use forebay_tests::{Client, Form};
 
 /// Fails as its path says, and tells each problem's kind.
 struct Failing(mpsc::Sender<ProblemKind>);
@@ -73,6 +73,21 @@ fn a_problem_keeps_its_status_and_has_a_kind() {
     assert_eq!(
         server.post("/extends").body("1").send().unwrap().status(),
         201
+    );
+}
+
+#[test]
+fn past_the_connection_limit_error_runs_without_request() {
+    let (sender, kinds) = mpsc::channel();
+    let server =
+        TestServer::start_with(Failing(sender), |builder| builder.max_connections(1)).unwrap();
+    let mut first = Client::connect(server.server().local_addr()).unwrap();
+    first.request("POST /extends", &[], b"1").expect(201);
+    // `request` would make this one a 402.
+    let reply = server.post("/io").body("1").send().unwrap();
+    assert_eq!(
+        (reply.status(), kinds.recv().unwrap()),
+        (503, ProblemKind::TooManyConnections)
     );
 }
 
