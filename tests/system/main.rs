@@ -13,6 +13,7 @@ mod http2;
 mod installing;
 mod limits;
 mod live_video;
+mod load_report;
 mod operators;
 mod page;
 mod programs;
