@@ -2,7 +2,7 @@
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use forebay_tests::{FORM_TYPE, Form, Reply, Server, chunked, head, noise};
+use forebay_tests::{FORM_TYPE, Form, Reply, Server, chunked, eventually, head, noise};
 use serde_json::json;
 
 use crate::tickets::{SECRET, ticket};
@@ -115,6 +115,9 @@ fn the_password_is_the_token_or_a_ticket() {
     put(&basic("u", &ticket(json!({"exp": 1_000_000_000})))).problem(401, "ticket_expired", &[]);
     put(&basic("to:ken", "wrong")).problem(401, "credential_required", &["password"]);
     put("Authorization: Basic !").problem(401, "credential_required", &[]);
+    eventually("the log told the two apart", || {
+        server.output().matches("the password is neither").count() == 1
+    });
     assert!(!server.output().contains("to:ken"));
 }
 

@@ -59,21 +59,9 @@ impl Handler for Routes {
         request: &mut Request,
         state: &mut RequestState,
     ) -> Result<Action, Problem> {
-        if self.access.is_open() {
-            self.access.origins.refuse_foreign(request)?;
-        }
-        if let Some(answer) = self.access.origins.preflight(request) {
-            return Ok(Action::reply(with_capabilities(answer?, request)));
-        }
-        let path = request.path();
-        if let Some(id) = path.strip_prefix(RESUMABLE) {
-            let id = id.to_owned();
-            return resumable::route(&self.access, request, &id, state).await;
-        }
-        match files::path_in(path).map(Cow::into_owned) {
-            Some(rest) => self.files_route(request, &rest, state).await,
-            None => self.service_route(request).await.map(Action::reply),
-        }
+        let routed = self.route(request, state).await;
+        // Here and not in `error`, so that the log has it too: encoders do not read their replies.
+        routed.map_err(|problem| self.access.explain(request, problem))
     }
 
     async fn part_begin(
@@ -154,9 +142,7 @@ impl Handler for Routes {
                     Some(upload) => upload.explain(problem),
                     None => problem,
                 };
-                self.access
-                    .explain(request, state.limit.explain(problem))
-                    .into_reply()
+                state.limit.explain(problem).into_reply()
             }
         };
         self.access
@@ -171,6 +157,28 @@ impl Handler for Routes {
 }
 
 impl Routes {
+    async fn route(
+        &self,
+        request: &mut Request,
+        state: &mut RequestState,
+    ) -> Result<Action, Problem> {
+        if self.access.is_open() {
+            self.access.origins.refuse_foreign(request)?;
+        }
+        if let Some(answer) = self.access.origins.preflight(request) {
+            return Ok(Action::reply(with_capabilities(answer?, request)));
+        }
+        let path = request.path();
+        if let Some(id) = path.strip_prefix(RESUMABLE) {
+            let id = id.to_owned();
+            return resumable::route(&self.access, request, &id, state).await;
+        }
+        match files::path_in(path).map(Cow::into_owned) {
+            Some(rest) => self.files_route(request, &rest, state).await,
+            None => self.service_route(request).await.map(Action::reply),
+        }
+    }
+
     /// `rest` is the URL's path after `/files/`.
     async fn files_route(
         &self,
