@@ -18,9 +18,12 @@ use crate::volume::Volume;
 const SERVER_USER: u32 = 65534;
 const APPLICATION: u32 = 65533;
 
+/// The variables are set as a reader would set them, without `export`.
 fn shell(script: &str, variables: &[(&str, &Path)]) -> String {
-    let mut shell = Command::new("sh");
-    output_of(shell.args(["-ec", script]).envs(variables.iter().copied()))
+    let set = |(name, _): &(&str, &Path)| format!("{name}=$1; shift\n");
+    let script = String::from_iter(variables.iter().map(set)) + script;
+    let values = variables.iter().map(|(_, value)| value);
+    output_of(Command::new("sh").args(["-ec", &script, "sh"]).args(values))
 }
 
 /// A folder of the server's user, with a binary, since the build may lie where it cannot look.
@@ -291,4 +294,15 @@ fn a_copy_whose_checkpoint_is_beyond_its_journal_starts_with_a_notice_and_loses_
     assert!(again.output().contains("lies beyond the journal"));
     assert_eq!(again.stored(&"a".into()), b"the operator's");
     assert_eq!(again.put("d", b"d").json(201)["seq"], 4);
+}
+
+#[test]
+fn a_batch_that_cannot_be_made_takes_nothing() {
+    let (store, batch, here) = (scratch(), scratch(), scratch());
+    fs::create_dir(store.path().join("files")).unwrap();
+    fs::write(here.path().join("own"), "").unwrap();
+    let script = format!("cd \"$HERE\"\n{}\ntrue", storage_recipe("Consuming files"));
+    let folders = [("STORE", &store), ("BATCH", &batch), ("HERE", &here)];
+    shell(&script, &folders.map(|(name, dir)| (name, dir.path())));
+    assert_eq!(walk(here.path()), ["own"]);
 }
