@@ -9,6 +9,7 @@ use std::ffi::{OsStr, OsString};
 use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, PoisonError, RwLock};
+use std::time::Duration;
 
 use rustix::fs::{Gid, Mode, fchmod, fchown, fstat};
 
@@ -16,16 +17,22 @@ use super::{Dir, File};
 
 /// How often a change is tried, when each time its folder is removed before it has a name in it.
 const PRUNING_TRIES: usize = 1024;
+/// A pruner that has lost its core in the middle of a removal needs it back to finish.
+const TRIES_BETWEEN_PAUSES: usize = 8;
+const PAUSE: Duration = Duration::from_millis(1);
 
 /// Repeats `attempt` while its folder is missing. The outer error is the folder's, and the inner
 /// result that of the change.
 pub(crate) fn despite_pruning<T>(
     mut attempt: impl FnMut() -> io::Result<io::Result<T>>,
 ) -> io::Result<T> {
-    for _ in 1..PRUNING_TRIES {
+    for tries in 1..PRUNING_TRIES {
         match attempt() {
             Err(error) if error.kind() == ErrorKind::NotFound => {}
             other => return other?,
+        }
+        if tries.is_multiple_of(TRIES_BETWEEN_PAUSES) {
+            std::thread::sleep(PAUSE);
         }
     }
     attempt()?
@@ -152,6 +159,12 @@ impl Area {
         compare().unwrap_or(false)
     }
 
+    /// Whether `dir` has left `path`, or is leaving it: while a folder is removed, it refuses new
+    /// names a moment before its own name stops leading to it.
+    pub(crate) fn has_lost(&self, path: &str, dir: &Dir) -> bool {
+        !self.has_at(path, dir) || fstat(dir).is_ok_and(|stat| stat.st_nlink == 0)
+    }
+
     /// Makes a `change` that adds a name to the folder, again if it was pruned just before.
     pub(crate) fn add<T>(
         &self,
@@ -160,7 +173,7 @@ impl Area {
         despite_pruning(|| {
             let dir = self.make()?;
             match change(&dir) {
-                Err(error) if !self.has_at("", &dir) => Err(error),
+                Err(error) if self.has_lost("", &dir) => Err(error),
                 other => Ok(other),
             }
         })

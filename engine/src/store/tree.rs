@@ -66,7 +66,7 @@ impl<'a> Tree<'a> {
             self.drop_stale(path);
             let dir = self.walk(path, true)?;
             match change(dir) {
-                Err(error) if !files.has_at(path, dir) => Err(error),
+                Err(error) if files.has_lost(path, dir) => Err(error),
                 other => Ok(other),
             }
         })
@@ -220,5 +220,52 @@ pub(super) fn open_file(files: &Area, path: &StorePath) -> io::Result<Option<Fil
         // The second is a socket's answer.
         Err(error) if is_unreachable(&error) || errno(&error) == Some(Errno::NXIO) => Ok(None),
         Err(error) => Err(error),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::os::fd::AsRawFd;
+
+    use super::*;
+    use crate::io::Seam;
+
+    type Change<'a> = &'a mut dyn FnMut(&Dir) -> io::Result<()>;
+
+    /// Holds `files/` in the middle of its removal, by a link to a folder that has been removed,
+    /// until it has refused a file many times.
+    fn assert_outlasts_removal(add: impl FnOnce(&Area, Change<'_>) -> io::Result<()>) {
+        let root = tempfile::tempdir().unwrap();
+        let name = root.path().join("files");
+        fs::create_dir(&name).unwrap();
+        let removed = fs::File::open(&name).unwrap();
+        fs::remove_dir(&name).unwrap();
+        let target = format!("/proc/self/fd/{}", removed.as_raw_fd());
+        std::os::unix::fs::symlink(target, &name).unwrap();
+
+        let root_dir = Arc::new(Dir::open(root.path(), Seam::default()).unwrap());
+        let mut refusals = 0;
+        let added = add(&Area::new(&root_dir, "files"), &mut |dir| {
+            dir.create("new").map(drop).inspect_err(|_| {
+                refusals += 1;
+                if refusals == 20 {
+                    fs::remove_file(&name).unwrap();
+                }
+            })
+        });
+        added.unwrap();
+        assert_eq!(refusals, 20);
+        assert!(name.join("new").is_file());
+    }
+
+    #[test]
+    fn a_file_is_added_to_a_tree_whose_folder_is_half_removed() {
+        assert_outlasts_removal(|files, change| Tree::new(files).add_to("", change));
+    }
+
+    #[test]
+    fn a_file_is_added_to_an_area_that_is_half_removed() {
+        assert_outlasts_removal(|files, change| files.add(|dir| change(dir)));
     }
 }
