@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::pace::Pace;
 use crate::Problem;
 use crate::form::Limits;
 use crate::io::Io;
@@ -25,6 +26,12 @@ pub(crate) struct Bounds {
     pub(crate) head_timeout: Duration,
     pub(crate) min_rate: u64,
     pub(crate) memory_budget: usize,
+}
+
+impl Bounds {
+    pub(super) fn pace(&self) -> Pace {
+        Pace::new(self.idle_timeout, self.min_rate)
+    }
 }
 
 pub(crate) struct Transport {

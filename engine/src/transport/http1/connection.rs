@@ -13,7 +13,7 @@ use crate::http::{Framing, Head, HeadReader, PREFACE};
 use crate::io::{Detached, Socket};
 use crate::problem::ProblemKind;
 use crate::transport::demand::SMALL_READ;
-use crate::transport::pace::{Pace, Stall, broken};
+use crate::transport::pace::{Stall, broken};
 use crate::transport::{Charge, Reply, Transport};
 
 const DRAIN_TIME: Duration = Duration::from_secs(5);
@@ -169,8 +169,7 @@ impl Connection {
             }
             std::future::pending().await
         };
-        let bounds = self.transport.bounds;
-        let pace = Pace::new(bounds.idle_timeout, bounds.min_rate);
+        let pace = self.transport.bounds.pace();
         let mut sender = Sender::new(&mut self.socket, &self.transport.io, pace, sent);
         let result = tokio::select! {
             biased;
@@ -207,8 +206,7 @@ impl Connection {
     }
 
     pub(super) async fn send_interim(&mut self, bytes: &[u8]) -> Result<(), Stall> {
-        let bounds = self.transport.bounds;
-        let pace = Pace::new(bounds.idle_timeout, bounds.min_rate);
+        let pace = self.transport.bounds.pace();
         Sender::new(&mut self.socket, &self.transport.io, pace, &mut 0)
             .parts(&mut [IoSlice::new(bytes)])
             .await

@@ -57,7 +57,7 @@ impl<'a> Body<'a> {
             stream,
             total: head.framing.remaining(),
             received: 0,
-            pace: Pace::new(bounds.idle_timeout, bounds.min_rate),
+            pace: bounds.pace(),
             half: (Instant::now(), 0),
             is_resting: false,
             cut: None,

@@ -18,7 +18,7 @@ use crate::io::{Detached, Socket};
 use crate::problem::ProblemKind;
 use crate::transport::Transport;
 use crate::transport::cadence::{Cadence, highest_mark};
-use crate::transport::pace::{Pace, broken};
+use crate::transport::pace::broken;
 
 /// The most of a flowing body that gathers in the socket, and for how long: other streams' frames
 /// wait behind it. A body of unknown length may end at any frame, and gets the shorter time.
@@ -157,7 +157,10 @@ impl Connection {
 
     /// Sends all of the output, or gives the client up if it reads too slowly.
     async fn flush(&mut self) {
-        let (backlog, mut pace) = (self.socket.backlog(), self.pace());
+        let (backlog, mut pace) = (
+            self.socket.backlog(),
+            self.session.shared.transport.bounds.pace(),
+        );
         self.send();
         while self.is_full {
             let step = async {
@@ -169,11 +172,6 @@ impl Connection {
                 return;
             }
         }
-    }
-
-    fn pace(&self) -> Pace {
-        let bounds = self.session.shared.transport.bounds;
-        Pace::new(bounds.idle_timeout, bounds.min_rate)
     }
 
     fn read(&mut self, queued: usize) {
@@ -275,7 +273,7 @@ impl Connection {
             let _ = timeout(SEND_TIME, self.flush()).await;
         }
         let owes_replies = has_client && is_blameless && self.read_failure.is_none();
-        let mut pace = self.pace();
+        let mut pace = self.session.shared.transport.bounds.pace();
         let Self {
             mut socket,
             session,

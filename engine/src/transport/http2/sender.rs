@@ -121,7 +121,7 @@ impl<'a> Sender<'a> {
         let mut sender = Self {
             shared,
             stream,
-            pace: Pace::new(bounds.idle_timeout, bounds.min_rate),
+            pace: bounds.pace(),
             sent,
         };
         match reply.content {

@@ -51,7 +51,7 @@ impl<'a> Body<'a> {
             total: head.framing.remaining(),
             received: 0,
             takes_interim: !head.is_http_10,
-            pace: Pace::new(bounds.idle_timeout, bounds.min_rate),
+            pace: bounds.pace(),
             cadence: Cadence::new(Instant::now(), 0.0),
             earliest_end: None,
             queued: 0,
