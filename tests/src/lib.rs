@@ -7,6 +7,7 @@ mod body;
 mod client;
 mod gateway;
 mod http2;
+pub mod markdown;
 mod server;
 
 use std::path::PathBuf;

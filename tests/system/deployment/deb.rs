@@ -4,10 +4,11 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
+use forebay_tests::markdown::{dead_links, pages};
 use forebay_tests::{MIB, binary, eventually, noise, scratch};
 
 use super::podman::{Container, base_image, podman};
-use super::{packaging, seccomp};
+use super::{checkout, packaging, seccomp};
 use crate::programs::{output_of, storage_recipe};
 
 /// Builds a package from the binaries that the other tests use, and gives its file's name.
@@ -85,6 +86,23 @@ fn lintian_has_no_warning() {
         output_of(lintian.arg("--fail-on=error,warning").arg(package)),
         ""
     );
+}
+
+#[test]
+fn it_holds_the_whole_manual_and_no_dead_link() {
+    let dir = scratch();
+    let package = dir.path().join(build(dir.path(), "1"));
+    let root = dir.path().join("root");
+    output_of(
+        Command::new("dpkg-deb")
+            .arg("--extract")
+            .args([&package, &root]),
+    );
+    let manual = pages(&root.join("usr/share/doc/forebay"));
+    assert_eq!(manual.len(), pages(&checkout().join("docs")).len());
+    for page in manual {
+        assert_eq!(dead_links(&page), [], "{page:?}");
+    }
 }
 
 #[test]
