@@ -32,7 +32,13 @@ mod runtime;
 #[cfg(feature = "server")]
 mod store;
 #[cfg(feature = "server")]
+mod time_constant;
+#[cfg(feature = "server")]
 mod transport;
+
+#[cfg(feature = "server")]
+#[doc(hidden)]
+pub use time_constant::TimeConstant;
 
 #[cfg(feature = "server")]
 pub use self::{

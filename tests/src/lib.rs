@@ -19,7 +19,7 @@ pub use body::{FORM_TYPE, Form, chunked, noise};
 pub use client::{Client, Reply, head};
 pub use gateway::{is_over_http2, unframing_copy};
 pub use http2::{Http2, Stream};
-pub use server::{Server, sample, walk};
+pub use server::{Server, TIMES, sample, walk};
 
 pub const MIB: usize = 1 << 20;
 

@@ -11,6 +11,9 @@ use tempfile::TempDir;
 
 use crate::{Client, FORM_TYPE, Reply, binary, eventually, scratch};
 
+/// The variable that sets the server's time constants.
+pub const TIMES: &str = "TEST_FOREBAY_TIMES";
+
 /// Killed when it is dropped.
 pub struct Server {
     pub address: SocketAddr,
@@ -28,6 +31,16 @@ impl Server {
         let scratch = scratch();
         let dir = scratch.path().join("store");
         Self::launch(Self::command(&[], &dir, flags), dir, scratch)
+    }
+
+    /// The same, with some of the server's time constants set, as in `order_wait=1h`.
+    #[track_caller]
+    pub fn with_times(times: &str, flags: &[&str]) -> Self {
+        let scratch = scratch();
+        let dir = scratch.path().join("store");
+        let mut command = Self::command(&[], &dir, flags);
+        command.env(TIMES, times);
+        Self::launch(command, dir, scratch)
     }
 
     #[track_caller]

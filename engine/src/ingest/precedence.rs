@@ -12,10 +12,11 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::{Notify, watch};
 
+use crate::TimeConstant;
 use crate::http::Head;
 
 /// The longest that a request waits for others to get in line.
-const MAX_WAIT: Duration = Duration::from_millis(250);
+static MAX_WAIT: TimeConstant = TimeConstant::new("order_wait", Duration::from_millis(250));
 const POLL: Duration = Duration::from_millis(1);
 
 /// The hash of a URL's path, when the head arrived, and a number of its own.
@@ -104,7 +105,7 @@ impl Precedence {
                 tokio::time::sleep(POLL).await;
             }
         };
-        let _ = tokio::time::timeout(MAX_WAIT, Box::pin(wait)).await;
+        let _ = tokio::time::timeout(MAX_WAIT.get(), Box::pin(wait)).await;
     }
 
     /// The part of worker `index`, which must run as a task of its own.
