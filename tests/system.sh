@@ -5,8 +5,12 @@
 #   sudo -E tests/system.sh clients::
 set -euo pipefail
 cd "$(dirname "$0")/.."
+# shellcheck source=tools.sh
+source tests/tools.sh
 
 debian=(
+    attr
+    bindfs
     btrfs-progs
     busybox-static
     catatonit
@@ -17,7 +21,9 @@ debian=(
     dpkg-dev
     e2fsprogs
     ffmpeg
+    fuse3
     git
+    haproxy
     iproute2
     kmod
     lintian
@@ -38,6 +44,9 @@ debian=(
     xz-utils
 )
 python=(
+    aiohttp
+    awscli
+    boto3
     podman-compose
     pyjwt
     requests
@@ -47,27 +56,15 @@ python=(
 )
 # npm's packages are in tests/system/package.json.
 
-[[ $EUID == 0 ]] || { echo "tests/system.sh needs root" >&2; exit 1; }
+need_root
 command -v npm >/dev/null || debian+=(nodejs npm)
 command -v promtool >/dev/null || debian+=(prometheus)
 command -v javac >/dev/null || debian+=(default-jdk-headless)
 
-missing=()
-for package in "${debian[@]}"; do
-    [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
-done
-if ((${#missing[@]})); then
-    apt-get update -qq
-    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
-fi
-
-tools=$PWD/target/system
-mkdir -p "$tools"
-if [[ $(cat "$tools/python-packages" 2>/dev/null) != "${python[*]}" ]]; then
-    python3 -m venv "$tools/venv"
-    "$tools/venv/bin/pip" install --quiet "${python[@]}"
-    echo "${python[*]}" >"$tools/python-packages"
-fi
+install_debian "${debian[@]}"
+once pypi install_pypi "${python[@]}"
+once conda install_conda caddy=caddy rclone=rclone traefik=traefik
+once conda-stores install_conda minio=minio-server weed=seaweedfs
 if ! cmp -s tests/system/package.json "$tools/installed.json"; then
     cp tests/system/package.json "$tools/"
     npm install --prefix "$tools" --silent --no-audit --no-fund --no-package-lock
@@ -79,5 +76,5 @@ fi
 [[ -x $tools/bin/httpwg ]] || cargo install --quiet --debug --locked --root "$tools" httpwg-cli@0.2.5
 cargo build --quiet --release --package volatile-drive --target-dir "$tools/drive"
 
-export PATH=$tools/venv/bin:$tools/bin:$tools/drive/release:$PATH:/usr/sbin:/sbin NODE_PATH=$tools/node_modules
-exec cargo test --package forebay-tests --test system -- "$@"
+export PATH=$tools/drive/release:$PATH
+exec cargo test --workspace --test system -- "$@"

@@ -1,0 +1,62 @@
+# shellcheck shell=bash
+# What .ci/run, tests/system.sh and tests/release.sh share: timed steps, and installing outside programs.
+# They source it from the top of the checkout. All but Debian's packages goes under target/system.
+
+tools=$PWD/target/system
+export PATH=$tools/venv/bin:$tools/bin:$PATH:/usr/sbin:/sbin NODE_PATH=$tools/node_modules
+
+fail() {
+    echo "$0: $*" >&2
+    exit 1
+}
+
+need_root() {
+    ((EUID == 0)) || fail "this needs root, for Debian's packages and for loop mounts"
+}
+
+# Runs a command, and says how long it took.
+step() {
+    local began=$SECONDS
+    echo "==> $*"
+    "$@"
+    printf '<== %d:%02d %s\n' $(((SECONDS - began) / 60)) $(((SECONDS - began) % 60)) "$*"
+}
+
+install_debian() {
+    local package missing=()
+    for package; do
+        [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
+    done
+    ((${#missing[@]})) || return 0
+    apt-get update -qq
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends \
+        -o DPkg::Lock::Timeout=600 "${missing[@]}" >/dev/null
+}
+
+# once NAME COMMAND...: runs the command, unless the last one that succeeded under that name was the same.
+once() {
+    local record=$tools/installed/$1
+    shift
+    [[ $(cat "$record" 2>/dev/null) != "$*" ]] || return 0
+    mkdir -p "$tools/installed" "$tools/bin"
+    "$@"
+    echo "$*" >"$record"
+}
+
+install_pypi() {
+    [[ -x $tools/venv/bin/pip ]] || python3 -m venv "$tools/venv"
+    "$tools/venv/bin/python3" -m pip install --quiet --disable-pip-version-check "$@"
+}
+
+# install_conda PROGRAM=PACKAGE...: only the programs come into PATH, and nothing that they depend on.
+install_conda() {
+    command -v micromamba >/dev/null ||
+        fail "micromamba is not in PATH. Install it: ${*#*=} come from conda-forge"
+    local pair prefix=$tools/conda/${1%=*}
+    rm -rf "$prefix"
+    micromamba create --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge "${@#*=}" >/dev/null
+    for pair; do
+        [[ -x $prefix/bin/${pair%=*} ]] || fail "conda-forge's ${pair#*=} has no ${pair%=*}"
+        ln -sf "$prefix/bin/${pair%=*}" "$tools/bin/"
+    done
+}
