@@ -10,6 +10,8 @@ pub(crate) enum ServerProblem {
     InvalidPath,
     /// The request holds only a piece of a file.
     PartialUpload,
+    /// The request is another store's command, such as a copy.
+    ForeignCommand,
     /// A listing's `limit` is no number.
     InvalidQuery,
     /// A change has a condition that is not judged.
@@ -50,6 +52,7 @@ impl ServerProblem {
             Self::InvalidPath => (400, "invalid_path"),
             Self::PartialUpload => (400, "partial_upload"),
             Self::UnsupportedPrecondition => (400, "unsupported_precondition"),
+            Self::ForeignCommand => (400, "foreign_command"),
             Self::InvalidQuery => (400, "invalid_query"),
             Self::RefusedByApplication(status) => (status, "refused_by_application"),
             Self::ApplicationUnavailable => (503, "application_unavailable"),

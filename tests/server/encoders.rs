@@ -20,11 +20,9 @@ fn asks_for_basic(reply: &Reply) -> bool {
 }
 
 #[test]
-fn a_post_to_a_media_files_url_is_a_put() {
+fn a_raw_post_to_a_files_url_is_a_put() {
     let server = Server::start(&[]);
-    for name in [
-        "s.mpd", "s.m3u8", "1.m4s", "1.TS", "v.cmfv", "v.init", "e.key", "1.vtt",
-    ] {
+    for name in ["s.mpd", "s.m3u8", "1.m4s", "1.TS", "report.pdf", "README"] {
         let target = format!("POST /files/live/{name}");
         server.request(&target, &[], b"first").expect(201);
         let receipt = server.request(&target, &[], b"second").json(200);
@@ -49,8 +47,6 @@ fn any_other_post_goes_to_a_folder() {
             b"x",
         ),
         ("d.mp4/", &[], b"x"),
-        ("e.txt", &[], b"x"),
-        ("example.au", &[], b"x"),
         ("f.mp4", &tus, b""),
     ] {
         let start = format!("POST /files/{target}");

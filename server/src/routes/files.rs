@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use forebay_engine::{Action, DeclaredFile, Problem, Request, StorePath};
 
 use super::exact::ExactUpload;
+use super::foreign::{Change, refuse_command};
 use super::listing::list;
 use super::methods::not_allowed;
 use super::resumable::speaks_tus;
@@ -82,8 +83,10 @@ pub(super) async fn route(
         let path = StorePath::from_url(rest)?;
         grant.check(right, &path).map(|()| path)
     };
+    let change = change_by(request, rest);
+    change.map_or(Ok(()), |change| refuse_command(request, change))?;
     match request.method() {
-        "POST" if !posts_to_file(request, rest) => {
+        "POST" if change == Some(Change::Add) => {
             post(storage, request, store_path(rest)?, grant, state).await
         }
         "GET" | "HEAD" if names_folder(rest) => list(storage, request, store_path(rest)?, grant)
@@ -109,6 +112,16 @@ pub(super) async fn route(
             Ok(Action::delete(path))
         }
         method => Err(not_allowed(method, METHODS)),
+    }
+}
+
+fn change_by(request: &Request, rest: &str) -> Option<Change> {
+    match request.method() {
+        "POST" if posts_to_file(request, rest) => Some(Change::PostToFile),
+        "POST" => Some(Change::Add),
+        "PUT" => Some(Change::Put),
+        "DELETE" => Some(Change::Delete),
+        _ => None,
     }
 }
 
@@ -148,7 +161,7 @@ async fn post(
     })
 }
 
-/// Encoders send each playlist and segment to its own URL, and most use POST for that.
+/// Whether it is a `POST` that means `PUT`, as encoders send: one file, with no name but its URL's.
 pub(super) fn posts_to_file(request: &Request, rest: &str) -> bool {
     let header = |name| {
         request
@@ -157,9 +170,10 @@ pub(super) fn posts_to_file(request: &Request, rest: &str) -> bool {
             .to_ascii_lowercase()
     };
     request.method() == "POST"
-        && StorePath::from_url(rest).is_ok_and(|path| path.is_media())
+        && !names_folder(rest)
         && !speaks_tus(request)
         && !header("content-type").starts_with("multipart/")
         && !header("content-disposition").contains("filename")
+        && request.header("upload-metadata").is_none()
         && request.query("filename").is_none()
 }

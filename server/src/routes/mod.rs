@@ -5,6 +5,7 @@
 mod allowance;
 mod exact;
 mod files;
+mod foreign;
 mod listing;
 mod methods;
 mod page;
@@ -37,6 +38,8 @@ use methods::{not_allowed, options, with_capabilities};
 use pieces::Signs;
 use resumable::{offers_draft, set_scope, speaks_tus, without_secret};
 use state::RequestState;
+
+const TOP_METHODS: &str = "GET, HEAD, OPTIONS";
 
 pub(crate) struct Routes {
     pub(crate) access: Access,
@@ -207,19 +210,19 @@ impl Routes {
                 &self.filters,
             )));
         }
-        let mut action = files::route(&self.storage, request, rest, &grant, state).await?;
         let is_tus = request.method() == "POST" && speaks_tus(request);
         state.is_plain_upload = matches!(request.method(), "POST" | "PUT") && !is_tus;
         let is_draft = state.is_plain_upload && offers_draft(request, &grant);
+        if state.is_plain_upload && !self.allows_pieces {
+            state.signs = Some(Signs::of_head(request, is_draft)?);
+        }
+        let mut action = files::route(&self.storage, request, rest, &grant, state).await?;
         if is_draft {
             action = action.resumable();
         }
         if is_tus || is_draft {
             set_scope(request, &grant, state);
             self.access.carry_on(request);
-        }
-        if state.is_plain_upload && !self.allows_pieces {
-            state.signs = Some(Signs::of_head(request, is_draft)?);
         }
         state.limit = grant.impose(request)?;
         Ok(action)
@@ -228,17 +231,14 @@ impl Routes {
     async fn service_route(&self, request: &Request) -> Result<Reply, Problem> {
         let method = request.method();
         match request.path() {
-            "/" | "/healthz" | "/metrics" if !matches!(method, "GET" | "HEAD") => {
+            // What HAProxy asks unless it is told otherwise.
+            "/" if method == "OPTIONS" => Ok(health(request).await?.header("Allow", TOP_METHODS)),
+            "/" if !matches!(method, "GET" | "HEAD") => Err(not_allowed(method, TOP_METHODS)),
+            "/healthz" | "/metrics" if !matches!(method, "GET" | "HEAD") => {
                 Err(not_allowed(method, "GET, HEAD"))
             }
             "/" => Ok(self.page.reply()),
-            "/healthz" if request.is_server_stopping() => {
-                Err(ServerProblem::ShuttingDown.because("the server is shutting down"))
-            }
-            "/healthz" => {
-                request.check_store().await?;
-                Ok(Reply::new(200).json(&json!({"status": "ok"})))
-            }
+            "/healthz" => health(request).await,
             "/metrics" => {
                 self.access.require_token(request)?;
                 let mut out =
@@ -252,4 +252,12 @@ impl Routes {
                 .because("there is nothing at this URL; uploads go to /files/")),
         }
     }
+}
+
+async fn health(request: &Request) -> Result<Reply, Problem> {
+    if request.is_server_stopping() {
+        return Err(ServerProblem::ShuttingDown.because("the server is shutting down"));
+    }
+    request.check_store().await?;
+    Ok(Reply::new(200).json(&json!({"status": "ok"})))
 }
