@@ -84,7 +84,11 @@ fn put_creates_replaces_and_keeps_the_body_as_it_is() {
     );
     assert_eq!(
         server
-            .request("PUT /files/a/b%20c.txt", &[FORM_TYPE], &form)
+            .request(
+                "PUT /files/a/b%20c.txt",
+                &["Content-Type: text/html"],
+                &form
+            )
             .json(200)["files"][0]["path"],
         "a/b c.txt"
     );
@@ -315,7 +319,8 @@ fn symbolic_links_are_never_followed() {
 #[test]
 fn other_urls_and_methods_are_problems() {
     let server = Server::start(&[]);
-    server.get("/healthz").expect(200);
+    let health = server.get("/healthz").json(200);
+    assert_eq!(server.request("OPTIONS /", &[], b"").json(200), health);
     server
         .get("/filesystem")
         .problem(404, "not_found", &["/files/"]);

@@ -5,7 +5,7 @@ use std::mem;
 use super::{
     charset::Charsets,
     disposition::Disposition,
-    head::PartHead,
+    head::{FileNames, PartHead},
     limits::Limits,
     rules::{Bytes, Rules, Step},
     urlencoded::{Pairs, URLENCODED},
@@ -15,6 +15,10 @@ use crate::multipart::{ContentType, Error, Location};
 /// Whether a request with this `Content-Type` has a multipart body.
 pub(crate) fn is_multipart(content_type: &[u8]) -> bool {
     ContentType::new(content_type).is_multipart()
+}
+
+pub(crate) fn is_form_data(content_type: &[u8]) -> bool {
+    ContentType::new(content_type).is("multipart/form-data")
 }
 
 pub(crate) fn is_urlencoded(content_type: &[u8]) -> bool {
@@ -89,6 +93,13 @@ impl Decoder {
     /// For a body that is one file. A refusal is always an error, never a skip.
     pub(crate) fn single(head: PartHead, limits: Limits, peek: usize) -> Self {
         Self::new(Syntax::Parts(Rules::single(head, limits, peek)))
+    }
+
+    pub(crate) fn with_file_names(mut self, names: FileNames) -> Self {
+        if let Syntax::Parts(rules) = &mut self.syntax {
+            rules.file_names = names;
+        }
+        self
     }
 
     fn new(syntax: Syntax) -> Self {

@@ -7,7 +7,7 @@ use memchr::memchr;
 use super::{
     charset::{self, Charsets},
     disposition::Disposition,
-    transfer::Transfer,
+    transfer::{Transfer, unescape_hex},
 };
 use crate::multipart::{ContentType, Error, ErrorKind, Headers, quoted};
 
@@ -44,7 +44,40 @@ pub(super) enum Role {
     Nested,
 }
 
+/// What the request's own head says of the names of a form's files.
+#[derive(Debug)]
+#[cfg_attr(not(feature = "server"), allow(dead_code))]
+pub(crate) enum FileNames {
+    AsSent,
+    /// The client percent-encodes them, and does not say so.
+    PercentEncoded,
+    /// The URL has named the file.
+    Fixed(String),
+}
+
 impl PartHead {
+    /// Gives a file the name that it is meant to have, before any filter judges it.
+    pub(super) fn rename(&mut self, names: &FileNames) {
+        let Some(name) = &mut self.client_name else {
+            return;
+        };
+        match names {
+            FileNames::AsSent => {}
+            FileNames::PercentEncoded => {
+                // Any other character shows that the encoding has been turned off.
+                let is_encoded =
+                    |byte: u8| byte.is_ascii_alphanumeric() || b"%-._~".contains(&byte);
+                if name.bytes().all(is_encoded)
+                    && let Ok(decoded) =
+                        String::from_utf8(unescape_hex(name.as_bytes(), b'%', b' '))
+                {
+                    *name = decoded;
+                }
+            }
+            FileNames::Fixed(fixed) => name.clone_from(fixed),
+        }
+    }
+
     /// The name of the form's field, or `""` if the part has none.
     pub fn name(&self) -> &str {
         &self.name

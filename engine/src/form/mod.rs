@@ -23,6 +23,8 @@ mod filter;
 mod head;
 mod label;
 mod limits;
+#[cfg(feature = "server")]
+mod mislabelled;
 mod names;
 mod options;
 #[cfg(feature = "server")]
@@ -55,7 +57,13 @@ pub use reader::{Part, Reader};
 pub use stream::{StreamPart, StreamReader};
 
 #[cfg(feature = "server")]
-pub(crate) use decoder::{Decoder, Event, disposition_filename, is_multipart, is_urlencoded};
+pub(crate) use decoder::{
+    Decoder, Event, disposition_filename, is_form_data, is_multipart, is_urlencoded,
+};
+#[cfg(feature = "server")]
+pub(crate) use head::FileNames;
+#[cfg(feature = "server")]
+pub(crate) use mislabelled::{FORM_START_BYTES, refuse_form, rules_out_form};
 #[cfg(feature = "server")]
 pub(crate) use pairs::decode_fields;
 #[cfg(feature = "axum")]

@@ -7,7 +7,7 @@ use std::mem;
 
 use super::{
     charset::{self, Charsets},
-    head::{BodyKind, PartHead, Role},
+    head::{BodyKind, FileNames, PartHead, Role},
     limits::{Limits, OnReject},
     names::NameCounts,
     payload::{Payload, Piece},
@@ -61,6 +61,7 @@ pub(super) struct Rules {
     state: State,
     /// The latest part's.
     head: PartHead,
+    pub(super) file_names: FileNames,
     /// How many of a file's bytes are wanted before it begins.
     peek: usize,
     peeked: Vec<u8>,
@@ -129,6 +130,7 @@ impl Rules {
             limits,
             state: State::Between,
             head: PartHead::for_body(None, None),
+            file_names: FileNames::AsSent,
             peeked: Vec::new(),
             unread: 0,
             charset_label: None,
@@ -270,6 +272,7 @@ impl Rules {
     fn open<'i>(&mut self, role: Role) -> Result<Option<Step<'i>>, Error> {
         self.part_size = 0;
         if role != Role::Field {
+            self.head.rename(&self.file_names);
             self.state = State::Peeking(role);
             return Ok(None);
         }

@@ -26,7 +26,7 @@ pub(crate) enum Plan {
 pub(crate) enum Target {
     /// By the name template, in this folder.
     Folder(Option<StorePath>),
-    /// The body is one file, whatever its type.
+    /// The body is one file, or a `multipart/form-data` form with one.
     Exact(StorePath, Rule),
 }
 
@@ -43,8 +43,8 @@ impl Action {
         Self(Plan::Receive(Target::Folder(Some(folder))))
     }
 
-    /// Stores the body as it is at `path`, replacing any file there, unless the request has
-    /// `If-None-Match: *`.
+    /// Stores the body at `path`, replacing any file there, if the request's conditions hold. Of a
+    /// `multipart/form-data` body it stores the one file that this must have.
     pub fn put(path: StorePath) -> Self {
         Self(Plan::Receive(Target::Exact(path, Rule::Replace)))
     }

@@ -5,8 +5,12 @@ use super::Request;
 use super::action::Target;
 use super::digest::Claimed;
 use super::inflate::Inflater;
+use super::parts::Shape;
 use crate::Problem;
-use crate::form::{Decoder, PartHead, disposition_filename};
+use crate::form::{
+    Decoder, FORM_START_BYTES, FileNames, OnReject, PartHead, disposition_filename, is_form_data,
+    rules_out_form,
+};
 use crate::http::whole_len;
 use crate::io::Lane;
 use crate::problem::ProblemKind;
@@ -15,7 +19,9 @@ use crate::store::{CommitError, Rule};
 pub(super) struct Admitted {
     pub(super) target: Target,
     pub(super) decoder: Decoder,
-    pub(super) is_form: bool,
+    pub(super) shape: Shape,
+    /// Whether a raw body may be a form under another type.
+    pub(super) may_be_mislabelled: bool,
     pub(super) inflater: Option<Inflater>,
     /// The encoding of a raw body that is stored as it was sent.
     pub(super) content_encoding: Option<String>,
@@ -25,9 +31,10 @@ pub(super) struct Admitted {
 pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted, Problem> {
     let (context, limits) = (&request.context, &request.limits);
     context.check_running()?;
+    // Other multipart types are files in their own right, such as a saved page.
     let form_type = request
         .form_type()
-        .filter(|_| matches!(target, Target::Folder(_)));
+        .filter(|kind| matches!(target, Target::Folder(_)) || is_form_data(kind));
     let is_form = form_type.is_some();
 
     let codings: Vec<_> = codings(request).collect();
@@ -43,12 +50,31 @@ pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted,
         return Err(Problem::of(ProblemKind::EncodingNotSupported, detail));
     }
 
-    let decoder = match form_type {
-        Some(content_type) => Decoder::form(content_type, limits.clone(), request.peek)?,
-        None => {
+    let mut may_be_mislabelled = false;
+    let decoder = match (form_type, &target) {
+        (Some(content_type), Target::Folder(_)) => {
+            Decoder::form(content_type, limits.clone(), request.peek)?
+                .with_file_names(file_names(request))
+        }
+        (Some(content_type), Target::Exact(path, _)) => {
+            let limits = limits.clone().on_reject(OnReject::Fail);
+            let name = FileNames::Fixed(path.split().1.to_owned());
+            Decoder::form(content_type, limits, request.peek)?.with_file_names(name)
+        }
+        (None, _) => {
             let head = raw_head(request, &target)?;
             limits.check_name_and_label(&head)?;
-            Decoder::single(head, limits.clone(), request.peek)
+            may_be_mislabelled = head.filename() == Some("")
+                && request
+                    .head
+                    .header("content-type")
+                    .is_some_and(rules_out_form);
+            let least = if may_be_mislabelled {
+                FORM_START_BYTES
+            } else {
+                0
+            };
+            Decoder::single(head, limits.clone(), request.peek.max(least))
         }
     };
     let length = request.content_length();
@@ -75,11 +101,20 @@ pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted,
     Ok(Admitted {
         target,
         decoder,
-        is_form,
+        shape: if is_form { Shape::Form } else { Shape::Raw },
+        may_be_mislabelled,
         inflater,
         content_encoding,
         claimed: Claimed::read(request.headers())?,
     })
+}
+
+/// aiohttp percent-encodes a file's name by default. For other clients, `%` is itself.
+fn file_names(request: &Request) -> FileNames {
+    match request.header("user-agent") {
+        Some(agent) if agent.contains("aiohttp/") => FileNames::PercentEncoded,
+        _ => FileNames::AsSent,
+    }
 }
 
 /// Those of the body's content codings that change it.

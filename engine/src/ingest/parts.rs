@@ -13,8 +13,9 @@ use super::placement::{ChosenPath, place};
 use super::stage::WriteStage;
 use super::{Exchange, PartBegin, PartEnd};
 use crate::checksum::Hashers;
-use crate::form::{Decoder, Event, PartHead};
+use crate::form::{Decoder, Event, PartHead, refuse_form};
 use crate::io::{Area, Block, Identity, Persistence};
+use crate::problem::ProblemKind;
 use crate::store::{Committed, EventKind, Rule, StagedFile, Staging, Turn};
 use crate::{Field, Problem, Receipt, RejectedFile, StoredFile};
 
@@ -45,6 +46,8 @@ pub(super) struct Parts<'e, 'r> {
     /// What the request's head says of a raw body.
     pub(super) content_encoding: Option<String>,
     pub(super) file_claim: Claimed,
+    pub(super) may_be_mislabelled: bool,
+    has_file: bool,
     /// `None` in a server without a store.
     staging: Option<Staging>,
     open: Option<OpenFile>,
@@ -68,6 +71,8 @@ impl<'e, 'r> Parts<'e, 'r> {
             shape,
             content_encoding: None,
             file_claim: Claimed::default(),
+            may_be_mislabelled: false,
+            has_file: false,
             staging: context
                 .shared
                 .store
@@ -127,13 +132,19 @@ impl<'e, 'r> Parts<'e, 'r> {
         first: &[u8],
     ) -> Result<bool, Problem> {
         let request = self.exchange.request;
+        if self.may_be_mislabelled {
+            refuse_form(head.content_type().unwrap_or_default(), first)?;
+        }
+        if std::mem::replace(&mut self.has_file, true) && self.is_for_one_file() {
+            return Err(not_one_file("several"));
+        }
         let part = PartBegin {
             head: &head,
             first: &first[..first.len().min(request.peek)],
         };
         let mut destination = self.exchange.hooks.part_begin(request, &part).await?;
         if let Some(problem) = destination.rejection.take() {
-            if self.shape != Shape::Form {
+            if self.shape != Shape::Form || self.is_for_one_file() {
                 return Err(problem);
             }
             self.reject(&head, &problem);
@@ -169,6 +180,18 @@ impl<'e, 'r> Parts<'e, 'r> {
             stage,
         });
         Ok(true)
+    }
+
+    fn is_for_one_file(&self) -> bool {
+        matches!(self.target, Target::Exact(..))
+    }
+
+    /// Refuses a form that has ended without the file which its URL names.
+    pub(super) fn check_has_file(&self) -> Result<(), Problem> {
+        match self.is_for_one_file() && !self.has_file {
+            true => Err(not_one_file("none")),
+            false => Ok(()),
+        }
     }
 
     /// Stages an existing file as the open one, if that is meant for the store.
@@ -404,4 +427,11 @@ impl<'e, 'r> Parts<'e, 'r> {
             }
         })
     }
+}
+
+fn not_one_file(count: &str) -> Problem {
+    let detail = format!(
+        "a form that is sent to a file's URL must have one file, and this has {count}; POST it to a folder"
+    );
+    Problem::of(ProblemKind::NotOneFile, detail)
 }

@@ -39,20 +39,18 @@ pub(crate) async fn receive(
     let Admitted {
         target,
         decoder,
-        is_form,
+        shape,
+        may_be_mislabelled,
         inflater,
         content_encoding,
         mut claimed,
     } = admit(request, target).await?;
     let meta = request.checked(&request.meta)?;
-    let mut parts = Parts::new(
-        exchange,
-        target,
-        if is_form { Shape::Form } else { Shape::Raw },
-    );
+    let mut parts = Parts::new(exchange, target, shape);
+    parts.may_be_mislabelled = may_be_mislabelled;
     parts.content_encoding = content_encoding;
     // Where the body is the file, one pass serves the client's digest and the receipt.
-    if !is_form && inflater.is_none() {
+    if shape == Shape::Raw && inflater.is_none() {
         parts.file_claim = take(&mut claimed);
     }
     let mut upload = Upload {
@@ -189,6 +187,7 @@ impl Upload<'_, '_, '_> {
         self.inflater.as_ref().map_or(Ok(()), Inflater::finish)?;
         self.decoder.finish();
         self.parts.decode(&mut self.decoder, &[], &block).await?;
+        self.parts.check_has_file()?;
         self.parts.submit(block).await?;
         self.parts.exchange.hooks.body_end(request).await
     }

@@ -38,6 +38,8 @@ pub enum ProblemKind {
     InvalidMeta,
     /// The request holds only a piece of a file.
     PartialUpload,
+    /// A form for one path has no file, or several.
+    NotOneFile,
     /// A change has a condition other than `If-None-Match: *`.
     UnsupportedPrecondition,
     /// A digest's header cannot be read.
@@ -178,6 +180,7 @@ impl ProblemKind {
             Self::InvalidPath => (400, "invalid_path"),
             Self::InvalidMeta => (400, "invalid_meta"),
             Self::PartialUpload => (400, "partial_upload"),
+            Self::NotOneFile => (400, "not_one_file"),
             Self::UnsupportedPrecondition => (400, "unsupported_precondition"),
             Self::MalformedDigest => (400, "malformed_digest"),
             Self::MalformedGzip => (400, "malformed_gzip"),

@@ -3,7 +3,7 @@
 use super::draft;
 use super::session::file_head;
 use super::tus::creation;
-use crate::form::PartHead;
+use crate::form::{PartHead, is_form_data};
 use crate::ingest::{Target, raw_name};
 use crate::store::UploadRecord;
 use crate::{Field, Problem, Request, ResumableUpload};
@@ -69,7 +69,8 @@ impl Request {
             let record = draft::creation(self, version, &Target::Folder(None))?;
             return Ok(DeclaredFile::of(&record));
         }
-        let is_form = self.method() == "POST" && self.form_type().is_some();
+        let is_form =
+            (self.form_type()).is_some_and(|kind| self.method() == "POST" || is_form_data(kind));
         let labels = match is_form {
             true => DeclaredFile::default(),
             false => DeclaredFile::labelled(&PartHead::for_body(
