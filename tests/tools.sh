@@ -14,12 +14,26 @@ need_root() {
     ((EUID == 0)) || fail "this needs root, for Debian's packages and for loop mounts"
 }
 
-# Runs a command, and says how long it took.
+need_micromamba() {
+    command -v micromamba >/dev/null ||
+        fail "micromamba is not in PATH. Install it: the tests' proxies and object stores come from conda-forge"
+}
+
+minutes() {
+    printf '%d:%02d' $(($1 / 60)) $(($1 % 60))
+}
+
+# step NAME COMMAND...: runs the command, and says how long it took.
 step() {
     local began=$SECONDS
-    echo "==> $*"
-    "$@"
-    printf '<== %d:%02d %s\n' $(((SECONDS - began) / 60)) $(((SECONDS - began) % 60)) "$*"
+    echo "==> $1"
+    "${@:2}"
+    echo "<== $(minutes $((SECONDS - began))) $1"
+}
+
+# The tests over sockets, which TEST_IO and TEST_HTTP act on.
+outside_tests() {
+    cargo test --workspace --test server --test embedding -- "$@"
 }
 
 install_debian() {
@@ -50,8 +64,6 @@ install_pypi() {
 
 # install_conda PROGRAM=PACKAGE...: only the programs come into PATH, and nothing that they depend on.
 install_conda() {
-    command -v micromamba >/dev/null ||
-        fail "micromamba is not in PATH. Install it: ${*#*=} come from conda-forge"
     local pair prefix=$tools/conda/${1%=*}
     rm -rf "$prefix"
     micromamba create --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge "${@#*=}" >/dev/null

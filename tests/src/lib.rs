@@ -36,29 +36,43 @@ fn profile_dir() -> PathBuf {
         .to_owned()
 }
 
+/// Cargo, at the top of the checkout.
+pub fn cargo() -> Command {
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
+    // Build scripts watch the variables that cargo sets for a test, and would run again.
+    for (name, _) in std::env::vars_os() {
+        let text = name.to_string_lossy();
+        if text.starts_with("CARGO_PKG_") || text.starts_with("CARGO_MANIFEST_") {
+            cargo.env_remove(name);
+        }
+    }
+    cargo
+}
+
 /// The path of `forebay` or `forebay-load`, freshly built. `TEST_BINARIES` names a folder of
 /// ready-made ones instead.
 pub fn binary(name: &str) -> PathBuf {
-    static BUILT: OnceLock<()> = OnceLock::new();
-    if let Some(folder) = std::env::var_os("TEST_BINARIES") {
-        return PathBuf::from(folder).join(name);
+    match std::env::var_os("TEST_BINARIES") {
+        Some(folder) => PathBuf::from(folder).join(name),
+        None => built(name),
     }
+}
+
+/// The path of any program of the workspace, freshly built.
+pub fn built(name: &str) -> PathBuf {
+    static BUILT: OnceLock<()> = OnceLock::new();
     BUILT.get_or_init(|| {
-        let mut cargo = Command::new(env!("CARGO"));
+        let mut cargo = cargo();
         cargo
-            .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."))
-            .args(["build", "--quiet", "--bins"]);
+            .args(["build", "--quiet", "--workspace", "--bins"])
+            // An example brings in the dev-dependencies' features, as `cargo test --workspace` has them.
+            // With other features, the dependencies would be built a second time.
+            .args(["--example", "embed"]);
         cargo.args(profile_dir().ends_with("release").then_some("--release"));
         cargo
             .arg("--target-dir")
             .arg(profile_dir().parent().unwrap());
-        // Build scripts watch the variables that cargo sets for a test, and would run again.
-        for (name, _) in std::env::vars_os() {
-            let text = name.to_string_lossy();
-            if text.starts_with("CARGO_PKG_") || text.starts_with("CARGO_MANIFEST_") {
-                cargo.env_remove(name);
-            }
-        }
         assert!(
             cargo.status().unwrap().success(),
             "the binaries did not build"

@@ -17,7 +17,7 @@ impl Drive {
     /// Makes `file` the drive.
     pub(crate) fn start(file: &Path, mebibytes: u64) -> Self {
         std::fs::write(file, "").unwrap();
-        let mut child = Command::new("volatile-drive")
+        let mut child = Command::new(forebay_tests::built("volatile-drive"))
             .arg(file)
             .args([&mebibytes.to_string(), FLUSH_MICROS])
             .stdin(Stdio::piped())

@@ -1,6 +1,5 @@
 //! Hosts that grant less: locked memory, CPU time, file system features and io_uring.
 
-mod builds;
 mod guest;
 mod kernel;
 mod load;

@@ -10,6 +10,7 @@ use serde_json::Value;
 const LEN: u64 = (4 << 30) + 3 * MIB as u64 + 12_345;
 
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn a_file_past_4_gib_arrives_byte_for_byte() {
     let folder = scratch();
     // Sparse, to spare the disk, with different bytes in every MiB and across the 4 GiB line.

@@ -62,6 +62,7 @@ fn assert_they_work(root: &Path) {
 }
 
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn from_cargo_package() {
     let _target = take_target_folder();
     let dir = tempfile::tempdir().unwrap();
@@ -106,6 +107,7 @@ fn from_cargo_package() {
 }
 
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn from_git() {
     let _target = take_target_folder();
     let dir = tempfile::tempdir().unwrap();

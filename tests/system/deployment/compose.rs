@@ -41,6 +41,7 @@ fn compose(dir: &TempDir, project: &str, words: &[&str]) -> Command {
 }
 
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn it_asks_for_a_token() {
     let output = compose(&example(), "forebay", &["config"])
         .output()
@@ -53,6 +54,7 @@ fn it_asks_for_a_token() {
 }
 
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn it_runs_on_io_uring_and_keeps_uploads_from_down_to_up() {
     server_image();
     let (dir, project) = (example(), unique_name());

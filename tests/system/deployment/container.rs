@@ -72,6 +72,7 @@ pub(super) fn assert_serves(container: &Container, files: &[(String, Vec<u8>)]) 
 }
 
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn with_the_profile_it_uses_io_uring_as_no_root_and_the_volume_outlives_it() {
     let volume = Volume {
         name: unique_name(),
@@ -112,6 +113,7 @@ fn with_the_profile_it_uses_io_uring_as_no_root_and_the_volume_outlives_it() {
 }
 
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn without_the_profile_it_falls_back_and_says_why() {
     let container = serve_published(&[]);
     let banner = container.banner();
@@ -122,6 +124,7 @@ fn without_the_profile_it_falls_back_and_says_why() {
 }
 
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn the_health_check_fails_while_the_server_does_not_answer() {
     let container = serve(&["--network=none"]);
     container.banner();
@@ -132,6 +135,7 @@ fn the_health_check_fails_while_the_server_does_not_answer() {
 }
 
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn it_does_not_start_without_an_access_setting() {
     let container = Container::run(&["--network=none", server_image()]);
     let code = output_of(&mut podman(&["wait", &container.name]));
@@ -140,6 +144,7 @@ fn it_does_not_start_without_an_access_setting() {
 
 /// An HTTPS webhook stops the start where no root certificate is found.
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn it_has_root_certificates() {
     let container = serve(&[
         "--network=none",
@@ -175,6 +180,7 @@ fn name_server() -> String {
 
 /// Here a call that the profile lacks kills the process, so none is refused unnoticed.
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn the_profile_has_every_call_for_tls_dns_webhooks_and_shipping() {
     let dir = scratch();
     let path = |name: &str| dir.path().join(name).display().to_string();

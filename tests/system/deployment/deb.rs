@@ -78,6 +78,7 @@ impl Machine {
 const AUTHORIZATION: &str = "-H \"Authorization: Bearer $(cat /etc/forebay/token)\"";
 
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn lintian_has_no_warning() {
     let dir = scratch();
     let package = dir.path().join(build(dir.path(), "1"));
@@ -89,6 +90,7 @@ fn lintian_has_no_warning() {
 }
 
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn it_holds_the_whole_manual_and_no_dead_link() {
     let dir = scratch();
     let package = dir.path().join(build(dir.path(), "1"));
@@ -106,6 +108,7 @@ fn it_holds_the_whole_manual_and_no_dead_link() {
 }
 
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn it_installs_upgrades_and_goes_and_never_takes_the_uploads() {
     let dir = scratch();
     let [first, second] = ["1", "2"].map(|revision| build(dir.path(), revision));

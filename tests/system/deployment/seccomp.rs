@@ -85,6 +85,7 @@ fn telling_arguments(profiles: [&Value; 2], call: &str) -> Vec<[u64; 3]> {
 }
 
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn it_allows_nothing_beyond_the_default_but_io_uring() {
     let ours = profile();
     let default = read(Path::new(DEFAULT));

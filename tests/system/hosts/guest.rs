@@ -6,9 +6,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::{Mutex, PoisonError};
 
-use forebay_tests::scratch;
+use forebay_tests::{binary, scratch};
 
-use super::builds;
 use super::kernel::Kernel;
 use crate::programs::output_of;
 
@@ -50,7 +49,8 @@ impl Guest {
             return test();
         }
         let thread = std::thread::current();
-        let arguments = format!("--exact {} --nocapture", thread.name().unwrap());
+        let name = thread.name().unwrap();
+        let arguments = format!("--exact {name} --include-ignored --nocapture");
         let console = self.run(&[std::env::current_exe().unwrap()], &arguments);
         assert!(console.contains("ok. 1 passed"), "the guest ran no test");
     }
@@ -144,8 +144,8 @@ fn fill_root(root: &Path, kernel: &Path, tests: &[PathBuf], arguments: &str) {
         copy(&kernel.join(&path), &path);
     }
     install("/bin/busybox".as_ref(), "/bin");
-    for product in builds::products() {
-        install(&product, "/opt/bin");
+    for product in ["forebay", "forebay-load"] {
+        install(&binary(product), "/opt/bin");
     }
     let mut job = format!("export {INSIDE}=1\nstatus=0\n");
     for test in tests {

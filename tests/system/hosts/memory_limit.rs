@@ -47,21 +47,25 @@ fn slow_disk(kernel: Kernel) {
 }
 
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn sixteen_workers_fit_in_256_mib_on_linux_6_1() {
     sixteen_workers(LINUX_6_1);
 }
 
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn sixteen_workers_fit_in_256_mib_on_linux_6_12() {
     sixteen_workers(LINUX_6_12);
 }
 
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn a_slow_disk_does_not_get_the_server_killed_on_linux_6_1() {
     slow_disk(LINUX_6_1);
 }
 
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn a_slow_disk_does_not_get_the_server_killed_on_linux_6_12() {
     slow_disk(LINUX_6_12);
 }

@@ -136,6 +136,7 @@ fn linux_6_1_takes_every_kind_of_upload_on_io_uring() {
 }
 
 #[test]
+#[ignore = "tests/release.sh runs it"]
 fn linux_6_12_takes_every_kind_of_upload_on_io_uring() {
     Guest::new(LINUX_6_12).enter(every_kind_of_upload);
 }

@@ -1,19 +1,40 @@
-//! The outside suite and the engine's embedding tests on Linux 6.1. Under emulation that takes too
-//! long for CI, so it runs only when it is asked for:
+//! The outside suite and the engine's embedding tests on Linux 6.1.
 //!
 //! ```sh
-//! sudo -E tests/system.sh whole_suite --ignored --nocapture
+//! sudo -E tests/release.sh whole_suite --nocapture
 //! ```
 //!
-//! The server is a release build, or the one in the folder that `TEST_BINARIES` names by its full
-//! path. `TEST_GUEST_ARGS` goes to both test binaries, as in `TEST_GUEST_ARGS='tls:: --skip slow'`.
+//! `TEST_GUEST_ARGS` goes to both test binaries, as in `TEST_GUEST_ARGS='tls:: --skip slow'`.
 
-use super::builds;
+use std::path::PathBuf;
+
+use forebay_tests::cargo;
+use serde_json::Value;
+
 use super::guest::Guest;
 use super::kernel::LINUX_6_1;
+use crate::programs::output_of;
+
+/// The executables of the outside suite and of the engine's embedding tests.
+fn suites() -> Vec<PathBuf> {
+    let suites = ["--test=server", "--test=embedding"];
+    let messages = output_of(
+        cargo()
+            .args(["test", "--workspace", "--no-run"])
+            .args(suites)
+            .arg("--message-format=json-render-diagnostics"),
+    );
+    let built: Vec<_> = (messages.lines())
+        .map(|line| serde_json::from_str::<Value>(line).unwrap())
+        .filter(|message| message["target"]["kind"][0] == "test")
+        .filter_map(|message| message["executable"].as_str().map(PathBuf::from))
+        .collect();
+    assert_eq!(built.len(), suites.len(), "{built:?}");
+    built
+}
 
 #[test]
-#[ignore = "too slow for CI"]
+#[ignore = "tests/release.sh runs it"]
 fn the_whole_outside_suite_passes_on_linux_6_1() {
     let guest = Guest {
         patience_minutes: 120,
@@ -21,5 +42,5 @@ fn the_whole_outside_suite_passes_on_linux_6_1() {
     };
     let arguments = std::env::var("TEST_GUEST_ARGS").unwrap_or_default();
     // The manual's checks read the checkout, which the guest does not have.
-    guest.run(&builds::suites(), &format!("--skip manual:: {arguments}"));
+    guest.run(&suites(), &format!("--skip manual:: {arguments}"));
 }
