@@ -1,9 +1,24 @@
 //! Who may do what: the open loopback server, the token, and anonymous rights.
 
 use forebay_tests::{FORM_TYPE, Form, Reply, Server, eventually, head, scratch};
+use serde_json::json;
+
+use crate::tickets::{SECRET, bearer};
 
 pub(crate) const TOKEN: &str = "token-4f1c9a7e0b3d";
 pub(crate) const BEARER: &str = "Authorization: Bearer token-4f1c9a7e0b3d";
+/// What an open server gives, for a server that must have an access flag.
+pub(crate) const ALL_RIGHTS: &str = "--anonymous=create,read,replace,delete,list";
+
+const PROXY_HEADERS: [&str; 7] = [
+    "X-Forwarded-For: 192.0.2.7",
+    "x-forwarded-proto: https",
+    "X-Forwarded-Host: example.com",
+    "Forwarded: for=192.0.2.7",
+    "X-Real-IP: 192.0.2.7",
+    "Via: 1.1 Caddy",
+    "CF-Connecting-IP: 192.0.2.7",
+];
 
 /// The reply to a head whose body is never sent.
 pub(crate) fn before_the_body(server: &Server, start: &str, headers: &[&str]) -> Reply {
@@ -67,6 +82,7 @@ fn an_open_server_refuses_foreign_origins_and_hosts() {
     for host in [
         "localhost",
         "LOCALHOST:8080",
+        "app.localhost",
         "127.0.0.1:1",
         "[::1]",
         "[::1]:8080",
@@ -103,6 +119,81 @@ fn another_address_needs_an_access_flag() {
         "{output}"
     );
     assert!(output.contains("in the clear"), "{output}");
+}
+
+#[test]
+fn a_proxy_needs_an_access_flag() {
+    let dir = scratch();
+    for flags in [
+        ["--public-url", "https://example.com"],
+        ["--public-url", "http://localhost.example.com"],
+        ["--public-url", "http://192.0.2.1:8080"],
+        ["--trusted-proxy", "127.0.0.1"],
+    ] {
+        let said = refusal(Server::command(&[], dir.path(), &flags));
+        assert!(
+            said.contains(flags[0]) && said.contains("--token"),
+            "{said}"
+        );
+        let server = Server::start(&[flags[0], flags[1], "--anonymous=create"]);
+        server
+            .request("PUT /files/a", &PROXY_HEADERS, b"x")
+            .expect(201);
+    }
+    for url in ["http://localhost:3000/up", "https://[::1]"] {
+        let server = Server::start(&["--public-url", url]);
+        let receipt = server.put("a", b"x").json(201);
+        assert_eq!(receipt["url"], format!("{url}/files/a"));
+    }
+}
+
+#[test]
+fn an_open_server_refuses_what_a_proxy_has_passed_on() {
+    let server = Server::start(&[]);
+    for header in PROXY_HEADERS {
+        let (name, _) = header.split_once(':').unwrap();
+        for start in ["PUT /files/a", "GET /files/", "GET /metrics"] {
+            before_the_body(&server, start, &[header]).problem(
+                403,
+                "foreign_host",
+                &["proxy", name, "--token"],
+            );
+        }
+    }
+    server.assert_untouched();
+    let own = ["X-Requested-With: curl", "X-Via-App: 1", "X-Forward: 1"];
+    server.request("PUT /files/a", &own, b"x").expect(201);
+}
+
+#[test]
+fn metrics_need_the_monitor_right_or_a_local_client() {
+    let ask = |server: &Server, headers: &[&str]| server.request("GET /metrics", headers, b"");
+    let (monitor, uploader) = (
+        bearer(json!({"rights": ["monitor"]})),
+        bearer(json!({"rights": "create,read,replace,delete,list"})),
+    );
+    let server = Server::start(&["--ticket-secret", SECRET]);
+    ask(&server, &[]).expect(200);
+    for relayed in PROXY_HEADERS.into_iter().chain(["Host: example.com"]) {
+        ask(&server, &[relayed]).problem(401, "credential_required", &["monitor"]);
+        ask(&server, &[relayed, &uploader]).problem(403, "missing_right", &["monitor"]);
+        ask(&server, &[relayed, &monitor]).expect(200);
+    }
+    for start in ["PUT /files/a", "GET /files/a", "GET /files/"] {
+        before_the_body(&server, start, &[&monitor]).problem(403, "missing_right", &[]);
+    }
+
+    let relayed = &PROXY_HEADERS[..1];
+    let (application, server) = crate::application::start("--approve", &[]);
+    ask(&server, &[]).expect(200);
+    ask(&server, relayed).problem(403, "missing_right", &["monitor"]);
+    assert_eq!(application.calls().len(), 0);
+    ask(&Server::start(&[ALL_RIGHTS]), relayed).expect(403);
+    ask(&Server::start(&["--anonymous=monitor"]), relayed).expect(200);
+
+    let server = Server::start(&["--token", TOKEN, "--ticket-secret", SECRET]);
+    ask(&server, &[]).expect(401);
+    ask(&server, &[&monitor]).expect(200);
 }
 
 #[test]

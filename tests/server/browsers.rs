@@ -2,7 +2,7 @@
 
 use forebay_tests::Server;
 
-use crate::access::{BEARER, TOKEN};
+use crate::access::{ALL_RIGHTS, BEARER, TOKEN};
 
 const APP: &str = "Origin: https://app.example";
 const PREFLIGHT: &str = "Access-Control-Request-Method: PATCH";
@@ -84,7 +84,7 @@ fn a_star_opens_a_loopback_server_to_every_origin() {
 
 #[test]
 fn the_public_url_is_in_every_link_and_is_not_foreign() {
-    let server = Server::start(&["--public-url", "https://app.example/up/"]);
+    let server = Server::start(&["--public-url", "https://app.example/up/", ALL_RIGHTS]);
     let reply = server.request("PUT /files/a%20b", &[APP, "Host: app.example"], b"x");
     let url = "https://app.example/up/files/a%20b";
     assert_eq!(reply.header("location"), Some(url));
@@ -97,7 +97,10 @@ fn the_public_url_is_in_every_link_and_is_not_foreign() {
         ],
         [url; 3]
     );
-    assert!(server.output().contains("has all rights"));
+    // Its pages are the server's own, whatever `Host` the proxy sends.
+    server
+        .request("POST /files/a.jpg", &[APP], b"x")
+        .expect(201);
 }
 
 #[test]

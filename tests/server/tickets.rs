@@ -189,8 +189,9 @@ fn each_right_allows_only_its_own_request() {
         Some("read"),
         Some("replace"),
         Some("delete"),
+        Some("monitor"),
     ] {
-        let auth = bearer(json!({"rights": held.map(|right| [right])}));
+        let auth = bearer(held.map_or(json!({}), |right| json!({"rights": [right]})));
         let name = held.unwrap_or("default");
         server
             .put(&format!("{name}?token={TOKEN}"), b"x")
@@ -201,7 +202,7 @@ fn each_right_allows_only_its_own_request() {
             (format!("GET /files/{name}"), "read", 200),
             (format!("PUT /files/{name}"), "replace", 200),
             (format!("DELETE /files/{name}"), "delete", 200),
-            ("GET /metrics".to_owned(), "the token", 200),
+            ("GET /metrics".to_owned(), "monitor", 200),
         ] {
             if needed == held.unwrap_or("create") {
                 server.request(&start, &[&auth], b"").expect(status);

@@ -86,6 +86,12 @@ impl Grant {
         self.check_file(path)
     }
 
+    /// Refuses unless `right` is held for all of `folder`, where `None` is the top.
+    pub(crate) fn check_in(&self, right: Right, folder: Option<&StorePath>) -> Result<(), Problem> {
+        self.require(right)?;
+        self.check_folder(folder)
+    }
+
     pub(crate) fn check_file(&self, path: &StorePath) -> Result<(), Problem> {
         match self.path.as_ref() == Some(path) {
             true => Ok(()),
@@ -117,9 +123,9 @@ impl Grant {
             .as_ref()
             .map_or(self.prefix.clone(), StorePath::parent);
         match wanted {
-            Some(folder) if own.as_ref() != Some(&folder) => {
-                self.check_folder(Some(&folder)).map(|()| Some(folder))
-            }
+            Some(folder) if own.as_ref() != Some(&folder) => self
+                .check_in(Right::Create, Some(&folder))
+                .map(|()| Some(folder)),
             _ => Ok(own),
         }
     }

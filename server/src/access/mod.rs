@@ -7,14 +7,14 @@ mod claims;
 mod credential;
 mod flags;
 mod grant;
+mod local;
 mod origins;
 mod rights;
 mod ticket;
 
-use std::net::SocketAddr;
 use std::time::SystemTime;
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 use forebay_engine::{Problem, Reply, Request};
 use ring::hmac;
 
@@ -68,11 +68,12 @@ impl Token {
 }
 
 impl Access {
+    /// `exposure` is the setting, if any, by which other machines reach the server.
     pub(crate) fn new(
         flags: &AccessFlags,
         origins: Origins,
         approver: Option<Approver>,
-        listen: SocketAddr,
+        exposure: Option<String>,
         notices: &mut Vec<String>,
     ) -> anyhow::Result<Self> {
         let token = Secret::resolve("token", &flags.token, &flags.token_file)?;
@@ -81,11 +82,13 @@ impl Access {
             || secret.is_some()
             || approver.is_some()
             || !flags.anonymous.is_empty();
-        ensure!(
-            is_configured || listen.ip().to_canonical().is_loopback(),
-            "{listen} can be reached from other machines, so say who may use it: give --token, \
-             --ticket-secret, --approve or --anonymous RIGHTS (--anonymous create is a drop box)"
-        );
+        if let Some(exposure) = exposure.filter(|_| !is_configured) {
+            bail!(
+                "with {exposure}, other machines can reach the server, so say who may use it: give \
+                 {} (--anonymous create is a drop box)",
+                local::ACCESS_FLAGS
+            );
+        }
         if secret
             .as_ref()
             .is_some_and(|secret| secret.bytes().len() < SOUND_SECRET_BYTES)
@@ -94,9 +97,8 @@ impl Access {
                 "--ticket-secret is shorter than {SOUND_SECRET_BYTES} bytes, and whoever holds a ticket can try to guess it offline"
             ));
         }
-        let is_looking = |right: &Right| matches!(right, Right::Read | Right::List);
-        if approver.is_some() && !flags.anonymous.iter().all(is_looking) {
-            notices.push("with --approve, the application decides on every change, and --anonymous gives only read and list".into());
+        if approver.is_some() && flags.anonymous.iter().any(|right| right.writes()) {
+            notices.push("with --approve, the application decides on every change, and --anonymous gives only read, list and monitor".into());
         }
         Ok(Self {
             origins,
@@ -270,19 +272,18 @@ impl Access {
         }
     }
 
-    /// Refuses all but the token's bearer, where there is a token.
+    /// Admits a client with the monitor right, and a program on this machine unless there is a
+    /// token. A proxy need not show itself, so a token is never waived.
+    pub(crate) fn require_monitor(&self, request: &Request) -> Result<(), Problem> {
+        let grant = self.identify(request)?;
+        match self.token.is_none() && local::is_local(request) {
+            true => Ok(()),
+            false => grant.require(Right::Monitor),
+        }
+    }
+
     pub(crate) fn require_token(&self, request: &Request) -> Result<(), Problem> {
-        if self.token.is_none() {
-            return Ok(());
-        }
-        let detail = "this needs the server's token";
-        match self.identify(request)?.principal {
-            Principal::Operator => Ok(()),
-            Principal::Ticket | Principal::Approved => {
-                Err(ServerProblem::MissingRight.because(detail))
-            }
-            Principal::Anonymous { .. } => Err(ServerProblem::CredentialRequired.because(detail)),
-        }
+        self.require_monitor(request)
     }
 
     /// For the banner.

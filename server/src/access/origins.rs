@@ -1,10 +1,9 @@
 //! Which web pages may use the server: CORS, and the guard of a server that has no credentials.
 
-use std::net::IpAddr;
-
 use anyhow::ensure;
 use forebay_engine::{Problem, Reply, Request};
 
+use super::local;
 use crate::problem::ServerProblem;
 
 const METHODS: &str = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS";
@@ -62,6 +61,11 @@ impl BaseUrl {
         })
     }
 
+    /// Whether only this machine can reach it.
+    pub(crate) fn is_loopback(&self) -> bool {
+        local::is_loopback_host(split_port(authority(&self.origin)).0)
+    }
+
     /// `path` begins with a slash.
     pub(crate) fn join(&self, path: &str) -> String {
         format!("{}{}{path}", self.origin, self.path)
@@ -104,17 +108,9 @@ impl Origins {
         })
     }
 
-    /// Keeps web pages away from a server that trusts whatever reaches it. A page elsewhere shows
-    /// in `Origin`, and one whose name has been pointed at this machine in `Host`.
+    /// Keeps web pages and a proxy's clients away from a server that trusts whatever reaches it.
     pub(crate) fn refuse_foreign(&self, request: &Request) -> Result<(), Problem> {
-        let host = request.host();
-        if let Some(host) = host.filter(|host| !self.is_own_host(split_port(host).0)) {
-            let detail = format!(
-                "this server has no credentials, so it answers only to localhost and not to {host:?}; \
-                 give it --token, --ticket-secret, --approve or --anonymous"
-            );
-            return Err(ServerProblem::ForeignHost.because(detail));
-        }
+        local::refuse_relayed(request)?;
         self.refuse_foreign_origin(request)
     }
 
@@ -204,15 +200,6 @@ impl Origins {
     fn allows(&self, origin: &str) -> bool {
         self.matching(origin).is_some()
     }
-
-    fn is_own_host(&self, name: &str) -> bool {
-        let is_public = |origin: &str| split_port(authority(origin)).0.eq_ignore_ascii_case(name);
-        name.eq_ignore_ascii_case("localhost")
-            || name
-                .parse::<IpAddr>()
-                .is_ok_and(|ip| ip.to_canonical().is_loopback())
-            || self.public.as_deref().is_some_and(is_public)
-    }
 }
 
 /// The origin of the page that has made a request without `Origin`, as for an `<img>`, or `null` if
@@ -253,7 +240,7 @@ fn authority(origin: &str) -> &str {
 }
 
 /// The host, without an IPv6 address's brackets, and the port.
-fn split_port(authority: &str) -> (&str, Option<&str>) {
+pub(super) fn split_port(authority: &str) -> (&str, Option<&str>) {
     let (host, port) = match authority.rsplit_once(':') {
         Some((host, port)) if !port.contains(']') => (host, Some(port)),
         _ => (authority, None),

@@ -16,11 +16,16 @@ pub(crate) enum Right {
     Replace,
     Delete,
     List,
+    Monitor,
 }
 
 impl Right {
     pub(crate) fn parser() -> Trimmed<EnumValueParser<Self>> {
         Trimmed(EnumValueParser::new())
+    }
+
+    pub(super) fn writes(self) -> bool {
+        matches!(self, Self::Create | Self::Replace | Self::Delete)
     }
 }
 
@@ -32,6 +37,7 @@ impl fmt::Display for Right {
             Self::Replace => "replace",
             Self::Delete => "delete",
             Self::List => "list",
+            Self::Monitor => "monitor",
         })
     }
 }
@@ -40,7 +46,7 @@ impl fmt::Display for Right {
 pub(crate) struct Rights(u8);
 
 impl Rights {
-    pub(crate) const ALL: Self = Self(0b1_1111);
+    pub(crate) const ALL: Self = Self(0b11_1111);
 
     pub(crate) fn of(rights: &[Right]) -> Self {
         Self(rights.iter().fold(0, |set, &right| set | 1 << right as u8))

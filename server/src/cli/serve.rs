@@ -54,7 +54,8 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
         web.public_url.as_ref(),
         web.cors_credentials,
     )?;
-    let access = Access::new(&flags.access, origins, approver, flags.listen, &mut notices)?;
+    let exposure = web.exposure(flags.listen);
+    let access = Access::new(&flags.access, origins, approver, exposure, &mut notices)?;
     let tls = flags.web.tls()?;
     let prepared = Prepared::new(&flags.follow, &flags.store_settings(), signer)?;
     let banner = Banner::new(flags, &access, tls.is_some(), notices);

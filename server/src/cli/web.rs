@@ -1,5 +1,6 @@
 //! The flags for TLS, other origins' pages, and proxies.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::bail;
@@ -39,6 +40,18 @@ impl WebFlags {
             (None, None) => Ok(None),
             _ => bail!("give both --tls-cert and --tls-key, or neither"),
         }
+    }
+
+    /// The setting, if any, which shows that other machines reach a server at `listen`.
+    pub(super) fn exposure(&self, listen: SocketAddr) -> Option<String> {
+        if !listen.ip().to_canonical().is_loopback() {
+            return Some(format!("--listen {listen}"));
+        }
+        if !self.trusted_proxy.is_empty() {
+            return Some("--trusted-proxy".into());
+        }
+        let public = self.public_url.as_ref().filter(|url| !url.is_loopback());
+        public.map(|url| format!("--public-url {}", url.join("")))
     }
 
     /// The banner's line.

@@ -177,6 +177,7 @@ fn urls_are_public_secret_and_open_to_allowed_pages() {
     let server = Server::start(&[
         "--public-url",
         "https://up.example/box",
+        "--anonymous=create",
         "--cors-origin",
         "https://app.example",
     ]);
