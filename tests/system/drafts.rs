@@ -69,7 +69,8 @@ fn curl_resumes_from_the_104_in_both_versions_of_http() {
 
 #[test]
 fn through_nginx_it_is_an_ordinary_upload() {
-    let (server, dir, data) = (Server::start(&[]), scratch(), noise(1, 8 * MIB));
+    let server = Server::start(&["--anonymous=create"]);
+    let (dir, data) = (scratch(), noise(1, 8 * MIB));
     let front = free_address();
     let _nginx = Nginx::start(front, server.address, None);
     fs::write(dir.path().join("body"), &data).unwrap();

@@ -107,6 +107,8 @@ impl Site {
         if needs_password {
             flags.extend(["--ticket-secret", SECRET]);
             user = format!("encoder:{}@", ticket());
+        } else if is_proxied {
+            flags.push("--anonymous=create,read,replace,delete,list");
         }
         let (server, front) = (Server::start(&flags), free_address());
         let nginx = is_proxied.then(|| Nginx::start(front, server.address, tls.as_ref()));
