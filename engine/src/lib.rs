@@ -53,9 +53,9 @@ pub use self::{
     resumable::DeclaredFile,
     runtime::{Builder, Server, ServerError, Stats, Stopper},
     store::{
-        Difference, EventKind, FileVersion, Follower, Keep, Listing, ListingEntry, NameTemplate,
-        Receipt, RejectedFile, StoreError, StorePath, StoredFile, TemplateError, Verification,
-        verify,
+        Difference, EventKind, FileInfo, FileVersion, Follower, Keep, Labels, Listing,
+        ListingEntry, NameTemplate, Receipt, RejectedFile, StoreError, StorePath, StoredFile,
+        TemplateError, Verification, verify,
     },
     transport::Reply,
 };

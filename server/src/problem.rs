@@ -14,8 +14,6 @@ pub(crate) enum ServerProblem {
     ForeignCommand,
     /// A listing's `limit` is no number.
     InvalidQuery,
-    /// A change has a condition that is not judged.
-    UnsupportedPrecondition,
     /// No credential came, and one could help.
     CredentialRequired,
     /// The token or ticket is not good.
@@ -51,7 +49,6 @@ impl ServerProblem {
         match self {
             Self::InvalidPath => (400, "invalid_path"),
             Self::PartialUpload => (400, "partial_upload"),
-            Self::UnsupportedPrecondition => (400, "unsupported_precondition"),
             Self::ForeignCommand => (400, "foreign_command"),
             Self::InvalidQuery => (400, "invalid_query"),
             Self::RefusedByApplication(status) => (status, "refused_by_application"),

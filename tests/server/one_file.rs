@@ -81,7 +81,7 @@ fn it_is_good_for_no_other_file() {
         .problem(403, "outside_prefix", &["several files"]);
     server
         .request("POST /files/", &[&auth, "If-Match: \"stale\""], b"x")
-        .problem(400, "unsupported_precondition", &[]);
+        .problem(412, "precondition_failed", &[]);
     server.assert_untouched();
 
     for others in [

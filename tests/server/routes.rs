@@ -110,7 +110,7 @@ fn a_put_that_cannot_be_placed_changes_nothing() {
             .problem(412, "precondition_failed", &["a/b"]);
         server
             .request("PUT /files/a/b", &["If-Match: \"x\""], body)
-            .problem(400, "unsupported_precondition", &["If-Match"]);
+            .problem(412, "precondition_failed", &["If-Match"]);
         server
             .request("PUT /files/a/b", &["Content-Range: bytes 0-2/9"], body)
             .problem(400, "partial_upload", &["Content-Range"]);

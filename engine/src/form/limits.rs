@@ -46,7 +46,9 @@ pub struct Limits {
     field_size: usize,
     fields_size: usize,
     pub(super) loaded_size: LoadLimit,
-    filter: Option<Arc<Filter>>,
+    pub(super) filter: Option<Arc<Filter>>,
+    /// Those that a resumable upload was created under.
+    pub(super) kept_filters: Option<Arc<[Filter]>>,
     pub(super) names: Option<Arc<NameRules>>,
     pub(super) on_reject: OnReject,
     pub(super) default_charset: Charset,
@@ -81,6 +83,7 @@ impl Default for Limits {
             fields_size: 8 * MIB,
             loaded_size: LoadLimit(32 * MIB),
             filter: None,
+            kept_filters: None,
             names: None,
             on_reject: OnReject::Fail,
             default_charset: encoding_rs::WINDOWS_1252,
@@ -222,6 +225,10 @@ impl Limits {
     pub(super) fn filters_files(&self) -> bool {
         self.filter.is_some()
             || self
+                .kept_filters
+                .as_ref()
+                .is_some_and(|kept| !kept.is_empty())
+            || self
                 .names
                 .as_ref()
                 .is_some_and(|names| names.filters_files())
@@ -229,9 +236,13 @@ impl Limits {
 
     /// Without its `first` bytes, a file fails only if no content could make it pass.
     pub(super) fn check_type(&self, head: &PartHead, first: Option<&[u8]>) -> Result<(), Error> {
+        (self.filters(head)).try_for_each(|filter| filter.check(head, first, self.setting_prefix))
+    }
+
+    pub(super) fn filters(&self, head: &PartHead) -> impl Iterator<Item = &Filter> {
         let own = self.own(head).and_then(|own| own.filter.as_ref());
-        let mut filters = self.filter.as_deref().into_iter().chain(own);
-        filters.try_for_each(|filter| filter.check(head, first, self.setting_prefix))
+        let kept = self.kept_filters.as_deref().unwrap_or_default();
+        self.filter.as_deref().into_iter().chain(own).chain(kept)
     }
 
     /// Refuses a file that its name or label rules out, whatever its content.

@@ -22,6 +22,8 @@ mod entry;
 mod filter;
 mod head;
 mod label;
+#[cfg(feature = "server")]
+mod lasting;
 mod limits;
 #[cfg(feature = "server")]
 mod mislabelled;
@@ -62,6 +64,8 @@ pub(crate) use decoder::{
 };
 #[cfg(feature = "server")]
 pub(crate) use head::FileNames;
+#[cfg(feature = "server")]
+pub(crate) use lasting::FileLimits;
 #[cfg(feature = "server")]
 pub(crate) use mislabelled::{FORM_START_BYTES, refuse_form, rules_out_form};
 #[cfg(feature = "server")]

@@ -1,4 +1,11 @@
-//! The type that a download is given, by its name.
+//! The type that a download is given, by its name or by what its client declared.
+
+use std::borrow::Cow;
+
+use crate::multipart::ContentType;
+
+const UNKNOWN: &str = "application/octet-stream";
+const MAX_TYPE: usize = 127;
 
 /// What encoders send: table 6 of DASH-IF's Live Media Ingest, and the other common containers.
 fn media_type(extension: &str) -> Option<&'static str> {
@@ -11,7 +18,7 @@ fn media_type(extension: &str) -> Option<&'static str> {
         "m4a" | "cmfa" => "audio/mp4",
         "cmft" | "cmfm" => "application/mp4",
         "vtt" | "webvtt" => "text/vtt",
-        "key" => "application/octet-stream",
+        "key" => UNKNOWN,
         _ => return None,
     })
 }
@@ -27,7 +34,7 @@ fn extension(name: &str) -> String {
 
 /// Whether it is a playlist, subtitles or a segment, none of which can begin as gzip does.
 pub(crate) fn is_part_of_stream(name: &str) -> bool {
-    media_type(&extension(name)).is_some_and(|kind| kind != "application/octet-stream")
+    media_type(&extension(name)).is_some_and(|kind| kind != UNKNOWN)
 }
 
 pub(crate) fn is_media(name: &str) -> bool {
@@ -35,19 +42,45 @@ pub(crate) fn is_media(name: &str) -> bool {
     media_type(&extension).is_some() || OTHER_MEDIA.split(' ').any(|known| known == extension)
 }
 
-/// Players need a type for media. Anything else that could hold a script gets none.
-pub(crate) fn inert_type(name: &str) -> &'static str {
+fn type_by_name(name: &str) -> Option<&'static str> {
     let extension = extension(name);
-    let is_inert = |guess: &&str| {
-        let kinds = ["image/", "audio/", "video/"];
-        kinds.iter().any(|kind| guess.starts_with(kind)) && !guess.ends_with("xml")
+    let known = media_type(&extension).or_else(|| mime_guess::from_ext(&extension).first_raw());
+    known.filter(|&kind| kind != UNKNOWN)
+}
+
+/// The essence of the `declared` type, if that says something and `name` does not.
+pub(crate) fn type_beyond_name(name: &str, declared: &str) -> Option<String> {
+    let declared = ContentType::new(declared.as_bytes());
+    let essence = str::from_utf8(declared.essence()).ok()?;
+    // curl gives any body the second.
+    let says_something = !declared.is(UNKNOWN)
+        && !declared.is("application/x-www-form-urlencoded")
+        && essence.len() <= MAX_TYPE
+        && essence.split('/').count() == 2
+        && essence
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"/+-._".contains(&byte));
+    (says_something && type_by_name(name).is_none()).then(|| essence.to_ascii_lowercase())
+}
+
+/// Players need a type for media. Anything else that could hold a script gets none.
+pub(crate) fn inert_type([stored, sent]: [&str; 2], declared: Option<&str>) -> Cow<'static, str> {
+    let by_name = |name| match type_by_name(name)? {
+        // Source code is plain text too, by `mime_guess`.
+        "text/plain" if extension(name) != "txt" => Some(UNKNOWN.into()),
+        kind => Some(Cow::Borrowed(kind)),
     };
-    media_type(&extension)
-        .or((extension == "txt").then_some("text/plain"))
-        .or_else(|| {
-            mime_guess::from_ext(&extension)
-                .first_raw()
-                .filter(is_inert)
-        })
-        .unwrap_or("application/octet-stream")
+    let kind = by_name(stored)
+        .or_else(|| type_beyond_name("", declared?).map(Cow::Owned))
+        .or_else(|| by_name(sent));
+    kind.filter(|kind| is_inert(kind)).unwrap_or(UNKNOWN.into())
+}
+
+fn is_inert(kind: &str) -> bool {
+    match kind.split_once('/').unwrap_or_default() {
+        ("image" | "audio" | "video", subtype) => !subtype.ends_with("xml"),
+        ("text", subtype) => matches!(subtype, "plain" | "vtt"),
+        ("application", subtype) => matches!(subtype, "vnd.apple.mpegurl" | "dash+xml" | "mp4"),
+        _ => false,
+    }
 }

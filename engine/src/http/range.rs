@@ -1,4 +1,4 @@
-//! The `Range` and entity-tag headers of a download.
+//! The `Range` of a download, and the `Content-Range` of an upload.
 
 use std::ops::Range;
 
@@ -18,6 +18,8 @@ pub(crate) fn select_range(header: &str, size: u64) -> ByteRange {
         return ByteRange::Whole;
     };
     let range = match (number(first), number(last)) {
+        // It can be satisfied, but no `Content-Range` could say so.
+        (None, Some(1..)) if first.is_empty() && size == 0 => return ByteRange::Whole,
         (None, Some(len)) if first.is_empty() => size.saturating_sub(len)..size,
         (Some(first), None) if last.is_empty() => first..size,
         (Some(first), Some(last)) if first <= last => first..last.saturating_add(1).min(size),
@@ -33,11 +35,6 @@ pub(crate) fn select_range(header: &str, size: u64) -> ByteRange {
 fn number(text: &str) -> Option<u64> {
     (!text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()))
         .then(|| text.parse().unwrap_or(u64::MAX))
-}
-
-/// Whether an item of `If-None-Match` names `etag`, by the weak comparison.
-pub(crate) fn matches_etag(item: &[u8], etag: &str) -> bool {
-    item == b"*" || item.strip_prefix(b"W/").unwrap_or(item) == etag.as_bytes()
 }
 
 /// The length of the file, if a `Content-Range` covers all of it.

@@ -74,12 +74,12 @@ impl Action {
         }
     }
 
-    /// Removes the file at `path`, durably and with a journal line.
+    /// Removes the file at `path`, durably and with a journal line, if the request's conditions hold.
     pub fn delete(path: StorePath) -> Self {
         Self(Plan::Delete(path))
     }
 
-    /// Sends the file at `path`, honouring `Range`, `If-None-Match` and `If-Modified-Since`, with
+    /// Sends the file at `path`, honouring `Range` and all conditions, with
     /// headers that keep a browser from running it.
     pub fn download(path: StorePath) -> Self {
         Self(Plan::Download(path))

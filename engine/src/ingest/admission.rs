@@ -4,7 +4,7 @@
 use super::Request;
 use super::action::Target;
 use super::digest::Claimed;
-use super::inflate::Inflater;
+use super::inflate::{Inflater, Wrapping};
 use super::parts::Shape;
 use crate::Problem;
 use crate::form::{
@@ -14,7 +14,7 @@ use crate::form::{
 use crate::http::whole_len;
 use crate::io::Lane;
 use crate::problem::ProblemKind;
-use crate::store::{CommitError, Rule};
+use crate::store::{Precondition, Rule};
 
 pub(super) struct Admitted {
     pub(super) target: Target,
@@ -39,7 +39,7 @@ pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted,
 
     let codings: Vec<_> = codings(request).collect();
     let is_gzip = matches!(codings[..], [only] if only.eq_ignore_ascii_case(b"gzip") || only.eq_ignore_ascii_case(b"x-gzip"));
-    let inflater = (is_gzip && context.settings().inflate).then(Inflater::new);
+    let inflater = (is_gzip && context.settings().inflate).then(|| Inflater::of(Wrapping::Gzip));
     let content_encoding = (inflater.is_none() && !codings.is_empty())
         .then(|| String::from_utf8_lossy(&codings.join(&b", "[..])).into_owned());
     if let (Some(coding), true) = (&content_encoding, is_form) {
@@ -123,22 +123,15 @@ pub(crate) fn codings(request: &Request) -> impl Iterator<Item = &[u8]> {
     all.filter(|item| !item.is_empty() && !item.eq_ignore_ascii_case(b"identity"))
 }
 
-/// The handler's `target`, as the request's condition and the kind of store leave it.
+/// A spool cannot see that a file is missing, so there the handler's word must do.
 pub(crate) fn with_condition(request: &Request, target: Target) -> Result<Target, Problem> {
-    let Target::Exact(path, rule) = target else {
-        return Ok(target);
-    };
     let store = request.context.shared.store.as_ref();
-    let rule = match (rule, forbids_replacing(request)?) {
-        (Rule::ReplaceOnly, true) => {
-            let detail = "this request can only replace a file, and it has If-None-Match: *";
-            return Err(Problem::of(ProblemKind::PreconditionFailed, detail));
+    Ok(match target {
+        Target::Exact(path, Rule::ReplaceOnly) if store.is_some_and(|store| store.is_spool) => {
+            Target::Exact(path, Rule::Replace)
         }
-        (_, true) => Rule::Refuse,
-        (Rule::ReplaceOnly, _) if store.is_some_and(|store| store.is_spool) => Rule::Replace,
-        _ => rule,
-    };
-    Ok(Target::Exact(path, rule))
+        other => other,
+    })
 }
 
 /// Refuses now what the commit would refuse, to spare the client its body.
@@ -147,18 +140,21 @@ pub(crate) async fn check_target(request: &Request, target: Target) -> Result<()
     let Some(store) = store.filter(|_| !matches!(target, Target::Folder(None))) else {
         return Ok(());
     };
+    // A spool's handler may not have looked elsewhere yet.
+    let precondition = request.precondition().map(|own| Precondition {
+        hold_elsewhere: store.is_spool,
+        ..own
+    });
     let look = move || {
         Ok(match target {
-            Target::Exact(path, rule) => store.precheck(&path, rule),
+            Target::Exact(path, rule) => store.precheck(&path, rule, precondition.as_ref()),
             Target::Folder(folder) => {
                 folder.map_or(Ok(()), |folder| store.precheck_folder(&folder))
             }
         })
     };
     let verdict = request.context.io.blocking(Lane::Read, look).await;
-    verdict
-        .map_err(Problem::storage)?
-        .map_err(|error| refusal(request, error))
+    verdict.map_err(Problem::storage)?.map_err(Problem::from)
 }
 
 /// The name that the client has given a raw body.
@@ -181,36 +177,4 @@ fn raw_head(request: &Request, target: &Target) -> Result<PartHead, Problem> {
         name.as_deref(),
         request.header("content-type"),
     ))
-}
-
-/// Whether the request has `If-None-Match: *`. Other conditions are refused: to pass over one
-/// would destroy a file that the client meant to keep.
-pub(super) fn forbids_replacing(request: &Request) -> Result<bool, Problem> {
-    let other = ["If-Match", "If-Unmodified-Since"]
-        .into_iter()
-        .find(|name| request.header(name).is_some());
-    match (other, request.header("if-none-match")) {
-        (None, None) => Ok(false),
-        (None, Some("*")) => Ok(true),
-        (other, _) => {
-            let detail = format!(
-                "this {} is not supported; the only condition on a change is If-None-Match: *",
-                other.unwrap_or("If-None-Match")
-            );
-            Err(Problem::of(ProblemKind::UnsupportedPrecondition, detail))
-        }
-    }
-}
-
-pub(super) fn refusal(request: &Request, error: CommitError) -> Problem {
-    match error {
-        CommitError::Exists(_) if request.header("if-none-match") == Some("*") => Problem::of(
-            ProblemKind::PreconditionFailed,
-            format!(
-                "{}, and the request has If-None-Match: *",
-                Problem::from(error).detail()
-            ),
-        ),
-        other => other.into(),
-    }
 }

@@ -2,9 +2,7 @@
 
 use std::time::Instant;
 
-use super::admission::forbids_replacing;
 use super::{Exchange, Outcome};
-use crate::problem::ProblemKind;
 use crate::store::{CommitError, EventKind, Rule, Staging};
 use crate::{Problem, Receipt, StorePath, StoredFile};
 
@@ -15,12 +13,6 @@ pub(crate) async fn delete(
     let request = exchange.request;
     let context = &request.context;
     context.check_running()?;
-    if forbids_replacing(request)? {
-        return Err(Problem::of(
-            ProblemKind::PreconditionFailed,
-            "If-None-Match: * forbids deleting any file",
-        ));
-    }
     let store = context
         .shared
         .store
@@ -28,6 +20,7 @@ pub(crate) async fn delete(
         .ok_or_else(|| CommitError::Missing(path.clone()))?;
     let (turn, shared) = (request.queue_for(&path, request.began), &context.shared);
     let mut staging = Staging::new(store, &context.io, request.id());
+    staging.set_precondition(request.precondition());
     if let Some(folder) = shared.live.folder_of(&path) {
         staging.prune_below(folder);
     }

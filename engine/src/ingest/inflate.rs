@@ -11,7 +11,38 @@ const FREE_BYTES: u64 = 16 << 20;
 const OUTPUT_LEN: usize = 64 << 10;
 const WINDOW_BITS: u8 = 15;
 
+/// What surrounds the compressed bytes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Wrapping {
+    Gzip,
+    /// That of the content coding `deflate`.
+    Zlib,
+}
+
+impl Wrapping {
+    pub(super) fn of_coding(coding: &str) -> Option<Self> {
+        match coding.to_ascii_lowercase().as_str() {
+            "gzip" | "x-gzip" => Some(Self::Gzip),
+            "deflate" => Some(Self::Zlib),
+            _ => None,
+        }
+    }
+
+    pub(super) fn coding(self) -> &'static str {
+        match self {
+            Self::Gzip => "gzip",
+            Self::Zlib => "deflate",
+        }
+    }
+
+    /// A look that costs less than an inflater's tables.
+    pub(super) fn may_begin(self, first: &[u8]) -> bool {
+        self == Self::Zlib || first.starts_with(&[0x1f, 0x8b, 8])
+    }
+}
+
 pub(super) struct Inflater {
+    wrapping: Wrapping,
     /// `None` between the members of a stream.
     member: Option<Decompress>,
     output: Vec<u8>,
@@ -23,8 +54,9 @@ impl Inflater {
     /// The output buffer, the window and zlib's tables.
     pub(super) const MEMORY: usize = OUTPUT_LEN + (48 << 10);
 
-    pub(super) fn new() -> Self {
+    pub(super) fn of(wrapping: Wrapping) -> Self {
         Self {
+            wrapping,
             member: None,
             output: Vec::with_capacity(OUTPUT_LEN),
             consumed: 0,
@@ -38,9 +70,10 @@ impl Inflater {
         self.output.clear();
         let mut has_ended_member = false;
         while self.output.is_empty() && (self.member.is_some() || !input.is_empty()) {
-            let member = self
-                .member
-                .get_or_insert_with(|| Decompress::new_gzip(WINDOW_BITS));
+            let member = self.member.get_or_insert_with(|| match self.wrapping {
+                Wrapping::Gzip => Decompress::new_gzip(WINDOW_BITS),
+                Wrapping::Zlib => Decompress::new(true),
+            });
             let before = member.total_in();
             let status = member
                 .decompress_vec(input, &mut self.output, FlushDecompress::None)

@@ -30,6 +30,7 @@ mod precedence;
 mod request;
 mod resumed;
 mod stage;
+mod terms;
 mod upload;
 mod whole;
 

@@ -15,6 +15,7 @@ use crate::{Problem, Receipt};
 pub struct Outcome {
     receipt: Option<Receipt>,
     replaced: bool,
+    etag: Option<String>,
     /// `None` stands for the receipt.
     reply: Option<Reply>,
 }
@@ -28,10 +29,17 @@ struct ReceiptReply<'a> {
 }
 
 impl Outcome {
-    pub(crate) fn committed(Committed { receipt, replaced }: Committed) -> Self {
+    pub(crate) fn committed(
+        Committed {
+            receipt,
+            replaced,
+            etag,
+        }: Committed,
+    ) -> Self {
         Self {
             receipt: Some(receipt),
             replaced,
+            etag,
             reply: None,
         }
     }
@@ -40,6 +48,7 @@ impl Outcome {
         Self {
             receipt: None,
             replaced: false,
+            etag: None,
             reply: Some(reply),
         }
     }
@@ -54,6 +63,11 @@ impl Outcome {
         self.receipt.as_ref()
     }
 
+    /// The `ETag` of the first file that an upload has stored, as its download will have it.
+    pub fn etag(&self) -> Option<&str> {
+        self.etag.as_deref()
+    }
+
     /// The reply that the engine would send. For an upload it is the receipt as JSON, with 201, or
     /// 200 where a file was replaced.
     pub fn into_reply(self) -> Reply {
@@ -61,7 +75,10 @@ impl Outcome {
             (Some(reply), _) => reply,
             (None, Some(receipt)) => {
                 let created = !self.replaced && receipt.event != EventKind::Deleted;
-                let reply = receipt_reply(if created { 201 } else { 200 }, &receipt);
+                let mut reply = receipt_reply(if created { 201 } else { 200 }, &receipt);
+                if let Some(etag) = self.etag {
+                    reply = reply.header("ETag", etag);
+                }
                 match receipt.files.first().and_then(|file| file.url.clone()) {
                     Some(url) if created => reply.header("Location", url),
                     _ => reply,

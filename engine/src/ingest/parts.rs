@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::action::Target;
-use super::admission::refusal;
 use super::digest::Claimed;
 use super::finishing::Finishing;
 use super::live::Publication;
@@ -405,6 +404,7 @@ impl<'e, 'r> Parts<'e, 'r> {
             return Ok(Committed {
                 receipt,
                 replaced: false,
+                etag: None,
             });
         };
         if let Some(turn) = &turn {
@@ -413,10 +413,11 @@ impl<'e, 'r> Parts<'e, 'r> {
                 .wait_for_earlier(&request.head, turn.ended(), turn.is_contested())
                 .await;
         }
+        staging.set_precondition(request.precondition());
         let committed = staging.commit(receipt, take(&mut self.rules), turn).await;
         self.exchange.commit_time = committed.is_ok().then(|| ended.elapsed());
         committed.map_err(|refused| {
-            let problem = refusal(request, refused.error);
+            let problem = Problem::from(refused.error);
             match refused
                 .receipt
                 .and_then(|receipt| receipt.fields)

@@ -1,7 +1,7 @@
 //! A request's head as hooks see it, and the settings that the first hook may change for it.
 
 use std::borrow::Cow;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
@@ -13,11 +13,12 @@ use tokio::time::Instant;
 
 use super::Context;
 use super::precedence::Unqueued;
+use super::terms::Chosen;
 use crate::form::{Limits, is_multipart, is_urlencoded};
-use crate::http::{Head, encode_value, query_pairs};
+use crate::http::{Conditions, Head, encode_value, query_pairs};
 use crate::problem::ProblemKind;
-use crate::store::{Arrival, Stamp, Turn};
-use crate::{Checksum, Field, StorePath};
+use crate::store::{Arrival, Precondition, Stamp, Turn};
+use crate::{Checksum, Field, FileInfo, StorePath};
 
 const MAX_PEEK: usize = 1 << 20;
 
@@ -54,6 +55,8 @@ pub struct Request {
     /// What stands for the request in the names of a folder's files.
     pub(super) tree: Option<Stamp>,
     tls: bool,
+    pub(super) conditions: Conditions,
+    conditions_hold_elsewhere: Cell<bool>,
     pub(crate) limits: Limits,
     pub(crate) idle_timeout: Duration,
     pub(crate) deadline: Option<Instant>,
@@ -63,7 +66,8 @@ pub struct Request {
     pub(crate) scope: Option<Value>,
     location_query: String,
     reads_urlencoded: bool,
-    omitted_fields: RefCell<BTreeSet<String>>,
+    pub(super) omitted_fields: RefCell<BTreeSet<String>>,
+    pub(super) chosen: Chosen,
 }
 
 impl Request {
@@ -77,6 +81,8 @@ impl Request {
         Self {
             forwarded_for: context.shared.clients.behind(peer.ip(), &arrived.head),
             tree: None,
+            conditions: Conditions::of(&arrived.head),
+            conditions_hold_elsewhere: Cell::new(false),
             head: arrived.head,
             began: arrived.began,
             unqueued: RefCell::new(arrived.unqueued),
@@ -95,6 +101,7 @@ impl Request {
             location_query: String::new(),
             reads_urlencoded: false,
             omitted_fields: RefCell::default(),
+            chosen: Chosen::default(),
         }
     }
 
@@ -177,9 +184,11 @@ impl Request {
         &self.limits
     }
 
-    /// Replaces the limits on this request's body.
+    /// Replaces the limits on this request's body. A resumable upload keeps those that it was created
+    /// with, as it does its checksums, omitted fields, peek and tree. A later request can only add to them.
     pub fn set_limits(&mut self, limits: Limits) {
         self.limits = limits;
+        self.chosen.limits = true;
     }
 
     /// Replaces [`Builder::idle_timeout`](crate::Builder::idle_timeout) for this request's body.
@@ -214,6 +223,27 @@ impl Request {
         fields
     }
 
+    /// Whether a change is to be made only if `If-Match`, `If-None-Match` or `If-Unmodified-Since` holds.
+    pub fn is_conditional(&self) -> bool {
+        self.conditions.guard_change()
+    }
+
+    /// Holds a change's conditions against a `file` that is kept elsewhere, as by a
+    /// [spool](crate::Builder::spool). The error is a 412. After this, the commit judges them again only if
+    /// a file is on the disk by then.
+    pub fn check_conditions(&self, file: &FileInfo) -> Result<(), crate::Problem> {
+        self.conditions.judge_change(Some(file.validators()))?;
+        self.conditions_hold_elsewhere.set(true);
+        Ok(())
+    }
+
+    pub(super) fn precondition(&self) -> Option<Precondition> {
+        self.is_conditional().then(|| Precondition {
+            conditions: self.conditions.clone(),
+            hold_elsewhere: self.conditions_hold_elsewhere.get(),
+        })
+    }
+
     /// The body's `Content-Type`, if that makes it a form.
     pub(crate) fn form_type(&self) -> Option<&[u8]> {
         let content_type = self.head.header("content-type");
@@ -230,6 +260,7 @@ impl Request {
     /// Replaces [`Builder::checksums`](crate::Builder::checksums) for this request.
     pub fn set_checksums(&mut self, checksums: impl IntoIterator<Item = Checksum>) {
         self.checksums = checksums.into_iter().collect();
+        self.chosen.checksums = true;
     }
 
     /// Keeps a client's folders, where the name template keeps its names. Such a file goes below

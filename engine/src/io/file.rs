@@ -10,7 +10,8 @@ use std::time::Duration;
 
 use io_uring::types::{Fd, FsyncFlags};
 use io_uring::{opcode, squeue};
-use rustix::fs::FallocateFlags;
+use rustix::fs::{FallocateFlags, XattrFlags};
+use rustix::io::Errno;
 
 use super::errors::{is_transient, locate};
 use super::fault::{Seam, Step};
@@ -78,6 +79,16 @@ pub(super) fn retry<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T>
         }
     }
     call()
+}
+
+/// An extended attribute. `None` if the file has none, or one that is too long to be the store's.
+pub(crate) fn read_attribute(file: impl AsFd, name: &str) -> io::Result<Option<Vec<u8>>> {
+    let mut value = [0; 4096];
+    match rustix::fs::fgetxattr(file, name, &mut value) {
+        Ok(len) => Ok(Some(value[..len].to_vec())),
+        Err(Errno::NODATA | Errno::NOTSUP | Errno::RANGE) => Ok(None),
+        Err(errno) => Err(errno.into()),
+    }
 }
 
 impl File {
@@ -165,6 +176,23 @@ impl File {
             0 => Ok(()),
             _ => Err(io::Error::last_os_error()),
         }
+    }
+
+    pub(crate) fn set_attribute(&self, name: &str, value: &[u8]) -> io::Result<()> {
+        let set = || {
+            Ok(rustix::fs::fsetxattr(
+                self,
+                name,
+                value,
+                XattrFlags::empty(),
+            )?)
+        };
+        self.change(Step::Write, set)
+    }
+
+    /// As `sync`, with its attributes and times too.
+    pub(crate) fn sync_all(&self) -> io::Result<()> {
+        self.change(Step::Sync, || self.file.sync_all())
     }
 
     pub(crate) fn truncate(&self, len: u64) -> io::Result<()> {

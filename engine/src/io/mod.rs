@@ -51,7 +51,7 @@ pub(crate) use executor::Executor;
 pub(crate) use fault::Seam;
 #[cfg(test)]
 pub(crate) use fault::{Fault, Step};
-pub(crate) use file::{File, Identity, Persistence};
+pub(crate) use file::{File, Identity, Persistence, read_attribute};
 pub(crate) use file_system::{Log, free_space};
 pub(crate) use filling::Filling;
 pub(crate) use geometry::Geometry;

@@ -40,8 +40,6 @@ pub enum ProblemKind {
     PartialUpload,
     /// A form for one path has no file, or several.
     NotOneFile,
-    /// A change has a condition other than `If-None-Match: *`.
-    UnsupportedPrecondition,
     /// A digest's header cannot be read.
     MalformedDigest,
     /// A body that is to be inflated is not gzip.
@@ -181,7 +179,6 @@ impl ProblemKind {
             Self::InvalidMeta => (400, "invalid_meta"),
             Self::PartialUpload => (400, "partial_upload"),
             Self::NotOneFile => (400, "not_one_file"),
-            Self::UnsupportedPrecondition => (400, "unsupported_precondition"),
             Self::MalformedDigest => (400, "malformed_digest"),
             Self::MalformedGzip => (400, "malformed_gzip"),
             Self::ChecksumMismatch => (400, "checksum_mismatch"),

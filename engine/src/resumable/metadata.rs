@@ -34,6 +34,7 @@ pub(super) fn new_record(request: &Request, fault: ProblemKind) -> Result<Upload
         fields,
         meta: request.checked(&request.meta)?,
         scope: request.checked(&request.scope)?,
+        terms: request.terms(),
         ..UploadRecord::default()
     })
 }

@@ -10,14 +10,15 @@ use crate::ingest::Headers;
 use crate::problem::ProblemKind;
 use crate::store::Lock;
 use crate::transport::Body;
-use crate::{Problem, Request};
+use crate::{Problem, Request, TimeConstant};
 
 /// How long a writer goes on once another request wants the upload. Bytes that arrived before its
 /// connection broke are read in that time.
-const HAND_OVER_TIME: Duration = Duration::from_millis(200);
+static HAND_OVER_TIME: TimeConstant =
+    TimeConstant::new("hand_over_time", Duration::from_millis(200));
 /// A long body's progress is saved when both this much time and this many bytes have passed, so
 /// that a crash costs little of it.
-const SAVE_INTERVAL: Duration = Duration::from_secs(2);
+static SAVE_INTERVAL: TimeConstant = TimeConstant::new("save_interval", Duration::from_secs(2));
 const SAVE_BYTES: u64 = 4 << 20;
 
 /// Gives the status and headers of the interim reply that tells a saved offset, if there is one.
@@ -39,7 +40,7 @@ impl<'a> Writing<'a> {
     }
 
     pub(super) fn is_save_due(&self, unsaved: u64) -> bool {
-        unsaved >= SAVE_BYTES && self.saved_at.elapsed() >= SAVE_INTERVAL
+        unsaved >= SAVE_BYTES && self.saved_at.elapsed() >= SAVE_INTERVAL.get()
     }
 
     /// Says that the bytes below `offset` are durable.
@@ -57,8 +58,8 @@ impl<'a> Writing<'a> {
         }
         let since = *self.wanted_since.get_or_insert_with(Instant::now);
         // A timer that is due fires only when the worker next waits, and a fast body might outrun it.
-        if since.elapsed() < HAND_OVER_TIME {
-            sleep_until(since + HAND_OVER_TIME).await;
+        if since.elapsed() < HAND_OVER_TIME.get() {
+            sleep_until(since + HAND_OVER_TIME.get()).await;
         }
         taken_over()
     }

@@ -43,6 +43,10 @@ pub(super) async fn exchange(
         }
     };
 
+    if let Ok(Action(Plan::Resume(upload))) = &action {
+        request.hold_to(&upload.record.terms);
+    }
+
     let protocol = resumable::protocol(&request, action.as_ref().ok());
     let mut body = stream.body(&request.head);
     let mut exchange = Exchange {

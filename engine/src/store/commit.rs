@@ -23,13 +23,15 @@ use super::placing::{Placement, ReservedPaths};
 use super::published::PublishedEnd;
 use super::tree::Tree;
 use super::{EventKind, StorePath};
+use crate::TimeConstant;
 use crate::io::{Dir, bare, duplicate};
 
 /// A smaller group is placed sooner by this thread than the placer can be woken.
 const MIN_HAND_OVER: usize = if cfg!(test) { 1 } else { 4 };
 const MAX_GATHERING: Duration = Duration::from_millis(10);
 const GATHERING_STEPS: u32 = 8;
-const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(2);
+static CHECKPOINT_INTERVAL: TimeConstant =
+    TimeConstant::new("checkpoint_interval", Duration::from_secs(2));
 /// More changed folders than this bring the checkpoint forward, since commits wait for it.
 const MAX_UNSYNCED_FOLDERS: usize = 1024;
 
@@ -120,7 +122,7 @@ impl Committer {
         self.placer = self.new_placer().spawn().ok();
         let (mut queue, mut tasks) = (VecDeque::new(), Vec::new());
         let mut open = true;
-        let mut due = Instant::now() + CHECKPOINT_INTERVAL;
+        let mut due = Instant::now() + CHECKPOINT_INTERVAL.get();
         while open || !queue.is_empty() {
             let first = match queue.is_empty() {
                 true => self.receive(inbox, due),
@@ -147,7 +149,7 @@ impl Committer {
             if Instant::now() >= due || self.unsynced.len() > MAX_UNSYNCED_FOLDERS {
                 self.advance_checkpoint();
                 let _ = self.layout.keep_modes();
-                due = Instant::now() + CHECKPOINT_INTERVAL;
+                due = Instant::now() + CHECKPOINT_INTERVAL.get();
             }
         }
         // It may have been removed since the last commit.
@@ -219,7 +221,10 @@ impl Committer {
             .iter()
             .flatten()
             .for_each(|path| reserved.add(path));
-        let mut group = next_group(queue, reserved, staging.as_deref(), &mut tree);
+        let label = |placement: &mut Placement, tree: &mut Tree<'_>| {
+            placement.label(tree, self.durability, self.records_times)
+        };
+        let mut group = next_group(queue, reserved, staging.as_deref(), &mut tree, label);
         // Its descriptor is free for the renames.
         drop(tree);
         if group.is_empty() {
@@ -269,9 +274,6 @@ impl Committer {
             None => Ok(()),
         };
         for Job { placement, .. } in group.iter_mut() {
-            if self.records_times {
-                placement.record_times(&mut Tree::new(&layout.files))?;
-            }
             let receipt = &mut placement.receipt;
             receipt.node.clone_from(&self.layout.node);
             if receipt.event == EventKind::Stored {

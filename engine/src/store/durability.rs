@@ -85,6 +85,14 @@ impl Durability {
         }
     }
 
+    /// Makes a staged file's attributes durable no later than its line.
+    pub(super) fn secure_attributes(self, file: &File) -> io::Result<()> {
+        match self {
+            Self::Off | Self::OneSync { .. } => Ok(()),
+            Self::ThreeSyncs | Self::Unjournalled => file.sync_all(),
+        }
+    }
+
     /// Does the rest for the files in `staging`, whose lines will be synced on `journal_device`.
     pub(super) fn secure_staged(self, staging: &Dir, journal_device: u64) -> io::Result<()> {
         match self {

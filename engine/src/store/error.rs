@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::StorePath;
+use crate::http::Unmet;
 use crate::problem::{Problem, ProblemKind};
 
 /// A store could not be opened or read.
@@ -66,6 +67,9 @@ pub(crate) enum CommitError {
     NotAFile(StorePath),
     NotAFolder(StorePath),
     Overlap(StorePath),
+    Unmet(StorePath, Unmet),
+    /// The file is encoded, and its file system cannot remember that.
+    CannotLabel,
     Io(io::Error),
 }
 
@@ -75,10 +79,22 @@ impl From<io::Error> for CommitError {
     }
 }
 
+impl From<Unmet> for Problem {
+    fn from(unmet: Unmet) -> Self {
+        Self::of(ProblemKind::PreconditionFailed, unmet.detail())
+    }
+}
+
 impl From<CommitError> for Problem {
     fn from(error: CommitError) -> Self {
         let (kind, detail) = match error {
             CommitError::Io(error) => return Self::storage(error),
+            CommitError::Unmet(path, unmet) => (ProblemKind::PreconditionFailed, format!("at {path:?}, {}", unmet.detail())),
+            CommitError::CannotLabel => (
+                ProblemKind::EncodingNotSupported,
+                "the store's file system has no extended attributes, so a download could not tell this \
+                 file's Content-Encoding; send it without one".to_owned(),
+            ),
             CommitError::Exists(path) => (
                 ProblemKind::AlreadyExists,
                 format!("a file exists at {path:?} already"),

@@ -43,6 +43,7 @@ pub(super) fn next_group(
     mut reserved: ReservedPaths,
     staging: Option<&Dir>,
     tree: &mut Tree<'_>,
+    label: impl Fn(&mut Placement, &mut Tree<'_>) -> Result<(), CommitError>,
 ) -> Vec<Job> {
     let (mut group, mut waiting) = (Vec::new(), Vec::new());
     while group.len() < MAX_GROUP
@@ -52,6 +53,7 @@ pub(super) fn next_group(
         if !must_wait
             && let Err(error) = check_staging(&job.placement, staging)
                 .and_then(|()| job.placement.reserve(tree, &reserved))
+                .and_then(|()| label(&mut job.placement, tree))
         {
             refuse(job, error, tree);
             continue;

@@ -21,7 +21,7 @@ use super::placing::{self, Rule};
 use super::published::PublishedEnd;
 use super::undecided::UndecidedRequests;
 use super::uploads::{self, Uploads};
-use super::{CommitError, StoreError, StorePath, recovery, tree};
+use super::{CommitError, Precondition, StoreError, StorePath, recovery, tree};
 use crate::io::{File, Geometry, Lane, Persistence, ProbeSite, Seam, free_space};
 
 pub(crate) struct Options {
@@ -236,11 +236,17 @@ impl Store {
 
     /// Says now whether a commit of `path` under `rule` would be refused, to spare the client its
     /// body. Blocks.
-    pub(crate) fn precheck(&self, path: &StorePath, rule: Rule) -> Result<(), CommitError> {
+    pub(crate) fn precheck(
+        &self,
+        path: &StorePath,
+        rule: Rule,
+        precondition: Option<&Precondition>,
+    ) -> Result<(), CommitError> {
         placing::admit(
-            tree::Tree::new(&self.layout.files).inspect(path)?,
+            &mut tree::Tree::new(&self.layout.files),
             path,
             rule,
+            precondition,
         )
         .map(drop)
     }

@@ -10,9 +10,9 @@ use std::time::SystemTime;
 use rustix::fs::FileType;
 use serde::Serialize;
 
-use super::StorePath;
 use super::fingerprint::modified;
 use super::tree::{Tree, is_unreachable};
+use super::{FileInfo, Labels, StorePath};
 use crate::io::{Area, Dir};
 
 /// A page of a folder, from [`Request::list`](crate::Request::list). It serialises to the JSON of
@@ -32,6 +32,8 @@ pub struct ListingEntry {
     #[serde(serialize_with = "as_date")]
     modified: SystemTime,
     url: String,
+    #[serde(flatten)]
+    labels: Labels,
 }
 
 fn as_date<S: serde::Serializer>(time: &SystemTime, serializer: S) -> Result<S::Ok, S::Error> {
@@ -69,6 +71,11 @@ impl ListingEntry {
     /// Its link, made from [`Builder::files_url`](crate::Builder::files_url). A folder's ends in a slash.
     pub fn url(&self) -> &str {
         &self.url
+    }
+
+    /// What a file came with, where its name in the folder does not tell that.
+    pub fn labels(&self) -> &Labels {
+        &self.labels
     }
 }
 
@@ -145,7 +152,17 @@ impl ListingQuery {
             FileType::Directory => ("folder", None, "/"),
             _ => return Ok(None),
         };
+        let mut labels = Labels::default();
+        if size.is_some() {
+            // One that cannot be read is listed all the same.
+            let info = dir.open_to_read(&name).and_then(FileInfo::of);
+            labels = info.map(|info| info.labels).unwrap_or_default();
+            labels.filename = Some(labels.name(&path))
+                .filter(|&sent| sent != name)
+                .map(str::to_owned);
+        }
         Ok(Some(ListingEntry {
+            labels,
             name,
             kind,
             size,

@@ -239,7 +239,7 @@ fn split_extension(name: &str) -> (&str, &str) {
 }
 
 /// `name` with `mark` after its stem, and the stem cut so that it all fits in `max` bytes.
-fn fit(name: &str, mark: &str, max: usize) -> String {
+pub(super) fn fit(name: &str, mark: &str, max: usize) -> String {
     let (stem, extension) = split_extension(name);
     let stem = &stem[..stem.floor_char_boundary(max - mark.len() - extension.len())];
     [stem, mark, extension].concat()

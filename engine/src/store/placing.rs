@@ -4,14 +4,15 @@
 use std::collections::HashSet;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::time::SystemTime;
 
-use super::fingerprint::Fingerprint;
+use super::durability::Durability;
+use super::fingerprint::{Fingerprint, modified};
+use super::labelling::label;
 use super::marking::Marking;
 use super::staged::{keep_replaced, remove_staged, staged_name};
 use super::tree::{Found, Tree, is_out_of_hand, is_unreachable};
 use super::undecided::Undecided;
-use super::{CommitError, EventKind, Receipt, Stamp, StorePath};
+use super::{CommitError, EventKind, FileInfo, Precondition, Receipt, Stamp, StorePath};
 use crate::io::{Area, Dir, Entry};
 
 /// Freeing more than this takes long enough to hold up other commits.
@@ -61,14 +62,19 @@ impl Rule {
 pub(crate) struct Committed {
     pub(crate) receipt: Receipt,
     pub(crate) replaced: bool,
+    /// That of its first file.
+    pub(crate) etag: Option<String>,
 }
 
 /// Returns the size of the file that would give way.
 pub(super) fn admit(
-    found: Found,
+    tree: &mut Tree<'_>,
     path: &StorePath,
     rule: Rule,
+    precondition: Option<&Precondition>,
 ) -> Result<Option<u64>, CommitError> {
+    let found = tree.inspect(path)?;
+    precondition.map_or(Ok(()), |own| own.check(tree, path, found, rule))?;
     let refusal = match (found, rule) {
         (Found::At(Entry::File { size }), Rule::Expire(_)) => return Ok(Some(size)),
         (Found::At(Entry::File { size }), _) if rule.overrides() => return Ok(Some(size)),
@@ -122,6 +128,9 @@ pub(super) struct Placement {
     pub(super) prunes_below: Option<usize>,
     /// Whether it changes nothing, since a later request has come first.
     pub(super) is_superseded: bool,
+    /// For the files whose paths the request has named.
+    pub(super) precondition: Option<Box<Precondition>>,
+    etag: Option<String>,
     /// For each file, the size of the one that it replaces.
     displaced: Vec<Option<u64>>,
     made_folders: Vec<String>,
@@ -139,6 +148,8 @@ impl Placement {
             undecided: None,
             prunes_below: None,
             is_superseded: false,
+            precondition: None,
+            etag: None,
             displaced: Vec::new(),
             pruned_folders: Vec::new(),
             made_folders: Vec::new(),
@@ -198,7 +209,7 @@ impl Placement {
                 return Err(CommitError::Missing(file.path.clone()));
             } else {
                 self.displaced
-                    .push(admit(tree.inspect(&file.path)?, &file.path, rule)?);
+                    .push(admit(tree, &file.path, rule, self.precondition.as_deref())?);
             }
             if own.holds(&file.path) || own.blocks(&file.path) {
                 return Err(CommitError::Overlap(file.path.clone()));
@@ -215,31 +226,33 @@ impl Placement {
         Ok(made?)
     }
 
-    /// Has the receipt say when it was stored, and when each staged file was last written.
-    pub(super) fn record_times(&mut self, tree: &mut Tree<'_>) -> io::Result<()> {
+    /// Labels the staged files. If it `records_times`, the receipt then says when it was stored, and when
+    /// each file was last written.
+    pub(super) fn label(
+        &mut self,
+        tree: &mut Tree<'_>,
+        durability: Durability,
+        records_times: bool,
+    ) -> Result<(), CommitError> {
         let Some(staging) = &self.staging else {
             return Ok(());
         };
-        let fingerprint =
-            |name: &str| io::Result::Ok(staging.stat(name)?.as_ref().and_then(Fingerprint::of));
         for (index, file) in self.receipt.files.iter_mut().enumerate() {
+            let replaced = match self.displaced[index] {
+                Some(_) => tree.fingerprint(&file.path)?.map(|old| old.modified),
+                None => None,
+            };
             let name = staged_name(&self.receipt.id, index);
-            let mut own = fingerprint(&name)?;
-            // The file system's clock is coarse, and no two versions may have the same time.
-            if self.displaced[index].is_some()
-                && tree.fingerprint(&file.path)?.map(|old| old.modified)
-                    >= own.map(|new| new.modified)
-            {
-                staging
-                    .open_to_write(&name)?
-                    .as_std()
-                    .set_modified(SystemTime::now())?;
-                own = fingerprint(&name)?;
+            let Some(stat) = label(staging, &name, file, replaced, durability)? else {
+                continue;
+            };
+            if index == 0 {
+                self.etag = Some(FileInfo::unlabelled(&stat).etag);
             }
             file.modified =
-                own.map(|own| humantime::format_rfc3339_nanos(own.modified).to_string());
+                records_times.then(|| humantime::format_rfc3339_nanos(modified(&stat)).to_string());
         }
-        self.receipt.stored_at = Some(Stamp::now().time);
+        self.receipt.stored_at = records_times.then(|| Stamp::now().time);
         Ok(())
     }
 
@@ -362,6 +375,7 @@ impl Placement {
         Committed {
             replaced: self.is_superseded || self.displaced.iter().any(Option::is_some),
             receipt: self.receipt,
+            etag: self.etag,
         }
     }
 }

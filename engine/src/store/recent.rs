@@ -5,11 +5,12 @@ use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, Instant};
 
 use super::StorePath;
+use crate::TimeConstant;
 
 /// At least this many paths are remembered, and at most twice as many.
 const PATHS: usize = 7000;
 /// Versions that are committed further apart were written in different seconds.
-const SOON: Duration = Duration::from_secs(2);
+static SOON: TimeConstant = TimeConstant::new("changes_soon", Duration::from_secs(2));
 
 #[derive(Clone, Copy)]
 pub(super) struct Change {
@@ -42,7 +43,7 @@ impl RecentChanges {
         }
         let change = Change {
             began: began.max(last.and_then(|last| last.began)),
-            came_soon: last.is_some_and(|last| now - last.made_at < SOON),
+            came_soon: last.is_some_and(|last| now - last.made_at < SOON.get()),
             made_at: now,
         };
         self.newer.insert(hash, change);

@@ -13,7 +13,7 @@ use super::expected::Expected;
 use super::group::{Job, Refusal, Reply};
 use super::placing::Placement;
 use super::staged::{StagedFile, remove_staged, staged_name};
-use super::{Arrival, Committed, Receipt, Rule, Store, StorePath, Turn};
+use super::{Arrival, Committed, Precondition, Receipt, Rule, Store, StorePath, Turn};
 use crate::io::{Area, Dir, Identity, Io, Lane, PinnedArea, Writer};
 
 /// Owns a request's staged files, and removes them unless they are committed.
@@ -26,6 +26,7 @@ pub(crate) struct Staging {
     /// Whether a resumable upload has a note with this request's id.
     is_noted: bool,
     prunes_below: Option<usize>,
+    precondition: Option<Precondition>,
     expected: Option<Expected>,
 }
 
@@ -39,6 +40,7 @@ impl Staging {
             files: 0,
             is_noted: false,
             prunes_below: None,
+            precondition: None,
             expected: None,
         }
     }
@@ -70,6 +72,10 @@ impl Staging {
     /// Has a deletion remove the folders that it empties, below `folder` or else the top.
     pub(crate) fn prune_below(&mut self, folder: Option<&StorePath>) {
         self.prunes_below = Some(folder.map_or(0, |folder| folder.as_str().len()));
+    }
+
+    pub(crate) fn set_precondition(&mut self, precondition: Option<Precondition>) {
+        self.precondition = precondition;
     }
 
     /// Makes the synced file `identity`, which is `name` in `from`, the request's next one, by a
@@ -170,7 +176,11 @@ impl Staging {
         });
         let overrides = matches!(rules[..], [rule] if rule.overrides());
         let (reply, verdict) = oneshot::channel();
-        let send = |is_overtaken: bool| self.send(receipt, rules, is_overtaken && overrides, reply);
+        // A 200 would tell a client that its condition had held.
+        let may_be_superseded = overrides && self.precondition.is_none();
+        let send = |is_overtaken: bool| {
+            self.send(receipt, rules, is_overtaken && may_be_superseded, reply)
+        };
         let files = match &turn {
             Some(turn) => turn.pass(send).await,
             None => send(false),
@@ -209,6 +219,7 @@ impl Staging {
         let mut placement = Placement::new(receipt, rules, self.area.dir());
         placement.undecided = self.is_noted.then(|| self.store.undecided.add(&self.id));
         (placement.prunes_below, placement.is_superseded) = (self.prunes_below, is_superseded);
+        placement.precondition = self.precondition.take().map(Box::new);
         self.expected = None;
         let job = Box::new(Job { placement, reply });
         let _ = self.store.commits.send(Message::Commit(job));

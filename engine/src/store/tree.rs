@@ -3,6 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
+use rustix::fs::Stat;
 use rustix::io::Errno;
 
 use super::StorePath;
@@ -133,10 +134,15 @@ impl<'a> Tree<'a> {
 
     /// `None` unless there is a plain file at `path` at this moment.
     pub(super) fn fingerprint(&mut self, path: &StorePath) -> io::Result<Option<Fingerprint>> {
+        Ok(self.stat(path)?.as_ref().and_then(Fingerprint::of))
+    }
+
+    /// Of whatever is at `path` at this moment.
+    pub(super) fn stat(&mut self, path: &StorePath) -> io::Result<Option<Stat>> {
         let (folder, name) = path.split();
         match self.folder_now(folder).and_then(|dir| dir.stat(name)) {
             Err(error) if is_unreachable(&error) => Ok(None),
-            found => Ok(found?.as_ref().and_then(Fingerprint::of)),
+            found => found,
         }
     }
 

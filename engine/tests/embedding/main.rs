@@ -10,6 +10,7 @@ mod lifecycle;
 mod problems;
 mod replies;
 mod resumable;
+mod terms;
 
 use forebay_engine::{Backend, Builder, Handler, Server};
 use forebay_tests::{Client, FORM_TYPE, Reply, scratch, walk};

@@ -135,18 +135,6 @@ async fn post(
     // A grant's one file may be posted to its own URL too.
     let folder = grant.folder(wanted.filter(|wanted| Some(wanted) != grant.path.as_ref()))?;
     if let Some(path) = grant.path.clone() {
-        // The engine sees a folder here, and would pass over a condition on the file.
-        let has_other = ["if-match", "if-unmodified-since"]
-            .iter()
-            .any(|name| request.header(name).is_some());
-        if has_other
-            || request
-                .header("if-none-match")
-                .is_some_and(|tag| tag != "*")
-        {
-            let detail = "the only condition on a change is If-None-Match: *";
-            return Err(ServerProblem::UnsupportedPrecondition.because(detail));
-        }
         state.exact = Some(ExactUpload::admit(storage, request, path, grant).await?);
     } else if let Some(folder) = &folder {
         storage.check_folder(folder).await?;

@@ -127,7 +127,10 @@ impl Handler for Routes {
         // The upload page has no use for a redirect, and must not take a stored file for refused.
         let wants_receipt = request.header("forebay-reply") == Some("receipt");
         let reply = match answer.filter(|_| !wants_receipt) {
-            Some(answer) => answer.into_reply(),
+            Some(answer) => match outcome.etag() {
+                Some(etag) => answer.into_reply().header("ETag", etag.to_owned()),
+                None => answer.into_reply(),
+            },
             None => outcome.into_reply(),
         };
         Ok(self.access.origins.share(request, reply))

@@ -1,28 +1,27 @@
 //! A download's status and headers, by the request's conditions and its range.
 
 use std::ops::Range;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
-use httpdate::HttpDate;
+use base64::Engine;
 
-use crate::http::{ByteRange, encode_path, inert_type, matches_etag, select_range};
+use crate::http::{ByteRange, Selection, Validators, encode_value, inert_type, select_range};
+use crate::ingest::BASE64;
 use crate::problem::ProblemKind;
-use crate::{Problem, Reply, Request, StorePath};
+use crate::{FileInfo, Labels, Problem, Reply, Request, StorePath};
 
 impl Reply {
-    /// The status and headers with which [`Action::download`](crate::Action::download) would
-    /// answer `request`, for a file of `size` bytes that is kept elsewhere, and the bytes that the
-    /// body is to have: none for a 304. `etag` includes its quotes. The errors are 412 and 416.
+    #[doc(hidden)]
     pub fn for_download(
         request: &Request,
         path: &StorePath,
         size: u64,
         etag: &str,
     ) -> Result<(Self, Range<u64>), Problem> {
-        answer(request, path, size, etag, None)
+        Self::for_file(request, path, &FileInfo::new(size, etag))
     }
 
-    /// As [`for_download`](Self::for_download), with `Last-Modified` and `If-Modified-Since`.
+    #[doc(hidden)]
     pub fn for_dated_download(
         request: &Request,
         path: &StorePath,
@@ -30,21 +29,43 @@ impl Reply {
         etag: &str,
         modified: SystemTime,
     ) -> Result<(Self, Range<u64>), Problem> {
-        answer(request, path, size, etag, Some(modified))
+        let mut file = FileInfo::new(size, etag);
+        file.modified = Some(modified);
+        Self::for_file(request, path, &file)
     }
 
-    /// Adds the headers that [`Action::download`](crate::Action::download) gives the file at
-    /// `path`: its type, if that is one which no browser runs, and orders to save it and not to
-    /// guess.
-    pub(super) fn download_headers(self, path: &StorePath) -> Self {
-        let (_, name) = path.split();
-        self.header("Content-Type", inert_type(name))
+    /// The status and headers with which [`Action::download`](crate::Action::download) would
+    /// answer `request`, for a `file` that is kept elsewhere, and the bytes that the body is to have:
+    /// none for a 304. The errors are 412 and 416.
+    pub fn for_file(
+        request: &Request,
+        path: &StorePath,
+        file: &FileInfo,
+    ) -> Result<(Self, Range<u64>), Problem> {
+        let range = request
+            .header("range")
+            .filter(|_| request.method() != "HEAD");
+        let (reply, range) = answer(request, path, file, range)?;
+        let reply = reply.header("Accept-Ranges", "bytes");
+        Ok((reply, range))
+    }
+
+    /// Adds what describes the file at `path`: its name and encoding, its type if that is one which no
+    /// browser runs, and orders to save it and not to guess.
+    pub(super) fn download_headers(mut self, path: &StorePath, labels: &Labels) -> Self {
+        let name = labels.name(path);
+        if let Some(coding) = &labels.content_encoding {
+            self = self.header("Content-Encoding", coding.clone());
+        }
+        if !labels.checksums.is_empty() {
+            self = self.header("Repr-Digest", repr_digest(labels));
+        }
+        let content_type = inert_type([path.split().1, name], labels.content_type.as_deref());
+        let name: String = encode_value(name).collect();
+        self.header("Content-Type", content_type)
             .header(
                 "Content-Disposition",
-                format!(
-                    "attachment; filename*=UTF-8''{}",
-                    encode_path(name).collect::<String>()
-                ),
+                format!("attachment; filename*=UTF-8''{name}"),
             )
             .header("X-Content-Type-Options", "nosniff")
             .header("Content-Security-Policy", "sandbox; default-src 'none'")
@@ -52,40 +73,24 @@ impl Reply {
     }
 }
 
+/// `range` is the request's, if it is to be honoured.
 pub(super) fn answer(
     request: &Request,
     path: &StorePath,
-    size: u64,
-    etag: &str,
-    modified: Option<SystemTime>,
+    file: &FileInfo,
+    range: Option<&str>,
 ) -> Result<(Reply, Range<u64>), Problem> {
-    let modified = modified
-        .map(|time| HttpDate::from(time.clamp(UNIX_EPOCH, SystemTime::now().max(UNIX_EPOCH))));
-    let unchanged = match request.header("if-none-match") {
-        Some(_) => request
-            .head
-            .list("if-none-match")
-            .any(|item| matches_etag(item, etag)),
-        None => modified.is_some_and(|modified| is_known_by_date(request, path, modified)),
+    let (size, store) = (file.size, request.context.shared.store.as_ref());
+    // Most requests have no condition, and need not take the store's lock.
+    let has_conditions = request.conditions != Default::default();
+    let validators = Validators {
+        shares_date: has_conditions && store.is_some_and(|store| store.changes_fast(path)),
+        ..file.validators()
     };
-    if request.header("if-match").is_some()
-        && !request
-            .head
-            .list("if-match")
-            .any(|item| item == b"*" || item == etag.as_bytes())
-    {
-        return Err(Problem::of(
-            ProblemKind::PreconditionFailed,
-            "the file's ETag is not the one in If-Match",
-        ));
-    }
-    let range = request
-        .header("range")
-        .filter(|_| request.method() != "HEAD")
-        .filter(|_| request.header("if-range").is_none_or(|tag| tag == etag));
-
+    let selection = request.conditions.judge_read(validators, range.is_some())?;
+    let range = range.filter(|_| selection == Selection::AsAsked);
     let (reply, range) = match range.map_or(ByteRange::Whole, |range| select_range(range, size)) {
-        _ if unchanged => (Reply::new(304), 0..0),
+        _ if selection == Selection::NotModified => (Reply::new(304), 0..0),
         ByteRange::Whole => (Reply::new(200), 0..size),
         ByteRange::Part(part) => {
             let bytes = format!("bytes {}-{}/{size}", part.start, part.end - 1);
@@ -99,27 +104,30 @@ pub(super) fn answer(
             return Err(problem.header("Content-Range", format!("bytes */{size}")));
         }
     };
-
     let reply = reply
-        .download_headers(path)
-        .header("ETag", etag.to_owned())
-        .header("Accept-Ranges", "bytes");
-    let reply = match modified {
+        .download_headers(path, &file.labels)
+        .header("ETag", file.etag.clone());
+    let reply = match validators.modified {
         Some(date) => reply.header("Last-Modified", date.to_string()),
         None => reply,
     };
     Ok((reply, range))
 }
 
-/// Whether `If-Modified-Since` shows that the client has this version. A date counts in seconds, and
-/// a playlist may have had several versions in one.
-fn is_known_by_date(request: &Request, path: &StorePath, modified: HttpDate) -> bool {
-    let store = request.context.shared.store.as_ref();
-    let since = request.header("if-modified-since");
-    since
-        .and_then(|date| date.parse::<HttpDate>().ok())
-        .is_some_and(|since| {
-            modified < since
-                || (modified == since && !store.is_some_and(|store| store.changes_fast(path)))
-        })
+/// RFC 9530's form of the checksums that it has a name for.
+fn repr_digest(labels: &Labels) -> String {
+    let member = |(name, hex): (&String, &String)| {
+        let key = match name.as_str() {
+            "sha1" => "sha",
+            "sha256" => "sha-256",
+            "sha512" => "sha-512",
+            same @ ("md5" | "crc32c") => same,
+            _ => return None,
+        };
+        let byte = |at| u8::from_str_radix(hex.get(at..at + 2)?, 16).ok();
+        let bytes: Vec<_> = (0..hex.len()).step_by(2).map(byte).collect::<Option<_>>()?;
+        Some(format!("{key}=:{}:", BASE64.encode(bytes)))
+    };
+    let members: Vec<_> = labels.checksums.iter().filter_map(member).collect();
+    members.join(", ")
 }

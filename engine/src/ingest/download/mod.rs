@@ -1,19 +1,19 @@
 //! Serves a file, stored or still arriving, so that a browser saves or plays it, and never runs it.
 
-mod gzip;
+mod encoded;
 mod head;
 
-use std::os::unix::fs::MetadataExt;
 use std::pin::pin;
 use std::sync::Arc;
 
 use super::Request;
+use super::inflate::Wrapping;
 use super::live::{Viewer, Viewing};
 use crate::http::is_part_of_stream;
 use crate::io::Lane;
 use crate::store::CommitError;
 use crate::transport::Reply;
-use crate::{Problem, StorePath};
+use crate::{FileInfo, Labels, Problem, StorePath};
 
 impl Request {
     /// The reply with which [`Action::download`](crate::Action::download) would answer this
@@ -48,13 +48,13 @@ impl Request {
                  viewer,
                  content_encoding,
              }| {
-                let reply = Reply::new(200).download_headers(path);
+                let labels = Labels {
+                    content_encoding,
+                    ..Labels::default()
+                };
+                let reply = Reply::new(200).download_headers(path, &labels);
                 // nginx would otherwise gather it.
-                let reply = reply.header("X-Accel-Buffering", "no").pieces(viewer, None);
-                match content_encoding.filter(|_| path.is_media()) {
-                    Some(coding) => reply.header("Content-Encoding", coding),
-                    None => reply,
-                }
+                reply.header("X-Accel-Buffering", "no").pieces(viewer, None)
             },
         ))
     }
@@ -63,7 +63,7 @@ impl Request {
     fn can_follow(&self) -> bool {
         !self.head.is_http_10
             && self.header("range").is_none_or(|range| range == "bytes=0-")
-            && self.header("if-match").is_none()
+            && !self.conditions.asks_for_version()
     }
 
     /// Whether the store has a file at `path` now. The worker does not wait for the disk.
@@ -103,40 +103,44 @@ async fn stored(request: &Request, path: &StorePath) -> Result<Option<Reply>, Pr
         let Some(file) = store.open_file(&wanted)? else {
             return Ok(None);
         };
-        let metadata = file.as_std().metadata()?;
-        let is_gzip = is_part_of_stream(wanted.split().1) && gzip::is_gzip(&file, metadata.len())?;
-        Ok(Some((file, metadata, is_gzip)))
+        let mut info = FileInfo::of(&file)?;
+        let wrapping = match &info.labels.content_encoding {
+            Some(coding) => Wrapping::of_coding(coding),
+            // No playlist or container begins as gzip does, so these need no label.
+            None => is_part_of_stream(wanted.split().1).then_some(Wrapping::Gzip),
+        };
+        let wrapping = match wrapping {
+            Some(wrapping) if encoded::inflates(&file, info.size, wrapping)? => {
+                info.labels.content_encoding = Some(wrapping.coding().into());
+                Some(wrapping)
+            }
+            _ => None,
+        };
+        Ok(Some((file, info, wrapping)))
     };
     let opened = io.blocking(Lane::Read, open).await;
-    let Some((file, metadata, is_gzip)) = opened.map_err(Problem::storage)? else {
+    let Some((file, mut info, wrapping)) = opened.map_err(Problem::storage)? else {
         return Ok(None);
     };
 
-    // A stored file never changes; it can only be replaced by another.
-    let size = metadata.len();
-    let etag = format!(
-        "\"{:x}-{:x}.{:x}-{size:x}\"",
-        metadata.ino(),
-        metadata.mtime(),
-        metadata.mtime_nsec()
-    );
-    if is_gzip && !gzip::is_accepted(&request.head) {
-        let reply = Reply::new(200).download_headers(path);
-        let inflated = gzip::Inflated::new(io, file, size);
-        return Ok(Some(
-            reply
-                .header("Vary", "Accept-Encoding")
-                .pieces(inflated, None),
-        ));
-    }
-    let (mut reply, range) = head::answer(request, path, size, &etag, metadata.modified().ok())?;
-    if is_gzip {
-        reply = reply
-            .header("Content-Encoding", "gzip")
-            .header("Vary", "Accept-Encoding");
-    }
-    Ok(Some(match reply.status() {
-        304 => reply,
-        _ => reply.file_range(file, range),
+    let reply = match wrapping.filter(|&wrapping| !encoded::is_accepted(&request.head, wrapping)) {
+        None => match Reply::for_file(request, path, &info)? {
+            (reply, _) if reply.status() == 304 => reply,
+            (reply, range) => reply.file_range(file, range),
+        },
+        // These are other bytes than the file's, so they have their own tag, and no ranges.
+        Some(wrapping) => {
+            info.etag.insert_str(1, "inflated-");
+            info.labels.content_encoding = None;
+            info.labels.checksums.clear();
+            match head::answer(request, path, &info, None)?.0 {
+                reply if reply.status() == 304 => reply,
+                reply => reply.pieces(encoded::Inflated::new(io, file, info.size, wrapping), None),
+            }
+        }
+    };
+    Ok(Some(match wrapping {
+        Some(_) => reply.header("Vary", "Accept-Encoding"),
+        None => reply,
     }))
 }

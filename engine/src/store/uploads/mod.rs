@@ -11,8 +11,10 @@ mod locks;
 mod one_shot;
 mod record;
 mod sweeper;
+mod terms;
 
 pub(crate) use disk::Uploads;
 pub(crate) use locks::Lock;
 pub(crate) use record::{DraftState, PathRule, Role, UploadId, UploadRecord};
 pub(super) use sweeper::Sweeper;
+pub(crate) use terms::Terms;

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
+use super::Terms;
 use super::finishing::Attempt;
 use crate::checksum::hex;
 use crate::{Field, Receipt, StorePath};
@@ -123,6 +124,8 @@ pub(crate) struct UploadRecord {
     /// The handler's own data: for the receipt, and for itself.
     pub(crate) meta: Option<Value>,
     pub(crate) scope: Option<Value>,
+    #[serde(default)]
+    pub(crate) terms: Terms,
     /// Present once the upload has been committed.
     pub(crate) receipt: Option<Receipt>,
     #[serde(default, skip_serializing_if = "Option::is_none")]

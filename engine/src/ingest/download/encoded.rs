@@ -1,6 +1,4 @@
-//! Media that an encoder sent with `Content-Encoding: gzip`, and that was stored so.
-//!
-//! No playlist or container begins as gzip does, so the file itself tells, also after a backup.
+//! Files that are stored in the `Content-Encoding` that they were sent in, for clients that cannot take it.
 
 use std::io;
 use std::rc::Rc;
@@ -9,23 +7,22 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::http::Head;
-use crate::ingest::inflate::Inflater;
+use crate::ingest::inflate::{Inflater, Wrapping};
 use crate::io::{File, Io, Lane};
 use crate::transport::{NextPiece, Piece, Pieces};
 
-const MAGIC: [u8; 3] = [0x1f, 0x8b, 8];
 /// Enough that an encrypted segment cannot pass for gzip by chance.
 const SAMPLE: u64 = 1024;
 const STEP: u64 = 32 << 10;
 
-/// Blocks.
-pub(super) fn is_gzip(file: &File, size: u64) -> io::Result<bool> {
+/// Whether the file begins as a stream in this wrapping does. Blocks.
+pub(super) fn inflates(file: &File, size: u64, wrapping: Wrapping) -> io::Result<bool> {
     let sample = &mut [0; SAMPLE as usize][..size.min(SAMPLE) as usize];
     file.read_at(sample, 0)?;
-    if !sample.starts_with(&MAGIC) {
+    if !wrapping.may_begin(sample) {
         return Ok(false);
     }
-    let (mut inflater, mut rest, mut has_output) = (Inflater::new(), &*sample, false);
+    let (mut inflater, mut rest, mut has_output) = (Inflater::of(wrapping), &*sample, false);
     loop {
         match inflater.next(&mut rest) {
             Ok(Some(_)) => has_output = true,
@@ -36,7 +33,7 @@ pub(super) fn is_gzip(file: &File, size: u64) -> io::Result<bool> {
 }
 
 /// Without `Accept-Encoding` any coding will do, and ffmpeg sends none.
-pub(super) fn is_accepted(head: &Head) -> bool {
+pub(super) fn is_accepted(head: &Head, wrapping: Wrapping) -> bool {
     let weight = |coding: &str| {
         head.list("accept-encoding").find_map(|item| {
             let item = str::from_utf8(item).ok()?.to_ascii_lowercase();
@@ -46,10 +43,12 @@ pub(super) fn is_accepted(head: &Head) -> bool {
         })
     };
     head.header("accept-encoding").is_none()
-        || weight("gzip").or(weight("*")).is_some_and(|q| q > 0.0)
+        || weight(wrapping.coding())
+            .or(weight("*"))
+            .is_some_and(|q| q > 0.0)
 }
 
-/// The file's contents, for a client that takes no gzip.
+/// The file's contents, for a client that does not take its encoding.
 pub(super) struct Inflated {
     io: Rc<Io>,
     file: Arc<File>,
@@ -59,13 +58,13 @@ pub(super) struct Inflated {
 }
 
 impl Inflated {
-    pub(super) fn new(io: &Rc<Io>, file: File, size: u64) -> Self {
+    pub(super) fn new(io: &Rc<Io>, file: File, size: u64, wrapping: Wrapping) -> Self {
         Self {
             io: Rc::clone(io),
             file: Arc::new(file),
             unread: 0..size,
             input: Bytes::new(),
-            inflater: Inflater::new(),
+            inflater: Inflater::of(wrapping),
         }
     }
 
