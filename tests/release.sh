@@ -29,7 +29,8 @@ system_tests() {
 tests/system.sh --install
 step "Debian's packages for a release" install_debian "${debian[@]}"
 step "PyPI's packages for a release" once pypi-release install_pypi podman-compose
-step "object stores" once conda-stores install_conda minio=minio-server weed=seaweedfs
+step "object stores" once conda-stores install_conda \
+    minio=minio-server=2025.01.20.14.49.07 weed=seaweedfs=4.18
 
 if [[ -z ${TEST_BINARIES:-} ]]; then
     step "release build" cargo build --locked --release --bins --target-dir target

@@ -62,13 +62,13 @@ install_pypi() {
     "$tools/venv/bin/python3" -m pip install --quiet --disable-pip-version-check "$@"
 }
 
-# install_conda PROGRAM=PACKAGE...: only the programs come into PATH, and nothing that they depend on.
+# install_conda PROGRAM=PACKAGE[=VERSION]...: only the programs come into PATH, and nothing that they depend on.
 install_conda() {
-    local pair prefix=$tools/conda/${1%=*}
+    local pair prefix=$tools/conda/${1%%=*}
     rm -rf "$prefix"
     micromamba create --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge "${@#*=}" >/dev/null
     for pair; do
-        [[ -x $prefix/bin/${pair%=*} ]] || fail "conda-forge's ${pair#*=} has no ${pair%=*}"
-        ln -sf "$prefix/bin/${pair%=*}" "$tools/bin/"
+        [[ -x $prefix/bin/${pair%%=*} ]] || fail "conda-forge's ${pair#*=} has no ${pair%%=*}"
+        ln -sf "$prefix/bin/${pair%%=*}" "$tools/bin/"
     done
 }

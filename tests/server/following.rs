@@ -7,7 +7,7 @@ use std::process::Command;
 use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;
 
-use forebay_tests::{PATIENCE, Server, eventually, head, scratch};
+use forebay_tests::{PATIENCE, Server, TIMES, eventually, head, scratch};
 
 /// A server with no AWS variables but dummy credentials and `endpoint`.
 fn command(dir: &Path, flags: &[&str], endpoint: &str) -> Command {
@@ -69,7 +69,8 @@ fn answer(mut stream: TcpStream, status: u16) {
 #[test]
 fn a_file_is_not_freed_between_a_creates_look_at_the_bucket_and_its_commit() {
     let (dir, (endpoint, questions)) = (scratch(), slow_store());
-    let command = command(dir.path(), &["--ship=s3://b", "--spool"], &endpoint);
+    let mut command = command(dir.path(), &["--ship=s3://b", "--spool"], &endpoint);
+    command.env(TIMES, "bucket_timeout=1h");
     let server = Server::spawn(command, dir.path());
     let [(mut first, first_look), (mut second, second_look)] = [(); 2].map(|()| {
         let mut client = server.connect();
@@ -85,6 +86,7 @@ fn a_file_is_not_freed_between_a_creates_look_at_the_bucket_and_its_commit() {
     eventually("it was shipped", || {
         server.metric(r#"follower_lag_events{follower="ship"}"#) == 0
     });
+    // Time in which the file could wrongly be freed.
     std::thread::sleep(Duration::from_millis(300));
     // True when it was asked, and no longer.
     answer(second_look, 404);

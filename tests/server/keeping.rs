@@ -72,13 +72,15 @@ fn the_longest_folder_decides_and_emptied_folders_go_too() {
 
 #[test]
 fn a_newer_version_and_a_strangers_file_stay() {
-    let server = Server::start(&["--keep", "2s"]);
-    let file = |name| server.dir.join("files").join(name);
+    // Nothing may fall due before the files have been changed.
+    let (dir, age) = (scratch(), Duration::from_millis(600));
+    let server = Server::start_in(dir.path(), &["--keep", "1h"]);
+    let file = |name| dir.path().join("files").join(name);
     for name in ["edited", "moved-in", "s.m3u8", "first"] {
         server.put(name, b"same size").expect(201);
     }
-    // Further apart than the file system's clock ticks.
-    std::thread::sleep(Duration::from_secs(1));
+    // The first version then falls due well before the second.
+    std::thread::sleep(age);
     fs::write(file("edited"), "SAME SIZE").unwrap();
     for name in ["moved-in", "old"] {
         fs::write(file("draft"), "SAME SIZE").unwrap();
@@ -89,7 +91,9 @@ fn a_newer_version_and_a_strangers_file_stay() {
         fs::rename(file("draft"), file(name)).unwrap();
     }
     let newer = server.put("s.m3u8", b"SAME SIZE").json(200);
+    drop(server);
 
+    let server = Server::start_in(dir.path(), &["--keep", "600ms"]);
     outwait(&server, "");
     assert_eq!(server.files(), ["edited", "moved-in", "old"]);
     assert_eq!(expired(&server), ["first", "s.m3u8", "marker"]);
@@ -99,7 +103,7 @@ fn a_newer_version_and_a_strangers_file_stay() {
         .rfind(|event| event["files"][0]["path"] == "s.m3u8")
         .unwrap();
     assert!(
-        time(&went["received_at"]) >= time(&newer["received_at"]) + Duration::from_millis(1999)
+        time(&went["received_at"]) >= time(&newer["received_at"]) + age - Duration::from_millis(1)
     );
 }
 
@@ -156,6 +160,7 @@ fn it_survives_kills_and_the_journals_retention_and_then_lets_the_journal_go() {
         let newest = dir.path().join("journal").join(segments().last().unwrap());
         !fs::read(newest).unwrap().contains(&b'\n')
     });
+    // Some rounds in which the retention could wrongly drop the segment.
     std::thread::sleep(Duration::from_millis(500));
     drop(server);
 
@@ -172,6 +177,7 @@ fn files_from_before_the_flag_go_too_and_so_do_those_of_a_new_rule() {
         assert!(server.put(name, b"x").status < 300);
     }
     drop(server);
+    // Longer than a tick of the file system's clock.
     std::thread::sleep(Duration::from_millis(50));
     fs::write(dir.path().join("files/a/edited"), "y").unwrap();
 

@@ -1,12 +1,7 @@
 //! A request that had wholly reached the host before another began never outranks it.
 
-use std::time::{Duration, Instant};
-
 use forebay_tests::{Client, Server, chunked, head, noise};
 use serde_json::json;
-
-/// How long a request waits for earlier ones that are unread.
-const LONGEST_WAIT: Duration = Duration::from_millis(250);
 
 /// Sends all of a version of `path` on a new connection. Sizes and framing vary with its number.
 fn send_version(server: &Server, path: &str, number: u64) -> (Client, Vec<u8>) {
@@ -45,8 +40,8 @@ fn the_last_playlist_wins_whichever_worker_reads_first() {
 
 #[test]
 fn a_deletion_and_an_upload_keep_their_order_too() {
-    let server = Server::start(&["--workers", "2"]);
-    let mut kept_order = 0;
+    // A busy host may keep the uploader's worker off its core for longer than a deletion waits.
+    let server = Server::with_times("order_wait=1h", &["--workers", "2"]);
     for number in 0..10 {
         let path = format!("{number}.ts");
         let delete = || {
@@ -56,13 +51,10 @@ fn a_deletion_and_an_upload_keep_their_order_too() {
         };
         server.pause();
         let (mut uploader, mut deleter) = (send_version(&server, &path, number).0, delete());
-        let resumed = Instant::now();
         server.resume();
-        // A busy host may keep the uploader's worker off its core for longer than a deletion waits.
-        let gave_up = deleter.reply().status == 404 && resumed.elapsed() >= LONGEST_WAIT;
+        deleter.reply().expect(200);
         uploader.reply().expect(201);
-        assert_eq!(server.files().contains(&path), gave_up);
-        kept_order += usize::from(!gave_up);
+        assert!(!server.files().contains(&path));
 
         assert!(server.put(&path, b"old").status < 300);
         server.pause();
@@ -72,7 +64,6 @@ fn a_deletion_and_an_upload_keep_their_order_too() {
         assert!(uploader.reply().status < 300);
         assert!(server.stored(&json!(path)) == body);
     }
-    assert!(kept_order >= 5, "{kept_order}");
 }
 
 #[test]

@@ -190,7 +190,10 @@ fn after_mixed_and_aborted_uploads_descriptors_pool_and_memory_are_as_before() {
 
 #[test]
 fn past_the_most_connections_the_answer_is_503_until_one_leaves() {
-    let server = Server::start(&["--max-connections", "3", "--workers", "2"]);
+    let server = Server::with_times(
+        "refusal_wait=1h",
+        &["--max-connections", "3", "--workers", "2"],
+    );
     let mut held: Vec<_> = (0..3).map(|_| server.connect()).collect();
     for client in &mut held {
         client.request("GET /healthz", &[], b"").expect(200);

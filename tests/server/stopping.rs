@@ -3,6 +3,11 @@
 use forebay_tests::{Client, MIB, Server, eventually, head, noise};
 use rustix::process::Signal;
 
+/// A server that ends only when its requests have cleaned up, however slow the disk is.
+pub(crate) fn start(flags: &[&str]) -> Server {
+    Server::with_times("clean_up_time=1h", flags)
+}
+
 /// Sends SIGTERM while an upload of `data` lacks its last byte.
 fn stop_during_upload(server: &Server, data: &[u8]) -> Client {
     let mut client = server.connect();
@@ -19,7 +24,10 @@ fn stop_during_upload(server: &Server, data: &[u8]) -> Client {
 
 #[test]
 fn after_sigterm_the_server_is_unready_and_takes_nothing_new_but_finishes_uploads() {
-    let (mut server, data) = (Server::start(&["--workers", "2"]), noise(1, 5 * MIB));
+    let (mut server, data) = (
+        start(&["--workers", "2", "--shutdown-grace", "1h"]),
+        noise(1, 5 * MIB),
+    );
     let [mut health, mut late] = [(); 2].map(|()| server.connect_http1());
     for client in [&mut health, &mut late] {
         client.request("GET /healthz", &[], b"").expect(200);
@@ -36,7 +44,7 @@ fn after_sigterm_the_server_is_unready_and_takes_nothing_new_but_finishes_upload
 
 #[test]
 fn an_upload_that_outlasts_the_grace_time_gets_503_and_leaves_nothing() {
-    let mut server = Server::start(&["--shutdown-grace", "300ms"]);
+    let mut server = start(&["--shutdown-grace", "300ms"]);
     let mut client = stop_during_upload(&server, &noise(1, 2 * MIB));
     client.reply().problem(503, "shutting_down", &[]);
     assert!(server.wait().success());
@@ -45,7 +53,7 @@ fn an_upload_that_outlasts_the_grace_time_gets_503_and_leaves_nothing() {
 
 #[test]
 fn a_second_signal_stops_at_once_and_leaves_nothing() {
-    let mut server = Server::start(&["--shutdown-grace", "1h", "--idle-timeout", "1h"]);
+    let mut server = start(&["--shutdown-grace", "1h", "--idle-timeout", "1h"]);
     let mut client = stop_during_upload(&server, &noise(1, 2 * MIB));
     server.signal(Signal::INT);
     client.reply().problem(503, "shutting_down", &[]);

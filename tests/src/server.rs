@@ -156,6 +156,17 @@ impl Server {
         self.signal(Signal::CONT);
     }
 
+    /// Sends `bytes` over a new connection, before any of the server's timeouts can begin. They
+    /// must fit in a socket's buffer.
+    #[track_caller]
+    pub fn send_in_time(&self, connect: fn(&Self) -> Client, bytes: &[u8]) -> Client {
+        self.pause();
+        let mut client = connect(self);
+        client.send(bytes);
+        self.resume();
+        client
+    }
+
     /// Waits for the process to end. The store stays until the value is dropped.
     pub fn wait(&mut self) -> ExitStatus {
         eventually("the server ended", || {

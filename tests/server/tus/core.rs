@@ -365,9 +365,13 @@ fn termination_frees_an_upload_but_leaves_a_finished_file() {
 
 #[test]
 fn abandoned_uploads_expire_by_themselves_but_not_one_in_use() {
-    let server = Server::start(&["--resumable-expiry", "3s"]);
-    let busy = Upload::create(&server, 2, &[]);
-    let mut writer = busy.begin_patch(&server, 0, Some(2));
+    let server = Server::start(&["--resumable-expiry", "1s", "--idle-timeout", "1h"]);
+    let mut writer = None;
+    // On a busy machine an upload can expire between its creation and its first `PATCH`.
+    eventually("an upload was in use", || {
+        writer = Upload::create(&server, 2, &[]).try_begin_patch(&server, 0, Some(2));
+        writer.is_some()
+    });
     let [abandoned, finished] = [3, 1].map(|len| {
         Upload::from(send(
             &server,
@@ -381,6 +385,6 @@ fn abandoned_uploads_expire_by_themselves_but_not_one_in_use() {
     });
     abandoned.head(&server).expect(404);
     finished.head(&server).expect(404);
-    writer.send("ok").reply().expect(204);
+    writer.unwrap().send("ok").reply().expect(204);
     assert_eq!(server.files().len(), 2);
 }

@@ -7,6 +7,17 @@ use rustix::process::Signal;
 
 use super::Upload;
 
+/// By any path, and with the heads of these requests for /metrics.
+fn bytes_read(server: &Server) -> u64 {
+    let text = server.get("/metrics").text();
+    let samples = text
+        .lines()
+        .filter(|line| line.starts_with("forebay_read_bytes_total{"));
+    samples
+        .map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap())
+        .sum()
+}
+
 #[test]
 fn bytes_that_came_before_a_connection_broke_are_kept() {
     let data = noise(1, 9 * MIB);
@@ -37,7 +48,11 @@ fn a_client_that_returns_takes_over_from_its_half_open_connection() {
     let mut offset = 0;
     for _ in 0..6 {
         let mut old = upload.begin_patch(&server, offset, Some(data.len() - offset));
+        let before = bytes_read(&server);
         old.send(&data[offset..offset + 70_001]);
+        eventually("half of it was read", || {
+            bytes_read(&server) > before + 35_000
+        });
         let reported = upload.offset(&server);
         assert!(reported > offset && reported <= offset + 70_001);
         // What the old connection still brings goes nowhere.
@@ -53,8 +68,15 @@ fn a_client_that_returns_takes_over_from_its_half_open_connection() {
 
 #[test]
 fn bytes_that_were_left_to_gather_are_kept_when_a_client_resets_or_returns() {
-    let (server, data) = (Server::start(&["--idle-timeout", "1h"]), noise(1, 8 * MIB));
+    let data = noise(1, 8 * MIB);
     for (is_chunked, resets) in [(false, false), (false, true), (true, false), (true, true)] {
+        // A connection that stays open is waited for, so that wait has to end.
+        let times = if resets {
+            "hand_over_time=1h"
+        } else {
+            "hand_over_time=1s"
+        };
+        let server = Server::with_times(times, &["--idle-timeout", "1h"]);
         let upload = Upload::create(&server, data.len(), &[]);
         let mut client = upload.begin_patch(&server, 0, (!is_chunked).then_some(data.len()));
         // At this rate the server waits for far more than comes.
@@ -107,14 +129,12 @@ fn of_many_writers_at_one_offset_only_one_gets_in() {
 
 #[test]
 fn a_kill_in_a_long_patch_keeps_its_saved_progress() {
-    let (mut server, data) = (Server::start(&[]), noise(1, 20 * MIB));
+    let mut server = Server::with_times("save_interval=0s", &[]);
+    let data = noise(1, 20 * MIB);
     let upload = Upload::create(&server, data.len(), &[]);
     upload.patch(&server, 0, &data[..1001]).expect(204);
     let mut client = upload.begin_patch(&server, 1001, Some(data.len() - 1001));
-    client.send(&data[1001..6 * MIB]);
-    // Progress is saved after a read, once this long has passed.
-    std::thread::sleep(Duration::from_millis(2100));
-    client.send(&data[6 * MIB..9 * MIB]);
+    client.send(&data[1001..9 * MIB]);
     eventually("progress was saved", || {
         !upload
             .send(&server, "GET", &[], b"")
@@ -131,7 +151,7 @@ fn a_kill_in_a_long_patch_keeps_its_saved_progress() {
 
 #[test]
 fn a_server_that_stops_keeps_what_it_has_read() {
-    let mut server = Server::start(&["--shutdown-grace", "300ms"]);
+    let mut server = crate::stopping::start(&["--shutdown-grace", "300ms"]);
     let upload = Upload::create(&server, 10, &[]);
     let mut client = upload.begin_patch(&server, 0, Some(10));
     let read = || server.metric(r#"copied_bytes_total"#);

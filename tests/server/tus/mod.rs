@@ -91,6 +91,17 @@ impl Upload {
     /// Sends the head of a `PATCH` of `len` bytes, or a chunked one, and waits until it is the writer.
     #[track_caller]
     fn begin_patch(&self, server: &Server, offset: usize, len: Option<usize>) -> Client {
+        self.try_begin_patch(server, offset, len)
+            .expect("the upload is gone")
+    }
+
+    #[track_caller]
+    fn try_begin_patch(
+        &self,
+        server: &Server,
+        offset: usize,
+        len: Option<usize>,
+    ) -> Option<Client> {
         let offset = format!("Upload-Offset: {offset}");
         let mut headers = vec![TUS, BYTES, &offset, "Expect: 100-continue"];
         headers.extend(
@@ -100,11 +111,12 @@ impl Upload {
                 .chain(len.is_none().then_some("Transfer-Encoding: chunked")),
         );
         let mut client = server.connect();
-        client
-            .send(head(&format!("PATCH {}", self.url), &headers, len))
-            .reply()
-            .expect(100);
-        client
+        let start = format!("PATCH {}", self.url);
+        let reply = client.send(head(&start, &headers, len)).reply();
+        (reply.status != 404).then(|| {
+            reply.expect(100);
+            client
+        })
     }
 
     #[track_caller]

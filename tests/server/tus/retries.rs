@@ -9,11 +9,10 @@ use super::{BYTES, TUS, Upload, send};
 fn a_stalled_patch_is_a_503_and_its_bytes_are_kept() {
     let server = Server::start(&["--idle-timeout", "300ms"]);
     let upload = Upload::create(&server, 10, &[]);
-    let mut stalled = upload.begin_patch(&server, 0, Some(10));
-    stalled
-        .send("12345")
-        .reply()
-        .problem(503, "idle_timeout", &[]);
+    let start = format!("PATCH {}", upload.url);
+    let patch = head(&start, &[TUS, BYTES, "Upload-Offset: 0"], Some(10));
+    let mut stalled = server.send_in_time(Server::connect, &[&patch[..], b"12345"].concat());
+    stalled.reply().problem(503, "idle_timeout", &[]);
     assert_eq!(upload.offset(&server), 5);
 }
 
@@ -29,14 +28,14 @@ fn a_head_that_stalls_is_told_apart_by_what_came_of_it() {
         ),
         ("POST /files/ HTTP/1.1\r\nHo", 408),
     ] {
-        let reply = server.connect_http1().send(start).reply();
-        reply.problem(status, "head_timeout", &[]);
+        let mut client = server.send_in_time(Server::connect_http1, start.as_bytes());
+        client.reply().problem(status, "head_timeout", &[]);
     }
 }
 
 #[test]
 fn a_full_server_does_not_make_a_client_start_again() {
-    let server = Server::start(&["--max-connections", "1"]);
+    let server = Server::with_times("refusal_wait=1h", &["--max-connections", "1"]);
     let mut only = server.connect();
     let upload = Upload::from(only.request("POST /files/", &[TUS, "Upload-Length: 1"], b""));
     assert_eq!(

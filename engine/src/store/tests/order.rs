@@ -63,14 +63,18 @@ fn changes_to_a_path_take_effect_in_the_order_in_which_their_requests_ended() {
 }
 
 /// Keeps request 0 from being read until it is let go, as a busy host might.
-struct LateFirst(Arc<Notify>);
+struct LateFirst {
+    arrived: Sender<()>,
+    release: Arc<Notify>,
+}
 
 impl Handler for LateFirst {
     type State = ();
 
     async fn request(&self, request: &mut Request, (): &mut ()) -> Result<Action, Problem> {
         if request.header("content-type") == Some("test/0") {
-            self.0.notified().await;
+            self.arrived.send(()).unwrap();
+            self.release.notified().await;
         }
         Paths.request(request, &mut ()).await
     }
@@ -80,13 +84,16 @@ impl Handler for LateFirst {
 fn a_change_that_is_read_after_a_later_one_has_been_made_is_superseded() {
     for first in [Change::Put("r/s"), Change::Delete("r/s")] {
         let (dir, release) = (scratch(), Arc::new(Notify::new()));
+        let (arrived, has_arrived) = channel();
         let server = builder(dir.path(), Backend::Portable, Seam::default())
-            .start(LateFirst(Arc::clone(&release)))
+            .start(LateFirst {
+                arrived,
+                release: Arc::clone(&release),
+            })
             .unwrap();
         let script = [first, Change::Put("r/s")];
         let late = first.begin(0, server.local_addr());
-        // Arrivals are told apart by the clock.
-        std::thread::sleep(Duration::from_millis(50));
+        has_arrived.recv().unwrap();
         let second = script[1].send(1, server.local_addr());
         release.notify_one();
         let statuses = [status(late), second];
