@@ -184,11 +184,11 @@ fn a_viewer_that_does_not_read_holds_up_nobody() {
 
 #[test]
 fn only_a_reader_may_follow_and_only_what_is_live_and_has_no_stored_version() {
-    let server = start(&["--token", "t", "--anonymous", "create,replace"]);
+    let server = start(&["--token", "t"]);
     let get = |path: &str| server.get(&format!("/files/{path}?token=t"));
-    server.put("live/s.mpd", b"stored").expect(201);
-    let mut encoders =
-        [PATH, "lively/1.m4s", "live/s.mpd"].map(|path| Encoder::begin(&server, path, &[]));
+    server.put("live/s.mpd?token=t", b"stored").expect(201);
+    let mut encoders = [PATH, "lively/1.m4s", "live/s.mpd"]
+        .map(|path| Encoder::begin(&server, path, &["Authorization: Bearer t"]));
     encoders
         .iter_mut()
         .for_each(|encoder| encoder.send(b"arriving"));

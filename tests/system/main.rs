@@ -1,4 +1,5 @@
 //! Tests that need root or outside programs. tests/system.sh installs those and runs this.
+//! Those that are marked as ignored take long or need more, and tests/release.sh runs them.
 
 #![allow(clippy::unwrap_used)]
 
