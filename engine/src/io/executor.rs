@@ -4,7 +4,7 @@ use std::fmt;
 use std::io;
 use std::mem::ManuallyDrop;
 use std::rc::Rc;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use io_uring::{IoUring, Probe, opcode};
 use tokio::task::LocalSet;
@@ -13,7 +13,7 @@ use super::counters::Counters;
 use super::memory::Memory;
 use super::probe::{ProbeSite, probe};
 use super::resources::{Abilities, Io};
-use super::ring::QUEUE_ENTRIES;
+use super::ring::{Making, QUEUE_ENTRIES};
 
 /// The kernel's threads for one ring: for file operations, and for splices from sockets.
 const KERNEL_THREADS: [u32; 2] = [16, 16];
@@ -54,6 +54,7 @@ impl Executor {
         // SPLICE is the youngest of them, and MKDIRAT marks Linux 5.15. Before that, the kernel's
         // workers are not threads of this process and cannot be bounded.
         let mut probe = Probe::new();
+        let _making = Making::begin();
         let ring = IoUring::new(2)?;
         ring.submitter().register_probe(&mut probe)?;
         if probe.is_supported(opcode::Splice::CODE) && probe.is_supported(opcode::MkDirAt::CODE) {
@@ -74,22 +75,26 @@ impl Executor {
         counters: Arc<Counters>,
         abilities: Abilities,
     ) -> io::Result<Self> {
-        let runtime = match backend {
+        let (runtime, descriptor) = match backend {
             Backend::Uring => {
-                let runtime = uring_runtime()?;
+                let making = Making::begin();
+                let (runtime, descriptor) = making.find(uring_runtime)?;
                 // Without these settings the ring works all the same.
                 let _ = confine_kernel_workers(cores);
-                Runtime::Uring(runtime)
+                (Runtime::Uring(runtime), Some(descriptor))
             }
             Backend::Portable => {
                 let runtime = tokio::runtime::Builder::new_current_thread()
                     .enable_all()
                     .build()?;
-                Runtime::Portable(LocalSet::new(), runtime)
+                (Runtime::Portable(LocalSet::new(), runtime), None)
             }
         };
         let io = Rc::new(Io::new(backend == Backend::Uring, memory, counters)?);
         io.abilities.set(abilities);
+        if let Some(ring) = &io.ring {
+            ring.descriptor.set(descriptor);
+        }
         let executor = Self {
             runtime: ManuallyDrop::new(runtime),
             io,
@@ -102,17 +107,11 @@ impl Executor {
         Ok(executor)
     }
 
-    /// Readies the ring, if there is one, and registers up to `len` bytes of buffers with it.
-    pub(crate) fn prepare_ring(&self, len: usize) -> io::Result<()> {
-        let Some(ring) = &self.io.ring else {
-            return Ok(());
-        };
-        static SEARCHING: Mutex<()> = Mutex::new(());
-        let _alone = SEARCHING.lock();
-        self.block_on(async {
-            self.io.pool.register(len);
-            ring.find_descriptor().await
-        })
+    /// Registers up to `len` bytes of buffers with the ring, if there is one.
+    pub(crate) fn register_buffers(&self, len: usize) {
+        if self.io.ring.is_some() {
+            self.block_on(async { self.io.pool.register(len) });
+        }
     }
 
     /// Tries each operation of the data path, on a thread that takes its helpers with it when it ends.
@@ -120,8 +119,8 @@ impl Executor {
         let trial = move || {
             let memory = Arc::new(Memory::new(0, 1, 0));
             let executor = Self::new(backend, &[], memory, Arc::default(), Abilities::default())?;
-            let prepared = executor.prepare_ring(usize::MAX);
-            executor.run(async |io| probe(&io, prepared.map(|()| site)?.as_ref()).await)
+            executor.register_buffers(usize::MAX);
+            executor.run(async |io| probe(&io, site.as_ref()).await)
         };
         let thread = std::thread::Builder::new()
             .name("forebay-probe".into())

@@ -7,27 +7,26 @@
 //! tokio-uring hands entries to the kernel only when every task waits, which a busy worker can put
 //! off for ever. So the engine finds the ring's descriptor, and hands them over itself.
 
+mod search;
+
 use std::cell::Cell;
 use std::io;
 use std::marker::PhantomData;
 use std::os::fd::RawFd;
 use std::rc::Rc;
 
-use io_uring::{cqueue, opcode, squeue};
+use io_uring::{cqueue, squeue};
 use tokio::sync::{Notify, Semaphore};
 use tokio_uring::{InFlightOneshot, OneshotOutputTransform, UnsubmittedOneshot};
 
-use super::host::descriptor_limit;
+pub(super) use search::Making;
 
 pub(super) const QUEUE_ENTRIES: u32 = 256;
-/// Operations of io_uring_register(2).
-const REGISTER_PERSONALITY: libc::c_long = 9;
-const UNREGISTER_PERSONALITY: libc::c_long = 10;
 
 pub(super) struct Ring {
     slots: Semaphore,
     /// tokio-uring owns it, and keeps it open for as long as any task runs.
-    descriptor: Cell<Option<RawFd>>,
+    pub(super) descriptor: Cell<Option<RawFd>>,
     /// At least as many as the entries that the kernel has not been given.
     queued: Cell<u32>,
     /// How often the kernel has taken only a part of the queue, which may have cut a chain.
@@ -45,41 +44,6 @@ impl Ring {
             cuts: Cell::new(0),
             bell,
         }
-    }
-
-    /// Finds the descriptor that tokio-uring hides. An entry that names a personality succeeds only
-    /// in a ring that has it, and this one has none but for a moment here. To any other descriptor
-    /// nothing happens, and another ring gains and loses a personality that it does not use.
-    ///
-    /// Two threads must not do this at once, or each could mistake the other's personality for its own.
-    pub(super) async fn find_descriptor(self: &Rc<Self>) -> io::Result<()> {
-        let register = |fd: RawFd, operation: libc::c_long, id: libc::c_long| {
-            // SAFETY: neither operation takes a pointer, and both fail on what is not a ring.
-            unsafe {
-                libc::syscall(
-                    libc::SYS_io_uring_register,
-                    libc::c_long::from(fd),
-                    operation,
-                    0_usize,
-                    id,
-                )
-            }
-        };
-        for fd in 0..descriptor_limit().min(1 << 24) as RawFd {
-            let Ok(id @ 1..) = u16::try_from(register(fd, REGISTER_PERSONALITY, 0)) else {
-                continue;
-            };
-            let [slot] = self.reserve().await;
-            // SAFETY: the entry points at nothing.
-            let (result, ()) =
-                unsafe { slot.submit(opcode::Nop::new().build().personality(id), ()) }.await;
-            register(fd, UNREGISTER_PERSONALITY, id.into());
-            if result.is_ok() {
-                self.descriptor.set(Some(fd));
-                return Ok(());
-            }
-        }
-        Err(io::Error::other("its ring's descriptor cannot be found"))
     }
 
     /// Gives the kernel all entries that wait in the queue.

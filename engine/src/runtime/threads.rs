@@ -110,7 +110,8 @@ fn spawn_on(
             };
             let _ = report.send(Ok(()));
             if let Ok(len) = shares.recv() {
-                let _ = report.send(executor.prepare_ring(len));
+                executor.register_buffers(len);
+                let _ = report.send(Ok(()));
             }
             let worker = works.recv().ok();
             let _alive = worker.is_some().then(|| Alive(exits));

@@ -13,15 +13,15 @@ use super::balance::Balance;
 use super::connection::serve;
 use super::incoming::{Incoming, Permit};
 use super::local::Local;
-use crate::Tls;
 use crate::ingest::{AnyHandler, Context, Shared};
 use crate::io::{Counters, Detached, Io, Listener};
+use crate::{TimeConstant, Tls};
 
 /// Out of descriptors, the listener stays readable, and asking again at once would spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const STOP_POLL: Duration = Duration::from_millis(5);
 /// After the grace time, how long requests get to clean up and run their error hooks.
-const CLEAN_UP_TIME: Duration = Duration::from_secs(1);
+static CLEAN_UP_TIME: TimeConstant = TimeConstant::new("clean_up_time", Duration::from_secs(1));
 
 pub(super) struct Worker {
     pub(super) index: usize,
@@ -87,7 +87,7 @@ impl Worker {
             sleep(STOP_POLL).await;
         }
         context.cut_off_requests();
-        let last_moment = Instant::now() + CLEAN_UP_TIME;
+        let last_moment = Instant::now() + CLEAN_UP_TIME.get();
         while is_busy(&context.io.counters) && Instant::now() < last_moment {
             sleep(STOP_POLL).await;
         }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use forebay_engine::Server;
+use forebay_engine::{Backend, Server};
 use forebay_tests::{Client, MIB, PATIENCE, eventually, head, scratch};
 
 use crate::{Running, on_loopback, start};
@@ -67,4 +67,23 @@ fn long_uploads_spread_evenly_over_the_workers() {
             "{loads:?}"
         );
     }
+}
+
+#[test]
+fn the_applications_own_rings_are_left_alone() {
+    let Ok(ring) = io_uring::IoUring::new(2) else {
+        return forebay_tests::skip("io_uring is refused here");
+    };
+    // The kernel numbers a ring's personalities in turn, so the next shows any made in between.
+    let next_personality = || ring.submitter().register_personality().unwrap();
+    let first = next_personality();
+    let dir = scratch();
+    let builder = on_loopback(Server::builder(dir.path()));
+    let server = builder.backend(Backend::Uring).workers(2).start(());
+    let server = server.unwrap();
+    Client::connect(server.local_addr())
+        .unwrap()
+        .request("POST /", &[], &vec![7; 3 * MIB])
+        .expect(201);
+    assert_eq!(next_personality(), first + 1);
 }
