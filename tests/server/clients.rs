@@ -55,6 +55,31 @@ fn a_trusted_proxy_gives_the_clients_address_and_nobody_else_can() {
             &[r#"Forwarded: host="a;for=9.9.9.9";for=192.0.2.7"#],
             "192.0.2.7",
         ),
+        (
+            &["Forwarded: proto=https", "X-Forwarded-For: 192.0.2.7"],
+            "192.0.2.7",
+        ),
+        (
+            &[
+                "Forwarded: for=198.51.100.1, proto=https",
+                "X-Forwarded-For: 192.0.2.7",
+            ],
+            "192.0.2.7",
+        ),
+        (
+            &[
+                "Forwarded: proto=https, for=10.0.0.3",
+                "X-Forwarded-For: 192.0.2.7, 10.0.0.3",
+            ],
+            "192.0.2.7",
+        ),
+        (&["Forwarded: for=198.51.100.1, proto=https"], "127.0.0.1"),
+        (
+            &["Forwarded: for=_hidden", "X-Forwarded-For: 198.51.100.1"],
+            "127.0.0.1",
+        ),
+        (&[r#"Forwarded: for="192.0.2.7:_a1""#], "192.0.2.7"),
+        (&[r#"Forwarded: for="[2001:db8::7]:_a1""#], "2001:db8::7"),
         (&[], "127.0.0.1"),
     ] {
         server.request("POST /files/", headers, b"x").expect(201);
@@ -81,7 +106,16 @@ fn a_trusted_proxy_gives_the_clients_address_and_nobody_else_can() {
 
 #[test]
 fn a_client_past_its_connections_gets_429_on_any_worker() {
-    let server = Server::start(&["--max-connections-per-client", "3", "--workers", "2"]);
+    let server = Server::with_times(
+        "refusal_wait=1h",
+        &[
+            "--max-connections-per-client",
+            "3",
+            "--workers",
+            "2",
+            crate::access::ALL_RIGHTS,
+        ],
+    );
     let open = |_| {
         let mut client = server.connect();
         client.request("GET /healthz", &[], b"").expect(200);
@@ -109,6 +143,7 @@ fn behind_a_proxy_each_address_or_64_has_its_own_count() {
         "1",
         "--trusted-proxy",
         "127.0.0.0/8",
+        "--anonymous=create",
     ]);
     let begin = |address: &str| -> (u16, Client) {
         let (mut client, from) = (server.connect(), format!("X-Forwarded-For: {address}"));

@@ -143,7 +143,15 @@ async fn relay_body(
             let size = line.split(';').next()?.trim();
             match u64::from_str_radix(size, 16).ok()? {
                 0 => {
-                    while !read_line(reader).await?.trim().is_empty() {}
+                    let mut trailers = http::HeaderMap::new();
+                    while let Some((name, value)) = read_line(reader).await?.split_once(':') {
+                        let name = http::HeaderName::try_from(name).ok()?;
+                        trailers.append(name, value.trim().parse().ok()?);
+                    }
+                    if !trailers.is_empty() {
+                        let _ = body.send_trailers(trailers);
+                        return Some(());
+                    }
                     break;
                 }
                 len => relay_bytes(reader, (body, token), len).await?,

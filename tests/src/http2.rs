@@ -134,6 +134,26 @@ impl Stream {
         let _ = self.body.send_data(Bytes::new(), true);
     }
 
+    /// Ends the body with a trailer, as in `Name: value`.
+    pub fn end_with(&mut self, trailer: &str) {
+        let (name, value) = trailer.split_once(": ").unwrap();
+        let field = (name.parse().unwrap(), value.parse().unwrap());
+        let _ = self.body.send_trailers(http::HeaderMap::from_iter([field]));
+    }
+
+    /// Waits for the server to reset the stream, and says whether it blames nobody.
+    #[track_caller]
+    pub fn is_stopped(&mut self) -> bool {
+        let reason = wait(poll_fn(|context| self.body.poll_reset(context)));
+        reason.is_ok_and(|reason| reason == Reason::NO_ERROR)
+    }
+
+    /// Whether the server has taken all of `bytes`.
+    #[track_caller]
+    pub fn sends_all(&mut self, bytes: &[u8]) -> bool {
+        wait(send(&mut self.body, Bytes::copy_from_slice(bytes))).is_some()
+    }
+
     pub fn cancel(&mut self) {
         self.body.send_reset(Reason::CANCEL);
     }

@@ -5,14 +5,15 @@ use std::mem::take;
 
 pub(crate) const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
-const HEAD_LEN: usize = 9;
+pub(crate) const HEAD_LEN: usize = 9;
+const END_STREAM: u8 = 0x1;
 const END_HEADERS: u8 = 0x4;
 const PADDED: u8 = 0x8;
 const ACK: u8 = 0x1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum FrameKind {
-    Data,
+    Data { is_last: bool },
     Headers { is_last: bool },
     Continuation { is_last: bool },
     Reset,
@@ -32,6 +33,8 @@ pub(crate) struct FrameHead {
 /// What a run of a client's bytes is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Segment {
+    /// Bytes of a frame's head, of which more are to come.
+    PartOfHead,
     /// The last bytes of a frame's head.
     Head(FrameHead),
     /// Bytes of the body of this stream.
@@ -66,6 +69,11 @@ impl FrameScanner {
         self.awaits_pad_length || self.payload > 0 || self.other > 0
     }
 
+    /// The bytes of the head that [`next`](Self::next) has just found.
+    pub(crate) fn head(&self) -> &[u8; HEAD_LEN] {
+        &self.head
+    }
+
     /// Says what the front of `input` is, and how long. `input` must not be empty.
     pub(crate) fn next(&mut self, input: &[u8]) -> (Segment, usize) {
         let pass = |left: &mut usize| {
@@ -87,7 +95,7 @@ impl FrameScanner {
             self.filled = (self.filled + len) % HEAD_LEN;
             match self.filled {
                 0 => (Segment::Head(self.begin_frame()), len),
-                _ => (Segment::Other, len),
+                _ => (Segment::PartOfHead, len),
             }
         }
     }
@@ -97,7 +105,9 @@ impl FrameScanner {
         let len = u32::from_be_bytes([0, a, b, c]) as usize;
         let is_last = flags & END_HEADERS != 0;
         let kind = match kind {
-            0 => FrameKind::Data,
+            0 => FrameKind::Data {
+                is_last: flags & END_STREAM != 0,
+            },
             1 => FrameKind::Headers { is_last },
             3 => FrameKind::Reset,
             4 if flags & ACK != 0 => FrameKind::SettingsAck,
@@ -106,7 +116,7 @@ impl FrameScanner {
             _ => FrameKind::Other,
         };
         self.stream = u32::from_be_bytes(id) & (u32::MAX >> 1);
-        if kind == FrameKind::Data {
+        if let FrameKind::Data { .. } = kind {
             self.awaits_pad_length = flags & PADDED != 0 && len > 0;
             self.payload = len - usize::from(self.awaits_pad_length);
         } else {
@@ -151,7 +161,7 @@ mod tests {
                     match segment {
                         Segment::Head(_) => heads += 1,
                         Segment::Payload(id) => found.extend(piece[..len].iter().map(|&b| (id, b))),
-                        Segment::Other => {}
+                        Segment::PartOfHead | Segment::Other => {}
                     }
                     piece = &piece[len..];
                 }

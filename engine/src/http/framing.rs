@@ -80,9 +80,18 @@ impl Framing {
     /// Takes the next run of payload from the front of `input`. After `None`, either `input` is
     /// empty or the body is done, and what is left belongs to the next request.
     pub(crate) fn next<'a>(&mut self, input: &mut &'a [u8]) -> Result<Option<&'a [u8]>, Error> {
+        self.next_with_trailers(input, |_| {})
+    }
+
+    /// As [`next`](Self::next), and gives `trailer` each byte of the trailers' lines.
+    pub(crate) fn next_with_trailers<'a>(
+        &mut self,
+        input: &mut &'a [u8],
+        trailer: impl FnMut(u8),
+    ) -> Result<Option<&'a [u8]>, Error> {
         match self {
             Self::Length(left) => Ok(take(input, left)),
-            Self::Chunked(chunked) => chunked.next(input),
+            Self::Chunked(chunked) => chunked.next(input, trailer),
         }
     }
 }
@@ -95,7 +104,11 @@ fn take<'a>(input: &mut &'a [u8], left: &mut u64) -> Option<&'a [u8]> {
 }
 
 impl Chunked {
-    fn next<'a>(&mut self, input: &mut &'a [u8]) -> Result<Option<&'a [u8]>, Error> {
+    fn next<'a>(
+        &mut self,
+        input: &mut &'a [u8],
+        mut trailer: impl FnMut(u8),
+    ) -> Result<Option<&'a [u8]>, Error> {
         while let (Some((&byte, rest)), false) = (input.split_first(), self.state == State::Done) {
             if self.state == State::Data {
                 let payload = take(input, &mut self.size);
@@ -108,7 +121,11 @@ impl Chunked {
             if self.line_len > MAX_LINE {
                 return Err(Error::ChunkLineTooLong);
             }
-            self.state = self.step(byte)?;
+            let next = self.step(byte)?;
+            if next == State::Trailer || matches!(self.state, State::Trailer | State::TrailerLf) {
+                trailer(byte);
+            }
+            self.state = next;
             *input = rest;
         }
         Ok(None)
@@ -166,7 +183,7 @@ mod tests {
     }
 
     #[test]
-    fn extensions_and_trailers_are_passed_over() {
+    fn extensions_and_trailers_are_no_payload() {
         let wire =
             "3;a=\"b\"\r\nabc\r\n00A \t; x\r\n0123\r\n6789\r\n0;last\r\nA: b\r\nC: d\r\n\r\nGET";
         assert_eq!(decode(wire), Ok(("abc0123\r\n6789".into(), 3)));

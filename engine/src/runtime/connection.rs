@@ -10,10 +10,10 @@ use super::local::Local;
 use super::streams::serve_streams;
 use crate::ingest::Arrived;
 use crate::transport::{Stream, http1};
-use crate::{Http2, resumable};
+use crate::{Http2, TimeConstant, resumable};
 
 /// How long a connection past the limit gets to send its head.
-const REFUSAL_WAIT: Duration = Duration::from_secs(1);
+static REFUSAL_WAIT: TimeConstant = TimeConstant::new("refusal_wait", Duration::from_secs(1));
 
 pub(super) async fn serve(local: Rc<Local>, incoming: Incoming) {
     let Incoming {
@@ -31,7 +31,7 @@ pub(super) async fn serve(local: Rc<Local>, incoming: Incoming) {
     let idle = if refusal.is_none() {
         context.settings().bounds.idle_timeout
     } else {
-        REFUSAL_WAIT
+        REFUSAL_WAIT.get()
     };
     let mut takes_http2 = context.settings().http2 != Http2::Off;
     let problem = loop {

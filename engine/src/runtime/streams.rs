@@ -97,6 +97,7 @@ fn spawn_stream(local: Rc<Local>, accepted: http2::Accepted, peer: SocketAddr, p
                 .await;
             }
         }
+        stream.drain().await;
     };
     tokio::task::spawn_local(Box::pin(serve));
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::{Demand, http1, http2};
 use crate::Problem;
-use crate::http::Head;
+use crate::http::{Head, Trailers};
 use crate::io::{Block, Writer};
 
 pub(crate) struct Body<'a> {
@@ -61,10 +61,11 @@ impl<'a> Body<'a> {
         either!(&self.version, body => body.received)
     }
 
-    /// Refuses a request that is meant to have a body, but does not say where that ends.
+    /// Refuses an upload that does not say where its body ends. By HTTP/1's rules that body is
+    /// empty, and storing it would lose the file that the client may be about to send.
     pub(crate) async fn require_length(&mut self, head: &Head) -> Result<(), Problem> {
         match &mut self.version {
-            Version::Http1(body) => body.require_length(head).await,
+            Version::Http1(body) => body.require_length(head),
             Version::Http2(_) => Ok(()),
         }
     }
@@ -97,6 +98,11 @@ impl<'a> Body<'a> {
     /// Whether all of the payload has been yielded.
     pub(crate) fn is_done(&self) -> bool {
         either!(&self.version, body => body.is_done())
+    }
+
+    /// What has followed a body that [is done](Self::is_done).
+    pub(crate) fn take_trailers(&mut self) -> Trailers {
+        either!(&mut self.version, body => body.take_trailers())
     }
 
     /// Whether the body's end has reached this host, and will be read without a wait.

@@ -24,3 +24,11 @@ pub(crate) use pieces::{NextPiece, Piece, Pieces};
 pub use reply::Reply;
 pub(crate) use shared::{Bounds, Transport};
 pub(crate) use stream::Stream;
+
+use std::time::Duration;
+
+use crate::TimeConstant;
+
+/// How long the rest of a body is read and thrown away after its reply, for a client that reads only
+/// once it has sent all.
+static DRAIN_TIME: TimeConstant = TimeConstant::new("drain_time", Duration::from_secs(5));

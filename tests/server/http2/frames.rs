@@ -1,96 +1,38 @@
 //! Clients that write their own frames: floods, stalls and padding.
 
-use std::io::{Read, Write};
+use std::io::Write;
 use std::time::{Duration, Instant};
 
-use forebay_tests::{Client, Server, eventually, noise, walk};
+use forebay_tests::{Server, eventually, noise, walk};
 use rustix::net::sockopt::{set_socket_linger, set_socket_recv_buffer_size};
 use rustix::process::Signal;
 
 use super::connect;
+use super::raw::*;
 
-const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
-const DATA: u8 = 0;
-const HEADERS: u8 = 1;
-const PRIORITY: u8 = 2;
-const RESET: u8 = 3;
-const SETTINGS: u8 = 4;
-const PING: u8 = 6;
-const GOAWAY: u8 = 7;
-const WINDOW_UPDATE: u8 = 8;
-const CONTINUATION: u8 = 9;
-const END_STREAM: u8 = 1;
-const END_HEADERS: u8 = 4;
-const PADDED: u8 = 8;
-const ENHANCE_YOUR_CALM: u8 = 11;
+/// How long a connection stays that has nothing to send, or whose client is at fault.
+const HASTY: &str = "http2_linger=10ms,http2_farewell=10ms,http2_close=10ms";
 
-fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
-    let len = (payload.len() as u32).to_be_bytes();
-    [&len[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat()
-}
-
-/// The fields of a `PUT`, as literals.
-fn fields(name: &str) -> Vec<u8> {
-    let path = format!("/files/{name}");
-    let all = [
-        (":method", "PUT"),
-        (":scheme", "http"),
-        (":authority", "localhost"),
-        (":path", &path),
-    ];
-    let literal = |(name, value): (&str, &str)| {
-        [
-            &[0, name.len() as u8],
-            name.as_bytes(),
-            &[value.len() as u8],
-            value.as_bytes(),
-        ]
-        .concat()
-    };
-    all.map(literal).concat()
-}
-
-fn put(stream: u32) -> Vec<u8> {
-    frame(HEADERS, END_HEADERS, stream, &fields("a"))
-}
-
-fn widen(stream: u32) -> Vec<u8> {
-    frame(WINDOW_UPDATE, 0, stream, &(1u32 << 28).to_be_bytes())
-}
-
-/// A `GET`, with a window for all of its reply.
-fn get(stream: u32) -> Vec<u8> {
-    let mut fields = fields("a");
-    fields[10..13].copy_from_slice(b"GET");
-    let head = frame(HEADERS, END_HEADERS | END_STREAM, stream, &fields);
-    [head, widen(stream)].concat()
-}
-
-fn open(server: &Server) -> Client {
-    let mut client = server.connect_http1();
-    client.send([PREFACE, &frame(SETTINGS, 0, 0, &[])].concat());
-    client
-}
-
-/// Reads up to the next frame of this kind, and gives its payload.
-fn await_frame(client: &Client, kind: u8) -> Option<Vec<u8>> {
-    loop {
-        let mut head = [0; 9];
-        client.stream().read_exact(&mut head).ok()?;
-        let mut payload = vec![0; u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize];
-        client.stream().read_exact(&mut payload).ok()?;
-        if head[3] == kind {
-            return Some(payload);
-        }
-    }
+/// A server that is right waits however long this takes, so a busy machine cannot fail the test.
+fn outlast_hasty_times() {
+    std::thread::sleep(Duration::from_millis(500));
 }
 
 #[test]
 fn a_flood_is_cut_off_and_other_clients_are_served() {
     type Flood = fn(u32) -> Vec<u8>;
-    let floods: [(&str, Vec<u8>, Flood); 9] = [
+    let floods: [(&str, Vec<u8>, Flood); 10] = [
         ("resets", vec![], |n| {
-            [put(2 * n + 1), frame(RESET, 0, 2 * n + 1, &[0, 0, 0, 8])].concat()
+            [put(2 * n + 1), cancel(2 * n + 1)].concat()
+        }),
+        ("resets of whole requests", vec![], |n| {
+            let head = frame(
+                HEADERS,
+                END_HEADERS | END_STREAM,
+                2 * n + 1,
+                &fields_of("DELETE", "a"),
+            );
+            [head, cancel(2 * n + 1)].concat()
         }),
         ("heads", vec![], |n| put(2 * n + 1)),
         ("continuations", frame(HEADERS, 0, 1, &fields("a")), |_| {
@@ -128,7 +70,7 @@ fn a_flood_is_cut_off_and_other_clients_are_served() {
         bystander.request("GET /healthz", &[], b"").expect(200);
     }
     eventually("each was logged", || {
-        server.output().matches("flood").count() == 9
+        server.output().matches("flood").count() == 10
     });
     server.wait_for_requests();
     server.assert_untouched();
@@ -156,15 +98,50 @@ fn padding_and_frames_that_come_in_pieces_add_no_byte() {
 }
 
 #[test]
+fn empty_frames_count_only_against_the_allowance() {
+    let server = Server::start(&[]);
+    let mut client = open(&server);
+    for stream in [1, 3, 5] {
+        let empty = frame(DATA, 0, stream, &[]).repeat(3000);
+        let bytes = [
+            put(stream),
+            empty.clone(),
+            frame(DATA, 0, stream, b"a"),
+            empty,
+            frame(DATA, END_STREAM, stream, b"b"),
+        ];
+        bytes
+            .concat()
+            .chunks(4001)
+            .for_each(|piece| _ = client.send(piece));
+        await_frame(&client, DATA).unwrap();
+    }
+    assert_eq!(
+        (server.journal().len(), server.stored(&"a".into())),
+        (3, b"ab".into())
+    );
+    // One on a stream that was never opened still breaks the protocol.
+    client.send(frame(DATA, 0, 7, &[]));
+    assert_eq!(await_frame(&client, GOAWAY).unwrap()[7], 1);
+}
+
+#[test]
 fn a_head_that_never_ends_and_an_idle_connection_meet_their_deadlines() {
-    let server = Server::start(&["--head-timeout", "300ms", "--idle-timeout", "1s"]);
-    let (idle, mut stalled) = (open(&server), open(&server));
-    stalled.send(frame(HEADERS, 0, 1, &fields("a")));
-    for client in [stalled, idle] {
+    let servers = ["--head-timeout", "--idle-timeout"].map(|flag| Server::start(&[flag, "1s"]));
+    // Each sends all at once, so that no deadline can pass between its frames.
+    let openings = [frame(HEADERS, 0, 1, &fields("a")), Vec::new()];
+    let clients = servers.iter().zip(openings).map(|(server, opening)| {
+        let mut client = server.connect_http1();
+        client.send([PREFACE, &frame(SETTINGS, 0, 0, &[]), &opening].concat());
+        client
+    });
+    for client in Vec::from_iter(clients) {
         assert!(await_frame(&client, GOAWAY).is_some());
         assert_eq!(await_frame(&client, DATA), None);
     }
-    eventually("it was logged", || server.output().contains("head_timeout"));
+    eventually("it was logged", || {
+        servers[0].output().contains("head_timeout")
+    });
 }
 
 #[test]
@@ -204,13 +181,8 @@ fn bytes_that_come_along_with_a_reset_are_kept_for_a_resumable_upload() {
         &[&fields("a"), &version[..]].concat(),
     ));
     await_frame(&client, HEADERS).unwrap();
-    client.send(
-        [
-            frame(DATA, 0, 1, b"12345"),
-            frame(RESET, 0, 1, &[0, 0, 0, 8]),
-        ]
-        .concat(),
-    );
+    client.send([frame(DATA, 0, 1, b"12345"), cancel(1)].concat());
+    server.wait_for_requests();
     let record = &walk(&server.dir.join("resumable"))[0];
     let start = format!("HEAD /resumable/{}", record.split('.').next().unwrap());
     assert_eq!(
@@ -221,14 +193,13 @@ fn bytes_that_come_along_with_a_reset_are_kept_for_a_resumable_upload() {
 
 #[test]
 fn a_slow_reader_gets_the_end_of_its_download_from_a_server_that_is_stopping() {
-    let (server, data) = (Server::start(&[]), noise(1, 1_500_000));
+    let (server, data) = (Server::with_times(HASTY, &[]), noise(1, 1_500_000));
     server.put("a", &data).expect(201);
     let mut client = open(&server);
     client.send([widen(0), get(1)].concat());
     let mut received = await_frame(&client, DATA).unwrap();
     server.signal(Signal::TERM);
-    // Longer than a connection stays that has nothing to send.
-    std::thread::sleep(Duration::from_secs(3));
+    outlast_hasty_times();
     while received.len() < data.len() {
         let _ = client
             .stream()
@@ -241,7 +212,7 @@ fn a_slow_reader_gets_the_end_of_its_download_from_a_server_that_is_stopping() {
 #[test]
 fn replies_that_the_socket_had_no_room_for_outlast_their_streams() {
     const LEN: usize = 50_000;
-    let server = Server::start(&[]);
+    let server = Server::with_times(HASTY, &[]);
     server.put("a", &noise(1, LEN)).expect(201);
     let ended = || server.output().matches(&format!(" out={LEN} ")).count();
     // Asks for the file `most` times without reading, or until the server has no room for a reply.
@@ -263,8 +234,7 @@ fn replies_that_the_socket_had_no_room_for_outlast_their_streams() {
     // This one has no stream left, and its last replies wait in the connection's own buffer.
     let (taken, client) = ask(room);
     server.signal(Signal::TERM);
-    // Longer than a connection waits to send its farewell to a client that is at fault.
-    std::thread::sleep(Duration::from_secs(7));
+    outlast_hasty_times();
     let mut received = 0;
     while received < taken * LEN {
         received += await_frame(&client, DATA).expect("a reply's end").len();

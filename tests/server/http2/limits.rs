@@ -14,7 +14,7 @@ fn each_stream_counts_against_the_limits_on_connections() {
             "too_many_client_connections",
         ),
     ] {
-        let server = Server::start(&[flag, "3"]);
+        let server = Server::with_times("refusal_wait=1h,http2_linger=1h", &[flag, "3"]);
         let client = connect(&server);
         let mut streams = ["a", "b", "c"].map(|name| begin(&client, name, 1));
         client

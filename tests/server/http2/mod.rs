@@ -1,8 +1,10 @@
 //! What only HTTP/2 has. `TEST_HTTP=2` runs the other tests over it.
 
 mod frames;
+mod hanging_up;
 mod limits;
 mod negotiation;
+mod raw;
 mod streams;
 
 use forebay_tests::{Http2, Server, Stream};

@@ -141,3 +141,24 @@ fn cookies_that_come_in_crumbs_are_joined() {
         "a=1; b=2"
     );
 }
+
+#[test]
+fn a_refused_body_may_be_sent_to_its_end_but_not_for_ever() {
+    let limit = ["--max-file-size", "1MiB"];
+    let server = Server::with_times("drain_time=1h", &limit);
+    let (client, data) = (connect(&server), noise(1, 20 * MIB));
+    for headers in [&[&*format!("Content-Length: {}", data.len())][..], &[]] {
+        let mut refused = client.open("PUT /files/a", headers);
+        assert!(refused.sends_all(&data));
+        refused.end();
+        refused.reply().problem(413, "file_too_large", &[]);
+    }
+    server.assert_untouched();
+
+    let server = Server::with_times("drain_time=10ms", &limit);
+    let client = connect(&server);
+    let mut endless = client.open("PUT /files/a", &[]);
+    eventually("it was stopped", || !endless.sends_all(&data));
+    assert!(endless.is_stopped());
+    endless.reply().problem(413, "file_too_large", &[]);
+}

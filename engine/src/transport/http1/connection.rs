@@ -14,9 +14,7 @@ use crate::io::{Detached, Socket};
 use crate::problem::ProblemKind;
 use crate::transport::demand::SMALL_READ;
 use crate::transport::pace::{Stall, broken};
-use crate::transport::{Charge, Reply, Transport};
-
-const DRAIN_TIME: Duration = Duration::from_secs(5);
+use crate::transport::{Charge, DRAIN_TIME, Reply, Transport};
 
 pub(crate) struct Connection {
     pub(super) socket: Socket,
@@ -165,7 +163,7 @@ impl Connection {
         let drain = (!framing.keep_alive).then(|| self.socket.drain());
         let drain = async {
             if let Some(drain) = drain {
-                let _ = timeout(DRAIN_TIME, drain).await;
+                let _ = timeout(DRAIN_TIME.get(), drain).await;
             }
             std::future::pending().await
         };
@@ -202,7 +200,7 @@ impl Connection {
 
     pub(crate) async fn close(mut self) {
         self.consume(self.unused().len());
-        let _ = timeout(DRAIN_TIME, self.socket.close()).await;
+        let _ = timeout(DRAIN_TIME.get(), self.socket.close()).await;
     }
 
     pub(super) async fn send_interim(&mut self, bytes: &[u8]) -> Result<(), Stall> {

@@ -1,11 +1,12 @@
 //! Takes a body's framing out of its bytes where they lie, so that the payload is in one piece.
 
-use crate::http::{Error, Framing};
+use crate::http::{Error, Framing, Trailers};
 
 pub(super) struct Unframer {
     pub(super) framing: Framing,
     /// The first fault in the framing. Nothing after it is payload.
     pub(super) fault: Option<Error>,
+    pub(super) trailers: Trailers,
     /// What came after the body's end, and belongs to the next request.
     pub(super) excess: Vec<u8>,
     /// The payload found, and how much of it had to move, since these were last taken.
@@ -18,6 +19,7 @@ impl Unframer {
         Self {
             framing,
             fault: None,
+            trailers: Trailers::default(),
             excess: Vec::new(),
             found: 0,
             moved: 0,
@@ -29,7 +31,9 @@ impl Unframer {
         let (mut read, mut kept) = (0, 0);
         while self.fault.is_none() {
             let mut rest = &bytes[read..];
-            let run = self.framing.next(&mut rest).map(|run| run.map(<[u8]>::len));
+            let trailer = |byte| self.trailers.push(byte);
+            let run = self.framing.next_with_trailers(&mut rest, trailer);
+            let run = run.map(|run| run.map(<[u8]>::len));
             read = bytes.len() - rest.len();
             match run {
                 Ok(Some(len)) => {

@@ -10,7 +10,7 @@ use super::inbox::Status;
 use super::shared::Shared;
 use super::stream::Stream;
 use crate::Problem;
-use crate::http::Head;
+use crate::http::{Head, Trailers};
 use crate::io::Block;
 use crate::transport::cadence::{MAX_DELAY, PROMPT_DELAY};
 use crate::transport::demand::{Demand, LAST_READS, SMALL_READ, to_whole_page};
@@ -77,6 +77,10 @@ impl<'a> Body<'a> {
 
     pub(crate) fn is_done(&self) -> bool {
         self.done.is_some()
+    }
+
+    pub(crate) fn take_trailers(&mut self) -> Trailers {
+        self.stream.inbox.take_trailers()
     }
 
     pub(crate) fn has_arrived(&self) -> bool {

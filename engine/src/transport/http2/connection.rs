@@ -13,12 +13,12 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::session::Session;
 use super::shared::Shared;
 use super::stream::Accepted;
-use crate::Problem;
 use crate::io::{Detached, Socket};
 use crate::problem::ProblemKind;
 use crate::transport::Transport;
 use crate::transport::cadence::{Cadence, highest_mark};
 use crate::transport::pace::broken;
+use crate::{Problem, TimeConstant};
 
 /// The most of a flowing body that gathers in the socket, and for how long: other streams' frames
 /// wait behind it. A body of unknown length may end at any frame, and gets the shorter time.
@@ -29,10 +29,10 @@ const BRIEF_GATHER_TIME: Duration = Duration::from_millis(2);
 const AMPLE: usize = 4 << 20;
 const READER_PATIENCE: Duration = Duration::from_millis(50);
 /// How long a connection stays without a stream once it is going away, or holds scarce budget.
-const LINGER: Duration = Duration::from_secs(1);
+static LINGER: TimeConstant = TimeConstant::new("http2_linger", Duration::from_secs(1));
 /// For the last bytes to reach a client that is at fault, and for any client to close.
-const SEND_TIME: Duration = Duration::from_secs(5);
-const DRAIN_TIME: Duration = Duration::from_secs(1);
+static SEND_TIME: TimeConstant = TimeConstant::new("http2_farewell", Duration::from_secs(5));
+static CLOSE_TIME: TimeConstant = TimeConstant::new("http2_close", Duration::from_secs(1));
 
 pub(crate) struct Connection {
     socket: Socket,
@@ -107,7 +107,7 @@ impl Connection {
         // Once some has gone, h2 may have more.
         if self.send() > 0 || !self.session.accepted.is_empty() || self.session.is_over {
             return;
-        } else if self.read_failure.is_some() {
+        } else if self.read_failure.is_some() && !self.session.is_crowded() {
             return self.session.end(Reason::NO_ERROR, None);
         }
         let deadline = self.deadline();
@@ -190,7 +190,8 @@ impl Connection {
         let (shared, now) = (&self.session.shared, Instant::now());
         let is_ample = shared.queued.get() >= AMPLE && shared.waiting.get() == 0;
         let patience = shared.taken_at.get() + READER_PATIENCE;
-        if self.session.buffers.borrow().has_input() || (is_ample && now < patience) {
+        let is_behind = self.session.buffers.borrow().has_input() || self.session.is_crowded();
+        if is_behind || (is_ample && now < patience) {
             let until = (now < patience).then_some(patience);
             return Read { mark: 0, until };
         }
@@ -236,7 +237,7 @@ impl Connection {
             return since.checked_add(self.head_limit());
         }
         let is_unwanted = self.is_going_away || self.session.shared.windows.borrow().is_missed();
-        let limit = if is_unwanted { LINGER } else { self.idle };
+        let limit = if is_unwanted { LINGER.get() } else { self.idle };
         self.session.idle_since?.checked_add(limit.min(self.idle))
     }
 
@@ -270,7 +271,7 @@ impl Connection {
         if has_client && is_blameless {
             self.flush().await;
         } else if has_client {
-            let _ = timeout(SEND_TIME, self.flush()).await;
+            let _ = timeout(SEND_TIME.get(), self.flush()).await;
         }
         let owes_replies = has_client && is_blameless && self.read_failure.is_none();
         let mut pace = self.session.shared.transport.bounds.pace();
@@ -285,7 +286,7 @@ impl Connection {
         // reset, and throw away what it had yet to send.
         let close = pin!(async {
             let mut closing = pin!(socket.close());
-            while timeout(DRAIN_TIME, &mut closing).await.is_err()
+            while timeout(CLOSE_TIME.get(), &mut closing).await.is_err()
                 && owes_replies
                 && backlog.bytes() > 0
             {}

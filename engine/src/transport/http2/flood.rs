@@ -32,7 +32,7 @@ impl Allowance {
     pub(super) fn take(&mut self, frame: FrameHead) -> bool {
         let cost = match frame.kind {
             FrameKind::Headers { .. } | FrameKind::Reset => STREAM_COST,
-            FrameKind::Data => {
+            FrameKind::Data { .. } => {
                 self.note_payload(frame.len);
                 1
             }

@@ -1,6 +1,6 @@
 //! The payload that has come for one stream, in the chunks that the connection read it in.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::rc::Rc;
@@ -12,6 +12,7 @@ use tokio::sync::Notify;
 
 use super::shared::Shared;
 use crate::Problem;
+use crate::http::Trailers;
 use crate::io::Block;
 use crate::problem::ProblemKind;
 
@@ -66,12 +67,17 @@ pub(super) struct Inbox {
     bell: Notify,
     /// The body's length, if the head gives it.
     pub(super) total: Option<u64>,
+    /// Whether the client wants no reply. A body that had ended by then is still whole.
+    pub(super) is_reset: Cell<bool>,
     shared: Rc<Shared>,
 }
 
 struct State {
-    /// `None` once nobody will read any more.
+    /// `None` once the stream's task has ended.
     source: Option<RecvStream>,
+    /// Whether payload is thrown away as it comes.
+    is_discarding: bool,
+    trailers: Trailers,
     runs: VecDeque<Run>,
     /// The bytes in those, and how many of them h2 has accepted. Only these may be read.
     held: usize,
@@ -91,6 +97,8 @@ impl Inbox {
     ) -> Rc<Self> {
         let state = State {
             source: Some(source),
+            is_discarding: false,
+            trailers: Trailers::default(),
             runs: VecDeque::new(),
             held: 0,
             accepted: 0,
@@ -102,6 +110,7 @@ impl Inbox {
             state: RefCell::new(state),
             bell: Notify::new(),
             total,
+            is_reset: Cell::new(false),
             shared: Rc::clone(shared),
         })
     }
@@ -115,7 +124,7 @@ impl Inbox {
         self.state.borrow().status.clone()
     }
 
-    /// Whether more is to come, and to be read.
+    /// Whether more is to come.
     pub(super) fn is_open(&self) -> bool {
         let state = self.state.borrow();
         matches!(state.status, Status::Open) && state.source.is_some()
@@ -148,6 +157,11 @@ impl Inbox {
                     state.accepted += blanks.len();
                 }
                 Poll::Ready(None) if state.accepted == state.held => {
+                    if let Poll::Ready(Ok(Some(fields))) = source.poll_trailers(context) {
+                        for (name, value) in &fields {
+                            state.trailers.add(name.as_str(), value.as_bytes());
+                        }
+                    }
                     state.status = Status::Whole(time);
                 }
                 Poll::Ready(Some(Err(error))) => state.status = Status::Failed(explain(&error)),
@@ -162,24 +176,22 @@ impl Inbox {
         if state.accepted >= state.awaited || !matches!(state.status, Status::Open) {
             self.bell.notify_waiters();
         }
+        if state.is_discarding {
+            drop(guard);
+            self.discard();
+        }
+    }
+
+    pub(super) fn take_trailers(&self) -> Trailers {
+        std::mem::take(&mut self.state.borrow_mut().trailers)
     }
 
     /// Fails a body that has not ended.
     pub(super) fn break_off(&self, problem: impl FnOnce() -> Problem) {
         if self.is_open() {
-            self.fail(problem());
+            self.state.borrow_mut().status = Status::Failed(problem());
+            self.bell.notify_waiters();
         }
-    }
-
-    /// The client has reset the stream, so not even a body that has ended is wanted.
-    pub(super) fn cancel(&self) {
-        let detail = "the client cancelled the request before its body had been read";
-        self.fail(Problem::of(ProblemKind::IncompleteBody, detail));
-    }
-
-    fn fail(&self, problem: Problem) {
-        self.state.borrow_mut().status = Status::Failed(problem);
-        self.bell.notify_waiters();
     }
 
     /// Waits until `len` bytes can be taken, or no more will come.
@@ -209,9 +221,15 @@ impl Inbox {
         }
     }
 
-    /// Throws away what has come and will come, and gives its window back to the connection.
+    /// Throws away what has come and will come, and lets the client go on sending.
     pub(super) fn discard(&self) {
+        self.state.borrow_mut().is_discarding = true;
         self.take(self.len(), |_| {});
+    }
+
+    /// Gives the stream's window back to the connection.
+    pub(super) fn close(&self) {
+        self.discard();
         let mut state = self.state.borrow_mut();
         self.shared.queued.update(|queued| queued - state.held);
         (state.source, state.runs, state.held) = (None, VecDeque::new(), 0);

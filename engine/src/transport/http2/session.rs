@@ -23,7 +23,8 @@ use crate::problem::ProblemKind;
 use crate::transport::Charge;
 
 const MAX_STREAMS: usize = 128;
-/// Streams that the client has reset still count against this until their tasks end.
+/// Streams that the client has reset still count against this until their tasks end. At the limit
+/// no more frames are read: a refusal would lose a request whose client has not waited for a reply.
 const MAX_TASKS: usize = 2 * MAX_STREAMS;
 /// In h2's measure. It is above the limit on heads, which has the better reply.
 const MAX_FIELDS: u32 = 96 << 10;
@@ -109,17 +110,22 @@ impl Session {
         self.fit_windows();
         let mut failure = None;
         while !self.is_over {
+            self.buffers.borrow_mut().is_paused = self.is_crowded();
             match self.h2.poll_accept(context) {
                 Poll::Ready(Some(Ok((request, responder)))) => {
+                    // Bodies that ended before this head must get earlier times.
+                    self.deliver();
                     let time = self.next_arrival();
                     self.admit(Accepted::new(&self.shared, request, responder, time));
                 }
                 Poll::Ready(end) => (self.is_over, failure) = (true, end.and_then(Result::err)),
+                // The pause has followed trailers, or a head that h2 has refused.
+                Poll::Pending if self.buffers.borrow().is_paused && !self.is_crowded() => {}
                 Poll::Pending => break,
             }
         }
         self.deliver();
-        self.accepted.retain(|each| !each.stream.is_cancelled());
+        self.accepted.retain(Accepted::has_purpose);
         if let Some(error) = failure.filter(h2::Error::is_library) {
             self.fault.get_or_insert_with(|| explain(&error));
         }
@@ -131,15 +137,17 @@ impl Session {
         }
     }
 
+    /// Whether frames are left unread until a stream's task has ended.
+    pub(super) fn is_crowded(&self) -> bool {
+        self.inboxes.len() >= MAX_TASKS
+    }
+
     fn next_arrival(&mut self) -> std::time::Instant {
         self.arrival += Duration::from_nanos(1);
         self.arrival
     }
 
     fn admit(&mut self, accepted: Accepted) {
-        if self.inboxes.len() >= MAX_TASKS {
-            return accepted.stream.refuse();
-        }
         let stream = &accepted.stream;
         self.shared.windows.borrow_mut().is_stale |= stream.inbox.total != Some(0);
         self.inboxes.insert(stream.id, Rc::clone(&stream.inbox));
@@ -160,14 +168,18 @@ impl Session {
                 Event::Frame(frame) => frames.push(frame),
             }
         }
-        // In the order of their last frames, which is that of their ends.
+        // In the order of the last frames of their requests, which is that of their ends.
         let mut touched = Vec::new();
         for frame in &frames {
             match (frame.kind, self.inboxes.get(&frame.stream)) {
                 (FrameKind::SettingsAck, _) => self.note_round_trip(),
-                (FrameKind::Reset, Some(inbox)) => {
-                    inbox.settle(self.arrival);
-                    inbox.cancel();
+                (FrameKind::Reset | FrameKind::Other, Some(inbox)) => {
+                    inbox
+                        .is_reset
+                        .update(|was| was || frame.kind == FrameKind::Reset);
+                    if !touched.contains(&frame.stream) {
+                        touched.push(frame.stream);
+                    }
                 }
                 (_, Some(_)) if touched.last() != Some(&frame.stream) => {
                     touched.retain(|&id| id != frame.stream);
@@ -189,7 +201,7 @@ impl Session {
             self.end(Reason::PROTOCOL_ERROR, Some(problem));
         }
         if let Some(last) = self.buffers.borrow().frame.or(frames.pop()) {
-            let is_large = last.kind == FrameKind::Data && last.len >= 1024;
+            let is_large = matches!(last.kind, FrameKind::Data { .. }) && last.len >= 1024;
             self.flowing = is_large.then_some(last.stream);
         }
     }

@@ -6,11 +6,13 @@ use std::time::Instant;
 use h2::server::SendResponse;
 use h2::{Reason, RecvStream};
 use http::request::Parts;
+use tokio::time::timeout;
 
 use super::inbox::{Inbox, Status};
 use super::sender::{Outgoing, Sender, response};
 use super::shared::Shared;
 use crate::http::{Error, Head};
+use crate::transport::DRAIN_TIME;
 use crate::{Problem, Reply};
 
 pub(crate) struct Accepted {
@@ -77,6 +79,18 @@ impl Accepted {
             },
         }
     }
+
+    /// False if the client has taken it back, and serving it could change nothing. A request that
+    /// has arrived whole stands: a proxy resets the stream as soon as its own client hangs up.
+    pub(super) fn has_purpose(&self) -> bool {
+        let inbox = &self.stream.inbox;
+        let only_asks = |head: &Head| matches!(head.method(), "GET" | "HEAD" | "OPTIONS");
+        match inbox.status() {
+            _ if inbox.is_reset.get() && self.head.as_ref().is_ok_and(only_asks) => false,
+            Status::Failed(_) => inbox.len() > 0,
+            Status::Open | Status::Whole(_) => true,
+        }
+    }
 }
 
 /// One that is dropped before its reply has ended is reset.
@@ -92,11 +106,6 @@ impl Stream {
         self.shared.is_tls
     }
 
-    /// Whether the client has taken it back, before any of its body.
-    pub(super) fn is_cancelled(&self) -> bool {
-        matches!(self.inbox.status(), Status::Failed(_)) && self.inbox.len() == 0
-    }
-
     /// Tells the client that nothing was done, so that it may try again.
     pub(crate) fn refuse(mut self) {
         self.responder.send_reset(Reason::REFUSED_STREAM);
@@ -104,6 +113,7 @@ impl Stream {
 
     pub(crate) fn reject_as_malformed(&mut self) {
         self.responder.send_reset(Reason::PROTOCOL_ERROR);
+        self.inbox.close();
     }
 
     pub(super) fn send_interim(&mut self, status: u16, headers: &[(&str, String)]) {
@@ -119,13 +129,22 @@ impl Stream {
         let result = Sender::reply(&self.shared, &mut self.responder, reply, head_only, sent).await;
         if result.is_err() {
             self.responder.send_reset(Reason::INTERNAL_ERROR);
+            self.inbox.close();
+        }
+    }
+
+    /// Gives a client that has been answered some time to finish sending. Java's clients read no
+    /// reply before then, and lose it if the stream is reset.
+    pub(crate) async fn drain(&mut self) {
+        if self.inbox.is_open() {
+            let _ = Box::pin(timeout(DRAIN_TIME.get(), self.inbox.wait_for(usize::MAX))).await;
         }
     }
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        self.inbox.discard();
+        self.inbox.close();
         self.shared.ended.borrow_mut().push(self.id);
         self.shared.bell.notify_one();
     }

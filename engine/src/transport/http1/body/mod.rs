@@ -1,7 +1,6 @@
 //! An HTTP/1 request's body, read from the socket when it is asked for. `transport::Body` documents
 //! the methods that it shares with HTTP/2's.
 
-mod presence;
 mod wait;
 
 use std::io::{self, ErrorKind};
@@ -13,8 +12,9 @@ use tokio::time::Instant;
 use super::connection::Connection;
 use super::unframe::Unframer;
 use crate::Problem;
-use crate::http::{Framing, Head, ReplyHead};
+use crate::http::{Framing, Head, ReplyHead, Trailers};
 use crate::io::{Block, Filling, Socket, Writer};
+use crate::problem::ProblemKind;
 use crate::transport::cadence::Cadence;
 use crate::transport::demand::{Demand, LAST_READS, PAGE, SMALL_READ, to_whole_page};
 use crate::transport::pace::{Pace, Stall};
@@ -63,6 +63,18 @@ impl<'a> Body<'a> {
         }
     }
 
+    pub(crate) fn require_length(&mut self, head: &Head) -> Result<(), Problem> {
+        if head.frames_body() {
+            return Ok(());
+        }
+        self.intact = false;
+        Err(Problem::of(
+            ProblemKind::LengthRequired,
+            "the upload has neither Content-Length nor Transfer-Encoding: chunked, so its end \
+             cannot be found; for an empty file, send Content-Length: 0",
+        ))
+    }
+
     pub(crate) fn begin(&mut self, idle_timeout: Duration) {
         let min_rate = self.connection.transport.bounds.min_rate;
         (self.pace, self.cadence) = (
@@ -93,6 +105,10 @@ impl<'a> Body<'a> {
 
     pub(crate) fn is_done(&self) -> bool {
         self.unframer.framing.is_done() && self.gathered.is_none()
+    }
+
+    pub(crate) fn take_trailers(&mut self) -> Trailers {
+        take(&mut self.unframer.trailers)
     }
 
     pub(crate) fn has_arrived(&self) -> bool {
