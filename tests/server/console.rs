@@ -37,7 +37,7 @@ impl Drop for Watched {
 #[test]
 fn each_notice_and_the_banner_is_one_write() {
     let dir = scratch();
-    let mut command = Server::command(&[], dir.path(), &["--ticket-secret=short"]);
+    let mut command = Server::command(&[], dir.path(), &["--max-files=0"]);
     let server = Watched::spawn(command.env("FOREBAY_PORT", "1"));
     let mut notices = 0;
     let banner = loop {

@@ -3,9 +3,11 @@
 use std::fs;
 use std::process::Command;
 
-use forebay_tests::{Server, binary, scratch};
+use forebay_tests::{Server, binary, noise, scratch};
+use serde_json::json;
 
-use crate::tickets::SECRET;
+use crate::access::{TOKEN, refusal};
+use crate::tickets::{SECRET, ticket};
 
 /// Whether it succeeded, and its stdout and stderr.
 fn make_ticket(flags: &[&str]) -> (bool, String, String) {
@@ -103,52 +105,90 @@ fn a_flag_that_may_be_a_slip_gets_a_note() {
     }
 }
 
+/// `text` in a file, as editors and shells save it.
+fn saved_forms(text: &str) -> Vec<Vec<u8>> {
+    let marked = format!("\u{feff}{text}\r\n");
+    vec![
+        text.into(),
+        format!("{text}\n\n").into(),
+        format!("\n  {text} \t\r\n").into(),
+        marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        marked.into(),
+    ]
+}
+
 #[test]
-fn an_odd_secret_stays_as_it_is_and_the_start_says_what_is_odd() {
+fn a_secret_is_the_same_however_its_file_was_saved() {
+    let dir = scratch();
+    let [token, secret] =
+        ["token", "secret"].map(|name| dir.path().join(name).display().to_string());
+    for (token_bytes, secret_bytes) in saved_forms(TOKEN).into_iter().zip(saved_forms(SECRET)) {
+        fs::write(&token, token_bytes).unwrap();
+        fs::write(&secret, secret_bytes).unwrap();
+        let server = Server::start(&["--token-file", &token, "--ticket-secret-file", &secret]);
+        let made = Command::new(binary("forebay"))
+            .args(["ticket", "--ticket-secret-file", &secret])
+            .output();
+        let made = String::from_utf8(made.unwrap().stdout).unwrap();
+        for credential in [TOKEN, &ticket(json!({})), made.trim()] {
+            let start = format!("POST /files/?token={credential}");
+            server.request(&start, &[], b"x").expect(201);
+        }
+    }
+}
+
+#[test]
+fn a_secret_file_that_holds_no_text_stops_the_start() {
     let dir = scratch();
     let file = dir.path().join("secret");
-    let path = file.to_str().unwrap();
-    let utf16 = format!("\u{feff}{SECRET}\r\n")
-        .encode_utf16()
-        .flat_map(u16::to_le_bytes)
-        .collect();
-    for (bytes, oddity) in [
-        (utf16, Some("UTF-16")),
-        (
-            format!("{SECRET} \r\n").into_bytes(),
-            Some("ends in a space"),
-        ),
-        (format!("{SECRET}\n\n").into(), Some("ends in a blank line")),
-        (format!("\"{SECRET}\"\n").into(), Some("quotes")),
-        (
-            format!("{SECRET}\n{SECRET}\n").into(),
-            Some("more than one line"),
-        ),
-        (format!("\u{feff}{SECRET}\r\n").into(), None),
-        ([&[0xff, 0, 0x81][..], &[b' '; 32]].concat(), None),
+    let unmarked = SECRET.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for (bytes, cause) in [
+        (noise(1, 64), "not UTF-8 text"),
+        (unmarked, "not UTF-8 text"),
+        (b" \r\n\n".to_vec(), "is empty"),
     ] {
         fs::write(&file, bytes).unwrap();
-        let server = Server::start(&["--ticket-secret-file", path]);
-        let output = server.output();
-        let note = output
-            .lines()
-            .find(|line| line.contains("the ticket secret"));
-        assert_eq!(note.is_some(), oddity.is_some(), "{output}");
-        assert!(
-            note.zip(oddity)
-                .is_none_or(|(note, oddity)| note.contains(oddity))
-        );
-        assert!(!output.contains(SECRET));
-        let made = Command::new(binary("forebay"))
-            .args(["ticket", "--ticket-secret-file", path])
-            .output();
-        let ticket = String::from_utf8(made.unwrap().stdout).unwrap();
-        server
-            .put(&format!("a?token={}", ticket.trim()), b"x")
-            .expect(201);
+        for flag in ["--token-file", "--ticket-secret-file"] {
+            assert_no_start(&[flag, file.to_str().unwrap()], cause);
+        }
     }
-    fs::write(&file, b"\xff\xfet\0o\0k\0").unwrap();
-    assert_no_start(&["--token-file", path], "UTF-16");
+}
+
+#[test]
+fn a_bad_secret_is_blamed_on_the_variable_or_key_that_holds_it() {
+    let dir = scratch();
+    let config = dir.path().join("forebay.toml");
+    fs::write(&config, "ticket-secret = 'hush'\nmax-files = 3").unwrap();
+    let (store, webhook) = (dir.path().join("store"), "--webhook=http://127.0.0.1:1/");
+    let from_file = ["--config", config.to_str().unwrap()];
+    for (variable, flags, start) in [
+        (
+            "FOREBAY_WEBHOOK_SECRET",
+            &[webhook][..],
+            "FOREBAY_WEBHOOK_SECRET: --webhook-secret must",
+        ),
+        (
+            "FOREBAY_TICKET_SECRET",
+            &from_file,
+            "FOREBAY_TICKET_SECRET: --ticket-secret must",
+        ),
+        (
+            "FOREBAY_TOKEN",
+            &from_file,
+            "forebay.toml, key ticket-secret: --ticket-secret must",
+        ),
+        (
+            "FOREBAY_TICKET_SECRET",
+            &["--ticket-secret=hush"],
+            "forebay: --ticket-secret must",
+        ),
+    ] {
+        let mut command = Server::command(&[], &store, flags);
+        command.env(variable, "hush");
+        let said = refusal(command);
+        assert!(said.contains(start) && !said.contains("hush"), "{said}");
+    }
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
-use forebay_tests::{FORM_TYPE, Form, Server, binary, chunked, head};
+use forebay_tests::{FORM_TYPE, Form, Server, binary, chunked, head, scratch};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
@@ -42,13 +42,17 @@ fn jwt(header: &Value, claims: &Value, secret: &str) -> String {
     )
 }
 
-/// Good for an hour, unless `claims` has its own `exp`.
+/// Good for an hour and addressed to forebay, unless `claims` has its own `exp` or `aud`.
 pub(crate) fn ticket(mut claims: Value) -> String {
-    claims
-        .as_object_mut()
-        .unwrap()
-        .entry("exp")
-        .or_insert((now() + 3600).into());
+    let given = claims.as_object_mut().unwrap();
+    given.entry("aud").or_insert("forebay".into());
+    signed(claims)
+}
+
+/// A JWT that is signed with the tickets' secret, and good for an hour.
+pub(crate) fn signed(mut claims: Value) -> String {
+    let given = claims.as_object_mut().unwrap();
+    given.entry("exp").or_insert((now() + 3600).into());
     jwt(&json!({"alg": "HS256"}), &claims, SECRET)
 }
 
@@ -110,12 +114,15 @@ fn a_bad_ticket_gets_401_with_its_fault() {
             jwt(&json!({"alg": "HS256", "crit": ["b64"]}), &good, SECRET),
             "crit",
         ),
-        (jwt(&hs256, &json!({}), SECRET), "exp"),
+        (jwt(&hs256, &json!({"aud": "forebay"}), SECRET), "exp"),
         (jwt(&hs256, &json!([]), SECRET), "object"),
         (ticket(json!({"exp": "tomorrow"})), "exp"),
         (ticket(json!({"nbf": now() + 600})), "nbf"),
         (ticket(json!({"nbf": 1e300})), "nbf"),
         (ticket(json!({"aud": "billing"})), "aud"),
+        (ticket(json!({"aud": "billing,forebay"})), "aud"),
+        (ticket(json!({"aud": ["billing"], "prefix": "a"})), "aud"),
+        (ticket(json!({"aud": []})), "aud"),
         (ticket(json!({"prefix": ""})), "prefix"),
         (ticket(json!({"prefix": "a/../b"})), "prefix"),
         (ticket(json!({"max_size": -1})), "max_size"),
@@ -137,6 +144,56 @@ fn a_bad_ticket_gets_401_with_its_fault() {
         );
     }
     server.assert_untouched();
+}
+
+#[test]
+fn a_jwt_is_a_ticket_only_if_it_has_one_of_forebays_claims() {
+    let server = start(&[]);
+    let post =
+        |claims| server.request(&format!("POST /files/?token={}", signed(claims)), &[], b"x");
+    for login in [
+        json!({}),
+        json!({"sub": "42", "iss": "app", "iat": now(), "nbf": now(), "role": "user"}),
+        json!({"aud": null, "meta": null}),
+    ] {
+        post(login).problem(401, "invalid_credential", &["none of forebay's", "aud"]);
+    }
+    post(json!({"maxSize": 5})).problem(401, "invalid_credential", &["max_size"]);
+    server.assert_untouched();
+    for claims in [
+        json!({"aud": "forebay"}),
+        json!({"aud": ["billing", "forebay"]}),
+        json!({"prefix": "a"}),
+        json!({"path": "b"}),
+        json!({"max_size": 1}),
+        json!({"types": ["*/*"]}),
+        json!({"rights": ["create"]}),
+        json!({"meta": 7}),
+    ] {
+        post(claims).expect(201);
+    }
+}
+
+#[test]
+fn the_signers_clock_may_be_a_minute_ahead() {
+    let server = start(&[]);
+    for ahead in [2, 60] {
+        let auth = bearer(json!({"nbf": now() + ahead}));
+        server.request("POST /files/", &[&auth], b"x").expect(201);
+    }
+}
+
+#[test]
+fn a_short_secret_stops_the_server_and_the_ticket_command() {
+    let dir = scratch();
+    let mut make = Command::new(binary("forebay"));
+    make.args(["ticket", "--ticket-secret", &SECRET[..31]]);
+    let serve = Server::command(&[], dir.path(), &["--ticket-secret", &SECRET[..31]]);
+    for said in [make, serve].map(refusal) {
+        assert!(said.contains("at least 32 bytes"), "{said}");
+        assert!(!said.contains(&SECRET[..31]));
+    }
+    Server::start(&["--ticket-secret", &SECRET[..32]]);
 }
 
 #[test]
@@ -295,7 +352,7 @@ fn the_ticket_command_signs_its_flags_as_claims() {
         serde_json::from_slice(&BASE64.decode(made.split('.').nth(1).unwrap()).unwrap()).unwrap();
     let exp = claims["exp"].as_u64().unwrap();
     assert!((earliest..=now() + 601).contains(&exp));
-    let wanted = json!({"exp": exp, "prefix": "u/1", "max_size": 2048, "types": ["text/*"], "rights": ["create", "read"], "meta": [7]});
+    let wanted = json!({"aud": "forebay", "exp": exp, "prefix": "u/1", "max_size": 2048, "types": ["text/*"], "rights": ["create", "read"], "meta": [7]});
     assert_eq!(
         made.trim_end(),
         jwt(&json!({"alg": "HS256", "typ": "JWT"}), &wanted, SECRET)
@@ -312,6 +369,7 @@ fn a_claim_that_makes_no_sense_spoils_the_ticket() {
         (json!({"prefix": null}), ["prefix", "null"]),
         (json!({"max_size": null}), ["max_size", "null"]),
         (json!({"types": null}), ["types", "null"]),
+        (json!({"rights": null}), ["rights", "null"]),
         (json!({"maxSize": 5}), ["maxSize", "max_size"]),
         (json!({"Prefix": "b"}), ["Prefix", "prefix"]),
         (json!({"exp": soon * 1000}), ["exp", "milliseconds"]),

@@ -16,6 +16,10 @@ pub(crate) type Claims = Map<String, Value>;
 
 /// The claims that hold a ticket back, and so must never be passed over by mistake.
 const LIMITS: [&str; 5] = ["prefix", "path", "max_size", "types", "rights"];
+/// What `aud` calls this server.
+pub(crate) const AUDIENCE: &str = "forebay";
+/// How far the signer's clock may be ahead of this one, for `nbf`.
+const LEEWAY_SECONDS: f64 = 60.0;
 /// The years 2001 to 2255, in seconds. Programs give a ticket that is to last for ever a later `exp`.
 const PLAUSIBLE_TIMES: Range<f64> = 1e9..9e9;
 
@@ -27,6 +31,10 @@ pub(super) enum Fault {
 
 /// What `claims` allow at the time `now`.
 pub(super) fn read(claims: Claims, principal: Principal, now: SystemTime) -> Result<Grant, Fault> {
+    match principal {
+        Principal::Ticket => check_addressee(&claims)?,
+        _ => check_audience(&claims)?,
+    }
     let now = now
         .duration_since(UNIX_EPOCH)
         .unwrap_or_default()
@@ -39,20 +47,44 @@ pub(super) fn read(claims: Claims, principal: Principal, now: SystemTime) -> Res
         Some(expires) if now >= expires => return Err(Fault::Expired(span(now - expires))),
         _ => expires.map_or(Ok(()), check_unit)?,
     }
-    if let Some(begins) = claim::<f64>(&claims, "nbf")?.filter(|&begins| now < begins) {
+    if let Some(begins) =
+        claim::<f64>(&claims, "nbf")?.filter(|&begins| now + LEEWAY_SECONDS < begins)
+    {
         return Err(invalid(format!(
             "its nbf claim lies {} ahead",
             span(begins - now)
         )));
     }
-    // RFC 7519, 4.1.3: a token that is meant for someone else must be refused.
-    if list::<String>(&claims, "aud")?.is_some_and(|all| !all.iter().any(|one| one == "forebay")) {
-        return Err(invalid("its aud claim does not name forebay".into()));
-    }
     Ok(Grant {
         expires,
         ..grant(claims, principal)?
     })
+}
+
+/// Refuses a JWT that was signed for another purpose, as a login is.
+pub(super) fn check_addressee(claims: &Claims) -> Result<(), Fault> {
+    check_audience(claims)?;
+    let has = |name: &&str| claims.get(*name).is_some_and(|value| !value.is_null());
+    if LIMITS.iter().chain(&["meta", "aud"]).any(has) {
+        return Ok(());
+    }
+    // A null or misspelt limit is the likelier cause, and has its own words.
+    check_limits(claims)?;
+    Err(invalid(format!(
+        "it has none of forebay's claims, and so may be meant for something else; add \"aud\": \"{AUDIENCE}\""
+    )))
+}
+
+/// RFC 7519, 4.1.3: `aud` is one name or an array of them, and one must be this server's.
+fn check_audience(claims: &Claims) -> Result<(), Fault> {
+    match claims.get("aud") {
+        None | Some(Value::Null) => Ok(()),
+        Some(Value::Array(names)) if names.iter().any(|name| name == AUDIENCE) => Ok(()),
+        Some(name) if name == AUDIENCE => Ok(()),
+        Some(_) => Err(invalid(format!(
+            "its aud claim is neither \"{AUDIENCE}\" nor an array that holds it"
+        ))),
+    }
 }
 
 fn check_unit(expires: f64) -> Result<(), Fault> {
@@ -74,8 +106,7 @@ fn check_limits(claims: &Claims) -> Result<(), Fault> {
     for name in LIMITS {
         let is_misspelt = |key: &&String| letters(key).eq(letters(name));
         match claims.get(name) {
-            // Without `rights` a ticket may only create, so there null lifts no limit.
-            Some(Value::Null) if name != "rights" => {
+            Some(Value::Null) => {
                 return Err(bad_claim(
                     name,
                     "it is null; give it a value, or leave it out",

@@ -3,6 +3,7 @@
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use forebay_engine::Request;
+use percent_encoding::percent_decode_str;
 
 const PARAMETER: &str = "token";
 
@@ -16,22 +17,16 @@ pub(super) enum Credential {
 impl Credential {
     /// Basic comes last, since it may be meant for a proxy in front. Other schemes are passed over.
     pub(super) fn find(request: &Request) -> Option<Self> {
-        match Self::in_header(request) {
+        match request.header("authorization").and_then(Self::in_header) {
             bearer @ Some(Self::InHeader(_)) => bearer,
             basic => last_in_query(request).map(Self::InQuery).or(basic),
         }
     }
 
-    /// The one in `Authorization`, even if another outranks it.
-    pub(super) fn in_header(request: &Request) -> Option<Self> {
-        let value = request.header("authorization")?;
-        let (scheme, rest) = value.split_once(' ').unwrap_or((value, ""));
-        if scheme.eq_ignore_ascii_case("bearer") {
-            Some(Self::InHeader(rest.trim().to_owned()))
-        } else if scheme.eq_ignore_ascii_case("basic") {
-            password(rest.trim()).map(Self::Password)
-        } else {
-            None
+    fn in_header(value: &str) -> Option<Self> {
+        match after_scheme("bearer", value) {
+            Some(text) => Some(Self::InHeader(text.to_owned())),
+            None => basic(value).map(|(_, password)| Self::Password(password)),
         }
     }
 
@@ -56,7 +51,37 @@ fn last_in_query(request: &Request) -> Option<String> {
     value.rsplit("?token=").next().map(str::to_owned)
 }
 
-fn password(encoded: &str) -> Option<String> {
-    let pair = BASE64_STANDARD.decode(encoded).ok()?;
-    Some(String::from_utf8_lossy(&pair).split_once(':')?.1.to_owned())
+fn after_scheme<'v>(wanted: &str, value: &'v str) -> Option<&'v str> {
+    let (scheme, rest) = value.split_once(' ').unwrap_or((value, ""));
+    scheme.eq_ignore_ascii_case(wanted).then(|| rest.trim())
+}
+
+/// The user name and the password.
+fn basic(value: &str) -> Option<(String, String)> {
+    let pair = BASE64_STANDARD.decode(after_scheme("basic", value)?).ok()?;
+    let pair = String::from_utf8_lossy(&pair);
+    let (user, password) = pair.split_once(':')?;
+    Some((user.to_owned(), password.to_owned()))
+}
+
+/// The names of the headers that hold a credential which `is_secret`, even where `find` does not
+/// look: in a second `Authorization`, as a user name, or in a URL such as that of `Referer`.
+pub(super) fn headers_with(request: &Request, is_secret: impl Fn(&str) -> bool) -> Vec<&str> {
+    let holds = |value: &str| {
+        value.rsplit(' ').next().is_some_and(&is_secret)
+            || basic(value).is_some_and(|(user, password)| is_secret(&user) || is_secret(&password))
+            || is_in_url(value, &is_secret)
+    };
+    let headers = request.headers();
+    let holders = headers.filter(|(_, value)| holds(&String::from_utf8_lossy(value)));
+    holders.map(|(name, _)| name).collect()
+}
+
+/// Whether a URL, or a part of its query, has a `token=` that `is_secret`.
+pub(super) fn is_in_url(url: &str, is_secret: impl Fn(&str) -> bool) -> bool {
+    url.split('&').any(|pair| {
+        let pair = percent_decode_str(pair).decode_utf8_lossy();
+        let mut values = pair.split("token=").skip(1);
+        values.any(|value| is_secret(value) || value.strip_suffix('?').is_some_and(&is_secret))
+    })
 }

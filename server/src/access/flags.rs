@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 
 use super::rights::Right;
+use super::ticket::TicketKey;
 use crate::settings::Secret;
 
 #[derive(Args)]
@@ -24,7 +25,7 @@ pub(crate) struct AccessFlags {
 
 #[derive(Args)]
 pub(crate) struct TicketSecretFlags {
-    /// The key that tickets are signed with (HS256), best of 32 bytes or more
+    /// The key that tickets are signed with (HS256), of 32 bytes or more
     #[arg(long, value_name = "SECRET")]
     ticket_secret: Option<Secret>,
     /// Read --ticket-secret from a file
@@ -33,17 +34,12 @@ pub(crate) struct TicketSecretFlags {
 }
 
 impl TicketSecretFlags {
-    pub(crate) fn read(&self, notices: &mut Vec<String>) -> anyhow::Result<Option<Secret>> {
+    pub(crate) fn key(&self) -> anyhow::Result<Option<TicketKey>> {
         let secret = Secret::resolve(
             "ticket-secret",
             &self.ticket_secret,
             &self.ticket_secret_file,
         )?;
-        if let Some(oddity) = secret.as_ref().and_then(Secret::oddity) {
-            notices.push(format!(
-                "the ticket secret {oddity}. It is used as it is, so tickets that your application signs are likely to be refused"
-            ));
-        }
-        Ok(secret)
+        secret.as_ref().map(TicketKey::new).transpose()
     }
 }

@@ -18,21 +18,18 @@ use anyhow::{bail, ensure};
 use forebay_engine::{Problem, Reply, Request};
 use ring::hmac;
 
-pub(crate) use self::claims::Claims;
 use self::claims::Fault;
+pub(crate) use self::claims::{AUDIENCE, Claims};
 use self::credential::Credential;
 pub(crate) use self::flags::{AccessFlags, TicketSecretFlags};
 use self::grant::Principal;
 pub(crate) use self::grant::{Grant, GrantLimit, Scope};
 pub(crate) use self::origins::{BaseUrl, Origins, parse_origin};
 pub(crate) use self::rights::{Right, Rights};
-pub(crate) use self::ticket::TicketKey;
+use self::ticket::TicketKey;
 use crate::application::{Answer, Approver, Question, Verdict};
 use crate::problem::ServerProblem;
 use crate::settings::Secret;
-
-/// RFC 7518, 3.2: an HS256 key is at least as long as the hash.
-const SOUND_SECRET_BYTES: usize = 32;
 
 pub(crate) struct Access {
     pub(crate) origins: Origins,
@@ -47,15 +44,10 @@ pub(crate) struct Access {
 struct Token(hmac::Key, hmac::Tag);
 
 impl Token {
-    fn new(secret: &Secret, notices: &mut Vec<String>) -> anyhow::Result<Self> {
-        let oddity = secret.oddity();
+    fn new(secret: &Secret) -> anyhow::Result<Self> {
         ensure!(
             secret.bytes().iter().all(u8::is_ascii_graphic),
-            "--token must be printable ASCII with no spaces, since it travels in a header{}",
-            oddity.map_or_else(String::new, |oddity| format!("; this one {oddity}"))
-        );
-        notices.extend(
-            oddity.map(|oddity| format!("the token {oddity}, which clients must send too")),
+            "--token must be one line of printable ASCII with no spaces, since it travels in a header"
         );
         let key = hmac::Key::new(hmac::HMAC_SHA256, secret.bytes());
         let tag = hmac::sign(&key, secret.bytes());
@@ -77,9 +69,9 @@ impl Access {
         notices: &mut Vec<String>,
     ) -> anyhow::Result<Self> {
         let token = Secret::resolve("token", &flags.token, &flags.token_file)?;
-        let secret = flags.tickets.read(notices)?;
+        let tickets = flags.tickets.key()?;
         let is_configured = token.is_some()
-            || secret.is_some()
+            || tickets.is_some()
             || approver.is_some()
             || !flags.anonymous.is_empty();
         if let Some(exposure) = exposure.filter(|_| !is_configured) {
@@ -89,22 +81,14 @@ impl Access {
                 local::ACCESS_FLAGS
             );
         }
-        if secret
-            .as_ref()
-            .is_some_and(|secret| secret.bytes().len() < SOUND_SECRET_BYTES)
-        {
-            notices.push(format!(
-                "--ticket-secret is shorter than {SOUND_SECRET_BYTES} bytes, and whoever holds a ticket can try to guess it offline"
-            ));
-        }
         if approver.is_some() && flags.anonymous.iter().any(|right| right.writes()) {
             notices.push("with --approve, the application decides on every change, and --anonymous gives only read, list and monitor".into());
         }
         Ok(Self {
             origins,
             approver,
-            token: token.map(|token| Token::new(&token, notices)).transpose()?,
-            tickets: secret.as_ref().map(TicketKey::new),
+            token: token.as_ref().map(Token::new).transpose()?,
+            tickets,
             anonymous: is_configured.then(|| Rights::of(&flags.anonymous)),
         })
     }
@@ -159,8 +143,15 @@ impl Access {
                 .because(detail)
                 .caused_by(cause)
         };
+        let mut question = question()?;
+        let is_own = |text: &str| {
+            self.is_token(text) || self.tickets.as_ref().is_some_and(|key| key.is_ticket(text))
+        };
+        question.withhold(&credential::headers_with(request, is_own), |pair| {
+            credential::is_in_url(pair, is_own)
+        });
         // Boxed, so that other requests do not hold the memory of a call.
-        let verdict = Box::pin(approver.ask(request, &question()?)).await;
+        let verdict = Box::pin(approver.ask(request, &question)).await;
         match verdict.map_err(|error| unavailable(format!("{error:#}")))? {
             Verdict::Allowed(claims) => {
                 claims::read(claims, Principal::Approved, SystemTime::now()).map_err(|fault| {
@@ -229,31 +220,31 @@ impl Access {
         found.filter(|found| !self.is_foreign_password(found))
     }
 
+    fn is_token(&self, text: &str) -> bool {
+        self.token.as_ref().is_some_and(|token| token.matches(text))
+    }
+
     fn is_foreign_password(&self, credential: &Credential) -> bool {
         matches!(credential, Credential::Password(text)
-            if !self.token.as_ref().is_some_and(|token| token.matches(text))
+            if !self.is_token(text)
                 && !self.tickets.as_ref().is_some_and(|key| key.has_signed(text)))
     }
 
     /// The headers that the application must not be shown with an upload: a login that a browser
     /// has added for another site's page, and the server's own token.
-    pub(crate) fn withheld_headers(&self, request: &Request) -> &'static [&'static str] {
-        let has_token = self.token.as_ref().zip(Credential::in_header(request));
+    pub(crate) fn withheld_headers<'r>(&self, request: &'r Request) -> Vec<&'r str> {
+        let mut names = credential::headers_with(request, |text| self.is_token(text));
         if self.origins.refuse_other_sites(request).is_err() {
-            &["cookie", "authorization"]
-        } else if has_token.is_some_and(|(token, credential)| token.matches(credential.text())) {
-            &["authorization"]
-        } else {
-            &[]
+            names.extend(["cookie", "authorization"]);
         }
+        names
     }
 
-    /// Says so if a password came, but was passed over. The code stays, since a program behind a
-    /// proxy that takes passwords has sent this server nothing.
+    /// Calls a password wrong if it was passed over, and the request then lacks a credential.
     pub(crate) fn explain(&self, request: &Request, problem: Problem) -> Problem {
         match Credential::find(request) {
             Some(Credential::Password(_)) if problem.code() == "credential_required" => {
-                ServerProblem::CredentialRequired.because(
+                ServerProblem::InvalidCredential.because(
                     "the password is neither this server's token nor a ticket that it has signed",
                 )
             }

@@ -3,6 +3,7 @@
 
 use std::time::SystemTime;
 
+use anyhow::ensure;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
 use forebay_engine::Problem;
@@ -14,11 +15,19 @@ use super::grant::{Grant, Principal};
 use crate::problem::ServerProblem;
 use crate::settings::Secret;
 
+/// RFC 7518, 3.2: an HS256 key is at least as long as the hash.
+const MIN_SECRET_BYTES: usize = 32;
+
 pub(crate) struct TicketKey(hmac::Key);
 
 impl TicketKey {
-    pub(crate) fn new(secret: &Secret) -> Self {
-        Self(hmac::Key::new(hmac::HMAC_SHA256, secret.bytes()))
+    pub(super) fn new(secret: &Secret) -> anyhow::Result<Self> {
+        ensure!(
+            secret.bytes().len() >= MIN_SECRET_BYTES,
+            "--ticket-secret must have at least {MIN_SECRET_BYTES} bytes, or whoever holds a ticket \
+             could guess it offline; make one with: head -c 32 /dev/urandom | base64"
+        );
+        Ok(Self(hmac::Key::new(hmac::HMAC_SHA256, secret.bytes())))
     }
 
     pub(crate) fn sign(&self, claims: Claims) -> String {
@@ -48,6 +57,13 @@ impl TicketKey {
 
     pub(super) fn has_signed(&self, ticket: &str) -> bool {
         self.verified(ticket).is_ok()
+    }
+
+    /// Whether `jwt` is one of this server's tickets, good or not. The application may sign its
+    /// logins with the same secret, and those are not.
+    pub(super) fn is_ticket(&self, jwt: &str) -> bool {
+        self.verified(jwt)
+            .is_ok_and(|claims| claims::check_addressee(&claims).is_ok())
     }
 
     fn verified(&self, ticket: &str) -> Result<Claims, &'static str> {

@@ -8,7 +8,7 @@ use forebay_engine::{DeclaredFile, Request, StorePath};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
-use super::caller::{Answer, Caller, headers_of};
+use super::caller::{Answer, Caller, headers_of, withhold};
 
 pub(crate) struct Approver(pub(super) Caller);
 
@@ -64,6 +64,17 @@ impl Question {
             claimed_path: None,
             keep_tree: false,
         }
+    }
+
+    /// Leaves out these `headers`, and each `name=value` of the query that `is_secret`.
+    pub(crate) fn withhold(&mut self, headers: &[&str], is_secret: impl Fn(&str) -> bool) {
+        withhold(&mut self.headers, headers);
+        let pairs: Vec<_> = self
+            .query
+            .split('&')
+            .filter(|pair| !is_secret(pair))
+            .collect();
+        self.query = pairs.join("&");
     }
 }
 

@@ -150,3 +150,9 @@ pub(super) fn headers_of(request: &Request) -> BTreeMap<String, String> {
     }
     headers
 }
+
+pub(super) fn withhold(headers: &mut BTreeMap<String, String>, names: &[&str]) {
+    for name in names {
+        headers.remove(&name.to_ascii_lowercase());
+    }
+}

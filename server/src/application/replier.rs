@@ -3,7 +3,7 @@
 use forebay_engine::{Receipt, Request};
 use serde_json::json;
 
-use super::caller::{Answer, Caller, headers_of};
+use super::caller::{Answer, Caller, headers_of, withhold};
 
 pub(crate) struct Replier(pub(super) Caller);
 
@@ -13,10 +13,10 @@ impl Replier {
         &self,
         request: &Request,
         receipt: &Receipt,
-        withheld: &[&str],
+        withheld: Vec<&str>,
     ) -> Option<Answer> {
         let mut headers = headers_of(request);
-        headers.retain(|name, _| !withheld.contains(&name.as_str()));
+        withhold(&mut headers, &withheld);
         let mut message = json!({"receipt": receipt, "headers": headers});
         if let Some(url) = receipt.files().first().and_then(|file| file.url()) {
             message["receipt"]["url"] = url.into();

@@ -13,7 +13,7 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Command};
 use toml::Value;
 
-use crate::settings::units;
+use crate::settings::{read_text, units};
 
 const ENV_PREFIX: &str = "FOREBAY_";
 
@@ -21,10 +21,36 @@ const ENV_PREFIX: &str = "FOREBAY_";
 struct Setting {
     long: String,
     flags: Vec<OsString>,
+    /// The variable, or the file and key.
+    source: String,
+}
+
+/// The settings in force that did not come from the command line.
+#[derive(Default)]
+pub(crate) struct Sources(Vec<Setting>);
+
+impl Sources {
+    /// Errors speak of flags. This says where those that `error` names were set.
+    pub(crate) fn explain(&self, error: anyhow::Error) -> anyhow::Error {
+        let text = format!("{error:#}");
+        let words = || text.split(|c: char| !c.is_ascii_alphanumeric() && c != '-');
+        let is_named = |setting: &&Setting| {
+            words().any(|word| word.strip_prefix("--").map(subject) == Some(subject(&setting.long)))
+        };
+        let named = self.0.iter().filter(is_named);
+        let sources: Vec<_> = named.map(|setting| setting.source.as_str()).collect();
+        match sources.is_empty() {
+            true => error,
+            false => error.context(sources.join(" and ")),
+        }
+    }
 }
 
 /// Parses the process's arguments. It exits on `--help` and on a fault in the command line itself.
-pub(crate) fn matches(mut cli: Command, notices: &mut Vec<String>) -> anyhow::Result<ArgMatches> {
+pub(crate) fn matches(
+    mut cli: Command,
+    notices: &mut Vec<String>,
+) -> anyhow::Result<(ArgMatches, Sources)> {
     let mut words: Vec<OsString> = std::env::args_os().collect();
     let parsed = cli.clone().get_matches_from(&words);
     cli.build();
@@ -34,7 +60,7 @@ pub(crate) fn matches(mut cli: Command, notices: &mut Vec<String>) -> anyhow::Re
     let mut longs = command.get_arguments().filter_map(Arg::get_long);
     if !longs.any(|long| flag(serve, long).is_some()) {
         // It takes no setting, so a faulty one must not stop it.
-        return Ok(parsed);
+        return Ok((parsed, Sources::default()));
     }
 
     let file = given.get_one::<PathBuf>("config").cloned();
@@ -45,29 +71,30 @@ pub(crate) fn matches(mut cli: Command, notices: &mut Vec<String>) -> anyhow::Re
         from_file.unwrap_or_default(),
     ];
 
-    let mut settled: HashSet<&str> = command
+    let mut settled: HashSet<String> = command
         .get_arguments()
         .filter(|arg| given.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine))
         .filter_map(Arg::get_long)
-        .map(subject)
+        .map(|long| subject(long).to_owned())
         .collect();
-    for layer in &layers {
-        let applies = |setting: &&Setting| {
+    let mut in_force = Vec::new();
+    for mut layer in layers {
+        layer.retain(|setting| {
             !settled.contains(subject(&setting.long)) && flag(command, &setting.long).is_some()
-        };
-        words.extend(
+        });
+        settled.extend(
             layer
                 .iter()
-                .filter(applies)
-                .flat_map(|setting| setting.flags.clone()),
+                .map(|setting| subject(&setting.long).to_owned()),
         );
-        settled.extend(layer.iter().map(|setting| subject(&setting.long)));
+        in_force.extend(layer);
     }
+    words.extend(in_force.iter().flat_map(|setting| setting.flags.clone()));
     let matches = cli.clone().try_get_matches_from(words).map_err(reason)?;
     if let Some((_, settings)) = matches.subcommand() {
         notices.extend(times_in_months(command, settings));
     }
-    Ok(matches)
+    Ok((matches, Sources(in_force)))
 }
 
 fn times_in_months(command: &Command, settings: &ArgMatches) -> impl Iterator<Item = String> {
@@ -105,7 +132,8 @@ fn read_environment(serve: &Command, notices: &mut Vec<String>) -> anyhow::Resul
         };
         match flag(serve, &key.to_ascii_lowercase().replace('_', "-")) {
             Some(arg) => {
-                settings.push(setting(serve, arg, vec![value]).context(name.into_owned())?)
+                let source = name.into_owned();
+                settings.push(setting(serve, arg, vec![value], &source).context(source)?)
             }
             // No error, since Kubernetes sets FOREBAY_PORT and more for a service of this name.
             None => notices.push(format!(
@@ -118,9 +146,7 @@ fn read_environment(serve: &Command, notices: &mut Vec<String>) -> anyhow::Resul
 
 fn read_file(serve: &Command, path: &Path) -> anyhow::Result<Vec<Setting>> {
     let file = path.display();
-    let bytes = std::fs::read(path).with_context(|| format!("cannot read --config {file}"))?;
-    // A byte-order mark chooses UTF-8 or UTF-16, and is dropped.
-    let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
+    let text = read_text("config", path)?;
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     let line_at = |offset: usize| {
         text.bytes()
@@ -129,10 +155,6 @@ fn read_file(serve: &Command, path: &Path) -> anyhow::Result<Vec<Setting>> {
             .count()
             + 1
     };
-    if malformed {
-        let line = line_at(text.find('\u{fffd}').unwrap_or(0));
-        bail!("{file}, line {line}: the file is not UTF-8; save it as UTF-8");
-    }
     // The parser's own report quotes the line, which may hold a secret.
     let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
         let line = line_at(error.span().map_or(0, |span| span.start));
@@ -150,9 +172,10 @@ fn read_file(serve: &Command, path: &Path) -> anyhow::Result<Vec<Setting>> {
         let arg = flag(serve, &key.replace('_', "-")).with_context(|| {
             format!("{file}: unknown key {key:?}; the keys are the flags in `forebay serve --help`, without the dashes in front")
         })?;
+        let source = format!("{file}, key {key}");
         texts(arg, value)
-            .and_then(|values| setting(serve, arg, values))
-            .with_context(|| format!("{file}, key {key}"))
+            .and_then(|values| setting(serve, arg, values, &source))
+            .context(source)
     };
     table.iter().map(read).collect()
 }
@@ -185,7 +208,12 @@ fn texts(arg: &Arg, value: &Value) -> anyhow::Result<Vec<OsString>> {
 }
 
 /// Tries the values on their own, so that a fault is laid at its source's door.
-fn setting(serve: &Command, arg: &Arg, values: Vec<OsString>) -> anyhow::Result<Setting> {
+fn setting(
+    serve: &Command,
+    arg: &Arg,
+    values: Vec<OsString>,
+    source: &str,
+) -> anyhow::Result<Setting> {
     let long = arg.get_long().unwrap_or_default().to_owned();
     let mut flags = Vec::new();
     for value in values {
@@ -205,7 +233,11 @@ fn setting(serve: &Command, arg: &Arg, values: Vec<OsString>) -> anyhow::Result<
         .no_binary_name(true)
         .try_get_matches_from(&flags)
         .map_err(reason)?;
-    Ok(Setting { long, flags })
+    Ok(Setting {
+        long,
+        flags,
+        source: source.to_owned(),
+    })
 }
 
 /// clap's first paragraph, on one line.

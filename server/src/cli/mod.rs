@@ -55,13 +55,14 @@ fn cli() -> clap::Command {
 
 pub(crate) fn run() -> anyhow::Result<ExitCode> {
     let mut notices = Vec::new();
-    let matches = config::matches(cli(), &mut notices)?;
-    match Cli::from_arg_matches(&matches)?.command {
+    let (matches, sources) = config::matches(cli(), &mut notices)?;
+    let ended = match Cli::from_arg_matches(&matches)?.command {
         Command::Serve(flags) => serve::run(&flags, notices).map(|()| ExitCode::SUCCESS),
         Command::Ticket(flags) => ticket::run(&flags, notices).map(|()| ExitCode::SUCCESS),
         Command::Verify(flags) => verify::run(&flags),
         Command::Health(flags) => health::run(&flags).map(|()| ExitCode::SUCCESS),
         Command::Manual => manual::run(cli()).map(|()| ExitCode::SUCCESS),
         Command::Completions(flags) => completions::run(&flags, cli()).map(|()| ExitCode::SUCCESS),
-    }
+    };
+    ended.map_err(|error| sources.explain(error))
 }

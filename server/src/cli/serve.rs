@@ -39,8 +39,9 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
     let signals =
         Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ]).context("cannot catch signals")?;
     notices.extend(flags.likely_slips());
-    let is_spool = flags.follow.spool;
-    flags.media.check(flags.discard, is_spool, &mut notices)?;
+    flags
+        .media
+        .check(flags.discard, flags.follow.spool, &mut notices)?;
     let workers = flags
         .workers
         .or_else(|| std::thread::available_parallelism().ok());
@@ -79,8 +80,8 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
     let followers = prepared
         .map(|prepared| prepared.start(&server, &flags.dir))
         .transpose()?;
-    // After the followers, whose files it must spare. A spool's are those that the bucket lacks.
-    if let Some(keep) = flags.media.keep().filter(|_| !is_spool) {
+    // After the followers, whose files it must spare.
+    if let Some(keep) = flags.media.keep() {
         let mut letters = SetAsidePaths::new(&flags.dir);
         let keep = keep.hold(move || letters.read());
         server.keep(keep).context("cannot start --keep")?;

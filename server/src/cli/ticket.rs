@@ -7,7 +7,7 @@ use anyhow::{Context, anyhow};
 use clap::Args;
 use serde_json::{Value, json};
 
-use crate::access::{Claims, Right, TicketKey, TicketSecretFlags};
+use crate::access::{AUDIENCE, Claims, Right, TicketSecretFlags};
 use crate::observe::console;
 use crate::settings::units;
 
@@ -58,10 +58,10 @@ fn prefix(text: &str) -> Result<String, &'static str> {
 }
 
 /// Only the ticket goes to stdout.
-pub(crate) fn run(flags: &Flags, mut notices: Vec<String>) -> anyhow::Result<()> {
-    let secret = flags
+pub(crate) fn run(flags: &Flags, notices: Vec<String>) -> anyhow::Result<()> {
+    let key = flags
         .secret
-        .read(&mut notices)?
+        .key()?
         .context("give the server's --ticket-secret or --ticket-secret-file")?;
     let now = SystemTime::now();
     let expires = now
@@ -70,6 +70,7 @@ pub(crate) fn run(flags: &Flags, mut notices: Vec<String>) -> anyhow::Result<()>
         .as_secs_f64()
         .ceil() as u64;
     let claims: Claims = [
+        ("aud", json!(AUDIENCE)),
         ("exp", json!(expires)),
         ("prefix", json!(flags.prefix)),
         ("path", json!(flags.path)),
@@ -82,7 +83,6 @@ pub(crate) fn run(flags: &Flags, mut notices: Vec<String>) -> anyhow::Result<()>
     .filter(|(_, value)| !value.is_null())
     .map(|(name, value)| (name.to_owned(), value))
     .collect();
-    let key = TicketKey::new(&secret);
     let ticket = key.sign(claims);
     // What the server would refuse is better refused here.
     key.open(&ticket, now)

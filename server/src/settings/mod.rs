@@ -3,7 +3,9 @@
 mod address;
 pub(crate) mod lists;
 mod secret;
+mod text;
 pub(crate) mod units;
 
 pub(crate) use address::{listen_address, network};
 pub(crate) use secret::Secret;
+pub(crate) use text::read_text;

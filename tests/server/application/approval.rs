@@ -2,12 +2,14 @@
 
 use std::collections::HashSet;
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use forebay_tests::{FORM_TYPE, Form, MIB, Server, head, noise};
 use serde_json::json;
 
 use super::{COOKIE, allow, answer, failures, last_call, start};
-use crate::access::before_the_body;
-use crate::tickets::{SECRET, bearer};
+use crate::access::{TOKEN, before_the_body};
+use crate::tickets::{SECRET, bearer, signed, ticket};
 use crate::tus::{BYTES, Upload, named, send};
 
 #[test]
@@ -349,4 +351,49 @@ fn a_guest_whose_ticket_has_expired_is_told_so() {
     server
         .request("POST /files/", &[&expired], b"x")
         .problem(401, "ticket_expired", &[]);
+}
+
+#[test]
+fn it_is_shown_its_own_credentials_and_none_of_the_servers() {
+    let (application, server) = start("--approve", &["--token", TOKEN, "--ticket-secret", SECRET]);
+    let shown = |query: &str, headers: &[&str]| {
+        let (start, calls) = (format!("POST /files/?{query}"), application.calls().len());
+        server.request(&start, headers, b"x").expect(201);
+        assert_eq!(application.calls().len(), calls + 1);
+        let mut call = last_call(&application);
+        let headers = call["headers"].as_object_mut().unwrap();
+        headers.retain(|name, _| !["host", "content-length"].contains(&name.as_str()));
+        (call["query"].clone(), call["headers"].clone())
+    };
+    let basic = |pair: String| format!("Authorization: Basic {}", BASE64_STANDARD.encode(pair));
+    let (expired, good) = (ticket(json!({"exp": 1_000_000_000})), ticket(json!({})));
+    let other = "Authorization: Bearer own";
+
+    // Each request's first credential is not good, so the application is asked.
+    for header in [
+        basic(format!("user:{TOKEN}")),
+        basic(format!("{TOKEN}:")),
+        basic(format!("user:{good}")),
+        format!("Authorization: Bearer {expired}"),
+        format!("Referer: http://localhost/?token={TOKEN}"),
+        format!("X-Original-URI: /files/?a=1&token={good}"),
+    ] {
+        let seen = shown(&format!("a=%31&token={expired}&b"), &[&header, COOKIE]);
+        assert_eq!(seen, (json!("a=%31&b"), json!({"cookie": "session=1"})));
+    }
+    for query in [
+        format!("token={TOKEN}"),
+        format!("%74oken={}", TOKEN.replace('-', "%2D")),
+        format!("token={good}?token=stale"),
+    ] {
+        let seen = shown(&query, &[other]);
+        assert_eq!(seen, (json!(""), json!({"authorization": "Bearer own"})));
+    }
+
+    // Its logins may be signed with the tickets' secret.
+    for login in [json!({"sub": "42"}), json!({"aud": "app", "meta": 1})].map(signed) {
+        let value = format!("Bearer {login}");
+        let seen = shown("token=own", &[&format!("Authorization: {value}")]);
+        assert_eq!(seen, (json!("token=own"), json!({"authorization": value})));
+    }
 }

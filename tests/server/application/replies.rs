@@ -96,6 +96,7 @@ fn it_is_shown_neither_the_token_nor_a_login_that_another_site_has_borrowed() {
     };
     assert_eq!(shown("Authorization: Basic dTpw"), [true, true]);
     assert_eq!(shown("Authorization: Bearer t"), [true, false]);
+    assert_eq!(shown("Authorization: Basic dDo="), [true, false]);
     assert_eq!(shown("Origin: https://evil.example"), [false, false]);
 
     // The token is the password here, and the query outranks it.
