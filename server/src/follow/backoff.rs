@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-const FIRST: Duration = Duration::from_millis(250);
-const LONGEST: Duration = Duration::from_secs(30);
+use forebay_engine::TimeConstant;
+
+static FIRST: TimeConstant = TimeConstant::new("retry_pause", Duration::from_millis(250));
+static LONGEST: TimeConstant = TimeConstant::new("longest_retry_pause", Duration::from_secs(30));
 
 #[derive(Default)]
 pub(super) struct Backoff(Duration);
@@ -14,7 +16,7 @@ impl Backoff {
     }
 
     fn next(&mut self) -> Duration {
-        self.0 = (self.0 * 2).clamp(FIRST, LONGEST);
+        self.0 = (self.0 * 2).max(FIRST.get()).min(LONGEST.get());
         self.0
     }
 }

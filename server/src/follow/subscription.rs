@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use forebay_engine::{Follower, Receipt, Server};
+use forebay_engine::{Follower, Receipt, Server, TimeConstant};
 use futures_util::FutureExt;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
@@ -17,7 +17,8 @@ use super::mutex::lock;
 use crate::blocking::blocking;
 
 /// The cursor's syncs share the disk with uploads.
-const SAVE_INTERVAL: Duration = Duration::from_millis(100);
+static SAVE_INTERVAL: TimeConstant =
+    TimeConstant::new("cursor_interval", Duration::from_millis(100));
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 /// The events that may be under way at once.
 pub(super) const WINDOW: usize = 1024;
@@ -135,7 +136,7 @@ impl Subscription {
             let save = || self.ask(move |follower| follower.confirm(seq));
             self.retry("save the cursor", save).await;
             self.saved.send_replace(seq);
-            tokio::time::sleep(SAVE_INTERVAL).await;
+            tokio::time::sleep(SAVE_INTERVAL.get()).await;
         }
     }
 

@@ -5,16 +5,17 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use forebay_engine::TimeConstant;
 use futures_util::{StreamExt, stream};
 
 use super::ship::{Letter, Replayed, Shipper};
 use super::spool::Spool;
 
-const INTERVAL: Duration = Duration::from_secs(1);
+static INTERVAL: TimeConstant = TimeConstant::new("upkeep_interval", Duration::from_secs(1));
 const ORPHAN_INTERVAL: Duration = Duration::from_secs(30);
 const REPLAYS_AT_ONCE: usize = 8;
 /// The pauses before a replay that has failed is tried again, since each reads its files.
-const FIRST_PAUSE: Duration = Duration::from_secs(2);
+static FIRST_PAUSE: TimeConstant = TimeConstant::new("replay_pause", Duration::from_secs(2));
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
 pub(super) struct Upkeep {
@@ -30,7 +31,7 @@ impl Upkeep {
         let tidy = async {
             loop {
                 self.shipper.tidy().await;
-                tokio::time::sleep(INTERVAL).await;
+                tokio::time::sleep(INTERVAL.get()).await;
             }
         };
         tokio::join!(tidy, self.replay_for_ever());
@@ -50,7 +51,7 @@ impl Upkeep {
             if let Err(error) = self.replay_due(&mut schedule).await {
                 subscription.note_failure(format_args!("cannot replay: {error}"));
             }
-            tokio::time::sleep(INTERVAL).await;
+            tokio::time::sleep(INTERVAL.get()).await;
         }
     }
 
@@ -73,7 +74,7 @@ impl Upkeep {
             }
             if !matches!(result, Ok(true)) {
                 let last = schedule.get(&name).map(|(_, pause)| *pause * 2);
-                let pause = last.unwrap_or(FIRST_PAUSE).min(LONGEST_PAUSE);
+                let pause = last.unwrap_or(FIRST_PAUSE.get()).min(LONGEST_PAUSE);
                 schedule.insert(name, (Instant::now() + pause, pause));
             }
         }

@@ -70,11 +70,23 @@ struct Issuer {
     life: Duration,
     expiries: Mutex<HashMap<String, SystemTime>>,
     is_down: AtomicBool,
+    /// Whether it has been asked while it was down.
+    has_failed: AtomicBool,
+}
+
+impl Issuer {
+    fn outwait_tokens(&self) {
+        eventually("its tokens expired", || {
+            let expiries = self.expiries.lock().unwrap();
+            expiries.values().all(|&expiry| expiry < SystemTime::now())
+        });
+    }
 }
 
 impl Service for Issuer {
     fn answer(&self, call: Call) -> Option<Answer> {
         if self.is_down.load(SeqCst) {
+            self.has_failed.store(true, SeqCst);
             return Some(Answer::new(400, format!("<Error>{IDENTITY}</Error>")));
         }
         let (mut expiries, expiry) = (self.expiries.lock().unwrap(), SystemTime::now() + self.life);
@@ -106,6 +118,7 @@ fn temporary(source: &str, life: Duration, dir: &std::path::Path) -> (Server, Bu
         life,
         expiries: Mutex::default(),
         is_down: AtomicBool::new(false),
+        has_failed: AtomicBool::new(false),
     });
     let (bucket, known) = (Bucket::new(), Arc::clone(&issuer));
     bucket.plan(move |call| {
@@ -148,15 +161,16 @@ fn temporary(source: &str, life: Duration, dir: &std::path::Path) -> (Server, Bu
 
 #[test]
 fn credentials_are_renewed_as_they_expire_and_an_outage_of_their_source_is_waited_out() {
-    for source in ["instance", "container", "web identity"] {
+    let run = |source| {
         let (dir, life) = (scratch(), Duration::from_secs(1));
         let (node, bucket, issuer) = temporary(source, life, dir.path());
-        for name in ["first", "second"] {
-            node.put(name, b"x").expect(201);
-            catch_up(&node);
-            std::thread::sleep(life);
-        }
+        node.put("first", b"x").expect(201);
+        catch_up(&node);
+        issuer.outwait_tokens();
+        node.put("second", b"x").expect(201);
+        catch_up(&node);
         issuer.is_down.store(true, SeqCst);
+        issuer.outwait_tokens();
         node.put("third", b"x").expect(201);
         eventually("it failed", || failures(&node) > 2);
         node.get("/files/first").expect(503);
@@ -168,7 +182,12 @@ fn credentials_are_renewed_as_they_expire_and_an_outage_of_their_source_is_waite
             "{source}"
         );
         assert!(!node.output().contains(IDENTITY) && !node.output().contains("token-"));
-    }
+    };
+    std::thread::scope(|scope| {
+        for source in ["instance", "container", "web identity"] {
+            scope.spawn(move || run(source));
+        }
+    });
 }
 
 #[test]
@@ -179,9 +198,11 @@ fn credentials_serve_while_their_source_is_down_and_are_renewed_when_the_bucket_
     node.put("first", b"x").expect(201);
     catch_up(&node);
     issuer.is_down.store(true, SeqCst);
-    std::thread::sleep(Duration::from_millis(200));
-    node.put("second", b"x").expect(201);
-    catch_up(&node);
+    eventually("a renewal failed", || {
+        node.put("second", b"x").expect(201);
+        catch_up(&node);
+        issuer.has_failed.load(SeqCst)
+    });
     assert_eq!(failures(&node), 0);
 
     let dir = scratch();

@@ -166,7 +166,7 @@ fn the_variables_for_encryption_reach_the_requests_that_need_them() {
 
 /// It takes three minutes. The server's own tests have the same on a simulated clock.
 #[test]
-#[ignore]
+#[ignore = "tests/release.sh runs it"]
 fn a_backlog_drains_over_a_link_of_4_megabits() {
     let (bucket, dir, began) = (Bucket::new(), scratch(), Instant::now());
     *bucket.store.link.lock().unwrap() = Some((500_000, began));

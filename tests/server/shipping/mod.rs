@@ -16,11 +16,19 @@ use std::process::Command;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use forebay_tests::{Server, eventually};
+use forebay_tests::{Server, TIMES, eventually};
 use serde_json::Value;
 
 use objects::Objects;
 use wire::{Answer, Call, Service};
+
+/// Short pauses, and no limit on a client's wait for the bucket.
+const QUICK: &str = "retry_pause=5ms,longest_retry_pause=50ms,outage_pause=5ms,upkeep_interval=20ms,\
+    replay_pause=20ms,recheck_pause=20ms,renewal_pause=10ms,cursor_interval=5ms,bucket_timeout=1h";
+/// Nothing is set aside, however slow the test is.
+const PATIENT: &str = "streak_time=1h,slow_streak_time=1h";
+/// The number of failures alone decides.
+const IMPATIENT: &str = "streak_time=0s,slow_streak_time=1h";
 
 /// What becomes of a request.
 enum Fate {
@@ -158,6 +166,7 @@ impl Bucket {
         let mut command = Server::command(&[], dir, &[&["--ship=s3://b"], flags].concat());
         command
             .env_clear()
+            .env(TIMES, format!("{QUICK},{PATIENT}"))
             .env("AWS_ACCESS_KEY_ID", "dummy")
             .env("AWS_SECRET_ACCESS_KEY", "hush")
             .env("AWS_ENDPOINT_URL", &self.url);
@@ -166,6 +175,13 @@ impl Bucket {
 
     fn node(&self, dir: &Path, flags: &[&str]) -> Server {
         Server::spawn(self.command(dir, flags), dir)
+    }
+
+    /// A node whose `times` outrank the usual ones.
+    fn node_with_times(&self, times: &str, dir: &Path, flags: &[&str]) -> Server {
+        let mut command = self.command(dir, flags);
+        command.env(TIMES, format!("{times},{QUICK},{PATIENT}"));
+        Server::spawn(command, dir)
     }
 }
 

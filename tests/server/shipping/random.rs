@@ -4,12 +4,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use forebay_tests::{Client, MIB, PATIENCE, Server, eventually, noise, scratch};
+use forebay_tests::{Client, MIB, Server, eventually, noise, scratch};
 
 use super::objects::error;
-use super::{Bucket, Fate, has_caught_up, proxy, replay_refused};
+use super::{Bucket, Fate, IMPATIENT, catch_up, has_caught_up, proxy, replay_refused};
 
 const CLIENTS: u64 = 3;
 const STEPS: u64 = 70;
@@ -34,7 +34,7 @@ fn misbehave(bucket: &Bucket, seed: u64) {
             14..20 => Fate::Dropped,
             20..30 => Fate::AppliedUnanswered,
             30..36 => Fate::Held,
-            roll @ 36..46 => Fate::Late(Duration::from_millis(u64::from(roll - 35) * 80)),
+            roll @ 36..46 => Fate::Late(Duration::from_millis(u64::from(roll - 35) * 8)),
             roll @ 46..66 => proxy([404, 404, 502, 200, 204][usize::from(roll % 5)]),
             _ => Fate::Served,
         }
@@ -83,7 +83,7 @@ fn drive(address: &Mutex<std::net::SocketAddr>, seed: u64, client: u64) -> Model
                 assert!(Some(reply.body) == model[&path], "{path} at step {step}");
             }
         }
-        std::thread::sleep(Duration::from_millis(u64::from(size) / 2));
+        std::thread::sleep(Duration::from_millis(u64::from(size) / 8));
     }
     model
 }
@@ -96,7 +96,8 @@ fn read(node: &Server, path: &str) -> Option<Vec<u8>> {
 fn run(seed: u64) {
     let (bucket, dir) = (Bucket::new(), scratch());
     misbehave(&bucket, seed);
-    let start = || bucket.node(dir.path(), &["--spool"]);
+    let times = format!("{IMPATIENT},deletion_life=100ms");
+    let start = || bucket.node_with_times(&times, dir.path(), &["--spool"]);
     let mut node = start();
     let address = Mutex::new(node.address);
     let (model, mut kills) = (Mutex::new(Model::new()), 0);
@@ -112,7 +113,7 @@ fn run(seed: u64) {
         let mut dice = dice(seed + 500, 99);
         while !clients.iter().all(|client| client.is_finished()) {
             std::thread::sleep(Duration::from_millis(
-                300 + 4 * u64::from(dice.next().unwrap()),
+                150 + 2 * u64::from(dice.next().unwrap()),
             ));
             // Another test's server may take the port.
             *address.lock().unwrap() = ([127, 0, 0, 1], 1).into();
@@ -123,19 +124,14 @@ fn run(seed: u64) {
             kills += 1;
         }
     });
-    // Long enough for some keys to be set aside.
-    let deadline = Instant::now() + Duration::from_secs(25);
-    while Instant::now() < deadline && node.metric("ship_refused_events") == 0 {
-        std::thread::sleep(Duration::from_millis(500));
+    eventually("a key was set aside", || {
         bucket.land();
-    }
+        node.metric("ship_refused_events") > 0 || has_caught_up(&node)
+    });
     bucket.heal();
     bucket.land();
-    let (model, deadline) = (model.into_inner().unwrap(), Instant::now() + 2 * PATIENCE);
-    while !has_caught_up(&node) {
-        assert!(Instant::now() < deadline, "the lag stays");
-        std::thread::sleep(Duration::from_millis(100));
-    }
+    let model = model.into_inner().unwrap();
+    catch_up(&node);
     let set_aside = node.metric("ship_refused_events");
     for (path, bytes) in &model {
         assert!(read(&node, path) == *bytes, "{path} before the replay");

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::objects::error;
 use super::wire::{self, Answer, Call, Service};
-use super::{Bucket, Fate, catch_up, failures, proxy, replay_refused};
+use super::{Bucket, Fate, IMPATIENT, catch_up, failures, proxy, replay_refused};
 
 #[derive(Default)]
 pub(super) struct Application(pub(super) Mutex<Vec<Value>>);
@@ -30,7 +30,7 @@ fn a_refused_file_is_kept_counted_announced_and_can_be_replayed() {
         false => Fate::Served,
     });
     let hook = format!("--webhook={}", wire::listen(Arc::clone(&application), None));
-    let node = bucket.node(dir.path(), &["--spool", &hook, "--sync=off"]);
+    let node = bucket.node_with_times(IMPATIENT, dir.path(), &["--spool", &hook, "--sync=off"]);
     let refused = node.put("a/.%20/x", b"refused").json(201);
     // More than may be under way at once.
     let mut client = node.connect();
@@ -53,7 +53,7 @@ fn a_refused_file_is_kept_counted_announced_and_can_be_replayed() {
     );
     drop(node);
 
-    let node = bucket.node(dir.path(), &["--spool"]);
+    let node = bucket.node_with_times(IMPATIENT, dir.path(), &["--spool"]);
     replay_refused(&node);
     eventually("it went back", || {
         walk(&dir.path().join("state/ship-refused")).len() == 1
@@ -79,7 +79,7 @@ fn a_size_that_a_proxy_turns_away_is_set_aside_and_tried_again_unasked() {
             Fate::Served
         }
     });
-    let node = bucket.node(dir.path(), &["--spool"]);
+    let node = bucket.node_with_times(IMPATIENT, dir.path(), &["--spool"]);
     let large = node.put("large", &data).json(201);
     catch_up(&node);
     assert_eq!(bucket.receipt(&large)["unshipped"][0]["reason"], "refused");
@@ -93,7 +93,7 @@ fn a_size_that_a_proxy_turns_away_is_set_aside_and_tried_again_unasked() {
 #[test]
 fn a_replay_ships_no_later_file_and_a_refused_deletion_stays_deleted() {
     let (bucket, dir) = (Bucket::new(), scratch());
-    let node = bucket.node(dir.path(), &["--spool"]);
+    let node = bucket.node_with_times(IMPATIENT, dir.path(), &["--spool"]);
     node.put("locked-gone", b"deleted").expect(201);
     catch_up(&node);
     bucket.plan(
@@ -107,7 +107,7 @@ fn a_replay_ships_no_later_file_and_a_refused_deletion_stays_deleted() {
         .expect(200);
     catch_up(&node);
     drop(node);
-    let node = bucket.node(dir.path(), &["--spool"]);
+    let node = bucket.node_with_times(IMPATIENT, dir.path(), &["--spool"]);
     node.get("/files/locked-gone").expect(404);
     assert!(bucket.file("locked-gone").is_some());
 
@@ -138,11 +138,10 @@ fn a_receipt_that_is_turned_away_holds_up_no_other() {
             Fate::Served
         }
     });
-    let node = bucket.node(dir.path(), &[]);
+    let node = bucket.node_with_times(IMPATIENT, dir.path(), &[]);
     let suspect = node.put("%3Cscript%3E", b"x").json(201);
     eventually("it was set aside", || {
         node.put("other", b"x");
-        std::thread::sleep(std::time::Duration::from_millis(200));
         node.metric("ship_refused_events") == 1
     });
     catch_up(&node);
@@ -157,7 +156,7 @@ fn a_receipt_that_is_turned_away_holds_up_no_other() {
 fn nothing_is_set_aside_while_the_bucket_refuses_all() {
     let (bucket, dir) = (Bucket::new(), scratch());
     bucket.plan(|_| Fate::Answered(error(403, "AccessDenied")));
-    let node = bucket.node(dir.path(), &["--spool"]);
+    let node = bucket.node_with_times(IMPATIENT, dir.path(), &["--spool"]);
     node.put("a", b"x").expect(201);
     eventually("it had tried its receipt", || {
         !bucket
@@ -165,7 +164,15 @@ fn nothing_is_set_aside_while_the_bucket_refuses_all() {
             .is_empty()
     });
     assert!(failures(&node) >= 7);
-    bucket.heal();
+    // The next try of its file is the first request that the bucket takes.
+    let mut is_healed = false;
+    bucket.plan(move |call| {
+        is_healed |= call.path.contains("files/");
+        match is_healed {
+            true => Fate::Served,
+            false => Fate::Answered(error(403, "AccessDenied")),
+        }
+    });
     catch_up(&node);
     assert_eq!(node.metric(r#"unshipped_files_total{reason="refused"}"#), 0);
     assert_eq!(
@@ -184,7 +191,7 @@ fn a_file_that_takes_long_holds_up_neither_the_shipping_nor_the_freeing_of_other
             false => Fate::Served,
         },
     );
-    let node = bucket.node(dir.path(), &["--spool", "--sync=off"]);
+    let node = bucket.node_with_times(IMPATIENT, dir.path(), &["--spool", "--sync=off"]);
     let mut client = node.connect();
     for name in std::iter::once("slow".into()).chain((0..1100).map(|number| number.to_string())) {
         client
@@ -214,7 +221,7 @@ fn a_file_that_cannot_be_set_aside_is_shipped_when_the_bucket_takes_it() {
     for tray in ["refused", "replay"] {
         std::fs::write(dir.path().join(format!("state/ship-{tray}")), "").unwrap();
     }
-    let node = bucket.node(dir.path(), &["--spool"]);
+    let node = bucket.node_with_times(IMPATIENT, dir.path(), &["--spool"]);
     let event = node.put("a", b"x").json(201);
     let attempts = || bucket.calls(|call| call.path.contains("files/")).len();
     eventually("it went on after its last rounds", || attempts() >= 10);

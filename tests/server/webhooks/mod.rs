@@ -11,6 +11,7 @@ use rustix::process::Signal;
 use application::{Application, Call, HANG_UP, SILENCE, WAIT_DATE, WAIT_SECONDS};
 
 const LAG: &str = r#"follower_lag_events{follower="webhook"}"#;
+const QUICK: &str = "retry_pause=5ms,longest_retry_pause=50ms,webhook_replay_interval=20ms";
 
 fn upload(server: &Server, paths: impl IntoIterator<Item = impl ToString>) {
     for path in paths {
@@ -30,7 +31,7 @@ fn refused(server: &Server) -> Vec<String> {
 #[test]
 fn each_event_is_posted_in_order_as_its_journal_line() {
     let application = Application::start(|_| 204);
-    let server = Server::start(&["--webhook", &application.url()]);
+    let server = Server::with_times(QUICK, &["--webhook", &application.url()]);
     let form = Form::new().file("é.txt", b"1").file("b", b"2").end();
     server.post(&form).expect(201);
     std::thread::scope(|scope| {
@@ -63,7 +64,7 @@ fn no_kind_of_outage_sets_an_event_aside_or_changes_the_order() {
                     "--webhook-refusals=1",
                     "--webhook-timeout=2s",
                 ];
-                let server = Server::start(&flags);
+                let server = Server::with_times(QUICK, &flags);
                 upload(&server, 0..3);
                 let calls = application.wait_for_calls(3);
                 assert!(
@@ -87,7 +88,10 @@ fn no_kind_of_outage_sets_an_event_aside_or_changes_the_order() {
 #[test]
 fn an_application_that_fails_on_every_event_has_none_set_aside() {
     let application = Application::start(|_| 500);
-    let server = Server::start(&["--webhook", &application.url(), "--webhook-refusals=1"]);
+    let server = Server::with_times(
+        QUICK,
+        &["--webhook", &application.url(), "--webhook-refusals=1"],
+    );
     upload(&server, ["a", "b", "a"]);
     let calls = application.wait_for_calls(6);
     // The third would overtake a change to its own path.
@@ -101,7 +105,10 @@ fn an_application_that_fails_on_every_event_has_none_set_aside() {
 fn a_refused_event_is_set_aside_and_can_be_replayed() {
     for status in [422, 500] {
         let application = Application::start(move |seq| if seq < 3 { status } else { 200 });
-        let server = Server::start(&["--webhook", &application.url(), "--webhook-refusals=2"]);
+        let server = Server::with_times(
+            QUICK,
+            &["--webhook", &application.url(), "--webhook-refusals=2"],
+        );
         upload(&server, 0..4);
         catch_up(&server);
         assert!(application.taken().ends_with(&[3, 4]));
@@ -174,7 +181,10 @@ fn the_urls_secrets_reach_the_application_and_neither_a_proxy_nor_the_log() {
 #[test]
 fn the_journal_ages_out_only_behind_the_webhook() {
     let application = Application::start(|_| 503);
-    let server = Server::start(&["--webhook", &application.url(), "--journal-retention=100ms"]);
+    let server = Server::with_times(
+        QUICK,
+        &["--webhook", &application.url(), "--journal-retention=100ms"],
+    );
     upload(&server, 0..3);
     let segments = || walk(&server.dir.join("journal"));
     eventually("the idle segment ended", || {
@@ -193,7 +203,7 @@ fn the_journal_ages_out_only_behind_the_webhook() {
 #[test]
 fn events_go_on_after_the_journal_is_archived_and_those_that_were_lost_with_it_are_reported() {
     let application = Application::start(|_| 204);
-    let server = Server::start(&["--webhook", &application.url()]);
+    let server = Server::with_times(QUICK, &["--webhook", &application.url()]);
     let archive = || {
         let journal = server.dir.join("journal");
         let mut segments = walk(&journal);
@@ -234,7 +244,7 @@ fn events_go_on_after_the_journal_is_archived_and_those_that_were_lost_with_it_a
 fn nothing_is_sent_before_the_time_that_the_application_asks_for() {
     let mut answers = [WAIT_SECONDS, WAIT_DATE].into_iter();
     let application = Application::start(move |_| answers.next().unwrap_or(204));
-    let server = Server::start(&["--webhook", &application.url()]);
+    let server = Server::with_times(QUICK, &["--webhook", &application.url()]);
     upload(&server, [1]);
     let time = |call: &Call| call.headers["webhook-timestamp"].parse::<u64>().unwrap();
     let times: Vec<_> = application.wait_for_calls(3).iter().map(time).collect();

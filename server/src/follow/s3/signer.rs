@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use forebay_engine::TimeConstant;
 use http::{HeaderMap, Method};
 use object_store::aws::{AmazonS3Builder, AwsAuthorizer, AwsCredential, AwsCredentialProvider};
 use object_store::client::HttpRequestBody;
@@ -12,7 +13,7 @@ use crate::follow::mutex::lock;
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(8);
 /// How long the source is left alone after it failed, or its credentials did.
-const RENEWAL_PAUSE: Duration = Duration::from_secs(1);
+static RENEWAL_PAUSE: TimeConstant = TimeConstant::new("renewal_pause", Duration::from_secs(1));
 
 pub(super) struct Signer {
     builder: AmazonS3Builder,
@@ -51,7 +52,7 @@ impl Signer {
     /// Has the credentials fetched anew, whenever they were meant to expire.
     pub(super) fn renew(&self) {
         let mut state = lock(&self.state);
-        if state.renewed_at.elapsed() >= RENEWAL_PAUSE
+        if state.renewed_at.elapsed() >= RENEWAL_PAUSE.get()
             && let Ok(store) = self.builder.clone().build()
         {
             (state.provider, state.last) = (Arc::clone(store.credentials()), None);
@@ -65,7 +66,7 @@ impl Signer {
                 last: Some(last),
                 failed_at: Some(at),
                 ..
-            } if at.elapsed() < RENEWAL_PAUSE => return Ok(Arc::clone(last)),
+            } if at.elapsed() < RENEWAL_PAUSE.get() => return Ok(Arc::clone(last)),
             state => Arc::clone(&state.provider),
         };
         let fetched = match tokio::time::timeout(FETCH_TIMEOUT, provider.get_credential()).await {

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use forebay_engine::StorePath;
+use forebay_engine::{StorePath, TimeConstant};
 
 use super::version::{Standing, Version};
 use crate::follow::mutex::lock;
@@ -17,8 +17,8 @@ use crate::follow::s3::Object;
 /// A signature is good for 15 minutes.
 const WRITE_LIFE: Duration = Duration::from_secs(16 * 60);
 /// How long a file waits for a deletion of its path that got no answer.
-const DELETION_LIFE: Duration = Duration::from_secs(30);
-const FIRST_RECHECK: Duration = Duration::from_secs(2);
+static DELETION_LIFE: TimeConstant = TimeConstant::new("deletion_life", Duration::from_secs(30));
+static FIRST_RECHECK: TimeConstant = TimeConstant::new("recheck_pause", Duration::from_secs(2));
 const LONGEST_RECHECK: Duration = Duration::from_secs(120);
 
 #[derive(Default)]
@@ -50,7 +50,9 @@ impl Doubts {
 
     /// How much longer a deletion of `path` is feared.
     pub(super) fn deletion_feared_for(&self, path: &StorePath) -> Option<Duration> {
-        DELETION_LIFE.checked_sub(lock(&self.0).deletions.get(path)?.elapsed())
+        DELETION_LIFE
+            .get()
+            .checked_sub(lock(&self.0).deletions.get(path)?.elapsed())
     }
 
     /// Says that `path` has been deleted from the bucket, or else that this was set aside.
@@ -73,7 +75,8 @@ impl Doubts {
         }
         let tombstone = Tombstone {
             version: version.clone(),
-            recheck: is_deleted.then(|| (Instant::now() + FIRST_RECHECK, FIRST_RECHECK)),
+            recheck: is_deleted
+                .then(|| (Instant::now() + FIRST_RECHECK.get(), FIRST_RECHECK.get())),
         };
         state.tombstones.insert(path.clone(), tombstone);
     }
@@ -91,7 +94,7 @@ impl Doubts {
         state.writes.retain(|_, sent| sent.elapsed() < WRITE_LIFE);
         state
             .deletions
-            .retain(|_, sent| sent.elapsed() < DELETION_LIFE);
+            .retain(|_, sent| sent.elapsed() < DELETION_LIFE.get());
         for (path, tombstone) in &mut state.tombstones {
             if let Some((next, pause)) = tombstone.recheck.as_mut().filter(|(next, _)| *next <= now)
             {

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use forebay_engine::TimeConstant;
 use tokio::sync::{Mutex, Notify};
 
 use crate::follow::backoff::Backoff;
@@ -10,10 +11,15 @@ use crate::follow::backoff::Backoff;
 /// This many failures with no success between them are taken for an outage.
 const OUTAGE_FAILURES: u64 = 16;
 /// In an outage all retries together come this seldom, since each reads its file again.
-const OUTAGE_PAUSE: Duration = Duration::from_millis(250);
+static OUTAGE_PAUSE: TimeConstant = TimeConstant::new("outage_pause", Duration::from_millis(250));
 /// A streak is long with either so many failures over so much time.
-const LONG_STREAKS: [(u32, Duration); 2] =
-    [(7, Duration::from_secs(15)), (3, Duration::from_secs(40))];
+static LONG_STREAKS: [(u32, TimeConstant); 2] = [
+    (7, TimeConstant::new("streak_time", Duration::from_secs(15))),
+    (
+        3,
+        TimeConstant::new("slow_streak_time", Duration::from_secs(40)),
+    ),
+];
 
 #[derive(Default)]
 pub(super) struct Pacing {
@@ -54,7 +60,7 @@ impl Pacing {
         if self.failures_in_a_row.load(Relaxed) >= OUTAGE_FAILURES {
             let turn = async {
                 let _turn = self.turn.lock().await;
-                tokio::time::sleep(OUTAGE_PAUSE).await;
+                tokio::time::sleep(OUTAGE_PAUSE.get()).await;
             };
             tokio::select! {
                 () = turn => {}
@@ -77,8 +83,9 @@ impl Streak {
     pub(in crate::follow) fn add_failure(&mut self) -> bool {
         self.failures += 1;
         let lasted = self.since.get_or_insert_with(Instant::now).elapsed();
-        let is_reached =
-            |&(failures, time): &(u32, Duration)| self.failures >= failures && lasted >= time;
+        let is_reached = |(failures, time): &(u32, TimeConstant)| {
+            self.failures >= *failures && lasted >= time.get()
+        };
         LONG_STREAKS.iter().any(is_reached)
     }
 

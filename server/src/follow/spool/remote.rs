@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use forebay_engine::{EventKind, Problem, Reply, Request, StorePath};
+use forebay_engine::{EventKind, Problem, Reply, Request, StorePath, TimeConstant};
 use futures_util::stream;
 use tokio::runtime::Handle;
 
@@ -17,7 +17,7 @@ use crate::follow::subscription::Subscription;
 use crate::problem::ServerProblem;
 
 /// How long a client waits for the bucket.
-const BUCKET_TIMEOUT: Duration = Duration::from_secs(10);
+static BUCKET_TIMEOUT: TimeConstant = TimeConstant::new("bucket_timeout", Duration::from_secs(10));
 
 pub(crate) struct Remote {
     pub(super) subscription: Arc<Subscription>,
@@ -109,12 +109,9 @@ impl Remote {
         question: impl Future<Output = Result<T, Error>> + Send + 'static,
     ) -> Result<T, Problem> {
         let asked = self.runtime.spawn(async {
-            let answer = tokio::time::timeout(BUCKET_TIMEOUT, question).await;
-            answer.unwrap_or_else(|_| {
-                Err(Error::Unanswered(format!(
-                    "no answer in {BUCKET_TIMEOUT:?}"
-                )))
-            })
+            let limit = BUCKET_TIMEOUT.get();
+            let answer = tokio::time::timeout(limit, question).await;
+            answer.unwrap_or_else(|_| Err(Error::Unanswered(format!("no answer in {limit:?}"))))
         });
         let answer = asked
             .await

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use forebay_engine::Receipt;
+use forebay_engine::{Receipt, TimeConstant};
 use serde::Deserialize;
 
 pub(super) use endpoint::Endpoint;
@@ -25,7 +25,8 @@ use endpoint::{Failure, FailureKind};
 
 const REFUSED: &str = "webhook-refused";
 const REPLAY: &str = "webhook-replay";
-const REPLAY_INTERVAL: Duration = Duration::from_secs(1);
+static REPLAY_INTERVAL: TimeConstant =
+    TimeConstant::new("webhook_replay_interval", Duration::from_secs(1));
 /// How far past a refused event another is looked for that the application takes.
 const MAX_AHEAD: usize = 64;
 
@@ -160,7 +161,7 @@ impl Webhook {
                     backoff.pause().await;
                 }
             }
-            tokio::time::sleep_until((began + REPLAY_INTERVAL).into()).await;
+            tokio::time::sleep_until((began + REPLAY_INTERVAL.get()).into()).await;
         }
     }
 
