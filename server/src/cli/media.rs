@@ -90,6 +90,11 @@ impl MediaFlags {
             !discard || (self.live.is_empty() && self.keep.is_empty()),
             "--discard stores nothing, so --live and --keep have no files to work on"
         );
+        ensure!(
+            !spool || self.keep.is_empty(),
+            "--keep expires files on this disk, and with --spool they are in the bucket; \
+             leave --keep out, and give the bucket lifecycle rules"
+        );
         for (index, KeepRule { folder, text, .. }) in self.keep.iter().enumerate() {
             ensure!(
                 self.keep[..index]
@@ -112,13 +117,6 @@ impl MediaFlags {
                     "--{flag} names {folder}; folders are given without files/"
                 ));
             }
-        }
-        if spool && !self.keep.is_empty() {
-            notices.push(
-                "--keep does nothing with --spool, which frees each file once the bucket has it; \
-                 give the bucket a lifecycle rule"
-                    .into(),
-            );
         }
         Ok(())
     }

@@ -1,5 +1,7 @@
 //! `--keep`, `--live` and encoded playlists beside a bucket.
 
+use std::process::Stdio;
+
 use forebay_tests::{eventually, scratch};
 
 use super::objects::error;
@@ -18,6 +20,7 @@ fn expiry_waits_for_the_shipper_and_takes_nothing_from_the_bucket() {
     // Nor does it go while the shipper is not running.
     drop(node);
     let alone = forebay_tests::Server::start_in(dir.path(), &["--keep", "10ms"]);
+    // Expiry may not come for it at all, so there is no sign to wait for.
     std::thread::sleep(std::time::Duration::from_millis(300));
     assert_eq!(alone.files(), ["1.ts"]);
     drop(alone);
@@ -32,10 +35,24 @@ fn expiry_waits_for_the_shipper_and_takes_nothing_from_the_bucket() {
 }
 
 #[test]
+fn keep_with_a_spool_stops_the_start_and_names_the_buckets_own_rules() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    let store = dir.path().join("store");
+    let mut command = bucket.command(&store, &["--spool", "--keep", "7d"]);
+    let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
+    eventually("it ended, or else began", || {
+        child.try_wait().unwrap().is_some() || store.exists()
+    });
+    let _ = child.kill();
+    let output = child.wait_with_output().unwrap();
+    assert_eq!((output.status.code(), store.exists()), (Some(1), false));
+    assert!(String::from_utf8_lossy(&output.stderr).contains("lifecycle rules"));
+}
+
+#[test]
 fn a_spool_serves_live_media_as_a_disk_does() {
     let (bucket, dir) = (Bucket::new(), scratch());
-    let node = bucket.node(dir.path(), &["--spool", "--live", "/", "--keep", "10ms"]);
-    assert!(node.output().contains("--keep does nothing with --spool"));
+    let node = bucket.node(dir.path(), &["--spool", "--live", "/"]);
     let packed = gzip(b"#EXTM3U\n");
     node.request("PUT /files/s.m3u8", &["Content-Encoding: gzip"], &packed)
         .expect(201);
