@@ -5,7 +5,7 @@ mod threads;
 
 use std::fs;
 
-use forebay_tests::{Form, Server, eventually, scratch, walk};
+use forebay_tests::{Form, Server, TIMES, eventually, scratch, walk};
 use rustix::process::Signal;
 
 use application::{Application, Call, HANG_UP, SILENCE, WAIT_DATE, WAIT_SECONDS};
@@ -83,6 +83,35 @@ fn no_kind_of_outage_sets_an_event_aside_or_changes_the_order() {
             });
         }
     });
+}
+
+#[test]
+fn an_endpoint_that_is_gone_is_sent_nothing_more_and_its_events_wait_for_a_restart() {
+    let (application, dir) = (Application::start(|_| 410), scratch());
+    let start = || {
+        let flags = ["--webhook", &application.url(), "--webhook-refusals=1"];
+        let mut command = Server::command(&[], dir.path(), &flags);
+        // A retry would come at once.
+        command.env(TIMES, "retry_pause=0s,longest_retry_pause=0s");
+        Server::spawn(command, dir.path())
+    };
+    let mut server = start();
+    upload(&server, [0]);
+    eventually("it was disabled", || server.metric("webhook_disabled") == 1);
+    eventually("it was logged", || {
+        server.output().contains("until the server is restarted")
+    });
+    application.answer(|_| 204);
+    upload(&server, 1..20);
+    assert_eq!((server.metric(LAG), refused(&server)), (20, vec![]));
+    server.signal(Signal::TERM);
+    assert!(server.wait().success());
+    assert_eq!(application.calls().len(), 1);
+
+    let server = start();
+    catch_up(&server);
+    assert_eq!(application.taken(), Vec::from_iter(1..=20));
+    assert_eq!(server.metric("webhook_disabled"), 0);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::num::NonZeroU32;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, anyhow};
@@ -24,6 +25,8 @@ pub(in crate::follow) struct Endpoint {
     signer: Signer,
     /// The application has asked for nothing to be sent before this.
     not_before: Mutex<Instant>,
+    /// The application has answered 410, by which it asks for nothing more.
+    is_gone: AtomicBool,
     timeout: Duration,
     pub(super) refusals: u32,
 }
@@ -56,15 +59,24 @@ impl Endpoint {
             url,
             signer,
             not_before: Mutex::new(Instant::now()),
+            is_gone: AtomicBool::new(false),
             timeout,
             refusals: refusals.get(),
         })
     }
 
+    pub(super) fn is_gone(&self) -> bool {
+        self.is_gone.load(Relaxed)
+    }
+
+    /// Never ends once the endpoint is gone, so its events stay in the journal for the next start.
     pub(super) async fn post(&self, id: &str, body: &Bytes) -> Result<(), Failure> {
         let not_before = *lock(&self.not_before);
         if not_before > Instant::now() {
             tokio::time::sleep_until(not_before).await;
+        }
+        if self.is_gone() {
+            return std::future::pending().await;
         }
         let request = self.client.post(self.url.clone()).timeout(self.timeout);
         let sent = self.signer.sign(request, id, body).send().await;
@@ -81,6 +93,13 @@ impl Endpoint {
         let kind = match answer.status().as_u16() {
             200..300 => return Ok(()),
             400 | 409 | 413 | 415 | 422 => FailureKind::Event,
+            410 => {
+                self.is_gone.store(true, Relaxed);
+                tracing::error!(
+                    "webhook: the application answered 410 Gone, so nothing more is sent until the server is restarted; the events wait in the journal"
+                );
+                FailureKind::Outage
+            }
             408 | 425 | 429 => FailureKind::Outage,
             400..=500 => FailureKind::Unclear,
             _ => FailureKind::Outage,

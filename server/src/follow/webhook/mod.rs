@@ -196,6 +196,11 @@ impl Webhook {
 
     pub(super) fn write_metrics(&self, out: &mut Exposition) {
         out.gauge(
+            "webhook_disabled",
+            "1 if the application has answered 410, and is sent nothing until a restart.",
+            u64::from(self.endpoint.is_gone()),
+        );
+        out.gauge(
             "webhook_refused_events",
             "Events that are set aside in state/webhook-refused.",
             self.dead_letters.count(Tray::Refused),
