@@ -100,6 +100,45 @@ fn a_type_that_no_header_can_hold_does_not_keep_its_file_back() {
 }
 
 #[test]
+fn whatever_a_browser_could_run_is_an_attachment() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    let node = bucket.node(dir.path(), &[]);
+    let kinds = [
+        ("text/html", 9 * MIB, true),
+        ("TEXT/HTML ; charset=utf-8", 1, true),
+        ("image/svg+xml", 1, true),
+        ("video/any+xml", 1, true),
+        ("application/xhtml+xml", 1, true),
+        ("text/xml", 1, true),
+        ("text/xsl", 1, true),
+        ("application/pdf", 1, true),
+        ("image/png;a=b,text/html", 1, true),
+        ("unknown/unknown", 1, true),
+        ("application/octet-stream", 1, true),
+        ("image/jpeg", 1, false),
+        ("video/mp4", 9 * MIB, false),
+        ("application/vnd.apple.mpegurl", 1, false),
+        ("text/plain; charset=utf-8", 1, false),
+    ];
+    for (number, (kind, size, _)) in kinds.iter().enumerate() {
+        let (start, kind) = (
+            format!("PUT /files/{number}"),
+            format!("Content-Type: {kind}"),
+        );
+        node.request(&start, &[&kind], &vec![b'x'; *size])
+            .expect(201);
+    }
+    catch_up(&node);
+    for (number, (kind, _, is_saved)) in kinds.into_iter().enumerate() {
+        let headers = bucket.objects().by_key[&format!("files/{number}")]
+            .headers
+            .clone();
+        let disposition = headers.get("content-disposition").map(String::as_str);
+        assert_eq!(disposition, is_saved.then_some("attachment"), "{kind}");
+    }
+}
+
+#[test]
 fn files_are_replaced_and_deleted_whatever_the_store_makes_of_conditions() {
     for support in [
         Support::Full,

@@ -241,7 +241,10 @@ impl Objects {
     ) -> Result<(), Answer> {
         self.check_condition(key, call)?;
         let mut headers = labelled.headers.clone();
-        headers.retain(|name, _| name == "content-type" || name.starts_with("x-amz-meta-"));
+        headers.retain(|name, _| {
+            matches!(&**name, "content-type" | "content-disposition")
+                || name.starts_with("x-amz-meta-")
+        });
         let object = Object {
             etag: etag(&bytes),
             bytes,

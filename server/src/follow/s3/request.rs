@@ -74,6 +74,9 @@ impl<'a> Request<'a> {
             .split_whitespace()
             .collect::<Vec<_>>()
             .join(" ");
+        if !is_inert(&kind) {
+            self = self.header("content-disposition", "attachment");
+        }
         if (1..=MAX_TYPE_LEN).contains(&kind.len()) {
             self = self.header("content-type", &kind);
         }
@@ -138,6 +141,29 @@ impl<'a> Request<'a> {
         }
         Err(error)
     }
+}
+
+/// Whether a browser shows an object of this type without running anything in it. A browser takes
+/// the last type of a list and guesses at one that it does not know, and some stores go by the key's
+/// extension in place of `application/octet-stream`. So only known types pass.
+fn is_inert(content_type: &str) -> bool {
+    let essence = content_type.split(';').next().unwrap_or_default();
+    let essence = essence.trim().to_ascii_lowercase();
+    let is_known = match essence.split_once('/').unwrap_or_default() {
+        ("image" | "audio" | "video", subtype) => {
+            let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b".-_".contains(&byte);
+            !subtype.is_empty() && subtype.bytes().all(is_plain) && !subtype.contains("svg")
+        }
+        ("text", subtype) => matches!(subtype, "plain" | "vtt"),
+        ("application", subtype) => {
+            matches!(subtype, "json" | "mp4" | "vnd.apple.mpegurl" | "x-mpegurl")
+        }
+        _ => false,
+    };
+    // A type that cannot be sent is replaced.
+    let is_sent = content_type.len() <= MAX_TYPE_LEN
+        && content_type.bytes().all(|byte| matches!(byte, b' '..=b'~'));
+    is_known && is_sent && !content_type.contains(',')
 }
 
 /// A short body. Reading it to its end also lets the connection be used again.
