@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use forebay_engine::{Problem, Reply, Request, StorePath};
+use forebay_engine::{FileInfo, Problem, Reply, Request, StorePath};
 
 pub(super) use crate::follow::PinGuard;
 use crate::follow::{FileLocation, FollowersCell, Spool};
@@ -69,8 +69,22 @@ impl Storage {
         request: &Request,
         path: &StorePath,
     ) -> Result<bool, Problem> {
-        Ok(self.is_spool().await
-            && matches!(self.locate(request, path).await?, FileLocation::Bucket(_)))
+        Ok(self.remote_file(request, path).await?.is_some())
+    }
+
+    /// The file at `path` that a commit would not see, since only the bucket has it.
+    pub(super) async fn remote_file(
+        &self,
+        request: &Request,
+        path: &StorePath,
+    ) -> Result<Option<FileInfo>, Problem> {
+        if !self.is_spool().await {
+            return Ok(None);
+        }
+        Ok(match self.locate(request, path).await? {
+            FileLocation::Bucket(object) => Some(object.file_info()),
+            FileLocation::Disk | FileLocation::Nowhere => None,
+        })
     }
 
     /// Keeps any file at `path` on this disk while the result lives.

@@ -135,6 +135,37 @@ fn a_multipart_upload_that_the_release_began_is_carried_on() {
 }
 
 #[test]
+fn a_download_is_the_same_before_and_after_its_file_is_freed() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    bucket.plan(|_| Fate::Dropped);
+    let node = bucket.node(dir.path(), &["--spool", "--checksum=sha256"]);
+    let form = forebay_tests::Form::new().typed_file("my café?", "image/png", b"x");
+    let posted = node.post(&form.end()).json(201);
+    let packed = crate::players::gzip(b"{}");
+    node.request("PUT /files/a.json", &["Content-Encoding: gzip"], &packed)
+        .expect(201);
+    let describe = |url: &str| {
+        let reply = node.request(&format!("GET {url}"), &["Accept-Encoding: gzip"], b"");
+        let names = [
+            "etag",
+            "last-modified",
+            "repr-digest",
+            "content-type",
+            "content-disposition",
+            "content-encoding",
+        ];
+        names.map(|name| reply.header(name).map(str::to_owned))
+    };
+    let urls = [posted["files"][0]["url"].as_str().unwrap(), "/files/a.json"];
+    let before = urls.map(describe);
+    assert_eq!(before[0][3].as_deref(), Some("image/png"));
+    assert_eq!(before[1][5].as_deref(), Some("gzip"));
+    bucket.heal();
+    eventually("they were freed", || node.files().is_empty());
+    assert_eq!(urls.map(describe), before);
+}
+
+#[test]
 fn a_listing_says_what_it_leaves_out_and_a_tree_replaces_nothing() {
     let (bucket, dir) = (Bucket::new(), scratch());
     let node = bucket.node(dir.path(), &["--spool"]);

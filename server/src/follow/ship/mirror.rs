@@ -32,6 +32,7 @@ pub(super) struct LocalFile<'a> {
     pub(super) entry: &'a StoredFile,
     pub(super) file: Arc<File>,
     pub(super) stamp: Stamp,
+    pub(super) etag: String,
     pub(super) request: &'a str,
     /// Whether this process has committed it, and has not set it aside.
     pub(super) is_fresh: bool,
@@ -111,7 +112,7 @@ impl Mirror {
         let transfer = Transfer {
             bucket: &self.bucket,
             bytes_sent: &self.bytes_sent,
-            labels: version.labels(local.entry, &local.stamp),
+            labels: version.labels(local.entry, &local.stamp, &local.etag),
             key: self.bucket.file_key(path),
             file: local.file,
             size,

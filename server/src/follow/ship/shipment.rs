@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use forebay_engine::{EventKind, Follower, Receipt, StorePath};
+use forebay_engine::{EventKind, FileInfo, Follower, Receipt, StorePath};
 use futures_util::{StreamExt, stream};
 
 use super::disk::{OnDisk, open_local};
@@ -20,6 +20,7 @@ use super::note::Note;
 use super::pacing::{Pacing, Streak};
 use super::transfer::{MIN_PART, Resumption};
 use super::version::{Stamp, Standing, Version};
+use crate::blocking::blocking;
 use crate::follow::s3::{Error, Expected, Labels, Source};
 use crate::follow::subscription::Subscription;
 
@@ -280,10 +281,12 @@ impl<'a> Shipment<'a> {
         let _slot = mirror.slot(entry.size()).await;
         let settled = match self.open(path).await? {
             OnDisk::File(file, metadata) if metadata.len() == entry.size() => {
-                let stamp = Stamp::of(&metadata);
+                let (stamp, file) = (Stamp::of(&metadata), Arc::new(file));
+                let described = Arc::clone(&file);
                 let local = LocalFile {
                     entry,
-                    file: Arc::new(file),
+                    file,
+                    etag: blocking(move || FileInfo::of(described)).await?.etag,
                     stamp: stamp.clone(),
                     request: self.event.id(),
                     is_fresh: self.set_aside_at.is_none()

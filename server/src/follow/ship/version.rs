@@ -4,9 +4,12 @@ use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, SystemTime};
 
-use forebay_engine::{Receipt, StoredFile};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use forebay_engine::{FileInfo, Receipt, StoredFile};
 
 use crate::follow::s3::{Labels, Object};
+use crate::follow::subscription::json;
 
 const ID: &str = "forebay-id";
 const NODE: &str = "forebay-node";
@@ -14,6 +17,10 @@ const SEQ: &str = "forebay-seq";
 const SHIPPED_AT: &str = "forebay-shipped-at";
 const ENCODING: &str = "forebay-encoding";
 const STAMP: &str = "forebay-stamp";
+const ETAG: &str = "forebay-etag";
+const FILE_LABELS: &str = "forebay-labels";
+/// S3 takes 2 KB of metadata. This leaves room for base64, and for the other keys.
+const MAX_FILE_LABELS: usize = 1100;
 /// How exact the bucket's times are.
 const DATE_STEP: Duration = Duration::from_secs(1);
 
@@ -40,16 +47,34 @@ impl Stamp {
 
 impl Object {
     /// When its file was last written, if a node shipped it.
-    pub(in crate::follow) fn file_modified(&self) -> Option<SystemTime> {
+    fn file_modified(&self) -> Option<SystemTime> {
         let (_, time) = self.label(STAMP)?.split_once('-')?;
         let seconds = time.split_once('.')?.0.parse().ok()?;
         SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(seconds))
     }
 
-    /// Whether its file was stored as it was sent, with `Content-Encoding: gzip`.
-    pub(in crate::follow) fn is_gzip(&self) -> bool {
-        self.label(ENCODING) == Some("gzip")
+    /// What a download said of its file while that was on the disk, as far as the object tells.
+    pub(crate) fn file_info(&self) -> FileInfo {
+        let tag = self.label(ETAG).unwrap_or(&self.etag).trim_matches('"');
+        let mut info = FileInfo::new(self.size, format!("\"{tag}\""));
+        info.modified = self.file_modified();
+        let labels = self.label(FILE_LABELS);
+        let labels = labels.and_then(|text| BASE64_STANDARD.decode(text).ok());
+        match labels.and_then(|json| serde_json::from_slice(&json).ok()) {
+            Some(labels) => info.labels = labels,
+            None => info.labels.content_encoding = self.label(ENCODING).map(str::to_owned),
+        }
+        info
     }
+}
+
+/// What `file` came with, as ASCII. Most files have nothing that their path does not tell.
+fn file_labels(file: &StoredFile) -> Option<String> {
+    let mut labels = forebay_engine::Labels::of(file);
+    if json(&labels).len() > MAX_FILE_LABELS {
+        labels.checksums.clear();
+    }
+    (labels != Default::default()).then(|| BASE64_STANDARD.encode(json(&labels)))
 }
 
 /// What an object is to an event that names its path.
@@ -80,7 +105,7 @@ impl Version {
         }
     }
 
-    pub(super) fn labels(&self, file: &StoredFile, stamp: &Stamp) -> Labels {
+    pub(super) fn labels(&self, file: &StoredFile, stamp: &Stamp, etag: &str) -> Labels {
         let now = humantime::format_rfc3339_millis(SystemTime::now().max(self.came_at));
         let is_gzip = |coding: &&str| {
             ["gzip", "x-gzip"]
@@ -96,9 +121,11 @@ impl Version {
                 (SEQ, self.seq.to_string()),
                 (SHIPPED_AT, now.to_string()),
                 (STAMP, stamp.0.clone()),
+                (ETAG, etag.trim_matches('"').to_owned()),
             ]
             .into_iter()
             .chain(encoding.map(|_| (ENCODING, "gzip".to_owned())))
+            .chain(file_labels(file).map(|labels| (FILE_LABELS, labels)))
             .collect(),
         }
     }

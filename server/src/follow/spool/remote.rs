@@ -68,14 +68,7 @@ impl Remote {
         path: &StorePath,
         object: Object,
     ) -> Result<Reply, Problem> {
-        let tag = format!("\"{}\"", object.etag.trim_matches('"'));
-        let (mut reply, range) = match object.file_modified() {
-            Some(time) => Reply::for_dated_download(request, path, object.size, &tag, time),
-            None => Reply::for_download(request, path, object.size, &tag),
-        }?;
-        if object.is_gzip() && path.is_media() {
-            reply = reply.header("Content-Encoding", "gzip");
-        }
+        let (reply, range) = Reply::for_file(request, path, &object.file_info())?;
         let len = range.end - range.start;
         if reply.status() == 304 {
             return Ok(reply);
