@@ -43,7 +43,7 @@ pub use time_constant::TimeConstant;
 #[cfg(feature = "server")]
 pub use self::{
     checksum::{Checksum, UnknownChecksum},
-    field::Field,
+    field::{Field, SECRET_FIELDS},
     ingest::{
         Action, Destination, Handler, Outcome, PartBegin, PartEnd, Progress, RawPath, ReplyRecord,
         Request, ResumableUpload, Sink,

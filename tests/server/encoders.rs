@@ -109,7 +109,7 @@ fn the_password_is_the_token_or_a_ticket() {
     put(&basic("", "to:ken")).expect(200);
     put(&basic("u", &ticket(json!({"prefix": "b"})))).problem(403, "outside_prefix", &[]);
     put(&basic("u", &ticket(json!({"exp": 1_000_000_000})))).problem(401, "ticket_expired", &[]);
-    put(&basic("to:ken", "wrong")).problem(401, "credential_required", &["password"]);
+    put(&basic("to:ken", "wrong")).problem(401, "invalid_credential", &["password"]);
     put("Authorization: Basic !").problem(401, "credential_required", &[]);
     eventually("the log told the two apart", || {
         server.output().matches("the password is neither").count() == 1
@@ -121,11 +121,15 @@ fn the_password_is_the_token_or_a_ticket() {
 fn a_proxys_password_does_not_get_in_the_way() {
     let server = Server::start(&["--token", "t", "--anonymous", "create"]);
     let proxys = basic("staff", "the proxy's");
-    server.request("PUT /files/a", &[&proxys], b"x").expect(201);
     server
-        .request("GET /files/a?token=t", &[&proxys], b"")
+        .request("PUT /files/anonymous/a", &[&proxys], b"x")
+        .expect(201);
+    server
+        .request("GET /files/anonymous/a?token=t", &[&proxys], b"")
         .expect(200);
-    server.request("GET /files/a", &[&proxys], b"").expect(401);
+    server
+        .request("GET /files/anonymous/a", &[&proxys], b"")
+        .expect(401);
 }
 
 #[test]

@@ -69,7 +69,7 @@ pub(crate) use lasting::FileLimits;
 #[cfg(feature = "server")]
 pub(crate) use mislabelled::{FORM_START_BYTES, refuse_form, rules_out_form};
 #[cfg(feature = "server")]
-pub(crate) use pairs::decode_fields;
+pub(crate) use pairs::{check_fields, decode_text};
 #[cfg(feature = "axum")]
 pub(crate) use source::Refused;
 

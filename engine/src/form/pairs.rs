@@ -2,10 +2,7 @@
 
 use super::{Error, Limits, PartHead, charset::Charsets};
 
-pub(crate) fn decode_fields(
-    pairs: Vec<(String, Vec<u8>)>,
-    limits: &Limits,
-) -> Result<Vec<(String, String)>, Error> {
+pub(crate) fn check_fields(pairs: &[(&str, Vec<u8>)], limits: &Limits) -> Result<(), Error> {
     limits.check_parts(pairs.len())?;
     limits.check_fields_size(
         "names",
@@ -15,12 +12,14 @@ pub(crate) fn decode_fields(
         "values",
         pairs.iter().map(|(_, value)| value.len() as u64).sum(),
     )?;
-    let charsets = Charsets::new(limits.default_charset);
-    let decode = |(name, value): (String, Vec<u8>)| {
-        let head = PartHead::for_field(name, charsets);
+    pairs.iter().try_for_each(|&(name, ref value)| {
+        let head = PartHead::for_field(name.to_owned(), Charsets::new(limits.default_charset));
         limits.check_name(&head)?;
-        limits.check_part_size(&head, value.len() as u64)?;
-        Ok((head.name().to_owned(), charsets.owned_text(value)))
-    };
-    pairs.into_iter().map(decode).collect()
+        limits.check_part_size(&head, value.len() as u64)
+    })
+}
+
+/// For a value that is known to be text, in whatever charset.
+pub(crate) fn decode_text(value: Vec<u8>, limits: &Limits) -> String {
+    Charsets::new(limits.default_charset).owned_text(value)
 }

@@ -15,6 +15,7 @@ use tokio::time::Instant;
 use super::clients::{AtLimit, Clients};
 use super::live::Live;
 use super::precedence::Precedence;
+use crate::field::SecretFields;
 use crate::form::Limits;
 use crate::io::{Abilities, Counters, Http2, Io, Lane, Memory, Persistence};
 use crate::problem::ProblemKind;
@@ -55,6 +56,7 @@ impl RawPath {
 pub(crate) struct Settings {
     pub(crate) limits: Limits,
     pub(crate) checksums: Vec<Checksum>,
+    pub(crate) secret_fields: SecretFields,
     pub(crate) name_template: NameTemplate,
     pub(crate) files_url: String,
     pub(crate) resumable_url: String,

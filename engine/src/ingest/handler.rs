@@ -52,7 +52,7 @@ pub trait Handler: Send + Sync + 'static {
     }
 
     /// Sees a whole text field. It goes into the receipt and the journal, unless
-    /// [`Request::omit_field`] keeps it out.
+    /// [`Request::omit_field`] keeps it out. A [secret](crate::Builder::secret_fields) goes without its value.
     async fn field(
         &self,
         request: &Request,

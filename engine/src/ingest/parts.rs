@@ -96,7 +96,7 @@ impl<'e, 'r> Parts<'e, 'r> {
     ) -> Result<(), Problem> {
         while let Some(event) = decoder.next(&mut bytes)? {
             match event {
-                Event::Field { name, value } => self.add_field(Field { name, value }).await?,
+                Event::Field { name, value } => self.add_field(Field::new(name, value)).await?,
                 Event::FileBegin { head, first } => {
                     if !self.begin_file(head, first).await? {
                         decoder.skip_file();
@@ -113,7 +113,13 @@ impl<'e, 'r> Parts<'e, 'r> {
         Ok(())
     }
 
-    pub(super) async fn add_field(&mut self, field: Field) -> Result<(), Problem> {
+    pub(super) async fn add_field(&mut self, mut field: Field) -> Result<(), Problem> {
+        self.exchange
+            .request
+            .context
+            .settings()
+            .secret_fields
+            .mark(&mut field);
         self.memory += 2 * (size_of::<Field>() + field.name.len() + field.value.len());
         let verdict = self
             .exchange

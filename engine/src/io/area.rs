@@ -38,13 +38,31 @@ pub(crate) fn despite_pruning<T>(
     attempt()?
 }
 
-/// Shuts others out of `dir`, unless someone else owns it.
-pub(crate) fn make_private(dir: &Dir) -> io::Result<()> {
-    let mode = Mode::from_raw_mode(fstat(dir)?.st_mode);
-    if mode.intersects(Mode::RWXG | Mode::RWXO) {
-        let _ = fchmod(dir, mode - Mode::RWXG - Mode::RWXO);
+/// Who may look inside a folder.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Privacy {
+    /// Whoever the umask and the operator let.
+    Open,
+    /// Its owner, and a group or user that the operator has let in without letting in everyone.
+    Granted,
+    /// Its owner alone, since the names in it are secrets.
+    Owner,
+}
+
+impl Privacy {
+    /// Shuts the rest out of `dir`, unless someone else owns it.
+    fn enforce(self, dir: &Dir) -> io::Result<()> {
+        let too_wide = match self {
+            Self::Open => return Ok(()),
+            Self::Granted => Mode::RWXO,
+            Self::Owner => Mode::RWXG | Mode::RWXO,
+        };
+        let mode = Mode::from_raw_mode(fstat(dir)?.st_mode);
+        if mode.intersects(too_wide) {
+            let _ = fchmod(dir, mode - Mode::RWXG - Mode::RWXO);
+        }
+        Ok(())
     }
-    Ok(())
 }
 
 enum Parent {
@@ -55,8 +73,7 @@ enum Parent {
 pub(crate) struct Area {
     parent: Parent,
     name: &'static str,
-    /// Whether the names in it are secrets, so that only its owner may look inside.
-    is_private: bool,
+    privacy: Privacy,
     /// While it is open, no other folder can have its identity.
     held: RwLock<Option<Arc<Dir>>>,
     /// How many folders have had the name, and how many of them are known to have it on disk.
@@ -65,11 +82,11 @@ pub(crate) struct Area {
 }
 
 impl Area {
-    fn with(parent: Parent, name: &'static str, is_private: bool) -> Arc<Self> {
+    fn with(parent: Parent, name: &'static str, privacy: Privacy) -> Arc<Self> {
         Arc::new(Self {
             parent,
             name,
-            is_private,
+            privacy,
             held: RwLock::default(),
             opened: AtomicU64::new(0),
             secured: AtomicU64::new(0),
@@ -77,15 +94,15 @@ impl Area {
     }
 
     pub(crate) fn new(root: &Arc<Dir>, name: &'static str) -> Arc<Self> {
-        Self::with(Parent::Root(Arc::clone(root)), name, false)
+        Self::with(Parent::Root(Arc::clone(root)), name, Privacy::Open)
     }
 
-    pub(crate) fn private(root: &Arc<Dir>, name: &'static str) -> Arc<Self> {
-        Self::with(Parent::Root(Arc::clone(root)), name, true)
+    pub(crate) fn private(root: &Arc<Dir>, name: &'static str, privacy: Privacy) -> Arc<Self> {
+        Self::with(Parent::Root(Arc::clone(root)), name, privacy)
     }
 
     pub(crate) fn inner(self: &Arc<Self>, name: &'static str) -> Arc<Self> {
-        Self::with(Parent::Area(Arc::clone(self)), name, self.is_private)
+        Self::with(Parent::Area(Arc::clone(self)), name, self.privacy)
     }
 
     pub(crate) fn name(&self) -> &'static str {
@@ -111,18 +128,22 @@ impl Area {
         let found = parent.identity_at(self.name)?;
         match self.held() {
             Some(held) if held.identity()? == found => Ok(held),
-            _ => self.hold(parent.open_area(self.name, self.is_private)?),
+            _ => self.hold(parent.open_area(self.name, self.privacy == Privacy::Owner)?),
         }
     }
 
     fn hold(&self, dir: Dir) -> io::Result<Arc<Dir>> {
-        if self.is_private {
-            make_private(&dir)?;
-        }
+        self.privacy.enforce(&dir)?;
         let dir = Arc::new(dir);
         self.opened.fetch_add(1, SeqCst);
         *self.held.write().unwrap_or_else(PoisonError::into_inner) = Some(Arc::clone(&dir));
         Ok(dir)
+    }
+
+    /// Takes back what a `chmod` has given beyond the folder's privacy.
+    pub(crate) fn keep_private(&self) -> io::Result<()> {
+        self.find()?
+            .map_or(Ok(()), |dir| self.privacy.enforce(&dir))
     }
 
     /// As `open`, with `None` if the folder is missing.

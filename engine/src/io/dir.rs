@@ -333,13 +333,19 @@ impl Dir {
         Ok(!crosses && self.identity()?.device == other.identity()?.device)
     }
 
-    /// Takes the folder for as long as this handle lives. False if another handle has it.
-    pub(crate) fn try_lock(&self) -> io::Result<bool> {
-        match fs::flock(&self.fd, FlockOperation::NonBlockingLockExclusive) {
-            Ok(()) => Ok(true),
-            Err(Errno::WOULDBLOCK) => Ok(false),
-            Err(errno) => Err(errno.into()),
-        }
+    /// Opens a file, and makes it if it is not there.
+    pub(crate) fn open_or_create(&self, name: &str) -> io::Result<File> {
+        self.open_with(name, OFlags::RDWR | OFlags::CREATE)
+            .map_err(|errno| self.locate(name, errno))
+    }
+}
+
+/// Takes a file or folder for as long as this handle lives. False if another handle has it.
+pub(crate) fn try_lock(handle: impl AsFd) -> io::Result<bool> {
+    match fs::flock(handle, FlockOperation::NonBlockingLockExclusive) {
+        Ok(()) => Ok(true),
+        Err(Errno::WOULDBLOCK) => Ok(false),
+        Err(errno) => Err(errno.into()),
     }
 }
 

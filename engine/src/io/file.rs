@@ -135,6 +135,22 @@ impl File {
         read.map_err(|error| self.locate(error))
     }
 
+    /// Reads `range`, and gives `take` each piece with its offset.
+    pub(crate) fn each_piece(
+        &self,
+        range: std::ops::Range<u64>,
+        mut take: impl FnMut(&[u8], u64) -> io::Result<()>,
+    ) -> io::Result<()> {
+        const STEP: u64 = 1 << 20;
+        let mut piece = Vec::new();
+        for at in range.clone().step_by(STEP as usize) {
+            piece.resize(STEP.min(range.end - at) as usize, 0);
+            self.read_at(&mut piece, at)?;
+            take(&piece, at)?;
+        }
+        Ok(())
+    }
+
     pub(crate) fn write_at(&self, mut bytes: &[u8], mut offset: u64) -> io::Result<()> {
         let mut write = || {
             while !bytes.is_empty() {

@@ -2,13 +2,46 @@
 
 use std::fs::{read_dir, read_link, read_to_string};
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::path::Path;
+
+const TMPFS: u32 = 0x0102_1994;
+const RAMFS: u32 = 0x8584_58f6;
 
 /// The bytes that an ordinary user can still write beside `file`, where the file system keeps count.
 pub(crate) fn free_space(file: impl AsFd) -> io::Result<Option<u64>> {
     let stat = rustix::fs::fstatvfs(file)?;
     Ok((stat.f_blocks > 0).then(|| stat.f_bavail.saturating_mul(stat.f_frsize)))
+}
+
+/// Why a sync of `file` would not outlast a power cut, where its mount shows that.
+pub(crate) fn why_volatile(file: impl AsFd) -> Option<&'static str> {
+    if matches!(
+        rustix::fs::fstatfs(&file).ok()?.f_type as u32,
+        TMPFS | RAMFS
+    ) {
+        return Some("its file system is in memory");
+    }
+    let info = read_to_string(format!("/proc/self/fdinfo/{}", file.as_fd().as_raw_fd())).ok()?;
+    let mount = info
+        .lines()
+        .find_map(|line| line.strip_prefix("mnt_id:"))?
+        .trim();
+    let mounts = std::fs::read("/proc/self/mountinfo").ok()?;
+    let mounts = String::from_utf8_lossy(&mounts);
+    let line = mounts
+        .lines()
+        .find(|line| line.split(' ').next() == Some(mount))?;
+    line.rsplit(' ')
+        .next()?
+        .split(',')
+        .find_map(|option| match option {
+            "nobarrier" | "barrier=0" | "fsync_mode=nobarrier" => {
+                Some("it is mounted nobarrier, so syncs do not flush the drive")
+            }
+            "volatile" | "fsync=volatile" => Some("it is mounted volatile, so syncs do nothing"),
+            _ => None,
+        })
 }
 
 /// A file system's own log.

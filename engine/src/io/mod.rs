@@ -40,11 +40,11 @@ mod tls;
 mod window;
 mod writer;
 
-pub(crate) use area::{Area, PinnedArea, despite_pruning, make_private};
+pub(crate) use area::{Area, PinnedArea, Privacy, despite_pruning};
 pub(crate) use backlog::Backlog;
 pub(crate) use block::Block;
 pub(crate) use counters::{Counter, Counters};
-pub(crate) use dir::{Dir, Entry};
+pub(crate) use dir::{Dir, Entry, try_lock};
 pub(crate) use errors::{bare, duplicate, errno, is_peers_fault};
 pub use executor::Backend;
 pub(crate) use executor::Executor;
@@ -52,7 +52,7 @@ pub(crate) use fault::Seam;
 #[cfg(test)]
 pub(crate) use fault::{Fault, Step};
 pub(crate) use file::{File, Identity, Persistence, read_attribute};
-pub(crate) use file_system::{Log, free_space};
+pub(crate) use file_system::{Log, free_space, why_volatile};
 pub(crate) use filling::Filling;
 pub(crate) use geometry::Geometry;
 pub(crate) use host::{

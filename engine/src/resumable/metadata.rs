@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use base64::Engine;
 
+use crate::form::{check_fields, decode_text};
 use crate::ingest::BASE64;
 use crate::problem::ProblemKind;
 use crate::store::UploadRecord;
@@ -60,11 +61,15 @@ fn metadata(request: &Request, fault: ProblemKind) -> Result<Vec<Field>, Problem
                 "Upload-Metadata has the key {key:?} twice"
             )));
         }
-        fields.push((key.to_owned(), value));
+        fields.push((key, value));
     }
-    let fields = crate::form::decode_fields(fields, &request.limits)?;
-    Ok(fields
-        .into_iter()
-        .map(|(name, value)| Field { name, value })
-        .collect())
+    check_fields(&fields, &request.limits)?;
+    let field = |(key, value): (&str, _)| match key {
+        // A file's name is text, even from a client that has not sent it in UTF-8.
+        "filename" | "name" | "relativePath" | "filetype" | "type" => {
+            Field::new(key.to_owned(), decode_text(value, &request.limits))
+        }
+        _ => Field::of_bytes(key.to_owned(), value),
+    };
+    Ok(fields.into_iter().map(field).collect())
 }

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::Server;
+use crate::field::{SECRET_FIELDS, SecretFields};
 use crate::form::Limits;
 use crate::ingest::{IsTrusted, Settings};
 use crate::io::{Seam, descriptor_limit};
@@ -63,6 +64,7 @@ impl Builder {
             settings: Settings {
                 limits: Limits::default(),
                 checksums: Vec::new(),
+                secret_fields: SecretFields::new(SECRET_FIELDS.split(',')),
                 name_template: NameTemplate::default(),
                 files_url: "/files/".into(),
                 resumable_url: "/resumable/".into(),
@@ -161,6 +163,13 @@ impl Builder {
     /// The checksums to compute for every file. The default is none.
     pub fn checksums(mut self, checksums: impl IntoIterator<Item = Checksum>) -> Self {
         self.settings.checksums = checksums.into_iter().collect();
+        self
+    }
+
+    /// A field whose name contains one of these words, in any letter case, is a secret. Hooks see its
+    /// value, but its JSON has none, and so nor has the journal. The default is [`SECRET_FIELDS`].
+    pub fn secret_fields(mut self, words: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        self.settings.secret_fields = SecretFields::new(words);
         self
     }
 

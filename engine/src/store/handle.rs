@@ -22,7 +22,7 @@ use super::published::PublishedEnd;
 use super::undecided::UndecidedRequests;
 use super::uploads::{self, Uploads};
 use super::{CommitError, Precondition, StoreError, StorePath, recovery, tree};
-use crate::io::{File, Geometry, Lane, Persistence, ProbeSite, Seam, free_space};
+use crate::io::{File, Geometry, Lane, Persistence, ProbeSite, Seam, free_space, why_volatile};
 
 pub(crate) struct Options {
     pub(crate) resumable_expiry: std::time::Duration,
@@ -173,6 +173,14 @@ impl Store {
         let fragile = "the store is on an ext4 without a journal, where a power cut under load can lose \
                        acknowledged uploads. Use XFS, or add a journal (tune2fs -j)";
         (self.durability == Durability::Unjournalled).then(|| fragile.to_owned())
+    }
+
+    /// Why a power cut would lose what has been synced, if it would.
+    pub(crate) fn why_volatile(&self) -> Option<&'static str> {
+        let areas = [&self.layout.staging, &self.layout.journal];
+        areas
+            .into_iter()
+            .find_map(|area| why_volatile(area.open().ok()?))
     }
 
     pub(crate) fn probe_site(&self) -> ProbeSite {

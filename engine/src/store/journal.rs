@@ -143,10 +143,9 @@ impl SegmentReader {
     }
 
     fn parse(&mut self) -> Line {
-        let event = self
-            .line
-            .strip_suffix(b"\n")
-            .and_then(|json| serde_json::from_slice::<Box<Receipt>>(json).ok());
+        // The last byte is the line's end. Where it is another, the line was still written whole.
+        let json = &self.line[..self.line.len() - 1];
+        let event = serde_json::from_slice::<Box<Receipt>>(json).ok();
         // An id becomes a name in staging/.
         let Some(event) =
             event.filter(|event| event.id.bytes().all(|byte| byte.is_ascii_alphanumeric()))
@@ -253,18 +252,31 @@ impl Journal {
         Err(self.file.locate(io::Error::other(detail)))
     }
 
-    /// False if the segment was emptied just before the last write, which has then filled it with
-    /// zeros up to its own place. It is emptied again, and ends.
+    /// False if the lines just written do not begin where a line has ended, since someone has changed the
+    /// segment. It is then sealed, and `repair` cuts off those lines alone.
     fn follows_a_line(&mut self) -> io::Result<bool> {
         let mut before = *b"\n";
         if let Some(last) = self.end.offset.checked_sub(1) {
             self.file.read_at(&mut before, last)?;
         }
-        if before != *b"\n" {
-            self.sealed = true;
+        if before == *b"\n" {
+            return Ok(true);
+        }
+        let (name, seq) = (segment_name(self.end.segment), self.end.seq);
+        tracing::warn!(
+            "journal/{name} has been changed at its end, so it is sealed, and event {seq} begins a new segment"
+        );
+        self.sealed = true;
+        // One that was emptied just before the write has been filled with zeros up to the write's place.
+        let mut has_bytes = false;
+        self.file.each_piece(0..self.end.offset, |piece, _| {
+            has_bytes |= piece.iter().any(|&byte| byte != 0);
+            Ok(())
+        })?;
+        if !has_bytes {
             self.file.truncate(0)?;
         }
-        Ok(before == *b"\n")
+        Ok(false)
     }
 
     fn make_ready(&mut self, sync: bool) -> io::Result<()> {

@@ -3,22 +3,26 @@
 use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use rustix::fs::{AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::StoreError;
-use crate::io::{Area, Dir, Entry, Identity, Seam, make_private};
+use super::durability::is_full;
+use super::mutex::lock;
+use crate::io::{Area, Dir, Entry, File, Identity, Privacy, Seam, try_lock};
 
 const FORMAT_FILE: &str = "FORMAT";
 const FORMAT: &str = "1";
+const LOCK_FILE: &str = "LOCK";
 const NODE_FILE: &str = "node";
 const NODE_LEN: usize = 8;
 
 pub(super) struct Layout {
-    /// Holds the lock.
+    /// Both are locked. A lock on a folder cannot be removed, and one on a file reaches other mounts.
     pub(super) root: Arc<Dir>,
+    lock: Mutex<Option<File>>,
     address: Address,
     pub(super) files: Arc<Area>,
     pub(super) journal: Arc<Area>,
@@ -53,10 +57,11 @@ impl Layout {
         let failed = |source| StoreError::io(path, "open", source);
         make_durable_folder(path).map_err(failed)?;
         let root = Arc::new(Dir::open(path, seam).map_err(failed)?);
-        if !root.try_lock().map_err(failed)? {
-            return Err(StoreError::InUse {
-                dir: path.to_owned(),
-            });
+        let in_use = || StoreError::InUse {
+            dir: path.to_owned(),
+        };
+        if !try_lock(&root).map_err(failed)? {
+            return Err(in_use());
         }
         if !has_known_format(&root, path)? {
             // Recovery empties staging/, which in some other program's folder would be a disaster.
@@ -70,13 +75,20 @@ impl Layout {
             }
             write_format(&root).map_err(failed)?;
         }
-        Self::fill(root, path).map_err(failed)
+        let lock = match lock_file(&root) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return Err(in_use()),
+            // A full store must still open, so that files can be read and deleted.
+            Err(error) if is_full(&error) => None,
+            other => Some(other.map_err(failed)?),
+        };
+        Self::fill(root, lock, path).map_err(failed)
     }
 
-    fn fill(root: Arc<Dir>, path: &Path) -> io::Result<Self> {
-        let resumable = Area::private(&root, "resumable");
-        let [files, journal, state, staging] =
-            ["files", "journal", "state", "staging"].map(|name| Area::new(&root, name));
+    fn fill(root: Arc<Dir>, lock: Option<File>, path: &Path) -> io::Result<Self> {
+        let resumable = Area::private(&root, "resumable", Privacy::Owner);
+        let [journal, state] =
+            ["journal", "state"].map(|name| Area::private(&root, name, Privacy::Granted));
+        let [files, staging] = ["files", "staging"].map(|name| Area::new(&root, name));
         let finishing = resumable.inner("finishing");
         let areas = [&files, &journal, &state, &staging, &resumable, &finishing];
         areas.iter().try_for_each(|area| area.add(|_| Ok(())))?;
@@ -85,6 +97,7 @@ impl Layout {
             address: Address::of(path)?,
             node: node_id(&state)?,
             root,
+            lock: Mutex::new(lock),
             files,
             journal,
             state,
@@ -125,24 +138,36 @@ impl Layout {
         Err(io::Error::new(ErrorKind::CrossesDevices, detail))
     }
 
-    /// Keeps `resumable/` private. Files are made there and in `staging/`, so both get the group
+    /// Keeps the private folders so. Files are made in `resumable/` and `staging/`, so both get the group
     /// that `files/` asks for. False if this process cannot give that.
     pub(super) fn keep_modes(&self) -> io::Result<bool> {
-        self.resumable
-            .find()?
-            .map_or(Ok(()), |dir| make_private(&dir))?;
+        for area in [&self.resumable, &self.journal, &self.state] {
+            area.keep_private()?;
+        }
         Ok(self.staging.take_group_of(&self.files)? & self.resumable.take_group_of(&self.files)?)
     }
 
-    /// Writes `FORMAT` and the node's id again if they have been removed, for the next start.
+    /// Makes `FORMAT`, the node's id and `LOCK` again if they have been removed, for the next start.
     pub(super) fn restore_labels(&self) -> io::Result<()> {
         if self.root.entry(FORMAT_FILE)? == Entry::Absent {
             write_format(&self.root)?;
+        }
+        if self.root.entry(LOCK_FILE)? == Entry::Absent {
+            *lock(&self.lock) = Some(lock_file(&self.root)?);
         }
         if self.state.make()?.entry(NODE_FILE)? == Entry::Absent {
             write_node(&self.state, &self.node)?;
         }
         Ok(())
+    }
+}
+
+/// Fails with `WouldBlock` if another server has it.
+fn lock_file(root: &Dir) -> io::Result<File> {
+    let file = root.open_or_create(LOCK_FILE)?;
+    match try_lock(&file)? {
+        true => Ok(file),
+        false => Err(file.locate(ErrorKind::WouldBlock)),
     }
 }
 

@@ -25,9 +25,6 @@ impl<'f> Banner<'f> {
         mut notices: Vec<String>,
     ) -> Self {
         let is_proxied = flags.web.public_url.is_some();
-        if access.is_open() && is_proxied {
-            notices.push("whoever reaches --public-url has all rights, unless the proxy checks them; see --token".into());
-        }
         if access.takes_credentials() && !is_tls && !is_proxied && !flags.listen.ip().is_loopback()
         {
             notices.push(
@@ -70,7 +67,10 @@ impl<'f> Banner<'f> {
         let dir = std::path::absolute(&flags.dir).unwrap_or_else(|_| flags.dir.clone());
         let folder = match (flags.discard, flags.sync) {
             (true, _) => "none: --discard throws every upload away".to_owned(),
-            (false, Switch::On) => format!("{}, synced before each reply", dir.display()),
+            (false, Switch::On) => match server.why_volatile() {
+                None => format!("{}, synced before each reply", dir.display()),
+                Some(why) => format!("{}, NOT safe from a power cut: {why}", dir.display()),
+            },
             (false, Switch::Off) => format!("{}, not synced", dir.display()),
         };
         let stats = server.stats();

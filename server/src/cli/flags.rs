@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use clap::{Args, ValueEnum};
 use forebay_engine::form::{Limits, OnReject};
-use forebay_engine::{Backend, Builder, Checksum, Http2, RawPath, Server};
+use forebay_engine::{Backend, Builder, Checksum, Http2, RawPath, SECRET_FIELDS, Server};
 
 use super::limits::LimitFlags;
 use super::media::MediaFlags;
@@ -69,6 +69,9 @@ pub(crate) struct Flags {
         value_parser = |text: &str| text.trim().parse::<Checksum>()
     )]
     checksum: Vec<Checksum>,
+    /// Fields and metadata whose names contain one of these have no value in receipts and the journal
+    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = SECRET_FIELDS)]
+    secret_fields: Vec<String>,
     /// Inflate gzip bodies, up to 200 times their size beyond 16 MiB
     #[arg(long)]
     inflate: bool,
@@ -165,6 +168,7 @@ impl Flags {
         .name_template(self.name_template.parsed.clone())
         .spool(self.follow.spool)
         .checksums(self.checksum.iter().copied())
+        .secret_fields(&self.secret_fields)
         .inflate(self.inflate)
         .resumable_expiry(self.resumable_expiry)
         .limits(self.form_limits()?);

@@ -11,7 +11,7 @@ const GROUPS: [(Option<&str>, &str); 11] = [
     ),
     (
         Some("Serving a web application"),
-        "cors-origin cors-credentials reply-from application-timeout",
+        "cors-origin cors-credentials reply-from application-timeout secret-fields",
     ),
     (
         Some("HTTPS and proxies"),

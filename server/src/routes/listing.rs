@@ -25,8 +25,7 @@ pub(super) async fn list(
     folder: Option<StorePath>,
     grant: &Grant,
 ) -> Result<Reply, Problem> {
-    grant.require(Right::List)?;
-    grant.check_folder(folder.as_ref())?;
+    grant.check_in(Right::List, folder.as_ref())?;
     let limit = match request.query("limit").map(|text| text.parse::<usize>()) {
         None => MAX_LIMIT,
         Some(Ok(limit @ 1..)) => limit.min(MAX_LIMIT),

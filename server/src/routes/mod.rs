@@ -243,7 +243,7 @@ impl Routes {
             "/" => Ok(self.page.reply()),
             "/healthz" => health(request).await,
             "/metrics" => {
-                self.access.require_token(request)?;
+                self.access.require_monitor(request)?;
                 let mut out =
                     metrics::collect(&request.server_stats(), &self.counts, self.log.dropped());
                 if let Some(followers) = &self.followers {

@@ -43,14 +43,14 @@ pub(super) async fn route(
         .unwrap_or_default();
     match &scope.path {
         Some(path) => {
-            grant.check_file(path)?;
+            grant.check(right, path)?;
             let mode = match scope.replaces && grant.has(Right::Replace) {
                 true => Mode::Either,
                 false => Mode::Create,
             };
             state.exact = Some(ExactUpload::new(path.clone(), mode));
         }
-        None => grant.check_folder(upload.folder())?,
+        None => grant.check_in(right, upload.folder())?,
     }
     if let Some(tree) = &scope.tree {
         request.set_tree(tree)?;

@@ -12,8 +12,6 @@ use crate::store::journal::{self, Line, Position, Reversals, SegmentReader, segm
 use crate::store::layout::Layout;
 use crate::store::{EventKind, Receipt};
 
-const COPY_STEP: u64 = 1 << 20;
-
 /// What the checkpoint shows of the lines that are read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Evidence {
@@ -117,7 +115,8 @@ impl<'a> Tail<'a> {
                     paths.for_each(|path| self.folders.note(path));
                     self.end = reader.position;
                 }
-                Line::Damaged if is_newest => break,
+                // Without a checkpoint to say where a crash can have struck, later lines may be committed.
+                Line::Damaged if is_newest && self.evidence != Evidence::Doubtful => break,
                 Line::Damaged if std::mem::replace(&mut is_damaged, true) => {}
                 Line::Damaged => {
                     self.evidence = Evidence::Partial.or_worse(self.evidence);
@@ -158,13 +157,13 @@ impl<'a> Tail<'a> {
         }
         // A crash can leave whole lines after a hole, but so can damage to lines that were committed.
         let mut has_lines = false;
-        each_piece(&file, end.offset..len, |piece, _| {
+        file.each_piece(end.offset..len, |piece, _| {
             has_lines |= piece.contains(&b'\n');
             Ok(())
         })?;
         if has_lines {
             let fill = |copy: &File| {
-                each_piece(&file, end.offset..len, |piece, at| {
+                file.each_piece(end.offset..len, |piece, at| {
                     copy.write_at(piece, at - end.offset)
                 })
             };
@@ -182,7 +181,7 @@ impl<'a> Tail<'a> {
         }
         // If the last process saw a sync fail, these lines may be in the cache and marked clean
         // without being on disk. Writing them again is the only way to be sure.
-        match each_piece(&file, from.offset..end.offset, |piece, at| {
+        match file.each_piece(from.offset..end.offset, |piece, at| {
             file.write_at(piece, at)
         }) {
             Err(error) if is_full(&error) => {}
@@ -287,19 +286,4 @@ fn is_between_lines(layout: &Layout, at: Position) -> io::Result<bool> {
         _ => true,
     };
     Ok(before == *b"\n" && is_due)
-}
-
-/// Reads `range` of `file`, and gives `take` each piece with its offset.
-fn each_piece(
-    file: &File,
-    range: std::ops::Range<u64>,
-    mut take: impl FnMut(&[u8], u64) -> io::Result<()>,
-) -> io::Result<()> {
-    let mut piece = Vec::new();
-    for at in range.clone().step_by(COPY_STEP as usize) {
-        piece.resize(COPY_STEP.min(range.end - at) as usize, 0);
-        file.read_at(&mut piece, at)?;
-        take(&piece, at)?;
-    }
-    Ok(())
 }

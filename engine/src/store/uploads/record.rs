@@ -1,6 +1,6 @@
 //! A resumable upload's id and its record.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::time::{Duration, SystemTime};
 
@@ -204,9 +204,35 @@ impl UploadRecord {
 
     /// Makes this the record of an upload that has been committed.
     pub(crate) fn finish(&mut self, receipt: Receipt, length: u64, expires_at_ms: u64) {
+        self.forget_unshown(&receipt);
         (self.receipt, self.offset, self.length, self.expires_at_ms) =
             (Some(receipt), length, Some(length), expires_at_ms);
         self.attempt = None;
+    }
+
+    /// Drops the metadata that `receipt` leaves out or withholds, which no hook needs any longer.
+    fn forget_unshown(&mut self, receipt: &Receipt) {
+        let shown = receipt.fields().iter().filter(|field| !field.is_withheld());
+        let shown: BTreeSet<_> = shown.map(Field::name).collect();
+        if shown.len() == self.fields.len() {
+            return;
+        }
+        self.fields.retain(|field| shown.contains(field.name()));
+        if let Some(header) = self.echo.remove("Upload-Metadata") {
+            let is_shown = |pair: &&str| {
+                pair.trim()
+                    .split(' ')
+                    .next()
+                    .is_some_and(|key| shown.contains(key))
+            };
+            let rest = header
+                .split(',')
+                .filter(is_shown)
+                .collect::<Vec<_>>()
+                .join(",");
+            self.echo
+                .extend((!rest.is_empty()).then(|| ("Upload-Metadata".to_owned(), rest)));
+        }
     }
 }
 
