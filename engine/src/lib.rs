@@ -29,6 +29,8 @@ mod problem;
 mod resumable;
 #[cfg(feature = "server")]
 mod runtime;
+#[cfg(feature = "programs")]
+mod size;
 #[cfg(feature = "server")]
 mod store;
 #[cfg(feature = "server")]
@@ -36,6 +38,9 @@ mod time_constant;
 #[cfg(feature = "server")]
 mod transport;
 
+#[cfg(feature = "programs")]
+#[doc(hidden)]
+pub use size::parse_size;
 #[cfg(feature = "server")]
 #[doc(hidden)]
 pub use time_constant::TimeConstant;

@@ -9,14 +9,8 @@ const MAX_SIZE: u64 = 1 << 50;
 const MAX_TIME: Duration = Duration::from_secs(365 * 24 * 3600);
 
 fn parse_size(text: &str) -> Result<u64, String> {
-    // The crate overflows when it rounds these digits up.
-    let overflows = (text.replace(['.', '_', ' '], "")).contains(&u64::MAX.to_string());
-    match (!overflows).then(|| parse_size::parse_size(text.trim())) {
-        Some(Ok(size)) if size <= MAX_SIZE => Ok(size),
-        _ => Err(format!(
-            "{text:?} is not a size up to 1PiB, such as 4096, 500KB or 2GiB"
-        )),
-    }
+    let size = forebay_engine::parse_size(text).filter(|&size| size <= MAX_SIZE);
+    size.ok_or_else(|| format!("{text:?} is not a size up to 1PiB, such as 4096, 500KB or 2GiB"))
 }
 
 pub(crate) fn parse_positive_size(text: &str) -> Result<u64, String> {
@@ -186,7 +180,7 @@ mod tests {
 
     #[test]
     fn senseless_values_are_refused() {
-        for mix in ["", "big", "2MB-1MB", "1MB:0", "1MB,", "-1", "9EiB"] {
+        for mix in ["", "big", "2MB-1MB", "1MB:0", "1MB,", "-1", "9EiB", "2iB"] {
             assert!(mix.parse::<SizeMix>().is_err(), "{mix}");
         }
         assert!(parse_size("184467440737095516155").is_err());
