@@ -10,7 +10,7 @@ use super::{
 };
 use crate::multipart::{Error, ErrorKind, quoted};
 
-#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(super) struct Filter {
     /// Lower case, as all of these are. Empty allows all.
     types: Vec<String>,

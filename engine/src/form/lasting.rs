@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{Limits, PartHead, filter::Filter};
 
 /// Part of the store's format.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct FileLimits {
     max_request_size: u64,
     max_file_size: u64,

@@ -81,6 +81,10 @@ impl Conditions {
         self.asks_for_version() || self.if_none_match.is_some()
     }
 
+    pub(crate) fn forbid_any_file(&self) -> bool {
+        self.if_none_match.iter().flatten().any(|tag| tag == "*")
+    }
+
     /// Whether only a stored version could meet them.
     pub(crate) fn asks_for_version(&self) -> bool {
         self.if_match.is_some() || self.if_unmodified_since.is_some()

@@ -248,6 +248,8 @@ impl<'e, 'r> Parts<'e, 'r> {
         if let Some(ChosenPath { path, rule }) = placement {
             let file = StoredFile {
                 content_encoding: self.content_encoding.clone(),
+                create_only: rule == Rule::Refuse
+                    || (!rule.renames() && request.conditions.forbid_any_file()),
                 ..part.describe(path)
             };
             self.memory += ENTRY_MEMORY + 2 * file.text_len();

@@ -12,6 +12,7 @@ pub(crate) enum Step {
     WriteOut,
     Sync,
     Truncate,
+    Label,
     MakeDir,
     SyncDir,
     Rename,

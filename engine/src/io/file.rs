@@ -203,7 +203,7 @@ impl File {
                 XattrFlags::empty(),
             )?)
         };
-        self.change(Step::Write, set)
+        self.change(Step::Label, set)
     }
 
     /// As `sync`, with its attributes and times too.

@@ -210,6 +210,8 @@ pub struct StoredFile {
     pub(crate) url: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) checksums: Option<BTreeMap<String, String>>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) create_only: bool,
     /// The time of its last write, by which expiry knows it again.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) modified: Option<String>,
@@ -228,6 +230,7 @@ impl StoredFile {
             path,
             url: None,
             checksums: None,
+            create_only: false,
             modified: None,
         }
     }
@@ -285,6 +288,11 @@ impl StoredFile {
     /// The `Content-Encoding` of a raw body that was stored as it was sent.
     pub fn content_encoding(&self) -> Option<&str> {
         self.content_encoding.as_deref()
+    }
+
+    /// Whether its request named this very path, and could not have replaced a file there.
+    pub fn is_create_only(&self) -> bool {
+        self.create_only
     }
 
     /// The file's length in bytes.

@@ -1,11 +1,11 @@
 //! The last that is done to a staged file, once its path is settled: its time and its labels.
 
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 use std::time::SystemTime;
 
 use rustix::fs::Stat;
 
-use super::durability::{Durability, is_full};
+use super::durability::Durability;
 use super::fingerprint::modified;
 use super::{CommitError, Labels, StoredFile};
 use crate::http::is_part_of_stream;
@@ -35,28 +35,19 @@ pub(super) fn label(
         staged.as_std().set_modified(SystemTime::now())?;
         stat = staged.stat()?;
     }
+    if !has_labels {
+        return Ok(Some(stat));
+    }
     // Without its encoding a file would be misread. The other labels are a convenience.
-    let is_encoded = labels.content_encoding.is_some();
-    match has_labels.then(|| labels.write(&staged, &stat)) {
-        Some(Err(error)) if is_encoded && error.kind() == ErrorKind::Unsupported => {
-            // An encoder's gzip is known by its first bytes.
-            if is_part_of_stream(file.path.split().1) && file.content_encoding() == Some("gzip") {
-                return Ok(Some(stat));
-            }
-            return Err(CommitError::CannotLabel);
-        }
-        Some(Err(error)) if is_encoded || !is_lack_of_room(&error) => return Err(error.into()),
-        Some(Ok(())) if is_encoded => durability.secure_attributes(&staged)?,
+    let needs_label = labels.content_encoding.as_deref().is_some_and(|coding| {
+        // An encoder's gzip is known by its first bytes.
+        coding != "gzip" || !is_part_of_stream(file.path.split().1)
+    });
+    match labels.write(&staged, &stat) {
+        Err(error) if error.kind() != ErrorKind::Unsupported => return Err(error.into()),
+        Err(_) if needs_label => return Err(CommitError::CannotLabel),
+        Ok(()) if needs_label => durability.secure_attributes(&staged)?,
         _ => {}
     }
     Ok(Some(stat))
-}
-
-/// Whether the file system has no attributes, or no room for this one.
-fn is_lack_of_room(error: &io::Error) -> bool {
-    is_full(error)
-        || matches!(
-            error.kind(),
-            ErrorKind::Unsupported | ErrorKind::ArgumentListTooLong
-        )
 }

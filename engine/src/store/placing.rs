@@ -38,7 +38,7 @@ pub(crate) enum Rule {
 }
 
 impl Rule {
-    pub(super) fn renames(self) -> bool {
+    pub(crate) fn renames(self) -> bool {
         matches!(self, Self::Rename { .. })
     }
 

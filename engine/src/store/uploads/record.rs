@@ -124,7 +124,7 @@ pub(crate) struct UploadRecord {
     /// The handler's own data: for the receipt, and for itself.
     pub(crate) meta: Option<Value>,
     pub(crate) scope: Option<Value>,
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "Terms::is_empty")]
     pub(crate) terms: Terms,
     /// Present once the upload has been committed.
     pub(crate) receipt: Option<Receipt>,

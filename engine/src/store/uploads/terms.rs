@@ -8,7 +8,7 @@ use crate::form::FileLimits;
 use crate::http::Conditions;
 
 /// Part of the store's format. What is `None` follows the server's settings.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Terms {
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -22,4 +22,10 @@ pub(crate) struct Terms {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) tree: Option<String>,
     pub(crate) conditions: Conditions,
+}
+
+impl Terms {
+    pub(super) fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
 }
