@@ -47,6 +47,7 @@ pub(super) async fn exchange(
         request.hold_to(&upload.record.terms);
     }
 
+    let watch = local.unfinished.watch(request.id());
     let protocol = resumable::protocol(&request, action.as_ref().ok());
     let mut body = stream.body(&request.head);
     let mut exchange = Exchange {
@@ -74,6 +75,7 @@ pub(super) async fn exchange(
         Ok(outcome) => (hooks.complete(&request, outcome).await, None),
         Err(problem) => (hooks.error(&request, problem.clone()).await, Some(problem)),
     };
+    watch.finish();
     hooks.end();
     let (reply, problem) = match reply.and_then(Reply::checked) {
         Ok(reply) => (reply, problem),

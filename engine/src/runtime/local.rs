@@ -8,6 +8,7 @@ use tokio::sync::watch;
 
 use super::balance::Balance;
 use super::incoming::Incoming;
+use super::unfinished::Unfinished;
 use crate::ingest::{AnyHandler, Context};
 
 pub(super) struct Local {
@@ -17,6 +18,7 @@ pub(super) struct Local {
     pub(super) balance: Arc<Balance>,
     /// Set when the server has been told to stop.
     pub(super) stopping: watch::Sender<bool>,
+    pub(super) unfinished: Arc<Unfinished>,
     /// Each worker's inbox.
     pub(super) workers: Arc<[UnboundedSender<Incoming>]>,
 }

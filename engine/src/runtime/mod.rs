@@ -12,6 +12,7 @@ mod start;
 mod stats;
 mod streams;
 mod threads;
+mod unfinished;
 mod worker;
 
 pub use builder::Builder;

@@ -11,6 +11,7 @@ use tokio::sync::oneshot;
 use tokio::sync::watch;
 
 use super::Stats;
+use super::unfinished::Unfinished;
 use crate::ingest::Shared;
 use crate::io::Abilities;
 use crate::store::Store;
@@ -41,6 +42,14 @@ pub enum ServerError {
     /// One of the server's threads died, and the others were stopped.
     #[error("a thread of the server died, so the server was stopped")]
     Died,
+    /// The time for stopping ran out before these requests' `complete` or `error` hooks had
+    /// returned, and their clients got no reply. What they stored stays, and is in the journal.
+    #[error("the server stopped before these requests had finished: {}", .requests.join(", "))]
+    #[non_exhaustive]
+    Unfinished {
+        /// Each one's [`Request::id`](crate::Request::id), which is its receipt's too.
+        requests: Vec<String>,
+    },
 }
 
 pub(super) const URING_ADVICE: &str = "It needs Linux 5.15 or later, the sysctl kernel.io_uring_disabled at 0, \
@@ -65,6 +74,7 @@ pub struct Server {
     pub(super) supervisor: Option<JoinHandle<bool>>,
     /// Closed when the supervisor is about to end.
     pub(super) ended: oneshot::Receiver<()>,
+    pub(super) unfinished: Arc<Unfinished>,
 }
 
 impl Server {
@@ -141,9 +151,12 @@ impl Server {
 
     /// Blocks until the server has stopped and closed its store.
     pub fn wait(mut self) -> Result<(), ServerError> {
-        match self.supervisor.take().map(JoinHandle::join) {
-            Some(Ok(true)) => Ok(()),
-            _ => Err(ServerError::Died),
+        let Some(Ok(true)) = self.supervisor.take().map(JoinHandle::join) else {
+            return Err(ServerError::Died);
+        };
+        match self.unfinished.take() {
+            requests if requests.is_empty() => Ok(()),
+            requests => Err(ServerError::Unfinished { requests }),
         }
     }
 
@@ -188,8 +201,9 @@ pub struct Stopper {
 
 impl Stopper {
     /// Stops accepting connections and new uploads, and lets requests in progress finish for up to
-    /// `grace`. Those that remain get 503 and leave nothing behind. It returns at once, and a later
-    /// call can shorten the time.
+    /// `grace`. Uploads that remain get 503 and leave nothing behind. A request that is already being
+    /// committed, or is in its last hook, gets a second more, and is then dropped and named in
+    /// [`ServerError::Unfinished`]. It returns at once, and a later call can shorten the time.
     pub fn stop(&self, grace: Duration) {
         const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
         let wanted = Instant::now() + grace.min(YEAR);

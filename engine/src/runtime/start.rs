@@ -99,6 +99,7 @@ fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, Serve
         (0..workers).map(|_| mpsc::unbounded_channel()).unzip();
     let senders: Arc<[_]> = senders.into();
     let mut handles = Vec::new();
+    let unfinished = Arc::default();
     for (index, ((thread, listener), inbox)) in
         threads.into_iter().zip(listeners).zip(inboxes).enumerate()
     {
@@ -117,6 +118,7 @@ fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, Serve
             workers: Arc::clone(&senders),
             tls: tls.clone(),
             deadline: stopper.deadline.subscribe(),
+            unfinished: Arc::clone(&unfinished),
         };
         let _ = thread.work.send(worker);
         handles.push(thread.handle);
@@ -150,5 +152,6 @@ fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, Serve
         stopper,
         supervisor: Some(supervisor),
         ended,
+        unfinished,
     })
 }

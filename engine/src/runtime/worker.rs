@@ -13,6 +13,7 @@ use super::balance::Balance;
 use super::connection::serve;
 use super::incoming::{Incoming, Permit};
 use super::local::Local;
+use super::unfinished::Unfinished;
 use crate::ingest::{AnyHandler, Context, Shared};
 use crate::io::{Counters, Detached, Io, Listener};
 use crate::{TimeConstant, Tls};
@@ -34,6 +35,7 @@ pub(super) struct Worker {
     pub(super) workers: Arc<[mpsc::UnboundedSender<Incoming>]>,
     pub(super) tls: Option<Tls>,
     pub(super) deadline: watch::Receiver<Option<Instant>>,
+    pub(super) unfinished: Arc<Unfinished>,
 }
 
 impl Worker {
@@ -48,6 +50,7 @@ impl Worker {
             workers,
             tls,
             mut deadline,
+            unfinished,
         } = self;
         let local = Rc::new(Local {
             index,
@@ -55,6 +58,7 @@ impl Worker {
             handler,
             balance,
             stopping: watch::Sender::new(false),
+            unfinished,
             workers,
         });
         let listener = Listener::attach(listener)?;

@@ -1,9 +1,11 @@
 //! Starting and stopping, from plain code and from inside tokio.
 
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use forebay_engine::{Backend, Server};
-use forebay_tests::{Client, MIB, PATIENCE, eventually, head, scratch};
+use forebay_engine::{Backend, Handler, Outcome, Problem, Reply, Request, Server, ServerError};
+use forebay_tests::{Client, MIB, PATIENCE, eventually, head, scratch, walk};
+use tokio::sync::Semaphore;
 
 use crate::{Running, on_loopback, start};
 
@@ -28,6 +30,47 @@ fn a_graceful_shutdown_lets_an_upload_finish_and_frees_the_folder() {
             .json(201)["seq"],
         2
     );
+}
+
+/// Its `complete` hook reports the receipt's id, and waits for a permit.
+struct Waiting(mpsc::Sender<String>, Arc<Semaphore>);
+
+impl Handler for Waiting {
+    type State = ();
+
+    async fn complete(&self, _: &Request, (): &mut (), outcome: Outcome) -> Result<Reply, Problem> {
+        let id = outcome.receipt().unwrap().id();
+        self.0.send(id.to_string()).unwrap();
+        self.1.acquire().await.unwrap().forget();
+        Ok(outcome.into_reply())
+    }
+}
+
+#[test]
+fn a_waiting_complete_hook_gets_the_grace_and_is_then_named_in_the_result() {
+    let ((sender, waiting), permits) = (mpsc::channel(), Arc::new(Semaphore::new(0)));
+    let Running { server, dir } = start(Waiting(sender, Arc::clone(&permits)));
+    let (address, stopper) = (server.local_addr(), server.stopper());
+    let [(mut first, _), (_second, second_id), (_third, third_id)] = [(); 3].map(|()| {
+        let mut client = Client::connect(address).unwrap();
+        client.send(head("POST /", &[], Some(1))).send("x");
+        (client, waiting.recv_timeout(PATIENCE).unwrap())
+    });
+    let stopping = std::thread::spawn(|| server.shutdown(10 * PATIENCE));
+    eventually("the port closed", || Client::connect(address).is_err());
+    permits.add_permits(1);
+    first.reply().expect(201);
+
+    stopper.stop(Duration::ZERO);
+    let error = stopping.join().unwrap().unwrap_err();
+    assert!(error.to_string().contains(&second_id), "{error}");
+    let ServerError::Unfinished { requests, .. } = error else {
+        panic!("{error}");
+    };
+    let mut expected = [second_id, third_id];
+    expected.sort();
+    assert_eq!(requests, expected);
+    assert_eq!(walk(&dir.path().join("files")).len(), 3);
 }
 
 #[tokio::test]

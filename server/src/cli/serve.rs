@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use anyhow::Context;
-use forebay_engine::{Stopper, Tls};
+use forebay_engine::{ServerError, Stopper, Tls};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
@@ -94,7 +94,11 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
         .context("cannot start a thread")?;
     let ended = server.wait();
     followers.map_or(Ok(()), |followers| followers.stop())?;
-    Ok(ended?)
+    match ended {
+        // The engine has logged each, and the stop was asked for.
+        Err(ServerError::Unfinished { .. }) => Ok(()),
+        other => Ok(other?),
+    }
 }
 
 fn handle_signals(mut signals: Signals, stopper: &Stopper, mut grace: Duration, tls: Option<&Tls>) {

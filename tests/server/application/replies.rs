@@ -1,6 +1,7 @@
 //! `--reply-from`.
 
-use forebay_tests::{FORM_TYPE, Form};
+use forebay_tests::{FORM_TYPE, Form, head};
+use rustix::process::Signal;
 use serde_json::json;
 
 use super::{COOKIE, answer, failures, last_call, start};
@@ -82,6 +83,21 @@ fn if_it_fails_the_client_gets_the_receipt() {
     forebay_tests::eventually("each was logged", || {
         server.output().matches("--reply-from failed").count() == failures().len()
     });
+}
+
+#[test]
+fn a_stop_that_cannot_wait_for_it_logs_the_upload() {
+    let flags = ["--application-timeout=1h", "--shutdown-grace=0"];
+    let (application, mut server) = start("--reply-from", &flags);
+    application.respond(|_| Some(String::new()));
+    let mut client = server.connect();
+    client.send(head("PUT /files/a", &[], Some(1))).send("x");
+    application.wait_for_calls(1);
+    server.signal(Signal::TERM);
+    assert!(server.wait().success());
+    let id = server.journal()[0]["id"].as_str().unwrap().to_owned();
+    let output = server.output();
+    assert!(output.contains(&format!("could answer {id}")), "{output}");
 }
 
 #[test]
