@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
+use crc_fast::CrcAlgorithm;
 use sha2::digest::DynDigest;
 
 /// A checksum algorithm.
@@ -20,16 +21,22 @@ pub enum Checksum {
     Sha256,
     /// SHA-512.
     Sha512,
+    /// CRC-32 as in gzip, most significant byte first.
+    Crc32,
+    /// CRC-64/NVME, most significant byte first.
+    Crc64Nvme,
 }
 
 /// A name that is not one of [`Checksum`]'s.
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("{0:?} is not a checksum; they are crc32c, md5, sha1, sha256 and sha512")]
+#[error("{0:?} is not a checksum; they are crc32, crc32c, crc64nvme, md5, sha1, sha256 and sha512")]
 pub struct UnknownChecksum(String);
 
 impl Checksum {
-    pub(crate) const ALL: [Self; 5] = [
+    pub(crate) const ALL: [Self; 7] = [
+        Self::Crc32,
         Self::Crc32c,
+        Self::Crc64Nvme,
         Self::Md5,
         Self::Sha1,
         Self::Sha256,
@@ -39,7 +46,9 @@ impl Checksum {
     /// Its key in a receipt.
     pub(crate) fn name(self) -> &'static str {
         match self {
+            Self::Crc32 => "crc32",
             Self::Crc32c => "crc32c",
+            Self::Crc64Nvme => "crc64nvme",
             Self::Md5 => "md5",
             Self::Sha1 => "sha1",
             Self::Sha256 => "sha256",
@@ -50,7 +59,8 @@ impl Checksum {
     /// The length of its digest in bytes.
     pub(crate) fn digest_len(self) -> usize {
         match self {
-            Self::Crc32c => 4,
+            Self::Crc32 | Self::Crc32c => 4,
+            Self::Crc64Nvme => 8,
             Self::Md5 => 16,
             Self::Sha1 => 20,
             Self::Sha256 => 32,
@@ -79,7 +89,7 @@ impl FromStr for Checksum {
 }
 
 enum Hasher {
-    Crc32c(Box<crc_fast::Digest>),
+    Crc(Box<crc_fast::Digest>),
     Digest(Box<dyn DynDigest + Send>),
 }
 
@@ -89,10 +99,11 @@ pub(crate) struct Hashers(BTreeMap<Checksum, Hasher>);
 
 impl Hashers {
     pub(crate) fn new(algorithms: impl IntoIterator<Item = Checksum>) -> Self {
+        let crc = |algorithm| Hasher::Crc(Box::new(crc_fast::Digest::new(algorithm)));
         let start = |algorithm| match algorithm {
-            Checksum::Crc32c => Hasher::Crc32c(Box::new(crc_fast::Digest::new(
-                crc_fast::CrcAlgorithm::Crc32Iscsi,
-            ))),
+            Checksum::Crc32 => crc(CrcAlgorithm::Crc32IsoHdlc),
+            Checksum::Crc32c => crc(CrcAlgorithm::Crc32Iscsi),
+            Checksum::Crc64Nvme => crc(CrcAlgorithm::Crc64Nvme),
             Checksum::Md5 => Hasher::Digest(Box::new(md5::Md5::default())),
             Checksum::Sha1 => Hasher::Digest(Box::new(sha1::Sha1::default())),
             Checksum::Sha256 => Hasher::Digest(Box::new(sha2::Sha256::default())),
@@ -117,23 +128,24 @@ impl Hashers {
     pub(crate) fn update(&mut self, bytes: &[u8]) {
         for hasher in self.0.values_mut() {
             match hasher {
-                Hasher::Crc32c(crc) => crc_fast::Digest::update(crc, bytes),
+                Hasher::Crc(crc) => crc_fast::Digest::update(crc, bytes),
                 Hasher::Digest(digest) => digest.update(bytes),
             }
         }
     }
 
     pub(crate) fn finish(self) -> Sums {
-        let finish = |hasher| match hasher {
-            Hasher::Crc32c(crc) => (crc_fast::Digest::finalize(&crc) as u32)
-                .to_be_bytes()
-                .into(),
+        let finish = |algorithm: Checksum, hasher| match hasher {
+            Hasher::Crc(crc) => {
+                let bytes = crc_fast::Digest::finalize(&crc).to_be_bytes();
+                bytes[bytes.len() - algorithm.digest_len()..].into()
+            }
             Hasher::Digest(digest) => digest.finalize(),
         };
         Sums(
             self.0
                 .into_iter()
-                .map(|(algorithm, hasher)| (algorithm, finish(hasher)))
+                .map(|(algorithm, hasher)| (algorithm, finish(algorithm, hasher)))
                 .collect(),
         )
     }
@@ -145,6 +157,12 @@ pub(crate) struct Sums(BTreeMap<Checksum, Box<[u8]>>);
 impl Sums {
     pub(crate) fn get(&self, algorithm: Checksum) -> Option<&[u8]> {
         self.0.get(&algorithm).map(|digest| &**digest)
+    }
+
+    /// Those of `algorithms` alone.
+    pub(crate) fn only(&self, algorithms: impl Iterator<Item = Checksum>) -> Self {
+        let entry = |algorithm| Some((algorithm, self.0.get(&algorithm)?.clone()));
+        Self(algorithms.filter_map(entry).collect())
     }
 
     /// As they stand in a receipt.

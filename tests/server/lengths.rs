@@ -1,7 +1,8 @@
 //! Uploads whose head does not say how long they are.
 
-use forebay_tests::{FORM_TYPE, Form, Server, head};
+use forebay_tests::{FORM_TYPE, Form, Http2, Server, head};
 
+const DRAFT: &str = "Upload-Draft-Interop-Version: 9";
 const JPEG: &[u8] = b"\xff\xd8\xff\xe0\0\x10JFIF\0";
 
 #[test]
@@ -14,9 +15,19 @@ fn a_body_with_neither_a_length_nor_chunks_is_refused_and_the_old_file_stays() {
         ("PUT /files/a.jpg", &["Content-Type: image/jpeg"], b""),
         ("PUT /files/a.jpg", &["Expect: 100-continue"], b""),
         ("PUT /files/a.jpg", &[], JPEG),
-        ("PUT /files/a.jpg", &[], b"21.5"),
-        ("PUT /files/a.jpg", &[], b"2026/12/20,21.5\r\n"),
-        ("PUT /files/a.jpg", &[], b"date 20/12/2026"),
+        ("PUT /files/a.jpg", &[], b""),
+        (
+            "PUT /files/a.jpg",
+            &[],
+            b"GET / HTTP/1.1\r\nHost: a\r\n\r\n",
+        ),
+        ("PUT /files/a.jpg", &[DRAFT, "Upload-Complete: ?1"], b""),
+        (
+            "PUT /files/a.jpg",
+            &[DRAFT, "Upload-Complete: ?1", "Upload-Metadata: a Yg=="],
+            b"",
+        ),
+        ("POST /files/", &[], b""),
         ("POST /files/", &[], JPEG),
         ("POST /files/", &[FORM_TYPE], &form),
     ] {
@@ -32,17 +43,39 @@ fn a_body_with_neither_a_length_nor_chunks_is_refused_and_the_old_file_stays() {
 }
 
 #[test]
-fn a_bare_put_makes_an_empty_file_also_before_another_request() {
+fn requests_that_need_no_body_need_no_length() {
     let server = Server::start(&[]);
-    let mut client = server.connect();
-    let [a, b, c] = ["a", "b", "c"].map(|name| head(&format!("PUT /files/{name}"), &[], None));
-    client.send(a).reply().expect(201);
-    client.send([b, c].concat()).reply().expect(201);
-    client.half_close().reply().expect(201);
-    server
-        .request("PUT /files/d", &["Content-Type: image/jpeg"], b"")
-        .expect(201);
-    for name in ["a", "b", "c", "d"] {
-        assert_eq!(server.stored(&name.into()), b"");
+    let mut client = server.connect_http1();
+    client.request("PUT /files/empty", &[], b"").expect(201);
+    let mut bare = |start: &str, headers: &[&str]| client.send(head(start, headers, None)).reply();
+    bare("DELETE /files/empty", &[]).expect(200);
+    bare("POST /files/", &[crate::tus::TUS, "Upload-Length: 5"]).expect(201);
+    bare("POST /files/", &["Upload-Complete: ?0"]).expect(201);
+
+    let client = Http2::connect(server.address);
+    let mut stream = client.open("PUT /files/a", &[]);
+    stream.end();
+    assert_eq!(server.stored(&stream.reply().json(201)["files"][0]), b"");
+}
+
+#[test]
+fn a_last_append_needs_a_length_unless_the_upload_has_one() {
+    let server = Server::start(&[]);
+    for (known, status) in [("A: b", 411), ("Upload-Length: 3", 201)] {
+        let mut client = server.connect_http1();
+        client
+            .request(
+                "POST /files/",
+                &[DRAFT, "Upload-Complete: ?0", known],
+                b"abc",
+            )
+            .expect(104);
+        let start = format!("PATCH {}", client.reply().header("location").unwrap());
+        let last = [DRAFT, "Upload-Complete: ?1", "Upload-Offset: 3"];
+        client
+            .send(head(&start, &last, None))
+            .reply()
+            .expect(status);
     }
+    assert_eq!(server.files().len(), 1);
 }

@@ -86,8 +86,6 @@ fn a_piece_is_refused_by_its_headers() {
         &["Upload-Length: 1001"],
         &["Upload-Defer-Length: 1"],
         &["Upload-Offset: 1000"],
-        &["Upload-Complete: ?0"],
-        &["Upload-Complete: ?0;more"],
         &["Upload-Incomplete: ?1"],
         &["X-Upload-Content-Length: 3000"],
         &["X-Goog-Upload-Protocol: resumable"],

@@ -1,5 +1,9 @@
-//! The checksums that a client says its bytes have: `Content-Digest` and `Repr-Digest`
-//! (RFC 9530), and `Content-MD5`.
+//! The checksums that a client says its bytes have, in headers or trailers.
+//!
+//! A digest that is sent is checked, or refused as unreadable. Only algorithms that are not known
+//! here are passed over, as RFC 9530 allows.
+
+use std::collections::BTreeMap;
 
 use base64::Engine;
 use base64::alphabet::STANDARD;
@@ -14,13 +18,194 @@ pub(crate) const BASE64: GeneralPurpose = GeneralPurpose::new(
     &STANDARD,
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
-const HEADERS: [&str; 3] = ["Content-Digest", "Repr-Digest", "Content-MD5"];
+/// tus has a status of its own for a mismatch.
+const TUS_MISMATCH: u16 = 460;
+
+/// What a field's digests are of. They differ only where a file takes several requests.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Subject {
+    Body,
+    /// The body in tus, and the file in the IETF's protocol.
+    Representation,
+    File,
+}
+
+#[derive(Clone, Copy)]
+enum Syntax {
+    /// `sha-256=:BASE64:, …`
+    Dictionary,
+    /// `SHA-256=VALUE, …`
+    Pairs,
+    /// `sha256 BASE64`
+    Tus,
+    /// A value alone, of the algorithm that the field's name gives.
+    Value(Checksum),
+    /// A value alone, or one of S3's words for why there is none.
+    Signed,
+    /// A value in hex, whose length gives the algorithm.
+    Unnamed,
+}
+
+const FIELDS: [(&str, Syntax, Subject); 8] = [
+    ("Content-Digest", Syntax::Dictionary, Subject::Body),
+    ("Repr-Digest", Syntax::Dictionary, Subject::Representation),
+    ("Digest", Syntax::Pairs, Subject::Representation),
+    ("Content-MD5", Syntax::Value(Checksum::Md5), Subject::Body),
+    ("Upload-Checksum", Syntax::Tus, Subject::Body),
+    ("X-Checksum", Syntax::Unnamed, Subject::File),
+    ("x-amz-content-sha256", Syntax::Signed, Subject::Body),
+    ("x-goog-hash", Syntax::Pairs, Subject::File),
+];
+/// The starts of names that end in an algorithm.
+const PREFIXES: [(&str, Subject); 2] = [
+    ("X-Checksum-", Subject::File),
+    ("x-amz-checksum-", Subject::Body),
+];
+
+/// A header or trailer that gives digests.
+struct Field<'n> {
+    name: &'n str,
+    syntax: Syntax,
+    subject: Subject,
+}
+
+impl<'n> Field<'n> {
+    fn named(name: &'n str) -> Option<Self> {
+        let is = |own: &str| own.eq_ignore_ascii_case(name);
+        if let Some((name, syntax, subject)) = FIELDS.into_iter().find(|(own, ..)| is(own)) {
+            return Some(Self {
+                name,
+                syntax,
+                subject,
+            });
+        }
+        PREFIXES.into_iter().find_map(|(prefix, subject)| {
+            let (start, rest) = name.split_at_checked(prefix.len())?;
+            let syntax = Syntax::Value(algorithm(
+                start.eq_ignore_ascii_case(prefix).then_some(rest)?,
+            )?);
+            Some(Self {
+                name,
+                syntax,
+                subject,
+            })
+        })
+    }
+
+    fn read(&self, text: &str) -> Result<Vec<(Checksum, Vec<u8>)>, Problem> {
+        let one = |algorithm, text| Ok(vec![(algorithm, decode(algorithm, text))]);
+        match self.syntax {
+            Syntax::Dictionary => {
+                dictionary(text).ok_or_else(|| self.malformed("must look like sha-256=:BASE64:"))
+            }
+            Syntax::Pairs => {
+                pairs(text).ok_or_else(|| self.malformed("must look like sha-256=BASE64"))
+            }
+            Syntax::Tus => {
+                let invalid = |detail: String| Problem::of(ProblemKind::InvalidTusHeader, detail);
+                let (name, value) = text.split_once(' ').ok_or_else(|| {
+                    invalid(
+                        "Upload-Checksum must be an algorithm, a space and a digest in base64"
+                            .into(),
+                    )
+                })?;
+                let algorithm = name
+                    .parse()
+                    .map_err(|error| invalid(format!("in Upload-Checksum, {error}")))?;
+                Ok(vec![(
+                    algorithm,
+                    BASE64.decode(value.trim()).unwrap_or_default(),
+                )])
+            }
+            Syntax::Value(algorithm) => one(algorithm, text),
+            Syntax::Signed if text == "UNSIGNED-PAYLOAD" || text.starts_with("STREAMING-") => {
+                Ok(Vec::new())
+            }
+            Syntax::Signed => one(Checksum::Sha256, text),
+            Syntax::Unnamed => [
+                Checksum::Md5,
+                Checksum::Sha1,
+                Checksum::Sha256,
+                Checksum::Sha512,
+            ]
+            .into_iter()
+            .find(|algorithm| text.len() == 2 * algorithm.digest_len() && is_hex(text))
+            .map_or(Ok(Vec::new()), |algorithm| one(algorithm, text)),
+        }
+    }
+
+    fn malformed(&self, rule: &str) -> Problem {
+        Problem::of(
+            ProblemKind::MalformedDigest,
+            format!("{} {rule}", self.name),
+        )
+    }
+}
+
+fn dictionary(text: &str) -> Option<Vec<(Checksum, Vec<u8>)>> {
+    let mut found = Vec::new();
+    for (key, member) in Parser::new(text).parse::<Dictionary>().ok()? {
+        let value = match member {
+            ListEntry::Item(item) => Some(item.bare_item),
+            ListEntry::InnerList(_) => None,
+        };
+        match (algorithm(key.as_str()), value) {
+            (Some(algorithm), Some(BareItem::ByteSequence(digest))) => {
+                found.push((algorithm, digest))
+            }
+            // A key alone, as a digest in hex can be, is read as true.
+            (Some(_), _) | (None, Some(BareItem::Boolean(true))) => return None,
+            (None, _) => {}
+        }
+    }
+    Some(found)
+}
+
+fn pairs(text: &str) -> Option<Vec<(Checksum, Vec<u8>)>> {
+    let mut found = Vec::new();
+    for pair in text
+        .split(',')
+        .map(str::trim)
+        .filter(|pair| !pair.is_empty())
+    {
+        let (name, value) = pair.split_once('=')?;
+        // The padding of a digest in base64 must not make it pass for an unknown algorithm's name.
+        let is_name = name
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+        if !is_name || value.trim_matches('=').is_empty() {
+            return None;
+        }
+        found.extend(algorithm(name).map(|algorithm| (algorithm, decode(algorithm, value))));
+    }
+    Some(found)
+}
+
+fn algorithm(name: &str) -> Option<Checksum> {
+    let is_sha1 = name.eq_ignore_ascii_case("sha");
+    is_sha1
+        .then_some(Checksum::Sha1)
+        .or_else(|| name.parse().ok())
+}
+
+fn is_hex(text: &str) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
+/// Takes hex or base64. No digest in one of them could be read as the other. Empty if it is neither.
+fn decode(algorithm: Checksum, text: &str) -> Vec<u8> {
+    if text.len() == 2 * algorithm.digest_len() && is_hex(text) {
+        let byte = |at| u8::from_str_radix(&text[at..at + 2], 16).ok();
+        return (0..text.len()).step_by(2).filter_map(byte).collect();
+    }
+    BASE64.decode(text).unwrap_or_default()
+}
 
 #[derive(Default)]
 pub(crate) struct Claimed(Vec<Digest>);
 
 struct Digest {
-    header: &'static str,
+    field: String,
     algorithm: Checksum,
     value: Vec<u8>,
     /// The status if the bytes have another.
@@ -28,78 +213,65 @@ struct Digest {
 }
 
 impl Claimed {
-    /// Algorithms that are not known here are passed over, as the RFC allows.
     pub(crate) fn read<'h>(
-        headers: impl Iterator<Item = (&'h str, &'h [u8])>,
+        fields: impl Iterator<Item = (&'h str, &'h [u8])>,
     ) -> Result<Self, Problem> {
-        let mut claimed = Self::default();
-        for (name, value) in headers {
-            let Some(header) = HEADERS
-                .into_iter()
-                .find(|header| header.eq_ignore_ascii_case(name))
-            else {
-                continue;
-            };
-            let value = String::from_utf8_lossy(value);
-            match header {
-                "Content-MD5" => claimed.add_base64(header, Checksum::Md5, value.trim(), 400)?,
-                _ => claimed.add_dictionary(header, &value)?,
-            }
-        }
-        Ok(claimed)
-    }
-
-    fn add_dictionary(&mut self, header: &'static str, text: &str) -> Result<(), Problem> {
-        let unreadable = || malformed(header, "must look like sha-256=:BASE64:");
-        let parse = |text: &str| Parser::new(text).parse::<Dictionary>();
-        let members = parse(text).or_else(|_| parse(&tidied(text)));
-        for (key, member) in members.map_err(|_| unreadable())? {
-            let value = match member {
-                ListEntry::Item(item) => Some(item.bare_item),
-                ListEntry::InnerList(_) => None,
-            };
-            match (algorithm(key.as_str()), value) {
-                (Some(algorithm), Some(BareItem::ByteSequence(digest))) => {
-                    self.add(header, algorithm, digest, 400)?;
+        let mut digests = Vec::new();
+        for (field, text) in fields.filter_map(|(name, text)| Some((Field::named(name)?, text))) {
+            for (algorithm, value) in field.read(String::from_utf8_lossy(text).trim())? {
+                let len = algorithm.digest_len();
+                if value.len() != len {
+                    let rule =
+                        format!("must have the {len} bytes of a {algorithm} digest in base64");
+                    return Err(field.malformed(&rule));
                 }
-                // A key alone, as a digest in hex can be, is read as true.
-                (Some(_), _) | (None, Some(BareItem::Boolean(true))) => return Err(unreadable()),
-                (None, _) => {}
+                digests.push(Digest {
+                    field: field.name.to_owned(),
+                    algorithm,
+                    value,
+                    mismatch: if matches!(field.syntax, Syntax::Tus) {
+                        TUS_MISMATCH
+                    } else {
+                        400
+                    },
+                });
             }
         }
-        Ok(())
+        Ok(Self(digests))
     }
 
-    pub(crate) fn add_base64(
-        &mut self,
-        header: &'static str,
-        algorithm: Checksum,
-        base64: &str,
-        mismatch: u16,
-    ) -> Result<(), Problem> {
-        let digest = BASE64.decode(base64).unwrap_or_default();
-        self.add(header, algorithm, digest, mismatch)
+    /// What the field of this name gives digests of, if it gives any.
+    pub(crate) fn subject_of(name: &str) -> Option<Subject> {
+        Field::named(name).map(|field| field.subject)
     }
 
-    fn add(
-        &mut self,
-        header: &'static str,
-        algorithm: Checksum,
-        value: Vec<u8>,
-        mismatch: u16,
-    ) -> Result<(), Problem> {
-        let len = algorithm.digest_len();
-        if value.len() != len {
-            let rule = format!("must have the {len} bytes of a {algorithm} digest in base64");
-            return Err(malformed(header, &rule));
+    /// The fields whose subject `is_whole`, as an upload's record keeps them until its file is.
+    pub(crate) fn to_keep<'h>(
+        fields: impl Iterator<Item = (&'h str, &'h [u8])>,
+        is_whole: impl Fn(Subject) -> bool,
+    ) -> BTreeMap<String, String> {
+        let mut kept = BTreeMap::<String, String>::new();
+        for (field, text) in fields.filter_map(|(name, text)| Some((Field::named(name)?, text))) {
+            let text = String::from_utf8_lossy(text);
+            if is_whole(field.subject) {
+                let all = kept.entry(field.name.to_owned()).or_default();
+                if **all != *text {
+                    all.extend([if all.is_empty() { "" } else { ", " }, &text]);
+                }
+            }
         }
-        self.0.push(Digest {
-            header,
-            algorithm,
-            value,
-            mismatch,
-        });
-        Ok(())
+        kept
+    }
+
+    /// The algorithms that a field of this name may turn out to use.
+    pub(super) fn possible_algorithms(name: &str) -> impl Iterator<Item = Checksum> + use<> {
+        let syntax = Field::named(name).map(|field| field.syntax);
+        Checksum::ALL
+            .into_iter()
+            .filter(move |&algorithm| match syntax {
+                Some(Syntax::Value(only)) => algorithm == only,
+                other => other.is_some(),
+            })
     }
 
     pub(crate) fn append(&mut self, mut other: Self) {
@@ -110,19 +282,25 @@ impl Claimed {
         self.0.iter().map(|digest| digest.algorithm)
     }
 
+    /// Refuses a digest that `sums` has no checksum for, as well as one that differs.
     pub(crate) fn verify(&self, sums: &Sums) -> Result<(), Problem> {
         for Digest {
-            header,
+            field,
             algorithm,
-            value: digest,
+            value,
             mismatch,
         } in &self.0
         {
-            let actual = sums.get(*algorithm).unwrap_or_default();
-            if actual != digest {
+            let Some(actual) = sums.get(*algorithm) else {
                 let detail = format!(
-                    "{header} gives the {algorithm} {}, but the bytes received have {}",
-                    hex(digest),
+                    "the trailer {field} came too late to be checked; announce it with the header Trailer: {field}"
+                );
+                return Err(Problem::of(ProblemKind::MalformedDigest, detail));
+            };
+            if actual != value {
+                let detail = format!(
+                    "{field} gives the {algorithm} {}, but the bytes received have {}",
+                    hex(value),
                     hex(actual)
                 );
                 return Err(
@@ -132,27 +310,4 @@ impl Claimed {
         }
         Ok(())
     }
-}
-
-fn algorithm(key: &str) -> Option<Checksum> {
-    (key == "sha")
-        .then_some(Checksum::Sha1)
-        .or_else(|| key.parse().ok())
-}
-
-/// Takes out what no structured field may have, but clients of released versions may send: capitals in a
-/// key, empty members, and any text as a parameter or as the value of an unknown algorithm.
-fn tidied(text: &str) -> String {
-    let members = text.split(',').filter_map(|member| {
-        let member = member.split(';').next()?.trim();
-        match member.split_once('=') {
-            Some((key, value)) => algorithm(key).map(|known| format!("{}={value}", known.name())),
-            None => (!member.is_empty()).then(|| member.to_owned()),
-        }
-    });
-    members.collect::<Vec<_>>().join(",")
-}
-
-fn malformed(header: &str, rule: &str) -> Problem {
-    Problem::of(ProblemKind::MalformedDigest, format!("{header} {rule}"))
 }

@@ -7,13 +7,14 @@ use std::time::Instant;
 use super::action::Target;
 use super::digest::Claimed;
 use super::finishing::Finishing;
+use super::intake::Checked;
 use super::live::Publication;
 use super::placement::{ChosenPath, place};
 use super::stage::WriteStage;
 use super::{Exchange, PartBegin, PartEnd};
 use crate::checksum::Hashers;
 use crate::form::{Decoder, Event, PartHead, refuse_form};
-use crate::io::{Area, Block, Identity, Persistence};
+use crate::io::{Area, Block, Identity, Lane, Persistence};
 use crate::problem::ProblemKind;
 use crate::store::{Committed, EventKind, Rule, StagedFile, Staging, Turn};
 use crate::{Field, Problem, Receipt, RejectedFile, StoredFile};
@@ -331,6 +332,27 @@ impl<'e, 'r> Parts<'e, 'r> {
         let written = self.finishing.wait_for_at_most(0).await;
         self.ended_size = self.ended_size.filter(|_| written.is_ok());
         written.map_err(Problem::storage)
+    }
+
+    /// Holds a raw body's file to the digests in its trailers, and puts them in the receipt. It must
+    /// follow `wait_for_files`.
+    pub(super) async fn take_trailers(&mut self, trailers: Option<Checked>) -> Result<(), Problem> {
+        let sums = match trailers {
+            None => return Ok(()),
+            Some(Checked::Matched(sums)) => sums,
+            Some(Checked::Unannounced(digests)) => {
+                let Some(staged) = self.ended_size.and_then(|len| self.staged(len)) else {
+                    return digests.refuse();
+                };
+                let (io, len) = (&self.exchange.request.context.io, staged.len);
+                let file = Box::pin(io.blocking(Lane::Read, move || staged.open())).await;
+                Box::pin(digests.read_back(io, file.map_err(Problem::storage)?, 0..len)).await?
+            }
+        };
+        for file in &mut self.files {
+            file.checksums.get_or_insert_default().extend(sums.to_hex());
+        }
+        Ok(())
     }
 
     /// A raw body's file, with what has been submitted of it.

@@ -12,7 +12,7 @@ use std::time::Instant;
 use super::action::Target;
 use super::admission::{Admitted, admit};
 use super::inflate::Inflater;
-use super::intake::{Intake, Taken, check_space_left};
+use super::intake::{Checked, Intake, Taken, check_space_left};
 use super::live::Publication;
 use super::parts::{Parts, Shape};
 use super::stage::WriteStage;
@@ -35,7 +35,7 @@ pub(crate) async fn receive(
         (Target::Exact(path, _), Some(_)) => context.shared.live.publish(path),
         _ => None,
     };
-    body.require_length(&request.head).await?;
+    body.require_length(&request.head)?;
     let Admitted {
         target,
         decoder,
@@ -77,7 +77,10 @@ pub(crate) async fn receive(
         ..
     } = upload;
     let ended = Instant::now();
-    let mut written = read.and(parts.wait_for_files().await);
+    let mut written = match (read, parts.wait_for_files().await) {
+        (Ok(trailers), Ok(())) => parts.take_trailers(trailers).await,
+        (Err(problem), _) | (_, Err(problem)) => Err(problem),
+    };
     if written.is_ok() {
         written = check_space_left(request, body).await;
     }
@@ -117,7 +120,8 @@ struct Upload<'e, 'r, 'k> {
 }
 
 impl Upload<'_, '_, '_> {
-    async fn read(&mut self, mut intake: Intake<'_, '_>) -> Result<(), Problem> {
+    /// Gives what the trailers say of the file, where that is the body just as it was sent.
+    async fn read(&mut self, mut intake: Intake<'_, '_>) -> Result<Option<Checked>, Problem> {
         let request = self.parts.exchange.request;
         // The last block is kept until its files have ended, so that their writes can be linked to syncs.
         let mut block = Block::default();
@@ -183,13 +187,18 @@ impl Upload<'_, '_, '_> {
                     .await?;
             }
         }
-        intake.verify()?;
+        let trailers = intake.verify()?.check(|_| true)?;
+        let is_file = self.parts.shape == Shape::Raw && self.inflater.is_none();
+        if let (Checked::Unannounced(digests), false) = (&trailers, is_file) {
+            digests.refuse()?;
+        }
         self.inflater.as_ref().map_or(Ok(()), Inflater::finish)?;
         self.decoder.finish();
         self.parts.decode(&mut self.decoder, &[], &block).await?;
         self.parts.check_has_file()?;
         self.parts.submit(block).await?;
-        self.parts.exchange.hooks.body_end(request).await
+        self.parts.exchange.hooks.body_end(request).await?;
+        Ok(is_file.then_some(trailers))
     }
 
     /// Waits until a read is due, and says what it should be like. A first viewer hurries it.

@@ -12,7 +12,9 @@ use super::target::claimed_by;
 use super::writing::{Report, Writing, taken_over};
 use crate::checksum::Hashers;
 use crate::form::Decoder;
-use crate::ingest::{Claimed, Exchange, Intake, Taken, WriteStage, screen};
+use crate::ingest::{
+    Checked, Claimed, Ending, Exchange, Intake, Subject, Taken, Unannounced, WriteStage, screen,
+};
 use crate::io::{Block, PinnedArea, Writer};
 use crate::store::Uploads;
 use crate::transport::Body;
@@ -92,6 +94,7 @@ impl Session<'_> {
                 .then(|| Decoder::single(file_head(&self.record), request.limits.clone(), 0)),
             writing: Writing::begin(report),
             verdict: Verdict::Keep,
+            unannounced: None,
             session: self,
             exchange,
         };
@@ -127,6 +130,8 @@ struct Appender<'s, 'r, 'x> {
     screen: Option<Decoder>,
     writing: Writing<'s>,
     verdict: Verdict,
+    /// Digests that can be checked only once the bytes are in the file.
+    unannounced: Option<Unannounced>,
 }
 
 impl Appender<'_, '_, '_> {
@@ -163,11 +168,35 @@ impl Appender<'_, '_, '_> {
                 self.tell(progress).await?;
             }
         }
-        intake.verify()?;
+        let checked = self.check_trailers(&intake.verify()?);
+        self.fail(self.verdict_on_mismatch(), checked)?;
         self.verdict = Verdict::Keep;
         match &self.session.record.draft {
             Some(draft) if draft.is_ending => self.session.end_at(self.end()),
             _ => Ok(()),
+        }
+    }
+
+    fn check_trailers(&mut self, ending: &Ending) -> Result<(), Problem> {
+        let draft = self.session.record.draft.as_mut();
+        let is_draft = draft.is_some();
+        let is_whole = |subject| is_draft && subject != Subject::Body;
+        Claimed::read(ending.trailers.fields())?;
+        if let Some(draft) = draft {
+            (draft.digests).extend(Claimed::to_keep(ending.trailers.fields(), is_whole));
+        }
+        let checked = ending.check(|name| !Claimed::subject_of(name).is_some_and(is_whole))?;
+        if let Checked::Unannounced(digests) = checked {
+            self.unannounced = Some(digests);
+        }
+        Ok(())
+    }
+
+    /// Bytes that have been saved on the way cannot be taken back, and might be the wrong ones.
+    fn verdict_on_mismatch(&self) -> Verdict {
+        match self.session.record.offset == self.start {
+            true => Verdict::Drop,
+            false => Verdict::Remove,
         }
     }
 
@@ -229,9 +258,11 @@ impl Appender<'_, '_, '_> {
     }
 
     async fn conclude(self, mut result: Result<(), Problem>) -> Result<(), Problem> {
-        let end = self.end();
+        let (end, on_mismatch) = (self.end(), self.verdict_on_mismatch());
         let Self {
             session,
+            start,
+            unannounced,
             stage,
             mut block,
             mut verdict,
@@ -245,6 +276,19 @@ impl Appender<'_, '_, '_> {
                 closing.abandon().await;
             } else if let Err(error) = closing.finish(locked.uploads.persistence()).await {
                 (result, verdict) = (Err(Problem::storage(error)), Verdict::Drop);
+            }
+        }
+        if let (Some(digests), Verdict::Keep) = (unannounced, verdict) {
+            let read_back = async {
+                let file = locked
+                    .on_disk(move |uploads, id| uploads.open_data(id, end))
+                    .await?;
+                digests
+                    .read_back(&locked.request.context.io, file, start..end)
+                    .await
+            };
+            if let Err(problem) = Box::pin(read_back).await {
+                (result, verdict) = (Err(problem), on_mismatch);
             }
         }
         let tidied = match verdict {

@@ -63,7 +63,7 @@ impl Request {
         if self.method() == "POST" && self.header("tus-resumable").is_some() {
             return Ok(DeclaredFile::of(&creation(self, None)?.0));
         }
-        if draft::speaks_draft(self)
+        if self.speaks_draft()
             && let Ok(version) = draft::version_to_offer(self)
         {
             let record = draft::creation(self, version, &Target::Folder(None))?;

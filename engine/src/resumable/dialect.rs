@@ -65,8 +65,8 @@ pub(crate) fn protocol_of_fields<'n>(
 /// Adds the protocol's own headers, whoever made the reply.
 pub(crate) fn label(reply: Reply, protocol: Protocol, headers: Headers) -> Reply {
     match protocol {
-        Protocol::Http => reply,
         Protocol::Tus | Protocol::TusHead => reply.in_tus(),
-        Protocol::Draft => draft::label(reply, headers),
+        // An upload that cannot be resumed still answers a client of the drafts in its own terms.
+        Protocol::Draft | Protocol::Http => draft::label(reply, headers),
     }
 }

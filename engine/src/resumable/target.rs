@@ -30,6 +30,7 @@ pub(super) fn target_of(record: &UploadRecord) -> Target {
 
 /// The digests that the whole file must have.
 pub(super) fn claimed_by(record: &UploadRecord) -> Result<Claimed, Problem> {
-    let headers = record.draft.iter().flat_map(|draft| &draft.digests);
+    let of_draft = record.draft.iter().flat_map(|draft| &draft.digests);
+    let headers = of_draft.chain(&record.digests);
     Claimed::read(headers.map(|(name, value)| (name.as_str(), value.as_bytes())))
 }

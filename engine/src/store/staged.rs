@@ -5,7 +5,7 @@
 use std::io;
 use std::sync::Arc;
 
-use crate::io::{Area, Dir, Entry};
+use crate::io::{Area, Dir, Entry, File};
 
 /// A file that a request is writing, or has written.
 pub(crate) struct StagedFile {
@@ -13,6 +13,12 @@ pub(crate) struct StagedFile {
     pub(super) name: String,
     /// The bytes at its start that have been written.
     pub(crate) len: u64,
+}
+
+impl StagedFile {
+    pub(crate) fn open(&self) -> io::Result<File> {
+        self.dir.open_to_read(&self.name)
+    }
 }
 
 pub(super) fn staged_name(id: &str, index: usize) -> String {

@@ -63,7 +63,7 @@ impl<'a> Body<'a> {
 
     /// Refuses an upload that does not say where its body ends. By HTTP/1's rules that body is
     /// empty, and storing it would lose the file that the client may be about to send.
-    pub(crate) async fn require_length(&mut self, head: &Head) -> Result<(), Problem> {
+    pub(crate) fn require_length(&mut self, head: &Head) -> Result<(), Problem> {
         match &mut self.version {
             Version::Http1(body) => body.require_length(head),
             Version::Http2(_) => Ok(()),

@@ -61,7 +61,7 @@ pub(crate) struct Flags {
         default_value = "{date}/{time}/{id}-{name}"
     )]
     pub(crate) name_template: Template,
-    /// Checksums for each file's receipt: crc32c, md5, sha1, sha256, sha512
+    /// Checksums for each file's receipt: crc32, crc32c, crc64nvme, md5, sha1, sha256, sha512
     #[arg(
         long,
         value_name = "LIST",

@@ -29,7 +29,7 @@ pub(super) async fn route(
         .authorize(request, None, question, &mut state.refusal)
         .await?;
     // In the drafts, a GET can ask for the offset, which ends a running request.
-    let right = if request.method() == "GET" && grant.has(Right::Read) && !speaks_draft(request) {
+    let right = if request.method() == "GET" && grant.has(Right::Read) && !request.speaks_draft() {
         Right::Read
     } else {
         Right::Create
@@ -89,13 +89,9 @@ pub(super) fn speaks_tus(request: &Request) -> bool {
     request.header("tus-resumable").is_some()
 }
 
-pub(super) fn speaks_draft(request: &Request) -> bool {
-    request.header("upload-draft-interop-version").is_some()
-}
-
 /// Whether a `POST` or `PUT` is made resumable as the IETF's drafts say. Resuming takes the create right.
 pub(super) fn offers_draft(request: &Request, grant: &Grant) -> bool {
-    speaks_draft(request) && !speaks_tus(request) && grant.has(Right::Create)
+    request.speaks_draft() && !speaks_tus(request) && grant.has(Right::Create)
 }
 
 /// Attaches what the later requests of a resumable upload are held to.

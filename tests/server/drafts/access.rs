@@ -92,7 +92,7 @@ fn a_resumed_put_replaces_only_what_its_first_request_could_have() {
     for (upload, (status, stored)) in
         uploads
             .iter()
-            .zip([(403, "old"), (403, "old"), (200, "12345")])
+            .zip([(403, "old"), (412, "old"), (200, "12345")])
     {
         upload
             .send(&server, "PATCH", &[REST[0], REST[1], &replacer], b"345")

@@ -2,18 +2,21 @@
 //! 104's `Location`.
 
 use std::fs;
-use std::time::Duration;
 
 use forebay_tests::{MIB, Server, chunked, eventually, noise, walk};
 use rustix::process::Signal;
 
 use super::{Upload, VERSIONS, final_reply, is_complete, kept, offset_in};
 
+/// Progress is then saved whenever enough bytes have come.
+const SAVES_OFTEN: &str = "save_interval=0s";
+const NEVER_SAVES: &str = "save_interval=1h";
+
 #[test]
 fn every_byte_before_a_break_is_kept() {
     let data = noise(1, 6 * MIB);
     for raw_path in ["splice", "buffers"] {
-        let server = Server::start(&["--raw-path", raw_path]);
+        let server = Server::with_times(NEVER_SAVES, &["--raw-path", raw_path]);
         for (version, cut) in VERSIONS.zip([0, 1, 4097, 30_000, 300_000, 3 * MIB + 7, 5 * MIB]) {
             let start = format!("PUT /files/{version}.mov");
             let (upload, mut client) = Upload::begin_whole(&server, version, &start, data.len());
@@ -58,6 +61,9 @@ fn a_phone_that_returns_takes_over_from_its_dead_connection() {
     );
     let (upload, mut old) = Upload::begin_whole(&server, 6, "POST /files/", data.len());
     old.send(&data[..700_001]);
+    eventually("some bytes were read", || {
+        server.metric("copied_bytes_total") > 0
+    });
     let (offset, _) = upload.state(&server);
     assert!(offset > 0 && offset <= 700_001);
     let refusal = old.send([0; 5000]).reply();
@@ -97,16 +103,12 @@ fn a_stall_or_a_stop_is_a_503_after_which_the_client_resumes() {
 
 #[test]
 fn a_kill_keeps_the_url_and_each_offset_that_was_reported() {
-    let (mut server, data) = (Server::start(&[]), noise(1, 20 * MIB));
+    let (mut server, data) = (Server::with_times(SAVES_OFTEN, &[]), noise(1, 20 * MIB));
     let (early, _client) = Upload::begin_whole(&server, 6, "POST /files/", data.len());
     let mut long =
         [4, 6, 8].map(|version| Upload::begin_whole(&server, version, "POST /files/", data.len()));
     long.iter_mut()
-        .for_each(|(_, client)| _ = client.send(&data[..6 * MIB]));
-    // Progress is saved after a read, once this long has passed.
-    std::thread::sleep(Duration::from_millis(2100));
-    long.iter_mut()
-        .for_each(|(_, client)| _ = client.send(&data[6 * MIB..9 * MIB]));
+        .for_each(|(_, client)| _ = client.send(&data[..9 * MIB]));
     let [silent, reporting @ ..] = &mut long;
     let reported = reporting.each_mut().map(|(upload, client)| {
         let progress = client.reply().expect(104);
@@ -133,11 +135,9 @@ fn a_kill_keeps_the_url_and_each_offset_that_was_reported() {
 
 #[test]
 fn a_long_upload_that_is_never_broken_leaves_only_its_file_and_record() {
-    let (server, data) = (Server::start(&[]), noise(1, 12 * MIB));
+    let (server, data) = (Server::with_times(SAVES_OFTEN, &[]), noise(1, 12 * MIB));
     let (upload, mut client) = Upload::begin_whole(&server, 9, "PUT /files/a", data.len());
-    client.send(&data[..6 * MIB]);
-    std::thread::sleep(Duration::from_millis(2100));
-    client.send(&data[6 * MIB..9 * MIB]).reply().expect(104);
+    client.send(&data[..9 * MIB]).reply().expect(104);
     upload.check_stored(&server, final_reply(client.send(&data[9 * MIB..])), &data);
     assert_eq!(kept(&server), ["json"]);
 }

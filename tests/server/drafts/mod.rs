@@ -4,6 +4,7 @@ mod access;
 mod interruptions;
 mod ordinary;
 mod protocol;
+mod standard;
 
 use std::ops::RangeInclusive;
 
@@ -41,7 +42,7 @@ fn offset_in(reply: &Reply) -> Option<usize> {
 
 /// Passes over reports of progress.
 #[track_caller]
-fn final_reply(client: &mut Client) -> Reply {
+pub(crate) fn final_reply(client: &mut Client) -> Reply {
     loop {
         match client.reply() {
             reply if reply.status != 104 => return reply,

@@ -1,8 +1,7 @@
 //! A request that creates an upload, with all of its bytes, some or none.
 
 use super::headers::{
-    body_digests, creation, has_body_type, is_complete, is_whole, length, speaks_draft,
-    version_to_offer,
+    self, body_digests, creation, has_body_type, is_complete, is_whole, length, version_to_offer,
 };
 use super::replies::{self, announcement, interop, progress};
 use super::version::Version;
@@ -22,24 +21,29 @@ pub(crate) async fn offer(
     target: Target,
 ) -> Result<Outcome, Problem> {
     let request = exchange.request;
-    let version = match version_to_offer(request) {
-        Ok(version) => version,
-        Err(reason) => {
-            require_whole(request, &reason)?;
-            return Box::pin(receive(exchange, body, target, None)).await;
-        }
+    let result = match version_to_offer(request) {
+        Ok(version) => create(exchange, body, version, target).await,
+        Err(reason) => match require_whole(request, &reason) {
+            Ok(()) => Box::pin(receive(exchange, body, target, None)).await,
+            Err(problem) => Err(problem),
+        },
     };
-    exchange.reply_headers.push(interop(version));
-    let created = create(exchange, body, version, target).await;
-    if let (Err(problem), [_]) = (&created, &exchange.reply_headers[..]) {
-        (exchange.reply_headers).extend(replies::of_refusal(request, version, problem));
+    if let Ok(version) = headers::version(request) {
+        // They are empty unless the request has made an upload, which they then describe.
+        if exchange.reply_headers.is_empty() {
+            exchange.reply_headers = match &result {
+                Ok(_) => vec![version.completeness(true)],
+                Err(problem) => replies::of_refusal(request, version, problem),
+            };
+        }
+        exchange.reply_headers.extend(interop(version));
     }
-    created
+    result
 }
 
 /// Refuses a request that cannot be resumed, for `reason`, and says that there is more to come.
 fn require_whole(request: &Request, reason: &str) -> Result<(), Problem> {
-    if !speaks_draft(request) {
+    if !request.speaks_draft() {
         return Ok(());
     }
     let is_first = request.header("upload-offset").is_none_or(|at| at == "0");
@@ -64,15 +68,23 @@ async fn create(
 ) -> Result<Outcome, Problem> {
     let request = exchange.request;
     request.context.check_running()?;
+    if is_whole(request)? {
+        body.require_length(&request.head)?;
+    }
     let target = with_condition(request, target)?;
     let record = creation(request, version, &target)?;
     check_size(request, record.length.unwrap_or(0))?;
+    // With no 104, its client could never come back for what had been kept. But only an upload's
+    // record holds a chunked body to its `Upload-Length`.
+    if !version.is_named && is_ordinary(request, &record) && record.length == body.total() {
+        return Box::pin(receive(exchange, body, target, None)).await;
+    }
     let locked = LockedUpload::fresh(request).await?;
     let url = locked.url();
     let announcement = announcement(request, version, &url);
     let report = |offset| progress(version, Some(&url), offset);
 
-    let (session, result) = if is_ordinary(request, &record) {
+    let (session, result) = if version.is_named && is_ordinary(request, &record) {
         let mut upload = OneShot::new(locked, record, announcement, &report);
         let result = upload.receive(exchange, body, target).await;
         if !upload.is_announced() {
@@ -82,7 +94,9 @@ async fn create(
     } else {
         let mut session = Session::new(locked, record);
         let claimed = Box::pin(open(&mut session, target)).await?;
-        body.send_interim(announcement.0, &announcement.1).await;
+        if version.is_named {
+            body.send_interim(announcement.0, &announcement.1).await;
+        }
         let first_part = async {
             let appended = match body.is_empty() {
                 true => Ok(()),

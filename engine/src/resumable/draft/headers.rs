@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use sfv::{BareItem, Item, Parser};
 
 use super::version::{KNOWN, Version};
-use crate::ingest::{Claimed, Target, codings, raw_name};
+use crate::ingest::{Claimed, Subject, Target, codings, raw_name};
 use crate::problem::ProblemKind;
 use crate::resumable::metadata::new_record;
 use crate::resumable::target::to_store;
@@ -17,8 +17,6 @@ use crate::{Problem, Request};
 
 pub(super) const INTEROP: &str = "Upload-Draft-Interop-Version";
 pub(super) const BODY_TYPE: &str = "application/partial-upload";
-const WHOLE_DIGEST: &str = "Repr-Digest";
-const BODY_DIGESTS: [&str; 2] = ["Content-Digest", "Content-MD5"];
 
 pub(super) fn invalid(detail: impl Into<String>) -> Problem {
     Problem::of(ProblemKind::InvalidUploadHeader, detail)
@@ -69,11 +67,23 @@ pub(super) fn is_whole(request: &Request) -> Result<bool, Problem> {
     Ok(is_complete(request)?.unwrap_or(!defers_length))
 }
 
-pub(in crate::resumable) fn speaks_draft(request: &Request) -> bool {
+impl Request {
+    /// Whether it speaks the IETF's resumable uploads: it names an interop version of the drafts,
+    /// or is no form and has `Upload-Complete`, as one of the finished standard does.
+    pub fn speaks_draft(&self) -> bool {
+        let says_complete = || self.head.header("upload-complete").is_some();
+        names_version(self) || (says_complete() && self.form_type().is_none())
+    }
+}
+
+pub(super) fn names_version(request: &Request) -> bool {
     request.head.header(INTEROP).is_some()
 }
 
 pub(super) fn version(request: &Request) -> Result<Version, String> {
+    if !names_version(request) && request.speaks_draft() {
+        return Ok(Version::NEWEST);
+    }
     let number = number(request, INTEROP).ok().flatten();
     number.and_then(Version::known).ok_or_else(|| {
         let (first, last) = (KNOWN.start(), KNOWN.end());
@@ -135,15 +145,15 @@ pub(super) fn whole_digests(
     is_all: bool,
 ) -> Result<BTreeMap<String, String>, Problem> {
     Claimed::read(request.headers())?;
-    let names = BODY_DIGESTS.into_iter().filter(|_| is_all);
-    let found = |name: &str| Some((name.to_owned(), value(request, name)?));
-    Ok(names.chain([WHOLE_DIGEST]).filter_map(found).collect())
+    Ok(Claimed::to_keep(request.headers(), |subject| {
+        is_all || subject != Subject::Body
+    }))
 }
 
 /// The digests that the request's own bytes must have.
 pub(super) fn body_digests(request: &Request) -> Result<Claimed, Problem> {
     let headers = request.headers();
-    Claimed::read(headers.filter(|(name, _)| !name.eq_ignore_ascii_case(WHOLE_DIGEST)))
+    Claimed::read(headers.filter(|(name, _)| Claimed::subject_of(name) == Some(Subject::Body)))
 }
 
 /// The upload that a request asks for.
@@ -170,7 +180,7 @@ pub(in crate::resumable) fn creation(
         .filter(|_| !has_body_type(request));
     record.content_type = record.content_type.or(own_type.map(str::to_owned));
     record.draft = Some(DraftState {
-        version: version.0,
+        version: version.number,
         is_ending: is_complete,
         ends_at_length: version.ends_at_length(),
         path,

@@ -7,6 +7,6 @@ mod resume;
 mod version;
 
 pub(crate) use create::offer;
-pub(super) use headers::{creation, speaks_draft, version_to_offer};
+pub(super) use headers::{creation, version_to_offer};
 pub(super) use replies::label;
 pub(super) use resume::resume;

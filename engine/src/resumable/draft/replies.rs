@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 use super::headers::{BODY_TYPE, INTEROP};
 use super::version::Version;
 use crate::ingest::Headers;
+use crate::problem::{ProblemKind, Protocol};
 use crate::resumable::session::Session;
 use crate::store::UploadRecord;
 use crate::{Problem, Reply, Request};
@@ -42,13 +43,18 @@ fn lifetime(record: &UploadRecord) -> Option<Duration> {
     record.expires_at().duration_since(SystemTime::now()).ok()
 }
 
-pub(super) fn interop(version: Version) -> (&'static str, String) {
-    (INTEROP, version.0.to_string())
+pub(super) fn interop(version: Version) -> Headers {
+    Vec::from_iter(
+        version
+            .is_named
+            .then(|| (INTEROP, version.number.to_string())),
+    )
 }
 
 /// The interim reply that tells a new upload's URL.
 pub(super) fn announcement(request: &Request, version: Version, url: &str) -> (u16, Headers) {
-    let mut headers = vec![interop(version), ("Location", url.to_owned())];
+    let mut headers = interop(version);
+    headers.push(("Location", url.to_owned()));
     let lifetime = request.context.settings().resumable_expiry;
     headers.extend(limit(request, version, Some(lifetime)));
     (RESUMPTION_SUPPORTED, headers)
@@ -56,7 +62,8 @@ pub(super) fn announcement(request: &Request, version: Version, url: &str) -> (u
 
 /// The interim reply that tells a saved offset. `url` is given in a creation.
 pub(super) fn progress(version: Version, url: Option<&str>, offset: u64) -> Option<(u16, Headers)> {
-    let mut headers = vec![interop(version), ("Upload-Offset", offset.to_string())];
+    let mut headers = interop(version);
+    headers.push(("Upload-Offset", offset.to_string()));
     let url = url.filter(|_| version.repeats_location());
     headers.extend(url.map(|url| ("Location", url.to_owned())));
     version
@@ -93,12 +100,28 @@ pub(super) async fn of_failure(session: &Session<'_>, version: Version) -> Heade
     headers
 }
 
-/// For a creation that has been refused before there was an upload.
+/// For a creation that has been refused before there was an upload. `?1` says that the refusal is
+/// the target's own, so that no other way of sending the file would help.
 pub(super) fn of_refusal(request: &Request, version: Version, problem: &Problem) -> Headers {
-    match problem.status() {
-        413 => limit(request, version, None),
-        _ => Vec::new(),
+    let is_too_large = problem.status() == 413;
+    let is_protocols = matches!(
+        problem.kind(),
+        ProblemKind::InvalidUploadHeader
+            | ProblemKind::InconsistentLength
+            | ProblemKind::LengthRequired
+    );
+    let status = problem.clone().in_protocol(Protocol::Draft).status();
+    let may_pass = matches!(status, 429 | 500..);
+    let is_final = !(is_too_large || is_protocols || may_pass);
+    let mut headers = Vec::from_iter(
+        version
+            .marks_failures()
+            .then(|| version.completeness(is_final)),
+    );
+    if is_too_large {
+        headers.extend(limit(request, version, None));
     }
+    headers
 }
 
 /// Puts the protocol's `headers` in the place of a hook's, but leaves a redirect its target.

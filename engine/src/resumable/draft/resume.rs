@@ -2,7 +2,7 @@
 
 use super::create::{conclude, describe};
 use super::headers::{
-    self, BODY_TYPE, body_digests, has_body_type, invalid, is_complete, number, speaks_draft,
+    self, BODY_TYPE, body_digests, has_body_type, invalid, is_complete, names_version, number,
     whole_digests,
 };
 use super::replies::{interop, progress};
@@ -26,7 +26,7 @@ pub(in crate::resumable) async fn resume(
         return show(request, &upload.record).map(Outcome::answered);
     }
     let version = version_for(request, &upload.record)?;
-    exchange.reply_headers.push(interop(version));
+    exchange.reply_headers.extend(interop(version));
     match method {
         "GET" | "HEAD" => refuse_stray_headers(request, version)?,
         "PATCH" => request.context.check_running()?,
@@ -47,9 +47,12 @@ pub(in crate::resumable) async fn resume(
 
 /// A phone may have been updated since it created the upload.
 fn version_for(request: &Request, record: &UploadRecord) -> Result<Version, Problem> {
-    let first = record.draft.as_ref().map(|draft| Version(draft.version));
+    let first = record
+        .draft
+        .as_ref()
+        .map(|draft| Version::unnamed(draft.version));
     let version = match first {
-        _ if speaks_draft(request) => headers::version(request),
+        _ if names_version(request) => headers::version(request),
         Some(first) if request.header("tus-resumable").is_none() => Ok(first),
         _ => Err("it speaks tus, and the upload was created by the IETF's protocol".into()),
     };
@@ -105,6 +108,18 @@ async fn append(
         return Err(completed());
     } else if sent != record.offset {
         return Err(mismatch(sent, record.offset));
+    }
+    // Nothing else would show that the end of the file is missing.
+    if is_ending && record.length.is_none() && number(request, "Upload-Length")?.is_none() {
+        body.require_length(&request.head)?;
+    }
+    let end = sent.saturating_add(request.content_length().unwrap_or(0));
+    if !record.is_complete()
+        && record.length.is_some_and(|length| end > length)
+        && version.drops_overlong()
+    {
+        let overlong = session.check_growth(end);
+        return conclude(session, exchange, version, overlong, 400).await;
     }
     let length = headers::length(request, sent, is_ending, record.length)?;
     if let Some(receipt) = &record.receipt {

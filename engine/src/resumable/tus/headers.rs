@@ -1,13 +1,12 @@
 //! Reads the request headers of tus 1.0.0.
 
-use crate::ingest::{Claimed, codings};
+use crate::ingest::{Claimed, Subject, codings};
 use crate::problem::ProblemKind;
 use crate::resumable::metadata::new_record;
 use crate::store::{Role, UploadId, UploadRecord};
 use crate::{Problem, Request, StorePath};
 
 pub(super) const VERSION: &str = "1.0.0";
-const CHECKSUM_MISMATCH: u16 = 460;
 const BODY_TYPE: &str = "application/offset+octet-stream";
 
 pub(super) fn invalid(detail: impl Into<String>) -> Problem {
@@ -48,7 +47,7 @@ pub(super) fn has_body_type(request: &Request) -> bool {
 }
 
 /// Checks that the body is a run of the upload's bytes, and gives the digests that it must have.
-pub(super) fn chunk(request: &Request) -> Result<Claimed, Problem> {
+pub(super) fn chunk(request: &Request, record: &UploadRecord) -> Result<Claimed, Problem> {
     if !has_body_type(request) {
         return Err(Problem::of(
             ProblemKind::WrongContentType,
@@ -61,22 +60,16 @@ pub(super) fn chunk(request: &Request) -> Result<Claimed, Problem> {
             "the body of a tus request cannot have a Content-Encoding",
         ));
     }
-    let mut claimed = Claimed::read(request.headers())?;
-    if let Some(value) = request.header("upload-checksum") {
-        let (name, digest) = value.split_once(' ').ok_or_else(|| {
-            invalid("Upload-Checksum must be an algorithm, a space and a digest in base64")
-        })?;
-        let algorithm = name
-            .parse()
-            .map_err(|error| invalid(format!("in Upload-Checksum, {error}")))?;
-        claimed.add_base64(
-            "Upload-Checksum",
-            algorithm,
-            digest.trim(),
-            CHECKSUM_MISMATCH,
-        )?;
-    }
-    Ok(claimed)
+    // Clients send the same headers with every request of an upload.
+    let is_of_file = |name: &str, value: &[u8]| {
+        let mut kept = record.digests.iter();
+        kept.any(|(own, text)| own.eq_ignore_ascii_case(name) && text.as_bytes() == value)
+    };
+    Claimed::read(
+        request
+            .headers()
+            .filter(|(name, value)| !is_of_file(name, value)),
+    )
 }
 
 /// The upload that a POST asks for, and its pieces if it is a concatenation.
@@ -116,7 +109,9 @@ pub(in crate::resumable) fn creation(
     ]
     .into_iter()
     .filter_map(|(name, value)| Some((name.to_owned(), value.filter(|value| !value.is_empty())?)));
+    Claimed::read(request.headers())?;
     let record = UploadRecord {
+        digests: Claimed::to_keep(request.headers(), |subject| subject == Subject::File),
         role,
         length,
         folder,

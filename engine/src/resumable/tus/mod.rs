@@ -74,7 +74,9 @@ pub(crate) async fn create(
             request.context.bounded(request.deadline, look).await?
         }
     };
-    let chunk = has_bytes.then(|| headers::chunk(request)).transpose()?;
+    let chunk = has_bytes
+        .then(|| headers::chunk(request, &record))
+        .transpose()?;
     let (mut session, pieces) = if record.role == Role::Joined {
         if chunk.is_some() {
             return Err(final_is_fixed());
@@ -160,7 +162,7 @@ async fn patch(
     if upload.record.role == Role::Joined {
         return Err(final_is_fixed());
     }
-    let chunk = headers::chunk(request)?;
+    let chunk = headers::chunk(request, &upload.record)?;
     let offset =
         number(request, "Upload-Offset")?.ok_or_else(|| invalid("a PATCH needs Upload-Offset"))?;
     let length = number(request, "Upload-Length")?;

@@ -121,6 +121,9 @@ pub(crate) struct UploadRecord {
     /// Headers of the creating request that the protocol has to give back as they came.
     #[serde(default)]
     pub(crate) echo: BTreeMap<String, String>,
+    /// The headers of a tus upload's creating request that give digests of the whole file.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) digests: BTreeMap<String, String>,
     /// The handler's own data: for the receipt, and for itself.
     pub(crate) meta: Option<Value>,
     pub(crate) scope: Option<Value>,
