@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Parser, ValueEnum};
+use serde::Serialize;
 
 use crate::judge::Requirement;
 use crate::units::{self, SizeMix};
@@ -21,7 +22,8 @@ Exit status: 0 if all is well; 1 if a requirement was missed, a check failed, or
 and no --require on failures allows it; 2 if the run could not start; 130 if it was interrupted. \
 A ramp exits with 1 only if no step held or a check failed.";
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum, Serialize)]
+#[serde(rename_all = "lowercase")]
 pub(crate) enum Mode {
     /// A multipart/form-data POST, as from a browser or `curl -F`
     Multipart,
@@ -113,7 +115,7 @@ pub(crate) struct Args {
     /// A field to send before the files (with tus, as metadata); repeatable
     #[arg(short = 'F', long, value_name = "NAME=VALUE", help_heading = "Body")]
     pub(crate) field: Vec<String>,
-    /// As -F, for a value that may look like @PATH or <PATH
+    /// As -F, for a value that may start with @ or <
     #[arg(long, value_name = "NAME=VALUE", help_heading = "Body")]
     pub(crate) form_string: Vec<String>,
     /// Generated short fields to add to each form

@@ -1,7 +1,5 @@
 //! The fields of a form, or the metadata of a tus upload.
 
-use std::path::Path;
-
 use anyhow::{Context, ensure};
 
 use crate::args::Mode;
@@ -21,8 +19,8 @@ pub(crate) fn fields(command_line: &CommandLine) -> anyhow::Result<Vec<(String, 
         let (name, value) = pair.with_context(|| format!("{flag} takes NAME=VALUE"))?;
         // Sending it as text would test something else unnoticed.
         ensure!(
-            is_literal || !names_file(value),
-            "-F does not read files, and the value of {name:?} names one as for curl. \
+            is_literal || !value.starts_with(['@', '<']),
+            "-F does not read files, and the value of {name:?} starts with @ or <, where curl would. \
              To upload a file, use --file PATH, with --file-field NAME for its field. \
              To send the value as text, use --form-string NAME=VALUE"
         );
@@ -40,13 +38,4 @@ pub(crate) fn fields(command_line: &CommandLine) -> anyhow::Result<Vec<(String, 
     fields
         .extend((0..args.fields).map(|index| (format!("field{index}"), format!("value {index}"))));
     Ok(fields)
-}
-
-/// Whether it is `@PATH` or `<PATH`, as curl takes them, and not text such as `@ann` or `<a/>`.
-fn names_file(value: &str) -> bool {
-    value.strip_prefix(['@', '<']).is_some_and(|rest| {
-        let path = rest.split_once(';').map_or(rest, |(path, _)| path);
-        let looks_like_one = path == "-" || (path.contains(['.', '/']) && !rest.contains('>'));
-        looks_like_one || Path::new(path).is_file()
-    })
 }

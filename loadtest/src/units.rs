@@ -50,7 +50,7 @@ pub(crate) fn parse_share(text: &str) -> Result<f64, String> {
 }
 
 /// Weighted ranges of sizes.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, serde::Serialize)]
 pub(crate) struct SizeMix(Vec<(RangeInclusive<u64>, u64)>);
 
 impl SizeMix {

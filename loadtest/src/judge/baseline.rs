@@ -6,16 +6,19 @@ use std::path::Path;
 
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
 
+use super::LoadSettings;
 use crate::figures::Figures;
 
-/// What is optional here is missing from the JSON of the first release.
+/// What is optional here is missing from results that earlier releases wrote.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(expecting = "an object with the results of a run")]
 pub(crate) struct Baseline {
     pub(crate) url: String,
     pub(crate) load: String,
     pub(crate) load_details: Option<String>,
+    pub(crate) load_settings: Option<Map<String, Value>>,
     pub(crate) started_at: Option<String>,
     pub(crate) interrupted: bool,
     #[serde(flatten)]
@@ -31,5 +34,16 @@ impl Baseline {
             other => Ok(other?),
         };
         read().with_context(|| format!("can't read --compare {}", path.display()))
+    }
+
+    /// Whether its load is the one with these `settings`. A result that has none recorded its load
+    /// only in words, so there it is judged by the `words` and `details` for people.
+    pub(crate) fn has_load(&self, settings: &LoadSettings, words: &str, details: &str) -> bool {
+        match &self.load_settings {
+            Some(recorded) => settings.agree_with(recorded),
+            None => {
+                self.load == words && self.load_details.as_ref().is_none_or(|own| own == details)
+            }
+        }
     }
 }

@@ -35,18 +35,14 @@ pub(crate) enum Direction {
 }
 
 impl Comparison {
-    pub(crate) fn new(before: &Baseline, after: &Figures, load: &str, load_details: &str) -> Self {
+    pub(crate) fn new(before: &Baseline, after: &Figures, same_load: bool) -> Self {
         let metrics = [Metric::Throughput, Metric::UploadRate, Metric::Mean]
             .into_iter()
             .chain(Distribution::PERCENTILES.map(Metric::Percentile))
             .chain([Metric::Max, Metric::FailureShare]);
         Self {
             before: before.clone(),
-            same_load: before.load == load
-                && before
-                    .load_details
-                    .as_ref()
-                    .is_none_or(|details| details == load_details),
+            same_load,
             changes: metrics
                 .map(|metric| Change::new(metric, &before.figures, after))
                 .collect(),

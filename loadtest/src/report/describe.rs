@@ -6,7 +6,6 @@ use crate::load::Load;
 use crate::plan::Plan;
 use crate::units::{show_bytes, show_count, show_number, show_share};
 
-/// `--compare` matches this against the words of earlier releases, so they must not change.
 pub(super) fn load(plan: &Plan, load: &Load) -> String {
     let args = &plan.args;
     let files = show_count(args.files as u64, "file");

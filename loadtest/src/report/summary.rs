@@ -8,7 +8,7 @@ use super::interval::{Interval, intervals};
 use super::ramp::Ramp;
 use crate::failure::Failure;
 use crate::figures::{Distribution, Figures};
-use crate::judge::{Comparison, Finding, Requirement, has_unallowed_failures};
+use crate::judge::{Comparison, Finding, LoadSettings, Requirement, has_unallowed_failures};
 use crate::plan::Plan;
 use crate::tally::{Failures, Finished};
 
@@ -17,6 +17,7 @@ pub(crate) struct Summary {
     pub(super) url: String,
     pub(super) load: String,
     pub(super) load_details: String,
+    load_settings: LoadSettings,
     pub(super) command: String,
     pub(super) started_at: String,
     pub(crate) interrupted: bool,
@@ -91,6 +92,7 @@ impl Summary {
             describe::load(plan, &finished.load),
             describe::load_details(plan),
         );
+        let load_settings = LoadSettings::new(plan, &finished.load);
         let baseline = plan.baseline.as_ref();
         let check = |requirement: &Requirement| {
             requirement.check(&figures, baseline.map(|before| &before.figures))
@@ -102,11 +104,14 @@ impl Summary {
             && !has_unallowed_failures(&figures, &requirements)
             && verify.as_ref().is_none_or(Verification::is_clean);
         Self {
-            comparison: baseline
-                .map(|before| Comparison::new(before, &figures, &load, &load_details)),
+            comparison: baseline.map(|before| {
+                let same_load = before.has_load(&load_settings, &load, &load_details);
+                Comparison::new(before, &figures, same_load)
+            }),
             url: plan.target.shown(),
             load,
             load_details,
+            load_settings,
             command: plan.command.clone(),
             started_at: humantime::format_rfc3339_seconds(finished.started_at).to_string(),
             interrupted: finished.interrupted,

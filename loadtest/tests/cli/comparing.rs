@@ -77,6 +77,7 @@ fn a_run_can_be_compared_with_its_own_json_and_another_load_is_pointed_out() {
         ("", true),
         ("-c 1", false),
         ("-n 5", false),
+        ("-s 1025", false),
         ("--no-keepalive", false),
     ] {
         let flags = format!("{flags} {more}");
@@ -88,6 +89,21 @@ fn a_run_can_be_compared_with_its_own_json_and_another_load_is_pointed_out() {
             assert_eq!(output.contains("The loads differ"), !is_same);
         }
     }
+}
+
+#[test]
+fn loads_are_matched_by_their_settings_and_by_words_only_where_there_are_none() {
+    let url = refusing(|_| false);
+    let same_load = |before: &Value, more: &str| {
+        let (_file, flags) = against(before);
+        load(&url, &format!("{flags} {more}")).json["comparison"]["same_load"].clone()
+    };
+    let rate = "--rate 1234.5678901234567";
+    let mut before = load(&url, &format!("{LOAD} {rate}")).json;
+    (before["load"], before["load_details"]) = (json!("other"), json!("words"));
+    assert_eq!(same_load(&before, rate), true);
+    assert_eq!(same_load(&before, "--rate 1234.6"), false);
+    assert_eq!(same_load(&earlier(1.0, 1.0, 0), "-c 1"), false);
 }
 
 #[test]

@@ -141,6 +141,7 @@ fn mistakes_on_the_command_line_are_named_before_anything_is_sent() {
             "--congestion none",
             "--congestion none is not available",
         ),
+        (&url, "--size 2iB", "not a size"),
         (&url, "-c 9999999999 -z 1s", "descriptors"),
     ] {
         load(url, flags).assert_did_not_start(message);

@@ -11,6 +11,8 @@ fn curls_ways_to_name_a_file_are_refused_with_the_right_flag() {
         "-F file=@p.jpg",
         "-Fnote=<p.txt",
         "-F file=@-",
+        "-F file=@missing",
+        "-F note=<a/>",
         "-F file=@LICENSE-MIT;type=text",
         "--mode tus --field=a=@b/c",
     ] {
@@ -26,7 +28,7 @@ fn literal_fields_are_sent_as_they_are_and_in_order() {
     let (url, received) = serve_forms(201);
     load(
         &url,
-        "-n 1 -s 0 --form-string a=@p.jpg -F b=me@host -F c=<p>1.5</p> -F d=@me",
+        "-n 1 -s 0 --form-string a=@p.jpg -F b=me@host --form-string c=<p>1.5</p> -F d=me",
     )
     .assert_succeeded(1);
     let values: Vec<_> = received
@@ -35,6 +37,6 @@ fn literal_fields_are_sent_as_they_are_and_in_order() {
         .into_iter()
         .map(|part| part.1)
         .collect();
-    let sent = ["@p.jpg", "me@host", "<p>1.5</p>", "@me", ""];
+    let sent = ["@p.jpg", "me@host", "<p>1.5</p>", "me", ""];
     assert_eq!(values, sent.map(str::as_bytes));
 }
