@@ -8,6 +8,10 @@
 #[allow(dead_code, unused_imports)]
 #[path = "../../../engine/src/http/mod.rs"]
 mod http;
+// `http` uses private parts of this.
+#[allow(dead_code, unexpected_cfgs, unused_imports)]
+#[path = "../../../engine/src/multipart/mod.rs"]
+mod multipart;
 
 use http::{FrameScanner, PREFACE, Segment};
 
