@@ -59,7 +59,7 @@ install_npm() {
     cp tests/system/package.json "$tools/installed.json"
 }
 
-# Neither Debian nor conda-forge has these. Their speed does not matter, and that of their build does.
+# For programs that neither Debian nor conda-forge has. A debug build is far quicker to make.
 install_crate() {
     [[ ! -x $tools/bin/$1 ]] || return 0
     CARGO_PROFILE_DEV_DEBUG=false CARGO_INCREMENTAL=0 cargo install --quiet --debug --locked \
@@ -73,7 +73,9 @@ step "PyPI's packages" once pypi install_pypi "${pypi[@]}"
 step "npm's packages" install_npm
 step "conda-forge's packages" once conda install_conda caddy=caddy rclone=rclone traefik=traefik
 # An S3 server that checks signatures, and keeps its objects when it is killed.
-step "s3s-fs" install_crate s3s-fs --features binary s3s-fs@0.14.1
+# Unoptimised, its digests would be most of what the tests of shipping cost.
+step "s3s-fs" install_crate s3s-fs --features binary s3s-fs@0.14.1 \
+    --config=profile.dev.package.{crc-fast,crc32c,md-5,sha1,sha2}.opt-level=3
 # A runner of HTTP/2's conformance tests.
 step "httpwg" install_crate httpwg httpwg-cli@0.2.5
 

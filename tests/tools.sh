@@ -4,6 +4,8 @@
 
 tools=$PWD/target/system
 export PATH=$tools/venv/bin:$tools/bin:$PATH:/usr/sbin:/sbin NODE_PATH=$tools/node_modules
+# Tests spend more time waiting for disks and clients than on a core.
+export RUST_TEST_THREADS=${RUST_TEST_THREADS:-$(($(nproc) + 2))}
 
 fail() {
     echo "$0: $*" >&2
