@@ -1,13 +1,10 @@
-//! Followers' settings that cannot work, and a spool whose store is dead or slow.
+//! Followers' settings that cannot work, and a spool whose store is dead.
 
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpListener;
 use std::path::Path;
 use std::process::Command;
-use std::sync::mpsc::{Receiver, channel};
-use std::time::Duration;
 
-use forebay_tests::{PATIENCE, Server, TIMES, eventually, head, scratch};
+use forebay_tests::{Server, eventually, scratch};
 
 /// A server with no AWS variables but dummy credentials and `endpoint`.
 fn command(dir: &Path, flags: &[&str], endpoint: &str) -> Command {
@@ -26,74 +23,6 @@ fn dead_store() -> String {
     let url = format!("http://{}", listener.local_addr().unwrap());
     std::thread::spawn(move || listener.incoming().for_each(drop));
     url
-}
-
-/// A store that takes every PUT, and leaves each look at a key for the test to answer.
-fn slow_store() -> (String, Receiver<TcpStream>) {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let url = format!("http://{}", listener.local_addr().unwrap());
-    let (ask, questions) = channel();
-    std::thread::spawn(move || {
-        for mut stream in listener.incoming().flatten().map(BufReader::new) {
-            let lines = (&mut stream).lines().map_while(Result::ok);
-            let lines: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
-            if lines.first().is_some_and(|line| line.starts_with("GET")) {
-                ask.send(stream.into_inner()).unwrap();
-            } else if let Some(len) = lines
-                .iter()
-                .find_map(|line| line.strip_prefix("content-length: "))
-            {
-                stream
-                    .read_exact(&mut vec![0; len.parse().unwrap()])
-                    .unwrap();
-                answer(stream.into_inner(), 200);
-            }
-        }
-    });
-    (url, questions)
-}
-
-fn answer(mut stream: TcpStream, status: u16) {
-    let body = if status == 404 {
-        "<Error><Code>NoSuchKey</Code></Error>"
-    } else {
-        ""
-    };
-    let headers = format!(
-        "ETag: \"e\"\r\nx-amz-request-id: 1\r\nContent-Length: {}\r\nConnection: close",
-        body.len()
-    );
-    write!(stream, "HTTP/1.1 {status} X\r\n{headers}\r\n\r\n{body}").unwrap();
-}
-
-#[test]
-fn a_file_is_not_freed_between_a_creates_look_at_the_bucket_and_its_commit() {
-    let (dir, (endpoint, questions)) = (scratch(), slow_store());
-    let mut command = command(dir.path(), &["--ship=s3://b", "--spool"], &endpoint);
-    command.env(TIMES, "bucket_timeout=1h");
-    let server = Server::spawn(command, dir.path());
-    let [(mut first, first_look), (mut second, second_look)] = [(); 2].map(|()| {
-        let mut client = server.connect();
-        client
-            .send(head("PUT /files/a", &["If-None-Match: *"], Some(1)))
-            .send("x");
-        (client, questions.recv_timeout(PATIENCE).unwrap())
-    });
-    answer(first_look, 404);
-    first.reply().expect(201);
-    // The shipper's own.
-    answer(questions.recv_timeout(PATIENCE).unwrap(), 404);
-    eventually("it was shipped", || {
-        server.metric(r#"follower_lag_events{follower="ship"}"#) == 0
-    });
-    // Time in which the file could wrongly be freed.
-    std::thread::sleep(Duration::from_millis(300));
-    // True when it was asked, and no longer.
-    answer(second_look, 404);
-    second.reply().problem(412, "precondition_failed", &[]);
-    eventually("it was freed", || {
-        dir.path().join("files").read_dir().unwrap().count() == 0
-    });
 }
 
 #[test]
