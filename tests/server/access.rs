@@ -4,6 +4,8 @@ use forebay_tests::{FORM_TYPE, Form, Reply, Server, eventually, head, scratch};
 use serde_json::json;
 
 use crate::tickets::{SECRET, bearer};
+use crate::trees::TREE;
+use crate::tus::{Upload, named};
 
 pub(crate) const TOKEN: &str = "token-4f1c9a7e0b3d";
 pub(crate) const BEARER: &str = "Authorization: Bearer token-4f1c9a7e0b3d";
@@ -277,36 +279,148 @@ fn a_file_that_appears_during_the_body_is_not_replaced_without_the_right() {
 fn anonymous_rights_stand_beside_the_token_and_do_not_rescue_a_bad_one() {
     let server = Server::start(&["--token", TOKEN, "--anonymous", "read,replace"]);
     server
-        .put("a", b"x")
+        .put("anonymous/a", b"x")
         .problem(401, "credential_required", &["create"]);
-    server.request("PUT /files/a", &[BEARER], b"x").expect(201);
-    server.put("a", b"y").expect(200);
-    assert_eq!(server.get("/files/a").expect(200).body, b"y");
     server
-        .get("/files/a?token=wrong")
+        .request("PUT /files/anonymous/a", &[BEARER], b"x")
+        .expect(201);
+    server.put("anonymous/a", b"y").expect(200);
+    assert_eq!(server.get("/files/anonymous/a").expect(200).body, b"y");
+    server
+        .get("/files/anonymous/a?token=wrong")
         .problem(401, "invalid_credential", &[]);
     server
-        .request("GET /files/a", &["Authorization: Basic YTpi"], b"")
+        .request(
+            "GET /files/anonymous/a",
+            &["Authorization: Basic YTpi"],
+            b"",
+        )
         .expect(200);
 }
 
 #[test]
 fn a_client_that_may_only_replace_cannot_bring_back_a_deleted_file() {
     let server = Server::start(&["--token", TOKEN, "--anonymous", "replace"]);
-    server.request("PUT /files/a", &[BEARER], b"1").expect(201);
-    server.put("a", b"2").expect(200);
     server
-        .request("PUT /files/a", &["If-None-Match: *"], b"3")
+        .request("PUT /files/anonymous/a", &[BEARER], b"1")
+        .expect(201);
+    server.put("anonymous/a", b"2").expect(200);
+    server
+        .request("PUT /files/anonymous/a", &["If-None-Match: *"], b"3")
         .expect(412);
     let mut late = server.connect();
-    late.send(head("PUT /files/a", &["Expect: 100-continue"], Some(1)))
-        .reply()
-        .expect(100);
+    late.send(head(
+        "PUT /files/anonymous/a",
+        &["Expect: 100-continue"],
+        Some(1),
+    ))
+    .reply()
+    .expect(100);
     server
-        .request("DELETE /files/a", &[BEARER], b"")
+        .request("DELETE /files/anonymous/a", &[BEARER], b"")
         .expect(200);
     late.send("4")
         .reply()
         .problem(403, "missing_right", &["deleted", "create"]);
     assert!(server.files().is_empty() && server.staged().is_empty());
+}
+
+#[test]
+fn beside_credentials_anonymous_clients_write_only_below_their_folder() {
+    let ticket = bearer(json!({"rights": "create,read"}));
+    for (flags, auth) in [
+        (["--token", TOKEN], BEARER),
+        (["--ticket-secret", SECRET], &ticket),
+    ] {
+        let server = Server::start(&[flags[0], flags[1], ALL_RIGHTS, "--name-template={path}"]);
+        assert!(server.output().contains("writing only below anonymous/"));
+        server
+            .request("PUT /files/users/7/a", &[auth], b"own")
+            .expect(201);
+        for start in [
+            "PUT /files/users/7/a",
+            "PUT /files/users/7/b",
+            "PUT /files/users/8",
+            "PUT /files/anonymous",
+            "PUT /files/anonymous2/a",
+            "POST /files/anonymous",
+            "POST /files/users/7/a",
+            "POST /files/users/7/",
+            "DELETE /files/users/7/a",
+        ] {
+            let reply = before_the_body(&server, start, &[]);
+            let mut values = reply.headers.iter().map(|(_, value)| value);
+            assert!(values.any(|value| value.starts_with("Basic")), "{start}");
+            reply.problem(401, "credential_required", &["/files/anonymous/"]);
+        }
+
+        server
+            .post(&Form::new().file("../users/9", b"x").end())
+            .expect(201);
+        server
+            .request("POST /files/anonymous/in/?filename=b", &[], b"x")
+            .expect(201);
+        for (start, status) in [
+            ("PUT /files/anonymous/c", 201),
+            ("PUT /files/anonymous/c", 200),
+            ("DELETE /files/anonymous/c", 200),
+            ("GET /files/users/7/a", 200),
+            ("GET /files/users/", 200),
+            ("GET /files/", 200),
+        ] {
+            server.request(start, &[], b"").expect(status);
+        }
+        assert_eq!(
+            server.files(),
+            ["anonymous/in/b", "anonymous/users/9", "users/7/a"]
+        );
+        assert_eq!(server.stored(&"users/7/a".into()), b"own");
+        let allowance = server.get("/files/?access").json(200);
+        assert_eq!(
+            (&allowance["prefix"], &allowance["reads_everywhere"]),
+            (&json!("anonymous"), &json!(true))
+        );
+    }
+    let alone = Server::start(&[ALL_RIGHTS]);
+    assert_eq!(alone.get("/files/?access").json(200)["prefix"], json!(null));
+}
+
+#[test]
+fn anonymous_resumable_uploads_are_confined_too() {
+    let server = Server::start(&["--ticket-secret", SECRET, "--anonymous=create,read"]);
+    let create = |start: &str, header: &str| {
+        crate::tus::send(&server, start, &["Upload-Length: 1", header], b"")
+    };
+    create("POST /files/users/7/", &named("a")).expect(401);
+    let draft = ["Upload-Draft-Interop-Version: 6", "Upload-Complete: ?0"];
+    server
+        .request("PUT /files/users/7/a", &draft, b"x")
+        .expect(401);
+    for start in [
+        "POST /files/".to_owned(),
+        format!("POST /files/?keep-tree={TREE}"),
+    ] {
+        Upload::from(create(&start, &named("users/7/a")))
+            .patch(&server, 0, b"x")
+            .expect(204);
+    }
+    let files = server.files();
+    assert!(
+        files.len() == 2 && files.iter().all(|path| path.starts_with("anonymous/")),
+        "{files:?}"
+    );
+
+    // Another client's upload cannot be carried on or ended, though its receipt can be read.
+    for claims in [
+        json!({}),
+        json!({"prefix": "users/7"}),
+        json!({"path": "users/7/b"}),
+    ] {
+        let auth = bearer(claims);
+        let upload = Upload::from(create("POST /files/", &auth));
+        upload.patch(&server, 0, b"!").expect(401);
+        upload.send(&server, "DELETE", &[], b"").expect(401);
+        upload.with(&auth).patch(&server, 0, b"x").expect(204);
+        server.get(&upload.url).expect(200);
+    }
 }

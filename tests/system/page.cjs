@@ -222,6 +222,21 @@ const scenarios = {
     assert.deepEqual(await page.$$("#entries a, #entries .delete"), []);
   },
 
+  async anonymous(page) {
+    const folder = (name) => page.locator(`#entries ::-p-text(${name}/)`).click();
+    const deletable = async (name) => {
+      await page.waitForSelector(`#entries .name ::-p-text(${name})`);
+      return (await page.$$("#entries .delete")).length;
+    };
+    await page.goto(url);
+    await (await page.$("#files")).uploadFile(resolve("album/one.txt"));
+    await folder("anonymous");
+    assert.equal(await deletable("one.txt"), 1);
+    await page.locator("#trail ::-p-text(All files)").click();
+    await folder("users");
+    assert.equal(await deletable("a"), 0);
+  },
+
   async expiry(page) {
     const link = await unreliableLink();
     const shortLived = require("jsonwebtoken").sign({ prefix: "guests" }, secret, { expiresIn: 8 });

@@ -188,3 +188,15 @@ fn the_page_works_with_an_application_and_shows_its_words_as_text() {
     drive("approved", &server, "", address.port());
     assert_eq!(stored(&server, ""), [MARKUP]);
 }
+
+#[test]
+fn a_visitor_without_a_ticket_sees_every_folder_and_changes_only_their_own() {
+    let rights = "--anonymous=create,list,delete";
+    let server = Server::start(&["--ticket-secret", SECRET, rights, "--name-template={name}"]);
+    let owner = ticket(&["--prefix", "users"]);
+    server
+        .put(&format!("users/a?token={owner}"), b"x")
+        .expect(201);
+    drive("anonymous", &server, "", 0);
+    assert_eq!(server.files(), ["anonymous/one.txt", "users/a"]);
+}

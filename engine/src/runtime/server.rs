@@ -120,6 +120,11 @@ impl Server {
         &self.notices
     }
 
+    /// Why a power cut would lose uploads although they are synced, as on tmpfs, where the mount shows that.
+    pub fn why_volatile(&self) -> Option<&'static str> {
+        self.stopper.shared.store.as_ref()?.why_volatile()
+    }
+
     /// The server's counters.
     pub fn stats(&self) -> Stats {
         Stats::gather(&self.stopper.shared)

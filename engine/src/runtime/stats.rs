@@ -109,10 +109,3 @@ impl Request {
         Stats::gather(&self.context.shared)
     }
 }
-
-impl super::Server {
-    /// Why a power cut would lose uploads although they are synced, as on tmpfs, where the mount shows that.
-    pub fn why_volatile(&self) -> Option<&'static str> {
-        self.stopper.shared.store.as_ref()?.why_volatile()
-    }
-}

@@ -18,7 +18,8 @@ pub(crate) struct AccessFlags {
     pub(super) token_file: Option<PathBuf>,
     #[command(flatten)]
     pub(super) tickets: TicketSecretFlags,
-    /// What a client with no credential may do; create alone makes a drop box
+    /// What a client with no credential may do; create alone makes a drop box. Beside a token or
+    /// tickets, it writes only below anonymous/
     #[arg(long, value_name = "RIGHTS", value_delimiter = ',', value_parser = Right::parser())]
     pub(super) anonymous: Vec<Right>,
 }

@@ -8,6 +8,10 @@ use serde_json::Value;
 use super::{Right, Rights};
 use crate::problem::ServerProblem;
 
+/// Where anonymous clients write when others have credentials, so that they can neither plant files
+/// in those clients' folders nor take the folders' names.
+pub(super) const ANONYMOUS_FOLDER: &str = "anonymous";
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Principal {
     /// The token's bearer, or a local program where the server is open.
@@ -82,37 +86,42 @@ impl Grant {
 
     /// Refuses unless `right` is held for the file at `path`.
     pub(crate) fn check(&self, right: Right, path: &StorePath) -> Result<(), Problem> {
-        self.require(right)?;
-        self.check_file(path)
+        if self.path.as_ref() == Some(path) {
+            return self.require(right);
+        }
+        // A file of the shared folder's name would keep every other anonymous client out.
+        let is_shared_folder = self.reads_everywhere() && self.prefix.as_ref() == Some(path);
+        self.check_in(right, Some(path).filter(|_| !is_shared_folder))
     }
 
     /// Refuses unless `right` is held for all of `folder`, where `None` is the top.
     pub(crate) fn check_in(&self, right: Right, folder: Option<&StorePath>) -> Result<(), Problem> {
         self.require(right)?;
-        self.check_folder(folder)
-    }
-
-    pub(crate) fn check_file(&self, path: &StorePath) -> Result<(), Problem> {
-        match self.path.as_ref() == Some(path) {
-            true => Ok(()),
-            false => self.check_folder(Some(path)),
-        }
-    }
-
-    /// Refuses unless it covers all of `folder`, where `None` is the top.
-    pub(crate) fn check_folder(&self, folder: Option<&StorePath>) -> Result<(), Problem> {
         let source = self.principal.source();
         let detail = match (&self.path, &self.prefix, folder) {
             (Some(own), ..) => format!("{source} is only for the file {own:?}"),
+            (_, None, _) => return Ok(()),
+            (_, Some(prefix), Some(folder)) if folder.starts_with(prefix) => return Ok(()),
+            _ if self.reads_everywhere() && !right.writes() => return Ok(()),
+            // An encoder sends its password only after a 401.
+            _ if self.reads_everywhere() => {
+                return Err(ServerProblem::CredentialRequired.because(format!(
+                    "without a token or ticket, a client may write only below /files/{ANONYMOUS_FOLDER}/"
+                )));
+            }
             (_, Some(prefix), None) => {
                 format!("the top folder is outside {source}'s prefix {prefix:?}")
             }
-            (_, Some(prefix), Some(folder)) if !folder.starts_with(prefix) => {
+            (_, Some(prefix), Some(folder)) => {
                 format!("{folder:?} is outside {source}'s prefix {prefix:?}")
             }
-            _ => return Ok(()),
         };
         Err(ServerProblem::OutsidePrefix.because(detail))
+    }
+
+    /// Whether it has a prefix that confines only its writing, as an anonymous client's does.
+    pub(crate) fn reads_everywhere(&self) -> bool {
+        matches!(self.principal, Principal::Anonymous { .. }) && self.prefix.is_some()
     }
 
     /// Where new files go when the client asks for `wanted`. The top stands for the grant's own folder.

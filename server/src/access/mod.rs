@@ -14,15 +14,15 @@ mod ticket;
 
 use std::time::SystemTime;
 
-use anyhow::{bail, ensure};
-use forebay_engine::{Problem, Reply, Request};
+use anyhow::{anyhow, bail, ensure};
+use forebay_engine::{Problem, Reply, Request, StorePath};
 use ring::hmac;
 
 use self::claims::Fault;
 pub(crate) use self::claims::{AUDIENCE, Claims};
 use self::credential::Credential;
 pub(crate) use self::flags::{AccessFlags, TicketSecretFlags};
-use self::grant::Principal;
+use self::grant::{ANONYMOUS_FOLDER, Principal};
 pub(crate) use self::grant::{Grant, GrantLimit, Scope};
 pub(crate) use self::origins::{BaseUrl, Origins, parse_origin};
 pub(crate) use self::rights::{Right, Rights};
@@ -38,6 +38,8 @@ pub(crate) struct Access {
     approver: Option<Approver>,
     /// `None` where nothing is configured, and the server is open to local programs.
     anonymous: Option<Rights>,
+    /// The folder that anonymous clients' writing is confined to.
+    anonymous_folder: Option<StorePath>,
 }
 
 /// Kept as a MAC, so that a comparison's time shows neither its bytes nor its length.
@@ -81,10 +83,17 @@ impl Access {
                 local::ACCESS_FLAGS
             );
         }
-        if approver.is_some() && flags.anonymous.iter().any(|right| right.writes()) {
+        let lets_all_write = flags.anonymous.iter().any(|right| right.writes());
+        if approver.is_some() && lets_all_write {
             notices.push("with --approve, the application decides on every change, and --anonymous gives only read, list and monitor".into());
         }
+        let is_confined =
+            lets_all_write && approver.is_none() && (token.is_some() || tickets.is_some());
         Ok(Self {
+            anonymous_folder: is_confined
+                .then(|| StorePath::new(ANONYMOUS_FOLDER))
+                .transpose()
+                .map_err(|problem| anyhow!("{problem}"))?,
             origins,
             approver,
             token: token.as_ref().map(Token::new).transpose()?,
@@ -186,10 +195,10 @@ impl Access {
         };
         let could_sign_in = self.takes_credentials();
         let Some(credential) = self.credential(request) else {
-            return Ok(Grant::unconfined(
-                Principal::Anonymous { could_sign_in },
-                rights,
-            ));
+            return Ok(Grant {
+                prefix: self.anonymous_folder.clone(),
+                ..Grant::unconfined(Principal::Anonymous { could_sign_in }, rights)
+            });
         };
         let presented = credential.text();
         if let Credential::Password(_) = credential {
@@ -273,10 +282,6 @@ impl Access {
         }
     }
 
-    pub(crate) fn require_token(&self, request: &Request) -> Result<(), Problem> {
-        self.require_monitor(request)
-    }
-
     /// For the banner.
     pub(crate) fn describe(&self) -> String {
         let Some(rights) = self.anonymous else {
@@ -293,7 +298,11 @@ impl Access {
         } else {
             ""
         };
-        format!("{token}{tickets}{approval}anonymous: {rights}")
+        let place = match &self.anonymous_folder {
+            Some(folder) => format!(", writing only below {folder}/"),
+            None => String::new(),
+        };
+        format!("{token}{tickets}{approval}anonymous: {rights}{place}")
     }
 }
 

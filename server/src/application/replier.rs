@@ -1,6 +1,6 @@
 //! `--reply-from`: the application's own answer to an upload that is stored.
 
-use forebay_engine::{Receipt, Request};
+use forebay_engine::{Field, Receipt, Request};
 use serde_json::json;
 
 use super::caller::{Answer, Caller, headers_of, withhold};
@@ -18,6 +18,10 @@ impl Replier {
         let mut headers = headers_of(request);
         withhold(&mut headers, &withheld);
         let mut message = json!({"receipt": receipt, "headers": headers});
+        if receipt.fields().iter().any(Field::is_withheld) {
+            let fields: Vec<_> = receipt.fields().iter().map(Field::revealed).collect();
+            message["receipt"]["fields"] = json!(fields);
+        }
         if let Some(url) = receipt.files().first().and_then(|file| file.url()) {
             message["receipt"]["url"] = url.into();
         }

@@ -21,7 +21,7 @@ pub(super) fn describe(request: &Request, grant: &Grant, filters: &Filters) -> R
     let request_size = limits
         .request_size_limit()
         .min(grant.max_size.unwrap_or(u64::MAX));
-    private_json(&json!({
+    let mut allowance = json!({
         "rights": grant.rights.each().collect::<Vec<_>>(),
         "prefix": grant.prefix,
         "path": grant.path,
@@ -30,5 +30,9 @@ pub(super) fn describe(request: &Request, grant: &Grant, filters: &Filters) -> R
         "max_request_size": request_size,
         "types": if grant.types.is_empty() { &filters.types } else { &grant.types },
         "extensions": filters.extensions,
-    }))
+    });
+    if grant.reads_everywhere() {
+        allowance["reads_everywhere"] = true.into();
+    }
+    private_json(&allowance)
 }

@@ -397,3 +397,22 @@ fn it_is_shown_its_own_credentials_and_none_of_the_servers() {
         assert_eq!(seen, (json!("token=own"), json!({"authorization": value})));
     }
 }
+
+#[test]
+fn it_gets_the_secret_metadata_that_the_journal_does_not() {
+    let (application, server) = start("--approve", &[]);
+    let metadata = format!(
+        "Upload-Metadata: password {}",
+        BASE64_STANDARD.encode("hunter2")
+    );
+    Upload::create(&server, 1, &[&metadata])
+        .patch(&server, 0, b"x")
+        .expect(204);
+    let calls = application.calls();
+    let seen: Vec<_> = calls
+        .iter()
+        .map(|call| &call.event["metadata"]["password"])
+        .collect();
+    assert_eq!(seen, ["hunter2"; 2]);
+    assert!(!server.journal()[0].to_string().contains("hunter2"));
+}

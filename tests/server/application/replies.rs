@@ -126,3 +126,15 @@ fn it_is_shown_neither_the_token_nor_a_login_that_another_site_has_borrowed() {
         None
     );
 }
+
+#[test]
+fn it_gets_the_secret_fields_that_the_journal_does_not() {
+    let (application, server) = start("--reply-from", &[]);
+    let form = Form::new().field("title", "t").field("password", "hunter2");
+    server.post(&form.file("a", b"x").end()).expect(204);
+    assert_eq!(
+        last_call(&application)["receipt"]["fields"],
+        json!([{"name": "title", "value": "t"}, {"name": "password", "value": "hunter2"}])
+    );
+    assert!(!server.journal()[0].to_string().contains("hunter2"));
+}

@@ -69,7 +69,13 @@ fn pieces_become_one_file_once_however_often_that_is_asked() {
 
 #[test]
 fn a_concatenation_for_another_place_is_no_repeat() {
-    let server = Server::start(&["--ticket-secret", SECRET, "--anonymous", "create"]);
+    let server = Server::start(&["--ticket-secret", SECRET]);
+    let auth = bearer(json!({}));
+    let piece = |server: &Server, data: &[u8]| {
+        let upload = Upload::create(server, data.len(), &[PARTIAL, &auth]);
+        upload.with(&auth).patch(server, 0, data).expect(204);
+        upload
+    };
     let join = |piece: &Upload, query: &str, claims| {
         let headers = [&*concat(&[piece]), &named("album/a"), &bearer(claims)];
         send(&server, &format!("POST /files/{query}"), &headers, b"")

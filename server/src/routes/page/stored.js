@@ -12,8 +12,10 @@ const element = (tag, properties, ...children) => {
   made.append(...children);
   return made;
 };
+// An anonymous visitor's prefix confines only their writing.
+const mayDeleteHere = () => access.has("delete") && (!access.allowance.reads_everywhere || trail[0] === access.allowance.prefix);
 const urlOf = (...names) => {
-  const top = access.allowance?.prefix?.split("/") ?? [];
+  const top = (!access.allowance?.reads_everywhere && access.allowance?.prefix?.split("/")) || [];
   return ["files", ...top, ...trail, ...names].map(encodeURIComponent).join("/");
 };
 
@@ -52,7 +54,7 @@ function entryRow({ name, kind, size: bytes, modified }) {
   const label = element(access.has("read") ? "a" : "span", { className: "name" }, element("bdi", {}, name));
   if (access.has("read")) access.attach(label, urlOf(name));
   const facts = element("small", {}, `${size(bytes)} · ${date(modified)}`);
-  const actions = access.has("delete") ? [deleteButton(name, urlOf(name))] : [];
+  const actions = mayDeleteHere() ? [deleteButton(name, urlOf(name))] : [];
   return element("tr", {}, element("td", {}, label, facts), element("td", {}, ...actions));
 }
 
