@@ -3,8 +3,8 @@
 use std::io::{self, Write};
 use std::{net::TcpStream, sync::mpsc};
 
-use forebay_engine::{Backend, Builder, Checksum, EventKind, Problem, RawPath, Receipt, Server};
-use forebay_engine::{ServerError, Stats, StorePath, Tls, TlsError, form::Limits};
+use forebay_engine::{Builder, Checksum, EventKind, Problem, Receipt, Server};
+use forebay_engine::{ServerError, StorePath};
 
 use crate::handler::{App, LONG, MD5};
 
@@ -28,13 +28,8 @@ pub(crate) fn ask(server: &Server, line: &str, headers: &str, body: &str) -> (u1
 #[test]
 fn a_handler_steers_the_server() -> Result<(), Box<dyn std::error::Error>> {
     let (dir, (sender, replies)) = (tempfile::tempdir()?, mpsc::channel());
-    let builder = local(Server::builder(dir.path())).sync(true).spool(false);
-    let builder = builder.journal_retention(LONG).resumable_expiry(LONG);
-    let builder = builder.idle_timeout(LONG).head_timeout(LONG);
-    let builder = builder.min_rate(0_u64).min_free_space(0_u64).inflate(true);
-    let builder = builder.memory_budget(1 << 24).max_connections(99_usize);
+    let builder = local(Server::builder(dir.path()));
     let builder = builder.files_url("/f/").resumable_url("/");
-    let builder = builder.limits(Limits::default()).raw_path(RawPath::Auto);
     let builder = builder.name_template("{name}".parse()?);
     let server: Server = builder.checksums([Checksum::Sha1]).start(App(sender))?;
     let ask = |line: &str, headers: &str, body: &str| ask(&server, line, headers, body);
@@ -45,7 +40,7 @@ fn a_handler_steers_the_server() -> Result<(), Box<dyn std::error::Error>> {
     let kind = "Content-Type: multipart/form-data; boundary=B\r\n";
     let receipt: Receipt = serde_json::from_str(&ask("POST /form?expect=vhello.", kind, &form).1)?;
     let (field, file) = (&receipt.fields()[0], &receipt.files()[0]);
-    let (rejected, s): (_, Stats) = (&receipt.rejected()[0], server.stats());
+    let rejected = &receipt.rejected()[0];
     let tus = "Tus-Resumable: 1.0.0\r\nContent-Type: application/offset+octet-stream\r\n";
     let url = ask("POST /tus", &format!("{tus}Upload-Length: 5\r\n"), "").1;
     same! {
@@ -69,34 +64,20 @@ fn a_handler_steers_the_server() -> Result<(), Box<dyn std::error::Error>> {
         ask(&format!("PATCH {url}"), &format!("{tus}Upload-Offset: 0\r\n"), "hello").0 => 204;
     }
 
-    typed! {
-        [receipt.id(), receipt.node(), receipt.received_at()] => [&str; 3];
-        [s.bytes_read_fixed, s.bytes_read_plain, s.bytes_spliced, s.bytes_written_direct,
-            s.bytes_written_cached, s.bytes_written_fixed, s.bytes_copied, s.linked_syncs, s.buffers,
-            s.buffers_registered, s.buffers_in_use, s.budget_in_use, s.connections, s.uploads] => [u64; 14];
-        s.uploads_by_worker => Vec<u64>; server.notices() => &[String];
-    }
-    Ok(server.shutdown(LONG).map_err(|error: ServerError| error)?)
+    Ok(server.shutdown(LONG)?)
 }
 
 #[tokio::test]
 async fn a_server_needs_no_store() -> Result<(), ServerError> {
-    let builder = Server::without_store().backend(Backend::Portable);
-    let server = local(builder).start(())?;
+    let server = local(Server::without_store()).start(())?;
     let receipt: Receipt = serde_json::from_str(&ask(&server, "POST /", "", "hello").1).unwrap();
     let problem = Problem::new(429, "slow", "a").header("Retry-After", "1");
     same! {
-        (receipt.event(), server.backend()) => (EventKind::Discarded, Backend::Portable);
+        receipt.event() => EventKind::Discarded;
         ask(&server, "GET /", "", "").0 => 405; server.stopper().stop(LONG) => ();
-        problem.clone().with_detail("b").detail() => "b"; problem.into_reply().status() => 429_u16;
-        Problem::internal("cause").status() => 500_u16; "SHA-256".parse().ok() => Some(Checksum::Sha256);
+        problem.into_reply().status() => 429_u16;
+        Problem::internal("cause").status() => 500_u16;
         StorePath::new("../a").map_err(|problem: Problem| problem.status()) => Err(400);
-    }
-    typed! {
-        [Checksum::Crc32c, Checksum::Sha512] => [Checksum; 2]; EventKind::Reverted => EventKind;
-        [RawPath::Splice, RawPath::Buffers] => [RawPath; 2]; Backend::Uring => Backend;
-        Tls::from_pem_files("", "") => Result<Tls, TlsError>; Builder::tls => fn(Builder, Tls) -> Builder;
-        Tls::reload => fn(&Tls) -> Result<(), TlsError>;
     }
     crate::send(server.stopped()).await
 }

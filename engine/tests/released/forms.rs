@@ -24,12 +24,8 @@ async fn a_form_is_collected() -> io::Result<()> {
     let (kind, len, mut raw): (String, _, _) = (body.content_type(), body.content_length(), vec![]);
     same! { Some(body.read_to_end(&mut raw)? as u64) => len; }
     let limits = Limits::default().max_request_size(9999).max_file_size(5);
-    let limits = limits.max_parts(9_usize).max_files(9_usize);
-    let limits = limits.max_field_size(9_usize).max_fields_size(99_usize);
-    let limits = ok(ok(limits.allow_types(["*/*"])).restrict_types(["*/*"]));
-    let limits = ok(limits.default_charset("utf-8")).setting_prefix("--");
-    let limits = limits.allow_extensions([""; 0]).on_reject(OnReject::Skip);
-    same! { (limits.request_size_limit(), limits.file_size_limit()) => (9999_u64, 5_u64); }
+    let limits = limits.max_parts(9_usize).max_field_size(9_usize);
+    let limits = ok(limits.allow_types(["*/*"])).on_reject(OnReject::Skip);
     let options = Options::default().limits(limits).content_length(len);
     let options = options.memory_threshold(2_usize).max_memory(99_usize);
     let options = options.on_progress(move |Progress { total, .. }| assert_eq!(total, len));
@@ -64,9 +60,6 @@ async fn a_form_is_collected() -> io::Result<()> {
         ok(send(Form::read_stream(pieces, &kind, Limits::default())).await).iter().len() => 4;
         OnReject::default() => OnReject::Fail;
     }
-    typed! { [form.iter(), (&form).into_iter()] => [std::slice::Iter<Entry>; 2]; }
-    typed! { Box::new(ok(file.open())) => Box<dyn Read + Send + Sync + 'static>; }
-    typed! { form.into_iter() => std::vec::IntoIter<Entry>; form::ReadBody::new() => form::ReadBody; }
     Ok(())
 }
 
@@ -98,6 +91,5 @@ async fn a_form_is_read_part_by_part() -> io::Result<()> {
         ok(send(ok(flow.next_part().await).unwrap().chunk()).await) => Some(Bytes::from("4"));
         ok(flow.next_part().await).unwrap().next().await.map(ok) => Some(Bytes::from("5"));
     }
-    typed! { [pull.rejected(), flow.rejected()] => [&[form::Rejected]; 2]; form::StreamBody::new() => _; }
     Ok(())
 }

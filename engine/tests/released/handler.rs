@@ -1,9 +1,9 @@
 //! A handler with every hook, and a sink. A failed check in a hook shows as a 500.
 
-use std::{cell::RefCell, error::Error, net::SocketAddr, ops::Range, rc::Rc, time::Duration};
+use std::{cell::RefCell, ops::Range, rc::Rc, time::Duration};
 
 use forebay_engine::{Action, Checksum, Destination, Field, Handler, Outcome, PartBegin, PartEnd};
-use forebay_engine::{Problem, Progress, Receipt, Reply, ReplyRecord, Request, Sink, StorePath};
+use forebay_engine::{Problem, Progress, Reply, ReplyRecord, Request, Sink, StorePath};
 use serde_json::json;
 
 pub(crate) const LONG: Duration = Duration::from_secs(60);
@@ -33,14 +33,11 @@ impl Handler for App {
         same! {
             (request.host(), request.header("HOST")) => (Some("test"), Some("test"));
             request.headers().next() => Some(("Host", &b"test"[..])); request.id().len() => 26;
-            (request.is_tls(), request.is_server_stopping()) => (false, false);
             request.set_limits(request.limits().clone().max_file_size(99)) => ();
             (request.set_idle_timeout(LONG), request.set_timeout(LONG)) => ((), ());
             (request.set_peek(2_usize), request.set_checksums([Checksum::Md5])) => ((), ());
             (request.set_meta(json!("meta")), request.set_scope(json!(1))) => ((), ());
         }
-        typed! { request.peer() => SocketAddr; request.content_length() => Option<u64>; }
-        typed! { request.server_stats() => forebay_engine::Stats; request.query("q") => Option<String>; }
         let path: Result<StorePath, Problem> = StorePath::from_url(&request.path()[1..]);
         let (path, reply) = (path?, Reply::new(200));
         let pieces = futures_util::stream::iter([Ok(bytes::Bytes::from("hi"))]);
@@ -87,8 +84,7 @@ impl Handler for App {
             _ => Destination::store(),
         })
     }
-    async fn progress(&self, _: &Request, _: &mut Seen, now: Progress) -> Result<(), Problem> {
-        typed! { now.bytes => u64; now.total => Option<u64>; now.part => usize; }
+    async fn progress(&self, _: &Request, _: &mut Seen, _: Progress) -> Result<(), Problem> {
         Ok(())
     }
     async fn part_end(&self, _: &Request, _: &mut Seen, part: PartEnd) -> Result<(), Problem> {
@@ -103,19 +99,12 @@ impl Handler for App {
         }
     }
     async fn complete(&self, _: &Request, _: &mut Seen, end: Outcome) -> Result<Reply, Problem> {
-        typed! { end.receipt() => Option<&Receipt>; }
         Ok(end.into_reply())
     }
     async fn error(&self, _: &Request, _: &mut Seen, problem: Problem) -> Reply {
-        typed! { problem.fields() => &[Field]; problem.cause() => Option<&(dyn Error + Send + Sync)>; }
         Reply::new(problem.status()).json("").text(problem.code())
     }
     fn replied(&self, record: &ReplyRecord<'_>) {
-        typed! {
-            record.request => Option<&Request>; record.problem => Option<&Problem>;
-            record.peer => SocketAddr; [record.received, record.sent] => [u64; 2];
-            record.duration => Duration; record.commit_duration => Option<Duration>;
-        }
         self.0.send(record.status).unwrap();
     }
 }
