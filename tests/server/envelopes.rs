@@ -103,6 +103,7 @@ fn only_aiohttps_names_are_percent_decoded() {
     let aiohttp = "Python/3.11 aiohttp/3.13.2";
     for (agent, sent, meant) in [
         (aiohttp, "my%20caf%C3%A9.txt", "my café.txt"),
+        (aiohttp, "say%20%22hi%22.txt", "say \"hi\".txt"),
         (aiohttp, "100%2525.txt", "100%25.txt"),
         (aiohttp, "not quoted %41.txt", "not quoted %41.txt"),
         ("curl/8.0", "my%20caf%C3%A9.txt", "my%20caf%C3%A9.txt"),

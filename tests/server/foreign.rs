@@ -28,7 +28,7 @@ fn a_command_is_refused_by_its_sign() {
         ("DELETE", "?tagging", "A: b", "tagging"),
         ("DELETE", "?uploadId=", "A: b", "uploadId"),
         ("DELETE", "?versionId=3", "A: b", "versionId"),
-        ("PUT", "?somethingNew", SIGNED, "somethingNew"),
+        ("PUT", "?somethingNew", SIGNED, "Authorization"),
         ("PUT", "", SIGNED, "--s3-listen"),
         ("DELETE", "", SIGNED, "--s3-listen"),
         (
@@ -63,8 +63,7 @@ fn ordinary_requests_are_not_caught() {
         ),
         ("", &["x-amz-acl: private", "x-amz-meta-colour: red"]),
         ("", &["X-Checksum-Deploy: false", "X-Request-Id: 7"]),
-        ("", &[SIGNED, empty_md5]),
-        ("?x-id=PutObject", &[SIGNED]),
+        ("?x-id=PutObject&X-Amz-Signature=0", &[empty_md5]),
     ] {
         server
             .request(&format!("PUT /files/a{query}"), headers, b"")

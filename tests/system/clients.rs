@@ -70,8 +70,12 @@ fn assert_stored(server: &Server, receipt: &Value, name: &str) {
 
 /// Has `client` post each file, with a title, to the URL.
 fn check(client: impl Fn(&str, &Path) -> Command) {
+    check_names(names(), client);
+}
+
+fn check_names(names: Vec<String>, client: impl Fn(&str, &Path) -> Command) {
     let (server, folder) = (Server::start(&[]), files());
-    for name in names() {
+    for name in names {
         let receipt = &receipts(&mut client(
             &server.url("/files/"),
             &folder.path().join(&name),
@@ -153,6 +157,18 @@ fn curl_nested_and_encoded_parts() {
 #[test]
 fn python_requests() {
     check(|url, path| script("python3", "upload.py", url, path));
+}
+
+#[test]
+fn python_aiohttp() {
+    // It refuses to send a line break.
+    let names = names()
+        .into_iter()
+        .filter(|name| !name.contains('\n'))
+        .collect();
+    check_names(names, |url, path| {
+        script("python3", "upload_aiohttp.py", url, path)
+    });
 }
 
 #[test]

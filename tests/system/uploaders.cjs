@@ -55,6 +55,20 @@ const scenarios = {
     return results;
   },
 
+  async presigned(page) {
+    await page.addScriptTag({ path: join(process.env.NODE_PATH, "uppy5/dist/uppy.min.js") });
+    return page.evaluate(async (base) => {
+      const stored = [];
+      for (const [method, url] of [["PUT", `${base}put.txt?token=the-token`], ["POST", `${base}?token=the-token`]]) {
+        const getUploadParameters = () => ({ method, url, fields: {} });
+        const uppy = new Uppy.Uppy().use(Uppy.AwsS3, { shouldUseMultipart: false, getUploadParameters });
+        uppy.addFile({ name: "post.txt", data: new Blob([method]) });
+        stored.push((await uppy.upload()).successful.length);
+      }
+      return stored;
+    }, `http://localhost:${port}/files/`);
+  },
+
   async urls(page) {
     const contents = `import Uppy from "@uppy/core"; import Tus from "@uppy/tus"; Object.assign(window, { Uppy, Tus });`;
     const bundle = require("esbuild").buildSync({ stdin: { contents, resolveDir: process.env.NODE_PATH }, bundle: true, write: false });

@@ -59,3 +59,19 @@ fn uppys_url_for_a_tus_upload_shows_the_file_to_a_browser_and_the_receipt_to_a_s
     let seen = json!({"image": 7, "video": 32, "fetch": "stored", "navigation": "a.png"});
     assert_eq!(drive("urls", &server, dir.path()), json!([seen, seen]));
 }
+
+#[test]
+fn uppys_s3_plugin_hears_that_its_file_is_stored() {
+    let flags = [
+        "--cors-origin",
+        "*",
+        "--token",
+        "the-token",
+        "--name-template",
+        "{name}",
+    ];
+    let server = Server::start(&flags);
+    assert_eq!(drive("presigned", &server, &server.dir), json!([1, 1]));
+    assert_eq!(server.stored(&json!("put.txt")), b"PUT");
+    assert_eq!(server.stored(&json!("blob")), b"POST");
+}

@@ -64,9 +64,10 @@ impl PartHead {
         match names {
             FileNames::AsSent => {}
             FileNames::PercentEncoded => {
-                // Any other character shows that the encoding has been turned off.
+                // Any other character shows that the encoding has been turned off. The last three are
+                // decoded for every client.
                 let is_encoded =
-                    |byte: u8| byte.is_ascii_alphanumeric() || b"%-._~".contains(&byte);
+                    |byte: u8| byte.is_ascii_alphanumeric() || b"%-._~\"\r\n".contains(&byte);
                 if name.bytes().all(is_encoded)
                     && let Ok(decoded) =
                         String::from_utf8(unescape_hex(name.as_bytes(), b'%', b' '))

@@ -8,8 +8,6 @@ use forebay_engine::{Problem, Request};
 
 use crate::problem::ServerProblem;
 
-const S3_ADVICE: &str = "S3 clients belong on --s3-listen, and /files/ takes only plain uploads";
-
 /// Commands only where they have no value, so that `?acl=private` stays the user's own.
 const SUBRESOURCES: [&str; 16] = [
     "acl",
@@ -60,38 +58,33 @@ pub(super) enum Change {
 }
 
 pub(super) fn refuse_command(request: &Request, change: Change) -> Result<(), Problem> {
-    let (mut is_s3_client, mut has_checksum) = (false, false);
-    for (name, value) in request.headers() {
-        let header = Header { name, value };
-        if header.is_aws_chunked() {
-            return Err(ServerProblem::ForeignCommand.because(format!(
-                "by the header {name}, the body is in S3's aws-chunked framing, and is not the file; {S3_ADVICE}"
-            )));
+    let headers = || {
+        request
+            .headers()
+            .map(|(name, value)| Header { name, value })
+    };
+    let mut pairs = request.query_pairs();
+    let parameter = pairs.find(|(name, value)| is_command(request, change, name, value));
+    let sign = match (
+        headers().find(|header| header.is_command(request.method())),
+        parameter,
+    ) {
+        (Some(header), _) => Some(format!("the header {}", header.name)),
+        (None, parameter) => parameter.map(|(name, _)| format!("the query parameter {name:?}")),
+    };
+    // Making or removing a bucket looks like a plain PUT or DELETE, so none of an S3 client's is taken.
+    let detail = match (sign, headers().find(Header::shows_s3_client)) {
+        (None, None) => return Ok(()),
+        (Some(sign), _) => {
+            format!("by {sign}, this is another store's command, and no upload or deletion")
         }
-        if header.is_command(request.method()) {
-            return Err(command(&format!("the header {name}")));
+        (None, Some(Header { name, .. })) => {
+            format!(
+                "by the header {name}, this is S3's protocol, which is spoken on --s3-listen and not at /files/"
+            )
         }
-        is_s3_client |= header.is("amz-sdk-invocation-id")
-            || (header.is("authorization") && value.starts_with(b"AWS"));
-        has_checksum |= header.is("content-md5") || header.begins("x-amz-checksum-");
-    }
-    let mut names_put_object = false;
-    for (name, value) in request.query_pairs() {
-        if (&*name, &*value) == ("x-id", "PutObject") {
-            names_put_object = true;
-        } else if (is_s3_client && name != "token") || is_command(request, change, &name, &value) {
-            return Err(command(&format!("the query parameter {name:?}")));
-        }
-    }
-    // Making or removing a bucket looks like a plain PUT or DELETE. Only an object comes with a checksum.
-    if is_s3_client && !(change == Change::Put && (has_checksum || names_put_object)) {
-        return Err(ServerProblem::ForeignCommand.because(format!(
-            "by its Authorization or its amz-sdk-invocation-id, this {} is an S3 client's, and may be meant \
-             for a bucket; {S3_ADVICE}",
-            request.method()
-        )));
-    }
-    Ok(())
+    };
+    Err(ServerProblem::ForeignCommand.because(detail))
 }
 
 fn is_command(request: &Request, change: Change, name: &str, value: &str) -> bool {
@@ -124,10 +117,12 @@ impl Header<'_> {
         own.is_some_and(|own| own.eq_ignore_ascii_case(start))
     }
 
-    fn is_aws_chunked(&self) -> bool {
+    fn shows_s3_client(&self) -> bool {
         let is_framing = |coding: &[u8]| coding.trim_ascii().eq_ignore_ascii_case(b"aws-chunked");
         (self.is("content-encoding") && self.value.split(|&byte| byte == b',').any(is_framing))
             || (self.is("x-amz-content-sha256") && self.value.starts_with(b"STREAMING-"))
+            || (self.is("authorization") && self.value.starts_with(b"AWS"))
+            || self.is("amz-sdk-invocation-id")
     }
 
     fn is_command(&self, method: &str) -> bool {
@@ -151,10 +146,4 @@ impl Header<'_> {
             _ => false,
         }
     }
-}
-
-fn command(sign: &str) -> Problem {
-    ServerProblem::ForeignCommand.because(format!(
-        "by {sign}, this is another store's command, and no upload or deletion; nothing has been changed"
-    ))
 }
