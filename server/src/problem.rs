@@ -32,8 +32,6 @@ pub(crate) enum ServerProblem {
     NotFound,
     /// The URL does not take this method.
     MethodNotAllowed,
-    /// `If-None-Match: *` met a file in the bucket.
-    PreconditionFailed,
     /// The server has been told to stop.
     ShuttingDown,
     /// Only the bucket knows the answer, and it cannot be asked.
@@ -62,7 +60,6 @@ impl ServerProblem {
             Self::ForeignOrigin => (403, "foreign_origin"),
             Self::NotFound => (404, "not_found"),
             Self::MethodNotAllowed => (405, "method_not_allowed"),
-            Self::PreconditionFailed => (412, "precondition_failed"),
             Self::ShuttingDown => (503, "shutting_down"),
             Self::BucketUnavailable => (503, "bucket_unavailable"),
         }

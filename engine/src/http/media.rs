@@ -23,10 +23,6 @@ fn media_type(extension: &str) -> Option<&'static str> {
     })
 }
 
-/// Media whose types are left to `mime_guess`.
-const OTHER_MEDIA: &str = "3gp aac ac3 avi avif ec3 eac3 flac flv fmp4 gif isma ismv jpeg jpg m2ts m3u \
-    mka mkv mov mp2 mp3 mpeg mpg mts mxf oga ogg ogv opus png srt ttml wav weba webm webp";
-
 fn extension(name: &str) -> String {
     let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension);
     extension.to_ascii_lowercase()
@@ -35,11 +31,6 @@ fn extension(name: &str) -> String {
 /// Whether it is a playlist, subtitles or a segment, none of which can begin as gzip does.
 pub(crate) fn is_part_of_stream(name: &str) -> bool {
     media_type(&extension(name)).is_some_and(|kind| kind != UNKNOWN)
-}
-
-pub(crate) fn is_media(name: &str) -> bool {
-    let extension = extension(name);
-    media_type(&extension).is_some() || OTHER_MEDIA.split(' ').any(|known| known == extension)
 }
 
 fn type_by_name(name: &str) -> Option<&'static str> {

@@ -33,7 +33,7 @@ pub(crate) enum Target {
 impl Action {
     /// Reads the body as an upload: a multipart body as its fields and files, and any other as one
     /// file, named by `Content-Disposition` or `?filename=`. Files are placed by the name template.
-    /// Like every action, it does not look at the method.
+    /// Like every upload, it is a 405 for a method that brings none, such as `GET`.
     pub fn receive() -> Self {
         Self(Plan::Receive(Target::Folder(None)))
     }

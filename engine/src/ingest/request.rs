@@ -228,13 +228,14 @@ impl Request {
         self.conditions.guard_change()
     }
 
-    /// Holds a change's conditions against a `file` that is kept elsewhere, as by a
-    /// [spool](crate::Builder::spool). The error is a 412. After this, the commit judges them again only if
-    /// a file is on the disk by then.
-    pub fn check_conditions(&self, file: &FileInfo) -> Result<(), crate::Problem> {
-        self.conditions.judge_change(Some(file.validators()))?;
-        self.conditions_hold_elsewhere.set(true);
-        Ok(())
+    /// Holds a change's conditions against the `file` that is kept elsewhere, as by a
+    /// [spool](crate::Builder::spool), if there is one. The error is a 412. The commit judges them again
+    /// against any file that is on the disk by then, and otherwise goes by the last call of this.
+    pub fn check_conditions(&self, file: Option<&FileInfo>) -> Result<(), crate::Problem> {
+        self.conditions_hold_elsewhere.set(file.is_some());
+        Ok(file.map_or(Ok(()), |file| {
+            self.conditions.judge_change(Some(file.validators()))
+        })?)
     }
 
     pub(super) fn precondition(&self) -> Option<Precondition> {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::local::Local;
 use crate::Problem;
 use crate::ingest::{self, Action, Arrived, Exchange, Outcome, Plan, ReplyRecord, Request, Target};
-use crate::problem::Protocol;
+use crate::problem::{ProblemKind, Protocol};
 use crate::resumable;
 use crate::transport::{Body, Charge, Reply, Stream};
 
@@ -120,6 +120,20 @@ async fn perform(
         Plan::Delete(_) | Plan::Receive(Target::Exact(..)) | Plan::Offer(Target::Exact(..))
     ) {
         request.release_later();
+    }
+    let is_upload = matches!(
+        plan,
+        Plan::Receive(_) | Plan::Offer(_) | Plan::CreateResumable(_)
+    );
+    // A handler that forgot to look at the method would have a crawler empty its files.
+    if is_upload
+        && matches!(
+            request.method(),
+            "GET" | "HEAD" | "OPTIONS" | "TRACE" | "DELETE"
+        )
+    {
+        let detail = format!("a {} is no upload", request.method());
+        return Err(Problem::of(ProblemKind::MethodNotAllowed, detail).header("Allow", "POST, PUT"));
     }
     match plan {
         Plan::Reply(reply) => Ok(Outcome::answered(reply)),

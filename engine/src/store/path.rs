@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::http::{decode_segment, encode_path, is_media};
+use crate::http::{decode_segment, encode_path};
 use crate::problem::{Problem, ProblemKind};
 
 pub(super) const MAX_NAME: usize = 255;
@@ -96,12 +96,6 @@ impl StorePath {
         self.0
             .strip_prefix(&folder.0)
             .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
-    }
-
-    /// Whether its extension is that of audio, video, subtitles, a picture, a playlist or a stream's
-    /// key, such as an encoder sends.
-    pub fn is_media(&self) -> bool {
-        is_media(self.split().1)
     }
 
     /// The folder that it is in, unless that is the top.

@@ -104,3 +104,13 @@ fn omitted_fields_and_checksums_last() {
         json!({"md5": "5d41402abc4b2a76b9719d911017c592"})
     );
 }
+
+#[test]
+fn a_get_is_never_an_upload() {
+    let running = crate::start(ByQuery);
+    let reply = running
+        .connect()
+        .request("GET /", &[TUS, "Upload-Length: 0"], b"");
+    reply.problem(405, "method_not_allowed", &["GET"]);
+    assert!(running.on_disk().is_empty());
+}

@@ -58,7 +58,8 @@ impl Handler for App {
             (_, "stream") => Action::reply(reply.stream(pieces, Some(2))),
             (_, "file") => Action::reply(reply.file(tempfile::tempfile()?)),
             (_, "range") => {
-                let found: Result<_, Problem> = Reply::for_download(request, &path, 5, "\"e\"");
+                let found: Result<_, Problem> =
+                    Reply::for_download(request, &path, &forebay_engine::FileInfo::new(5, "\"e\""));
                 let (reply, range): (Reply, Range<u64>) = found?;
                 Action::reply(reply.text(&"hello"[range.start as usize..range.end as usize]))
             }

@@ -41,31 +41,31 @@ impl ExactUpload {
         path: StorePath,
         grant: &Grant,
     ) -> Result<Self, Problem> {
-        let (may_replace, condition) = (grant.has(Right::Replace), request.header("if-none-match"));
-        if may_replace {
+        let mode = if grant.has(Right::Replace) {
             grant.check(Right::Replace, &path)?;
-            if !grant.has(Right::Create) {
-                if !storage.exists(request, &path).await? {
-                    grant.check(Right::Create, &path)?;
-                }
-                return Ok(Self::new(path, Mode::Replace));
+            if !grant.has(Right::Create) && !storage.exists(request, &path).await? {
+                grant.check(Right::Create, &path)?;
+            }
+            if grant.has(Right::Create) {
+                Mode::Either
+            } else {
+                Mode::Replace
             }
         } else {
             grant.check(Right::Create, &path)?;
-            if condition.is_none() && request.has_file(&path).await? {
+            if !request.is_conditional() && request.has_file(&path).await? {
                 return Err(cannot_replace());
             }
-        }
-        if may_replace && condition != Some("*") {
-            return Ok(Self::new(path, Mode::Either));
-        }
+            Mode::Create
+        };
+        let upload = Self::new(path, mode);
         let is_large = request
             .content_length()
             .is_none_or(|len| len > EARLY_CHECK_BYTES);
         if is_large || request.header("expect").is_some() {
-            refuse_if_remote(storage, request, &path).await?;
+            upload.check_remote(storage, request).await?;
         }
-        Ok(Self::new(path, Mode::Create))
+        Ok(upload)
     }
 
     pub(super) fn path(&self) -> &StorePath {
@@ -105,14 +105,29 @@ impl ExactUpload {
         storage: &Storage,
         request: &Request,
     ) -> Result<(), Problem> {
-        match self.mode {
-            Mode::Create => {
-                // From here to the commit, a rival's file cannot leave this disk unseen.
-                self._pin = storage.pin(&self.path).await;
-                refuse_if_remote(storage, request, &self.path).await
-            }
-            Mode::Replace => storage.check_present(request, &self.path).await,
-            Mode::Either => Ok(()),
+        if self.depends_on_file(request) {
+            // From here to the commit, a rival's file cannot leave this disk unseen.
+            self._pin = storage.pin(&self.path).await;
+        }
+        if self.mode == Mode::Replace {
+            storage.check_present(request, &self.path).await?;
+        }
+        self.check_remote(storage, request).await
+    }
+
+    fn depends_on_file(&self, request: &Request) -> bool {
+        self.mode == Mode::Create || request.is_conditional()
+    }
+
+    async fn check_remote(&self, storage: &Storage, request: &Request) -> Result<(), Problem> {
+        if !self.depends_on_file(request) {
+            return Ok(());
+        }
+        let file = storage.remote_file(request, &self.path).await?;
+        request.check_conditions(file.as_ref())?;
+        match (file, self.mode) {
+            (Some(_), Mode::Create) => Err(cannot_replace()),
+            _ => Ok(()),
         }
     }
 
@@ -126,22 +141,6 @@ impl ExactUpload {
             _ => problem,
         }
     }
-}
-
-async fn refuse_if_remote(
-    storage: &Storage,
-    request: &Request,
-    path: &StorePath,
-) -> Result<(), Problem> {
-    if !storage.is_remote(request, path).await? {
-        return Ok(());
-    }
-    Err(match request.header("if-none-match") {
-        Some("*") => ServerProblem::PreconditionFailed.because(format!(
-            "a file exists at {path:?} already, and the request has If-None-Match: *"
-        )),
-        _ => cannot_replace(),
-    })
 }
 
 fn cannot_replace() -> Problem {

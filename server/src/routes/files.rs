@@ -109,6 +109,10 @@ pub(super) async fn route(
         "DELETE" => {
             let path = file(Right::Delete)?;
             storage.check_present(request, &path).await?;
+            if request.is_conditional() {
+                state.pin = storage.pin(&path).await;
+                request.check_conditions(storage.remote_file(request, &path).await?.as_ref())?;
+            }
             Ok(Action::delete(path))
         }
         method => Err(not_allowed(method, METHODS)),

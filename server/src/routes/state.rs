@@ -2,6 +2,7 @@
 
 use super::exact::ExactUpload;
 use super::pieces::Signs;
+use super::storage::PinGuard;
 use crate::access::GrantLimit;
 use crate::application::Answer;
 
@@ -9,6 +10,8 @@ use crate::application::Answer;
 pub(crate) struct RequestState {
     pub(super) limit: GrantLimit,
     pub(super) exact: Option<ExactUpload>,
+    /// Keeps the file of a conditional deletion on this disk, where the commit can judge it.
+    pub(super) pin: Option<PinGuard>,
     /// The id by which a post keeps its folders.
     pub(super) tree: Option<String>,
     /// For an upload that must be a whole file.

@@ -63,15 +63,6 @@ impl Storage {
         ))
     }
 
-    /// Whether there is a file at `path` that a commit would not see.
-    pub(super) async fn is_remote(
-        &self,
-        request: &Request,
-        path: &StorePath,
-    ) -> Result<bool, Problem> {
-        Ok(self.remote_file(request, path).await?.is_some())
-    }
-
     /// The file at `path` that a commit would not see, since only the bucket has it.
     pub(super) async fn remote_file(
         &self,

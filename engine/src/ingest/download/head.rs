@@ -1,7 +1,6 @@
 //! A download's status and headers, by the request's conditions and its range.
 
 use std::ops::Range;
-use std::time::SystemTime;
 
 use base64::Engine;
 
@@ -11,33 +10,10 @@ use crate::problem::ProblemKind;
 use crate::{FileInfo, Labels, Problem, Reply, Request, StorePath};
 
 impl Reply {
-    #[doc(hidden)]
-    pub fn for_download(
-        request: &Request,
-        path: &StorePath,
-        size: u64,
-        etag: &str,
-    ) -> Result<(Self, Range<u64>), Problem> {
-        Self::for_file(request, path, &FileInfo::new(size, etag))
-    }
-
-    #[doc(hidden)]
-    pub fn for_dated_download(
-        request: &Request,
-        path: &StorePath,
-        size: u64,
-        etag: &str,
-        modified: SystemTime,
-    ) -> Result<(Self, Range<u64>), Problem> {
-        let mut file = FileInfo::new(size, etag);
-        file.modified = Some(modified);
-        Self::for_file(request, path, &file)
-    }
-
     /// The status and headers with which [`Action::download`](crate::Action::download) would
     /// answer `request`, for a `file` that is kept elsewhere, and the bytes that the body is to have:
     /// none for a 304. The errors are 412 and 416.
-    pub fn for_file(
+    pub fn for_download(
         request: &Request,
         path: &StorePath,
         file: &FileInfo,

@@ -124,7 +124,7 @@ async fn stored(request: &Request, path: &StorePath) -> Result<Option<Reply>, Pr
     };
 
     let reply = match wrapping.filter(|&wrapping| !encoded::is_accepted(&request.head, wrapping)) {
-        None => match Reply::for_file(request, path, &info)? {
+        None => match Reply::for_download(request, path, &info)? {
             (reply, _) if reply.status() == 304 => reply,
             (reply, range) => reply.file_range(file, range),
         },

@@ -68,7 +68,7 @@ impl Remote {
         path: &StorePath,
         object: Object,
     ) -> Result<Reply, Problem> {
-        let (reply, range) = Reply::for_file(request, path, &object.file_info())?;
+        let (reply, range) = Reply::for_download(request, path, &object.file_info())?;
         let len = range.end - range.start;
         if reply.status() == 304 {
             return Ok(reply);
