@@ -11,7 +11,6 @@ cd "$(dirname "$0")/.."
 source tests/tools.sh
 
 debian=(
-    attr
     bindfs
     btrfs-progs
     busybox-static

@@ -87,7 +87,8 @@ fn every_corpus_case_gives_its_result() {
     let Ok(index) = std::fs::read(folder.join("index.json")) else {
         return skip("there is no ../shared/multipart-corpus");
     };
-    let server = Server::start(&["--sync", "off"]);
+    // One case has a CSRF token, whose value is compared like any other.
+    let server = Server::start(&["--sync", "off", "--secret-fields", ""]);
     let index: Value = serde_json::from_slice(&index).unwrap();
     assert!(items(&index).count() >= 53);
     for case in items(&index) {

@@ -215,12 +215,18 @@ fn ten_thousand_connections_are_admitted_by_default() {
     let current = maximum;
     setrlimit(Resource::Nofile, Rlimit { current, maximum }).unwrap();
     let server = Server::start(&["--idle-timeout", "10m"]);
-    let admit = |_| {
-        let mut client = server.connect_http1();
-        client.request("GET /healthz", &[], b"").expect(200);
-        client.stream().try_clone().unwrap()
-    };
-    let held: Vec<_> = (0..10_000).map(admit).collect();
+    let mut held = Vec::new();
+    // A hundred at a time, since on a busy machine each round trip waits for a core.
+    for _ in 0..100 {
+        let mut clients = [(); 100].map(|()| server.connect_http1());
+        for client in &mut clients {
+            client.send(head("GET /healthz", &[], None));
+        }
+        for mut client in clients {
+            client.reply().expect(200);
+            held.push(client.stream().try_clone().unwrap());
+        }
+    }
     assert!(server.metric("connections") > held.len() as u64);
     server.put("a", b"a").expect(201);
 }
