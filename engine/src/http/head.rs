@@ -43,6 +43,9 @@ impl HeadReader {
         }
         self.parsed = input.len();
         match Head::parse(&input[self.start..])? {
+            Some((head, _)) if !head.is_http_10 && head.header("host").is_none() => {
+                Err(Error::Host)
+            }
             Some((head, len)) => Ok(Some((head, self.start + len))),
             None if full => Err(Error::HeadTooLarge),
             None => Ok(None),
@@ -71,8 +74,9 @@ pub(crate) struct Head {
 }
 
 impl Head {
-    /// An HTTP/2 request's head, held to the rules of an HTTP/1.1 one. No part may have a line
-    /// break. `has_body` says that its stream is still open.
+    /// An HTTP/2 request's head, held to the rules of an HTTP/1.1 one, but that it may name no
+    /// host, as HAProxy's health check does not. No part may have a line break. `has_body` says that
+    /// its stream is still open.
     pub(crate) fn from_fields<'f>(
         (method, target): (&str, &str),
         authority: Option<&str>,
@@ -157,8 +161,7 @@ impl Head {
         };
         let keep_alive = !has(b"close") && (!head.is_http_10 || has(b"keep-alive"));
         head.keep_alive = keep_alive;
-        let hosts = head.values("host").count();
-        if hosts > 1 || (hosts == 0 && !head.is_http_10) {
+        if head.values("host").count() > 1 {
             return Err(Error::Host);
         }
         if !head.header("host").is_none_or(is_host) {

@@ -240,3 +240,22 @@ fn replies_that_the_socket_had_no_room_for_outlast_their_streams() {
         received += await_frame(&client, DATA).expect("a reply's end").len();
     }
 }
+
+#[test]
+fn a_request_need_not_name_a_host() {
+    let server = Server::start(&[]);
+    let fields = [
+        (":method", "PUT"),
+        (":scheme", "http"),
+        (":path", "/files/a"),
+    ];
+    let mut client = open(&server);
+    client.send(frame(
+        HEADERS,
+        END_HEADERS | END_STREAM,
+        1,
+        &fields.map(literal).concat(),
+    ));
+    await_frame(&client, DATA).unwrap();
+    assert_eq!(server.files(), ["a"]);
+}
