@@ -149,6 +149,7 @@ async fn perform(
         }
         Plan::Receive(target) => {
             let _uploading = uploads.count();
+            request.require_whole("this upload cannot be resumed here")?;
             ingest::receive(exchange, body, target, None).await
         }
         Plan::Offer(target) => {

@@ -162,3 +162,26 @@ fn an_upload_in_the_drafts_keeps_its_action_and_gets_the_handlers_reply() {
     second.problem(409, "already_exists", &[]);
     assert_eq!(running.read("a.mov"), b"123");
 }
+
+#[test]
+fn a_part_is_not_stored_as_a_file_where_the_handler_offers_no_resumption() {
+    struct Plain;
+    impl Handler for Plain {
+        type State = ();
+
+        async fn request(&self, _: &mut Request, (): &mut ()) -> Result<Action, Problem> {
+            Ok(Action::receive())
+        }
+    }
+    let running = start(Plain);
+    let post = |headers: &[&str]| running.connect().request("POST /", headers, b"he");
+    for part in [
+        &["Upload-Complete: ?0"][..],
+        &["Upload-Complete: ?1", "Upload-Offset: 3"],
+        &["Upload-Draft-Interop-Version: 3", "Upload-Incomplete: ?1"],
+    ] {
+        post(part).problem(400, "partial_upload", &["cannot be resumed"]);
+    }
+    assert_eq!(running.on_disk(), [""; 0]);
+    post(&["Upload-Complete: ?1"]).expect(201);
+}

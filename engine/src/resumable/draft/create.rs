@@ -23,7 +23,7 @@ pub(crate) async fn offer(
     let request = exchange.request;
     let result = match version_to_offer(request) {
         Ok(version) => create(exchange, body, version, target).await,
-        Err(reason) => match require_whole(request, &reason) {
+        Err(reason) => match request.require_whole(&reason) {
             Ok(()) => Box::pin(receive(exchange, body, target, None)).await,
             Err(problem) => Err(problem),
         },
@@ -41,23 +41,25 @@ pub(crate) async fn offer(
     result
 }
 
-/// Refuses a request that cannot be resumed, for `reason`, and says that there is more to come.
-fn require_whole(request: &Request, reason: &str) -> Result<(), Problem> {
-    if !request.speaks_draft() {
-        return Ok(());
+impl Request {
+    /// Refuses a request that cannot be resumed, for `reason`, and says that there is more to come.
+    pub(crate) fn require_whole(&self, reason: &str) -> Result<(), Problem> {
+        if !self.speaks_draft() {
+            return Ok(());
+        }
+        let is_first = self.header("upload-offset").is_none_or(|at| at == "0");
+        // Nothing would hold such a body to the length that it has given.
+        let may_be_short = self.header("upload-length").is_some()
+            && self.content_length().is_none()
+            && is_complete(self)?.is_none();
+        if !is_first || may_be_short || !is_whole(self)? {
+            let detail = format!(
+                "this request is not a whole upload, and no other can follow it, since {reason}"
+            );
+            return Err(Problem::of(ProblemKind::PartialUpload, detail));
+        }
+        length(self, 0, true, None).map(drop)
     }
-    let is_first = request.header("upload-offset").is_none_or(|at| at == "0");
-    // Nothing would hold such a body to the length that it has given.
-    let may_be_short = request.header("upload-length").is_some()
-        && request.content_length().is_none()
-        && is_complete(request)?.is_none();
-    if !is_first || may_be_short || !is_whole(request)? {
-        let detail = format!(
-            "this request is not a whole upload, and no other can follow it, since {reason}"
-        );
-        return Err(Problem::of(ProblemKind::PartialUpload, detail));
-    }
-    length(request, 0, true, None).map(drop)
 }
 
 async fn create(
