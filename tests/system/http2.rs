@@ -28,7 +28,7 @@ impl Site {
             "--tls-key",
             &certificate.key,
         ];
-        let server = Server::start(&[&tls, flags].concat());
+        let server = Server::with_times("drain_time=1h", &[&tls, flags].concat());
         Self {
             server,
             certificate,
@@ -118,6 +118,31 @@ fn curl_uploads_alone_and_in_parallel_and_hears_a_refusal() {
             .contains("--max-file-size")
     );
     site.assert_stored(8);
+}
+
+#[test]
+fn java_clients_hear_the_refusal_of_a_large_put() {
+    let site = Site::new(20 * MIB, &["--http2", "prefer", "--max-file-size", "1MiB"]);
+    let import = "-importcert -noprompt -keystore trust -storepass password -file";
+    site.run(
+        "keytool",
+        &Vec::from_iter(import.split(' ').chain([&*site.certificate.chain])),
+    );
+    let replies = site.run(
+        "java",
+        &[
+            "-Djavax.net.ssl.trustStore=trust",
+            "-Djavax.net.ssl.trustStorePassword=password",
+            "-cp",
+            "/usr/share/java/okhttp.jar:/usr/share/java/okio.jar",
+            concat!(env!("CARGO_MANIFEST_DIR"), "/system/clients/Refused.java"),
+            &site.url("/files/a"),
+            "data",
+        ],
+    );
+    let is_heard = |line: &&str| line.starts_with("HTTP_2 413 ") && line.contains("file_too_large");
+    assert_eq!(replies.lines().filter(is_heard).count(), 2, "{replies}");
+    site.assert_stored(0);
 }
 
 #[test]

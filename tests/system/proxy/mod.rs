@@ -1,4 +1,7 @@
-//! nginx with the block that docs/guides/https-and-proxies.md gives, and a certificate for either server.
+//! The proxies of docs/guides/https-and-proxies.md as it sets them up, and a certificate for either server.
+
+mod hls;
+mod others;
 
 use std::fs;
 use std::net::SocketAddr;
@@ -8,6 +11,8 @@ use forebay_tests::{Client, eventually, scratch};
 use tempfile::TempDir;
 
 use crate::programs::{Background, blocks};
+
+const GUIDE: &str = include_str!("../../../docs/guides/https-and-proxies.md");
 
 /// The files of a self-signed certificate for 127.0.0.1.
 pub(crate) struct Certificate {
@@ -39,11 +44,8 @@ pub(crate) struct Nginx {
 impl Nginx {
     /// Passes `/uploads/` at `front` on to `back`.
     pub(crate) fn start(front: SocketAddr, back: SocketAddr, tls: Option<&Certificate>) -> Self {
-        let (dir, manual) = (
-            scratch(),
-            include_str!("../../docs/guides/https-and-proxies.md"),
-        );
-        let location = blocks(manual, "nginx")[0].replace("127.0.0.1:8080", &back.to_string());
+        let dir = scratch();
+        let location = blocks(GUIDE, "nginx")[0].replace("127.0.0.1:8080", &back.to_string());
         let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path {kind};"))
             .concat();
