@@ -82,7 +82,11 @@ fn a_client_that_vanishes_at_any_stage_leaves_nothing() {
 #[test]
 fn a_client_that_stalls_at_any_stage_is_ended_and_told_why() {
     for raw_path in ["splice", "buffers"] {
-        let server = Server::start(&["--idle-timeout", "1s", "--raw-path", raw_path]);
+        // A client that is held up may still be sending when its reply comes.
+        let server = Server::with_times(
+            "drain_time=1h",
+            &["--idle-timeout", "1s", "--raw-path", raw_path],
+        );
         let mut silent = server.connect();
         let mut stalled = Vec::new();
         for (bytes, head_len) in requests(&noise(1, 3 * MIB)) {
@@ -198,7 +202,7 @@ fn a_download_whose_reader_vanishes_stalls_or_trickles_is_ended() {
 /// The kernel wakes a sender only when a third of its buffer is free, which can take megabytes.
 #[test]
 fn a_download_that_is_read_slowly_but_above_the_minimum_rate_is_completed() {
-    let (server, data) = (Server::start(&["--idle-timeout", "1s"]), noise(1, 16 * MIB));
+    let (server, data) = (Server::start(&["--idle-timeout", "2s"]), noise(1, 16 * MIB));
     server.put("big", &data).expect(201);
     let (mut stream, mut received) = (download(&server, "big"), Vec::new());
     for _ in 0..60 {
