@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use forebay_tests::{MIB, eventually, noise, scratch};
 
-use super::objects::{CRC, Support, error};
+use super::objects::{CRC, SHA256, Support, error};
 use super::{Bucket, Fate, catch_up, failures, has_caught_up};
 
 #[test]
@@ -52,13 +52,15 @@ fn a_completion_that_fails_within_a_200_is_no_success() {
 
 #[test]
 fn every_object_has_its_type_and_a_checksum_that_the_store_checks() {
-    let (md5, sha256) = ("content-md5", "x-amz-checksum-sha256");
-    for (support, choice, header, is_signed) in [
-        (Support::Full, "auto", CRC, false),
-        (Support::Ignored, "auto", CRC, true),
-        (Support::Refused, "auto", md5, false),
-        (Support::Full, "md5", md5, false),
-        (Support::Full, "sha256", sha256, true),
+    let md5 = "content-md5";
+    for (support, choice, sent) in [
+        (Support::Full, "auto", &[CRC][..]),
+        (Support::Ignored, "auto", &[md5, CRC]),
+        (Support::Refused, "auto", &[md5]),
+        (Support::Alone, "auto", &[md5]),
+        (Support::Alone, "crc64nvme", &[md5]),
+        (Support::Full, "md5", &[md5]),
+        (Support::Full, "sha256", &[SHA256]),
     ] {
         for sizes in [[9 * MIB, 0, 300_001], [300_001, 9 * MIB + 1, 5]] {
             let (bucket, dir) = (Bucket::new(), scratch());
@@ -73,13 +75,57 @@ fn every_object_has_its_type_and_a_checksum_that_the_store_checks() {
                 assert!(object.bytes == data && object.headers["content-type"] == "video/mp4");
             }
             let last = bucket.calls(|call| call.method == "PUT").pop().unwrap();
-            assert!(last.header(header).is_some(), "{support:?} {choice}");
-            assert_eq!(
-                last.header("x-amz-content-sha256") != Some("UNSIGNED-PAYLOAD"),
-                is_signed
-            );
+            let mut found = vec![md5, CRC, SHA256];
+            found.retain(|name| last.header(name).is_some());
+            assert_eq!(found, sent, "{support:?} {choice}");
             assert_eq!(failures(&node), 0, "{support:?} {choice}");
         }
+    }
+}
+
+/// The first object shows what the store echoes, and `later` is how it behaves after that.
+#[test]
+fn a_body_that_is_damaged_on_its_way_never_stays() {
+    let ignored = Support::Ignored;
+    for (first, later, choice, variable, size) in [
+        (ignored, ignored, "auto", "AWS_UNSIGNED_PAYLOAD", 5),
+        (
+            ignored,
+            ignored,
+            "auto",
+            "AWS_UNSIGNED_PAYLOAD",
+            8 * MIB + 1,
+        ),
+        (ignored, ignored, "crc64nvme", "AWS_SKIP_SIGNATURE", 5),
+        (ignored, ignored, "sha256", "UNUSED", 5),
+        (
+            Support::NotInParts,
+            Support::NotInParts,
+            "auto",
+            "UNUSED",
+            8 * MIB + 1,
+        ),
+        (Support::Full, ignored, "auto", "UNUSED", 5),
+    ] {
+        let (bucket, dir, data) = (Bucket::new(), scratch(), noise(1, size));
+        bucket.objects().crc = first;
+        let mut command = bucket.command(dir.path(), &["--spool", "--ship-checksum", choice]);
+        command.env(variable, "true");
+        let node = forebay_tests::Server::spawn(command, dir.path());
+        node.put("first", b"x").expect(201);
+        catch_up(&node);
+        bucket.objects().crc = later;
+        let mut is_first = true;
+        bucket.plan(
+            move |call| match call.method == "PUT" && std::mem::take(&mut is_first) {
+                true => Fate::Damaged,
+                false => Fate::Served,
+            },
+        );
+        node.put("a", &data).expect(201);
+        catch_up(&node);
+        assert!(bucket.file("a") == Some(data), "{first:?} {choice} {size}");
+        assert_eq!(node.files(), [""; 0]);
     }
 }
 

@@ -39,6 +39,8 @@ enum Fate {
     AppliedUnanswered,
     /// It is applied and answered after so long.
     Late(Duration),
+    /// It is served with one bit of its body changed.
+    Damaged,
     /// The connection ends, and the request waits for `land`.
     Held,
 }
@@ -81,6 +83,15 @@ impl Service for Store {
             Fate::Late(delay) => {
                 std::thread::sleep(delay);
                 return Some(apply());
+            }
+            Fate::Damaged => {
+                let mut body = call.body.to_vec();
+                body[0] ^= 1;
+                let call = Call {
+                    body: body.into(),
+                    ..call
+                };
+                return Some(self.objects.lock().unwrap().apply(&call));
             }
             Fate::Dropped => {}
             Fate::AppliedUnanswered => drop(apply()),

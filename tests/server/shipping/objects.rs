@@ -10,6 +10,7 @@ use sha2::Digest;
 use super::wire::{Answer, Call};
 
 pub(super) const CRC: &str = "x-amz-checksum-crc64nvme";
+pub(super) const SHA256: &str = "x-amz-checksum-sha256";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) enum Support {
@@ -19,6 +20,10 @@ pub(super) enum Support {
     Refused,
     /// For conditions: a tag matches only without its quotes.
     Unquoted,
+    /// For checksums: those of parts are ignored.
+    NotInParts,
+    /// For checksums: none is taken beside an MD5.
+    Alone,
 }
 
 #[derive(Clone)]
@@ -161,30 +166,37 @@ impl Objects {
             .fold(answer, |answer, (name, value)| answer.with(name, value)))
     }
 
-    /// Refuses a body that has no checksum that this store checks.
     fn check_body(&self, call: &Call) -> Result<Answer, Answer> {
         let (body, mut answer) = (&call.body[..], own(200, "").with("etag", etag(&call.body)));
         let sha256 = || sha2::Sha256::digest(body);
-        let hex = || {
-            sha256()
-                .iter()
-                .map(|byte| format!("{byte:02x}"))
-                .collect::<String>()
-        };
-        let signed = call
-            .header("x-amz-content-sha256")
-            .filter(|sum| *sum != "UNSIGNED-PAYLOAD");
-        let mut checks = Vec::from_iter(signed.map(|sum| sum == hex()));
+        // As in SeaweedFS, a signed body is not held against its signature.
+        let mut checks = Vec::new();
         let md5 = call.header("content-md5");
         checks.extend(md5.map(|sum| sum == BASE64_STANDARD.encode(md5::Md5::digest(body))));
-        let sha = call.header("x-amz-checksum-sha256");
-        checks.extend(sha.map(|sum| sum == BASE64_STANDARD.encode(sha256())));
-        if let Some(sum) = call.header(CRC).filter(|_| self.crc == Support::Full) {
-            checks.push(sum == BASE64_STANDARD.encode(crc(body)));
-            answer = answer.with(CRC, sum);
+        let is_known = match self.crc {
+            Support::NotInParts => !call.query.contains_key("partNumber"),
+            support => support != Support::Ignored,
+        };
+        for name in [CRC, SHA256].into_iter().filter(|_| is_known) {
+            let Some(sum) = call.header(name) else {
+                continue;
+            };
+            let own = if name == CRC {
+                crc(body).to_vec()
+            } else {
+                sha256().to_vec()
+            };
+            checks.push(sum == BASE64_STANDARD.encode(own));
+            answer = answer.with(name, sum);
+        }
+        if self.crc == Support::Alone && checks.len() > 1 {
+            let message = "<Message>Only one checksum may be given</Message>";
+            return Err(own(
+                400,
+                format!("<Error><Code>InvalidRequest</Code>{message}</Error>"),
+            ));
         }
         match checks.iter().all(|&is_right| is_right) {
-            _ if checks.is_empty() => Err(error(400, "NoChecksum")),
             true => Ok(answer),
             false => Err(error(400, "BadDigest")),
         }

@@ -9,7 +9,7 @@ use http::Method;
 use reqwest::Response;
 
 use super::config::Config;
-use super::dialect::{Checksum, ChecksumChoice, Conditions, Dialect, Operation};
+use super::dialect::{BodyKind, Checksum, ChecksumChoice, Conditions, Dialect, Operation};
 use super::error::Error;
 use super::link::Link;
 use super::object::{Key, Labels, Object, is_from_a_store};
@@ -146,21 +146,15 @@ impl Bucket {
         let share = self.link.admit(source.len()).await;
         let share = &share;
         let put_with = |checksum| async move {
-            let payload = self.load(source, checksum).await?;
+            let payload = self.load(source, checksum, BodyKind::Object).await?;
             let put = |conditions| {
                 let request = self.request(Method::PUT, key).labels(labels);
                 let request = expecting(request, expected, conditions);
-                share.carry(self.send_payload(request, &payload, checksum))
+                share.carry(self.send_payload(request, &payload, checksum, BodyKind::Object))
             };
             self.conditionally(Operation::Put, key, expected, put).await
         };
-        let first = self.dialect.checksum();
-        let taken = match (put_with(first).await, self.dialect.checksum_after(first)) {
-            (Err(error), Some(next)) if self.may_lack_checksum(&error) => put_with(next)
-                .await
-                .inspect(|_| self.dialect.keep_checksum(next))?,
-            (result, _) => result?,
-        };
+        let taken = self.with_a_checksum(put_with).await?;
         if taken.is_sure
             || self
                 .look_up(key)
@@ -172,16 +166,37 @@ impl Bucket {
         Err(Error::foreign(200))
     }
 
-    /// Not every store says what it finds wrong with a request.
-    pub(super) fn may_lack_checksum(&self, error: &Error) -> bool {
-        error.may_concern_checksum() || (error.is_bad_request() && !self.dialect.checks_crc())
+    /// Makes a `request` with the best checksum that the store takes.
+    pub(super) async fn with_a_checksum<T, F: Future<Output = Result<T, Error>>>(
+        &self,
+        request: impl Fn(Checksum) -> F,
+    ) -> Result<T, Error> {
+        let first = self.dialect.checksum();
+        let error = match request(first).await {
+            Err(error) => error,
+            done => return done,
+        };
+        // Not every store says what it finds wrong with a request.
+        let may_lack_it = error.may_concern_checksum()
+            || (error.is_bad_request() && !self.dialect.echoes(BodyKind::Object));
+        match self.dialect.checksum_after(first, &error) {
+            Some(next) if may_lack_it => request(next)
+                .await
+                .inspect(|_| self.dialect.keep_checksum(next)),
+            _ => Err(error),
+        }
     }
 
-    /// Until the store has shown that it checks a CRC, the signature covers the body too.
-    pub(super) async fn load(&self, source: &Source, checksum: Checksum) -> Result<Payload, Error> {
-        let is_unproven = checksum == Checksum::Crc64nvme && !self.dialect.checks_crc();
-        let is_signed = is_unproven && !self.config.never_signs_payload;
-        Ok(self.buffers.load(source, checksum, is_signed).await?)
+    /// Until the store has echoed `checksum`, an MD5 goes with it. A signed body would not do:
+    /// SeaweedFS checks nothing but the MD5.
+    pub(super) async fn load(
+        &self,
+        source: &Source,
+        checksum: Checksum,
+        kind: BodyKind,
+    ) -> Result<Payload, Error> {
+        let adds_md5 = !self.dialect.echoes(kind);
+        Ok(self.buffers.load(source, checksum, adds_md5).await?)
     }
 
     pub(super) async fn send_payload(
@@ -189,6 +204,7 @@ impl Bucket {
         request: Request<'_>,
         payload: &Payload,
         checksum: Checksum,
+        kind: BodyKind,
     ) -> Result<Taken, Error> {
         let response = request
             .with_customer_key()
@@ -208,8 +224,11 @@ impl Bucket {
             .filter(|_| status == 200 && !has_page && !is_garbled)
             .ok_or(Error::foreign(status))?;
         let has_echoed = echo.is_some() && checksum != Checksum::Md5;
-        if checksum == Checksum::Crc64nvme {
-            self.dialect.set_checks_crc(has_echoed);
+        if checksum != Checksum::Md5 {
+            self.dialect.set_echoes(kind, has_echoed);
+            if !has_echoed && payload.md5.is_none() {
+                return Err(Error::Unchecked);
+            }
         }
         Ok(Taken {
             etag,

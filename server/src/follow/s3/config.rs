@@ -31,8 +31,6 @@ pub(super) struct Config {
     pub(super) encryption: HeaderMap,
     pub(super) customer_key: HeaderMap,
     pub(super) checksum: Option<Checksum>,
-    /// Whether the operator has ruled out signing a body's SHA-256.
-    pub(super) never_signs_payload: bool,
 }
 
 #[derive(Debug)]
@@ -184,7 +182,6 @@ impl Config {
             encryption,
             customer_key,
             checksum: checksum.and_then(|name| clap::ValueEnum::from_str(&name, true).ok()),
-            never_signs_payload: variables.is_on("aws_unsigned_payload"),
         })
     }
 }

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
+use super::error::Error;
 use crate::follow::mutex::lock;
 
 /// What the bucket checks a body by.
@@ -83,11 +84,19 @@ pub(super) enum Operation {
     Delete,
 }
 
+/// A store may check one and not the other.
+#[derive(Clone, Copy)]
+pub(super) enum BodyKind {
+    Object,
+    Part,
+}
+
 pub(super) struct Dialect {
     checksum: Mutex<Checksum>,
     is_checksum_fixed: bool,
-    /// Whether the store has shown that it checks a CRC. One that does not know it ignores it.
-    checks_crc: AtomicBool,
+    /// For each kind of body, whether the store has echoed its checksum. One that does not know a
+    /// checksum ignores it.
+    echoes: [AtomicBool; 2],
     conditions: Mutex<[Conditions; 3]>,
 }
 
@@ -96,7 +105,7 @@ impl Dialect {
         Self {
             checksum: Mutex::new(fixed.unwrap_or(Checksum::Crc64nvme)),
             is_checksum_fixed: fixed.is_some(),
-            checks_crc: AtomicBool::new(false),
+            echoes: Default::default(),
             conditions: Mutex::new([Conditions::Standard; 3]),
         }
     }
@@ -105,23 +114,24 @@ impl Dialect {
         *lock(&self.checksum)
     }
 
-    /// The one to try when the store will not have `refused`.
-    pub(super) fn checksum_after(&self, refused: Checksum) -> Option<Checksum> {
-        (!self.is_checksum_fixed && refused != Checksum::Md5).then_some(Checksum::Md5)
+    /// The one to try when the store has answered `refused` with `error`.
+    pub(super) fn checksum_after(&self, refused: Checksum, error: &Error) -> Option<Checksum> {
+        let may_change = !self.is_checksum_fixed || error.may_refuse_two_checksums();
+        (may_change && refused != Checksum::Md5).then_some(Checksum::Md5)
     }
 
     pub(super) fn keep_checksum(&self, taken: Checksum) {
         if std::mem::replace(&mut *lock(&self.checksum), taken) != taken {
-            tracing::warn!("ship: the store takes no CRC64NVME, so MD5 is sent, at more CPU");
+            tracing::warn!("ship: the store refuses the faster checksum, so only MD5 is sent");
         }
     }
 
-    pub(super) fn checks_crc(&self) -> bool {
-        self.checks_crc.load(Relaxed)
+    pub(super) fn echoes(&self, kind: BodyKind) -> bool {
+        self.echoes[kind as usize].load(Relaxed)
     }
 
-    pub(super) fn set_checks_crc(&self, has_echoed: bool) {
-        self.checks_crc.store(has_echoed, Relaxed);
+    pub(super) fn set_echoes(&self, kind: BodyKind, has_echoed: bool) {
+        self.echoes[kind as usize].store(has_echoed, Relaxed);
     }
 
     pub(super) fn conditions(&self, operation: Operation) -> Conditions {

@@ -5,7 +5,7 @@ use std::{fmt, io};
 use serde::Deserialize;
 
 /// Codes of a 4xx, or words in them, that say nothing against the request itself.
-const PASSING: [&str; 15] = [
+const PASSING: [&str; 16] = [
     "BadDigest",
     "ExpiredToken",
     "IncompleteBody",
@@ -20,6 +20,7 @@ const PASSING: [&str; 15] = [
     "SlowDown",
     "Throttl",
     "TokenRefreshRequired",
+    "XAmzContentChecksumMismatch",
     "XAmzContentSHA256Mismatch",
 ];
 
@@ -35,6 +36,8 @@ pub(in crate::follow) enum Error {
     /// The key does not hold what the request's condition said. Only with the bucket's own 412 is
     /// that sure.
     Conflict { is_own_answer: bool },
+    /// The bucket took a body that had no MD5, and gave no sign of having checked it.
+    Unchecked,
     /// The file on this disk could not be read.
     Local(io::Error),
 }
@@ -143,6 +146,11 @@ impl Error {
         self.has_code("NotImplemented")
     }
 
+    /// Whether the store may take no MD5 beside another checksum.
+    pub(super) fn may_refuse_two_checksums(&self) -> bool {
+        self.has_code("InvalidRequest") && self.may_concern_checksum()
+    }
+
     /// Whether the store may lack the kind of checksum that was sent.
     pub(super) fn may_concern_checksum(&self) -> bool {
         let is_named = matches!(self, Self::Answered(answer) if answer.names_checksum);
@@ -176,6 +184,7 @@ impl fmt::Display for Error {
                 write!(f, "the bucket answered {status} {code}")
             }
             Self::Conflict { .. } => f.write_str("the object has changed meanwhile"),
+            Self::Unchecked => f.write_str("the bucket did not echo the checksum"),
             Self::Local(error) => error.fmt(f),
         }
     }

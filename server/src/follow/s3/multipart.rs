@@ -8,7 +8,7 @@ use quick_xml::escape::escape;
 use serde::Deserialize;
 
 use super::bucket::{Bucket, Expected, expecting};
-use super::dialect::{Checksum, Operation};
+use super::dialect::{BodyKind, Checksum, Operation};
 use super::error::Error;
 use super::link::BASE_TIMEOUT;
 use super::object::{Key, Labels};
@@ -63,13 +63,7 @@ impl Bucket {
                 Document::CompleteMultipartUploadResult {} => Err(Error::foreign(200)),
             }
         };
-        let first = self.dialect.checksum();
-        match (begin(first).await, self.dialect.checksum_after(first)) {
-            (Err(error), Some(next)) if self.may_lack_checksum(&error) => begin(next)
-                .await
-                .inspect(|_| self.dialect.keep_checksum(next)),
-            (result, _) => result,
-        }
+        self.with_a_checksum(begin).await
     }
 
     /// `index` is from 0.
@@ -81,14 +75,19 @@ impl Bucket {
         source: &Source,
     ) -> Result<Part, Error> {
         let share = self.link.admit(source.len()).await;
-        let payload = self.load(source, checksum).await?;
+        let payload = self.load(source, checksum, BodyKind::Part).await?;
         let request = self
             .request(Method::PUT, key)
             .query("partNumber", &(index + 1).to_string());
-        let sent = self.send_payload(request.query("uploadId", upload), &payload, checksum);
+        let sent = self.send_payload(
+            request.query("uploadId", upload),
+            &payload,
+            checksum,
+            BodyKind::Part,
+        );
         let taken = share.carry(sent).await.inspect_err(|error| {
             // It took the word at the upload's start, and has only now looked at it.
-            if let Some(next) = self.dialect.checksum_after(checksum)
+            if let Some(next) = self.dialect.checksum_after(checksum, error)
                 && error.may_concern_checksum()
             {
                 self.dialect.keep_checksum(next);

@@ -49,6 +49,8 @@ pub(super) struct Payload {
     pub(super) chunks: Vec<Bytes>,
     /// In base64.
     pub(super) checksum: String,
+    /// In base64, if it goes beside another checksum.
+    pub(super) md5: Option<String>,
     /// For the signature, if that is to cover the body.
     pub(super) sha256: Option<digest::Digest>,
 }
@@ -56,43 +58,43 @@ pub(super) struct Payload {
 struct Summer {
     checksum: Checksum,
     crc: crc_fast::Digest,
-    md5: md5::Md5,
+    md5: Option<md5::Md5>,
     sha256: Option<digest::Context>,
     chunks: Vec<Bytes>,
 }
 
 impl Summer {
-    fn new(checksum: Checksum, is_signed: bool) -> Self {
+    fn new(checksum: Checksum, adds_md5: bool) -> Self {
         Self {
             checksum,
             crc: crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Nvme),
-            md5: md5::Md5::new(),
-            sha256: (is_signed || checksum == Checksum::Sha256)
-                .then(|| digest::Context::new(&SHA256)),
+            md5: (adds_md5 || checksum == Checksum::Md5).then(md5::Md5::new),
+            sha256: (checksum == Checksum::Sha256).then(|| digest::Context::new(&SHA256)),
             chunks: Vec::new(),
         }
     }
 
     fn add(&mut self, chunk: Bytes) {
-        match self.checksum {
-            Checksum::Crc64nvme => self.crc.update(&chunk),
-            Checksum::Md5 => self.md5.update(&chunk),
-            Checksum::Sha256 => {}
+        if self.checksum == Checksum::Crc64nvme {
+            self.crc.update(&chunk);
         }
+        self.md5.iter_mut().for_each(|sum| sum.update(&chunk));
         self.sha256.iter_mut().for_each(|sum| sum.update(&chunk));
         self.chunks.push(chunk);
     }
 
     fn finish(self) -> Payload {
         let sha256 = self.sha256.map(digest::Context::finish);
+        let mut md5 = self.md5.map(|sum| BASE64_STANDARD.encode(sum.finalize()));
         let checksum = match (self.checksum, &sha256) {
             (Checksum::Sha256, Some(sum)) => BASE64_STANDARD.encode(sum),
-            (Checksum::Md5, _) => BASE64_STANDARD.encode(self.md5.finalize()),
+            (Checksum::Md5, _) => md5.take().unwrap_or_default(),
             _ => BASE64_STANDARD.encode(self.crc.finalize().to_be_bytes()),
         };
         Payload {
             chunks: self.chunks,
             checksum,
+            md5,
             sha256,
         }
     }
@@ -128,9 +130,9 @@ impl Buffers {
         self: &Arc<Self>,
         source: &Source,
         checksum: Checksum,
-        is_signed: bool,
+        adds_md5: bool,
     ) -> io::Result<Payload> {
-        let mut summer = Summer::new(checksum, is_signed);
+        let mut summer = Summer::new(checksum, adds_md5);
         let (buffers, file, range) = match source {
             Source::Bytes(bytes) => {
                 summer.add(bytes.clone());

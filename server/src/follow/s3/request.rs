@@ -88,6 +88,9 @@ impl<'a> Request<'a> {
 
     pub(super) fn payload(mut self, payload: &Payload, checksum: Checksum) -> Self {
         (self.chunks, self.sha256) = (payload.chunks.clone(), payload.sha256);
+        if let Some(md5) = &payload.md5 {
+            self = self.header(Checksum::Md5.header(), md5);
+        }
         self.header(checksum.header(), &payload.checksum)
     }
 

@@ -130,12 +130,13 @@ impl Mirror {
             if let Seen::Object(object) = &seen {
                 match version.standing(object) {
                     Standing::Older => {}
-                    Standing::Own if object.size != size => {}
+                    Standing::Own if object.size != size || state.is_unchecked => {}
                     standing => return Ok(Copied::Found(standing)),
                 }
             }
             match transfer.run(seen.expected(), state).await {
                 Err(Error::Conflict { .. }) => {}
+                Err(Error::Unchecked) => state.is_unchecked = true,
                 Err(error) if error.may_yet_land() => {
                     self.doubts.note_write(path, Instant::now());
                     return Err(error);
