@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::panic::AssertUnwindSafe;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
@@ -32,6 +32,7 @@ pub(super) struct Subscription {
     done: watch::Sender<u64>,
     /// The same, once it is on disk.
     saved: watch::Sender<u64>,
+    save_first: OnceLock<Box<dyn Fn() -> std::io::Result<()> + Send + Sync>>,
     jobs: Mutex<Jobs>,
     failures: AtomicU64,
     last_logged: Mutex<Option<Instant>>,
@@ -67,6 +68,7 @@ impl Subscription {
                 ..Jobs::default()
             }),
             follower: Arc::new(follower),
+            save_first: OnceLock::new(),
             failures: AtomicU64::new(0),
             last_logged: Mutex::default(),
         })
@@ -127,13 +129,30 @@ impl Subscription {
         let _ = self.saved.subscribe().wait_for(|&saved| saved >= seq).await;
     }
 
+    /// Has `save` make the follower's own state durable each time before the cursor moves.
+    pub(super) fn save_first(
+        &self,
+        save: impl Fn() -> std::io::Result<()> + Send + Sync + 'static,
+    ) {
+        let _ = self.save_first.set(Box::new(save));
+    }
+
+    /// Blocks.
+    fn confirm(&self, seq: u64) -> std::io::Result<()> {
+        self.save_first.get().map_or(Ok(()), |save| save())?;
+        self.follower.confirm(seq)
+    }
+
     pub(super) async fn save_cursor_on_change(self: Arc<Self>) {
         let mut done = self.done.subscribe();
         // The follower may have finished something before this task first ran.
         done.mark_changed();
         while done.changed().await.is_ok() {
             let seq = *done.borrow_and_update();
-            let save = || self.ask(move |follower| follower.confirm(seq));
+            let save = || {
+                let this = Arc::clone(&self);
+                blocking(move || this.confirm(seq))
+            };
             self.retry("save the cursor", save).await;
             self.saved.send_replace(seq);
             tokio::time::sleep(SAVE_INTERVAL.get()).await;
@@ -141,7 +160,7 @@ impl Subscription {
     }
 
     pub(super) fn save_now(&self) {
-        if let Err(error) = self.follower.confirm(*self.done.borrow()) {
+        if let Err(error) = self.confirm(*self.done.borrow()) {
             tracing::warn!("{}: cannot save the cursor: {error}", self.name);
         }
     }

@@ -43,16 +43,28 @@ fn a_write_that_lands_late_does_not_undo_a_newer_one() {
 
 #[test]
 fn a_write_that_lands_after_its_files_deletion_is_never_served_and_is_deleted_again() {
-    let (bucket, dir) = (Bucket::new(), scratch());
-    let node = bucket.node(dir.path(), &["--spool"]);
-    hold_first(&bucket, "PUT");
-    node.put("a", b"x").expect(201);
-    catch_up(&node);
-    node.request("DELETE /files/a", &[], b"").expect(200);
-    catch_up(&node);
-    assert_eq!(bucket.land(), [200]);
-    node.get("/files/a").expect(404);
-    eventually("it was deleted again", || bucket.file("a").is_none());
+    // Whether the node is killed before the deletion, and after it.
+    for restarts in [[false, false], [false, true], [true, false], [true, true]] {
+        let (bucket, dir) = (Bucket::new(), scratch());
+        let start = || bucket.node(dir.path(), &["--spool"]);
+        let settle = |node: Server, is_restarted: bool| {
+            catch_up(&node);
+            if !is_restarted {
+                return node;
+            }
+            drop(node);
+            start()
+        };
+        hold_first(&bucket, "PUT");
+        let node = start();
+        node.put("a", b"x").expect(201);
+        let node = settle(node, restarts[0]);
+        node.request("DELETE /files/a", &[], b"").expect(200);
+        let node = settle(node, restarts[1]);
+        assert_eq!(bucket.land(), [200]);
+        node.get("/files/a").expect(404);
+        eventually("it was deleted again", || bucket.file("a").is_none());
+    }
 }
 
 #[test]

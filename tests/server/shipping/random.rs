@@ -76,8 +76,9 @@ fn drive(address: &Mutex<std::net::SocketAddr>, seed: u64, client: u64) -> Model
                 assert!(matches!(status, 200 | 404));
                 model.insert(path, None);
             }
-            // A write that lands late can bring a deleted file back for a moment after a restart.
-            _ if model.get(&path).is_none_or(Option::is_none) => {}
+            _ if model.get(&path).is_none_or(Option::is_none) => {
+                insist(address, &format!("GET /files/{path}"), b"").expect(404);
+            }
             _ => {
                 let reply = insist(address, &format!("GET /files/{path}"), b"").expect(200);
                 assert!(Some(reply.body) == model[&path], "{path} at step {step}");

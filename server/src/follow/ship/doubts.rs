@@ -3,16 +3,24 @@
 //! A request that got no answer may still be on its way. Conditions keep it from undoing a later
 //! write, but a late write finds its key as empty after a deletion as before, and not every store
 //! has conditions on deletions.
+//!
+//! Such a request outlives the process that sent it. So the doubts are saved before the cursor
+//! passes the events that raised them.
 
 use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
 use std::sync::Mutex;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use forebay_engine::{StorePath, TimeConstant};
+use serde::{Deserialize, Serialize};
 
 use super::version::{Standing, Version};
 use crate::follow::mutex::lock;
 use crate::follow::s3::Object;
+use crate::follow::subscription::json;
 
 /// A signature is good for 15 minutes.
 const WRITE_LIFE: Duration = Duration::from_secs(16 * 60);
@@ -21,16 +29,20 @@ static DELETION_LIFE: TimeConstant = TimeConstant::new("deletion_life", Duration
 static FIRST_RECHECK: TimeConstant = TimeConstant::new("recheck_pause", Duration::from_secs(2));
 const LONGEST_RECHECK: Duration = Duration::from_secs(120);
 
-#[derive(Default)]
-pub(in crate::follow) struct Doubts(Mutex<State>);
+pub(in crate::follow) struct Doubts {
+    state: Mutex<State>,
+    /// Locked while it is written.
+    file: Mutex<PathBuf>,
+}
 
 #[derive(Default)]
 struct State {
     /// When the last request that may yet land was sent.
-    writes: HashMap<StorePath, Instant>,
-    deletions: HashMap<StorePath, Instant>,
+    writes: HashMap<StorePath, SystemTime>,
+    deletions: HashMap<StorePath, SystemTime>,
     /// Deletions that the bucket may not show, by their path.
     tombstones: HashMap<StorePath, Tombstone>,
+    is_unsaved: bool,
 }
 
 struct Tombstone {
@@ -39,20 +51,99 @@ struct Tombstone {
     recheck: Option<(Instant, Duration)>,
 }
 
-impl Doubts {
-    pub(super) fn note_write(&self, path: &StorePath, at: Instant) {
-        lock(&self.0).writes.insert(path.clone(), at);
+/// `state/ship-doubts.json`. A deletion that has been set aside has its letter instead.
+#[derive(Default, Serialize, Deserialize)]
+struct Saved {
+    writes: HashMap<StorePath, SystemTime>,
+    deletions: HashMap<StorePath, SystemTime>,
+    tombstones: HashMap<StorePath, Version>,
+}
+
+fn age(time: &SystemTime) -> Duration {
+    time.elapsed().unwrap_or_default()
+}
+
+impl State {
+    fn remove_tombstone(&mut self, path: &StorePath) {
+        self.is_unsaved |= self.tombstones.remove(path).is_some();
     }
 
-    pub(super) fn note_deletion(&self, path: &StorePath, at: Instant) {
-        lock(&self.0).deletions.insert(path.clone(), at);
+    fn to_saved(&self) -> Saved {
+        let rechecked = self
+            .tombstones
+            .iter()
+            .filter(|(_, own)| own.recheck.is_some());
+        Saved {
+            writes: self.writes.clone(),
+            deletions: self.deletions.clone(),
+            tombstones: rechecked
+                .map(|(path, own)| (path.clone(), own.version.clone()))
+                .collect(),
+        }
+    }
+}
+
+impl Doubts {
+    /// Takes up the doubts of the last process. Blocks.
+    pub(super) fn open(state: &Path) -> Self {
+        let file = state.join("ship-doubts.json");
+        let read = fs::read(&file).and_then(|json| Ok(serde_json::from_slice(&json)?));
+        let saved: Saved = read.unwrap_or_else(|error| {
+            if error.kind() != ErrorKind::NotFound {
+                tracing::warn!("ship: cannot read state/ship-doubts.json: {error}");
+            }
+            Saved::default()
+        });
+        let recheck = Some((Instant::now(), FIRST_RECHECK.get()));
+        let tombstones = saved.tombstones.into_iter();
+        let tombstones = tombstones.map(|(path, version)| (path, Tombstone { version, recheck }));
+        let state = State {
+            writes: saved.writes,
+            deletions: saved.deletions,
+            tombstones: tombstones.collect(),
+            is_unsaved: false,
+        };
+        Self {
+            state: Mutex::new(state),
+            file: Mutex::new(file),
+        }
+    }
+
+    /// Makes any change durable. Blocks.
+    pub(super) fn save(&self) -> io::Result<()> {
+        let (file, mut state) = (lock(&self.file), lock(&self.state));
+        if !std::mem::take(&mut state.is_unsaved) {
+            return Ok(());
+        }
+        let saved = state.to_saved();
+        drop(state);
+        let write = || {
+            let draft = file.with_extension("new");
+            let mut open = File::create(&draft)?;
+            open.write_all(&json(&saved))?;
+            open.sync_all()?;
+            fs::rename(draft, &*file)?;
+            File::open(file.with_file_name("."))?.sync_all()
+        };
+        write().inspect_err(|_| lock(&self.state).is_unsaved = true)
+    }
+
+    pub(super) fn note_write(&self, path: &StorePath, at: SystemTime) {
+        let mut state = lock(&self.state);
+        state.writes.insert(path.clone(), at);
+        state.is_unsaved = true;
+    }
+
+    pub(super) fn note_deletion(&self, path: &StorePath, at: SystemTime) {
+        let mut state = lock(&self.state);
+        state.deletions.insert(path.clone(), at);
+        state.is_unsaved = true;
     }
 
     /// How much longer a deletion of `path` is feared.
     pub(super) fn deletion_feared_for(&self, path: &StorePath) -> Option<Duration> {
-        DELETION_LIFE
-            .get()
-            .checked_sub(lock(&self.0).deletions.get(path)?.elapsed())
+        let age = age(lock(&self.state).deletions.get(path)?);
+        DELETION_LIFE.get().checked_sub(age)
     }
 
     /// Says that `path` has been deleted from the bucket, or else that this was set aside.
@@ -62,7 +153,7 @@ impl Doubts {
         version: &Version,
         is_deleted: bool,
     ) {
-        let mut state = lock(&self.0);
+        let mut state = lock(&self.state);
         if state
             .tombstones
             .get(path)
@@ -71,7 +162,7 @@ impl Doubts {
             return;
         }
         if is_deleted && !state.writes.contains_key(path) {
-            return drop(state.tombstones.remove(path));
+            return state.remove_tombstone(path);
         }
         let tombstone = Tombstone {
             version: version.clone(),
@@ -79,22 +170,25 @@ impl Doubts {
                 .then(|| (Instant::now() + FIRST_RECHECK.get(), FIRST_RECHECK.get())),
         };
         state.tombstones.insert(path.clone(), tombstone);
+        state.is_unsaved = true;
     }
 
     /// Whether `object`, which is at `path`, is one that this node has deleted.
     pub(in crate::follow) fn is_deleted(&self, path: &StorePath, object: &Object) -> bool {
-        let state = lock(&self.0);
+        let state = lock(&self.state);
         let tombstone = state.tombstones.get(path);
         tombstone.is_some_and(|own| own.version.standing(object) != Standing::Newer)
     }
 
     /// The deletions to repeat now. It also forgets what can no longer happen.
     pub(super) fn take_due(&self) -> Vec<(StorePath, Version)> {
-        let (state, now, mut due) = (&mut *lock(&self.0), Instant::now(), Vec::new());
-        state.writes.retain(|_, sent| sent.elapsed() < WRITE_LIFE);
+        let (state, now, mut due) = (&mut *lock(&self.state), Instant::now(), Vec::new());
+        let before = state.writes.len() + state.deletions.len();
+        state.writes.retain(|_, sent| age(sent) < WRITE_LIFE);
         state
             .deletions
-            .retain(|_, sent| sent.elapsed() < DELETION_LIFE.get());
+            .retain(|_, sent| age(sent) < DELETION_LIFE.get());
+        state.is_unsaved |= state.writes.len() + state.deletions.len() < before;
         for (path, tombstone) in &mut state.tombstones {
             if let Some((next, pause)) = tombstone.recheck.as_mut().filter(|(next, _)| *next <= now)
             {
@@ -107,24 +201,25 @@ impl Doubts {
 
     /// Says that the deletion `version` has just been seen to hold.
     pub(super) fn note_recheck(&self, path: &StorePath, version: &Version) {
-        let mut state = lock(&self.0);
+        let mut state = lock(&self.state);
         let is_own = state
             .tombstones
             .get(path)
             .is_some_and(|own| own.version.seq == version.seq);
         if is_own && !state.writes.contains_key(path) {
-            state.tombstones.remove(path);
+            state.remove_tombstone(path);
         }
     }
 
     /// Says that the event `version` has put an object at `path`, which ends any earlier deletion.
     pub(super) fn note_stored(&self, path: &StorePath, version: &Version) {
-        let tombstones = &mut lock(&self.0).tombstones;
-        if tombstones
+        let mut state = lock(&self.state);
+        if state
+            .tombstones
             .get(path)
             .is_some_and(|own| own.version.seq < version.seq)
         {
-            tombstones.remove(path);
+            state.remove_tombstone(path);
         }
     }
 }

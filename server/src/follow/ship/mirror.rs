@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::time::Instant;
+use std::time::SystemTime;
 
 use forebay_engine::{StorePath, StoredFile};
 use tokio::sync::Semaphore;
@@ -20,7 +20,7 @@ const LOOKS: usize = 4;
 
 pub(in crate::follow) struct Mirror {
     pub(in crate::follow) bucket: Bucket,
-    pub(in crate::follow) doubts: Doubts,
+    pub(in crate::follow) doubts: Arc<Doubts>,
     /// Whether the bucket's copy may become the only one.
     pub(super) is_spool: bool,
     slots: [Semaphore; 2],
@@ -63,10 +63,10 @@ impl Seen {
 }
 
 impl Mirror {
-    pub(super) fn new(bucket: Bucket, is_spool: bool) -> Self {
+    pub(super) fn new(bucket: Bucket, doubts: Arc<Doubts>, is_spool: bool) -> Self {
         Self {
             bucket,
-            doubts: Doubts::default(),
+            doubts,
             is_spool,
             slots: [(); 2].map(|()| Semaphore::new(AT_ONCE)),
             bytes_sent: AtomicU64::new(0),
@@ -138,7 +138,7 @@ impl Mirror {
                 Err(Error::Conflict { .. }) => {}
                 Err(Error::Unchecked) => state.is_unchecked = true,
                 Err(error) if error.may_yet_land() => {
-                    self.doubts.note_write(path, Instant::now());
+                    self.doubts.note_write(path, SystemTime::now());
                     return Err(error);
                 }
                 Err(error) => return Err(error),
@@ -170,7 +170,7 @@ impl Mirror {
                 Ok(_) | Err(Error::Conflict { .. }) => {}
                 Err(error) => {
                     if error.may_yet_land() {
-                        self.doubts.note_deletion(path, Instant::now());
+                        self.doubts.note_deletion(path, SystemTime::now());
                     }
                     return Err(error);
                 }

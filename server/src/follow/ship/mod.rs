@@ -19,7 +19,7 @@ use std::collections::HashSet;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::SystemTime;
 
 use forebay_engine::{EventKind, Receipt, StorePath};
 use futures_util::{StreamExt, stream};
@@ -38,6 +38,7 @@ use super::s3::{Bucket, Error};
 use super::subscription::{Subscription, WINDOW, json};
 use crate::blocking::blocking;
 use crate::observe::exposition::Exposition;
+use doubts::Doubts;
 use ledger::Ledger;
 use note::Note;
 use order::Order;
@@ -52,7 +53,7 @@ pub(super) struct Shipper {
     pub(super) dead_letters: Arc<DeadLetters>,
     order: Arc<Order>,
     /// The last event that the process before this one may have been shipping, and this one's start.
-    in_doubt: (u64, Instant),
+    in_doubt: (u64, SystemTime),
     ledger: Mutex<Ledger>,
     unshipped: [AtomicU64; Reason::NAMES.len()],
 }
@@ -76,14 +77,16 @@ impl Shipper {
             subscription.follower.confirmed(),
             subscription.follower.lag(),
         );
+        let doubts = Arc::new(Doubts::open(state));
         let (dead_letters, mirror) = (
             DeadLetters::open(state, "ship"),
-            Mirror::new(bucket, is_spool),
+            Mirror::new(bucket, Arc::clone(&doubts), is_spool),
         );
         let letters = dead_letters
             .read_all()
             .filter_map(|json| serde_json::from_slice(&json).ok());
         letters.for_each(|letter| note_deletions(&mirror, &letter));
+        subscription.save_first(move || doubts.save());
         Arc::new(Self {
             carrier: Carrier {
                 subscription,
@@ -94,7 +97,7 @@ impl Shipper {
             },
             dead_letters: Arc::new(dead_letters),
             order: Arc::default(),
-            in_doubt: (confirmed + lag.min(4 * WINDOW as u64), Instant::now()),
+            in_doubt: (confirmed + lag.min(4 * WINDOW as u64), SystemTime::now()),
             ledger: Mutex::new(Ledger::after(confirmed)),
             unshipped: Default::default(),
         })

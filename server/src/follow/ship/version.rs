@@ -86,7 +86,7 @@ pub(in crate::follow) enum Standing {
 }
 
 /// An event, as far as its order goes.
-#[derive(Clone)]
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub(in crate::follow) struct Version {
     id: String,
     node: String,
