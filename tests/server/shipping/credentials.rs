@@ -261,6 +261,6 @@ fn a_directory_bucket_is_asked_for_one_session() {
     };
     assert_eq!(
         Vec::from_iter(bucket.calls(|_| true).iter().map(has_session)),
-        [false, true, true, true]
+        [false, true, true, true, true, true]
     );
 }

@@ -78,7 +78,9 @@ fn every_object_has_its_type_and_a_checksum_that_the_store_checks() {
             let mut found = vec![md5, CRC, SHA256];
             found.retain(|name| last.header(name).is_some());
             assert_eq!(found, sent, "{support:?} {choice}");
-            assert_eq!(failures(&node), 0, "{support:?} {choice}");
+            // A multipart upload is begun again if its parts are the first to be refused.
+            let restarts = u64::from(support == Support::Alone && sizes[0] > 8 * MIB);
+            assert_eq!(failures(&node), restarts, "{support:?} {choice}");
         }
     }
 }

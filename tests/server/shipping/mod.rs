@@ -3,20 +3,23 @@
 mod credentials;
 mod dialects;
 mod media;
+mod names;
 mod objects;
 mod order;
 mod parts;
 mod random;
 mod refusals;
+mod rivals;
 mod spool;
 mod wire;
 
 use std::path::Path;
 use std::process::Command;
+use std::sync::mpsc::{Receiver, Sender, channel};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use forebay_tests::{Server, TIMES, eventually};
+use forebay_tests::{PATIENCE, Server, TIMES, eventually};
 use serde_json::Value;
 
 use objects::Objects;
@@ -39,6 +42,10 @@ enum Fate {
     AppliedUnanswered,
     /// It is applied and answered after so long.
     Late(Duration),
+    /// It says that it has come, and is applied once the other channel closes.
+    Paused(Sender<()>, Receiver<()>),
+    /// The same, but it is applied at once, and only its answer waits.
+    AnswerPaused(Sender<()>, Receiver<()>),
     /// It is served with one bit of its body changed.
     Damaged,
     /// The connection ends, and the request waits for `land`.
@@ -84,6 +91,15 @@ impl Service for Store {
                 std::thread::sleep(delay);
                 return Some(apply());
             }
+            Fate::Paused(arrival, release) => {
+                let _ = (arrival.send(()), release.recv());
+                return Some(apply());
+            }
+            Fate::AnswerPaused(arrival, release) => {
+                let answer = apply();
+                let _ = (arrival.send(()), release.recv());
+                return Some(answer);
+            }
             Fate::Damaged => {
                 let mut body = call.body.to_vec();
                 body[0] ^= 1;
@@ -110,6 +126,24 @@ impl Service for Store {
     }
 }
 
+/// Holds a request back until it is dropped.
+struct Pause {
+    arrival: Receiver<()>,
+    _release: Sender<()>,
+}
+
+impl Pause {
+    /// Waits until the request has come.
+    fn wait(&self) {
+        self.arrival.recv_timeout(PATIENCE).unwrap();
+    }
+}
+
+/// As much of NFC as the tests' names need.
+fn nfc(key: &str) -> String {
+    key.replace("e\u{301}", "é")
+}
+
 struct Bucket {
     url: String,
     store: Arc<Store>,
@@ -132,6 +166,21 @@ impl Bucket {
         *self.store.plan.lock().unwrap() = Some(Box::new(plan));
     }
 
+    fn pause_first(&self, is_wanted: impl Fn(&Call) -> bool + Send + 'static) -> Pause {
+        self.pause_first_as(Fate::Paused, is_wanted)
+    }
+
+    fn pause_first_as(
+        &self,
+        fate: fn(Sender<()>, Receiver<()>) -> Fate,
+        is_wanted: impl Fn(&Call) -> bool + Send + 'static,
+    ) -> Pause {
+        let ((arrived, arrival), (_release, released)) = (channel(), channel());
+        let mut fate = Some(fate(arrived, released));
+        self.plan(move |call| fate.take_if(|_| is_wanted(call)).unwrap_or(Fate::Served));
+        Pause { arrival, _release }
+    }
+
     fn heal(&self) {
         self.plan(|_| Fate::Served);
     }
@@ -150,9 +199,13 @@ impl Bucket {
         )
     }
 
+    fn has_receipt(&self, event: &Value) -> bool {
+        self.objects().by_key.contains_key(&receipt_key(event))
+    }
+
     fn receipt(&self, event: &Value) -> Value {
-        let key = format!("receipts/{}.json", event["id"].as_str().unwrap());
-        serde_json::from_slice(&self.objects().by_key[&key].bytes).unwrap()
+        let objects = self.objects();
+        serde_json::from_slice(&objects.by_key[&objects.folded(&receipt_key(event))].bytes).unwrap()
     }
 
     fn calls(&self, is_wanted: impl Fn(&Call) -> bool) -> Vec<Call> {
@@ -194,6 +247,10 @@ impl Bucket {
         command.env(TIMES, format!("{times},{QUICK},{PATIENT}"));
         Server::spawn(command, dir)
     }
+}
+
+fn receipt_key(event: &Value) -> String {
+    format!("receipts/{}.json", event["id"].as_str().unwrap())
 }
 
 fn has_caught_up(node: &Server) -> bool {

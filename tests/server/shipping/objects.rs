@@ -47,6 +47,10 @@ pub(super) struct Objects {
     begun: usize,
     pub(super) conditions: Support,
     pub(super) crc: Support,
+    /// What it makes of a key.
+    pub(super) fold: Option<fn(&str) -> String>,
+    /// As in SeaweedFS, an object destroys those at the keys above it, and a folder's key takes none.
+    pub(super) is_tree: bool,
 }
 
 pub(super) fn own(status: u16, body: impl Into<Vec<u8>>) -> Answer {
@@ -79,11 +83,24 @@ impl Objects {
         self.try_apply(call).unwrap_or_else(|failure| failure)
     }
 
+    pub(super) fn folded(&self, key: &str) -> String {
+        self.fold.map_or(key.into(), |fold| fold(key))
+    }
+
+    fn has_prefix(&self, prefix: &str) -> bool {
+        let prefix = self.folded(prefix);
+        let mut later = self.by_key.range(prefix.clone()..);
+        later
+            .next()
+            .is_some_and(|(key, _)| key.starts_with(&prefix))
+    }
+
     fn try_apply(&mut self, call: &Call) -> Result<Answer, Answer> {
         let key = call
             .path
             .strip_prefix("/b/")
             .ok_or(error(404, "NoSuchBucket"))?;
+        let key = &*self.folded(key);
         let (id, no_upload) = (call.query.get("uploadId"), || error(404, "NoSuchUpload"));
         let declares_crc = call.header("x-amz-checksum-algorithm") == Some("CRC64NVME");
         if self.crc == Support::Refused && (declares_crc || call.header(CRC).is_some()) {
@@ -94,6 +111,18 @@ impl Objects {
             ));
         }
         match (&*call.method, id) {
+            ("GET", _) if call.query.contains_key("list-type") => {
+                let entry = "<Contents><Key>any</Key></Contents>";
+                let entry = if self.has_prefix(&call.query["prefix"]) {
+                    entry
+                } else {
+                    ""
+                };
+                Ok(own(
+                    200,
+                    format!("<ListBucketResult><Name>b</Name>{entry}</ListBucketResult>"),
+                ))
+            }
             ("GET" | "HEAD", _) => self.read(key, call),
             ("PUT", None) => {
                 let answer = self.check_body(call)?;
@@ -252,6 +281,13 @@ impl Objects {
         bytes: Vec<u8>,
     ) -> Result<(), Answer> {
         self.check_condition(key, call)?;
+        if self.is_tree {
+            if self.has_prefix(&format!("{key}/")) {
+                return Err(error(412, "PreconditionFailed"));
+            }
+            self.by_key
+                .retain(|above, _| !key.starts_with(&format!("{above}/")));
+        }
         let mut headers = labelled.headers.clone();
         headers.retain(|name, _| {
             matches!(&**name, "content-type" | "content-disposition")

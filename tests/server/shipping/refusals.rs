@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use forebay_tests::{MIB, eventually, noise, scratch, walk};
+use forebay_tests::{MIB, Server, eventually, noise, scratch, walk};
 use serde_json::{Value, json};
 
 use super::objects::error;
@@ -22,6 +22,18 @@ impl Service for Application {
     }
 }
 
+/// Posts 1,100 files, which is more than may be under way at once. Gives the last one's path.
+fn overfill_the_window(node: &Server) -> String {
+    let mut client = node.connect();
+    let mut post = || {
+        client
+            .request("POST /files/?filename=a", &[], b"x")
+            .json(201)
+    };
+    (1..1100).for_each(|_| drop(post()));
+    post()["files"][0]["path"].as_str().unwrap().to_owned()
+}
+
 #[test]
 fn a_refused_file_is_kept_counted_announced_and_can_be_replayed() {
     let (bucket, dir, application) = (Bucket::new(), scratch(), Arc::<Application>::default());
@@ -32,13 +44,7 @@ fn a_refused_file_is_kept_counted_announced_and_can_be_replayed() {
     let hook = format!("--webhook={}", wire::listen(Arc::clone(&application), None));
     let node = bucket.node_with_times(IMPATIENT, dir.path(), &["--spool", &hook, "--sync=off"]);
     let refused = node.put("a/.%20/x", b"refused").json(201);
-    // More than may be under way at once.
-    let mut client = node.connect();
-    for number in 0..1100 {
-        client
-            .request(&format!("PUT /files/{number}"), &[], b"x")
-            .expect(201);
-    }
+    overfill_the_window(&node);
     catch_up(&node);
     let marks = json!([{"path": "a/. /x", "reason": "refused"}]);
     assert_eq!(application.0.lock().unwrap()[0]["unshipped"], marks);
@@ -184,26 +190,16 @@ fn nothing_is_set_aside_while_the_bucket_refuses_all() {
 #[test]
 fn a_file_that_takes_long_holds_up_neither_the_shipping_nor_the_freeing_of_others() {
     let (bucket, dir) = (Bucket::new(), scratch());
-    let mut is_first = true;
-    bucket.plan(
-        move |call| match call.path.ends_with("slow") && std::mem::take(&mut is_first) {
-            true => Fate::Late(forebay_tests::PATIENCE),
-            false => Fate::Served,
-        },
-    );
+    let _slow = bucket.pause_first(|call| call.path.ends_with("slow"));
     let node = bucket.node_with_times(IMPATIENT, dir.path(), &["--spool", "--sync=off"]);
-    let mut client = node.connect();
-    for name in std::iter::once("slow".into()).chain((0..1100).map(|number| number.to_string())) {
-        client
-            .request(&format!("PUT /files/{name}"), &[], b"x")
-            .expect(201);
-    }
+    node.put("slow", b"x").expect(201);
+    let last = overfill_the_window(&node);
     eventually("the last was freed", || {
-        !dir.path().join("files/1099").exists()
+        !dir.path().join("files").join(&last).exists()
     });
     // On a slow machine the request may have timed out by now.
     assert!(bucket.file("slow").is_none() || failures(&node) > 0);
-    assert_eq!(node.get("/files/1099").expect(200).body, b"x");
+    assert_eq!(node.get(&format!("/files/{last}")).expect(200).body, b"x");
 }
 
 /// A file in the place of both folders stands for a full disk.

@@ -55,6 +55,38 @@ fn an_answer_that_is_not_the_buckets_own_shows_nothing() {
 }
 
 #[test]
+fn a_file_is_not_freed_between_a_creates_look_at_the_bucket_and_its_commit() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    let node = bucket.node(dir.path(), &["--spool"]);
+    let create = || node.request("PUT /files/a", &["If-None-Match: *"], b"x");
+    std::thread::scope(|scope| {
+        let [(quick, first_look), (slow, look)] = [(); 2].map(|()| {
+            let look = bucket.pause_first_as(Fate::AnswerPaused, |call| call.method == "GET");
+            let client = scope.spawn(create);
+            look.wait();
+            (client, look)
+        });
+        drop(first_look);
+        quick.join().unwrap().expect(201);
+        // By the time that a later file is freed, this one could have been.
+        eventually("it was shipped", || {
+            node.metric(r#"follower_lag_events{follower="ship"}"#) == 0
+        });
+        node.put("later", b"x").expect(201);
+        eventually("a later file was freed", || {
+            !dir.path().join("files/later").exists()
+        });
+        // Its answer was true when it was given, and is no longer.
+        drop(look);
+        slow.join()
+            .unwrap()
+            .problem(412, "precondition_failed", &[]);
+    });
+    catch_up(&node);
+    assert_eq!(node.files(), [""; 0]);
+}
+
+#[test]
 fn a_spool_that_is_added_later_frees_only_what_the_bucket_has() {
     let (bucket, dir) = (Bucket::new(), scratch());
     let node = bucket.node(dir.path(), &[]);
@@ -96,7 +128,9 @@ fn a_spool_that_is_added_later_frees_only_what_the_bucket_has() {
     catch_up(&node);
     assert_eq!(node.files(), ["edited", "expired", "foreign", "grown"]);
     assert_eq!(node.metric("spool_kept_files_total"), 4);
-    let downloads = bucket.calls(|call| call.method == "GET" && call.header("range").is_none());
+    let downloads = bucket.calls(|call| {
+        call.method == "GET" && call.query.is_empty() && call.header("range").is_none()
+    });
     assert_eq!(downloads.len(), 3);
 }
 

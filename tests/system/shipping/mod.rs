@@ -3,6 +3,7 @@
 mod nodes;
 mod site;
 mod spool;
+mod stores;
 
 use std::fs;
 use std::path::Path;

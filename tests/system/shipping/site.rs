@@ -5,13 +5,15 @@ use std::net::{SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use forebay_tests::{Server, eventually, scratch, walk};
+use forebay_tests::{Server, TIMES, eventually, scratch, walk};
 use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::programs::{Background, blocks, free_address};
 
 pub(super) const SECRET: &str = "whsec_MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY=";
+pub(super) const ACCESS_KEY: &str = "dummy";
+pub(super) const SECRET_KEY: &str = "dummy-secret";
 
 const WEBHOOKS: &str = include_str!("../../../docs/webhooks.md");
 const SEVERAL_NODES: &str = include_str!("../../../docs/guides/several-nodes.md");
@@ -20,6 +22,21 @@ fn listening(command: &mut Command, address: SocketAddr) -> Background {
     let process = Background(command.spawn().unwrap());
     eventually("it listens", || TcpStream::connect(address).is_ok());
     process
+}
+
+/// A node that ships to the store at `address`, and soon tries again after a failure.
+pub(super) fn node_of(address: SocketAddr, dir: &Path, flags: &[&str]) -> Server {
+    let mut command = Server::command(&[], dir, &[&["--ship=s3://media/up"], flags].concat());
+    command
+        .env_clear()
+        .env(
+            TIMES,
+            "longest_retry_pause=500ms,outage_pause=20ms,bucket_timeout=1h",
+        )
+        .env("AWS_ACCESS_KEY_ID", ACCESS_KEY)
+        .env("AWS_SECRET_ACCESS_KEY", SECRET_KEY)
+        .env("AWS_ENDPOINT_URL", format!("http://{address}"));
+    Server::spawn(command, dir)
 }
 
 /// s3s-fs, which keeps each object as a file.
@@ -53,8 +70,10 @@ impl ObjectStore {
         command
             .args([
                 "--host=127.0.0.1",
-                "--access-key=dummy",
-                "--secret-key=hush",
+                "--access-key",
+                ACCESS_KEY,
+                "--secret-key",
+                SECRET_KEY,
             ])
             .arg(format!("--port={}", self.address.port()))
             .arg(self.root.path())
@@ -68,13 +87,7 @@ impl ObjectStore {
 
     /// A node that ships to it.
     pub(super) fn node(&self, dir: &Path, flags: &[&str]) -> Server {
-        let mut command = Server::command(&[], dir, &[&["--ship=s3://media/up"], flags].concat());
-        command
-            .env_clear()
-            .env("AWS_ACCESS_KEY_ID", "dummy")
-            .env("AWS_SECRET_ACCESS_KEY", "hush")
-            .env("AWS_ENDPOINT_URL", format!("http://{}", self.address));
-        Server::spawn(command, dir)
+        node_of(self.address, dir, flags)
     }
 
     pub(super) fn at(&self, key: &str) -> PathBuf {

@@ -85,7 +85,7 @@ fn a_put_that_may_only_create_never_replaces_a_shipped_file() {
     let (store, dir) = (ObjectStore::running(), scratch());
     let node = store.node(dir.path(), &["--spool", "--token=t", "--anonymous=create"]);
     let token = "Authorization: Bearer t";
-    for (path, headers, status) in [("a", &[token, CREATE][..], 412), ("b", &[], 403)] {
+    for (path, headers, status) in [("a", &[token, CREATE][..], 412), ("anonymous/b", &[], 403)] {
         let start = format!("PUT /files/{path}");
         let mut slow = node.connect();
         slow.send(head(&start, headers, Some(MIB))).send([0]);

@@ -4,9 +4,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use forebay_engine::StorePath;
 use http::Method;
 use reqwest::Response;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
 
 use super::config::Config;
 use super::dialect::{BodyKind, Checksum, ChecksumChoice, Conditions, Dialect, Operation};
@@ -51,8 +52,21 @@ impl Bucket {
         })
     }
 
-    pub(in crate::follow) fn file_key(&self, path: &StorePath) -> Key {
+    pub(in crate::follow) fn file_key(&self, path: &str) -> Key {
         Key(format!("{}files/{path}", self.config.prefix))
+    }
+
+    pub(in crate::follow) fn spare_key(&self, digest: &str) -> Key {
+        Key(format!("{}clashes/{digest}", self.config.prefix))
+    }
+
+    pub(in crate::follow) fn folder_key(&self, digest: &str) -> Key {
+        Key(format!("{}folders/{digest}", self.config.prefix))
+    }
+
+    /// Whether no two keys can clash, as AWS documents for all but its directory buckets.
+    pub(in crate::follow) fn keeps_names_apart(&self) -> bool {
+        self.config.is_aws && self.config.sessions.is_none()
     }
 
     pub(in crate::follow) fn receipt_key(&self, id: &str) -> Key {
@@ -79,32 +93,66 @@ impl Bucket {
     /// proxy's 404 or a missing bucket, so it asks for one byte.
     pub(in crate::follow) async fn look_up(&self, key: &Key) -> Result<Option<Object>, Error> {
         let first_byte = self.request(Method::GET, key).header("range", "bytes=0-0");
-        match self.briefly(describe(first_byte)).await {
+        match self.briefly(describe(key, first_byte)).await {
             Err(error) if error.has_code("NoSuchKey") => Ok(None),
             // It is empty, or in an archive.
             Err(error)
                 if error.has_code("InvalidRange") || error.has_code("InvalidObjectState") =>
             {
                 let head = self.request(Method::HEAD, key);
-                self.briefly(describe(head)).await.map(Some)
+                self.briefly(describe(key, head)).await.map(Some)
             }
             other => other.map(Some),
         }
     }
 
-    /// The answer whose body is `range` of `object`, if that is still at `key`.
+    /// Whether any key begins with `key` and a slash. A bucket that will not list has none to show.
+    pub(in crate::follow) async fn has_keys_below(&self, key: &Key) -> Result<bool, Error> {
+        #[derive(Deserialize)]
+        enum Document {
+            #[serde(rename_all = "PascalCase")]
+            ListBucketResult {
+                #[serde(default)]
+                contents: Vec<IgnoredAny>,
+            },
+        }
+        let request = self
+            .request(Method::GET, &Key(String::new()))
+            .query("list-type", "2")
+            .query("max-keys", "1")
+            .query("prefix", &format!("{}/", key.0));
+        match self
+            .briefly(async { read_document(request.send().await?).await })
+            .await
+        {
+            Ok(xml) => match quick_xml::de::from_reader(xml.trim_ascii_start()) {
+                Ok(Document::ListBucketResult { contents }) => Ok(!contents.is_empty()),
+                Err(_) => Err(Error::foreign(200)),
+            },
+            Err(error)
+                if error.is_refusal()
+                    || error.is_not_implemented()
+                    || error.has_code("NoSuchKey") =>
+            {
+                Ok(false)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The answer whose body is `range` of `object`, if that is still at its key.
     pub(in crate::follow) async fn read(
         &self,
-        key: &Key,
         object: &Object,
         range: Range<u64>,
     ) -> Result<Response, Error> {
+        let key = &object.key;
         let (mut request, len) = (self.request(Method::GET, key), range.end - range.start);
         if len < object.size {
             request = request.header("range", &format!("bytes={}-{}", range.start, range.end - 1));
         }
         let response = self.briefly(request.with_customer_key().send()).await?;
-        match Object::from_headers(response.headers()) {
+        match Object::from_headers(key, response.headers()) {
             Some(found) if found.etag != object.etag => Err(Error::Conflict {
                 is_own_answer: true,
             }),
@@ -301,11 +349,11 @@ impl Bucket {
     }
 }
 
-async fn describe(request: Request<'_>) -> Result<Object, Error> {
+async fn describe(key: &Key, request: Request<'_>) -> Result<Object, Error> {
     let response = request.with_customer_key().send().await?;
     let (status, object) = (
         response.status().as_u16(),
-        Object::from_headers(response.headers()),
+        Object::from_headers(key, response.headers()),
     );
     if status == 206 {
         read_document(response).await?;

@@ -23,6 +23,8 @@ pub(super) struct Config {
     pub(super) client: Client,
     /// Without a slash at its end.
     pub(super) url: String,
+    /// Whether no endpoint was given.
+    pub(super) is_aws: bool,
     /// Empty, or ending in a slash.
     pub(super) prefix: String,
     pub(super) signer: Signer,
@@ -176,6 +178,7 @@ impl Config {
         Ok(Self {
             client,
             url,
+            is_aws: endpoint.is_none(),
             prefix,
             signer,
             sessions: is_express.then(Sessions::default),

@@ -20,6 +20,10 @@ pub(super) const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
 pub(in crate::follow) struct Key(pub(super) String);
 
 impl Key {
+    pub(in crate::follow) fn as_str(&self) -> &str {
+        &self.0
+    }
+
     pub(super) fn in_url(&self) -> impl std::fmt::Display {
         const IN_PATH: &AsciiSet = &RESERVED.remove(b'/');
         utf8_percent_encode(&self.0, IN_PATH)
@@ -27,6 +31,7 @@ impl Key {
 }
 
 /// A new object's type and metadata.
+#[derive(Default)]
 pub(in crate::follow) struct Labels {
     pub(in crate::follow) content_type: String,
     pub(in crate::follow) metadata: Vec<(&'static str, String)>,
@@ -34,6 +39,7 @@ pub(in crate::follow) struct Labels {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Object {
+    pub(super) key: Key,
     /// As the bucket gave it, with its quotes.
     pub(in crate::follow) etag: String,
     pub(in crate::follow) size: u64,
@@ -44,7 +50,7 @@ pub(crate) struct Object {
 
 impl Object {
     /// `None` unless these are the headers of an object. A proxy's own page may have a tag too.
-    pub(super) fn from_headers(headers: &HeaderMap) -> Option<Self> {
+    pub(super) fn from_headers(key: &Key, headers: &HeaderMap) -> Option<Self> {
         let text = |name: &str| headers.get(name)?.to_str().ok();
         let size = match text("content-range") {
             Some(range) => range.rsplit_once('/')?.1,
@@ -62,6 +68,7 @@ impl Object {
             (_, then) => then,
         };
         let object = Self {
+            key: key.clone(),
             etag: text("etag")?.to_owned(),
             size: size.parse().ok()?,
             written_at,

@@ -140,6 +140,15 @@ impl Doubts {
         state.is_unsaved = true;
     }
 
+    /// Whether a write to a path below `folder` may yet land.
+    pub(super) fn fears_write_below(&self, folder: &StorePath) -> bool {
+        let state = lock(&self.state);
+        state
+            .writes
+            .keys()
+            .any(|path| path != folder && path.starts_with(folder))
+    }
+
     /// How much longer a deletion of `path` is feared.
     pub(super) fn deletion_feared_for(&self, path: &StorePath) -> Option<Duration> {
         let age = age(lock(&self.state).deletions.get(path)?);

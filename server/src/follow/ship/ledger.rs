@@ -7,12 +7,13 @@ use forebay_engine::{Receipt, StorePath};
 use serde::{Deserialize, Serialize};
 
 use super::version::Stamp;
+use crate::follow::s3::Key;
 use crate::follow::subscription::json;
 
 const MAX_REMEMBERED_FILES: usize = 16_384;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "snake_case")]
 pub(in crate::follow) enum Reason {
     /// A later event replaced or deleted it first.
     Superseded,
@@ -22,16 +23,44 @@ pub(in crate::follow) enum Reason {
     Changed,
     /// The bucket would not take it, and it has been set aside.
     Refused,
+    /// Its key would clash with another path's, so it is at its spare key.
+    NameClash,
+    /// A rival upload has its path, so it is kept under another.
+    Conflict,
 }
 
 impl Reason {
-    pub(super) const NAMES: [&str; 4] = ["superseded", "missing", "changed", "refused"];
+    pub(super) const NAMES: [&str; 6] = [
+        "superseded",
+        "missing",
+        "changed",
+        "refused",
+        "name_clash",
+        "conflict",
+    ];
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(in crate::follow) struct Unshipped {
     pub(in crate::follow) path: StorePath,
     pub(in crate::follow) reason: Reason,
+    /// The path that it has in place of its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) kept_as: Option<StorePath>,
+    /// Where the bucket has it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) key: Option<Key>,
+}
+
+impl Unshipped {
+    pub(super) fn new(path: &StorePath, reason: Reason) -> Self {
+        Self {
+            path: path.clone(),
+            reason,
+            kept_as: None,
+            key: None,
+        }
+    }
 }
 
 /// The journal's line, with `unshipped` if there are such files.

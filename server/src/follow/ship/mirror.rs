@@ -1,6 +1,7 @@
 //! One attempt to make a key as an event left its path, unless the bucket has something newer.
 
 use std::fs::File;
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::SystemTime;
@@ -9,9 +10,13 @@ use forebay_engine::{StorePath, StoredFile};
 use tokio::sync::Semaphore;
 
 use super::doubts::Doubts;
+use super::folders::Folders;
+use super::ledger::{Reason, Unshipped};
+use super::names::{kept_path, may_be_misread};
+use super::place::{Place, Seen};
 use super::transfer::{MIN_PART, Resumption, Transfer};
 use super::version::{Stamp, Standing, Version};
-use crate::follow::s3::{Bucket, Error, Expected, Key, Object};
+use crate::follow::s3::{Bucket, Error, Key, Object};
 
 /// Files on their way: those that go whole, and apart from them those that go in parts.
 const AT_ONCE: usize = 32;
@@ -21,6 +26,7 @@ const LOOKS: usize = 4;
 pub(in crate::follow) struct Mirror {
     pub(in crate::follow) bucket: Bucket,
     pub(in crate::follow) doubts: Arc<Doubts>,
+    pub(super) folders: Folders,
     /// Whether the bucket's copy may become the only one.
     pub(super) is_spool: bool,
     slots: [Semaphore; 2],
@@ -34,32 +40,47 @@ pub(super) struct LocalFile<'a> {
     pub(super) stamp: Stamp,
     pub(super) etag: String,
     pub(super) request: &'a str,
-    /// Whether this process has committed it, and has not set it aside.
+    /// Whether this process has committed it and has not set it aside, and no other file of its
+    /// event can have its key.
     pub(super) is_fresh: bool,
 }
 
-pub(super) enum Copied {
-    Now,
-    /// The bucket had this event's object, or a newer one.
-    Found(Standing),
+pub(super) struct Copied {
+    /// Whether this attempt has sent the file.
+    pub(super) is_sent: bool,
+    /// Why it is not at its own key, if it is not.
+    pub(super) mark: Option<Unshipped>,
 }
 
-/// What a look at a key has shown.
-enum Seen {
-    Nothing,
-    Object(Object),
-    /// The credentials may only write.
-    Hidden,
+/// What came of copying a file for one path.
+enum Outcome {
+    There {
+        key: Key,
+        is_spare: bool,
+        is_sent: bool,
+    },
+    Superseded,
+    /// The path has another upload's object, which must stay, and so must this file.
+    Rival,
 }
 
-impl Seen {
-    fn expected(&self) -> Expected<'_> {
-        match self {
-            Self::Nothing => Expected::Nothing,
-            Self::Object(object) => Expected::Object(object),
-            Self::Hidden => Expected::Anything,
-        }
-    }
+/// The mark of a file whose object is at `key`, if that is not its own.
+fn mark(
+    path: &StorePath,
+    kept_as: Option<StorePath>,
+    key: Key,
+    is_spare: bool,
+) -> Option<Unshipped> {
+    let reason = match kept_as {
+        Some(_) => Reason::Conflict,
+        None if is_spare => Reason::NameClash,
+        None => return None,
+    };
+    Some(Unshipped {
+        kept_as,
+        key: Some(key),
+        ..Unshipped::new(path, reason)
+    })
 }
 
 impl Mirror {
@@ -67,6 +88,7 @@ impl Mirror {
         Self {
             bucket,
             doubts,
+            folders: Folders::default(),
             is_spool,
             slots: [(); 2].map(|()| Semaphore::new(AT_ONCE)),
             bytes_sent: AtomicU64::new(0),
@@ -78,17 +100,45 @@ impl Mirror {
         self.slots[usize::from(size > MIN_PART)].acquire().await
     }
 
-    async fn look(&self, key: &Key) -> Result<Seen, Error> {
-        match self.bucket.look_up(key).await {
-            Err(error) if error.has_code("AccessDenied") && !self.is_spool => Ok(Seen::Hidden),
-            found => Ok(found?.map_or(Seen::Nothing, Seen::Object)),
+    /// The object that the event `version` has made of its file at `path`, if the bucket has it, and
+    /// the file's mark.
+    pub(in crate::follow) async fn find_own(
+        &self,
+        version: &Version,
+        path: &StorePath,
+    ) -> Result<Option<(Object, Option<Unshipped>)>, Error> {
+        for kept_as in [None, kept_path(path, &version.id)] {
+            let Place {
+                key,
+                is_spare,
+                seen,
+            } = self.find(kept_as.as_ref().unwrap_or(path)).await?;
+            if let Seen::Object(object) = seen
+                && version.standing(&object) == Standing::Own
+            {
+                return Ok(Some((object, mark(path, kept_as, key, is_spare))));
+            }
         }
+        Ok(None)
     }
 
-    /// Whether the bucket has the object of the event `version` at `path`.
-    pub(super) async fn has(&self, version: &Version, path: &StorePath) -> Result<bool, Error> {
-        let seen = self.look(&self.bucket.file_key(path)).await?;
-        Ok(matches!(seen, Seen::Object(object) if version.standing(&object) == Standing::Own))
+    /// Whether `object`, which is at the path of `entry`, may neither replace that file nor be replaced
+    /// by it. A create-only upload promises both, but its node sees only its own disk for sure.
+    pub(in crate::follow) fn is_rival(
+        &self,
+        version: &Version,
+        entry: &StoredFile,
+        object: &Object,
+    ) -> bool {
+        match version.standing(object) {
+            Standing::Own => false,
+            Standing::Older => {
+                entry.is_create_only() && !self.doubts.is_deleted(entry.path(), object)
+            }
+            Standing::Newer => {
+                !version.has_node_of(object) && (entry.is_create_only() || object.is_create_only())
+            }
+        }
     }
 
     /// Whether a deletion that is held up on its way could take the only copy of a file at `path`.
@@ -105,47 +155,65 @@ impl Mirror {
     pub(super) async fn copy(
         &self,
         version: &Version,
-        local: LocalFile<'_>,
+        local: &LocalFile<'_>,
         state: &mut Resumption,
     ) -> Result<Copied, Error> {
-        let (path, size) = (local.entry.path(), local.entry.size());
-        let transfer = Transfer {
-            bucket: &self.bucket,
-            bytes_sent: &self.bytes_sent,
-            labels: version.labels(local.entry, &local.stamp, &local.etag),
-            key: self.bucket.file_key(path),
-            file: local.file,
-            size,
-            stamp: local.stamp,
-            request: local.request,
-        };
+        let (path, mut kept_as) = (local.entry.path(), None);
+        let mut outcome = self.copy_as(path, version, local, state).await?;
+        if let Outcome::Rival = outcome {
+            let kept = kept_path(path, local.request);
+            let kept =
+                kept.ok_or_else(|| io::Error::other("the event's id cannot be a file's name"))?;
+            outcome = self
+                .copy_as(kept_as.insert(kept), version, local, state)
+                .await?;
+        }
+        Ok(match outcome {
+            Outcome::There {
+                key,
+                is_spare,
+                is_sent,
+            } => Copied {
+                is_sent,
+                mark: mark(path, kept_as, key, is_spare),
+            },
+            Outcome::Superseded | Outcome::Rival => Copied {
+                is_sent: false,
+                mark: Some(Unshipped::new(path, Reason::Superseded)),
+            },
+        })
+    }
+
+    /// Makes the file the object of `path`, at whichever of its keys does no harm.
+    async fn copy_as(
+        &self,
+        path: &StorePath,
+        version: &Version,
+        local: &LocalFile<'_>,
+        state: &mut Resumption,
+    ) -> Result<Outcome, Error> {
         // Nothing can have been shipped to a path with this request's id yet, so a look would only cost time.
-        let is_own_path =
-            local.is_fresh && size <= MIN_PART && path.as_str().contains(local.request);
+        let is_own_path = local.is_fresh
+            && local.entry.size() <= MIN_PART
+            && version.is_named_in(path.as_str())
+            && !may_be_misread(path);
+        // SeaweedFS shows nothing at the key of a folder that has been emptied, and yet takes no object there.
+        let mut is_key_blocked = false;
         for look in 0..LOOKS {
-            let seen = match is_own_path && look == 0 {
-                true => Seen::Nothing,
-                false => self.look(&transfer.key).await?,
+            let mut place = match is_own_path && look == 0 {
+                true => self.empty_place(path, false),
+                false => self.find(path).await?,
             };
-            if let Seen::Object(object) = &seen {
-                match version.standing(object) {
-                    Standing::Older => {}
-                    Standing::Own if object.size != size || state.is_unchecked => {}
-                    standing => return Ok(Copied::Found(standing)),
-                }
+            let is_new = !place.is_spare && matches!(place.seen, Seen::Nothing);
+            if is_new && (is_key_blocked || self.would_clash(version, path).await?) {
+                place = self.empty_place(path, true);
             }
-            match transfer.run(seen.expected(), state).await {
-                Err(Error::Conflict { .. }) => {}
+            match self.write_or_move(path, place, version, local, state).await {
+                Err(Error::Conflict { is_own_answer }) => {
+                    is_key_blocked = is_new && is_own_answer && !self.bucket.keeps_names_apart();
+                }
                 Err(Error::Unchecked) => state.is_unchecked = true,
-                Err(error) if error.may_yet_land() => {
-                    self.doubts.note_write(path, SystemTime::now());
-                    return Err(error);
-                }
-                Err(error) => return Err(error),
-                Ok(()) => {
-                    self.doubts.note_stored(path, version);
-                    return Ok(Copied::Now);
-                }
+                ended => return ended,
             }
         }
         Err(Error::Conflict {
@@ -153,17 +221,113 @@ impl Mirror {
         })
     }
 
+    /// Leaves the path's own key again if it turns out to be another node's folder.
+    async fn write_or_move(
+        &self,
+        path: &StorePath,
+        place: Place,
+        version: &Version,
+        local: &LocalFile<'_>,
+        state: &mut Resumption,
+    ) -> Result<Outcome, Error> {
+        let is_replacement = matches!(&place.seen, Seen::Object(object) if version.standing(object) != Standing::Own);
+        let outcome = self.write(path, place, version, local, state).await?;
+        if is_replacement
+            || !matches!(
+                outcome,
+                Outcome::There {
+                    is_spare: false,
+                    ..
+                }
+            )
+            || !self.is_anothers_folder(version, path).await?
+        {
+            return Ok(outcome);
+        }
+        let spare = self.look_at(path, true).await?;
+        let outcome = self.write(path, spare, version, local, state).await?;
+        self.delete_at(version, path, false).await?;
+        Ok(outcome)
+    }
+
+    async fn write(
+        &self,
+        path: &StorePath,
+        Place {
+            key,
+            is_spare,
+            seen,
+        }: Place,
+        version: &Version,
+        local: &LocalFile<'_>,
+        state: &mut Resumption,
+    ) -> Result<Outcome, Error> {
+        let size = local.entry.size();
+        if let Seen::Object(object) = &seen {
+            match version.standing(object) {
+                _ if self.is_rival(version, local.entry, object) => return Ok(Outcome::Rival),
+                Standing::Older => {}
+                Standing::Own if object.size != size || state.is_unchecked => {}
+                Standing::Own => {
+                    return Ok(Outcome::There {
+                        key,
+                        is_spare,
+                        is_sent: false,
+                    });
+                }
+                Standing::Newer => return Ok(Outcome::Superseded),
+            }
+        }
+        let transfer = Transfer {
+            bucket: &self.bucket,
+            bytes_sent: &self.bytes_sent,
+            labels: version.labels(path, local),
+            key: key.clone(),
+            file: Arc::clone(&local.file),
+            size,
+            stamp: local.stamp.clone(),
+            request: local.request,
+        };
+        transfer
+            .run(seen.expected(), state)
+            .await
+            .inspect_err(|error| {
+                if error.may_yet_land() {
+                    self.doubts.note_write(path, SystemTime::now());
+                }
+            })?;
+        state.is_unchecked = false;
+        self.doubts.note_stored(path, version);
+        Ok(Outcome::There {
+            key,
+            is_spare,
+            is_sent: true,
+        })
+    }
+
     /// Spares a newer object, which may be the only copy of its file by now.
     pub(super) async fn delete(&self, version: &Version, path: &StorePath) -> Result<(), Error> {
-        let key = self.bucket.file_key(path);
+        // The spare key first, since an object there would show once the other had gone.
+        if !self.bucket.keeps_names_apart() {
+            self.delete_at(version, path, true).await?;
+        }
+        self.delete_at(version, path, false).await
+    }
+
+    async fn delete_at(
+        &self,
+        version: &Version,
+        path: &StorePath,
+        is_spare: bool,
+    ) -> Result<(), Error> {
         for _ in 0..LOOKS {
-            let seen = self.look(&key).await?;
+            let Place { key, seen, .. } = self.look_at(path, is_spare).await?;
             match &seen {
-                Seen::Nothing => return Ok(()),
+                Seen::Nothing | Seen::Taken => return Ok(()),
                 Seen::Object(object) if version.standing(object) == Standing::Newer => {
                     return Ok(());
                 }
-                _ => {}
+                Seen::Object(_) | Seen::Hidden => {}
             }
             match self.bucket.delete(&key, seen.expected()).await {
                 Ok(is_sure) if is_sure || matches!(seen, Seen::Hidden) => return Ok(()),
@@ -187,7 +351,7 @@ impl Mirror {
         version: &Version,
         path: &StorePath,
     ) -> Result<(), Error> {
-        if let Seen::Object(_) = self.look(&self.bucket.file_key(path)).await? {
+        if self.find_object(path).await?.is_some() {
             self.delete(version, path).await?;
         }
         self.doubts.note_recheck(path, version);

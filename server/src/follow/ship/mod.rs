@@ -5,12 +5,15 @@
 
 mod disk;
 mod doubts;
+mod folders;
 mod ledger;
 mod letter;
 mod mirror;
+mod names;
 mod note;
 mod order;
 mod pacing;
+mod place;
 mod shipment;
 mod transfer;
 mod version;
@@ -139,10 +142,18 @@ impl Shipper {
         // If it cannot be set aside, as on a full disk, shipping it is the only way on.
         while !shipment.run().await && !self.set_aside(&event, &mut shipment).await {}
         let marks = shipment.marks();
-        for Unshipped { path, reason } in &marks {
+        for Unshipped {
+            path, reason, key, ..
+        } in &marks
+        {
             self.unshipped[*reason as usize].fetch_add(1, Relaxed);
-            if matches!(reason, Reason::Missing | Reason::Changed) {
-                let (id, how) = (event.id(), Reason::NAMES[*reason as usize]);
+            let (id, how) = (event.id(), Reason::NAMES[*reason as usize]);
+            if let Some(key) = key {
+                tracing::warn!(
+                    "ship: {path:?} of {id} has a {how}, and is at {:?}",
+                    key.as_str()
+                );
+            } else if matches!(reason, Reason::Missing | Reason::Changed) {
                 tracing::warn!("ship: {path:?} of {id} is {how}, and is not shipped");
             }
         }
@@ -205,6 +216,7 @@ impl Shipper {
     pub(super) async fn tidy(&self) {
         let mirror = self.mirror();
         mirror.bucket.release_idle_memory();
+        mirror.folders.forget_old();
         let recheck = |(path, version): (StorePath, Version)| async move {
             let mut turn = self.order.join(vec![path.clone()]);
             turn.wait().await;
@@ -286,7 +298,7 @@ impl Shipper {
         out.family(
             "unshipped_files_total",
             "counter",
-            "Files that were not shipped, by reason.",
+            "Files that were not shipped to their own keys, by reason.",
             counts.map(|(name, count)| (format!(r#"{{reason="{name}"}}"#), count.load(Relaxed))),
         );
         out.gauge(

@@ -1,21 +1,23 @@
-//! Keeps the shipping of one path in the order of its events.
+//! Keeps the shipping of one path in the order of its events, and also that of paths which can clash
+//! in the bucket: those that a store may fold into one, and a file and the files below its name.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use forebay_engine::StorePath;
 use tokio::sync::watch;
 
+use super::names::{folded, folders_above};
 use crate::follow::mutex::lock;
 
-/// The last unfinished turn of each path. Its channel closes when it is finished.
+/// The last unfinished turn of each folded path. Its channel closes when it is finished.
 #[derive(Default)]
-pub(super) struct Order(Mutex<HashMap<StorePath, watch::Receiver<()>>>);
+pub(super) struct Order(Mutex<BTreeMap<String, watch::Receiver<()>>>);
 
 /// A place in line for some paths, given up when it is dropped.
 pub(super) struct Turn {
     order: Arc<Order>,
-    paths: Vec<StorePath>,
+    paths: Vec<String>,
     earlier: Vec<watch::Receiver<()>>,
     own: watch::Receiver<()>,
     _running: watch::Sender<()>,
@@ -23,12 +25,19 @@ pub(super) struct Turn {
 
 impl Order {
     pub(super) fn join(self: &Arc<Self>, paths: Vec<StorePath>) -> Turn {
+        let paths: Vec<_> = paths.iter().map(|path| folded(path.as_str())).collect();
         let ((running, own), mut last) = (watch::channel(()), lock(&self.0));
-        let earlier = paths
-            .iter()
-            .filter_map(|path| last.insert(path.clone(), own.clone()));
+        let mut earlier = Vec::new();
+        for path in &paths {
+            // `0` is the character after the slash.
+            let below = last.range(format!("{path}/")..format!("{path}0"));
+            let above = folders_above(path).filter_map(|folder| last.get(folder));
+            earlier.extend(below.map(|(_, turn)| turn).chain(above).cloned());
+            earlier.extend(last.insert(path.clone(), own.clone()));
+        }
+        earlier.retain(|other| !other.same_channel(&own));
         Turn {
-            earlier: earlier.filter(|other| !other.same_channel(&own)).collect(),
+            earlier,
             order: Arc::clone(self),
             paths,
             own,

@@ -16,10 +16,11 @@ use futures_util::{StreamExt, stream};
 use super::disk::{OnDisk, open_local};
 use super::ledger::{Reason, Unshipped, marked_receipt};
 use super::mirror::{Copied, LocalFile, Mirror};
+use super::names::any_fold_together;
 use super::note::Note;
 use super::pacing::{Pacing, Streak};
 use super::transfer::{MIN_PART, Resumption};
-use super::version::{Stamp, Standing, Version};
+use super::version::{Stamp, Version};
 use crate::blocking::blocking;
 use crate::follow::s3::{Error, Expected, Labels, Source};
 use crate::follow::subscription::Subscription;
@@ -46,11 +47,11 @@ struct Item {
     is_refused: bool,
 }
 
-enum Settled {
-    /// By this process, from the file as it had this stamp.
-    Sent(Stamp),
-    Done,
-    Unshipped(Reason),
+#[derive(Default)]
+struct Settled {
+    /// The file's stamp, if this attempt has sent it.
+    sent: Option<Stamp>,
+    mark: Option<Unshipped>,
 }
 
 pub(super) struct Shipment<'a> {
@@ -59,6 +60,8 @@ pub(super) struct Shipment<'a> {
     version: Version,
     /// When it was set aside, if this is a replay.
     set_aside_at: Option<SystemTime>,
+    /// Whether a store may take two of its paths for one. Its files then go one at a time.
+    has_twins: bool,
     left: Vec<Item>,
     /// Those that are settled.
     unshipped: Vec<Unshipped>,
@@ -81,6 +84,7 @@ impl<'a> Shipment<'a> {
             event,
             version: Version::of(event),
             set_aside_at: None,
+            has_twins: any_fold_together(event.files()),
             // Expiry makes room on this disk, and leaves the bucket alone.
             left: (0..event.files().len())
                 .filter(|_| !event.is_expiry())
@@ -108,12 +112,13 @@ impl<'a> Shipment<'a> {
         self
     }
 
-    /// The files that are not in the bucket, with those that are left as `refused`.
+    /// The files that are not at their own keys, with those that are left as `refused`.
     pub(super) fn marks(&self) -> Vec<Unshipped> {
-        let refused = self.left.iter().map(|item| Unshipped {
-            path: self.event.files()[item.index].path().clone(),
-            reason: Reason::Refused,
-        });
+        let files = self.event.files();
+        let refused = self
+            .left
+            .iter()
+            .map(|item| Unshipped::new(files[item.index].path(), Reason::Refused));
         self.unshipped.iter().cloned().chain(refused).collect()
     }
 
@@ -192,7 +197,7 @@ impl<'a> Shipment<'a> {
             }
             let result = this.attempt(&mut item).await;
             match &result {
-                Ok(Settled::Sent(_)) => this.carrier.pacing.note_write(),
+                Ok(Settled { sent: Some(_), .. }) => this.carrier.pacing.note_write(),
                 Ok(_) => {}
                 Err(_) => this.carrier.pacing.note_failure(),
             }
@@ -200,7 +205,7 @@ impl<'a> Shipment<'a> {
         };
         let mut results: Vec<_> = items
             .map(attempt)
-            .buffer_unordered(FILES_AT_ONCE)
+            .buffer_unordered(if self.has_twins { 1 } else { FILES_AT_ONCE })
             .collect()
             .await;
         results.sort_by_key(|(item, _)| item.index);
@@ -208,9 +213,10 @@ impl<'a> Shipment<'a> {
         for (mut item, result) in results {
             let path = self.event.files()[item.index].path().clone();
             match result {
-                Ok(Settled::Sent(stamp)) => self.sent.push((item.index, stamp)),
-                Ok(Settled::Done) => {}
-                Ok(Settled::Unshipped(reason)) => self.unshipped.push(Unshipped { path, reason }),
+                Ok(Settled { sent, mark }) => {
+                    self.sent.extend(sent.map(|stamp| (item.index, stamp)));
+                    self.unshipped.extend(mark);
+                }
                 Err(error) => {
                     item.is_refused = error.is_refusal();
                     self.note_failure(format!("cannot ship {path:?}: {error}"));
@@ -273,13 +279,13 @@ impl<'a> Shipment<'a> {
             let _slot = mirror.slot(0).await;
             mirror.delete(&self.version, path).await?;
             mirror.doubts.note_outcome(path, &self.version, true);
-            return Ok(Settled::Done);
+            return Ok(Settled::default());
         }
         if mirror.fears_deletion(path) && matches!(self.open(path).await?, OnDisk::File(..)) {
             mirror.outwait_deletion(path).await;
         }
         let _slot = mirror.slot(entry.size()).await;
-        let settled = match self.open(path).await? {
+        let mark = match self.open(path).await? {
             OnDisk::File(file, metadata) if metadata.len() == entry.size() => {
                 let (stamp, file) = (Stamp::of(&metadata), Arc::new(file));
                 let described = Arc::clone(&file);
@@ -290,28 +296,33 @@ impl<'a> Shipment<'a> {
                     stamp: stamp.clone(),
                     request: self.event.id(),
                     is_fresh: self.set_aside_at.is_none()
+                        && !self.has_twins
                         && self.event.seq() > self.carrier.last_inherited,
                 };
-                match mirror
-                    .copy(&self.version, local, &mut item.resumption)
-                    .await?
-                {
-                    Copied::Now => return Ok(Settled::Sent(stamp)),
-                    Copied::Found(Standing::Newer) => Settled::Unshipped(Reason::Superseded),
-                    Copied::Found(_) => Settled::Done,
+                let Copied { is_sent, mark } = mirror
+                    .copy(&self.version, &local, &mut item.resumption)
+                    .await?;
+                if is_sent {
+                    return Ok(Settled {
+                        sent: Some(stamp),
+                        mark,
+                    });
                 }
+                mark
             }
-            OnDisk::Superseded => Settled::Unshipped(Reason::Superseded),
+            OnDisk::Superseded => Some(Unshipped::new(path, Reason::Superseded)),
             // An earlier run may have shipped it before it was freed, moved or changed.
-            _ if mirror.has(&self.version, path).await? => Settled::Done,
-            OnDisk::File(..) => Settled::Unshipped(Reason::Changed),
-            OnDisk::Missing => Settled::Unshipped(Reason::Missing),
+            found => match (mirror.find_own(&self.version, path).await?, found) {
+                (Some((_, mark)), _) => mark,
+                (None, OnDisk::File(..)) => Some(Unshipped::new(path, Reason::Changed)),
+                (None, _) => Some(Unshipped::new(path, Reason::Missing)),
+            },
         };
         if entry.size() > MIN_PART {
             // The note stays for a later try.
             let _ = item.resumption.abort(&mirror.bucket).await;
         }
-        Ok(settled)
+        Ok(Settled { sent: None, mark })
     }
 
     async fn open(&self, path: &StorePath) -> io::Result<OnDisk> {

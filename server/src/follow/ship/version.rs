@@ -6,8 +6,10 @@ use std::time::{Duration, SystemTime};
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use forebay_engine::{FileInfo, Receipt, StoredFile};
+use forebay_engine::{FileInfo, Receipt, StorePath, StoredFile};
 
+use super::mirror::LocalFile;
+use super::names::digest;
 use crate::follow::s3::{Labels, Object};
 use crate::follow::subscription::json;
 
@@ -17,6 +19,8 @@ const SEQ: &str = "forebay-seq";
 const SHIPPED_AT: &str = "forebay-shipped-at";
 const ENCODING: &str = "forebay-encoding";
 const STAMP: &str = "forebay-stamp";
+const PATH: &str = "forebay-path";
+const CREATE_ONLY: &str = "forebay-create-only";
 const ETAG: &str = "forebay-etag";
 const FILE_LABELS: &str = "forebay-labels";
 /// S3 takes 2 KB of metadata. This leaves room for base64, and for the other keys.
@@ -46,6 +50,23 @@ impl Stamp {
 }
 
 impl Object {
+    pub(super) fn receipt_id(&self) -> Option<&str> {
+        self.label(ID)
+    }
+
+    pub(super) fn node(&self) -> Option<&str> {
+        self.label(NODE)
+    }
+
+    /// `None` if it names no path.
+    pub(super) fn is_of_path(&self, path: &StorePath) -> Option<bool> {
+        Some(self.label(PATH)? == digest(path.as_str()))
+    }
+
+    pub(super) fn is_create_only(&self) -> bool {
+        self.label(CREATE_ONLY).is_some()
+    }
+
     /// When its file was last written, if a node shipped it.
     fn file_modified(&self) -> Option<SystemTime> {
         let (_, time) = self.label(STAMP)?.split_once('-')?;
@@ -88,7 +109,7 @@ pub(in crate::follow) enum Standing {
 /// An event, as far as its order goes.
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub(in crate::follow) struct Version {
-    id: String,
+    pub(super) id: String,
     node: String,
     pub(super) seq: u64,
     came_at: SystemTime,
@@ -105,7 +126,31 @@ impl Version {
         }
     }
 
-    pub(super) fn labels(&self, file: &StoredFile, stamp: &Stamp, etag: &str) -> Labels {
+    /// Whether `path` has this event's id in it, so that no earlier event can have named it.
+    pub(super) fn is_named_in(&self, path: &str) -> bool {
+        path.contains(&self.id)
+    }
+
+    pub(super) fn has_node_of(&self, object: &Object) -> bool {
+        object.node() == Some(&self.node)
+    }
+
+    /// For an object that only says which node has made it.
+    pub(super) fn node_labels(&self) -> Labels {
+        Labels {
+            metadata: vec![(NODE, self.node.clone())],
+            ..Labels::default()
+        }
+    }
+
+    /// For the object of `local`, when that is shipped as `path`.
+    pub(super) fn labels(&self, path: &StorePath, local: &LocalFile<'_>) -> Labels {
+        let LocalFile {
+            entry: file,
+            stamp,
+            etag,
+            ..
+        } = local;
         let now = humantime::format_rfc3339_millis(SystemTime::now().max(self.came_at));
         let is_gzip = |coding: &&str| {
             ["gzip", "x-gzip"]
@@ -120,23 +165,28 @@ impl Version {
                 (NODE, self.node.clone()),
                 (SEQ, self.seq.to_string()),
                 (SHIPPED_AT, now.to_string()),
+                (PATH, digest(path.as_str())),
                 (STAMP, stamp.0.clone()),
                 (ETAG, etag.trim_matches('"').to_owned()),
             ]
             .into_iter()
             .chain(encoding.map(|_| (ENCODING, "gzip".to_owned())))
+            .chain(
+                file.is_create_only()
+                    .then(|| (CREATE_ONLY, "true".to_owned())),
+            )
             .chain(file_labels(file).map(|labels| (FILE_LABELS, labels)))
             .collect(),
         }
     }
 
     pub(in crate::follow) fn standing(&self, object: &Object) -> Standing {
-        let Some(id) = object.label(ID) else {
+        let Some(id) = object.receipt_id() else {
             return Standing::Older;
         };
         let written_by = object.written_at.map(|time| time + DATE_STEP);
         let is_later = |time: Option<SystemTime>| time.is_none_or(|time| time >= self.came_at);
-        let is_newer = if object.label(NODE) == Some(&self.node) {
+        let is_newer = if self.has_node_of(object) {
             // A restored node gives out numbers again, but only after the object was shipped.
             let seq = object.label(SEQ).and_then(|seq| seq.parse().ok());
             let shipped_at = object

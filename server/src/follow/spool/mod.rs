@@ -181,9 +181,10 @@ impl Spool {
         };
         let stamp = Stamp::of(&metadata);
         if sent != Some(&stamp) {
-            let (bucket, version) = (&self.shipper.mirror().bucket, Version::of(event));
+            let (mirror, version) = (self.shipper.mirror(), Version::of(event));
+            let entry = &event.files()[candidate.index];
             if let Some(reason) =
-                proof::reason_to_keep(bucket, &version, path, (&file, &metadata)).await?
+                proof::reason_to_keep(mirror, &version, entry, (&file, &metadata)).await?
             {
                 return Ok(Some(reason));
             }

@@ -5,45 +5,42 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use forebay_engine::StorePath;
+use forebay_engine::StoredFile;
 
 use crate::blocking::blocking;
-use crate::follow::s3::{Bucket, Error, Key, Object};
-use crate::follow::ship::{Stamp, Standing, Version};
+use crate::follow::s3::{Bucket, Error, Object};
+use crate::follow::ship::{Mirror, Stamp, Standing, Version};
 
 pub(super) const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Says why `file`, which the event `version` stored at `path`, must stay, if it must.
+/// Says why `file`, which the event `version` stored as `entry`, must stay, if it must.
 pub(super) async fn reason_to_keep(
-    bucket: &Bucket,
+    mirror: &Mirror,
     version: &Version,
-    path: &StorePath,
+    entry: &StoredFile,
     (file, metadata): (&Arc<File>, &std::fs::Metadata),
 ) -> Result<Option<&'static str>, Error> {
-    let key = bucket.file_key(path);
-    let Some(object) = bucket.look_up(&key).await? else {
-        return Ok(Some("the bucket has no such object"));
+    let Some((object, _)) = mirror.find_own(version, entry.path()).await? else {
+        return Ok(match mirror.find_object(entry.path()).await? {
+            None => Some("the bucket has no such object"),
+            Some(other) if mirror.is_rival(version, entry, &other) => {
+                Some("the bucket has a rival's file")
+            }
+            // A later upload has replaced it, as it would have on this disk.
+            Some(other) if version.standing(&other) == Standing::Newer => None,
+            Some(_) => Some("the bucket has an older version"),
+        });
     };
-    Ok(match version.standing(&object) {
-        Standing::Older => Some("the bucket has an older version"),
-        // A later upload has replaced it, as it would have on this disk.
-        Standing::Newer => None,
-        Standing::Own if object.size != metadata.len() => {
-            Some("it has another size than its object")
-        }
-        Standing::Own if Stamp::of(metadata).is_on(&object) => None,
-        Standing::Own if has_same_bytes(bucket, &key, &object, file).await? => None,
-        Standing::Own => Some("it has other bytes than its object"),
-    })
+    if object.size != metadata.len() {
+        return Ok(Some("it has another size than its object"));
+    }
+    let is_same =
+        Stamp::of(metadata).is_on(&object) || has_same_bytes(&mirror.bucket, &object, file).await?;
+    Ok((!is_same).then_some("it has other bytes than its object"))
 }
 
-async fn has_same_bytes(
-    bucket: &Bucket,
-    key: &Key,
-    object: &Object,
-    file: &Arc<File>,
-) -> Result<bool, Error> {
-    let (mut response, mut offset) = (bucket.read(key, object, 0..object.size).await?, 0);
+async fn has_same_bytes(bucket: &Bucket, object: &Object, file: &Arc<File>) -> Result<bool, Error> {
+    let (mut response, mut offset) = (bucket.read(object, 0..object.size).await?, 0);
     let stalled = |_| Error::Unanswered("the store stopped in the middle of an object".into());
     while let Some(chunk) = tokio::time::timeout(STALL_TIMEOUT, response.chunk())
         .await

@@ -53,8 +53,8 @@ impl Remote {
         }
         let (shipper, path) = (Arc::clone(&self.shipper), path.clone());
         self.off_worker(async move {
-            let (mirror, key) = (shipper.mirror(), shipper.mirror().bucket.file_key(&path));
-            let found = once_more(|| mirror.bucket.look_up(&key)).await?;
+            let mirror = shipper.mirror();
+            let found = once_more(|| mirror.find_object(&path)).await?;
             let found = found.filter(|object| !mirror.doubts.is_deleted(&path, object));
             Ok(found.map_or(FileLocation::Nowhere, FileLocation::Bucket))
         })
@@ -77,13 +77,9 @@ impl Remote {
             return Ok(reply.stream(stream::empty(), Some(len)));
         }
         // If it has been replaced since, the client is told to try again.
-        let (shipper, path) = (Arc::clone(&self.shipper), path.clone());
+        let shipper = Arc::clone(&self.shipper);
         let response = self.off_worker(async move {
-            let (bucket, key) = (
-                &shipper.mirror().bucket,
-                shipper.mirror().bucket.file_key(&path),
-            );
-            once_more(|| bucket.read(&key, &object, range.clone())).await
+            once_more(|| shipper.mirror().bucket.read(&object, range.clone())).await
         });
         let chunks = stream::unfold(response.await?, |mut response| async {
             let chunk = match tokio::time::timeout(STALL_TIMEOUT, response.chunk()).await {
