@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize, Serializer};
 
 /// What the names of secret fields contain, unless [`Builder::secret_fields`](crate::Builder::secret_fields)
 /// says otherwise: passwords, keys, and the CSRF tokens of the common web frameworks.
-pub const SECRET_FIELDS: &str = "password,passwd,passphrase,secret,api_key,apikey,_token,csrf,xsrf,verificationtoken,forgery,_wpnonce,form_key";
+pub const SECRET_FIELDS: &str = "password,passwd,passphrase,pwd,secret,token,apikey,api_key,api-key,private_key,csrf,xsrf,_wpnonce,form_key";
 
 /// A text field of a form, or an item of a resumable upload's metadata.
 #[derive(Clone, PartialEq, Eq, Deserialize)]

@@ -70,7 +70,11 @@ fn a_change_spares_a_version_that_it_does_not_name() {
             ),
         ] {
             server
-                .request(&format!("{method} /files/a"), &[&condition], b"")
+                .request(
+                    &format!("{method} /files/a"),
+                    &[&condition],
+                    if method == "DELETE" { b"" } else { b"x" },
+                )
                 .problem(412, "precondition_failed", &[name]);
         }
     }
@@ -189,4 +193,14 @@ fn the_end_of_an_empty_file_is_all_of_it() {
     assert_eq!(get("Range: bytes=-5").expect(200).body, b"");
     get("Range: bytes=0-").expect(416);
     get("Range: bytes=-0").expect(416);
+}
+
+#[test]
+fn a_condition_tells_nothing_to_a_client_that_may_only_create() {
+    let server = Server::start(&["--anonymous", "create"]);
+    let date = put_dated(&server);
+    for date in [LONG_AGO, &date] {
+        let since = format!("If-Unmodified-Since: {date}");
+        server.request("PUT /files/a", &[&since], b"x").expect(403);
+    }
 }

@@ -1,6 +1,6 @@
 //! A form's envelope is never stored in the place of its file, and a file that looks like one is.
 
-use forebay_tests::{FORM_TYPE, Form, MIB, Server, noise};
+use forebay_tests::{FORM_TYPE, Form, MIB, Server, chunked, head, noise};
 use serde_json::json;
 
 const URLENCODED: &str = "Content-Type: application/x-www-form-urlencoded";
@@ -60,6 +60,35 @@ fn a_form_under_a_type_that_was_set_by_hand_is_refused() {
             );
         }
     }
+    // As curl sends it.
+    let form = Form::new()
+        .part("Content-Disposition: attachment; name=\"f\"", b"x")
+        .end();
+    for (start, label) in [
+        (
+            "POST /files/",
+            "Content-Type: text/csv; boundary=test-boundary-7MA4YWxk",
+        ),
+        (
+            "PUT /files/a",
+            "Content-Type: application/json; boundary=test-boundary-7MA4YWxk",
+        ),
+        ("PUT /files/a.jpg", "Content-Type: image/jpeg"),
+    ] {
+        server
+            .request(start, &[label], &form)
+            .problem(400, "missing_boundary", &["Content-Type"]);
+    }
+    let start = head(
+        "POST /files/",
+        &[URLENCODED, "Transfer-Encoding: chunked"],
+        None,
+    );
+    server
+        .connect()
+        .send([start, chunked(&form, &[1])].concat())
+        .reply()
+        .expect(400);
     server.assert_untouched();
 }
 

@@ -66,3 +66,13 @@ fn so_it_is_at_a_start() {
         assert_sealed(&Server::start_in(dir.path(), &[]), &segment);
     }
 }
+
+#[test]
+fn a_last_line_that_has_lost_its_line_break_is_kept() {
+    let dir = scratch();
+    with_three_events(dir.path()).kill();
+    let mut segment = fs::read(first_segment(dir.path())).unwrap();
+    segment.pop();
+    fs::write(first_segment(dir.path()), &segment).unwrap();
+    assert_sealed(&Server::start_in(dir.path(), &[]), &segment);
+}

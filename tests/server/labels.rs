@@ -4,8 +4,10 @@ use std::io::Write;
 
 use flate2::Compression;
 use flate2::write::{GzEncoder, ZlibEncoder};
-use forebay_tests::{Form, Reply, Server};
+use forebay_tests::{Form, MIB, Reply, Server};
 use serde_json::json;
+
+use crate::tickets::{SECRET, bearer};
 
 fn saved_as(reply: &Reply) -> &str {
     let disposition = reply.header("content-disposition").unwrap();
@@ -69,9 +71,10 @@ fn a_declared_type_is_served_only_if_no_browser_runs_it() {
 
 #[test]
 fn an_encoded_file_is_labelled_or_decoded() {
-    let (server, text) = (Server::start(&[]), b"[1, 2, 3]".repeat(50_000));
-    let mut gzip = GzEncoder::new(Vec::new(), Compression::fast());
-    let mut zlib = ZlibEncoder::new(Vec::new(), Compression::fast());
+    // It inflates further than an upload may.
+    let (server, text) = (Server::start(&[]), vec![b' '; 17 * MIB]);
+    let mut gzip = GzEncoder::new(Vec::new(), Compression::default());
+    let mut zlib = ZlibEncoder::new(Vec::new(), Compression::default());
     gzip.write_all(&text)
         .and_then(|()| zlib.write_all(&text))
         .unwrap();
@@ -97,6 +100,10 @@ fn an_encoded_file_is_labelled_or_decoded() {
             let known = format!("If-None-Match: {}", plain.header("etag").unwrap());
             get(&[identity, &known]).expect(304);
             get(&[identity, "If-Match: \"other\""]).expect(412);
+            let read = known.replace("None-", "");
+            server
+                .request("PUT /files/a.json", &[&label, &read], &bytes)
+                .expect(200);
         }
         // An archive has no encoding, whatever it begins with.
         server.put("a.json", &bytes).expect(200);
@@ -138,5 +145,43 @@ fn labels_are_listed_move_with_the_file_and_are_void_once_it_is_edited() {
     assert_eq!(
         (saved_as(&edited), edited.header("repr-digest")),
         ("moved", None)
+    );
+}
+
+#[test]
+fn what_is_no_encoding_is_not_given_back() {
+    let server = Server::start(&[]);
+    for claim in ["UTF-8", "binary", "gzip"] {
+        let label = format!("Content-Encoding: {claim}");
+        server
+            .request(&format!("PUT /files/{claim}"), &[&label], b"plain")
+            .expect(201);
+        assert_eq!(
+            server
+                .get(&format!("/files/{claim}"))
+                .header("content-encoding"),
+            None
+        );
+    }
+}
+
+#[test]
+fn labels_do_not_get_round_a_filter_or_a_tickets_path() {
+    let server = Server::start(&["--allow-ext", "txt,bat", "--ticket-secret", SECRET]);
+    let auth = bearer(json!({"path": "a.txt"}));
+    server
+        .request(
+            "PUT /files/a.txt",
+            &[&auth, "Content-Encoding: deflate"],
+            b"unseen",
+        )
+        .problem(415, "encoding_not_supported", &["type filter", "--inflate"]);
+    server
+        .request("POST /files/?filename=run.bat", &[&auth], b"text")
+        .expect(201);
+    let reader = bearer(json!({"rights": "read"}));
+    assert_eq!(
+        saved_as(&server.request("GET /files/a.txt", &[&reader], b"")),
+        "a.txt"
     );
 }

@@ -222,7 +222,7 @@ impl Limits {
         }
     }
 
-    pub(super) fn filters_files(&self) -> bool {
+    pub(crate) fn filters_files(&self) -> bool {
         self.filter.is_some()
             || self
                 .kept_filters

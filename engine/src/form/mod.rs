@@ -67,7 +67,7 @@ pub(crate) use head::FileNames;
 #[cfg(feature = "server")]
 pub(crate) use lasting::FileLimits;
 #[cfg(feature = "server")]
-pub(crate) use mislabelled::{FORM_START_BYTES, refuse_form, rules_out_form};
+pub(crate) use mislabelled::FormCheck;
 #[cfg(feature = "server")]
 pub(crate) use pairs::{check_fields, decode_text};
 #[cfg(feature = "axum")]

@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Head;
 
+/// Begins the ETag of a file's inflated form, inside its quotes.
+pub(crate) const INFLATED_MARK: &str = "inflated-";
+
 /// Those on a change are kept with a resumable upload, and so are part of the store's format.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Conditions {
@@ -37,6 +40,8 @@ pub(crate) enum Unmet {
     Match,
     UnmodifiedSince,
     NoneMatch,
+    /// A request that began after this one had arrived has changed the path.
+    Overtaken,
 }
 
 /// What a `GET` or `HEAD` is to get.
@@ -92,8 +97,19 @@ impl Conditions {
 
     /// `file` is `None` where there is none.
     pub(crate) fn judge_change(&self, file: Option<Validators<'_>>) -> Result<(), Unmet> {
-        self.check_version(file, false)?;
-        match file.is_some_and(|file| self.names_as_known(file)) {
+        // A change is to the file, in whichever form its client has read it.
+        let of_file = |tags: &Option<Vec<String>>| {
+            let unmarked = |tag: &String| tag.replacen(INFLATED_MARK, "", 1);
+            tags.as_ref()
+                .map(|tags| tags.iter().map(unmarked).collect())
+        };
+        let own = Self {
+            if_match: of_file(&self.if_match),
+            if_none_match: of_file(&self.if_none_match),
+            ..self.clone()
+        };
+        own.check_version(file, false)?;
+        match file.is_some_and(|file| own.names_as_known(file)) {
             true => Err(Unmet::NoneMatch),
             false => Ok(()),
         }
@@ -168,6 +184,7 @@ impl Unmet {
             Self::UnmodifiedSince => {
                 "the file has been changed since the date in If-Unmodified-Since"
             }
+            Self::Overtaken => "a later request has changed the file already",
             Self::NoneMatch => "a file exists already, and If-None-Match rules it out",
         }
     }

@@ -54,6 +54,24 @@ pub(crate) fn type_beyond_name(name: &str, declared: &str) -> Option<String> {
     (says_something && type_by_name(name).is_none()).then(|| essence.to_ascii_lowercase())
 }
 
+/// Whether a `Content-Encoding` names content codings. Some clients put a charset or a transfer encoding there.
+pub(crate) fn is_coding(value: &str) -> bool {
+    let is_other = |item: &str| {
+        ["7bit", "8bit", "binary", "none", "chunked"]
+            .iter()
+            .any(|other| item.eq_ignore_ascii_case(other))
+            || encoding_rs::Encoding::for_label(item.as_bytes()).is_some()
+    };
+    let is_token = |item: &str| {
+        item.bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+    };
+    value.len() <= MAX_TYPE
+        && value
+            .split(", ")
+            .all(|item| is_token(item) && !is_other(item))
+}
+
 /// Players need a type for media. Anything else that could hold a script gets none.
 pub(crate) fn inert_type([stored, sent]: [&str; 2], declared: Option<&str>) -> Cow<'static, str> {
     let by_name = |name| match type_by_name(name)? {

@@ -16,13 +16,15 @@ mod reply;
 mod target;
 mod trailers;
 
-pub(crate) use conditions::{Conditions, Selection, Unmet, Validators, last_modified};
+pub(crate) use conditions::{
+    Conditions, INFLATED_MARK, Selection, Unmet, Validators, last_modified,
+};
 pub(crate) use error::Error;
 pub(crate) use forwarded::forwarded_for;
 pub(crate) use frames::{FrameHead, FrameKind, FrameScanner, HEAD_LEN, PREFACE, Segment};
 pub(crate) use framing::Framing;
 pub(crate) use head::{Head, HeadReader};
-pub(crate) use media::{inert_type, is_part_of_stream, type_beyond_name};
+pub(crate) use media::{inert_type, is_coding, is_part_of_stream, type_beyond_name};
 pub(crate) use range::{ByteRange, select_range, whole_len};
 pub(crate) use reply::{ReplyHead, is_header};
 pub(crate) use target::{decode_segment, encode_path, encode_value, query_pairs};

@@ -8,27 +8,25 @@ use super::inflate::{Inflater, Wrapping};
 use super::parts::Shape;
 use crate::Problem;
 use crate::form::{
-    Decoder, FORM_START_BYTES, FileNames, OnReject, PartHead, disposition_filename, is_form_data,
-    rules_out_form,
+    Decoder, FileNames, FormCheck, OnReject, PartHead, disposition_filename, is_form_data,
 };
-use crate::http::whole_len;
+use crate::http::{is_coding, whole_len};
 use crate::io::Lane;
 use crate::problem::ProblemKind;
 use crate::store::{Precondition, Rule};
 
-pub(super) struct Admitted {
+pub(super) struct Admitted<'r> {
     pub(super) target: Target,
     pub(super) decoder: Decoder,
     pub(super) shape: Shape,
-    /// Whether a raw body may be a form under another type.
-    pub(super) may_be_mislabelled: bool,
+    pub(super) form_check: Option<FormCheck<'r>>,
     pub(super) inflater: Option<Inflater>,
     /// The encoding of a raw body that is stored as it was sent.
     pub(super) content_encoding: Option<String>,
     pub(super) claimed: Claimed,
 }
 
-pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted, Problem> {
+pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted<'_>, Problem> {
     let (context, limits) = (&request.context, &request.limits);
     context.check_running()?;
     // Other multipart types are files in their own right, such as a saved page.
@@ -42,15 +40,23 @@ pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted,
     let inflater = (is_gzip && context.settings().inflate).then(|| Inflater::of(Wrapping::Gzip));
     let content_encoding = (inflater.is_none() && !codings.is_empty())
         .then(|| String::from_utf8_lossy(&codings.join(&b", "[..])).into_owned());
-    if let (Some(coding), true) = (&content_encoding, is_form) {
+    // A download is decoded, so a type filter would be judging other bytes than anyone gets.
+    let needs_decoding =
+        |coding: &&String| is_form || (limits.filters_files() && is_coding(coding));
+    if let Some(coding) = content_encoding.as_ref().filter(needs_decoding) {
+        let what = if is_form {
+            "a multipart body"
+        } else {
+            "under a type filter, a body"
+        };
         let setting = context.setting("inflate");
         let detail = format!(
-            "a multipart body with Content-Encoding {coding:?} cannot be read; only gzip can, and only with {setting}"
+            "{what} with Content-Encoding {coding:?} cannot be read; only gzip can, and only with {setting}"
         );
         return Err(Problem::of(ProblemKind::EncodingNotSupported, detail));
     }
 
-    let mut may_be_mislabelled = false;
+    let mut form_check = None;
     let decoder = match (form_type, &target) {
         (Some(content_type), Target::Folder(_)) => {
             Decoder::form(content_type, limits.clone(), request.peek)?
@@ -64,17 +70,10 @@ pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted,
         (None, _) => {
             let head = raw_head(request, &target)?;
             limits.check_name_and_label(&head)?;
-            may_be_mislabelled = head.filename() == Some("")
-                && request
-                    .head
-                    .header("content-type")
-                    .is_some_and(rules_out_form);
-            let least = if may_be_mislabelled {
-                FORM_START_BYTES
-            } else {
-                0
-            };
-            Decoder::single(head, limits.clone(), request.peek.max(least))
+            let has_name = head.filename() != Some("");
+            let content_type = request.head.header("content-type");
+            form_check = content_type.and_then(|kind| FormCheck::for_type(kind, has_name));
+            Decoder::single(head, limits.clone(), request.peek)
         }
     };
     let length = request.content_length();
@@ -102,7 +101,7 @@ pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted,
         target,
         decoder,
         shape: if is_form { Shape::Form } else { Shape::Raw },
-        may_be_mislabelled,
+        form_check,
         inflater,
         content_encoding,
         claimed: Claimed::read(request.headers())?,

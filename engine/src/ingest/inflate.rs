@@ -43,6 +43,7 @@ impl Wrapping {
 
 pub(super) struct Inflater {
     wrapping: Wrapping,
+    is_bounded: bool,
     /// `None` between the members of a stream.
     member: Option<Decompress>,
     output: Vec<u8>,
@@ -57,10 +58,19 @@ impl Inflater {
     pub(super) fn of(wrapping: Wrapping) -> Self {
         Self {
             wrapping,
+            is_bounded: true,
             member: None,
             output: Vec::with_capacity(OUTPUT_LEN),
             consumed: 0,
             produced: 0,
+        }
+    }
+
+    /// For a download, which must not be cut short, and grows only as fast as its client reads.
+    pub(super) fn unbounded(wrapping: Wrapping) -> Self {
+        Self {
+            is_bounded: false,
+            ..Self::of(wrapping)
         }
     }
 
@@ -90,6 +100,13 @@ impl Inflater {
             }
         }
         self.produced += self.output.len() as u64;
+        if self.is_bounded {
+            self.check_ratio()?;
+        }
+        Ok((has_ended_member || !self.output.is_empty()).then_some(&self.output[..]))
+    }
+
+    fn check_ratio(&self) -> Result<(), Problem> {
         if self.produced > FREE_BYTES.max(self.consumed.saturating_mul(MAX_RATIO)) {
             let detail = format!(
                 "the gzip body inflates to more than {MAX_RATIO} times its size, the fixed limit beyond 16 MiB"
@@ -100,7 +117,7 @@ impl Inflater {
         if self.consumed > FREE_BYTES.saturating_add(self.produced.saturating_mul(2)) {
             return Err(malformed("it is far longer than what it holds"));
         }
-        Ok((has_ended_member || !self.output.is_empty()).then_some(&self.output[..]))
+        Ok(())
     }
 
     pub(super) fn finish(&self) -> Result<(), Problem> {

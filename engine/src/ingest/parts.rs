@@ -13,7 +13,7 @@ use super::placement::{ChosenPath, place};
 use super::stage::WriteStage;
 use super::{Exchange, PartBegin, PartEnd};
 use crate::checksum::Hashers;
-use crate::form::{Decoder, Event, PartHead, refuse_form};
+use crate::form::{Decoder, Event, FormCheck, PartHead};
 use crate::io::{Area, Block, Identity, Lane, Persistence};
 use crate::problem::ProblemKind;
 use crate::store::{Committed, EventKind, Rule, StagedFile, Staging, Turn};
@@ -46,7 +46,8 @@ pub(super) struct Parts<'e, 'r> {
     /// What the request's head says of a raw body.
     pub(super) content_encoding: Option<String>,
     pub(super) file_claim: Claimed,
-    pub(super) may_be_mislabelled: bool,
+    /// Until the body's first bytes have passed it.
+    pub(super) form_check: Option<FormCheck<'r>>,
     has_file: bool,
     /// `None` in a server without a store.
     staging: Option<Staging>,
@@ -71,7 +72,7 @@ impl<'e, 'r> Parts<'e, 'r> {
             shape,
             content_encoding: None,
             file_claim: Claimed::default(),
-            may_be_mislabelled: false,
+            form_check: None,
             has_file: false,
             staging: context
                 .shared
@@ -138,9 +139,6 @@ impl<'e, 'r> Parts<'e, 'r> {
         first: &[u8],
     ) -> Result<bool, Problem> {
         let request = self.exchange.request;
-        if self.may_be_mislabelled {
-            refuse_form(head.content_type().unwrap_or_default(), first)?;
-        }
         if std::mem::replace(&mut self.has_file, true) && self.is_for_one_file() {
             return Err(not_one_file("several"));
         }
@@ -217,6 +215,11 @@ impl<'e, 'r> Parts<'e, 'r> {
     }
 
     pub(super) async fn write(&mut self, bytes: &[u8], block: &Block) -> Result<(), Problem> {
+        if let Some(check) = &mut self.form_check
+            && check.passes(bytes)?
+        {
+            self.form_check = None;
+        }
         match self.stage() {
             Some(stage) => stage.write(bytes, block).await,
             None => Ok(()),

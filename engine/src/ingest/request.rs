@@ -242,6 +242,7 @@ impl Request {
         self.is_conditional().then(|| Precondition {
             conditions: self.conditions.clone(),
             hold_elsewhere: self.conditions_hold_elsewhere.get(),
+            is_overtaken: false,
         })
     }
 

@@ -40,14 +40,14 @@ pub(crate) async fn receive(
         target,
         decoder,
         shape,
-        may_be_mislabelled,
+        form_check,
         inflater,
         content_encoding,
         mut claimed,
     } = admit(request, target).await?;
     let meta = request.checked(&request.meta)?;
     let mut parts = Parts::new(exchange, target, shape);
-    parts.may_be_mislabelled = may_be_mislabelled;
+    parts.form_check = form_check;
     parts.content_encoding = content_encoding;
     // Where the body is the file, one pass serves the client's digest and the receipt.
     if shape == Shape::Raw && inflater.is_none() {
@@ -145,6 +145,7 @@ impl Upload<'_, '_, '_> {
 
             let is_verbatim = self.parts.shape == Shape::Raw
                 && self.inflater.is_none()
+                && self.parts.form_check.is_none()
                 && self.decoder.held() == 0
                 && self.publication.is_none();
             let taken = intake

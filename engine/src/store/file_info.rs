@@ -13,14 +13,13 @@ use rustix::fs::Stat;
 use serde::{Deserialize, Serialize};
 
 use super::fingerprint::{Fingerprint, modified};
-use super::naming::fit;
+use super::naming::{fit, split_extension};
 use super::path::MAX_NAME;
 use super::{StorePath, StoredFile};
-use crate::http::{Validators, last_modified, type_beyond_name};
+use crate::http::{Validators, is_coding, last_modified, type_beyond_name};
 use crate::io::{File, read_attribute};
 
 const ATTRIBUTE: &str = "user.forebay";
-const MAX_ENCODING: usize = 64;
 
 /// One version of a file, for [`Reply::for_download`](crate::Reply::for_download).
 #[derive(Clone, Debug, Default)]
@@ -105,16 +104,18 @@ impl Labels {
     /// Those that a receipt's entry calls for.
     pub fn of(file: &StoredFile) -> Self {
         let filename = file.filename();
-        let is_printable = |text: &&str| {
-            text.len() <= MAX_ENCODING && text.bytes().all(|byte| matches!(byte, b' '..=b'~'))
-        };
+        // An application that has chosen the path's extension has said what kind of file it is.
+        let own = split_extension(file.path.split().1).1;
+        let fits_path = own.is_empty()
+            || own.eq_ignore_ascii_case(split_extension(filename).1)
+            || own == filename;
         Self {
-            filename: (!filename.is_empty() && filename != name_in(&file.path))
+            filename: (!filename.is_empty() && fits_path && filename != name_in(&file.path))
                 .then(|| fit(filename, "", MAX_NAME)),
             content_type: type_beyond_name(file.path.split().1, file.content_type()),
             content_encoding: file
                 .content_encoding()
-                .filter(is_printable)
+                .filter(|value| is_coding(value))
                 .map(str::to_owned),
             checksums: file.checksums.clone().unwrap_or_default(),
         }

@@ -143,9 +143,9 @@ impl SegmentReader {
     }
 
     fn parse(&mut self) -> Line {
-        // The last byte is the line's end. Where it is another, the line was still written whole.
-        let json = &self.line[..self.line.len() - 1];
-        let event = serde_json::from_slice::<Box<Receipt>>(json).ok();
+        // A line was written whole even if its last byte, the line break, has been changed or removed since.
+        let parse = |json| serde_json::from_slice::<Box<Receipt>>(json).ok();
+        let event = parse(&self.line[..self.line.len() - 1]).or_else(|| parse(&self.line));
         // An id becomes a name in staging/.
         let Some(event) =
             event.filter(|event| event.id.bytes().all(|byte| byte.is_ascii_alphanumeric()))

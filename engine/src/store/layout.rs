@@ -9,7 +9,6 @@ use rustix::fs::{AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::StoreError;
-use super::durability::is_full;
 use super::mutex::lock;
 use crate::io::{Area, Dir, Entry, File, Identity, Privacy, Seam, try_lock};
 
@@ -22,7 +21,7 @@ const NODE_LEN: usize = 8;
 pub(super) struct Layout {
     /// Both are locked. A lock on a folder cannot be removed, and one on a file reaches other mounts.
     pub(super) root: Arc<Dir>,
-    lock: Mutex<Option<File>>,
+    lock: Mutex<File>,
     address: Address,
     pub(super) files: Arc<Area>,
     pub(super) journal: Arc<Area>,
@@ -77,14 +76,12 @@ impl Layout {
         }
         let lock = match lock_file(&root) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Err(in_use()),
-            // A full store must still open, so that files can be read and deleted.
-            Err(error) if is_full(&error) => None,
-            other => Some(other.map_err(failed)?),
+            other => other.map_err(failed)?,
         };
         Self::fill(root, lock, path).map_err(failed)
     }
 
-    fn fill(root: Arc<Dir>, lock: Option<File>, path: &Path) -> io::Result<Self> {
+    fn fill(root: Arc<Dir>, lock: File, path: &Path) -> io::Result<Self> {
         let resumable = Area::private(&root, "resumable", Privacy::Owner);
         let [journal, state] =
             ["journal", "state"].map(|name| Area::private(&root, name, Privacy::Granted));
@@ -152,8 +149,10 @@ impl Layout {
         if self.root.entry(FORMAT_FILE)? == Entry::Absent {
             write_format(&self.root)?;
         }
-        if self.root.entry(LOCK_FILE)? == Entry::Absent {
-            *lock(&self.lock) = Some(lock_file(&self.root)?);
+        if self.root.entry(LOCK_FILE)? == Entry::Absent
+            && let Ok(file) = lock_file(&self.root)
+        {
+            *lock(&self.lock) = file;
         }
         if self.state.make()?.entry(NODE_FILE)? == Entry::Absent {
             write_node(&self.state, &self.node)?;
@@ -164,7 +163,10 @@ impl Layout {
 
 /// Fails with `WouldBlock` if another server has it.
 fn lock_file(root: &Dir) -> io::Result<File> {
-    let file = root.open_or_create(LOCK_FILE)?;
+    // A store must open even if it is full, or its own folder is another user's.
+    let file = (root.open_or_create(LOCK_FILE))
+        .or_else(|_| root.open_to_read(LOCK_FILE))
+        .or_else(|_| root.open_to_read(FORMAT_FILE))?;
     match try_lock(&file)? {
         true => Ok(file),
         false => Err(file.locate(ErrorKind::WouldBlock)),

@@ -231,7 +231,7 @@ fn safe_name(name: &str) -> String {
 }
 
 /// The extension keeps its dot.
-fn split_extension(name: &str) -> (&str, &str) {
+pub(super) fn split_extension(name: &str) -> (&str, &str) {
     let dot = name
         .rfind('.')
         .filter(|&dot| dot > 0 && name.len() - dot <= MAX_EXTENSION);

@@ -2,7 +2,7 @@
 
 use super::tree::{Found, Tree};
 use super::{CommitError, FileInfo, Rule, StorePath};
-use crate::http::Conditions;
+use crate::http::{Conditions, Unmet};
 use crate::io::Entry;
 
 #[derive(Clone)]
@@ -10,6 +10,7 @@ pub(crate) struct Precondition {
     pub(crate) conditions: Conditions,
     /// Whether they have held for a version that is kept elsewhere, which then stands in for an absent file.
     pub(crate) hold_elsewhere: bool,
+    pub(crate) is_overtaken: bool,
 }
 
 impl Precondition {
@@ -21,6 +22,9 @@ impl Precondition {
         found: Found,
         rule: Rule,
     ) -> Result<(), CommitError> {
+        if self.is_overtaken {
+            return Err(CommitError::Unmet(path.clone(), Unmet::Overtaken));
+        }
         let file = match found {
             Found::At(Entry::File { .. }) => tree.stat(path)?.as_ref().map(FileInfo::unlabelled),
             Found::At(Entry::Absent) if !self.hold_elsewhere && rule != Rule::Delete => None,

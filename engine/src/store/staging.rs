@@ -176,11 +176,7 @@ impl Staging {
         });
         let overrides = matches!(rules[..], [rule] if rule.overrides());
         let (reply, verdict) = oneshot::channel();
-        // A 200 would tell a client that its condition had held.
-        let may_be_superseded = overrides && self.precondition.is_none();
-        let send = |is_overtaken: bool| {
-            self.send(receipt, rules, is_overtaken && may_be_superseded, reply)
-        };
+        let send = |is_overtaken: bool| self.send(receipt, rules, is_overtaken && overrides, reply);
         let files = match &turn {
             Some(turn) => turn.pass(send).await,
             None => send(false),
@@ -206,9 +202,17 @@ impl Staging {
         &mut self,
         mut receipt: Receipt,
         mut rules: Vec<Rule>,
-        is_superseded: bool,
+        is_overtaken: bool,
         reply: Reply,
     ) -> usize {
+        // A 200 would tell a client that its condition had held.
+        let precondition = self.precondition.take().map(|own| {
+            Box::new(Precondition {
+                is_overtaken,
+                ..own
+            })
+        });
+        let is_superseded = is_overtaken && precondition.is_none();
         let mut files = 0;
         if is_superseded {
             receipt.supersede();
@@ -219,7 +223,7 @@ impl Staging {
         let mut placement = Placement::new(receipt, rules, self.area.dir());
         placement.undecided = self.is_noted.then(|| self.store.undecided.add(&self.id));
         (placement.prunes_below, placement.is_superseded) = (self.prunes_below, is_superseded);
-        placement.precondition = self.precondition.take().map(Box::new);
+        placement.precondition = precondition;
         self.expected = None;
         let job = Box::new(Job { placement, reply });
         let _ = self.store.commits.send(Message::Commit(job));

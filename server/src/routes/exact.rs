@@ -53,7 +53,7 @@ impl ExactUpload {
             }
         } else {
             grant.check(Right::Create, &path)?;
-            if !request.is_conditional() && request.has_file(&path).await? {
+            if !asks_to_create(request) && request.has_file(&path).await? {
                 return Err(cannot_replace());
             }
             Mode::Create
@@ -124,11 +124,13 @@ impl ExactUpload {
             return Ok(());
         }
         let file = storage.remote_file(request, &self.path).await?;
-        request.check_conditions(file.as_ref())?;
-        match (file, self.mode) {
-            (Some(_), Mode::Create) => Err(cannot_replace()),
-            _ => Ok(()),
+        if self.mode == Mode::Create && file.is_some() {
+            if asks_to_create(request) {
+                request.check_conditions(file.as_ref())?;
+            }
+            return Err(cannot_replace());
         }
+        request.check_conditions(file.as_ref())
     }
 
     /// A file that came or went while the body was on its way makes this a matter of rights.
@@ -141,6 +143,11 @@ impl ExactUpload {
             _ => problem,
         }
     }
+}
+
+/// Such a client gets a 412. Any other condition would tell one with no right to it about the file.
+fn asks_to_create(request: &Request) -> bool {
+    request.header("if-none-match") == Some("*")
 }
 
 fn cannot_replace() -> Problem {

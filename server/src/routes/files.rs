@@ -100,6 +100,16 @@ pub(super) async fn route(
         "PUT" | "POST" => {
             let upload =
                 ExactUpload::admit(storage, request, StorePath::from_url(rest)?, grant).await?;
+            // Many stores take an empty POST for a command, each by its own sign.
+            if change == Some(Change::PostToFile)
+                && request.content_length() == Some(0)
+                && !request.speaks_draft()
+                && storage.exists(request, upload.path()).await?
+            {
+                let detail =
+                    "an empty POST is taken for another store's command; to empty a file, use PUT";
+                return Err(ServerProblem::ForeignCommand.because(detail));
+            }
             Ok(state.exact.insert(upload).action())
         }
         "GET" | "HEAD" => {

@@ -9,7 +9,7 @@ use forebay_engine::{Problem, Request};
 use crate::problem::ServerProblem;
 
 /// Commands only where they have no value, so that `?acl=private` stays the user's own.
-const SUBRESOURCES: [&str; 16] = [
+const SUBRESOURCES: [&str; 21] = [
     "acl",
     "append",
     "compose",
@@ -18,14 +18,19 @@ const SUBRESOURCES: [&str; 16] = [
     "encryption",
     "legal-hold",
     "lifecycle",
+    "logging",
+    "notification",
     "policy",
     "renameObject",
+    "replication",
     "restore",
     "retention",
+    "select",
     "symlink",
     "tagging",
     "uploads",
     "versioning",
+    "website",
 ];
 
 /// Azure's `?comp=`.
@@ -90,7 +95,12 @@ pub(super) fn refuse_command(request: &Request, change: Change) -> Result<(), Pr
 fn is_command(request: &Request, change: Change, name: &str, value: &str) -> bool {
     match name {
         "comp" => COMPONENTS.contains(&value),
-        "restype" => matches!(value, "container" | "directory"),
+        "restype" | "resource" => matches!(value, "container" | "directory" | "filesystem"),
+        "_method" => value.eq_ignore_ascii_case("DELETE") && change != Change::Delete,
+        // WebHDFS's
+        "op" => {
+            value.starts_with("SET") || matches!(value, "APPEND" | "MKDIRS" | "RENAME" | "TRUNCATE")
+        }
         "multipart-manifest" => matches!(value, "put" | "delete"),
         "versionId" | "versionid" | "snapshot" => change == Change::Delete,
         "uploadId" => match change {

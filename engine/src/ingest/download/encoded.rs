@@ -6,28 +6,49 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::http::Head;
+use crate::http::{Head, is_part_of_stream};
 use crate::ingest::inflate::{Inflater, Wrapping};
 use crate::io::{File, Io, Lane};
 use crate::transport::{NextPiece, Piece, Pieces};
+use crate::{FileInfo, StorePath};
 
 /// Enough that an encrypted segment cannot pass for gzip by chance.
 const SAMPLE: u64 = 1024;
 const STEP: u64 = 32 << 10;
 
-/// Whether the file begins as a stream in this wrapping does. Blocks.
-pub(super) fn inflates(file: &File, size: u64, wrapping: Wrapping) -> io::Result<bool> {
-    let sample = &mut [0; SAMPLE as usize][..size.min(SAMPLE) as usize];
+/// Holds the file's encoding against its first bytes, and gives its wrapping if it can be inflated. Blocks.
+pub(super) fn settle(
+    file: &File,
+    path: &StorePath,
+    info: &mut FileInfo,
+) -> io::Result<Option<Wrapping>> {
+    let label = &mut info.labels.content_encoding;
+    let wrapping = match label {
+        Some(coding) => Wrapping::of_coding(coding),
+        // No playlist or container begins as gzip does, so these need no label.
+        None => is_part_of_stream(path.split().1).then_some(Wrapping::Gzip),
+    };
+    let Some(wrapping) = wrapping else {
+        return Ok(None);
+    };
+    let sample = &mut [0; SAMPLE as usize][..info.size.min(SAMPLE) as usize];
     file.read_at(sample, 0)?;
     if !wrapping.may_begin(sample) {
-        return Ok(false);
+        *label = None;
+    } else if inflates(sample, info.size, wrapping) {
+        *label = Some(wrapping.coding().into());
+        return Ok(Some(wrapping));
     }
-    let (mut inflater, mut rest, mut has_output) = (Inflater::of(wrapping), &*sample, false);
+    Ok(None)
+}
+
+fn inflates(sample: &[u8], size: u64, wrapping: Wrapping) -> bool {
+    let (mut inflater, mut rest, mut has_output) = (Inflater::of(wrapping), sample, false);
     loop {
         match inflater.next(&mut rest) {
             Ok(Some(_)) => has_output = true,
-            Ok(None) => return Ok(has_output && (size > SAMPLE || inflater.finish().is_ok())),
-            Err(_) => return Ok(false),
+            Ok(None) => return has_output && (size > SAMPLE || inflater.finish().is_ok()),
+            Err(_) => return false,
         }
     }
 }
@@ -64,7 +85,7 @@ impl Inflated {
             file: Arc::new(file),
             unread: 0..size,
             input: Bytes::new(),
-            inflater: Inflater::of(wrapping),
+            inflater: Inflater::unbounded(wrapping),
         }
     }
 

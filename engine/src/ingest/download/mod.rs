@@ -7,9 +7,8 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use super::Request;
-use super::inflate::Wrapping;
 use super::live::{Viewer, Viewing};
-use crate::http::is_part_of_stream;
+use crate::http::INFLATED_MARK;
 use crate::io::Lane;
 use crate::store::CommitError;
 use crate::transport::Reply;
@@ -104,18 +103,7 @@ async fn stored(request: &Request, path: &StorePath) -> Result<Option<Reply>, Pr
             return Ok(None);
         };
         let mut info = FileInfo::of(&file)?;
-        let wrapping = match &info.labels.content_encoding {
-            Some(coding) => Wrapping::of_coding(coding),
-            // No playlist or container begins as gzip does, so these need no label.
-            None => is_part_of_stream(wanted.split().1).then_some(Wrapping::Gzip),
-        };
-        let wrapping = match wrapping {
-            Some(wrapping) if encoded::inflates(&file, info.size, wrapping)? => {
-                info.labels.content_encoding = Some(wrapping.coding().into());
-                Some(wrapping)
-            }
-            _ => None,
-        };
+        let wrapping = encoded::settle(&file, &wanted, &mut info)?;
         Ok(Some((file, info, wrapping)))
     };
     let opened = io.blocking(Lane::Read, open).await;
@@ -130,7 +118,7 @@ async fn stored(request: &Request, path: &StorePath) -> Result<Option<Reply>, Pr
         },
         // These are other bytes than the file's, so they have their own tag, and no ranges.
         Some(wrapping) => {
-            info.etag.insert_str(1, "inflated-");
+            info.etag.insert_str(1, INFLATED_MARK);
             info.labels.content_encoding = None;
             info.labels.checksums.clear();
             match head::answer(request, path, &info, None)?.0 {
