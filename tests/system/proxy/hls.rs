@@ -12,10 +12,10 @@ use crate::programs::output_of;
 
 const TOKEN: &str = "0123456789abcdef";
 const SEGMENTS: usize = 12;
-/// Caddy itself gives up a request now and then, as the guide says. A server that took its resets
-/// for cancellations would lose nearly every segment of every push.
-const CADDY_PUSHES: usize = 4;
-const CADDY_PATIENCE: Duration = Duration::from_secs(10);
+/// Caddy, and Traefik without its plugin, themselves give up a request now and then. A server that
+/// took their resets for cancellations would lose nearly every segment of every push.
+const HASTY_PUSHES: usize = 12;
+const HASTY_PATIENCE: Duration = Duration::from_secs(2);
 
 fn ffmpeg(dir: &Path, arguments: &str) {
     let mut command = Command::new("ffmpeg");
@@ -66,25 +66,35 @@ fn hls_arrives_whole(kind: Kind, version: Version) {
     let server = Server::start(&["--token", TOKEN, "--anonymous=create", http2]);
     let proxy = Proxy::start(kind, version, server.address);
     let (pushes, patience) = match kind {
-        Kind::Caddy => (CADDY_PUSHES, CADDY_PATIENCE),
+        Kind::Caddy | Kind::PlainTraefik => (HASTY_PUSHES, HASTY_PATIENCE),
         _ => (1, PATIENCE),
     };
     for (folder, user) in [
         ("anonymous/live", String::new()),
         ("live", format!("encoder:{TOKEN}@")),
     ] {
+        // Without the plugin, Traefik does not let ffmpeg find out that a password is wanted.
+        if kind == Kind::PlainTraefik && !user.is_empty() {
+            continue;
+        }
+        let stored = server.dir.join("files").join(folder);
         let mut missing = Vec::new();
         let is_whole = (0..pushes).any(|push| {
-            let folder = format!("files/{folder}/{push}");
-            package(
-                dir,
-                &format!("http://{user}{}/uploads/{folder}", proxy.address),
+            let url = format!(
+                "http://{user}{}/uploads/files/{folder}/{push}",
+                proxy.address
             );
+            package(dir, &url);
             let deadline = Instant::now() + patience;
-            eventually("the push had arrived or had had its time", || {
-                missing = differences(&expected, &server.dir.join(&folder));
-                missing.is_empty() || Instant::now() > deadline
-            });
+            eventually(
+                "a push had arrived whole, or this one had had its time",
+                || {
+                    let each = (0..=push)
+                        .map(|push| differences(&expected, &stored.join(push.to_string())));
+                    missing = each.min_by_key(Vec::len).unwrap();
+                    missing.is_empty() || Instant::now() > deadline
+                },
+            );
             missing.is_empty()
         });
         assert!(is_whole, "{folder} lacks {missing:?}");
@@ -147,4 +157,9 @@ fn through_caddy_over_http1() {
 #[test]
 fn through_caddy_over_http2() {
     hls_arrives_whole(Kind::Caddy, Version::Http2);
+}
+
+#[test]
+fn through_traefik_without_its_plugin_over_http2() {
+    hls_arrives_whole(Kind::PlainTraefik, Version::Http2);
 }

@@ -16,6 +16,8 @@ const BACK: &str = "127.0.0.1:8080";
 pub(super) enum Kind {
     HaProxy,
     Traefik,
+    /// Without the guide's plugin.
+    PlainTraefik,
     Caddy,
 }
 
@@ -64,10 +66,18 @@ impl Proxy {
                 write("haproxy.cfg", block("haproxy", 0, &changes));
                 &["haproxy", "-db", "-f", "haproxy.cfg"]
             }
-            Kind::Traefik => {
+            Kind::Traefik | Kind::PlainTraefik => {
                 let quiet = "global: {checkNewVersion: false, sendAnonymousUsage: false}\n";
                 write("traefik.yml", block("yaml", 0, &[(":80", &front)]) + quiet);
-                write("routes.yml", block("yaml", 1, &[to_back]));
+                let plugin = if kind == Kind::Traefik {
+                    ", ffmpeg]"
+                } else {
+                    "]"
+                };
+                write(
+                    "routes.yml",
+                    block("yaml", 1, &[to_back, (", ffmpeg]", plugin)]),
+                );
                 write(
                     "plugins-local/src/ffmpeg/.traefik.yml",
                     block("yaml", 2, &[]),
