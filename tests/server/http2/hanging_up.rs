@@ -123,7 +123,7 @@ fn a_whole_request_stands_though_it_is_reset_while_a_hook_waits() {
 
 #[test]
 fn more_abandoned_requests_than_a_connection_has_tasks_are_all_stored_in_order() {
-    let server = Server::start(&[]);
+    let server = Server::with_times("order_wait=1h", &[]);
     let mut bytes = Vec::new();
     let mut streams = (1..).step_by(2);
     for (number, stream) in (0..400).zip(&mut streams) {

@@ -155,10 +155,14 @@ fn a_refused_body_may_be_sent_to_its_end_but_not_for_ever() {
     }
     server.assert_untouched();
 
-    let server = Server::with_times("drain_time=10ms", &limit);
+    let server = Server::with_times(
+        "drain_time=10ms",
+        &[limit[0], limit[1], "--idle-timeout=1h"],
+    );
     let client = connect(&server);
     let mut endless = client.open("PUT /files/a", &[]);
     eventually("it was stopped", || !endless.sends_all(&data));
     assert!(endless.is_stopped());
     endless.reply().problem(413, "file_too_large", &[]);
+    eventually("the connection was closed", || client.is_closed());
 }

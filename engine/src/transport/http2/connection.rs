@@ -28,7 +28,8 @@ const BRIEF_GATHER_TIME: Duration = Duration::from_millis(2);
 /// With so much payload unread, the rest is left in the socket while readers keep taking some.
 const AMPLE: usize = 4 << 20;
 const READER_PATIENCE: Duration = Duration::from_millis(50);
-/// How long a connection stays without a stream once it is going away, or holds scarce budget.
+/// How long a connection stays without a stream once it is going away, has cut a body off, or holds
+/// scarce budget.
 static LINGER: TimeConstant = TimeConstant::new("http2_linger", Duration::from_secs(1));
 /// For the last bytes to reach a client that is at fault, and for any client to close.
 static SEND_TIME: TimeConstant = TimeConstant::new("http2_farewell", Duration::from_secs(5));
@@ -236,7 +237,9 @@ impl Connection {
         if let Some((since, _)) = head {
             return since.checked_add(self.head_limit());
         }
-        let is_unwanted = self.is_going_away || self.session.shared.windows.borrow().is_missed();
+        let shared = &self.session.shared;
+        let is_unwanted =
+            self.is_going_away || shared.has_cut_off.get() || shared.windows.borrow().is_missed();
         let limit = if is_unwanted { LINGER.get() } else { self.idle };
         self.session.idle_since?.checked_add(limit.min(self.idle))
     }

@@ -26,6 +26,9 @@ pub(super) struct Shared {
     pub(super) waiting: Cell<usize>,
     /// Streams whose tasks have ended, and that the connection has yet to forget.
     pub(super) ended: RefCell<Vec<u32>>,
+    /// Whether a client was still sending when its time after a reply ran out. JDK 17 takes no notice
+    /// of the reset, and waits until the connection ends.
+    pub(super) has_cut_off: Cell<bool>,
     /// Tells the connection to look at all of this again.
     pub(super) bell: Notify,
 }
@@ -44,6 +47,7 @@ impl Shared {
             taken_at: Cell::new(now),
             waiting: Cell::new(0),
             ended: RefCell::default(),
+            has_cut_off: Cell::new(false),
             bell: Notify::new(),
         })
     }

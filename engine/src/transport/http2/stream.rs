@@ -137,7 +137,8 @@ impl Stream {
     /// reply before then, and lose it if the stream is reset.
     pub(crate) async fn drain(&mut self) {
         if self.inbox.is_open() {
-            let _ = Box::pin(timeout(DRAIN_TIME.get(), self.inbox.wait_for(usize::MAX))).await;
+            let ended = Box::pin(timeout(DRAIN_TIME.get(), self.inbox.wait_for(usize::MAX))).await;
+            self.shared.has_cut_off.update(|has| has || ended.is_err());
         }
     }
 }
