@@ -3,7 +3,7 @@
 use forebay_tests::{Form, MIB, Server, eventually, noise, scratch};
 use serde_json::Value;
 
-use super::objects::Support;
+use super::objects::{Support, error};
 use super::{Bucket, Fate, catch_up, failures, nfc};
 
 /// The key that the bucket's receipt gives for the file of `event`, which must have clashed.
@@ -112,6 +112,25 @@ fn names_that_the_store_keeps_apart_have_their_own_keys() {
         assert_eq!(stored.unwrap(), path.as_bytes());
         assert_eq!(Some(bucket.receipt(&event)), node.journal().pop());
     }
+}
+
+#[test]
+fn a_store_that_fails_to_read_a_folders_key_is_asked_for_a_listing() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    let node = bucket.node(dir.path(), &["--spool"]);
+    ship(&node, "file", b"1");
+    ship(&node, "folder.txt", b"2");
+    bucket.plan(|call| match &*call.path {
+        "/b/files/file" | "/b/files/folder" => Fate::Answered(error(500, "InternalError")),
+        _ => Fate::Served,
+    });
+    ship(&node, "folder/a", b"3");
+    let key = spare_key(&bucket, &ship(&node, "file/a", b"4"));
+    assert_eq!(bucket.objects().by_key[&key].bytes, b"4");
+    assert_eq!(
+        (bucket.file("folder/a").unwrap(), failures(&node)),
+        (b"3".into(), 0)
+    );
 }
 
 #[test]

@@ -66,6 +66,10 @@ pub(super) fn error(status: u16, code: &str) -> Answer {
     own(status, xml)
 }
 
+fn escape(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;")
+}
+
 fn crc(bytes: &[u8]) -> [u8; 8] {
     crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Nvme, bytes).to_be_bytes()
 }
@@ -87,12 +91,10 @@ impl Objects {
         self.fold.map_or(key.into(), |fold| fold(key))
     }
 
-    fn has_prefix(&self, prefix: &str) -> bool {
+    fn first_key(&self, prefix: &str) -> Option<&String> {
         let prefix = self.folded(prefix);
-        let mut later = self.by_key.range(prefix.clone()..);
-        later
-            .next()
-            .is_some_and(|(key, _)| key.starts_with(&prefix))
+        let (key, _) = self.by_key.range(prefix.clone()..).next()?;
+        key.starts_with(&prefix).then_some(key)
     }
 
     fn try_apply(&mut self, call: &Call) -> Result<Answer, Answer> {
@@ -112,12 +114,10 @@ impl Objects {
         }
         match (&*call.method, id) {
             ("GET", _) if call.query.contains_key("list-type") => {
-                let entry = "<Contents><Key>any</Key></Contents>";
-                let entry = if self.has_prefix(&call.query["prefix"]) {
-                    entry
-                } else {
-                    ""
-                };
+                let key = self.first_key(&call.query["prefix"]);
+                let entry = key.map_or(String::new(), |key| {
+                    format!("<Contents><Key>{}</Key></Contents>", escape(key))
+                });
                 Ok(own(
                     200,
                     format!("<ListBucketResult><Name>b</Name>{entry}</ListBucketResult>"),
@@ -156,7 +156,7 @@ impl Objects {
                 let (begun_by, bytes) = (upload.begun_by.clone(), self.join(upload, call)?);
                 self.store(key, call, &begun_by, bytes)?;
                 self.uploads.remove(id);
-                let key = key.replace('&', "&amp;").replace('<', "&lt;");
+                let key = escape(key);
                 let root = "CompleteMultipartUploadResult";
                 Ok(own(
                     200,
@@ -282,7 +282,7 @@ impl Objects {
     ) -> Result<(), Answer> {
         self.check_condition(key, call)?;
         if self.is_tree {
-            if self.has_prefix(&format!("{key}/")) {
+            if self.first_key(&format!("{key}/")).is_some() {
                 return Err(error(412, "PreconditionFailed"));
             }
             self.by_key

@@ -126,7 +126,12 @@ fn a_spool_that_has_no_block_or_no_inode_left_drains() {
         let (mut store, volume) = (ObjectStore::stopped(), Volume::on_image("ext4", 48));
         let dir = volume.root.join("store");
         let node = store.node(&dir, &[]);
-        let files = [("large", noise(1, 9 * MIB)), ("small", noise(2, 9000))];
+        // The followers' own files take some of the inodes that these free.
+        let files = [
+            ("large", noise(1, 9 * MIB)),
+            ("small", noise(2, 9000)),
+            ("tiny", noise(3, 1)),
+        ];
         for (name, data) in &files {
             node.put(name, data).expect(201);
         }

@@ -7,7 +7,6 @@ use bytes::Bytes;
 use http::Method;
 use reqwest::Response;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 
 use super::config::Config;
 use super::dialect::{BodyKind, Checksum, ChecksumChoice, Conditions, Dialect, Operation};
@@ -108,27 +107,7 @@ impl Bucket {
 
     /// Whether any key begins with `key` and a slash. A bucket that will not list has none to show.
     pub(in crate::follow) async fn has_keys_below(&self, key: &Key) -> Result<bool, Error> {
-        #[derive(Deserialize)]
-        enum Document {
-            #[serde(rename_all = "PascalCase")]
-            ListBucketResult {
-                #[serde(default)]
-                contents: Vec<IgnoredAny>,
-            },
-        }
-        let request = self
-            .request(Method::GET, &Key(String::new()))
-            .query("list-type", "2")
-            .query("max-keys", "1")
-            .query("prefix", &format!("{}/", key.0));
-        match self
-            .briefly(async { read_document(request.send().await?).await })
-            .await
-        {
-            Ok(xml) => match quick_xml::de::from_reader(xml.trim_ascii_start()) {
-                Ok(Document::ListBucketResult { contents }) => Ok(!contents.is_empty()),
-                Err(_) => Err(Error::foreign(200)),
-            },
+        match self.first_key(&format!("{}/", key.0)).await {
             Err(error)
                 if error.is_refusal()
                     || error.is_not_implemented()
@@ -136,8 +115,42 @@ impl Bucket {
             {
                 Ok(false)
             }
-            Err(error) => Err(error),
+            first => Ok(first?.is_some()),
         }
+    }
+
+    /// Whether the bucket's listing has `key`.
+    pub(in crate::follow) async fn lists(&self, key: &Key) -> Result<bool, Error> {
+        // A key sorts before all others that begin with it. The parser may trim its text.
+        let first = self.first_key(&key.0).await?;
+        Ok(first.is_some_and(|first| first.trim() == key.0.trim()))
+    }
+
+    async fn first_key(&self, prefix: &str) -> Result<Option<String>, Error> {
+        #[derive(Deserialize)]
+        enum Document {
+            #[serde(rename_all = "PascalCase")]
+            ListBucketResult {
+                #[serde(default)]
+                contents: Vec<Entry>,
+            },
+        }
+        #[derive(Deserialize)]
+        #[serde(rename_all = "PascalCase")]
+        struct Entry {
+            key: String,
+        }
+        let request = self
+            .request(Method::GET, &Key(String::new()))
+            .query("list-type", "2")
+            .query("max-keys", "1")
+            .query("prefix", prefix);
+        let xml = self
+            .briefly(async { read_document(request.send().await?).await })
+            .await?;
+        let Document::ListBucketResult { contents } =
+            quick_xml::de::from_reader(xml.trim_ascii_start()).map_err(|_| Error::foreign(200))?;
+        Ok(contents.into_iter().next().map(|entry| entry.key))
     }
 
     /// The answer whose body is `range` of `object`, if that is still at its key.

@@ -106,7 +106,11 @@ impl Mirror {
     /// If it says no, a spool has marked the folder.
     async fn is_a_file(&self, version: &Version, folder: &str) -> Result<bool, Error> {
         let (file_key, mark_key) = (self.bucket.file_key(folder), self.mark_key(folder));
-        let is_file = async || Ok(matches!(self.look(&file_key).await?, Seen::Object(_)));
+        let is_file = async || match self.look(&file_key).await {
+            Ok(seen) => Ok(matches!(seen, Seen::Object(_))),
+            // A store that keeps objects as files, as s3s-fs does, may fail to read a folder's key.
+            Err(_) => self.bucket.lists(&file_key).await,
+        };
         if !self.is_spool {
             return is_file().await;
         }
