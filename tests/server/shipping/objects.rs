@@ -74,6 +74,14 @@ fn crc(bytes: &[u8]) -> [u8; 8] {
     crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Nvme, bytes).to_be_bytes()
 }
 
+/// By the name of its algorithm, or of its header.
+fn checksum(name: &str, bytes: &[u8]) -> String {
+    match name {
+        CRC | "CRC64NVME" => BASE64_STANDARD.encode(crc(bytes)),
+        _ => BASE64_STANDARD.encode(sha2::Sha256::digest(bytes)),
+    }
+}
+
 fn etag(bytes: &[u8]) -> String {
     format!("\"{:x}\"", u64::from_be_bytes(crc(bytes)))
 }
@@ -197,7 +205,6 @@ impl Objects {
 
     fn check_body(&self, call: &Call) -> Result<Answer, Answer> {
         let (body, mut answer) = (&call.body[..], own(200, "").with("etag", etag(&call.body)));
-        let sha256 = || sha2::Sha256::digest(body);
         // As in SeaweedFS, a signed body is not held against its signature.
         let mut checks = Vec::new();
         let md5 = call.header("content-md5");
@@ -210,12 +217,7 @@ impl Objects {
             let Some(sum) = call.header(name) else {
                 continue;
             };
-            let own = if name == CRC {
-                crc(body).to_vec()
-            } else {
-                sha256().to_vec()
-            };
-            checks.push(sum == BASE64_STANDARD.encode(own));
+            checks.push(sum == checksum(name, body));
             answer = answer.with(name, sum);
         }
         if self.crc == Support::Alone && checks.len() > 1 {
@@ -233,14 +235,12 @@ impl Objects {
 
     fn join(&self, upload: &Upload, call: &Call) -> Result<Vec<u8>, Answer> {
         let xml = String::from_utf8_lossy(&call.body);
-        let needs_crc = self.crc == Support::Full
-            && upload.begun_by.header("x-amz-checksum-algorithm") == Some("CRC64NVME");
+        let algorithm = upload.begun_by.header("x-amz-checksum-algorithm");
+        let algorithm = algorithm.filter(|_| self.crc == Support::Full);
         let is_listed = |(number, bytes): (&usize, &Vec<u8>)| {
-            let sum = format!(
-                "<ChecksumCRC64NVME>{}</ChecksumCRC64NVME>",
-                BASE64_STANDARD.encode(crc(bytes))
-            );
-            let sum = if needs_crc { &sum } else { "" };
+            let sum = algorithm.map_or(String::new(), |name| {
+                format!("<Checksum{name}>{}</Checksum{name}>", checksum(name, bytes))
+            });
             xml.contains(&format!(
                 "<ETag>{}</ETag><PartNumber>{number}</PartNumber>{sum}</Part>",
                 etag(bytes)
