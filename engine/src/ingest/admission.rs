@@ -90,7 +90,7 @@ pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted<
             "by its Content-Range, the body is not a whole file; send all of it at once, or use tus",
         ));
     }
-    let target = with_condition(request, target)?;
+    let target = as_store_sees(request, target);
     // A small body costs less than looking twice, and an encoder would not stop for a refusal.
     let is_live = matches!(&target, Target::Exact(path, Rule::Replace) if context.shared.live.folder_of(path).is_some());
     if request.head.expects_continue || length.map_or(!is_live, |length| length > 256 << 10) {
@@ -123,14 +123,14 @@ pub(crate) fn codings(request: &Request) -> impl Iterator<Item = &[u8]> {
 }
 
 /// A spool cannot see that a file is missing, so there the handler's word must do.
-pub(crate) fn with_condition(request: &Request, target: Target) -> Result<Target, Problem> {
+pub(crate) fn as_store_sees(request: &Request, target: Target) -> Target {
     let store = request.context.shared.store.as_ref();
-    Ok(match target {
+    match target {
         Target::Exact(path, Rule::ReplaceOnly) if store.is_some_and(|store| store.is_spool) => {
             Target::Exact(path, Rule::Replace)
         }
         other => other,
-    })
+    }
 }
 
 /// Refuses now what the commit would refuse, to spare the client its body.

@@ -37,7 +37,7 @@ mod whole;
 pub use crate::form::Progress;
 pub use action::Action;
 pub(crate) use action::{Plan, Target};
-pub(crate) use admission::{check_target, codings, raw_name, with_condition};
+pub(crate) use admission::{as_store_sees, check_target, codings, raw_name};
 pub(crate) use clients::{ClientSlot, Clients, IsTrusted};
 pub use context::RawPath;
 pub(crate) use context::{Context, Settings, Shared};

@@ -5,7 +5,7 @@ use super::headers::{
 };
 use super::replies::{self, announcement, interop, progress};
 use super::version::Version;
-use crate::ingest::{Claimed, Exchange, Target, check_target, receive, with_condition};
+use crate::ingest::{Claimed, Exchange, Target, as_store_sees, check_target, receive};
 use crate::problem::ProblemKind;
 use crate::resumable::one_shot::OneShot;
 use crate::resumable::session::{LockedUpload, Session, file_head};
@@ -73,7 +73,7 @@ async fn create(
     if is_whole(request)? {
         body.require_length(&request.head)?;
     }
-    let target = with_condition(request, target)?;
+    let target = as_store_sees(request, target);
     let record = creation(request, version, &target)?;
     check_size(request, record.length.unwrap_or(0))?;
     // With no 104, its client could never come back for what had been kept. But only an upload's
