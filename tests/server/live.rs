@@ -164,7 +164,7 @@ fn a_failed_upload_never_looks_complete() {
 
 #[test]
 fn a_viewer_that_does_not_read_holds_up_nobody() {
-    let (server, data) = (start(&[]), noise(1, 64 * MIB));
+    let (server, data) = (start(&["--idle-timeout", "1h"]), noise(1, 64 * MIB));
     let mut encoder = Encoder::begin(&server, PATH, &[]);
     let stalled: Vec<_> = (0..4).map(|_| Viewer::join(&server, PATH, &[])).collect();
     data.chunks(MIB).for_each(|chunk| encoder.send(chunk));

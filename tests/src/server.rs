@@ -276,7 +276,11 @@ impl Drop for Server {
         self.kill();
         if std::thread::panicking() {
             let output = self.output();
-            let tail: Vec<_> = output.lines().rev().take(30).collect();
+            // A test that has waited for a metric would show nothing else.
+            let lines = output
+                .lines()
+                .filter(|line| !line.contains("GET /metrics 200"));
+            let tail: Vec<_> = lines.rev().take(30).collect();
             tail.iter()
                 .rev()
                 .for_each(|line| eprintln!("server: {line}"));

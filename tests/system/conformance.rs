@@ -9,7 +9,7 @@ const TESTS: usize = 107;
 const EXCUSED: [&str; 4] = [
     // h2 gives this for several more specific codes, as section 5.4 allows.
     "but got ProtocolError",
-    // Trailers are passed over unread.
+    // h2 drops a pseudo-header in trailers, and reports no error.
     "pseudo header in trailer",
     // What does not begin with the preface is answered in HTTP/1, which shares the port.
     "peer frame header, then incomplete payload",
