@@ -2,7 +2,7 @@
 
 use crate::ingest::{Claimed, Target};
 use crate::store::{PathRule, Rule, UploadRecord};
-use crate::{Problem, StorePath};
+use crate::{Checksum, Problem, StorePath};
 
 /// A record's `folder`, and its draft's `path`.
 pub(super) fn to_store(target: &Target) -> (Option<StorePath>, Option<(StorePath, PathRule)>) {
@@ -31,6 +31,27 @@ pub(super) fn target_of(record: &UploadRecord) -> Target {
 /// The digests that the whole file must have.
 pub(super) fn claimed_by(record: &UploadRecord) -> Result<Claimed, Problem> {
     let of_draft = record.draft.iter().flat_map(|draft| &draft.digests);
-    let headers = of_draft.chain(&record.digests);
-    Claimed::read(headers.map(|(name, value)| (name.as_str(), value.as_bytes())))
+    let read = |(name, value): (&String, &String)| {
+        let read = |text: &str| Claimed::read([(name.as_str(), text.as_bytes())].into_iter());
+        read(value).or_else(|_| read(&respelt(value)))
+    };
+    let mut claimed = Claimed::default();
+    for header in of_draft.chain(&record.digests) {
+        claimed.append(read(header)?);
+    }
+    Ok(claimed)
+}
+
+/// A record from an earlier release may have a digest's header with capitals in its keys, or other stray text.
+fn respelt(header: &str) -> String {
+    let members = header.split(',').filter_map(|member| {
+        let (key, value) = member.split(';').next()?.trim().split_once('=')?;
+        let key = if key == "sha" {
+            Checksum::Sha1
+        } else {
+            key.parse().ok()?
+        };
+        Some(format!("{}={value}", key.name()))
+    });
+    members.collect::<Vec<_>>().join(",")
 }

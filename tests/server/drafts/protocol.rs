@@ -336,6 +336,25 @@ fn a_cancelled_or_expired_upload_leaves_nothing() {
 }
 
 #[test]
+fn a_digest_that_an_earlier_release_recorded_in_a_loose_spelling_is_still_checked() {
+    let server = Server::start(&[]);
+    let digest = format!(
+        "Repr-Digest: sha-256=:{}:",
+        BASE64.encode(Sha256::digest(b"12"))
+    );
+    for (rest, status) in [(b"2", 201), (b"3", 400)] {
+        let upload = Upload::create(&server, 8, &[&digest], b"1");
+        let record = server.dir.join(format!("{}.json", &upload.url[1..]));
+        let loose = std::fs::read_to_string(&record)
+            .unwrap()
+            .replace("sha-256=", ",other=?, SHA-256=");
+        assert!(loose.contains("SHA-256"));
+        std::fs::write(record, loose).unwrap();
+        upload.append(&server, 1, rest, true).expect(status);
+    }
+}
+
+#[test]
 fn a_digest_of_the_whole_file_is_checked_at_its_end() {
     let (server, data) = (Server::start(&[]), noise(1, MIB));
     let digest =
