@@ -13,7 +13,9 @@ use crate::players::gzip;
 fn expiry_waits_for_the_shipper_and_takes_nothing_from_the_bucket() {
     let (bucket, dir) = (Bucket::new(), scratch());
     bucket.plan(|_| Fate::Answered(error(503, "SlowDown")));
-    let node = bucket.node(dir.path(), &["--keep", "10ms"]);
+    // With these pauses, three failures outlast the file's age.
+    let times = "retry_pause=250ms,longest_retry_pause=250ms";
+    let node = bucket.node_with_times(times, dir.path(), &["--keep", "10ms"]);
     node.put("1.ts", b"segment").expect(201);
     eventually("shipping failed often", || failures(&node) > 2);
     assert_eq!(node.files(), ["1.ts"]);

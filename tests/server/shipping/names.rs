@@ -134,6 +134,31 @@ fn a_store_that_fails_to_read_a_folders_key_is_asked_for_a_listing() {
 }
 
 #[test]
+fn a_freed_file_is_read_and_deleted_while_the_disk_has_the_other_kind_under_its_name() {
+    for [freed, local] in [["shoot", "shoot/a.mov"], ["shoot/a.mov", "shoot"]] {
+        let (bucket, dir) = (Bucket::new(), scratch());
+        let node = bucket.node(dir.path(), &["--spool"]);
+        ship(&node, freed, b"freed");
+        let write = bucket.pause_first(|call| call.is_write());
+        node.put(local, b"local").expect(201);
+        write.wait();
+        assert_eq!(
+            [read(&node, freed), read(&node, local)],
+            [b"freed", b"local"]
+        );
+        node.request(&format!("DELETE /files/{freed}"), &[], b"")
+            .expect(200);
+        drop(write);
+        catch_up(&node);
+        node.get(&format!("/files/{freed}")).expect(404);
+        assert_eq!(
+            (read(&node, local), node.files()),
+            (b"local".into(), vec![])
+        );
+    }
+}
+
+#[test]
 fn a_name_that_was_deleted_first_is_free_however_slow_its_deletion_is() {
     for [old, new] in [["shoot", "shoot/a.mov"], ["shoot/a.mov", "shoot"]] {
         let (bucket, dir) = (Bucket::new(), scratch());

@@ -200,6 +200,30 @@ fn a_download_is_the_same_before_and_after_its_file_is_freed() {
 }
 
 #[test]
+fn an_uploads_etag_guards_its_file_on_any_node_once_it_is_freed() {
+    let (bucket, dirs) = (Bucket::new(), [scratch(), scratch()]);
+    let [a, b] = dirs
+        .each_ref()
+        .map(|dir| bucket.node(dir.path(), &["--spool"]));
+    let condition =
+        |reply: forebay_tests::Reply| format!("If-Match: {}", reply.header("etag").unwrap());
+    let first = condition(a.put("a", b"1").expect(201));
+    catch_up(&a);
+    b.request("PUT /files/a", &["If-Match: \"other\""], b"2")
+        .expect(412);
+    b.request("PUT /files/none", &[&first], b"2").expect(412);
+    let replaced = b.request("PUT /files/a", &[&first], b"2");
+    assert!(replaced.status < 300, "{}", replaced.text());
+    catch_up(&b);
+    a.request("DELETE /files/a", &[&first], b"").expect(412);
+    assert_eq!(a.get("/files/a").expect(200).body, b"2");
+    a.request("DELETE /files/a", &[&condition(replaced)], b"")
+        .expect(200);
+    catch_up(&a);
+    assert_eq!(bucket.file("a"), None);
+}
+
+#[test]
 fn a_listing_says_what_it_leaves_out_and_a_tree_replaces_nothing() {
     let (bucket, dir) = (Bucket::new(), scratch());
     let node = bucket.node(dir.path(), &["--spool"]);

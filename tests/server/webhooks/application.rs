@@ -127,9 +127,9 @@ fn serve(stream: &mut BufReader<TcpStream>, state: &Mutex<State>) -> Option<()> 
         drop(state);
         return stream.get_mut().write_all(respond(&event)?.as_bytes()).ok();
     };
-    let later = httpdate::fmt_http_date(SystemTime::now() + Duration::from_secs(4));
+    let later = httpdate::fmt_http_date(SystemTime::now() + Duration::from_secs(3));
     let start = match status {
-        WAIT_SECONDS => "429 X\r\nRetry-After: 3".into(),
+        WAIT_SECONDS => "429 X\r\nRetry-After: 2".into(),
         WAIT_DATE => format!("429 X\r\nRetry-After: {later}"),
         _ => format!("{status} X\r\nLocation: /other"),
     };
