@@ -1,9 +1,12 @@
 //! Shipping to MinIO and to SeaweedFS, each on loopback with its telemetry and update checks off.
 
 use std::fs::{self, File};
-use std::net::SocketAddr;
+use std::io::{Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::path::Path;
 use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use forebay_tests::{Form, MIB, Server, eventually, noise, scratch};
 use serde_json::Value;
@@ -209,6 +212,59 @@ fn files_are_shipped_replaced_and_deleted(store: &Store) {
     }
 }
 
+/// Passes connections on to `store`. While `is_armed`, it changes one byte 0xff on its way there.
+fn damaging_relay(store: SocketAddr, is_armed: Arc<AtomicBool>) -> SocketAddr {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    let pass = |mut from: TcpStream, mut to: TcpStream, is_armed: Arc<AtomicBool>| {
+        std::thread::spawn(move || {
+            let mut buffer = vec![0; 64 << 10];
+            while let Ok(len @ 1..) = from.read(&mut buffer) {
+                if buffer[len - 1] == 0xff && is_armed.swap(false, SeqCst) {
+                    buffer[len - 1] = 0;
+                }
+                if to.write_all(&buffer[..len]).is_err() {
+                    break;
+                }
+            }
+            let _ = to.shutdown(Shutdown::Write);
+        })
+    };
+    std::thread::spawn(move || {
+        for node in listener.incoming().flatten() {
+            let store = TcpStream::connect(store).unwrap();
+            pass(
+                store.try_clone().unwrap(),
+                node.try_clone().unwrap(),
+                Arc::default(),
+            );
+            pass(node, store, Arc::clone(&is_armed));
+        }
+    });
+    address
+}
+
+fn a_damaged_body_never_stays(store: &Store) {
+    let (dir, is_armed) = (scratch(), Arc::<AtomicBool>::default());
+    let relay = damaging_relay(store.address, Arc::clone(&is_armed));
+    let node = node_of(relay, dir.path(), &["--spool"]);
+    // The second time, the node knows what the store echoes.
+    for (number, size) in [5, 5, 9 * MIB, 9 * MIB].into_iter().enumerate() {
+        let (path, data) = (format!("damaged/{number}"), vec![0xff; size]);
+        is_armed.store(true, SeqCst);
+        ship(&node, &path, &data);
+        assert!(
+            !is_armed.load(SeqCst) && store.file(&path) == Some(data),
+            "{path}"
+        );
+    }
+    assert!(
+        !node.output().contains("only MD5 is sent"),
+        "{}",
+        node.output()
+    );
+}
+
 fn scripts_are_attachments(store: &Store) {
     let dir = scratch();
     let node = store.node(dir.path(), &[]);
@@ -319,6 +375,7 @@ fn both_create_only_uploads_stay(store: &Store) {
 
 fn check(store: &Store) {
     files_are_shipped_replaced_and_deleted(store);
+    a_damaged_body_never_stays(store);
     scripts_are_attachments(store);
     a_spool_serves_what_it_has_freed(store);
     no_name_hides_another(store);
