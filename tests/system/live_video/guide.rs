@@ -16,6 +16,8 @@ fn the_guides_streams_play_live_on_another_origin() {
     let shell = |script: &str| {
         let mut shell = shell(&local(script), dir.path());
         shell.env("FOREBAY_LISTEN", address.to_string());
+        // Its lines would go past the harness, into the output of CI.
+        shell.env("FOREBAY_LOG", "off");
         shell
     };
     let [serve, ticket, hls, dash, check] = blocks(GUIDE, "sh")[..] else {
