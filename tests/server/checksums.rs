@@ -344,3 +344,28 @@ fn a_matching_digest_is_accepted_and_put_in_the_receipt() {
         )
         .expect(201);
 }
+
+#[test]
+fn a_files_digest_on_a_form_is_of_the_file() {
+    let server = Server::start(&[]);
+    for (name, prefix) in [("X-Checksum-Sha256", ""), ("X-Checksum", "sha256:")] {
+        let digest = format!("{name}: {prefix}{}", sha256_hex(b"right"));
+        let post = |form: Form| server.request("POST /files/", &[FORM_TYPE, &digest], &form.end());
+        post(Form::new().file("a", b"right")).expect(201);
+        post(Form::new().file("a", b"wrong")).problem(400, "checksum_mismatch", &[name]);
+        post(Form::new().field("a", "right")).problem(400, "checksum_mismatch", &[name]);
+    }
+}
+
+#[test]
+fn a_digest_on_a_bodiless_tus_creation_is_of_the_file() {
+    let server = Server::start(&[]);
+    let digest = format!("Digest: sha-256={}", sha256_hex(b"right"));
+    for (bytes, status) in [(b"right", 204), (b"wrong", 400)] {
+        let created =
+            crate::tus::send(&server, "POST /files/", &["Upload-Length: 5", &digest], b"");
+        crate::tus::Upload::from(created)
+            .patch(&server, 0, bytes)
+            .expect(status);
+    }
+}

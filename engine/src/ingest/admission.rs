@@ -3,7 +3,7 @@
 
 use super::Request;
 use super::action::Target;
-use super::digest::Claimed;
+use super::digest::{Claimed, Subject};
 use super::inflate::{Inflater, Wrapping};
 use super::parts::Shape;
 use crate::Problem;
@@ -23,7 +23,9 @@ pub(super) struct Admitted<'r> {
     pub(super) inflater: Option<Inflater>,
     /// The encoding of a raw body that is stored as it was sent.
     pub(super) content_encoding: Option<String>,
+    /// The digests of the body as it is sent, and those of its first file.
     pub(super) claimed: Claimed,
+    pub(super) file_claim: Claimed,
 }
 
 pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted<'_>, Problem> {
@@ -97,6 +99,17 @@ pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted<
         check_target(request, target.clone()).await?;
     }
     context.check_space(length.unwrap_or(0)).await?;
+    // Where the body is the file, one pass serves the client's digest and the receipt.
+    let is_file = !is_form && inflater.is_none();
+    let is_of_file =
+        |name: &str| is_file || (is_form && Claimed::subject_of(name) == Some(Subject::File));
+    let digests = |of_file| {
+        Claimed::read(
+            request
+                .headers()
+                .filter(|(name, _)| is_of_file(name) == of_file),
+        )
+    };
     Ok(Admitted {
         target,
         decoder,
@@ -104,7 +117,8 @@ pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted<
         form_check,
         inflater,
         content_encoding,
-        claimed: Claimed::read(request.headers())?,
+        claimed: digests(false)?,
+        file_claim: digests(true)?,
     })
 }
 

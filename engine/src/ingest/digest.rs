@@ -42,7 +42,7 @@ enum Syntax {
     Value(Checksum),
     /// A value alone, or one of S3's words for why there is none.
     Signed,
-    /// A value in hex, whose length gives the algorithm.
+    /// `sha256:VALUE`, or a value in hex, whose length gives the algorithm.
     Unnamed,
 }
 
@@ -122,6 +122,12 @@ impl<'n> Field<'n> {
                 Ok(Vec::new())
             }
             Syntax::Signed => one(Checksum::Sha256, text),
+            Syntax::Unnamed
+                if let Some((name, value)) = text.split_once([':', '=', ' '])
+                    && let Some(algorithm) = algorithm(name) =>
+            {
+                one(algorithm, value.trim())
+            }
             Syntax::Unnamed => [
                 Checksum::Md5,
                 Checksum::Sha1,
@@ -261,6 +267,24 @@ impl Claimed {
             }
         }
         kept
+    }
+
+    /// Adds `more` to the fields that a record has `kept`. None may change, or a wrong digest could be erased.
+    pub(crate) fn keep_more(
+        kept: &mut BTreeMap<String, String>,
+        more: BTreeMap<String, String>,
+    ) -> Result<(), Problem> {
+        if let Some((name, _)) = more
+            .iter()
+            .find(|&(name, text)| kept.get(name).is_some_and(|own| own != text))
+        {
+            let detail = format!(
+                "{name} differs from the one that an earlier request has given for the file"
+            );
+            return Err(Problem::of(ProblemKind::MalformedDigest, detail));
+        }
+        kept.extend(more);
+        Ok(())
     }
 
     /// The algorithms that a field of this name may turn out to use.

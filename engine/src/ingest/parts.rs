@@ -190,12 +190,13 @@ impl<'e, 'r> Parts<'e, 'r> {
         matches!(self.target, Target::Exact(..))
     }
 
-    /// Refuses a form that has ended without the file which its URL names.
+    /// Refuses a form that has ended without the file which its URL names, or whose digest its head gives.
     pub(super) fn check_has_file(&self) -> Result<(), Problem> {
-        match self.is_for_one_file() && !self.has_file {
-            true => Err(not_one_file("none")),
-            false => Ok(()),
+        if self.is_for_one_file() && !self.has_file {
+            return Err(not_one_file("none"));
         }
+        let claim = &self.file_claim;
+        claim.verify(&Hashers::new(claim.algorithms()).finish())
     }
 
     /// Stages an existing file as the open one, if that is meant for the store.

@@ -43,16 +43,14 @@ pub(crate) async fn receive(
         form_check,
         inflater,
         content_encoding,
-        mut claimed,
+        claimed,
+        file_claim,
     } = admit(request, target).await?;
     let meta = request.checked(&request.meta)?;
     let mut parts = Parts::new(exchange, target, shape);
     parts.form_check = form_check;
     parts.content_encoding = content_encoding;
-    // Where the body is the file, one pass serves the client's digest and the receipt.
-    if shape == Shape::Raw && inflater.is_none() {
-        parts.file_claim = take(&mut claimed);
-    }
+    parts.file_claim = file_claim;
     let mut upload = Upload {
         inflater,
         decoder,

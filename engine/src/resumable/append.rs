@@ -183,7 +183,8 @@ impl Appender<'_, '_, '_> {
         let is_whole = |subject| is_draft && subject != Subject::Body;
         Claimed::read(ending.trailers.fields())?;
         if let Some(draft) = draft {
-            (draft.digests).extend(Claimed::to_keep(ending.trailers.fields(), is_whole));
+            let more = Claimed::to_keep(ending.trailers.fields(), is_whole);
+            Claimed::keep_more(&mut draft.digests, more)?;
         }
         let checked = ending.check(|name| !Claimed::subject_of(name).is_some_and(is_whole))?;
         if let Checked::Unannounced(digests) = checked {

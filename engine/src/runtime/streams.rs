@@ -97,6 +97,8 @@ fn spawn_stream(local: Rc<Local>, accepted: http2::Accepted, peer: SocketAddr, p
                 .await;
             }
         }
+        // A request that has had its reply must not keep others out.
+        drop(permit);
         stream.drain().await;
     };
     tokio::task::spawn_local(Box::pin(serve));

@@ -77,9 +77,9 @@ pub(super) fn headers_with(request: &Request, is_secret: impl Fn(&str) -> bool) 
     holders.map(|(name, _)| name).collect()
 }
 
-/// Whether a URL, or a part of its query, has a `token=` that `is_secret`.
+/// Whether a URL, a part of its query or a cookie has a `token=` that `is_secret`.
 pub(super) fn is_in_url(url: &str, is_secret: impl Fn(&str) -> bool) -> bool {
-    url.split('&').any(|pair| {
+    url.split(['&', ';', '#']).any(|pair| {
         let pair = percent_decode_str(pair).decode_utf8_lossy();
         let mut values = pair.split("token=").skip(1);
         values.any(|value| is_secret(value) || value.strip_suffix('?').is_some_and(&is_secret))

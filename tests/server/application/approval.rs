@@ -376,6 +376,7 @@ fn it_is_shown_its_own_credentials_and_none_of_the_servers() {
         basic(format!("user:{good}")),
         format!("Authorization: Bearer {expired}"),
         format!("Referer: http://localhost/?token={TOKEN}"),
+        format!("X-Original-Cookie: token={TOKEN}; a=b"),
         format!("X-Original-URI: /files/?a=1&token={good}"),
     ] {
         let seen = shown(&format!("a=%31&token={expired}&b"), &[&header, COOKIE]);

@@ -355,6 +355,26 @@ fn a_digest_that_an_earlier_release_recorded_in_a_loose_spelling_is_still_checke
 }
 
 #[test]
+fn a_digest_is_not_erased_by_a_later_one() {
+    let server = Server::start(&[]);
+    let wrong = format!(
+        "Repr-Digest: sha-256=:{}:",
+        BASE64.encode(Sha256::digest(b"13"))
+    );
+    let upload = Upload::create(&server, 8, &[&wrong], b"1");
+    let headers = [
+        PARTIAL,
+        "Upload-Offset: 1",
+        "Upload-Complete: ?1",
+        "Repr-Digest: other=:AA==:",
+    ];
+    upload
+        .send(&server, "PATCH", &headers, b"2")
+        .problem(400, "malformed_digest", &["earlier"]);
+    assert_eq!(server.files(), [""; 0]);
+}
+
+#[test]
 fn a_digest_of_the_whole_file_is_checked_at_its_end() {
     let (server, data) = (Server::start(&[]), noise(1, MIB));
     let digest =

@@ -35,6 +35,19 @@ fn each_stream_counts_against_the_limits_on_connections() {
 }
 
 #[test]
+fn a_refused_stream_whose_body_is_still_awaited_does_not_count() {
+    let flags = ["--max-connections", "3", "--anonymous", "read"];
+    let server = Server::with_times("drain_time=1h", &flags);
+    let client = connect(&server);
+    let _refused = ["a", "b", "c", "d", "e"].map(|name| {
+        let mut stream = begin(&client, name, 1);
+        stream.reply().expect(403);
+        stream
+    });
+    server.get("/healthz").expect(200);
+}
+
+#[test]
 fn windows_stay_within_the_budget_and_every_upload_gets_through() {
     let server = Server::start(&["--memory-limit", "128MiB"]);
     let (data, budget) = (noise(1, 3 * MIB), server.metric("socket_budget_bytes"));

@@ -7,7 +7,7 @@ use super::headers::{
 };
 use super::replies::{interop, progress};
 use super::version::Version;
-use crate::ingest::{Exchange, codings, receipt_reply};
+use crate::ingest::{Claimed, Exchange, codings, receipt_reply};
 use crate::problem::ProblemKind;
 use crate::resumable::result::show;
 use crate::resumable::session::{Session, method, method_not_allowed};
@@ -131,8 +131,8 @@ async fn append(
     let (claimed, digests) = (body_digests(request)?, whole_digests(request, false)?);
     record.length = length;
     if let Some(draft) = &mut record.draft {
+        Claimed::keep_more(&mut draft.digests, digests)?;
         draft.is_ending = is_ending;
-        draft.digests.extend(digests);
     }
     let report = |offset| progress(version, None, offset);
     let appended = session.append(exchange, body, claimed, &report).await;

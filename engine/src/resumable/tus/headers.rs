@@ -110,8 +110,11 @@ pub(in crate::resumable) fn creation(
     .into_iter()
     .filter_map(|(name, value)| Some((name.to_owned(), value.filter(|value| !value.is_empty())?)));
     Claimed::read(request.headers())?;
+    let has_no_body = request.content_length() == Some(0);
+    let is_whole =
+        |subject| subject == Subject::File || (subject == Subject::Representation && has_no_body);
     let record = UploadRecord {
-        digests: Claimed::to_keep(request.headers(), |subject| subject == Subject::File),
+        digests: Claimed::to_keep(request.headers(), is_whole),
         role,
         length,
         folder,
