@@ -40,7 +40,7 @@ fn a_refused_stream_whose_body_is_still_awaited_does_not_count() {
     let server = Server::with_times("drain_time=1h", &flags);
     let client = connect(&server);
     let _refused = ["a", "b", "c", "d", "e"].map(|name| {
-        let mut stream = begin(&client, name, 1);
+        let mut stream = client.open(&format!("PUT /files/{name}"), &["Content-Length: 1"]);
         stream.reply().expect(403);
         stream
     });

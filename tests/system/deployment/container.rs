@@ -246,6 +246,8 @@ fn the_profile_has_every_call_for_tls_dns_webhooks_and_shipping() {
             output_of(
                 Command::new("curl")
                     .args(["--fail", "--noproxy", "*", "--cacert", &certificate])
+                    // Its name tells no type, so the file gets a label.
+                    .args(["-H", "Content-Type: video/mp4"])
                     .args([
                         "-H",
                         &authorization(),
