@@ -100,7 +100,13 @@ impl Prepared {
             ));
             tasks.spawn(Arc::clone(shipper).run());
             if self.targets.spool {
-                let spool = spool.insert(Spool::new(subscription("spool")?, Arc::clone(shipper)));
+                let node = std::fs::read_to_string(state.join("node"))
+                    .map_err(|error| anyhow::anyhow!("cannot read state/node: {error}"))?;
+                let spool = spool.insert(Spool::new(
+                    subscription("spool")?,
+                    Arc::clone(shipper),
+                    node.trim(),
+                ));
                 tasks.spawn(Arc::clone(spool).run());
             }
             let (shipper, spool) = (Arc::clone(shipper), spool.clone());

@@ -83,7 +83,7 @@ fn a_deletion_that_lands_late_does_not_take_a_newer_file() {
     );
 }
 
-fn copy_store(from: &Path, to: &Path) {
+pub(super) fn copy_store(from: &Path, to: &Path) {
     for name in walk(from) {
         fs::create_dir_all(to.join(&name).parent().unwrap()).unwrap();
         fs::copy(from.join(&name), to.join(&name)).unwrap();

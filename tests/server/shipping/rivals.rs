@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use forebay_tests::{MIB, Server, noise, scratch};
 
+use super::order::copy_store;
 use super::refusals::Application;
 use super::{Bucket, catch_up, wire};
 
@@ -103,4 +104,107 @@ fn a_path_can_be_created_again_after_its_deletion_and_replaced_by_a_later_upload
             .count(),
         1
     );
+}
+
+fn delete(node: &Server) {
+    node.request("DELETE /files/a", &[], b"").expect(200);
+}
+
+/// The bytes of each object in `files/`.
+fn contents(bucket: &Bucket) -> Vec<String> {
+    let objects = bucket.objects();
+    let files = objects
+        .by_key
+        .iter()
+        .filter(|(key, _)| key.starts_with("files/"));
+    files
+        .map(|(_, object)| String::from_utf8_lossy(&object.bytes).into())
+        .collect()
+}
+
+#[test]
+fn a_deletion_after_a_conflict_takes_the_kept_file_and_spares_the_other() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    let node = bucket.node(dir.path(), &[]);
+    node.request("PUT /files/a", CREATE, b"archived")
+        .expect(201);
+    catch_up(&node);
+    std::fs::remove_file(dir.path().join("files/a")).unwrap();
+    node.request("PUT /files/a", CREATE, b"new").expect(201);
+    catch_up(&node);
+    assert_eq!(contents(&bucket), ["new", "archived"]);
+    drop(node);
+    let node = bucket.node(dir.path(), &[]);
+    delete(&node);
+    catch_up(&node);
+    assert_eq!(contents(&bucket), ["archived"]);
+    drop(node);
+    std::fs::remove_file(dir.path().join("state/ship.cursor")).unwrap();
+    catch_up(&bucket.node(dir.path(), &[]));
+    assert_eq!(contents(&bucket), ["archived"]);
+}
+
+#[test]
+fn a_file_that_is_deleted_before_it_is_shipped_takes_only_what_it_would_have_replaced() {
+    for is_replaced in [false, true] {
+        let (bucket, dirs) = (Bucket::new(), [scratch(), scratch()]);
+        let winner = bucket.node(dirs[0].path(), &["--spool"]);
+        winner
+            .request("PUT /files/a", CREATE, b"winner")
+            .expect(201);
+        catch_up(&winner);
+        let late = Server::start_in(dirs[1].path(), &[]);
+        late.request("PUT /files/a", CREATE, b"late").expect(201);
+        if is_replaced {
+            late.put("a", b"replacement").expect(200);
+        }
+        delete(&late);
+        drop(late);
+        let late = bucket.node(dirs[1].path(), &["--spool"]);
+        catch_up(&late);
+        if !is_replaced {
+            assert_eq!(late.get("/files/a").expect(200).body, b"winner");
+            delete(&late);
+            catch_up(&late);
+        }
+        assert_eq!(contents(&bucket), [""; 0]);
+    }
+}
+
+#[test]
+fn once_the_kept_file_is_freed_a_deletion_takes_the_file_that_is_served() {
+    let (bucket, dirs) = (Bucket::new(), [scratch(), scratch()]);
+    let loser = Server::start_in(dirs[0].path(), &[]);
+    loser.request("PUT /files/a", CREATE, b"loser").expect(201);
+    drop(loser);
+    let winner = bucket.node(dirs[1].path(), &["--spool"]);
+    winner
+        .request("PUT /files/a", CREATE, b"winner")
+        .expect(201);
+    catch_up(&winner);
+    let loser = bucket.node(dirs[0].path(), &["--spool"]);
+    catch_up(&loser);
+    delete(&loser);
+    catch_up(&loser);
+    assert_eq!(contents(&bucket), ["loser"]);
+}
+
+#[test]
+fn a_restored_node_does_not_bring_a_deleted_file_back_as_a_conflict() {
+    let (bucket, [dir, backup, other]) = (Bucket::new(), [(); 3].map(|()| scratch()));
+    let mut lagging = Server::start_in(dir.path(), &[]);
+    lagging.put("a", b"deleted").expect(201);
+    lagging.signal(rustix::process::Signal::TERM);
+    lagging.wait();
+    copy_store(dir.path(), backup.path());
+    catch_up(&bucket.node(dir.path(), &["--spool"]));
+    let other = bucket.node(other.path(), &["--spool"]);
+    delete(&other);
+    catch_up(&other);
+    other.request("PUT /files/a", CREATE, b"new").expect(201);
+    catch_up(&other);
+    let restored = bucket.node(backup.path(), &["--spool"]);
+    catch_up(&restored);
+    assert_eq!(contents(&bucket), ["new"]);
+    assert_eq!(restored.get("/files/a").expect(200).body, b"new");
 }

@@ -63,6 +63,10 @@ impl Bucket {
         Key(format!("{}folders/{digest}", self.config.prefix))
     }
 
+    pub(in crate::follow) fn conflict_key(&self, digest: &str) -> Key {
+        Key(format!("{}conflicts/{digest}", self.config.prefix))
+    }
+
     /// Whether no two keys can clash, as AWS documents for all but its directory buckets.
     pub(in crate::follow) fn keeps_names_apart(&self) -> bool {
         self.config.is_aws && self.config.sessions.is_none()

@@ -220,13 +220,13 @@ impl Doubts {
         }
     }
 
-    /// Says that the event `version` has put an object at `path`, which ends any earlier deletion.
-    pub(super) fn note_stored(&self, path: &StorePath, version: &Version) {
+    /// Says that the object at `path` is to stay, whatever was deleted up to the event `version`.
+    pub(super) fn end_deletion(&self, path: &StorePath, version: &Version) {
         let mut state = lock(&self.state);
         if state
             .tombstones
             .get(path)
-            .is_some_and(|own| own.version.seq < version.seq)
+            .is_some_and(|own| own.version.seq <= version.seq)
         {
             state.remove_tombstone(path);
         }

@@ -1,7 +1,6 @@
 //! One attempt to make a key as an event left its path, unless the bucket has something newer.
 
 use std::fs::File;
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::SystemTime;
@@ -61,7 +60,7 @@ enum Outcome {
     },
     Superseded,
     /// The path has another upload's object, which must stay, and so must this file.
-    Rival,
+    Rival(Object),
 }
 
 /// The mark of a file whose object is at `key`, if that is not its own.
@@ -122,25 +121,6 @@ impl Mirror {
         Ok(None)
     }
 
-    /// Whether `object`, which is at the path of `entry`, may neither replace that file nor be replaced
-    /// by it. A create-only upload promises both, but its node sees only its own disk for sure.
-    pub(in crate::follow) fn is_rival(
-        &self,
-        version: &Version,
-        entry: &StoredFile,
-        object: &Object,
-    ) -> bool {
-        match version.standing(object) {
-            Standing::Own => false,
-            Standing::Older => {
-                entry.is_create_only() && !self.doubts.is_deleted(entry.path(), object)
-            }
-            Standing::Newer => {
-                !version.has_node_of(object) && (entry.is_create_only() || object.is_create_only())
-            }
-        }
-    }
-
     /// Whether a deletion that is held up on its way could take the only copy of a file at `path`.
     pub(super) fn fears_deletion(&self, path: &StorePath) -> bool {
         self.is_spool && self.doubts.deletion_feared_for(path).is_some()
@@ -160,10 +140,19 @@ impl Mirror {
     ) -> Result<Copied, Error> {
         let (path, mut kept_as) = (local.entry.path(), None);
         let mut outcome = self.copy_as(path, version, local, state).await?;
-        if let Outcome::Rival = outcome {
-            let kept = kept_path(path, local.request);
-            let kept =
-                kept.ok_or_else(|| io::Error::other("the event's id cannot be a file's name"))?;
+        if let Outcome::Rival(rival) = &outcome {
+            // The rival may have come after this file's deletion, which must stand.
+            if self.was_settled(version, path).await? {
+                let mark = match self.find_own(version, path).await? {
+                    Some((_, mark)) => mark,
+                    None => Some(Unshipped::new(path, Reason::Superseded)),
+                };
+                return Ok(Copied {
+                    is_sent: false,
+                    mark,
+                });
+            }
+            let kept = self.record_conflict(version, path, rival).await?;
             outcome = self
                 .copy_as(kept_as.insert(kept), version, local, state)
                 .await?;
@@ -177,7 +166,7 @@ impl Mirror {
                 is_sent,
                 mark: mark(path, kept_as, key, is_spare),
             },
-            Outcome::Superseded | Outcome::Rival => Copied {
+            Outcome::Superseded | Outcome::Rival(_) => Copied {
                 is_sent: false,
                 mark: Some(Unshipped::new(path, Reason::Superseded)),
             },
@@ -265,7 +254,9 @@ impl Mirror {
         let size = local.entry.size();
         if let Seen::Object(object) = &seen {
             match version.standing(object) {
-                _ if self.is_rival(version, local.entry, object) => return Ok(Outcome::Rival),
+                _ if self.is_rival(version, local.entry, object) => {
+                    return Ok(Outcome::Rival(object.clone()));
+                }
                 Standing::Older => {}
                 Standing::Own if object.size != size || state.is_unchecked => {}
                 Standing::Own => {
@@ -297,7 +288,7 @@ impl Mirror {
                 }
             })?;
         state.is_unchecked = false;
-        self.doubts.note_stored(path, version);
+        self.doubts.end_deletion(path, version);
         Ok(Outcome::There {
             key,
             is_spare,
@@ -305,32 +296,56 @@ impl Mirror {
         })
     }
 
-    /// Spares a newer object, which may be the only copy of its file by now.
-    pub(super) async fn delete(&self, version: &Version, path: &StorePath) -> Result<(), Error> {
+    /// Spares a newer object, which may be the only copy of its file by now, and a rival's. Gives the
+    /// path that the deleted file had in the bucket.
+    pub(super) async fn delete(
+        &self,
+        version: &Version,
+        path: &StorePath,
+    ) -> Result<StorePath, Error> {
+        let mut path = path.clone();
+        if let Some(kept) = self.delete_at_both(version, &path).await? {
+            path = kept;
+            self.delete_at_both(version, &path).await?;
+        }
+        Ok(path)
+    }
+
+    async fn delete_at_both(
+        &self,
+        version: &Version,
+        path: &StorePath,
+    ) -> Result<Option<StorePath>, Error> {
         // The spare key first, since an object there would show once the other had gone.
-        if !self.bucket.keeps_names_apart() {
-            self.delete_at(version, path, true).await?;
+        if !self.bucket.keeps_names_apart()
+            && let Some(kept) = self.delete_at(version, path, true).await?
+        {
+            return Ok(Some(kept));
         }
         self.delete_at(version, path, false).await
     }
 
+    /// If the key has a rival's object, it gives the path that this node's file is kept as instead.
     async fn delete_at(
         &self,
         version: &Version,
         path: &StorePath,
         is_spare: bool,
-    ) -> Result<(), Error> {
+    ) -> Result<Option<StorePath>, Error> {
         for _ in 0..LOOKS {
             let Place { key, seen, .. } = self.look_at(path, is_spare).await?;
             match &seen {
-                Seen::Nothing | Seen::Taken => return Ok(()),
-                Seen::Object(object) if version.standing(object) == Standing::Newer => {
-                    return Ok(());
+                Seen::Nothing | Seen::Taken => return Ok(None),
+                Seen::Object(object) => {
+                    let kept = self.kept_as(&version.node, path, object).await?;
+                    if kept.is_some() || version.standing(object) == Standing::Newer {
+                        return Ok(kept);
+                    }
                 }
-                Seen::Object(_) | Seen::Hidden => {}
+                Seen::Hidden => {}
             }
             match self.bucket.delete(&key, seen.expected()).await {
-                Ok(is_sure) if is_sure || matches!(seen, Seen::Hidden) => return Ok(()),
+                Ok(is_sure) if is_sure || matches!(seen, Seen::Hidden) => return Ok(None),
                 Ok(_) | Err(Error::Conflict { .. }) => {}
                 Err(error) => {
                     if error.may_yet_land() {

@@ -14,6 +14,7 @@ mod note;
 mod order;
 mod pacing;
 mod place;
+mod rivals;
 mod shipment;
 mod transfer;
 mod version;

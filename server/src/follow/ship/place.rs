@@ -4,6 +4,7 @@
 //! another path, its spare key is used: `clashes/DIGEST`. An object names its path, so one that is
 //! found under a folded key is never served, replaced or deleted as another's.
 
+use bytes::Bytes;
 use forebay_engine::{Receipt, StorePath};
 
 use super::mirror::Mirror;
@@ -58,6 +59,14 @@ impl Mirror {
         }
     }
 
+    /// A small object, if there is one that the credentials may read.
+    pub(super) async fn read(&self, key: &Key) -> Result<Option<Bytes>, Error> {
+        match self.bucket.read_small(key).await {
+            Err(error) if error.is_refusal() => Ok(None),
+            read => read,
+        }
+    }
+
     pub(super) async fn look_at(&self, path: &StorePath, is_spare: bool) -> Result<Place, Error> {
         let place = self.empty_place(path, is_spare);
         let seen = match self.look(&place.key).await? {
@@ -101,12 +110,10 @@ impl Mirror {
         // Earlier releases named no path, but their receipts do.
         let is_suspect = may_be_misread(path) || !path.as_str().is_ascii();
         let receipt = match object.receipt_id().filter(|_| is_suspect) {
-            Some(id) => match self.bucket.read_small(&self.bucket.receipt_key(id)).await {
-                Err(error) if error.is_refusal() => None,
-                read => read?.and_then(|json| serde_json::from_slice::<Receipt>(&json).ok()),
-            },
+            Some(id) => self.read(&self.bucket.receipt_key(id)).await?,
             None => None,
         };
+        let receipt = receipt.and_then(|json| serde_json::from_slice::<Receipt>(&json).ok());
         Ok(match receipt {
             Some(receipt) => receipt.files().iter().any(|file| file.path() == path),
             None => !may_be_misread(path),

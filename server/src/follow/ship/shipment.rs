@@ -277,8 +277,11 @@ impl<'a> Shipment<'a> {
         let path = entry.path();
         if self.event.event() == EventKind::Deleted {
             let _slot = mirror.slot(0).await;
-            mirror.delete(&self.version, path).await?;
-            mirror.doubts.note_outcome(path, &self.version, true);
+            let deleted = mirror.delete(&self.version, path).await?;
+            if deleted != *path {
+                mirror.doubts.end_deletion(path, &self.version);
+            }
+            mirror.doubts.note_outcome(&deleted, &self.version, true);
             return Ok(Settled::default());
         }
         if mirror.fears_deletion(path) && matches!(self.open(path).await?, OnDisk::File(..)) {
@@ -318,6 +321,10 @@ impl<'a> Shipment<'a> {
                 (None, _) => Some(Unshipped::new(path, Reason::Missing)),
             },
         };
+        let is_left_out = mark.as_ref().is_some_and(|mark| mark.key.is_none());
+        if is_left_out && self.set_aside_at.is_none() {
+            mirror.pass_over(&self.version, entry).await?;
+        }
         if entry.size() > MIN_PART {
             // The note stays for a later try.
             let _ = item.resumption.abort(&mirror.bucket).await;

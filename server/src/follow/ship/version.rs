@@ -110,7 +110,7 @@ pub(in crate::follow) enum Standing {
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub(in crate::follow) struct Version {
     pub(super) id: String,
-    node: String,
+    pub(super) node: String,
     pub(super) seq: u64,
     came_at: SystemTime,
 }

@@ -52,12 +52,17 @@ fn refused(marks: &[Unshipped]) -> HashSet<&StorePath> {
 }
 
 impl Spool {
-    pub(super) fn new(subscription: Arc<Subscription>, shipper: Arc<Shipper>) -> Arc<Self> {
+    pub(super) fn new(
+        subscription: Arc<Subscription>,
+        shipper: Arc<Shipper>,
+        node: &str,
+    ) -> Arc<Self> {
         Arc::new(Self {
             remote: Remote {
                 subscription: Arc::clone(&subscription),
                 shipper: Arc::clone(&shipper),
                 runtime: Handle::current(),
+                node: node.into(),
             },
             subscription,
             shipper,

@@ -23,7 +23,10 @@ pub(super) async fn reason_to_keep(
     let Some((object, _)) = mirror.find_own(version, entry.path()).await? else {
         return Ok(match mirror.find_object(entry.path()).await? {
             None => Some("the bucket has no such object"),
-            Some(other) if mirror.is_rival(version, entry, &other) => {
+            Some(other)
+                if mirror.is_rival(version, entry, &other)
+                    && !mirror.was_settled(version, entry.path()).await? =>
+            {
                 Some("the bucket has a rival's file")
             }
             // A later upload has replaced it, as it would have on this disk.

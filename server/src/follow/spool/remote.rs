@@ -23,6 +23,7 @@ pub(crate) struct Remote {
     pub(super) subscription: Arc<Subscription>,
     pub(super) shipper: Arc<Shipper>,
     pub(super) runtime: Handle,
+    pub(super) node: Arc<str>,
 }
 
 pub(crate) enum FileLocation {
@@ -52,10 +53,15 @@ impl Remote {
             _ => {}
         }
         let (shipper, path) = (Arc::clone(&self.shipper), path.clone());
+        let deleter = (request.method() == "DELETE").then(|| Arc::clone(&self.node));
         self.off_worker(async move {
             let mirror = shipper.mirror();
             let found = once_more(|| mirror.find_object(&path)).await?;
             let found = found.filter(|object| !mirror.doubts.is_deleted(&path, object));
+            // The client means the bucket's file, and not one that lost to it and has been freed.
+            if let (Some(node), Some(object)) = (&deleter, &found) {
+                once_more(|| mirror.end_conflict(node, &path, object)).await?;
+            }
             Ok(found.map_or(FileLocation::Nowhere, FileLocation::Bucket))
         })
         .await
