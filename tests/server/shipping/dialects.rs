@@ -272,3 +272,28 @@ fn a_backlog_drains_over_a_link_of_4_megabits() {
         (80 << 20, 0)
     );
 }
+
+#[test]
+fn an_objects_metadata_keeps_to_the_2_kb_of_s3() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    let node = bucket.node(dir.path(), &["--spool"]);
+    let kind = format!("video/mp4; x={}", "y".repeat(230));
+    let form = forebay_tests::Form::new().typed_file(&"\x01".repeat(250), &kind, b"x");
+    let receipt = node.post(&form.end()).json(201);
+    catch_up(&node);
+    let file = &receipt["files"][0];
+    let key = format!("files/{}", file["path"].as_str().unwrap());
+    let headers = bucket.objects().by_key[&key].headers.clone();
+    let metadata = headers
+        .iter()
+        .filter(|(name, _)| name.starts_with("x-amz-meta-"));
+    let size: usize = metadata.map(|(name, value)| name.len() + value.len()).sum();
+    assert!(size <= 2048, "{size}");
+    let reply = node.get(file["url"].as_str().unwrap()).expect(200);
+    assert!(
+        reply
+            .header("content-type")
+            .unwrap()
+            .starts_with("video/mp4")
+    );
+}

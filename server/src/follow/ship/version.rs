@@ -92,8 +92,16 @@ impl Object {
 /// What `file` came with, as ASCII. Most files have nothing that their path does not tell.
 fn file_labels(file: &StoredFile) -> Option<String> {
     let mut labels = forebay_engine::Labels::of(file);
-    if json(&labels).len() > MAX_FILE_LABELS {
-        labels.checksums.clear();
+    // A control character takes six bytes in JSON, so a name alone can be too long.
+    let cuts: [fn(&mut forebay_engine::Labels); 3] = [
+        |labels| labels.checksums.clear(),
+        |labels| labels.filename = None,
+        |labels| *labels = Default::default(),
+    ];
+    for cut in cuts {
+        if json(&labels).len() > MAX_FILE_LABELS {
+            cut(&mut labels);
+        }
     }
     (labels != Default::default()).then(|| BASE64_STANDARD.encode(json(&labels)))
 }
