@@ -297,3 +297,28 @@ fn an_objects_metadata_keeps_to_the_2_kb_of_s3() {
             .starts_with("video/mp4")
     );
 }
+
+#[test]
+fn a_body_that_the_store_did_not_check_is_sent_again_after_a_restart() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    let node = bucket.node(dir.path(), &["--spool"]);
+    node.put("first", b"x").expect(201);
+    catch_up(&node);
+    bucket.objects().crc = Support::Ignored;
+    let mut is_first = true;
+    bucket.plan(move |call| match call.method == "PUT" {
+        true if std::mem::take(&mut is_first) => Fate::Damaged,
+        true => Fate::Dropped,
+        false => Fate::Served,
+    });
+    node.put("a", b"whole").expect(201);
+    eventually("the damaged body was stored", || bucket.file("a").is_some());
+    drop(node);
+    bucket.heal();
+    let node = bucket.node(dir.path(), &["--spool"]);
+    catch_up(&node);
+    assert_eq!(
+        (bucket.file("a").unwrap(), node.files()),
+        (b"whole".into(), vec![])
+    );
+}

@@ -121,6 +121,18 @@ impl Mirror {
         Ok(None)
     }
 
+    /// Whether the store is known to have checked the bytes of `object`, which `version` has sent. A
+    /// whole body is stored before the answer can show that it was not, and only a receipt outlasts
+    /// a restart.
+    pub(in crate::follow) async fn is_checked(
+        &self,
+        version: &Version,
+        path: &StorePath,
+        object: &Object,
+    ) -> Result<bool, Error> {
+        Ok(object.size > MIN_PART || self.was_settled(version, path).await?)
+    }
+
     /// Whether a deletion that is held up on its way could take the only copy of a file at `path`.
     pub(super) fn fears_deletion(&self, path: &StorePath) -> bool {
         self.is_spool && self.doubts.deletion_feared_for(path).is_some()
@@ -201,7 +213,7 @@ impl Mirror {
                 Err(Error::Conflict { is_own_answer }) => {
                     is_key_blocked = is_new && is_own_answer && !self.bucket.keeps_names_apart();
                 }
-                Err(Error::Unchecked) => state.is_unchecked = true,
+                Err(Error::Unchecked) => {}
                 ended => return ended,
             }
         }
@@ -258,7 +270,9 @@ impl Mirror {
                     return Ok(Outcome::Rival(object.clone()));
                 }
                 Standing::Older => {}
-                Standing::Own if object.size != size || state.is_unchecked => {}
+                Standing::Own
+                    if object.size != size
+                        || !self.is_checked(version, local.entry.path(), object).await? => {}
                 Standing::Own => {
                     return Ok(Outcome::There {
                         key,
@@ -287,7 +301,6 @@ impl Mirror {
                     self.doubts.note_write(path, SystemTime::now());
                 }
             })?;
-        state.is_unchecked = false;
         self.doubts.end_deletion(path, version);
         Ok(Outcome::There {
             key,

@@ -41,8 +41,6 @@ pub(super) struct Resumption {
     upload: Option<MultipartUpload>,
     /// The most parts that the store has had at once.
     pub(super) most_parts: usize,
-    /// Whether the bucket has taken an object unchecked, which must be written again.
-    pub(super) is_unchecked: bool,
     /// Whether an upload has been begun in place of one that the store denied.
     has_replaced_denied: bool,
 }
@@ -57,7 +55,6 @@ impl Resumption {
             note,
             upload: None,
             most_parts: 0,
-            is_unchecked: false,
             has_replaced_denied: false,
         }
     }

@@ -37,8 +37,9 @@ pub(super) async fn reason_to_keep(
     if object.size != metadata.len() {
         return Ok(Some("it has another size than its object"));
     }
-    let is_same =
-        Stamp::of(metadata).is_on(&object) || has_same_bytes(&mirror.bucket, &object, file).await?;
+    let is_same = (Stamp::of(metadata).is_on(&object)
+        && mirror.is_checked(version, entry.path(), &object).await?)
+        || has_same_bytes(&mirror.bucket, &object, file).await?;
     Ok((!is_same).then_some("it has other bytes than its object"))
 }
 
