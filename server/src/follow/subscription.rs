@@ -129,7 +129,8 @@ impl Subscription {
         let _ = self.saved.subscribe().wait_for(|&saved| saved >= seq).await;
     }
 
-    /// Has `save` make the follower's own state durable each time before the cursor moves.
+    /// Has `save` make the follower's own state durable each time before the cursor moves. The cursor
+    /// moves even if that fails, since a full disk drains only as it does.
     pub(super) fn save_first(
         &self,
         save: impl Fn() -> std::io::Result<()> + Send + Sync + 'static,
@@ -139,7 +140,9 @@ impl Subscription {
 
     /// Blocks.
     fn confirm(&self, seq: u64) -> std::io::Result<()> {
-        self.save_first.get().map_or(Ok(()), |save| save())?;
+        if let Some(Err(error)) = self.save_first.get().map(|save| save()) {
+            self.note_failure(format_args!("cannot save its state: {error}"));
+        }
         self.follower.confirm(seq)
     }
 

@@ -155,3 +155,23 @@ fn an_object_that_was_there_before_the_request_is_older_whatever_its_nodes_clock
     catch_up(&node);
     assert_eq!(bucket.file("a").unwrap(), b"new");
 }
+
+#[test]
+fn the_cursor_moves_though_the_doubts_cannot_be_saved() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    let node = bucket.node(dir.path(), &["--spool"]);
+    fs::create_dir(dir.path().join("state/ship-doubts.new")).unwrap();
+    hold_first(&bucket, "PUT");
+    node.put("a", b"x").expect(201);
+    catch_up(&node);
+    assert_eq!((bucket.land(), node.files()), (vec![412], vec![]));
+}
+
+#[test]
+fn a_backlog_is_shipped_without_saving_its_paths() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    Server::start_in(dir.path(), &[]).put("a", b"x").expect(201);
+    catch_up(&bucket.node(dir.path(), &["--spool"]));
+    assert_eq!(bucket.file("a").unwrap(), b"x");
+    assert!(!dir.path().join("state/ship-doubts.json").exists());
+}

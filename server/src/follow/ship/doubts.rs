@@ -5,7 +5,8 @@
 //! has conditions on deletions.
 //!
 //! Such a request outlives the process that sent it. So the doubts are saved before the cursor
-//! passes the events that raised them.
+//! passes the events that raised them, if the disk has room. Those of a backlog are many and only
+//! guessed, so one is saved only once its path has been deleted.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -40,6 +41,9 @@ struct State {
     /// When the last request that may yet land was sent.
     writes: HashMap<StorePath, SystemTime>,
     deletions: HashMap<StorePath, SystemTime>,
+    /// The paths that the last process may have been writing or deleting, and when this one began.
+    inherited_writes: HashMap<StorePath, SystemTime>,
+    inherited_deletions: HashMap<StorePath, SystemTime>,
     /// Deletions that the bucket may not show, by their path.
     tombstones: HashMap<StorePath, Tombstone>,
     is_unsaved: bool,
@@ -101,7 +105,7 @@ impl Doubts {
             writes: saved.writes,
             deletions: saved.deletions,
             tombstones: tombstones.collect(),
-            is_unsaved: false,
+            ..State::default()
         };
         Self {
             state: Mutex::new(state),
@@ -140,18 +144,32 @@ impl Doubts {
         state.is_unsaved = true;
     }
 
+    pub(super) fn inherit(&self, path: &StorePath, is_deletion: bool, started: SystemTime) {
+        let state = &mut *lock(&self.state);
+        let paths = match is_deletion {
+            true => &mut state.inherited_deletions,
+            false => &mut state.inherited_writes,
+        };
+        paths.insert(path.clone(), started);
+    }
+
     /// Whether a write to a path below `folder` may yet land.
     pub(super) fn fears_write_below(&self, folder: &StorePath) -> bool {
         let state = lock(&self.state);
         state
             .writes
             .keys()
+            .chain(state.inherited_writes.keys())
             .any(|path| path != folder && path.starts_with(folder))
     }
 
     /// How much longer a deletion of `path` is feared.
     pub(super) fn deletion_feared_for(&self, path: &StorePath) -> Option<Duration> {
-        let age = age(lock(&self.state).deletions.get(path)?);
+        let state = lock(&self.state);
+        let age = age(state
+            .deletions
+            .get(path)
+            .max(state.inherited_deletions.get(path))?);
         DELETION_LIFE.get().checked_sub(age)
     }
 
@@ -169,6 +187,10 @@ impl Doubts {
             .is_some_and(|own| own.version.seq > version.seq)
         {
             return;
+        }
+        if let Some(started) = state.inherited_writes.remove(path) {
+            let sent = state.writes.entry(path.clone()).or_insert(started);
+            *sent = started.max(*sent);
         }
         if is_deleted && !state.writes.contains_key(path) {
             return state.remove_tombstone(path);
@@ -193,10 +215,12 @@ impl Doubts {
     pub(super) fn take_due(&self) -> Vec<(StorePath, Version)> {
         let (state, now, mut due) = (&mut *lock(&self.state), Instant::now(), Vec::new());
         let before = state.writes.len() + state.deletions.len();
-        state.writes.retain(|_, sent| age(sent) < WRITE_LIFE);
-        state
-            .deletions
-            .retain(|_, sent| age(sent) < DELETION_LIFE.get());
+        for writes in [&mut state.writes, &mut state.inherited_writes] {
+            writes.retain(|_, sent| age(sent) < WRITE_LIFE);
+        }
+        for deletions in [&mut state.deletions, &mut state.inherited_deletions] {
+            deletions.retain(|_, sent| age(sent) < DELETION_LIFE.get());
+        }
         state.is_unsaved |= state.writes.len() + state.deletions.len() < before;
         for (path, tombstone) in &mut state.tombstones {
             if let Some((next, pause)) = tombstone.recheck.as_mut().filter(|(next, _)| *next <= now)

@@ -134,10 +134,7 @@ impl Shipper {
             .iter()
             .filter(|_| event.seq() <= last_in_doubt && !event.is_expiry())
         {
-            match event.event() {
-                EventKind::Deleted => doubts.note_deletion(file.path(), started),
-                _ => doubts.note_write(file.path(), started),
-            }
+            doubts.inherit(file.path(), event.event() == EventKind::Deleted, started);
         }
         let mut shipment = Shipment::new(&self.carrier, &event);
         // If it cannot be set aside, as on a full disk, shipping it is the only way on.
