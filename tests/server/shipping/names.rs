@@ -277,3 +277,28 @@ fn a_clash_is_still_reported_when_its_event_is_shipped_again() {
     catch_up(&bucket.node(dir.path(), &["--spool"]));
     assert_eq!(spare_key(&bucket, &event), key);
 }
+
+#[test]
+fn a_backslash_that_a_release_shipped_is_reached_without_its_receipt() {
+    let resolved = |key: &str| key.replace('\\', "/").replace("x/../", "");
+    for fold in [None, Some(resolved as fn(&str) -> String)] {
+        let (bucket, dir) = (Bucket::new(), scratch());
+        bucket.objects().fold = fold;
+        let node = bucket.node(dir.path(), &["--spool"]);
+        ship(&node, "b", b"old");
+        // As release 23bc12d shipped them.
+        let mut objects = bucket.objects();
+        let mut object = objects.by_key["files/b"].clone();
+        object
+            .headers
+            .retain(|name, _| !name.ends_with("-path") && !name.ends_with("-etag"));
+        let keys = ["files/b", "files/k\\l"].map(|key| objects.folded(key));
+        objects.by_key = keys.map(|key| (key, object.clone())).into();
+        drop(objects);
+        assert_eq!(read(&node, "k%5Cl"), b"old");
+        delete(&node, "k%5Cl");
+        node.get("/files/k%5Cl").expect(404);
+        ship(&node, "x%5C..%5Cb", b"other");
+        assert_eq!(read(&node, "b"), b"old");
+    }
+}

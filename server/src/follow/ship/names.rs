@@ -27,6 +27,13 @@ pub(super) fn may_be_misread(path: &StorePath) -> bool {
     path.as_str().contains('\\') || path.as_str().contains("__XLDIR__")
 }
 
+/// Whether `path` has a step such as `..` where backslashes count as slashes.
+pub(super) fn may_be_resolved(path: &StorePath) -> bool {
+    path.as_str()
+        .split(['/', '\\'])
+        .any(|step| matches!(step, "" | "." | ".."))
+}
+
 /// The SHA-256 of `text` in hex, which no store folds.
 pub(super) fn digest(text: &str) -> String {
     let sum = ring::digest::digest(&ring::digest::SHA256, text.as_bytes());

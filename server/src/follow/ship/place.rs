@@ -8,7 +8,7 @@ use bytes::Bytes;
 use forebay_engine::{Receipt, StorePath};
 
 use super::mirror::Mirror;
-use super::names::{digest, may_be_misread};
+use super::names::{digest, may_be_misread, may_be_resolved};
 use crate::follow::s3::{Error, Expected, Key, Object};
 
 /// One of a path's two keys, and what is there.
@@ -116,7 +116,17 @@ impl Mirror {
         let receipt = receipt.and_then(|json| serde_json::from_slice::<Receipt>(&json).ok());
         Ok(match receipt {
             Some(receipt) => receipt.files().iter().any(|file| file.path() == path),
-            None => !may_be_misread(path),
+            None if !may_be_misread(path) => true,
+            // Receipts may have expired. A key that may lead out of its folder must be listed as it is.
+            None if object.receipt_id().is_some() && !may_be_resolved(path) => true,
+            None => match self
+                .bucket
+                .lists(&self.bucket.file_key(path.as_str()))
+                .await
+            {
+                Err(error) if error.is_refusal() => false,
+                listed => listed?,
+            },
         })
     }
 }
