@@ -129,7 +129,7 @@ fn a_spool_that_is_added_later_frees_only_what_the_bucket_has() {
     assert_eq!(node.files(), ["edited", "expired", "foreign", "grown"]);
     assert_eq!(node.metric("spool_kept_files_total"), 4);
     let downloads = bucket.calls(|call| {
-        call.method == "GET" && call.query.is_empty() && call.header("range").is_none()
+        call.method == "GET" && call.path.contains("/files/") && call.header("range").is_none()
     });
     assert_eq!(downloads.len(), 3);
 }
