@@ -119,16 +119,15 @@ impl Mirror {
         entry: &StoredFile,
     ) -> Result<(), Error> {
         let path = entry.path();
-        match self.find_object(path).await? {
-            Some(object) if self.is_rival(version, entry, &object) => {
-                if !self.was_settled(version, path).await? {
-                    self.record_conflict(version, path, &object).await?;
-                }
+        let Some(object) = self.find_object(path).await? else {
+            return Ok(());
+        };
+        if self.is_rival(version, entry, &object) {
+            if !self.was_settled(version, path).await? {
+                self.record_conflict(version, path, &object).await?;
             }
-            Some(object) if version.standing(&object) == Standing::Older => {
-                self.end_conflict(&version.node, path, &object).await?;
-            }
-            _ => {}
+        } else if version.standing(&object) == Standing::Older {
+            self.end_conflict(&version.node, path, &object).await?;
         }
         Ok(())
     }
