@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use forebay_tests::{Client, MIB, Server, eventually, noise, scratch};
@@ -55,7 +56,7 @@ fn insist(address: &Mutex<std::net::SocketAddr>, start: &str, body: &[u8]) -> fo
 }
 
 /// One client's changes to its own paths, each read back now and then.
-fn drive(address: &Mutex<std::net::SocketAddr>, seed: u64, client: u64) -> Model {
+fn drive(address: &Mutex<std::net::SocketAddr>, seed: u64, client: u64, done: &AtomicU64) -> Model {
     let (mut model, mut dice) = (Model::new(), dice(seed * CLIENTS + client + 1000, 999));
     for step in 0..STEPS {
         let [path, action, size] = [(); 3].map(|()| dice.next().unwrap());
@@ -84,6 +85,7 @@ fn drive(address: &Mutex<std::net::SocketAddr>, seed: u64, client: u64) -> Model
                 assert!(Some(reply.body) == model[&path], "{path} at step {step}");
             }
         }
+        done.store(step + 1, Relaxed);
         std::thread::sleep(Duration::from_millis(u64::from(size) / 8));
     }
     model
@@ -102,20 +104,28 @@ fn run(seed: u64) {
     let mut node = start();
     let address = Mutex::new(node.address);
     let (model, mut kills) = (Mutex::new(Model::new()), 0);
+    let steps_done = [const { AtomicU64::new(0) }; CLIENTS as usize];
+    let progress = || steps_done.each_ref().map(|done| done.load(Relaxed));
     std::thread::scope(|scope| {
-        let (address, model) = (&address, &model);
+        let (address, model, steps_done) = (&address, &model, &steps_done);
         let client = |number| {
             scope.spawn(move || {
-                let mut own = drive(address, seed, number);
+                let mut own = drive(address, seed, number, &steps_done[number as usize]);
                 model.lock().unwrap().append(&mut own);
             })
         };
         let clients: Vec<_> = (0..CLIENTS).map(client).collect();
         let mut dice = dice(seed + 500, 99);
+        let mut slowness = 1;
         while !clients.iter().all(|client| client.is_finished()) {
-            std::thread::sleep(Duration::from_millis(
-                150 + 2 * u64::from(dice.next().unwrap()),
-            ));
+            let (before, life) = (progress(), 150 + 2 * u64::from(dice.next().unwrap()));
+            std::thread::sleep(Duration::from_millis(life * slowness));
+            // On a slow machine the node must live longer, or no request would ever end.
+            let is_stuck = |(before, now)| before == now && now < STEPS;
+            slowness = match before.into_iter().zip(progress()).any(is_stuck) {
+                true => (slowness * 2).min(64),
+                false => (slowness / 2).max(1),
+            };
             // Another test's server may take the port.
             *address.lock().unwrap() = ([127, 0, 0, 1], 1).into();
             node.kill();
