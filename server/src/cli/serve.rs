@@ -86,12 +86,13 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
         let keep = keep.hold(move || letters.read());
         server.keep(keep).context("cannot start --keep")?;
     }
-    banner.print(&server);
     let (stopper, grace) = (server.stopper(), flags.shutdown_grace);
     std::thread::Builder::new()
         .name("forebay-signals".into())
         .spawn(move || handle_signals(signals, &stopper, grace, tls.as_ref()))
         .context("cannot start a thread")?;
+    // Last, since it tells whoever waits for it that the start cannot fail any more.
+    banner.print(&server);
     let ended = server.wait();
     followers.map_or(Ok(()), |followers| followers.stop())?;
     match ended {
