@@ -14,21 +14,23 @@ pub mod multipart;
 pub mod testing;
 
 #[cfg(feature = "server")]
+mod api;
+#[cfg(feature = "server")]
 mod checksum;
+#[cfg(feature = "server")]
+mod dialect;
 #[cfg(feature = "server")]
 mod field;
 #[cfg(feature = "server")]
 mod http;
 #[cfg(feature = "server")]
-mod ingest;
+mod inflate;
 #[cfg(feature = "server")]
 mod io;
 #[cfg(feature = "server")]
-mod problem;
-#[cfg(feature = "server")]
-mod resumable;
-#[cfg(feature = "server")]
 mod runtime;
+#[cfg(feature = "server")]
+mod serve;
 #[cfg(feature = "programs")]
 mod size;
 #[cfg(feature = "server")]
@@ -37,6 +39,8 @@ mod store;
 mod time_constant;
 #[cfg(feature = "server")]
 mod transport;
+#[cfg(feature = "server")]
+mod upload;
 
 #[cfg(feature = "programs")]
 #[doc(hidden)]
@@ -46,23 +50,27 @@ pub use size::parse_size;
 pub use time_constant::TimeConstant;
 
 #[cfg(feature = "server")]
-pub use self::{
-    checksum::{Checksum, UnknownChecksum},
-    field::{Field, SECRET_FIELDS},
-    ingest::{
-        Action, Destination, Handler, Outcome, PartBegin, PartEnd, Progress, RawPath, ReplyRecord,
-        Request, ResumableUpload, Sink,
-    },
-    io::{Backend, Http2, Tls, TlsError},
-    problem::{Problem, ProblemKind},
-    resumable::DeclaredFile,
-    runtime::{Builder, Server, ServerError, Stats, Stopper},
-    store::{
-        Difference, EventKind, FileInfo, FileVersion, Follower, Keep, Labels, Listing,
-        ListingEntry, NameTemplate, Receipt, RejectedFile, StoreError, StorePath, StoredFile,
-        TemplateError, Verification, verify,
-    },
-    transport::Reply,
+pub use self::api::{
+    Action, Destination, Handler, Outcome, PartBegin, PartEnd, Problem, ProblemKind, RawPath,
+    Reply, ReplyRecord, Request, ResumableUpload, Sink,
+};
+#[cfg(feature = "server")]
+pub use self::checksum::{Checksum, UnknownChecksum};
+#[cfg(feature = "server")]
+pub use self::dialect::DeclaredFile;
+#[cfg(feature = "server")]
+pub use self::field::{Field, SECRET_FIELDS};
+#[cfg(feature = "server")]
+pub use self::form::Progress;
+#[cfg(feature = "server")]
+pub use self::io::{Backend, Http2, Tls, TlsError};
+#[cfg(feature = "server")]
+pub use self::runtime::{Builder, Server, ServerError, Stats, Stopper};
+#[cfg(feature = "server")]
+pub use self::store::{
+    Difference, EventKind, FileInfo, FileVersion, Follower, Keep, Labels, Listing, ListingEntry,
+    NameTemplate, Receipt, RejectedFile, StoreError, StorePath, StoredFile, TemplateError,
+    Verification, verify,
 };
 
 /// The manual's examples are tested too.

@@ -12,7 +12,8 @@ use futures_core::Stream;
 use http_body::Body as _;
 use http_body_util::LengthLimitError;
 
-use crate::form::{Error, ErrorKind, Refused};
+use crate::form::Refused;
+use crate::multipart::{Error, ErrorKind};
 
 /// The stream that a [`Multipart`](super::Multipart) reads.
 #[derive(Debug)]

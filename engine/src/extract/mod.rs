@@ -37,7 +37,8 @@ use axum_core::extract::{FromRequest, Request};
 use http::{HeaderValue, header::CONTENT_TYPE};
 use serde::de::DeserializeOwned;
 
-use crate::form::{Error, Form, Options, StreamReader};
+use crate::form::{Form, Options, StreamReader};
+use crate::multipart::Error;
 pub use body::BodyStream;
 pub use layer::{FormLayer, FormService};
 

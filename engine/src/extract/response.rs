@@ -4,7 +4,7 @@ use axum_core::response::{IntoResponse, Response};
 use http::{StatusCode, header::CONTENT_TYPE};
 use serde_json::json;
 
-use crate::form::Error;
+use crate::multipart::Error;
 
 /// `application/problem+json`, with the error's `status`, `code` and `detail`. The detail of a 5xx
 /// may name a path, and is left out. The error itself is in the response's extensions, for a log.

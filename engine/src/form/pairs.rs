@@ -1,6 +1,8 @@
 //! Fields that come in a header and not in a body, under the same limits and charsets.
 
-use super::{Error, Limits, PartHead, charset::Charsets};
+use super::charset::Charsets;
+use super::{Limits, PartHead};
+use crate::multipart::Error;
 
 pub(crate) fn check_fields(pairs: &[(&str, Vec<u8>)], limits: &Limits) -> Result<(), Error> {
     limits.check_parts(pairs.len())?;

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::Server;
+use crate::api::{IsTrusted, Settings};
 use crate::field::{SECRET_FIELDS, SecretFields};
 use crate::form::Limits;
-use crate::ingest::{IsTrusted, Settings};
 use crate::io::{Seam, descriptor_limit};
 use crate::transport::Bounds;
 use crate::{Backend, Checksum, Http2, NameTemplate, RawPath, StorePath, Tls};

@@ -8,9 +8,9 @@ use super::exchange::{exchange, refuse_unread};
 use super::incoming::{Incoming, Purpose};
 use super::local::Local;
 use super::streams::serve_streams;
-use crate::ingest::Arrived;
+use crate::api::Arrived;
 use crate::transport::{Stream, http1};
-use crate::{Http2, TimeConstant, resumable};
+use crate::{Http2, TimeConstant, dialect};
 
 /// How long a connection past the limit gets to send its head.
 static REFUSAL_WAIT: TimeConstant = TimeConstant::new("refusal_wait", Duration::from_secs(1));
@@ -77,7 +77,7 @@ pub(super) async fn serve(local: Rc<Local>, incoming: Incoming) {
         context.io.yield_turn().await;
     };
     if let Some(problem) = problem {
-        let protocol = resumable::protocol_of_unread(connection.unused());
+        let protocol = dialect::protocol_of_unread(connection.unused());
         let stream = Stream::Http1(&mut connection);
         Box::pin(refuse_unread(&local, stream, peer, (problem, protocol))).await;
     }

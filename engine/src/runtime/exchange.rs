@@ -6,11 +6,12 @@ use std::pin::pin;
 use std::time::Duration;
 
 use super::local::Local;
-use crate::Problem;
-use crate::ingest::{self, Action, Arrived, Exchange, Outcome, Plan, ReplyRecord, Request, Target};
-use crate::problem::{ProblemKind, Protocol};
-use crate::resumable;
-use crate::transport::{Body, Charge, Reply, Stream};
+use crate::api::{
+    Action, Arrived, Exchange, Outcome, Plan, ProblemKind, Protocol, Reply, ReplyRecord, Request,
+    Target,
+};
+use crate::transport::{Body, Charge, Stream};
+use crate::{Problem, dialect, serve, upload};
 
 /// Serves one request, or answers it with `refusal`. Returns whether the stream can take another.
 pub(super) async fn exchange(
@@ -48,7 +49,7 @@ pub(super) async fn exchange(
     }
 
     let watch = local.unfinished.watch(request.id());
-    let protocol = resumable::protocol(&request, action.as_ref().ok());
+    let protocol = dialect::protocol(&request, action.as_ref().ok());
     let mut body = stream.body(&request.head);
     let mut exchange = Exchange {
         request: &request,
@@ -85,7 +86,7 @@ pub(super) async fn exchange(
         }
     };
 
-    let reply = resumable::label(reply, protocol, reply_headers);
+    let reply = dialect::label(reply, protocol, reply_headers);
 
     // A reply that waits for a slow reader holds memory too, though it is too late to refuse it.
     charge.force(reply.memory());
@@ -137,24 +138,24 @@ async fn perform(
     }
     match plan {
         Plan::Reply(reply) => Ok(Outcome::answered(reply)),
-        Plan::Download(path) => ingest::download(request, path).await.map(Outcome::answered),
-        Plan::Delete(path) => ingest::delete(exchange, path).await,
+        Plan::Download(path) => serve::download(request, path).await.map(Outcome::answered),
+        Plan::Delete(path) => upload::delete(exchange, path).await,
         Plan::CreateResumable(folder) => {
             let _uploading = uploads.count();
-            Box::pin(resumable::create(exchange, body, folder)).await
+            Box::pin(dialect::create(exchange, body, folder)).await
         }
         Plan::Resume(upload) => {
             let _uploading = (!body.is_empty()).then(|| uploads.count());
-            Box::pin(resumable::resume(exchange, body, *upload)).await
+            Box::pin(dialect::resume(exchange, body, *upload)).await
         }
         Plan::Receive(target) => {
             let _uploading = uploads.count();
             request.require_whole("this upload cannot be resumed here")?;
-            ingest::receive(exchange, body, target, None).await
+            upload::receive(exchange, body, target, None).await
         }
         Plan::Offer(target) => {
             let _uploading = uploads.count();
-            Box::pin(resumable::offer(exchange, body, target)).await
+            Box::pin(dialect::offer(exchange, body, target)).await
         }
     }
 }
@@ -175,7 +176,7 @@ pub(super) async fn refuse_unread(
     (problem, protocol): (Problem, Protocol),
 ) {
     let (problem, mut sent) = (problem.in_protocol(protocol), 0);
-    let reply = resumable::label(problem.clone().into_reply(), protocol, Vec::new());
+    let reply = dialect::label(problem.clone().into_reply(), protocol, Vec::new());
     stream.send(reply, None, false, &mut sent).await;
     record_unread(local, peer, &problem, sent);
 }

@@ -6,9 +6,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::balance::Booking;
 use crate::Problem;
-use crate::ingest::{Arrived, ClientSlot, Context, Shared};
+use crate::api::{Arrived, ClientSlot, Context, ProblemKind, Shared};
 use crate::io::Detached;
-use crate::problem::ProblemKind;
 
 /// Connections past a limit that may wait for their refusal at once. Any more are closed unanswered.
 const MAX_REFUSALS: usize = 4096;

@@ -9,7 +9,7 @@ use tokio::sync::watch;
 use super::balance::Balance;
 use super::incoming::Incoming;
 use super::unfinished::Unfinished;
-use crate::ingest::{AnyHandler, Context};
+use crate::api::{AnyHandler, Context};
 
 pub(super) struct Local {
     pub(super) index: usize,

@@ -12,7 +12,7 @@ use tokio::sync::watch;
 
 use super::Stats;
 use super::unfinished::Unfinished;
-use crate::ingest::Shared;
+use crate::api::Shared;
 use crate::io::Abilities;
 use crate::store::Store;
 use crate::{Backend, Follower, Keep, StoreError};

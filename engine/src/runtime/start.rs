@@ -12,9 +12,11 @@ use super::balance::Balance;
 use super::threads::{Alive, spawn_threads};
 use super::worker::Worker;
 use super::{Builder, Server, ServerError, Stopper};
-use crate::ingest::{AnyHandler, Clients, Handler, Live, Precedence, Shared};
+use crate::api::{AnyHandler, Clients, Handler, Shared};
 use crate::io::{self, Memory, bind_listeners};
+use crate::serve::Live;
 use crate::store::{Options, Store};
+use crate::upload::Precedence;
 
 impl Builder {
     /// Opens and recovers the store, binds the address and starts the workers. It needs no runtime,

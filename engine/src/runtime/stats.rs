@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::ingest::{Request, Shared};
+use crate::api::{Request, Shared};
 use crate::io::{Counter, Counters};
 
 /// A server's counters at one moment. Byte counts are totals since it started.

@@ -8,9 +8,9 @@ use std::time::Duration;
 use super::exchange::{exchange, record_unread, refuse_unread};
 use super::incoming::Permit;
 use super::local::Local;
-use crate::ingest::Arrived;
+use crate::api::Arrived;
+use crate::dialect;
 use crate::io::Detached;
-use crate::resumable;
 use crate::transport::{Stream, http2};
 
 /// `first_bytes` begin with the client's preface. The connection ends after `idle` without a stream.
@@ -86,7 +86,7 @@ fn spawn_stream(local: Rc<Local>, accepted: http2::Accepted, peer: SocketAddr, p
             }
             Err(unread) => {
                 let names = unread.parts.headers.keys().map(|name| name.as_str());
-                let protocol = resumable::protocol_of_fields(unread.parts.method.as_str(), names);
+                let protocol = dialect::protocol_of_fields(unread.parts.method.as_str(), names);
                 let problem = permit.refusal.clone().unwrap_or(unread.problem);
                 refuse_unread(
                     &local,

@@ -8,7 +8,7 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 
 use super::server::{ServerError, URING_ADVICE};
 use super::worker::Worker;
-use crate::ingest::Shared;
+use crate::api::Shared;
 use crate::io::{Abilities, Backend, Executor, pin_thread, registration_shares, usable_cores};
 
 /// Held by each of the server's threads. Dropping it, which a panic does too, wakes the supervisor.

@@ -14,7 +14,7 @@ use super::connection::serve;
 use super::incoming::{Incoming, Permit};
 use super::local::Local;
 use super::unfinished::Unfinished;
-use crate::ingest::{AnyHandler, Context, Shared};
+use crate::api::{AnyHandler, Context, Shared};
 use crate::io::{Counters, Detached, Io, Listener};
 use crate::{TimeConstant, Tls};
 

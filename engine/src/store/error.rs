@@ -4,8 +4,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::StorePath;
+use crate::api::{Problem, ProblemKind};
 use crate::http::Unmet;
-use crate::problem::{Problem, ProblemKind};
 
 /// A store could not be opened or read.
 #[derive(Debug, thiserror::Error)]

@@ -13,8 +13,8 @@ use rustix::fs::Stat;
 use serde::{Deserialize, Serialize};
 
 use super::fingerprint::{Fingerprint, modified};
-use super::naming::{fit, split_extension};
-use super::path::MAX_NAME;
+use super::path::store_path::MAX_NAME;
+use super::path::template::{fit, split_extension};
 use super::{StorePath, StoredFile};
 use crate::http::{Validators, is_coding, last_modified, type_beyond_name};
 use crate::io::{File, read_attribute};

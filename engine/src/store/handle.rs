@@ -7,21 +7,22 @@ use std::thread::JoinHandle;
 
 use crossbeam_channel::Sender;
 
-use super::commit::{Committer, Message};
+use super::commit::change::{self, Rule};
+use super::commit::committer::{Committer, Message};
+use super::commit::expected::ExpectedCommits;
+use super::commit::undecided::UndecidedRequests;
 use super::durability::Durability;
-use super::expected::ExpectedCommits;
 use super::follow::{self, Expiry, ExpiryCounts, Follower, Keep, start_retention};
 use super::health::Health;
+use super::journal::published::PublishedEnd;
 use super::layout::Layout;
-use super::listing::{Listing, ListingQuery};
 use super::mutex::lock;
-use super::order::{Arrival, Order, Turn};
+use super::order::line::{Arrival, Order, Turn};
+use super::path::listing::{Listing, ListingQuery};
+use super::path::tree;
 use super::periodic::Periodic;
-use super::placing::{self, Rule};
-use super::published::PublishedEnd;
-use super::undecided::UndecidedRequests;
 use super::uploads::{self, Uploads};
-use super::{CommitError, Precondition, StoreError, StorePath, recovery, tree};
+use super::{CommitError, Precondition, StoreError, StorePath, recovery};
 use crate::io::{File, Geometry, Lane, Persistence, ProbeSite, Seam, free_space, why_volatile};
 
 pub(crate) struct Options {
@@ -250,7 +251,7 @@ impl Store {
         rule: Rule,
         precondition: Option<&Precondition>,
     ) -> Result<(), CommitError> {
-        placing::admit(
+        change::admit(
             &mut tree::Tree::new(&self.layout.files),
             path,
             rule,

@@ -7,11 +7,11 @@ use std::time::Instant;
 
 use tokio::sync::oneshot;
 
-use super::commit::Message;
+use super::commit::change::Placement;
+use super::commit::committer::Message;
+use super::commit::expected::Expected;
+use super::commit::group::{Job, Refusal, Reply};
 use super::durability::Durability;
-use super::expected::Expected;
-use super::group::{Job, Refusal, Reply};
-use super::placing::Placement;
 use super::staged::{StagedFile, remove_staged, staged_name};
 use super::{Arrival, Committed, Precondition, Receipt, Rule, Store, StorePath, Turn};
 use crate::io::{Area, Dir, Identity, Io, Lane, PinnedArea, Writer};

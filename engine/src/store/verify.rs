@@ -5,9 +5,9 @@ use std::io::{self, Read};
 use std::path::Path;
 use std::sync::Arc;
 
-use super::journal::{self, Line, Position, Reversals, SegmentReader, segment_name};
+use super::journal::segments::{self, Line, Position, Reversals, SegmentReader, segment_name};
 use super::layout::has_known_format;
-use super::tree::{Found, Tree, open_file};
+use super::path::tree::{Found, Tree, open_file};
 use super::{EventKind, Receipt, StoreError, StorePath, StoredFile};
 use crate::checksum::{Checksum, Hashers};
 use crate::io::{Area, Dir, Entry, Seam};
@@ -119,7 +119,7 @@ impl Verification {
 
     fn each_event(&mut self, journal: &Area, mut visit: impl FnMut(Receipt)) -> io::Result<()> {
         let mut next_seq = None;
-        for segment in journal::segments(journal)? {
+        for segment in segments::numbers(journal)? {
             let mut reader = SegmentReader::open(journal, Position::start_of(segment))?;
             let mut number = 0;
             while let Some(line) = reader.next()? {

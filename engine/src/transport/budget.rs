@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::Transport;
 use crate::Problem;
-use crate::problem::ProblemKind;
+use crate::api::ProblemKind;
 
 /// This much of each charge is free, so that ordinary requests are served however greedy others
 /// are. The limit on connections bounds the sum.

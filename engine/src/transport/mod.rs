@@ -11,17 +11,14 @@ mod cadence;
 mod demand;
 pub(crate) mod http1;
 pub(crate) mod http2;
+mod measured;
 mod pace;
-mod pieces;
-mod reply;
 mod shared;
 mod stream;
 
 pub(crate) use body::Body;
 pub(crate) use budget::Charge;
 pub(crate) use demand::Demand;
-pub(crate) use pieces::{NextPiece, Piece, Pieces};
-pub use reply::Reply;
 pub(crate) use shared::{Bounds, Transport};
 pub(crate) use stream::Stream;
 

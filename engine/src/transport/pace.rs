@@ -12,8 +12,8 @@ use tokio::time::{Instant, timeout};
 
 use super::Transport;
 use crate::Problem;
+use crate::api::ProblemKind;
 use crate::io::{Backlog, is_peers_fault};
-use crate::problem::ProblemKind;
 
 /// How often a send that has to wait looks whether the client is reading.
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);

@@ -8,9 +8,9 @@ use tokio::time::Instant;
 
 use super::pace::Pace;
 use crate::Problem;
+use crate::api::ProblemKind;
 use crate::form::Limits;
 use crate::io::Io;
-use crate::problem::ProblemKind;
 
 /// Waits end at multiples of the longest of these that they can spare.
 const TICKS: [Duration; 3] = [

@@ -1,6 +1,7 @@
 //! One request's share of a connection.
 
-use super::{Body, Reply, http1, http2};
+use super::{Body, http1, http2};
+use crate::api::Reply;
 use crate::http::Head;
 
 pub(crate) enum Stream<'a> {

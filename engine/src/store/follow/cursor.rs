@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use super::feed::report_gap;
 use crate::store::durability::is_full;
-use crate::store::journal::{self, Position};
+use crate::store::journal::segments::{self, Position};
 use crate::store::layout::Layout;
 use crate::store::mutex::lock;
 
@@ -43,7 +43,7 @@ impl Cursor {
             let detail = format!("the follower {name} is running already");
             return Err(io::Error::new(ErrorKind::AlreadyExists, detail));
         }
-        let oldest = journal::segments(&layout.journal)?.first().copied();
+        let oldest = segments::numbers(&layout.journal)?.first().copied();
         let before_oldest = oldest.unwrap_or(1).saturating_sub(1);
         let seq = match read(layout, &file)? {
             Some(seq) if seq >= before_oldest => seq,
@@ -112,7 +112,7 @@ fn files(layout: &Layout) -> io::Result<impl Iterator<Item = String>> {
 }
 
 /// The last event that every follower has confirmed, running or not.
-pub(super) fn slowest(layout: &Layout, running: &HashSet<String>) -> io::Result<u64> {
+pub(crate) fn slowest(layout: &Layout, running: &HashSet<String>) -> io::Result<u64> {
     let mut files = files(layout)?.chain(running.iter().cloned());
     files.try_fold(u64::MAX, |least, file| {
         // A running follower's file may have been removed, or may have found no room.

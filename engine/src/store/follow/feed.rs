@@ -7,10 +7,12 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use crate::store::Receipt;
-use crate::store::journal::{self, Line, Position, Reversals, SegmentReader, segment_name};
+use crate::store::journal::segments::{
+    self, Line, Position, Reversals, SegmentReader, segment_name,
+};
 use crate::store::layout::Layout;
 
-pub(super) fn report_gap(follower: &str, first: u64, last: u64) {
+pub(crate) fn report_gap(follower: &str, first: u64, last: u64) {
     tracing::error!(
         "there is a gap in seq: events {first} to {last} are no longer in the journal, so the follower {follower} goes without them"
     );
@@ -28,7 +30,7 @@ pub(super) struct Feed {
 
 impl Feed {
     pub(super) fn after(layout: &Arc<Layout>, seq: u64) -> io::Result<Self> {
-        let segments = journal::segments(&layout.journal)?;
+        let segments = segments::numbers(&layout.journal)?;
         let start = segments.iter().rfind(|&&first| first <= seq + 1);
         let start = Position::start_of(start.copied().unwrap_or(0));
         Ok(Self::at(
@@ -101,7 +103,7 @@ impl Feed {
 }
 
 /// The lines of all segments. After an error it can be asked again, and has lost none.
-pub(super) struct Lines {
+pub(crate) struct Lines {
     layout: Arc<Layout>,
     segment: u64,
     /// Where reading begins in it.
@@ -110,7 +112,7 @@ pub(super) struct Lines {
 }
 
 impl Lines {
-    pub(super) fn at(layout: &Arc<Layout>, start: Position) -> Self {
+    pub(crate) fn at(layout: &Arc<Layout>, start: Position) -> Self {
         Self {
             layout: Arc::clone(layout),
             segment: start.segment,
@@ -120,12 +122,12 @@ impl Lines {
     }
 
     /// Just after the event that was read last.
-    pub(super) fn position(&self) -> Position {
+    pub(crate) fn position(&self) -> Position {
         let reader = self.reader.as_ref();
         reader.map_or(Position::start_of(self.segment), |reader| reader.position)
     }
 
-    pub(super) fn next(
+    pub(crate) fn next(
         &mut self,
         end: Position,
         read: fn(&mut SegmentReader) -> io::Result<Option<Line>>,
@@ -157,7 +159,7 @@ impl Lines {
             if is_last {
                 break;
             }
-            let segments = journal::segments(&self.layout.journal)?;
+            let segments = segments::numbers(&self.layout.journal)?;
             let later = segments.into_iter().find(|&first| first > self.segment);
             self.segment = later.map_or(end.segment, |first| first.min(end.segment));
             (self.reader, self.offset) = (None, 0);

@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::io;
 
 use super::feed::Feed;
-use crate::store::journal::Position;
+use crate::store::journal::segments::Position;
 use crate::store::{EventKind, StorePath};
 
 pub(super) struct Latest {

@@ -4,9 +4,8 @@
 //! its last word. Whatever it needs to know of `files/` it asks the committer, between two groups,
 //! because only then do the files and the journal agree.
 
-mod cursor;
-mod expiry;
-mod feed;
+pub(super) mod cursor;
+pub(super) mod feed;
 mod latest;
 mod retention;
 
@@ -16,18 +15,18 @@ use std::{fmt, io};
 
 use crossbeam_channel::Sender;
 
+pub use super::expiry::Keep;
+pub(super) use super::expiry::{Expiry, ExpiryCounts};
 pub(super) use cursor::rewind_cursors;
-pub use expiry::Keep;
-pub(super) use expiry::{Expiry, ExpiryCounts};
 pub(super) use retention::start_retention;
 
-use super::checkpoint::UnsyncedFolders;
-use super::commit::{Message, between_groups};
-use super::journal::Position;
+use super::commit::committer::{Message, between_groups};
+use super::journal::checkpoint::UnsyncedFolders;
+use super::journal::published::PublishedEnd;
+use super::journal::segments::Position;
 use super::layout::Layout;
 use super::mutex::lock;
-use super::published::PublishedEnd;
-use super::tree::{Tree, is_unreachable, open_file};
+use super::path::tree::{Tree, is_unreachable, open_file};
 use super::{EventKind, Receipt, StorePath};
 use crate::io::Identity;
 use cursor::Cursor;

@@ -10,14 +10,14 @@ use crossbeam_channel::Sender;
 use serde::Deserialize;
 
 use super::cursor::{self, RunningFollowers};
-use super::expiry;
-use crate::store::commit::{Committer, Message, between_groups};
-use crate::store::journal::{self, Position, segment_name};
+use crate::store::commit::committer::{Committer, Message, between_groups};
+use crate::store::journal::checkpoint;
+use crate::store::journal::published::PublishedEnd;
+use crate::store::journal::segments::{self, Position, segment_name};
 use crate::store::layout::Layout;
 use crate::store::mutex::lock;
 use crate::store::periodic::Periodic;
-use crate::store::published::PublishedEnd;
-use crate::store::{Uploads, checkpoint};
+use crate::store::{Uploads, expiry};
 
 pub(in crate::store) fn start_retention(
     layout: &Arc<Layout>,
@@ -88,7 +88,7 @@ impl Pruner {
             .min(checkpoint.segment)
             .min(expiry::first_needed(&self.layout)?)
             .min(self.first_noted()?);
-        for pair in journal::segments(&self.layout.journal)?.windows(2) {
+        for pair in segments::numbers(&self.layout.journal)?.windows(2) {
             if pair[1] > first_needed || !self.is_old(pair[0])? {
                 break;
             }

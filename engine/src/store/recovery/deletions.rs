@@ -7,7 +7,7 @@ use super::obstacle::is_permanent;
 use super::tail::{Evidence, Tail, Times};
 use crate::io::Entry;
 use crate::store::layout::Layout;
-use crate::store::tree::{Found, Tree};
+use crate::store::path::tree::{Found, Tree};
 use crate::store::{EventKind, StorePath};
 
 /// The most paths that one pass over the journal keeps in mind.

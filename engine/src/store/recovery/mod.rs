@@ -14,9 +14,9 @@ mod tail;
 
 use std::io;
 
-use super::checkpoint;
 use super::durability::is_full;
-use super::journal::Journal;
+use super::journal::checkpoint;
+use super::journal::segments::Journal;
 use super::layout::Layout;
 use renames::Renames;
 use tail::Tail;

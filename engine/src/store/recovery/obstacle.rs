@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 
-use crate::store::tree::is_unreachable;
+use crate::store::path::tree::is_unreachable;
 
 /// Whether something is in the way that another start would find there too. Any other error
 /// stops this start, since reverting an acknowledged upload is worse than being down.

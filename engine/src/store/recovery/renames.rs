@@ -9,8 +9,8 @@ use super::obstacle::is_permanent;
 use super::tail::{Evidence, Tail, Times};
 use crate::io::{Dir, Entry};
 use crate::store::layout::Layout;
+use crate::store::path::tree::{Found, Tree, is_out_of_hand};
 use crate::store::staged::{keep_replaced, staged_name};
-use crate::store::tree::{Found, Tree, is_out_of_hand};
 use crate::store::{EventKind, Receipt, StorePath, StoredFile};
 
 pub(super) struct Renames<'a> {

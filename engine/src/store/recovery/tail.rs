@@ -6,9 +6,11 @@ use std::time::{Duration, SystemTime};
 use rustix::fs::Stat;
 
 use crate::io::File;
-use crate::store::checkpoint::UnsyncedFolders;
 use crate::store::durability::is_full;
-use crate::store::journal::{self, Line, Position, Reversals, SegmentReader, segment_name};
+use crate::store::journal::checkpoint::UnsyncedFolders;
+use crate::store::journal::segments::{
+    self, Line, Position, Reversals, SegmentReader, segment_name,
+};
 use crate::store::layout::Layout;
 use crate::store::{EventKind, Receipt};
 
@@ -64,7 +66,7 @@ impl<'a> Tail<'a> {
         checkpoint: Option<Position>,
         notices: &mut Vec<String>,
     ) -> io::Result<Self> {
-        let segments = journal::segments(&layout.journal)?;
+        let segments = segments::numbers(&layout.journal)?;
         let (start, evidence) = find_start(layout, &segments, checkpoint, notices)?;
         let later = segments.iter().filter(|&&own| own >= start.segment);
         let start_in = |&segment: &u64| match segment == start.segment {

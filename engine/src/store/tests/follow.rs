@@ -33,7 +33,8 @@ fn send(server: &Server, changes: &[Change]) {
 
 fn segments(dir: &Path) -> Vec<u64> {
     let root = crate::io::Dir::open(dir, Seam::default()).unwrap();
-    crate::store::journal::segments(&crate::io::Area::new(&root.into(), "journal")).unwrap()
+    crate::store::journal::segments::numbers(&crate::io::Area::new(&root.into(), "journal"))
+        .unwrap()
 }
 
 fn eventually(mut holds: impl FnMut() -> bool) {

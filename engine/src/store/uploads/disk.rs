@@ -12,10 +12,10 @@ use super::locks::{Lock, Locks};
 use super::record::{self, UploadId, UploadRecord};
 use crate::checksum::Hashers;
 use crate::io::{Area, File, Identity, Persistence};
+use crate::store::commit::undecided::UndecidedRequests;
 use crate::store::durability::Durability;
 use crate::store::layout::Layout;
 use crate::store::mutex::lock;
-use crate::store::undecided::UndecidedRequests;
 
 /// Unfinished checksums are kept for this many uploads. The others are read again when they finish.
 const MAX_KEPT_HASHERS: usize = 4096;

@@ -13,10 +13,11 @@ use serde::{Deserialize, Serialize};
 
 use super::UploadId;
 use crate::Receipt;
-use crate::store::journal::{self, Line, Position, SegmentReader};
+use crate::store::EventKind;
+use crate::store::commit::undecided::UndecidedRequests;
+use crate::store::journal::checkpoint;
+use crate::store::journal::segments::{self, Line, Position, SegmentReader};
 use crate::store::layout::Layout;
-use crate::store::undecided::UndecidedRequests;
-use crate::store::{EventKind, checkpoint};
 
 /// How to find the line of a request that may commit an upload.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -93,7 +94,7 @@ impl Notes {
 
     pub(super) fn find_receipt(&self, attempt: &Attempt) -> io::Result<Option<Receipt>> {
         let mut found = None;
-        for segment in journal::segments(&self.layout.journal)? {
+        for segment in segments::numbers(&self.layout.journal)? {
             let start = match attempt.after {
                 Some(after) if segment < after.segment => continue,
                 Some(after) if segment == after.segment => after,

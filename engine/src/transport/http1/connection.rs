@@ -9,12 +9,12 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::sender::{ReplyFraming, Sender};
 use crate::Problem;
+use crate::api::{ProblemKind, Reply};
 use crate::http::{Framing, Head, HeadReader, PREFACE};
 use crate::io::{Detached, Socket};
-use crate::problem::ProblemKind;
 use crate::transport::demand::SMALL_READ;
 use crate::transport::pace::{Stall, broken};
-use crate::transport::{Charge, DRAIN_TIME, Reply, Transport};
+use crate::transport::{Charge, DRAIN_TIME, Transport};
 
 pub(crate) struct Connection {
     pub(super) socket: Socket,

@@ -4,11 +4,11 @@ use std::io::IoSlice;
 use std::pin::pin;
 use std::sync::Arc;
 
+use crate::api::{Content, Piece, Reply, date_now};
 use crate::http::{Head, ReplyHead};
 use crate::io::{Backlog, File, Io, Socket};
+use crate::transport::measured::Measured;
 use crate::transport::pace::{Pace, Stall};
-use crate::transport::pieces::{Measured, Piece};
-use crate::transport::reply::{Content, Reply, date_now};
 
 /// How a reply is framed, which depends on the request.
 #[derive(Clone, Copy)]

@@ -12,9 +12,9 @@ use tokio::sync::Notify;
 
 use super::shared::Shared;
 use crate::Problem;
+use crate::api::ProblemKind;
 use crate::http::Trailers;
 use crate::io::Block;
-use crate::problem::ProblemKind;
 
 /// One read's bytes. They stay until every stream has taken its part.
 pub(super) struct Chunk {

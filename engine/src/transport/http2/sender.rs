@@ -13,10 +13,10 @@ use h2::server::SendResponse;
 use tokio::sync::Notify;
 
 use super::shared::Shared;
+use crate::api::{Content, Piece, Reply, date_now};
 use crate::io::File;
+use crate::transport::measured::Measured;
 use crate::transport::pace::{Pace, Stall};
-use crate::transport::pieces::{Measured, Piece};
-use crate::transport::reply::{Content, Reply, date_now};
 
 /// The most of a file that one stream has in memory.
 const FILE_STEP: u64 = 128 << 10;

@@ -17,9 +17,9 @@ use super::stream::Accepted;
 use super::window::FIRST_STREAM;
 use super::wire::{Buffers, Event, Wire};
 use crate::Problem;
+use crate::api::ProblemKind;
 use crate::http::FrameKind;
 use crate::io::Block;
-use crate::problem::ProblemKind;
 use crate::transport::Charge;
 
 const MAX_STREAMS: usize = 128;

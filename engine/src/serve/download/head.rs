@@ -1,0 +1,109 @@
+//! A download's status and headers, by the request's conditions and its range.
+
+use std::ops::Range;
+
+use base64::Engine;
+
+use crate::api::ProblemKind;
+use crate::http::{ByteRange, Selection, Validators, encode_value, inert_type, select_range};
+use crate::upload::BASE64;
+use crate::{FileInfo, Labels, Problem, Reply, Request, StorePath};
+
+impl Reply {
+    /// The status and headers with which [`Action::download`](crate::Action::download) would
+    /// answer `request`, for a `file` that is kept elsewhere, and the bytes that the body is to have:
+    /// none for a 304. The errors are 412 and 416.
+    pub fn for_download(
+        request: &Request,
+        path: &StorePath,
+        file: &FileInfo,
+    ) -> Result<(Self, Range<u64>), Problem> {
+        let range = request
+            .header("range")
+            .filter(|_| request.method() != "HEAD");
+        let (reply, range) = answer(request, path, file, range)?;
+        let reply = reply.header("Accept-Ranges", "bytes");
+        Ok((reply, range))
+    }
+
+    /// Adds what describes the file at `path`: its name and encoding, its type if that is one which no
+    /// browser runs, and orders to save it and not to guess.
+    pub(super) fn download_headers(mut self, path: &StorePath, labels: &Labels) -> Self {
+        let name = labels.name(path);
+        if let Some(coding) = &labels.content_encoding {
+            self = self.header("Content-Encoding", coding.clone());
+        }
+        if !labels.checksums.is_empty() {
+            self = self.header("Repr-Digest", repr_digest(labels));
+        }
+        let content_type = inert_type([path.split().1, name], labels.content_type.as_deref());
+        let name: String = encode_value(name).collect();
+        self.header("Content-Type", content_type)
+            .header(
+                "Content-Disposition",
+                format!("attachment; filename*=UTF-8''{name}"),
+            )
+            .header("X-Content-Type-Options", "nosniff")
+            .header("Content-Security-Policy", "sandbox; default-src 'none'")
+            .header("Cache-Control", "no-cache")
+    }
+}
+
+/// `range` is the request's, if it is to be honoured.
+pub(super) fn answer(
+    request: &Request,
+    path: &StorePath,
+    file: &FileInfo,
+    range: Option<&str>,
+) -> Result<(Reply, Range<u64>), Problem> {
+    let (size, store) = (file.size, request.context.shared.store.as_ref());
+    // Most requests have no condition, and need not take the store's lock.
+    let has_conditions = request.conditions != Default::default();
+    let validators = Validators {
+        shares_date: has_conditions && store.is_some_and(|store| store.changes_fast(path)),
+        ..file.validators()
+    };
+    let selection = request.conditions.judge_read(validators, range.is_some())?;
+    let range = range.filter(|_| selection == Selection::AsAsked);
+    let (reply, range) = match range.map_or(ByteRange::Whole, |range| select_range(range, size)) {
+        _ if selection == Selection::NotModified => (Reply::new(304), 0..0),
+        ByteRange::Whole => (Reply::new(200), 0..size),
+        ByteRange::Part(part) => {
+            let bytes = format!("bytes {}-{}/{size}", part.start, part.end - 1);
+            (Reply::new(206).header("Content-Range", bytes), part)
+        }
+        ByteRange::Unsatisfiable => {
+            let problem = Problem::of(
+                ProblemKind::RangeNotSatisfiable,
+                format!("the range lies outside the file's {size} bytes"),
+            );
+            return Err(problem.header("Content-Range", format!("bytes */{size}")));
+        }
+    };
+    let reply = reply
+        .download_headers(path, &file.labels)
+        .header("ETag", file.etag.clone());
+    let reply = match validators.modified {
+        Some(date) => reply.header("Last-Modified", date.to_string()),
+        None => reply,
+    };
+    Ok((reply, range))
+}
+
+/// RFC 9530's form of the checksums that it has a name for.
+fn repr_digest(labels: &Labels) -> String {
+    let member = |(name, hex): (&String, &String)| {
+        let key = match name.as_str() {
+            "sha1" => "sha",
+            "sha256" => "sha-256",
+            "sha512" => "sha-512",
+            same @ ("md5" | "crc32c") => same,
+            _ => return None,
+        };
+        let byte = |at| u8::from_str_radix(hex.get(at..at + 2)?, 16).ok();
+        let bytes: Vec<_> = (0..hex.len()).step_by(2).map(byte).collect::<Option<_>>()?;
+        Some(format!("{key}=:{}:", BASE64.encode(bytes)))
+    };
+    let members: Vec<_> = labels.checksums.iter().filter_map(member).collect();
+    members.join(", ")
+}

@@ -1,0 +1,152 @@
+//! What one upload shares with its viewers, on whichever workers they are.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use bytes::Bytes;
+use tokio::sync::{Notify, watch};
+
+use crate::api::Piece;
+use crate::io::{File, Writer};
+
+/// The most that a viewer who does not read keeps in memory.
+const MAX_PIECE: usize = 32 << 10;
+/// Shorter runs are joined, so that a trickle takes no more memory than its bytes.
+const MIN_RUN: usize = 1 << 10;
+/// Bytes stay in memory for this far behind the file's end, to spare prompt viewers the disk.
+const OVERLAP: u64 = 64 << 10;
+/// With more than this unwritten, viewers wait for the disk.
+const MAX_TAIL: usize = 1 << 20;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Phase {
+    #[default]
+    Unwatched,
+    Open,
+    Stored,
+    Failed,
+    /// It ended before it was opened.
+    Missed,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    pub(super) phase: Phase,
+    pub(super) content_encoding: Option<String>,
+    /// The staged file, and how much of it may be read.
+    written: Option<(Arc<File>, u64)>,
+    /// The newest bytes, each run with its offset.
+    tail: VecDeque<(u64, Bytes)>,
+    pub(super) len: u64,
+}
+
+impl State {
+    /// The bytes from `offset` on that can be sent now.
+    pub(super) fn piece_at(&self, offset: u64) -> Option<Piece> {
+        let runs = self.tail.partition_point(|&(start, _)| start <= offset);
+        match (
+            runs.checked_sub(1).map(|last| &self.tail[last]),
+            &self.written,
+        ) {
+            _ if offset >= self.len => None,
+            (Some((start, run)), _) => Some(Piece::Bytes(run.slice((offset - start) as usize..))),
+            (_, Some((file, end))) if offset < *end => {
+                Some(Piece::File(Arc::clone(file), offset..*end))
+            }
+            _ => None,
+        }
+    }
+
+    fn append(&mut self, offset: u64, bytes: &[u8]) {
+        match self.tail.back_mut() {
+            Some((_, last)) if last.len() + bytes.len() <= MIN_RUN => {
+                *last = [last, bytes].concat().into()
+            }
+            _ => {
+                let runs = bytes.chunks(MAX_PIECE).map(Bytes::copy_from_slice);
+                self.tail.extend((offset..).step_by(MAX_PIECE).zip(runs));
+            }
+        }
+        self.len = offset + bytes.len() as u64;
+        self.forget_before(self.len.saturating_sub(MAX_TAIL as u64));
+    }
+
+    fn forget_before(&mut self, offset: u64) {
+        let is_before = |(start, run): &(u64, Bytes)| start + run.len() as u64 <= offset;
+        self.tail.drain(..self.tail.partition_point(is_before));
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Broadcast {
+    pub(super) state: watch::Sender<State>,
+    is_wanted: AtomicBool,
+    first_viewer: Notify,
+}
+
+impl Broadcast {
+    pub(super) fn add_viewer(&self) -> watch::Receiver<State> {
+        if !self.is_wanted.swap(true, Relaxed) {
+            self.first_viewer.notify_one();
+        }
+        self.state.subscribe()
+    }
+
+    pub(crate) fn is_wanted(&self) -> bool {
+        self.is_wanted.load(Relaxed)
+    }
+
+    /// Ends once, when the first viewer has come.
+    pub(crate) async fn first_viewer(&self) {
+        self.first_viewer.notified().await;
+    }
+
+    /// Begins to share the file of `writer`, whose later bytes must all be [added](Self::add).
+    pub(crate) fn open(self: &Arc<Self>, writer: &mut Writer, content_encoding: Option<String>) {
+        let (offset, unwritten) = writer.unsubmitted();
+        self.state.send_modify(|state| {
+            (state.phase, state.content_encoding) = (Phase::Open, content_encoding);
+            state.append(offset, unwritten);
+        });
+        let broadcast = Arc::clone(self);
+        writer.share(move |file, len| broadcast.note_written(file, len));
+    }
+
+    /// Says how many of `bytes` it has copied.
+    pub(crate) fn add(&self, bytes: &[u8]) -> usize {
+        let (skipped, kept) = bytes.split_at(bytes.len().saturating_sub(MAX_TAIL));
+        self.state
+            .send_modify(|state| state.append(state.len + skipped.len() as u64, kept));
+        kept.len()
+    }
+
+    fn note_written(&self, file: &Arc<File>, len: u64) {
+        self.state.send_if_modified(|state| {
+            if state.phase != Phase::Open {
+                return false;
+            }
+            let before = state.written.replace((Arc::clone(file), len));
+            let in_memory_from = state.tail.front().map_or(state.len, |&(start, _)| start);
+            state.forget_before(len.saturating_sub(OVERLAP));
+            // Only a viewer between the file and the tail is waiting for this.
+            before.map_or(0, |(_, end)| end) < in_memory_from
+        });
+    }
+
+    /// Only the first call counts.
+    pub(super) fn end(&self, is_stored: bool) {
+        self.state.send_modify(|state| {
+            state.tail = VecDeque::new();
+            state.phase = match state.phase {
+                Phase::Unwatched => Phase::Missed,
+                Phase::Open if is_stored => Phase::Stored,
+                Phase::Open => {
+                    state.written = None;
+                    Phase::Failed
+                }
+                ended => ended,
+            };
+        });
+    }
+}

@@ -1,0 +1,110 @@
+//! Live media: viewers follow a file while it arrives.
+//!
+//! An upload that nobody watches goes the usual way. From its first viewer on it is read as it
+//! comes, and its newest bytes are kept in memory until they are in the staged file. Each viewer
+//! takes from those two at its own pace, and the upload never waits for one.
+
+mod broadcast;
+mod rhythm;
+mod viewer;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+pub(crate) use broadcast::Broadcast;
+pub(super) use viewer::{Viewer, Viewing};
+
+use crate::StorePath;
+use rhythm::Rhythms;
+
+/// Each path's uploads, oldest first.
+type Arriving = HashMap<StorePath, Vec<Arc<Broadcast>>>;
+
+pub(crate) struct Live {
+    /// `None` is the whole store.
+    folders: Vec<Option<StorePath>>,
+    arriving: Mutex<Arriving>,
+    rhythms: Mutex<Rhythms>,
+}
+
+impl Live {
+    pub(crate) fn new(folders: Vec<Option<StorePath>>) -> Arc<Self> {
+        Arc::new(Self {
+            folders,
+            arriving: Mutex::default(),
+            rhythms: Mutex::default(),
+        })
+    }
+
+    fn arriving(&self) -> MutexGuard<'_, Arriving> {
+        self.arriving.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The innermost live folder that `path` is below, if there is one.
+    pub(crate) fn folder_of(&self, path: &StorePath) -> Option<Option<&StorePath>> {
+        let folders = self.folders.iter().map(Option::as_ref);
+        folders.filter(|&folder| path.is_below(folder)).max()
+    }
+
+    /// Lets viewers find an upload to `path`, if that is live.
+    pub(crate) fn publish(self: &Arc<Self>, path: &StorePath) -> Option<Publication> {
+        self.folder_of(path)?;
+        let broadcast = Arc::<Broadcast>::default();
+        let mut arriving = self.arriving();
+        let uploads = arriving.entry(path.clone()).or_default();
+        uploads.push(Arc::clone(&broadcast));
+        Some(Publication {
+            live: Arc::clone(self),
+            path: path.clone(),
+            broadcast,
+        })
+    }
+
+    /// The newest upload to `path`. An older one is likely to be an encoder's broken first try.
+    pub(super) fn find(&self, path: &StorePath) -> Option<Arc<Broadcast>> {
+        self.folder_of(path)?;
+        self.arriving().get(path)?.last().cloned()
+    }
+}
+
+/// An upload that viewers can find. Unless it has been stored when this is dropped, it has failed.
+pub(crate) struct Publication {
+    live: Arc<Live>,
+    pub(crate) path: StorePath,
+    pub(crate) broadcast: Arc<Broadcast>,
+}
+
+impl Publication {
+    fn rhythms(&self) -> MutexGuard<'_, Rhythms> {
+        self.live
+            .rhythms
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The time from its head within which it is unlikely to end.
+    pub(crate) fn least_time(&self) -> Option<Duration> {
+        self.rhythms().least_time(&self.path)
+    }
+
+    /// It `took` so long from its head to its end.
+    pub(crate) fn note_stored(self, took: Duration) {
+        self.broadcast.end(true);
+        self.rhythms().note(&self.path, took);
+    }
+}
+
+impl Drop for Publication {
+    fn drop(&mut self) {
+        let mut arriving = self.live.arriving();
+        if let Some(uploads) = arriving.get_mut(&self.path) {
+            uploads.retain(|other| !Arc::ptr_eq(other, &self.broadcast));
+            if uploads.is_empty() {
+                arriving.remove(&self.path);
+            }
+        }
+        drop(arriving);
+        self.broadcast.end(false);
+    }
+}

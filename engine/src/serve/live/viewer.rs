@@ -1,0 +1,67 @@
+//! One viewer's way through a file that is arriving.
+
+use std::io;
+
+use tokio::sync::watch;
+
+use super::broadcast::{Broadcast, Phase, State};
+use crate::api::{NextPiece, Piece, Pieces};
+
+pub(crate) struct Viewer {
+    state: watch::Receiver<State>,
+    offset: u64,
+}
+
+/// An upload that can be followed.
+pub(crate) struct Viewing {
+    pub(crate) viewer: Viewer,
+    pub(crate) content_encoding: Option<String>,
+}
+
+impl Viewer {
+    /// Waits until the upload shares its bytes. `None` means that it has ended instead.
+    pub(crate) async fn join(broadcast: &Broadcast) -> Option<Viewing> {
+        let mut state = broadcast.add_viewer();
+        let content_encoding = {
+            let seen = state.wait_for(|state| state.phase != Phase::Unwatched);
+            let seen = seen.await.ok().filter(|state| state.phase == Phase::Open)?;
+            seen.content_encoding.clone()
+        };
+        Some(Viewing {
+            viewer: Self { state, offset: 0 },
+            content_encoding,
+        })
+    }
+
+    /// Waits until the upload has ended, and leaves it as cheap as it was.
+    pub(crate) async fn wait_for_end(broadcast: &Broadcast) {
+        let has_ended = |state: &State| !matches!(state.phase, Phase::Unwatched | Phase::Open);
+        let _ = broadcast.state.subscribe().wait_for(has_ended).await;
+    }
+
+    /// The end is told only once the file is stored, so a reply that is complete can be trusted.
+    async fn next_piece(&mut self) -> io::Result<Option<Piece>> {
+        let failed = || io::Error::other("the upload failed");
+        loop {
+            {
+                let state = self.state.borrow_and_update();
+                match (state.piece_at(self.offset), state.phase) {
+                    (Some(piece), _) => {
+                        self.offset += piece.len();
+                        return Ok(Some(piece));
+                    }
+                    (None, Phase::Open) => {}
+                    (None, Phase::Stored) if self.offset == state.len => return Ok(None),
+                    (None, _) => return Err(failed()),
+                }
+            }
+            self.state.changed().await.map_err(|_| failed())?;
+        }
+    }
+}
+
+impl Pieces for Viewer {
+    fn next(&mut self) -> NextPiece<'_> {
+        Box::pin(self.next_piece())
+    }
+}

@@ -1,0 +1,399 @@
+//! One request's change to `files/`: checked before its commit, made after it, and undone if
+//! making it fails.
+
+use std::collections::HashSet;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use super::free_path::Marking;
+use super::labelling::label;
+use super::undecided::Undecided;
+use crate::io::{Area, Dir, Entry};
+use crate::store::durability::Durability;
+use crate::store::fingerprint::{Fingerprint, modified};
+use crate::store::path::tree::{Found, Tree, is_out_of_hand, is_unreachable};
+use crate::store::staged::{keep_replaced, remove_staged, staged_name};
+use crate::store::{CommitError, EventKind, FileInfo, Precondition, Receipt, Stamp, StorePath};
+
+/// Freeing more than this takes long enough to hold up other commits.
+const LARGE_FILE: u64 = 8 << 20;
+
+/// What happens when a file is at the path already.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Rule {
+    /// The new file gets another path, in the folder that its first `fixed` bytes name.
+    Rename {
+        fixed: usize,
+    },
+    Refuse,
+    Replace,
+    /// It is replaced, and its absence is the error.
+    ReplaceOnly,
+    /// It is removed, and its absence is the error.
+    Delete,
+    /// It is removed if it is there, for it may be kept elsewhere.
+    DeleteIfPresent,
+    /// It is removed if it is this one, and otherwise it counts as absent.
+    Expire(Fingerprint),
+}
+
+impl Rule {
+    pub(crate) fn renames(self) -> bool {
+        matches!(self, Self::Rename { .. })
+    }
+
+    /// Whether it does away with any file that an earlier request has put at the path.
+    pub(crate) fn overrides(self) -> bool {
+        matches!(
+            self,
+            Self::Replace | Self::ReplaceOnly | Self::Delete | Self::DeleteIfPresent
+        )
+    }
+
+    /// Whether the file at `path` is another than the one that was meant.
+    fn spares(self, path: &StorePath, tree: &mut Tree<'_>) -> io::Result<bool> {
+        Ok(match self {
+            Self::Expire(meant) => tree.fingerprint(path)? != Some(meant),
+            _ => false,
+        })
+    }
+}
+
+pub(crate) struct Committed {
+    pub(crate) receipt: Receipt,
+    pub(crate) replaced: bool,
+    /// That of its first file.
+    pub(crate) etag: Option<String>,
+}
+
+/// Returns the size of the file that would give way.
+pub(crate) fn admit(
+    tree: &mut Tree<'_>,
+    path: &StorePath,
+    rule: Rule,
+    precondition: Option<&Precondition>,
+) -> Result<Option<u64>, CommitError> {
+    let found = tree.inspect(path)?;
+    precondition.map_or(Ok(()), |own| own.check(tree, path, found, rule))?;
+    let refusal = match (found, rule) {
+        (Found::At(Entry::File { size }), Rule::Expire(_)) => return Ok(Some(size)),
+        (Found::At(Entry::File { size }), _) if rule.overrides() => return Ok(Some(size)),
+        (_, Rule::DeleteIfPresent) => return Ok(None),
+        (Found::At(Entry::Folder), Rule::Delete) => CommitError::NotAFile,
+        (_, Rule::Delete | Rule::ReplaceOnly | Rule::Expire(_)) => CommitError::Missing,
+        (Found::At(Entry::Absent), _) => return Ok(None),
+        (Found::At(Entry::File { .. }), _) => CommitError::Exists,
+        (Found::At(_), _) => CommitError::NotAFile,
+        (Found::Blocked, _) => CommitError::NotAFolder,
+    };
+    Err(refusal(path.clone()))
+}
+
+/// Paths that are spoken for, but not yet to be seen on disk.
+#[derive(Default)]
+pub(super) struct ReservedPaths {
+    files: HashSet<String>,
+    folders: HashSet<String>,
+}
+
+impl ReservedPaths {
+    pub(super) fn add(&mut self, path: &StorePath) {
+        self.files.insert(path.as_str().to_owned());
+        if !self.folders.contains(path.split().0) {
+            self.folders.extend(path.ancestors().map(str::to_owned));
+        }
+    }
+
+    pub(super) fn has_file(&self, path: &StorePath) -> bool {
+        self.files.contains(path.as_str())
+    }
+
+    pub(super) fn holds(&self, path: &StorePath) -> bool {
+        self.has_file(path) || self.folders.contains(path.as_str())
+    }
+
+    pub(super) fn blocks(&self, path: &StorePath) -> bool {
+        path.ancestors().any(|folder| self.files.contains(folder))
+    }
+}
+
+pub(crate) struct Placement {
+    pub(super) receipt: Receipt,
+    rules: Vec<Rule>,
+    /// The folder that its files were staged in, if it has any.
+    pub(super) staging: Option<Arc<Dir>>,
+    /// Dropped with the placement, when the journal has its last word on the request.
+    pub(crate) undecided: Option<Undecided>,
+    /// The folders that a deletion empties go too, if their paths are longer than this.
+    pub(crate) prunes_below: Option<usize>,
+    /// Whether it changes nothing, since a later request has come first.
+    pub(crate) is_superseded: bool,
+    /// For the files whose paths the request has named.
+    pub(crate) precondition: Option<Box<Precondition>>,
+    etag: Option<String>,
+    /// For each file, the size of the one that it replaces.
+    displaced: Vec<Option<u64>>,
+    made_folders: Vec<String>,
+    pruned_folders: Vec<String>,
+    /// How many of the files are in place.
+    placed: usize,
+}
+
+impl Placement {
+    pub(crate) fn new(receipt: Receipt, rules: Vec<Rule>, staging: Option<Arc<Dir>>) -> Self {
+        Self {
+            receipt,
+            rules,
+            staging,
+            undecided: None,
+            prunes_below: None,
+            is_superseded: false,
+            precondition: None,
+            etag: None,
+            displaced: Vec::new(),
+            pruned_folders: Vec::new(),
+            made_folders: Vec::new(),
+            placed: 0,
+        }
+    }
+
+    pub(super) fn paths(&self) -> impl Iterator<Item = &StorePath> {
+        self.receipt.files.iter().map(|file| &file.path)
+    }
+
+    /// The folders that gain or lose a name by this request.
+    pub(super) fn changed_folders(&self) -> impl Iterator<Item = &str> {
+        let names = self.paths().map(StorePath::as_str).chain(
+            self.made_folders
+                .iter()
+                .chain(&self.pruned_folders)
+                .map(String::as_str),
+        );
+        names.map(|name| name.rsplit_once('/').map_or("", |(folder, _)| folder))
+    }
+
+    pub(super) fn staged_files(&self) -> usize {
+        if self.receipt.event == EventKind::Stored {
+            self.rules.len()
+        } else {
+            0
+        }
+    }
+
+    /// Whether the outcome depends on requests that have not been placed yet.
+    pub(super) fn must_wait_for(&self, reserved: &ReservedPaths) -> bool {
+        self.paths()
+            .zip(&self.rules)
+            .any(|(path, rule)| reserved.blocks(path) || (!rule.renames() && reserved.holds(path)))
+    }
+
+    /// Checks every path, settles the final names, and makes the folders.
+    pub(super) fn reserve(
+        &mut self,
+        tree: &mut Tree<'_>,
+        others: &ReservedPaths,
+    ) -> Result<(), CommitError> {
+        let mut own = ReservedPaths::default();
+        let several = self.rules.len() > 1;
+        for (index, (file, &rule)) in self.receipt.files.iter_mut().zip(&self.rules).enumerate() {
+            if let Rule::Rename { fixed } = rule {
+                let mut marking = Marking {
+                    tree,
+                    reserved: [&own, others],
+                    id: &self.receipt.id,
+                    number: index + 1,
+                };
+                file.path = marking.free_path(&file.path, fixed)?;
+                self.displaced.push(None);
+            } else if rule.spares(&file.path, tree)? {
+                return Err(CommitError::Missing(file.path.clone()));
+            } else {
+                self.displaced
+                    .push(admit(tree, &file.path, rule, self.precondition.as_deref())?);
+            }
+            if own.holds(&file.path) || own.blocks(&file.path) {
+                return Err(CommitError::Overlap(file.path.clone()));
+            }
+            if several {
+                own.add(&file.path);
+            }
+        }
+        let made = self
+            .paths()
+            .take(self.staged_files())
+            .try_for_each(|path| tree.prepare_folder(path.split().0));
+        self.made_folders = std::mem::take(&mut tree.made);
+        Ok(made?)
+    }
+
+    /// Labels the staged files. If it `records_times`, the receipt then says when it was stored, and when
+    /// each file was last written.
+    pub(super) fn label(
+        &mut self,
+        tree: &mut Tree<'_>,
+        durability: Durability,
+        records_times: bool,
+    ) -> Result<(), CommitError> {
+        let Some(staging) = &self.staging else {
+            return Ok(());
+        };
+        for (index, file) in self.receipt.files.iter_mut().enumerate() {
+            let replaced = match self.displaced[index] {
+                Some(_) => tree.fingerprint(&file.path)?.map(|old| old.modified),
+                None => None,
+            };
+            let name = staged_name(&self.receipt.id, index);
+            let Some(stat) = label(staging, &name, file, replaced, durability)? else {
+                continue;
+            };
+            if index == 0 {
+                self.etag = Some(FileInfo::unlabelled(&stat).etag);
+            }
+            file.modified =
+                records_times.then(|| humantime::format_rfc3339_nanos(modified(&stat)).to_string());
+        }
+        self.receipt.stored_at = records_times.then(|| Stamp::now().time);
+        Ok(())
+    }
+
+    /// Removes the folders that were made for a request that has failed.
+    pub(super) fn release(&self, tree: &mut Tree<'_>) {
+        tree.remove_empty(&self.made_folders);
+    }
+
+    /// Makes the committed change visible. Each folder is looked up just before its change, since
+    /// the user may have claimed it while the journal was synced.
+    pub(super) fn place(&mut self, tree: &mut Tree<'_>) -> io::Result<()> {
+        while self.placed < self.rules.len() {
+            let index = self.placed;
+            let path = &self.receipt.files[index].path;
+            let (folder, name) = path.split();
+            match (&self.staging, self.displaced[index]) {
+                (Some(staging), _) => tree.add_to(folder, |dir| self.rename(staging, dir, name))?,
+                (None, Some(_)) if self.rules[index].spares(path, tree)? => {}
+                (None, Some(size)) => match tree.folder_now(folder) {
+                    Err(error) if is_unreachable(&error) => {}
+                    dir => dir.and_then(|dir| freeing(dir, name, size, || dir.remove(name)))?,
+                },
+                (None, None) => {}
+            }
+            // Its folder may have been pruned since it was checked, and made again.
+            self.made_folders.append(&mut tree.made);
+            if let Some(len) = self.prunes_below {
+                self.pruned_folders.extend(tree.prune(path, len));
+            }
+            self.placed += 1;
+        }
+        self.drop_backups();
+        Ok(())
+    }
+
+    /// Moves the next file to `name` in `dir`.
+    fn rename(&self, staging: &Dir, dir: &Dir, name: &str) -> io::Result<()> {
+        let index = self.placed;
+        let staged = staged_name(&self.receipt.id, index);
+        let Some(size) = self.displaced[index] else {
+            return staging.rename_new(&staged, dir, name);
+        };
+        if self.has_backup(index) {
+            match dir.link(name, staging, &self.backup_name(index)) {
+                Err(error)
+                    if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::AlreadyExists) =>
+                {
+                    return Err(error);
+                }
+                _ => {}
+            }
+        }
+        freeing(dir, name, size, || staging.rename(&staged, dir, name))
+    }
+
+    /// A replaced file is kept until the request's last rename, since that one may yet fail.
+    fn has_backup(&self, index: usize) -> bool {
+        self.displaced[index].is_some() && index + 1 < self.rules.len()
+    }
+
+    fn backup_name(&self, index: usize) -> String {
+        staged_name(&self.receipt.id, index) + ".old"
+    }
+
+    fn drop_backups(&self) {
+        let Some(staging) = &self.staging else { return };
+        for index in (0..self.displaced.len()).filter(|&index| self.has_backup(index)) {
+            let _ = staging.remove(self.backup_name(index));
+        }
+    }
+
+    /// Takes the placed files back to staging. After each step, recovery could still complete the
+    /// request, and after a failure this can be called again.
+    pub(super) fn undo(&mut self, tree: &mut Tree<'_>, state: &Area) -> io::Result<()> {
+        let Some(staging) = &self.staging else {
+            return Ok(());
+        };
+        while let Some(index) = self.placed.checked_sub(1) {
+            let (folder, name) = self.receipt.files[index].path.split();
+            let (staged, backup) = (
+                staged_name(&self.receipt.id, index),
+                self.backup_name(index),
+            );
+            let undone = tree.folder_now(folder).and_then(|dir| {
+                if staging.entry(&backup)? == Entry::Absent {
+                    return dir.rename(name, staging, &staged);
+                }
+                if staging.entry(&staged)? == Entry::Absent {
+                    dir.link(name, staging, &staged)?;
+                }
+                staging.rename(&backup, dir, name)
+            });
+            match undone {
+                Err(error) if is_out_of_hand(&error) => {
+                    let id = &self.receipt.id;
+                    tracing::warn!(
+                        "a file of the failed request {id} cannot be taken back: {error}"
+                    );
+                    if let Some(kept) = keep_replaced(staging, &staged, state)? {
+                        tracing::warn!("the file that it replaced is now state/{kept}");
+                    }
+                }
+                other => other?,
+            }
+            self.placed = index;
+        }
+        Ok(())
+    }
+
+    /// Removes what a request that never happened left in staging and in `files/`.
+    pub(super) fn discard(&self, tree: &mut Tree<'_>) {
+        if let Some(staging) = &self.staging {
+            remove_staged(staging, &self.receipt.id, self.staged_files());
+        }
+        self.drop_backups();
+        self.release(tree);
+    }
+
+    pub(super) fn committed(self) -> Committed {
+        Committed {
+            replaced: self.is_superseded || self.displaced.iter().any(Option::is_some),
+            receipt: self.receipt,
+            etag: self.etag,
+        }
+    }
+}
+
+/// Makes a `change` that unlinks `name`, of `size` bytes. A file's space is freed by whoever lets
+/// go of it last, and that should not be this thread.
+fn freeing(
+    dir: &Dir,
+    name: &str,
+    size: u64,
+    change: impl FnOnce() -> io::Result<()>,
+) -> io::Result<()> {
+    let old = (size > LARGE_FILE).then(|| dir.open_to_read(name).ok());
+    change()?;
+    if let Some(old) = old.flatten() {
+        let _ = std::thread::Builder::new()
+            .name("forebay-free".into())
+            .spawn(move || drop(old));
+    }
+    Ok(())
+}

@@ -1,0 +1,436 @@
+//! The committer: the one thread that writes the journal, and decides what happens in `files/`.
+//!
+//! The requests of a group share its syncs. While the placer renames one group, the next may be
+//! committed, and it keeps off the first one's paths as if both were one. All else waits until the
+//! placer is done: taking back a failure, a checkpoint, and a task.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Select, Sender};
+
+use super::change::{Placement, ReservedPaths};
+use super::expected::ExpectedCommits;
+use super::group::{Job, MAX_GROUP, Reply, fail, next_group, refuse};
+use super::renamer::{Batch, Placed, Placer, PlacerThread};
+use crate::TimeConstant;
+use crate::io::{Dir, bare, duplicate};
+use crate::store::durability::{Durability, is_full};
+use crate::store::health::{Health, STUCK};
+use crate::store::journal::checkpoint::{self, UnsyncedFolders};
+use crate::store::journal::published::PublishedEnd;
+use crate::store::journal::segments::{Journal, Position};
+use crate::store::layout::Layout;
+use crate::store::path::tree::Tree;
+use crate::store::{EventKind, StorePath};
+
+/// A smaller group is placed sooner by this thread than the placer can be woken.
+const MIN_HAND_OVER: usize = if cfg!(test) { 1 } else { 4 };
+const MAX_GATHERING: Duration = Duration::from_millis(10);
+const GATHERING_STEPS: u32 = 8;
+static CHECKPOINT_INTERVAL: TimeConstant =
+    TimeConstant::new("checkpoint_interval", Duration::from_secs(2));
+/// More changed folders than this bring the checkpoint forward, since commits wait for it.
+const MAX_UNSYNCED_FOLDERS: usize = 1024;
+
+pub(crate) enum Message {
+    Commit(Box<Job>),
+    Task(Task),
+    Close,
+}
+
+type Task = Box<dyn FnOnce(&mut Committer) + Send>;
+
+/// Runs `task` on the committer's thread, at a moment when `files/` is just as the published
+/// journal says, but for the paths of the lines beyond it. Commits wait for it. Blocks.
+pub(crate) fn between_groups<T: Send + 'static>(
+    commits: &Sender<Message>,
+    task: impl FnOnce(&mut Committer) -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    let (reply, result) = crossbeam_channel::bounded(1);
+    let _ = commits.send(Message::Task(Box::new(move |committer| {
+        let _ = reply.send(task(committer));
+    })));
+    let closed = |_| Err(io::Error::other("the store is closed"));
+    result.recv().unwrap_or_else(closed)
+}
+
+/// A request that has failed, but that a restart would complete until this is dealt with.
+enum Unsettled {
+    /// Its line may lie beyond the journal's end.
+    Unwritten(Placement),
+    /// Its line counts, and needs a `reverted` event after it.
+    Unplaced(Placement),
+}
+
+pub(crate) struct Committer {
+    layout: Arc<Layout>,
+    journal: Journal,
+    pub(crate) published: Arc<PublishedEnd>,
+    pub(crate) health: Arc<Health>,
+    pub(crate) expected: Arc<ExpectedCommits>,
+    /// Whether lines say when their files were last written, which expiry needs.
+    pub(crate) records_times: bool,
+    /// How long the last append to the journal took.
+    commit_time: Duration,
+    durability: Durability,
+    files_url: String,
+    /// `None` where the host allows no more threads.
+    placer: Option<PlacerThread>,
+    /// The paths of the group that the placer has, if it has one.
+    handed_over: Option<Vec<StorePath>>,
+    unsettled: Vec<Unsettled>,
+    /// Sent once the requests have been taken back, or that has failed.
+    failures: Vec<(Reply, io::Error)>,
+    unsynced: UnsyncedFolders,
+    /// As it is on disk.
+    checkpoint: Option<Position>,
+    /// After a folder's sync has failed, only a restart can make its renames durable.
+    checkpoints_halted: bool,
+}
+
+impl Committer {
+    pub(crate) fn new(
+        layout: Arc<Layout>,
+        journal: Journal,
+        durability: Durability,
+        files_url: String,
+    ) -> Self {
+        Self {
+            layout,
+            published: Arc::new(PublishedEnd::new(journal.end())),
+            health: Arc::default(),
+            expected: Arc::default(),
+            records_times: false,
+            commit_time: Duration::ZERO,
+            checkpoint: Some(journal.end()),
+            journal,
+            durability,
+            files_url,
+            placer: None,
+            handed_over: None,
+            unsettled: Vec::new(),
+            failures: Vec::new(),
+            unsynced: UnsyncedFolders::default(),
+            checkpoints_halted: false,
+        }
+    }
+
+    pub(crate) fn run(mut self, inbox: &Receiver<Message>) {
+        self.placer = self.new_placer().spawn().ok();
+        let (mut queue, mut tasks) = (VecDeque::new(), Vec::new());
+        let mut open = true;
+        let mut due = Instant::now() + CHECKPOINT_INTERVAL.get();
+        while open || !queue.is_empty() {
+            let first = match queue.is_empty() {
+                true => self.receive(inbox, due),
+                false => Err(RecvTimeoutError::Timeout),
+            };
+            open &= !matches!(first, Err(RecvTimeoutError::Disconnected));
+            if matches!(first, Ok(Message::Commit(_))) && self.durability.syncs() {
+                self.gather(inbox);
+            }
+            for message in first.into_iter().chain(inbox.try_iter()) {
+                match message {
+                    Message::Commit(job) => queue.push_back(*job),
+                    Message::Task(task) => tasks.push(task),
+                    Message::Close => open = false,
+                }
+            }
+            if !queue.is_empty() {
+                self.commit_group(&mut queue);
+            }
+            for task in tasks.drain(..) {
+                self.finish_placing();
+                task(&mut self);
+            }
+            if Instant::now() >= due || self.unsynced.len() > MAX_UNSYNCED_FOLDERS {
+                self.advance_checkpoint();
+                let _ = self.layout.keep_modes();
+                due = Instant::now() + CHECKPOINT_INTERVAL.get();
+            }
+        }
+        // It may have been removed since the last commit.
+        self.checkpoint = checkpoint::read(&self.layout).ok().flatten();
+        self.advance_checkpoint();
+        self.placer.take().into_iter().for_each(PlacerThread::end);
+    }
+
+    /// The next message. While there is none, the placer's result is dealt with as it comes.
+    fn receive(
+        &mut self,
+        inbox: &Receiver<Message>,
+        due: Instant,
+    ) -> Result<Message, RecvTimeoutError> {
+        if let Some(placer) = self.placer.as_ref().filter(|_| self.handed_over.is_some()) {
+            let mut either = Select::new();
+            either.recv(inbox);
+            either.recv(&placer.results);
+            either.ready();
+            if inbox.is_empty() {
+                self.finish_placing();
+            }
+        }
+        inbox.recv_deadline(due)
+    }
+
+    /// Waits for requests that are about to join the group, for at most as long as a commit takes.
+    /// One that just misses a group waits for two, since a drive takes few writes while it flushes.
+    /// It sleeps in steps, because a wake-up for each request would cost more than its line.
+    fn gather(&self, inbox: &Receiver<Message>) {
+        let (began, most) = (Instant::now(), self.commit_time.min(MAX_GATHERING));
+        while self.expected.any() && inbox.len() < MAX_GROUP && began.elapsed() < most {
+            std::thread::sleep(most / GATHERING_STEPS);
+        }
+    }
+
+    pub(crate) fn end(&self) -> Position {
+        self.journal.end()
+    }
+
+    pub(crate) fn start_segment(&mut self) -> io::Result<()> {
+        self.settle()?;
+        self.journal.start_segment()?;
+        self.publish();
+        self.advance_checkpoint();
+        Ok(())
+    }
+
+    fn commit_group(&mut self, queue: &mut VecDeque<Job>) {
+        if self
+            .placer
+            .as_ref()
+            .is_some_and(|placer| !placer.results.is_empty())
+        {
+            self.finish_placing();
+        }
+        let layout = Arc::clone(&self.layout);
+        let mut tree = Tree::new(&layout.files);
+        let staging = match self.begin_group() {
+            Ok(staging) => staging,
+            Err(error) => {
+                return queue
+                    .drain(..)
+                    .for_each(|job| refuse(job, duplicate(&error).into(), &mut tree));
+            }
+        };
+        let mut reserved = ReservedPaths::default();
+        self.handed_over
+            .iter()
+            .flatten()
+            .for_each(|path| reserved.add(path));
+        let label = |placement: &mut Placement, tree: &mut Tree<'_>| {
+            placement.label(tree, self.durability, self.records_times)
+        };
+        let mut group = next_group(queue, reserved, staging.as_deref(), &mut tree, label);
+        // Its descriptor is free for the renames.
+        drop(tree);
+        if group.is_empty() {
+            return self.finish_placing();
+        }
+        let began = Instant::now();
+        let written = self.write_lines(&mut group, staging.as_deref());
+        self.commit_time = began.elapsed();
+        self.wait_for_placer();
+        match written {
+            Ok(()) => self.place(group),
+            Err(error) => {
+                tracing::error!("cannot commit to the journal: {error}");
+                // Later requests may have files in folders that earlier ones made.
+                for Job { placement, reply } in group.into_iter().rev() {
+                    self.unsettled.push(Unsettled::Unwritten(placement));
+                    self.failures.push((reply, duplicate(&error)));
+                }
+            }
+        }
+        self.answer_failures();
+    }
+
+    /// Fails if nothing can be committed now. Gives the folder that is `staging/`.
+    fn begin_group(&mut self) -> io::Result<Option<Arc<Dir>>> {
+        if let Err(error) = self.settle() {
+            tracing::error!("cannot take back a failed request, so commits are refused: {error}");
+            // A full disk keeps its own status.
+            return Err(match is_full(&error) {
+                true => duplicate(bare(&error)),
+                false => io::Error::other(STUCK),
+            });
+        }
+        self.layout.check_address()?;
+        self.layout.staging.find()
+    }
+
+    /// The commit.
+    fn write_lines(&mut self, group: &mut [Job], staging: Option<&Dir>) -> io::Result<()> {
+        let has_files = group.iter().any(|job| job.placement.staged_files() > 0);
+        let (layout, durability) = (&self.layout, self.durability);
+        let secure_staged = |device| match staging.filter(|_| has_files && durability.syncs()) {
+            Some(staging) => {
+                layout.staging.secure_name()?;
+                durability.secure_staged(staging, device)
+            }
+            None => Ok(()),
+        };
+        for Job { placement, .. } in group.iter_mut() {
+            let receipt = &mut placement.receipt;
+            receipt.node.clone_from(&self.layout.node);
+            if receipt.event == EventKind::Stored {
+                receipt.link_files(&self.files_url);
+            }
+        }
+        self.journal.append(
+            group.iter_mut().map(|job| &mut job.placement.receipt),
+            durability.syncs(),
+            secure_staged,
+        )
+    }
+
+    fn new_placer(&self) -> Placer {
+        Placer {
+            layout: Arc::clone(&self.layout),
+            published: Arc::clone(&self.published),
+            durability: self.durability,
+        }
+    }
+
+    /// Puts a committed group in place, or has the idle placer do it.
+    fn place(&mut self, jobs: Vec<Job>) {
+        let paths = || jobs.iter().flat_map(|job| job.placement.paths());
+        let end = self.is_settled().then(|| self.journal.end());
+        match &self.placer {
+            Some(placer) if end.is_some() && jobs.len() >= MIN_HAND_OVER => {
+                self.handed_over = Some(paths().cloned().collect());
+                // If it has died, that shows when its result is asked for.
+                let _ = placer.batches.send(Batch { jobs, end });
+            }
+            _ => self.take_result(self.new_placer().place(Batch { jobs, end })),
+        }
+    }
+
+    fn wait_for_placer(&mut self) {
+        if let (Some(_), Some(placer)) = (self.handed_over.take(), &self.placer) {
+            match placer.results.recv() {
+                Ok(placed) => self.take_result(placed),
+                Err(_) => self.placer.take().into_iter().for_each(PlacerThread::end),
+            }
+        }
+    }
+
+    fn take_result(&mut self, placed: Placed) {
+        self.checkpoints_halted |= placed.lost_sync;
+        placed
+            .unsynced
+            .iter()
+            .for_each(|path| self.unsynced.note(path));
+        for (Job { placement, reply }, error) in placed.failed {
+            self.unsettled.push(Unsettled::Unplaced(placement));
+            self.failures.push((reply, error));
+        }
+    }
+
+    /// Afterwards `files/` is as the journal says, unless a failure cannot be taken back.
+    fn finish_placing(&mut self) {
+        self.wait_for_placer();
+        self.answer_failures();
+    }
+
+    fn answer_failures(&mut self) {
+        if !self.failures.is_empty()
+            && let Err(error) = self.settle()
+        {
+            tracing::error!(
+                "cannot take back a failed request, so commits are refused for now: {error}"
+            );
+        }
+        self.failures
+            .drain(..)
+            .for_each(|(reply, error)| fail(reply, error));
+    }
+
+    /// Makes sure that failed requests stay failed. Until that succeeds, nothing is committed, and
+    /// followers are shown nothing new.
+    fn settle(&mut self) -> io::Result<()> {
+        if !self.is_settled() {
+            let layout = Arc::clone(&self.layout);
+            let rolled_back = self.roll_back(&mut Tree::new(&layout.files));
+            self.health.set_stuck(rolled_back.is_err());
+            rolled_back?;
+            self.publish();
+        }
+        Ok(())
+    }
+
+    fn publish(&self) {
+        if self.is_settled() {
+            self.published.advance(self.journal.end());
+        }
+    }
+
+    fn is_settled(&self) -> bool {
+        self.unsettled.is_empty() && !self.journal.is_damaged()
+    }
+
+    fn roll_back(&mut self, tree: &mut Tree<'_>) -> io::Result<()> {
+        self.journal.repair(self.durability.syncs())?;
+        let mut reversals = Vec::new();
+        for unsettled in &mut self.unsettled {
+            if let Unsettled::Unplaced(placement) = unsettled {
+                placement.undo(tree, &self.layout.state)?;
+                placement.paths().for_each(|path| self.unsynced.note(path));
+                reversals.push(placement.receipt.reversal());
+            }
+        }
+        if !reversals.is_empty() {
+            self.sync_folders()?;
+            self.journal
+                .append(reversals.iter_mut(), self.durability.syncs(), |_| Ok(()))?;
+        }
+        for Unsettled::Unwritten(placement) | Unsettled::Unplaced(placement) in
+            self.unsettled.drain(..)
+        {
+            placement.discard(tree);
+        }
+        Ok(())
+    }
+
+    fn sync_folders(&mut self) -> io::Result<()> {
+        if self.durability.syncs() {
+            return self
+                .unsynced
+                .sync(&self.layout, &mut self.checkpoints_halted);
+        }
+        self.unsynced.clear();
+        Ok(())
+    }
+
+    /// Tries again to settle failed requests, and moves the checkpoint to the journal's end.
+    fn advance_checkpoint(&mut self) {
+        let layout = Arc::clone(&self.layout);
+        self.finish_placing();
+        if self.settle().is_err() {
+            return;
+        }
+        // Only a new segment's name would tell the next start which numbers have been given out.
+        if self.journal.was_cut() && self.journal.start_segment().is_ok() {
+            self.publish();
+        }
+        if self.checkpoints_halted {
+            return self.unsynced.clear();
+        }
+        let end = self.journal.end();
+        if Some(end) != self.checkpoint {
+            match self
+                .sync_folders()
+                .and_then(|()| layout.restore_labels())
+                .and_then(|()| checkpoint::write(&layout, end, self.durability.syncs()))
+            {
+                Ok(()) => self.checkpoint = Some(end),
+                Err(error) => tracing::warn!(
+                    "cannot advance the checkpoint, so the next start will take longer: {error}"
+                ),
+            }
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! The end of the journal up to which followers may read.
+//!
+//! It costs the committer one lock for each group, and a wake-up only if a follower has run dry.
+
+use std::sync::{Condvar, Mutex, PoisonError};
+use std::time::Duration;
+
+use super::segments::Position;
+use crate::store::mutex::lock;
+
+/// A follower that was woken lets this much gather, so a storm of commits wakes it seldom.
+const BATCH_DELAY: Duration = Duration::from_millis(5);
+
+pub(crate) struct PublishedEnd {
+    state: Mutex<State>,
+    moved: Condvar,
+}
+
+struct State {
+    end: Position,
+    awaited: bool,
+}
+
+impl PublishedEnd {
+    pub(crate) fn new(end: Position) -> Self {
+        Self {
+            state: Mutex::new(State {
+                end,
+                awaited: false,
+            }),
+            moved: Condvar::new(),
+        }
+    }
+
+    /// Every request before `end` must be in place, or have its reversal before `end` too.
+    pub(crate) fn advance(&self, end: Position) {
+        let mut state = lock(&self.state);
+        let wakes = state.end != end && std::mem::take(&mut state.awaited);
+        state.end = end;
+        drop(state);
+        if wakes {
+            self.moved.notify_all();
+        }
+    }
+
+    pub(crate) fn end(&self) -> Position {
+        lock(&self.state).end
+    }
+
+    /// The end, once there is an event after `seq` or `timeout` has passed.
+    pub(crate) fn wait_beyond(&self, seq: u64, timeout: Duration) -> Position {
+        let is_caught_up = |state: &mut State| {
+            let is_caught_up = state.end.seq <= seq + 1;
+            state.awaited |= is_caught_up;
+            is_caught_up
+        };
+        let waited = self
+            .moved
+            .wait_timeout_while(lock(&self.state), timeout, is_caught_up);
+        let (state, wait) = waited.unwrap_or_else(PoisonError::into_inner);
+        drop(state);
+        if !wait.timed_out() {
+            std::thread::sleep(BATCH_DELAY.min(timeout));
+        }
+        self.end()
+    }
+}

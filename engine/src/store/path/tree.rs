@@ -1,0 +1,277 @@
+//! Walks `files/` one folder at a time, never through a symbolic link.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use rustix::fs::Stat;
+use rustix::io::Errno;
+
+use crate::io::{Area, Dir, Entry, File, despite_pruning, errno};
+use crate::store::StorePath;
+use crate::store::fingerprint::Fingerprint;
+
+/// What stands at a path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Found {
+    At(Entry),
+    /// Something above it is not a folder.
+    Blocked,
+}
+
+/// Remembers the last folder that it opened, since files mostly follow each other into one.
+/// Users may move folders, so a tree is kept only for a moment.
+pub(crate) struct Tree<'a> {
+    files: &'a Area,
+    last: Option<(String, Arc<Dir>)>,
+    /// The folders that this tree has made, outermost first.
+    pub(crate) made: Vec<String>,
+}
+
+impl<'a> Tree<'a> {
+    pub(crate) fn new(files: &'a Area) -> Self {
+        Self {
+            files,
+            last: None,
+            made: Vec::new(),
+        }
+    }
+
+    pub(crate) fn folder(&mut self, path: &str) -> io::Result<&Dir> {
+        self.walk(path, false)
+    }
+
+    /// Makes the folder, if need be.
+    pub(crate) fn prepare_folder(&mut self, path: &str) -> io::Result<()> {
+        match self.walk(path, true) {
+            // One above it was pruned meanwhile. `add_to` will make both.
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            other => other.map(drop),
+        }
+    }
+
+    /// The folder that is at `path` at this moment, whichever was there when it was last opened.
+    pub(crate) fn folder_now(&mut self, path: &str) -> io::Result<&Dir> {
+        self.drop_stale(path);
+        self.walk(path, false)
+    }
+
+    /// Makes a `change` that adds a name to the folder that is at `path` at this moment. A missing
+    /// folder is made, and made again if it is pruned before the change.
+    pub(crate) fn add_to(
+        &mut self,
+        path: &str,
+        mut change: impl FnMut(&Dir) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let files = self.files;
+        despite_pruning(|| {
+            self.drop_stale(path);
+            let dir = self.walk(path, true)?;
+            match change(dir) {
+                Err(error) if files.has_lost(path, dir) => Err(error),
+                other => Ok(other),
+            }
+        })
+    }
+
+    fn drop_stale(&mut self, path: &str) {
+        let files = self.files;
+        self.last
+            .take_if(|(last, dir)| last != path || !files.has_at(path, dir));
+    }
+
+    fn walk(&mut self, path: &str, make: bool) -> io::Result<&Dir> {
+        let last = match self.last.take().filter(|(last, _)| last == path) {
+            Some(last) => last,
+            None => (path.to_owned(), self.open(path, make)?),
+        };
+        Ok(&self.last.insert(last).1)
+    }
+
+    fn open(&mut self, path: &str, make: bool) -> io::Result<Arc<Dir>> {
+        let mut dir = match make {
+            true => self.files.make()?,
+            false => self.files.open()?,
+        };
+        let mut end = 0;
+        for name in path.split_terminator('/') {
+            end += name.len();
+            dir = Arc::new(match dir.folder(name) {
+                Err(error) if make && error.kind() == ErrorKind::NotFound => {
+                    if dir.make_folder(name)? {
+                        self.made.push(path[..end].to_owned());
+                    }
+                    dir.folder(name)?
+                }
+                other => other?,
+            });
+            end += 1;
+        }
+        Ok(dir)
+    }
+
+    pub(crate) fn inspect(&mut self, path: &StorePath) -> io::Result<Found> {
+        let (folder, name) = path.split();
+        self.look_in(folder, |dir| dir.entry(name))
+    }
+
+    /// As `inspect`, and a system call cheaper, for a name that is known to be in no folder.
+    pub(crate) fn inspect_unused(&mut self, path: &StorePath) -> io::Result<Found> {
+        self.look_in(path.split().0, |_| Ok(Entry::Absent))
+    }
+
+    fn look_in(
+        &mut self,
+        folder: &str,
+        look: impl FnOnce(&Dir) -> io::Result<Entry>,
+    ) -> io::Result<Found> {
+        match self.folder(folder) {
+            Ok(dir) => look(dir).map(Found::At),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Found::At(Entry::Absent)),
+            Err(error) if is_unreachable(&error) => Ok(Found::Blocked),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// `None` unless there is a plain file at `path` at this moment.
+    pub(crate) fn fingerprint(&mut self, path: &StorePath) -> io::Result<Option<Fingerprint>> {
+        Ok(self.stat(path)?.as_ref().and_then(Fingerprint::of))
+    }
+
+    /// Of whatever is at `path` at this moment.
+    pub(crate) fn stat(&mut self, path: &StorePath) -> io::Result<Option<Stat>> {
+        let (folder, name) = path.split();
+        match self.folder_now(folder).and_then(|dir| dir.stat(name)) {
+            Err(error) if is_unreachable(&error) => Ok(None),
+            found => found,
+        }
+    }
+
+    /// Removes the empty folders above `path` that are longer than `len`, and gives their paths.
+    pub(crate) fn prune(&mut self, path: &StorePath, len: usize) -> Vec<String> {
+        let folders = path.ancestors().rev().filter(|folder| folder.len() > len);
+        let removed = folders.take_while(|folder| self.remove_folder(folder).is_ok());
+        removed.map(str::to_owned).collect()
+    }
+
+    /// Whether a folder is at `path`, or could be made there.
+    pub(crate) fn can_be_folder(&mut self, path: &StorePath) -> io::Result<bool> {
+        let found = self.inspect(path)?;
+        Ok(matches!(found, Found::At(Entry::Folder | Entry::Absent)))
+    }
+
+    /// Syncs those of `folders` that the user has not moved away. Where a sync itself fails, `lost`
+    /// is set.
+    pub(crate) fn sync<'f>(
+        &mut self,
+        folders: impl IntoIterator<Item = &'f str>,
+        root: &Dir,
+        lost: &mut bool,
+    ) -> io::Result<()> {
+        for folder in folders {
+            match self.folder(folder) {
+                Ok(dir) => dir.sync().inspect_err(|_| *lost = true)?,
+                Err(error) if is_unreachable(&error) => {}
+                // The user has taken it over, and so it can be synced only along with all else.
+                Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                    return self.sync_all(root, lost);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        self.files.secure_name()
+    }
+
+    /// Syncs the whole file system. `root` stands in for a `files/` that cannot be opened.
+    pub(crate) fn sync_all(&self, root: &Dir, lost: &mut bool) -> io::Result<()> {
+        let files = self.files.open().ok();
+        let synced = files.as_deref().unwrap_or(root).sync_file_system();
+        synced.inspect_err(|_| *lost = true)
+    }
+
+    /// Removes those of `folders` that are empty, innermost first.
+    pub(crate) fn remove_empty(&mut self, folders: &[String]) {
+        for path in folders.iter().rev() {
+            let _ = self.remove_folder(path);
+        }
+        self.last = None;
+    }
+
+    fn remove_folder(&mut self, path: &str) -> io::Result<()> {
+        let (parent, name) = path.rsplit_once('/').unwrap_or(("", path));
+        self.folder(parent)?.remove_folder(name)
+    }
+}
+
+/// Whether the error says that a name is absent, or is a link or a file where a folder is needed.
+pub(crate) fn is_unreachable(error: &io::Error) -> bool {
+    matches!(
+        errno(error),
+        Some(Errno::NOENT | Errno::NOTDIR | Errno::LOOP)
+    )
+}
+
+/// Whether the error says that the user has moved something away or taken it over.
+pub(crate) fn is_out_of_hand(error: &io::Error) -> bool {
+    is_unreachable(error) || error.kind() == ErrorKind::PermissionDenied
+}
+
+/// `None` unless `path` is a plain file.
+pub(crate) fn open_file(files: &Area, path: &StorePath) -> io::Result<Option<File>> {
+    let (folder, name) = path.split();
+    match Tree::new(files)
+        .folder(folder)
+        .and_then(|dir| dir.open_to_read(name))
+    {
+        Ok(file) => Ok(file.as_std().metadata()?.is_file().then_some(file)),
+        // The second is a socket's answer.
+        Err(error) if is_unreachable(&error) || errno(&error) == Some(Errno::NXIO) => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::os::fd::AsRawFd;
+
+    use super::*;
+    use crate::io::Seam;
+
+    type Change<'a> = &'a mut dyn FnMut(&Dir) -> io::Result<()>;
+
+    /// Holds `files/` in the middle of its removal, by a link to a folder that has been removed,
+    /// until it has refused a file many times.
+    fn assert_outlasts_removal(add: impl FnOnce(&Area, Change<'_>) -> io::Result<()>) {
+        let root = tempfile::tempdir().unwrap();
+        let name = root.path().join("files");
+        fs::create_dir(&name).unwrap();
+        let removed = fs::File::open(&name).unwrap();
+        fs::remove_dir(&name).unwrap();
+        let target = format!("/proc/self/fd/{}", removed.as_raw_fd());
+        std::os::unix::fs::symlink(target, &name).unwrap();
+
+        let root_dir = Arc::new(Dir::open(root.path(), Seam::default()).unwrap());
+        let mut refusals = 0;
+        let added = add(&Area::new(&root_dir, "files"), &mut |dir| {
+            dir.create("new").map(drop).inspect_err(|_| {
+                refusals += 1;
+                if refusals == 20 {
+                    fs::remove_file(&name).unwrap();
+                }
+            })
+        });
+        added.unwrap();
+        assert_eq!(refusals, 20);
+        assert!(name.join("new").is_file());
+    }
+
+    #[test]
+    fn a_file_is_added_to_a_tree_whose_folder_is_half_removed() {
+        assert_outlasts_removal(|files, change| Tree::new(files).add_to("", change));
+    }
+
+    #[test]
+    fn a_file_is_added_to_an_area_that_is_half_removed() {
+        assert_outlasts_removal(|files, change| files.add(|dir| change(dir)));
+    }
+}
