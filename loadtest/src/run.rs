@@ -5,10 +5,11 @@
 //! own samples.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
+use parking_lot::Mutex;
 use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::watch;
 use tokio::task::{JoinSet, LocalSet};
@@ -57,10 +58,6 @@ impl Run {
         }
     }
 
-    fn tally(&self) -> MutexGuard<'_, Tally<'static>> {
-        self.tally.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Waits for the next upload, and gives its number and the time that its latency counts from.
     async fn draw(&self) -> Option<(u64, Instant)> {
         let args = &self.plan.args;
@@ -90,7 +87,7 @@ impl Run {
             let queued = since.elapsed();
             let outcome = upload(self.plan, &mut client, self.first_number + n).await;
             let latency = since.elapsed();
-            self.tally().record(outcome, latency, queued);
+            self.tally.lock().record(outcome, latency, queued);
         }
     }
 
@@ -122,7 +119,7 @@ impl Run {
 
     /// What has happened since this was last called.
     fn take_stretch(&self) -> Stretch {
-        let mut tally = self.tally();
+        let mut tally = self.tally.lock();
         let end = Sample {
             at: self.began.elapsed(),
             sent_bytes: self.plan.endpoint.sent_bytes.load(Ordering::Relaxed)
@@ -137,7 +134,7 @@ impl Run {
     fn share_done(&self) -> f64 {
         let by_count = self
             .total
-            .map(|total| self.tally().ended() as f64 / total as f64);
+            .map(|total| self.tally.lock().ended() as f64 / total as f64);
         let by_time = self
             .plan
             .args
@@ -197,7 +194,7 @@ pub(crate) async fn run(
     }
 
     let last = run.take_stretch();
-    let mut tally = std::mem::replace(&mut *run.tally(), Tally::new());
+    let mut tally = std::mem::replace(&mut *run.tally.lock(), Tally::new());
     if !interrupted {
         let scheduled = run.total.filter(|_| load.rate.is_some());
         let owed = scheduled.unwrap_or(run.drawn.load(Ordering::Relaxed));

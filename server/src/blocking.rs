@@ -8,9 +8,9 @@
 use std::collections::VecDeque;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
 const MAX_THREADS: usize = 512;
@@ -52,7 +52,7 @@ pub(crate) async fn blocking<T: Send + 'static>(
 }
 
 fn pool() -> MutexGuard<'static, Pool> {
-    POOL.lock().unwrap_or_else(PoisonError::into_inner)
+    POOL.lock()
 }
 
 fn submit(job: Box<dyn FnOnce() + Send>) {
@@ -77,9 +77,7 @@ fn add_thread(pool: &mut Pool, lifetime: Lifetime) -> io::Result<()> {
 fn run_jobs(lifetime: Lifetime) {
     let mut state = pool();
     loop {
-        (state, _) = QUEUED
-            .wait_timeout_while(state, KEEP_ALIVE, |pool| pool.queue.is_empty())
-            .unwrap_or_else(PoisonError::into_inner);
+        QUEUED.wait_while_for(&mut state, |pool| pool.queue.is_empty(), KEEP_ALIVE);
         match state.queue.pop_front() {
             Some(job) => {
                 state.idle -= 1;

@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use forebay_tests::Server;
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::programs::output_of;
 
@@ -30,7 +30,7 @@ fn cargo(dir: &Path) -> Command {
 /// that it has built from any earlier commit for that of this one.
 fn take_target_folder() -> MutexGuard<'static, ()> {
     static FOLDER: Mutex<()> = Mutex::new(());
-    let taken = FOLDER.lock().unwrap_or_else(PoisonError::into_inner);
+    let taken = FOLDER.lock();
     for name in BINARIES.into_iter().chain(["forebay-engine"]) {
         output_of(cargo(&checkout()).args(["clean", "--package", name]));
     }

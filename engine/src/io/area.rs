@@ -7,10 +7,11 @@
 
 use std::ffi::{OsStr, OsString};
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, PoisonError, RwLock};
 use std::time::Duration;
 
+use parking_lot::{Mutex, RwLock};
 use rustix::fs::{Gid, Mode, fchmod, fchown, fstat};
 
 use super::{Dir, File};
@@ -118,7 +119,7 @@ impl Area {
     }
 
     fn held(&self) -> Option<Arc<Dir>> {
-        let held = self.held.read().unwrap_or_else(PoisonError::into_inner);
+        let held = self.held.read();
         held.clone()
     }
 
@@ -136,7 +137,7 @@ impl Area {
         self.privacy.enforce(&dir)?;
         let dir = Arc::new(dir);
         self.opened.fetch_add(1, SeqCst);
-        *self.held.write().unwrap_or_else(PoisonError::into_inner) = Some(Arc::clone(&dir));
+        *self.held.write() = Some(Arc::clone(&dir));
         Ok(dir)
     }
 
@@ -275,7 +276,7 @@ impl PinnedArea {
 
     /// `None` until something has been added.
     pub(crate) fn dir(&self) -> Option<Arc<Dir>> {
-        let dir = self.dir.lock().unwrap_or_else(PoisonError::into_inner);
+        let dir = self.dir.lock();
         dir.clone()
     }
 
@@ -285,7 +286,7 @@ impl PinnedArea {
             return change(&dir);
         }
         let (added, dir) = self.area.add(|dir| Ok((change(dir)?, Arc::clone(dir))))?;
-        let mut pinned = self.dir.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut pinned = self.dir.lock();
         let pinned = Arc::clone(pinned.get_or_insert_with(|| Arc::clone(&dir)));
         match pinned.identity()? == dir.identity()? {
             true => Ok(added),
@@ -299,7 +300,7 @@ impl PinnedArea {
 
     /// Lets go of the folder, which no longer holds anything of the request's.
     pub(crate) fn release(&self) {
-        *self.dir.lock().unwrap_or_else(PoisonError::into_inner) = None;
+        *self.dir.lock() = None;
     }
 
     pub(super) fn area(&self) -> &Area {

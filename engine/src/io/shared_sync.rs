@@ -2,7 +2,8 @@
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::sync::{Mutex, PoisonError};
+
+use parking_lot::Mutex;
 
 use super::errors::duplicate;
 
@@ -26,7 +27,7 @@ impl SharedSync {
     /// all who waited for it, since a second sync could succeed without doing the first one's work.
     pub(super) fn run(&self, sync: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
         let call = self.calls.fetch_add(1, SeqCst) + 1;
-        let mut served = self.served.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut served = self.served.lock();
         match &served.badly {
             Some((last, error)) if call <= *last => return Err(duplicate(error)),
             _ if call <= served.well => return Ok(()),

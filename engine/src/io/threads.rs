@@ -8,10 +8,11 @@ use std::collections::VecDeque;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::{Notify, oneshot};
 
 use super::host::defer_to_worker;
@@ -86,13 +87,9 @@ struct Queue {
 }
 
 impl Queue {
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Wakes no thread. A job that calls this leaves the new one to its own thread.
     fn push(&self, lane: Lane, job: impl FnOnce() + Send + 'static) {
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         if state.is_closed {
             drop(state);
             return job();
@@ -101,7 +98,7 @@ impl Queue {
     }
 
     fn add_thread(self: &Arc<Self>) -> io::Result<()> {
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         (state.threads, state.starting) = (state.threads + 1, state.starting + 1);
         drop(state);
         let queue = Arc::clone(self);
@@ -110,14 +107,14 @@ impl Queue {
             .spawn(move || queue.serve())
             .map(drop)
             .inspect_err(|_| {
-                let mut state = self.lock();
+                let mut state = self.state.lock();
                 (state.threads, state.starting) = (state.threads - 1, state.starting - 1);
             })
     }
 
     fn serve(&self) {
         defer_to_worker();
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         state.starting -= 1;
         let mut has_idled = false;
         loop {
@@ -125,7 +122,7 @@ impl Queue {
                 drop(state);
                 // Whoever waits for the job sees its channel close.
                 let _ = catch_unwind(AssertUnwindSafe(job));
-                state = self.lock();
+                state = self.state.lock();
                 state.running[lane] -= 1;
                 has_idled = false;
                 continue;
@@ -133,7 +130,8 @@ impl Queue {
             // A thread that is still starting may turn out never to exist.
             if state.is_closed || (has_idled && state.threads - state.starting > 1) {
                 state.threads -= 1;
-                return self.ended.notify_all();
+                self.ended.notify_all();
+                return;
             }
             (state, has_idled) = self.sleep(state);
         }
@@ -146,7 +144,7 @@ impl Queue {
         loop {
             drop(state);
             thread::park_timeout(IDLE_LIFE);
-            state = self.lock();
+            state = self.state.lock();
             match state.idle.iter().position(|idle| idle.id() == own.id()) {
                 None => {
                     state.woken -= 1;
@@ -220,7 +218,7 @@ impl Threads {
 
     /// Finds threads for the jobs that have come since the last call.
     pub(super) fn dispatch(&self) {
-        let mut state = self.queue.lock();
+        let mut state = self.queue.state.lock();
         let startable: usize = (0..WIDTHS.len()).map(|lane| state.startable(lane)).sum();
         let wanted = startable.saturating_sub(state.woken + state.starting);
         let waking = state.wake(wanted);
@@ -233,14 +231,11 @@ impl Threads {
     /// Waits until all jobs are done. Later ones are run by their caller.
     pub(super) fn close(&self) {
         OWN.set(None);
-        let mut state = self.queue.lock();
+        let mut state = self.queue.state.lock();
         state.is_closed = true;
         state.wake(usize::MAX).iter().for_each(Thread::unpark);
-        drop(
-            self.queue
-                .ended
-                .wait_while(state, |state| state.threads > 0),
-        );
+        let ended = &self.queue.ended;
+        ended.wait_while(&mut state, |state| state.threads > 0);
     }
 }
 

@@ -1,7 +1,7 @@
 //! The requests that a stop has dropped before their last hook returned. Such a request may have
 //! stored files that the application has not heard of, so the server's result names it.
 
-use std::sync::{Mutex, PoisonError};
+use parking_lot::Mutex;
 
 /// Their ids.
 #[derive(Default)]
@@ -14,7 +14,7 @@ impl Unfinished {
 
     /// Oldest first.
     pub(super) fn take(&self) -> Vec<String> {
-        let mut ids = std::mem::take(&mut *self.0.lock().unwrap_or_else(PoisonError::into_inner));
+        let mut ids = std::mem::take(&mut *self.0.lock());
         ids.sort();
         ids
     }
@@ -36,7 +36,7 @@ impl Drop for Watch<'_> {
     fn drop(&mut self) {
         let id = self.id;
         tracing::warn!("the server stopped before it could answer {id}, which may be stored");
-        let mut ids = self.list.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut ids = self.list.0.lock();
         ids.push(id.to_owned());
     }
 }

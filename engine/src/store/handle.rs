@@ -2,10 +2,11 @@
 
 use std::io;
 use std::path::Path;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use crossbeam_channel::Sender;
+use parking_lot::Mutex;
 
 use super::commit::change::{self, Rule};
 use super::commit::committer::{Committer, Message};
@@ -16,7 +17,6 @@ use super::follow::{self, Expiry, ExpiryCounts, Follower, Keep, start_retention}
 use super::health::Health;
 use super::journal::published::PublishedEnd;
 use super::layout::Layout;
-use super::mutex::lock;
 use super::order::line::{Arrival, Order, Turn};
 use super::path::listing::{Listing, ListingQuery};
 use super::path::tree;
@@ -146,7 +146,7 @@ impl Store {
 
     /// Begins to delete files by age, in the place of any earlier rules.
     pub(crate) fn keep(&self, keep: Keep) -> io::Result<()> {
-        let mut running = lock(&self.expiry);
+        let mut running = self.expiry.lock();
         *running = None;
         let expiry = Expiry {
             layout: Arc::clone(&self.layout),
@@ -279,7 +279,7 @@ impl Closer {
     /// False if the committer had died.
     pub(crate) fn close(self) -> bool {
         // Held, so that none begins before the committer has ended.
-        let mut expiry = lock(&self.expiry);
+        let mut expiry = self.expiry.lock();
         drop((self.sweeper, self.retention, expiry.take()));
         let _ = self.commits.send(Message::Close);
         self.committer.join().is_ok()

@@ -4,11 +4,11 @@
 //! the last one went. After a failure the disk is tried afresh, until a trial succeeds.
 
 use std::io;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
+use parking_lot::Mutex;
+
 use super::layout::Layout;
-use super::mutex::lock;
 use crate::io::{Area, Dir};
 
 /// What others are told while the committer is stuck. The cause may name a client's path.
@@ -55,7 +55,7 @@ impl Health {
         }
         let failures = self.failures.load(SeqCst);
         if failures > self.cleared.load(SeqCst) {
-            let _trying = lock(&self.trying);
+            let _trying = self.trying.lock();
             try_writing(&layout.staging).and_then(|()| try_writing(&layout.journal))?;
             self.cleared.fetch_max(failures, SeqCst);
         }

@@ -3,13 +3,13 @@
 use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rustix::fs::{AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::StoreError;
-use super::mutex::lock;
 use crate::io::{Area, Dir, Entry, File, Identity, Privacy, Seam, try_lock};
 
 const FORMAT_FILE: &str = "FORMAT";
@@ -152,7 +152,7 @@ impl Layout {
         if self.root.entry(LOCK_FILE)? == Entry::Absent
             && let Ok(file) = lock_file(&self.root)
         {
-            *lock(&self.lock) = file;
+            *self.lock.lock() = file;
         }
         if self.state.make()?.entry(NODE_FILE)? == Entry::Absent {
             write_node(&self.state, &self.node)?;

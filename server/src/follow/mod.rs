@@ -7,7 +7,6 @@
 mod backoff;
 mod dead_letters;
 mod flags;
-mod mutex;
 mod runtime;
 mod s3;
 mod set_aside;

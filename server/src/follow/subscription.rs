@@ -4,16 +4,16 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::panic::AssertUnwindSafe;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use forebay_engine::{Follower, Receipt, Server, TimeConstant};
 use futures_util::FutureExt;
+use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
 use super::backoff::Backoff;
-use super::mutex::lock;
 use crate::blocking::blocking;
 
 /// The cursor's syncs share the disk with uploads.
@@ -108,9 +108,8 @@ impl Subscription {
     /// Counts every failure, and logs few enough that an outage does not flood the log.
     pub(super) fn note_failure(&self, what: impl Display) {
         self.failures.fetch_add(1, Relaxed);
-        if let Ok(mut last) = self.last_logged.lock()
-            && last.is_none_or(|last| last.elapsed() >= LOG_INTERVAL)
-        {
+        let mut last = self.last_logged.lock();
+        if last.is_none_or(|last| last.elapsed() >= LOG_INTERVAL) {
             *last = Some(Instant::now());
             tracing::warn!("{}: {what}", self.name);
         }
@@ -204,7 +203,7 @@ impl Subscription {
     }
 
     fn begin_job(&self, seq: u64) {
-        let jobs = &mut *lock(&self.jobs);
+        let jobs = &mut *self.jobs.lock();
         let before = std::mem::replace(&mut jobs.begun, seq);
         jobs.running.insert(seq, before);
         // Their lines were archived before this follower read them.
@@ -219,7 +218,7 @@ impl Subscription {
     }
 
     fn end_job(&self, seq: u64) {
-        let mut jobs = lock(&self.jobs);
+        let mut jobs = self.jobs.lock();
         jobs.running.remove(&seq);
         jobs.awaited.remove(&seq);
         let done = jobs.running.values().next().copied().unwrap_or(jobs.begun);
@@ -228,14 +227,14 @@ impl Subscription {
     }
 
     pub(super) fn has_job_ended(&self, seq: u64) -> bool {
-        lock(&self.jobs).has_ended(seq)
+        self.jobs.lock().has_ended(seq)
     }
 
     /// Waits until the job for `seq` has ended, though a restart may run it again. Only one may wait.
     pub(super) async fn job_ended(&self, seq: u64) {
         let (sender, ended) = oneshot::channel();
         {
-            let mut jobs = lock(&self.jobs);
+            let mut jobs = self.jobs.lock();
             if jobs.has_ended(seq) {
                 return;
             }

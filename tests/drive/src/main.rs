@@ -12,13 +12,14 @@ mod blocks;
 
 use std::error::Error;
 use std::io::stdin;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, INodeNo, LockOwner, OpenFlags,
     ReplyAttr, ReplyData, ReplyEmpty, ReplyOpen, ReplyWrite, Request, WriteFlags,
 };
+use parking_lot::{Condvar, Mutex};
 
 use blocks::Blocks;
 
@@ -47,18 +48,12 @@ struct Drive {
 }
 
 impl Drive {
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn cut(&self, seed: u64) {
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         state.power = Power::Failing;
         let is_on = |state: &mut State| state.power != Power::Off;
-        let waited = self
-            .went_off
-            .wait_timeout_while(state, WAIT_FOR_FLUSH, is_on);
-        let (mut state, _) = waited.unwrap_or_else(PoisonError::into_inner);
+        self.went_off
+            .wait_while_for(&mut state, is_on, WAIT_FOR_FLUSH);
         state.power = Power::Off;
         state.blocks.lose_cache(seed);
     }
@@ -104,7 +99,7 @@ impl Filesystem for Device {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let state = self.0.lock();
+        let state = self.0.state.lock();
         match state.power {
             Power::Off => reply.error(Errno::EIO),
             _ => reply.data(&state.blocks.read(offset, len as usize)),
@@ -123,7 +118,7 @@ impl Filesystem for Device {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let mut state = self.0.lock();
+        let mut state = self.0.state.lock();
         if state.power == Power::Off {
             return reply.error(Errno::EIO);
         }
@@ -133,7 +128,7 @@ impl Filesystem for Device {
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         std::thread::sleep(self.0.flush_time);
-        let mut state = self.0.lock();
+        let mut state = self.0.state.lock();
         if state.power != Power::On {
             state.power = Power::Off;
             self.0.went_off.notify_all();
@@ -162,10 +157,10 @@ fn main() -> Result<(), Box<dyn Error>> {
         match line?.split_whitespace().collect::<Vec<_>>()[..] {
             ["flushes"] => {}
             ["cut", seed] => drive.cut(seed.parse()?),
-            ["restore"] => drive.lock().power = Power::On,
+            ["restore"] => drive.state.lock().power = Power::On,
             ref other => return Err(format!("{other:?} is no command").into()),
         }
-        println!("{}", drive.lock().flushes);
+        println!("{}", drive.state.lock().flushes);
     }
     Ok(())
 }

@@ -4,9 +4,9 @@ use std::fs;
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::{Mutex, PoisonError};
 
 use forebay_tests::{binary, scratch};
+use parking_lot::Mutex;
 
 use super::kernel::Kernel;
 use crate::programs::output_of;
@@ -58,7 +58,7 @@ impl Guest {
     /// Runs each of `tests` as root, with `arguments` as the shell splits them. All must pass.
     /// The console is printed as it comes, and returned.
     pub(super) fn run(&self, tests: &[PathBuf], arguments: &str) -> String {
-        let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+        let _turn = TURN.lock();
         let (kernel, work) = (self.kernel.fetch(), scratch());
         let work = work.path();
         fill_root(&work.join("root"), &kernel, tests, arguments);

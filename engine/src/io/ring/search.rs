@@ -7,8 +7,9 @@ use std::collections::BTreeSet;
 use std::os::fd::RawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::{fs, io};
+
+use parking_lot::{Mutex, MutexGuard};
 
 const DESCRIPTORS: &str = "/proc/thread-self/fd";
 const TRIES: usize = 100;
@@ -19,7 +20,7 @@ pub(in crate::io) struct Making(#[expect(dead_code)] MutexGuard<'static, ()>);
 impl Making {
     pub(in crate::io) fn begin() -> Self {
         static MAKING: Mutex<()> = Mutex::new(());
-        Self(MAKING.lock().unwrap_or_else(PoisonError::into_inner))
+        Self(MAKING.lock())
     }
 
     /// The result of `make`, which holds one new ring, and that ring's descriptor. If the

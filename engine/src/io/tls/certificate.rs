@@ -2,8 +2,9 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::Arc;
 
+use parking_lot::RwLock;
 use rustls::ServerConfig;
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -71,12 +72,12 @@ impl Tls {
     /// certificate stays in use.
     pub fn reload(&self) -> Result<(), TlsError> {
         let config = load(&self.certificate, &self.key)?;
-        *self.config.write().unwrap_or_else(PoisonError::into_inner) = config;
+        *self.config.write() = config;
         Ok(())
     }
 
     pub(in crate::io) fn channel(&self, http2: Http2) -> io::Result<Channel> {
-        let configs = self.config.read().unwrap_or_else(PoisonError::into_inner);
+        let configs = self.config.read();
         Channel::new(Arc::clone(&configs[http2 as usize]))
     }
 }

@@ -1,16 +1,16 @@
 //! The requests on which the journal may yet change its word, of those that someone will ask about.
 
 use std::collections::HashSet;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
-use crate::store::mutex::lock;
+use parking_lot::Mutex;
 
 #[derive(Default)]
 pub(crate) struct UndecidedRequests(Mutex<HashSet<String>>);
 
 impl UndecidedRequests {
     pub(crate) fn add(self: &Arc<Self>, id: &str) -> Undecided {
-        lock(&self.0).insert(id.to_owned());
+        self.0.lock().insert(id.to_owned());
         Undecided {
             all: Arc::clone(self),
             id: id.to_owned(),
@@ -18,7 +18,7 @@ impl UndecidedRequests {
     }
 
     pub(crate) fn has(&self, id: &str) -> bool {
-        lock(&self.0).contains(id)
+        self.0.lock().contains(id)
     }
 }
 
@@ -30,6 +30,6 @@ pub(crate) struct Undecided {
 
 impl Drop for Undecided {
     fn drop(&mut self) {
-        lock(&self.all.0).remove(&self.id);
+        self.all.0.lock().remove(&self.id);
     }
 }

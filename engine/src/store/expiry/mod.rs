@@ -27,7 +27,6 @@ use super::journal::published::PublishedEnd;
 use super::journal::receipt::EXPIRED;
 use super::journal::segments::{self, Position};
 use super::layout::Layout;
-use super::mutex::lock;
 use super::path::tree::Tree;
 use super::periodic::Periodic;
 use super::{CommitError, Committed, EventKind, Receipt, Rule, Stamp, StoredFile};
@@ -285,7 +284,7 @@ impl Expirer {
 impl Expiry {
     /// The last event that no follower needs.
     fn confirmed(&self) -> io::Result<u64> {
-        cursor::slowest(&self.layout, &lock(&self.followers))
+        cursor::slowest(&self.layout, &self.followers.lock())
     }
 }
 

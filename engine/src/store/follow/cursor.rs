@@ -2,14 +2,15 @@
 
 use std::collections::HashSet;
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
+
+use parking_lot::Mutex;
 
 use super::feed::report_gap;
 use crate::store::durability::is_full;
 use crate::store::journal::segments::{self, Position};
 use crate::store::layout::Layout;
-use crate::store::mutex::lock;
 
 const SUFFIX: &str = ".cursor";
 const MAX_NAME: usize = 64;
@@ -38,7 +39,7 @@ impl Cursor {
             let detail = format!("{name:?} is not 1 to {MAX_NAME} letters, digits, - and _");
             return Err(io::Error::new(ErrorKind::InvalidInput, detail));
         }
-        let (file, mut running) = (format!("{name}{SUFFIX}"), lock(names));
+        let (file, mut running) = (format!("{name}{SUFFIX}"), names.lock());
         if running.contains(&file) {
             let detail = format!("the follower {name} is running already");
             return Err(io::Error::new(ErrorKind::AlreadyExists, detail));
@@ -74,7 +75,7 @@ impl Cursor {
     }
 
     pub(super) fn advance(&self, seq: u64) -> io::Result<()> {
-        let _writing = lock(&self.writing);
+        let _writing = self.writing.lock();
         if seq > self.get() {
             write(&self.layout, &self.file, seq)?;
             self.seq.store(seq, Ordering::Release);
@@ -85,7 +86,7 @@ impl Cursor {
 
 impl Drop for Cursor {
     fn drop(&mut self) {
-        lock(&self.names).remove(&self.file);
+        self.names.lock().remove(&self.file);
     }
 }
 

@@ -9,11 +9,12 @@ pub(super) mod feed;
 mod latest;
 mod retention;
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
 use crossbeam_channel::Sender;
+use parking_lot::Mutex;
 
 pub use super::expiry::Keep;
 pub(super) use super::expiry::{Expiry, ExpiryCounts};
@@ -25,7 +26,6 @@ use super::journal::checkpoint::UnsyncedFolders;
 use super::journal::published::PublishedEnd;
 use super::journal::segments::Position;
 use super::layout::Layout;
-use super::mutex::lock;
 use super::path::tree::{Tree, is_unreachable, open_file};
 use super::{EventKind, Receipt, StorePath};
 use crate::io::Identity;
@@ -105,7 +105,7 @@ impl Follower {
 
     /// The next event, or `None` if there is none within about `timeout`.
     pub fn next(&self, timeout: Duration) -> io::Result<Option<Receipt>> {
-        let mut feed = lock(&self.feed);
+        let mut feed = self.feed.lock();
         if let Some(event) = feed.next(self.published.end())? {
             return Ok(Some(event));
         }
@@ -125,7 +125,7 @@ impl Follower {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, detail));
         }
         // A freed file that a power cut brings back is freed again, unless the cursor has passed it.
-        let mut unsynced = lock(&self.unsynced);
+        let mut unsynced = self.unsynced.lock();
         if unsynced.len() > 0 {
             unsynced.sync(&self.layout, &mut false)?;
         }
@@ -153,7 +153,7 @@ impl Follower {
             }
             (Some((last, EventKind::Stored)), None) if last == seq => {
                 // An earlier run may have freed it, and died before the sync.
-                lock(&self.unsynced).note(path);
+                self.unsynced.lock().note(path);
                 FileVersion::Missing
             }
             _ => {
@@ -195,7 +195,7 @@ impl Follower {
             tree.remove_empty(&path.ancestors().map(str::to_owned).collect::<Vec<_>>());
             Ok(true)
         });
-        lock(&self.unsynced).note(path);
+        self.unsynced.lock().note(path);
         freed.map(|(freed, _)| freed)
     }
 
@@ -231,7 +231,7 @@ impl Follower {
     }
 
     fn latest(&self, path: &StorePath, end: Position) -> io::Result<Option<(u64, EventKind)>> {
-        let mut latest = lock(&self.latest);
+        let mut latest = self.latest.lock();
         let confirmed = self.confirmed();
         let latest = match &mut *latest {
             Some(latest) => latest,

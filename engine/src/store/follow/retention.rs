@@ -15,7 +15,6 @@ use crate::store::journal::checkpoint;
 use crate::store::journal::published::PublishedEnd;
 use crate::store::journal::segments::{self, Position, segment_name};
 use crate::store::layout::Layout;
-use crate::store::mutex::lock;
 use crate::store::periodic::Periodic;
 use crate::store::{Uploads, expiry};
 
@@ -82,7 +81,7 @@ impl Pruner {
             return Ok(());
         };
         // No new follower begins meanwhile.
-        let running = lock(&self.followers);
+        let running = self.followers.lock();
         let first_needed = cursor::slowest(&self.layout, &running)?
             .saturating_add(1)
             .min(checkpoint.segment)

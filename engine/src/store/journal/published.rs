@@ -2,11 +2,11 @@
 //!
 //! It costs the committer one lock for each group, and a wake-up only if a follower has run dry.
 
-use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
+use parking_lot::{Condvar, Mutex};
+
 use super::segments::Position;
-use crate::store::mutex::lock;
 
 /// A follower that was woken lets this much gather, so a storm of commits wakes it seldom.
 const BATCH_DELAY: Duration = Duration::from_millis(5);
@@ -34,7 +34,7 @@ impl PublishedEnd {
 
     /// Every request before `end` must be in place, or have its reversal before `end` too.
     pub(crate) fn advance(&self, end: Position) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         let wakes = state.end != end && std::mem::take(&mut state.awaited);
         state.end = end;
         drop(state);
@@ -44,7 +44,7 @@ impl PublishedEnd {
     }
 
     pub(crate) fn end(&self) -> Position {
-        lock(&self.state).end
+        self.state.lock().end
     }
 
     /// The end, once there is an event after `seq` or `timeout` has passed.
@@ -54,11 +54,9 @@ impl PublishedEnd {
             state.awaited |= is_caught_up;
             is_caught_up
         };
-        let waited = self
+        let wait = self
             .moved
-            .wait_timeout_while(lock(&self.state), timeout, is_caught_up);
-        let (state, wait) = waited.unwrap_or_else(PoisonError::into_inner);
-        drop(state);
+            .wait_while_for(&mut self.state.lock(), is_caught_up, timeout);
         if !wait.timed_out() {
             std::thread::sleep(BATCH_DELAY.min(timeout));
         }

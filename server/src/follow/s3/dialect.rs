@@ -2,14 +2,13 @@
 //!
 //! The best is tried first. A lesser way is kept only once it has worked where the better failed.
 
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use clap::ValueEnum;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::error::Error;
-use crate::follow::mutex::lock;
 
 /// What the bucket checks a body by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
@@ -111,7 +110,7 @@ impl Dialect {
     }
 
     pub(super) fn checksum(&self) -> Checksum {
-        *lock(&self.checksum)
+        *self.checksum.lock()
     }
 
     /// The one to try when the store has answered `refused` with `error`.
@@ -121,7 +120,7 @@ impl Dialect {
     }
 
     pub(super) fn keep_checksum(&self, taken: Checksum) {
-        if std::mem::replace(&mut *lock(&self.checksum), taken) != taken {
+        if std::mem::replace(&mut *self.checksum.lock(), taken) != taken {
             tracing::warn!("ship: the store refuses the faster checksum, so only MD5 is sent");
         }
     }
@@ -135,11 +134,11 @@ impl Dialect {
     }
 
     pub(super) fn conditions(&self, operation: Operation) -> Conditions {
-        lock(&self.conditions)[operation as usize]
+        self.conditions.lock()[operation as usize]
     }
 
     pub(super) fn keep_conditions(&self, operation: Operation, taken: Conditions) {
-        let kept = &mut lock(&self.conditions)[operation as usize];
+        let kept = &mut self.conditions.lock()[operation as usize];
         if taken == Conditions::None && *kept != taken {
             tracing::warn!(
                 "ship: the store takes no condition on a {operation:?}, so one that is held up on its way can undo a later one"

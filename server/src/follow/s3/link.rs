@@ -3,15 +3,14 @@
 //! Requests that run side by side slow each other down. So both the bytes that may be on their way
 //! and each request's time follow the rate that has been seen.
 
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::error::Error;
-use crate::follow::mutex::lock;
 
 /// For an answer, beyond the time for the bytes.
 pub(super) const BASE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -77,7 +76,7 @@ impl Link {
     }
 
     fn try_admit(&self, len: u64) -> bool {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         let window = ((state.rate * WINDOW_SECONDS) as u64).clamp(*WINDOW.start(), *WINDOW.end());
         let fits = len < SMALL || state.large_in_flight == 0 || state.in_flight + len <= window;
         if fits {
@@ -101,7 +100,7 @@ impl Share<'_> {
             let (mut most_ahead, mut best_rate) = (0, MIN_RATE);
             loop {
                 let for_bytes = {
-                    let state = lock(&link.state);
+                    let state = link.state.lock();
                     (most_ahead, best_rate) =
                         (state.in_flight.max(most_ahead), state.rate.max(best_rate));
                     Duration::from_secs_f64(SLACK * most_ahead as f64 / best_rate)
@@ -121,7 +120,7 @@ impl Share<'_> {
                 let waited = began.elapsed();
                 // If the link is the cause, it is slower than this.
                 if is_large {
-                    let mut state = lock(&link.state);
+                    let mut state = link.state.lock();
                     let bound = most_ahead as f64 / waited.as_secs_f64();
                     state.rate = state.rate.min(bound).max(MIN_RATE);
                 }
@@ -132,7 +131,7 @@ impl Share<'_> {
         let delivered = link.delivered.fetch_add(self.len, Relaxed) + self.len - before;
         if is_large {
             let seen = delivered as f64 / began.elapsed().as_secs_f64().max(0.001);
-            let mut state = lock(&link.state);
+            let mut state = link.state.lock();
             state.rate = seen.max(state.rate / 2.0).max(MIN_RATE);
         }
         Ok(answer)
@@ -141,7 +140,7 @@ impl Share<'_> {
 
 impl Drop for Share<'_> {
     fn drop(&mut self) {
-        let mut state = lock(&self.link.state);
+        let mut state = self.link.state.lock();
         state.in_flight -= self.len;
         state.large_in_flight -= usize::from(self.len >= SMALL);
         self.link.room.notify_one();

@@ -7,7 +7,7 @@ use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use base64::Engine;
@@ -15,12 +15,12 @@ use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
 use md5::Digest;
 use memmap2::{Advice, MmapMut};
+use parking_lot::Mutex;
 use ring::digest::{self, SHA256};
 use rustix::fs::{OFlags, fcntl_setfl};
 
 use super::dialect::Checksum;
 use crate::blocking::blocking;
-use crate::follow::mutex::lock;
 
 /// One huge page, which the kernel pins and hands to the disk as one piece.
 const BUFFER_LEN: usize = 2 << 20;
@@ -121,7 +121,10 @@ impl AsRef<[u8]> for Filled {
 
 impl Drop for Filled {
     fn drop(&mut self) {
-        lock(&self.home.0).extend(self.buffer.take().map(|buffer| (buffer, Instant::now())));
+        self.home
+            .0
+            .lock()
+            .extend(self.buffer.take().map(|buffer| (buffer, Instant::now())));
     }
 }
 
@@ -159,7 +162,7 @@ impl Buffers {
     }
 
     fn fill(self: &Arc<Self>, file: &File, offset: u64, len: usize) -> io::Result<Filled> {
-        let free = lock(&self.0).pop();
+        let free = self.0.lock().pop();
         let mut buffer = match free {
             Some((buffer, _)) => buffer,
             None => {
@@ -183,6 +186,8 @@ impl Buffers {
     }
 
     pub(super) fn release_idle(&self) {
-        lock(&self.0).retain(|(_, since)| since.elapsed() < IDLE_LIFE);
+        self.0
+            .lock()
+            .retain(|(_, since)| since.elapsed() < IDLE_LIFE);
     }
 }

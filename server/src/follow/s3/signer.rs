@@ -1,15 +1,15 @@
 //! Signs requests, with credentials that may expire and be renewed.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use forebay_engine::TimeConstant;
 use http::{HeaderMap, Method};
 use object_store::aws::{AmazonS3Builder, AwsAuthorizer, AwsCredential, AwsCredentialProvider};
 use object_store::client::HttpRequestBody;
+use parking_lot::Mutex;
 
 use super::error::Error;
-use crate::follow::mutex::lock;
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(8);
 /// How long the source is left alone after it failed, or its credentials did.
@@ -51,7 +51,7 @@ impl Signer {
 
     /// Has the credentials fetched anew, whenever they were meant to expire.
     pub(super) fn renew(&self) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         if state.renewed_at.elapsed() >= RENEWAL_PAUSE.get()
             && let Ok(store) = self.builder.clone().build()
         {
@@ -61,7 +61,7 @@ impl Signer {
     }
 
     async fn credential(&self) -> Result<Arc<AwsCredential>, Error> {
-        let provider = match &*lock(&self.state) {
+        let provider = match &*self.state.lock() {
             State {
                 last: Some(last),
                 failed_at: Some(at),
@@ -75,7 +75,7 @@ impl Signer {
             Ok(Err(error)) => Err(without_secrets(&error.to_string())),
             Err(_) => Err("their source did not answer".into()),
         };
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         match fetched {
             Ok(found) => Ok(Arc::clone(state.last.insert(found))),
             Err(cause) => {

@@ -12,14 +12,13 @@ use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
 use std::time::{Duration, Instant, SystemTime};
 
 use forebay_engine::{StorePath, TimeConstant};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::version::{Standing, Version};
-use crate::follow::mutex::lock;
 use crate::follow::s3::Object;
 use crate::follow::subscription::json;
 
@@ -115,7 +114,7 @@ impl Doubts {
 
     /// Makes any change durable. Blocks.
     pub(super) fn save(&self) -> io::Result<()> {
-        let (file, mut state) = (lock(&self.file), lock(&self.state));
+        let (file, mut state) = (self.file.lock(), self.state.lock());
         if !std::mem::take(&mut state.is_unsaved) {
             return Ok(());
         }
@@ -129,23 +128,23 @@ impl Doubts {
             fs::rename(draft, &*file)?;
             File::open(file.with_file_name("."))?.sync_all()
         };
-        write().inspect_err(|_| lock(&self.state).is_unsaved = true)
+        write().inspect_err(|_| self.state.lock().is_unsaved = true)
     }
 
     pub(super) fn note_write(&self, path: &StorePath, at: SystemTime) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         state.writes.insert(path.clone(), at);
         state.is_unsaved = true;
     }
 
     pub(super) fn note_deletion(&self, path: &StorePath, at: SystemTime) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         state.deletions.insert(path.clone(), at);
         state.is_unsaved = true;
     }
 
     pub(super) fn inherit(&self, path: &StorePath, is_deletion: bool, started: SystemTime) {
-        let state = &mut *lock(&self.state);
+        let state = &mut *self.state.lock();
         let paths = match is_deletion {
             true => &mut state.inherited_deletions,
             false => &mut state.inherited_writes,
@@ -155,7 +154,7 @@ impl Doubts {
 
     /// Whether a write to a path below `folder` may yet land.
     pub(super) fn fears_write_below(&self, folder: &StorePath) -> bool {
-        let state = lock(&self.state);
+        let state = self.state.lock();
         state
             .writes
             .keys()
@@ -165,7 +164,7 @@ impl Doubts {
 
     /// How much longer a deletion of `path` is feared.
     pub(super) fn deletion_feared_for(&self, path: &StorePath) -> Option<Duration> {
-        let state = lock(&self.state);
+        let state = self.state.lock();
         let age = age(state
             .deletions
             .get(path)
@@ -180,7 +179,7 @@ impl Doubts {
         version: &Version,
         is_deleted: bool,
     ) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         if state
             .tombstones
             .get(path)
@@ -206,14 +205,14 @@ impl Doubts {
 
     /// Whether `object`, which is at `path`, is one that this node has deleted.
     pub(in crate::follow) fn is_deleted(&self, path: &StorePath, object: &Object) -> bool {
-        let state = lock(&self.state);
+        let state = self.state.lock();
         let tombstone = state.tombstones.get(path);
         tombstone.is_some_and(|own| own.version.standing(object) != Standing::Newer)
     }
 
     /// The deletions to repeat now. It also forgets what can no longer happen.
     pub(super) fn take_due(&self) -> Vec<(StorePath, Version)> {
-        let (state, now, mut due) = (&mut *lock(&self.state), Instant::now(), Vec::new());
+        let (state, now, mut due) = (&mut *self.state.lock(), Instant::now(), Vec::new());
         let before = state.writes.len() + state.deletions.len();
         for writes in [&mut state.writes, &mut state.inherited_writes] {
             writes.retain(|_, sent| age(sent) < WRITE_LIFE);
@@ -234,7 +233,7 @@ impl Doubts {
 
     /// Says that the deletion `version` has just been seen to hold.
     pub(super) fn note_recheck(&self, path: &StorePath, version: &Version) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         let is_own = state
             .tombstones
             .get(path)
@@ -246,7 +245,7 @@ impl Doubts {
 
     /// Says that the object at `path` is to stay, whatever was deleted up to the event `version`.
     pub(super) fn end_deletion(&self, path: &StorePath, version: &Version) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         if state
             .tombstones
             .get(path)

@@ -8,18 +8,18 @@
 //! file. At least one of the two sees the other, while both still have their local copies.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use forebay_engine::StorePath;
+use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use super::mirror::Mirror;
 use super::names::{digest, folded, folders_above};
 use super::place::Seen;
 use super::version::Version;
-use crate::follow::mutex::lock;
 use crate::follow::s3::{Error, Expected, Key, Source};
 
 /// How long a folder is not looked at again.
@@ -34,7 +34,7 @@ pub(super) struct Folders(Mutex<HashMap<String, (Check, Instant)>>);
 
 impl Folders {
     fn check_of(&self, folder: &str) -> Check {
-        let mut checks = lock(&self.0);
+        let mut checks = self.0.lock();
         let entry = checks.entry(folder.to_owned());
         Arc::clone(
             &entry
@@ -44,11 +44,13 @@ impl Folders {
     }
 
     fn forget(&self, folder: &str) {
-        lock(&self.0).remove(folder);
+        self.0.lock().remove(folder);
     }
 
     pub(super) fn forget_old(&self) {
-        lock(&self.0).retain(|_, (_, since)| since.elapsed() < CHECK_LIFE);
+        self.0
+            .lock()
+            .retain(|_, (_, since)| since.elapsed() < CHECK_LIFE);
     }
 }
 

@@ -21,12 +21,13 @@ mod version;
 
 use std::collections::HashSet;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
 use forebay_engine::{EventKind, Receipt, StorePath};
 use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
 
 pub(super) use disk::{OnDisk, open_local};
 pub(super) use ledger::{Reason, Unshipped, marked_receipt};
@@ -37,7 +38,6 @@ pub(super) use transfer::MAX_OBJECT;
 pub(super) use version::{Stamp, Standing, Version};
 
 use super::dead_letters::{DeadLetters, Tray, letter_name, letter_seq};
-use super::mutex::lock;
 use super::s3::{Bucket, Error};
 use super::subscription::{Subscription, WINDOW, json};
 use crate::blocking::blocking;
@@ -155,7 +155,7 @@ impl Shipper {
                 tracing::warn!("ship: {path:?} of {id} is {how}, and is not shipped");
             }
         }
-        let mut ledger = lock(&self.ledger);
+        let mut ledger = self.ledger.lock();
         let is_spool = self.mirror().is_spool;
         for (index, stamp) in shipment.sent.into_iter().filter(|_| is_spool) {
             ledger.note_sent(event.seq(), index, stamp);
@@ -250,12 +250,12 @@ impl Shipper {
 
     /// The stamp of a file that this process has sent. It is given once.
     pub(super) fn take_sent(&self, seq: u64, index: usize) -> Option<Stamp> {
-        lock(&self.ledger).take_sent(seq, index)
+        self.ledger.lock().take_sent(seq, index)
     }
 
     /// The files of a shipped event that are not in the bucket, if that is remembered.
     pub(super) fn recall(&self, seq: u64) -> Option<Vec<Unshipped>> {
-        lock(&self.ledger).recall(seq)
+        self.ledger.lock().recall(seq)
     }
 
     /// Waits until `event` is shipped for good, and returns the files that were not, or `None` if

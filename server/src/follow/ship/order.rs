@@ -2,13 +2,13 @@
 //! in the bucket: those that a store may fold into one, and a file and the files below its name.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use forebay_engine::StorePath;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::names::{folded, folders_above};
-use crate::follow::mutex::lock;
 
 /// The last unfinished turn of each folded path. Its channel closes when it is finished.
 #[derive(Default)]
@@ -26,7 +26,7 @@ pub(super) struct Turn {
 impl Order {
     pub(super) fn join(self: &Arc<Self>, paths: Vec<StorePath>) -> Turn {
         let paths: Vec<_> = paths.iter().map(|path| folded(path.as_str())).collect();
-        let ((running, own), mut last) = (watch::channel(()), lock(&self.0));
+        let ((running, own), mut last) = (watch::channel(()), self.0.lock());
         let mut earlier = Vec::new();
         for path in &paths {
             // `0` is the character after the slash.
@@ -56,7 +56,7 @@ impl Turn {
 
 impl Drop for Turn {
     fn drop(&mut self) {
-        let mut last = lock(&self.order.0);
+        let mut last = self.order.0.lock();
         for path in &self.paths {
             if last
                 .get(path)

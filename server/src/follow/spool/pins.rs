@@ -1,13 +1,12 @@
 //! Keeps a path's file from being freed while a request relies on its being here.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use forebay_engine::StorePath;
+use parking_lot::Mutex;
 use tokio::sync::{OwnedRwLockReadGuard, RwLock};
-
-use crate::follow::mutex::lock;
 
 const PINNED_PAUSE: Duration = Duration::from_millis(20);
 
@@ -31,7 +30,7 @@ struct LockEntry {
 
 impl Drop for LockEntry {
     fn drop(&mut self) {
-        let mut locks = lock(&self.pins.0);
+        let mut locks = self.pins.0.lock();
         self.lock = None;
         if locks.get(&self.path).map(Arc::strong_count) == Some(1) {
             locks.remove(&self.path);
@@ -42,7 +41,7 @@ impl Drop for LockEntry {
 impl Pins {
     /// The lock must be dropped before the entry.
     fn entry(self: &Arc<Self>, path: &StorePath) -> (LockEntry, Arc<RwLock<()>>) {
-        let shared = Arc::clone(lock(&self.0).entry(path.clone()).or_default());
+        let shared = Arc::clone(self.0.lock().entry(path.clone()).or_default());
         let entry = LockEntry {
             pins: Arc::clone(self),
             path: path.clone(),

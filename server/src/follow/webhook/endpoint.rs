@@ -1,16 +1,15 @@
 //! One signed POST to the application, and what its answer means.
 
 use std::num::NonZeroU32;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, anyhow};
 use bytes::Bytes;
+use parking_lot::Mutex;
 use reqwest::{Client, Url};
 use tokio::time::Instant;
 
-use crate::follow::mutex::lock;
 use crate::outbound::{Signer, client};
 use crate::settings::Secret;
 
@@ -71,7 +70,7 @@ impl Endpoint {
 
     /// Never ends once the endpoint is gone, so its events stay in the journal for the next start.
     pub(super) async fn post(&self, id: &str, body: &Bytes) -> Result<(), Failure> {
-        let not_before = *lock(&self.not_before);
+        let not_before = *self.not_before.lock();
         if not_before > Instant::now() {
             tokio::time::sleep_until(not_before).await;
         }
@@ -106,7 +105,7 @@ impl Endpoint {
         };
         let asked = answer.headers().get("retry-after");
         if let Some(pause) = asked.and_then(|value| retry_after(value.to_str().ok()?)) {
-            *lock(&self.not_before) = Instant::now() + pause.min(MAX_RETRY_AFTER);
+            *self.not_before.lock() = Instant::now() + pause.min(MAX_RETRY_AFTER);
         }
         let cause = format!("the application answered {}", answer.status());
         Err(Failure { kind, cause })
