@@ -10,68 +10,37 @@
 //! The readers apply the same rules as the server, with the same [`Limits`]: nested parts are
 //! flattened, names and charsets are decoded, and base64 and quoted-printable are undone.
 
-mod charset;
 mod collected;
-#[cfg(feature = "server")]
-mod decoder;
-mod deserialize;
-mod disk;
-mod disposition;
 mod encode;
-mod entry;
-mod filter;
-mod head;
-mod label;
-#[cfg(feature = "server")]
-mod lasting;
-mod limits;
-#[cfg(feature = "server")]
-mod mislabelled;
-mod names;
-mod options;
-#[cfg(feature = "server")]
-mod pairs;
-mod part_buffer;
-mod payload;
-mod pull;
-mod reader;
-// A raw body as a file, previews and memory accounts are there for the server alone.
-#[cfg_attr(not(feature = "server"), allow(dead_code))]
+mod readers;
 mod rules;
-mod signature;
-mod source;
-mod spilled;
-mod stream;
-mod temp_file;
-mod transfer;
-mod urlencoded;
 
 pub use crate::multipart::{Error, ErrorKind};
-pub use collected::Form;
+pub use collected::entry::Entry;
+pub use collected::form::Form;
 pub use encode::{ReadBody, StreamBody};
-pub use entry::Entry;
-pub use head::PartHead;
-pub use limits::{Limits, OnReject};
-pub use names::OnRepeat;
-pub use options::{Options, Progress};
-pub use pull::Rejected;
-pub use reader::{Part, Reader};
-pub use stream::{StreamPart, StreamReader};
+pub use readers::blocking::{Part, Reader};
+pub use readers::options::{Options, Progress};
+pub use readers::pull::Rejected;
+pub use readers::stream::{StreamPart, StreamReader};
+pub use rules::head::PartHead;
+pub use rules::limits::{Limits, OnReject};
+pub use rules::names::OnRepeat;
 
 #[cfg(feature = "server")]
-pub(crate) use decoder::{
+pub(crate) use readers::decoder::{
     Decoder, Event, disposition_filename, is_form_data, is_multipart, is_urlencoded,
 };
-#[cfg(feature = "server")]
-pub(crate) use head::FileNames;
-#[cfg(feature = "server")]
-pub(crate) use lasting::FileLimits;
-#[cfg(feature = "server")]
-pub(crate) use mislabelled::FormCheck;
-#[cfg(feature = "server")]
-pub(crate) use pairs::{check_fields, decode_text};
 #[cfg(feature = "axum")]
-pub(crate) use source::Refused;
+pub(crate) use readers::source::Refused;
+#[cfg(feature = "server")]
+pub(crate) use rules::head::FileNames;
+#[cfg(feature = "server")]
+pub(crate) use rules::header_fields::{check_fields, decode_text};
+#[cfg(feature = "server")]
+pub(crate) use rules::lasting::FileLimits;
+#[cfg(feature = "server")]
+pub(crate) use rules::types::mislabelled::FormCheck;
 
 /// Runs the manual's examples as tests.
 #[cfg(doctest)]

@@ -45,7 +45,7 @@ impl Source {
 }
 
 #[derive(Clone)]
-pub(super) struct Payload {
+pub(crate) struct Payload {
     pub(super) chunks: Vec<Bytes>,
     /// In base64.
     pub(super) checksum: String,

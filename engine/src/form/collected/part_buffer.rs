@@ -1,0 +1,110 @@
+//! Keeps the data of a form's parts: in memory while it is small, in temporary files beyond that.
+//!
+//! A file is closed when its part ends, so a form holds no descriptors however many files it has.
+//! The files lie in one private folder, which goes when the last of them is dropped.
+
+use std::{
+    mem,
+    path::PathBuf,
+    sync::{Arc, Weak},
+};
+
+use super::entry::{Data, Entry};
+use super::spilled::Spilled;
+use crate::form::readers::disk::Disk;
+use crate::form::readers::options::Options;
+use crate::form::readers::source::Lent;
+use crate::form::readers::temp_file::{Folder, Home, Writer};
+use crate::form::rules::head::PartHead;
+use crate::form::rules::limits::LoadLimit;
+use crate::multipart::Error;
+
+pub(super) struct PartBuffer {
+    threshold: usize,
+    memory_left: usize,
+    load_limit: LoadLimit,
+    disk: Disk,
+    parent: Option<PathBuf>,
+    /// Only files keep it, so that it goes wherever the last of them is removed.
+    folder: Weak<Folder>,
+    /// The open part, until it has a file.
+    buffer: Vec<u8>,
+    file: Option<Writer>,
+    len: u64,
+}
+
+impl PartBuffer {
+    pub(super) fn new(options: &Options) -> Self {
+        Self {
+            threshold: options.memory_threshold,
+            memory_left: options.max_memory,
+            load_limit: options.limits.loaded_size,
+            disk: options.disk,
+            parent: options.temp_dir.clone(),
+            folder: Weak::new(),
+            buffer: Vec::new(),
+            file: None,
+            len: 0,
+        }
+    }
+
+    pub(super) async fn write(&mut self, lent: Lent<'_>) -> Result<(), Error> {
+        self.len += lent.bytes.len() as u64;
+        if self.len <= self.threshold.min(self.memory_left) as u64 {
+            self.buffer.extend_from_slice(lent.bytes);
+            return Ok(());
+        }
+        let file = match &mut self.file {
+            Some(file) => file,
+            None => {
+                let home = Home::Private(self.folder());
+                self.file
+                    .insert(Writer::new(self.disk, home, mem::take(&mut self.buffer)))
+            }
+        };
+        file.write(lent).await
+    }
+
+    /// Ends the open part, which has this `head`.
+    pub(super) async fn finish(&mut self, head: PartHead) -> Result<Entry, Error> {
+        let (len, disk) = (mem::take(&mut self.len), self.disk);
+        let data = match self.file.take() {
+            None => {
+                self.memory_left -= self.buffer.len();
+                Data::Memory(mem::take(&mut self.buffer).into_boxed_slice().into())
+            }
+            Some(file) => {
+                let folder = self.folder();
+                let spilled =
+                    file.finish(move |file| Ok(Spilled::new(file.close()?, folder, len, disk)));
+                Data::File(Arc::new(spilled.await?))
+            }
+        };
+        Ok(Entry {
+            head,
+            data,
+            load_limit: self.load_limit,
+            disk,
+        })
+    }
+
+    pub(super) async fn keep(&mut self, head: PartHead, bytes: &[u8]) -> Result<Entry, Error> {
+        self.write(Lent { bytes, owner: None }).await?;
+        self.finish(head).await
+    }
+
+    /// Forgets the open part.
+    pub(super) fn discard(&mut self) {
+        (self.buffer, self.file, self.len) = (Vec::new(), None, 0);
+    }
+
+    fn folder(&mut self) -> Arc<Folder> {
+        let parent = || self.parent.clone().unwrap_or_else(std::env::temp_dir);
+        let folder = self
+            .folder
+            .upgrade()
+            .unwrap_or_else(|| Folder::below(parent()));
+        self.folder = Arc::downgrade(&folder);
+        folder
+    }
+}

@@ -1,0 +1,265 @@
+//! Drives the form rules from a source, for the blocking reader, the async one and the form alike.
+//!
+//! All state lives here and none in a future, so a future that is dropped loses no input.
+
+use std::{
+    future::poll_fn,
+    ops::Range,
+    path::Path,
+    task::{Context, Poll, ready},
+};
+
+use super::options::Options;
+use super::source::{Lent, Source};
+use super::temp_file::{Home, Writer};
+use crate::form::rules::head::PartHead;
+use crate::form::rules::limits::OnReject;
+use crate::form::rules::parts::{Bytes, Rules, Step};
+use crate::multipart::{Error, Location};
+
+/// A file that was discarded under [`OnReject::Skip`].
+#[derive(Clone, Debug)]
+pub struct Rejected {
+    head: PartHead,
+    error: Error,
+}
+
+impl Rejected {
+    /// What the file said about itself.
+    pub fn head(&self) -> &PartHead {
+        &self.head
+    }
+
+    /// Why it was discarded.
+    pub fn error(&self) -> &Error {
+        &self.error
+    }
+}
+
+/// Bytes of a part that [`Pull::bytes`] resolves, until the next poll.
+#[derive(Clone, Debug)]
+pub(super) enum Chunk {
+    /// In the source's current piece.
+    Source(Range<usize>),
+    Held(Bytes<'static>),
+}
+
+enum Pulled {
+    Begin,
+    Data(Chunk),
+    End,
+    Rejected(Error),
+}
+
+enum PartState {
+    Closed,
+    Open,
+    /// Skipped midway. It must never look as if it had ended well.
+    Cut(Error),
+}
+
+pub(crate) struct Pull<S> {
+    pub(super) source: S,
+    /// How much of the source's piece has been parsed.
+    used: usize,
+    ended: bool,
+    failed: Option<Error>,
+    rules: Rules,
+    part: PartState,
+    options: Options,
+    pub(crate) rejected: Vec<Rejected>,
+    kept_heads_size: usize,
+}
+
+impl<S> Pull<S> {
+    pub(crate) fn multipart(
+        source: S,
+        content_type: &[u8],
+        options: Options,
+    ) -> Result<Self, Error> {
+        let rules = Rules::multipart(content_type, options.limits.clone(), 0)?;
+        Self::new(source, rules, options)
+    }
+
+    pub(crate) fn new(source: S, rules: Rules, options: Options) -> Result<Self, Error> {
+        options.check_content_length()?;
+        Ok(Self {
+            source,
+            used: 0,
+            ended: false,
+            failed: None,
+            rules,
+            part: PartState::Closed,
+            options,
+            rejected: Vec::new(),
+            kept_heads_size: 0,
+        })
+    }
+
+    pub(super) fn head(&self) -> &PartHead {
+        self.rules.head()
+    }
+
+    /// Takes the head of the part that has ended, counting it as kept in memory.
+    pub(crate) fn keep_head(&mut self) -> Result<PartHead, Error> {
+        let head = self.rules.take_head();
+        self.kept_heads_size += head.memory();
+        self.options.limits.check_kept_heads(self.kept_heads_size)?;
+        Ok(head)
+    }
+
+    fn note_rejected(&mut self, error: &Error) -> Result<(), Error> {
+        let (head, error) = (self.rules.head().clone(), error.clone());
+        self.kept_heads_size += head.memory();
+        self.options.limits.check_kept_heads(self.kept_heads_size)?;
+        self.rejected.push(Rejected { head, error });
+        Ok(())
+    }
+
+    pub(crate) fn preamble(&self) -> &[u8] {
+        self.rules
+            .payload()
+            .framed()
+            .map_or(&[], |body| body.parser.preamble())
+    }
+
+    /// Whether the latest part was skipped midway.
+    pub(crate) fn part_was_cut(&self) -> bool {
+        matches!(self.part, PartState::Cut(_))
+    }
+}
+
+impl<S: Source> Pull<S> {
+    /// Moves to the next part, past what is left of this one. False at the end of the body.
+    pub(crate) async fn next_part(&mut self) -> Result<bool, Error> {
+        self.part = PartState::Closed;
+        poll_fn(|cx| {
+            while let Some(pulled) = ready!(self.poll_step(cx))? {
+                if let Pulled::Begin = pulled {
+                    self.part = PartState::Open;
+                    return Poll::Ready(Ok(true));
+                }
+            }
+            Poll::Ready(Ok(false))
+        })
+        .await
+    }
+
+    /// The open part's next bytes, which are never empty, or `None` at its end.
+    pub(super) fn poll_chunk(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<Chunk>, Error>> {
+        loop {
+            match &self.part {
+                PartState::Closed => return Poll::Ready(Ok(None)),
+                PartState::Cut(error) => return Poll::Ready(Err(error.clone())),
+                PartState::Open => {}
+            }
+            self.part = match ready!(self.poll_step(cx))? {
+                Some(Pulled::Data(chunk)) => return Poll::Ready(Ok(Some(chunk))),
+                Some(Pulled::Rejected(error)) => PartState::Cut(error),
+                Some(Pulled::Begin | Pulled::End) | None => PartState::Closed,
+            };
+        }
+    }
+
+    pub(super) fn bytes(&self, chunk: &Chunk) -> &[u8] {
+        match chunk {
+            Chunk::Source(range) => &self.source.piece()[range.clone()],
+            Chunk::Held(bytes) => self.rules.bytes(*bytes),
+        }
+    }
+
+    /// Lends the open part's next bytes, or gives `None` at its end.
+    pub(crate) async fn next_bytes(&mut self) -> Result<Option<Lent<'_>>, Error> {
+        let chunk = poll_fn(|cx| self.poll_chunk(cx)).await?;
+        Ok(chunk.map(|chunk| Lent {
+            bytes: self.bytes(&chunk),
+            owner: self
+                .source
+                .shared_piece()
+                .filter(|_| matches!(chunk, Chunk::Source(_))),
+        }))
+    }
+
+    /// `first`, which the caller has pulled already, and the rest of the open part.
+    pub(super) async fn gather(&mut self, mut first: Vec<u8>) -> Result<Vec<u8>, Error> {
+        self.check_loaded(first.len())?;
+        while let Some(chunk) = poll_fn(|cx| self.poll_chunk(cx)).await? {
+            self.check_loaded(first.len() + self.bytes(&chunk).len())?;
+            first.extend_from_slice(self.bytes(&chunk));
+        }
+        Ok(first)
+    }
+
+    /// A file that is too large to load is skipped as any other that is too large.
+    fn check_loaded(&mut self, len: usize) -> Result<(), Error> {
+        let limits = &self.options.limits;
+        let verdict = limits.loaded_size.check(self.head(), len as u64);
+        if let (Err(error), OnReject::Skip) = (&verdict, limits.on_reject) {
+            self.rules.skip_file();
+            self.note_rejected(error)?;
+        }
+        verdict
+    }
+
+    /// Writes `first` and the rest of the open part to `path`, and gives their size.
+    pub(super) async fn save(&mut self, first: Vec<u8>, path: &Path) -> Result<u64, Error> {
+        let (mut len, path) = (first.len() as u64, path.to_owned());
+        let mut writer = Writer::new(self.options.disk, Home::Beside(path.clone()), first);
+        while let Some(lent) = self.next_bytes().await? {
+            len += lent.bytes.len() as u64;
+            writer.write(lent).await?;
+        }
+        writer.finish(move |file| file.rename(&path)).await?;
+        Ok(len)
+    }
+
+    fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Pulled>, Error>> {
+        if let Some(error) = &self.failed {
+            return Poll::Ready(Err(error.clone()));
+        }
+        loop {
+            let pulled = self.parse().map_err(|error| self.fail(error))?;
+            if pulled.is_some() || self.ended {
+                return Poll::Ready(Ok(pulled));
+            }
+            self.used = 0;
+            if !ready!(self.source.poll_advance(cx)).map_err(|error| self.fail(error))? {
+                self.ended = true;
+                self.rules.finish();
+            }
+        }
+    }
+
+    fn fail(&mut self, error: Error) -> Error {
+        self.failed.insert(error).clone()
+    }
+
+    fn parse(&mut self) -> Result<Option<Pulled>, Error> {
+        let piece = self.source.piece();
+        let mut input = &piece[self.used..];
+        let step = self.rules.next(&mut input)?;
+        let used = piece.len() - input.len();
+        if used > self.used {
+            self.used = used;
+            self.options
+                .report(self.rules.received(), self.rules.payload().part_number());
+        }
+        Ok(Some(match step {
+            None => return Ok(None),
+            Some(Step::Begin(_)) => Pulled::Begin,
+            Some(Step::End) => Pulled::End,
+            Some(Step::Data(bytes)) => Pulled::Data(match bytes {
+                Bytes::Payload(Location::Input(bytes)) => Chunk::Source(used - bytes.len()..used),
+                Bytes::Payload(Location::Buffer) => Chunk::Held(Bytes::Payload(Location::Buffer)),
+                Bytes::Peeked(len) => Chunk::Held(Bytes::Peeked(len)),
+            }),
+            Some(Step::Rejected(error)) => {
+                self.note_rejected(&error)?;
+                Pulled::Rejected(error)
+            }
+        }))
+    }
+}

@@ -1,0 +1,155 @@
+//! Where a body comes from: a reader, a stream or a slice, behind one polled interface.
+//!
+//! Readers and slices are never pending, so the blocking API is the polled one, polled once.
+
+use std::{
+    error, io,
+    pin::{Pin, pin},
+    task::{Context, Poll, Waker, ready},
+};
+
+use bytes::Bytes;
+use futures_core::Stream;
+
+use crate::multipart::{Error, ErrorKind};
+
+const READ_BYTES: usize = 64 * 1024;
+
+pub(crate) trait Source {
+    /// Replaces the piece with the next one, which may be empty. False at the end of the body.
+    fn poll_advance(&mut self, cx: &mut Context<'_>) -> Poll<Result<bool, Error>>;
+
+    /// The current piece: empty at first, at the end, and while the next is pending.
+    fn piece(&self) -> &[u8];
+
+    /// The same, if it can be kept without a copy.
+    fn shared_piece(&self) -> Option<&Bytes> {
+        None
+    }
+}
+
+/// Bytes that are lent, and the piece that they lie in if that can be shared.
+#[derive(Clone, Copy)]
+pub(crate) struct Lent<'a> {
+    pub(crate) bytes: &'a [u8],
+    pub(crate) owner: Option<&'a Bytes>,
+}
+
+/// Runs a future that waits for nothing but a [`ReadSource`] or a [`SliceSource`].
+pub(crate) fn now<T>(future: impl Future<Output = T>) -> T {
+    match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(output) => output,
+        Poll::Pending => unreachable!("a blocking source is never pending"),
+    }
+}
+
+/// The error of a source of this crate's own, which is given as it is.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+#[cfg_attr(not(feature = "axum"), allow(dead_code))]
+pub(crate) struct Refused(pub(crate) Error);
+
+fn read_failed(cause: impl Into<Box<dyn error::Error + Send + Sync>>) -> Error {
+    match cause.into().downcast::<Refused>() {
+        Ok(refused) => refused.0,
+        Err(cause) => ErrorKind::ReadFailed.caused("the body could not be read", cause),
+    }
+}
+
+pub(crate) struct ReadSource<R> {
+    reader: R,
+    buffer: Box<[u8]>,
+    filled: usize,
+}
+
+impl<R> ReadSource<R> {
+    pub(crate) fn new(reader: R) -> Self {
+        Self {
+            reader,
+            buffer: vec![0; READ_BYTES].into(),
+            filled: 0,
+        }
+    }
+}
+
+impl<R: io::Read> Source for ReadSource<R> {
+    fn poll_advance(&mut self, _: &mut Context<'_>) -> Poll<Result<bool, Error>> {
+        self.filled = 0;
+        Poll::Ready(match self.reader.read(&mut self.buffer) {
+            Ok(len) => {
+                self.filled = len;
+                Ok(len > 0)
+            }
+            Err(cause) if cause.kind() == io::ErrorKind::Interrupted => Ok(true),
+            Err(cause) => Err(read_failed(cause)),
+        })
+    }
+
+    fn piece(&self) -> &[u8] {
+        &self.buffer[..self.filled]
+    }
+}
+
+pub(crate) struct StreamSource<S> {
+    stream: Pin<Box<S>>,
+    pub(super) piece: Bytes,
+}
+
+impl<S> StreamSource<S> {
+    pub(crate) fn new(stream: S) -> Self {
+        Self {
+            stream: Box::pin(stream),
+            piece: Bytes::new(),
+        }
+    }
+}
+
+impl<S, B, E> Source for StreamSource<S>
+where
+    S: Stream<Item = Result<B, E>>,
+    B: Into<Bytes>,
+    E: Into<Box<dyn error::Error + Send + Sync>>,
+{
+    fn poll_advance(&mut self, cx: &mut Context<'_>) -> Poll<Result<bool, Error>> {
+        // Letting go first allows the sender of the piece to use its buffer again.
+        self.piece = Bytes::new();
+        let Some(piece) = ready!(self.stream.as_mut().poll_next(cx)) else {
+            return Poll::Ready(Ok(false));
+        };
+        self.piece = piece.map_err(read_failed)?.into();
+        Poll::Ready(Ok(true))
+    }
+
+    fn piece(&self) -> &[u8] {
+        &self.piece
+    }
+
+    fn shared_piece(&self) -> Option<&Bytes> {
+        Some(&self.piece)
+    }
+}
+
+pub(crate) struct SliceSource<'a> {
+    piece: &'a [u8],
+    rest: Option<&'a [u8]>,
+}
+
+impl<'a> SliceSource<'a> {
+    pub(crate) fn new(body: &'a [u8]) -> Self {
+        Self {
+            piece: &[],
+            rest: Some(body),
+        }
+    }
+}
+
+impl Source for SliceSource<'_> {
+    fn poll_advance(&mut self, _: &mut Context<'_>) -> Poll<Result<bool, Error>> {
+        self.piece = self.rest.take().unwrap_or_default();
+        Poll::Ready(Ok(!self.piece.is_empty()))
+    }
+
+    fn piece(&self) -> &[u8] {
+        self.piece
+    }
+}
