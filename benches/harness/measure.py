@@ -25,7 +25,7 @@ from .tools import Tools
 LOAD_SECONDS = 600
 SPARE_DESCRIPTORS = 500
 # Every upload passes these, however many workers there are.
-SERIAL_THREADS = {"committer_us": "forebay-commit", "placer_us": "forebay-place"}
+SERIAL_THREADS = {"committer_us": "forebay-commit", "renamer_us": "forebay-place"}
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ PIECE_COLUMNS = [
     ("CPU µs/file", "cpu_us_per_file", _spread),
     ("core µs/file", "core_us_per_file", _median),
     ("committer µs", "committer_us", _spread),
-    ("placer µs", "placer_us", _spread),
+    ("renamer µs", "renamer_us", _spread),
     ("p50 ms", "p50_ms", _median),
     ("p99 ms", "p99_ms", _median),
     ("CPU ms to keep for 10 s", "keeping_cpu_ms", _median),

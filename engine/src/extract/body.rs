@@ -12,7 +12,7 @@ use futures_core::Stream;
 use http_body::Body as _;
 use http_body_util::LengthLimitError;
 
-use crate::form::Refused;
+use crate::form::OwnError;
 use crate::multipart::{Error, ErrorKind};
 
 /// The stream that a [`Multipart`](super::Multipart) reads.
@@ -47,7 +47,7 @@ impl BodyStream {
     fn explain(&self, error: axum_core::Error) -> Box<dyn StdError + Send + Sync> {
         let mut causes = std::iter::successors(error.source(), |&cause| cause.source());
         match causes.any(|cause| cause.is::<LengthLimitError>()) {
-            true => Refused(too_large(self.limit)).into(),
+            true => OwnError(too_large(self.limit)).into(),
             false => error.into(),
         }
     }

@@ -32,7 +32,7 @@ pub(crate) use readers::decoder::{
     Decoder, Event, disposition_filename, is_form_data, is_multipart, is_urlencoded,
 };
 #[cfg(feature = "axum")]
-pub(crate) use readers::source::Refused;
+pub(crate) use readers::source::OwnError;
 #[cfg(feature = "server")]
 pub(crate) use rules::head::FileNames;
 #[cfg(feature = "server")]

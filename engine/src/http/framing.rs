@@ -14,14 +14,14 @@ pub(crate) enum Framing {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Chunked {
-    state: State,
+    state: Expect,
     /// The chunk's size as far as it has been read, and then the part of it still to come.
     size: u64,
     line_len: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum State {
+enum Expect {
     FirstDigit,
     Digits,
     AfterDigits,
@@ -40,7 +40,7 @@ enum State {
 impl Framing {
     pub(crate) fn chunked() -> Self {
         Self::Chunked(Chunked {
-            state: State::FirstDigit,
+            state: Expect::FirstDigit,
             size: 0,
             line_len: 0,
         })
@@ -51,7 +51,7 @@ impl Framing {
             self,
             Self::Length(0)
                 | Self::Chunked(Chunked {
-                    state: State::Done,
+                    state: Expect::Done,
                     ..
                 })
         )
@@ -69,7 +69,7 @@ impl Framing {
     pub(crate) fn least_remaining(&self) -> u64 {
         match self {
             Self::Chunked(Chunked {
-                state: State::Data,
+                state: Expect::Data,
                 size,
                 ..
             }) => size.saturating_add("\r\n0\r\n\r\n".len() as u64),
@@ -109,11 +109,11 @@ impl Chunked {
         input: &mut &'a [u8],
         mut trailer: impl FnMut(u8),
     ) -> Result<Option<&'a [u8]>, Error> {
-        while let (Some((&byte, rest)), false) = (input.split_first(), self.state == State::Done) {
-            if self.state == State::Data {
+        while let (Some((&byte, rest)), false) = (input.split_first(), self.state == Expect::Done) {
+            if self.state == Expect::Data {
                 let payload = take(input, &mut self.size);
                 if self.size == 0 {
-                    (self.state, self.line_len) = (State::DataCr, 0);
+                    (self.state, self.line_len) = (Expect::DataCr, 0);
                 }
                 return Ok(payload);
             }
@@ -122,7 +122,8 @@ impl Chunked {
                 return Err(Error::ChunkLineTooLong);
             }
             let next = self.step(byte)?;
-            if next == State::Trailer || matches!(self.state, State::Trailer | State::TrailerLf) {
+            if next == Expect::Trailer || matches!(self.state, Expect::Trailer | Expect::TrailerLf)
+            {
                 trailer(byte);
             }
             self.state = next;
@@ -131,30 +132,30 @@ impl Chunked {
         Ok(None)
     }
 
-    fn step(&mut self, byte: u8) -> Result<State, Error> {
-        if let (State::FirstDigit | State::Digits, Some(digit)) =
+    fn step(&mut self, byte: u8) -> Result<Expect, Error> {
+        if let (Expect::FirstDigit | Expect::Digits, Some(digit)) =
             (self.state, char::from(byte).to_digit(16))
         {
             self.size = self.size.checked_mul(16).ok_or(Error::ChunkSize)? + u64::from(digit);
-            return Ok(State::Digits);
+            return Ok(Expect::Digits);
         }
         Ok(match (self.state, byte) {
-            (State::Digits | State::AfterDigits, b' ' | b'\t') => State::AfterDigits,
-            (State::Digits | State::AfterDigits, b';') => State::Extension,
-            (State::Digits | State::AfterDigits | State::Extension, b'\r') => State::SizeLf,
-            (State::SizeLf, b'\n') if self.size == 0 => State::TrailerStart,
-            (State::SizeLf, b'\n') => State::Data,
-            (State::DataCr, b'\r') => State::DataLf,
-            (State::DataLf, b'\n') => State::FirstDigit,
-            (State::TrailerStart, b'\r') => State::FinalLf,
-            (State::Trailer, b'\r') => State::TrailerLf,
-            (State::TrailerLf, b'\n') => State::TrailerStart,
-            (State::FinalLf, b'\n') => State::Done,
-            (State::FirstDigit, _) => return Err(Error::ChunkSize),
+            (Expect::Digits | Expect::AfterDigits, b' ' | b'\t') => Expect::AfterDigits,
+            (Expect::Digits | Expect::AfterDigits, b';') => Expect::Extension,
+            (Expect::Digits | Expect::AfterDigits | Expect::Extension, b'\r') => Expect::SizeLf,
+            (Expect::SizeLf, b'\n') if self.size == 0 => Expect::TrailerStart,
+            (Expect::SizeLf, b'\n') => Expect::Data,
+            (Expect::DataCr, b'\r') => Expect::DataLf,
+            (Expect::DataLf, b'\n') => Expect::FirstDigit,
+            (Expect::TrailerStart, b'\r') => Expect::FinalLf,
+            (Expect::Trailer, b'\r') => Expect::TrailerLf,
+            (Expect::TrailerLf, b'\n') => Expect::TrailerStart,
+            (Expect::FinalLf, b'\n') => Expect::Done,
+            (Expect::FirstDigit, _) => return Err(Error::ChunkSize),
             (_, b'\n') => return Err(Error::ChunkEnding),
-            (State::Digits | State::AfterDigits, _) => return Err(Error::ChunkSize),
-            (State::Extension, _) => State::Extension,
-            (State::TrailerStart | State::Trailer, _) => State::Trailer,
+            (Expect::Digits | Expect::AfterDigits, _) => return Err(Error::ChunkSize),
+            (Expect::Extension, _) => Expect::Extension,
+            (Expect::TrailerStart | Expect::Trailer, _) => Expect::Trailer,
             _ => return Err(Error::ChunkEnding),
         })
     }

@@ -51,7 +51,7 @@ pub(super) struct Delimiter {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Line {
+pub(super) enum LineKind {
     Data,
     Undecided,
     Delimiter(Delimiter),
@@ -135,7 +135,7 @@ impl Delimiters {
         let mut from = 0;
         while let Some(found) = self.search.find(&input[from..]) {
             let at = from + found;
-            if !matches!(self.judge(&input[at..], false), Line::Data) {
+            if !matches!(self.judge(&input[at..], false), LineKind::Data) {
                 return at;
             }
             from = at + self.search.prefix().len();
@@ -146,31 +146,31 @@ impl Delimiters {
     }
 
     /// What `bytes` start with. With `at_end`, nothing follows them.
-    pub(super) fn classify(&self, bytes: &[u8], at_end: bool) -> Line {
+    pub(super) fn classify(&self, bytes: &[u8], at_end: bool) -> LineKind {
         match agreement(bytes, self.search.prefix()) {
             Some(true) => self.judge(bytes, at_end),
-            Some(false) => Line::Data,
+            Some(false) => LineKind::Data,
             None => undecided(at_end),
         }
     }
 
     /// As `classify`, for bytes that are known to start with the search's prefix.
     #[inline(always)]
-    fn judge(&self, bytes: &[u8], at_end: bool) -> Line {
+    fn judge(&self, bytes: &[u8], at_end: bool) -> LineKind {
         let matched = self.search.prefix().len();
         let lead = self.ending.bytes().len() + 2;
-        let mut verdict = Line::Data;
+        let mut verdict = LineKind::Data;
         for (depth, boundary) in self.boundaries.iter().enumerate() {
             let end = lead + boundary.len();
             let this = match agreement(&bytes[matched..], &boundary[matched - lead..]) {
                 Some(true) => after_boundary(&bytes[end..], end, depth, at_end),
-                Some(false) => Line::Data,
+                Some(false) => LineKind::Data,
                 None => undecided(at_end),
             };
             match this {
-                Line::Data => {}
-                Line::Undecided => verdict = this,
-                Line::Delimiter(_) | Line::Overpadded => return this,
+                LineKind::Data => {}
+                LineKind::Undecided => verdict = this,
+                LineKind::Delimiter(_) | LineKind::Overpadded => return this,
             }
         }
         verdict
@@ -188,13 +188,17 @@ fn agreement(bytes: &[u8], expected: &[u8]) -> Option<bool> {
     (len == expected.len()).then_some(true)
 }
 
-fn undecided(at_end: bool) -> Line {
-    if at_end { Line::Data } else { Line::Undecided }
+fn undecided(at_end: bool) -> LineKind {
+    if at_end {
+        LineKind::Data
+    } else {
+        LineKind::Undecided
+    }
 }
 
 /// Judges the `rest` of a line whose first `matched` bytes end in a boundary.
 #[inline(always)]
-fn after_boundary(rest: &[u8], matched: usize, depth: usize, at_end: bool) -> Line {
+fn after_boundary(rest: &[u8], matched: usize, depth: usize, at_end: bool) -> LineKind {
     if rest == b"-" {
         return undecided(at_end);
     }
@@ -206,17 +210,17 @@ fn after_boundary(rest: &[u8], matched: usize, depth: usize, at_end: bool) -> Li
         .take_while(|byte| matches!(byte, b' ' | b'\t'))
         .count();
     if padding > MAX_PADDING_BYTES {
-        return Line::Overpadded;
+        return LineKind::Overpadded;
     }
     let (ending, ending_len) = match &rest[dashes + padding..] {
         [b'\r', b'\n', ..] => (Some(LineEnding::CrLf), 2),
         [b'\n', ..] => (Some(LineEnding::Lf), 1),
         cut @ ([] | [b'\r']) if at_end && closing => (None, cut.len()),
         [] | [b'\r'] => return undecided(at_end),
-        _ => return Line::Data,
+        _ => return LineKind::Data,
     };
     let len = matched + dashes + padding + ending_len;
-    Line::Delimiter(Delimiter {
+    LineKind::Delimiter(Delimiter {
         len,
         depth,
         closing,

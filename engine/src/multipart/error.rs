@@ -2,19 +2,19 @@
 
 use std::{error, fmt, io, sync::Arc};
 
-type Source = Box<dyn error::Error + Send + Sync>;
+type Cause = Box<dyn error::Error + Send + Sync>;
 
 /// Why a body, one of its files or a setting was refused.
 ///
 /// `Display` names the cause and, for a limit, its value and its setting. It may quote the client's
 /// text, shortened and with control characters escaped.
 #[derive(Clone)]
-pub struct Error(Arc<Inner>);
+pub struct Error(Arc<Details>);
 
-struct Inner {
+struct Details {
     kind: ErrorKind,
     detail: String,
-    source: Option<Source>,
+    source: Option<Cause>,
 }
 
 /// What kind of thing an [`Error`] is. Its [code](Error::code) is the same name in snake case.
@@ -106,7 +106,7 @@ impl ErrorKind {
 
     #[cold]
     pub(crate) fn error(self, detail: impl Into<String>) -> Error {
-        Error(Arc::new(Inner {
+        Error(Arc::new(Details {
             kind: self,
             detail: detail.into(),
             source: None,
@@ -114,9 +114,9 @@ impl ErrorKind {
     }
 
     #[cold]
-    pub(crate) fn caused(self, what: impl fmt::Display, source: impl Into<Source>) -> Error {
+    pub(crate) fn caused(self, what: impl fmt::Display, source: impl Into<Cause>) -> Error {
         let source = source.into();
-        Error(Arc::new(Inner {
+        Error(Arc::new(Details {
             kind: self,
             detail: format!("{what}: {source}"),
             source: Some(source),

@@ -20,7 +20,7 @@ pub struct Headers<'a> {
 }
 
 impl<'a> Headers<'a> {
-    /// `lines` have passed through a [`HeadReader`].
+    /// `lines` have passed through a [`PartHeadReader`].
     pub(crate) fn new(lines: &'a [u8]) -> Self {
         Self { lines }
     }
@@ -85,7 +85,7 @@ pub(crate) enum Location<'i> {
 
 /// Finds the end of a head. It copies only a head that is split between inputs.
 #[derive(Debug, Default)]
-pub(super) struct HeadReader {
+pub(super) struct PartHeadReader {
     buffer: Vec<u8>,
     /// The start of the first line that has not been checked.
     checked: usize,
@@ -93,7 +93,7 @@ pub(super) struct HeadReader {
     pub(super) has_length: bool,
 }
 
-impl HeadReader {
+impl PartHeadReader {
     pub(super) fn read<'i>(
         &mut self,
         input: &mut &'i [u8],

@@ -11,9 +11,9 @@
 
 use super::{
     content_type::ContentType,
-    delimiter::{Delimiter, Delimiters, Line, overpadded},
+    delimiter::{Delimiter, Delimiters, LineKind, overpadded},
     error::{Error, ErrorKind},
-    headers::{HeadReader, Headers, Location, take},
+    headers::{Headers, Location, PartHeadReader, take},
     margin::{self, Margin},
 };
 
@@ -57,7 +57,7 @@ pub(crate) enum Token<'i> {
 }
 
 #[derive(Debug)]
-enum State {
+enum Section {
     Preamble,
     Head,
     Body,
@@ -100,9 +100,9 @@ enum Scanned<'i> {
 /// ```
 #[derive(Debug)]
 pub struct Parser {
-    state: State,
+    state: Section,
     delimiters: Delimiters,
-    head: HeadReader,
+    head: PartHeadReader,
     carry: Vec<u8>,
     /// How many bytes at the carry's start are not data.
     lead_in: usize,
@@ -126,9 +126,9 @@ impl Parser {
     /// Fails if the boundary is empty, is longer than 256 bytes or holds a control character.
     pub fn new(boundary: impl AsRef<[u8]>) -> Result<Self, Error> {
         let mut parser = Self {
-            state: State::Preamble,
+            state: Section::Preamble,
             delimiters: Delimiters::new(boundary.as_ref())?,
-            head: HeadReader::default(),
+            head: PartHeadReader::default(),
             carry: Vec::with_capacity(boundary.as_ref().len() + 8 + CARRY_STEP_BYTES),
             lead_in: 0,
             released: None,
@@ -139,7 +139,7 @@ impl Parser {
             finished: false,
             failed: None,
         };
-        parser.start_line(State::Preamble);
+        parser.start_line(Section::Preamble);
         Ok(parser)
     }
 
@@ -188,7 +188,7 @@ impl Parser {
         self.delimiters
             .push(&ContentType::new(content_type.as_ref()).boundary()?)?;
         self.leave_head();
-        self.start_line(State::Preamble);
+        self.start_line(Section::Preamble);
         Ok(())
     }
 
@@ -212,7 +212,7 @@ impl Parser {
     /// How many bytes of earlier input may yet prove to be the open part's data.
     pub(crate) fn held(&self) -> usize {
         match self.state {
-            State::Body => self.released.unwrap_or(self.buffered().len()),
+            Section::Body => self.released.unwrap_or(self.buffered().len()),
             _ => 0,
         }
     }
@@ -237,25 +237,25 @@ impl Parser {
         }
         loop {
             match &self.state {
-                State::Epilogue => {
+                Section::Epilogue => {
                     self.note_margin(Location::Input(take(input, input.len())))?;
                     return Ok(None);
                 }
-                State::Head => {
+                Section::Head => {
                     let Some(location) = self.head.read(input, self.delimiters.ending())? else {
                         return self.starved();
                     };
-                    self.start_line(State::Body);
+                    self.start_line(Section::Body);
                     self.promised = self.declared_len(location).filter(|&len| len > 0);
                     self.at_part_start = true;
                     return Ok(Some(Token::Head(location)));
                 }
-                State::Preamble | State::Body | State::NestedEpilogue => {}
+                Section::Preamble | Section::Body | Section::NestedEpilogue => {}
             }
-            let in_part = !matches!(self.state, State::Preamble);
+            let in_part = !matches!(self.state, Section::Preamble);
             match self.scan(input)? {
                 None => return self.starved(),
-                Some(Scanned::Data(location)) if matches!(self.state, State::Body) => {
+                Some(Scanned::Data(location)) if matches!(self.state, Section::Body) => {
                     return Ok(Some(Token::Data(location)));
                 }
                 Some(Scanned::Data(location)) => self.note_margin(location)?,
@@ -279,7 +279,7 @@ impl Parser {
 
     fn leave_head(&mut self) {
         self.at_part_start = false;
-        self.head = HeadReader::default();
+        self.head = PartHeadReader::default();
     }
 
     /// The next run of data or delimiter line, or `None` if more input is needed to tell.
@@ -293,11 +293,11 @@ impl Parser {
         }
         if !self.carry.is_empty() {
             match self.settle_carry(input) {
-                Line::Undecided => return Ok(None),
-                Line::Overpadded => return Err(overpadded()),
-                Line::Delimiter(delimiter) => return Ok(Some(Scanned::Delimiter(delimiter))),
-                Line::Data if self.buffered().is_empty() => self.clear_carry(),
-                Line::Data => {
+                LineKind::Undecided => return Ok(None),
+                LineKind::Overpadded => return Err(overpadded()),
+                LineKind::Delimiter(delimiter) => return Ok(Some(Scanned::Delimiter(delimiter))),
+                LineKind::Data if self.buffered().is_empty() => self.clear_carry(),
+                LineKind::Data => {
                     let len = self.buffered().len();
                     self.released = Some(len - self.count(len));
                     return Ok(Some(Scanned::Data(Location::Buffer)));
@@ -308,7 +308,7 @@ impl Parser {
             return Ok(None);
         }
         match self.delimiters.classify(input, false) {
-            Line::Data => {
+            LineKind::Data => {
                 let len = match self.promised {
                     // A search that went further would be repeated for each such part.
                     Some(left) if left < input.len() => {
@@ -319,12 +319,12 @@ impl Parser {
                 let data = take(input, self.count(len));
                 Ok(Some(Scanned::Data(Location::Input(data))))
             }
-            Line::Delimiter(delimiter) => {
+            LineKind::Delimiter(delimiter) => {
                 take(input, delimiter.len);
                 Ok(Some(Scanned::Delimiter(delimiter)))
             }
-            Line::Overpadded => Err(overpadded()),
-            Line::Undecided => {
+            LineKind::Overpadded => Err(overpadded()),
+            LineKind::Undecided => {
                 self.carry.extend(take(input, input.len()));
                 self.scan(input)
             }
@@ -342,7 +342,7 @@ impl Parser {
     }
 
     /// Decides what the carry is, using up input only if that belongs to a delimiter or still may.
-    fn settle_carry(&mut self, input: &mut &[u8]) -> Line {
+    fn settle_carry(&mut self, input: &mut &[u8]) -> LineKind {
         let held = self.carry.len();
         let mut steps = input.chunks(CARRY_STEP_BYTES);
         let line = loop {
@@ -351,17 +351,17 @@ impl Parser {
             };
             self.carry.extend(step);
             match self.delimiters.classify(&self.carry, false) {
-                Line::Undecided => {}
+                LineKind::Undecided => {}
                 line => break line,
             }
         };
         match line {
-            Line::Undecided => *input = &input[input.len()..],
-            Line::Delimiter(delimiter) => {
+            LineKind::Undecided => *input = &input[input.len()..],
+            LineKind::Delimiter(delimiter) => {
                 take(input, delimiter.len - held);
                 self.clear_carry();
             }
-            Line::Data | Line::Overpadded => self.carry.truncate(held),
+            LineKind::Data | LineKind::Overpadded => self.carry.truncate(held),
         }
         line
     }
@@ -381,7 +381,7 @@ impl Parser {
     }
 
     /// Enters `state` at the start of a line, where a delimiter needs no line ending of its own.
-    fn start_line(&mut self, state: State) {
+    fn start_line(&mut self, state: Section) {
         self.state = state;
         self.clear_carry();
         self.lead_in_carry();
@@ -390,7 +390,7 @@ impl Parser {
     }
 
     fn in_outer_preamble(&self) -> bool {
-        matches!(self.state, State::Preamble) && self.delimiters.depth() == 0
+        matches!(self.state, Section::Preamble) && self.delimiters.depth() == 0
     }
 
     /// Moves to the state that follows a delimiter line.
@@ -410,17 +410,17 @@ impl Parser {
             )));
         }
         if !delimiter.closing {
-            self.state = State::Head;
-        } else if matches!(self.state, State::Preamble) && self.margin.has_text() {
+            self.state = Section::Head;
+        } else if matches!(self.state, Section::Preamble) && self.margin.has_text() {
             return Err(ErrorKind::MalformedMultipart.error(format!(
                 "text is followed by the closing delimiter but by no part: no line is {}",
                 self.delimiters.shown("")
             )));
         } else if depth > 0 {
             self.delimiters.pop();
-            self.start_line(State::NestedEpilogue);
+            self.start_line(Section::NestedEpilogue);
         } else {
-            self.start_line(State::Epilogue);
+            self.start_line(Section::Epilogue);
         }
         Ok(())
     }
@@ -432,7 +432,7 @@ impl Parser {
         };
         if !self.margin.grow(bytes) {
             return Err(match self.state {
-                State::Preamble => margin::preamble_too_large(&self.delimiters.shown("")),
+                Section::Preamble => margin::preamble_too_large(&self.delimiters.shown("")),
                 _ => margin::epilogue_too_large(),
             });
         }

@@ -7,10 +7,10 @@ use std::time::Instant;
 
 use tokio::sync::oneshot;
 
-use super::commit::change::Placement;
+use super::commit::change::Change;
 use super::commit::committer::Message;
 use super::commit::expected::Expected;
-use super::commit::group::{Job, Refusal, Reply};
+use super::commit::group::{Refusal, Submission, VerdictSender};
 use super::durability::Durability;
 use super::staged::{StagedFile, remove_staged, staged_name};
 use super::{Arrival, Committed, Precondition, Receipt, Rule, Store, StorePath, Turn};
@@ -203,7 +203,7 @@ impl Staging {
         mut receipt: Receipt,
         mut rules: Vec<Rule>,
         is_overtaken: bool,
-        reply: Reply,
+        reply: VerdictSender,
     ) -> usize {
         // A 200 would tell a client that its condition had held.
         let precondition = self.precondition.take().map(|own| {
@@ -220,13 +220,13 @@ impl Staging {
         } else {
             files = std::mem::take(&mut self.files);
         }
-        let mut placement = Placement::new(receipt, rules, self.area.dir());
-        placement.undecided = self.is_noted.then(|| self.store.undecided.add(&self.id));
-        (placement.prunes_below, placement.is_superseded) = (self.prunes_below, is_superseded);
-        placement.precondition = precondition;
+        let mut change = Change::new(receipt, rules, self.area.dir());
+        change.undecided = self.is_noted.then(|| self.store.undecided.add(&self.id));
+        (change.prunes_below, change.is_superseded) = (self.prunes_below, is_superseded);
+        change.precondition = precondition;
         self.expected = None;
-        let job = Box::new(Job { placement, reply });
-        let _ = self.store.commits.send(Message::Commit(job));
+        let submission = Box::new(Submission { change, reply });
+        let _ = self.store.commits.send(Message::Commit(submission));
         files
     }
 }

@@ -34,9 +34,9 @@ pub(super) fn from_entries<T: DeserializeOwned>(entries: &[Entry]) -> Result<T, 
         loads: &Loads::default(),
     };
     T::deserialize(de::value::MapAccessDeserializer::new(fields)).map_err(|fault| match fault {
-        Fault::Invalid(detail) => ErrorKind::InvalidForm.error(detail),
-        Fault::Unreadable(error) => error,
-        Fault::NoBytes => ErrorKind::InvalidForm.error("a file is empty"),
+        FillError::Invalid(detail) => ErrorKind::InvalidForm.error(detail),
+        FillError::Unreadable(error) => error,
+        FillError::NoBytes => ErrorKind::InvalidForm.error("a file is empty"),
     })
 }
 
@@ -64,14 +64,14 @@ impl Visitor<'_> for EntryVisitor {
 }
 
 #[derive(Debug)]
-enum Fault {
+enum FillError {
     Invalid(String),
     Unreadable(Error),
     /// A file has no first byte. It never passes its `FileItems`.
     NoBytes,
 }
 
-impl fmt::Display for Fault {
+impl fmt::Display for FillError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Invalid(detail) => f.write_str(detail),
@@ -81,9 +81,9 @@ impl fmt::Display for Fault {
     }
 }
 
-impl std::error::Error for Fault {}
+impl std::error::Error for FillError {}
 
-impl de::Error for Fault {
+impl de::Error for FillError {
     /// Serde's messages quote the client's text whole and raw.
     fn custom<T: fmt::Display>(message: T) -> Self {
         const SHOWN_CHARS: usize = 300;
@@ -103,7 +103,7 @@ impl de::Error for Fault {
     }
 }
 
-fn invalid(message: impl fmt::Display) -> Fault {
+fn invalid(message: impl fmt::Display) -> FillError {
     de::Error::custom(message)
 }
 
@@ -114,12 +114,12 @@ struct Fields<'a> {
 }
 
 impl<'de> de::MapAccess<'de> for Fields<'_> {
-    type Error = Fault;
+    type Error = FillError;
 
     fn next_key_seed<K: DeserializeSeed<'de>>(
         &mut self,
         seed: K,
-    ) -> Result<Option<K::Value>, Fault> {
+    ) -> Result<Option<K::Value>, FillError> {
         let Some(group) = self.groups.next() else {
             return Ok(None);
         };
@@ -128,12 +128,12 @@ impl<'de> de::MapAccess<'de> for Fields<'_> {
             .map(Some)
     }
 
-    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, Fault> {
+    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, FillError> {
         seed.deserialize(Entries::new(self.current, self.loads))
             .map_err(|fault| match fault {
-                Fault::Invalid(detail) => {
+                FillError::Invalid(detail) => {
                     let name = quoted(self.current[0].name());
-                    Fault::Invalid(format!("the field {name} is not valid: {detail}"))
+                    FillError::Invalid(format!("the field {name} is not valid: {detail}"))
                 }
                 other => other,
             })
@@ -165,7 +165,7 @@ impl<'a> Entries<'a, '_> {
         }
     }
 
-    fn only(self) -> Result<&'a Entry, Fault> {
+    fn only(self) -> Result<&'a Entry, FillError> {
         match self.all {
             [entry] => Ok(entry),
             all => Err(invalid(format_args!("it was sent {} times", all.len()))),
@@ -173,7 +173,7 @@ impl<'a> Entries<'a, '_> {
     }
 
     /// The only one, counted as loaded.
-    fn to_load(self) -> Result<&'a Entry, Fault> {
+    fn to_load(self) -> Result<&'a Entry, FillError> {
         let (entry, Loads { total, last }) = (self.only()?, self.loads);
         if entry.is_file()
             && !last
@@ -185,23 +185,23 @@ impl<'a> Entries<'a, '_> {
         entry
             .load_limit
             .check(entry, total.get())
-            .map_err(Fault::Unreadable)?;
+            .map_err(FillError::Unreadable)?;
         Ok(entry)
     }
 
-    fn text(self) -> Result<std::borrow::Cow<'a, str>, Fault> {
-        self.to_load()?.text().map_err(Fault::Unreadable)
+    fn text(self) -> Result<std::borrow::Cow<'a, str>, FillError> {
+        self.to_load()?.text().map_err(FillError::Unreadable)
     }
 
-    fn bytes(self) -> Result<Bytes, Fault> {
-        self.to_load()?.bytes().map_err(Fault::Unreadable)
+    fn bytes(self) -> Result<Bytes, FillError> {
+        self.to_load()?.bytes().map_err(FillError::Unreadable)
     }
 
-    fn parse<T: FromStr<Err: fmt::Display>>(self) -> Result<T, Fault> {
+    fn parse<T: FromStr<Err: fmt::Display>>(self) -> Result<T, FillError> {
         self.text()?.trim().parse().map_err(invalid)
     }
 
-    fn json(self) -> Result<serde_json::Value, Fault> {
+    fn json(self) -> Result<serde_json::Value, FillError> {
         serde_json::from_str(&self.text()?)
             .map_err(|cause| invalid(format_args!("bad JSON: {cause}")))
     }
@@ -212,14 +212,14 @@ impl<'a> Entries<'a, '_> {
     }
 
     /// Whether this is a list in JSON, rather than a list of one part that happens to be JSON.
-    fn is_json_array(self) -> Result<bool, Fault> {
+    fn is_json_array(self) -> Result<bool, FillError> {
         // A browser can label a part only by making it a Blob, which it then names "blob".
         let is_value = matches!(self.all[0].filename(), None | Some("blob"));
         Ok(is_value && self.is_labelled_json() && self.text()?.trim_start().starts_with('['))
     }
 }
 
-impl IntoDeserializer<'_, Fault> for Entries<'_, '_> {
+impl IntoDeserializer<'_, FillError> for Entries<'_, '_> {
     type Deserializer = Self;
 
     fn into_deserializer(self) -> Self {
@@ -235,12 +235,12 @@ struct FileItems<'a, 's> {
 }
 
 impl<'de> de::SeqAccess<'de> for FileItems<'_, '_> {
-    type Error = Fault;
+    type Error = FillError;
 
     fn next_element_seed<S: DeserializeSeed<'de>>(
         &mut self,
         seed: S,
-    ) -> Result<Option<S::Value>, Fault> {
+    ) -> Result<Option<S::Value>, FillError> {
         if let Ok(byte) = self.bytes.try_get_u8() {
             return seed.deserialize(byte.into_deserializer()).map(Some);
         }
@@ -255,7 +255,7 @@ impl<'de> de::SeqAccess<'de> for FileItems<'_, '_> {
             rest: Some(&rest),
         });
         match (item, rest.take()) {
-            (Err(Fault::NoBytes), _) => self.entries.only().map(|_| None),
+            (Err(FillError::NoBytes), _) => self.entries.only().map(|_| None),
             (item, None) => item.map(Some),
             (item, Some(bytes)) => {
                 self.bytes = bytes;
@@ -267,7 +267,7 @@ impl<'de> de::SeqAccess<'de> for FileItems<'_, '_> {
 
 macro_rules! parse_numbers {
     ($($method:ident $visit:ident)*) => {$(
-        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, FillError> {
             visitor.$visit(self.parse()?)
         }
     )*};
@@ -276,7 +276,7 @@ macro_rules! parse_numbers {
 /// Defines methods of `Deserializer` as other ones, dropping the hints that they take.
 macro_rules! same_as {
     ($($method:ident($($hint:ty),*) => $target:ident,)*) => {$(
-        fn $method<V: Visitor<'de>>(self, $(_: $hint,)* visitor: V) -> Result<V::Value, Fault> {
+        fn $method<V: Visitor<'de>>(self, $(_: $hint,)* visitor: V) -> Result<V::Value, FillError> {
             self.$target(visitor)
         }
     )*};
@@ -285,7 +285,7 @@ macro_rules! same_as {
 type Names = &'static [&'static str];
 
 impl<'de> Deserializer<'de> for Entries<'_, '_> {
-    type Error = Fault;
+    type Error = FillError;
 
     parse_numbers! {
         deserialize_i8 visit_i8 deserialize_i16 visit_i16 deserialize_i32 visit_i32
@@ -307,7 +307,7 @@ impl<'de> Deserializer<'de> for Entries<'_, '_> {
         deserialize_struct(&'static str, Names) => deserialize_map,
     }
 
-    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, FillError> {
         if self.all.len() > 1 {
             self.deserialize_seq(visitor)
         } else if self.is_labelled_json() {
@@ -317,21 +317,21 @@ impl<'de> Deserializer<'de> for Entries<'_, '_> {
         }
     }
 
-    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, FillError> {
         visitor.visit_unit()
     }
 
-    fn deserialize_u8<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_u8<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, FillError> {
         let Some(rest) = self.rest else {
             return visitor.visit_u8(self.parse()?);
         };
         let mut bytes = self.bytes()?;
-        let first = bytes.try_get_u8().map_err(|_| Fault::NoBytes)?;
+        let first = bytes.try_get_u8().map_err(|_| FillError::NoBytes)?;
         rest.set(Some(bytes));
         visitor.visit_u8(first)
     }
 
-    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, FillError> {
         match self.text()?.trim().to_ascii_lowercase().as_str() {
             "true" | "on" | "yes" | "1" => visitor.visit_bool(true),
             "false" | "off" | "no" | "0" => visitor.visit_bool(false),
@@ -342,15 +342,15 @@ impl<'de> Deserializer<'de> for Entries<'_, '_> {
         }
     }
 
-    fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, FillError> {
         visitor.visit_string(self.text()?.into_owned())
     }
 
-    fn deserialize_byte_buf<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_byte_buf<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, FillError> {
         visitor.visit_byte_buf(self.bytes()?.into())
     }
 
-    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, FillError> {
         match self.all {
             [entry] if !entry.is_file() && entry.size() == 0 => visitor.visit_none(),
             _ => visitor.visit_some(self),
@@ -361,7 +361,7 @@ impl<'de> Deserializer<'de> for Entries<'_, '_> {
         self,
         name: &'static str,
         visitor: V,
-    ) -> Result<V::Value, Fault> {
+    ) -> Result<V::Value, FillError> {
         if name != ENTRY_MARKER {
             return visitor.visit_newtype_struct(self);
         }
@@ -371,7 +371,7 @@ impl<'de> Deserializer<'de> for Entries<'_, '_> {
         value
     }
 
-    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, FillError> {
         if self.is_json_array()? {
             return self.json()?.deserialize_seq(visitor).map_err(invalid);
         }
@@ -391,7 +391,7 @@ impl<'de> Deserializer<'de> for Entries<'_, '_> {
         }
     }
 
-    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, FillError> {
         self.json()?.deserialize_map(visitor).map_err(invalid)
     }
 
@@ -400,7 +400,7 @@ impl<'de> Deserializer<'de> for Entries<'_, '_> {
         name: &'static str,
         variants: Names,
         visitor: V,
-    ) -> Result<V::Value, Fault> {
+    ) -> Result<V::Value, FillError> {
         let text = self.text()?;
         if self.is_labelled_json() || text.starts_with('{') {
             return self

@@ -91,9 +91,9 @@ impl Entry {
     /// A reader of its data, from the start.
     pub fn open(&self) -> Result<impl Read + Seek + Send + Sync + use<>, Error> {
         Ok(match &self.data {
-            Data::Memory(bytes) => Opened::Memory(Cursor::new(bytes.clone())),
+            Data::Memory(bytes) => EntryReader::Memory(Cursor::new(bytes.clone())),
             Data::File(file) => {
-                Opened::File(File::open(file.path()).map_err(read_failed(file.path()))?)
+                EntryReader::File(File::open(file.path()).map_err(read_failed(file.path()))?)
             }
         })
     }
@@ -155,12 +155,12 @@ impl fmt::Debug for Entry {
     }
 }
 
-enum Opened {
+enum EntryReader {
     Memory(Cursor<Bytes>),
     File(File),
 }
 
-impl Read for Opened {
+impl Read for EntryReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match self {
             Self::Memory(cursor) => cursor.read(buffer),
@@ -169,7 +169,7 @@ impl Read for Opened {
     }
 }
 
-impl Seek for Opened {
+impl Seek for EntryReader {
     fn seek(&mut self, position: SeekFrom) -> io::Result<u64> {
         match self {
             Self::Memory(cursor) => cursor.seek(position),

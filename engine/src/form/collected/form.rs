@@ -11,7 +11,7 @@ use super::entry::Entry;
 use super::part_buffer::PartBuffer;
 use crate::form::readers::options::Options;
 use crate::form::readers::pull::{Pull, Rejected};
-use crate::form::readers::source::{ReadSource, SliceSource, Source, StreamSource, now};
+use crate::form::readers::source::{BodySource, ReadSource, SliceSource, StreamSource, now};
 use crate::form::rules::parts::Rules;
 use crate::form::rules::transfer::unescape_hex;
 use crate::form::rules::urlencoded::{Pairs, URLENCODED};
@@ -222,7 +222,11 @@ impl Form {
         }
     }
 
-    async fn collect(source: impl Source, header: &[u8], options: Options) -> Result<Self, Error> {
+    async fn collect(
+        source: impl BodySource,
+        header: &[u8],
+        options: Options,
+    ) -> Result<Self, Error> {
         let content_type = ContentType::new(header);
         if content_type.is(URLENCODED) {
             return Self::collect_pairs(source, content_type, options).await;
@@ -243,7 +247,7 @@ impl Form {
     }
 
     async fn collect_parts(
-        mut pull: Pull<impl Source>,
+        mut pull: Pull<impl BodySource>,
         mut buffer: PartBuffer,
     ) -> Result<Self, Error> {
         let mut entries = Vec::new();
@@ -269,7 +273,7 @@ impl Form {
     }
 
     async fn collect_pairs(
-        mut source: impl Source,
+        mut source: impl BodySource,
         content_type: ContentType<'_>,
         options: Options,
     ) -> Result<Self, Error> {

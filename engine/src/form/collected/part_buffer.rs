@@ -13,8 +13,8 @@ use super::entry::{Data, Entry};
 use super::spilled::Spilled;
 use crate::form::readers::disk::Disk;
 use crate::form::readers::options::Options;
-use crate::form::readers::source::Lent;
-use crate::form::readers::temp_file::{Folder, Home, Writer};
+use crate::form::readers::source::LentBytes;
+use crate::form::readers::temp_file::{BatchedFile, Folder, Home};
 use crate::form::rules::head::PartHead;
 use crate::form::rules::limits::LoadLimit;
 use crate::multipart::Error;
@@ -29,7 +29,7 @@ pub(super) struct PartBuffer {
     folder: Weak<Folder>,
     /// The open part, until it has a file.
     buffer: Vec<u8>,
-    file: Option<Writer>,
+    file: Option<BatchedFile>,
     len: u64,
 }
 
@@ -48,7 +48,7 @@ impl PartBuffer {
         }
     }
 
-    pub(super) async fn write(&mut self, lent: Lent<'_>) -> Result<(), Error> {
+    pub(super) async fn write(&mut self, lent: LentBytes<'_>) -> Result<(), Error> {
         self.len += lent.bytes.len() as u64;
         if self.len <= self.threshold.min(self.memory_left) as u64 {
             self.buffer.extend_from_slice(lent.bytes);
@@ -58,8 +58,11 @@ impl PartBuffer {
             Some(file) => file,
             None => {
                 let home = Home::Private(self.folder());
-                self.file
-                    .insert(Writer::new(self.disk, home, mem::take(&mut self.buffer)))
+                self.file.insert(BatchedFile::new(
+                    self.disk,
+                    home,
+                    mem::take(&mut self.buffer),
+                ))
             }
         };
         file.write(lent).await
@@ -89,7 +92,7 @@ impl PartBuffer {
     }
 
     pub(super) async fn keep(&mut self, head: PartHead, bytes: &[u8]) -> Result<Entry, Error> {
-        self.write(Lent { bytes, owner: None }).await?;
+        self.write(LentBytes { bytes, owner: None }).await?;
         self.finish(head).await
     }
 

@@ -16,47 +16,49 @@ use futures_core::Stream;
 
 use crate::multipart::{Encoder, PartLabel};
 
-enum Piece<S> {
+enum Content<S> {
     Bytes(Bytes),
     Source { source: S, left: Option<u64> },
 }
 
 /// What is still to be sent, in order; the closing delimiter is always last.
-struct Pieces<S> {
+struct Outgoing<S> {
     encoder: Encoder,
-    queue: VecDeque<Piece<S>>,
+    queue: VecDeque<Content<S>>,
     failed: bool,
 }
 
-impl<S> Pieces<S> {
+impl<S> Outgoing<S> {
     fn new(encoder: Encoder) -> Self {
         Self {
-            queue: [Piece::Bytes(encoder.clone().finish())].into(),
+            queue: [Content::Bytes(encoder.clone().finish())].into(),
             encoder,
             failed: false,
         }
     }
 
-    fn push(&mut self, label: &PartLabel, content: Piece<S>) {
+    fn push(&mut self, label: &PartLabel, content: Content<S>) {
         let head = self.encoder.begin_part(label);
         let closing = self.encoder.clone().finish();
         self.queue.pop_back();
         self.queue
-            .extend([Piece::Bytes(head), content, Piece::Bytes(closing)]);
+            .extend([Content::Bytes(head), content, Content::Bytes(closing)]);
     }
 
     fn len(&self) -> Option<u64> {
-        self.queue.iter().try_fold(0u64, |sum, piece| match piece {
-            Piece::Bytes(bytes) => sum.checked_add(bytes.len() as u64),
-            Piece::Source { left, .. } => sum.checked_add((*left)?),
-        })
+        self.queue
+            .iter()
+            .try_fold(0u64, |sum, content| match content {
+                Content::Bytes(bytes) => sum.checked_add(bytes.len() as u64),
+                Content::Source { left, .. } => sum.checked_add((*left)?),
+            })
     }
 
-    fn front(&mut self) -> io::Result<Option<&mut Piece<S>>> {
+    fn front(&mut self) -> io::Result<Option<&mut Content<S>>> {
         if self.failed {
             return Err(io::Error::other("an earlier part of this body failed"));
         }
-        while matches!(self.queue.front(), Some(Piece::Bytes(bytes)) if bytes.is_empty()) {
+        while matches!(self.queue.front(), Some(Content::Bytes(bytes)) if bytes.is_empty()) {
             self.queue.pop_front();
         }
         Ok(self.queue.front_mut())
@@ -64,7 +66,7 @@ impl<S> Pieces<S> {
 
     /// Accounts for `count` bytes from the source in front; zero is its end.
     fn source_gave(&mut self, count: usize) -> io::Result<()> {
-        if let Some(Piece::Source {
+        if let Some(Content::Source {
             left: Some(left), ..
         }) = self.queue.front_mut()
         {
@@ -93,7 +95,7 @@ impl<S> Pieces<S> {
 macro_rules! body {
     ($(#[$doc:meta])* $name:ident, $source:ty) => {
         $(#[$doc])*
-        pub struct $name<'a>(Pieces<$source>);
+        pub struct $name<'a>(Outgoing<$source>);
 
         impl $name<'_> {
             /// An empty form with a random boundary.
@@ -103,7 +105,7 @@ macro_rules! body {
 
             /// An empty body with the type and the boundary of a new `encoder`.
             pub fn with_encoder(encoder: Encoder) -> Self {
-                Self(Pieces::new(encoder))
+                Self(Outgoing::new(encoder))
             }
 
             /// Adds a text field.
@@ -116,7 +118,7 @@ macro_rules! body {
             /// Adds a part whose content is in memory.
             #[must_use]
             pub fn bytes(mut self, label: &PartLabel, content: impl Into<Bytes>) -> Self {
-                self.0.push(label, Piece::Bytes(content.into()));
+                self.0.push(label, Content::Bytes(content.into()));
                 self
             }
 
@@ -180,7 +182,7 @@ impl<'a> ReadBody<'a> {
         len: Option<u64>,
     ) -> Self {
         let source: Box<dyn Read + Send> = Box::new(source);
-        self.0.push(label, Piece::Source { source, left: len });
+        self.0.push(label, Content::Source { source, left: len });
         self
     }
 
@@ -200,12 +202,12 @@ impl Read for ReadBody<'_> {
         while !buffer.is_empty() {
             match self.0.front()? {
                 None => break,
-                Some(Piece::Bytes(bytes)) => {
+                Some(Content::Bytes(bytes)) => {
                     let count = bytes.len().min(buffer.len());
                     bytes.copy_to_slice(&mut buffer[..count]);
                     return Ok(count);
                 }
-                Some(Piece::Source { source, .. }) => {
+                Some(Content::Source { source, .. }) => {
                     let count = source.read(buffer)?;
                     self.0.source_gave(count)?;
                     if count > 0 {
@@ -261,7 +263,7 @@ impl<'a> StreamBody<'a> {
         len: Option<u64>,
     ) -> Self {
         let source: BoxedStream = Box::pin(source);
-        self.0.push(label, Piece::Source { source, left: len });
+        self.0.push(label, Content::Source { source, left: len });
         self
     }
 }
@@ -270,22 +272,22 @@ impl Stream for StreamBody<'_> {
     type Item = io::Result<Bytes>;
 
     fn poll_next(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let pieces = &mut self.get_mut().0;
+        let outgoing = &mut self.get_mut().0;
         loop {
-            let next = match pieces.front()? {
+            let next = match outgoing.front()? {
                 None => return Poll::Ready(None),
-                Some(Piece::Bytes(bytes)) => return Poll::Ready(Some(Ok(std::mem::take(bytes)))),
-                Some(Piece::Source { source, .. }) => ready!(source.as_mut().poll_next(context)),
+                Some(Content::Bytes(bytes)) => return Poll::Ready(Some(Ok(std::mem::take(bytes)))),
+                Some(Content::Source { source, .. }) => ready!(source.as_mut().poll_next(context)),
             };
             match next {
-                None => pieces.source_gave(0)?,
+                None => outgoing.source_gave(0)?,
                 Some(Ok(bytes)) if bytes.is_empty() => {}
                 Some(Ok(bytes)) => {
-                    pieces.source_gave(bytes.len())?;
+                    outgoing.source_gave(bytes.len())?;
                     return Poll::Ready(Some(Ok(bytes)));
                 }
                 Some(Err(error)) => {
-                    pieces.failed = true;
+                    outgoing.failed = true;
                     return Poll::Ready(Some(Err(error)));
                 }
             }

@@ -9,7 +9,7 @@ use std::{
 };
 
 use super::options::Options;
-use super::pull::{Chunk, Pull, Rejected};
+use super::pull::{PartBytes, Pull, Rejected};
 use super::source::{ReadSource, now};
 use crate::form::rules::head::PartHead;
 use crate::multipart::Error;
@@ -87,7 +87,7 @@ impl<R> fmt::Debug for Reader<R> {
 /// [`FileTooLarge`](crate::form::ErrorKind::FileTooLarge), and the reader can still go on to the next part.
 pub struct Part<'r, R> {
     pull: &'r mut Pull<ReadSource<R>>,
-    chunk: Option<Chunk>,
+    chunk: Option<PartBytes>,
     /// How much of the chunk has been read.
     consumed: usize,
 }

@@ -16,7 +16,7 @@ pub(crate) enum Disk {
 }
 
 /// Work that has begun, and goes on whether or not it is awaited.
-pub(crate) enum Job<T> {
+pub(crate) enum DiskWork<T> {
     Done(Option<Result<T, Error>>),
     #[cfg(feature = "axum")]
     Running(tokio::task::JoinHandle<Result<T, Error>>),
@@ -26,14 +26,14 @@ impl Disk {
     pub(crate) fn run<T: Send + 'static>(
         self,
         work: impl FnOnce() -> Result<T, Error> + Send + 'static,
-    ) -> Job<T> {
+    ) -> DiskWork<T> {
         #[cfg(feature = "axum")]
         if self == Self::Tokio
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
-            return Job::Running(runtime.spawn_blocking(work));
+            return DiskWork::Running(runtime.spawn_blocking(work));
         }
-        Job::Done(Some(work()))
+        DiskWork::Done(Some(work()))
     }
 
     /// Drops something whose drop removes files.
@@ -45,7 +45,7 @@ impl Disk {
     }
 }
 
-impl<T: Unpin> Future for Job<T> {
+impl<T: Unpin> Future for DiskWork<T> {
     type Output = Result<T, Error>;
 
     #[cfg_attr(not(feature = "axum"), allow(unused_variables))]

@@ -10,11 +10,11 @@ use std::{
 };
 
 use super::options::Options;
-use super::source::{Lent, Source};
-use super::temp_file::{Home, Writer};
+use super::source::{BodySource, LentBytes};
+use super::temp_file::{BatchedFile, Home};
 use crate::form::rules::head::PartHead;
 use crate::form::rules::limits::OnReject;
-use crate::form::rules::parts::{Bytes, Rules, Step};
+use crate::form::rules::parts::{BytesAt, PartEvent, Rules};
 use crate::multipart::{Error, Location};
 
 /// A file that was discarded under [`OnReject::Skip`].
@@ -38,15 +38,15 @@ impl Rejected {
 
 /// Bytes of a part that [`Pull::bytes`] resolves, until the next poll.
 #[derive(Clone, Debug)]
-pub(super) enum Chunk {
+pub(super) enum PartBytes {
     /// In the source's current piece.
     Source(Range<usize>),
-    Held(Bytes<'static>),
+    Held(BytesAt<'static>),
 }
 
 enum Pulled {
     Begin,
-    Data(Chunk),
+    Data(PartBytes),
     End,
     Rejected(Error),
 }
@@ -129,7 +129,7 @@ impl<S> Pull<S> {
     }
 }
 
-impl<S: Source> Pull<S> {
+impl<S: BodySource> Pull<S> {
     /// Moves to the next part, past what is left of this one. False at the end of the body.
     pub(crate) async fn next_part(&mut self) -> Result<bool, Error> {
         self.part = PartState::Closed;
@@ -149,7 +149,7 @@ impl<S: Source> Pull<S> {
     pub(super) fn poll_chunk(
         &mut self,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<Option<Chunk>, Error>> {
+    ) -> Poll<Result<Option<PartBytes>, Error>> {
         loop {
             match &self.part {
                 PartState::Closed => return Poll::Ready(Ok(None)),
@@ -164,22 +164,22 @@ impl<S: Source> Pull<S> {
         }
     }
 
-    pub(super) fn bytes(&self, chunk: &Chunk) -> &[u8] {
+    pub(super) fn bytes(&self, chunk: &PartBytes) -> &[u8] {
         match chunk {
-            Chunk::Source(range) => &self.source.piece()[range.clone()],
-            Chunk::Held(bytes) => self.rules.bytes(*bytes),
+            PartBytes::Source(range) => &self.source.piece()[range.clone()],
+            PartBytes::Held(bytes) => self.rules.bytes(*bytes),
         }
     }
 
     /// Lends the open part's next bytes, or gives `None` at its end.
-    pub(crate) async fn next_bytes(&mut self) -> Result<Option<Lent<'_>>, Error> {
+    pub(crate) async fn next_bytes(&mut self) -> Result<Option<LentBytes<'_>>, Error> {
         let chunk = poll_fn(|cx| self.poll_chunk(cx)).await?;
-        Ok(chunk.map(|chunk| Lent {
+        Ok(chunk.map(|chunk| LentBytes {
             bytes: self.bytes(&chunk),
             owner: self
                 .source
                 .shared_piece()
-                .filter(|_| matches!(chunk, Chunk::Source(_))),
+                .filter(|_| matches!(chunk, PartBytes::Source(_))),
         }))
     }
 
@@ -207,7 +207,7 @@ impl<S: Source> Pull<S> {
     /// Writes `first` and the rest of the open part to `path`, and gives their size.
     pub(super) async fn save(&mut self, first: Vec<u8>, path: &Path) -> Result<u64, Error> {
         let (mut len, path) = (first.len() as u64, path.to_owned());
-        let mut writer = Writer::new(self.options.disk, Home::Beside(path.clone()), first);
+        let mut writer = BatchedFile::new(self.options.disk, Home::Beside(path.clone()), first);
         while let Some(lent) = self.next_bytes().await? {
             len += lent.bytes.len() as u64;
             writer.write(lent).await?;
@@ -249,14 +249,18 @@ impl<S: Source> Pull<S> {
         }
         Ok(Some(match step {
             None => return Ok(None),
-            Some(Step::Begin(_)) => Pulled::Begin,
-            Some(Step::End) => Pulled::End,
-            Some(Step::Data(bytes)) => Pulled::Data(match bytes {
-                Bytes::Payload(Location::Input(bytes)) => Chunk::Source(used - bytes.len()..used),
-                Bytes::Payload(Location::Buffer) => Chunk::Held(Bytes::Payload(Location::Buffer)),
-                Bytes::Peeked(len) => Chunk::Held(Bytes::Peeked(len)),
+            Some(PartEvent::Begin(_)) => Pulled::Begin,
+            Some(PartEvent::End) => Pulled::End,
+            Some(PartEvent::Data(bytes)) => Pulled::Data(match bytes {
+                BytesAt::Payload(Location::Input(bytes)) => {
+                    PartBytes::Source(used - bytes.len()..used)
+                }
+                BytesAt::Payload(Location::Buffer) => {
+                    PartBytes::Held(BytesAt::Payload(Location::Buffer))
+                }
+                BytesAt::Peeked(len) => PartBytes::Held(BytesAt::Peeked(len)),
             }),
-            Some(Step::Rejected(error)) => {
+            Some(PartEvent::Rejected(error)) => {
                 self.note_rejected(&error)?;
                 Pulled::Rejected(error)
             }

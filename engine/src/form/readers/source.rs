@@ -15,7 +15,7 @@ use crate::multipart::{Error, ErrorKind};
 
 const READ_BYTES: usize = 64 * 1024;
 
-pub(crate) trait Source {
+pub(crate) trait BodySource {
     /// Replaces the piece with the next one, which may be empty. False at the end of the body.
     fn poll_advance(&mut self, cx: &mut Context<'_>) -> Poll<Result<bool, Error>>;
 
@@ -30,7 +30,7 @@ pub(crate) trait Source {
 
 /// Bytes that are lent, and the piece that they lie in if that can be shared.
 #[derive(Clone, Copy)]
-pub(crate) struct Lent<'a> {
+pub(crate) struct LentBytes<'a> {
     pub(crate) bytes: &'a [u8],
     pub(crate) owner: Option<&'a Bytes>,
 }
@@ -47,10 +47,10 @@ pub(crate) fn now<T>(future: impl Future<Output = T>) -> T {
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
 #[cfg_attr(not(feature = "axum"), allow(dead_code))]
-pub(crate) struct Refused(pub(crate) Error);
+pub(crate) struct OwnError(pub(crate) Error);
 
 fn read_failed(cause: impl Into<Box<dyn error::Error + Send + Sync>>) -> Error {
-    match cause.into().downcast::<Refused>() {
+    match cause.into().downcast::<OwnError>() {
         Ok(refused) => refused.0,
         Err(cause) => ErrorKind::ReadFailed.caused("the body could not be read", cause),
     }
@@ -72,7 +72,7 @@ impl<R> ReadSource<R> {
     }
 }
 
-impl<R: io::Read> Source for ReadSource<R> {
+impl<R: io::Read> BodySource for ReadSource<R> {
     fn poll_advance(&mut self, _: &mut Context<'_>) -> Poll<Result<bool, Error>> {
         self.filled = 0;
         Poll::Ready(match self.reader.read(&mut self.buffer) {
@@ -104,7 +104,7 @@ impl<S> StreamSource<S> {
     }
 }
 
-impl<S, B, E> Source for StreamSource<S>
+impl<S, B, E> BodySource for StreamSource<S>
 where
     S: Stream<Item = Result<B, E>>,
     B: Into<Bytes>,
@@ -143,7 +143,7 @@ impl<'a> SliceSource<'a> {
     }
 }
 
-impl Source for SliceSource<'_> {
+impl BodySource for SliceSource<'_> {
     fn poll_advance(&mut self, _: &mut Context<'_>) -> Poll<Result<bool, Error>> {
         self.piece = self.rest.take().unwrap_or_default();
         Poll::Ready(Ok(!self.piece.is_empty()))

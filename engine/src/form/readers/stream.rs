@@ -13,7 +13,7 @@ use bytes::Bytes;
 use futures_core::Stream;
 
 use super::options::Options;
-use super::pull::{Chunk, Pull, Rejected};
+use super::pull::{PartBytes, Pull, Rejected};
 use super::source::StreamSource;
 use crate::form::rules::head::PartHead;
 use crate::multipart::Error;
@@ -150,8 +150,8 @@ where
     fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Error>> {
         let chunk = ready!(self.pull.poll_chunk(cx))?;
         Poll::Ready(Ok(chunk.map(|chunk| match chunk {
-            Chunk::Source(range) => self.pull.source.piece.slice(range),
-            Chunk::Held(_) => Bytes::copy_from_slice(self.pull.bytes(&chunk)),
+            PartBytes::Source(range) => self.pull.source.piece.slice(range),
+            PartBytes::Held(_) => Bytes::copy_from_slice(self.pull.bytes(&chunk)),
         })))
     }
 }

@@ -11,8 +11,8 @@ use bytes::Bytes;
 use tempfile::{NamedTempFile, TempDir};
 
 use super::{
-    disk::{Disk, Job},
-    source::Lent,
+    disk::{Disk, DiskWork},
+    source::LentBytes,
 };
 use crate::multipart::{Error, ErrorKind};
 
@@ -141,7 +141,7 @@ struct Batch {
 }
 
 impl Batch {
-    fn push(&mut self, Lent { bytes, owner }: Lent<'_>) {
+    fn push(&mut self, LentBytes { bytes, owner }: LentBytes<'_>) {
         self.len += bytes.len();
         match owner.filter(|_| bytes.len() >= LEAST_SHARED) {
             Some(owner) => self
@@ -159,16 +159,16 @@ impl Batch {
 }
 
 /// Takes a file's bytes while the ones before them are written.
-pub(crate) struct Writer {
+pub(crate) struct BatchedFile {
     disk: Disk,
     /// All the bytes that it has been given.
     len: u64,
     batch: Batch,
     /// The last write, which gives the file back.
-    last: Job<TempFile>,
+    last: DiskWork<TempFile>,
 }
 
-impl Writer {
+impl BatchedFile {
     /// `first` are the file's first bytes.
     pub(crate) fn new(disk: Disk, home: Home, first: Vec<u8>) -> Self {
         let batch = Batch {
@@ -180,13 +180,13 @@ impl Writer {
             disk,
             len: batch.len as u64,
             batch,
-            last: Job::Done(Some(Ok(TempFile::new(home)))),
+            last: DiskWork::Done(Some(Ok(TempFile::new(home)))),
         }
     }
 
     /// After a failure, or a future that was dropped, the writer must be dropped too.
-    pub(crate) async fn write(&mut self, lent: Lent<'_>) -> Result<(), Error> {
-        let Lent { bytes, owner } = lent;
+    pub(crate) async fn write(&mut self, lent: LentBytes<'_>) -> Result<(), Error> {
+        let LentBytes { bytes, owner } = lent;
         self.len += bytes.len() as u64;
         let is_inline = self.disk == Disk::Inline;
         let beyond_edge = (self.len % OFFLOADED_BATCH) as usize;
@@ -200,11 +200,11 @@ impl Writer {
         }
         let (file, mut batch) = ((&mut self.last).await?, mem::take(&mut self.batch));
         self.last = if is_inline {
-            Job::Done(Some(Ok(batch.write_to(file, bytes)?)))
+            DiskWork::Done(Some(Ok(batch.write_to(file, bytes)?)))
         } else {
             let (bytes, rest) = bytes.split_at(bytes.len() - beyond_edge);
-            batch.push(Lent { bytes, owner });
-            self.batch.push(Lent { bytes: rest, owner });
+            batch.push(LentBytes { bytes, owner });
+            self.batch.push(LentBytes { bytes: rest, owner });
             self.disk.run(move || batch.write_to(file, &[]))
         };
         Ok(())
@@ -216,17 +216,17 @@ impl Writer {
         last_step: impl FnOnce(TempFile) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let (file, batch) = ((&mut self.last).await?, mem::take(&mut self.batch));
-        self.last = Job::Done(None);
+        self.last = DiskWork::Done(None);
         self.disk
             .run(move || last_step(batch.write_to(file, &[])?))
             .await
     }
 }
 
-impl Drop for Writer {
+impl Drop for BatchedFile {
     fn drop(&mut self) {
-        match mem::replace(&mut self.last, Job::Done(None)) {
-            Job::Done(None) => {}
+        match mem::replace(&mut self.last, DiskWork::Done(None)) {
+            DiskWork::Done(None) => {}
             unfinished => self.disk.discard(unfinished),
         }
     }
@@ -261,10 +261,10 @@ mod tests {
             for piece in [1000, LEAST_SHARED, EDGE - 1, EDGE, EDGE + 1, data.len()] {
                 let (home, target) = (Home::Beside(path.clone()), path.clone());
                 let saved = runtime.block_on(async {
-                    let mut writer = Writer::new(Disk::Tokio, home, data[..first].to_vec());
+                    let mut writer = BatchedFile::new(Disk::Tokio, home, data[..first].to_vec());
                     for bytes in data[first..].chunks(piece) {
                         let owner = Some(&data);
-                        writer.write(Lent { bytes, owner }).await?;
+                        writer.write(LentBytes { bytes, owner }).await?;
                     }
                     assert!(writer.batch.len < EDGE, "{first}, {piece}");
                     writer.finish(move |file| file.rename(&target)).await

@@ -34,7 +34,7 @@ pub(super) enum BodyKind<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Role {
+pub(super) enum PartKind {
     Field,
     File,
     /// `filename=""`, which without data is a browser's way to say that nothing was chosen.
@@ -176,7 +176,7 @@ impl PartHead {
         headers: Headers<'_>,
         body_kind: BodyKind<'_>,
         mut charsets: Charsets,
-    ) -> Result<(Self, Role, Option<Transfer>), Error> {
+    ) -> Result<(Self, PartKind, Option<Transfer>), Error> {
         let lines = match headers.as_plain_text() {
             Some(text) => text.to_owned(),
             None => decode_lines(headers, charsets),
@@ -203,22 +203,22 @@ impl PartHead {
             BodyKind::Files { .. } => false,
         };
         let role = match filename.as_deref() {
-            Some("") if in_form => Role::FileIfNotEmpty,
-            Some(_) => Role::File,
+            Some("") if in_form => PartKind::FileIfNotEmpty,
+            Some(_) => PartKind::File,
             None if content_type.is_multipart() => match content_type.has_parameter("boundary") {
-                true => Role::Nested,
-                false if !in_form => Role::File,
-                false if content_type.has_parameter("charset") => Role::Field,
-                false => Role::FieldIfText,
+                true => PartKind::Nested,
+                false if !in_form => PartKind::File,
+                false if content_type.has_parameter("charset") => PartKind::Field,
+                false => PartKind::FieldIfText,
             },
-            None if in_form && is_text(content_type) => Role::Field,
-            None => Role::File,
+            None if in_form && is_text(content_type) => PartKind::Field,
+            None => PartKind::File,
         };
         let name = match body_kind {
             BodyKind::Files { outer: Some(outer) } if !outer.is_empty() => outer.to_owned(),
             _ => name.unwrap_or_default(),
         };
-        let client_name = (role != Role::Field).then(|| filename.unwrap_or_default());
+        let client_name = (role != PartKind::Field).then(|| filename.unwrap_or_default());
         drop(disposition);
         Ok((
             Self {

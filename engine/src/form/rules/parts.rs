@@ -6,10 +6,10 @@
 use std::mem;
 
 use super::charset::{self, Charsets};
-use super::head::{BodyKind, FileNames, PartHead, Role};
+use super::head::{BodyKind, FileNames, PartHead, PartKind};
 use super::limits::{Limits, OnReject};
 use super::names::NameCounts;
-use super::payload::{Payload, Piece};
+use super::payload::{Item, Payload};
 use super::types::signature::{SAMPLE_BYTES, Sample};
 use crate::multipart::{ContentType, Error, Location, Parser, take};
 
@@ -18,11 +18,11 @@ const MAX_CHARSET_LABEL_BYTES: usize = 40;
 
 /// What happened. Nothing here borrows the rules, so that callers can loop.
 #[derive(Debug)]
-pub(crate) enum Step<'i> {
+pub(crate) enum PartEvent<'i> {
     /// A field or file begins: see [`Rules::head`]. [`Rules::bytes`] gives a file's preview.
-    Begin(Bytes<'i>),
+    Begin(BytesAt<'i>),
     /// Never empty.
-    Data(Bytes<'i>),
+    Data(BytesAt<'i>),
     End,
     /// In place of `Begin` or `End` of a file that is skipped.
     Rejected(Error),
@@ -30,17 +30,17 @@ pub(crate) enum Step<'i> {
 
 /// Bytes that [`Rules::bytes`] resolves, until the next step.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Bytes<'i> {
+pub(crate) enum BytesAt<'i> {
     Payload(Location<'i>),
     /// This many from the start of those gathered to judge a file.
     Peeked(usize),
 }
 
 #[derive(Debug)]
-enum State {
+enum Reading {
     Between,
     /// Gathering the first bytes of what may be a file.
-    Peeking(Role),
+    Peeking(PartKind),
     /// A part has begun, and what was taken to judge it has yet to come out.
     Announced {
         peeked: usize,
@@ -56,7 +56,7 @@ enum State {
 pub(crate) struct Rules {
     payload: Payload,
     limits: Limits,
-    state: State,
+    state: Reading,
     /// The latest part's.
     head: PartHead,
     pub(crate) file_names: FileNames,
@@ -109,7 +109,7 @@ impl Rules {
             finished: false,
             ended: false,
         };
-        let state = State::Peeking(Role::File);
+        let state = Reading::Peeking(PartKind::File);
         Self {
             head,
             state,
@@ -126,7 +126,7 @@ impl Rules {
                 peek
             },
             limits,
-            state: State::Between,
+            state: Reading::Between,
             head: PartHead::for_body(None, None),
             file_names: FileNames::AsSent,
             peeked: Vec::new(),
@@ -143,7 +143,10 @@ impl Rules {
 
     /// The next step, moving `input` past the bytes used. An error is final: ask for no more.
     #[inline(always)]
-    pub(crate) fn next<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<Step<'i>>, Error> {
+    pub(crate) fn next<'i>(
+        &mut self,
+        input: &mut &'i [u8],
+    ) -> Result<Option<PartEvent<'i>>, Error> {
         // Bytes past the limit are never looked at, so the outcome does not depend on the reads.
         let allowed = self
             .limits
@@ -172,10 +175,10 @@ impl Rules {
         mem::replace(&mut self.head, PartHead::for_body(None, None))
     }
 
-    pub(crate) fn bytes<'a>(&'a self, bytes: Bytes<'a>) -> &'a [u8] {
+    pub(crate) fn bytes<'a>(&'a self, bytes: BytesAt<'a>) -> &'a [u8] {
         match bytes {
-            Bytes::Payload(location) => self.payload.bytes(location),
-            Bytes::Peeked(len) => &self.peeked[..len],
+            BytesAt::Payload(location) => self.payload.bytes(location),
+            BytesAt::Peeked(len) => &self.peeked[..len],
         }
     }
 
@@ -190,8 +193,8 @@ impl Rules {
     /// Drops the rest of the open part, without an `End` or a `Rejected`.
     pub(crate) fn skip_file(&mut self) {
         self.state = match self.state {
-            State::Announced { ended: true, .. } | State::Ending => State::Between,
-            State::Announced { .. } | State::Open => State::Skipping,
+            Reading::Announced { ended: true, .. } | Reading::Ending => Reading::Between,
+            Reading::Announced { .. } | Reading::Open => Reading::Skipping,
             _ => return,
         };
     }
@@ -200,9 +203,9 @@ impl Rules {
     pub(crate) fn held(&self) -> usize {
         let carried = self.payload.framed().map_or(0, |body| body.parser.held());
         match self.state {
-            State::Peeking(_) => self.peeked.len() + carried,
-            State::Announced { peeked, .. } => peeked + carried,
-            State::Open => carried,
+            Reading::Peeking(_) => self.peeked.len() + carried,
+            Reading::Announced { peeked, .. } => peeked + carried,
+            Reading::Open => carried,
             _ => 0,
         }
     }
@@ -219,47 +222,51 @@ impl Rules {
         self.count(bytes)
     }
 
-    fn advance<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<Step<'i>>, Error> {
+    fn advance<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<PartEvent<'i>>, Error> {
         loop {
             match self.state {
-                State::Peeking(Role::File) if self.peek == 0 => {
-                    if let Some(step) = self.announce(Bytes::Peeked(0), 0, false)? {
+                Reading::Peeking(PartKind::File) if self.peek == 0 => {
+                    if let Some(step) = self.announce(BytesAt::Peeked(0), 0, false)? {
                         return Ok(Some(step));
                     }
                     continue;
                 }
-                State::Peeking(_) => {}
-                State::Announced { peeked, ended } => {
-                    self.state = if ended { State::Ending } else { State::Open };
+                Reading::Peeking(_) => {}
+                Reading::Announced { peeked, ended } => {
+                    self.state = if ended {
+                        Reading::Ending
+                    } else {
+                        Reading::Open
+                    };
                     if peeked > 0 {
-                        return self.deliver(Bytes::Peeked(peeked)).map(Some);
+                        return self.deliver(BytesAt::Peeked(peeked)).map(Some);
                     }
                     continue;
                 }
-                State::Ending => return self.close(),
-                State::Between | State::Open | State::Skipping => self.peeked = Vec::new(),
+                Reading::Ending => return self.close(),
+                Reading::Between | Reading::Open | Reading::Skipping => self.peeked = Vec::new(),
             }
             let whole = *input;
-            let piece = if self.unread == 0 {
+            let item = if self.unread == 0 {
                 self.payload.next(input, &mut self.head, &self.limits)?
             } else {
                 let len = self.unread.min(input.len());
                 self.unread -= len;
-                (len > 0).then(|| Piece::Data(Location::Input(take(input, len))))
+                (len > 0).then(|| Item::Data(Location::Input(take(input, len))))
             };
-            let Some(piece) = piece else {
+            let Some(item) = item else {
                 return Ok(None);
             };
-            let step = match (piece, &self.state) {
-                (Piece::Head(role), _) => self.open(role)?,
-                (Piece::Data(_), State::Skipping) => None,
-                (Piece::Data(location), State::Peeking(_)) => {
+            let step = match (item, &self.state) {
+                (Item::Head(role), _) => self.open(role)?,
+                (Item::Data(_), Reading::Skipping) => None,
+                (Item::Data(location), Reading::Peeking(_)) => {
                     let step = self.peek_at(location)?;
                     *input = &whole[whole.len() - input.len() - self.unread..];
                     step
                 }
-                (Piece::Data(location), _) => Some(self.deliver(Bytes::Payload(location))?),
-                (Piece::End, _) => self.close()?,
+                (Item::Data(location), _) => Some(self.deliver(BytesAt::Payload(location))?),
+                (Item::End, _) => self.close()?,
             };
             if step.is_some() {
                 return Ok(step);
@@ -267,18 +274,18 @@ impl Rules {
         }
     }
 
-    fn open<'i>(&mut self, role: Role) -> Result<Option<Step<'i>>, Error> {
+    fn open<'i>(&mut self, role: PartKind) -> Result<Option<PartEvent<'i>>, Error> {
         self.part_size = 0;
-        if role != Role::Field {
+        if role != PartKind::Field {
             self.head.rename(&self.file_names);
-            self.state = State::Peeking(role);
+            self.state = Reading::Peeking(role);
             return Ok(None);
         }
-        self.state = State::Open;
+        self.state = Reading::Open;
         self.begin_field()
     }
 
-    fn begin_field<'i>(&mut self) -> Result<Option<Step<'i>>, Error> {
+    fn begin_field<'i>(&mut self) -> Result<Option<PartEvent<'i>>, Error> {
         if !self.names.admit(&self.head, &self.limits)? {
             self.skip_file();
             return Ok(None);
@@ -286,15 +293,15 @@ impl Rules {
         self.names_size += self.head.name().len() as u64;
         self.limits.check_fields_size("names", self.names_size)?;
         self.charset_label = (self.head.name() == "_charset_").then(Vec::new);
-        Ok(Some(Step::Begin(Bytes::Peeked(0))))
+        Ok(Some(PartEvent::Begin(BytesAt::Peeked(0))))
     }
 
     fn may_be_field(&self) -> bool {
-        matches!(self.state, State::Peeking(Role::FieldIfText))
+        matches!(self.state, Reading::Peeking(PartKind::FieldIfText))
     }
 
     /// Takes in more of a file's first bytes, and announces the file if they are enough.
-    fn peek_at<'i>(&mut self, location: Location<'i>) -> Result<Option<Step<'i>>, Error> {
+    fn peek_at<'i>(&mut self, location: Location<'i>) -> Result<Option<PartEvent<'i>>, Error> {
         let earlier = self.peeked.len();
         let wanted = match self.may_be_field() {
             true => self.peek.max(SAMPLE_BYTES),
@@ -305,10 +312,10 @@ impl Rules {
             Location::Input(bytes) if bytes.len() >= missing => {
                 self.unread = bytes.len();
                 let first = if earlier == 0 {
-                    Bytes::Payload(Location::Input(&bytes[..missing]))
+                    BytesAt::Payload(Location::Input(&bytes[..missing]))
                 } else {
                     self.peeked.extend(&bytes[..missing]);
-                    Bytes::Peeked(wanted)
+                    BytesAt::Peeked(wanted)
                 };
                 self.announce(first, earlier, false)
             }
@@ -317,19 +324,19 @@ impl Rules {
                 if self.peeked.len() < wanted {
                     return Ok(None);
                 }
-                self.announce(Bytes::Peeked(wanted), self.peeked.len(), false)
+                self.announce(BytesAt::Peeked(wanted), self.peeked.len(), false)
             }
         }
     }
 
     fn announce<'i>(
         &mut self,
-        first: Bytes<'i>,
+        first: BytesAt<'i>,
         peeked: usize,
         ended: bool,
-    ) -> Result<Option<Step<'i>>, Error> {
+    ) -> Result<Option<PartEvent<'i>>, Error> {
         let is_field = self.may_be_field() && Sample::new(self.bytes(first)).is_only_text();
-        self.state = State::Announced { peeked, ended };
+        self.state = Reading::Announced { peeked, ended };
         if is_field {
             self.head.become_field();
             return self.begin_field();
@@ -345,12 +352,12 @@ impl Rules {
             Err(error) => Err(error),
         };
         match verdict {
-            Ok(()) => Ok(Some(Step::Begin(first))),
+            Ok(()) => Ok(Some(PartEvent::Begin(first))),
             Err(error) => self.reject(error).map(Some),
         }
     }
 
-    fn deliver<'i>(&mut self, bytes: Bytes<'i>) -> Result<Step<'i>, Error> {
+    fn deliver<'i>(&mut self, bytes: BytesAt<'i>) -> Result<PartEvent<'i>, Error> {
         if let Err(error) = self.count(self.bytes(bytes).len() as u64) {
             return self.reject(error);
         }
@@ -359,7 +366,7 @@ impl Rules {
             label.extend(self.bytes(bytes).iter().take(room));
             self.charset_label = Some(label);
         }
-        Ok(Step::Data(bytes))
+        Ok(PartEvent::Data(bytes))
     }
 
     fn count(&mut self, len: u64) -> Result<(), Error> {
@@ -372,21 +379,21 @@ impl Rules {
         self.limits.check_fields_size("values", self.values_size)
     }
 
-    fn reject<'i>(&mut self, error: Error) -> Result<Step<'i>, Error> {
+    fn reject<'i>(&mut self, error: Error) -> Result<PartEvent<'i>, Error> {
         if self.limits.on_reject == OnReject::Fail || !self.head.is_file() {
             return Err(error);
         }
         self.skip_file();
-        Ok(Step::Rejected(error))
+        Ok(PartEvent::Rejected(error))
     }
 
-    fn close<'i>(&mut self) -> Result<Option<Step<'i>>, Error> {
+    fn close<'i>(&mut self) -> Result<Option<PartEvent<'i>>, Error> {
         let peeked = self.peeked.len();
         let step = match self.state {
-            State::Skipping => None,
-            State::Peeking(Role::FileIfNotEmpty) if peeked == 0 => None,
-            State::Peeking(_) => {
-                return self.announce(Bytes::Peeked(peeked), peeked, true);
+            Reading::Skipping => None,
+            Reading::Peeking(PartKind::FileIfNotEmpty) if peeked == 0 => None,
+            Reading::Peeking(_) => {
+                return self.announce(BytesAt::Peeked(peeked), peeked, true);
             }
             _ => {
                 if let (Some(label), Payload::Multipart(body)) =
@@ -394,10 +401,10 @@ impl Rules {
                 {
                     body.charsets.form = charset::declared(&label);
                 }
-                Some(Step::End)
+                Some(PartEvent::End)
             }
         };
-        self.state = State::Between;
+        self.state = Reading::Between;
         Ok(step)
     }
 }

@@ -4,7 +4,7 @@
 
 use super::{
     charset::Charsets,
-    head::{BodyKind, PartHead, Role},
+    head::{BodyKind, PartHead, PartKind},
     limits::Limits,
     transfer::Transfer,
 };
@@ -13,9 +13,9 @@ use crate::multipart::{Error, ErrorKind, Location, Parser, Token, take};
 /// How much encoded input is decoded at a time, which bounds the buffer for its output.
 const ENCODED_STEP_BYTES: usize = 16 * 1024;
 
-pub(super) enum Piece<'i> {
+pub(super) enum Item<'i> {
     /// Its head has been put where the caller said.
-    Head(Role),
+    Head(PartKind),
     /// Never empty. Bytes in the input are the last that were taken from it.
     Data(Location<'i>),
     End,
@@ -63,18 +63,18 @@ impl Payload {
         input: &mut &'i [u8],
         head: &mut PartHead,
         limits: &Limits,
-    ) -> Result<Option<Piece<'i>>, Error> {
+    ) -> Result<Option<Item<'i>>, Error> {
         match self {
             Self::Multipart(body) => body.next(input, head, limits),
             Self::Raw { .. } if !input.is_empty() => {
-                Ok(Some(Piece::Data(Location::Input(take(input, input.len())))))
+                Ok(Some(Item::Data(Location::Input(take(input, input.len())))))
             }
             Self::Raw {
                 finished: true,
                 ended: ended @ false,
             } => {
                 *ended = true;
-                Ok(Some(Piece::End))
+                Ok(Some(Item::End))
             }
             Self::Raw { .. } => Ok(None),
         }
@@ -119,7 +119,7 @@ impl Multipart {
         input: &mut &'i [u8],
         head: &mut PartHead,
         limits: &Limits,
-    ) -> Result<Option<Piece<'i>>, Error> {
+    ) -> Result<Option<Item<'i>>, Error> {
         loop {
             let step = if self.transfer.is_some() {
                 ENCODED_STEP_BYTES
@@ -137,14 +137,14 @@ impl Multipart {
                     self.parts += 1;
                     limits.check_parts(self.parts)?;
                     let role = self.open(location, head)?;
-                    self.in_leaf = role != Role::Nested;
+                    self.in_leaf = role != PartKind::Nested;
                     if self.in_leaf {
-                        return Ok(Some(Piece::Head(role)));
+                        return Ok(Some(Item::Head(role)));
                     }
                 }
                 Some(Token::Data(location)) => {
                     let Some(transfer) = &mut self.transfer else {
-                        return Ok(Some(Piece::Data(location)));
+                        return Ok(Some(Item::Data(location)));
                     };
                     let encoded = match location {
                         Location::Input(bytes) => bytes,
@@ -153,7 +153,7 @@ impl Multipart {
                     self.decoded.clear();
                     transfer.decode(encoded, &mut self.decoded)?;
                     if !self.decoded.is_empty() {
-                        return Ok(Some(Piece::Data(Location::Buffer)));
+                        return Ok(Some(Item::Data(Location::Buffer)));
                     }
                 }
                 Some(Token::End) if self.in_leaf => {
@@ -162,7 +162,7 @@ impl Multipart {
                     self.transfer
                         .take()
                         .map_or(Ok(()), |transfer| transfer.finish())?;
-                    return Ok(Some(Piece::End));
+                    return Ok(Some(Item::End));
                 }
                 Some(Token::End) => drop(self.outer_names.pop()),
             }
@@ -170,7 +170,7 @@ impl Multipart {
     }
 
     /// Reads a part's head into `head`, and enters its body if that is a nested one.
-    fn open(&mut self, location: Location<'_>, head: &mut PartHead) -> Result<Role, Error> {
+    fn open(&mut self, location: Location<'_>, head: &mut PartHead) -> Result<PartKind, Error> {
         let body_kind = match self.outer_names.last() {
             Some(outer) => BodyKind::Files { outer: Some(outer) },
             None => self.body_kind,
@@ -179,11 +179,11 @@ impl Multipart {
         if matches!(body_kind, BodyKind::Form)
             && head.reuse_for_plain_field(&headers, self.charsets)
         {
-            return Ok(Role::Field);
+            return Ok(PartKind::Field);
         }
         let role;
         (*head, role, self.transfer) = PartHead::parse(headers, body_kind, self.charsets)?;
-        if role == Role::Nested {
+        if role == PartKind::Nested {
             if self.transfer.is_some() {
                 return Err(ErrorKind::InvalidTransferEncoding
                     .error("a nested multipart part cannot itself be base64 or quoted-printable"));

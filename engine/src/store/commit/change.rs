@@ -1,11 +1,10 @@
 //! One request's change to `files/`: checked before its commit, made after it, and undone if
 //! making it fails.
 
-use std::collections::HashSet;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use super::free_path::Marking;
+use super::free_path::{PathSearch, ReservedPaths};
 use super::labelling::label;
 use super::undecided::Undecided;
 use crate::io::{Area, Dir, Entry};
@@ -89,40 +88,12 @@ pub(crate) fn admit(
     Err(refusal(path.clone()))
 }
 
-/// Paths that are spoken for, but not yet to be seen on disk.
-#[derive(Default)]
-pub(super) struct ReservedPaths {
-    files: HashSet<String>,
-    folders: HashSet<String>,
-}
-
-impl ReservedPaths {
-    pub(super) fn add(&mut self, path: &StorePath) {
-        self.files.insert(path.as_str().to_owned());
-        if !self.folders.contains(path.split().0) {
-            self.folders.extend(path.ancestors().map(str::to_owned));
-        }
-    }
-
-    pub(super) fn has_file(&self, path: &StorePath) -> bool {
-        self.files.contains(path.as_str())
-    }
-
-    pub(super) fn holds(&self, path: &StorePath) -> bool {
-        self.has_file(path) || self.folders.contains(path.as_str())
-    }
-
-    pub(super) fn blocks(&self, path: &StorePath) -> bool {
-        path.ancestors().any(|folder| self.files.contains(folder))
-    }
-}
-
-pub(crate) struct Placement {
+pub(crate) struct Change {
     pub(super) receipt: Receipt,
     rules: Vec<Rule>,
     /// The folder that its files were staged in, if it has any.
     pub(super) staging: Option<Arc<Dir>>,
-    /// Dropped with the placement, when the journal has its last word on the request.
+    /// Dropped with the change, when the journal has its last word on the request.
     pub(crate) undecided: Option<Undecided>,
     /// The folders that a deletion empties go too, if their paths are longer than this.
     pub(crate) prunes_below: Option<usize>,
@@ -139,7 +110,7 @@ pub(crate) struct Placement {
     placed: usize,
 }
 
-impl Placement {
+impl Change {
     pub(crate) fn new(receipt: Receipt, rules: Vec<Rule>, staging: Option<Arc<Dir>>) -> Self {
         Self {
             receipt,
@@ -197,13 +168,13 @@ impl Placement {
         let several = self.rules.len() > 1;
         for (index, (file, &rule)) in self.receipt.files.iter_mut().zip(&self.rules).enumerate() {
             if let Rule::Rename { fixed } = rule {
-                let mut marking = Marking {
+                let mut search = PathSearch {
                     tree,
                     reserved: [&own, others],
                     id: &self.receipt.id,
                     number: index + 1,
                 };
-                file.path = marking.free_path(&file.path, fixed)?;
+                file.path = search.free_path(&file.path, fixed)?;
                 self.displaced.push(None);
             } else if rule.spares(&file.path, tree)? {
                 return Err(CommitError::Missing(file.path.clone()));

@@ -1,8 +1,8 @@
 //! The committer: the one thread that writes the journal, and decides what happens in `files/`.
 //!
-//! The requests of a group share its syncs. While the placer renames one group, the next may be
+//! The requests of a group share its syncs. While the renamer places one group, the next may be
 //! committed, and it keeps off the first one's paths as if both were one. All else waits until the
-//! placer is done: taking back a failure, a checkpoint, and a task.
+//! renamer is done: taking back a failure, a checkpoint, and a task.
 
 use std::collections::VecDeque;
 use std::io;
@@ -11,10 +11,11 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Select, Sender};
 
-use super::change::{Placement, ReservedPaths};
+use super::change::Change;
 use super::expected::ExpectedCommits;
-use super::group::{Job, MAX_GROUP, Reply, fail, next_group, refuse};
-use super::renamer::{Batch, Placed, Placer, PlacerThread};
+use super::free_path::ReservedPaths;
+use super::group::{MAX_GROUP, Submission, VerdictSender, fail, next_group, refuse};
+use super::renamer::{CommittedGroup, Leftovers, Renamer, RenamerThread};
 use crate::TimeConstant;
 use crate::io::{Dir, bare, duplicate};
 use crate::store::durability::{Durability, is_full};
@@ -26,7 +27,7 @@ use crate::store::layout::Layout;
 use crate::store::path::tree::Tree;
 use crate::store::{EventKind, StorePath};
 
-/// A smaller group is placed sooner by this thread than the placer can be woken.
+/// A smaller group is placed sooner by this thread than the renamer can be woken.
 const MIN_HAND_OVER: usize = if cfg!(test) { 1 } else { 4 };
 const MAX_GATHERING: Duration = Duration::from_millis(10);
 const GATHERING_STEPS: u32 = 8;
@@ -36,7 +37,7 @@ static CHECKPOINT_INTERVAL: TimeConstant =
 const MAX_UNSYNCED_FOLDERS: usize = 1024;
 
 pub(crate) enum Message {
-    Commit(Box<Job>),
+    Commit(Box<Submission>),
     Task(Task),
     Close,
 }
@@ -60,9 +61,9 @@ pub(crate) fn between_groups<T: Send + 'static>(
 /// A request that has failed, but that a restart would complete until this is dealt with.
 enum Unsettled {
     /// Its line may lie beyond the journal's end.
-    Unwritten(Placement),
+    Unwritten(Change),
     /// Its line counts, and needs a `reverted` event after it.
-    Unplaced(Placement),
+    Unplaced(Change),
 }
 
 pub(crate) struct Committer {
@@ -78,12 +79,12 @@ pub(crate) struct Committer {
     durability: Durability,
     files_url: String,
     /// `None` where the host allows no more threads.
-    placer: Option<PlacerThread>,
-    /// The paths of the group that the placer has, if it has one.
+    renamer: Option<RenamerThread>,
+    /// The paths of the group that the renamer has, if it has one.
     handed_over: Option<Vec<StorePath>>,
     unsettled: Vec<Unsettled>,
     /// Sent once the requests have been taken back, or that has failed.
-    failures: Vec<(Reply, io::Error)>,
+    failures: Vec<(VerdictSender, io::Error)>,
     unsynced: UnsyncedFolders,
     /// As it is on disk.
     checkpoint: Option<Position>,
@@ -109,7 +110,7 @@ impl Committer {
             journal,
             durability,
             files_url,
-            placer: None,
+            renamer: None,
             handed_over: None,
             unsettled: Vec::new(),
             failures: Vec::new(),
@@ -119,7 +120,7 @@ impl Committer {
     }
 
     pub(crate) fn run(mut self, inbox: &Receiver<Message>) {
-        self.placer = self.new_placer().spawn().ok();
+        self.renamer = self.new_renamer().spawn().ok();
         let (mut queue, mut tasks) = (VecDeque::new(), Vec::new());
         let mut open = true;
         let mut due = Instant::now() + CHECKPOINT_INTERVAL.get();
@@ -134,7 +135,7 @@ impl Committer {
             }
             for message in first.into_iter().chain(inbox.try_iter()) {
                 match message {
-                    Message::Commit(job) => queue.push_back(*job),
+                    Message::Commit(submission) => queue.push_back(*submission),
                     Message::Task(task) => tasks.push(task),
                     Message::Close => open = false,
                 }
@@ -143,7 +144,7 @@ impl Committer {
                 self.commit_group(&mut queue);
             }
             for task in tasks.drain(..) {
-                self.finish_placing();
+                self.finish_renaming();
                 task(&mut self);
             }
             if Instant::now() >= due || self.unsynced.len() > MAX_UNSYNCED_FOLDERS {
@@ -155,22 +156,22 @@ impl Committer {
         // It may have been removed since the last commit.
         self.checkpoint = checkpoint::read(&self.layout).ok().flatten();
         self.advance_checkpoint();
-        self.placer.take().into_iter().for_each(PlacerThread::end);
+        self.renamer.take().into_iter().for_each(RenamerThread::end);
     }
 
-    /// The next message. While there is none, the placer's result is dealt with as it comes.
+    /// The next message. While there is none, the renamer's result is dealt with as it comes.
     fn receive(
         &mut self,
         inbox: &Receiver<Message>,
         due: Instant,
     ) -> Result<Message, RecvTimeoutError> {
-        if let Some(placer) = self.placer.as_ref().filter(|_| self.handed_over.is_some()) {
+        if let Some(renamer) = self.renamer.as_ref().filter(|_| self.handed_over.is_some()) {
             let mut either = Select::new();
             either.recv(inbox);
-            either.recv(&placer.results);
+            either.recv(&renamer.results);
             either.ready();
             if inbox.is_empty() {
-                self.finish_placing();
+                self.finish_renaming();
             }
         }
         inbox.recv_deadline(due)
@@ -198,22 +199,22 @@ impl Committer {
         Ok(())
     }
 
-    fn commit_group(&mut self, queue: &mut VecDeque<Job>) {
+    fn commit_group(&mut self, queue: &mut VecDeque<Submission>) {
         if self
-            .placer
+            .renamer
             .as_ref()
-            .is_some_and(|placer| !placer.results.is_empty())
+            .is_some_and(|renamer| !renamer.results.is_empty())
         {
-            self.finish_placing();
+            self.finish_renaming();
         }
         let layout = Arc::clone(&self.layout);
         let mut tree = Tree::new(&layout.files);
         let staging = match self.begin_group() {
             Ok(staging) => staging,
             Err(error) => {
-                return queue
-                    .drain(..)
-                    .for_each(|job| refuse(job, duplicate(&error).into(), &mut tree));
+                return queue.drain(..).for_each(|submission| {
+                    refuse(submission, duplicate(&error).into(), &mut tree)
+                });
             }
         };
         let mut reserved = ReservedPaths::default();
@@ -221,26 +222,26 @@ impl Committer {
             .iter()
             .flatten()
             .for_each(|path| reserved.add(path));
-        let label = |placement: &mut Placement, tree: &mut Tree<'_>| {
-            placement.label(tree, self.durability, self.records_times)
+        let label = |change: &mut Change, tree: &mut Tree<'_>| {
+            change.label(tree, self.durability, self.records_times)
         };
         let mut group = next_group(queue, reserved, staging.as_deref(), &mut tree, label);
         // Its descriptor is free for the renames.
         drop(tree);
         if group.is_empty() {
-            return self.finish_placing();
+            return self.finish_renaming();
         }
         let began = Instant::now();
         let written = self.write_lines(&mut group, staging.as_deref());
         self.commit_time = began.elapsed();
-        self.wait_for_placer();
+        self.wait_for_renamer();
         match written {
             Ok(()) => self.place(group),
             Err(error) => {
                 tracing::error!("cannot commit to the journal: {error}");
                 // Later requests may have files in folders that earlier ones made.
-                for Job { placement, reply } in group.into_iter().rev() {
-                    self.unsettled.push(Unsettled::Unwritten(placement));
+                for Submission { change, reply } in group.into_iter().rev() {
+                    self.unsettled.push(Unsettled::Unwritten(change));
                     self.failures.push((reply, duplicate(&error)));
                 }
             }
@@ -263,8 +264,10 @@ impl Committer {
     }
 
     /// The commit.
-    fn write_lines(&mut self, group: &mut [Job], staging: Option<&Dir>) -> io::Result<()> {
-        let has_files = group.iter().any(|job| job.placement.staged_files() > 0);
+    fn write_lines(&mut self, group: &mut [Submission], staging: Option<&Dir>) -> io::Result<()> {
+        let has_files = group
+            .iter()
+            .any(|submission| submission.change.staged_files() > 0);
         let (layout, durability) = (&self.layout, self.durability);
         let secure_staged = |device| match staging.filter(|_| has_files && durability.syncs()) {
             Some(staging) => {
@@ -273,66 +276,75 @@ impl Committer {
             }
             None => Ok(()),
         };
-        for Job { placement, .. } in group.iter_mut() {
-            let receipt = &mut placement.receipt;
+        for Submission { change, .. } in group.iter_mut() {
+            let receipt = &mut change.receipt;
             receipt.node.clone_from(&self.layout.node);
             if receipt.event == EventKind::Stored {
                 receipt.link_files(&self.files_url);
             }
         }
         self.journal.append(
-            group.iter_mut().map(|job| &mut job.placement.receipt),
+            group
+                .iter_mut()
+                .map(|submission| &mut submission.change.receipt),
             durability.syncs(),
             secure_staged,
         )
     }
 
-    fn new_placer(&self) -> Placer {
-        Placer {
+    fn new_renamer(&self) -> Renamer {
+        Renamer {
             layout: Arc::clone(&self.layout),
             published: Arc::clone(&self.published),
             durability: self.durability,
         }
     }
 
-    /// Puts a committed group in place, or has the idle placer do it.
-    fn place(&mut self, jobs: Vec<Job>) {
-        let paths = || jobs.iter().flat_map(|job| job.placement.paths());
+    /// Puts a committed group in place, or has the idle renamer do it.
+    fn place(&mut self, submissions: Vec<Submission>) {
+        let paths = || {
+            submissions
+                .iter()
+                .flat_map(|submission| submission.change.paths())
+        };
         let end = self.is_settled().then(|| self.journal.end());
-        match &self.placer {
-            Some(placer) if end.is_some() && jobs.len() >= MIN_HAND_OVER => {
+        match &self.renamer {
+            Some(renamer) if end.is_some() && submissions.len() >= MIN_HAND_OVER => {
                 self.handed_over = Some(paths().cloned().collect());
                 // If it has died, that shows when its result is asked for.
-                let _ = placer.batches.send(Batch { jobs, end });
+                let _ = renamer.groups.send(CommittedGroup { submissions, end });
             }
-            _ => self.take_result(self.new_placer().place(Batch { jobs, end })),
+            _ => self.take_result(
+                self.new_renamer()
+                    .place(CommittedGroup { submissions, end }),
+            ),
         }
     }
 
-    fn wait_for_placer(&mut self) {
-        if let (Some(_), Some(placer)) = (self.handed_over.take(), &self.placer) {
-            match placer.results.recv() {
+    fn wait_for_renamer(&mut self) {
+        if let (Some(_), Some(renamer)) = (self.handed_over.take(), &self.renamer) {
+            match renamer.results.recv() {
                 Ok(placed) => self.take_result(placed),
-                Err(_) => self.placer.take().into_iter().for_each(PlacerThread::end),
+                Err(_) => self.renamer.take().into_iter().for_each(RenamerThread::end),
             }
         }
     }
 
-    fn take_result(&mut self, placed: Placed) {
+    fn take_result(&mut self, placed: Leftovers) {
         self.checkpoints_halted |= placed.lost_sync;
         placed
             .unsynced
             .iter()
             .for_each(|path| self.unsynced.note(path));
-        for (Job { placement, reply }, error) in placed.failed {
-            self.unsettled.push(Unsettled::Unplaced(placement));
+        for (Submission { change, reply }, error) in placed.failed {
+            self.unsettled.push(Unsettled::Unplaced(change));
             self.failures.push((reply, error));
         }
     }
 
     /// Afterwards `files/` is as the journal says, unless a failure cannot be taken back.
-    fn finish_placing(&mut self) {
-        self.wait_for_placer();
+    fn finish_renaming(&mut self) {
+        self.wait_for_renamer();
         self.answer_failures();
     }
 
@@ -376,10 +388,10 @@ impl Committer {
         self.journal.repair(self.durability.syncs())?;
         let mut reversals = Vec::new();
         for unsettled in &mut self.unsettled {
-            if let Unsettled::Unplaced(placement) = unsettled {
-                placement.undo(tree, &self.layout.state)?;
-                placement.paths().for_each(|path| self.unsynced.note(path));
-                reversals.push(placement.receipt.reversal());
+            if let Unsettled::Unplaced(change) = unsettled {
+                change.undo(tree, &self.layout.state)?;
+                change.paths().for_each(|path| self.unsynced.note(path));
+                reversals.push(change.receipt.reversal());
             }
         }
         if !reversals.is_empty() {
@@ -387,10 +399,8 @@ impl Committer {
             self.journal
                 .append(reversals.iter_mut(), self.durability.syncs(), |_| Ok(()))?;
         }
-        for Unsettled::Unwritten(placement) | Unsettled::Unplaced(placement) in
-            self.unsettled.drain(..)
-        {
-            placement.discard(tree);
+        for Unsettled::Unwritten(change) | Unsettled::Unplaced(change) in self.unsettled.drain(..) {
+            change.discard(tree);
         }
         Ok(())
     }
@@ -408,7 +418,7 @@ impl Committer {
     /// Tries again to settle failed requests, and moves the checkpoint to the journal's end.
     fn advance_checkpoint(&mut self) {
         let layout = Arc::clone(&self.layout);
-        self.finish_placing();
+        self.finish_renaming();
         if self.settle().is_err() {
             return;
         }

@@ -3,15 +3,43 @@
 //! The last marks that are tried are the request's own, which no other client can foresee. So the
 //! search takes constant time, however many files share a name.
 
+use std::collections::HashSet;
 use std::io;
 
-use super::change::ReservedPaths;
 use crate::io::Entry;
 use crate::store::path::template::marked;
 use crate::store::path::tree::{Found, Tree};
 use crate::store::{CommitError, StorePath};
 
-pub(super) struct Marking<'a, 't> {
+/// Paths that are spoken for, but not yet to be seen on disk.
+#[derive(Default)]
+pub(super) struct ReservedPaths {
+    files: HashSet<String>,
+    folders: HashSet<String>,
+}
+
+impl ReservedPaths {
+    pub(super) fn add(&mut self, path: &StorePath) {
+        self.files.insert(path.as_str().to_owned());
+        if !self.folders.contains(path.split().0) {
+            self.folders.extend(path.ancestors().map(str::to_owned));
+        }
+    }
+
+    pub(super) fn has_file(&self, path: &StorePath) -> bool {
+        self.files.contains(path.as_str())
+    }
+
+    pub(super) fn holds(&self, path: &StorePath) -> bool {
+        self.has_file(path) || self.folders.contains(path.as_str())
+    }
+
+    pub(super) fn blocks(&self, path: &StorePath) -> bool {
+        path.ancestors().any(|folder| self.files.contains(folder))
+    }
+}
+
+pub(super) struct PathSearch<'a, 't> {
     pub(super) tree: &'a mut Tree<'t>,
     pub(super) reserved: [&'a ReservedPaths; 2],
     /// The request's id.
@@ -20,7 +48,7 @@ pub(super) struct Marking<'a, 't> {
     pub(super) number: usize,
 }
 
-impl Marking<'_, '_> {
+impl PathSearch<'_, '_> {
     /// `wanted`, with a mark on its name if that is taken, and on a folder in whose place there is
     /// something else. Its first `fixed` bytes are a folder that must stay as it is.
     pub(super) fn free_path(

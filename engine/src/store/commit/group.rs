@@ -7,19 +7,20 @@ use std::io;
 
 use tokio::sync::oneshot;
 
-use super::change::{Placement, ReservedPaths};
+use super::change::Change;
+use super::free_path::ReservedPaths;
 use crate::io::Dir;
 use crate::store::path::tree::Tree;
 use crate::store::{CommitError, Committed, Receipt};
 
 pub(super) const MAX_GROUP: usize = 256;
 
-pub(crate) struct Job {
-    pub(crate) placement: Placement,
-    pub(crate) reply: Reply,
+pub(crate) struct Submission {
+    pub(crate) change: Change,
+    pub(crate) reply: VerdictSender,
 }
 
-pub(crate) type Reply = oneshot::Sender<Result<Committed, Refusal>>;
+pub(crate) type VerdictSender = oneshot::Sender<Result<Committed, Refusal>>;
 
 pub(crate) struct Refusal {
     pub(crate) error: CommitError,
@@ -29,7 +30,7 @@ pub(crate) struct Refusal {
 }
 
 /// Answers a request whose staged files are the committer's to remove.
-pub(super) fn fail(reply: Reply, error: io::Error) {
+pub(super) fn fail(reply: VerdictSender, error: io::Error) {
     let _ = reply.send(Err(Refusal {
         error: error.into(),
         receipt: None,
@@ -39,50 +40,49 @@ pub(super) fn fail(reply: Reply, error: io::Error) {
 /// Takes the next group from `queue`, refusing requests that cannot be placed and leaving
 /// those that have to wait for this group, or for the paths that are `reserved` already.
 pub(super) fn next_group(
-    queue: &mut VecDeque<Job>,
+    queue: &mut VecDeque<Submission>,
     mut reserved: ReservedPaths,
     staging: Option<&Dir>,
     tree: &mut Tree<'_>,
-    label: impl Fn(&mut Placement, &mut Tree<'_>) -> Result<(), CommitError>,
-) -> Vec<Job> {
+    label: impl Fn(&mut Change, &mut Tree<'_>) -> Result<(), CommitError>,
+) -> Vec<Submission> {
     let (mut group, mut waiting) = (Vec::new(), Vec::new());
     while group.len() < MAX_GROUP
-        && let Some(mut job) = queue.pop_front()
+        && let Some(mut submission) = queue.pop_front()
     {
-        let must_wait = job.placement.must_wait_for(&reserved);
+        let must_wait = submission.change.must_wait_for(&reserved);
         if !must_wait
-            && let Err(error) = check_staging(&job.placement, staging)
-                .and_then(|()| job.placement.reserve(tree, &reserved))
-                .and_then(|()| label(&mut job.placement, tree))
+            && let Err(error) = check_staging(&submission.change, staging)
+                .and_then(|()| submission.change.reserve(tree, &reserved))
+                .and_then(|()| label(&mut submission.change, tree))
         {
-            refuse(job, error, tree);
+            refuse(submission, error, tree);
             continue;
         }
         if !queue.is_empty() {
-            job.placement.paths().for_each(|path| reserved.add(path));
+            submission
+                .change
+                .paths()
+                .for_each(|path| reserved.add(path));
         }
         if must_wait {
-            waiting.push(job)
+            waiting.push(submission)
         } else {
-            group.push(job)
+            group.push(submission)
         }
     }
     waiting
         .into_iter()
         .rev()
-        .for_each(|job| queue.push_front(job));
+        .for_each(|submission| queue.push_front(submission));
     group
 }
 
 /// Recovery looks for a request's files only in the folder that is `staging/`.
-fn check_staging(placement: &Placement, staging: Option<&Dir>) -> Result<(), CommitError> {
-    let own = placement
-        .staging
-        .as_deref()
-        .map(Dir::identity)
-        .transpose()?;
+fn check_staging(change: &Change, staging: Option<&Dir>) -> Result<(), CommitError> {
+    let own = change.staging.as_deref().map(Dir::identity).transpose()?;
     let current = staging.map(Dir::identity).transpose()?;
-    if placement.staged_files() > 0 && (own.is_none() || own != current) {
+    if change.staged_files() > 0 && (own.is_none() || own != current) {
         let detail = "staging/ was moved, removed or replaced during the upload";
         return Err(io::Error::other(detail).into());
     }
@@ -90,14 +90,18 @@ fn check_staging(placement: &Placement, staging: Option<&Dir>) -> Result<(), Com
 }
 
 /// Answers a request that has no line in the journal.
-pub(super) fn refuse(Job { placement, reply }: Job, error: CommitError, tree: &mut Tree<'_>) {
+pub(super) fn refuse(
+    Submission { change, reply }: Submission,
+    error: CommitError,
+    tree: &mut Tree<'_>,
+) {
     if reply.is_closed() {
-        return placement.discard(tree);
+        return change.discard(tree);
     }
-    placement.release(tree);
-    drop(placement.undecided);
+    change.release(tree);
+    drop(change.undecided);
     let _ = reply.send(Err(Refusal {
         error,
-        receipt: Some(Box::new(placement.receipt)),
+        receipt: Some(Box::new(change.receipt)),
     }));
 }

@@ -19,9 +19,9 @@ use tokio::sync::oneshot;
 pub(super) use bookmark::first_needed;
 pub use rules::Keep;
 
-use super::commit::change::Placement;
+use super::commit::change::Change;
 use super::commit::committer::{Message, between_groups};
-use super::commit::group::{Job, Refusal};
+use super::commit::group::{Refusal, Submission};
 use super::follow::cursor::{self, RunningFollowers};
 use super::journal::published::PublishedEnd;
 use super::journal::receipt::EXPIRED;
@@ -296,14 +296,14 @@ fn is_due(file: &Candidate, age: Duration, now: SystemTime) -> bool {
 type Verdict = oneshot::Receiver<Result<Committed, Refusal>>;
 
 /// The folders that it empties go too, if their paths are longer than `kept_folder`.
-fn deletion(file: &Candidate, rule: Rule, kept_folder: usize) -> (Box<Job>, Verdict) {
+fn deletion(file: &Candidate, rule: Rule, kept_folder: usize) -> (Box<Submission>, Verdict) {
     let files = vec![StoredFile::at(file.path.clone())];
     let receipt = Receipt {
         reason: Some(EXPIRED.into()),
         ..Receipt::draft(EventKind::Deleted, Stamp::now(), files)
     };
-    let mut placement = Placement::new(receipt, vec![rule], None);
-    placement.prunes_below = Some(kept_folder);
+    let mut change = Change::new(receipt, vec![rule], None);
+    change.prunes_below = Some(kept_folder);
     let (reply, verdict) = oneshot::channel();
-    (Box::new(Job { placement, reply }), verdict)
+    (Box::new(Submission { change, reply }), verdict)
 }

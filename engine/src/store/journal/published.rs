@@ -12,11 +12,11 @@ use super::segments::Position;
 const BATCH_DELAY: Duration = Duration::from_millis(5);
 
 pub(crate) struct PublishedEnd {
-    state: Mutex<State>,
+    state: Mutex<Watched>,
     moved: Condvar,
 }
 
-struct State {
+struct Watched {
     end: Position,
     awaited: bool,
 }
@@ -24,7 +24,7 @@ struct State {
 impl PublishedEnd {
     pub(crate) fn new(end: Position) -> Self {
         Self {
-            state: Mutex::new(State {
+            state: Mutex::new(Watched {
                 end,
                 awaited: false,
             }),
@@ -49,7 +49,7 @@ impl PublishedEnd {
 
     /// The end, once there is an event after `seq` or `timeout` has passed.
     pub(crate) fn wait_beyond(&self, seq: u64, timeout: Duration) -> Position {
-        let is_caught_up = |state: &mut State| {
+        let is_caught_up = |state: &mut Watched| {
             let is_caught_up = state.end.seq <= seq + 1;
             state.awaited |= is_caught_up;
             is_caught_up

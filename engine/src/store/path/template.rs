@@ -35,10 +35,10 @@ pub struct TemplateError(String);
 /// Each segment is made safe, and a path that is taken gets a mark before its extension, so no
 /// template can overwrite a file or leave the store. A folder gets a mark if a file is in its place.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct NameTemplate(Vec<Piece>);
+pub struct NameTemplate(Vec<Element>);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-enum Piece {
+enum Element {
     Text(String),
     /// A part of the RFC 3339 time.
     Time(std::ops::Range<usize>),
@@ -61,17 +61,21 @@ pub(crate) struct Original<'a> {
 
 impl Default for NameTemplate {
     fn default() -> Self {
-        let text = |text: &str| Piece::Text(text.to_owned());
-        let (date, hour, minute) = (Piece::Time(0..10), Piece::Time(11..13), Piece::Time(14..16));
+        let text = |text: &str| Element::Text(text.to_owned());
+        let (date, hour, minute) = (
+            Element::Time(0..10),
+            Element::Time(11..13),
+            Element::Time(14..16),
+        );
         Self(vec![
             date,
             text("/"),
             hour,
             minute,
             text("/"),
-            Piece::Id,
+            Element::Id,
             text("-"),
-            Piece::Name,
+            Element::Name,
         ])
     }
 }
@@ -86,28 +90,28 @@ impl FromStr for NameTemplate {
             ))
         };
         StorePath::checked(template.to_owned()).map_err(|error| fail(error.to_string()))?;
-        let mut pieces = Vec::new();
+        let mut elements = Vec::new();
         let mut rest = template;
         while let Some(start) = rest.find(['{', '}']) {
             let placeholder = rest[start..]
                 .strip_prefix('{')
                 .and_then(|tail| tail.split_once('}'));
             let (name, tail) = placeholder.ok_or_else(|| fail("a brace has no partner".into()))?;
-            pieces.extend((start > 0).then(|| Piece::Text(rest[..start].to_owned())));
-            pieces.extend_from_slice(match name {
-                "date" => &[Piece::Time(0..10)],
-                "time" => &[Piece::Time(11..13), Piece::Time(14..16)],
-                "year" => &[Piece::Time(0..4)],
-                "month" => &[Piece::Time(5..7)],
-                "day" => &[Piece::Time(8..10)],
-                "hour" => &[Piece::Time(11..13)],
-                "minute" => &[Piece::Time(14..16)],
-                "id" => &[Piece::Id],
-                "name" => &[Piece::Name],
-                "stem" => &[Piece::Stem],
-                "ext" => &[Piece::Extension],
-                "path" => &[Piece::Path],
-                "field" => &[Piece::Field],
+            elements.extend((start > 0).then(|| Element::Text(rest[..start].to_owned())));
+            elements.extend_from_slice(match name {
+                "date" => &[Element::Time(0..10)],
+                "time" => &[Element::Time(11..13), Element::Time(14..16)],
+                "year" => &[Element::Time(0..4)],
+                "month" => &[Element::Time(5..7)],
+                "day" => &[Element::Time(8..10)],
+                "hour" => &[Element::Time(11..13)],
+                "minute" => &[Element::Time(14..16)],
+                "id" => &[Element::Id],
+                "name" => &[Element::Name],
+                "stem" => &[Element::Stem],
+                "ext" => &[Element::Extension],
+                "path" => &[Element::Path],
+                "field" => &[Element::Field],
                 _ => {
                     let known = "date, time, year, month, day, hour, minute, id, name, stem, ext, path and field";
                     return Err(fail(format!("{{{name}}} is not a placeholder; they are {known}")));
@@ -115,8 +119,8 @@ impl FromStr for NameTemplate {
             });
             rest = tail;
         }
-        pieces.extend((!rest.is_empty()).then(|| Piece::Text(rest.to_owned())));
-        Ok(Self(pieces))
+        elements.extend((!rest.is_empty()).then(|| Element::Text(rest.to_owned())));
+        Ok(Self(elements))
     }
 }
 
@@ -125,25 +129,25 @@ impl NameTemplate {
     /// name begins with `own_id`, if there is one.
     pub(crate) fn for_tree(&self, own_id: Option<&str>) -> Option<Self> {
         // One without the name is meant to keep clients' names off the disk.
-        let has_name = self.0.contains(&Piece::Name) || self.0.contains(&Piece::Stem);
-        if self.0.contains(&Piece::Path) || !has_name {
+        let has_name = self.0.contains(&Element::Name) || self.0.contains(&Element::Stem);
+        if self.0.contains(&Element::Path) || !has_name {
             return None;
         }
-        let mut pieces = self.0.clone();
-        while let Some(last) = pieces.pop() {
-            if let Piece::Text(text) = last
+        let mut elements = self.0.clone();
+        while let Some(last) = elements.pop() {
+            if let Element::Text(text) = last
                 && let Some((folder, _)) = text.rsplit_once('/')
             {
-                pieces.push(Piece::Text(format!("{folder}/")));
+                elements.push(Element::Text(format!("{folder}/")));
                 break;
             }
         }
-        if self.0.contains(&Piece::Id) && !pieces.contains(&Piece::Id) {
-            pieces.extend([Piece::Id, Piece::Text("/".into())]);
+        if self.0.contains(&Element::Id) && !elements.contains(&Element::Id) {
+            elements.extend([Element::Id, Element::Text("/".into())]);
         }
         let id = own_id.map(|id| format!("{id}-")).unwrap_or_default();
-        pieces.extend([Piece::Folders, Piece::Text(id), Piece::Name]);
-        Some(Self(pieces))
+        elements.extend([Element::Folders, Element::Text(id), Element::Name]);
+        Some(Self(elements))
     }
 
     pub(crate) fn expand(
@@ -160,19 +164,19 @@ impl NameTemplate {
             _ => "",
         };
         let mut path = String::with_capacity(64 + name.len());
-        for piece in &self.0 {
-            match piece {
-                Piece::Text(text) => path.push_str(text),
-                Piece::Time(part) => {
+        for element in &self.0 {
+            match element {
+                Element::Text(text) => path.push_str(text),
+                Element::Time(part) => {
                     path.push_str(stamp.time.get(part.clone()).unwrap_or_default())
                 }
-                Piece::Id => path.push_str(&stamp.id),
-                Piece::Name => path.push_str(&name),
-                Piece::Stem => path.push_str(stem),
-                Piece::Extension => path.push_str(extension.trim_start_matches('.')),
-                Piece::Path => path.extend([folders, &name]),
-                Piece::Folders => path.push_str(folders),
-                Piece::Field => path.push_str(&safe_name(original.field)),
+                Element::Id => path.push_str(&stamp.id),
+                Element::Name => path.push_str(&name),
+                Element::Stem => path.push_str(stem),
+                Element::Extension => path.push_str(extension.trim_start_matches('.')),
+                Element::Path => path.extend([folders, &name]),
+                Element::Folders => path.push_str(folders),
+                Element::Field => path.push_str(&safe_name(original.field)),
             }
         }
         safe_path(folder, &path)

@@ -6,7 +6,7 @@ use crate::form::rules::charset::Charsets;
 use crate::form::rules::disposition::Disposition;
 use crate::form::rules::head::{FileNames, PartHead};
 use crate::form::rules::limits::Limits;
-use crate::form::rules::parts::{Bytes, Rules, Step};
+use crate::form::rules::parts::{BytesAt, PartEvent, Rules};
 use crate::form::rules::urlencoded::{Pairs, URLENCODED};
 use crate::multipart::{ContentType, Error, Location};
 
@@ -62,7 +62,7 @@ pub(crate) enum Event<'d, 'i> {
 /// Turns a request's body into fields and files, under every limit.
 #[derive(Debug)]
 pub(crate) struct Decoder {
-    syntax: Syntax,
+    syntax: BodySyntax,
     field: Vec<u8>,
     failed: Option<Error>,
 }
@@ -70,7 +70,7 @@ pub(crate) struct Decoder {
 // It lives once in each request's future, so boxing would only add an allocation.
 #[allow(clippy::large_enum_variant)]
 #[derive(Debug)]
-enum Syntax {
+enum BodySyntax {
     Parts(Rules),
     Pairs { pairs: Pairs, has_ended: bool },
 }
@@ -80,27 +80,27 @@ impl Decoder {
     /// `FileBegin` should show.
     pub(crate) fn form(content_type: &[u8], limits: Limits, peek: usize) -> Result<Self, Error> {
         Ok(Self::new(match is_urlencoded(content_type) {
-            true => Syntax::Pairs {
+            true => BodySyntax::Pairs {
                 pairs: Pairs::new(ContentType::new(content_type), limits),
                 has_ended: false,
             },
-            false => Syntax::Parts(Rules::multipart(content_type, limits, peek)?),
+            false => BodySyntax::Parts(Rules::multipart(content_type, limits, peek)?),
         }))
     }
 
     /// For a body that is one file. A refusal is always an error, never a skip.
     pub(crate) fn single(head: PartHead, limits: Limits, peek: usize) -> Self {
-        Self::new(Syntax::Parts(Rules::single(head, limits, peek)))
+        Self::new(BodySyntax::Parts(Rules::single(head, limits, peek)))
     }
 
     pub(crate) fn with_file_names(mut self, names: FileNames) -> Self {
-        if let Syntax::Parts(rules) = &mut self.syntax {
+        if let BodySyntax::Parts(rules) = &mut self.syntax {
             rules.file_names = names;
         }
         self
     }
 
-    fn new(syntax: Syntax) -> Self {
+    fn new(syntax: BodySyntax) -> Self {
         Self {
             syntax,
             field: Vec::new(),
@@ -117,8 +117,8 @@ impl Decoder {
             return Err(error.clone());
         }
         let rules = match &mut self.syntax {
-            Syntax::Parts(rules) => rules,
-            Syntax::Pairs { pairs, has_ended } => {
+            BodySyntax::Parts(rules) => rules,
+            BodySyntax::Pairs { pairs, has_ended } => {
                 let pair = if *has_ended {
                     pairs.end_pair()
                 } else {
@@ -137,12 +137,12 @@ impl Decoder {
         {
             let is_file = rules.head().is_file();
             return Ok(Some(match step {
-                Step::Begin(_) if !is_file => continue,
-                Step::Data(bytes) if !is_file => {
+                PartEvent::Begin(_) if !is_file => continue,
+                PartEvent::Data(bytes) if !is_file => {
                     self.field.extend(rules.bytes(bytes));
                     continue;
                 }
-                Step::End if !is_file => {
+                PartEvent::End if !is_file => {
                     let head = rules.head();
                     let value = head.charsets.owned_text(mem::take(&mut self.field));
                     Event::Field {
@@ -150,14 +150,14 @@ impl Decoder {
                         value,
                     }
                 }
-                Step::Begin(first) => Event::FileBegin {
+                PartEvent::Begin(first) => Event::FileBegin {
                     head: rules.head().clone(),
                     first: rules.bytes(first),
                 },
-                Step::Data(Bytes::Payload(Location::Input(bytes))) => Event::Data(bytes),
-                Step::Data(bytes) => Event::Buffered(rules.bytes(bytes)),
-                Step::End => Event::FileEnd,
-                Step::Rejected(error) => Event::Rejected {
+                PartEvent::Data(BytesAt::Payload(Location::Input(bytes))) => Event::Data(bytes),
+                PartEvent::Data(bytes) => Event::Buffered(rules.bytes(bytes)),
+                PartEvent::End => Event::FileEnd,
+                PartEvent::Rejected(error) => Event::Rejected {
                     head: rules.take_head(),
                     error,
                 },
@@ -169,41 +169,41 @@ impl Decoder {
     /// No more input will come: `next` with empty input then gives the last events or the error.
     pub(crate) fn finish(&mut self) {
         match &mut self.syntax {
-            Syntax::Parts(rules) => rules.finish(),
-            Syntax::Pairs { has_ended, .. } => *has_ended = true,
+            BodySyntax::Parts(rules) => rules.finish(),
+            BodySyntax::Pairs { has_ended, .. } => *has_ended = true,
         }
     }
 
     /// Bytes of earlier input that will come out as `Buffered` if they prove to be file data.
     pub(crate) fn held(&self) -> usize {
         match &self.syntax {
-            Syntax::Parts(rules) => rules.held(),
-            Syntax::Pairs { .. } => 0,
+            BodySyntax::Parts(rules) => rules.held(),
+            BodySyntax::Pairs { .. } => 0,
         }
     }
 
     /// The length of an ordinary closing delimiter line with its line endings; 0 for other bodies.
     pub(crate) fn trailer_len(&self) -> usize {
         match &self.syntax {
-            Syntax::Parts(rules) => rules
+            BodySyntax::Parts(rules) => rules
                 .payload()
                 .framed()
                 .map_or(0, |body| body.parser.trailer_len()),
-            Syntax::Pairs { .. } => 0,
+            BodySyntax::Pairs { .. } => 0,
         }
     }
 
     /// The heap bytes held now.
     pub(crate) fn memory(&self) -> usize {
         match &self.syntax {
-            Syntax::Parts(rules) => rules.memory() + self.field.capacity(),
-            Syntax::Pairs { pairs, .. } => pairs.memory(),
+            BodySyntax::Parts(rules) => rules.memory() + self.field.capacity(),
+            BodySyntax::Pairs { pairs, .. } => pairs.memory(),
         }
     }
 
     /// Drops the rest of the open file: no more of its data comes, and no `FileEnd` or `Rejected`.
     pub(crate) fn skip_file(&mut self) {
-        if let Syntax::Parts(rules) = &mut self.syntax {
+        if let BodySyntax::Parts(rules) = &mut self.syntax {
             rules.skip_file();
         }
     }
@@ -211,16 +211,16 @@ impl Decoder {
     /// Counts bytes of a raw body that were spliced past the decoder, once nothing is held.
     pub(crate) fn pass(&mut self, bytes: u64) -> Result<(), Error> {
         match &mut self.syntax {
-            Syntax::Parts(rules) => rules.pass(bytes),
-            Syntax::Pairs { .. } => Ok(()),
+            BodySyntax::Parts(rules) => rules.pass(bytes),
+            BodySyntax::Pairs { .. } => Ok(()),
         }
     }
 
     /// How many parts have begun.
     pub(crate) fn part_number(&self) -> usize {
         match &self.syntax {
-            Syntax::Parts(rules) => rules.payload().part_number(),
-            Syntax::Pairs { pairs, .. } => pairs.count,
+            BodySyntax::Parts(rules) => rules.payload().part_number(),
+            BodySyntax::Pairs { pairs, .. } => pairs.count,
         }
     }
 }

@@ -59,7 +59,7 @@ impl Filter {
         first: Option<&[u8]>,
         prefix: &str,
     ) -> Result<(), Error> {
-        let file = Evidence::new(head, first);
+        let file = FileClues::new(head, first);
         let refuse = |fault: String, setting: &str, list: &[String]| {
             let (file, list) = (head.described(), list.join(", "));
             ErrorKind::TypeNotAllowed.error(format!("{file} {fault}; {setting} allows only {list}"))
@@ -113,7 +113,7 @@ fn patterns(types: impl IntoIterator<Item: AsRef<str>>) -> Result<Vec<String>, E
 }
 
 /// What is known of a file.
-struct Evidence {
+struct FileClues {
     label: Label,
     filename: String,
     has_content: bool,
@@ -121,7 +121,7 @@ struct Evidence {
     is_text: bool,
 }
 
-impl Evidence {
+impl FileClues {
     fn new(head: &PartHead, first: Option<&[u8]>) -> Self {
         let sample = Sample::new(first.unwrap_or_default());
         let filename = head.filename().unwrap_or_default().to_lowercase();
