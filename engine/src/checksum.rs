@@ -5,6 +5,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use crc_fast::CrcAlgorithm;
+use data_encoding::HEXLOWER;
 use sha2::digest::DynDigest;
 
 /// A checksum algorithm.
@@ -169,15 +170,7 @@ impl Sums {
     pub(crate) fn to_hex(&self) -> BTreeMap<String, String> {
         self.0
             .iter()
-            .map(|(algorithm, digest)| (algorithm.name().to_owned(), hex(digest)))
+            .map(|(algorithm, digest)| (algorithm.name().to_owned(), HEXLOWER.encode(digest)))
             .collect()
     }
-}
-
-pub(crate) fn hex(bytes: &[u8]) -> String {
-    bytes
-        .iter()
-        .flat_map(|byte| [byte >> 4, byte & 15])
-        .filter_map(|digit| char::from_digit(digit.into(), 16))
-        .collect()
 }

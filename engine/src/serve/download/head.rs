@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use base64::Engine;
+use data_encoding::HEXLOWER_PERMISSIVE as HEX;
 
 use crate::api::ProblemKind;
 use crate::http::{ByteRange, Selection, Validators, encode_value, inert_type, select_range};
@@ -100,8 +101,7 @@ fn repr_digest(labels: &Labels) -> String {
             same @ ("md5" | "crc32c") => same,
             _ => return None,
         };
-        let byte = |at| u8::from_str_radix(hex.get(at..at + 2)?, 16).ok();
-        let bytes: Vec<_> = (0..hex.len()).step_by(2).map(byte).collect::<Option<_>>()?;
+        let bytes = HEX.decode(hex.as_bytes()).ok()?;
         Some(format!("{key}=:{}:", BASE64.encode(bytes)))
     };
     let members: Vec<_> = labels.checksums.iter().filter_map(member).collect();

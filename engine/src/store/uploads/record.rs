@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::time::{Duration, SystemTime};
 
+use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 use super::Terms;
 use super::finishing::Attempt;
-use crate::checksum::hex;
 use crate::{Field, Receipt, StorePath};
 
 const SECRET_LEN: usize = 16;
@@ -28,14 +28,14 @@ impl UploadId {
         let mut secret = [0; SECRET_LEN];
         // The kernel never cuts a request this small short.
         rustix::rand::getrandom(&mut secret, rustix::rand::GetRandomFlags::empty())?;
-        Ok(Self(format!("{node}-{}", hex(&secret))))
+        Ok(Self(format!("{node}-{}", HEXLOWER.encode(&secret))))
     }
 
     /// The same id for the same `seed`, which must itself hold a secret.
     pub(crate) fn derived(node: &str, seed: &[u8]) -> Self {
         Self(format!(
             "{node}-{}",
-            hex(&Sha256::digest(seed)[..SECRET_LEN])
+            HEXLOWER.encode(&Sha256::digest(seed)[..SECRET_LEN])
         ))
     }
 

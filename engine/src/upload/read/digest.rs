@@ -8,10 +8,11 @@ use std::collections::BTreeMap;
 use base64::Engine;
 use base64::alphabet::STANDARD;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use data_encoding::HEXLOWER_PERMISSIVE as HEX;
 use sfv::{BareItem, Dictionary, ListEntry, Parser};
 
 use crate::api::ProblemKind;
-use crate::checksum::{Sums, hex};
+use crate::checksum::Sums;
 use crate::{Checksum, Problem};
 
 pub(crate) const BASE64: GeneralPurpose = GeneralPurpose::new(
@@ -201,8 +202,7 @@ fn is_hex(text: &str) -> bool {
 /// Takes hex or base64. No digest in one of them could be read as the other. Empty if it is neither.
 fn decode(algorithm: Checksum, text: &str) -> Vec<u8> {
     if text.len() == 2 * algorithm.digest_len() && is_hex(text) {
-        let byte = |at| u8::from_str_radix(&text[at..at + 2], 16).ok();
-        return (0..text.len()).step_by(2).filter_map(byte).collect();
+        return HEX.decode(text.as_bytes()).unwrap_or_default();
     }
     BASE64.decode(text).unwrap_or_default()
 }
@@ -324,8 +324,8 @@ impl Claimed {
             if actual != value {
                 let detail = format!(
                     "{field} gives the {algorithm} {}, but the bytes received have {}",
-                    hex(value),
-                    hex(actual)
+                    HEX.encode(value),
+                    HEX.encode(actual)
                 );
                 return Err(
                     Problem::of(ProblemKind::ChecksumMismatch, detail).with_status(*mismatch)
