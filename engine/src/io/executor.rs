@@ -10,10 +10,11 @@ use io_uring::{IoUring, Probe, opcode};
 use tokio::task::LocalSet;
 
 use super::counters::Counters;
-use super::memory::Memory;
+use super::host::memory::Memory;
 use super::probe::{ProbeSite, probe};
 use super::resources::{Abilities, Io};
-use super::ring::{Making, QUEUE_ENTRIES};
+use super::ring::queue::QUEUE_ENTRIES;
+use super::ring::search::Making;
 
 /// The kernel's threads for one ring: for file operations, and for splices from sockets.
 const KERNEL_THREADS: [u32; 2] = [16, 16];

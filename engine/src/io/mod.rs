@@ -7,62 +7,42 @@
 
 #![allow(unsafe_code)]
 
-mod area;
-mod arrival;
-mod backlog;
-mod block;
+mod buffer;
 mod counters;
-mod dir;
 mod errors;
 mod executor;
-mod extent;
-mod fault;
-mod file;
-mod file_system;
-mod filling;
-mod flight;
-mod geometry;
+mod fs;
 mod host;
-mod listener;
-mod memory;
-mod pipes;
-mod pool;
+mod net;
 mod probe;
-mod records;
 mod resources;
 mod ring;
-mod shared_sync;
-mod socket;
-mod sockopt;
-mod splice;
-mod threads;
 mod tls;
-mod window;
-mod writer;
+mod write;
 
-pub(crate) use area::{Area, PinnedArea, Privacy, despite_pruning};
-pub(crate) use backlog::Backlog;
-pub(crate) use block::Block;
+pub(crate) use buffer::block::Block;
 pub(crate) use counters::{Counter, Counters};
-pub(crate) use dir::{Dir, Entry, try_lock};
 pub(crate) use errors::{bare, duplicate, errno, is_peers_fault};
 pub use executor::Backend;
 pub(crate) use executor::Executor;
-pub(crate) use fault::Seam;
+pub(crate) use fs::area::{Area, PinnedArea, Privacy, despite_pruning};
+pub(crate) use fs::dir::{Dir, Entry, try_lock};
+pub(crate) use fs::fault::Seam;
 #[cfg(test)]
-pub(crate) use fault::{Fault, Step};
-pub(crate) use file::{File, Identity, Persistence, read_attribute};
-pub(crate) use file_system::{Log, free_space, why_volatile};
-pub(crate) use filling::Filling;
-pub(crate) use geometry::Geometry;
-pub(crate) use host::{
+pub(crate) use fs::fault::{Fault, Step};
+pub(crate) use fs::file::{File, Identity, Persistence, read_attribute};
+pub(crate) use fs::file_system::{Log, free_space, why_volatile};
+pub(crate) use fs::geometry::Geometry;
+pub(crate) use host::limits::{
     descriptor_limit, memory_limit, pin_thread, registration_shares, usable_cores,
 };
-pub(crate) use listener::{Listener, bind_listeners};
-pub(crate) use memory::{Memory, SMALL_BUFFER_LEN};
+pub(crate) use host::memory::{Memory, SMALL_BUFFER_LEN};
+pub(crate) use host::threads::Lane;
+pub(crate) use net::backlog::Backlog;
+pub(crate) use net::filling::Filling;
+pub(crate) use net::listener::{Listener, bind_listeners};
+pub(crate) use net::socket::{Detached, Socket};
 pub(crate) use probe::ProbeSite;
 pub(crate) use resources::{Abilities, Io};
-pub(crate) use socket::{Detached, Socket};
-pub(crate) use threads::Lane;
 pub use tls::{Http2, Tls, TlsError};
-pub(crate) use writer::{Closing, Writer};
+pub(crate) use write::writer::{Closing, Writer};

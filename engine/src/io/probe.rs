@@ -9,14 +9,14 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::area::{Area, PinnedArea};
-use super::block::Block;
-use super::file::Persistence;
-use super::geometry::Geometry;
-use super::memory::SMALL_BUFFER_LEN;
+use super::buffer::block::Block;
+use super::fs::area::{Area, PinnedArea};
+use super::fs::file::Persistence;
+use super::fs::geometry::Geometry;
+use super::host::memory::SMALL_BUFFER_LEN;
+use super::net::socket::{Detached, Socket};
 use super::resources::{Abilities, Io};
-use super::socket::{Detached, Socket};
-use super::writer::Writer;
+use super::write::writer::Writer;
 
 const GREETING: &[u8] = b"forebay";
 const FILE_NAME: &str = "probe";

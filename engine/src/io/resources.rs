@@ -8,14 +8,14 @@ use std::time::Duration;
 
 use tokio::sync::{Notify, Semaphore};
 
-use super::arrival::StampClock;
+use super::buffer::pool::{Buffer, Pool};
 use super::counters::Counters;
-use super::file::File;
-use super::memory::{Memory, SMALL_BUFFER_LEN};
-use super::pipes::Pipes;
-use super::pool::{Buffer, Pool};
-use super::ring::Ring;
-use super::threads::{Lane, Threads};
+use super::fs::file::File;
+use super::host::memory::{Memory, SMALL_BUFFER_LEN};
+use super::host::threads::{Lane, Threads};
+use super::net::arrival::StampClock;
+use super::ring::queue::Ring;
+use super::write::pipes::Pipes;
 
 /// A request's own buffer, for when hooks and slow clients keep those of both pools.
 const PRIVATE_BUFFER_LEN: usize = 48 << 10;

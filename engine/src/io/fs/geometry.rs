@@ -2,7 +2,7 @@
 
 use rustix::fs::{AtFlags, StatxFlags};
 
-use super::Dir;
+use super::dir::Dir;
 
 const MAX_ALIGNMENT: usize = 64 << 10;
 

@@ -10,13 +10,13 @@ use std::rc::Rc;
 use io_uring::opcode;
 use io_uring::types::Fd;
 
-use super::block::Block;
-use super::errors::is_transient;
-use super::memory::SMALL_BUFFER_LEN;
-use super::pool::Buffer;
-use super::resources::Io;
 use super::socket::Socket;
-use super::tls::{HEADER_LEN, MAX_RECORD};
+use crate::io::buffer::block::Block;
+use crate::io::buffer::pool::Buffer;
+use crate::io::errors::is_transient;
+use crate::io::host::memory::SMALL_BUFFER_LEN;
+use crate::io::resources::Io;
+use crate::io::tls::{HEADER_LEN, MAX_RECORD};
 
 /// From this size on, a read can make the kernel grow the receive buffer by much.
 const LARGE_READ: usize = 32 << 10;

@@ -9,13 +9,13 @@ use std::task::{Context, Waker};
 
 use tokio::sync::{Notify, Semaphore};
 
-use super::area::PinnedArea;
-use super::errors::duplicate;
 use super::extent::{Descriptors, Extent};
-use super::file::{File, Persistence};
-use super::file_system::free_space;
-use super::resources::Io;
-use super::threads::Lane;
+use crate::io::errors::duplicate;
+use crate::io::fs::area::PinnedArea;
+use crate::io::fs::file::{File, Persistence};
+use crate::io::fs::file_system::free_space;
+use crate::io::host::threads::Lane;
+use crate::io::resources::Io;
 
 /// Space is reserved ahead by this multiple of the bytes received, up to the bound below.
 const PREALLOCATION_FACTOR: u64 = 15;

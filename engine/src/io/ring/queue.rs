@@ -7,8 +7,6 @@
 //! tokio-uring hands entries to the kernel only when every task waits, which a busy worker can put
 //! off for ever. So the engine finds the ring's descriptor, and hands them over itself.
 
-mod search;
-
 use std::cell::Cell;
 use std::io;
 use std::marker::PhantomData;
@@ -19,24 +17,22 @@ use io_uring::{cqueue, squeue};
 use tokio::sync::{Notify, Semaphore};
 use tokio_uring::{InFlightOneshot, OneshotOutputTransform, UnsubmittedOneshot};
 
-pub(super) use search::Making;
+pub(in crate::io) const QUEUE_ENTRIES: u32 = 256;
 
-pub(super) const QUEUE_ENTRIES: u32 = 256;
-
-pub(super) struct Ring {
+pub(in crate::io) struct Ring {
     slots: Semaphore,
     /// tokio-uring owns it, and keeps it open for as long as any task runs.
-    pub(super) descriptor: Cell<Option<RawFd>>,
+    pub(in crate::io) descriptor: Cell<Option<RawFd>>,
     /// At least as many as the entries that the kernel has not been given.
     queued: Cell<u32>,
     /// How often the kernel has taken only a part of the queue, which may have cut a chain.
-    pub(super) cuts: Cell<u64>,
+    pub(in crate::io) cuts: Cell<u64>,
     /// Asks for a `submit_queued`.
     bell: Rc<Notify>,
 }
 
 impl Ring {
-    pub(super) fn new(bell: Rc<Notify>) -> Self {
+    pub(in crate::io) fn new(bell: Rc<Notify>) -> Self {
         Self {
             slots: Semaphore::new(QUEUE_ENTRIES as usize),
             descriptor: Cell::new(None),
@@ -47,7 +43,7 @@ impl Ring {
     }
 
     /// Gives the kernel all entries that wait in the queue.
-    pub(super) fn submit_queued(&self) -> io::Result<()> {
+    pub(in crate::io) fn submit_queued(&self) -> io::Result<()> {
         let mut is_first = true;
         while let (Some(fd), queued @ 1..) = (self.descriptor.get(), self.queued.get()) {
             // SAFETY: the call takes no pointer here. Each entry was vouched for when it was queued.
@@ -74,7 +70,7 @@ impl Ring {
         Ok(())
     }
 
-    pub(super) async fn reserve<const N: usize>(self: &Rc<Self>) -> [Slot; N] {
+    pub(in crate::io) async fn reserve<const N: usize>(self: &Rc<Self>) -> [Slot; N] {
         if let Ok(permits) = self.slots.acquire_many(N as u32).await {
             permits.forget();
         }
@@ -83,7 +79,7 @@ impl Ring {
 
     /// Waits until nothing is in flight, and admits nothing more. tokio-uring frees the memory of
     /// abandoned operations before it waits for them, so this must come before it is dropped.
-    pub(super) async fn close(&self) {
+    pub(in crate::io) async fn close(&self) {
         if let Ok(permits) = self.slots.acquire_many(QUEUE_ENTRIES).await {
             permits.forget();
         }
@@ -91,10 +87,10 @@ impl Ring {
 }
 
 /// Room for one entry, from its submission to its completion.
-pub(super) struct Slot(Rc<Ring>);
+pub(in crate::io) struct Slot(Rc<Ring>);
 
 /// Resolves to the entry's result and what it kept alive.
-pub(super) type Operation<K> = InFlightOneshot<(Slot, K), Completion<K>>;
+pub(in crate::io) type Operation<K> = InFlightOneshot<(Slot, K), Completion<K>>;
 
 impl Slot {
     /// Queues `entry`. Entries queued with no `await` between them are neighbours in the ring.
@@ -103,7 +99,11 @@ impl Slot {
     ///
     /// All memory and descriptors that `entry` names must stay valid for as long as `keep` lives,
     /// wherever `keep` is moved, and nothing else may use memory that the entry writes to.
-    pub(super) unsafe fn submit<K: 'static>(self, entry: squeue::Entry, keep: K) -> Operation<K> {
+    pub(in crate::io) unsafe fn submit<K: 'static>(
+        self,
+        entry: squeue::Entry,
+        keep: K,
+    ) -> Operation<K> {
         self.0
             .queued
             .set((self.0.queued.get() + 1).min(QUEUE_ENTRIES));
@@ -118,7 +118,7 @@ impl Drop for Slot {
     }
 }
 
-pub(super) struct Completion<K>(PhantomData<fn(K)>);
+pub(in crate::io) struct Completion<K>(PhantomData<fn(K)>);
 
 impl<K> OneshotOutputTransform for Completion<K> {
     type Output = (io::Result<usize>, K);

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
-use super::errors::duplicate;
+use crate::io::errors::duplicate;
 
 #[derive(Default)]
 pub(super) struct SharedSync {

@@ -20,14 +20,14 @@ use tokio::sync::{Notify, Semaphore, SemaphorePermit};
 use tokio_uring::buf::fixed::FixedBufRegistry;
 use tokio_uring::buf::{IoBuf, IoBufMut};
 
-use super::counters::{Counter, Counters};
+use crate::io::counters::{Counter, Counters};
 
 /// The kernel pins, and charges for, whole huge pages.
-pub(super) const HUGE_PAGE: usize = 2 << 20;
+pub(in crate::io) const HUGE_PAGE: usize = 2 << 20;
 
 const MIN_FOR_PAIRS: usize = 8;
 
-pub(super) struct Pool {
+pub(in crate::io) struct Pool {
     mapping: NonNull<u8>,
     /// The first huge-page boundary in the mapping.
     base: NonNull<u8>,
@@ -47,7 +47,7 @@ pub(super) struct Pool {
 
 impl Pool {
     /// A buffer takes memory when it is first used, or registered.
-    pub(super) fn new(
+    pub(in crate::io) fn new(
         buffer_len: usize,
         count: usize,
         counters: &Arc<Counters>,
@@ -80,7 +80,7 @@ impl Pool {
     }
 
     /// Registers as much of the first `len` bytes as the kernel allows with this thread's ring.
-    pub(super) fn register(self: &Rc<Self>, len: usize) {
+    pub(in crate::io) fn register(self: &Rc<Self>, len: usize) {
         let mut count = self.count.min(len / self.buffer_len);
         while count > 0 {
             let region = Region {
@@ -95,7 +95,7 @@ impl Pool {
         }
     }
 
-    pub(super) fn in_use(&self) -> usize {
+    pub(in crate::io) fn in_use(&self) -> usize {
         self.count - self.free.borrow().len()
     }
 
@@ -109,7 +109,7 @@ impl Pool {
     }
 
     /// A free buffer for about `len` bytes. The last eighth go out singly.
-    pub(super) fn try_take(self: &Rc<Self>, len: usize) -> Option<Buffer> {
+    pub(in crate::io) fn try_take(self: &Rc<Self>, len: usize) -> Option<Buffer> {
         let width = if 8 * self.turns.available_permits() > self.count {
             self.width(len)
         } else {
@@ -119,7 +119,7 @@ impl Pool {
     }
 
     /// Waits for a buffer for about `len` bytes, unless most are kept by requests.
-    pub(super) async fn take(self: &Rc<Self>, len: usize) -> Option<Buffer> {
+    pub(in crate::io) async fn take(self: &Rc<Self>, len: usize) -> Option<Buffer> {
         {
             let mut turn = pin!(self.turns.acquire_many(self.width(len)));
             while !self.is_mostly_kept() {
@@ -170,7 +170,7 @@ impl Drop for Pool {
 }
 
 /// Sole use of `len` initialised bytes. A pool's are whatever the last user left there.
-pub(super) struct Buffer {
+pub(in crate::io) struct Buffer {
     start: NonNull<u8>,
     len: usize,
     /// The pool and the indexes in it, unless the bytes are on the heap.
@@ -178,7 +178,7 @@ pub(super) struct Buffer {
 }
 
 impl Buffer {
-    pub(super) fn on_heap(bytes: Vec<u8>) -> Self {
+    pub(in crate::io) fn on_heap(bytes: Vec<u8>) -> Self {
         let bytes = NonNull::from(Box::leak(bytes.into_boxed_slice()));
         Self {
             start: bytes.cast(),
@@ -187,29 +187,29 @@ impl Buffer {
         }
     }
 
-    pub(super) fn len(&self) -> usize {
+    pub(in crate::io) fn len(&self) -> usize {
         self.len
     }
 
     /// The address of the byte at `position`.
-    pub(super) fn at(&self, position: usize) -> *mut u8 {
+    pub(in crate::io) fn at(&self, position: usize) -> *mut u8 {
         assert!(position <= self.len);
         self.start.as_ptr().wrapping_add(position)
     }
 
     /// Whether its start is aligned for any direct write.
-    pub(super) fn is_pooled(&self) -> bool {
+    pub(in crate::io) fn is_pooled(&self) -> bool {
         self.home.is_some()
     }
 
-    pub(super) fn is_registered(&self) -> bool {
+    pub(in crate::io) fn is_registered(&self) -> bool {
         self.home
             .as_ref()
             .is_some_and(|(pool, indexes)| indexes.end <= pool.registered.get())
     }
 
     /// Counts the buffer as kept by a request, for as long as the result lives.
-    pub(super) fn keep(&self) -> Option<Kept> {
+    pub(in crate::io) fn keep(&self) -> Option<Kept> {
         let (pool, indexes) = self.home.as_ref()?;
         pool.kept.set(pool.kept.get() + indexes.len());
         if pool.is_mostly_kept() {
@@ -232,7 +232,7 @@ impl Drop for Buffer {
     }
 }
 
-pub(super) struct Kept(Rc<Pool>, usize);
+pub(in crate::io) struct Kept(Rc<Pool>, usize);
 
 impl Drop for Kept {
     fn drop(&mut self) {

@@ -14,7 +14,8 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 use rustix::fs::{Gid, Mode, fchmod, fchown, fstat};
 
-use super::{Dir, File};
+use super::dir::Dir;
+use super::file::File;
 
 /// How often a change is tried, when each time its folder is removed before it has a name in it.
 const PRUNING_TRIES: usize = 1024;
@@ -303,7 +304,7 @@ impl PinnedArea {
         *self.dir.lock() = None;
     }
 
-    pub(super) fn area(&self) -> &Area {
+    pub(in crate::io) fn area(&self) -> &Area {
         &self.area
     }
 }

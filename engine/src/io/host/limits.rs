@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use rustix::process::{Resource, getrlimit};
 use rustix::thread::{CapabilitySet, CpuSet, capabilities, sched_getaffinity, sched_setaffinity};
 
-use super::pool::HUGE_PAGE;
+use crate::io::buffer::pool::HUGE_PAGE;
 
 /// The cores that the calling thread may run on, starting with the one it is on, so that servers
 /// with fewer workers than the host has cores do not all crowd onto the first.

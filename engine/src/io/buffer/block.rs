@@ -21,7 +21,7 @@ pub(crate) struct Block {
 
 impl Block {
     /// `payload` must have been put there for this request.
-    pub(super) fn new(buffer: Buffer, payload: Range<usize>) -> Self {
+    pub(in crate::io) fn new(buffer: Buffer, payload: Range<usize>) -> Self {
         assert!(payload.start <= payload.end && payload.end <= buffer.len());
         Self {
             _kept: buffer.keep(),
@@ -35,11 +35,11 @@ impl Block {
         self.slice(self.payload.clone())
     }
 
-    pub(super) fn payload(&self) -> Range<usize> {
+    pub(in crate::io) fn payload(&self) -> Range<usize> {
         self.payload.clone()
     }
 
-    pub(super) fn is_pooled(&self) -> bool {
+    pub(in crate::io) fn is_pooled(&self) -> bool {
         self.buffer.is_pooled()
     }
 
@@ -58,11 +58,11 @@ impl Block {
         self.extend(bytes.len());
     }
 
-    pub(super) fn lent(&self) -> usize {
+    pub(in crate::io) fn lent(&self) -> usize {
         self.lent
     }
 
-    pub(super) fn slice(&self, range: Range<usize>) -> &[u8] {
+    pub(in crate::io) fn slice(&self, range: Range<usize>) -> &[u8] {
         assert!(range.start <= range.end && range.end <= self.payload.end);
         // SAFETY: the range lies in the buffer, and bytes change only through `&mut self`.
         unsafe { std::slice::from_raw_parts(self.buffer.at(range.start), range.len()) }
@@ -78,18 +78,18 @@ impl Block {
     }
 
     /// The room after the payload.
-    pub(super) fn spare(&mut self) -> &mut [u8] {
+    pub(in crate::io) fn spare(&mut self) -> &mut [u8] {
         self.unlent(self.payload.end)
     }
 
     /// Counts the first `len` spare bytes as payload.
-    pub(super) fn extend(&mut self, len: usize) {
+    pub(in crate::io) fn extend(&mut self, len: usize) {
         assert!(len <= self.capacity() - self.payload.end);
         self.payload.end += len;
     }
 
     /// Where in the buffer `bytes` lie, if they are a part of this block.
-    pub(super) fn locate(&self, bytes: &[u8]) -> Option<Range<usize>> {
+    pub(in crate::io) fn locate(&self, bytes: &[u8]) -> Option<Range<usize>> {
         let start = bytes
             .as_ptr()
             .addr()
@@ -100,7 +100,7 @@ impl Block {
 
     /// Puts `prefix` at `position`, and the bytes of `range`, which must not move up, after it.
     /// Returns where the two lie now.
-    pub(super) fn join(
+    pub(in crate::io) fn join(
         &mut self,
         position: usize,
         prefix: &[u8],
@@ -116,7 +116,7 @@ impl Block {
     }
 
     /// Gives `range` to a write. It must lie above all earlier spans.
-    pub(super) fn lend(&mut self, range: Range<usize>) -> Span {
+    pub(in crate::io) fn lend(&mut self, range: Range<usize>) -> Span {
         assert!(
             self.lent <= range.start && range.start <= range.end && range.end <= self.payload.end
         );
@@ -142,18 +142,18 @@ impl Default for Block {
 }
 
 /// Bytes of a block that neither move nor change while this lives.
-pub(super) struct Span {
+pub(in crate::io) struct Span {
     buffer: Rc<Buffer>,
     range: Range<usize>,
 }
 
 impl Span {
-    pub(super) fn bytes(&self) -> &[u8] {
+    pub(in crate::io) fn bytes(&self) -> &[u8] {
         // SAFETY: `lend` checked the range, and the block writes only above it.
         unsafe { std::slice::from_raw_parts(self.buffer.at(self.range.start), self.range.len()) }
     }
 
-    pub(super) fn is_registered(&self) -> bool {
+    pub(in crate::io) fn is_registered(&self) -> bool {
         self.buffer.is_registered()
     }
 }

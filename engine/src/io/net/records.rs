@@ -1,7 +1,7 @@
 //! Where a socket's stream stands between TLS records, so that reads can end where records do.
 //! On a plain socket it stays as it began.
 
-use super::tls::HEADER_LEN;
+use crate::io::tls::HEADER_LEN;
 
 /// Shorter records are not worth cutting a read for.
 const MIN_REGULAR: usize = 4096;

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::Log;
+use super::file_system::Log;
 
 /// An operation that changes the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,7 +60,7 @@ impl Seam {
     }
 
     /// How many of `len` bytes the step may handle.
-    pub(super) fn allow(&self, _step: Step, len: usize) -> io::Result<usize> {
+    pub(in crate::io) fn allow(&self, _step: Step, len: usize) -> io::Result<usize> {
         Ok(len)
     }
 }
@@ -89,7 +89,7 @@ impl Seam {
         }
     }
 
-    pub(super) fn allow(&self, step: Step, len: usize) -> io::Result<usize> {
+    pub(in crate::io) fn allow(&self, step: Step, len: usize) -> io::Result<usize> {
         match self.plan.as_ref().and_then(|plan| plan(step, self.area)) {
             Some(Fault::Fail(errno)) => Err(io::Error::from_raw_os_error(errno)),
             Some(Fault::Short) => Ok(len.div_ceil(2)),

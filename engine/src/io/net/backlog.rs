@@ -7,7 +7,7 @@ use std::net::TcpStream;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 
-use super::Socket;
+use super::socket::Socket;
 
 /// Can be asked while a send has the socket.
 pub(crate) struct Backlog(Arc<TcpStream>);

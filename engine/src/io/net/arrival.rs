@@ -15,7 +15,7 @@ use std::time::{Duration, Instant, SystemTime};
 const TOLERANCE: Duration = Duration::from_micros(20);
 
 /// Turns stamps into steady time. Those from before the wall clock was last set are not believed.
-pub(super) struct StampClock {
+pub(in crate::io) struct StampClock {
     /// One moment by both clocks, after which the wall clock has not been set.
     origin: Cell<(SystemTime, Instant)>,
 }
@@ -30,7 +30,7 @@ fn read_clocks() -> (SystemTime, Instant) {
 }
 
 impl StampClock {
-    pub(super) fn new() -> Self {
+    pub(in crate::io) fn new() -> Self {
         Self {
             origin: Cell::new(read_clocks()),
         }
@@ -50,7 +50,7 @@ impl StampClock {
 
 /// One connection's stamps.
 #[derive(Default)]
-pub(super) struct Arrivals {
+pub(in crate::io) struct Arrivals {
     /// That of the last read, if it gave one.
     stamp: Option<SystemTime>,
     /// Packets can overtake each other, but the requests of one connection must not.
@@ -67,7 +67,7 @@ impl Arrivals {
     }
 
     /// Must follow a read that gives no stamp.
-    pub(super) fn forget(&mut self) {
+    pub(in crate::io) fn forget(&mut self) {
         self.stamp = None;
     }
 

@@ -13,11 +13,11 @@ use io_uring::{opcode, squeue};
 use rustix::fs::{FallocateFlags, XattrFlags};
 use rustix::io::Errno;
 
-use super::errors::{is_transient, locate};
 use super::fault::{Seam, Step};
-use super::resources::Io;
-use super::ring::Operation;
-use super::threads::{Lane, close_file};
+use crate::io::errors::{is_transient, locate};
+use crate::io::host::threads::{Lane, close_file};
+use crate::io::resources::Io;
+use crate::io::ring::queue::Operation;
 
 /// How often a call that did nothing is made again, and how long after.
 const RETRIES: u32 = 500;
@@ -60,7 +60,7 @@ pub(crate) struct File {
     file: ManuallyDrop<std::fs::File>,
     /// For errors. It is empty for a file from outside the store.
     path: String,
-    pub(super) seam: Seam,
+    pub(in crate::io) seam: Seam,
 }
 
 impl Drop for File {
@@ -71,7 +71,7 @@ impl Drop for File {
 }
 
 /// Makes a blocking call again while it fails for a passing reason.
-pub(super) fn retry<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+pub(in crate::io) fn retry<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     for _ in 0..RETRIES {
         match call() {
             Err(error) if is_transient(&error) => std::thread::sleep(RETRY_PAUSE),
@@ -180,7 +180,7 @@ impl File {
     }
 
     /// Sends the bytes on their way to the device, without waiting for them.
-    pub(super) fn begin_write_out(self) -> io::Result<Self> {
+    pub(in crate::io) fn begin_write_out(self) -> io::Result<Self> {
         let begun = self.write_out(libc::SYNC_FILE_RANGE_WRITE);
         begun.map_err(|error| self.locate(error))?;
         Ok(self)
@@ -216,7 +216,7 @@ impl File {
     }
 
     /// Reserves `len` bytes from `offset` and extends the file over them.
-    pub(super) fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
+    pub(in crate::io) fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
         retry(|| {
             Ok(rustix::fs::fallocate(
                 self,
@@ -227,12 +227,15 @@ impl File {
         })
     }
 
-    pub(super) fn ring_fd(&self) -> Fd {
+    pub(in crate::io) fn ring_fd(&self) -> Fd {
         Fd(self.file.as_raw_fd())
     }
 
     /// What `persist` does, for a ring. There is nothing to do for `Cached`, so it must not ask.
-    pub(super) fn persist_entry(&self, persistence: Persistence) -> io::Result<squeue::Entry> {
+    pub(in crate::io) fn persist_entry(
+        &self,
+        persistence: Persistence,
+    ) -> io::Result<squeue::Entry> {
         if persistence == Persistence::WrittenOut {
             self.seam.check(Step::WriteOut)?;
             let entry = opcode::SyncFileRange::new(self.ring_fd(), 0);
@@ -252,7 +255,11 @@ impl AsFd for File {
 }
 
 impl Io {
-    pub(super) async fn persist(&self, file: &Arc<File>, how: Persistence) -> io::Result<()> {
+    pub(in crate::io) async fn persist(
+        &self,
+        file: &Arc<File>,
+        how: Persistence,
+    ) -> io::Result<()> {
         if how == Persistence::Cached {
             return Ok(());
         }
@@ -268,7 +275,7 @@ impl Io {
     }
 
     /// Waits for that operation in the ring. One that never ran is made on a thread instead.
-    pub(super) async fn conclude_persist(
+    pub(in crate::io) async fn conclude_persist(
         &self,
         operation: Operation<Arc<File>>,
         how: Persistence,

@@ -21,7 +21,7 @@ pub(super) struct Pipe {
     pub(super) input: OwnedFd,
 }
 
-pub(super) struct Pipes {
+pub(in crate::io) struct Pipes {
     idle: RefCell<Vec<Arc<Pipe>>>,
     turns: Semaphore,
 }

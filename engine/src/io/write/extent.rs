@@ -8,13 +8,13 @@ use std::sync::Arc;
 use io_uring::{opcode, squeue};
 use rustix::io::Errno;
 
-use super::block::Span;
-use super::errors::is_transient;
-use super::fault::Step;
-use super::file::{File, Persistence, retry};
-use super::resources::Io;
-use super::ring::{Operation, Ring};
-use super::threads::Lane;
+use crate::io::buffer::block::Span;
+use crate::io::errors::is_transient;
+use crate::io::fs::fault::Step;
+use crate::io::fs::file::{File, Persistence, retry};
+use crate::io::host::threads::Lane;
+use crate::io::resources::Io;
+use crate::io::ring::queue::{Operation, Ring};
 
 /// The bytes of `owned`, then those of `span`. They never change once it is built.
 pub(super) struct Extent {

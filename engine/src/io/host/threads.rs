@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::{Notify, oneshot};
 
-use super::host::defer_to_worker;
+use super::limits::defer_to_worker;
 
 const IDLE_LIFE: Duration = Duration::from_secs(10);
 
@@ -160,7 +160,7 @@ impl Queue {
     }
 }
 
-pub(super) struct Threads {
+pub(in crate::io) struct Threads {
     queue: Arc<Queue>,
     /// Asks for a `dispatch`.
     bell: Rc<Notify>,
@@ -173,7 +173,7 @@ thread_local! {
 
 impl Threads {
     /// Starts the calling worker's first thread.
-    pub(super) fn start(bell: Rc<Notify>) -> io::Result<Rc<Self>> {
+    pub(in crate::io) fn start(bell: Rc<Notify>) -> io::Result<Rc<Self>> {
         let queue = Arc::<Queue>::default();
         queue.add_thread()?;
         let threads = Rc::new(Self { queue, bell });
@@ -182,12 +182,12 @@ impl Threads {
     }
 
     /// Runs `job` whether or not anyone waits for it.
-    pub(super) fn detach(&self, lane: Lane, job: impl FnOnce() + Send + 'static) {
+    pub(in crate::io) fn detach(&self, lane: Lane, job: impl FnOnce() + Send + 'static) {
         self.queue.push(lane, job);
         self.bell.notify_one();
     }
 
-    pub(super) fn run<T, C>(
+    pub(in crate::io) fn run<T, C>(
         &self,
         lane: Lane,
         call: C,
@@ -203,7 +203,7 @@ impl Threads {
 
     /// Runs `begin` in `Lane::Create`, and then `wait` on its result in `Lane::Wait`. The worker is
     /// not woken in between, and a thread begins all that it can before it waits for any.
-    pub(super) async fn begin_and_wait<T: Send + 'static>(
+    pub(in crate::io) async fn begin_and_wait<T: Send + 'static>(
         &self,
         begin: impl FnOnce() -> io::Result<T> + Send + 'static,
         wait: impl FnOnce(T) -> io::Result<()> + Send + 'static,
@@ -217,7 +217,7 @@ impl Threads {
     }
 
     /// Finds threads for the jobs that have come since the last call.
-    pub(super) fn dispatch(&self) {
+    pub(in crate::io) fn dispatch(&self) {
         let mut state = self.queue.state.lock();
         let startable: usize = (0..WIDTHS.len()).map(|lane| state.startable(lane)).sum();
         let wanted = startable.saturating_sub(state.woken + state.starting);
@@ -229,7 +229,7 @@ impl Threads {
     }
 
     /// Waits until all jobs are done. Later ones are run by their caller.
-    pub(super) fn close(&self) {
+    pub(in crate::io) fn close(&self) {
         OWN.set(None);
         let mut state = self.queue.state.lock();
         state.is_closed = true;
@@ -244,7 +244,7 @@ fn panicked<T>(_: oneshot::error::RecvError) -> io::Result<T> {
 }
 
 /// Closes `file`, on another thread if this one is a worker's.
-pub(super) fn close_file(file: std::fs::File) {
+pub(in crate::io) fn close_file(file: std::fs::File) {
     if let Ok(Some(threads)) = OWN.try_with(|own| own.borrow().clone()) {
         threads.detach(Lane::Close, move || drop(file));
     }

@@ -15,13 +15,13 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 use super::arrival::Arrivals;
-use super::file::File;
 use super::records::Records;
-use super::resources::Io;
 use super::sockopt::round_trip;
-use super::threads::Lane;
-use super::tls::{Channel, Http2, MAX_PLAINTEXT, MAX_RECORD, Tls};
 use super::window::Window;
+use crate::io::fs::file::File;
+use crate::io::host::threads::Lane;
+use crate::io::resources::Io;
+use crate::io::tls::{Channel, Http2, MAX_PLAINTEXT, MAX_RECORD, Tls};
 
 /// The most that one call sends of a file, or throws away.
 const MAX_BURST: usize = 8 << 20;
@@ -60,10 +60,10 @@ impl Detached {
 pub(crate) struct Socket {
     pub(super) io: Rc<Io>,
     pub(super) stream: Rc<AsyncFd<Arc<TcpStream>>>,
-    pub(super) window: Window,
+    pub(in crate::io) window: Window,
     pub(super) tls: Option<Box<Channel>>,
     pub(super) records: Records,
-    pub(super) arrivals: Arrivals,
+    pub(in crate::io) arrivals: Arrivals,
     /// The bytes read without waiting since the worker's other connections last had a turn.
     pub(super) unyielded: usize,
     round_trip: Option<Duration>,
@@ -102,7 +102,7 @@ impl Socket {
         }
     }
 
-    pub(super) fn stream(&self) -> &Arc<TcpStream> {
+    pub(in crate::io) fn stream(&self) -> &Arc<TcpStream> {
         self.stream.get_ref()
     }
 

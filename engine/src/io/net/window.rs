@@ -9,8 +9,8 @@ use std::sync::{Arc, OnceLock};
 
 use socket2::SockRef;
 
-use super::memory::Memory;
 use super::sockopt::{lock_receive_buffer, set_low_water};
+use crate::io::host::memory::Memory;
 
 /// The first and the largest size of a receive buffer.
 fn kernel_sizes() -> (usize, usize) {
@@ -23,7 +23,7 @@ fn kernel_sizes() -> (usize, usize) {
     *SIZES.get_or_init(|| read().unwrap_or((128 << 10, 32 << 20)))
 }
 
-pub(super) struct Window {
+pub(in crate::io) struct Window {
     memory: Arc<Memory>,
     /// The buffer's size when it was last looked at.
     size: usize,
@@ -75,14 +75,14 @@ impl Window {
     }
 
     /// Must come before a large read, which is when the kernel tunes, and `settle` after it.
-    pub(super) fn allow_tuning(&mut self, stream: &TcpStream) {
+    pub(in crate::io) fn allow_tuning(&mut self, stream: &TcpStream) {
         let headroom = kernel_sizes().1.saturating_sub(self.size);
         let is_allowed = self.draw(headroom, self.memory.sockets.total / 4);
         self.lock(stream, !is_allowed);
     }
 
     /// Makes the share of the budget just what the buffer has.
-    pub(super) fn settle(&mut self, stream: &TcpStream) {
+    pub(in crate::io) fn settle(&mut self, stream: &TcpStream) {
         self.size = SockRef::from(stream)
             .recv_buffer_size()
             .unwrap_or(self.size);

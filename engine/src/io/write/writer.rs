@@ -15,13 +15,13 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::area::PinnedArea;
-use super::block::Block;
 use super::extent::Extent;
-use super::file::{File, Persistence};
 use super::flight::{Flight, Need};
-use super::resources::Io;
-use super::socket::Socket;
+use crate::io::buffer::block::Block;
+use crate::io::fs::area::PinnedArea;
+use crate::io::fs::file::{File, Persistence};
+use crate::io::net::socket::Socket;
+use crate::io::resources::Io;
 
 const WRITES_IN_FLIGHT: usize = 6;
 /// A shorter write, or a shorter file, gains nothing by passing the page cache.

@@ -13,11 +13,11 @@ use std::sync::OnceLock;
 use rustix::fs::{self, Access, AtFlags, FileType, FlockOperation, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
-use super::File;
-use super::errors::locate;
 use super::fault::{Seam, Step};
+use super::file::File;
 use super::file::Identity;
 use super::shared_sync::SharedSync;
+use crate::io::errors::locate;
 
 const FOLDER: OFlags = OFlags::RDONLY
     .union(OFlags::DIRECTORY)
@@ -200,7 +200,7 @@ impl Dir {
             .map_err(|errno| self.locate(name, errno))
     }
 
-    pub(super) fn open_direct(&self, name: &str) -> Option<File> {
+    pub(in crate::io) fn open_direct(&self, name: &str) -> Option<File> {
         self.open_with(name, OFlags::WRONLY | OFlags::DIRECT).ok()
     }
 

@@ -9,13 +9,13 @@ use io_uring::types::Fd;
 use io_uring::{opcode, squeue};
 use rustix::pipe::{self, SpliceFlags};
 
-use super::errors::is_transient;
-use super::fault::Step;
-use super::file::{File, retry};
 use super::pipes::{Lease, Pipe};
-use super::resources::Io;
-use super::socket::Socket;
-use super::threads::Lane;
+use crate::io::errors::is_transient;
+use crate::io::fs::fault::Step;
+use crate::io::fs::file::{File, retry};
+use crate::io::host::threads::Lane;
+use crate::io::net::socket::Socket;
+use crate::io::resources::Io;
 
 impl Pipe {
     fn drain_entry(&self, file: &File, offset: u64, len: usize) -> squeue::Entry {
