@@ -26,10 +26,10 @@ pub(crate) use errors::{bare, duplicate, errno, is_peers_fault};
 pub use executor::Backend;
 pub(crate) use executor::Executor;
 pub(crate) use fs::area::{Area, PinnedArea, Privacy, despite_pruning};
-pub(crate) use fs::dir::{Dir, Entry, try_lock};
+pub(crate) use fs::dir::{Dir, NameKind, try_lock};
 pub(crate) use fs::fault::Seam;
 #[cfg(test)]
-pub(crate) use fs::fault::{Fault, Step};
+pub(crate) use fs::fault::{Fault, FileOp};
 pub(crate) use fs::file::{File, Identity, Persistence, read_attribute};
 pub(crate) use fs::file_system::{Log, free_space, why_volatile};
 pub(crate) use fs::geometry::Geometry;

@@ -239,7 +239,7 @@ impl Store {
         let found = tree::Tree::new(&self.layout.files).inspect(path)?;
         Ok(matches!(
             found,
-            tree::Found::At(crate::io::Entry::File { .. })
+            tree::Found::At(crate::io::NameKind::File { .. })
         ))
     }
 

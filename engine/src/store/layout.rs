@@ -10,7 +10,7 @@ use rustix::fs::{AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::StoreError;
-use crate::io::{Area, Dir, Entry, File, Identity, Privacy, Seam, try_lock};
+use crate::io::{Area, Dir, File, Identity, NameKind, Privacy, Seam, try_lock};
 
 const FORMAT_FILE: &str = "FORMAT";
 const FORMAT: &str = "1";
@@ -146,15 +146,15 @@ impl Layout {
 
     /// Makes `FORMAT`, the node's id and `LOCK` again if they have been removed, for the next start.
     pub(super) fn restore_labels(&self) -> io::Result<()> {
-        if self.root.entry(FORMAT_FILE)? == Entry::Absent {
+        if self.root.entry(FORMAT_FILE)? == NameKind::Absent {
             write_format(&self.root)?;
         }
-        if self.root.entry(LOCK_FILE)? == Entry::Absent
+        if self.root.entry(LOCK_FILE)? == NameKind::Absent
             && let Ok(file) = lock_file(&self.root)
         {
             *self.lock.lock() = file;
         }
-        if self.state.make()?.entry(NODE_FILE)? == Entry::Absent {
+        if self.state.make()?.entry(NODE_FILE)? == NameKind::Absent {
             write_node(&self.state, &self.node)?;
         }
         Ok(())

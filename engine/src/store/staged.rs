@@ -5,7 +5,7 @@
 use std::io;
 use std::sync::Arc;
 
-use crate::io::{Area, Dir, Entry, File};
+use crate::io::{Area, Dir, File, NameKind};
 
 /// A file that a request is writing, or has written.
 pub(crate) struct StagedFile {
@@ -42,7 +42,7 @@ pub(super) fn keep_replaced(
     state: &Area,
 ) -> io::Result<Option<String>> {
     let (backup, kept) = (format!("{staged}.old"), format!("displaced-{staged}"));
-    if staging.entry(&backup)? == Entry::Absent {
+    if staging.entry(&backup)? == NameKind::Absent {
         return Ok(None);
     }
     state.add(|state| staging.rename(&backup, state, &kept))?;

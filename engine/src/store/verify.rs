@@ -10,7 +10,7 @@ use super::layout::has_known_format;
 use super::path::tree::{Found, Tree, open_file};
 use super::{EventKind, Receipt, StoreError, StorePath, StoredFile};
 use crate::checksum::{Checksum, Hashers};
-use crate::io::{Area, Dir, Entry, Seam};
+use crate::io::{Area, Dir, NameKind, Seam};
 
 /// What [`verify`] found.
 #[derive(Clone, Debug, Default)]
@@ -70,11 +70,11 @@ impl Verification {
         let expected = self.read_journal(journal)?;
         for (path, file) in expected.values() {
             let difference = match (Tree::new(files).inspect(path)?, file) {
-                (Found::At(Entry::File { size }), Some(file)) => self.compare(files, file, size),
-                (Found::At(Entry::File { .. }), None) => {
+                (Found::At(NameKind::File { size }), Some(file)) => self.compare(files, file, size),
+                (Found::At(NameKind::File { .. }), None) => {
                     Some("it was deleted, but is there".into())
                 }
-                (Found::At(Entry::Other), Some(_)) => Some("it is not a plain file".into()),
+                (Found::At(NameKind::Other), Some(_)) => Some("it is not a plain file".into()),
                 (_, Some(_)) => {
                     self.absent.push(path.clone());
                     None
@@ -184,7 +184,7 @@ impl Verification {
         for name in dir.names()? {
             let path = format!("{prefix}{}", name.to_string_lossy());
             match name.to_str() {
-                Some(name) if dir.entry(name)? == Entry::Folder => {
+                Some(name) if dir.entry(name)? == NameKind::Folder => {
                     self.find_unlisted(&dir.folder(name)?, &(path + "/"), expected)?
                 }
                 _ if expected.contains_key(&path) => {}

@@ -13,7 +13,7 @@ use std::sync::OnceLock;
 use rustix::fs::{self, Access, AtFlags, FileType, FlockOperation, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
-use super::fault::{Seam, Step};
+use super::fault::{FileOp, Seam};
 use super::file::File;
 use super::file::Identity;
 use super::shared_sync::SharedSync;
@@ -25,7 +25,7 @@ const FOLDER: OFlags = OFlags::RDONLY
 
 /// What a name stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Entry {
+pub(crate) enum NameKind {
     Absent,
     File {
         size: u64,
@@ -102,7 +102,7 @@ impl Dir {
     /// Does a `step` that changes `name`.
     fn change<T>(
         &self,
-        step: Step,
+        step: FileOp,
         name: &str,
         call: impl FnOnce() -> rustix::io::Result<T>,
     ) -> io::Result<T> {
@@ -113,7 +113,7 @@ impl Dir {
     /// Does a `step` that gives the file `name` a new name in `to`.
     fn transfer(
         &self,
-        step: Step,
+        step: FileOp,
         name: &str,
         (to, new_name): (&Self, &str),
         call: impl FnOnce() -> rustix::io::Result<()>,
@@ -148,16 +148,16 @@ impl Dir {
         }
     }
 
-    pub(crate) fn entry(&self, name: &str) -> io::Result<Entry> {
+    pub(crate) fn entry(&self, name: &str) -> io::Result<NameKind> {
         let Some(stat) = self.stat(name)? else {
-            return Ok(Entry::Absent);
+            return Ok(NameKind::Absent);
         };
         Ok(match FileType::from_raw_mode(stat.st_mode) {
-            FileType::RegularFile => Entry::File {
+            FileType::RegularFile => NameKind::File {
                 size: stat.st_size as u64,
             },
-            FileType::Directory => Entry::Folder,
-            _ => Entry::Other,
+            FileType::Directory => NameKind::Folder,
+            _ => NameKind::Other,
         })
     }
 
@@ -184,7 +184,7 @@ impl Dir {
 
     /// Makes a new, empty file.
     pub(crate) fn create(&self, name: &str) -> io::Result<File> {
-        self.change(Step::Create, name, || {
+        self.change(FileOp::Create, name, || {
             self.open_with(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL)
         })
     }
@@ -247,7 +247,7 @@ impl Dir {
 
     /// False if something has the name already.
     pub(crate) fn make_folder(&self, name: &str) -> io::Result<bool> {
-        self.change(Step::MakeDir, name, || {
+        self.change(FileOp::MakeDir, name, || {
             match fs::mkdirat(&self.fd, name, Mode::from_raw_mode(0o777)) {
                 Err(Errno::EXIST) => Ok(false),
                 other => other.map(|()| true),
@@ -257,14 +257,14 @@ impl Dir {
 
     /// Moves a file, replacing any at the new name.
     pub(crate) fn rename(&self, name: &str, to: &Self, new_name: &str) -> io::Result<()> {
-        self.transfer(Step::Rename, name, (to, new_name), || {
+        self.transfer(FileOp::Rename, name, (to, new_name), || {
             fs::renameat(&self.fd, name, &to.fd, new_name)
         })
     }
 
     /// Moves a file to a name that was seen to be free, and fails if it has been taken since.
     pub(crate) fn rename_new(&self, name: &str, to: &Self, new_name: &str) -> io::Result<()> {
-        self.transfer(Step::Rename, name, (to, new_name), || {
+        self.transfer(FileOp::Rename, name, (to, new_name), || {
             match fs::renameat_with(&self.fd, name, &to.fd, new_name, RenameFlags::NOREPLACE) {
                 // Not every file system knows the flag.
                 Err(Errno::INVAL | Errno::NOSYS) => fs::renameat(&self.fd, name, &to.fd, new_name),
@@ -274,7 +274,7 @@ impl Dir {
     }
 
     pub(crate) fn link(&self, name: &str, to: &Self, new_name: &str) -> io::Result<()> {
-        self.transfer(Step::Link, name, (to, new_name), || {
+        self.transfer(FileOp::Link, name, (to, new_name), || {
             fs::linkat(&self.fd, name, &to.fd, new_name, AtFlags::empty())
         })
     }
@@ -283,7 +283,7 @@ impl Dir {
     pub(crate) fn remove(&self, name: impl AsRef<OsStr>) -> io::Result<()> {
         let name = name.as_ref();
         self.change(
-            Step::Remove,
+            FileOp::Remove,
             &name.to_string_lossy(),
             || match fs::unlinkat(&self.fd, name, AtFlags::empty()) {
                 Err(Errno::NOENT) => Ok(()),
@@ -294,7 +294,7 @@ impl Dir {
 
     /// Removes a folder if it is empty.
     pub(crate) fn remove_folder(&self, name: &str) -> io::Result<()> {
-        self.change(Step::Remove, name, || {
+        self.change(FileOp::Remove, name, || {
             fs::unlinkat(&self.fd, name, AtFlags::REMOVEDIR)
         })
     }
@@ -305,7 +305,7 @@ impl Dir {
             // An XFS that has shut down still reports success for a folder's sync, but not for this.
             Ok(fs::fstat(&self.fd).map(drop)?)
         };
-        let synced = self.seam.check(Step::SyncDir);
+        let synced = self.seam.check(FileOp::SyncDir);
         synced
             .and_then(|()| self.syncs.run(sync))
             .map_err(|error| self.locate("", error))
@@ -313,7 +313,7 @@ impl Dir {
 
     /// Syncs all that is on this folder's file system, which may be much.
     pub(crate) fn sync_file_system(&self) -> io::Result<()> {
-        self.change(Step::SyncDir, "", || fs::syncfs(&self.fd))
+        self.change(FileOp::SyncDir, "", || fs::syncfs(&self.fd))
     }
 
     /// Fails unless this process may add names to the folder.

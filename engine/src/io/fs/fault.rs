@@ -6,7 +6,7 @@ use super::file_system::Log;
 
 /// An operation that changes the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Step {
+pub(crate) enum FileOp {
     Create,
     Write,
     WriteOut,
@@ -31,7 +31,7 @@ pub(crate) enum Fault {
 
 /// Sees each step, with the name of the store's top folder that it happens in.
 #[cfg(test)]
-type Plan = std::sync::Arc<dyn Fn(Step, &'static str) -> Option<Fault> + Send + Sync>;
+type Plan = std::sync::Arc<dyn Fn(FileOp, &'static str) -> Option<Fault> + Send + Sync>;
 
 #[derive(Clone, Default)]
 pub(crate) struct Seam {
@@ -44,7 +44,7 @@ pub(crate) struct Seam {
 }
 
 impl Seam {
-    pub(super) fn check(&self, step: Step) -> io::Result<()> {
+    pub(super) fn check(&self, step: FileOp) -> io::Result<()> {
         self.allow(step, 0).map(drop)
     }
 }
@@ -60,7 +60,7 @@ impl Seam {
     }
 
     /// How many of `len` bytes the step may handle.
-    pub(in crate::io) fn allow(&self, _step: Step, len: usize) -> io::Result<usize> {
+    pub(in crate::io) fn allow(&self, _step: FileOp, len: usize) -> io::Result<usize> {
         Ok(len)
     }
 }
@@ -68,7 +68,7 @@ impl Seam {
 #[cfg(test)]
 impl Seam {
     pub(crate) fn new(
-        plan: impl Fn(Step, &'static str) -> Option<Fault> + Send + Sync + 'static,
+        plan: impl Fn(FileOp, &'static str) -> Option<Fault> + Send + Sync + 'static,
     ) -> Self {
         Self {
             plan: Some(std::sync::Arc::new(plan)),
@@ -89,7 +89,7 @@ impl Seam {
         }
     }
 
-    pub(in crate::io) fn allow(&self, step: Step, len: usize) -> io::Result<usize> {
+    pub(in crate::io) fn allow(&self, step: FileOp, len: usize) -> io::Result<usize> {
         match self.plan.as_ref().and_then(|plan| plan(step, self.area)) {
             Some(Fault::Fail(errno)) => Err(io::Error::from_raw_os_error(errno)),
             Some(Fault::Short) => Ok(len.div_ceil(2)),

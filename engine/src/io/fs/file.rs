@@ -13,7 +13,7 @@ use io_uring::{opcode, squeue};
 use rustix::fs::{FallocateFlags, XattrFlags};
 use rustix::io::Errno;
 
-use super::fault::{Seam, Step};
+use super::fault::{FileOp, Seam};
 use crate::io::errors::{is_transient, locate};
 use crate::io::host::threads::{Lane, close_file};
 use crate::io::resources::Io;
@@ -125,7 +125,7 @@ impl File {
         Ok(Identity::from(&self.stat()?))
     }
 
-    fn change(&self, step: Step, call: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+    fn change(&self, step: FileOp, call: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
         let done = self.seam.check(step).and_then(|()| call());
         done.map_err(|error| self.locate(error))
     }
@@ -154,7 +154,7 @@ impl File {
     pub(crate) fn write_at(&self, mut bytes: &[u8], mut offset: u64) -> io::Result<()> {
         let mut write = || {
             while !bytes.is_empty() {
-                let len = self.seam.allow(Step::Write, bytes.len())?;
+                let len = self.seam.allow(FileOp::Write, bytes.len())?;
                 self.file.write_all_at(&bytes[..len], offset)?;
                 bytes = &bytes[len..];
                 offset += len as u64;
@@ -166,14 +166,14 @@ impl File {
 
     /// Makes the contents and the length durable.
     pub(crate) fn sync(&self) -> io::Result<()> {
-        self.change(Step::Sync, || self.file.sync_data())
+        self.change(FileOp::Sync, || self.file.sync_data())
     }
 
     pub(crate) fn persist(&self, persistence: Persistence) -> io::Result<()> {
         match persistence {
             Persistence::Cached => Ok(()),
             Persistence::WrittenOut => {
-                self.change(Step::WriteOut, || self.write_out(WRITE_AND_WAIT))
+                self.change(FileOp::WriteOut, || self.write_out(WRITE_AND_WAIT))
             }
             Persistence::Synced => self.sync(),
         }
@@ -203,16 +203,16 @@ impl File {
                 XattrFlags::empty(),
             )?)
         };
-        self.change(Step::Label, set)
+        self.change(FileOp::Label, set)
     }
 
     /// As `sync`, with its attributes and times too.
     pub(crate) fn sync_all(&self) -> io::Result<()> {
-        self.change(Step::Sync, || self.file.sync_all())
+        self.change(FileOp::Sync, || self.file.sync_all())
     }
 
     pub(crate) fn truncate(&self, len: u64) -> io::Result<()> {
-        self.change(Step::Truncate, || self.file.set_len(len))
+        self.change(FileOp::Truncate, || self.file.set_len(len))
     }
 
     /// Reserves `len` bytes from `offset` and extends the file over them.
@@ -237,11 +237,11 @@ impl File {
         persistence: Persistence,
     ) -> io::Result<squeue::Entry> {
         if persistence == Persistence::WrittenOut {
-            self.seam.check(Step::WriteOut)?;
+            self.seam.check(FileOp::WriteOut)?;
             let entry = opcode::SyncFileRange::new(self.ring_fd(), 0);
             return Ok(entry.flags(WRITE_AND_WAIT).build());
         }
-        self.seam.check(Step::Sync)?;
+        self.seam.check(FileOp::Sync)?;
         Ok(opcode::Fsync::new(self.ring_fd())
             .flags(FsyncFlags::DATASYNC)
             .build())

@@ -10,7 +10,7 @@ use rustix::io::Errno;
 
 use crate::io::buffer::block::Span;
 use crate::io::errors::is_transient;
-use crate::io::fs::fault::Step;
+use crate::io::fs::fault::FileOp;
 use crate::io::fs::file::{File, Persistence, retry};
 use crate::io::host::threads::Lane;
 use crate::io::resources::Io;
@@ -90,7 +90,7 @@ impl Io {
         let mut linked_sync = None;
         while done < len {
             let file = direct.as_ref().unwrap_or(&files.cached);
-            let allowed = file.seam.allow(Step::Write, len - done)?;
+            let allowed = file.seam.allow(FileOp::Write, len - done)?;
             let lent = extent.lend(done, allowed);
             let at = offset + done as u64;
             let written = if let Some(ring) = ring {
@@ -173,7 +173,7 @@ impl Io {
         let write = move |mut slices: &mut [IoSlice<'_>]| {
             let (file, mut done) = (create()?, 0);
             while done < len {
-                let allowed = file.seam.allow(Step::Write, len - done)?;
+                let allowed = file.seam.allow(FileOp::Write, len - done)?;
                 let written = retry(|| match slices.first() {
                     Some(first) if allowed < len - done => Ok(rustix::io::pwrite(
                         &file,

@@ -11,7 +11,7 @@ use rustix::pipe::{self, SpliceFlags};
 
 use super::pipes::{Lease, Pipe};
 use crate::io::errors::is_transient;
-use crate::io::fs::fault::Step;
+use crate::io::fs::fault::FileOp;
 use crate::io::fs::file::{File, retry};
 use crate::io::host::threads::Lane;
 use crate::io::net::socket::Socket;
@@ -99,7 +99,7 @@ impl Io {
                 };
             }
             while done < taken {
-                let len = file.seam.allow(Step::Write, taken - done)?;
+                let len = file.seam.allow(FileOp::Write, taken - done)?;
                 match io.drain(&lease, &file, offset + done as u64, len).await? {
                     0 => return Err(io::ErrorKind::WriteZero.into()),
                     len => done += len,

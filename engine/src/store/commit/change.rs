@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::free_path::{PathSearch, ReservedPaths};
 use super::labelling::label;
 use super::undecided::Undecided;
-use crate::io::{Area, Dir, Entry};
+use crate::io::{Area, Dir, NameKind};
 use crate::store::durability::Durability;
 use crate::store::fingerprint::{Fingerprint, modified};
 use crate::store::path::tree::{Found, Tree, is_out_of_hand, is_unreachable};
@@ -75,13 +75,13 @@ pub(crate) fn admit(
     let found = tree.inspect(path)?;
     precondition.map_or(Ok(()), |own| own.check(tree, path, found, rule))?;
     let refusal = match (found, rule) {
-        (Found::At(Entry::File { size }), Rule::Expire(_)) => return Ok(Some(size)),
-        (Found::At(Entry::File { size }), _) if rule.overrides() => return Ok(Some(size)),
+        (Found::At(NameKind::File { size }), Rule::Expire(_)) => return Ok(Some(size)),
+        (Found::At(NameKind::File { size }), _) if rule.overrides() => return Ok(Some(size)),
         (_, Rule::DeleteIfPresent) => return Ok(None),
-        (Found::At(Entry::Folder), Rule::Delete) => CommitError::NotAFile,
+        (Found::At(NameKind::Folder), Rule::Delete) => CommitError::NotAFile,
         (_, Rule::Delete | Rule::ReplaceOnly | Rule::Expire(_)) => CommitError::Missing,
-        (Found::At(Entry::Absent), _) => return Ok(None),
-        (Found::At(Entry::File { .. }), _) => CommitError::Exists,
+        (Found::At(NameKind::Absent), _) => return Ok(None),
+        (Found::At(NameKind::File { .. }), _) => CommitError::Exists,
         (Found::At(_), _) => CommitError::NotAFile,
         (Found::Blocked, _) => CommitError::NotAFolder,
     };
@@ -308,10 +308,10 @@ impl Change {
                 self.backup_name(index),
             );
             let undone = tree.folder_now(folder).and_then(|dir| {
-                if staging.entry(&backup)? == Entry::Absent {
+                if staging.entry(&backup)? == NameKind::Absent {
                     return dir.rename(name, staging, &staged);
                 }
-                if staging.entry(&staged)? == Entry::Absent {
+                if staging.entry(&staged)? == NameKind::Absent {
                     dir.link(name, staging, &staged)?;
                 }
                 staging.rename(&backup, dir, name)

@@ -6,7 +6,7 @@
 use std::collections::HashSet;
 use std::io;
 
-use crate::io::Entry;
+use crate::io::NameKind;
 use crate::store::path::template::marked;
 use crate::store::path::tree::{Found, Tree};
 use crate::store::{CommitError, StorePath};
@@ -99,7 +99,7 @@ impl PathSearch<'_, '_> {
             };
             match found {
                 Found::Blocked => break,
-                Found::At(Entry::Absent) if !is_reserved => return Ok(Some(path)),
+                Found::At(NameKind::Absent) if !is_reserved => return Ok(Some(path)),
                 Found::At(_) => {}
             }
         }

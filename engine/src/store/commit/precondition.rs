@@ -1,7 +1,7 @@
 //! The conditions on a change, as the commit holds them against the file that is there.
 
 use crate::http::{Conditions, Unmet};
-use crate::io::Entry;
+use crate::io::NameKind;
 use crate::store::path::tree::{Found, Tree};
 use crate::store::{CommitError, FileInfo, Rule, StorePath};
 
@@ -26,8 +26,8 @@ impl Precondition {
             return Err(CommitError::Unmet(path.clone(), Unmet::Overtaken));
         }
         let file = match found {
-            Found::At(Entry::File { .. }) => tree.stat(path)?.as_ref().map(FileInfo::unlabelled),
-            Found::At(Entry::Absent) if !self.hold_elsewhere && rule != Rule::Delete => None,
+            Found::At(NameKind::File { .. }) => tree.stat(path)?.as_ref().map(FileInfo::unlabelled),
+            Found::At(NameKind::Absent) if !self.hold_elsewhere && rule != Rule::Delete => None,
             _ => return Ok(()),
         };
         let validators = file.as_ref().map(FileInfo::validators);

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use rustix::fs::Stat;
 use rustix::io::Errno;
 
-use crate::io::{Area, Dir, Entry, File, despite_pruning, errno};
+use crate::io::{Area, Dir, File, NameKind, despite_pruning, errno};
 use crate::store::StorePath;
 use crate::store::fingerprint::Fingerprint;
 
 /// What stands at a path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Found {
-    At(Entry),
+    At(NameKind),
     /// Something above it is not a folder.
     Blocked,
 }
@@ -116,17 +116,17 @@ impl<'a> Tree<'a> {
 
     /// As `inspect`, and a system call cheaper, for a name that is known to be in no folder.
     pub(crate) fn inspect_unused(&mut self, path: &StorePath) -> io::Result<Found> {
-        self.look_in(path.split().0, |_| Ok(Entry::Absent))
+        self.look_in(path.split().0, |_| Ok(NameKind::Absent))
     }
 
     fn look_in(
         &mut self,
         folder: &str,
-        look: impl FnOnce(&Dir) -> io::Result<Entry>,
+        look: impl FnOnce(&Dir) -> io::Result<NameKind>,
     ) -> io::Result<Found> {
         match self.folder(folder) {
             Ok(dir) => look(dir).map(Found::At),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Found::At(Entry::Absent)),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Found::At(NameKind::Absent)),
             Err(error) if is_unreachable(&error) => Ok(Found::Blocked),
             Err(error) => Err(error),
         }
@@ -156,7 +156,10 @@ impl<'a> Tree<'a> {
     /// Whether a folder is at `path`, or could be made there.
     pub(crate) fn can_be_folder(&mut self, path: &StorePath) -> io::Result<bool> {
         let found = self.inspect(path)?;
-        Ok(matches!(found, Found::At(Entry::Folder | Entry::Absent)))
+        Ok(matches!(
+            found,
+            Found::At(NameKind::Folder | NameKind::Absent)
+        ))
     }
 
     /// Syncs those of `folders` that the user has not moved away. Where a sync itself fails, `lost`

@@ -5,7 +5,7 @@ use std::io;
 
 use super::obstacle::is_permanent;
 use super::tail::{Evidence, Tail, Times};
-use crate::io::Entry;
+use crate::io::NameKind;
 use crate::store::layout::Layout;
 use crate::store::path::tree::{Found, Tree};
 use crate::store::{EventKind, StorePath};
@@ -37,10 +37,10 @@ pub(super) fn repeat(
                     continue;
                 }
                 match tree.inspect(&file.path) {
-                    Ok(Found::At(Entry::File { .. })) if batch.len() >= BATCH => {
+                    Ok(Found::At(NameKind::File { .. })) if batch.len() >= BATCH => {
                         next = Some(event.seq.max(first + 1));
                     }
-                    Ok(Found::At(Entry::File { .. })) => {
+                    Ok(Found::At(NameKind::File { .. })) => {
                         let (seq, latest) = (event.seq, tail.latest_times(&event.received_at));
                         batch.insert(file.path, Deletion { seq, latest });
                     }

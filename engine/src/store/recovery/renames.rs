@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::obstacle::is_permanent;
 use super::tail::{Evidence, Tail, Times};
-use crate::io::{Dir, Entry};
+use crate::io::{Dir, NameKind};
 use crate::store::layout::Layout;
 use crate::store::path::tree::{Found, Tree, is_out_of_hand};
 use crate::store::staged::{keep_replaced, staged_name};
@@ -76,7 +76,7 @@ impl<'a> Renames<'a> {
         let mut kept = 0;
         for name in self.staged.iter().filter(|name| !is_named(name)) {
             let is_file =
-                || Ok::<_, io::Error>(matches!(self.staging.entry(name)?, Entry::File { .. }));
+                || Ok::<_, io::Error>(matches!(self.staging.entry(name)?, NameKind::File { .. }));
             if self.tail.evidence == Evidence::Whole || name == "probe" || !is_file()? {
                 remove_stray(&self.staging, name.as_ref())?;
                 continue;
@@ -123,7 +123,7 @@ impl<'a> Renames<'a> {
         for (staged, file) in &files {
             let size = file.size();
             // A copy of a running store can have the start of a file, and then its line.
-            if file.size.is_some() && staging.entry(staged)? != (Entry::File { size }) {
+            if file.size.is_some() && staging.entry(staged)? != (NameKind::File { size }) {
                 let detail = format!("it does not have the {size} bytes that its line says");
                 return Err(staging.locate(staged, io::Error::new(ErrorKind::InvalidData, detail)));
             }
@@ -132,7 +132,7 @@ impl<'a> Renames<'a> {
         for (staged, file) in &files {
             let (folder, name) = file.path.split();
             self.tree.add_to(folder, |dir| {
-                let (Entry::File { .. }, Some(old)) = (dir.entry(name)?, dir.stat(name)?) else {
+                let (NameKind::File { .. }, Some(old)) = (dir.entry(name)?, dir.stat(name)?) else {
                     return staging.rename(staged, dir, name);
                 };
                 // Another of the request's files may yet prove to have no place.
@@ -164,15 +164,15 @@ impl<'a> Renames<'a> {
         let state = self.layout.state.make()?;
         for (staged, file) in self.current_files(event) {
             let kept = format!("unplaced-{staged}");
-            let is_kept = state.entry(&kept)? != Entry::Absent;
-            if !is_kept && self.staging.entry(&staged)? != Entry::Absent {
+            let is_kept = state.entry(&kept)? != NameKind::Absent;
+            if !is_kept && self.staging.entry(&staged)? != NameKind::Absent {
                 self.staging.link(&staged, &state, &kept)?;
                 self.restore(&staged, &file.path)?;
                 continue;
             }
             let (folder, name) = file.path.split();
             let taken = self.tree.inspect(&file.path).and_then(|found| match found {
-                Found::At(Entry::File { .. }) if !is_kept => {
+                Found::At(NameKind::File { .. }) if !is_kept => {
                     self.tree.folder(folder)?.rename(name, &state, &kept)
                 }
                 _ => Ok(()),
@@ -189,11 +189,11 @@ impl<'a> Renames<'a> {
     /// Puts back the file that `staged` replaced, if its path is free.
     fn restore(&mut self, staged: &str, path: &StorePath) -> io::Result<()> {
         let (backup, (folder, name)) = (format!("{staged}.old"), path.split());
-        if self.staging.entry(&backup)? == Entry::Absent {
+        if self.staging.entry(&backup)? == NameKind::Absent {
             return Ok(());
         }
         let restored = self.tree.inspect(path).and_then(|found| match found {
-            Found::At(Entry::Absent) => {
+            Found::At(NameKind::Absent) => {
                 let rename = |dir: &Dir| self.staging.rename(&backup, dir, name);
                 self.tree.add_to(folder, rename)
             }

@@ -9,7 +9,7 @@ use super::audit::{assert_nothing_staged, assert_whole, audit, journal, tree};
 use super::rig::{
     Change, EIO, Paths, Run, SCRIPT, backends, builder, crash_at, restart, scratch, status,
 };
-use crate::io::{Fault, Log, Seam, Step};
+use crate::io::{Fault, FileOp, Log, Seam};
 use crate::{Backend, RawPath};
 
 /// Recovers a store, and audits it.
@@ -28,24 +28,24 @@ fn each_step_is_durable_before_the_one_that_relies_on_it() {
     for backend in backends() {
         let run = Run::new(&[Change::Put("x/a")], backend, |_| None);
         let expected = [
-            (Step::Create, "staging"),
-            (Step::Write, "staging"),
-            (Step::Sync, "staging"),
-            (Step::MakeDir, "files"),
-            (Step::Label, "staging"),
-            (Step::SyncDir, "staging"),
-            (Step::Write, "journal"),
-            (Step::Sync, "journal"),
-            (Step::Rename, "files"),
-            (Step::SyncDir, "files"),
-            (Step::SyncDir, "files"),
-            (Step::SyncDir, "staging"),
-            (Step::Remove, "state"),
-            (Step::Create, "state"),
-            (Step::Write, "state"),
-            (Step::Sync, "state"),
-            (Step::Rename, "state"),
-            (Step::SyncDir, "state"),
+            (FileOp::Create, "staging"),
+            (FileOp::Write, "staging"),
+            (FileOp::Sync, "staging"),
+            (FileOp::MakeDir, "files"),
+            (FileOp::Label, "staging"),
+            (FileOp::SyncDir, "staging"),
+            (FileOp::Write, "journal"),
+            (FileOp::Sync, "journal"),
+            (FileOp::Rename, "files"),
+            (FileOp::SyncDir, "files"),
+            (FileOp::SyncDir, "files"),
+            (FileOp::SyncDir, "staging"),
+            (FileOp::Remove, "state"),
+            (FileOp::Create, "state"),
+            (FileOp::Write, "state"),
+            (FileOp::Sync, "state"),
+            (FileOp::Rename, "state"),
+            (FileOp::SyncDir, "state"),
         ];
         assert_eq!(run.steps, expected);
     }
@@ -56,16 +56,16 @@ fn on_an_ordered_log_a_file_is_written_out_before_its_line_and_a_failure_of_that
     for backend in backends() {
         for script in [&[Change::Put("a")], &[Change::Put("large")]] {
             let mut run = Run::with_log(Log::Ordered, script, backend, |_| None);
-            let failing = run.find((Step::WriteOut, "staging"), 0);
+            let failing = run.find((FileOp::WriteOut, "staging"), 0);
             run.steps.dedup();
             let expected = [
-                (Step::Create, "staging"),
-                (Step::Write, "staging"),
-                (Step::WriteOut, "staging"),
-                (Step::Label, "staging"),
-                (Step::Write, "journal"),
-                (Step::Sync, "journal"),
-                (Step::Rename, "files"),
+                (FileOp::Create, "staging"),
+                (FileOp::Write, "staging"),
+                (FileOp::WriteOut, "staging"),
+                (FileOp::Label, "staging"),
+                (FileOp::Write, "journal"),
+                (FileOp::Sync, "journal"),
+                (FileOp::Rename, "files"),
             ];
             assert_eq!(run.steps[..expected.len()], expected);
 
@@ -94,12 +94,12 @@ fn a_failure_at_any_step_costs_one_request_at_most_and_leaves_nothing_of_it() {
                 println!("{backend}: {step:?}, step {failing}: {:?}", run.statuses);
                 let failures: Vec<_> = run.statuses.iter().filter(|&&own| own >= 500).collect();
                 match step {
-                    (Step::Remove, "staging") | (_, "state") => assert!(failures.is_empty()),
-                    (Step::SyncDir, _) => assert!(failures.is_empty() || failures == [&code]),
+                    (FileOp::Remove, "staging") | (_, "state") => assert!(failures.is_empty()),
+                    (FileOp::SyncDir, _) => assert!(failures.is_empty() || failures == [&code]),
                     _ => assert_eq!(failures, [&code]),
                 }
                 assert_eq!(audit(dir, SCRIPT, &run.statuses), 0);
-                if step != (Step::Remove, "staging") {
+                if step != (FileOp::Remove, "staging") {
                     assert_nothing_staged(dir);
                 }
                 let all = tree(&dir.join("files"));
@@ -130,7 +130,10 @@ fn a_crash_or_a_second_failure_while_a_request_is_taken_back_leaves_it_entire_or
     let script = &SCRIPT[..4];
     let clean = Run::new(script, Backend::Portable, |_| None);
     // The form's sync of the journal, and its last rename.
-    let firsts = [((Step::Sync, "journal"), 2), ((Step::Rename, "files"), 5)];
+    let firsts = [
+        ((FileOp::Sync, "journal"), 2),
+        ((FileOp::Rename, "files"), 5),
+    ];
     for failing in firsts.map(|(step, nth)| clean.find(step, nth)) {
         let once = move |step| (step == failing).then_some(EIO);
         for second in failing + 1..Run::new(script, Backend::Portable, once).steps.len() {
@@ -147,7 +150,7 @@ fn a_crash_or_a_second_failure_while_a_request_is_taken_back_leaves_it_entire_or
 fn a_failed_rename_is_cancelled_by_a_reverted_event_and_replaced_files_come_back() {
     let script = &SCRIPT[..3];
     for backend in backends() {
-        let failing = Run::new(script, backend, |_| None).find((Step::Rename, "files"), 5);
+        let failing = Run::new(script, backend, |_| None).find((FileOp::Rename, "files"), 5);
         let run = Run::new(script, backend, move |step| {
             (step == failing).then_some(EIO)
         });
@@ -162,7 +165,7 @@ fn a_failed_rename_is_cancelled_by_a_reverted_event_and_replaced_files_come_back
 #[test]
 fn lines_after_a_failed_sync_go_to_a_new_segment() {
     let script = &[Change::Put("a"), Change::Put("b"), Change::Put("c")];
-    let failing = Run::new(script, Backend::Portable, |_| None).find((Step::Sync, "journal"), 1);
+    let failing = Run::new(script, Backend::Portable, |_| None).find((FileOp::Sync, "journal"), 1);
     let plan = move |step| (step == failing).then_some(EIO);
     let run = Run::new(script, Backend::Portable, plan);
     assert_eq!(run.statuses, [201, 500, 201]);
@@ -173,9 +176,9 @@ fn lines_after_a_failed_sync_go_to_a_new_segment() {
 #[test]
 fn the_checkpoint_stays_put_after_a_folder_failed_to_sync() {
     let script = &SCRIPT[..3];
-    let rename = Run::new(script, Backend::Portable, |_| None).find((Step::Rename, "files"), 5);
+    let rename = Run::new(script, Backend::Portable, |_| None).find((FileOp::Rename, "files"), 5);
     let once = move |step| (step == rename).then_some(EIO);
-    let sync = Run::new(script, Backend::Portable, once).find((Step::SyncDir, "files"), 0);
+    let sync = Run::new(script, Backend::Portable, once).find((FileOp::SyncDir, "files"), 0);
     let plan = move |step| once(step).or((step == sync).then_some(EIO));
     let run = Run::new(script, Backend::Portable, plan);
     assert!(run.steps.iter().all(|&(_, area)| area != "state"));
@@ -186,7 +189,7 @@ fn the_checkpoint_stays_put_after_a_folder_failed_to_sync() {
 fn a_crash_in_the_middle_of_a_line_leaves_a_journal_of_whole_lines() {
     let clean = Run::new(SCRIPT, Backend::Portable, |_| None);
     for nth in 0..SCRIPT.len() {
-        let write = clean.find((Step::Write, "journal"), nth);
+        let write = clean.find((FileOp::Write, "journal"), nth);
         let plan =
             move |step| crash_at(write + 1)(step).or((step == write).then_some(Fault::Short));
         assert_eq!(recover(&Run::new(SCRIPT, Backend::Portable, plan)), 0);
@@ -222,13 +225,13 @@ fn a_group_that_fails_while_the_next_is_committed_is_taken_back_unseen() {
     let (dir, renames, syncs) = (scratch(), AtomicUsize::new(0), AtomicUsize::new(0));
     let ((reached, is_reached), (go, may_go)) = (bounded(1), bounded(1));
     let seam = Seam::new(move |step, area| match (step, area) {
-        (Step::Rename, "files") if renames.fetch_add(1, SeqCst) == 1 => {
+        (FileOp::Rename, "files") if renames.fetch_add(1, SeqCst) == 1 => {
             reached.send(()).unwrap();
             // A checkpoint that falls due meanwhile waits for this rename.
             let _ = may_go.recv_timeout(Duration::from_secs(5));
             Some(EIO)
         }
-        (Step::Sync, "journal") if syncs.fetch_add(1, SeqCst) == 1 => go.send(()).ok().and(None),
+        (FileOp::Sync, "journal") if syncs.fetch_add(1, SeqCst) == 1 => go.send(()).ok().and(None),
         _ => None,
     });
     let server = builder(dir.path(), Backend::Portable, seam)

@@ -11,7 +11,7 @@ use super::rig::{
     Change, EIO, Paths, Run, builder, contents, crash_at, restart, rewind_checkpoint, scratch,
 };
 use crate::Backend::Portable;
-use crate::io::{Seam, Step};
+use crate::io::{FileOp, Seam};
 
 const DELETIONS: &[Change] = &[
     Change::Form(&["a", "b", "c", "d", "e", "f"]),
@@ -109,7 +109,7 @@ fn a_file_that_came_to_a_deleted_path_after_the_crash_is_not_destroyed() {
 #[test]
 fn a_file_that_came_to_a_committed_path_after_the_crash_is_kept_aside() {
     let script = &[Change::Put("a")];
-    let rename = Run::new(script, Portable, |_| None).find((Step::Rename, "files"), 0);
+    let rename = Run::new(script, Portable, |_| None).find((FileOp::Rename, "files"), 0);
     let run = Run::new(script, Portable, crash_at(rename));
     write_at(&run.dir.path().join("files/a"), "the operator's", 60);
     interrupt_recovery(run.dir.path(), |dir| {
@@ -121,7 +121,7 @@ fn a_file_that_came_to_a_committed_path_after_the_crash_is_kept_aside() {
 #[test]
 fn a_staged_file_that_is_shorter_than_its_line_says_is_never_placed() {
     let script = &[Change::Put("a"), Change::Put("a")];
-    let rename = Run::new(script, Portable, |_| None).find((Step::Rename, "files"), 1);
+    let rename = Run::new(script, Portable, |_| None).find((FileOp::Rename, "files"), 1);
     let run = Run::new(script, Portable, crash_at(rename));
     let dir = run.dir.path();
     let staged = files(&dir.join("staging")).into_keys().next().unwrap();
@@ -157,7 +157,7 @@ fn a_line_whose_segment_is_archived_meanwhile_is_written_again() {
     let dir = scratch();
     let (path, syncs) = (dir.path().to_owned(), AtomicU8::new(0));
     let seam = Seam::new(move |step, area| {
-        if (step, area) == (Step::Sync, "journal") && syncs.fetch_add(1, SeqCst) == 1 {
+        if (step, area) == (FileOp::Sync, "journal") && syncs.fetch_add(1, SeqCst) == 1 {
             fs::rename(segment(&path), path.join("archive")).unwrap();
         }
         None
@@ -178,7 +178,7 @@ fn a_file_lands_in_the_folder_that_has_its_name_after_the_sync() {
         let dir = scratch();
         let (from, to) = (dir.path().join(folder), dir.path().join("batch"));
         let seam = Seam::new(move |step, area| {
-            if (step, area) == (Step::Sync, "journal") {
+            if (step, area) == (FileOp::Sync, "journal") {
                 fs::rename(&from, &to).unwrap();
             }
             None
@@ -196,7 +196,7 @@ fn a_line_is_never_left_behind_the_zeros_of_an_emptied_segment() {
     let dir = scratch();
     let (path, writes) = (dir.path().to_owned(), AtomicU8::new(0));
     let seam = Seam::new(move |step, area| {
-        if (step, area) == (Step::Write, "journal") && writes.fetch_add(1, SeqCst) == 1 {
+        if (step, area) == (FileOp::Write, "journal") && writes.fetch_add(1, SeqCst) == 1 {
             fs::write(segment(&path), "").unwrap();
         }
         None
@@ -233,7 +233,8 @@ fn a_replaced_file_that_cannot_be_put_back_is_kept_aside() {
     let dir = scratch();
     let (path, renames) = (dir.path().to_owned(), AtomicU8::new(0));
     let seam = Seam::new(move |step, area| {
-        let is_last = (step, area) == (Step::Rename, "files") && renames.fetch_add(1, SeqCst) == 2;
+        let is_last =
+            (step, area) == (FileOp::Rename, "files") && renames.fetch_add(1, SeqCst) == 2;
         is_last.then(|| {
             fs::rename(path.join("files/x"), path.join("batch")).unwrap();
             EIO

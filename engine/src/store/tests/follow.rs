@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use super::rig::{Change, EIO, Paths, SCRIPT, Trace, builder, contents, crash_at, scratch};
-use crate::io::{Fault, Seam, Step};
+use crate::io::{Fault, FileOp, Seam};
 use crate::{Backend, Builder, EventKind, FileVersion, Follower, Receipt, Server, StorePath};
 
 fn plain(dir: &Path) -> Builder {
@@ -209,10 +209,10 @@ fn files_can_be_freed_while_a_failed_request_waits_for_room() {
     let (dir, is_full) = (scratch(), std::sync::Arc::new(AtomicBool::new(false)));
     let (full, renames) = (std::sync::Arc::clone(&is_full), AtomicUsize::new(0));
     let seam = Seam::new(move |step, area| {
-        if (step, area) == (Step::Rename, "files") && renames.fetch_add(1, SeqCst) == 2 {
+        if (step, area) == (FileOp::Rename, "files") && renames.fetch_add(1, SeqCst) == 2 {
             full.store(true, SeqCst);
         }
-        let needs_room = matches!(step, Step::Write | Step::Create | Step::Rename);
+        let needs_room = matches!(step, FileOp::Write | FileOp::Create | FileOp::Rename);
         (needs_room && full.load(SeqCst)).then_some(Fault::Fail(libc::ENOSPC))
     });
     let server = builder(dir.path(), Backend::Portable, seam)

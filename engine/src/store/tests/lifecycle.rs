@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::audit::{audit, tree};
 use super::rig::{Change, Paths, Trace, backends, builder, crash_at, restart, scratch};
-use crate::io::{Seam, Step};
+use crate::io::{FileOp, Seam};
 use crate::{Action, Backend, Handler, Problem, Request, ServerError, StoreError};
 
 #[test]
@@ -59,7 +59,7 @@ fn the_server_ends_with_an_error_when_the_committer_dies() {
     for backend in backends() {
         let dir = scratch();
         let seam = Seam::new(|step, area| {
-            assert_ne!((step, area), (Step::Rename, "files"), "the planned death");
+            assert_ne!((step, area), (FileOp::Rename, "files"), "the planned death");
             None
         });
         let server = builder(dir.path(), backend, seam).start(Paths).unwrap();

@@ -11,7 +11,7 @@ use super::rig::{
     Change, EIO, Run, SCRIPT, Trace, contents, crash_at, restart, rewind_checkpoint, scratch,
 };
 use crate::Backend::Portable;
-use crate::io::{Seam, Step};
+use crate::io::{FileOp, Seam};
 
 /// Files keep their times, and those that are hard links to each other stay so.
 fn copy(from: &Path, to: &Path) {
@@ -83,7 +83,7 @@ fn a_request_that_cannot_be_placed_is_reverted_and_spares_the_files_it_would_rep
     let clean = Run::new(script, Portable, |_| None);
     // Before each of the form's renames.
     for nth in 2..6 {
-        let crash = crash_at(clean.find((Step::Rename, "files"), nth));
+        let crash = crash_at(clean.find((FileOp::Rename, "files"), nth));
         let run = Run::new(script, Portable, crash);
         fs::create_dir(run.dir.path().join("files/d")).unwrap();
         interrupt_recovery(run.dir.path(), |dir| {
@@ -147,7 +147,7 @@ fn a_start_reads_nothing_before_the_checkpoint() {
 fn a_checkpoint_that_is_unreadable_or_ahead_of_the_journal_is_passed_over() {
     for checkpoint in ["", "{\"segment\":1,\"offset\":999999,\"seq\":500}"] {
         let script = &[Change::Put("a")];
-        let rename = Run::new(script, Portable, |_| None).find((Step::Rename, "files"), 0);
+        let rename = Run::new(script, Portable, |_| None).find((FileOp::Rename, "files"), 0);
         let run = Run::new(script, Portable, crash_at(rename));
         fs::write(run.dir.path().join("state/checkpoint"), checkpoint).unwrap();
         restart(run.dir.path(), Seam::default()).unwrap();
@@ -169,7 +169,7 @@ fn a_file_that_the_user_moved_away_is_not_missed() {
 #[test]
 fn a_reverted_event_does_not_cancel_a_later_one_with_its_id() {
     let script = &[Change::Put("a")];
-    let rename = Run::new(script, Portable, |_| None).find((Step::Rename, "files"), 0);
+    let rename = Run::new(script, Portable, |_| None).find((FileOp::Rename, "files"), 0);
     let run = Run::new(script, Portable, move |step| {
         (step == rename).then_some(EIO)
     });

@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use super::audit::{assert_nothing_staged, files, journal};
 use super::rig::{Steps, Trace, backends, builder, crash_at, scratch};
-use crate::io::{Fault, Seam, Step};
+use crate::io::{Fault, FileOp, Seam};
 use crate::{Action, Backend, Destination, Handler, PartBegin, Problem, Request, Server};
 
 /// Creates uploads in the folder that the URL names.
@@ -216,7 +216,7 @@ fn a_start_that_finds_a_finish_half_done_can_itself_crash_at_any_step() {
     let steps = clean_steps(Backend::Portable);
     let placing = steps
         .iter()
-        .position(|&step| step == (Step::Rename, "files"));
+        .position(|&step| step == (FileOp::Rename, "files"));
     for first in 0.. {
         let (dir, mut script, _) = run(Backend::Portable, Box::new(crash_at(placing.unwrap())), 1);
         let trace = Trace::default();
@@ -229,18 +229,18 @@ fn a_start_that_finds_a_finish_half_done_can_itself_crash_at_any_step() {
     }
 }
 
-fn without_removals(steps: &[(Step, &'static str)]) -> Steps {
-    let kept = steps.iter().filter(|(step, _)| *step != Step::Remove);
+fn without_removals(steps: &[(FileOp, &'static str)]) -> Steps {
+    let kept = steps.iter().filter(|(step, _)| *step != FileOp::Remove);
     kept.copied().collect()
 }
 
 fn replacing(area: &'static str) -> Steps {
     let steps = [
-        Step::Create,
-        Step::Write,
-        Step::Sync,
-        Step::Rename,
-        Step::SyncDir,
+        FileOp::Create,
+        FileOp::Write,
+        FileOp::Sync,
+        FileOp::Rename,
+        FileOp::SyncDir,
     ];
     steps.map(|step| (step, area)).into()
 }
@@ -249,14 +249,17 @@ fn replacing(area: &'static str) -> Steps {
 #[test]
 fn bytes_are_durable_before_their_record_and_a_note_before_its_line() {
     let (record, note) = (replacing("resumable"), replacing("finishing"));
-    let data = [(Step::Create, "resumable"), (Step::SyncDir, "resumable")];
-    let bytes = [(Step::Write, "resumable"), (Step::Sync, "resumable")];
+    let data = [
+        (FileOp::Create, "resumable"),
+        (FileOp::SyncDir, "resumable"),
+    ];
+    let bytes = [(FileOp::Write, "resumable"), (FileOp::Sync, "resumable")];
     let commit = [
-        (Step::Link, "staging"),
-        (Step::SyncDir, "staging"),
-        (Step::Write, "journal"),
-        (Step::Sync, "journal"),
-        (Step::Rename, "files"),
+        (FileOp::Link, "staging"),
+        (FileOp::SyncDir, "staging"),
+        (FileOp::Write, "journal"),
+        (FileOp::Sync, "journal"),
+        (FileOp::Rename, "files"),
     ];
     let expected = [
         &record[..],
@@ -273,7 +276,7 @@ fn bytes_are_durable_before_their_record_and_a_note_before_its_line() {
     .concat();
     for backend in backends() {
         let mut steps = without_removals(&clean_steps(backend));
-        steps.retain(|(step, _)| *step != Step::MakeDir);
+        steps.retain(|(step, _)| *step != FileOp::MakeDir);
         assert_eq!(steps[..expected.len()], expected);
     }
 }
@@ -281,7 +284,7 @@ fn bytes_are_durable_before_their_record_and_a_note_before_its_line() {
 #[test]
 fn an_offset_whose_record_could_not_be_synced_is_not_reported_until_it_is() {
     let steps = clean_steps(Backend::Portable);
-    let syncs = (0..steps.len()).filter(|&number| steps[number] == (Step::SyncDir, "resumable"));
+    let syncs = (0..steps.len()).filter(|&number| steps[number] == (FileOp::SyncDir, "resumable"));
     // After those for the creation and for the data file's name.
     let first_append = syncs.into_iter().nth(2).unwrap();
     let (_, script, _) = run(Backend::Portable, Box::new(crash_at(first_append)), 2);
@@ -313,7 +316,7 @@ fn an_upload_with_no_staged_file_is_not_finished_by_a_line_that_is_yet_to_be_cut
     let (dir, is_failing) = (scratch(), Arc::new(AtomicBool::new(false)));
     let failing = Arc::clone(&is_failing);
     let seam = Seam::new(move |step, area| {
-        let fails = area == "journal" && step != Step::Write && failing.load(SeqCst);
+        let fails = area == "journal" && step != FileOp::Write && failing.load(SeqCst);
         fails.then_some(Fault::Fail(libc::EIO))
     });
     let server = builder(dir.path(), Backend::Portable, seam);

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use crate::io::{Executor, Fault, Log, Seam, Step};
+use crate::io::{Executor, Fault, FileOp, Log, Seam};
 use crate::store::{Options, Store};
 use crate::{
     Action, Backend, Builder, Destination, Handler, PartBegin, Problem, Request, Server,
@@ -148,7 +148,7 @@ pub(super) fn status(mut stream: TcpStream) -> u16 {
     reply.get(9..12).map_or(0, |code| code.parse().unwrap())
 }
 
-pub(super) type Steps = Vec<(Step, &'static str)>;
+pub(super) type Steps = Vec<(FileOp, &'static str)>;
 
 /// The steps that a seam has seen since `begin`. Before that it lets all pass.
 #[derive(Clone, Default)]
@@ -237,7 +237,7 @@ impl Run {
     }
 
     /// The number of the `nth` step of a kind.
-    pub(super) fn find(&self, wanted: (Step, &str), nth: usize) -> usize {
+    pub(super) fn find(&self, wanted: (FileOp, &str), nth: usize) -> usize {
         let mut numbers = (0..self.steps.len()).filter(|&number| self.steps[number] == wanted);
         numbers.nth(nth).unwrap()
     }
