@@ -13,9 +13,9 @@ use super::commit::committer::{Committer, Message};
 use super::commit::expected::ExpectedCommits;
 use super::commit::undecided::UndecidedRequests;
 use super::durability::Durability;
-use super::follow::{self, Expiry, ExpiryCounts, Follower, Keep, start_retention};
+use super::expiry::{ExpiryCounts, Keep, start_expiry, start_retention};
+use super::follow::{self, Follower, JournalAccess};
 use super::health::Health;
-use super::journal::published::PublishedEnd;
 use super::layout::Layout;
 use super::order::line::{Arrival, Order, Turn};
 use super::path::listing::{Listing, ListingQuery};
@@ -45,8 +45,7 @@ pub(crate) struct Store {
     geometry: Geometry,
     pub(crate) uploads: Arc<Uploads>,
     pub(crate) is_spool: bool,
-    published: Arc<PublishedEnd>,
-    followers: follow::RunningFollowers,
+    journal: JournalAccess,
     order: Arc<Order>,
     expiry: Arc<Mutex<Option<Periodic>>>,
     pub(crate) expiry_counts: Arc<ExpiryCounts>,
@@ -87,6 +86,12 @@ impl Store {
             uploads::Sweeper::start(Arc::clone(&uploads)).map_err(failed("start a thread for"))?;
         let (commits, inbox) = crossbeam_channel::unbounded();
         let committer = Committer::new(Arc::clone(&layout), journal, durability, options.files_url);
+        let journal = JournalAccess {
+            layout: Arc::clone(&layout),
+            commits: commits.clone(),
+            published: Arc::clone(&committer.published),
+            running: Arc::default(),
+        };
         let store = Self {
             layout,
             durability,
@@ -96,8 +101,7 @@ impl Store {
             geometry,
             uploads,
             is_spool: options.is_spool,
-            published: Arc::clone(&committer.published),
-            followers: Arc::default(),
+            journal,
             order: Arc::default(),
             expiry: Arc::default(),
             expiry_counts: Arc::default(),
@@ -105,16 +109,7 @@ impl Store {
         };
         let retention = options
             .journal_retention
-            .map(|age| {
-                start_retention(
-                    &store.layout,
-                    &commits,
-                    &store.published,
-                    &store.followers,
-                    &store.uploads,
-                    age,
-                )
-            })
+            .map(|age| start_retention(&store.journal, &store.uploads, age))
             .transpose()
             .map_err(failed("start a thread for"))?;
         let committer = std::thread::Builder::new()
@@ -135,27 +130,14 @@ impl Store {
     }
 
     pub(crate) fn follow(&self, name: &str) -> io::Result<Follower> {
-        Follower::new(
-            name,
-            &self.layout,
-            &self.commits,
-            &self.published,
-            &self.followers,
-        )
+        Follower::new(&self.journal, name)
     }
 
     /// Begins to delete files by age, in the place of any earlier rules.
     pub(crate) fn keep(&self, keep: Keep) -> io::Result<()> {
         let mut running = self.expiry.lock();
         *running = None;
-        let expiry = Expiry {
-            layout: Arc::clone(&self.layout),
-            commits: self.commits.clone(),
-            published: Arc::clone(&self.published),
-            followers: Arc::clone(&self.followers),
-            counts: Arc::clone(&self.expiry_counts),
-        };
-        *running = Some(expiry.start(keep)?);
+        *running = Some(start_expiry(&self.journal, &self.expiry_counts, keep)?);
         Ok(())
     }
 

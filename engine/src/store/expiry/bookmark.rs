@@ -37,7 +37,7 @@ impl Bookmark {
 }
 
 /// The oldest segment that expiry has yet to read, whether or not it is running.
-pub(crate) fn first_needed(layout: &Layout) -> io::Result<u64> {
+pub(super) fn first_needed(layout: &Layout) -> io::Result<u64> {
     Ok(match Bookmark::read(layout)? {
         Some(bookmark) if bookmark.rules.is_empty() => 0,
         bookmark => {

@@ -16,9 +16,10 @@ use crate::store::layout::Layout;
 use crate::store::path::tree::Tree;
 use crate::store::{EventKind, Receipt, StorePath, StoredFile};
 
-/// Where a line has no time for its file, that was written between so long before its request came,
+/// A line from before `--keep` has no time for its file. The file is taken for that line's if it was
+/// last written no more than this long before its request came,
 const UNDATED_BEFORE: Duration = Duration::from_secs(2);
-/// and so long after the latest request before its commit did.
+/// and no more than this long after the latest of the requests up to that line came.
 const UNDATED_AFTER: Duration = Duration::from_secs(3600);
 
 /// A file that goes when its time has come, if it is still there.

@@ -2,11 +2,11 @@
 
 use std::collections::HashSet;
 use std::io::{self, ErrorKind};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
+use super::access::JournalAccess;
 use super::feed::report_gap;
 use crate::store::durability::is_full;
 use crate::store::journal::segments::{self, Position};
@@ -15,13 +15,8 @@ use crate::store::layout::Layout;
 const SUFFIX: &str = ".cursor";
 const MAX_NAME: usize = 64;
 
-/// The followers that are running. Retention holds the lock while it removes segments, so that a
-/// new follower does not begin in one of them.
-pub(in crate::store) type RunningFollowers = Arc<Mutex<HashSet<String>>>;
-
 pub(super) struct Cursor {
-    layout: Arc<Layout>,
-    names: RunningFollowers,
+    access: JournalAccess,
     file: String,
     seq: AtomicU64,
     writing: Mutex<()>,
@@ -29,17 +24,14 @@ pub(super) struct Cursor {
 
 impl Cursor {
     /// A new cursor stands before the oldest event that the journal still has.
-    pub(super) fn take(
-        layout: &Arc<Layout>,
-        names: &RunningFollowers,
-        name: &str,
-    ) -> io::Result<Self> {
+    pub(super) fn take(access: &JournalAccess, name: &str) -> io::Result<Self> {
+        let layout = &access.layout;
         let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
         if name.is_empty() || name.len() > MAX_NAME || !name.bytes().all(is_plain) {
             let detail = format!("{name:?} is not 1 to {MAX_NAME} letters, digits, - and _");
             return Err(io::Error::new(ErrorKind::InvalidInput, detail));
         }
-        let (file, mut running) = (format!("{name}{SUFFIX}"), names.lock());
+        let (file, mut running) = (format!("{name}{SUFFIX}"), access.running.lock());
         if running.contains(&file) {
             let detail = format!("the follower {name} is running already");
             return Err(io::Error::new(ErrorKind::AlreadyExists, detail));
@@ -53,7 +45,7 @@ impl Cursor {
                     report_gap(name, first, before_oldest);
                 }
                 match write(layout, &file, before_oldest) {
-                    // This follower may be what makes room.
+                    // A follower must start on a full disk, since it may be what frees files.
                     Err(error) if is_full(&error) => {}
                     other => other?,
                 }
@@ -62,8 +54,7 @@ impl Cursor {
         };
         running.insert(file.clone());
         Ok(Self {
-            layout: Arc::clone(layout),
-            names: Arc::clone(names),
+            access: access.clone(),
             file,
             seq: seq.into(),
             writing: Mutex::default(),
@@ -77,7 +68,7 @@ impl Cursor {
     pub(super) fn advance(&self, seq: u64) -> io::Result<()> {
         let _writing = self.writing.lock();
         if seq > self.get() {
-            write(&self.layout, &self.file, seq)?;
+            write(&self.access.layout, &self.file, seq)?;
             self.seq.store(seq, Ordering::Release);
         }
         Ok(())
@@ -86,7 +77,7 @@ impl Cursor {
 
 impl Drop for Cursor {
     fn drop(&mut self) {
-        self.names.lock().remove(&self.file);
+        self.access.running.lock().remove(&self.file);
     }
 }
 
@@ -140,7 +131,7 @@ pub(in crate::store) fn rewind_cursors(
                     "state/{file} was at event {seq}, beyond the journal's last; it goes on after {last}"
                 ));
             }
-            // That is for its follower to say.
+            // A damaged cursor is reported when its follower starts.
             Err(error) if error.kind() == ErrorKind::InvalidData => {}
             other => drop(other?),
         }

@@ -13,7 +13,7 @@ pub(super) struct Latest {
     /// A backlog can be millions of files, so a path is known by a keyed hash of 128 bits.
     events: HashMap<[u64; 2], (u64, EventKind)>,
     key: RandomState,
-    /// No entry is this old.
+    /// The events up to this one have been removed from `events`.
     pruned: u64,
 }
 

@@ -4,33 +4,28 @@
 //! its last word. Whatever it needs to know of `files/` it asks the committer, between two groups,
 //! because only then do the files and the journal agree.
 
+mod access;
 pub(super) mod cursor;
 pub(super) mod feed;
 mod latest;
-mod retention;
 
 use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
-use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 
-pub use super::expiry::Keep;
-pub(super) use super::expiry::{Expiry, ExpiryCounts};
+pub(super) use access::JournalAccess;
 pub(super) use cursor::rewind_cursors;
-pub(super) use retention::start_retention;
 
-use super::commit::committer::{Message, between_groups};
+use super::commit::committer::between_groups;
 use super::journal::checkpoint::UnsyncedFolders;
-use super::journal::published::PublishedEnd;
 use super::journal::segments::Position;
 use super::layout::Layout;
 use super::path::tree::{Tree, is_unreachable, open_file};
 use super::{EventKind, Receipt, StorePath};
 use crate::io::Identity;
 use cursor::Cursor;
-pub(super) use cursor::RunningFollowers;
 use feed::Feed;
 use latest::Latest;
 
@@ -58,9 +53,7 @@ use latest::Latest;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Follower {
-    layout: Arc<Layout>,
-    commits: Sender<Message>,
-    published: Arc<PublishedEnd>,
+    access: JournalAccess,
     cursor: Cursor,
     feed: Mutex<Feed>,
     /// Made at the first question about a path, since its size follows the backlog.
@@ -82,20 +75,12 @@ pub enum FileVersion {
 }
 
 impl Follower {
-    pub(super) fn new(
-        name: &str,
-        layout: &Arc<Layout>,
-        commits: &Sender<Message>,
-        published: &Arc<PublishedEnd>,
-        running: &RunningFollowers,
-    ) -> io::Result<Self> {
-        let cursor = Cursor::take(layout, running, name)?;
-        let mut feed = Feed::after(layout, cursor.get())?;
+    pub(super) fn new(access: &JournalAccess, name: &str) -> io::Result<Self> {
+        let cursor = Cursor::take(access, name)?;
+        let mut feed = Feed::after(&access.layout, cursor.get())?;
         feed.name = Some(name.to_owned());
         Ok(Self {
-            layout: Arc::clone(layout),
-            commits: commits.clone(),
-            published: Arc::clone(published),
+            access: access.clone(),
             feed: Mutex::new(feed),
             cursor,
             latest: Mutex::default(),
@@ -106,28 +91,28 @@ impl Follower {
     /// The next event, or `None` if there is none within about `timeout`.
     pub fn next(&self, timeout: Duration) -> io::Result<Option<Receipt>> {
         let mut feed = self.feed.lock();
-        if let Some(event) = feed.next(self.published.end())? {
+        if let Some(event) = feed.next(self.access.published.end())? {
             return Ok(Some(event));
         }
-        // Reverted requests at the journal's end are nobody's to confirm.
+        // The caller is never given a reverted request, so the cursor passes those by itself.
         if self.confirmed() >= feed.last_given() {
             self.confirm(feed.last_read())?;
         }
-        let end = self.published.wait_beyond(feed.last_read(), timeout);
+        let end = self.access.published.wait_beyond(feed.last_read(), timeout);
         feed.next(end)
     }
 
     /// Records durably that all events up to `seq` have been dealt with. That costs two syncs, so
     /// a busy follower confirms many events at once. The cursor never moves back.
     pub fn confirm(&self, seq: u64) -> io::Result<()> {
-        if seq >= self.published.end().seq {
+        if seq >= self.access.published.end().seq {
             let detail = format!("there is no event {seq} to confirm");
             return Err(io::Error::new(io::ErrorKind::InvalidInput, detail));
         }
         // A freed file that a power cut brings back is freed again, unless the cursor has passed it.
         let mut unsynced = self.unsynced.lock();
         if unsynced.len() > 0 {
-            unsynced.sync(&self.layout, &mut false)?;
+            unsynced.sync(&self.access.layout, &mut false)?;
         }
         drop(unsynced);
         self.cursor.advance(seq)
@@ -140,7 +125,7 @@ impl Follower {
 
     /// How many events the journal has beyond those.
     pub fn lag(&self) -> u64 {
-        (self.published.end().seq - 1).saturating_sub(self.confirmed())
+        (self.access.published.end().seq - 1).saturating_sub(self.confirmed())
     }
 
     /// Opens the file that the unconfirmed event `seq` stored at `path`, and never a later one.
@@ -181,8 +166,8 @@ impl Follower {
 
     /// As [`free`](Self::free), for the open `file`, if that is still the one at `path`.
     pub fn free_file(&self, path: &StorePath, file: &std::fs::File) -> io::Result<bool> {
-        // While it is open no other file can have its number, and it is the caller's thread that
-        // waits for its space to be freed.
+        // While `file` is open no other can have its inode number. The wait for its blocks to be
+        // freed then also falls on the thread that closes it, and not on the committer.
         let ours = Identity::from(&rustix::fs::fstat(file)?);
         let freed = self.at_rest(path, move |layout, path| {
             let (mut tree, (folder, name)) = (Tree::new(&layout.files), path.split());
@@ -201,15 +186,15 @@ impl Follower {
 
     /// Does `work` on `path` between two groups, and gives the end of the events that count for it.
     ///
-    /// A failed request may be waiting for room in the journal, which only freeing files can make.
-    /// So this fails only for the paths that it, or a line beside it, names.
+    /// While a failed request waits for room in the journal, the published end stays behind. Only
+    /// freeing files can make that room, so this fails only if an unpublished line names `path`.
     fn at_rest<T: Send + 'static>(
         &self,
         path: &StorePath,
         work: impl FnOnce(&Layout, &StorePath) -> io::Result<T> + Send + 'static,
     ) -> io::Result<(T, Position)> {
-        let (layout, path) = (Arc::clone(&self.layout), path.clone());
-        between_groups(&self.commits, move |committer| {
+        let (layout, path) = (Arc::clone(&self.access.layout), path.clone());
+        between_groups(&self.access.commits, move |committer| {
             let (published, end) = (committer.published.end(), committer.end());
             if published.seq != end.seq {
                 let mut unpublished = Feed::at(&layout, published);
@@ -235,7 +220,7 @@ impl Follower {
         let confirmed = self.confirmed();
         let latest = match &mut *latest {
             Some(latest) => latest,
-            none => none.insert(Latest::new(Feed::after(&self.layout, confirmed)?)),
+            none => none.insert(Latest::new(Feed::after(&self.access.layout, confirmed)?)),
         };
         latest.find(path, confirmed, end)
     }

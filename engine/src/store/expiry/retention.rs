@@ -6,31 +6,23 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::Sender;
 use serde::Deserialize;
 
-use super::cursor::{self, RunningFollowers};
-use crate::store::commit::committer::{Committer, Message, between_groups};
+use super::bookmark;
+use crate::store::Uploads;
+use crate::store::commit::committer::{Committer, between_groups};
+use crate::store::follow::{JournalAccess, cursor};
 use crate::store::journal::checkpoint;
-use crate::store::journal::published::PublishedEnd;
 use crate::store::journal::segments::{self, Position, segment_name};
-use crate::store::layout::Layout;
 use crate::store::periodic::Periodic;
-use crate::store::{Uploads, expiry};
 
 pub(in crate::store) fn start_retention(
-    layout: &Arc<Layout>,
-    commits: &Sender<Message>,
-    published: &Arc<PublishedEnd>,
-    followers: &RunningFollowers,
+    access: &JournalAccess,
     uploads: &Arc<Uploads>,
     age: Duration,
 ) -> io::Result<Periodic> {
     let mut pruner = Pruner {
-        layout: Arc::clone(layout),
-        commits: commits.clone(),
-        published: Arc::clone(published),
-        followers: Arc::clone(followers),
+        access: access.clone(),
         uploads: Arc::clone(uploads),
         age,
         newest: None,
@@ -45,10 +37,7 @@ pub(in crate::store) fn start_retention(
 }
 
 struct Pruner {
-    layout: Arc<Layout>,
-    commits: Sender<Message>,
-    published: Arc<PublishedEnd>,
-    followers: RunningFollowers,
+    access: JournalAccess,
     uploads: Arc<Uploads>,
     age: Duration,
     /// The segment that is being written, and when it was first seen to have a line.
@@ -58,7 +47,7 @@ struct Pruner {
 impl Pruner {
     /// A segment that fills slowly or not at all has to end before it can age out.
     fn close_newest(&mut self) -> io::Result<()> {
-        let end = self.published.end();
+        let end = self.access.published.end();
         if end.offset == 0 {
             return Ok(());
         }
@@ -67,7 +56,7 @@ impl Pruner {
             .newest
             .insert(seen.unwrap_or((end.segment, Instant::now())));
         if since.elapsed() >= self.age || self.is_old(end.segment)? {
-            between_groups(&self.commits, Committer::start_segment)?;
+            between_groups(&self.access.commits, Committer::start_segment)?;
         }
         Ok(())
     }
@@ -77,21 +66,21 @@ impl Pruner {
             return Ok(());
         }
         // Before the notes: a line whose note comes later lies beyond this checkpoint.
-        let Some(checkpoint) = checkpoint::read(&self.layout)? else {
+        let Some(checkpoint) = checkpoint::read(&self.access.layout)? else {
             return Ok(());
         };
         // No new follower begins meanwhile.
-        let running = self.followers.lock();
-        let first_needed = cursor::slowest(&self.layout, &running)?
+        let running = self.access.running.lock();
+        let first_needed = cursor::slowest(&self.access.layout, &running)?
             .saturating_add(1)
             .min(checkpoint.segment)
-            .min(expiry::first_needed(&self.layout)?)
+            .min(bookmark::first_needed(&self.access.layout)?)
             .min(self.first_noted()?);
-        for pair in segments::numbers(&self.layout.journal)?.windows(2) {
+        for pair in segments::numbers(&self.access.layout.journal)?.windows(2) {
             if pair[1] > first_needed || !self.is_old(pair[0])? {
                 break;
             }
-            self.layout.journal.remove(segment_name(pair[0]))?;
+            self.access.layout.journal.remove(segment_name(pair[0]))?;
         }
         Ok(())
     }
@@ -102,7 +91,7 @@ impl Pruner {
         struct Note {
             after: Position,
         }
-        let notes = &self.layout.finishing;
+        let notes = &self.access.layout.finishing;
         notes.names()?.iter().try_fold(u64::MAX, |first, name| {
             let segment = |json: Vec<u8>| {
                 serde_json::from_slice(&json).map_or(0, |note: Note| note.after.segment)
@@ -113,7 +102,7 @@ impl Pruner {
     }
 
     fn is_old(&self, segment: u64) -> io::Result<bool> {
-        let journal = self.layout.journal.open();
+        let journal = self.access.layout.journal.open();
         let file = match journal.and_then(|dir| dir.open_to_read(&segment_name(segment))) {
             // The operator has archived it.
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(true),
