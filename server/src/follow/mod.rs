@@ -4,9 +4,10 @@
 //! The shipper comes first. The webhook acts on an event once the shipper's durable cursor has
 //! passed it, so no crash can make it early. The spool frees a file once the bucket has it.
 
-mod backoff;
 mod dead_letters;
 mod flags;
+mod mirror;
+mod retry;
 mod runtime;
 mod s3;
 mod set_aside;

@@ -13,7 +13,7 @@ use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
-use super::backoff::Backoff;
+use super::retry::Backoff;
 use crate::blocking::blocking;
 
 /// The cursor's syncs share the disk with uploads.

@@ -9,12 +9,12 @@ use reqwest::Response;
 use serde::Deserialize;
 
 use super::config::Config;
-use super::dialect::{BodyKind, Checksum, ChecksumChoice, Conditions, Dialect, Operation};
 use super::error::Error;
 use super::link::Link;
 use super::object::{Key, Labels, Object, is_from_a_store};
 use super::payload::{Buffers, Payload, Source};
 use super::request::{Request, read_document};
+use super::support::{BodyKind, Checksum, ChecksumChoice, Conditions, Dialect, Operation};
 
 pub(in crate::follow) struct Bucket {
     pub(super) config: Config,

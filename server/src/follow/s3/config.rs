@@ -11,9 +11,9 @@ use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Key};
 use object_store::client::{HttpClient, HttpConnector};
 use reqwest::{Certificate, Client};
 
-use super::dialect::Checksum;
 use super::session::Sessions;
 use super::signer::Signer;
+use super::support::Checksum;
 use crate::outbound::client;
 
 /// A key has at most 1,024 bytes, of which a path may take 900.

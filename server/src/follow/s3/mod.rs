@@ -6,7 +6,6 @@
 
 mod bucket;
 mod config;
-mod dialect;
 mod error;
 mod link;
 mod multipart;
@@ -15,11 +14,12 @@ mod payload;
 mod request;
 mod session;
 mod signer;
+mod support;
 
 pub(super) use bucket::{Bucket, Expected};
-pub(super) use dialect::{Checksum, ChecksumChoice};
 pub(super) use error::Error;
 pub(super) use multipart::Part;
 pub(crate) use object::Object;
 pub(super) use object::{Key, Labels};
 pub(super) use payload::Source;
+pub(super) use support::{Checksum, ChecksumChoice};

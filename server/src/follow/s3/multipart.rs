@@ -8,12 +8,12 @@ use quick_xml::escape::escape;
 use serde::Deserialize;
 
 use super::bucket::{Bucket, Expected, expecting};
-use super::dialect::{BodyKind, Checksum, Operation};
 use super::error::Error;
 use super::link::BASE_TIMEOUT;
 use super::object::{Key, Labels};
 use super::payload::Source;
 use super::request::{Request, read_document};
+use super::support::{BodyKind, Checksum, Operation};
 
 /// Joining parts can take a store minutes. This much is allowed for each.
 const JOIN_TIME: Duration = Duration::from_millis(250);

@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 use ring::digest::{self, SHA256};
 use rustix::fs::{OFlags, fcntl_setfl};
 
-use super::dialect::Checksum;
+use super::support::Checksum;
 use crate::blocking::blocking;
 
 /// One huge page, which the kernel pins and hands to the disk as one piece.

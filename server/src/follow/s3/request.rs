@@ -10,11 +10,11 @@ use percent_encoding::utf8_percent_encode;
 use reqwest::{Body, Response};
 
 use super::config::Config;
-use super::dialect::Checksum;
 use super::error::Error;
 use super::object::{Key, Labels, METADATA, RESERVED};
 use super::payload::Payload;
 use super::session::Session;
+use super::support::Checksum;
 
 /// More than any document that is read here.
 const MAX_DOCUMENT: usize = 1 << 20;

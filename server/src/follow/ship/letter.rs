@@ -5,19 +5,19 @@ use std::time::SystemTime;
 use forebay_engine::Receipt;
 use serde::{Deserialize, Serialize};
 
-use super::ledger::Unshipped;
+use super::outcomes::Unshipped;
 
 /// The receipt as the bucket has it, and the time.
 #[derive(Serialize, Deserialize)]
-pub(in crate::follow) struct Letter {
+pub(crate) struct Letter {
     #[serde(flatten)]
-    pub(in crate::follow) event: Receipt,
-    pub(in crate::follow) unshipped: Vec<Unshipped>,
+    pub(crate) event: Receipt,
+    pub(crate) unshipped: Vec<Unshipped>,
     set_aside_at: String,
 }
 
 impl Letter {
-    pub(super) fn new(event: Receipt, unshipped: Vec<Unshipped>) -> Self {
+    pub(crate) fn new(event: Receipt, unshipped: Vec<Unshipped>) -> Self {
         Self {
             event,
             unshipped,
@@ -25,7 +25,7 @@ impl Letter {
         }
     }
 
-    pub(in crate::follow) fn time(&self) -> SystemTime {
+    pub(crate) fn time(&self) -> SystemTime {
         humantime::parse_rfc3339(&self.set_aside_at).unwrap_or(SystemTime::UNIX_EPOCH)
     }
 }

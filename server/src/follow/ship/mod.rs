@@ -3,21 +3,12 @@
 //! Events run side by side, but one that names a path waits for the whole of the one that named it
 //! before. An outage is waited out. What fails while the bucket takes other writes is set aside.
 
-mod disk;
-mod doubts;
-mod folders;
-mod ledger;
 mod letter;
-mod mirror;
-mod names;
-mod note;
+mod local;
 mod order;
-mod pacing;
-mod place;
-mod rivals;
+mod outage;
+pub(crate) mod outcomes;
 mod shipment;
-mod transfer;
-mod version;
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -29,32 +20,32 @@ use forebay_engine::{EventKind, Receipt, StorePath};
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 
-pub(super) use disk::{OnDisk, open_local};
-pub(super) use ledger::{Reason, Unshipped, marked_receipt};
-pub(super) use letter::Letter;
-pub(super) use mirror::Mirror;
-pub(super) use pacing::Streak;
-pub(super) use transfer::MAX_OBJECT;
-pub(super) use version::{Stamp, Standing, Version};
+pub(crate) use super::mirror::copy::Mirror;
+pub(crate) use super::mirror::metadata::{Stamp, Standing, Version};
+pub(crate) use super::mirror::transfer::MAX_OBJECT;
+pub(crate) use letter::Letter;
+pub(crate) use local::{OnDisk, open_local};
+pub(crate) use outage::Streak;
+pub(crate) use outcomes::{Reason, Unshipped, marked_receipt};
 
 use super::dead_letters::{DeadLetters, Tray, letter_name, letter_seq};
+use super::mirror::progress::Note;
+use super::mirror::transfer::Resumption;
+use super::mirror::unanswered::Doubts;
 use super::s3::{Bucket, Error};
 use super::subscription::{Subscription, WINDOW, json};
 use crate::blocking::blocking;
 use crate::observe::exposition::Exposition;
-use doubts::Doubts;
-use ledger::Ledger;
-use note::Note;
 use order::Order;
-use pacing::Pacing;
+use outage::Pacing;
+use outcomes::Ledger;
 use shipment::{Carrier, Shipment};
-use transfer::Resumption;
 
 const RECHECKS_AT_ONCE: usize = 8;
 
-pub(super) struct Shipper {
+pub(crate) struct Shipper {
     carrier: Carrier,
-    pub(super) dead_letters: Arc<DeadLetters>,
+    pub(crate) dead_letters: Arc<DeadLetters>,
     order: Arc<Order>,
     /// The last event that the process before this one may have been shipping, and this one's start.
     in_doubt: (u64, SystemTime),
@@ -63,7 +54,7 @@ pub(super) struct Shipper {
 }
 
 /// What came of a replay.
-pub(super) enum Replayed {
+pub(crate) enum Replayed {
     Shipped,
     Refused,
     /// It failed, but another try may work.
@@ -71,7 +62,7 @@ pub(super) enum Replayed {
 }
 
 impl Shipper {
-    pub(super) fn new(
+    pub(crate) fn new(
         subscription: Arc<Subscription>,
         bucket: Bucket,
         is_spool: bool,
@@ -107,15 +98,15 @@ impl Shipper {
         })
     }
 
-    pub(super) fn subscription(&self) -> &Subscription {
+    pub(crate) fn subscription(&self) -> &Subscription {
         &self.carrier.subscription
     }
 
-    pub(super) fn mirror(&self) -> &Mirror {
+    pub(crate) fn mirror(&self) -> &Mirror {
         &self.carrier.mirror
     }
 
-    pub(super) async fn run(self: Arc<Self>) {
+    pub(crate) async fn run(self: Arc<Self>) {
         let job = |event: Receipt| {
             let (shipper, mut turn) = (Arc::clone(&self), self.order.join(paths(&event)));
             async move {
@@ -198,7 +189,7 @@ impl Shipper {
     }
 
     /// Tries once more what is left of an event that was set aside.
-    pub(super) async fn replay(&self, letter: &Letter) -> Replayed {
+    pub(crate) async fn replay(&self, letter: &Letter) -> Replayed {
         let mut turn = self.order.join(paths(&letter.event));
         turn.wait().await;
         let shipment = Shipment::new(&self.carrier, &letter.event);
@@ -211,7 +202,7 @@ impl Shipper {
     }
 
     /// Repeats the deletions that a late write may have undone, and frees idle memory.
-    pub(super) async fn tidy(&self) {
+    pub(crate) async fn tidy(&self) {
         let mirror = self.mirror();
         mirror.bucket.release_idle_memory();
         mirror.folders.forget_old();
@@ -229,7 +220,7 @@ impl Shipper {
     }
 
     /// Aborts the multipart uploads of events that are neither being shipped nor to be replayed.
-    pub(super) async fn abort_orphans(&self) -> Result<(), Error> {
+    pub(crate) async fn abort_orphans(&self) -> Result<(), Error> {
         let (folder, follower) = (
             self.carrier.notes.clone(),
             Arc::clone(&self.subscription().follower),
@@ -249,18 +240,18 @@ impl Shipper {
     }
 
     /// The stamp of a file that this process has sent. It is given once.
-    pub(super) fn take_sent(&self, seq: u64, index: usize) -> Option<Stamp> {
+    pub(crate) fn take_sent(&self, seq: u64, index: usize) -> Option<Stamp> {
         self.ledger.lock().take_sent(seq, index)
     }
 
     /// The files of a shipped event that are not in the bucket, if that is remembered.
-    pub(super) fn recall(&self, seq: u64) -> Option<Vec<Unshipped>> {
+    pub(crate) fn recall(&self, seq: u64) -> Option<Vec<Unshipped>> {
         self.ledger.lock().recall(seq)
     }
 
     /// Waits until `event` is shipped for good, and returns the files that were not, or `None` if
     /// nothing is left to say. Failures count against `asker`.
-    pub(super) async fn outcome(
+    pub(crate) async fn outcome(
         &self,
         event: &Receipt,
         asker: &Subscription,
@@ -270,12 +261,12 @@ impl Shipper {
             return Some(known);
         }
         if let Some(letter) = self.dead_letters.find(letter_name(event)).await {
-            return ledger::read_marks(&letter);
+            return outcomes::read_marks(&letter);
         }
         let (bucket, mut streak) = (&self.mirror().bucket, Streak::default());
         loop {
             match bucket.read_small(&bucket.receipt_key(event.id())).await {
-                Ok(receipt) => return ledger::read_marks(&receipt?),
+                Ok(receipt) => return outcomes::read_marks(&receipt?),
                 // The credentials may only write, or the receipt has gone to an archive.
                 Err(error) if error.is_refusal() && streak.add_failure() => return None,
                 Err(error) => {
@@ -286,7 +277,7 @@ impl Shipper {
         }
     }
 
-    pub(super) fn write_metrics(&self, out: &mut Exposition) {
+    pub(crate) fn write_metrics(&self, out: &mut Exposition) {
         out.counter(
             "shipped_bytes_total",
             "Bytes of files that the object store has taken.",

@@ -8,14 +8,14 @@ use forebay_engine::StorePath;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::names::{folded, folders_above};
+use crate::follow::mirror::names::{folded, folders_above};
 
 /// The last unfinished turn of each folded path. Its channel closes when it is finished.
 #[derive(Default)]
-pub(super) struct Order(Mutex<BTreeMap<String, watch::Receiver<()>>>);
+pub(crate) struct Order(Mutex<BTreeMap<String, watch::Receiver<()>>>);
 
 /// A place in line for some paths, given up when it is dropped.
-pub(super) struct Turn {
+pub(crate) struct Turn {
     order: Arc<Order>,
     paths: Vec<String>,
     earlier: Vec<watch::Receiver<()>>,
@@ -24,7 +24,7 @@ pub(super) struct Turn {
 }
 
 impl Order {
-    pub(super) fn join(self: &Arc<Self>, paths: Vec<StorePath>) -> Turn {
+    pub(crate) fn join(self: &Arc<Self>, paths: Vec<StorePath>) -> Turn {
         let paths: Vec<_> = paths.iter().map(|path| folded(path.as_str())).collect();
         let ((running, own), mut last) = (watch::channel(()), self.0.lock());
         let mut earlier = Vec::new();
@@ -47,7 +47,7 @@ impl Order {
 }
 
 impl Turn {
-    pub(super) async fn wait(&mut self) {
+    pub(crate) async fn wait(&mut self) {
         for other in &mut self.earlier {
             let _ = other.changed().await;
         }

@@ -13,15 +13,15 @@ use bytes::Bytes;
 use forebay_engine::{EventKind, FileInfo, Follower, Receipt, StorePath};
 use futures_util::{StreamExt, stream};
 
-use super::disk::{OnDisk, open_local};
-use super::ledger::{Reason, Unshipped, marked_receipt};
-use super::mirror::{Copied, LocalFile, Mirror};
-use super::names::any_fold_together;
-use super::note::Note;
-use super::pacing::{Pacing, Streak};
-use super::transfer::{MIN_PART, Resumption};
-use super::version::{Stamp, Version};
+use super::local::{OnDisk, open_local};
+use super::outage::{Pacing, Streak};
+use super::outcomes::{Reason, Unshipped, marked_receipt};
 use crate::blocking::blocking;
+use crate::follow::mirror::copy::{Copied, LocalFile, Mirror};
+use crate::follow::mirror::metadata::{Stamp, Version};
+use crate::follow::mirror::names::any_fold_together;
+use crate::follow::mirror::progress::Note;
+use crate::follow::mirror::transfer::{MIN_PART, Resumption};
 use crate::follow::s3::{Error, Expected, Labels, Source};
 use crate::follow::subscription::Subscription;
 
@@ -30,13 +30,13 @@ const FILES_AT_ONCE: usize = 32;
 const LAST_ROUNDS: usize = 2;
 
 /// What all shipments use.
-pub(super) struct Carrier {
-    pub(super) subscription: Arc<Subscription>,
-    pub(super) mirror: Mirror,
-    pub(super) pacing: Pacing,
-    pub(super) notes: Box<Path>,
+pub(crate) struct Carrier {
+    pub(crate) subscription: Arc<Subscription>,
+    pub(crate) mirror: Mirror,
+    pub(crate) pacing: Pacing,
+    pub(crate) notes: Box<Path>,
     /// The last event that was in the journal at the start.
-    pub(super) last_inherited: u64,
+    pub(crate) last_inherited: u64,
 }
 
 /// A file of the event that has yet to be settled.
@@ -54,7 +54,7 @@ struct Settled {
     mark: Option<Unshipped>,
 }
 
-pub(super) struct Shipment<'a> {
+pub(crate) struct Shipment<'a> {
     carrier: &'a Carrier,
     event: &'a Receipt,
     version: Version,
@@ -65,15 +65,15 @@ pub(super) struct Shipment<'a> {
     left: Vec<Item>,
     /// Those that are settled.
     unshipped: Vec<Unshipped>,
-    pub(super) sent: Vec<(usize, Stamp)>,
+    pub(crate) sent: Vec<(usize, Stamp)>,
     /// As the bucket has it.
     receipt: Option<Bytes>,
     is_receipt_refused: bool,
-    pub(super) last_failure: String,
+    pub(crate) last_failure: String,
 }
 
 impl<'a> Shipment<'a> {
-    pub(super) fn new(carrier: &'a Carrier, event: &'a Receipt) -> Self {
+    pub(crate) fn new(carrier: &'a Carrier, event: &'a Receipt) -> Self {
         let item = |index| Item {
             index,
             resumption: Resumption::new(Note::of(&carrier.notes, event.seq(), index)),
@@ -99,7 +99,7 @@ impl<'a> Shipment<'a> {
     }
 
     /// Takes up a shipment that was set aside at `time` with these `marks`.
-    pub(super) fn resume(mut self, marks: Vec<Unshipped>, time: SystemTime) -> Self {
+    pub(crate) fn resume(mut self, marks: Vec<Unshipped>, time: SystemTime) -> Self {
         let (refused, settled): (Vec<_>, _) = marks
             .into_iter()
             .partition(|mark| mark.reason == Reason::Refused);
@@ -113,7 +113,7 @@ impl<'a> Shipment<'a> {
     }
 
     /// The files that are not at their own keys, with those that are left as `refused`.
-    pub(super) fn marks(&self) -> Vec<Unshipped> {
+    pub(crate) fn marks(&self) -> Vec<Unshipped> {
         let files = self.event.files();
         let refused = self
             .left
@@ -123,7 +123,7 @@ impl<'a> Shipment<'a> {
     }
 
     /// Whether the bucket has said that it will not have what is left. Otherwise another try may work.
-    pub(super) fn is_refused(&self) -> bool {
+    pub(crate) fn is_refused(&self) -> bool {
         match self.left.is_empty() {
             true => self.is_receipt_refused,
             false => self.left.iter().all(|item| item.is_refused),
@@ -131,7 +131,7 @@ impl<'a> Shipment<'a> {
     }
 
     /// Goes on until all is shipped, or else gives false.
-    pub(super) async fn run(&mut self) -> bool {
+    pub(crate) async fn run(&mut self) -> bool {
         let pacing = &self.carrier.pacing;
         let (mut streak, mut progress, mut writes) = (Streak::default(), 0, 0);
         let mut is_retry = false;
@@ -188,7 +188,7 @@ impl<'a> Shipment<'a> {
     }
 
     /// Tries all that is left once. True if nothing is left then.
-    pub(super) async fn round(&mut self, is_retry: bool) -> bool {
+    pub(crate) async fn round(&mut self, is_retry: bool) -> bool {
         let items = stream::iter(std::mem::take(&mut self.left));
         let this = &*self;
         let attempt = |mut item: Item| async move {
@@ -339,7 +339,7 @@ impl<'a> Shipment<'a> {
     }
 
     /// Has the store drop the parts of files that are given up.
-    pub(super) async fn abort_uploads(&mut self) {
+    pub(crate) async fn abort_uploads(&mut self) {
         let (files, bucket) = (self.event.files(), &self.carrier.mirror.bucket);
         for item in &mut self.left {
             if files[item.index].size() > MIN_PART {

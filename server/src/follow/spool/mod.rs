@@ -3,7 +3,7 @@
 //! A file is freed only when the bucket is known to have it, and as soon as that is so. Nothing is
 //! written for that, so a full disk drains.
 
-mod pins;
+pub(super) mod pins;
 mod proof;
 mod remote;
 

@@ -16,8 +16,8 @@ use serde::Deserialize;
 
 pub(super) use endpoint::Endpoint;
 
-use super::backoff::Backoff;
 use super::dead_letters::{DeadLetters, Tray, letter_name};
+use super::retry::Backoff;
 use super::ship::{Shipper, marked_receipt};
 use super::subscription::Subscription;
 use crate::observe::exposition::Exposition;

@@ -12,35 +12,35 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
-use super::note::{MultipartUpload, Note};
-use super::version::Stamp;
+use super::metadata::Stamp;
+use super::progress::{MultipartUpload, Note};
 use crate::blocking::blocking;
 use crate::follow::s3::{Bucket, Error, Expected, Key, Labels, Source};
 
 const MIB: u64 = 1 << 20;
 /// S3 takes up to 10,000 parts of 5 MiB to 5 GiB.
 const MAX_PARTS: u64 = 10_000;
-pub(super) const MIN_PART: u64 = 8 * MIB;
-pub(in crate::follow) const MAX_OBJECT: u64 = MAX_PARTS * (5 << 30);
+pub(crate) const MIN_PART: u64 = 8 * MIB;
+pub(crate) const MAX_OBJECT: u64 = MAX_PARTS * (5 << 30);
 const PARTS_AT_ONCE: usize = 8;
 
-pub(super) struct Transfer<'a> {
-    pub(super) bucket: &'a Bucket,
-    pub(super) bytes_sent: &'a AtomicU64,
-    pub(super) file: Arc<File>,
-    pub(super) size: u64,
-    pub(super) stamp: Stamp,
-    pub(super) request: &'a str,
-    pub(super) key: Key,
-    pub(super) labels: Labels,
+pub(crate) struct Transfer<'a> {
+    pub(crate) bucket: &'a Bucket,
+    pub(crate) bytes_sent: &'a AtomicU64,
+    pub(crate) file: Arc<File>,
+    pub(crate) size: u64,
+    pub(crate) stamp: Stamp,
+    pub(crate) request: &'a str,
+    pub(crate) key: Key,
+    pub(crate) labels: Labels,
 }
 
 /// What one attempt at a file leaves for the next.
-pub(super) struct Resumption {
+pub(crate) struct Resumption {
     note: Note,
     upload: Option<MultipartUpload>,
     /// The most parts that the store has had at once.
-    pub(super) most_parts: usize,
+    pub(crate) most_parts: usize,
     /// Whether an upload has been begun in place of one that the store denied.
     has_replaced_denied: bool,
 }
@@ -50,7 +50,7 @@ fn part_len(size: u64) -> u64 {
 }
 
 impl Resumption {
-    pub(super) fn new(note: Note) -> Self {
+    pub(crate) fn new(note: Note) -> Self {
         Self {
             note,
             upload: None,
@@ -80,7 +80,7 @@ impl Resumption {
     }
 
     /// Has the store drop the parts, if there are any. After a failure the note stays, for another try.
-    pub(super) async fn abort(&mut self, bucket: &Bucket) -> Result<(), Error> {
+    pub(crate) async fn abort(&mut self, bucket: &Bucket) -> Result<(), Error> {
         if let Some(MultipartUpload { key, upload, .. }) = self.take_upload().await {
             match bucket.abort_upload(&key, &upload).await {
                 // Parts that are left behind cost money, but asking again would not help.
@@ -96,7 +96,7 @@ impl Resumption {
 }
 
 impl Transfer<'_> {
-    pub(super) async fn run(
+    pub(crate) async fn run(
         &self,
         expected: Expected<'_>,
         state: &mut Resumption,

@@ -6,14 +6,14 @@ use std::time::SystemTime;
 
 use forebay_engine::{FileVersion, Follower, StorePath};
 
-pub(in crate::follow) enum OnDisk {
+pub(crate) enum OnDisk {
     File(File, Metadata),
     Superseded,
     Missing,
 }
 
 /// `set_aside_at` is there for an event that is replayed, which `follower` may have confirmed.
-pub(in crate::follow) fn open_local(
+pub(crate) fn open_local(
     follower: &Follower,
     seq: u64,
     path: &StorePath,

@@ -7,19 +7,19 @@
 use bytes::Bytes;
 use forebay_engine::{Receipt, StorePath};
 
-use super::mirror::Mirror;
+use super::copy::Mirror;
 use super::names::{digest, may_be_misread, may_be_resolved};
 use crate::follow::s3::{Error, Expected, Key, Object};
 
 /// One of a path's two keys, and what is there.
-pub(super) struct Place {
-    pub(super) key: Key,
-    pub(super) is_spare: bool,
-    pub(super) seen: Seen,
+pub(crate) struct Place {
+    pub(crate) key: Key,
+    pub(crate) is_spare: bool,
+    pub(crate) seen: Seen,
 }
 
 /// What a look at a key has shown.
-pub(super) enum Seen {
+pub(crate) enum Seen {
     Nothing,
     Object(Object),
     /// The key is another path's, or may be.
@@ -29,7 +29,7 @@ pub(super) enum Seen {
 }
 
 impl Seen {
-    pub(super) fn expected(&self) -> Expected<'_> {
+    pub(crate) fn expected(&self) -> Expected<'_> {
         match self {
             Self::Nothing | Self::Taken => Expected::Nothing,
             Self::Object(object) => Expected::Object(object),
@@ -40,7 +40,7 @@ impl Seen {
 
 impl Mirror {
     /// One of the keys of `path`, on the assumption that it is free.
-    pub(super) fn empty_place(&self, path: &StorePath, is_spare: bool) -> Place {
+    pub(crate) fn empty_place(&self, path: &StorePath, is_spare: bool) -> Place {
         let key = match is_spare {
             true => self.bucket.spare_key(&digest(path.as_str())),
             false => self.bucket.file_key(path.as_str()),
@@ -52,7 +52,7 @@ impl Mirror {
         }
     }
 
-    pub(super) async fn look(&self, key: &Key) -> Result<Seen, Error> {
+    pub(crate) async fn look(&self, key: &Key) -> Result<Seen, Error> {
         match self.bucket.look_up(key).await {
             Err(error) if error.has_code("AccessDenied") && !self.is_spool => Ok(Seen::Hidden),
             found => Ok(found?.map_or(Seen::Nothing, Seen::Object)),
@@ -60,14 +60,14 @@ impl Mirror {
     }
 
     /// A small object, if there is one that the credentials may read.
-    pub(super) async fn read(&self, key: &Key) -> Result<Option<Bytes>, Error> {
+    pub(crate) async fn read(&self, key: &Key) -> Result<Option<Bytes>, Error> {
         match self.bucket.read_small(key).await {
             Err(error) if error.is_refusal() => Ok(None),
             read => read,
         }
     }
 
-    pub(super) async fn look_at(&self, path: &StorePath, is_spare: bool) -> Result<Place, Error> {
+    pub(crate) async fn look_at(&self, path: &StorePath, is_spare: bool) -> Result<Place, Error> {
         let place = self.empty_place(path, is_spare);
         let seen = match self.look(&place.key).await? {
             seen if is_spare || self.bucket.keeps_names_apart() => seen,
@@ -80,7 +80,7 @@ impl Mirror {
     }
 
     /// The place that has the object of `path`, or else the first that is not taken.
-    pub(super) async fn find(&self, path: &StorePath) -> Result<Place, Error> {
+    pub(crate) async fn find(&self, path: &StorePath) -> Result<Place, Error> {
         let own = self.look_at(path, false).await?;
         if self.bucket.keeps_names_apart() || matches!(own.seen, Seen::Object(_) | Seen::Hidden) {
             return Ok(own);
@@ -92,10 +92,7 @@ impl Mirror {
         })
     }
 
-    pub(in crate::follow) async fn find_object(
-        &self,
-        path: &StorePath,
-    ) -> Result<Option<Object>, Error> {
+    pub(crate) async fn find_object(&self, path: &StorePath) -> Result<Option<Object>, Error> {
         Ok(match self.find(path).await?.seen {
             Seen::Object(object) => Some(object),
             _ => None,

@@ -8,47 +8,47 @@ use std::time::SystemTime;
 use forebay_engine::{StorePath, StoredFile};
 use tokio::sync::Semaphore;
 
-use super::doubts::Doubts;
-use super::folders::Folders;
-use super::ledger::{Reason, Unshipped};
+use super::clashes::Folders;
+use super::lookup::{Place, Seen};
+use super::metadata::{Stamp, Standing, Version};
 use super::names::{kept_path, may_be_misread};
-use super::place::{Place, Seen};
 use super::transfer::{MIN_PART, Resumption, Transfer};
-use super::version::{Stamp, Standing, Version};
+use super::unanswered::Doubts;
 use crate::follow::s3::{Bucket, Error, Key, Object};
+use crate::follow::ship::outcomes::{Reason, Unshipped};
 
 /// Files on their way: those that go whole, and apart from them those that go in parts.
 const AT_ONCE: usize = 32;
 /// How often a key is looked at in one attempt, when each time it has changed before the write.
 const LOOKS: usize = 4;
 
-pub(in crate::follow) struct Mirror {
-    pub(in crate::follow) bucket: Bucket,
-    pub(in crate::follow) doubts: Arc<Doubts>,
-    pub(super) folders: Folders,
+pub(crate) struct Mirror {
+    pub(crate) bucket: Bucket,
+    pub(crate) doubts: Arc<Doubts>,
+    pub(crate) folders: Folders,
     /// Whether the bucket's copy may become the only one.
-    pub(super) is_spool: bool,
+    pub(crate) is_spool: bool,
     slots: [Semaphore; 2],
-    pub(super) bytes_sent: AtomicU64,
+    pub(crate) bytes_sent: AtomicU64,
 }
 
 /// An event's file, as it is on this disk.
-pub(super) struct LocalFile<'a> {
-    pub(super) entry: &'a StoredFile,
-    pub(super) file: Arc<File>,
-    pub(super) stamp: Stamp,
-    pub(super) etag: String,
-    pub(super) request: &'a str,
+pub(crate) struct LocalFile<'a> {
+    pub(crate) entry: &'a StoredFile,
+    pub(crate) file: Arc<File>,
+    pub(crate) stamp: Stamp,
+    pub(crate) etag: String,
+    pub(crate) request: &'a str,
     /// Whether this process has committed it and has not set it aside, and no other file of its
     /// event can have its key.
-    pub(super) is_fresh: bool,
+    pub(crate) is_fresh: bool,
 }
 
-pub(super) struct Copied {
+pub(crate) struct Copied {
     /// Whether this attempt has sent the file.
-    pub(super) is_sent: bool,
+    pub(crate) is_sent: bool,
     /// Why it is not at its own key, if it is not.
-    pub(super) mark: Option<Unshipped>,
+    pub(crate) mark: Option<Unshipped>,
 }
 
 /// What came of copying a file for one path.
@@ -83,7 +83,7 @@ fn mark(
 }
 
 impl Mirror {
-    pub(super) fn new(bucket: Bucket, doubts: Arc<Doubts>, is_spool: bool) -> Self {
+    pub(crate) fn new(bucket: Bucket, doubts: Arc<Doubts>, is_spool: bool) -> Self {
         Self {
             bucket,
             doubts,
@@ -95,13 +95,13 @@ impl Mirror {
     }
 
     /// A place among the requests on their way, for a file of `size` bytes.
-    pub(in crate::follow) async fn slot(&self, size: u64) -> impl Sized {
+    pub(crate) async fn slot(&self, size: u64) -> impl Sized {
         self.slots[usize::from(size > MIN_PART)].acquire().await
     }
 
     /// The object that the event `version` has made of its file at `path`, if the bucket has it, and
     /// the file's mark.
-    pub(in crate::follow) async fn find_own(
+    pub(crate) async fn find_own(
         &self,
         version: &Version,
         path: &StorePath,
@@ -124,7 +124,7 @@ impl Mirror {
     /// Whether the store is known to have checked the bytes of `object`, which `version` has sent. A
     /// whole body is stored before the answer can show that it was not, and only a receipt outlasts
     /// a restart.
-    pub(in crate::follow) async fn is_checked(
+    pub(crate) async fn is_checked(
         &self,
         version: &Version,
         path: &StorePath,
@@ -134,17 +134,17 @@ impl Mirror {
     }
 
     /// Whether a deletion that is held up on its way could take the only copy of a file at `path`.
-    pub(super) fn fears_deletion(&self, path: &StorePath) -> bool {
+    pub(crate) fn fears_deletion(&self, path: &StorePath) -> bool {
         self.is_spool && self.doubts.deletion_feared_for(path).is_some()
     }
 
-    pub(super) async fn outwait_deletion(&self, path: &StorePath) {
+    pub(crate) async fn outwait_deletion(&self, path: &StorePath) {
         if let Some(time) = self.doubts.deletion_feared_for(path) {
             tokio::time::sleep(time).await;
         }
     }
 
-    pub(super) async fn copy(
+    pub(crate) async fn copy(
         &self,
         version: &Version,
         local: &LocalFile<'_>,
@@ -311,7 +311,7 @@ impl Mirror {
 
     /// Spares a newer object, which may be the only copy of its file by now, and a rival's. Gives the
     /// path that the deleted file had in the bucket.
-    pub(super) async fn delete(
+    pub(crate) async fn delete(
         &self,
         version: &Version,
         path: &StorePath,
@@ -374,7 +374,7 @@ impl Mirror {
     }
 
     /// Deletes what a late write has put at a deleted path. It never deletes unseen.
-    pub(super) async fn delete_again(
+    pub(crate) async fn delete_again(
         &self,
         version: &Version,
         path: &StorePath,

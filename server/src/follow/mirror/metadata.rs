@@ -8,7 +8,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use forebay_engine::{FileInfo, Receipt, StorePath, StoredFile};
 
-use super::mirror::LocalFile;
+use super::copy::LocalFile;
 use super::names::digest;
 use crate::follow::s3::{Labels, Object};
 use crate::follow::subscription::json;
@@ -31,10 +31,10 @@ const DATE_STEP: Duration = Duration::from_secs(1);
 /// A local file's size and the time of its last write, which an edit changes.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(transparent)]
-pub(in crate::follow) struct Stamp(String);
+pub(crate) struct Stamp(String);
 
 impl Stamp {
-    pub(in crate::follow) fn of(file: &Metadata) -> Self {
+    pub(crate) fn of(file: &Metadata) -> Self {
         Self(format!(
             "{}-{}.{:09}",
             file.len(),
@@ -44,26 +44,26 @@ impl Stamp {
     }
 
     /// Whether `object` was made from the file as it is now.
-    pub(in crate::follow) fn is_on(&self, object: &Object) -> bool {
+    pub(crate) fn is_on(&self, object: &Object) -> bool {
         object.label(STAMP) == Some(&self.0)
     }
 }
 
 impl Object {
-    pub(super) fn receipt_id(&self) -> Option<&str> {
+    pub(crate) fn receipt_id(&self) -> Option<&str> {
         self.label(ID)
     }
 
-    pub(super) fn node(&self) -> Option<&str> {
+    pub(crate) fn node(&self) -> Option<&str> {
         self.label(NODE)
     }
 
     /// `None` if it names no path.
-    pub(super) fn is_of_path(&self, path: &StorePath) -> Option<bool> {
+    pub(crate) fn is_of_path(&self, path: &StorePath) -> Option<bool> {
         Some(self.label(PATH)? == digest(path.as_str()))
     }
 
-    pub(super) fn is_create_only(&self) -> bool {
+    pub(crate) fn is_create_only(&self) -> bool {
         self.label(CREATE_ONLY).is_some()
     }
 
@@ -108,7 +108,7 @@ fn file_labels(file: &StoredFile) -> Option<String> {
 
 /// What an object is to an event that names its path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::follow) enum Standing {
+pub(crate) enum Standing {
     Older,
     Own,
     Newer,
@@ -116,15 +116,15 @@ pub(in crate::follow) enum Standing {
 
 /// An event, as far as its order goes.
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
-pub(in crate::follow) struct Version {
-    pub(super) id: String,
-    pub(super) node: String,
-    pub(super) seq: u64,
+pub(crate) struct Version {
+    pub(crate) id: String,
+    pub(crate) node: String,
+    pub(crate) seq: u64,
     came_at: SystemTime,
 }
 
 impl Version {
-    pub(in crate::follow) fn of(event: &Receipt) -> Self {
+    pub(crate) fn of(event: &Receipt) -> Self {
         Self {
             id: event.id().to_owned(),
             node: event.node().to_owned(),
@@ -135,16 +135,16 @@ impl Version {
     }
 
     /// Whether `path` has this event's id in it, so that no earlier event can have named it.
-    pub(super) fn is_named_in(&self, path: &str) -> bool {
+    pub(crate) fn is_named_in(&self, path: &str) -> bool {
         path.contains(&self.id)
     }
 
-    pub(super) fn has_node_of(&self, object: &Object) -> bool {
+    pub(crate) fn has_node_of(&self, object: &Object) -> bool {
         object.node() == Some(&self.node)
     }
 
     /// For an object that only says which node has made it.
-    pub(super) fn node_labels(&self) -> Labels {
+    pub(crate) fn node_labels(&self) -> Labels {
         Labels {
             metadata: vec![(NODE, self.node.clone())],
             ..Labels::default()
@@ -152,7 +152,7 @@ impl Version {
     }
 
     /// For the object of `local`, when that is shipped as `path`.
-    pub(super) fn labels(&self, path: &StorePath, local: &LocalFile<'_>) -> Labels {
+    pub(crate) fn labels(&self, path: &StorePath, local: &LocalFile<'_>) -> Labels {
         let LocalFile {
             entry: file,
             stamp,
@@ -188,7 +188,7 @@ impl Version {
         }
     }
 
-    pub(in crate::follow) fn standing(&self, object: &Object) -> Standing {
+    pub(crate) fn standing(&self, object: &Object) -> Standing {
         let Some(id) = object.receipt_id() else {
             return Standing::Older;
         };

@@ -16,10 +16,10 @@ use forebay_engine::StorePath;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
-use super::mirror::Mirror;
+use super::copy::Mirror;
+use super::lookup::Seen;
+use super::metadata::Version;
 use super::names::{digest, folded, folders_above};
-use super::place::Seen;
-use super::version::Version;
 use crate::follow::s3::{Error, Expected, Key, Source};
 
 /// How long a folder is not looked at again.
@@ -30,7 +30,7 @@ type Check = Arc<OnceCell<bool>>;
 
 /// The folders that have been checked, or are being, and since when.
 #[derive(Default)]
-pub(super) struct Folders(Mutex<HashMap<String, (Check, Instant)>>);
+pub(crate) struct Folders(Mutex<HashMap<String, (Check, Instant)>>);
 
 impl Folders {
     fn check_of(&self, folder: &str) -> Check {
@@ -47,7 +47,7 @@ impl Folders {
         self.0.lock().remove(folder);
     }
 
-    pub(super) fn forget_old(&self) {
+    pub(crate) fn forget_old(&self) {
         self.0
             .lock()
             .retain(|_, (_, since)| since.elapsed() < CHECK_LIFE);
@@ -56,7 +56,7 @@ impl Folders {
 
 impl Mirror {
     /// Whether a new object at the own key of `path` would lie below a file, or hide a folder.
-    pub(super) async fn would_clash(
+    pub(crate) async fn would_clash(
         &self,
         version: &Version,
         path: &StorePath,
@@ -89,7 +89,7 @@ impl Mirror {
 
     /// Whether another node may write below `path` without having seen the object that is now there.
     /// This node's own writes wait for those of the paths above them.
-    pub(super) async fn is_anothers_folder(
+    pub(crate) async fn is_anothers_folder(
         &self,
         version: &Version,
         path: &StorePath,

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use forebay_engine::TimeConstant;
 use tokio::sync::{Mutex, Notify};
 
-use crate::follow::backoff::Backoff;
+use crate::follow::retry::Backoff;
 
 /// This many failures with no success between them are taken for an outage.
 const OUTAGE_FAILURES: u64 = 16;
@@ -22,7 +22,7 @@ static LONG_STREAKS: [(u32, TimeConstant); 2] = [
 ];
 
 #[derive(Default)]
-pub(super) struct Pacing {
+pub(crate) struct Pacing {
     failures_in_a_row: AtomicU64,
     /// How many writes the bucket has taken.
     writes: AtomicU64,
@@ -31,23 +31,23 @@ pub(super) struct Pacing {
 }
 
 impl Pacing {
-    pub(super) fn note_failure(&self) {
+    pub(crate) fn note_failure(&self) {
         self.failures_in_a_row.fetch_add(1, Relaxed);
     }
 
-    pub(super) fn note_write(&self) {
+    pub(crate) fn note_write(&self) {
         self.writes.fetch_add(1, Relaxed);
         if self.failures_in_a_row.swap(0, Relaxed) >= OUTAGE_FAILURES {
             self.recovered.notify_waiters();
         }
     }
 
-    pub(super) fn writes(&self) -> u64 {
+    pub(crate) fn writes(&self) -> u64 {
         self.writes.load(Relaxed)
     }
 
     /// The pause after a failure, which the end of an outage cuts short.
-    pub(super) async fn pause(&self, streak: &mut Streak) {
+    pub(crate) async fn pause(&self, streak: &mut Streak) {
         tokio::select! {
             () = streak.pause() => {}
             () = self.recovered.notified() => {}
@@ -55,7 +55,7 @@ impl Pacing {
     }
 
     /// Waits for a retry's turn, in an outage.
-    pub(super) async fn take_turn(&self) {
+    pub(crate) async fn take_turn(&self) {
         let recovered = self.recovered.notified();
         if self.failures_in_a_row.load(Relaxed) >= OUTAGE_FAILURES {
             let turn = async {
@@ -72,7 +72,7 @@ impl Pacing {
 
 /// The failures of one piece of work, since it last got any further.
 #[derive(Default)]
-pub(in crate::follow) struct Streak {
+pub(crate) struct Streak {
     failures: u32,
     since: Option<Instant>,
     backoff: Backoff,
@@ -80,7 +80,7 @@ pub(in crate::follow) struct Streak {
 
 impl Streak {
     /// Counts a failure, and says whether the streak is long now.
-    pub(in crate::follow) fn add_failure(&mut self) -> bool {
+    pub(crate) fn add_failure(&mut self) -> bool {
         self.failures += 1;
         let lasted = self.since.get_or_insert_with(Instant::now).elapsed();
         let is_reached = |(failures, time): &(u32, TimeConstant)| {
@@ -89,7 +89,7 @@ impl Streak {
         LONG_STREAKS.iter().any(is_reached)
     }
 
-    pub(in crate::follow) async fn pause(&mut self) {
+    pub(crate) async fn pause(&mut self) {
         self.backoff.pause().await;
     }
 }

@@ -18,7 +18,7 @@ use forebay_engine::{StorePath, TimeConstant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::version::{Standing, Version};
+use super::metadata::{Standing, Version};
 use crate::follow::s3::Object;
 use crate::follow::subscription::json;
 
@@ -29,7 +29,7 @@ static DELETION_LIFE: TimeConstant = TimeConstant::new("deletion_life", Duration
 static FIRST_RECHECK: TimeConstant = TimeConstant::new("recheck_pause", Duration::from_secs(2));
 const LONGEST_RECHECK: Duration = Duration::from_secs(120);
 
-pub(in crate::follow) struct Doubts {
+pub(crate) struct Doubts {
     state: Mutex<State>,
     /// Locked while it is written.
     file: Mutex<PathBuf>,
@@ -88,7 +88,7 @@ impl State {
 
 impl Doubts {
     /// Takes up the doubts of the last process. Blocks.
-    pub(super) fn open(state: &Path) -> Self {
+    pub(crate) fn open(state: &Path) -> Self {
         let file = state.join("ship-doubts.json");
         let read = fs::read(&file).and_then(|json| Ok(serde_json::from_slice(&json)?));
         let saved: Saved = read.unwrap_or_else(|error| {
@@ -113,7 +113,7 @@ impl Doubts {
     }
 
     /// Makes any change durable. Blocks.
-    pub(super) fn save(&self) -> io::Result<()> {
+    pub(crate) fn save(&self) -> io::Result<()> {
         let (file, mut state) = (self.file.lock(), self.state.lock());
         if !std::mem::take(&mut state.is_unsaved) {
             return Ok(());
@@ -131,19 +131,19 @@ impl Doubts {
         write().inspect_err(|_| self.state.lock().is_unsaved = true)
     }
 
-    pub(super) fn note_write(&self, path: &StorePath, at: SystemTime) {
+    pub(crate) fn note_write(&self, path: &StorePath, at: SystemTime) {
         let mut state = self.state.lock();
         state.writes.insert(path.clone(), at);
         state.is_unsaved = true;
     }
 
-    pub(super) fn note_deletion(&self, path: &StorePath, at: SystemTime) {
+    pub(crate) fn note_deletion(&self, path: &StorePath, at: SystemTime) {
         let mut state = self.state.lock();
         state.deletions.insert(path.clone(), at);
         state.is_unsaved = true;
     }
 
-    pub(super) fn inherit(&self, path: &StorePath, is_deletion: bool, started: SystemTime) {
+    pub(crate) fn inherit(&self, path: &StorePath, is_deletion: bool, started: SystemTime) {
         let state = &mut *self.state.lock();
         let paths = match is_deletion {
             true => &mut state.inherited_deletions,
@@ -153,7 +153,7 @@ impl Doubts {
     }
 
     /// Whether a write to a path below `folder` may yet land.
-    pub(super) fn fears_write_below(&self, folder: &StorePath) -> bool {
+    pub(crate) fn fears_write_below(&self, folder: &StorePath) -> bool {
         let state = self.state.lock();
         state
             .writes
@@ -163,7 +163,7 @@ impl Doubts {
     }
 
     /// How much longer a deletion of `path` is feared.
-    pub(super) fn deletion_feared_for(&self, path: &StorePath) -> Option<Duration> {
+    pub(crate) fn deletion_feared_for(&self, path: &StorePath) -> Option<Duration> {
         let state = self.state.lock();
         let age = age(state
             .deletions
@@ -173,12 +173,7 @@ impl Doubts {
     }
 
     /// Says that `path` has been deleted from the bucket, or else that this was set aside.
-    pub(in crate::follow) fn note_outcome(
-        &self,
-        path: &StorePath,
-        version: &Version,
-        is_deleted: bool,
-    ) {
+    pub(crate) fn note_outcome(&self, path: &StorePath, version: &Version, is_deleted: bool) {
         let mut state = self.state.lock();
         if state
             .tombstones
@@ -204,14 +199,14 @@ impl Doubts {
     }
 
     /// Whether `object`, which is at `path`, is one that this node has deleted.
-    pub(in crate::follow) fn is_deleted(&self, path: &StorePath, object: &Object) -> bool {
+    pub(crate) fn is_deleted(&self, path: &StorePath, object: &Object) -> bool {
         let state = self.state.lock();
         let tombstone = state.tombstones.get(path);
         tombstone.is_some_and(|own| own.version.standing(object) != Standing::Newer)
     }
 
     /// The deletions to repeat now. It also forgets what can no longer happen.
-    pub(super) fn take_due(&self) -> Vec<(StorePath, Version)> {
+    pub(crate) fn take_due(&self) -> Vec<(StorePath, Version)> {
         let (state, now, mut due) = (&mut *self.state.lock(), Instant::now(), Vec::new());
         let before = state.writes.len() + state.deletions.len();
         for writes in [&mut state.writes, &mut state.inherited_writes] {
@@ -232,7 +227,7 @@ impl Doubts {
     }
 
     /// Says that the deletion `version` has just been seen to hold.
-    pub(super) fn note_recheck(&self, path: &StorePath, version: &Version) {
+    pub(crate) fn note_recheck(&self, path: &StorePath, version: &Version) {
         let mut state = self.state.lock();
         let is_own = state
             .tombstones
@@ -244,7 +239,7 @@ impl Doubts {
     }
 
     /// Says that the object at `path` is to stay, whatever was deleted up to the event `version`.
-    pub(super) fn end_deletion(&self, path: &StorePath, version: &Version) {
+    pub(crate) fn end_deletion(&self, path: &StorePath, version: &Version) {
         let mut state = self.state.lock();
         if state
             .tombstones

@@ -6,22 +6,17 @@
 
 use forebay_engine::{StorePath, StoredFile};
 
-use super::ledger::{Reason, read_marks};
-use super::mirror::Mirror;
+use super::copy::Mirror;
+use super::metadata::{Standing, Version};
 use super::names::{digest, kept_path};
-use super::version::{Standing, Version};
 use crate::follow::s3::{Error, Expected, Key, Labels, Object, Source};
+use crate::follow::ship::outcomes::{Reason, read_marks};
 use crate::follow::subscription::json;
 
 impl Mirror {
     /// Whether `object`, which is at the path of `entry`, may neither replace that file nor be replaced
     /// by it. A create-only upload promises both, but its node sees only its own disk for sure.
-    pub(in crate::follow) fn is_rival(
-        &self,
-        version: &Version,
-        entry: &StoredFile,
-        object: &Object,
-    ) -> bool {
+    pub(crate) fn is_rival(&self, version: &Version, entry: &StoredFile, object: &Object) -> bool {
         match version.standing(object) {
             Standing::Own => false,
             Standing::Older => {
@@ -34,7 +29,7 @@ impl Mirror {
     }
 
     /// Whether the bucket's receipt says that an earlier run has shipped the file, or had no need to.
-    pub(in crate::follow) async fn was_settled(
+    pub(crate) async fn was_settled(
         &self,
         version: &Version,
         path: &StorePath,
@@ -60,7 +55,7 @@ impl Mirror {
     }
 
     /// Records that this node's file at `path` is not `rival`, and gives the path to keep it as.
-    pub(super) async fn record_conflict(
+    pub(crate) async fn record_conflict(
         &self,
         version: &Version,
         path: &StorePath,
@@ -81,7 +76,7 @@ impl Mirror {
     }
 
     /// The path that the file of `node` has in the bucket, if it lost `path` to `object`.
-    pub(super) async fn kept_as(
+    pub(crate) async fn kept_as(
         &self,
         node: &str,
         path: &StorePath,
@@ -92,7 +87,7 @@ impl Mirror {
     }
 
     /// Has a deletion of `path` on `node` take `object` again.
-    pub(in crate::follow) async fn end_conflict(
+    pub(crate) async fn end_conflict(
         &self,
         node: &str,
         path: &StorePath,
@@ -113,7 +108,7 @@ impl Mirror {
     }
 
     /// For a file that is not shipped: its deletion takes only what it would have replaced.
-    pub(super) async fn pass_over(
+    pub(crate) async fn pass_over(
         &self,
         version: &Version,
         entry: &StoredFile,

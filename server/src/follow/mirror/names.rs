@@ -8,12 +8,12 @@ use unicode_normalization::UnicodeNormalization;
 
 /// The same text for any two paths that a store is known to take for one: R2 makes keys NFC, a
 /// gateway to some disks ignores case, and SeaweedFS reads a backslash as a slash.
-pub(super) fn folded(path: &str) -> String {
+pub(crate) fn folded(path: &str) -> String {
     let slashed = |letter| if letter == '\\' { '/' } else { letter };
     path.to_lowercase().nfc().map(slashed).collect()
 }
 
-pub(super) fn any_fold_together(files: &[StoredFile]) -> bool {
+pub(crate) fn any_fold_together(files: &[StoredFile]) -> bool {
     let mut seen = HashSet::new();
     files.len() > 1
         && !files
@@ -23,19 +23,19 @@ pub(super) fn any_fold_together(files: &[StoredFile]) -> bool {
 
 /// Whether a store could take the key of `path` for one in another folder, or for a folder. SeaweedFS
 /// resolves `a\..\b`, and MinIO names its folders with `__XLDIR__`.
-pub(super) fn may_be_misread(path: &StorePath) -> bool {
+pub(crate) fn may_be_misread(path: &StorePath) -> bool {
     path.as_str().contains('\\') || path.as_str().contains("__XLDIR__")
 }
 
 /// Whether `path` has a step such as `..` where backslashes count as slashes.
-pub(super) fn may_be_resolved(path: &StorePath) -> bool {
+pub(crate) fn may_be_resolved(path: &StorePath) -> bool {
     path.as_str()
         .split(['/', '\\'])
         .any(|step| matches!(step, "" | "." | ".."))
 }
 
 /// The SHA-256 of `text` in hex, which no store folds.
-pub(super) fn digest(text: &str) -> String {
+pub(crate) fn digest(text: &str) -> String {
     let sum = ring::digest::digest(&ring::digest::SHA256, text.as_bytes());
     sum.as_ref().iter().fold(String::new(), |mut hex, byte| {
         let _ = write!(hex, "{byte:02x}");
@@ -44,13 +44,13 @@ pub(super) fn digest(text: &str) -> String {
 }
 
 /// The folders above `path`, outermost first.
-pub(super) fn folders_above(path: &str) -> impl Iterator<Item = &str> {
+pub(crate) fn folders_above(path: &str) -> impl Iterator<Item = &str> {
     path.match_indices('/').map(|(at, _)| &path[..at])
 }
 
 /// The path under which the file of the request `id` is kept when a rival's has taken `path`. It is
 /// named as a posted file would be, as far as there is room.
-pub(super) fn kept_path(path: &StorePath, id: &str) -> Option<StorePath> {
+pub(crate) fn kept_path(path: &StorePath, id: &str) -> Option<StorePath> {
     let name_at = path.as_str().rfind('/').map_or(0, |slash| slash + 1);
     let (folder, name) = path.as_str().split_at(name_at);
     [

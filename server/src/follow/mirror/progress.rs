@@ -9,30 +9,30 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::version::Stamp;
+use super::metadata::Stamp;
 use crate::follow::dead_letters::make_folder;
 use crate::follow::s3::{Checksum, Key, Part};
 use crate::follow::subscription::json;
 
 #[derive(Clone)]
-pub(super) struct Note(PathBuf);
+pub(crate) struct Note(PathBuf);
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct MultipartUpload {
+pub(crate) struct MultipartUpload {
     /// The request whose file it is. After a power cut with sync off, another may have its number.
-    pub(super) request: String,
-    pub(super) key: Key,
-    pub(super) upload: String,
-    pub(super) part_len: u64,
+    pub(crate) request: String,
+    pub(crate) key: Key,
+    pub(crate) upload: String,
+    pub(crate) part_len: u64,
     /// An upload that declared none can still have an MD5 with each part.
-    pub(super) checksum: Option<Checksum>,
-    pub(super) stamp: Option<Stamp>,
+    pub(crate) checksum: Option<Checksum>,
+    pub(crate) stamp: Option<Stamp>,
     #[serde(skip)]
-    pub(super) parts: BTreeMap<usize, Part>,
+    pub(crate) parts: BTreeMap<usize, Part>,
 }
 
 impl MultipartUpload {
-    pub(super) fn id(&self) -> (&str, Checksum) {
+    pub(crate) fn id(&self) -> (&str, Checksum) {
         (&self.upload, self.checksum.unwrap_or(Checksum::Md5))
     }
 }
@@ -42,12 +42,12 @@ impl MultipartUpload {
 struct PartLine(usize, String, #[serde(default)] Option<String>);
 
 impl Note {
-    pub(super) fn of(folder: &Path, seq: u64, index: usize) -> Self {
+    pub(crate) fn of(folder: &Path, seq: u64, index: usize) -> Self {
         Self(folder.join(format!("{seq}.{index}")))
     }
 
     /// The notes of events that are not in `to_come`.
-    pub(super) fn orphans(folder: &Path, to_come: impl Fn(u64) -> bool) -> io::Result<Vec<Self>> {
+    pub(crate) fn orphans(folder: &Path, to_come: impl Fn(u64) -> bool) -> io::Result<Vec<Self>> {
         let entries = match fs::read_dir(folder) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
             other => other?,
@@ -65,7 +65,7 @@ impl Note {
         Ok(orphans)
     }
 
-    pub(super) fn read(&self) -> io::Result<Option<MultipartUpload>> {
+    pub(crate) fn read(&self) -> io::Result<Option<MultipartUpload>> {
         let bytes = match fs::read(&self.0) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             other => other?,
@@ -82,7 +82,7 @@ impl Note {
         }))
     }
 
-    pub(super) fn begin(&self, multipart: &MultipartUpload) -> io::Result<()> {
+    pub(crate) fn begin(&self, multipart: &MultipartUpload) -> io::Result<()> {
         self.0.parent().map_or(Ok(()), make_folder)?;
         let mut file = File::create(&self.0)?;
         file.write_all(&json(multipart))?;
@@ -90,7 +90,7 @@ impl Note {
     }
 
     /// Each line brings its own start, so a torn one does not spoil the next.
-    pub(super) fn add_part(&self, index: usize, part: Part) -> io::Result<()> {
+    pub(crate) fn add_part(&self, index: usize, part: Part) -> io::Result<()> {
         let line = [
             b"\n".to_vec(),
             json(&PartLine(index, part.etag, part.checksum)),
@@ -99,7 +99,7 @@ impl Note {
         File::options().append(true).open(&self.0)?.write_all(&line)
     }
 
-    pub(super) fn remove(&self) -> io::Result<()> {
+    pub(crate) fn remove(&self) -> io::Result<()> {
         match fs::remove_file(&self.0) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             other => other,

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use forebay_engine::{Receipt, StorePath};
 use serde::{Deserialize, Serialize};
 
-use super::version::Stamp;
+use crate::follow::mirror::metadata::Stamp;
 use crate::follow::s3::Key;
 use crate::follow::subscription::json;
 
@@ -14,7 +14,7 @@ const MAX_REMEMBERED_FILES: usize = 16_384;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(in crate::follow) enum Reason {
+pub(crate) enum Reason {
     /// A later event replaced or deleted it first.
     Superseded,
     /// It was moved out of `files/`.
@@ -30,7 +30,7 @@ pub(in crate::follow) enum Reason {
 }
 
 impl Reason {
-    pub(super) const NAMES: [&str; 6] = [
+    pub(crate) const NAMES: [&str; 6] = [
         "superseded",
         "missing",
         "changed",
@@ -41,19 +41,19 @@ impl Reason {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(in crate::follow) struct Unshipped {
-    pub(in crate::follow) path: StorePath,
-    pub(in crate::follow) reason: Reason,
+pub(crate) struct Unshipped {
+    pub(crate) path: StorePath,
+    pub(crate) reason: Reason,
     /// The path that it has in place of its own.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(super) kept_as: Option<StorePath>,
+    pub(crate) kept_as: Option<StorePath>,
     /// Where the bucket has it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(super) key: Option<Key>,
+    pub(crate) key: Option<Key>,
 }
 
 impl Unshipped {
-    pub(super) fn new(path: &StorePath, reason: Reason) -> Self {
+    pub(crate) fn new(path: &StorePath, reason: Reason) -> Self {
         Self {
             path: path.clone(),
             reason,
@@ -64,7 +64,7 @@ impl Unshipped {
 }
 
 /// The journal's line, with `unshipped` if there are such files.
-pub(in crate::follow) fn marked_receipt(event: &Receipt, unshipped: &[Unshipped]) -> Bytes {
+pub(crate) fn marked_receipt(event: &Receipt, unshipped: &[Unshipped]) -> Bytes {
     #[derive(Serialize)]
     struct Marked<'a> {
         #[serde(flatten)]
@@ -75,7 +75,7 @@ pub(in crate::follow) fn marked_receipt(event: &Receipt, unshipped: &[Unshipped]
     json(&Marked { event, unshipped }).into()
 }
 
-pub(super) fn read_marks(receipt: &[u8]) -> Option<Vec<Unshipped>> {
+pub(crate) fn read_marks(receipt: &[u8]) -> Option<Vec<Unshipped>> {
     #[derive(Deserialize)]
     struct Marks {
         #[serde(default)]
@@ -86,7 +86,7 @@ pub(super) fn read_marks(receipt: &[u8]) -> Option<Vec<Unshipped>> {
 }
 
 /// Remembers the latest marks, which spares other followers a request for each receipt.
-pub(super) struct Ledger {
+pub(crate) struct Ledger {
     /// Of this event and those before it, only the bucket knows.
     forgotten: u64,
     marks: BTreeMap<u64, Vec<Unshipped>>,
@@ -96,7 +96,7 @@ pub(super) struct Ledger {
 }
 
 impl Ledger {
-    pub(super) fn after(seq: u64) -> Self {
+    pub(crate) fn after(seq: u64) -> Self {
         Self {
             forgotten: seq,
             marks: BTreeMap::new(),
@@ -105,7 +105,7 @@ impl Ledger {
         }
     }
 
-    pub(super) fn record(&mut self, seq: u64, unshipped: Vec<Unshipped>) {
+    pub(crate) fn record(&mut self, seq: u64, unshipped: Vec<Unshipped>) {
         if unshipped.is_empty() {
             return;
         }
@@ -119,19 +119,19 @@ impl Ledger {
         }
     }
 
-    pub(super) fn note_sent(&mut self, seq: u64, index: usize, stamp: Stamp) {
+    pub(crate) fn note_sent(&mut self, seq: u64, index: usize, stamp: Stamp) {
         self.sent.insert((seq, index), stamp);
         if self.sent.len() > MAX_REMEMBERED_FILES {
             self.sent.pop_first();
         }
     }
 
-    pub(super) fn take_sent(&mut self, seq: u64, index: usize) -> Option<Stamp> {
+    pub(crate) fn take_sent(&mut self, seq: u64, index: usize) -> Option<Stamp> {
         self.sent.remove(&(seq, index))
     }
 
     /// For an event that has been shipped.
-    pub(super) fn recall(&self, seq: u64) -> Option<Vec<Unshipped>> {
+    pub(crate) fn recall(&self, seq: u64) -> Option<Vec<Unshipped>> {
         (seq > self.forgotten).then(|| self.marks.get(&seq).cloned().unwrap_or_default())
     }
 }
