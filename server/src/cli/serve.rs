@@ -13,8 +13,8 @@ use super::banner::Banner;
 use super::flags::Flags;
 use crate::access::{Access, Origins};
 use crate::follow::{Prepared, SetAsidePaths};
-use crate::observe::counts::RequestCounts;
 use crate::observe::log::Log;
+use crate::observe::metrics::Metrics;
 use crate::routes::{Page, Routes, Storage};
 
 pub(crate) fn run(flags: &Flags, notices: Vec<String>) -> anyhow::Result<()> {
@@ -63,7 +63,7 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
     let followers = prepared.as_ref().map(|prepared| prepared.followers.clone());
     let routes = Routes {
         page: Page::new(&access),
-        counts: RequestCounts::new(workers),
+        metrics: Metrics::new(),
         log: log.clone(),
         storage: Storage::new(followers.clone()),
         allows_pieces: flags.allow_pieces,

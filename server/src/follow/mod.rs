@@ -159,21 +159,19 @@ impl Running {
 impl Followers {
     pub(crate) fn write_metrics(&self, out: &mut Exposition) {
         let each = |value: fn(&Subscription) -> u64| {
-            let label =
-                |subscription: &Subscription| format!(r#"{{follower="{}"}}"#, subscription.name);
             let subscriptions = self.subscriptions.iter();
-            subscriptions.map(move |subscription| (label(subscription), value(subscription)))
+            subscriptions.map(move |subscription| (subscription.name, value(subscription)))
         };
-        out.family(
+        out.gauges(
             "follower_lag_events",
-            "gauge",
             "Journal events that a follower has yet to deal with.",
+            "follower",
             each(|subscription| subscription.follower.lag()),
         );
-        out.family(
+        out.counters(
             "follower_failures_total",
-            "counter",
             "A follower's attempts that failed.",
+            "follower",
             each(Subscription::failures),
         );
         if let Some(webhook) = &self.webhook {

@@ -1,59 +1,73 @@
-//! Prometheus's text format.
+//! One answer to `GET /metrics`, to which each part of the server adds its current figures.
 
-use std::fmt::{Display, Write};
+use forebay_engine::{Problem, Reply};
+use prometheus_client::encoding::prometheus_text;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::registry::{Metric, Registry};
 
-use forebay_engine::Reply;
-
-use super::counts::{BOUNDS_MICROS, Histogram};
-
-#[derive(Default)]
-pub(crate) struct Exposition(String);
+pub(crate) struct Exposition(Registry);
 
 impl Exposition {
-    /// A sample is what follows the family's name, and its value.
-    pub(crate) fn family(
-        &mut self,
-        name: &str,
-        kind: &str,
-        help: &str,
-        samples: impl IntoIterator<Item = (impl Display, impl Display)>,
-    ) {
-        let _ = writeln!(
-            self.0,
-            "# HELP forebay_{name} {help}\n# TYPE forebay_{name} {kind}"
-        );
-        for (labels, value) in samples {
-            let _ = writeln!(self.0, "forebay_{name}{labels} {value}");
-        }
+    pub(super) fn new() -> Self {
+        Self(Registry::with_prefix("forebay"))
+    }
+
+    /// `name` is as the manual has it, so a counter's ends in `_total`.
+    pub(super) fn add(&mut self, name: &str, help: &str, metric: impl Metric) {
+        // The library adds both endings itself.
+        let (name, help) = (name.trim_end_matches("_total"), help.trim_end_matches('.'));
+        self.0.register(name, help, metric);
     }
 
     pub(crate) fn counter(&mut self, name: &str, help: &str, value: u64) {
-        self.family(name, "counter", help, [("", value)]);
+        self.add(name, help, ConstCounter::new(value));
     }
 
     pub(crate) fn gauge(&mut self, name: &str, help: &str, value: u64) {
-        self.family(name, "gauge", help, [("", value)]);
+        self.add(name, help, ConstGauge::new(value));
     }
 
-    pub(super) fn histogram(&mut self, name: &str, help: &str, histogram: &Histogram) {
-        let seconds = |micros: u64| (micros as f64 / 1e6).to_string();
-        let bounds = BOUNDS_MICROS
-            .map(seconds)
-            .into_iter()
-            .chain(["+Inf".into()]);
-        let (mut samples, mut count) = (Vec::new(), 0);
-        for (bound, within) in bounds.zip(histogram.buckets) {
-            count += within;
-            samples.push((format!(r#"_bucket{{le="{bound}"}}"#), count.to_string()));
+    /// A counter for each of `label`'s values.
+    pub(crate) fn counters<'v>(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &'static str,
+        samples: impl IntoIterator<Item = (&'v str, u64)>,
+    ) {
+        let family = Family::<_, Counter>::default();
+        for (value, count) in samples {
+            family
+                .get_or_create(&[(label, value.to_owned())])
+                .inc_by(count);
         }
-        samples.push(("_sum".into(), seconds(histogram.sum_micros)));
-        samples.push(("_count".into(), count.to_string()));
-        self.family(name, "histogram", help, samples);
+        self.add(name, help, family);
     }
 
-    pub(crate) fn into_reply(self) -> Reply {
-        Reply::new(200)
+    /// A gauge for each of `label`'s values.
+    pub(crate) fn gauges<'v>(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &'static str,
+        samples: impl IntoIterator<Item = (&'v str, u64)>,
+    ) {
+        let family = Family::<_, Gauge>::default();
+        for (value, level) in samples {
+            family
+                .get_or_create(&[(label, value.to_owned())])
+                .set(level as i64);
+        }
+        self.add(name, help, family);
+    }
+
+    pub(crate) fn into_reply(self) -> Result<Reply, Problem> {
+        let mut text = String::new();
+        prometheus_text::encode(&mut text, &self.0).map_err(std::io::Error::other)?;
+        Ok(Reply::new(200)
             .header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
-            .bytes(self.0)
+            .bytes(text))
     }
 }

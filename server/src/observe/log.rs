@@ -17,6 +17,7 @@ use serde::Serialize;
 use tracing::{Event, Level, Metadata, span};
 
 use super::console;
+use super::exposition::Exposition;
 
 /// With [`BUSY_PAUSE`], room for 800,000 lines a second.
 const QUEUE_LINES: usize = 8192;
@@ -114,9 +115,9 @@ impl Log {
         }));
     }
 
-    /// The lines that have found the queue full.
-    pub(crate) fn dropped(&self) -> u64 {
-        self.dropped.load(Relaxed)
+    pub(crate) fn write_metrics(&self, out: &mut Exposition) {
+        let help = "Log lines that found the log's queue full.";
+        out.counter("log_dropped_lines_total", help, self.dropped.load(Relaxed));
     }
 
     /// Waits for what is queued to be written, but not for a reader that has stalled.

@@ -3,7 +3,6 @@
 //! Nothing here knows of routes or followers, and nothing makes a worker wait.
 
 pub(crate) mod console;
-pub(crate) mod counts;
 pub(crate) mod exposition;
 pub(crate) mod log;
 pub(crate) mod metrics;

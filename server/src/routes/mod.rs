@@ -30,9 +30,8 @@ pub(crate) use storage::Storage;
 use crate::access::Access;
 use crate::application::Replier;
 use crate::follow::FollowersCell;
-use crate::observe::counts::RequestCounts;
 use crate::observe::log::Log;
-use crate::observe::metrics;
+use crate::observe::metrics::Metrics;
 use crate::problem::ServerProblem;
 use methods::{not_allowed, options, with_capabilities};
 use pieces::Signs;
@@ -44,7 +43,7 @@ const TOP_METHODS: &str = "GET, HEAD, OPTIONS";
 pub(crate) struct Routes {
     pub(crate) access: Access,
     pub(crate) page: Page,
-    pub(crate) counts: RequestCounts,
+    pub(crate) metrics: Metrics,
     pub(crate) log: Log,
     pub(crate) storage: Storage,
     pub(crate) allows_pieces: bool,
@@ -157,7 +156,7 @@ impl Handler for Routes {
     }
 
     fn replied(&self, record: &ReplyRecord<'_>) {
-        self.counts.count(record);
+        self.metrics.count(record);
         self.log.request(record, without_secret);
     }
 }
@@ -244,12 +243,12 @@ impl Routes {
             "/healthz" => health(request).await,
             "/metrics" => {
                 self.access.require_monitor(request)?;
-                let mut out =
-                    metrics::collect(&request.server_stats(), &self.counts, self.log.dropped());
+                let mut out = self.metrics.collect(&request.server_stats());
+                self.log.write_metrics(&mut out);
                 if let Some(followers) = &self.followers {
                     followers.wait().await.write_metrics(&mut out);
                 }
-                Ok(out.into_reply())
+                out.into_reply()
             }
             _ => Err(ServerProblem::NotFound
                 .because("there is nothing at this URL; uploads go to /files/")),

@@ -284,11 +284,11 @@ impl Shipper {
             self.mirror().bytes_sent.load(Relaxed),
         );
         let counts = Reason::NAMES.iter().zip(&self.unshipped);
-        out.family(
+        out.counters(
             "unshipped_files_total",
-            "counter",
             "Files that were not shipped to their own keys, by reason.",
-            counts.map(|(name, count)| (format!(r#"{{reason="{name}"}}"#), count.load(Relaxed))),
+            "reason",
+            counts.map(|(name, count)| (*name, count.load(Relaxed))),
         );
         out.gauge(
             "ship_refused_events",
