@@ -1,95 +1,68 @@
-//! The threads on which the followers wait for the disk and the journal, and HTTP clients for the
-//! name resolver.
+//! Where the followers wait for the disk and the journal, and HTTP clients for the name resolver.
 //!
-//! tokio's own pool lets all its threads expire, and panics if the system then refuses a new one.
-//! Here a few are started with the server and stay. More come and go with the load, and when none
-//! can be had, work waits for those that there are.
+//! tokio's pool panics if it has no thread and the system refuses it one. So a few are started with
+//! the server, and none expires. When no more can be had, work waits for those that there are.
 
-use std::collections::VecDeque;
 use std::io;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::time::Duration;
+use std::path::Path;
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
-use tokio::sync::oneshot;
+use tokio::runtime::{Builder, Runtime};
 
-const MAX_THREADS: usize = 512;
-const KEEP_ALIVE: Duration = Duration::from_secs(10);
+const MAX_THREADS: usize = 64;
 
-static POOL: Mutex<Pool> = Mutex::new(Pool {
-    queue: VecDeque::new(),
-    threads: 0,
-    idle: 0,
-});
-static QUEUED: Condvar = Condvar::new();
+/// Only its blocking threads are used.
+static POOL: OnceLock<Runtime> = OnceLock::new();
 
-struct Pool {
-    queue: VecDeque<Box<dyn FnOnce() + Send>>,
-    threads: usize,
-    /// Those that have no job, which includes those that are still starting.
-    idle: usize,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Lifetime {
-    Permanent,
-    UntilIdle,
-}
-
-/// Starts `count` threads that never end. Must come before the first call of [`blocking`].
+/// Sees to it that there are `count` threads. Must come before the first call of [`blocking`].
 pub(crate) fn reserve_threads(count: usize) -> io::Result<()> {
-    (0..count).try_for_each(|_| add_thread(&mut pool(), Lifetime::Permanent))
+    check_room_for(count)?;
+    let pool = Builder::new_current_thread()
+        .max_blocking_threads(MAX_THREADS)
+        .thread_keep_alive(Duration::MAX)
+        .thread_name("forebay-follow")
+        .build()?;
+    let pool = POOL.get_or_init(|| pool);
+    // Each job lasts until this returns, so each needs a thread of its own.
+    let (_running, stopped) = crossbeam_channel::bounded::<()>(0);
+    for stopped in vec![stopped; count] {
+        pool.spawn_blocking(move || stopped.recv());
+    }
+    Ok(())
 }
 
 /// Runs blocking work off the runtime's own threads. A panic in it is an error.
 pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
-    let (reply, result) = oneshot::channel();
-    submit(Box::new(move || drop(reply.send(work()))));
-    let panicked = |_| Err(io::Error::other("the work panicked"));
-    result.await.unwrap_or_else(panicked)
+    let pool = POOL
+        .get()
+        .ok_or_else(|| io::Error::other("no threads were reserved"))?;
+    pool.spawn_blocking(work).await?
 }
 
-fn pool() -> MutexGuard<'static, Pool> {
-    POOL.lock()
-}
-
-fn submit(job: Box<dyn FnOnce() + Send>) {
-    let mut pool = pool();
-    pool.queue.push_back(job);
-    if pool.queue.len() > pool.idle && pool.threads < MAX_THREADS {
-        // Failing that, a permanent thread comes to it.
-        let _ = add_thread(&mut pool, Lifetime::UntilIdle);
-    }
-    QUEUED.notify_one();
-}
-
-fn add_thread(pool: &mut Pool, lifetime: Lifetime) -> io::Result<()> {
-    std::thread::Builder::new()
-        .name("forebay-follow".into())
-        .spawn(move || run_jobs(lifetime))?;
-    pool.threads += 1;
-    pool.idle += 1;
-    Ok(())
-}
-
-fn run_jobs(lifetime: Lifetime) {
-    let mut state = pool();
-    loop {
-        QUEUED.wait_while_for(&mut state, |pool| pool.queue.is_empty(), KEEP_ALIVE);
-        match state.queue.pop_front() {
-            Some(job) => {
-                state.idle -= 1;
-                drop(state);
-                let _ = catch_unwind(AssertUnwindSafe(job));
-                state = pool();
-                state.idle += 1;
+/// Fails unless `count` more threads can be had, for libraries that would panic without them.
+/// Nothing else in the process may be starting threads.
+pub(crate) fn check_room_for(count: usize) -> io::Result<()> {
+    let (running, stopped) = crossbeam_channel::bounded::<()>(0);
+    let start = |_| {
+        let stopped = stopped.clone();
+        std::thread::Builder::new().spawn(move || {
+            let _ = stopped.recv();
+            std::fs::read_link("/proc/thread-self")
+        })
+    };
+    let threads: Vec<_> = (0..count).map(start).collect::<io::Result<_>>()?;
+    drop(running);
+    let deadline = Instant::now() + Duration::from_secs(1);
+    for thread in threads {
+        // A thread counts against the limit for a moment after it has been joined.
+        if let Ok(Ok(task)) = thread.join() {
+            while Path::new("/proc").join(&task).exists() && Instant::now() < deadline {
+                std::thread::sleep(Duration::from_millis(1));
             }
-            None if lifetime == Lifetime::Permanent => {}
-            None => break,
         }
     }
-    state.threads -= 1;
-    state.idle -= 1;
+    Ok(())
 }

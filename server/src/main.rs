@@ -17,7 +17,7 @@ use std::process::ExitCode;
 
 fn main() -> ExitCode {
     cli::run().unwrap_or_else(|error| {
-        observe::console::to_stderr(&format!("forebay: {error:#}\n"));
+        observe::console::say(format_args!("{error:#}"));
         ExitCode::FAILURE
     })
 }

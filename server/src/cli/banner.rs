@@ -1,12 +1,14 @@
 //! What the server says when it starts: notes on stderr, and on stdout where it is, what is switched on
 //! and a command that works against it. It names the kinds of credential, and never one's value.
 
+use std::io::Write;
+
 use forebay_engine::{Backend, Server};
 
 use super::flags::{Flags, Raw, Switch};
 use crate::access::{Access, Right};
 use crate::observe::console;
-use crate::observe::log::Format;
+use crate::observe::lines::Format;
 
 pub(crate) struct Banner<'f> {
     flags: &'f Flags,
@@ -61,7 +63,7 @@ impl<'f> Banner<'f> {
             if flags.log == Format::Json {
                 tracing::warn!("{notice}");
             } else {
-                console::to_stderr(&format!("forebay: note: {notice}\n"));
+                console::say(format_args!("note: {notice}"));
             }
         }
         let dir = std::path::absolute(&flags.dir).unwrap_or_else(|_| flags.dir.clone());
@@ -121,6 +123,7 @@ impl<'f> Banner<'f> {
              {features}page     {base}/\n  \
              try      curl {unchecked}{credential}-F file=@/etc/os-release {base}/files/\n"
         );
-        console::to_stdout(&text);
+        // A closed stdout is no reason not to serve.
+        let _ = std::io::stdout().write_all(text.as_bytes());
     }
 }

@@ -16,7 +16,7 @@ use super::web::WebFlags;
 use crate::access::AccessFlags;
 use crate::application::ApplicationFlags;
 use crate::follow::{FollowFlags, StoreSettings, Template};
-use crate::observe::log;
+use crate::observe::lines::Format;
 use crate::routes::Filters;
 use crate::settings::{listen_address, lists, units};
 
@@ -48,7 +48,7 @@ pub(crate) struct Flags {
     pub(crate) discard: bool,
     /// The form of the line on stderr for each request; with off, only trouble is logged
     #[arg(long, value_enum, default_value = "text")]
-    pub(crate) log: log::Format,
+    pub(crate) log: Format,
     /// How long uploads may go on after SIGTERM
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = units::time)]
     pub(crate) shutdown_grace: Duration,

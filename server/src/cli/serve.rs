@@ -28,9 +28,9 @@ pub(crate) fn run(flags: &Flags, notices: Vec<String>) -> anyhow::Result<()> {
             },
         );
     }
-    let log = Log::start(flags.log)?;
+    let (log, log_thread) = Log::start(flags.log)?;
     let ended = serve(flags, &log, notices);
-    log.flush();
+    Log::stop(log_thread);
     ended
 }
 

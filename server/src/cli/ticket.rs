@@ -88,10 +88,10 @@ pub(crate) fn run(flags: &Flags, notices: Vec<String>) -> anyhow::Result<()> {
     key.open(&ticket, now)
         .map_err(|problem| anyhow!("{}", problem.detail()))?;
     for notice in notices {
-        console::to_stderr(&format!("forebay: note: {notice}\n"));
+        console::say(format_args!("note: {notice}"));
     }
     let date = UNIX_EPOCH + Duration::from_secs(expires.min(LAST_DATE));
     let date = humantime::format_rfc3339_seconds(date);
-    console::to_stderr(&format!("forebay: the ticket is good until {date}\n"));
+    console::say(format_args!("the ticket is good until {date}"));
     Ok(writeln!(std::io::stdout(), "{ticket}")?)
 }

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use clap::Args;
 
-use crate::observe::log::Printable;
+use crate::observe::lines::Printable;
 
 #[derive(Args)]
 #[command(

@@ -1,322 +1,127 @@
 //! The log: one line on stderr for each request, and for each piece of trouble.
 //!
-//! A worker only puts a value in a bounded queue. The log's thread empties the queue on a timer, so
-//! no line costs a wake-up, and a reader that stalls costs lines, which are counted, and no upload.
-//! A line never holds a query string or a header, since those may be credentials.
+//! A worker only puts its line in a bounded queue, so a reader that stalls costs lines, which are
+//! counted, and no upload. A line never holds a query string or a header, since those may be
+//! credentials.
 
-use std::fmt::{self, Write as _};
-use std::net::SocketAddr;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, SystemTime};
+use std::fmt::{Debug, Write as _};
+use std::io::{self, BufWriter, Stderr, Write as _};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-use clap::ValueEnum;
-use crossbeam_channel::{Receiver, Sender, bounded};
-use forebay_engine::{ReplyRecord, Request};
-use serde::Serialize;
-use tracing::{Event, Level, Metadata, span};
+use anyhow::Context as _;
+use forebay_engine::ReplyRecord;
+use tracing::field::Field;
+use tracing::{Event, Level, Subscriber};
+use tracing_appender::non_blocking::{ErrorCounter, NonBlocking, NonBlockingBuilder, WorkerGuard};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
-use super::console;
 use super::exposition::Exposition;
+use super::lines::{self, Format};
+use crate::blocking::check_room_for;
 
-/// With [`BUSY_PAUSE`], room for 800,000 lines a second.
+/// With [`BATCH_PAUSE`], room for 800,000 lines a second.
 const QUEUE_LINES: usize = 8192;
-const BUSY_PAUSE: Duration = Duration::from_millis(10);
-const IDLE_PAUSE: Duration = Duration::from_millis(50);
-const BATCH_BYTES: usize = 64 << 10;
-/// Bounds the queue's memory, since a client chooses a path's length.
-const MAX_TEXT: usize = 1024;
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub(crate) enum Format {
-    Text,
-    Json,
-    Off,
-}
+const BATCH_PAUSE: Duration = Duration::from_millis(10);
+/// The most bytes that a pipe keeps together when others write to it too.
+const PIPE_BUF: usize = 4096;
 
 #[derive(Clone)]
 pub(crate) struct Log {
     format: Format,
-    queue: Sender<Entry>,
-    dropped: Arc<AtomicU64>,
-}
-
-enum Entry {
-    Request(RequestEntry),
-    Message(SystemTime, Level, String),
-    /// Hung up once all before it has been written.
-    Flush(Sender<()>),
-}
-
-struct RequestEntry {
-    at: SystemTime,
-    peer: SocketAddr,
-    /// `ID METHOD PATH`, in one allocation.
-    request: Option<String>,
-    status: u16,
-    problem: Option<Box<ProblemFields>>,
-    received: u64,
-    sent: u64,
-    duration: Duration,
-}
-
-#[derive(Serialize)]
-struct ProblemFields {
-    code: String,
-    detail: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    cause: Option<String>,
+    queue: NonBlocking,
 }
 
 impl Log {
-    /// Starts the log's thread, and makes the log the process's `tracing` subscriber.
-    pub(crate) fn start(format: Format) -> anyhow::Result<Self> {
-        let (queue, entries) = bounded(QUEUE_LINES);
-        let log = Self {
+    /// Starts the log's thread, and sends it forebay's own `tracing` events, whatever the format.
+    pub(crate) fn start(format: Format) -> anyhow::Result<(Self, WorkerGuard)> {
+        check_room_for(1).context("cannot start a thread")?;
+        let dropped = Arc::<OnceLock<_>>::default();
+        let output = Output {
             format,
-            queue,
-            dropped: Arc::default(),
+            stderr: BufWriter::with_capacity(PIPE_BUF, io::stderr()),
+            dropped: Arc::clone(&dropped),
+            reported: 0,
         };
-        let dropped = Arc::clone(&log.dropped);
-        std::thread::Builder::new()
-            .name("forebay-log".into())
-            .spawn(move || write_entries(format, &entries, &dropped))?;
-        tracing::subscriber::set_global_default(log.clone())?;
-        Ok(log)
+        let (queue, thread) = NonBlockingBuilder::default()
+            .buffered_lines_limit(QUEUE_LINES)
+            .thread_name("forebay-log")
+            .finish(output);
+        dropped.get_or_init(|| queue.error_counter());
+        let log = Self { format, queue };
+        let own = Targets::new().with_target("forebay", Level::INFO);
+        let subscriber = tracing_subscriber::registry().with(own).with(log.clone());
+        tracing::subscriber::set_global_default(subscriber)?;
+        Ok((log, thread))
+    }
+
+    /// Waits for what is queued to be written, but not for a reader that has stalled.
+    pub(crate) fn stop(thread: WorkerGuard) {
+        // A guard that finds the queue full prints to stdout, which may have the same reader.
+        let (running, ended) = std::sync::mpsc::channel::<()>();
+        let _ = std::thread::Builder::new().spawn(move || drop((thread, running)));
+        let _ = ended.recv_timeout(Duration::from_secs(1));
     }
 
     /// `redact` gives the part of a path that may be logged.
     pub(crate) fn request(&self, record: &ReplyRecord<'_>, redact: fn(&str) -> &str) {
-        if self.format == Format::Off {
-            return;
+        if self.format != Format::Off {
+            self.push(&lines::request(self.format, record, redact));
         }
-        let request = record.request.map(|request| {
-            [
-                request.id(),
-                clipped(request.method()),
-                clipped(redact(request.path())),
-            ]
-            .join(" ")
-        });
-        let problem = record.problem.map(|problem| ProblemFields {
-            code: problem.code().to_owned(),
-            detail: clipped(problem.detail()).to_owned(),
-            cause: problem.cause().map(ToString::to_string),
-        });
-        self.push(Entry::Request(RequestEntry {
-            at: SystemTime::now(),
-            peer: client_of(record),
-            request,
-            status: record.status,
-            problem: problem.map(Box::new),
-            received: record.received,
-            sent: record.sent,
-            duration: record.duration,
-        }));
     }
 
     pub(crate) fn write_metrics(&self, out: &mut Exposition) {
         let help = "Log lines that found the log's queue full.";
-        out.counter("log_dropped_lines_total", help, self.dropped.load(Relaxed));
+        let dropped = self.queue.error_counter().dropped_lines();
+        out.counter("log_dropped_lines_total", help, dropped as u64);
     }
 
-    /// Waits for what is queued to be written, but not for a reader that has stalled.
-    pub(crate) fn flush(&self) {
-        const TIMEOUT: Duration = Duration::from_secs(1);
-        let (done, written) = bounded(0);
-        if self.queue.send_timeout(Entry::Flush(done), TIMEOUT).is_ok() {
-            let _ = written.recv_timeout(TIMEOUT);
-        }
-    }
-
-    fn push(&self, entry: Entry) {
-        if self.queue.try_send(entry).is_err() {
-            self.dropped.fetch_add(1, Relaxed);
-        }
+    fn push(&self, line: &str) {
+        let _ = self.queue.clone().write(line.as_bytes());
     }
 }
 
-/// A proxy does not tell its client's port.
-fn client_of(record: &ReplyRecord<'_>) -> SocketAddr {
-    match record.request.map(Request::client) {
-        Some(client) if client != record.peer.ip().to_canonical() => (client, 0).into(),
-        _ => record.peer,
-    }
-}
-
-fn clipped(text: &str) -> &str {
-    &text[..text.floor_char_boundary(MAX_TEXT)]
-}
-
-fn write_entries(format: Format, entries: &Receiver<Entry>, dropped: &AtomicU64) {
-    let (mut batch, mut reported) = (String::new(), 0);
-    let write = |batch: &mut String| {
-        console::to_stderr(batch);
-        batch.clear();
-    };
-    // With no request lines there are few enough to wake for each.
-    let next = || match format {
-        Format::Off => entries.recv().ok(),
-        _ => entries.try_recv().ok(),
-    };
-    loop {
-        let mut pause = IDLE_PAUSE;
-        while let Some(entry) = next() {
-            pause = BUSY_PAUSE;
-            match entry {
-                Entry::Request(entry) => entry.write(format, &mut batch),
-                Entry::Message(at, level, text) => message(format, at, level, &text, &mut batch),
-                Entry::Flush(_done) => write(&mut batch),
-            }
-            if batch.len() >= BATCH_BYTES || format == Format::Off {
-                write(&mut batch);
-            }
-        }
-        let lost = dropped.load(Relaxed) - reported;
-        if lost > 0 {
-            reported += lost;
-            let text = format!("{lost} lines were dropped, since the log was not read fast enough");
-            message(format, SystemTime::now(), Level::WARN, &text, &mut batch);
-        }
-        write(&mut batch);
-        std::thread::sleep(pause);
-    }
-}
-
-#[derive(Serialize)]
-struct RequestLine<'a> {
-    time: fmt::Arguments<'a>,
-    id: Option<&'a str>,
-    peer: SocketAddr,
-    method: Option<&'a str>,
-    path: Option<&'a str>,
-    status: u16,
-    received: u64,
-    sent: u64,
-    duration_ms: f64,
-    #[serde(flatten)]
-    problem: Option<&'a ProblemFields>,
-}
-
-impl RequestEntry {
-    fn write(&self, format: Format, out: &mut String) {
-        let Self {
-            peer,
-            status,
-            received,
-            sent,
-            ..
-        } = *self;
-        let time = humantime::format_rfc3339_millis(self.at);
-        let mut words = self.request.iter().flat_map(|text| text.splitn(3, ' '));
-        let (id, method, path) = (words.next(), words.next(), words.next());
-        let (micros, problem) = (self.duration.as_micros() as u64, self.problem.as_deref());
-        if format == Format::Json {
-            let duration_ms = micros as f64 / 1000.0;
-            let time = format_args!("{time}");
-            let line = RequestLine {
-                time,
-                id,
-                peer,
-                method,
-                path,
-                status,
-                received,
-                sent,
-                duration_ms,
-                problem,
-            };
-            return json_line(&line, out);
-        }
-        let [id, method, path] = [id, method, path].map(|word| word.unwrap_or("-"));
-        let (path, millis, rest) = (Printable(path), micros / 1000, micros % 1000);
-        let _ = write!(
-            out,
-            "{time} {peer} {method} {path} {status} in={received} out={sent} ms={millis}.{rest:03} id={id}"
-        );
-        if let Some(ProblemFields {
-            code,
-            detail,
-            cause,
-        }) = problem
-        {
-            let _ = write!(out, " code={code} detail={detail:?}");
-            if let Some(cause) = cause {
-                let _ = write!(out, " cause={cause:?}");
-            }
-        }
-        out.push('\n');
-    }
-}
-
-fn message(format: Format, at: SystemTime, level: Level, text: &str, out: &mut String) {
-    let time = humantime::format_rfc3339_millis(at).to_string();
-    let level = level.as_str().to_ascii_lowercase();
-    if format == Format::Json {
-        json_line(
-            &serde_json::json!({"time": time, "level": level, "message": text}),
-            out,
-        );
-    } else {
-        let _ = writeln!(out, "{time} {level}: {}", Printable(text));
-    }
-}
-
-fn json_line(line: &impl Serialize, out: &mut String) {
-    if let Ok(line) = serde_json::to_string(line) {
-        out.push_str(&line);
-        out.push('\n');
-    }
-}
-
-/// Someone else's text, with its control characters escaped.
-pub(crate) struct Printable<'a>(pub(crate) &'a str);
-
-impl fmt::Display for Printable<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut rest = self.0;
-        while let Some((at, control)) = rest.match_indices(char::is_control).next() {
-            write!(f, "{}{}", &rest[..at], control.escape_default())?;
-            rest = &rest[at + control.len()..];
-        }
-        f.write_str(rest)
-    }
-}
-
-/// Takes forebay's own events, whatever the format, and no spans.
-impl tracing::Subscriber for Log {
-    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        metadata.is_event()
-            && *metadata.level() <= Level::INFO
-            && metadata.target().starts_with("forebay")
-    }
-
-    fn event(&self, event: &Event<'_>) {
+impl<S: Subscriber> Layer<S> for Log {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let mut text = String::new();
-        event.record(
-            &mut |field: &tracing::field::Field, value: &dyn fmt::Debug| {
-                let _ = match field.name() {
-                    "message" => write!(text, "{value:?}"),
-                    name => write!(text, " {name}={value:?}"),
-                };
-            },
-        );
-        self.push(Entry::Message(
-            SystemTime::now(),
-            *event.metadata().level(),
-            text,
-        ));
+        event.record(&mut |field: &Field, value: &dyn Debug| {
+            let _ = match field.name() {
+                "message" => write!(text, "{value:?}"),
+                name => write!(text, " {name}={value:?}"),
+            };
+        });
+        let level = *event.metadata().level();
+        self.push(&lines::message(self.format, level, &text));
+    }
+}
+
+/// What the log's thread writes to. It is given one line at a time, so no write ends in mid-line.
+struct Output {
+    format: Format,
+    stderr: BufWriter<Stderr>,
+    dropped: Arc<OnceLock<ErrorCounter>>,
+    reported: usize,
+}
+
+impl io::Write for Output {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        // A closed stderr is no reason not to serve.
+        let _ = self.stderr.write_all(line);
+        Ok(line.len())
     }
 
-    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
-        span::Id::from_u64(1)
+    /// Called whenever the queue has run empty.
+    fn flush(&mut self) -> io::Result<()> {
+        let lost = self.dropped.get().map_or(0, ErrorCounter::dropped_lines) - self.reported;
+        if lost > 0 {
+            self.reported += lost;
+            let text = format!("{lost} lines were dropped, since the log was not read fast enough");
+            self.write_all(lines::message(self.format, Level::WARN, &text).as_bytes())?;
+        }
+        let _ = self.stderr.flush();
+        // Lines gather meanwhile, so a busy server does not wake this thread for each.
+        std::thread::sleep(BATCH_PAUSE);
+        Ok(())
     }
-
-    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
-
-    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
-
-    fn enter(&self, _: &span::Id) {}
-
-    fn exit(&self, _: &span::Id) {}
 }

@@ -4,5 +4,6 @@
 
 pub(crate) mod console;
 pub(crate) mod exposition;
+pub(crate) mod lines;
 pub(crate) mod log;
 pub(crate) mod metrics;
