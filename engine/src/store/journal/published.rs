@@ -12,51 +12,34 @@ use super::segments::Position;
 const BATCH_DELAY: Duration = Duration::from_millis(5);
 
 pub(crate) struct PublishedEnd {
-    state: Mutex<Watched>,
+    end: Mutex<Position>,
     moved: Condvar,
-}
-
-struct Watched {
-    end: Position,
-    awaited: bool,
 }
 
 impl PublishedEnd {
     pub(crate) fn new(end: Position) -> Self {
         Self {
-            state: Mutex::new(Watched {
-                end,
-                awaited: false,
-            }),
+            end: Mutex::new(end),
             moved: Condvar::new(),
         }
     }
 
     /// Every request before `end` must be in place, or have its reversal before `end` too.
     pub(crate) fn advance(&self, end: Position) {
-        let mut state = self.state.lock();
-        let wakes = state.end != end && std::mem::take(&mut state.awaited);
-        state.end = end;
-        drop(state);
-        if wakes {
-            self.moved.notify_all();
-        }
+        *self.end.lock() = end;
+        self.moved.notify_all();
     }
 
     pub(crate) fn end(&self) -> Position {
-        self.state.lock().end
+        *self.end.lock()
     }
 
     /// The end, once there is an event after `seq` or `timeout` has passed.
     pub(crate) fn wait_beyond(&self, seq: u64, timeout: Duration) -> Position {
-        let is_caught_up = |state: &mut Watched| {
-            let is_caught_up = state.end.seq <= seq + 1;
-            state.awaited |= is_caught_up;
-            is_caught_up
-        };
+        let is_caught_up = |end: &mut Position| end.seq <= seq + 1;
         let wait = self
             .moved
-            .wait_while_for(&mut self.state.lock(), is_caught_up, timeout);
+            .wait_while_for(&mut self.end.lock(), is_caught_up, timeout);
         if !wait.timed_out() {
             std::thread::sleep(BATCH_DELAY.min(timeout));
         }
