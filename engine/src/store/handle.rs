@@ -8,9 +8,9 @@ use std::thread::JoinHandle;
 use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 
-use super::commit::change::{self, Rule};
 use super::commit::committer::{Committer, Message};
 use super::commit::expected::ExpectedCommits;
+use super::commit::rule::{Rule, admit};
 use super::commit::undecided::UndecidedRequests;
 use super::durability::Durability;
 use super::expiry::{ExpiryCounts, Keep, start_expiry, start_retention};
@@ -219,10 +219,7 @@ impl Store {
     /// Blocks.
     pub(crate) fn has_file(&self, path: &StorePath) -> io::Result<bool> {
         let found = tree::Tree::new(&self.layout.files).inspect(path)?;
-        Ok(matches!(
-            found,
-            tree::Found::At(crate::io::NameKind::File { .. })
-        ))
+        Ok(matches!(found, tree::Found::File(_)))
     }
 
     /// Says now whether a commit of `path` under `rule` would be refused, to spare the client its
@@ -233,7 +230,7 @@ impl Store {
         rule: Rule,
         precondition: Option<&Precondition>,
     ) -> Result<(), CommitError> {
-        change::admit(
+        admit(
             &mut tree::Tree::new(&self.layout.files),
             path,
             rule,

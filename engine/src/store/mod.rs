@@ -29,8 +29,8 @@ pub(super) mod verify;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use commit::change::{Committed, Rule};
-pub(crate) use commit::precondition::Precondition;
+pub(crate) use commit::change::Committed;
+pub(crate) use commit::rule::{Precondition, Rule};
 pub(crate) use error::CommitError;
 pub use error::StoreError;
 pub use expiry::Keep;

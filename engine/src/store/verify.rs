@@ -1,7 +1,7 @@
 //! Checks a store against its journal, changing nothing.
 
 use std::collections::BTreeMap;
-use std::io::{self, Read};
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use super::journal::segments::{self, Line, Position, Reversals, SegmentReader, s
 use super::layout::has_known_format;
 use super::path::tree::{Found, Tree, open_file};
 use super::{EventKind, Receipt, StoreError, StorePath, StoredFile};
-use crate::checksum::{Checksum, Hashers};
+use crate::checksum::{Checksum, Hashers, Sums};
 use crate::io::{Area, Dir, NameKind, Seam};
 
 /// What [`verify`] found.
@@ -63,18 +63,16 @@ pub fn verify(dir: impl AsRef<Path>) -> Result<Verification, StoreError> {
 }
 
 /// What the journal says of each path: its file, or `None` if it was deleted.
-type Expected = BTreeMap<String, (StorePath, Option<StoredFile>)>;
+type Expected = BTreeMap<StorePath, Option<StoredFile>>;
 
 impl Verification {
     fn check(&mut self, journal: &Area, files: &Area) -> io::Result<()> {
         let expected = self.read_journal(journal)?;
-        for (path, file) in expected.values() {
+        for (path, file) in &expected {
             let difference = match (Tree::new(files).inspect(path)?, file) {
-                (Found::At(NameKind::File { size }), Some(file)) => self.compare(files, file, size),
-                (Found::At(NameKind::File { .. }), None) => {
-                    Some("it was deleted, but is there".into())
-                }
-                (Found::At(NameKind::Other), Some(_)) => Some("it is not a plain file".into()),
+                (Found::File(stat), Some(file)) => self.compare(files, file, stat.st_size as u64),
+                (Found::File(_), None) => Some("it was deleted, but is there".into()),
+                (Found::Other, Some(_)) => Some("it is not a plain file".into()),
                 (_, Some(_)) => {
                     self.absent.push(path.clone());
                     None
@@ -106,11 +104,8 @@ impl Verification {
                     ..StoredFile::at(file.path.clone())
                 };
                 expected.insert(
-                    file.path.to_string(),
-                    (
-                        file.path,
-                        (event.event == EventKind::Stored).then_some(kept),
-                    ),
+                    file.path,
+                    (event.event == EventKind::Stored).then_some(kept),
                 );
             }
         })?;
@@ -162,8 +157,8 @@ impl Verification {
             .filter(|&algorithm| file.checksum(algorithm).is_some())
             .collect();
         if !algorithms.is_empty() {
-            let sums = match hash(files, &file.path, &algorithms) {
-                Ok(sums) => sums,
+            let sums = match hash(files, file, &algorithms) {
+                Ok(sums) => sums.to_hex(),
                 Err(error) => return Some(format!("it cannot be read: {error}")),
             };
             for algorithm in algorithms {
@@ -187,7 +182,7 @@ impl Verification {
                 Some(name) if dir.entry(name)? == NameKind::Folder => {
                     self.find_unlisted(&dir.folder(name)?, &(path + "/"), expected)?
                 }
-                _ if expected.contains_key(&path) => {}
+                _ if StorePath::new(&path).is_ok_and(|path| expected.contains_key(&path)) => {}
                 _ => self.unlisted.push(path),
             }
         }
@@ -195,19 +190,12 @@ impl Verification {
     }
 }
 
-fn hash(
-    files: &Area,
-    path: &StorePath,
-    algorithms: &[Checksum],
-) -> io::Result<BTreeMap<String, String>> {
-    let mut file = open_file(files, path)?
-        .ok_or(io::ErrorKind::NotFound)?
-        .into_std();
-    let (mut hashers, mut buffer) = (Hashers::new(algorithms.iter().copied()), vec![0; 256 << 10]);
-    loop {
-        match file.read(&mut buffer)? {
-            0 => return Ok(hashers.finish().to_hex()),
-            len => hashers.update(&buffer[..len]),
-        }
-    }
+fn hash(files: &Area, file: &StoredFile, algorithms: &[Checksum]) -> io::Result<Sums> {
+    let opened = open_file(files, &file.path)?.ok_or(io::ErrorKind::NotFound)?;
+    let mut hashers = Hashers::new(algorithms.iter().copied());
+    opened.each_piece(0..file.size(), |piece, _| {
+        hashers.update(piece);
+        Ok(())
+    })?;
+    Ok(hashers.finish())
 }

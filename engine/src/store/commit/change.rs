@@ -6,86 +6,23 @@ use std::sync::Arc;
 
 use super::free_path::{PathSearch, ReservedPaths};
 use super::labelling::label;
+use super::rule::{Precondition, Rule, admit};
 use super::undecided::Undecided;
 use crate::io::{Area, Dir, NameKind};
 use crate::store::durability::Durability;
 use crate::store::fingerprint::{Fingerprint, modified};
-use crate::store::path::tree::{Found, Tree, is_out_of_hand, is_unreachable};
+use crate::store::path::tree::{Tree, is_out_of_hand, is_unreachable};
 use crate::store::staged::{keep_replaced, remove_staged, staged_name};
-use crate::store::{CommitError, EventKind, FileInfo, Precondition, Receipt, Stamp, StorePath};
+use crate::store::{CommitError, EventKind, FileInfo, Receipt, Stamp, StorePath};
 
 /// Freeing more than this takes long enough to hold up other commits.
 const LARGE_FILE: u64 = 8 << 20;
-
-/// What happens when a file is at the path already.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Rule {
-    /// The new file gets another path, in the folder that its first `fixed` bytes name.
-    Rename {
-        fixed: usize,
-    },
-    Refuse,
-    Replace,
-    /// It is replaced, and its absence is the error.
-    ReplaceOnly,
-    /// It is removed, and its absence is the error.
-    Delete,
-    /// It is removed if it is there, for it may be kept elsewhere.
-    DeleteIfPresent,
-    /// It is removed if it is this one, and otherwise it counts as absent.
-    Expire(Fingerprint),
-}
-
-impl Rule {
-    pub(crate) fn renames(self) -> bool {
-        matches!(self, Self::Rename { .. })
-    }
-
-    /// Whether it does away with any file that an earlier request has put at the path.
-    pub(crate) fn overrides(self) -> bool {
-        matches!(
-            self,
-            Self::Replace | Self::ReplaceOnly | Self::Delete | Self::DeleteIfPresent
-        )
-    }
-
-    /// Whether the file at `path` is another than the one that was meant.
-    fn spares(self, path: &StorePath, tree: &mut Tree<'_>) -> io::Result<bool> {
-        Ok(match self {
-            Self::Expire(meant) => tree.fingerprint(path)? != Some(meant),
-            _ => false,
-        })
-    }
-}
 
 pub(crate) struct Committed {
     pub(crate) receipt: Receipt,
     pub(crate) replaced: bool,
     /// That of its first file.
     pub(crate) etag: Option<String>,
-}
-
-/// Returns the size of the file that would give way.
-pub(crate) fn admit(
-    tree: &mut Tree<'_>,
-    path: &StorePath,
-    rule: Rule,
-    precondition: Option<&Precondition>,
-) -> Result<Option<u64>, CommitError> {
-    let found = tree.inspect(path)?;
-    precondition.map_or(Ok(()), |own| own.check(tree, path, found, rule))?;
-    let refusal = match (found, rule) {
-        (Found::At(NameKind::File { size }), Rule::Expire(_)) => return Ok(Some(size)),
-        (Found::At(NameKind::File { size }), _) if rule.overrides() => return Ok(Some(size)),
-        (_, Rule::DeleteIfPresent) => return Ok(None),
-        (Found::At(NameKind::Folder), Rule::Delete) => CommitError::NotAFile,
-        (_, Rule::Delete | Rule::ReplaceOnly | Rule::Expire(_)) => CommitError::Missing,
-        (Found::At(NameKind::Absent), _) => return Ok(None),
-        (Found::At(NameKind::File { .. }), _) => CommitError::Exists,
-        (Found::At(_), _) => CommitError::NotAFile,
-        (Found::Blocked, _) => CommitError::NotAFolder,
-    };
-    Err(refusal(path.clone()))
 }
 
 pub(crate) struct Change {
@@ -102,8 +39,8 @@ pub(crate) struct Change {
     /// For the files whose paths the request has named.
     pub(crate) precondition: Option<Box<Precondition>>,
     etag: Option<String>,
-    /// For each file, the size of the one that it replaces.
-    displaced: Vec<Option<u64>>,
+    /// For each file, the one that it replaces or deletes.
+    displaced: Vec<Option<Fingerprint>>,
     made_folders: Vec<String>,
     pruned_folders: Vec<String>,
     /// How many of the files are in place.
@@ -176,8 +113,6 @@ impl Change {
                 };
                 file.path = search.free_path(&file.path, fixed)?;
                 self.displaced.push(None);
-            } else if rule.spares(&file.path, tree)? {
-                return Err(CommitError::Missing(file.path.clone()));
             } else {
                 self.displaced
                     .push(admit(tree, &file.path, rule, self.precondition.as_deref())?);
@@ -201,7 +136,6 @@ impl Change {
     /// each file was last written.
     pub(super) fn label(
         &mut self,
-        tree: &mut Tree<'_>,
         durability: Durability,
         records_times: bool,
     ) -> Result<(), CommitError> {
@@ -209,10 +143,7 @@ impl Change {
             return Ok(());
         };
         for (index, file) in self.receipt.files.iter_mut().enumerate() {
-            let replaced = match self.displaced[index] {
-                Some(_) => tree.fingerprint(&file.path)?.map(|old| old.modified),
-                None => None,
-            };
+            let replaced = self.displaced[index].map(|old| old.modified);
             let name = staged_name(&self.receipt.id, index);
             let Some(stat) = label(staging, &name, file, replaced, durability)? else {
                 continue;
@@ -241,10 +172,13 @@ impl Change {
             let (folder, name) = path.split();
             match (&self.staging, self.displaced[index]) {
                 (Some(staging), _) => tree.add_to(folder, |dir| self.rename(staging, dir, name))?,
-                (None, Some(_)) if self.rules[index].spares(path, tree)? => {}
-                (None, Some(size)) => match tree.folder_now(folder) {
+                // Expiry spares a file that the user has put there since the check.
+                (None, old @ Some(_))
+                    if matches!(self.rules[index], Rule::Expire(_))
+                        && tree.fingerprint(path)? != old => {}
+                (None, Some(old)) => match tree.folder_now(folder) {
                     Err(error) if is_unreachable(&error) => {}
-                    dir => dir.and_then(|dir| freeing(dir, name, size, || dir.remove(name)))?,
+                    dir => dir.and_then(|dir| freeing(dir, name, old.size, || dir.remove(name)))?,
                 },
                 (None, None) => {}
             }
@@ -263,7 +197,7 @@ impl Change {
     fn rename(&self, staging: &Dir, dir: &Dir, name: &str) -> io::Result<()> {
         let index = self.placed;
         let staged = staged_name(&self.receipt.id, index);
-        let Some(size) = self.displaced[index] else {
+        let Some(old) = self.displaced[index] else {
             return staging.rename_new(&staged, dir, name);
         };
         if self.has_backup(index) {
@@ -276,7 +210,7 @@ impl Change {
                 _ => {}
             }
         }
-        freeing(dir, name, size, || staging.rename(&staged, dir, name))
+        freeing(dir, name, old.size, || staging.rename(&staged, dir, name))
     }
 
     /// A replaced file is kept until the request's last rename, since that one may yet fail.

@@ -83,10 +83,10 @@ pub(crate) struct Committer {
     /// The paths of the group that the renamer has, if it has one.
     handed_over: Option<Vec<StorePath>>,
     unsettled: Vec<Unsettled>,
-    /// Sent once the requests have been taken back, or that has failed.
+    /// The errors for the unsettled requests. They are sent after the first try to take those back.
     failures: Vec<(VerdictSender, io::Error)>,
     unsynced: UnsyncedFolders,
-    /// As it is on disk.
+    /// The position that the checkpoint on disk has.
     checkpoint: Option<Position>,
     /// After a folder's sync has failed, only a restart can make its renames durable.
     checkpoints_halted: bool,
@@ -153,7 +153,7 @@ impl Committer {
                 due = Instant::now() + CHECKPOINT_INTERVAL.get();
             }
         }
-        // It may have been removed since the last commit.
+        // The checkpoint may have been removed since the last commit.
         self.checkpoint = checkpoint::read(&self.layout).ok().flatten();
         self.advance_checkpoint();
         self.renamer.take().into_iter().for_each(RenamerThread::end);
@@ -222,11 +222,9 @@ impl Committer {
             .iter()
             .flatten()
             .for_each(|path| reserved.add(path));
-        let label = |change: &mut Change, tree: &mut Tree<'_>| {
-            change.label(tree, self.durability, self.records_times)
-        };
+        let label = |change: &mut Change| change.label(self.durability, self.records_times);
         let mut group = next_group(queue, reserved, staging.as_deref(), &mut tree, label);
-        // Its descriptor is free for the renames.
+        // The renames may need the descriptor that the tree holds.
         drop(tree);
         if group.is_empty() {
             return self.finish_renaming();
@@ -263,7 +261,7 @@ impl Committer {
         self.layout.staging.find()
     }
 
-    /// The commit.
+    /// Appends and syncs the group's lines, which is what commits it.
     fn write_lines(&mut self, group: &mut [Submission], staging: Option<&Dir>) -> io::Result<()> {
         let has_files = group
             .iter()
@@ -311,7 +309,7 @@ impl Committer {
         match &self.renamer {
             Some(renamer) if end.is_some() && submissions.len() >= MIN_HAND_OVER => {
                 self.handed_over = Some(paths().cloned().collect());
-                // If it has died, that shows when its result is asked for.
+                // If the renamer has died, that shows when its result is asked for.
                 let _ = renamer.groups.send(CommittedGroup { submissions, end });
             }
             _ => self.take_result(

@@ -6,7 +6,6 @@
 use std::collections::HashSet;
 use std::io;
 
-use crate::io::NameKind;
 use crate::store::path::template::marked;
 use crate::store::path::tree::{Found, Tree};
 use crate::store::{CommitError, StorePath};
@@ -93,14 +92,11 @@ impl PathSearch<'_, '_> {
             let Ok(path) = path else { break };
             let is_reserved = self.reserved.iter().any(|paths| paths.holds(&path));
             // No other request can have made a name that holds this one's random id.
-            let found = match path.split().1.contains(id) {
-                true => self.tree.inspect_unused(&path)?,
-                false => self.tree.inspect(&path)?,
-            };
-            match found {
+            let is_unused = path.split().1.contains(id);
+            match self.tree.inspect_unless(&path, is_unused)? {
                 Found::Blocked => break,
-                Found::At(NameKind::Absent) if !is_reserved => return Ok(Some(path)),
-                Found::At(_) => {}
+                Found::Absent if !is_reserved => return Ok(Some(path)),
+                _ => {}
             }
         }
         Ok(None)

@@ -44,7 +44,7 @@ pub(super) fn next_group(
     mut reserved: ReservedPaths,
     staging: Option<&Dir>,
     tree: &mut Tree<'_>,
-    label: impl Fn(&mut Change, &mut Tree<'_>) -> Result<(), CommitError>,
+    label: impl Fn(&mut Change) -> Result<(), CommitError>,
 ) -> Vec<Submission> {
     let (mut group, mut waiting) = (Vec::new(), Vec::new());
     while group.len() < MAX_GROUP
@@ -54,7 +54,7 @@ pub(super) fn next_group(
         if !must_wait
             && let Err(error) = check_staging(&submission.change, staging)
                 .and_then(|()| submission.change.reserve(tree, &reserved))
-                .and_then(|()| label(&mut submission.change, tree))
+                .and_then(|()| label(&mut submission.change))
         {
             refuse(submission, error, tree);
             continue;

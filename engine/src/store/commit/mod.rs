@@ -6,6 +6,6 @@ pub(super) mod expected;
 mod free_path;
 pub(super) mod group;
 mod labelling;
-pub(super) mod precondition;
 mod renamer;
+pub(super) mod rule;
 pub(super) mod undecided;

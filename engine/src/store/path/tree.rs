@@ -3,17 +3,20 @@
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use rustix::fs::Stat;
+use rustix::fs::{FileType, Stat};
 use rustix::io::Errno;
 
-use crate::io::{Area, Dir, File, NameKind, despite_pruning, errno};
+use crate::io::{Area, Dir, File, despite_pruning, errno};
 use crate::store::StorePath;
 use crate::store::fingerprint::Fingerprint;
 
 /// What stands at a path.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Found {
-    At(NameKind),
+    Absent,
+    File(Stat),
+    Folder,
+    /// A link, a socket or the like.
+    Other,
     /// Something above it is not a folder.
     Blocked,
 }
@@ -110,40 +113,39 @@ impl<'a> Tree<'a> {
     }
 
     pub(crate) fn inspect(&mut self, path: &StorePath) -> io::Result<Found> {
-        let (folder, name) = path.split();
-        self.look_in(folder, |dir| dir.entry(name))
+        self.inspect_unless(path, false)
     }
 
-    /// As `inspect`, and a system call cheaper, for a name that is known to be in no folder.
-    pub(crate) fn inspect_unused(&mut self, path: &StorePath) -> io::Result<Found> {
-        self.look_in(path.split().0, |_| Ok(NameKind::Absent))
-    }
-
-    fn look_in(
+    /// Saves a system call where the name `is_unused`: known to be in no folder.
+    pub(crate) fn inspect_unless(
         &mut self,
-        folder: &str,
-        look: impl FnOnce(&Dir) -> io::Result<NameKind>,
+        path: &StorePath,
+        is_unused: bool,
     ) -> io::Result<Found> {
-        match self.folder(folder) {
-            Ok(dir) => look(dir).map(Found::At),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Found::At(NameKind::Absent)),
-            Err(error) if is_unreachable(&error) => Ok(Found::Blocked),
-            Err(error) => Err(error),
-        }
+        let (folder, name) = path.split();
+        let stat = match self.folder(folder) {
+            Ok(_) if is_unused => None,
+            Ok(dir) => dir.stat(name)?,
+            Err(error) if error.kind() == ErrorKind::NotFound => None,
+            Err(error) if is_unreachable(&error) => return Ok(Found::Blocked),
+            Err(error) => return Err(error),
+        };
+        Ok(stat.map_or(Found::Absent, |stat| {
+            match FileType::from_raw_mode(stat.st_mode) {
+                FileType::RegularFile => Found::File(stat),
+                FileType::Directory => Found::Folder,
+                _ => Found::Other,
+            }
+        }))
     }
 
     /// `None` unless there is a plain file at `path` at this moment.
     pub(crate) fn fingerprint(&mut self, path: &StorePath) -> io::Result<Option<Fingerprint>> {
-        Ok(self.stat(path)?.as_ref().and_then(Fingerprint::of))
-    }
-
-    /// Of whatever is at `path` at this moment.
-    pub(crate) fn stat(&mut self, path: &StorePath) -> io::Result<Option<Stat>> {
-        let (folder, name) = path.split();
-        match self.folder_now(folder).and_then(|dir| dir.stat(name)) {
-            Err(error) if is_unreachable(&error) => Ok(None),
-            found => found,
-        }
+        self.drop_stale(path.split().0);
+        Ok(match self.inspect(path)? {
+            Found::File(stat) => Fingerprint::of(&stat),
+            _ => None,
+        })
     }
 
     /// Removes the empty folders above `path` that are longer than `len`, and gives their paths.
@@ -155,11 +157,7 @@ impl<'a> Tree<'a> {
 
     /// Whether a folder is at `path`, or could be made there.
     pub(crate) fn can_be_folder(&mut self, path: &StorePath) -> io::Result<bool> {
-        let found = self.inspect(path)?;
-        Ok(matches!(
-            found,
-            Found::At(NameKind::Folder | NameKind::Absent)
-        ))
+        Ok(matches!(self.inspect(path)?, Found::Folder | Found::Absent))
     }
 
     /// Syncs those of `folders` that the user has not moved away. Where a sync itself fails, `lost`

@@ -5,7 +5,6 @@ use std::io;
 
 use super::obstacle::is_permanent;
 use super::tail::{Evidence, Tail, Times};
-use crate::io::NameKind;
 use crate::store::layout::Layout;
 use crate::store::path::tree::{Found, Tree};
 use crate::store::{EventKind, StorePath};
@@ -37,10 +36,10 @@ pub(super) fn repeat(
                     continue;
                 }
                 match tree.inspect(&file.path) {
-                    Ok(Found::At(NameKind::File { .. })) if batch.len() >= BATCH => {
+                    Ok(Found::File(_)) if batch.len() >= BATCH => {
                         next = Some(event.seq.max(first + 1));
                     }
-                    Ok(Found::At(NameKind::File { .. })) => {
+                    Ok(Found::File(_)) => {
                         let (seq, latest) = (event.seq, tail.latest_times(&event.received_at));
                         batch.insert(file.path, Deletion { seq, latest });
                     }

@@ -172,9 +172,7 @@ impl<'a> Renames<'a> {
             }
             let (folder, name) = file.path.split();
             let taken = self.tree.inspect(&file.path).and_then(|found| match found {
-                Found::At(NameKind::File { .. }) if !is_kept => {
-                    self.tree.folder(folder)?.rename(name, &state, &kept)
-                }
+                Found::File(_) if !is_kept => self.tree.folder(folder)?.rename(name, &state, &kept),
                 _ => Ok(()),
             });
             match taken {
@@ -193,7 +191,7 @@ impl<'a> Renames<'a> {
             return Ok(());
         }
         let restored = self.tree.inspect(path).and_then(|found| match found {
-            Found::At(NameKind::Absent) => {
+            Found::Absent => {
                 let rename = |dir: &Dir| self.staging.rename(&backup, dir, name);
                 self.tree.add_to(folder, rename)
             }
