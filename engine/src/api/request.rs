@@ -15,7 +15,7 @@ use super::context::Context;
 use super::problem::ProblemKind;
 use super::terms::Chosen;
 use crate::form::{Limits, is_multipart, is_urlencoded};
-use crate::http::{Conditions, Head, encode_value, query_pairs};
+use crate::http::{Conditions, Head, encode_value};
 use crate::store::{Arrival, Precondition, Stamp, Turn};
 use crate::upload::Unqueued;
 use crate::{Checksum, Field, FileInfo, StorePath};
@@ -134,7 +134,7 @@ impl Request {
 
     /// The names and values of all query parameters, decoded, in the order sent.
     pub fn query_pairs(&self) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_, str>)> {
-        self.head.query().into_iter().flat_map(query_pairs)
+        form_urlencoded::parse(self.head.query().unwrap_or_default().as_bytes())
     }
 
     /// The first header of this name, in any letter case. A value that is not UTF-8 is given as

@@ -27,5 +27,5 @@ pub(crate) use head::{Head, HeadReader};
 pub(crate) use media::{inert_type, is_coding, is_part_of_stream, type_beyond_name};
 pub(crate) use range::{ByteRange, select_range, whole_len};
 pub(crate) use reply::{ReplyHead, is_header};
-pub(crate) use target::{decode_segment, encode_path, encode_value, query_pairs};
+pub(crate) use target::{decode_segment, encode_path, encode_value};
 pub(crate) use trailers::Trailers;

@@ -23,19 +23,3 @@ pub(crate) fn encode_path(path: &str) -> impl Iterator<Item = &str> {
 pub(crate) fn encode_value(value: &str) -> impl Iterator<Item = &str> {
     utf8_percent_encode(value, ENCODED_IN_VALUE)
 }
-
-/// Names and values, decoded as a form's are.
-pub(crate) fn query_pairs(query: &str) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_, str>)> {
-    query.split('&').map(|pair| {
-        let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
-        (decode_value(name), decode_value(value))
-    })
-}
-
-fn decode_value(text: &str) -> Cow<'_, str> {
-    if !text.contains('+') {
-        return percent_decode_str(text).decode_utf8_lossy();
-    }
-    let spaced = text.replace('+', " ");
-    Cow::Owned(percent_decode_str(&spaced).decode_utf8_lossy().into_owned())
-}

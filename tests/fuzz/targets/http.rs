@@ -55,9 +55,9 @@ fn check(head: &Head) {
         let encoded: String = http::encode_path(&path).collect();
         assert_eq!(http::decode_segment(&encoded), Some(path));
     }
-    for (_, value) in http::query_pairs(head.query().unwrap_or_default()) {
+    for (_, value) in form_urlencoded::parse(head.query().unwrap_or_default().as_bytes()) {
         let encoded = format!("a={}", http::encode_value(&value).collect::<String>());
-        assert!(http::query_pairs(&encoded).eq([("a".into(), value)]));
+        assert!(form_urlencoded::parse(encoded.as_bytes()).eq([("a".into(), value)]));
     }
     let range = String::from_utf8_lossy(head.header("range").unwrap_or_default());
     if let ByteRange::Part(range) = http::select_range(&range, 100) {
