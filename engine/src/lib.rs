@@ -10,6 +10,9 @@
 pub mod extract;
 pub mod form;
 pub mod multipart;
+#[cfg(feature = "programs")]
+#[doc(hidden)]
+pub mod programs;
 #[cfg(feature = "server")]
 pub mod testing;
 
@@ -31,8 +34,6 @@ mod io;
 mod runtime;
 #[cfg(feature = "server")]
 mod serve;
-#[cfg(feature = "programs")]
-mod size;
 #[cfg(feature = "server")]
 mod store;
 #[cfg(feature = "server")]
@@ -42,9 +43,6 @@ mod transport;
 #[cfg(feature = "server")]
 mod upload;
 
-#[cfg(feature = "programs")]
-#[doc(hidden)]
-pub use size::parse_size;
 #[cfg(feature = "server")]
 #[doc(hidden)]
 pub use time_constant::TimeConstant;

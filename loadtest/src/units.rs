@@ -4,12 +4,14 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
+use forebay_engine::programs;
+
 /// Bounds that keep sums of sizes and of times far from overflow.
 const MAX_SIZE: u64 = 1 << 50;
 const MAX_TIME: Duration = Duration::from_secs(365 * 24 * 3600);
 
 fn parse_size(text: &str) -> Result<u64, String> {
-    let size = forebay_engine::parse_size(text).filter(|&size| size <= MAX_SIZE);
+    let size = programs::parse_size(text).filter(|&size| size <= MAX_SIZE);
     size.ok_or_else(|| format!("{text:?} is not a size up to 1PiB, such as 4096, 500KB or 2GiB"))
 }
 
@@ -21,10 +23,7 @@ pub(crate) fn parse_positive_size(text: &str) -> Result<u64, String> {
 }
 
 pub(crate) fn parse_time(text: &str) -> Result<Duration, String> {
-    let time = match text.parse() {
-        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
-        Err(_) => humantime::parse_duration(text).ok(),
-    };
+    let time = programs::parse_time(text);
     time.filter(|time| !time.is_zero() && *time <= MAX_TIME)
         .ok_or("expected a time above zero and up to a year, such as 500ms, 30s or 5m".into())
 }

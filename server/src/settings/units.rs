@@ -1,10 +1,11 @@
-//! Sizes and times as flags take them: with a unit, or as plain bytes and seconds.
+//! The flags' parsers for sizes and times, with the words in which they refuse a value.
 
 use std::time::Duration;
 
+use forebay_engine::programs::{parse_size, parse_time};
+
 pub(crate) fn size(text: &str) -> Result<u64, String> {
-    forebay_engine::parse_size(text)
-        .ok_or_else(|| "not a size; write it like 1048576, 500MB or 2GiB".into())
+    parse_size(text).ok_or_else(|| "not a size; write it like 1048576, 500MB or 2GiB".into())
 }
 
 /// Exactly, in whichever unit takes the fewest digits.
@@ -42,11 +43,7 @@ pub(crate) fn memory_size(text: &str) -> Result<usize, String> {
 }
 
 pub(crate) fn time(text: &str) -> Result<Duration, String> {
-    let time = match text.trim().parse() {
-        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
-        Err(_) => humantime::parse_duration(text).ok(),
-    };
-    time.ok_or_else(|| "not a time; write it like 30, 500ms, 30s or 2h".into())
+    parse_time(text).ok_or_else(|| "not a time; write it like 30, 500ms, 30s or 2h".into())
 }
 
 pub(crate) fn positive_time(text: &str) -> Result<Duration, String> {

@@ -1,4 +1,6 @@
-//! Sizes as the flags of `forebay` and `forebay-load` take them. This is no part of the library's API.
+//! Sizes and times as flags take them: with a unit, or as plain bytes and seconds.
+
+use std::time::Duration;
 
 /// The bytes in `text`, such as `4096`, `500MB` or `1.5 GiB`, or `None` if it is not a size.
 pub fn parse_size(text: &str) -> Option<u64> {
@@ -15,6 +17,14 @@ pub fn parse_size(text: &str) -> Option<u64> {
         return None;
     }
     parse_size::parse_size(text.trim()).ok()
+}
+
+/// The time in `text`, such as `30`, `0.5` or `250ms`, or `None` if it is not a time.
+pub fn parse_time(text: &str) -> Option<Duration> {
+    match text.trim().parse() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => humantime::parse_duration(text).ok(),
+    }
 }
 
 #[cfg(test)]
