@@ -1,4 +1,4 @@
-//! The ways in which the server itself refuses a request, each with its status and its code.
+//! The refusals that the engine's `ProblemKind` lacks, each with its status and its code.
 //!
 //! docs/errors.md lists them with the engine's, and they are a contract.
 
@@ -6,10 +6,6 @@ use forebay_engine::Problem;
 
 #[derive(Clone, Copy)]
 pub(crate) enum ServerProblem {
-    /// The URL's path is not one that this request can store at.
-    InvalidPath,
-    /// The request holds only a piece of a file.
-    PartialUpload,
     /// The request is another store's command, such as a copy.
     ForeignCommand,
     /// A listing's `limit` is no number.
@@ -28,12 +24,6 @@ pub(crate) enum ServerProblem {
     ForeignHost,
     /// A web page that is not allowed made the request.
     ForeignOrigin,
-    /// There is no such route or file.
-    NotFound,
-    /// The URL does not take this method.
-    MethodNotAllowed,
-    /// The server has been told to stop.
-    ShuttingDown,
     /// Only the bucket knows the answer, and it cannot be asked.
     BucketUnavailable,
     /// The application has answered with this 4xx.
@@ -45,8 +35,6 @@ pub(crate) enum ServerProblem {
 impl ServerProblem {
     fn status_and_code(self) -> (u16, &'static str) {
         match self {
-            Self::InvalidPath => (400, "invalid_path"),
-            Self::PartialUpload => (400, "partial_upload"),
             Self::ForeignCommand => (400, "foreign_command"),
             Self::InvalidQuery => (400, "invalid_query"),
             Self::RefusedByApplication(status) => (status, "refused_by_application"),
@@ -58,9 +46,6 @@ impl ServerProblem {
             Self::OutsidePrefix => (403, "outside_prefix"),
             Self::ForeignHost => (403, "foreign_host"),
             Self::ForeignOrigin => (403, "foreign_origin"),
-            Self::NotFound => (404, "not_found"),
-            Self::MethodNotAllowed => (405, "method_not_allowed"),
-            Self::ShuttingDown => (503, "shutting_down"),
             Self::BucketUnavailable => (503, "bucket_unavailable"),
         }
     }

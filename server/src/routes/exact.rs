@@ -53,7 +53,8 @@ impl ExactUpload {
             }
         } else {
             grant.check(Right::Create, &path)?;
-            if !asks_to_create(request) && request.has_file(&path).await? {
+            // `If-None-Match: *` gets its 412. Other conditions would tell this client about the file.
+            if !request.forbids_any_file() && request.has_file(&path).await? {
                 return Err(cannot_replace());
             }
             Mode::Create
@@ -125,7 +126,7 @@ impl ExactUpload {
         }
         let file = storage.remote_file(request, &self.path).await?;
         if self.mode == Mode::Create && file.is_some() {
-            if asks_to_create(request) {
+            if request.forbids_any_file() {
                 request.check_conditions(file.as_ref())?;
             }
             return Err(cannot_replace());
@@ -143,11 +144,6 @@ impl ExactUpload {
             _ => problem,
         }
     }
-}
-
-/// Such a client gets a 412. Any other condition would tell one with no right to it about the file.
-fn asks_to_create(request: &Request) -> bool {
-    request.header("if-none-match") == Some("*")
 }
 
 fn cannot_replace() -> Problem {

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use forebay_engine::{Action, DeclaredFile, Problem, Request, StorePath};
+use forebay_engine::{Action, DeclaredFile, Problem, ProblemKind, Request, StorePath};
 
 use super::exact::ExactUpload;
 use super::foreign::{Change, refuse_command};
@@ -93,9 +93,9 @@ pub(super) async fn route(
             .await
             .map(Action::reply),
         "DELETE" if names_folder(rest) => {
-            Err(ServerProblem::NotFound.because("this URL names a folder, not a file"))
+            Err(ProblemKind::NotFound.because("this URL names a folder, not a file"))
         }
-        "PUT" if names_folder(rest) => Err(ServerProblem::InvalidPath
+        "PUT" if names_folder(rest) => Err(ProblemKind::InvalidPath
             .because("a PUT needs the file's name in its URL, as in /files/clip.mp4")),
         "PUT" | "POST" => {
             let upload =

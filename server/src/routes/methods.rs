@@ -1,8 +1,6 @@
 //! The answers that say which methods a URL takes.
 
-use forebay_engine::{Action, Problem, Reply, Request};
-
-use crate::problem::ServerProblem;
+use forebay_engine::{Action, Problem, ProblemKind, Reply, Request};
 
 pub(super) fn options(request: &Request, methods: &'static str) -> Action {
     let reply = Reply::new(204).header("Allow", methods);
@@ -15,7 +13,7 @@ pub(super) fn with_capabilities(reply: Reply, request: &Request) -> Reply {
 }
 
 pub(super) fn not_allowed(method: &str, allowed: &'static str) -> Problem {
-    ServerProblem::MethodNotAllowed
+    ProblemKind::MethodNotAllowed
         .because(format!(
             "{method} is not one of this URL's methods: {allowed}"
         ))

@@ -17,8 +17,8 @@ mod storage;
 use std::borrow::Cow;
 
 use forebay_engine::{
-    Action, Destination, Field, Handler, Outcome, PartBegin, PartEnd, Problem, Reply, ReplyRecord,
-    Request,
+    Action, Destination, Field, Handler, Outcome, PartBegin, PartEnd, Problem, ProblemKind, Reply,
+    ReplyRecord, Request,
 };
 use serde_json::json;
 
@@ -32,7 +32,6 @@ use crate::application::Replier;
 use crate::follow::FollowersCell;
 use crate::observe::log::Log;
 use crate::observe::metrics::Metrics;
-use crate::problem::ServerProblem;
 use methods::{not_allowed, options, with_capabilities};
 use pieces::Signs;
 use resumable::{offers_draft, set_scope, speaks_tus, without_secret};
@@ -250,7 +249,7 @@ impl Routes {
                 }
                 out.into_reply()
             }
-            _ => Err(ServerProblem::NotFound
+            _ => Err(ProblemKind::NotFound
                 .because("there is nothing at this URL; uploads go to /files/")),
         }
     }
@@ -258,7 +257,7 @@ impl Routes {
 
 async fn health(request: &Request) -> Result<Reply, Problem> {
     if request.is_server_stopping() {
-        return Err(ServerProblem::ShuttingDown.because("the server is shutting down"));
+        return Err(ProblemKind::ShuttingDown.because("the server is shutting down"));
     }
     request.check_store().await?;
     Ok(Reply::new(200).json(&json!({"status": "ok"})))

@@ -5,10 +5,9 @@
 
 use std::fmt;
 
-use forebay_engine::{Field, Problem, Request};
+use forebay_engine::programs::whole_len;
+use forebay_engine::{Field, Problem, ProblemKind, Request};
 use serde_json::{Map, Value};
-
-use crate::problem::ServerProblem;
 
 const DRAFT_HEADERS: [&str; 5] = [
     "upload-complete",
@@ -231,7 +230,7 @@ fn read_header(name: &str, value: &str) -> HeaderSign {
     }
     // jQuery File Upload, UpChunk, and the clients of nginx's upload module
     if is("content-range") || is("x-content-range") {
-        return whole_size(value).map_or(HeaderSign::Piece, HeaderSign::WholeSize);
+        return whole_len(value).map_or(HeaderSign::Piece, HeaderSign::WholeSize);
     }
     // tus without its version, the IETF's drafts, Firebase, ownCloud and sabre/dav
     let is_piece = is("upload-defer-length")
@@ -249,13 +248,6 @@ fn read_header(name: &str, value: &str) -> HeaderSign {
     }
 }
 
-/// The size of a file of which `range` has the first byte and the last.
-fn whole_size(range: &str) -> Option<u64> {
-    let (last, size) = range.strip_prefix("bytes 0-")?.split_once('/')?;
-    let size = size.parse().ok()?;
-    (last.parse::<u64>().ok()?.checked_add(1) == Some(size)).then_some(size)
-}
-
 /// S3's multipart uploads, Azure's blocks and Google's resumable uploads.
 fn marks_piece_in_query(request: &Request, name: &str, value: &str) -> bool {
     match name {
@@ -268,7 +260,7 @@ fn marks_piece_in_query(request: &Request, name: &str, value: &str) -> bool {
 }
 
 fn partial(sign: &str) -> Problem {
-    ServerProblem::PartialUpload.because(format!(
+    ProblemKind::PartialUpload.because(format!(
         "by {sign}, this request does not hold a whole file, and pieces are not joined here; \
          turn the uploader's chunking off, or use tus"
     ))

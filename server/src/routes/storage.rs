@@ -4,11 +4,10 @@
 
 use std::sync::Arc;
 
-use forebay_engine::{FileInfo, Problem, Reply, Request, StorePath};
+use forebay_engine::{FileInfo, Problem, ProblemKind, Reply, Request, StorePath};
 
 pub(super) use crate::follow::PinGuard;
 use crate::follow::{FileLocation, FollowersCell, Spool};
-use crate::problem::ServerProblem;
 
 /// With a spool, a longer folder could crowd the id out of a posted file's path.
 const MAX_SPOOL_FOLDER: usize = 400;
@@ -35,7 +34,7 @@ impl Storage {
         if folder.as_str().len() > MAX_SPOOL_FOLDER && self.is_spool().await {
             let detail =
                 format!("with --spool, a POST's folder has at most {MAX_SPOOL_FOLDER} bytes");
-            return Err(ServerProblem::InvalidPath.because(detail));
+            return Err(ProblemKind::InvalidPath.because(detail));
         }
         Ok(())
     }
@@ -130,5 +129,5 @@ impl Storage {
 }
 
 fn no_file(path: &StorePath) -> Problem {
-    ServerProblem::NotFound.because(format!("there is no file at {path:?}"))
+    ProblemKind::NotFound.because(format!("there is no file at {path:?}"))
 }
