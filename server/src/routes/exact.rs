@@ -1,4 +1,4 @@
-//! Uploads to one exact path: a `PUT`, or any upload under a `path` claim.
+//! Changes to one exact path: a `PUT`, a `DELETE`, or any upload under a `path` claim.
 
 use forebay_engine::{Action, Destination, Problem, ProblemKind, Request, StorePath};
 
@@ -9,12 +9,13 @@ use crate::problem::ServerProblem;
 /// A smaller body costs less than asking remote storage twice.
 const EARLY_CHECK_BYTES: u64 = 256 << 10;
 
-/// The commit holds an upload to its mode for a file on this disk, and this for any other.
-pub(super) struct ExactUpload {
+/// The commit holds a change to its mode and conditions where the file is on this disk. This does
+/// the same where only the bucket has the file.
+pub(super) struct ExactChange {
     path: StorePath,
     mode: Mode,
     files: usize,
-    _pin: Option<PinGuard>,
+    pin: Option<PinGuard>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,19 +23,20 @@ pub(super) enum Mode {
     Create,
     Replace,
     Either,
+    Delete,
 }
 
-impl ExactUpload {
+impl ExactChange {
     pub(super) fn new(path: StorePath, mode: Mode) -> Self {
         Self {
             path,
             mode,
             files: 0,
-            _pin: None,
+            pin: None,
         }
     }
 
-    /// Only a client with just one of the two rights costs a look.
+    /// Admits an upload. The store is looked at only if `grant` lacks the right to create or to replace.
     pub(super) async fn admit(
         storage: &Storage,
         request: &Request,
@@ -43,12 +45,12 @@ impl ExactUpload {
     ) -> Result<Self, Problem> {
         let mode = if grant.has(Right::Replace) {
             grant.check(Right::Replace, &path)?;
-            if !grant.has(Right::Create) && !storage.exists(request, &path).await? {
-                grant.check(Right::Create, &path)?;
-            }
             if grant.has(Right::Create) {
                 Mode::Either
             } else {
+                if !storage.exists(request, &path).await? {
+                    grant.require(Right::Create)?;
+                }
                 Mode::Replace
             }
         } else {
@@ -77,12 +79,13 @@ impl ExactUpload {
         self.mode != Mode::Create
     }
 
-    /// For a body that is the file.
+    /// For a deletion, or a body that is the file.
     pub(super) fn action(&self) -> Action {
         match self.mode {
             Mode::Create => Action::create(self.path.clone()),
             Mode::Replace => Action::replace(self.path.clone()),
             Mode::Either => Action::put(self.path.clone()),
+            Mode::Delete => Action::delete(self.path.clone()),
         }
     }
 
@@ -95,8 +98,8 @@ impl ExactUpload {
                 self.path
             ))),
             Mode::Create => Ok(Destination::create(self.path.clone())),
-            // Only a body that is the file has this mode, and its action says the same.
-            Mode::Replace => Ok(Destination::store()),
+            // No form has these modes, and the action has said where a raw body goes.
+            Mode::Replace | Mode::Delete => Ok(Destination::store()),
             Mode::Either => Ok(Destination::replace(self.path.clone())),
         }
     }
@@ -106,11 +109,11 @@ impl ExactUpload {
         storage: &Storage,
         request: &Request,
     ) -> Result<(), Problem> {
-        if self.depends_on_file(request) {
+        if self.depends_on_file(request) && self.pin.is_none() {
             // From here to the commit, a rival's file cannot leave this disk unseen.
-            self._pin = storage.pin(&self.path).await;
+            self.pin = storage.pin(&self.path).await;
         }
-        if self.mode == Mode::Replace {
+        if matches!(self.mode, Mode::Replace | Mode::Delete) {
             storage.check_present(request, &self.path).await?;
         }
         self.check_remote(storage, request).await

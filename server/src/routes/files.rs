@@ -4,8 +4,8 @@ use std::borrow::Cow;
 
 use forebay_engine::{Action, DeclaredFile, Problem, ProblemKind, Request, StorePath};
 
-use super::exact::ExactUpload;
-use super::foreign::{Change, refuse_command};
+use super::exact::{ExactChange, Mode};
+use super::foreign::{Change, refuse_command, refuse_empty_post};
 use super::listing::list;
 use super::methods::not_allowed;
 use super::resumable::speaks_tus;
@@ -13,7 +13,6 @@ use super::state::RequestState;
 use super::storage::Storage;
 use crate::access::{Grant, Right};
 use crate::application::Question;
-use crate::problem::ServerProblem;
 
 pub(super) const METHODS: &str = "GET, HEAD, POST, PUT, DELETE, OPTIONS";
 const KEEP_TREE: &str = "keep-tree";
@@ -99,16 +98,9 @@ pub(super) async fn route(
             .because("a PUT needs the file's name in its URL, as in /files/clip.mp4")),
         "PUT" | "POST" => {
             let upload =
-                ExactUpload::admit(storage, request, StorePath::from_url(rest)?, grant).await?;
-            // Many stores take an empty POST for a command, each by its own sign.
-            if change == Some(Change::PostToFile)
-                && request.content_length() == Some(0)
-                && !request.speaks_draft()
-                && storage.exists(request, upload.path()).await?
-            {
-                let detail =
-                    "an empty POST is taken for another store's command; to empty a file, use PUT";
-                return Err(ServerProblem::ForeignCommand.because(detail));
+                ExactChange::admit(storage, request, StorePath::from_url(rest)?, grant).await?;
+            if change == Some(Change::PostToFile) {
+                refuse_empty_post(storage, request, upload.path()).await?;
             }
             Ok(state.exact.insert(upload).action())
         }
@@ -117,13 +109,9 @@ pub(super) async fn route(
             storage.download(request, &path).await.map(Action::reply)
         }
         "DELETE" => {
-            let path = file(Right::Delete)?;
-            storage.check_present(request, &path).await?;
-            if request.is_conditional() {
-                state.pin = storage.pin(&path).await;
-                request.check_conditions(storage.remote_file(request, &path).await?.as_ref())?;
-            }
-            Ok(Action::delete(path))
+            let mut deletion = ExactChange::new(file(Right::Delete)?, Mode::Delete);
+            deletion.before_commit(storage, request).await?;
+            Ok(state.exact.insert(deletion).action())
         }
         method => Err(not_allowed(method, METHODS)),
     }
@@ -149,7 +137,7 @@ async fn post(
     // A grant's one file may be posted to its own URL too.
     let folder = grant.folder(wanted.filter(|wanted| Some(wanted) != grant.path.as_ref()))?;
     if let Some(path) = grant.path.clone() {
-        state.exact = Some(ExactUpload::admit(storage, request, path, grant).await?);
+        state.exact = Some(ExactChange::admit(storage, request, path, grant).await?);
     } else if let Some(folder) = &folder {
         storage.check_folder(folder).await?;
     }

@@ -4,8 +4,9 @@
 //! rights, and a header or the query says which. Taken at its method's word, such a request would empty,
 //! overwrite or delete the file.
 
-use forebay_engine::{Problem, Request};
+use forebay_engine::{Problem, Request, StorePath};
 
+use super::storage::Storage;
 use crate::problem::ServerProblem;
 
 /// Commands only where they have no value, so that `?acl=private` stays the user's own.
@@ -90,6 +91,20 @@ pub(super) fn refuse_command(request: &Request, change: Change) -> Result<(), Pr
         }
     };
     Err(ServerProblem::ForeignCommand.because(detail))
+}
+
+/// Many stores take an empty POST to a file for a command, each by a sign of its own.
+pub(super) async fn refuse_empty_post(
+    storage: &Storage,
+    request: &Request,
+    path: &StorePath,
+) -> Result<(), Problem> {
+    let is_empty = request.content_length() == Some(0) && !request.speaks_draft();
+    if is_empty && storage.exists(request, path).await? {
+        let detail = "an empty POST is taken for another store's command; to empty a file, use PUT";
+        return Err(ServerProblem::ForeignCommand.because(detail));
+    }
+    Ok(())
 }
 
 fn is_command(request: &Request, change: Change, name: &str, value: &str) -> bool {

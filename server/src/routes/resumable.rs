@@ -4,7 +4,7 @@ use forebay_engine::{Action, Problem, Request, ResumableUpload};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::exact::{ExactUpload, Mode};
+use super::exact::{ExactChange, Mode};
 use super::methods::options;
 use super::state::RequestState;
 use crate::access::{Access, Grant, Right, Scope};
@@ -48,7 +48,7 @@ pub(super) async fn route(
                 true => Mode::Either,
                 false => Mode::Create,
             };
-            state.exact = Some(ExactUpload::new(path.clone(), mode));
+            state.exact = Some(ExactChange::new(path.clone(), mode));
         }
         None => grant.check_in(right, upload.folder())?,
     }
@@ -98,7 +98,7 @@ pub(super) fn offers_draft(request: &Request, grant: &Grant) -> bool {
 pub(super) fn set_scope(request: &mut Request, grant: &Grant, state: &RequestState) {
     let (mut scope, exact) = (grant.scope(), state.exact.as_ref());
     scope.path = exact.map(|upload| upload.path().clone());
-    scope.replaces = exact.is_some_and(ExactUpload::replaces);
+    scope.replaces = exact.is_some_and(ExactChange::replaces);
     scope.tree = state.tree.clone();
     request.set_scope(json!(scope));
 }

@@ -1,17 +1,14 @@
 //! What one request's later hooks need to know from its first.
 
-use super::exact::ExactUpload;
+use super::exact::ExactChange;
 use super::pieces::Signs;
-use super::storage::PinGuard;
 use crate::access::GrantLimit;
 use crate::application::Answer;
 
 #[derive(Default)]
 pub(crate) struct RequestState {
     pub(super) limit: GrantLimit,
-    pub(super) exact: Option<ExactUpload>,
-    /// Keeps the file of a conditional deletion on this disk, where the commit can judge it.
-    pub(super) pin: Option<PinGuard>,
+    pub(super) exact: Option<ExactChange>,
     /// The id by which a post keeps its folders.
     pub(super) tree: Option<String>,
     /// For an upload that must be a whole file.
