@@ -12,7 +12,7 @@ const SPOOL_NOTE: &str =
     "This shows this node's disk only. Files that have been shipped are in the bucket.";
 
 #[derive(Serialize)]
-struct Page {
+struct ListingPage {
     #[serde(flatten)]
     listing: Listing,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -44,7 +44,7 @@ pub(super) async fn list(
         }
         other => other?,
     };
-    Ok(private_json(&Page { listing, note }))
+    Ok(private_json(&ListingPage { listing, note }))
 }
 
 pub(super) fn private_json(value: &impl Serialize) -> Reply {

@@ -33,7 +33,7 @@ use crate::follow::FollowersCell;
 use crate::observe::log::Log;
 use crate::observe::metrics::Metrics;
 use methods::{not_allowed, options, with_capabilities};
-use pieces::Signs;
+use pieces::PieceCheck;
 use resumable::{offers_draft, set_scope, speaks_tus, without_secret};
 use state::RequestState;
 
@@ -83,8 +83,8 @@ impl Handler for Routes {
         state: &mut RequestState,
         field: &Field,
     ) -> Result<(), Problem> {
-        if let Some(signs) = &mut state.signs {
-            signs.see_field(field);
+        if let Some(check) = &mut state.piece_check {
+            check.see_field(field);
         }
         Ok(())
     }
@@ -95,14 +95,17 @@ impl Handler for Routes {
         state: &mut RequestState,
         part: PartEnd,
     ) -> Result<(), Problem> {
-        if let Some(signs) = &mut state.signs {
-            signs.see_file(part.size());
+        if let Some(check) = &mut state.piece_check {
+            check.see_file(part.size());
         }
         Ok(())
     }
 
     async fn body_end(&self, request: &Request, state: &mut RequestState) -> Result<(), Problem> {
-        state.signs.as_ref().map_or(Ok(()), Signs::check_at_end)?;
+        state
+            .piece_check
+            .as_ref()
+            .map_or(Ok(()), PieceCheck::check_at_end)?;
         match &mut state.exact {
             Some(upload) => upload.before_commit(&self.storage, request).await,
             None => Ok(()),
@@ -215,7 +218,7 @@ impl Routes {
         state.is_plain_upload = matches!(request.method(), "POST" | "PUT") && !is_tus;
         let is_draft = state.is_plain_upload && offers_draft(request, &grant);
         if state.is_plain_upload && !self.allows_pieces {
-            state.signs = Some(Signs::of_head(request, is_draft)?);
+            state.piece_check = Some(PieceCheck::of_head(request, is_draft)?);
         }
         let mut action = files::route(&self.storage, request, rest, &grant, state).await?;
         if is_draft {

@@ -3,6 +3,7 @@
 //! They take any 2xx for success, and leave the joining to the server. So a receipt for a piece
 //! would tell a user that a file is stored when it is not. One piece of one is a whole file.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use forebay_engine::programs::whole_len;
@@ -18,7 +19,7 @@ const DRAFT_HEADERS: [&str; 5] = [
 ];
 
 /// What a field, a query parameter or a header says of a piece.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Meaning {
     Number,
     Count,
@@ -75,51 +76,39 @@ impl Meaning {
 }
 
 /// A number, and the name that it was sent under.
-struct Said {
+struct Parameter {
     name: String,
     value: u64,
 }
 
-impl Said {
-    fn new(name: &str, value: &str) -> Option<Self> {
-        let value = value.trim().parse().ok()?;
-        // Only dashes can make a known name longer than this.
-        let name = name[..name.floor_char_boundary(64)].to_owned();
-        Some(Self { name, value })
-    }
-}
-
-impl fmt::Display for Said {
+impl fmt::Display for Parameter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}={}", self.name, self.value)
     }
 }
 
-/// What a request has shown so far.
+/// Gathers the parameters by which uploaders mark a piece, from the head and then from the fields.
 #[derive(Default)]
-pub(super) struct Signs {
-    number: Option<Said>,
-    count: Option<Said>,
-    file_size: Option<Said>,
-    offset: Option<Said>,
-    total: Option<Said>,
+pub(super) struct PieceCheck {
+    /// The first number that came with each meaning.
+    numbers: BTreeMap<Meaning, Parameter>,
     has_name: bool,
     /// From a header that needs no other sign beside it.
-    whole_size: Option<Said>,
+    whole_size: Option<Parameter>,
     /// The bytes in its files, once one has come.
     received: Option<u64>,
 }
 
-impl Signs {
+impl PieceCheck {
     /// Refuses an upload whose head shows it to be a piece, or the opening of a protocol for pieces.
     /// If it `is_draft`, the headers of the IETF's resumable uploads are the engine's to judge.
     pub(super) fn of_head(request: &Request, is_draft: bool) -> Result<Self, Problem> {
-        let mut signs = Self::default();
+        let mut check = Self::default();
         for (name, value) in request.query_pairs() {
             if marks_piece_in_query(request, &name, &value) {
                 return Err(partial(&format!("the query parameter {name:?}")));
             }
-            signs.note(&name, &value);
+            check.note(&name, &value);
         }
         let is_engines = |name: &str| {
             is_draft
@@ -130,18 +119,20 @@ impl Signs {
         for (name, value) in request.headers().filter(|(name, _)| !is_engines(name)) {
             let value = str::from_utf8(value).unwrap_or_default();
             match read_header(name, value) {
-                HeaderSign::Piece => return Err(partial(&format!("the header {name}"))),
+                Some(HeaderSign::Piece) => return Err(partial(&format!("the header {name}"))),
                 // The size of an encoded body says nothing of the file's.
-                HeaderSign::WholeSize(value) if request.header("content-encoding").is_none() => {
+                Some(HeaderSign::WholeSize(value))
+                    if request.header("content-encoding").is_none() =>
+                {
                     let name = name.to_owned();
-                    signs.whole_size = Some(Said { name, value });
+                    check.whole_size = Some(Parameter { name, value });
                 }
-                _ => signs.note(name, value),
+                _ => check.note(name, value),
             }
         }
-        signs.check_count()?;
-        signs.check_size(request.content_length().unwrap_or(u64::MAX))?;
-        Ok(signs)
+        check.check_count()?;
+        check.check_size(request.content_length().unwrap_or(u64::MAX))?;
+        Ok(check)
     }
 
     pub(super) fn see_field(&mut self, field: &Field) {
@@ -166,12 +157,13 @@ impl Signs {
             return self.check_size(0);
         };
         self.check_count()?;
-        let offset = self.offset.as_ref().filter(|_| self.has_name);
+        let get = |meaning| self.numbers.get(&meaning);
+        let offset = get(Meaning::Offset).filter(|_| self.has_name);
         for (place, size) in [
-            (self.number.as_ref(), &self.file_size),
-            (offset, &self.total),
+            (get(Meaning::Number), Meaning::FileSize),
+            (offset, Meaning::Total),
         ] {
-            if let (Some(place), Some(size)) = (place, size)
+            if let (Some(place), Some(size)) = (place, get(size))
                 && place.value.max(received) < size.value
             {
                 return Err(partial(&format!("{place} and {size}")));
@@ -181,23 +173,22 @@ impl Signs {
     }
 
     fn note(&mut self, name: &str, value: &str) {
-        let slot = match Meaning::of(name) {
-            Some(Meaning::Number) => &mut self.number,
-            Some(Meaning::Count) => &mut self.count,
-            Some(Meaning::FileSize) => &mut self.file_size,
-            Some(Meaning::Offset) => &mut self.offset,
-            Some(Meaning::Total) => &mut self.total,
-            Some(Meaning::Name) => return self.has_name = true,
-            None => return,
+        let Some(meaning) = Meaning::of(name) else {
+            return;
         };
-        if slot.is_none() {
-            *slot = Said::new(name, value);
+        self.has_name |= meaning == Meaning::Name;
+        if let Ok(value) = value.trim().parse() {
+            // Only dashes can make a known name longer than this.
+            let name = name[..name.floor_char_boundary(64)].to_owned();
+            self.numbers
+                .entry(meaning)
+                .or_insert(Parameter { name, value });
         }
     }
 
     fn check_count(&self) -> Result<(), Problem> {
-        match (&self.number, &self.count) {
-            (Some(number), Some(count)) if count.value > 1 => {
+        match [Meaning::Number, Meaning::Count].map(|meaning| self.numbers.get(&meaning)) {
+            [Some(number), Some(count)] if count.value > 1 => {
                 Err(partial(&format!("{number} and {count}")))
             }
             _ => Ok(()),
@@ -206,7 +197,7 @@ impl Signs {
 
     fn check_size(&self, at_most: u64) -> Result<(), Problem> {
         match &self.whole_size {
-            Some(Said { name, value }) if at_most < *value => Err(partial(&format!(
+            Some(Parameter { name, value }) if at_most < *value => Err(partial(&format!(
                 "the header {name}, which gives the file {value} bytes"
             ))),
             _ => Ok(()),
@@ -215,37 +206,30 @@ impl Signs {
 }
 
 enum HeaderSign {
-    None,
     Piece,
     WholeSize(u64),
 }
 
-fn read_header(name: &str, value: &str) -> HeaderSign {
+fn read_header(name: &str, value: &str) -> Option<HeaderSign> {
     let is = |known: &str| name.eq_ignore_ascii_case(known);
     // FilePond, and Google's resumable uploads
     if is("upload-length") || is("x-upload-content-length") {
-        return value
-            .parse()
-            .map_or(HeaderSign::None, HeaderSign::WholeSize);
+        return value.parse().ok().map(HeaderSign::WholeSize);
     }
     // jQuery File Upload, UpChunk, and the clients of nginx's upload module
     if is("content-range") || is("x-content-range") {
-        return whole_len(value).map_or(HeaderSign::Piece, HeaderSign::WholeSize);
+        return Some(whole_len(value).map_or(HeaderSign::Piece, HeaderSign::WholeSize));
     }
     // tus without its version, the IETF's drafts, Firebase, ownCloud and sabre/dav
     let is_piece = is("upload-defer-length")
         || is("upload-concat")
         || (is("upload-offset") && value != "0")
-        || (is("upload-complete") && boolean(value) == Some(false))
-        || (is("upload-incomplete") && boolean(value) == Some(true))
+        || (is("upload-complete") && value.starts_with("?0"))
+        || (is("upload-incomplete") && value.starts_with("?1"))
         || (is("x-goog-upload-protocol") && value == "resumable")
         || is("oc-chunked")
         || is("x-update-range");
-    if is_piece {
-        HeaderSign::Piece
-    } else {
-        HeaderSign::None
-    }
+    is_piece.then_some(HeaderSign::Piece)
 }
 
 /// S3's multipart uploads, Azure's blocks and Google's resumable uploads.
@@ -264,9 +248,4 @@ fn partial(sign: &str) -> Problem {
         "by {sign}, this request does not hold a whole file, and pieces are not joined here; \
          turn the uploader's chunking off, or use tus"
     ))
-}
-
-fn boolean(structured: &str) -> Option<bool> {
-    let item = sfv::Parser::new(structured).parse::<sfv::Item>().ok()?;
-    item.bare_item.as_boolean()
 }

@@ -1,7 +1,7 @@
 //! What one request's later hooks need to know from its first.
 
 use super::exact::ExactChange;
-use super::pieces::Signs;
+use super::pieces::PieceCheck;
 use crate::access::GrantLimit;
 use crate::application::Answer;
 
@@ -12,7 +12,7 @@ pub(crate) struct RequestState {
     /// The id by which a post keeps its folders.
     pub(super) tree: Option<String>,
     /// For an upload that must be a whole file.
-    pub(super) signs: Option<Signs>,
+    pub(super) piece_check: Option<PieceCheck>,
     /// Whether the application may answer it, if it stores a file. tus has replies of its own.
     pub(super) is_plain_upload: bool,
     /// The words with which the application has refused it.
