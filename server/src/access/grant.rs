@@ -2,10 +2,9 @@
 
 use forebay_engine::form::ErrorKind;
 use forebay_engine::{Problem, ProblemKind, Request, StorePath};
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Right, Rights};
+use super::rights::{Right, Rights};
 use crate::problem::ServerProblem;
 
 /// Where anonymous clients write when others have credentials, so that they can neither plant files
@@ -46,20 +45,6 @@ pub(crate) struct Grant {
     /// In Unix seconds.
     pub(crate) expires: Option<f64>,
     pub(super) meta: Option<Value>,
-}
-
-/// What a resumable upload keeps from the request that created it. It is stored with the upload.
-#[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Scope {
-    max_size: Option<u64>,
-    types: Vec<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) path: Option<StorePath>,
-    /// Whether it may replace a file at that path.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub(crate) replaces: bool,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) tree: Option<String>,
 }
 
 /// The grant's `max_size` and its source, where that is tighter than the server's own limit.
@@ -137,25 +122,6 @@ impl Grant {
                 .map(|()| Some(folder)),
             _ => Ok(own),
         }
-    }
-
-    pub(crate) fn scope(&self) -> Scope {
-        Scope {
-            max_size: self.max_size,
-            types: self.types.clone(),
-            ..Scope::default()
-        }
-    }
-
-    /// As `impose`, and an upload's own `scope` too.
-    pub(crate) fn impose_with(
-        mut self,
-        scope: &Scope,
-        request: &mut Request,
-    ) -> Result<GrantLimit, Problem> {
-        self.max_size = self.max_size.into_iter().chain(scope.max_size).min();
-        request.set_limits(request.limits().clone().restrict_types(&scope.types)?);
-        self.impose(request)
     }
 
     /// Gives the request the grant's limits and meta data. They only ever narrow the server's.

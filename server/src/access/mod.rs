@@ -23,7 +23,7 @@ pub(crate) use self::claims::{AUDIENCE, Claims};
 use self::credential::Credential;
 pub(crate) use self::flags::{AccessFlags, TicketSecretFlags};
 use self::grant::{ANONYMOUS_FOLDER, Principal};
-pub(crate) use self::grant::{Grant, GrantLimit, Scope};
+pub(crate) use self::grant::{Grant, GrantLimit};
 pub(crate) use self::origins::{BaseUrl, Origins, parse_origin};
 pub(crate) use self::rights::{Right, Rights};
 use self::ticket::TicketKey;

@@ -1,16 +1,40 @@
 //! `/resumable/ID`: a resumable upload's own URL.
 
-use forebay_engine::{Action, Problem, Request, ResumableUpload};
-use serde::Deserialize;
+use forebay_engine::{Action, Problem, Request, ResumableUpload, StorePath};
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::exact::{ExactChange, Mode};
 use super::methods::options;
 use super::state::RequestState;
-use crate::access::{Access, Grant, Right, Scope};
+use crate::access::{Access, Grant, Right};
 use crate::application::Question;
 
 pub(crate) const RESUMABLE: &str = "/resumable/";
+
+/// What a resumable upload's later requests are held to. It is stored with the upload.
+///
+/// The engine keeps the limits and the tree too, but not in the records of earlier releases.
+#[derive(Default, Serialize, Deserialize)]
+struct Scope {
+    max_size: Option<u64>,
+    types: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    path: Option<StorePath>,
+    /// Whether it may replace a file at that path.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    replaces: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    tree: Option<String>,
+}
+
+impl Scope {
+    fn of(upload: &ResumableUpload) -> serde_json::Result<Self> {
+        upload
+            .scope()
+            .map_or(Ok(Self::default()), Self::deserialize)
+    }
+}
 
 /// The client must be allowed to create the file that the upload becomes.
 pub(super) async fn route(
@@ -25,7 +49,7 @@ pub(super) async fn route(
     // Whether there is such an upload is told only to a client that has the right.
     let upload = request.resumable_upload(id).await;
     let question = || Ok(question(request, upload.as_ref().ok()));
-    let grant = access
+    let mut grant = access
         .authorize(request, None, question, &mut state.refusal)
         .await?;
     // In the drafts, a GET can ask for the offset, which ends a running request.
@@ -36,11 +60,7 @@ pub(super) async fn route(
     };
     grant.require(right)?;
     let upload = upload?;
-    let scope = upload
-        .scope()
-        .map(Scope::deserialize)
-        .transpose()?
-        .unwrap_or_default();
+    let scope = Scope::of(&upload)?;
     match &scope.path {
         Some(path) => {
             grant.check(right, path)?;
@@ -55,7 +75,9 @@ pub(super) async fn route(
     if let Some(tree) = &scope.tree {
         request.set_tree(tree)?;
     }
-    state.limit = grant.impose_with(&scope, request)?;
+    request.set_limits(request.limits().clone().restrict_types(&scope.types)?);
+    grant.max_size = grant.max_size.into_iter().chain(scope.max_size).min();
+    state.limit = grant.impose(request)?;
     access.carry_on(request);
     state.is_plain_upload = meant_method(request) == "PATCH" && !speaks_tus(request);
     Ok(Action::resume(upload))
@@ -67,8 +89,7 @@ fn question(request: &Request, upload: Option<&ResumableUpload>) -> Question {
         .unwrap_or_default();
     let mut question = Question::new(request, request.path().to_owned(), &file);
     question.folder = upload.and_then(ResumableUpload::folder).cloned();
-    let scope = upload.and_then(|upload| Scope::deserialize(upload.scope()?).ok());
-    if let Some(scope) = scope {
+    if let Some(Ok(scope)) = upload.map(Scope::of) {
         (question.claimed_path, question.keep_tree) = (scope.path, scope.tree.is_some());
     }
     // One with a deferred length is given it by a later request.
@@ -96,11 +117,14 @@ pub(super) fn offers_draft(request: &Request, grant: &Grant) -> bool {
 
 /// Attaches what the later requests of a resumable upload are held to.
 pub(super) fn set_scope(request: &mut Request, grant: &Grant, state: &RequestState) {
-    let (mut scope, exact) = (grant.scope(), state.exact.as_ref());
-    scope.path = exact.map(|upload| upload.path().clone());
-    scope.replaces = exact.is_some_and(ExactChange::replaces);
-    scope.tree = state.tree.clone();
-    request.set_scope(json!(scope));
+    let exact = state.exact.as_ref();
+    request.set_scope(json!(Scope {
+        max_size: grant.max_size,
+        types: grant.types.clone(),
+        path: exact.map(|upload| upload.path().clone()),
+        replaces: exact.is_some_and(ExactChange::replaces),
+        tree: state.tree.clone(),
+    }));
 }
 
 /// An upload's URL is a credential. Its start is enough to tell uploads apart.
