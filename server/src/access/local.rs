@@ -1,12 +1,10 @@
 //! Whether a request comes from a program on this machine. A proxy on this machine connects from
 //! loopback too, so the peer's address alone does not tell.
 
-use std::net::IpAddr;
-
 use forebay_engine::{Problem, Request};
 
-use super::origins::split_port;
 use crate::problem::ServerProblem;
+use crate::settings::url::is_loopback_host;
 
 /// What proxies, tunnels and CDNs add, besides `X-Forwarded-*`. Clients send none of these.
 const PROXY_HEADERS: [&str; 7] = [
@@ -21,15 +19,6 @@ const PROXY_HEADERS: [&str; 7] = [
 
 /// The flags of which any one closes an open server.
 pub(super) const ACCESS_FLAGS: &str = "--token, --ticket-secret, --approve or --anonymous RIGHTS";
-
-/// Whether `host`, which has no port, can only mean this machine (RFC 6761, 6.3).
-pub(super) fn is_loopback_host(host: &str) -> bool {
-    let last_label = host.rsplit_once('.').map_or(host, |(_, last)| last);
-    last_label.eq_ignore_ascii_case("localhost")
-        || host
-            .parse::<IpAddr>()
-            .is_ok_and(|ip| ip.to_canonical().is_loopback())
-}
 
 pub(super) fn is_local(request: &Request) -> bool {
     request.peer().ip().to_canonical().is_loopback()
@@ -51,8 +40,7 @@ pub(super) fn refuse_relayed(request: &Request) -> Result<(), Problem> {
 
 /// The name that a proxy was reached by, or one that a web page has pointed at this machine.
 fn foreign_host(request: &Request) -> Option<&str> {
-    let host = request.host();
-    host.filter(|host| !is_loopback_host(split_port(host).0))
+    request.host().filter(|host| !is_loopback_host(host))
 }
 
 fn proxy_header(request: &Request) -> Option<&str> {

@@ -24,7 +24,7 @@ use self::credential::Credential;
 pub(crate) use self::flags::{AccessFlags, TicketSecretFlags};
 use self::grant::{ANONYMOUS_FOLDER, Principal};
 pub(crate) use self::grant::{Grant, GrantLimit};
-pub(crate) use self::origins::{BaseUrl, Origins, parse_origin};
+pub(crate) use self::origins::Origins;
 pub(crate) use self::rights::{Right, Rights};
 use self::ticket::TicketKey;
 use crate::application::{Answer, Approver, Question, Verdict};

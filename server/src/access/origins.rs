@@ -5,84 +5,13 @@ use forebay_engine::{Problem, Reply, Request};
 
 use super::local;
 use crate::problem::ServerProblem;
+use crate::settings::url::BaseUrl;
 
 const METHODS: &str = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS";
 const EXPOSED: &str = "Location, Date, ETag, Content-Range, Accept-Ranges, Content-Disposition, Retry-After, \
     WWW-Authenticate, Tus-Resumable, Tus-Version, Tus-Extension, Tus-Max-Size, Tus-Checksum-Algorithm, \
     Upload-Offset, Upload-Length, Upload-Defer-Length, Upload-Metadata, Upload-Expires, Upload-Concat, \
     Upload-Complete, Upload-Incomplete, Upload-Limit, Upload-Draft-Interop-Version, Accept-Patch";
-
-const FAULT: &str = "write it like https://example.com, in ASCII and with no user or query";
-
-/// An http or https URL with no query, spelled as a browser spells an origin.
-#[derive(Clone)]
-pub(crate) struct BaseUrl {
-    origin: String,
-    /// Empty, or with a slash at its start and none at its end.
-    path: String,
-}
-
-impl BaseUrl {
-    pub(crate) fn parse(text: &str) -> Result<Self, &'static str> {
-        let url = Self::in_any_scheme(text)?;
-        let is_web = url.origin.starts_with("http://") || url.origin.starts_with("https://");
-        is_web.then_some(url).ok_or(FAULT)
-    }
-
-    fn in_any_scheme(text: &str) -> Result<Self, &'static str> {
-        let (scheme, rest) = text.trim().split_once("://").ok_or(FAULT)?;
-        let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-        let scheme = scheme.to_ascii_lowercase();
-        let default_port = match scheme.as_str() {
-            "http" => ":80",
-            "https" => ":443",
-            // A slip for one of those, and no app's own.
-            other if other.starts_with("ht") => return Err(FAULT),
-            _ => "",
-        };
-        let made_of = |text: &str, marks: &str| {
-            text.chars()
-                .all(|c| c.is_ascii_alphanumeric() || marks.contains(c))
-        };
-        let (host, port) = split_port(authority);
-        if host.is_empty()
-            || !scheme.starts_with(|c: char| c.is_ascii_alphabetic())
-            || !made_of(&scheme, "+-.")
-            || !made_of(host, "-._:")
-            || !made_of(path, "-._~/%+")
-            || port.is_some_and(|port| port.parse::<u16>().is_err())
-        {
-            return Err(FAULT);
-        }
-        let authority = authority.strip_suffix(default_port).unwrap_or(authority);
-        Ok(Self {
-            origin: format!("{scheme}://{}", authority.to_ascii_lowercase()),
-            path: path.trim_end_matches('/').to_owned(),
-        })
-    }
-
-    /// Whether only this machine can reach it.
-    pub(crate) fn is_loopback(&self) -> bool {
-        local::is_loopback_host(split_port(authority(&self.origin)).0)
-    }
-
-    /// `path` begins with a slash.
-    pub(crate) fn join(&self, path: &str) -> String {
-        format!("{}{}{path}", self.origin, self.path)
-    }
-}
-
-/// A value of `--cors-origin`. Apps and extensions have schemes of their own, as in `capacitor://localhost`.
-pub(crate) fn parse_origin(text: &str) -> Result<String, &'static str> {
-    if text.trim() == "*" {
-        return Ok("*".into());
-    }
-    let url = BaseUrl::in_any_scheme(text)?;
-    url.path
-        .is_empty()
-        .then_some(url.origin)
-        .ok_or("an origin has no path")
-}
 
 pub(crate) struct Origins {
     allowed: Vec<String>,
@@ -103,7 +32,7 @@ impl Origins {
         );
         Ok(Self {
             allowed: allowed.to_vec(),
-            public: public.map(|url| url.origin.clone()),
+            public: public.map(BaseUrl::origin),
             takes_cookies,
         })
     }
@@ -141,9 +70,11 @@ impl Origins {
     }
 
     fn is_own(&self, request: &Request, origin: &str) -> bool {
-        let host = request.host();
+        let authority = origin.split_once("://").map_or("", |(_, rest)| rest);
         self.public.as_deref() == Some(origin)
-            || host.is_some_and(|host| authority(origin).eq_ignore_ascii_case(host))
+            || request
+                .host()
+                .is_some_and(|host| authority.eq_ignore_ascii_case(host))
     }
 
     /// The answer to a CORS preflight, if the request is one. It needs no credential.
@@ -231,22 +162,4 @@ fn embedder(request: &Request) -> Option<&str> {
 fn foreign_origin(origin: &str) -> Problem {
     let detail = format!("pages at {origin:?} may not use this server; --cors-origin allows them");
     ServerProblem::ForeignOrigin.because(detail)
-}
-
-fn authority(origin: &str) -> &str {
-    origin
-        .split_once("://")
-        .map_or("", |(_, authority)| authority)
-}
-
-/// The host, without an IPv6 address's brackets, and the port.
-pub(super) fn split_port(authority: &str) -> (&str, Option<&str>) {
-    let (host, port) = match authority.rsplit_once(':') {
-        Some((host, port)) if !port.contains(']') => (host, Some(port)),
-        _ => (authority, None),
-    };
-    let bare = host
-        .strip_prefix('[')
-        .and_then(|host| host.strip_suffix(']'));
-    (bare.unwrap_or(host), port)
 }

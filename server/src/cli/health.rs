@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
 use clap::Args;
-use reqwest::{Client, StatusCode, redirect};
+use reqwest::StatusCode;
 
+use crate::outbound::client;
 use crate::settings::{listen_address, units};
 
 const AFTER_HELP: &str = "\
@@ -66,14 +67,9 @@ pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
 }
 
 async fn ask(url: &str, timeout: Duration) -> anyhow::Result<StatusCode> {
-    // Deprecated for lacking post-quantum key exchange; the alternative is a far heavier build.
-    #[allow(deprecated)]
-    let _ = rustls::crypto::ring::default_provider().install_default();
-    let client = Client::builder()
+    let client = client::builder()
         .no_proxy()
-        .redirect(redirect::Policy::none())
         .timeout(timeout)
-        .http1_only()
         // The certificate names the public host and not this address. Nor will it do to compare
         // it with the file, which is newer from a renewal until SIGHUP. No secret is sent.
         .tls_danger_accept_invalid_certs(true)

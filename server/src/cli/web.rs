@@ -8,8 +8,8 @@ use clap::Args;
 use forebay_engine::Tls;
 use ipnet::IpNet;
 
-use crate::access::{BaseUrl, parse_origin};
 use crate::settings::network;
+use crate::settings::url::{BaseUrl, parse_origin};
 
 #[derive(Args)]
 pub(crate) struct WebFlags {

@@ -1,14 +1,15 @@
 //! The HTTP client for the application and the bucket. It follows no redirect, since that would
 //! take signed data where the operator did not send it.
 
-use std::net::{IpAddr, ToSocketAddrs};
+use std::net::ToSocketAddrs;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
-use reqwest::{Certificate, Client, Url, redirect};
+use reqwest::{Certificate, Client, ClientBuilder, Url, redirect};
 
 use crate::blocking::blocking;
+use crate::settings::url::is_loopback_host;
 
 /// The system's resolver. reqwest would run it on tokio's pool, which panics for want of a thread.
 struct Resolver;
@@ -32,21 +33,26 @@ pub(crate) fn parse_url(bytes: &[u8]) -> anyhow::Result<Url> {
     Ok(url)
 }
 
-/// A client for `target`, or for AWS itself. It trusts `roots` besides the system's.
-pub(crate) fn build(target: Option<&Url>, roots: Vec<Certificate>) -> anyhow::Result<Client> {
+/// The settings that all of the program's clients have.
+pub(crate) fn builder() -> ClientBuilder {
     // Deprecated for lacking post-quantum key exchange; the alternative is a far heavier build.
     #[allow(deprecated)]
     let _ = rustls::crypto::ring::default_provider().install_default();
+    Client::builder()
+        .user_agent(concat!("forebay/", env!("CARGO_PKG_VERSION")))
+        .redirect(redirect::Policy::none())
+        .http1_only()
+}
+
+/// A client for `target`, or for AWS itself. It trusts `roots` besides the system's.
+pub(crate) fn build(target: Option<&Url>, roots: Vec<Certificate>) -> anyhow::Result<Client> {
     let builder = || {
-        let builder = Client::builder()
-            .user_agent(concat!("forebay/", env!("CARGO_PKG_VERSION")))
-            .redirect(redirect::Policy::none())
+        let builder = builder()
             .connect_timeout(Duration::from_secs(5))
             // S3 closes a connection after 20 idle seconds, and a request sent just then is in doubt.
             .pool_idle_timeout(Duration::from_secs(15))
-            .dns_resolver(Resolver)
-            .http1_only();
-        match target.is_some_and(is_loopback) {
+            .dns_resolver(Resolver);
+        match target.and_then(Url::host_str).is_some_and(is_loopback_host) {
             true => builder.no_proxy(),
             false => builder,
         }
@@ -59,12 +65,4 @@ pub(crate) fn build(target: Option<&Url>, roots: Vec<Certificate>) -> anyhow::Re
         other => other,
     }
     .context("cannot make an HTTP client")
-}
-
-fn is_loopback(url: &Url) -> bool {
-    let host = url.host_str().unwrap_or_default();
-    match host.trim_matches(['[', ']']).parse::<IpAddr>() {
-        Ok(address) => address.to_canonical().is_loopback(),
-        Err(_) => host == "localhost" || host.ends_with(".localhost"),
-    }
 }

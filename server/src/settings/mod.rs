@@ -5,6 +5,7 @@ pub(crate) mod lists;
 mod secret;
 mod text;
 pub(crate) mod units;
+pub(crate) mod url;
 
 pub(crate) use address::{listen_address, network};
 pub(crate) use secret::Secret;
