@@ -6,7 +6,7 @@ use clap::Args;
 
 use super::rights::Right;
 use super::ticket::TicketKey;
-use crate::settings::Secret;
+use crate::settings::{OneOf, Secret};
 
 #[derive(Args)]
 pub(crate) struct AccessFlags {
@@ -20,7 +20,7 @@ pub(crate) struct AccessFlags {
     pub(super) tickets: TicketSecretFlags,
     /// What a client with no credential may do; create alone makes a drop box. Beside a token or
     /// tickets, it writes only below anonymous/
-    #[arg(long, value_name = "RIGHTS", value_delimiter = ',', value_parser = Right::parser())]
+    #[arg(long, value_name = "RIGHTS", value_delimiter = ',', value_parser = OneOf(Right::NAMED))]
     pub(super) anonymous: Vec<Right>,
 }
 

@@ -2,13 +2,9 @@
 
 use std::fmt;
 
-use clap::ValueEnum;
-use clap::builder::EnumValueParser;
 use serde::{Deserialize, Serialize};
 
-use crate::settings::lists::Trimmed;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Right {
     Create,
@@ -20,9 +16,15 @@ pub(crate) enum Right {
 }
 
 impl Right {
-    pub(crate) fn parser() -> Trimmed<EnumValueParser<Self>> {
-        Trimmed(EnumValueParser::new())
-    }
+    /// In the order of the variants.
+    pub(crate) const NAMED: &[(&str, Self)] = &[
+        ("create", Self::Create),
+        ("read", Self::Read),
+        ("replace", Self::Replace),
+        ("delete", Self::Delete),
+        ("list", Self::List),
+        ("monitor", Self::Monitor),
+    ];
 
     pub(super) fn writes(self) -> bool {
         matches!(self, Self::Create | Self::Replace | Self::Delete)
@@ -31,14 +33,7 @@ impl Right {
 
 impl fmt::Display for Right {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Create => "create",
-            Self::Read => "read",
-            Self::Replace => "replace",
-            Self::Delete => "delete",
-            Self::List => "list",
-            Self::Monitor => "monitor",
-        })
+        f.write_str(Self::NAMED[*self as usize].0)
     }
 }
 
@@ -57,20 +52,15 @@ impl Rights {
     }
 
     pub(crate) fn each(self) -> impl Iterator<Item = Right> {
-        let all = Right::value_variants().iter().copied();
+        let all = Right::NAMED.iter().map(|&(_, right)| right);
         all.filter(move |&right| self.has(right))
     }
 }
 
 impl fmt::Display for Rights {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self
-            .each()
-            .map(|right| right.to_string())
-            .collect::<Vec<_>>()
-            .join(", ")
-            .as_str()
-        {
+        let names: Vec<_> = self.each().map(|right| right.to_string()).collect();
+        match names.join(", ").as_str() {
             "" => f.write_str("no rights"),
             list => f.write_str(list),
         }

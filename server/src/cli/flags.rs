@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use clap::{Args, ValueEnum};
+use clap::{ArgAction, Args};
 use forebay_engine::form::{Limits, OnReject};
 use forebay_engine::{Backend, Builder, Checksum, Http2, RawPath, SECRET_FIELDS, Server};
 
@@ -18,7 +18,28 @@ use crate::application::ApplicationFlags;
 use crate::follow::{FollowFlags, StoreSettings, Template};
 use crate::observe::lines::Format;
 use crate::routes::Filters;
-use crate::settings::{listen_address, lists, units};
+use crate::settings::{OneOf, listen_address, lists, units};
+
+const SWITCH: OneOf<bool> = OneOf(&[("on", true), ("off", false)]);
+const IO: OneOf<ForcedBackend> = OneOf(&[
+    ("auto", None),
+    ("uring", Some(Backend::Uring)),
+    ("portable", Some(Backend::Portable)),
+]);
+const HTTP2: OneOf<Http2> = OneOf(&[
+    ("off", Http2::Off),
+    ("accept", Http2::Accept),
+    ("prefer", Http2::Prefer),
+]);
+const RAW_PATH: OneOf<RawPath> = OneOf(&[
+    ("auto", RawPath::Auto),
+    ("splice", RawPath::Splice),
+    ("buffers", RawPath::Buffers),
+]);
+const ON_REJECT: OneOf<OnReject> = OneOf(&[("fail", OnReject::Fail), ("skip", OnReject::Skip)]);
+
+/// Under its own name, clap would take the `Option` to mean that the flag may be absent.
+type ForcedBackend = Option<Backend>;
 
 #[derive(Args)]
 pub(crate) struct Flags {
@@ -32,17 +53,17 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "N")]
     pub(crate) workers: Option<NonZeroUsize>,
     /// Sync an upload to disk before acknowledging it
-    #[arg(long, value_enum, default_value = "on")]
-    pub(crate) sync: Switch,
+    #[arg(long, value_parser = SWITCH, action = ArgAction::Set, default_value = "on")]
+    pub(crate) sync: bool,
     /// The I/O back end; auto is portable where io_uring is refused
-    #[arg(long, value_enum, default_value = "auto")]
-    io: Io,
+    #[arg(long, value_parser = IO, default_value = "auto")]
+    io: ForcedBackend,
     /// Whether to speak HTTP/2; accept picks HTTP/1.1 for a TLS client that offers both
-    #[arg(long, value_enum, default_value = "accept")]
-    http2: Http2Mode,
+    #[arg(long, value_parser = HTTP2, default_value = "accept")]
+    http2: Http2,
     /// How raw bodies get from socket to file
-    #[arg(long, value_enum, default_value = "auto")]
-    pub(crate) raw_path: Raw,
+    #[arg(long, value_parser = RAW_PATH, default_value = "auto")]
+    pub(crate) raw_path: RawPath,
     /// Read and count uploads but store nothing, as a target for load tests
     #[arg(long)]
     pub(crate) discard: bool,
@@ -90,8 +111,8 @@ pub(crate) struct Flags {
     )]
     allow_ext: Vec<String>,
     /// What a file that is too large or not allowed does to the rest of its form
-    #[arg(long, value_enum, default_value = "fail")]
-    on_reject: Reject,
+    #[arg(long, value_parser = ON_REJECT, default_value = "fail")]
+    on_reject: OnReject,
     /// Store each piece from an uploader such as Dropzone as a file, for an application that joins them
     #[arg(long)]
     pub(crate) allow_pieces: bool,
@@ -113,39 +134,6 @@ pub(crate) struct Flags {
     pub(crate) follow: FollowFlags,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub(crate) enum Switch {
-    On,
-    Off,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Io {
-    Auto,
-    Uring,
-    Portable,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-pub(crate) enum Raw {
-    Auto,
-    Splice,
-    Buffers,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Http2Mode {
-    Off,
-    Accept,
-    Prefer,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Reject {
-    Fail,
-    Skip,
-}
-
 impl Flags {
     pub(crate) fn builder(&self) -> anyhow::Result<Builder> {
         let mut builder = if self.discard {
@@ -154,17 +142,9 @@ impl Flags {
             Server::builder(&self.dir)
         }
         .listen(self.listen)
-        .sync(self.sync == Switch::On)
-        .raw_path(match self.raw_path {
-            Raw::Auto => RawPath::Auto,
-            Raw::Splice => RawPath::Splice,
-            Raw::Buffers => RawPath::Buffers,
-        })
-        .http2(match self.http2 {
-            Http2Mode::Off => Http2::Off,
-            Http2Mode::Accept => Http2::Accept,
-            Http2Mode::Prefer => Http2::Prefer,
-        })
+        .sync(self.sync)
+        .raw_path(self.raw_path)
+        .http2(self.http2)
         .name_template(self.name_template.parsed.clone())
         .spool(self.follow.spool)
         .checksums(self.checksum.iter().copied())
@@ -191,11 +171,7 @@ impl Flags {
                 proxies.iter().any(|network| network.contains(&address))
             });
         }
-        Ok(match self.io {
-            Io::Auto => builder,
-            Io::Uring => builder.backend(Backend::Uring),
-            Io::Portable => builder.backend(Backend::Portable),
-        })
+        Ok(self.io.into_iter().fold(builder, Builder::backend))
     }
 
     /// Notes on settings that may be meant, but more likely refuse uploads by mistake.
@@ -263,21 +239,14 @@ impl Flags {
     }
 
     fn form_limits(&self) -> anyhow::Result<Limits> {
-        let extensions: Vec<_> = self
-            .allow_ext
-            .iter()
-            .filter(|item| !item.is_empty())
-            .collect();
+        let Filters { extensions, .. } = self.filters();
         ensure!(
             self.allow_ext.is_empty() || !extensions.is_empty(),
             "--allow-ext is empty, and would refuse every file; to allow all, leave it out"
         );
         self.limits
             .of_forms()
-            .on_reject(match self.on_reject {
-                Reject::Fail => OnReject::Fail,
-                Reject::Skip => OnReject::Skip,
-            })
+            .on_reject(self.on_reject)
             .allow_extensions(extensions)
             .allow_types(&self.allow_type)
             .context("--allow-type")?

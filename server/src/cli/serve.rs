@@ -1,6 +1,7 @@
 //! `forebay serve`: puts the handler together, starts the engine, and passes signals on to it.
 
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -9,7 +10,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
-use super::banner::Banner;
+use super::banner;
 use super::flags::Flags;
 use crate::access::{Access, Origins};
 use crate::follow::{Prepared, SetAsidePaths};
@@ -57,9 +58,9 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
     )?;
     let exposure = web.exposure(flags.listen);
     let access = Access::new(&flags.access, origins, approver, exposure, &mut notices)?;
+    let access = Arc::new(access);
     let tls = flags.web.tls()?;
     let prepared = Prepared::new(&flags.follow, &flags.store_settings(), signer)?;
-    let banner = Banner::new(flags, &access, tls.is_some(), notices);
     let followers = prepared.as_ref().map(|prepared| prepared.followers.clone());
     let routes = Routes {
         page: Page::new(&access),
@@ -70,7 +71,7 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
         filters: flags.filters(),
         replier,
         followers,
-        access,
+        access: Arc::clone(&access),
     };
     let mut builder = flags.builder()?;
     if let Some(tls) = &tls {
@@ -92,7 +93,7 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
         .spawn(move || handle_signals(signals, &stopper, grace, tls.as_ref()))
         .context("cannot start a thread")?;
     // Last, since it tells whoever waits for it that the start cannot fail any more.
-    banner.print(&server);
+    banner::print(flags, &access, &server, notices);
     let ended = server.wait();
     followers.map_or(Ok(()), |followers| followers.stop())?;
     match ended {

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::access::{AUDIENCE, Claims, Right, TicketSecretFlags};
 use crate::observe::console;
-use crate::settings::units;
+use crate::settings::{OneOf, units};
 
 /// The end of the year 9999, beyond which a date cannot be written.
 const LAST_DATE: u64 = 253_402_300_799;
@@ -39,7 +39,7 @@ pub(crate) struct Flags {
     /// What it allows
     #[arg(
         long,
-        value_parser = Right::parser(),
+        value_parser = OneOf(Right::NAMED),
         value_name = "LIST",
         value_delimiter = ',',
         default_value = "create"

@@ -15,7 +15,7 @@ use crate::settings::url::{BaseUrl, parse_origin};
 pub(crate) struct WebFlags {
     /// Serve HTTPS with this PEM certificate chain; SIGHUP reads it and the key again
     #[arg(long, value_name = "FILE")]
-    tls_cert: Option<PathBuf>,
+    pub(super) tls_cert: Option<PathBuf>,
     /// The certificate's private key, as PEM
     #[arg(long, value_name = "FILE")]
     tls_key: Option<PathBuf>,

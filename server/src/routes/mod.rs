@@ -15,6 +15,7 @@ mod state;
 mod storage;
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use forebay_engine::{
     Action, Destination, Field, Handler, Outcome, PartBegin, PartEnd, Problem, ProblemKind, Reply,
@@ -40,7 +41,7 @@ use state::RequestState;
 const TOP_METHODS: &str = "GET, HEAD, OPTIONS";
 
 pub(crate) struct Routes {
-    pub(crate) access: Access,
+    pub(crate) access: Arc<Access>,
     pub(crate) page: Page,
     pub(crate) metrics: Metrics,
     pub(crate) log: Log,

@@ -1,32 +1,5 @@
 //! The items of flags that take lists.
 
-use std::ffi::OsStr;
-
-use clap::builder::{PossibleValue, TypedValueParser};
-use clap::{Arg, Command};
-
-/// Lets a space follow each comma.
-#[derive(Clone)]
-pub(crate) struct Trimmed<P>(pub(crate) P);
-
-impl<P: TypedValueParser> TypedValueParser for Trimmed<P> {
-    type Value = P::Value;
-
-    fn parse_ref(
-        &self,
-        command: &Command,
-        arg: Option<&Arg>,
-        value: &OsStr,
-    ) -> Result<P::Value, clap::Error> {
-        let trimmed = value.to_str().map_or(value, |text| text.trim().as_ref());
-        self.0.parse_ref(command, arg, trimmed)
-    }
-
-    fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
-        self.0.possible_values()
-    }
-}
-
 /// Whether an item of `--allow-type` starts as no registered type does, as `images/*`.
 pub(crate) fn is_unregistered_type(pattern: &str) -> bool {
     const FIRST_HALVES: &str =
