@@ -42,7 +42,7 @@ pub(super) fn read(claims: Claims, principal: Principal, now: SystemTime) -> Res
     let expires = claim::<f64>(&claims, "exp")?;
     match expires {
         None if principal == Principal::Ticket => {
-            return Err(invalid("it has no exp claim".into()));
+            return Err(Fault::Invalid("it has no exp claim".into()));
         }
         Some(expires) if now >= expires => return Err(Fault::Expired(span(now - expires))),
         _ => expires.map_or(Ok(()), check_unit)?,
@@ -50,15 +50,12 @@ pub(super) fn read(claims: Claims, principal: Principal, now: SystemTime) -> Res
     if let Some(begins) =
         claim::<f64>(&claims, "nbf")?.filter(|&begins| now + LEEWAY_SECONDS < begins)
     {
-        return Err(invalid(format!(
+        return Err(Fault::Invalid(format!(
             "its nbf claim lies {} ahead",
             span(begins - now)
         )));
     }
-    Ok(Grant {
-        expires,
-        ..grant(claims, principal)?
-    })
+    grant(claims, principal, expires)
 }
 
 /// Refuses a JWT that was signed for another purpose, as a login is.
@@ -70,7 +67,7 @@ pub(super) fn check_addressee(claims: &Claims) -> Result<(), Fault> {
     }
     // A null or misspelt limit is the likelier cause, and has its own words.
     check_limits(claims)?;
-    Err(invalid(format!(
+    Err(Fault::Invalid(format!(
         "it has none of forebay's claims, and so may be meant for something else; add \"aud\": \"{AUDIENCE}\""
     )))
 }
@@ -81,7 +78,7 @@ fn check_audience(claims: &Claims) -> Result<(), Fault> {
         None | Some(Value::Null) => Ok(()),
         Some(Value::Array(names)) if names.iter().any(|name| name == AUDIENCE) => Ok(()),
         Some(name) if name == AUDIENCE => Ok(()),
-        Some(_) => Err(invalid(format!(
+        Some(_) => Err(Fault::Invalid(format!(
             "its aud claim is neither \"{AUDIENCE}\" nor an array that holds it"
         ))),
     }
@@ -113,7 +110,9 @@ fn check_limits(claims: &Claims) -> Result<(), Fault> {
                 ));
             }
             None if let Some(key) = claims.keys().find(is_misspelt) => {
-                return Err(invalid(format!("its claim {key:?} must be spelt {name}")));
+                return Err(Fault::Invalid(format!(
+                    "its claim {key:?} must be spelt {name}"
+                )));
             }
             _ => {}
         }
@@ -121,7 +120,7 @@ fn check_limits(claims: &Claims) -> Result<(), Fault> {
     Ok(())
 }
 
-fn grant(mut claims: Claims, principal: Principal) -> Result<Grant, Fault> {
+fn grant(mut claims: Claims, principal: Principal, expires: Option<f64>) -> Result<Grant, Fault> {
     check_limits(&claims)?;
     let prefix = claim::<String>(&claims, "prefix")?
         .map(|prefix| StorePath::new(prefix.strip_suffix('/').unwrap_or(&prefix)))
@@ -151,7 +150,7 @@ fn grant(mut claims: Claims, principal: Principal) -> Result<Grant, Fault> {
     }
     Ok(Grant {
         principal,
-        expires: None,
+        expires,
         path,
         rights: Rights::of(&list(&claims, "rights")?.unwrap_or(vec![Right::Create])),
         prefix,
@@ -182,9 +181,5 @@ fn span(seconds: f64) -> humantime::FormattedDuration {
 }
 
 fn bad_claim(name: &str, fault: impl std::fmt::Display) -> Fault {
-    invalid(format!("its {name} claim is wrong: {fault}"))
-}
-
-fn invalid(fault: String) -> Fault {
-    Fault::Invalid(fault)
+    Fault::Invalid(format!("its {name} claim is wrong: {fault}"))
 }

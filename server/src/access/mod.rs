@@ -172,7 +172,8 @@ impl Access {
                     }
                 })
             }
-            // A guest needs to hear that, and not that the application does not know them.
+            // A guest with an old ticket needs to hear that it has expired, and not that the
+            // application does not know them.
             Verdict::Refused(Answer {
                 status: 401 | 403, ..
             }) if identified
@@ -194,7 +195,8 @@ impl Access {
             return Ok(Grant::unconfined(Principal::Operator, Rights::ALL));
         };
         let could_sign_in = self.takes_credentials();
-        let Some(credential) = self.credential(request) else {
+        let found = could_sign_in.then(|| Credential::find(request)).flatten();
+        let Some(credential) = found.filter(|found| !self.is_foreign_password(found)) else {
             return Ok(Grant {
                 prefix: self.anonymous_folder.clone(),
                 ..Grant::unconfined(Principal::Anonymous { could_sign_in }, rights)
@@ -222,13 +224,6 @@ impl Access {
         }
     }
 
-    fn credential(&self, request: &Request) -> Option<Credential> {
-        let found = self
-            .takes_credentials()
-            .then(|| Credential::find(request))?;
-        found.filter(|found| !self.is_foreign_password(found))
-    }
-
     fn is_token(&self, text: &str) -> bool {
         self.token.as_ref().is_some_and(|token| token.matches(text))
     }
@@ -249,7 +244,8 @@ impl Access {
         names
     }
 
-    /// Calls a password wrong if it was passed over, and the request then lacks a credential.
+    /// A password that is not this server's is passed over. Where that leaves the request without
+    /// the credential that it needs, this tells the client that its password is wrong.
     pub(crate) fn explain(&self, request: &Request, problem: Problem) -> Problem {
         match Credential::find(request) {
             Some(Credential::Password(_)) if problem.code() == "credential_required" => {
@@ -287,22 +283,17 @@ impl Access {
         let Some(rights) = self.anonymous else {
             return "open to programs on this machine".into();
         };
-        let token = if self.takes_token() { "token; " } else { "" };
-        let tickets = if self.tickets.is_some() {
-            "tickets; "
-        } else {
-            ""
-        };
-        let approval = if self.asks_application() {
-            "approval; "
-        } else {
-            ""
-        };
+        let ways = [
+            self.token.as_ref().and(Some("token; ")),
+            self.tickets.as_ref().and(Some("tickets; ")),
+            self.approver.as_ref().and(Some("approval; ")),
+        ];
+        let ways: String = ways.into_iter().flatten().collect();
         let place = match &self.anonymous_folder {
             Some(folder) => format!(", writing only below {folder}/"),
             None => String::new(),
         };
-        format!("{token}{tickets}{approval}anonymous: {rights}{place}")
+        format!("{ways}anonymous: {rights}{place}")
     }
 }
 

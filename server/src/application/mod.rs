@@ -35,32 +35,18 @@ impl ApplicationFlags {
         self.approve.is_some() || self.reply_from.is_some()
     }
 
-    pub(crate) fn approver(
+    pub(crate) fn callers(
         &self,
         signer: &Signer,
         workers: usize,
-    ) -> anyhow::Result<Option<Approver>> {
-        let caller = self.caller(self.approve.as_ref(), signer, workers);
-        Ok(caller.context("--approve cannot be used")?.map(Approver))
-    }
-
-    pub(crate) fn replier(
-        &self,
-        signer: &Signer,
-        workers: usize,
-    ) -> anyhow::Result<Option<Replier>> {
-        let caller = self.caller(self.reply_from.as_ref(), signer, workers);
-        Ok(caller.context("--reply-from cannot be used")?.map(Replier))
-    }
-
-    fn caller(
-        &self,
-        url: Option<&Secret>,
-        signer: &Signer,
-        workers: usize,
-    ) -> anyhow::Result<Option<Caller>> {
-        url.map(|url| Caller::new(url, signer.clone(), self.application_timeout, workers))
-            .transpose()
+    ) -> anyhow::Result<(Option<Approver>, Option<Replier>)> {
+        let new = |url| Caller::new(url, signer.clone(), self.application_timeout, workers);
+        let approver = self.approve.as_ref().map(new).transpose();
+        let replier = self.reply_from.as_ref().map(new).transpose();
+        Ok((
+            approver.context("--approve cannot be used")?.map(Approver),
+            replier.context("--reply-from cannot be used")?.map(Replier),
+        ))
     }
 
     /// The banner's line. It leaves out the URLs, which may hold passwords.

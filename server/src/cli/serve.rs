@@ -48,8 +48,7 @@ fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<(
         .or_else(|| std::thread::available_parallelism().ok());
     let workers = workers.unwrap_or(NonZeroUsize::MIN);
     let signer = flags.follow.signer(flags.application.has_calls())?;
-    let approver = flags.application.approver(&signer, workers.get())?;
-    let replier = flags.application.replier(&signer, workers.get())?;
+    let (approver, replier) = flags.application.callers(&signer, workers.get())?;
     let web = &flags.web;
     let origins = Origins::new(
         &web.cors_origin,
