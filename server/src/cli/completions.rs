@@ -12,12 +12,12 @@ Examples:
 
 #[derive(Args)]
 #[command(after_help = AFTER_HELP)]
-pub(crate) struct Flags {
+pub(crate) struct CompletionsFlags {
     /// The shell that the script is for
     shell: Shell,
 }
 
-pub(crate) fn run(flags: &Flags, mut cli: Command) -> anyhow::Result<()> {
+pub(crate) fn run(flags: &CompletionsFlags, mut cli: Command) -> anyhow::Result<()> {
     // The generator panics when a write fails, so it gets a buffer.
     let mut script = Vec::new();
     clap_complete::generate(flags.shell, &mut cli, "forebay", &mut script);

@@ -19,7 +19,7 @@ sends no credential, and does not check the certificate.";
 
 #[derive(Args)]
 #[command(after_help = AFTER_HELP)]
-pub(crate) struct Flags {
+pub(crate) struct HealthFlags {
     /// The address that the server listens on; 0.0.0.0 and :: stand for loopback
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8080", value_parser = listen_address)]
     listen: SocketAddr,
@@ -34,7 +34,7 @@ pub(crate) struct Flags {
     timeout: Duration,
 }
 
-impl Flags {
+impl HealthFlags {
     fn url(&self) -> anyhow::Result<String> {
         let mut address = self.listen;
         ensure!(
@@ -52,7 +52,7 @@ impl Flags {
     }
 }
 
-pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
+pub(crate) fn run(flags: &HealthFlags) -> anyhow::Result<()> {
     let url = flags.url()?;
     let status = tokio::runtime::Builder::new_current_thread()
         .enable_all()

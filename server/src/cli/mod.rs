@@ -1,18 +1,12 @@
-//! The command line: one file for each subcommand, and the flags and banner of `forebay serve`.
+//! The command line: one module for each subcommand, and `config` for where settings come from.
 
-mod banner;
 mod completions;
 mod config;
-mod flags;
 mod health;
-mod help;
-mod limits;
 mod manual;
-mod media;
 mod serve;
 mod ticket;
 mod verify;
-mod web;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -32,23 +26,23 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Take uploads over HTTP and store them
-    Serve(Box<flags::Flags>),
+    Serve(Box<serve::ServeFlags>),
     /// Make a ticket, with which a browser can upload for a while
-    Ticket(Box<ticket::Flags>),
+    Ticket(Box<ticket::TicketFlags>),
     /// Check a store against its journal
-    Verify(verify::Flags),
+    Verify(verify::VerifyFlags),
     /// Ask a running server whether it is healthy
-    Health(health::Flags),
+    Health(health::HealthFlags),
     /// Print the manual page, as roff
     #[command(after_help = "Example:\n  forebay manual | man -l -")]
     Manual,
     /// Print a shell's completion script
-    Completions(completions::Flags),
+    Completions(completions::CompletionsFlags),
 }
 
 fn cli() -> clap::Command {
     Cli::command().mut_subcommands(|command| match command.get_name() {
-        "serve" => help::arrange(command),
+        "serve" => serve::help::arrange(command),
         _ => command,
     })
 }

@@ -18,7 +18,7 @@ const LAST_DATE: u64 = 253_402_300_799;
 #[command(
     after_help = "Example:\n  forebay ticket --ticket-secret-file secret --prefix users/42 --max-size 2GiB --types 'video/*'"
 )]
-pub(crate) struct Flags {
+pub(crate) struct TicketFlags {
     #[command(flatten)]
     secret: TicketSecretFlags,
     /// How long the ticket is good for
@@ -58,7 +58,7 @@ fn prefix(text: &str) -> Result<String, &'static str> {
 }
 
 /// Only the ticket goes to stdout.
-pub(crate) fn run(flags: &Flags, notices: Vec<String>) -> anyhow::Result<()> {
+pub(crate) fn run(flags: &TicketFlags, notices: Vec<String>) -> anyhow::Result<()> {
     let key = flags
         .secret
         .key()?

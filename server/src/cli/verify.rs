@@ -12,13 +12,13 @@ use crate::observe::lines::Printable;
 #[command(
     after_help = "It exits with 1 if anything differs. Files that have been moved away or added are listed, and are no fault."
 )]
-pub(crate) struct Flags {
+pub(crate) struct VerifyFlags {
     /// The store's folder
     #[arg(long, default_value = "./forebay-data")]
     dir: PathBuf,
 }
 
-pub(crate) fn run(flags: &Flags) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(flags: &VerifyFlags) -> anyhow::Result<ExitCode> {
     let found = forebay_engine::verify(&flags.dir)?;
     let mut out = std::io::BufWriter::new(std::io::stdout().lock());
     for difference in &found.differences {

@@ -5,12 +5,17 @@ use std::io::Write;
 
 use forebay_engine::{Backend, Server};
 
-use super::flags::Flags;
+use super::flags::ServeFlags;
 use crate::access::{Access, Right};
 use crate::observe::console;
 use crate::observe::lines::Format;
 
-pub(super) fn print(flags: &Flags, access: &Access, server: &Server, mut notices: Vec<String>) {
+pub(super) fn print(
+    flags: &ServeFlags,
+    access: &Access,
+    server: &Server,
+    mut notices: Vec<String>,
+) {
     let (is_tls, address) = (flags.web.tls_cert.is_some(), server.local_addr());
     let is_proxied = flags.web.public_url.is_some();
     if access.takes_credentials() && !is_tls && !is_proxied && !address.ip().is_loopback() {
@@ -65,7 +70,7 @@ pub(super) fn print(flags: &Flags, access: &Access, server: &Server, mut notices
     let _ = std::io::stdout().write_all(text.as_bytes());
 }
 
-fn folder(flags: &Flags, server: &Server) -> String {
+fn folder(flags: &ServeFlags, server: &Server) -> String {
     let dir = std::path::absolute(&flags.dir).unwrap_or_else(|_| flags.dir.clone());
     match server.why_volatile() {
         _ if flags.discard => "none: --discard throws every upload away".to_owned(),

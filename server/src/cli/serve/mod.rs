@@ -1,5 +1,12 @@
 //! `forebay serve`: puts the handler together, starts the engine, and passes signals on to it.
 
+mod banner;
+mod flags;
+pub(super) mod help;
+mod limits;
+mod media;
+mod web;
+
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,15 +17,14 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
-use super::banner;
-use super::flags::Flags;
+pub(super) use self::flags::ServeFlags;
 use crate::access::{Access, Origins};
 use crate::follow::{Prepared, SetAsidePaths};
 use crate::observe::log::Log;
 use crate::observe::metrics::Metrics;
 use crate::routes::{Page, Routes, Storage};
 
-pub(crate) fn run(flags: &Flags, notices: Vec<String>) -> anyhow::Result<()> {
+pub(crate) fn run(flags: &ServeFlags, notices: Vec<String>) -> anyhow::Result<()> {
     for resource in [Resource::Nofile, Resource::Memlock] {
         let limit = getrlimit(resource);
         let _ = setrlimit(
@@ -35,7 +41,7 @@ pub(crate) fn run(flags: &Flags, notices: Vec<String>) -> anyhow::Result<()> {
     ended
 }
 
-fn serve(flags: &Flags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<()> {
+fn serve(flags: &ServeFlags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<()> {
     // SIGXFSZ is caught so that a file past `ulimit -f` fails its request and not the process.
     let signals =
         Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ]).context("cannot catch signals")?;

@@ -55,7 +55,7 @@ Examples:
   forebay serve --ticket-secret-file secret --anonymous read --live live --keep live=10m
   forebay serve --ship s3://media/uploads --spool --webhook https://app.example.com/stored";
 
-pub(super) fn arrange(mut serve: Command) -> Command {
+pub(crate) fn arrange(mut serve: Command) -> Command {
     let flags = GROUPS
         .into_iter()
         .flat_map(|(heading, flags)| flags.split(' ').map(move |flag| (heading, flag)));

@@ -42,7 +42,7 @@ const ON_REJECT: OneOf<OnReject> = OneOf(&[("fail", OnReject::Fail), ("skip", On
 type ForcedBackend = Option<Backend>;
 
 #[derive(Args)]
-pub(crate) struct Flags {
+pub(crate) struct ServeFlags {
     /// The store's folder
     #[arg(long, default_value = "./forebay-data")]
     pub(crate) dir: PathBuf,
@@ -134,7 +134,7 @@ pub(crate) struct Flags {
     pub(crate) follow: FollowFlags,
 }
 
-impl Flags {
+impl ServeFlags {
     pub(crate) fn builder(&self) -> anyhow::Result<Builder> {
         let mut builder = if self.discard {
             Server::without_store()
