@@ -160,14 +160,14 @@ impl<'a> Content<'a> {
 }
 
 /// Compares a stream of bytes with a content.
-pub(crate) struct Comparison<'a> {
+pub(crate) struct ContentCheck<'a> {
     expected: Content<'a>,
     seen: u64,
     fault: Option<String>,
     scratch: Vec<u8>,
 }
 
-impl<'a> Comparison<'a> {
+impl<'a> ContentCheck<'a> {
     pub(crate) fn new(expected: Content<'a>) -> Self {
         Self {
             expected,

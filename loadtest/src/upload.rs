@@ -11,7 +11,7 @@ use crate::args::Mode;
 use crate::failure::Failure;
 use crate::plan::{Item, Plan};
 use crate::target::{Placeholders, follow, percent_encoded};
-use crate::wire::{Client, Exchange, Head, Piece, Reply, Request};
+use crate::wire::{BodySection, Client, Exchange, Head, Reply, Request};
 
 pub(crate) const TUS_VERSION: (&str, &str) = ("Tus-Resumable", "1.0.0");
 /// Enough of a reply to quote an error, and enough to hold a receipt for very many files.
@@ -81,8 +81,8 @@ pub(crate) async fn upload(
     })
 }
 
-fn whole(item: &Item<'static>) -> Piece {
-    Piece::Payload(item.content, 0..item.content.size())
+fn whole(item: &Item<'static>) -> BodySection {
+    BodySection::Payload(item.content, 0..item.content.size())
 }
 
 impl Upload<'_> {
@@ -95,14 +95,17 @@ impl Upload<'_> {
             fields.extend_from_slice(&encoder.begin_part(&PartLabel::field(name)));
             fields.extend_from_slice(value.as_bytes());
         }
-        let mut body = vec![Piece::Framing(fields.into())];
+        let mut body = vec![BodySection::Framing(fields.into())];
         for item in items {
             let label = PartLabel::file(&args.file_field, &item.name)
                 .content_type(&args.content_type)
                 .map_err(|error| Failure::new("can't encode the form", &error.to_string()))?;
-            body.extend([Piece::Framing(encoder.begin_part(&label)), whole(item)]);
+            body.extend([
+                BodySection::Framing(encoder.begin_part(&label)),
+                whole(item),
+            ]);
         }
-        body.push(Piece::Framing(encoder.finish()));
+        body.push(BodySection::Framing(encoder.finish()));
         self.send_whole(&[("Content-Type", &content_type)], body)
             .await
     }
@@ -124,7 +127,7 @@ impl Upload<'_> {
     async fn send_whole(
         &mut self,
         headers: &[(&str, &str)],
-        body: Vec<Piece>,
+        body: Vec<BodySection>,
     ) -> Result<Answer, Stop> {
         let plan = self.plan;
         let path = plan.target.path(&self.values);
@@ -151,7 +154,7 @@ impl Upload<'_> {
                 ("Upload-Offset", &offset.to_string()),
             ];
             let head = self.head(Method::PATCH, answer.path, &headers);
-            let body = vec![Piece::Payload(item.content, offset..end)];
+            let body = vec![BodySection::Payload(item.content, offset..end)];
             let abort_here = abort_at.filter(|at| *at < end);
             let share =
                 abort_here.map(|at| at.saturating_sub(offset) as f64 / (end - offset) as f64);

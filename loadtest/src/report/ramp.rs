@@ -41,7 +41,7 @@ pub(super) struct Ramp {
     pub(super) outcome: Outcome,
     pub(super) most_held: Option<Level>,
     /// Never empty, and all but the last held.
-    pub(super) steps: Vec<Step>,
+    pub(super) steps: Vec<RampStep>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
@@ -56,7 +56,7 @@ pub(super) enum Outcome {
 }
 
 #[derive(Serialize)]
-pub(super) struct Step {
+pub(super) struct RampStep {
     pub(super) level: Level,
     pub(super) held: bool,
     pub(super) interrupted: bool,
@@ -68,7 +68,7 @@ pub(super) struct Step {
     pub(super) client_limit: Option<ClientLimit>,
 }
 
-impl Step {
+impl RampStep {
     fn new(load: &Load, summary: &Summary) -> Self {
         Self {
             level: Level::of(load),
@@ -87,8 +87,8 @@ impl Step {
 /// `held` are the steps before `last`.
 pub(crate) fn ramp_summary(loads: &[Load], mut held: Vec<Summary>, last: Summary) -> Summary {
     let summaries = loads.iter().zip(held.iter().chain([&last]));
-    let steps: Vec<Step> = summaries
-        .map(|(load, summary)| Step::new(load, summary))
+    let steps: Vec<RampStep> = summaries
+        .map(|(load, summary)| RampStep::new(load, summary))
         .collect();
     let outcome = if last.interrupted {
         Outcome::Interrupted

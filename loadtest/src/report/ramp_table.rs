@@ -1,6 +1,6 @@
 //! A ramp as a table, and its outcome in words.
 
-use super::ramp::{Level, Outcome, Ramp, Step};
+use super::ramp::{Level, Outcome, Ramp, RampStep};
 use super::table::{Row, Table};
 use super::tables::measured;
 use crate::judge::Metric;
@@ -23,7 +23,7 @@ pub(super) fn ramp_table(ramp: &Ramp) -> Table {
     }
 }
 
-fn row(step: &Step) -> Row {
+fn row(step: &RampStep) -> Row {
     let level = match step.level {
         Level::Connections(count) => count.to_string(),
         Level::Rate(rate) => show_number(rate),
@@ -45,7 +45,7 @@ fn row(step: &Step) -> Row {
     Row { cells, is_bad }
 }
 
-fn notes(ramp: &Ramp, last: &Step) -> Vec<String> {
+fn notes(ramp: &Ramp, last: &RampStep) -> Vec<String> {
     let level = last.level;
     let most = ramp
         .most_held
@@ -78,7 +78,7 @@ fn notes(ramp: &Ramp, last: &Step) -> Vec<String> {
     notes
 }
 
-fn reasons(step: &Step) -> Vec<String> {
+fn reasons(step: &RampStep) -> Vec<String> {
     let missed = step.requirements.iter().filter(|finding| !finding.met);
     let missed =
         missed.map(|finding| format!("{} was missed ({})", finding.requirement, measured(finding)));

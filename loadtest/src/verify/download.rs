@@ -7,7 +7,7 @@ use tokio::task::LocalSet;
 
 use crate::accepted::{Accepted, receipt_links};
 use crate::args::Mode;
-use crate::content::Comparison;
+use crate::content::ContentCheck;
 use crate::failure::Failure;
 use crate::plan::Plan;
 use crate::target::{Placeholders, follow, split_query};
@@ -60,7 +60,7 @@ async fn check_file(
             headers.as_slice(),
             &values,
         ));
-        let mut comparison = Comparison::new(file.item.content);
+        let mut comparison = ContentCheck::new(file.item.content);
         let at_path = |cause: &str, example: &str| {
             let example = format!("{}: {example}", split_query(&path).0);
             Failure::new(cause, example.trim_end_matches([':', ' ']))

@@ -9,7 +9,7 @@ use std::io::{self, Read, Seek};
 use std::path::Path;
 
 use crate::accepted::Accepted;
-use crate::content::Comparison;
+use crate::content::ContentCheck;
 use crate::failure::Failure;
 
 /// A file's size and first bytes, which leave few candidates to compare in full.
@@ -85,7 +85,7 @@ fn strike_off(
         return Ok(());
     };
     for index in 0..candidates.len() {
-        let mut comparison = Comparison::new(candidates[index].file.item.content);
+        let mut comparison = ContentCheck::new(candidates[index].file.item.content);
         stored.rewind()?;
         while let count @ 1.. = stored.read(buffer)? {
             comparison.feed(&buffer[..count]);

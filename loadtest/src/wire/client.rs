@@ -22,8 +22,8 @@ pub(crate) enum Exchange {
 }
 
 pub(crate) enum Client {
-    Http1(http1::Client<'static>),
-    Http2(http2::Client),
+    Http1(http1::Http1Client<'static>),
+    Http2(http2::Http2Client),
 }
 
 impl Client {
@@ -35,9 +35,12 @@ impl Client {
         streams: usize,
     ) -> Vec<Self> {
         if !endpoint.is_http2 {
-            return vec![Self::Http1(http1::Client::new(endpoint, bytes_per_second))];
+            return vec![Self::Http1(http1::Http1Client::new(
+                endpoint,
+                bytes_per_second,
+            ))];
         }
-        let client = http2::Client::new(endpoint, bytes_per_second, streams);
+        let client = http2::Http2Client::new(endpoint, bytes_per_second, streams);
         std::iter::repeat_n(client, streams)
             .map(Self::Http2)
             .collect()
@@ -46,8 +49,8 @@ impl Client {
     /// A client with a connection to itself and no cap on its bandwidth.
     pub(crate) fn alone(endpoint: &'static Endpoint) -> Self {
         match endpoint.is_http2 {
-            true => Self::Http2(http2::Client::new(endpoint, None, 1)),
-            false => Self::Http1(http1::Client::new(endpoint, None)),
+            true => Self::Http2(http2::Http2Client::new(endpoint, None, 1)),
+            false => Self::Http1(http1::Http1Client::new(endpoint, None)),
         }
     }
 

@@ -17,5 +17,5 @@ pub(crate) use client::{Client, Exchange};
 pub(crate) use endpoint::Endpoint;
 pub(crate) use http2::check_head as check_http2_head;
 pub(crate) use reply::Reply;
-pub(crate) use request::{Head, Piece, Request};
+pub(crate) use request::{BodySection, Head, Request};
 pub(crate) use tls::Trust;

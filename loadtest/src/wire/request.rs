@@ -19,12 +19,12 @@ pub(crate) struct Head<'a> {
 }
 
 /// A stretch of a body.
-pub(crate) enum Piece {
+pub(crate) enum BodySection {
     Framing(Bytes),
     Payload(Content<'static>, Range<u64>),
 }
 
-impl Piece {
+impl BodySection {
     fn len(&self) -> u64 {
         match self {
             Self::Framing(bytes) => bytes.len() as u64,
@@ -43,7 +43,7 @@ pub(super) enum Framing {
 
 pub(super) struct Body {
     /// What has yet to be taken; none is empty.
-    pieces: VecDeque<Piece>,
+    pieces: VecDeque<BodySection>,
     /// Of the whole body, without chunk framing.
     pub(super) len: u64,
     pub(super) framing: Framing,
@@ -62,8 +62,8 @@ impl Body {
             most = most.min(most_bytes);
         }
         let span = match piece {
-            Piece::Framing(bytes) => Span::Bytes(bytes.split_to(most as usize)),
-            Piece::Payload(content, range) => {
+            BodySection::Framing(bytes) => Span::Bytes(bytes.split_to(most as usize)),
+            BodySection::Payload(content, range) => {
                 let extent = content.extent(range.start, most);
                 range.start += extent.len as u64;
                 Span::Extent(extent)
@@ -90,10 +90,17 @@ impl<'a> Request<'a> {
         request
     }
 
-    pub(crate) fn new(head: Head<'a>, mut pieces: Vec<Piece>, chunk_bytes: Option<u64>) -> Self {
+    pub(crate) fn new(
+        head: Head<'a>,
+        mut pieces: Vec<BodySection>,
+        chunk_bytes: Option<u64>,
+    ) -> Self {
         pieces.retain(|piece| piece.len() > 0);
         let body = Body {
-            len: pieces.iter().map(Piece::len).fold(0, u64::saturating_add),
+            len: pieces
+                .iter()
+                .map(BodySection::len)
+                .fold(0, u64::saturating_add),
             pieces: pieces.into(),
             framing: chunk_bytes
                 .map_or(Framing::Length, |most_bytes| Framing::Chunks { most_bytes }),

@@ -18,7 +18,7 @@ use crate::wire::endpoint::no_connection;
 use crate::wire::socket::{Socket, TURN_BYTES};
 use crate::wire::{Endpoint, Exchange, Request};
 
-pub(crate) struct Client<'a> {
+pub(crate) struct Http1Client<'a> {
     endpoint: &'a Endpoint,
     bytes_per_second: Option<u64>,
     idle: Option<Socket>,
@@ -31,7 +31,7 @@ enum Blocked {
     Turn,
 }
 
-impl<'a> Client<'a> {
+impl<'a> Http1Client<'a> {
     pub(crate) fn new(endpoint: &'a Endpoint, bytes_per_second: Option<u64>) -> Self {
         Self {
             endpoint,

@@ -4,4 +4,4 @@ mod client;
 mod outgoing;
 mod reader;
 
-pub(super) use client::Client;
+pub(super) use client::Http1Client;

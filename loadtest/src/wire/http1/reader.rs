@@ -9,7 +9,7 @@ const MAX_HEAD_BYTES: usize = 64 << 10;
 const MAX_HEADERS: usize = 128;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-enum State {
+enum ReadState {
     Head,
     Sized(u64),
     UntilClose,
@@ -21,7 +21,7 @@ enum State {
 }
 
 pub(super) struct ReplyReader {
-    state: State,
+    state: ReadState,
     /// The head or line read so far.
     text: Vec<u8>,
     keep_bytes: usize,
@@ -33,7 +33,7 @@ pub(super) struct ReplyReader {
 impl ReplyReader {
     pub(super) fn new(keep_bytes: usize) -> Self {
         Self {
-            state: State::Head,
+            state: ReadState::Head,
             text: Vec::new(),
             keep_bytes,
             reply: Reply::default(),
@@ -42,19 +42,19 @@ impl ReplyReader {
     }
 
     pub(super) fn is_done(&self) -> bool {
-        self.state == State::Done
+        self.state == ReadState::Done
     }
 
     /// Whether a final status other than 2xx has arrived.
     pub(super) fn is_refusal(&self) -> bool {
-        self.state != State::Head && !self.reply.status.is_success()
+        self.state != ReadState::Head && !self.reply.status.is_success()
     }
 
     /// The server closed the connection, which ends a body that has no other framing.
     pub(super) fn close(&mut self) {
         self.closes = true;
-        if self.state == State::UntilClose {
-            self.state = State::Done;
+        if self.state == ReadState::UntilClose {
+            self.state = ReadState::Done;
         }
     }
 
@@ -66,24 +66,26 @@ impl ReplyReader {
     ) -> Result<(), Failure> {
         while !bytes.is_empty() {
             let count = match self.state {
-                State::Done => {
+                ReadState::Done => {
                     // Whatever this is, it would be taken for the next reply.
                     self.closes = true;
                     break;
                 }
-                State::Head => self.read_head(bytes)?,
-                State::UntilClose => self.read_body(bytes, u64::MAX, sink),
-                State::Sized(left) | State::Chunk(left) => {
+                ReadState::Head => self.read_head(bytes)?,
+                ReadState::UntilClose => self.read_body(bytes, u64::MAX, sink),
+                ReadState::Sized(left) | ReadState::Chunk(left) => {
                     let count = self.read_body(bytes, left, sink);
                     self.state = match (self.state, left - count as u64) {
-                        (State::Sized(_), 0) => State::Done,
-                        (State::Sized(_), left) => State::Sized(left),
-                        (_, 0) => State::ChunkEnd,
-                        (_, left) => State::Chunk(left),
+                        (ReadState::Sized(_), 0) => ReadState::Done,
+                        (ReadState::Sized(_), left) => ReadState::Sized(left),
+                        (_, 0) => ReadState::ChunkEnd,
+                        (_, left) => ReadState::Chunk(left),
                     };
                     count
                 }
-                State::ChunkSize | State::ChunkEnd | State::Trailers => self.read_line(bytes)?,
+                ReadState::ChunkSize | ReadState::ChunkEnd | ReadState::Trailers => {
+                    self.read_line(bytes)?
+                }
             };
             if self.text.len() > MAX_HEAD_BYTES {
                 return Err(Failure::malformed("a head or line is longer than 64 KiB"));
@@ -107,12 +109,12 @@ impl ReplyReader {
         };
         self.text.extend(&bytes[..=end]);
         self.state = match (self.state, self.text.trim_ascii().is_empty()) {
-            (State::ChunkEnd, true) => State::ChunkSize,
-            (State::Trailers, true) => State::Done,
-            (State::Trailers, false) => State::Trailers,
-            (State::ChunkSize, false) => match httparse::parse_chunk_size(&self.text) {
-                Ok(httparse::Status::Complete((_, 0))) => State::Trailers,
-                Ok(httparse::Status::Complete((_, size))) => State::Chunk(size),
+            (ReadState::ChunkEnd, true) => ReadState::ChunkSize,
+            (ReadState::Trailers, true) => ReadState::Done,
+            (ReadState::Trailers, false) => ReadState::Trailers,
+            (ReadState::ChunkSize, false) => match httparse::parse_chunk_size(&self.text) {
+                Ok(httparse::Status::Complete((_, 0))) => ReadState::Trailers,
+                Ok(httparse::Status::Complete((_, size))) => ReadState::Chunk(size),
                 _ => return Err(Failure::malformed("a chunk size is not a number")),
             },
             _ => {
@@ -148,13 +150,13 @@ impl ReplyReader {
             value(name).is_some_and(|list| list.split(',').any(is_word))
         };
         self.state = match (status.as_u16(), value("content-length")) {
-            (100..200, _) => State::Head,
-            (204 | 304, _) => State::Done,
-            _ if lists("transfer-encoding", "chunked") => State::ChunkSize,
-            (_, None) => State::UntilClose,
+            (100..200, _) => ReadState::Head,
+            (204 | 304, _) => ReadState::Done,
+            _ if lists("transfer-encoding", "chunked") => ReadState::ChunkSize,
+            (_, None) => ReadState::UntilClose,
             (_, Some(length)) => match length.parse() {
-                Ok(0) => State::Done,
-                Ok(length) => State::Sized(length),
+                Ok(0) => ReadState::Done,
+                Ok(length) => ReadState::Sized(length),
                 Err(_) => return Err(Failure::malformed("Content-Length is not a number")),
             },
         };

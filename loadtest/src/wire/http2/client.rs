@@ -18,7 +18,7 @@ const BATCH_BYTES: u64 = 1 << 20;
 const SMALLEST_BATCH_BYTES: u64 = 64 << 10;
 
 #[derive(Clone)]
-pub(crate) struct Client {
+pub(crate) struct Http2Client {
     endpoint: &'static Endpoint,
     pace: Option<Rc<Pace>>,
     batch_bytes: u64,
@@ -26,7 +26,7 @@ pub(crate) struct Client {
     connection: Rc<Mutex<Option<Rc<Connection>>>>,
 }
 
-impl Client {
+impl Http2Client {
     pub(crate) fn new(
         endpoint: &'static Endpoint,
         bytes_per_second: Option<u64>,

@@ -78,16 +78,16 @@ impl Driver {
             let step = poll_fn(|cx| {
                 ready!(self.transport.poll_last_words(cx));
                 match Pin::new(&mut self.connection).poll(cx) {
-                    Poll::Ready(end) => Poll::Ready(Step::Last(Some(end))),
-                    Poll::Pending if is_enough(cx) => Poll::Ready(Step::Last(None)),
-                    Poll::Pending if self.transport.can_send(cx) => Poll::Ready(Step::Send),
+                    Poll::Ready(end) => Poll::Ready(Wakeup::Last(Some(end))),
+                    Poll::Pending if is_enough(cx) => Poll::Ready(Wakeup::Last(None)),
+                    Poll::Pending if self.transport.can_send(cx) => Poll::Ready(Wakeup::Send),
                     Poll::Pending => Poll::Pending,
                 }
             })
             .await;
             let count = self.transport.send();
             sent_bytes.fetch_add(count, Ordering::Relaxed);
-            if let Step::Last(end) = step {
+            if let Wakeup::Last(end) = step {
                 return end;
             }
             turn_bytes += count;
@@ -99,7 +99,7 @@ impl Driver {
     }
 }
 
-enum Step {
+enum Wakeup {
     Send,
     Last(Option<Result<(), h2::Error>>),
 }

@@ -19,7 +19,7 @@ use crate::wire::socket::file_shrank;
 use crate::wire::span::{SPANS_AHEAD, Span};
 
 /// How far one stream has come. h2 tells nobody when it has written something, so `Data` does.
-pub(super) struct Progress {
+pub(super) struct StreamProgress {
     /// Handed to h2 and not yet written.
     unwritten_bytes: Cell<usize>,
     /// Whether h2 has thrown some of those away, as it does when the stream dies.
@@ -30,7 +30,7 @@ pub(super) struct Progress {
     excused_at: Cell<Instant>,
 }
 
-impl Progress {
+impl StreamProgress {
     pub(super) fn new() -> Rc<Self> {
         Rc::new(Self {
             unwritten_bytes: Cell::new(0),
@@ -67,7 +67,7 @@ impl Progress {
 /// A stretch of a body in h2's hands.
 pub(in crate::wire) struct Data {
     bytes: Bytes,
-    progress: Rc<Progress>,
+    progress: Rc<StreamProgress>,
 }
 
 impl Buf for Data {
@@ -104,7 +104,7 @@ pub(super) fn feed(
     stream: &mut SendStream<Data>,
     body: &mut Body,
     most: u64,
-    progress: &Rc<Progress>,
+    progress: &Rc<StreamProgress>,
 ) -> io::Result<u64> {
     let mut fed = 0;
     for _ in 0..SPANS_AHEAD {

@@ -13,7 +13,7 @@ mod pace;
 mod stream;
 mod transport;
 
-pub(super) use client::Client;
+pub(super) use client::Http2Client;
 pub(super) use driver::Driver;
 pub(crate) use head::check_head;
 

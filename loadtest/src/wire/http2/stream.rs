@@ -17,7 +17,7 @@ use h2::{Reason, SendStream};
 use tokio::time::sleep_until;
 
 use super::connection::Slot;
-use super::feed::{Data, Progress, feed};
+use super::feed::{Data, StreamProgress, feed};
 use super::pace::Pace;
 use crate::failure::{Failure, SENDING, WAITING};
 use crate::wire::request::Body;
@@ -50,7 +50,7 @@ impl Stream<'_> {
         let is_all_head = body.len == 0 && abort_at.is_none();
         let opened = self.slot.requests().send_request(head, is_all_head);
         let (response, mut stream) = opened.map_err(|error| failure(&error, SENDING))?;
-        let progress = Progress::new();
+        let progress = StreamProgress::new();
         let is_refused = Cell::new(false);
         let mut reply = Reply::default();
         let mut sent = None;
@@ -116,7 +116,7 @@ impl Stream<'_> {
         stream: &mut SendStream<Data>,
         mut body: Body,
         abort_at: Option<u64>,
-        progress: &Rc<Progress>,
+        progress: &Rc<StreamProgress>,
     ) -> Result<Instant, Unsent> {
         let began = Instant::now();
         let end = abort_at.unwrap_or(body.len);
@@ -151,7 +151,7 @@ async fn receive(
     keep_bytes: usize,
     mut sink: impl FnMut(&[u8]),
     is_refused: &Cell<bool>,
-    progress: &Progress,
+    progress: &StreamProgress,
 ) -> Result<(), h2::Error> {
     // h2 passes over interim replies.
     let (head, mut body) = response.await?.into_parts();
@@ -171,7 +171,7 @@ async fn receive(
 }
 
 /// Completes once the server has taken and sent nothing on this stream for `timeout`.
-async fn silence(progress: &Progress, timeout: Duration) {
+async fn silence(progress: &StreamProgress, timeout: Duration) {
     loop {
         let deadline = progress.silent_since() + timeout;
         if deadline <= Instant::now() {

@@ -23,9 +23,9 @@ const QUEUE_BYTES: usize = 512 << 10;
 
 /// h2 has one clone, and the driver another.
 #[derive(Clone)]
-pub(super) struct Transport(Rc<RefCell<State>>);
+pub(super) struct Transport(Rc<RefCell<TransportState>>);
 
-struct State {
+struct TransportState {
     socket: Socket,
     pool: &'static Pool,
     queue: VecDeque<Span<'static>>,
@@ -41,7 +41,7 @@ struct State {
 
 impl Transport {
     pub(super) fn new(socket: Socket, pool: &'static Pool) -> Self {
-        Self(Rc::new(RefCell::new(State {
+        Self(Rc::new(RefCell::new(TransportState {
             received: socket.greeting.as_slice().into(),
             socket,
             pool,
@@ -85,7 +85,7 @@ impl Transport {
     }
 }
 
-impl State {
+impl TransportState {
     fn push(&mut self, bytes: &[u8]) {
         self.queued_bytes += bytes.len();
         match self.pool.locate(bytes) {
