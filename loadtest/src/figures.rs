@@ -4,9 +4,7 @@
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use crate::tally::Finished;
-
-const GIB: f64 = (1u64 << 30) as f64;
+pub(crate) const GIB: f64 = (1u64 << 30) as f64;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Figures {
@@ -16,27 +14,12 @@ pub(crate) struct Figures {
     pub(crate) aborted: u64,
     /// File bytes of the uploads that succeeded.
     pub(crate) bytes: u64,
-    gib_per_second: f64,
+    pub(crate) gib_per_second: f64,
     pub(crate) uploads_per_second: f64,
     pub(crate) latency_ms: Option<Distribution>,
 }
 
 impl Figures {
-    pub(crate) fn of(finished: &Finished) -> Self {
-        let tally = &finished.tally;
-        let seconds = finished.elapsed.as_secs_f64();
-        Self {
-            seconds,
-            succeeded: tally.succeeded(),
-            failed: tally.failures.total(),
-            aborted: tally.aborted,
-            bytes: tally.file_bytes,
-            gib_per_second: tally.file_bytes as f64 / GIB / seconds,
-            uploads_per_second: tally.succeeded() as f64 / seconds,
-            latency_ms: Distribution::of(&tally.latency_us),
-        }
-    }
-
     pub(crate) fn bytes_per_second(&self) -> f64 {
         self.gib_per_second * GIB
     }

@@ -7,6 +7,7 @@ use hdrhistogram::Histogram;
 
 use crate::accepted::Accepted;
 use crate::failure::Failure;
+use crate::figures::{Distribution, Figures, GIB};
 use crate::load::Load;
 use crate::timeline::{Latencies, Stretch};
 use crate::upload::{Stop, Success};
@@ -22,6 +23,23 @@ pub(crate) struct Finished {
     pub(crate) elapsed: Duration,
     pub(crate) cpu: Duration,
     pub(crate) interrupted: bool,
+}
+
+impl Finished {
+    pub(crate) fn figures(&self) -> Figures {
+        let tally = &self.tally;
+        let seconds = self.elapsed.as_secs_f64();
+        Figures {
+            seconds,
+            succeeded: tally.succeeded(),
+            failed: tally.failures.total(),
+            aborted: tally.aborted,
+            bytes: tally.file_bytes,
+            gib_per_second: tally.file_bytes as f64 / GIB / seconds,
+            uploads_per_second: tally.succeeded() as f64 / seconds,
+            latency_ms: Distribution::of(&tally.latency_us),
+        }
+    }
 }
 
 /// Failures by cause: how many, and the first one's example.

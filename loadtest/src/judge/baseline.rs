@@ -8,7 +8,6 @@ use anyhow::Context;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::LoadSettings;
 use crate::figures::Figures;
 
 /// What is optional here is missing from results that earlier releases wrote.
@@ -38,12 +37,19 @@ impl Baseline {
 
     /// Whether its load is the one with these `settings`. A result that has none recorded its load
     /// only in words, so there it is judged by the `words` and `details` for people.
-    pub(crate) fn has_load(&self, settings: &LoadSettings, words: &str, details: &str) -> bool {
+    pub(crate) fn has_load(&self, settings: &impl Serialize, words: &str, details: &str) -> bool {
         match &self.load_settings {
-            Some(recorded) => settings.agree_with(recorded),
+            Some(recorded) => agree(settings, recorded),
             None => {
                 self.load == words && self.load_details.as_ref().is_none_or(|own| own == details)
             }
         }
     }
+}
+
+/// Whether each setting that an earlier result has recorded is the same in `settings`.
+fn agree(settings: &impl Serialize, recorded: &Map<String, Value>) -> bool {
+    // Through text, as `recorded` came, since reading a fraction may change its last bit.
+    let own = serde_json::to_string(settings).and_then(|text| text.parse::<Value>());
+    own.is_ok_and(|own| recorded.iter().all(|(key, value)| own[key] == *value))
 }

@@ -5,10 +5,8 @@ mod baseline;
 mod comparison;
 mod metric;
 mod requirement;
-mod settings;
 
 pub(crate) use baseline::Baseline;
 pub(crate) use comparison::{Comparison, Direction};
 pub(crate) use metric::Metric;
 pub(crate) use requirement::{Finding, Requirement, has_unallowed_failures};
-pub(crate) use settings::LoadSettings;

@@ -1,8 +1,7 @@
 //! A ramp as a table, and its outcome in words.
 
 use super::ramp::{Level, Outcome, Ramp, RampStep};
-use super::table::{Row, Table};
-use super::tables::measured;
+use super::table::{Row, Table, measured};
 use crate::judge::Metric;
 use crate::units::show_number;
 

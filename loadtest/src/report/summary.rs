@@ -2,15 +2,16 @@
 
 use serde::Serialize;
 
+use super::causes::{Cause, Verification, causes};
 use super::client_limit::ClientLimit;
 use super::describe;
 use super::interval::{Interval, intervals};
+use super::load_settings::LoadSettings;
 use super::ramp::Ramp;
-use crate::failure::Failure;
 use crate::figures::{Distribution, Figures};
-use crate::judge::{Comparison, Finding, LoadSettings, Requirement, has_unallowed_failures};
+use crate::judge::{Comparison, Finding, Requirement, has_unallowed_failures};
 use crate::plan::Plan;
-use crate::tally::{Failures, Finished};
+use crate::tally::Finished;
 
 #[derive(Serialize)]
 pub(crate) struct Summary {
@@ -37,57 +38,10 @@ pub(crate) struct Summary {
     pub(super) timeline: Vec<Interval>,
 }
 
-#[derive(Clone, Serialize)]
-pub(super) struct Cause {
-    pub(super) cause: String,
-    pub(super) count: u64,
-    pub(super) example: String,
-}
-
-/// The commonest first.
-fn causes(plan: &Plan, failures: &Failures) -> Vec<Cause> {
-    let cause = |(cause, (count, example)): (&String, &(u64, String))| Cause {
-        cause: cause.clone(),
-        count: *count,
-        example: match &plan.credentials {
-            Some(credentials) => credentials.redact(example),
-            None => example.clone(),
-        },
-    };
-    let mut causes: Vec<Cause> = failures.0.iter().map(cause).collect();
-    causes.sort_by_key(|cause| std::cmp::Reverse(cause.count));
-    causes
-}
-
-#[derive(Clone, Serialize)]
-pub(crate) struct Verification {
-    pub(super) files: u64,
-    pub(super) intact: u64,
-    pub(super) failures: Vec<Cause>,
-}
-
-impl Verification {
-    pub(super) fn is_clean(&self) -> bool {
-        self.intact == self.files
-    }
-
-    pub(crate) fn new(plan: &Plan, files: u64, faults: Vec<Failure>) -> Self {
-        let mut failures = Failures::default();
-        for fault in faults {
-            failures.add(fault, 1);
-        }
-        Self {
-            files,
-            intact: files - failures.total(),
-            failures: causes(plan, &failures),
-        }
-    }
-}
-
 impl Summary {
     pub(crate) fn new(plan: &Plan, finished: &Finished, verify: Option<Verification>) -> Self {
         let tally = &finished.tally;
-        let figures = Figures::of(finished);
+        let figures = finished.figures();
         let (load, load_details) = (
             describe::load(plan, &finished.load),
             describe::load_details(plan),

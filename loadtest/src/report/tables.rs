@@ -2,7 +2,7 @@
 
 use super::ramp_table::ramp_table;
 use super::summary::Summary;
-use super::table::{Row, Table};
+use super::table::{Row, Table, measured};
 use crate::judge::{Comparison, Direction, Finding, has_unallowed_failures};
 use crate::units::{show_change, show_count};
 
@@ -98,14 +98,5 @@ fn requirements(summary: &Summary) -> Table {
         heads: vec!["", "measured", ""],
         rows: findings.iter().map(row).collect(),
         notes: unallowed.into_iter().collect(),
-    }
-}
-
-pub(super) fn measured(finding: &Finding) -> String {
-    let value = finding.metric.show(finding.measured);
-    match (finding.unmeasured, finding.change) {
-        (Some(why), _) => why.into(),
-        (None, Some(change)) => format!("{value} ({})", show_change(change)),
-        (None, None) => value,
     }
 }

@@ -1,7 +1,6 @@
 //! What shapes a run's load, as exact values. Two runs are of the same load if these are equal.
 
 use serde::Serialize;
-use serde_json::{Map, Value};
 
 use crate::args::Mode;
 use crate::content::Content;
@@ -57,12 +56,5 @@ impl LoadSettings {
             http2: args.http2,
             tls: plan.target.is_https,
         }
-    }
-
-    /// Whether each setting that an earlier result has recorded is the same here.
-    pub(super) fn agree_with(&self, recorded: &Map<String, Value>) -> bool {
-        // Through text, as `recorded` came, since reading a fraction may change its last bit.
-        let own = serde_json::to_string(self).and_then(|text| text.parse::<Value>());
-        own.is_ok_and(|own| recorded.iter().all(|(key, value)| own[key] == *value))
     }
 }
