@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 
 use anyhow::ensure;
 
-use crate::args::Args;
+use crate::cli::args::Args;
 
 /// The standard streams, the pool, and each thread's event loop.
 const SPARE_DESCRIPTORS: usize = 16;

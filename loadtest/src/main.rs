@@ -1,30 +1,21 @@
 //! A load tester for HTTP upload servers.
 //!
-//! `plan` checks the command line, `steps` takes its loads in turn, `run` schedules uploads over
-//! connections, `upload` makes the requests of one, `wire` sends them, `verify` reads files back,
-//! `judge` holds the figures against requirements and an earlier run, and `report` shows them.
+//! `plan` checks what `cli` has read, `steps` takes its loads in turn, `run` makes the uploads of
+//! one, `wire` sends their requests, `verify` reads files back, `judge` holds the figures against
+//! requirements and an earlier run, and `report` shows them.
 
-mod accepted;
-mod args;
-mod command_line;
+mod cli;
 mod content;
-mod credentials;
 mod failure;
-mod fields;
 mod figures;
-mod interruption;
 mod judge;
 mod load;
 mod plan;
-mod redact;
 mod report;
 mod run;
 mod steps;
-mod tally;
 mod target;
-mod timeline;
 mod units;
-mod upload;
 mod verify;
 mod wire;
 
@@ -35,7 +26,7 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 
-use crate::command_line::CommandLine;
+use crate::cli::command_line::CommandLine;
 use crate::plan::Plan;
 
 const FAILED: u8 = 1;

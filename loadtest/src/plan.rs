@@ -6,14 +6,14 @@ use anyhow::{Context, ensure};
 use forebay_engine::multipart::PartLabel;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use crate::args::{Args, Mode};
-use crate::command_line::CommandLine;
+use crate::cli::args::{Args, Mode};
+use crate::cli::command_line::CommandLine;
+use crate::cli::credentials::Credentials;
+use crate::cli::fields::fields;
+use crate::cli::redact;
 use crate::content::{Content, Pool, RealFile};
-use crate::credentials::Credentials;
-use crate::fields::fields;
 use crate::judge::{Baseline, Requirement};
 use crate::load::Load;
-use crate::redact;
 use crate::target::Target;
 use crate::wire::{Endpoint, Trust, check_http2_head};
 

@@ -2,11 +2,11 @@
 
 use anyhow::bail;
 
-use crate::interruption::Interruption;
 use crate::plan::Plan;
 use crate::report::{Progress, Summary, Verification, ramp_summary};
-use crate::run::run;
-use crate::tally::Finished;
+use crate::run::interruption::Interruption;
+use crate::run::schedule::run;
+use crate::run::tally::Finished;
 use crate::units::show_count;
 use crate::verify;
 

@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use crate::failure::Failure;
 use crate::plan::Plan;
-use crate::tally::Failures;
+use crate::run::tally::Failures;
 
 #[derive(Clone, Serialize)]
 pub(super) struct Cause {

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::tally::Finished;
+use crate::run::tally::Finished;
 
 /// Past this share of its threads' time, the sender may be what limits the rate.
 const SATURATED: f64 = 0.9;
@@ -53,7 +53,7 @@ mod tests {
 
     use super::*;
     use crate::load::Load;
-    use crate::tally::Tally;
+    use crate::run::tally::Tally;
 
     #[test]
     fn the_cpu_is_the_limit_when_every_thread_was_busy() {

@@ -1,6 +1,6 @@
 //! A run's load, in words.
 
-use crate::args::Mode;
+use crate::cli::args::Mode;
 use crate::content::Content;
 use crate::load::Load;
 use crate::plan::Plan;

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::timeline::{Sample, Stretch};
+use crate::run::timeline::{Sample, Stretch};
 
 /// Rates over the stretch of time that ends at `seconds`.
 #[derive(Serialize)]

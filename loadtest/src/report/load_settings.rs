@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::args::Mode;
+use crate::cli::args::Mode;
 use crate::content::Content;
 use crate::load::Load;
 use crate::plan::Plan;

@@ -5,7 +5,7 @@ use std::io::{IsTerminal, Write, stderr};
 
 use super::interval::Interval;
 use super::terminal::COLUMNS;
-use crate::timeline::Sample;
+use crate::run::timeline::Sample;
 use crate::units::{show_bytes, show_number};
 
 const BAR_CELLS: usize = 16;

@@ -11,7 +11,7 @@ use super::ramp::Ramp;
 use crate::figures::{Distribution, Figures};
 use crate::judge::{Comparison, Finding, Requirement, has_unallowed_failures};
 use crate::plan::Plan;
-use crate::tally::Finished;
+use crate::run::tally::Finished;
 
 #[derive(Serialize)]
 pub(crate) struct Summary {

@@ -1,6 +1,6 @@
 //! The ramp, the comparison and the requirements, as tables.
 
-use super::ramp_table::ramp_table;
+use super::ramp::ramp_table;
 use super::summary::Summary;
 use super::table::{Row, Table, measured};
 use crate::judge::{Comparison, Direction, Finding, has_unallowed_failures};

@@ -5,13 +5,13 @@ use std::cell::RefCell;
 use http::Method;
 use tokio::task::LocalSet;
 
-use crate::accepted::{Accepted, receipt_links};
-use crate::args::Mode;
+use crate::cli::args::Mode;
 use crate::content::ContentCheck;
 use crate::failure::Failure;
 use crate::plan::Plan;
+use crate::run::accepted::{Accepted, receipt_links};
+use crate::run::upload::TUS_VERSION;
 use crate::target::{Placeholders, follow, split_query};
-use crate::upload::TUS_VERSION;
 use crate::wire::{Client, Exchange, Request};
 
 const RECEIPT_BYTES: usize = 1 << 20;

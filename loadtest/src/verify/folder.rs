@@ -8,9 +8,9 @@ use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::path::Path;
 
-use crate::accepted::Accepted;
 use crate::content::ContentCheck;
 use crate::failure::Failure;
+use crate::run::accepted::Accepted;
 
 /// A file's size and first bytes, which leave few candidates to compare in full.
 type Key = (u64, Vec<u8>);

@@ -3,9 +3,9 @@
 mod download;
 mod folder;
 
-use crate::accepted::Accepted;
 use crate::failure::Failure;
 use crate::plan::Plan;
+use crate::run::accepted::Accepted;
 
 /// Returns one failure for each file that is not right.
 pub(crate) async fn check(plan: &'static Plan, files: Vec<Accepted<'static>>) -> Vec<Failure> {

@@ -15,7 +15,7 @@ use tokio::time::timeout;
 
 use super::socket::Socket;
 use super::{Trust, http2};
-use crate::args::Args;
+use crate::cli::args::Args;
 use crate::content::Pool;
 use crate::failure::Failure;
 use crate::target::Target;

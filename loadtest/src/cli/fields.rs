@@ -2,8 +2,8 @@
 
 use anyhow::{Context, ensure};
 
-use crate::args::Mode;
-use crate::command_line::CommandLine;
+use super::args::Mode;
+use super::command_line::CommandLine;
 
 /// Names and values: those given, in their order, then the generated ones.
 pub(crate) fn fields(command_line: &CommandLine) -> anyhow::Result<Vec<(String, String)>> {

@@ -3,7 +3,7 @@
 use clap::parser::ValueSource;
 use clap::{ArgMatches, CommandFactory, FromArgMatches};
 
-use crate::args::Args;
+use super::args::Args;
 
 pub(crate) struct CommandLine {
     pub(crate) args: Args,

@@ -1,7 +1,10 @@
 //! The results as one page with no scripts and no outside assets. Text from the user or the server
 //! is always escaped.
 
-use super::charts::charts;
+mod charts;
+mod plot;
+
+use self::charts::charts;
 use super::summary::Summary;
 use super::table::{Row, Table};
 use super::tables::tables;

@@ -6,8 +6,8 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use forebay_engine::multipart::{Encoder, PartLabel};
 use http::Method;
 
-use crate::accepted::{Accepted, accepted_files};
-use crate::args::Mode;
+use super::accepted::{Accepted, accepted_files};
+use crate::cli::args::Mode;
 use crate::failure::Failure;
 use crate::plan::{Item, Plan};
 use crate::target::{Placeholders, follow, percent_encoded};

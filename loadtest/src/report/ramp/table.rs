@@ -1,11 +1,11 @@
 //! A ramp as a table, and its outcome in words.
 
-use super::ramp::{Level, Outcome, Ramp, RampStep};
-use super::table::{Row, Table, measured};
+use super::steps::{Level, Outcome, Ramp, RampStep};
 use crate::judge::Metric;
+use crate::report::table::{Row, Table, measured};
 use crate::units::show_number;
 
-pub(super) fn ramp_table(ramp: &Ramp) -> Table {
+pub(in crate::report) fn ramp_table(ramp: &Ramp) -> Table {
     let level = match ramp.steps.first().map(|step| step.level) {
         Some(Level::Rate(_)) => "rate",
         _ => "conns",

@@ -2,7 +2,7 @@
 //!
 //! It is rebuilt from what the parser understood, so no spelling of a flag can slip through.
 
-use crate::command_line::Given;
+use super::command_line::Given;
 
 pub(crate) const REDACTED: &str = "REDACTED";
 

@@ -5,12 +5,12 @@ use std::time::{Duration, SystemTime};
 
 use hdrhistogram::Histogram;
 
-use crate::accepted::Accepted;
+use super::accepted::Accepted;
+use super::timeline::{Latencies, Stretch};
+use super::upload::{Stop, Success};
 use crate::failure::Failure;
 use crate::figures::{Distribution, Figures, GIB};
 use crate::load::Load;
-use crate::timeline::{Latencies, Stretch};
-use crate::upload::{Stop, Success};
 
 const SIGNIFICANT_DIGITS: u8 = 3;
 

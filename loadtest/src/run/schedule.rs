@@ -15,14 +15,14 @@ use tokio::sync::watch;
 use tokio::task::{JoinSet, LocalSet};
 use tokio::time::{MissedTickBehavior, sleep_until};
 
+use super::interruption::Interruption;
+use super::tally::{Finished, Tally};
+use super::timeline::{Sample, Stretch, Timeline};
+use super::upload::upload;
 use crate::failure::Failure;
-use crate::interruption::Interruption;
 use crate::load::Load;
 use crate::plan::Plan;
 use crate::report::{Level, Progress};
-use crate::tally::{Finished, Tally};
-use crate::timeline::{Sample, Stretch, Timeline};
-use crate::upload::upload;
 use crate::wire::Client;
 
 const SAMPLE_EVERY: Duration = Duration::from_millis(100);

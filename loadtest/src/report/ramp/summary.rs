@@ -1,9 +1,9 @@
 //! Joins the summaries of a ramp's steps into one.
 
-use super::causes::Verification;
-use super::ramp::{Level, Outcome, Ramp, RampStep};
-use super::summary::Summary;
+use super::steps::{Level, Outcome, Ramp, RampStep};
 use crate::load::Load;
+use crate::report::causes::Verification;
+use crate::report::summary::Summary;
 
 impl RampStep {
     fn new(load: &Load, summary: &Summary) -> Self {

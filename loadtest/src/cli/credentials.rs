@@ -3,8 +3,8 @@
 use anyhow::ensure;
 use base64::prelude::{BASE64_STANDARD, Engine};
 
+use super::redact::REDACTED;
 use crate::failure::{EXAMPLE_CHARS, on_one_line};
-use crate::redact::REDACTED;
 
 pub(crate) struct Credentials {
     pair: String,

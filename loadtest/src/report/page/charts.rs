@@ -1,8 +1,8 @@
 //! What the page plots.
 
-use super::interval::Interval;
 use super::plot::{Series, plot, ticks};
-use super::summary::Summary;
+use crate::report::interval::Interval;
+use crate::report::summary::Summary;
 use crate::units::{byte_unit, show_number};
 
 /// As many labels as fit side by side on a phone.

@@ -4,11 +4,11 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::causes::{Cause, Verification};
-use super::client_limit::ClientLimit;
 use crate::figures::Figures;
 use crate::judge::Finding;
 use crate::load::Load;
+use crate::report::causes::{Cause, Verification};
+use crate::report::client_limit::ClientLimit;
 use crate::units::show_count;
 
 /// The load at one step, by the number that the ramp raises.
@@ -36,7 +36,7 @@ impl fmt::Display for Level {
 }
 
 #[derive(Serialize)]
-pub(super) struct Ramp {
+pub(crate) struct Ramp {
     pub(super) raises: &'static str,
     pub(super) outcome: Outcome,
     pub(super) most_held: Option<Level>,

@@ -1,6 +1,6 @@
 //! What is remembered of each file that the server accepted, so that it can be verified later.
 
-use crate::args::Mode;
+use crate::cli::args::Mode;
 use crate::plan::{Item, Plan};
 use crate::target::follow;
 use crate::wire::Reply;
