@@ -3,8 +3,8 @@
 use std::io::{BufRead, BufReader};
 use std::process::Command;
 
-use forebay_tests::{Server, eventually, scratch};
-use rustix::process::Signal;
+use forebay_tests::{Client, Reply, Server, eventually, sample, scratch};
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
 use crate::access::{BEARER, TOKEN};
@@ -143,4 +143,27 @@ fn metrics_add_up_the_workers_results_and_times() {
     ] {
         assert_eq!(server.metric(sample), count, "{sample}");
     }
+}
+
+#[test]
+fn a_stop_does_not_wait_for_a_stalled_reader_of_both_stdout_and_stderr() {
+    let dir = scratch();
+    let (unread, writer) = std::io::pipe().unwrap();
+    let mut command = Server::command(&[], dir.path(), &[]);
+    command.stdout(writer.try_clone().unwrap()).stderr(writer);
+    let mut server = command.spawn().unwrap();
+    let address = BufReader::new(&unread).lines().find_map(|line| {
+        let line = line.unwrap();
+        let address = line.strip_prefix("forebay is listening on http://")?;
+        address.parse().ok()
+    });
+    let mut client = Client::connect_http1(address.unwrap()).unwrap();
+    let dropped = |reply: Reply| sample(&reply.text(), "log_dropped_lines_total");
+    while dropped(client.request("GET /metrics", &[], b"")) == 0 {
+        client.send("GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n".repeat(200));
+        (0..200).for_each(|_| drop(client.reply().expect(200)));
+    }
+    kill_process(Pid::from_child(&server), Signal::TERM).unwrap();
+    eventually("the server ended", || server.try_wait().unwrap().is_some());
+    assert!(server.wait().unwrap().success());
 }
