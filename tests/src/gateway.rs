@@ -26,7 +26,7 @@ pub fn is_over_http2() -> bool {
 
 /// The bytes that the server copies to take `len` of them out of their frames.
 pub fn unframing_copy(len: u64) -> u64 {
-    if is_over_http2() { len } else { 0 }
+    if is_over_http2() { 2 * len } else { 0 }
 }
 
 /// The test's end of a gateway to `server`.

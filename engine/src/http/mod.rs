@@ -21,7 +21,7 @@ pub(crate) use conditions::{
 };
 pub(crate) use error::Error;
 pub(crate) use forwarded::forwarded_for;
-pub(crate) use frames::{FrameHead, FrameKind, FrameScanner, HEAD_LEN, PREFACE, Segment};
+pub(crate) use frames::{FrameHead, FrameKind, PREFACE};
 pub(crate) use framing::Framing;
 pub(crate) use head::{Head, HeadReader};
 pub(crate) use media::{inert_type, is_coding, is_part_of_stream, type_beyond_name};

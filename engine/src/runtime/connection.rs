@@ -24,7 +24,8 @@ pub(super) async fn serve(local: Rc<Local>, incoming: Incoming) {
         mut purpose,
     } = incoming;
     let context = &local.context;
-    let Ok(mut connection) = http1::Connection::attach(&context.transport, socket, inbox) else {
+    let Ok(mut connection) = http1::Http1Connection::attach(&context.transport, socket, inbox)
+    else {
         return;
     };
     let refusal = permit.refusal.clone();

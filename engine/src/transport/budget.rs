@@ -3,7 +3,7 @@
 
 use std::rc::Rc;
 
-use super::Transport;
+use super::shared::Transport;
 use crate::Problem;
 use crate::api::ProblemKind;
 

@@ -2,14 +2,12 @@
 
 use std::time::Duration;
 
-use super::cadence::{MAX_DELAY, PROMPT_DELAY};
+use super::planner::{MAX_DELAY, PROMPT_DELAY};
 
 /// A read that leaves more to come ends at a multiple of this, so that nothing has to be carried.
-pub(super) const PAGE: usize = 4096;
+const PAGE: usize = 4096;
 /// Heads are read in steps of this size, and so is the opening of a large body.
 pub(super) const SMALL_READ: usize = 4 << 10;
-/// The reads that a body may still have once it is cut off. They take what was left to gather.
-pub(super) const LAST_READS: u8 = 3;
 /// This much of a large body is read in small steps, until its first file has begun.
 const OPENING: u64 = 32 << 10;
 
@@ -48,10 +46,7 @@ impl Demand {
     }
 }
 
-/// How many of `len` bytes to read to `position`, if more are to come.
-pub(super) fn to_whole_page(position: usize, len: usize) -> usize {
-    match len >= 16 * PAGE {
-        true => len - (position + len) % PAGE,
-        false => len,
-    }
+/// How many of `len` bytes to read to `position` if more are to come, unless they are few.
+pub(super) fn to_whole_page(position: usize, len: usize) -> Option<usize> {
+    (len >= 16 * PAGE).then(|| len - (position + len) % PAGE)
 }

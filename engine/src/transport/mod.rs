@@ -7,12 +7,12 @@
 
 mod body;
 mod budget;
-mod cadence;
 mod demand;
 pub(crate) mod http1;
 pub(crate) mod http2;
-mod measured;
 mod pace;
+mod planner;
+mod reply_body;
 mod shared;
 mod stream;
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout};
 
-use super::Transport;
+use super::shared::Transport;
 use crate::Problem;
 use crate::api::ProblemKind;
 use crate::io::{Backlog, is_peers_fault};
@@ -135,11 +135,7 @@ impl Pace {
 
     pub(super) fn explain(&self, stall: Stall, transport: &Transport) -> Problem {
         match stall {
-            Stall::Broken(error) => broken(
-                error,
-                ProblemKind::IncompleteBody,
-                "before the request's body did",
-            ),
+            Stall::Broken(error) => body_broken(error),
             Stall::Expired if self.silence >= self.idle_timeout.mul_f32(0.9) => {
                 let (limit, setting) = (
                     humantime::format_duration(self.idle_timeout),
@@ -161,6 +157,11 @@ impl Pace {
             }
         }
     }
+}
+
+pub(super) fn body_broken(error: io::Error) -> Problem {
+    let when = "before the request's body did";
+    broken(error, ProblemKind::IncompleteBody, when)
 }
 
 /// The problem for a read that has failed. It is of the client's `kind` only if it is the client's fault.

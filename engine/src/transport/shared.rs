@@ -7,17 +7,11 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::pace::Pace;
+use super::planner::Planner;
 use crate::Problem;
 use crate::api::ProblemKind;
 use crate::form::Limits;
 use crate::io::Io;
-
-/// Waits end at multiples of the longest of these that they can spare.
-const TICKS: [Duration; 3] = [
-    Duration::from_millis(144),
-    Duration::from_millis(48),
-    Duration::from_millis(12),
-];
 
 /// The time and memory that clients may take. The builder documents each of these.
 #[derive(Clone, Copy, Debug)]
@@ -54,28 +48,11 @@ impl Transport {
         }
     }
 
-    /// A number below 1. Steps of the golden ratio spread any run of them evenly.
-    pub(super) fn next_stagger(&self) -> f64 {
-        self.stagger
-            .replace((self.stagger.get() + 0.618_034).fract())
-    }
-
-    /// Shortens a wait a little, so that those of many connections end in one wake-up.
-    pub(super) fn align(&self, wait: Duration) -> Duration {
-        let Some(tick) = TICKS.into_iter().find(|&tick| wait >= 2 * tick) else {
-            return wait;
-        };
-        let beyond = (self.started.elapsed() + wait).as_nanos() % tick.as_nanos();
-        wait - Duration::from_nanos(beyond as u64)
-    }
-
-    /// The first moment after `time` at which many connections' waits end, no more than `slack` later.
-    pub(super) fn tick_after(&self, time: Instant, slack: Duration) -> Instant {
-        let Some(tick) = TICKS.into_iter().find(|&tick| tick <= slack) else {
-            return time;
-        };
-        let beyond = (time - self.started).as_nanos() % tick.as_nanos();
-        time + tick - Duration::from_nanos(beyond as u64)
+    /// For bytes that are expected from now on.
+    pub(super) fn planner(&self) -> Planner {
+        // Steps of the golden ratio spread any run of staggers evenly below 1.
+        self.stagger.update(|last| (last + 0.618_034).fract());
+        Planner::new(self.started, self.stagger.get(), Instant::now())
     }
 
     /// For a head that has taken `limit`, on a connection that may be silent for `idle`.

@@ -1,12 +1,14 @@
 //! One request's share of a connection.
 
-use super::{Body, http1, http2};
+use super::body::{AnyReader, Body};
+use super::http1::{self, SocketReader};
+use super::http2::{self, InboxReader};
 use crate::api::Reply;
 use crate::http::Head;
 
 pub(crate) enum Stream<'a> {
-    Http1(&'a mut http1::Connection),
-    Http2(&'a mut http2::Stream),
+    Http1(&'a mut http1::Http1Connection),
+    Http2(&'a mut http2::Http2Stream),
 }
 
 impl Stream<'_> {
@@ -18,10 +20,11 @@ impl Stream<'_> {
     }
 
     pub(crate) fn body(&mut self, head: &Head) -> Body<'_> {
-        match self {
-            Self::Http1(connection) => Body::of_http1(connection, head),
-            Self::Http2(stream) => Body::of_http2(stream, head),
-        }
+        let reader = match self {
+            Self::Http1(connection) => AnyReader::Http1(SocketReader::new(connection, head)),
+            Self::Http2(stream) => AnyReader::Http2(InboxReader::new(stream)),
+        };
+        Body::new(reader, head)
     }
 
     /// Sends the reply to `head`, if one could be read, and adds its body's bytes to `sent`.

@@ -86,7 +86,6 @@ pub(crate) async fn receive(
         parts.set_noted();
         written = keeper.prepare_commit(body.received()).await;
     }
-    let took = turn.as_ref().map(|turn| turn.ended() - request.began);
     let committed = match written {
         Ok(()) => parts.commit(meta, turn, ended).await,
         Err(problem) => {
@@ -100,7 +99,7 @@ pub(crate) async fn receive(
     parts.clear().await;
     let committed = committed?;
     if let Some(publication) = publication.filter(|_| !committed.receipt.files.is_empty()) {
-        publication.note_stored(took.unwrap_or_default());
+        publication.note_stored();
     }
     Ok(Outcome::committed(committed))
 }
@@ -129,13 +128,6 @@ impl Upload<'_, '_, '_> {
             keeper.begin(intake.body).await?;
         }
         intake.body.begin(request.idle_timeout).await;
-        if let Some(time) = self.publication.and_then(Publication::least_time) {
-            intake.body.expect_to_take(request.began, time);
-            // It comes in a few writes, each long after the last.
-            if let Some(writer) = self.parts.stage().and_then(|stage| stage.writer.as_mut()) {
-                writer.forgo_preallocation();
-            }
-        }
         self.keep_turn(intake.body);
         while !intake.body.is_done() {
             let demand = self.wait(intake.body).await;

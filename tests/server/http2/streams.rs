@@ -6,7 +6,7 @@ use rustix::process::Signal;
 use super::{begin, connect};
 
 #[test]
-fn interleaved_bodies_are_stored_whole_with_one_copy() {
+fn interleaved_bodies_are_stored_whole_with_two_copies() {
     let server = Server::start(&[]);
     let client = connect(&server);
     let data = Vec::from_iter((0..6).map(|seed| noise(seed, 6 * MIB + seed as usize)));
@@ -35,7 +35,7 @@ fn interleaved_bodies_are_stored_whole_with_one_copy() {
         assert!(server.stored(&stream.reply().json(201)["files"][0]) == *data);
     }
     let (all, copied) = (36 * MIB as u64, server.metric("copied_bytes_total"));
-    assert!((all..all + all / 20).contains(&copied), "{copied}");
+    assert!((2 * all..2 * all + all / 20).contains(&copied), "{copied}");
     let direct = server.metric(r#"written_bytes_total{path="direct"}"#);
     assert!(direct > all / 10 * 9 || server.output().contains("no O_DIRECT"));
 }

@@ -31,6 +31,11 @@ impl Block {
         }
     }
 
+    /// An empty block with room for `len` bytes.
+    pub(crate) fn on_heap(len: usize) -> Self {
+        Self::new(Buffer::on_heap(vec![0; len]), 0..0)
+    }
+
     pub(crate) fn bytes(&self) -> &[u8] {
         self.slice(self.payload.clone())
     }
@@ -39,11 +44,11 @@ impl Block {
         self.payload.clone()
     }
 
-    pub(in crate::io) fn is_pooled(&self) -> bool {
+    pub(crate) fn is_pooled(&self) -> bool {
         self.buffer.is_pooled()
     }
 
-    pub(crate) fn capacity(&self) -> usize {
+    pub(in crate::io) fn capacity(&self) -> usize {
         self.buffer.len()
     }
 
@@ -56,6 +61,12 @@ impl Block {
     pub(crate) fn append(&mut self, bytes: &[u8]) {
         self.spare()[..bytes.len()].copy_from_slice(bytes);
         self.extend(bytes.len());
+    }
+
+    /// Takes the first `len` bytes off the payload.
+    pub(crate) fn take_front(&mut self, len: usize) -> &[u8] {
+        self.payload.start += len;
+        self.slice(self.payload.start - len..self.payload.start)
     }
 
     pub(in crate::io) fn lent(&self) -> usize {
@@ -132,6 +143,12 @@ impl From<Vec<u8>> for Block {
     fn from(bytes: Vec<u8>) -> Self {
         let len = bytes.len();
         Self::new(Buffer::on_heap(bytes), 0..len)
+    }
+}
+
+impl AsRef<[u8]> for Block {
+    fn as_ref(&self) -> &[u8] {
+        self.bytes()
     }
 }
 

@@ -49,6 +49,13 @@ impl Io {
         let position = clamp(position, &buffer);
         Block::new(buffer, position..position)
     }
+
+    /// As `empty_block`, from a small buffer that may be kept, if one is free. The payload will be
+    /// congruent to `position`, and have room before it for the tail of the block before.
+    pub(crate) fn spare_block(&self, position: usize, len: usize) -> Option<Block> {
+        let start = (self.abilities().alignment).map_or(0, |unit| unit + position % unit);
+        Some(Block::new(self.small_pool.try_take(len)?, start..start))
+    }
 }
 
 /// A block that would start further in is better off with its bytes moved.
@@ -200,9 +207,7 @@ impl Socket {
             };
         }
         let len = len.max(self.records.missing());
-        let mut filling = self.filling(Buffer::on_heap(vec![0; len + MAX_RECORD]), 0);
-        let result = self.fill(&mut filling, len, |bytes| (bytes.len(), false));
-        let block = self.end_filling(filling);
+        let (block, result) = self.read_plaintext(None, len);
         inbox.extend_from_slice(block.bytes());
         // A failure after good records is told again by the next read.
         if block.bytes().is_empty() {
@@ -212,27 +217,17 @@ impl Socket {
         }
     }
 
-    /// Reads some of the `queued` bytes, without waiting, into a block that they mostly fill and
-    /// that may be kept. After an error, the block has all that came before.
-    pub(crate) fn read_to_keep(&mut self, queued: usize) -> (Block, io::Result<()>) {
-        let (pool, partial) = (&self.io.small_pool, self.records.partial.len());
-        let size = (partial + queued.max(1)).min(SMALL_BUFFER_LEN);
-        let is_spare = 2 * pool.in_use() < self.io.memory.small_buffers;
-        let buffer = (is_spare && 2 * size > SMALL_BUFFER_LEN)
-            .then(|| pool.try_take(0))
-            .flatten()
-            .unwrap_or_else(|| Buffer::on_heap(vec![0; size]));
+    /// Reads up to a small buffer of the `queued` bytes, and waits neither for them nor for a buffer.
+    /// After an error, the block has all that came before.
+    pub(crate) fn read_queued(&mut self, queued: usize) -> (Block, io::Result<()>) {
+        let buffer = self.io.small_pool.try_take(0);
+        self.read_plaintext(buffer, queued.clamp(1, SMALL_BUFFER_LEN))
+    }
+
+    fn read_plaintext(&mut self, buffer: Option<Buffer>, len: usize) -> (Block, io::Result<()>) {
+        let buffer = buffer.unwrap_or_else(|| Buffer::on_heap(vec![0; len + MAX_RECORD]));
         let mut filling = self.filling(buffer, 0);
-        // A record that the read cut in two would have to be copied, so room is left to finish it.
-        let mut len = match size == SMALL_BUFFER_LEN && self.is_tls() {
-            true => size - partial - MAX_RECORD,
-            false => size - partial,
-        };
-        let (mut left, mut result) = (queued.max(1), Ok(()));
-        while result.is_ok() && (1..=left.min(filling.room())).contains(&len) {
-            result = self.fill(&mut filling, len, |bytes| (bytes.len(), true));
-            (left, len) = (left - len, self.records.missing());
-        }
+        let result = self.fill(&mut filling, len, |bytes| (bytes.len(), true));
         (self.end_filling(filling), result)
     }
 

@@ -17,7 +17,7 @@ use tokio::io::unix::AsyncFd;
 use super::arrival::Arrivals;
 use super::records::Records;
 use super::sockopt::round_trip;
-use super::window::Window;
+use super::window::{Window, highest_mark};
 use crate::io::fs::file::File;
 use crate::io::host::threads::Lane;
 use crate::io::resources::Io;
@@ -27,6 +27,8 @@ use crate::io::tls::{Channel, Http2, MAX_PLAINTEXT, MAX_RECORD, Tls};
 const MAX_BURST: usize = 8 << 20;
 /// The bytes that one connection may read before the others get a turn.
 const MAX_UNYIELDED: usize = 512 << 10;
+/// Any receive buffer can hold so many unread bytes.
+const ALWAYS_FITS: usize = 16 << 10;
 /// A client that is silent for this long may lose its large receive buffer.
 const SHRINK_AFTER: Duration = Duration::from_secs(1);
 
@@ -131,25 +133,30 @@ impl Socket {
             .max(1)
     }
 
-    /// How many of the kernel's bytes to read when `len` more are wanted under TLS. If those have
-    /// not all come, the start of a record is better left where it is.
+    /// How many of the kernel's bytes to read when `len` more are wanted. If those have not all
+    /// come, the start of a TLS record is better left where it is.
     pub(crate) fn bytes_to_read(&self, len: u64) -> usize {
         let len = usize::try_from(len).unwrap_or(usize::MAX);
+        if !self.is_tls() {
+            return len;
+        }
         match self.queued() {
             queued if (1..len).contains(&queued) => self.records.round_down(queued),
             _ => len.saturating_add(len / 256 + MAX_RECORD),
         }
     }
 
-    pub(crate) fn round_trip(&mut self) -> Duration {
-        *self
-            .round_trip
-            .get_or_insert_with(|| round_trip(self.stream.get_ref()))
-    }
-
-    /// Grows the receive buffer towards `len` bytes, as the budget allows, and returns its size.
-    pub(crate) fn grow_buffer(&mut self, len: usize) -> usize {
-        self.window.grow(self.stream.get_ref(), len)
+    /// Grows the receive buffer so that `len` bytes can gather in it, as far as the budget allows, and
+    /// says how many can without slowing a client that sends `rate` bytes a second.
+    pub(crate) fn make_room(&mut self, len: usize, rate: f64) -> usize {
+        if len <= ALWAYS_FITS {
+            return len;
+        }
+        let stream = self.stream.get_ref();
+        let round_trip = self.round_trip.get_or_insert_with(|| round_trip(stream));
+        let in_flight = (rate * round_trip.as_secs_f64()) as usize;
+        let size = self.window.grow(stream, 4 * len + 8 * in_flight);
+        len.min(highest_mark(size, in_flight))
     }
 
     /// Lets the worker's other connections run, and the writes that are queued start.

@@ -23,6 +23,17 @@ fn kernel_sizes() -> (usize, usize) {
     *SIZES.get_or_init(|| read().unwrap_or((128 << 10, 32 << 20)))
 }
 
+/// The most bytes that may wait in a receive buffer of `size` without slowing a link that has
+/// `in_flight` on their way.
+///
+/// At least half of the buffer is window. If the window closed short of the mark, both ends would
+/// wait for timers. And where the link can fill the window, each waiting byte is one less in flight.
+pub(super) fn highest_mark(size: usize, in_flight: usize) -> usize {
+    (size / 2)
+        .saturating_sub(3 * in_flight)
+        .clamp(size / 64, size / 4)
+}
+
 pub(in crate::io) struct Window {
     memory: Arc<Memory>,
     /// The buffer's size when it was last looked at.
@@ -127,5 +138,16 @@ impl Window {
 impl Drop for Window {
     fn drop(&mut self) {
         self.memory.sockets.settle(self.drawn, 0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_mark_stays_far_below_the_window_and_yields_to_a_long_link() {
+        assert_eq!(highest_mark(1 << 20, 0), 256 << 10);
+        assert_eq!(highest_mark(6 << 20, 3 << 20), 96 << 10);
     }
 }

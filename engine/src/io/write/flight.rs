@@ -35,7 +35,6 @@ pub(super) struct Flight {
     /// The length that preallocation has given the file, and the most that it may give.
     allocated: Cell<u64>,
     pub(super) allocation_limit: Cell<u64>,
-    pub(super) preallocates: Cell<bool>,
     /// Held while any of the above changes.
     preparing: Semaphore,
     writes: Cell<usize>,
@@ -77,7 +76,6 @@ impl Flight {
             direct: RefCell::new(None),
             allocated: Cell::new(0),
             allocation_limit: Cell::new(u64::MAX),
-            preallocates: Cell::new(true),
             preparing: Semaphore::new(1),
             writes: Cell::new(0),
             failure: OnceCell::new(),
@@ -104,9 +102,7 @@ impl Flight {
 
     /// Direct writes overlap only inside the file's length, so it is extended ahead of them.
     fn lacks_space(&self, need: Need) -> bool {
-        self.preallocates.get()
-            && need.len > self.allocated.get()
-            && self.allocation_limit.get() > self.allocated.get()
+        need.len > self.allocated.get() && self.allocation_limit.get() > self.allocated.get()
     }
 
     fn ready(&self, need: Need) -> Option<Descriptors> {

@@ -86,11 +86,6 @@ impl Writer {
             .set(self.len().saturating_add(len));
     }
 
-    /// Says that writes will not overlap, so that reserving space ahead would gain nothing.
-    pub(crate) fn forgo_preallocation(&mut self) {
-        self.flight.preallocates.set(false);
-    }
-
     /// The bytes that are not on their way yet, and their offset. It must follow a `submit`.
     pub(crate) fn unsubmitted(&self) -> (u64, &[u8]) {
         (self.offset, &self.carry)

@@ -5,18 +5,15 @@
 //! takes from those two at its own pace, and the upload never waits for one.
 
 mod broadcast;
-mod rhythm;
 mod viewer;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
 
 pub(crate) use broadcast::Broadcast;
 pub(super) use viewer::{Viewer, Viewing};
 
 use crate::StorePath;
-use rhythm::Rhythms;
 
 /// Each path's uploads, oldest first.
 type Arriving = HashMap<StorePath, Vec<Arc<Broadcast>>>;
@@ -25,7 +22,6 @@ pub(crate) struct Live {
     /// `None` is the whole store.
     folders: Vec<Option<StorePath>>,
     arriving: Mutex<Arriving>,
-    rhythms: Mutex<Rhythms>,
 }
 
 impl Live {
@@ -33,7 +29,6 @@ impl Live {
         Arc::new(Self {
             folders,
             arriving: Mutex::default(),
-            rhythms: Mutex::default(),
         })
     }
 
@@ -76,22 +71,8 @@ pub(crate) struct Publication {
 }
 
 impl Publication {
-    fn rhythms(&self) -> MutexGuard<'_, Rhythms> {
-        self.live
-            .rhythms
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// The time from its head within which it is unlikely to end.
-    pub(crate) fn least_time(&self) -> Option<Duration> {
-        self.rhythms().least_time(&self.path)
-    }
-
-    /// It `took` so long from its head to its end.
-    pub(crate) fn note_stored(self, took: Duration) {
+    pub(crate) fn note_stored(self) {
         self.broadcast.end(true);
-        self.rhythms().note(&self.path, took);
     }
 }
 

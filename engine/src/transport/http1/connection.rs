@@ -1,13 +1,13 @@
 //! A connection between requests: it reads heads, sends replies, and closes so that a client who
 //! is still sending can read why.
 
-use std::io::{self, IoSlice};
+use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout};
 
-use super::sender::{ReplyFraming, Sender};
+use super::sender::{Http1Sender, ReplyFraming};
 use crate::Problem;
 use crate::api::{ProblemKind, Reply};
 use crate::http::{Framing, Head, HeadReader, PREFACE};
@@ -16,7 +16,7 @@ use crate::transport::demand::SMALL_READ;
 use crate::transport::pace::{Stall, broken};
 use crate::transport::{Charge, DRAIN_TIME, Transport};
 
-pub(crate) struct Connection {
+pub(crate) struct Http1Connection {
     pub(super) socket: Socket,
     /// Bytes that have been read and not yet used, from `used` on.
     inbox: Vec<u8>,
@@ -25,7 +25,7 @@ pub(crate) struct Connection {
     pub(super) transport: Rc<Transport>,
 }
 
-impl Connection {
+impl Http1Connection {
     pub(crate) fn attach(
         transport: &Rc<Transport>,
         socket: Detached,
@@ -120,14 +120,9 @@ impl Connection {
             }
             self.charge.set(self.inbox.capacity())?;
             let left = if begun { limit } else { idle }.saturating_sub(since.elapsed());
-            let waited = match Instant::now().checked_add(left) {
-                Some(deadline) if !left.is_zero() => {
-                    timeout_at(deadline, self.socket.wait_while_silent())
-                        .await
-                        .ok()
-                }
-                Some(_) => None,
-                None => Some(self.socket.wait_while_silent().await),
+            let waited = match left {
+                Duration::ZERO => None,
+                _ => timeout(left, self.socket.wait_while_silent()).await.ok(),
             };
             match waited.map(|ready| ready.and_then(|_| self.read_small())) {
                 // A TLS record may have brought no bytes.
@@ -168,7 +163,7 @@ impl Connection {
             std::future::pending().await
         };
         let pace = self.transport.bounds.pace();
-        let mut sender = Sender::new(&mut self.socket, &self.transport.io, pace, sent);
+        let mut sender = Http1Sender::new(&mut self.socket, &self.transport.io, pace, sent);
         let result = tokio::select! {
             biased;
             result = sender.reply(reply, framing) => result,
@@ -205,8 +200,8 @@ impl Connection {
 
     pub(super) async fn send_interim(&mut self, bytes: &[u8]) -> Result<(), Stall> {
         let pace = self.transport.bounds.pace();
-        Sender::new(&mut self.socket, &self.transport.io, pace, &mut 0)
-            .parts(&mut [IoSlice::new(bytes)])
+        Http1Sender::new(&mut self.socket, &self.transport.io, pace, &mut 0)
+            .parts([bytes])
             .await
     }
 }

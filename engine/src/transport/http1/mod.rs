@@ -1,10 +1,10 @@
 //! HTTP/1: one request after another, each with the socket to itself.
 
-mod body;
 mod connection;
+mod reader;
 mod sender;
 mod unframe;
 
-pub(super) use body::Body;
-pub(crate) use connection::Connection;
+pub(crate) use connection::Http1Connection;
+pub(super) use reader::SocketReader;
 pub(super) use sender::ReplyFraming;

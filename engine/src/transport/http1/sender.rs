@@ -1,14 +1,16 @@
 //! Writes a reply in HTTP/1's framing, as fast as the client takes it.
 
 use std::io::IoSlice;
+use std::mem::take;
+use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
 
-use crate::api::{Content, Piece, Reply, date_now};
+use crate::api::{Piece, Reply, date_now};
 use crate::http::{Head, ReplyHead};
 use crate::io::{Backlog, File, Io, Socket};
-use crate::transport::measured::Measured;
 use crate::transport::pace::{Pace, Stall};
+use crate::transport::reply_body::ReplyBody;
 
 /// How a reply is framed, which depends on the request.
 #[derive(Clone, Copy)]
@@ -36,7 +38,7 @@ impl ReplyFraming {
     }
 }
 
-pub(super) struct Sender<'a> {
+pub(super) struct Http1Sender<'a> {
     socket: &'a mut Socket,
     backlog: Backlog,
     io: &'a Io,
@@ -44,7 +46,7 @@ pub(super) struct Sender<'a> {
     sent: &'a mut u64,
 }
 
-impl<'a> Sender<'a> {
+impl<'a> Http1Sender<'a> {
     /// The bytes of a reply's body are added to `sent` as they go.
     pub(super) fn new(socket: &'a mut Socket, io: &'a Io, pace: Pace, sent: &'a mut u64) -> Self {
         Self {
@@ -62,49 +64,70 @@ impl<'a> Sender<'a> {
         reply: Reply,
         framing: ReplyFraming,
     ) -> Result<bool, Stall> {
-        let Reply {
-            status,
-            headers,
-            content,
-            ..
-        } = reply;
-        let has_body = !matches!(status, 204 | 304);
-        let chunked = has_body && content.len().is_none() && !framing.http_10;
-        let keep_alive = framing.keep_alive && (!has_body || chunked || content.len().is_some());
-        let mut head = ReplyHead::new(status);
+        let body = ReplyBody::new(reply.status, reply.content);
+        let len = body.as_ref().map(|body| body.left);
+        let chunked = len == Some(None) && !framing.http_10;
+        let keep_alive = framing.keep_alive && (chunked || len != Some(None));
+        let mut head = ReplyHead::new(reply.status);
         head.header("Date", date_now());
-        headers
-            .iter()
-            .for_each(|(name, value)| head.header(name, value));
-        match content.len() {
-            Some(len) if has_body => head.header("Content-Length", len),
+        for (name, value) in &reply.headers {
+            head.header(name, value);
+        }
+        match len.flatten() {
+            Some(len) => head.header("Content-Length", len),
             None if chunked => head.header("Transfer-Encoding", "chunked"),
-            _ => {}
+            None => {}
         }
         match (keep_alive, framing.http_10) {
             (false, _) => head.header("Connection", "close"),
             (true, true) => head.header("Connection", "keep-alive"),
             (true, false) => {}
         }
-        let head = head.finish();
-        match content {
-            _ if framing.head_only || !has_body => self.parts(&mut [IoSlice::new(&head)]).await?,
-            Content::Bytes(bytes) => {
-                self.parts(&mut [IoSlice::new(&head), IoSlice::new(&bytes)])
-                    .await?;
-                *self.sent += bytes.len() as u64;
-            }
-            Content::File(file, range) => {
-                Box::pin(self.file(&head, &Arc::new(file), range)).await?
-            }
-            Content::Stream(stream, len) => {
-                Box::pin(self.stream(&head, Measured::new(stream, len), chunked)).await?
-            }
+        match body.filter(|_| !framing.head_only) {
+            Some(body) => self.body(head.finish(), body, chunked).await?,
+            None => self.parts([&head.finish()]).await?,
         }
         Ok(keep_alive)
     }
 
-    pub(super) async fn parts(&mut self, mut parts: &mut [IoSlice<'_>]) -> Result<(), Stall> {
+    /// A stream that fails, or does not keep to its length, ends the connection, which is how the
+    /// client can tell. `prefix` is the head at first, and later a chunk's size.
+    async fn body(
+        &mut self,
+        mut prefix: Vec<u8>,
+        mut body: ReplyBody,
+        chunked: bool,
+    ) -> Result<(), Stall> {
+        if body.is_streamed() {
+            self.parts([&take(&mut prefix)]).await?;
+        }
+        while let Some(piece) = body.next().await? {
+            let mut end = "".as_bytes();
+            if chunked && piece.len() > 0 {
+                (prefix, end) = (format!("{:x}\r\n", piece.len()).into(), b"\r\n");
+            }
+            match piece {
+                Piece::Bytes(bytes) => {
+                    self.parts([&take(&mut prefix), &bytes, end]).await?;
+                    *self.sent += bytes.len() as u64;
+                }
+                Piece::File(file, range) => {
+                    self.parts([&take(&mut prefix)]).await?;
+                    Box::pin(self.file(&file, range)).await?;
+                    self.parts([end]).await?;
+                }
+            }
+            self.io.yield_turn().await;
+        }
+        match chunked {
+            true => self.parts([b"0\r\n\r\n"]).await,
+            false => Ok(()),
+        }
+    }
+
+    /// Sends all of `parts`, and under TLS all that was sealed before them.
+    pub(super) async fn parts<const N: usize>(&mut self, parts: [&[u8]; N]) -> Result<(), Stall> {
+        let mut parts = &mut parts.map(IoSlice::new)[..];
         while parts.iter().any(|part| !part.is_empty()) {
             let len = self
                 .pace
@@ -112,10 +135,6 @@ impl<'a> Sender<'a> {
                 .await?;
             IoSlice::advance_slices(&mut parts, len);
         }
-        self.flush().await
-    }
-
-    async fn flush(&mut self) -> Result<(), Stall> {
         if self.socket.is_tls() {
             let flush = async { self.socket.send_pending().await.map(|()| 0) };
             self.pace.send(&self.backlog, pin!(flush)).await?;
@@ -123,13 +142,7 @@ impl<'a> Sender<'a> {
         Ok(())
     }
 
-    async fn file(
-        &mut self,
-        head: &[u8],
-        file: &Arc<File>,
-        mut range: std::ops::Range<u64>,
-    ) -> Result<(), Stall> {
-        self.parts(&mut [IoSlice::new(head)]).await?;
+    async fn file(&mut self, file: &Arc<File>, mut range: Range<u64>) -> Result<(), Stall> {
         while !range.is_empty() {
             let send = self
                 .socket
@@ -141,40 +154,6 @@ impl<'a> Sender<'a> {
             range.start += len as u64;
             *self.sent += len as u64;
         }
-        self.flush().await
-    }
-
-    /// A stream that fails, or does not keep to its length, ends the connection, which is how the
-    /// client can tell.
-    async fn stream(
-        &mut self,
-        head: &[u8],
-        mut stream: Measured,
-        chunked: bool,
-    ) -> Result<(), Stall> {
-        self.parts(&mut [IoSlice::new(head)]).await?;
-        while let Some(piece) = stream.next().await? {
-            let (size, end) = if chunked && piece.len() > 0 {
-                (format!("{:x}\r\n", piece.len()), "\r\n")
-            } else {
-                (String::new(), "")
-            };
-            match piece {
-                Piece::Bytes(bytes) => {
-                    self.parts(&mut [size.as_bytes(), &bytes, end.as_bytes()].map(IoSlice::new))
-                        .await?;
-                    *self.sent += bytes.len() as u64;
-                }
-                Piece::File(file, range) => {
-                    self.file(size.as_bytes(), &file, range).await?;
-                    self.parts(&mut [IoSlice::new(end.as_bytes())]).await?;
-                }
-            }
-            self.io.yield_turn().await;
-        }
-        match chunked {
-            true => self.parts(&mut [IoSlice::new(b"0\r\n\r\n")]).await,
-            false => Ok(()),
-        }
+        Ok(())
     }
 }

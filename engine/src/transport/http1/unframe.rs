@@ -9,8 +9,8 @@ pub(super) struct Unframer {
     pub(super) trailers: Trailers,
     /// What came after the body's end, and belongs to the next request.
     pub(super) excess: Vec<u8>,
-    /// The payload found, and how much of it had to move, since these were last taken.
-    pub(super) found: usize,
+    /// The payload found in all, and what had to move since that figure was last taken.
+    pub(super) found: u64,
     pub(super) moved: usize,
 }
 
@@ -24,6 +24,12 @@ impl Unframer {
             found: 0,
             moved: 0,
         }
+    }
+
+    /// Counts `len` bytes of a body that has no framing.
+    pub(super) fn pass(&mut self, len: usize) {
+        self.framing = Framing::Length(self.framing.least_remaining() - len as u64);
+        self.found += len as u64;
     }
 
     /// Moves the payload in `bytes` to their front, and gives its length.
@@ -50,7 +56,7 @@ impl Unframer {
                 Err(fault) => self.fault = Some(fault),
             }
         }
-        self.found += kept;
+        self.found += kept as u64;
         kept
     }
 }

@@ -13,11 +13,10 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::session::Session;
 use super::shared::Shared;
 use super::stream::Accepted;
-use crate::api::ProblemKind;
-use crate::io::{Detached, Socket};
+use crate::io::{Detached, SMALL_BUFFER_LEN, Socket};
 use crate::transport::Transport;
-use crate::transport::cadence::{Cadence, highest_mark};
-use crate::transport::pace::broken;
+use crate::transport::pace::body_broken;
+use crate::transport::planner::{Outlook, Planner};
 use crate::{Problem, TimeConstant};
 
 /// The most of a flowing body that gathers in the socket, and for how long: other streams' frames
@@ -35,11 +34,11 @@ static LINGER: TimeConstant = TimeConstant::new("http2_linger", Duration::from_s
 static SEND_TIME: TimeConstant = TimeConstant::new("http2_farewell", Duration::from_secs(5));
 static CLOSE_TIME: TimeConstant = TimeConstant::new("http2_close", Duration::from_secs(1));
 
-pub(crate) struct Connection {
+pub(crate) struct Http2Connection {
     socket: Socket,
     session: Session,
     idle: Duration,
-    cadence: Cadence,
+    planner: Planner,
     /// Since when bytes have been left to gather, and the mark that they gather to.
     gathering: Option<(Instant, usize)>,
     is_going_away: bool,
@@ -49,7 +48,7 @@ pub(crate) struct Connection {
     read_failure: Option<io::Error>,
 }
 
-impl Connection {
+impl Http2Connection {
     /// `first_bytes` must begin with the preface. It ends after `idle` without a stream.
     pub(crate) async fn begin(
         transport: &Rc<Transport>,
@@ -64,7 +63,7 @@ impl Connection {
             socket,
             session: session.map_err(io::Error::other)?,
             idle,
-            cadence: Cadence::new(Instant::now(), 0.0),
+            planner: transport.planner(),
             gathering: None,
             is_going_away: false,
             is_full: false,
@@ -115,8 +114,8 @@ impl Connection {
         if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
             return self.expire().await;
         }
-        let read = self.plan_read();
-        let alarm = [deadline, read.until].into_iter().flatten().min();
+        let (mark, until) = self.plan_read();
+        let alarm = [deadline, until].into_iter().flatten().min();
         let (room, shared) = (self.socket.room(), Rc::clone(&self.session.shared));
         // h2 has this task's waker, for what the streams' tasks give it to send.
         let mut is_first = true;
@@ -126,7 +125,7 @@ impl Connection {
         });
         let waited = tokio::select! {
             biased;
-            queued = self.socket.wait_for_bytes(read.mark), if read.mark > 0 => queued,
+            queued = self.socket.wait_for_bytes(mark), if mark > 0 => queued,
             () = room, if self.is_full => return,
             () = shared.bell.notified() => return,
             () = async { sleep_until(alarm.unwrap_or_else(Instant::now)).await }, if alarm.is_some() => return,
@@ -176,10 +175,10 @@ impl Connection {
     }
 
     fn read(&mut self, queued: usize) {
-        let (block, result) = self.socket.read_to_keep(queued);
-        self.cadence.note_read(block.bytes().len(), Instant::now());
+        let (block, result) = self.socket.read_queued(queued);
+        self.planner.note_read(block.bytes().len(), Instant::now());
         // What has gathered is read to its end.
-        let has_more = queued > block.capacity() + block.capacity() / 2;
+        let has_more = queued > SMALL_BUFFER_LEN + SMALL_BUFFER_LEN / 2;
         self.gathering = has_more.then(|| (Instant::now(), 1));
         self.session.put_input(block, self.socket.arrived_at(0));
         self.read_failure = result
@@ -187,14 +186,14 @@ impl Connection {
             .filter(|error| error.kind() != ErrorKind::WouldBlock);
     }
 
-    fn plan_read(&mut self) -> Read {
+    /// The bytes to wait for, where none means not to read, and when to plan again.
+    fn plan_read(&mut self) -> (usize, Option<Instant>) {
         let (shared, now) = (&self.session.shared, Instant::now());
         let is_ample = shared.queued.get() >= AMPLE && shared.waiting.get() == 0;
         let patience = shared.taken_at.get() + READER_PATIENCE;
-        let is_behind = self.session.buffers.borrow().has_input() || self.session.is_crowded();
+        let is_behind = self.session.buffers.borrow().input.is_some() || self.session.is_crowded();
         if is_behind || (is_ample && now < patience) {
-            let until = (now < patience).then_some(patience);
-            return Read { mark: 0, until };
+            return (0, (now < patience).then_some(patience));
         }
         if self.gathering.is_none() {
             self.gathering = self.begin_gathering(now);
@@ -207,28 +206,28 @@ impl Connection {
                 (1, None)
             }
         };
-        let mark = self.socket.bytes_for(len as u64);
-        Read { mark, until }
+        (self.socket.bytes_for(len as u64), until)
     }
 
     /// Until when to wait, and for how many bytes, if more of a body is to be expected.
     fn begin_gathering(&mut self, now: Instant) -> Option<(Instant, usize)> {
         let inbox = self.session.flowing()?;
         let shared = &self.session.shared;
-        let (time, certain) = match inbox.to_come() {
-            Some(len) => (GATHER_TIME, len.min(MOST_GATHERED as u64) as usize),
-            None => (BRIEF_GATHER_TIME, MOST_GATHERED),
-        };
+        let remaining = inbox.to_come();
+        let longest = remaining.map_or(BRIEF_GATHER_TIME, |_| GATHER_TIME);
         // The client is sure to have leave for half of a window, less what is unread.
         let windows = shared.windows.borrow();
         let leave = (windows.stream() / 2).saturating_sub(inbox.len());
         let all_leave = (windows.connection() / 2).saturating_sub(shared.queued.get());
-        let expected = self.cadence.bytes_in(2 * time);
-        let len = certain.min(leave).min(all_leave).min(expected);
-        let in_flight = self.cadence.bytes_in(self.socket.round_trip());
-        let size = self.socket.grow_buffer(4 * len + 8 * in_flight);
-        let len = len.min(highest_mark(size, in_flight));
-        (len > 1).then(|| (now + shared.transport.align(time), len))
+        let outlook = Outlook {
+            remaining,
+            certain: remaining.unwrap_or(0) as usize,
+            room: MOST_GATHERED.min(leave).min(all_leave),
+            is_scarce: false,
+        };
+        let fit = |len, rate| self.socket.make_room(len, rate);
+        let (len, patience) = self.planner.plan(outlook, longest, now, fit);
+        (len > 1).then(|| (now + self.planner.align(patience, now), len))
     }
 
     /// When the connection ends, if nothing happens.
@@ -262,14 +261,13 @@ impl Connection {
 
     /// Fails the bodies that have not ended, and sends what is left to send.
     pub(crate) async fn close(mut self) {
-        let when = "before the request's body did";
         let error = self.read_failure.take();
         let has_client = error.is_none();
         let error = error.unwrap_or_else(|| match &self.session.fault {
             Some(fault) => io::Error::new(ErrorKind::InvalidData, fault.detail()),
             None => ErrorKind::UnexpectedEof.into(),
         });
-        (self.session).break_off(&broken(error, ProblemKind::IncompleteBody, when));
+        self.session.break_off(&body_broken(error));
         let is_blameless = self.session.fault.is_none();
         if has_client && is_blameless {
             self.flush().await;
@@ -297,10 +295,4 @@ impl Connection {
         });
         let _ = pace.send(&backlog, close).await;
     }
-}
-
-/// The bytes to wait for, where none means not to read, and when to plan again.
-struct Read {
-    mark: usize,
-    until: Option<Instant>,
 }

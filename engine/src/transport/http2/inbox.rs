@@ -1,8 +1,11 @@
-//! The payload that has come for one stream, in the chunks that the connection read it in.
+//! The payload that has come for one stream, and whether more will.
+//!
+//! Payload is copied out of h2's buffers while it is still in the processor's cache, if possible to
+//! a pool buffer that it can be written from. Blocks on the heap grow with what the inbox holds, so
+//! they take at most twice the memory of their payload.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
-use std::ops::Range;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
@@ -16,43 +19,8 @@ use crate::api::ProblemKind;
 use crate::http::Trailers;
 use crate::io::Block;
 
-/// One read's bytes. They stay until every stream has taken its part.
-pub(super) struct Chunk {
-    block: Block,
-    /// Whether it is all one stream's payload.
-    is_packed: bool,
-    shared: Rc<Shared>,
-}
-
-impl Chunk {
-    pub(super) fn new(shared: &Rc<Shared>, block: Block) -> Rc<Self> {
-        Self::of(shared, block, false)
-    }
-
-    fn of(shared: &Rc<Shared>, block: Block, is_packed: bool) -> Rc<Self> {
-        shared.chunk_memory.update(|len| len + block.capacity());
-        let shared = Rc::clone(shared);
-        Rc::new(Self {
-            block,
-            is_packed,
-            shared,
-        })
-    }
-
-    pub(super) fn bytes(&self) -> &[u8] {
-        self.block.bytes()
-    }
-}
-
-impl Drop for Chunk {
-    fn drop(&mut self) {
-        let len = self.block.capacity();
-        self.shared.chunk_memory.update(|all| all - len);
-    }
-}
-
-/// Payload, and where it lies.
-pub(super) struct Run(pub(super) Rc<Chunk>, pub(super) Range<usize>);
+/// A body of at most this length gets no pool buffer to wait in.
+const LARGEST_ON_HEAP: usize = 48 << 10;
 
 #[derive(Clone)]
 pub(super) enum Status {
@@ -63,29 +31,26 @@ pub(super) enum Status {
 }
 
 pub(super) struct Inbox {
-    state: RefCell<State>,
-    bell: Notify,
+    /// `None` once the stream's task has ended.
+    source: RefCell<Option<RecvStream>>,
+    status: RefCell<Status>,
+    blocks: RefCell<VecDeque<Block>>,
+    /// The bytes in those, and all that have come.
+    len: Cell<usize>,
+    arrived: Cell<u64>,
     /// The body's length, if the head gives it.
     pub(super) total: Option<u64>,
+    /// Where in its buffer the reader wants the first unread byte.
+    pub(super) position: Cell<usize>,
+    pub(super) trailers: Cell<Trailers>,
     /// Whether the client wants no reply. A body that had ended by then is still whole.
     pub(super) is_reset: Cell<bool>,
-    shared: Rc<Shared>,
-}
-
-struct State {
-    /// `None` once the stream's task has ended.
-    source: Option<RecvStream>,
     /// Whether payload is thrown away as it comes.
-    is_discarding: bool,
-    trailers: Trailers,
-    runs: VecDeque<Run>,
-    /// The bytes in those, and how many of them h2 has accepted. Only these may be read.
-    held: usize,
-    accepted: usize,
-    arrived: u64,
-    status: Status,
-    /// The bytes that the reader waits for.
-    awaited: usize,
+    is_discarding: Cell<bool>,
+    /// The bytes that the reader waits for, and the bell that wakes it.
+    awaited: Cell<usize>,
+    bell: Notify,
+    shared: Rc<Shared>,
 }
 
 impl Inbox {
@@ -95,159 +60,155 @@ impl Inbox {
         total: Option<u64>,
         status: Status,
     ) -> Rc<Self> {
-        let state = State {
-            source: Some(source),
-            is_discarding: false,
-            trailers: Trailers::default(),
-            runs: VecDeque::new(),
-            held: 0,
-            accepted: 0,
-            arrived: 0,
-            status,
-            awaited: usize::MAX,
-        };
         Rc::new(Self {
-            state: RefCell::new(state),
-            bell: Notify::new(),
+            source: RefCell::new(Some(source)),
+            status: RefCell::new(status),
+            blocks: RefCell::default(),
+            len: Cell::new(0),
+            arrived: Cell::new(0),
             total,
+            position: Cell::new(0),
+            trailers: Cell::default(),
             is_reset: Cell::new(false),
+            is_discarding: Cell::new(false),
+            awaited: Cell::new(usize::MAX),
+            bell: Notify::new(),
             shared: Rc::clone(shared),
         })
     }
 
     /// The bytes that can be taken.
     pub(super) fn len(&self) -> usize {
-        self.state.borrow().accepted
+        self.len.get()
     }
 
     pub(super) fn status(&self) -> Status {
-        self.state.borrow().status.clone()
+        self.status.borrow().clone()
     }
 
     /// Whether more is to come.
     pub(super) fn is_open(&self) -> bool {
-        let state = self.state.borrow();
-        matches!(state.status, Status::Open) && state.source.is_some()
+        matches!(*self.status.borrow(), Status::Open) && self.source.borrow().is_some()
     }
 
     /// The bytes that have yet to reach the connection, if that is known.
     pub(super) fn to_come(&self) -> Option<u64> {
-        Some(self.total?.saturating_sub(self.state.borrow().arrived))
+        Some(self.total?.saturating_sub(self.arrived.get()))
     }
 
-    /// Adds the payload that h2 has been shown blanks for.
-    pub(super) fn push(&self, run: Run) {
-        let mut state = self.state.borrow_mut();
-        if matches!(state.status, Status::Open) && state.source.is_some() {
-            state.held += run.1.len();
-            state.arrived += run.1.len() as u64;
-            self.shared.queued.update(|len| len + run.1.len());
-            state.runs.push_back(run);
-        }
-    }
-
-    /// Takes h2's word on the frames so far. An end among them reached this host at `time`.
-    pub(super) fn settle(&self, time: Instant) {
-        let mut guard = self.state.borrow_mut();
-        let state = &mut *guard;
+    /// Takes what h2 has for the stream. An end in that reached this host at `time`.
+    pub(super) fn fill(&self, time: Instant) {
         let context = &mut Context::from_waker(Waker::noop());
-        while let (Some(source), Status::Open) = (&mut state.source, &state.status) {
-            match source.poll_data(context) {
-                Poll::Ready(Some(Ok(blanks))) if state.accepted + blanks.len() <= state.held => {
-                    state.accepted += blanks.len();
+        while self.is_open()
+            && let Some(source) = &mut *self.source.borrow_mut()
+            && let Poll::Ready(next) = source.poll_data(context)
+        {
+            match next {
+                Some(Ok(payload)) if self.is_discarding.get() => {
+                    let _ = source.flow_control().release_capacity(payload.len());
                 }
-                Poll::Ready(None) if state.accepted == state.held => {
+                Some(Ok(payload)) => self.push(&payload),
+                Some(Err(error)) => self.end(Status::Failed(explain(&error))),
+                None => {
+                    let mut trailers = Trailers::default();
                     if let Poll::Ready(Ok(Some(fields))) = source.poll_trailers(context) {
                         for (name, value) in &fields {
-                            state.trailers.add(name.as_str(), value.as_bytes());
+                            trailers.add(name.as_str(), value.as_bytes());
                         }
                     }
-                    state.status = Status::Whole(time);
+                    self.trailers.set(trailers);
+                    self.end(Status::Whole(time));
                 }
-                Poll::Ready(Some(Err(error))) => state.status = Status::Failed(explain(&error)),
-                Poll::Ready(_) => {
-                    let detail = "the stream has frames after its end";
-                    let problem = Problem::of(ProblemKind::MalformedFraming, detail);
-                    state.status = Status::Failed(problem);
-                }
-                Poll::Pending => break,
             }
         }
-        if state.accepted >= state.awaited || !matches!(state.status, Status::Open) {
+        if self.len() >= self.awaited.get() {
             self.bell.notify_waiters();
-        }
-        if state.is_discarding {
-            drop(guard);
-            self.discard();
         }
     }
 
-    pub(super) fn take_trailers(&self) -> Trailers {
-        std::mem::take(&mut self.state.borrow_mut().trailers)
+    fn push(&self, payload: &[u8]) {
+        let mut blocks = self.blocks.borrow_mut();
+        let room = blocks.back().map_or(0, Block::room);
+        let (front, rest) = payload.split_at(room.min(payload.len()));
+        blocks
+            .back_mut()
+            .into_iter()
+            .for_each(|last| last.append(front));
+        if !rest.is_empty() {
+            let mut block = self.new_block(self.len() + front.len(), rest.len());
+            block.append(rest);
+            blocks.push_back(block);
+        }
+        self.len.update(|len| len + payload.len());
+        self.arrived.update(|len| len + payload.len() as u64);
+        self.shared.queued.update(|len| len + payload.len());
+        // Once into h2's buffer, and once out of it.
+        let counters = &self.shared.transport.io.counters;
+        counters.copied.add(2 * payload.len());
     }
 
-    /// Fails a body that has not ended.
-    pub(super) fn break_off(&self, problem: impl FnOnce() -> Problem) {
-        if self.is_open() {
-            self.state.borrow_mut().status = Status::Failed(problem());
-            self.bell.notify_waiters();
-        }
+    /// A block for at least `len` bytes of one frame, which follow `held` unread ones.
+    fn new_block(&self, held: usize, len: usize) -> Block {
+        let is_large = self.total.unwrap_or(self.arrived.get()) > LARGEST_ON_HEAP as u64;
+        let expected = self.to_come().map_or(usize::MAX, |len| len as usize);
+        let (io, position) = (&self.shared.transport.io, self.position.get() + held);
+        let pooled = is_large.then(|| io.spare_block(position, expected));
+        (pooled.flatten()).unwrap_or_else(|| Block::on_heap(held.min(LARGEST_ON_HEAP).max(len)))
+    }
+
+    pub(super) fn end(&self, status: Status) {
+        self.status.replace(status);
+        self.bell.notify_waiters();
     }
 
     /// Waits until `len` bytes can be taken, or no more will come.
     pub(super) async fn wait_for(&self, len: usize) {
-        self.state.borrow_mut().awaited = len;
+        self.awaited.set(len);
         while self.len() < len && self.is_open() {
             self.bell.notified().await;
         }
     }
 
-    /// Gives the first `len` bytes to `reader`, and lets the client send as many more.
-    pub(super) fn take(&self, len: usize, mut reader: impl FnMut(&[u8])) {
-        let mut state = self.state.borrow_mut();
-        let mut left = len;
-        while let Some(Run(chunk, range)) = state.runs.front_mut().filter(|_| left > 0) {
-            let taken = range.len().min(left);
-            reader(&chunk.bytes()[range.start..][..taken]);
-            (range.start, left) = (range.start + taken, left - taken);
-            if range.start == range.end {
-                state.runs.pop_front();
-            }
+    /// The first block, if it can be written from.
+    pub(super) fn take_pooled(&self) -> Option<Block> {
+        let first = (self.blocks.borrow_mut()).pop_front_if(|block| block.is_pooled());
+        first.inspect(|block| self.release(block.bytes().len()))
+    }
+
+    /// Moves as much payload to `target` as `len` says.
+    pub(super) fn copy_to(&self, target: &mut Block, len: usize) {
+        let (mut blocks, mut left) = (self.blocks.borrow_mut(), len);
+        while let Some(block) = blocks.front_mut().filter(|_| left > 0) {
+            let taken = block.bytes().len().min(left);
+            target.append(block.take_front(taken));
+            left -= taken;
+            blocks.pop_front_if(|block| block.bytes().is_empty());
         }
-        (state.held, state.accepted) = (state.held - len, state.accepted - len);
+        self.shared.transport.io.counters.copied.add(len);
+        self.release(len);
+    }
+
+    /// Counts `len` bytes as taken, and lets the client send as many more.
+    fn release(&self, len: usize) {
+        self.len.update(|held| held - len);
+        self.position.update(|position| position + len);
         self.shared.queued.update(|queued| queued - len);
-        if let Some(source) = &mut state.source {
+        if let Some(source) = &mut *self.source.borrow_mut() {
             let _ = source.flow_control().release_capacity(len);
         }
     }
 
     /// Throws away what has come and will come, and lets the client go on sending.
     pub(super) fn discard(&self) {
-        self.state.borrow_mut().is_discarding = true;
-        self.take(self.len(), |_| {});
+        self.is_discarding.set(true);
+        self.blocks.take();
+        self.release(self.len());
     }
 
     /// Gives the stream's window back to the connection.
     pub(super) fn close(&self) {
         self.discard();
-        let mut state = self.state.borrow_mut();
-        self.shared.queued.update(|queued| queued - state.held);
-        (state.source, state.runs, state.held) = (None, VecDeque::new(), 0);
-    }
-
-    /// Copies the payload out of chunks that hold anything else, so that those can go.
-    pub(super) fn pack(&self) {
-        let runs = &mut self.state.borrow_mut().runs;
-        let first = runs.partition_point(|Run(chunk, _)| chunk.is_packed);
-        let len = runs.range(first..).map(|Run(_, range)| range.len()).sum();
-        if len > 0 {
-            let mut bytes = Vec::with_capacity(len);
-            for Run(chunk, range) in runs.drain(first..) {
-                bytes.extend_from_slice(&chunk.bytes()[range]);
-            }
-            self.shared.transport.io.counters.copied.add(len);
-            runs.push_back(Run(Chunk::of(&self.shared, bytes.into(), true), 0..len));
-        }
+        self.source.take();
     }
 }
 

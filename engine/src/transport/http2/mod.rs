@@ -1,17 +1,14 @@
 //! HTTP/2: many requests at once on one socket.
 //!
-//! The h2 crate runs the protocol, but never holds a body: it reads into buffers of one frame, from
-//! which the payload would need a second copy. So the connection reads and decrypts in large chunks,
-//! and the `wire` shows h2 each DATA frame with blanks for its payload. As much as h2 accepts of
-//! those is what the stream's `inbox` may yield, and its `body` copies that from the chunks to a
-//! buffer that is written directly. That is the one copy.
+//! The h2 crate runs the protocol. The `connection` reads and decrypts in large steps, and the `wire`
+//! hands h2 one frame at a time. A stream's payload then gathers in its `inbox`, for its `reader`.
 //!
 //! What a client may send, the server must be able to hold, so `window` draws on the sockets' budget.
 
-mod body;
 mod connection;
 mod flood;
 mod inbox;
+mod reader;
 mod sender;
 mod session;
 mod shared;
@@ -19,6 +16,6 @@ mod stream;
 mod window;
 mod wire;
 
-pub(super) use body::Body;
-pub(crate) use connection::Connection;
-pub(crate) use stream::{Accepted, Stream};
+pub(crate) use connection::Http2Connection;
+pub(super) use reader::InboxReader;
+pub(crate) use stream::{Accepted, Http2Stream};

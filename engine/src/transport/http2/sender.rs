@@ -1,52 +1,30 @@
 //! Gives a reply to h2, as fast as the client takes it.
 
-use std::cell::Cell;
-use std::io;
+use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::pin::pin;
-use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 use h2::SendStream;
 use h2::server::SendResponse;
-use tokio::sync::Notify;
+use tokio::sync::mpsc;
 
 use super::shared::Shared;
-use crate::api::{Content, Piece, Reply, date_now};
+use crate::api::{Piece, Reply, date_now};
 use crate::io::File;
-use crate::transport::measured::Measured;
 use crate::transport::pace::{Pace, Stall};
+use crate::transport::reply_body::ReplyBody;
 
 /// The most of a file that one stream has in memory.
 const FILE_STEP: u64 = 128 << 10;
 /// They mean nothing in HTTP/2, which forbids them.
 const CONNECTION_HEADERS: [&str; 4] = ["keep-alive", "proxy-connection", "te", "upgrade"];
 
-#[derive(Default)]
-struct Progress {
-    /// The bytes that h2 has written since this was last asked.
-    written: Cell<usize>,
-    is_dropped: Cell<bool>,
-    bell: Notify,
-}
+/// Bytes of a body that tell how many of them h2 has written, each time that it has written some.
+pub(super) struct TrackedBytes(Bytes, mpsc::UnboundedSender<usize>);
 
-impl Progress {
-    async fn next(&self) -> io::Result<usize> {
-        loop {
-            match self.written.take() {
-                0 if self.is_dropped.get() => return Err(io::ErrorKind::ConnectionReset.into()),
-                0 => self.bell.notified().await,
-                len => return Ok(len),
-            }
-        }
-    }
-}
-
-/// Bytes of a body that tell how far h2 has got with them.
-pub(super) struct Outgoing(Bytes, Rc<Progress>);
-
-impl Buf for Outgoing {
+impl Buf for TrackedBytes {
     fn remaining(&self) -> usize {
         self.0.len()
     }
@@ -57,15 +35,7 @@ impl Buf for Outgoing {
 
     fn advance(&mut self, len: usize) {
         self.0.advance(len);
-        self.1.written.update(|written| written + len);
-        self.1.bell.notify_one();
-    }
-}
-
-impl Drop for Outgoing {
-    fn drop(&mut self) {
-        self.1.is_dropped.set(true);
-        self.1.bell.notify_one();
+        let _ = self.1.send(len);
     }
 }
 
@@ -88,23 +58,23 @@ pub(super) fn response<'h>(
         .body(())
 }
 
-pub(super) struct Sender<'a> {
+pub(super) struct Http2Sender<'a> {
     shared: &'a Shared,
-    stream: SendStream<Outgoing>,
+    stream: SendStream<TrackedBytes>,
     pace: Pace,
     sent: &'a mut u64,
 }
 
-impl<'a> Sender<'a> {
+impl<'a> Http2Sender<'a> {
     pub(super) async fn reply(
         shared: &'a Shared,
-        responder: &mut SendResponse<Outgoing>,
+        responder: &mut SendResponse<TrackedBytes>,
         reply: Reply,
         head_only: bool,
         sent: &'a mut u64,
     ) -> Result<(), Stall> {
-        let has_body = !matches!(reply.status, 204 | 304);
-        let len = reply.content.len().filter(|_| has_body);
+        let body = ReplyBody::new(reply.status, reply.content);
+        let len = body.as_ref().and_then(|body| body.left);
         let (date, length) = (date_now().to_string(), len.map(|len| len.to_string()));
         let headers = reply
             .headers
@@ -114,31 +84,56 @@ impl<'a> Sender<'a> {
             .chain([("date", &*date)])
             .chain(length.as_deref().map(|length| ("content-length", length)));
         let head = response(reply.status, headers).map_err(|_| Stall::cut_short())?;
-        let is_all = head_only || !has_body || len == Some(0);
-        let stream = responder.send_response(head, is_all).map_err(gone)?;
+        let body = body.filter(|_| !head_only && len != Some(0));
+        let stream = (responder.send_response(head, body.is_none())).map_err(gone)?;
         shared.allowance.borrow_mut().note_answer();
-        let bounds = shared.transport.bounds;
         let mut sender = Self {
             shared,
             stream,
-            pace: bounds.pace(),
+            pace: shared.transport.bounds.pace(),
             sent,
         };
-        match reply.content {
-            _ if is_all => Ok(()),
-            Content::Bytes(bytes) => sender.bytes(bytes, true).await,
-            Content::File(file, range) => sender.file(&Arc::new(file), range, true).await,
-            Content::Stream(pieces, len) => sender.pieces(Measured::new(pieces, len)).await,
+        match body {
+            Some(body) => sender.body(body).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn body(&mut self, mut body: ReplyBody) -> Result<(), Stall> {
+        let is_last = !body.is_streamed();
+        loop {
+            let reset = std::future::poll_fn(|context| self.stream.poll_reset(context));
+            let piece = tokio::select! {
+                biased;
+                _ = reset => return Err(Stall::cut_short()),
+                piece = body.next() => piece?,
+            };
+            match piece {
+                Some(piece) if piece.len() == 0 => {}
+                Some(Piece::Bytes(bytes)) => self.bytes(bytes, is_last).await?,
+                Some(Piece::File(file, range)) => self.file(&file, range, is_last).await?,
+                None => return self.bytes(Bytes::new(), true).await,
+            }
+            if is_last {
+                return Ok(());
+            }
+            self.shared.transport.io.yield_turn().await;
         }
     }
 
     async fn bytes(&mut self, bytes: Bytes, is_last: bool) -> Result<(), Stall> {
-        let (mut left, progress) = (bytes.len(), Rc::<Progress>::default());
-        let outgoing = Outgoing(bytes, Rc::clone(&progress));
-        self.stream.send_data(outgoing, is_last).map_err(gone)?;
+        let (mut left, (tell, mut written)) = (bytes.len(), mpsc::unbounded_channel());
+        let tracked = TrackedBytes(bytes, tell);
+        self.stream.send_data(tracked, is_last).map_err(gone)?;
         while left > 0 {
-            let backlog = &self.shared.backlog;
-            let len = self.pace.send(backlog, pin!(progress.next())).await?;
+            // h2 drops the bytes of a stream that is reset.
+            let step = async {
+                written
+                    .recv()
+                    .await
+                    .ok_or(ErrorKind::ConnectionReset.into())
+            };
+            let len = self.pace.send(&self.shared.backlog, pin!(step)).await?;
             self.shared.allowance.borrow_mut().note_payload(len);
             (left, *self.sent) = (left - len, *self.sent + len as u64);
         }
@@ -163,24 +158,6 @@ impl<'a> Sender<'a> {
                 .await?;
         }
         Ok(())
-    }
-
-    async fn pieces(&mut self, mut pieces: Measured) -> Result<(), Stall> {
-        loop {
-            let reset = std::future::poll_fn(|context| self.stream.poll_reset(context));
-            let piece = tokio::select! {
-                biased;
-                _ = reset => return Err(Stall::cut_short()),
-                piece = pieces.next() => piece?,
-            };
-            match piece {
-                Some(piece) if piece.len() == 0 => {}
-                Some(Piece::Bytes(bytes)) => self.bytes(bytes, false).await?,
-                Some(Piece::File(file, range)) => self.file(&file, range, false).await?,
-                None => return self.bytes(Bytes::new(), true).await,
-            }
-            self.shared.transport.io.yield_turn().await;
-        }
     }
 }
 

@@ -3,6 +3,7 @@
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
+use std::io::Cursor;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -10,12 +11,12 @@ use std::time::Duration;
 use h2::Reason;
 use tokio::time::Instant;
 
-use super::inbox::{Chunk, Inbox};
-use super::sender::Outgoing;
+use super::inbox::{Inbox, Status};
+use super::sender::TrackedBytes;
 use super::shared::Shared;
 use super::stream::Accepted;
 use super::window::FIRST_STREAM;
-use super::wire::{Buffers, Event, Wire};
+use super::wire::{Buffers, Wire};
 use crate::Problem;
 use crate::api::ProblemKind;
 use crate::http::FrameKind;
@@ -32,13 +33,13 @@ const MAX_FIELDS: u32 = 96 << 10;
 const RESET_MEMORY: Duration = Duration::from_secs(30);
 
 pub(super) struct Session {
-    h2: h2::server::Connection<Wire, Outgoing>,
+    h2: h2::server::Connection<Wire, TrackedBytes>,
     pub(super) buffers: Rc<RefCell<Buffers>>,
     pub(super) shared: Rc<Shared>,
     inboxes: BTreeMap<u32, Rc<Inbox>>,
     /// Streams that have yet to get a task.
     pub(super) accepted: VecDeque<Accepted>,
-    /// When the last bytes reached this host. Each use moves it on, to keep the frames' order.
+    /// When the last bytes reached this host. It moves on at each pause, to keep the frames' order.
     arrival: std::time::Instant,
     /// Since when there has been no stream.
     pub(super) idle_since: Option<Instant>,
@@ -62,8 +63,7 @@ impl Session {
         first: Block,
         arrival: std::time::Instant,
     ) -> Result<Self, h2::Error> {
-        let buffers = Buffers::new(&shared);
-        buffers.borrow_mut().put_input(Chunk::new(&shared, first));
+        let buffers = Buffers::new(&shared, first);
         // h2's own guards count what a client could not have helped, such as the frames that follow
         // a refusal. The allowance stands in for them.
         let h2 = h2::server::Builder::new()
@@ -97,8 +97,7 @@ impl Session {
     pub(super) fn put_input(&mut self, block: Block, arrival: std::time::Instant) {
         self.arrival = self.arrival.max(arrival);
         self.shared.allowance.borrow_mut().note_time(Instant::now());
-        let chunk = Chunk::new(&self.shared, block);
-        self.buffers.borrow_mut().put_input(chunk);
+        self.buffers.borrow_mut().input = (!block.bytes().is_empty()).then(|| Cursor::new(block));
     }
 
     /// Lets h2 read and write what it can.
@@ -108,23 +107,20 @@ impl Session {
             self.shared.windows.borrow_mut().note_end();
         }
         self.fit_windows();
-        let mut failure = None;
-        while !self.is_over {
+        let (mut failure, mut may_go_on) = (None, true);
+        while may_go_on && !self.is_over {
             self.buffers.borrow_mut().is_paused = self.is_crowded();
+            self.arrival += Duration::from_nanos(1);
             match self.h2.poll_accept(context) {
                 Poll::Ready(Some(Ok((request, responder)))) => {
-                    // Bodies that ended before this head must get earlier times.
-                    self.deliver();
-                    let time = self.next_arrival();
-                    self.admit(Accepted::new(&self.shared, request, responder, time));
+                    let accepted = Accepted::new(&self.shared, request, responder, self.arrival);
+                    self.admit(accepted);
                 }
                 Poll::Ready(end) => (self.is_over, failure) = (true, end.and_then(Result::err)),
-                // The pause has followed trailers, or a head that h2 has refused.
-                Poll::Pending if self.buffers.borrow().is_paused && !self.is_crowded() => {}
-                Poll::Pending => break,
+                Poll::Pending => may_go_on = self.buffers.borrow().is_paused && !self.is_crowded(),
             }
+            self.note_frames();
         }
-        self.deliver();
         self.accepted.retain(Accepted::has_purpose);
         if let Some(error) = failure.filter(h2::Error::is_library) {
             self.fault.get_or_insert_with(|| explain(&error));
@@ -142,11 +138,6 @@ impl Session {
         self.inboxes.len() >= MAX_TASKS
     }
 
-    fn next_arrival(&mut self) -> std::time::Instant {
-        self.arrival += Duration::from_nanos(1);
-        self.arrival
-    }
-
     fn admit(&mut self, accepted: Accepted) {
         let stream = &accepted.stream;
         self.shared.windows.borrow_mut().is_stale |= stream.inbox.total != Some(0);
@@ -154,53 +145,25 @@ impl Session {
         self.accepted.push_back(accepted);
     }
 
-    /// Gives the inboxes what h2 has been shown. All payload goes first, since h2 is ahead.
-    fn deliver(&mut self) {
-        let events = std::mem::take(&mut self.buffers.borrow_mut().events);
-        let mut frames = Vec::with_capacity(events.len() / 2);
-        for event in events {
-            match event {
-                Event::Payload(id, run) => {
-                    if let Some(inbox) = self.inboxes.get(&id) {
-                        inbox.push(run);
-                    }
-                }
-                Event::Frame(frame) => frames.push(frame),
-            }
-        }
-        // In the order of the last frames of their requests, which is that of their ends.
-        let mut touched = Vec::new();
+    /// Acts on the frames that h2 has had, and fills the inboxes of their streams.
+    fn note_frames(&mut self) {
+        let frames = std::mem::take(&mut self.buffers.borrow_mut().whole_frames);
         for frame in &frames {
             match (frame.kind, self.inboxes.get(&frame.stream)) {
                 (FrameKind::SettingsAck, _) => self.note_round_trip(),
-                (FrameKind::Reset | FrameKind::Other, Some(inbox)) => {
-                    inbox
-                        .is_reset
-                        .update(|was| was || frame.kind == FrameKind::Reset);
-                    if !touched.contains(&frame.stream) {
-                        touched.push(frame.stream);
-                    }
+                // h2 would wait for the rest of its fields.
+                (FrameKind::PushPromise, _) => {
+                    let fault = Problem::of(ProblemKind::MalformedRequest, "a client cannot push");
+                    self.end(Reason::PROTOCOL_ERROR, Some(fault));
                 }
-                (_, Some(_)) if touched.last() != Some(&frame.stream) => {
-                    touched.retain(|&id| id != frame.stream);
-                    touched.push(frame.stream);
+                (kind, Some(inbox)) => {
+                    inbox.is_reset.update(|was| was || kind == FrameKind::Reset);
+                    inbox.fill(self.arrival);
                 }
-                _ => {}
+                (_, None) => {}
             }
         }
-        for id in touched {
-            let time = self.next_arrival();
-            self.inboxes[&id].settle(time);
-        }
-        // h2 would wait for the rest of its fields.
-        if frames
-            .iter()
-            .any(|frame| frame.kind == FrameKind::PushPromise)
-        {
-            let problem = Problem::of(ProblemKind::MalformedRequest, "a client cannot push");
-            self.end(Reason::PROTOCOL_ERROR, Some(problem));
-        }
-        if let Some(last) = self.buffers.borrow().frame.or(frames.pop()) {
+        if let Some(last) = self.buffers.borrow().frame.or(frames.last().copied()) {
             let is_large = matches!(last.kind, FrameKind::Data { .. }) && last.len >= 1024;
             self.flowing = is_large.then_some(last.stream);
         }
@@ -223,10 +186,6 @@ impl Session {
             self.end(Reason::ENHANCE_YOUR_CALM, Some(flood()));
         } else if let Err(problem) = self.charge.set(open_head.map_or(0, |(_, len)| len)) {
             self.end(Reason::ENHANCE_YOUR_CALM, Some(problem));
-        }
-        let window = self.shared.windows.borrow().connection();
-        if self.shared.chunk_memory.get() > window.max(2 * self.shared.queued.get()) {
-            self.inboxes.values().for_each(|inbox| inbox.pack());
         }
     }
 
@@ -275,8 +234,8 @@ impl Session {
 
     /// Fails the bodies that have not ended.
     pub(super) fn break_off(&self, problem: &Problem) {
-        for inbox in self.inboxes.values() {
-            inbox.break_off(|| problem.clone());
+        for inbox in self.inboxes.values().filter(|inbox| inbox.is_open()) {
+            inbox.end(Status::Failed(problem.clone()));
         }
     }
 }

@@ -17,9 +17,8 @@ pub(super) struct Shared {
     pub(super) backlog: Backlog,
     pub(super) windows: RefCell<Windows>,
     pub(super) allowance: RefCell<Allowance>,
-    /// The payload in all inboxes, and the memory of the chunks that it lies in.
+    /// The payload in all inboxes.
     pub(super) queued: Cell<usize>,
-    pub(super) chunk_memory: Cell<usize>,
     /// When payload was last taken from an inbox.
     pub(super) taken_at: Cell<Instant>,
     /// The bodies whose readers wait for the client.
@@ -43,12 +42,30 @@ impl Shared {
             windows: RefCell::new(Windows::new(&transport.io.memory)),
             allowance: RefCell::new(Allowance::new(now)),
             queued: Cell::new(0),
-            chunk_memory: Cell::new(0),
             taken_at: Cell::new(now),
             waiting: Cell::new(0),
             ended: RefCell::default(),
             has_cut_off: Cell::new(false),
             bell: Notify::new(),
         })
+    }
+}
+
+/// Counts as a reader that waits for the client, until it is dropped.
+pub(super) struct WaitingReader<'a>(&'a Shared);
+
+impl<'a> WaitingReader<'a> {
+    pub(super) fn new(shared: &'a Shared) -> Self {
+        // The connection may have left bytes in the socket for want of a reader.
+        if shared.waiting.replace(shared.waiting.get() + 1) == 0 && shared.queued.get() > 0 {
+            shared.bell.notify_one();
+        }
+        Self(shared)
+    }
+}
+
+impl Drop for WaitingReader<'_> {
+    fn drop(&mut self) {
+        self.0.waiting.update(|count| count - 1);
     }
 }

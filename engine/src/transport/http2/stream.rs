@@ -9,7 +9,7 @@ use http::request::Parts;
 use tokio::time::timeout;
 
 use super::inbox::{Inbox, Status};
-use super::sender::{Outgoing, Sender, response};
+use super::sender::{Http2Sender, TrackedBytes, response};
 use super::shared::Shared;
 use crate::http::{Error, Head};
 use crate::transport::DRAIN_TIME;
@@ -19,7 +19,7 @@ pub(crate) struct Accepted {
     pub(crate) head: Result<Head, Box<Refused>>,
     /// When the head reached this host.
     pub(crate) arrived_at: Instant,
-    pub(crate) stream: Stream,
+    pub(crate) stream: Http2Stream,
 }
 
 /// A head that h2 allows, and the server does not.
@@ -34,7 +34,7 @@ impl Accepted {
     pub(super) fn new(
         shared: &Rc<Shared>,
         request: http::Request<RecvStream>,
-        responder: SendResponse<Outgoing>,
+        responder: SendResponse<TrackedBytes>,
         arrived_at: Instant,
     ) -> Self {
         let (parts, source) = request.into_parts();
@@ -71,7 +71,7 @@ impl Accepted {
                 })
             }),
             arrived_at,
-            stream: Stream {
+            stream: Http2Stream {
                 id: responder.stream_id().as_u32(),
                 inbox: Inbox::new(shared, source, total, status),
                 responder,
@@ -94,14 +94,14 @@ impl Accepted {
 }
 
 /// One that is dropped before its reply has ended is reset.
-pub(crate) struct Stream {
+pub(crate) struct Http2Stream {
     pub(super) id: u32,
     pub(super) inbox: Rc<Inbox>,
-    responder: SendResponse<Outgoing>,
+    responder: SendResponse<TrackedBytes>,
     pub(super) shared: Rc<Shared>,
 }
 
-impl Stream {
+impl Http2Stream {
     pub(crate) fn is_tls(&self) -> bool {
         self.shared.is_tls
     }
@@ -116,7 +116,7 @@ impl Stream {
         self.inbox.close();
     }
 
-    pub(super) fn send_interim(&mut self, status: u16, headers: &[(&str, String)]) {
+    pub(crate) fn send_interim(&mut self, status: u16, headers: &[(&str, String)]) {
         let headers = headers.iter().map(|(name, value)| (*name, value.as_str()));
         if let Ok(response) = response(status, headers) {
             let _ = self.responder.send_informational(response);
@@ -126,7 +126,8 @@ impl Stream {
     /// Adds the bytes of the reply's body to `sent` as they go.
     pub(crate) async fn send(&mut self, reply: Reply, head_only: bool, sent: &mut u64) {
         self.inbox.discard();
-        let result = Sender::reply(&self.shared, &mut self.responder, reply, head_only, sent).await;
+        let result =
+            Http2Sender::reply(&self.shared, &mut self.responder, reply, head_only, sent).await;
         if result.is_err() {
             self.responder.send_reset(Reason::INTERNAL_ERROR);
             self.inbox.close();
@@ -143,7 +144,7 @@ impl Stream {
     }
 }
 
-impl Drop for Stream {
+impl Drop for Http2Stream {
     fn drop(&mut self) {
         self.inbox.close();
         self.shared.ended.borrow_mut().push(self.id);

@@ -33,7 +33,7 @@ pub(super) struct Windows {
     pub(super) is_stale: bool,
 }
 
-/// A window's share of the budget. Chunks may take twice the memory of the payload in them.
+/// A window's share of the budget. An inbox may take twice the memory of the payload in it.
 fn cost(connection: usize) -> usize {
     2 * (connection - FIRST_CONNECTION)
 }

@@ -1,126 +1,96 @@
-//! What h2 takes for its socket. It does no I/O: the connection puts in chunks and takes out bytes.
+//! What h2 takes for its socket. It does no I/O: the connection puts bytes in and takes bytes out.
 //!
-//! A read never goes past the end of a frame. h2 asks for more only when it has dealt with all that
-//! it has, so a stream is known to it before any of its payload is noted here. Reads pause after each
-//! request's head, since h2 forgets the streams that it has not handed over when the connection ends.
+//! It reads each frame's head first, to hold the client to its allowance and to time a request's
+//! head. Input pauses wherever a request's head or body ends: h2 forgets the streams that it has not
+//! handed over when the connection ends, and does not say in which order bodies ended.
 
 use std::cell::RefCell;
-use std::io::{self, IoSlice};
+use std::io::{self, Cursor, IoSlice};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
+use bytes::{Buf, BufMut, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::Instant;
 
-use super::inbox::{Chunk, Run};
 use super::shared::Shared;
-use crate::http::{FrameHead, FrameKind, FrameScanner, HEAD_LEN, Segment};
+use crate::http::{FrameHead, FrameKind, PREFACE};
+use crate::io::Block;
 
 /// h2 has to wait once so much is waiting to be sent.
 const MAX_OUTPUT: usize = 128 << 10;
 
-/// What h2 has been shown, in order.
-pub(super) enum Event {
-    Payload(u32, Run),
-    /// The last byte of a frame.
-    Frame(FrameHead),
-}
-
 pub(super) struct Buffers {
-    scanner: FrameScanner,
-    /// The chunk that h2 has not seen all of, and how much it has.
-    input: Option<(Rc<Chunk>, usize)>,
-    /// The bytes at the end of a frame's head that h2 has yet to see. It sees none until the
-    /// head is whole, since only then is it known whether the frame is left out.
-    unshown: usize,
+    /// The last read's bytes, until h2 has had all of them.
+    pub(super) input: Option<Cursor<Block>>,
+    /// A frame's head. h2 gets it only when it is whole, since the frame may be left out.
+    head: BytesMut,
+    /// The bytes of the current frame, with its head, that h2 has yet to get.
+    left: usize,
+    /// The frame that h2 has had a part of, and those that it has had whole.
+    pub(super) frame: Option<FrameHead>,
+    pub(super) whole_frames: Vec<FrameHead>,
     /// The highest stream that the client has opened.
     last_stream: u32,
-    /// Whether h2 gets nothing more until the session has taken a request from it.
     pub(super) is_paused: bool,
-    /// The last frame to begin.
-    pub(super) frame: Option<FrameHead>,
     /// When a request's head began that has not ended, and its bytes so far.
     pub(super) open_head: Option<(Instant, usize)>,
-    pub(super) events: Vec<Event>,
     pub(super) is_flooded: bool,
     pub(super) output: Vec<u8>,
     shared: Rc<Shared>,
 }
 
 impl Buffers {
-    pub(super) fn new(shared: &Rc<Shared>) -> Rc<RefCell<Self>> {
+    /// `first` begins with the preface.
+    pub(super) fn new(shared: &Rc<Shared>, first: Block) -> Rc<RefCell<Self>> {
         Rc::new(RefCell::new(Self {
-            scanner: FrameScanner::new(),
-            input: None,
-            unshown: 0,
+            input: Some(Cursor::new(first)),
+            head: BytesMut::new(),
+            left: PREFACE.len(),
+            frame: None,
+            whole_frames: Vec::new(),
             last_stream: 0,
             is_paused: false,
-            frame: None,
             open_head: None,
-            events: Vec::new(),
             is_flooded: false,
             output: Vec::new(),
             shared: Rc::clone(shared),
         }))
     }
 
-    pub(super) fn has_input(&self) -> bool {
-        self.input.is_some()
-    }
-
-    /// The last one must have been used up.
-    pub(super) fn put_input(&mut self, chunk: Rc<Chunk>) {
-        self.input = (!chunk.bytes().is_empty()).then_some((chunk, 0));
-    }
-
-    /// Shows h2 the next bytes. False if there are none.
-    fn show(&mut self, out: &mut ReadBuf<'_>) -> bool {
-        let room = out.remaining();
-        while out.remaining() == room && !self.is_flooded {
-            if self.unshown > 0 {
-                let head = &self.scanner.head()[HEAD_LEN - self.unshown..];
-                let len = head.len().min(room);
-                out.put_slice(&head[..len]);
-                self.unshown -= len;
-            } else if let Some((chunk, start)) = self.input.take_if(|_| !self.is_paused) {
-                self.scan(&chunk, start, out);
-            } else {
-                break;
+    /// Gives h2 some of the current frame, or of the next.
+    fn give(&mut self, out: &mut ReadBuf<'_>) {
+        let Some(mut input) = self.input.take_if(|_| !self.is_paused) else {
+            return;
+        };
+        while self.left == 0 && input.has_remaining() && !self.is_flooded {
+            let missing = FrameHead::LEN - self.head.len();
+            self.head.put((&mut input).take(missing));
+            if let Some(&head) = self.head.first_chunk() {
+                self.begin_frame(FrameHead::parse(head));
             }
         }
-        out.remaining() < room
+        let bytes = (&mut self.head).chain(&mut input);
+        let len = self.left.min(bytes.remaining()).min(out.remaining());
+        out.put(bytes.take(len));
+        self.left -= len;
+        if let Some(frame) = self.frame.take_if(|_| self.left == 0) {
+            self.end_frame(frame);
+        }
+        let has_more = input.has_remaining() || (self.left > 0 && !self.head.is_empty());
+        self.input = has_more.then_some(input);
     }
 
-    /// Deals with the segment that begins at `start`.
-    fn scan(&mut self, chunk: &Rc<Chunk>, start: usize, out: &mut ReadBuf<'_>) {
-        let rest = &chunk.bytes()[start..];
-        let (segment, len) = self.scanner.next(&rest[..rest.len().min(out.remaining())]);
-        match segment {
-            Segment::PartOfHead => {}
-            Segment::Head(frame) => self.begin(frame),
-            Segment::Payload(stream) => {
-                out.initialize_unfilled_to(len);
-                out.advance(len);
-                let run = Run(Rc::clone(chunk), start..start + len);
-                self.events.push(Event::Payload(stream, run));
-            }
-            Segment::Other => out.put_slice(&rest[..len]),
-        }
-        if !self.scanner.is_within_frame() {
-            self.end_frame();
-        }
-        self.input = (len < rest.len()).then(|| (Rc::clone(chunk), start + len));
-    }
-
-    fn begin(&mut self, frame: FrameHead) {
+    fn begin_frame(&mut self, frame: FrameHead) {
         self.is_flooded = !self.shared.allowance.borrow_mut().take(frame);
         if let FrameKind::Headers { .. } | FrameKind::Continuation { .. } = frame.kind {
             self.open_head.get_or_insert_with(|| (Instant::now(), 0)).1 += frame.len;
             self.last_stream = self.last_stream.max(frame.stream);
         }
-        if !self.has_no_effect(frame) {
-            (self.frame, self.unshown) = (Some(frame), HEAD_LEN);
+        match self.is_flooded || self.has_no_effect(frame) {
+            true => self.head.clear(),
+            false => (self.frame, self.left) = (Some(frame), FrameHead::LEN + frame.len),
         }
     }
 
@@ -132,15 +102,15 @@ impl Buffers {
         is_empty && was_opened && self.open_head.is_none()
     }
 
-    fn end_frame(&mut self) {
-        if let Some(frame) = self.frame.take() {
-            if let FrameKind::Headers { is_last: true }
-            | FrameKind::Continuation { is_last: true } = frame.kind
-            {
+    fn end_frame(&mut self, frame: FrameHead) {
+        match frame.kind {
+            FrameKind::Headers { is_last: true } | FrameKind::Continuation { is_last: true } => {
                 (self.open_head, self.is_paused) = (None, true);
             }
-            self.events.push(Event::Frame(frame));
+            FrameKind::Data { is_last } => self.is_paused = is_last,
+            _ => {}
         }
+        self.whole_frames.push(frame);
     }
 }
 
@@ -153,7 +123,9 @@ impl AsyncRead for Wire {
         _: &mut Context<'_>,
         out: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        match out.remaining() == 0 || self.0.borrow_mut().show(out) {
+        let room = out.remaining();
+        self.0.borrow_mut().give(out);
+        match room == 0 || out.remaining() < room {
             true => Poll::Ready(Ok(())),
             false => Poll::Pending,
         }

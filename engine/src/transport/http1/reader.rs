@@ -1,0 +1,270 @@
+//! Reads an HTTP/1 request's body from the socket, when `Body` asks for it.
+
+use std::io::{self, ErrorKind};
+use std::mem::take;
+use std::rc::Rc;
+
+use super::connection::Http1Connection;
+use super::unframe::Unframer;
+use crate::Problem;
+use crate::api::ProblemKind;
+use crate::http::{Head, ReplyHead, Trailers};
+use crate::io::{Block, Filling, SMALL_BUFFER_LEN, Socket, Writer};
+use crate::transport::demand::{SMALL_READ, to_whole_page};
+use crate::transport::pace::body_broken;
+use crate::transport::planner::Outlook;
+use crate::transport::shared::Transport;
+
+pub(crate) struct SocketReader<'a> {
+    connection: &'a mut Http1Connection,
+    unframer: Unframer,
+    takes_interim: bool,
+    /// Whether the body's end needs the kernel's stamp, which a read in the ring or a splice loses.
+    pub(crate) is_timed: bool,
+    /// A slow chunked body's bytes since the last were yielded.
+    gathered: Option<Filling>,
+    /// Why the socket has no more to give.
+    broken: Option<Problem>,
+    /// Whether the bytes after the body are still to be had.
+    intact: bool,
+}
+
+impl<'a> SocketReader<'a> {
+    pub(crate) fn new(connection: &'a mut Http1Connection, head: &Head) -> Self {
+        Self {
+            connection,
+            unframer: Unframer::new(head.framing),
+            takes_interim: !head.is_http_10,
+            is_timed: false,
+            gathered: None,
+            broken: None,
+            intact: true,
+        }
+    }
+
+    pub(crate) fn transport(&self) -> &Rc<Transport> {
+        &self.connection.transport
+    }
+
+    pub(crate) fn socket(&mut self) -> &mut Socket {
+        &mut self.connection.socket
+    }
+
+    pub(crate) fn require_length(&mut self, head: &Head) -> Result<(), Problem> {
+        if head.frames_body() {
+            return Ok(());
+        }
+        self.intact = false;
+        Err(Problem::of(
+            ProblemKind::LengthRequired,
+            "the upload has neither Content-Length nor Transfer-Encoding: chunked, so its end \
+             cannot be found; for an empty file, send Content-Length: 0",
+        ))
+    }
+
+    pub(crate) async fn send_interim(&mut self, status: u16, headers: &[(&str, String)]) {
+        if self.takes_interim {
+            let mut head = ReplyHead::new(status);
+            for (name, value) in headers {
+                head.header(name, value);
+            }
+            let _ = self.connection.send_interim(&head.finish()).await;
+        }
+    }
+
+    pub(crate) fn received(&self) -> u64 {
+        self.unframer.found
+    }
+
+    pub(crate) fn is_done(&self) -> bool {
+        self.unframer.framing.is_done() && self.gathered.is_none()
+    }
+
+    pub(crate) fn failure(&self) -> Option<Problem> {
+        let fault = self.unframer.fault.clone().map(Problem::from);
+        fault.or_else(|| self.broken.clone())
+    }
+
+    pub(crate) fn take_trailers(&mut self) -> Trailers {
+        take(&mut self.unframer.trailers)
+    }
+
+    pub(crate) fn has_arrived(&self, queued: usize) -> bool {
+        let most = queued.min(self.transport().io.memory.largest_read()) as u64;
+        (self.unframer.framing.remaining()).is_some_and(|len| len <= most)
+    }
+
+    pub(crate) fn arrived_at(&mut self) -> std::time::Instant {
+        let unread = self.unframer.framing.remaining().unwrap_or(0);
+        self.socket().arrived_at(unread as usize)
+    }
+
+    pub(crate) fn is_drained(&self) -> bool {
+        self.connection.unused().is_empty() && self.queued() == 0
+    }
+
+    pub(crate) fn needs_no_wait(&self) -> bool {
+        !self.connection.unused().is_empty() || self.unframer.framing.is_done()
+    }
+
+    /// For a read to `position` in its buffer.
+    pub(crate) fn outlook(&self, position: usize) -> Outlook {
+        let (memory, framing) = (&self.transport().io.memory, self.unframer.framing);
+        let room = memory.largest_read().saturating_sub(position);
+        Outlook {
+            remaining: framing.remaining(),
+            certain: self.connection.socket.bytes_for(framing.least_remaining()),
+            room: self.gathered.as_ref().map_or(room, Filling::room),
+            is_scarce: memory.sockets.is_scarce(),
+        }
+    }
+
+    pub(crate) fn queued(&self) -> usize {
+        self.connection.socket.queued()
+    }
+
+    pub(crate) async fn yield_turn(&mut self) {
+        self.socket().yield_turn().await;
+    }
+
+    pub(crate) async fn wait_for(&mut self, len: usize) -> io::Result<usize> {
+        self.socket().wait_for(len).await
+    }
+
+    pub(crate) async fn wait_while_silent(&mut self) -> io::Result<usize> {
+        self.socket().wait_while_silent().await
+    }
+
+    pub(crate) fn is_gathering(&self) -> bool {
+        self.gathered.is_some()
+    }
+
+    /// Reads the `queued` bytes into the small buffer, and says whether it has room for more. If there
+    /// is none yet, but a `position`, one is taken for about `expected` bytes.
+    pub(crate) fn gather(
+        &mut self,
+        position: Option<usize>,
+        queued: usize,
+        expected: usize,
+    ) -> bool {
+        let position = position.filter(|_| queued < SMALL_BUFFER_LEN);
+        let begin = || (self.connection.socket).begin_slow_filling(position?, expected);
+        let Some(mut filling) = self.gathered.take().or_else(begin) else {
+            return false;
+        };
+        self.fill(&mut filling);
+        !self
+            .connection
+            .socket
+            .has_filled(self.gathered.insert(filling))
+    }
+
+    /// Payload that has left the socket already: what has gathered, or came along with a head.
+    pub(crate) fn take_held(&mut self) -> Option<Block> {
+        if let Some(filling) = self.gathered.take() {
+            return Some(self.socket().end_filling(filling));
+        } else if self.connection.unused().is_empty() || self.unframer.fault.is_some() {
+            return None;
+        }
+        let mut bytes = self.connection.take_unused(self.unframer.framing);
+        let len = self.unframer.unframe(&mut bytes);
+        bytes.truncate(len);
+        self.after_unframing();
+        Some(bytes.into())
+    }
+
+    pub(crate) fn read_little(&mut self) -> Option<Block> {
+        let read = self.connection.read_small();
+        self.checked(read).and_then(|()| self.take_held())
+    }
+
+    /// Reads to `position` in a pool buffer. At least `queued` bytes are waiting.
+    pub(crate) async fn read(&mut self, position: usize, queued: usize) -> Option<Block> {
+        let socket = &mut self.connection.socket;
+        let remaining = self.unframer.framing.remaining();
+        let Some(remaining) = remaining.filter(|_| !socket.is_tls() && !self.is_timed) else {
+            let mut filling = socket.begin_filling(position, queued).await;
+            self.fill(&mut filling);
+            return Some(self.socket().end_filling(filling));
+        };
+        let choose = |socket: &Socket, room: usize| {
+            let most = remaining.min(room as u64) as usize;
+            let fewer = (queued < most).then(|| socket.queued());
+            let fewer = fewer.filter(|&queued| queued < most);
+            (fewer.and_then(|queued| to_whole_page(position, queued))).unwrap_or(most)
+        };
+        // If this future is dropped, the place in the stream is unknown.
+        let was_intact = std::mem::replace(&mut self.intact, false);
+        let expected = remaining.min(queued as u64) as usize;
+        let read = socket.read_block(position, expected, choose).await;
+        self.intact = was_intact;
+        let block = self.checked(read)?;
+        self.unframer.pass(block.bytes().len());
+        Some(block)
+    }
+
+    fn fill(&mut self, filling: &mut Filling) {
+        let (socket, unframer) = (&mut self.connection.socket, &mut self.unframer);
+        let len = match unframer.framing.remaining() {
+            Some(len) => socket.bytes_to_read(len),
+            // Framing takes no room, but must not keep the worker for long.
+            None => 2 * filling.room(),
+        };
+        let result = socket.fill(filling, len, |bytes| {
+            let kept = unframer.unframe(bytes);
+            let wants_more = unframer.fault.is_none() && !unframer.framing.is_done();
+            (kept, wants_more)
+        });
+        self.after_unframing();
+        self.checked(result);
+    }
+
+    /// For a body of known length, of which `queued` bytes are waiting.
+    pub(crate) async fn splice(
+        &mut self,
+        writer: &mut Writer,
+        queued: usize,
+    ) -> Result<Option<usize>, Problem> {
+        let is_verbatim = !self.connection.is_tls() && self.connection.unused().is_empty();
+        if !is_verbatim || self.is_timed || queued <= SMALL_READ / 2 {
+            return Ok(None);
+        }
+        let most = self.transport().io.memory.buffer_len as u64;
+        let len = self.unframer.framing.least_remaining().min(most) as usize;
+        self.intact = false;
+        let moved = writer.splice(self.socket(), len).await;
+        let moved = moved.map_err(Problem::storage)?;
+        self.intact = true;
+        let moved = moved.and_then(|moved| self.checked(moved));
+        self.unframer.pass(moved.unwrap_or(0));
+        Ok(moved.filter(|&len| len > 0))
+    }
+
+    /// Counts the bytes that were moved, and keeps those that belong to the next request.
+    fn after_unframing(&mut self) {
+        let (moved, excess) = (
+            take(&mut self.unframer.moved),
+            take(&mut self.unframer.excess),
+        );
+        self.transport().io.counters.moved.add(moved);
+        self.intact &=
+            self.unframer.fault.is_none() && (excess.is_empty() || self.connection.keep(&excess));
+    }
+
+    /// `None` if there was nothing to read after all, or never will be.
+    fn checked<T>(&mut self, read: io::Result<T>) -> Option<T> {
+        match read {
+            Ok(value) => return Some(value),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+            Err(error) => self.broken = Some(body_broken(error)),
+        }
+        None
+    }
+
+    /// Passes over what is left of the body, as far as it has been read already. Returns whether
+    /// the next request's head comes next.
+    pub(crate) fn finish(mut self) -> bool {
+        while self.intact && !self.is_done() && self.take_held().is_some() {}
+        self.intact && self.is_done()
+    }
+}
