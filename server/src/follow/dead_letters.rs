@@ -1,18 +1,30 @@
-//! Events that a follower has set aside: `state/NAME-refused/SEQ-ID.json`. Moving one to
-//! `state/NAME-replay/` has it tried again.
+//! Events that a follower has set aside. Each is a letter, `SEQ-ID.json`, in one of two trays:
+//! in `state/NAME-refused/` it waits for the operator, and in `state/NAME-replay/` it is tried again.
 
-use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+use std::{fs, io};
 
 use bytes::Bytes;
-use forebay_engine::Receipt;
+use forebay_engine::{Receipt, TimeConstant};
+use futures_util::{StreamExt, stream};
+use tokio::sync::RwLock;
 
+use super::retry::NextTry;
+use super::state::{make_folder, names_in, write_durably};
+use super::subscription::Subscription;
 use crate::blocking::blocking;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// How often the followers look for work that no event brings.
+pub(super) static UPKEEP_INTERVAL: TimeConstant =
+    TimeConstant::new("upkeep_interval", Duration::from_secs(1));
+/// The pauses before a replay that has failed is tried again, since each may read large files.
+static FIRST_PAUSE: TimeConstant = TimeConstant::new("replay_pause", Duration::from_secs(2));
+const LONGEST_PAUSE: Duration = Duration::from_secs(600);
+
+#[derive(Clone, Copy)]
 pub(super) enum Tray {
     Refused,
     Replay,
@@ -20,31 +32,31 @@ pub(super) enum Tray {
 
 const TRAYS: [Tray; 2] = [Tray::Refused, Tray::Replay];
 
+pub(super) enum Replayed {
+    Taken,
+    /// It is no event, or is refused again, for this cause.
+    Refused(String),
+    /// Another try may work.
+    Failed,
+}
+
+impl Replayed {
+    pub(super) fn unreadable() -> Self {
+        Self::Refused("it cannot be read as an event".into())
+    }
+}
+
 pub(super) struct DeadLetters {
     state: PathBuf,
     follower: &'static str,
     /// Of each tray, as last seen, since the operator changes them too.
     counts: [AtomicU64; 2],
+    /// Keeps a listing from counting a letter that is about to count itself.
+    counting: RwLock<()>,
 }
 
 pub(super) fn letter_name(event: &Receipt) -> String {
     format!("{:020}-{}.json", event.seq(), event.id())
-}
-
-pub(super) fn letter_seq(name: &str) -> Option<u64> {
-    name.split('-').next()?.parse().ok()
-}
-
-/// Makes a folder in `state/`, and `state/` itself if need be, but never a store that has gone.
-pub(super) fn make_folder(folder: &Path) -> io::Result<()> {
-    for folder in folder.parent().into_iter().chain([folder]) {
-        match fs::create_dir(folder) {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
-            Err(error) => return Err(error),
-            Ok(()) => File::open(folder.join(".."))?.sync_all()?,
-        }
-    }
-    Ok(())
 }
 
 impl DeadLetters {
@@ -53,6 +65,7 @@ impl DeadLetters {
             state: state.to_owned(),
             follower,
             counts: Default::default(),
+            counting: RwLock::default(),
         }
     }
 
@@ -60,18 +73,15 @@ impl DeadLetters {
     pub(super) fn open(state: &Path, follower: &'static str) -> Self {
         let letters = Self::at(state, follower);
         for tray in TRAYS {
-            let _ = make_folder(&letters.folder(tray)).and(letters.names(tray));
+            let _ = make_folder(&letters.folder(tray));
+            let count = letters_in(&letters.folder(tray)).map_or(0, |names| names.len());
+            letters.counts[tray as usize].store(count as u64, Relaxed);
         }
         letters
     }
 
     pub(super) fn folder_name(&self, tray: Tray) -> String {
-        let suffix = if tray == Tray::Refused {
-            "refused"
-        } else {
-            "replay"
-        };
-        format!("{}-{suffix}", self.follower)
+        format!("{}-{}", self.follower, ["refused", "replay"][tray as usize])
     }
 
     pub(super) fn folder(&self, tray: Tray) -> PathBuf {
@@ -84,112 +94,112 @@ impl DeadLetters {
 
     /// Runs `work` off the runtime, and has its error name the folder.
     async fn in_tray<T: Send + 'static>(
-        self: &Arc<Self>,
+        &self,
         tray: Tray,
-        work: impl FnOnce(&Self, PathBuf) -> io::Result<T> + Send + 'static,
+        work: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
-        let letters = Arc::clone(self);
-        let done = blocking(move || work(&letters, letters.folder(tray))).await;
-        let named = |error: io::Error| {
-            io::Error::new(
-                error.kind(),
-                format!("state/{}: {error}", self.folder_name(tray)),
-            )
-        };
-        done.map_err(named)
+        let folder = self.folder(tray);
+        let named = |error| io::Error::other(format!("state/{}: {error}", self.folder_name(tray)));
+        blocking(move || work(&folder)).await.map_err(named)
     }
 
     /// Durably, since the cursor passes the event next.
-    pub(super) async fn set_aside(
-        self: &Arc<Self>,
-        tray: Tray,
-        name: String,
-        body: Bytes,
-    ) -> io::Result<()> {
-        self.in_tray(tray, move |letters, folder| {
-            make_folder(&folder)?;
-            // Outside both folders, so that nobody moves half a file.
-            let draft = letters
-                .state
-                .join(format!("{}-{name}.new", letters.follower));
-            let write = || {
-                let mut file = File::create(&draft)?;
-                file.write_all(&body)?;
-                file.sync_all()?;
-                fs::rename(&draft, folder.join(&name))
-            };
-            write().inspect_err(|_| drop(fs::remove_file(&draft)))?;
-            letters.counts[tray as usize].fetch_add(1, Relaxed);
-            File::open(&folder)?.sync_all()
-        })
-        .await
-    }
-
-    /// Oldest first. It also counts both trays anew.
-    pub(super) async fn replays(self: &Arc<Self>) -> io::Result<Vec<String>> {
-        let list = |letters: &Self, _| {
-            letters
-                .names(Tray::Refused)
-                .and(letters.names(Tray::Replay))
+    pub(super) async fn set_aside(&self, tray: Tray, name: &str, body: Bytes) -> io::Result<()> {
+        // The draft is outside both trays, so that nobody moves half a file.
+        let draft = self.state.join(format!("{}-{name}.new", self.follower));
+        let (file, _counting) = (self.folder(tray).join(name), self.counting.read().await);
+        let write = move |folder: &Path| {
+            make_folder(folder).and_then(|()| write_durably(&file, &draft, &body))
         };
-        self.in_tray(Tray::Replay, list).await
+        self.in_tray(tray, write).await?;
+        self.counts[tray as usize].fetch_add(1, Relaxed);
+        Ok(())
     }
 
-    pub(super) async fn read_replay(self: &Arc<Self>, name: String) -> io::Result<Vec<u8>> {
-        self.in_tray(Tray::Replay, move |_, folder| fs::read(folder.join(name)))
-            .await
+    /// The names in `tray`, oldest first.
+    pub(super) async fn list(&self, tray: Tray) -> io::Result<Vec<String>> {
+        let _counting = self.counting.write().await;
+        let names = self.in_tray(tray, letters_in).await?;
+        self.counts[tray as usize].store(names.len() as u64, Relaxed);
+        Ok(names)
     }
 
-    /// The letter `name`, in either tray.
-    pub(super) async fn find(self: &Arc<Self>, name: String) -> Option<Vec<u8>> {
-        let read = move |letters: &Self, _| {
-            Ok(TRAYS
-                .iter()
-                .find_map(|&tray| fs::read(letters.folder(tray).join(&name)).ok()))
-        };
-        self.in_tray(Tray::Refused, read).await.ok()?
+    pub(super) async fn read(&self, tray: Tray, name: &str) -> io::Result<Vec<u8>> {
+        let file = self.folder(tray).join(name);
+        self.in_tray(tray, |_| fs::read(file)).await
     }
 
     /// Blocks.
     pub(super) fn read_all(&self) -> impl Iterator<Item = Vec<u8>> {
-        TRAYS.into_iter().flat_map(move |tray| {
-            let names = self.names(tray).unwrap_or_default().into_iter();
-            names.filter_map(move |name| fs::read(self.folder(tray).join(name)).ok())
+        TRAYS.into_iter().flat_map(|tray| {
+            let folder = self.folder(tray);
+            let names = letters_in(&folder).unwrap_or_default().into_iter();
+            names.filter_map(move |name| fs::read(folder.join(name)).ok())
         })
     }
 
-    /// Removes a letter that was taken, and puts any other back among the refused.
-    pub(super) async fn end_replay(
-        self: &Arc<Self>,
-        name: String,
-        is_taken: bool,
-    ) -> io::Result<()> {
-        self.in_tray(Tray::Replay, move |letters, folder| {
-            if is_taken {
-                return fs::remove_file(folder.join(name));
-            }
-            let refused = letters.folder(Tray::Refused);
-            make_folder(&refused)?;
-            fs::rename(folder.join(&name), refused.join(&name))?;
-            letters.counts[Tray::Refused as usize].fetch_add(1, Relaxed);
-            Ok(())
-        })
-        .await
-    }
-
-    pub(super) fn names(&self, tray: Tray) -> io::Result<Vec<String>> {
-        let mut names = Vec::new();
-        match fs::read_dir(self.folder(tray)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {}
-            entries => {
-                for entry in entries? {
-                    let name = entry?.file_name().into_string().ok();
-                    names.extend(name.filter(|name| name.ends_with(".json")));
+    /// Gives `replay` each letter that appears in the replay tray, oldest first and `at_once` at a time.
+    pub(super) async fn replay_for_ever<F: Future<Output = Replayed>>(
+        &self,
+        subscription: &Subscription,
+        at_once: usize,
+        replay: impl Fn(Bytes) -> F,
+    ) {
+        let mut failed = HashMap::<String, NextTry>::new();
+        loop {
+            // The refused are listed only to be counted.
+            let list = || async {
+                self.list(Tray::Refused)
+                    .await
+                    .and(self.list(Tray::Replay).await)
+            };
+            let mut names = subscription.retry("replay", list).await;
+            failed.retain(|name, _| names.binary_search(name).is_ok());
+            names.retain(|name| failed.get(name).is_none_or(NextTry::is_due));
+            let replay = |name: String| async { (self.replay(&name, &replay).await, name) };
+            let mut replays = stream::iter(names).map(replay).buffer_unordered(at_once);
+            while let Some((result, name)) = replays.next().await {
+                if let Err(error) = &result {
+                    subscription.note_failure(format_args!("cannot replay {name:?}: {error}"));
+                }
+                if !matches!(result, Ok(true)) {
+                    let next = failed
+                        .entry(name)
+                        .and_modify(|next| next.put_off(LONGEST_PAUSE));
+                    next.or_insert(NextTry::after(FIRST_PAUSE.get()));
                 }
             }
+            tokio::time::sleep(UPKEEP_INTERVAL.get()).await;
         }
-        names.sort();
-        self.counts[tray as usize].store(names.len() as u64, Relaxed);
-        Ok(names)
     }
+
+    /// True if the letter has left the replay tray.
+    async fn replay<F: Future<Output = Replayed>>(
+        &self,
+        name: &str,
+        replay: impl Fn(Bytes) -> F,
+    ) -> io::Result<bool> {
+        let [refused, file] = TRAYS.map(|tray| self.folder(tray).join(name));
+        match replay(self.read(Tray::Replay, name).await?.into()).await {
+            Replayed::Failed => return Ok(false),
+            Replayed::Taken => {
+                self.in_tray(Tray::Replay, |_| fs::remove_file(file))
+                    .await?
+            }
+            Replayed::Refused(cause) => {
+                let (follower, folder) = (self.follower, self.folder_name(Tray::Refused));
+                tracing::error!("{follower}: {name:?} goes back to state/{folder}/: {cause}");
+                let put_back = |folder: &Path| make_folder(folder).and(fs::rename(file, refused));
+                self.in_tray(Tray::Refused, put_back).await?;
+            }
+        }
+        Ok(true)
+    }
+}
+
+/// Blocks.
+pub(super) fn letters_in(folder: &Path) -> io::Result<Vec<String>> {
+    let mut names = names_in(folder)?;
+    names.retain(|name| name.ends_with(".json"));
+    Ok(names)
 }

@@ -6,11 +6,12 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use clap::Args;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, ValueEnum};
 use forebay_engine::{NameTemplate, TemplateError};
 
-use super::s3::{Bucket, ChecksumChoice};
-use super::ship::MAX_OBJECT;
+use super::mirror::MAX_OBJECT;
+use super::s3::{Bucket, Checksum};
 use super::webhook::Endpoint;
 use crate::outbound::Signer;
 use crate::settings::Secret;
@@ -38,7 +39,7 @@ pub(crate) struct FollowFlags {
     #[arg(long, value_name = "s3://BUCKET/PREFIX")]
     ship: Option<Secret>,
     /// What the bucket checks shipped bytes by; auto is crc64nvme, and md5 where that is refused
-    #[arg(long, value_name = "KIND", default_value = "auto")]
+    #[arg(long, value_name = "KIND", default_value = "auto", value_parser = checksum_choice())]
     ship_checksum: ChecksumChoice,
     /// Free each file's local copy once it is shipped, and serve it from the bucket
     #[arg(long)]
@@ -46,6 +47,14 @@ pub(crate) struct FollowFlags {
     /// Drop journal segments older than this, once every follower has passed them [default: never]
     #[arg(long, value_name = "TIME", value_parser = units::positive_time)]
     pub(crate) journal_retention: Option<Duration>,
+}
+
+/// `None` is `auto`.
+type ChecksumChoice = Option<Checksum>;
+
+fn checksum_choice() -> impl TypedValueParser<Value = ChecksumChoice> {
+    let names = PossibleValuesParser::new(["auto", "crc64nvme", "sha256", "md5"]);
+    names.map(|name| Checksum::from_str(&name, false).ok())
 }
 
 impl FollowFlags {

@@ -8,22 +8,23 @@ mod dead_letters;
 mod flags;
 mod mirror;
 mod retry;
-mod runtime;
 mod s3;
 mod set_aside;
 mod ship;
 mod spool;
+mod state;
 mod subscription;
-mod upkeep;
 mod webhook;
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, ensure};
 use forebay_engine::Server;
-use tokio::runtime::Runtime;
+use futures_util::future::OptionFuture;
+use tokio::runtime::{Builder, Runtime};
 use tokio::sync::SetOnce;
 use tokio::task::JoinSet;
 
@@ -31,13 +32,15 @@ pub(crate) use flags::{FollowFlags, StoreSettings, Template};
 pub(crate) use set_aside::SetAsidePaths;
 pub(crate) use spool::{FileLocation, PinGuard, Spool};
 
+use crate::blocking::{check_room_for, reserve_threads};
 use crate::observe::exposition::Exposition;
 use crate::outbound::Signer;
 use flags::Targets;
 use ship::Shipper;
 use subscription::Subscription;
-use upkeep::Upkeep;
 use webhook::Webhook;
+
+const WORKERS: usize = 2;
 
 /// Followers that have yet to be started.
 pub(crate) struct Prepared {
@@ -49,11 +52,12 @@ pub(crate) struct Prepared {
 /// The followers need the running server, whose handler needs them: the first requests wait.
 pub(crate) type FollowersCell = Arc<SetOnce<Followers>>;
 
+#[derive(Default)]
 pub(crate) struct Followers {
-    subscriptions: Vec<Arc<Subscription>>,
     webhook: Option<Arc<Webhook>>,
     shipper: Option<Arc<Shipper>>,
     pub(crate) spool: Option<Arc<Spool>>,
+    subscriptions: Vec<Arc<Subscription>>,
 }
 
 pub(crate) struct Running {
@@ -63,7 +67,8 @@ pub(crate) struct Running {
 }
 
 impl Prepared {
-    /// `None` if nothing is to follow the journal.
+    /// `None` if nothing is to follow the journal. It must come before the engine's start, while
+    /// nothing else in the process makes threads.
     pub(crate) fn new(
         flags: &FollowFlags,
         store: &StoreSettings<'_>,
@@ -72,53 +77,30 @@ impl Prepared {
         let Some(targets) = Targets::new(flags, store, signer)? else {
             return Ok(None);
         };
-        let runtime =
-            runtime::start(targets.count()).context("cannot start the followers' threads")?;
+        // Each follower keeps one thread waiting for the journal.
+        let runtime = reserve_threads(targets.count() + 1).and_then(|()| {
+            check_room_for(WORKERS)?;
+            let mut builder = Builder::new_multi_thread();
+            builder
+                .worker_threads(WORKERS)
+                .thread_name("forebay-follow")
+                .enable_all()
+                .build()
+        });
         Ok(Some(Self {
             targets,
-            runtime,
+            runtime: runtime.context("cannot start the followers' threads")?,
             followers: Arc::default(),
         }))
     }
 
+    /// A follower that dies stops the server.
     pub(crate) fn start(self, server: &Server, dir: &Path) -> anyhow::Result<Running> {
-        let runtime = self.runtime;
-        let entered = runtime.enter();
-        let (state, mut subscriptions, mut tasks) = (dir.join("state"), Vec::new(), JoinSet::new());
-        let mut subscription = |name| {
-            let subscription = Arc::new(Subscription::new(server, name)?);
-            subscriptions.push(Arc::clone(&subscription));
-            anyhow::Ok(subscription)
+        let (runtime, mut tasks) = (self.runtime, JoinSet::new());
+        let followers = {
+            let _entered = runtime.enter();
+            Followers::start(self.targets, server, &dir.join("state"), &mut tasks)?
         };
-        let (mut shipper, mut spool, mut webhook) = (None, None, None);
-        if let Some(bucket) = self.targets.bucket {
-            let shipper = shipper.insert(Shipper::new(
-                subscription("ship")?,
-                bucket,
-                self.targets.spool,
-                &state,
-            ));
-            tasks.spawn(Arc::clone(shipper).run());
-            if self.targets.spool {
-                let node = std::fs::read_to_string(state.join("node"))
-                    .map_err(|error| anyhow::anyhow!("cannot read state/node: {error}"))?;
-                let spool = spool.insert(Spool::new(
-                    subscription("spool")?,
-                    Arc::clone(shipper),
-                    node.trim(),
-                ));
-                tasks.spawn(Arc::clone(spool).run());
-            }
-            let (shipper, spool) = (Arc::clone(shipper), spool.clone());
-            tasks.spawn(Upkeep { shipper, spool }.run());
-        }
-        if let Some(endpoint) = self.targets.endpoint {
-            let made = Webhook::new(subscription("webhook")?, endpoint, shipper.clone(), &state);
-            tasks.spawn(Arc::clone(webhook.insert(made)).run());
-        }
-        for subscription in &subscriptions {
-            tasks.spawn(Arc::clone(subscription).save_cursor_on_change());
-        }
         let (stopper, died) = (server.stopper(), Arc::new(SetOnce::new()));
         let dying = Arc::clone(&died);
         runtime.spawn(async move {
@@ -126,13 +108,8 @@ impl Prepared {
             let _ = dying.set(());
             stopper.stop(Duration::ZERO);
         });
-        let _ = self.followers.set(Followers {
-            subscriptions: subscriptions.clone(),
-            webhook,
-            shipper,
-            spool,
-        });
-        drop(entered);
+        let subscriptions = followers.subscriptions.clone();
+        let _ = self.followers.set(followers);
         Ok(Running {
             runtime,
             subscriptions,
@@ -146,17 +123,57 @@ impl Running {
     pub(crate) fn stop(self) -> anyhow::Result<()> {
         let died = self.died.initialized();
         self.runtime.shutdown_background();
-        self.subscriptions
-            .iter()
-            .for_each(|subscription| subscription.save_now());
-        if died {
-            bail!("a follower of the journal died, so the server was stopped");
+        for subscription in self.subscriptions {
+            if let Err(error) = subscription.save_cursor() {
+                tracing::warn!("{}: cannot save the cursor: {error}", subscription.name);
+            }
         }
+        ensure!(
+            !died,
+            "a follower of the journal died, so the server was stopped"
+        );
         Ok(())
     }
 }
 
 impl Followers {
+    /// None of the `tasks` that it adds ends, unless it has failed.
+    fn start(
+        targets: Targets,
+        server: &Server,
+        state: &Path,
+        tasks: &mut JoinSet<()>,
+    ) -> anyhow::Result<Self> {
+        let mut all = Self::default();
+        if let Some(bucket) = targets.bucket {
+            let shipper = Shipper::new(server, bucket, targets.spool, state)?;
+            all.subscriptions.push(Arc::clone(shipper.subscription()));
+            tasks.spawn(Arc::clone(&shipper).run());
+            if targets.spool {
+                let spool = all.spool.insert(Spool::new(server, &shipper, state)?);
+                all.subscriptions.push(Arc::clone(&spool.subscription));
+                tasks.spawn(Arc::clone(spool).run());
+            }
+            all.shipper = Some(Arc::clone(&shipper));
+            let spool = all.spool.clone();
+            tasks.spawn(async move {
+                let free = |letter| {
+                    OptionFuture::from(spool.as_ref().map(|spool| spool.free_replayed(letter)))
+                };
+                shipper.keep_up(free).await;
+            });
+        }
+        if let Some(endpoint) = targets.endpoint {
+            let webhook = Webhook::new(server, endpoint, all.shipper.clone(), state)?;
+            all.subscriptions.push(Arc::clone(&webhook.subscription));
+            tasks.spawn(Arc::clone(all.webhook.insert(webhook)).run());
+        }
+        for subscription in &all.subscriptions {
+            tasks.spawn(Arc::clone(subscription).save_cursor_on_change());
+        }
+        Ok(all)
+    }
+
     pub(crate) fn write_metrics(&self, out: &mut Exposition) {
         let each = |value: fn(&Subscription) -> u64| {
             let subscriptions = self.subscriptions.iter();
@@ -172,7 +189,7 @@ impl Followers {
             "follower_failures_total",
             "A follower's attempts that failed.",
             "follower",
-            each(Subscription::failures),
+            each(|subscription| subscription.failures.load(Relaxed)),
         );
         if let Some(webhook) = &self.webhook {
             webhook.write_metrics(out);

@@ -1,44 +1,41 @@
 //! The files that events which are set aside still need, whether or not their follower is running.
 
 use std::collections::{HashMap, HashSet};
-use std::io::{self, ErrorKind};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use forebay_engine::{EventKind, Receipt, StorePath};
 
-use super::dead_letters::{DeadLetters, Tray};
+use super::dead_letters::{DeadLetters, Tray, letters_in};
+use super::state::if_found;
 
 pub(crate) struct SetAsidePaths {
-    letters: [DeadLetters; 2],
+    state: PathBuf,
     /// By the letter's name, which holds its event's id.
     known: HashMap<String, Vec<StorePath>>,
 }
 
 impl SetAsidePaths {
     pub(crate) fn new(store: &Path) -> Self {
-        let state = store.join("state");
-        Self {
-            letters: ["ship", "webhook"].map(|follower| DeadLetters::at(&state, follower)),
-            known: HashMap::new(),
-        }
+        let (state, known) = (store.join("state"), HashMap::new());
+        Self { state, known }
     }
 
     /// Blocks.
     pub(crate) fn read(&mut self) -> io::Result<HashSet<StorePath>> {
         let mut found = HashMap::new();
-        for letters in &self.letters {
+        for letters in ["ship", "webhook"].map(|name| DeadLetters::at(&self.state, name)) {
             // A letter may move either way while the trays are read.
-            for tray in [Tray::Refused, Tray::Replay, Tray::Refused] {
-                for name in letters.names(tray)? {
+            for folder in
+                [Tray::Refused, Tray::Replay, Tray::Refused].map(|tray| letters.folder(tray))
+            {
+                for name in letters_in(&folder)? {
                     let paths = match self.known.remove(&name) {
                         _ if found.contains_key(&name) => continue,
-                        Some(paths) => paths,
-                        None => match std::fs::read(letters.folder(tray).join(&name)) {
-                            Err(error) if error.kind() == ErrorKind::NotFound => continue,
-                            json => stored_paths(&json?),
-                        },
+                        Some(paths) => Some(paths),
+                        None => if_found(fs::read(folder.join(&name)))?.map(stored_paths),
                     };
-                    found.insert(name, paths);
+                    found.extend(paths.map(|paths| (name, paths)));
                 }
             }
         }
@@ -47,8 +44,8 @@ impl SetAsidePaths {
     }
 }
 
-fn stored_paths(letter: &[u8]) -> Vec<StorePath> {
-    let event = serde_json::from_slice::<Receipt>(letter).ok();
+fn stored_paths(letter: Vec<u8>) -> Vec<StorePath> {
+    let event = serde_json::from_slice::<Receipt>(&letter).ok();
     let event = event.filter(|event| event.event() == EventKind::Stored);
     let files = event.iter().flat_map(Receipt::files);
     files.map(|file| file.path().clone()).collect()

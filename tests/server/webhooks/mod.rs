@@ -11,7 +11,7 @@ use rustix::process::Signal;
 use application::{Application, Call, HANG_UP, SILENCE, WAIT_DATE, WAIT_SECONDS};
 
 const LAG: &str = r#"follower_lag_events{follower="webhook"}"#;
-const QUICK: &str = "retry_pause=5ms,longest_retry_pause=50ms,webhook_replay_interval=20ms";
+const QUICK: &str = "retry_pause=5ms,longest_retry_pause=50ms,upkeep_interval=20ms";
 
 fn upload(server: &Server, paths: impl IntoIterator<Item = impl ToString>) {
     for path in paths {

@@ -1,4 +1,4 @@
-//! Uploads of one path that may not replace each other.
+//! Rivals: uploads of one path that may not replace each other.
 //!
 //! The one that is shipped second is kept under another path, but its node's disk still has it under
 //! the first. A deletion there names only the path, so a record in `conflicts/` leads it to the kept
@@ -6,12 +6,13 @@
 
 use forebay_engine::{StorePath, StoredFile};
 
-use super::copy::Mirror;
+use super::lookup::Mirror;
+use super::marks::Reason::{Changed, Missing, Refused};
+use super::marks::{Unshipped, read_marks};
 use super::metadata::{Standing, Version};
 use super::names::{digest, kept_path};
-use crate::follow::s3::{Error, Expected, Key, Labels, Object, Source};
-use crate::follow::ship::outcomes::{Reason, read_marks};
-use crate::follow::subscription::json;
+use crate::follow::s3::{Content, Error, Expected, Key, Object};
+use crate::follow::state::json;
 
 impl Mirror {
     /// Whether `object`, which is at the path of `entry`, may neither replace that file nor be replaced
@@ -20,7 +21,7 @@ impl Mirror {
         match version.standing(object) {
             Standing::Own => false,
             Standing::Older => {
-                entry.is_create_only() && !self.doubts.is_deleted(entry.path(), object)
+                entry.is_create_only() && !self.unanswered.is_deleted(entry.path(), object)
             }
             Standing::Newer => {
                 !version.has_node_of(object) && (entry.is_create_only() || object.is_create_only())
@@ -34,28 +35,23 @@ impl Mirror {
         version: &Version,
         path: &StorePath,
     ) -> Result<bool, Error> {
-        let receipt = self.read(&self.bucket.receipt_key(&version.id)).await?;
+        let receipt = self.read(&self.receipt_key(&version.id)).await?;
         let marks = receipt.and_then(|json| read_marks(&json));
-        Ok(marks.is_some_and(|marks| {
-            !marks.iter().any(|mark| {
-                mark.path == *path
-                    && matches!(
-                        mark.reason,
-                        Reason::Refused | Reason::Missing | Reason::Changed
-                    )
-            })
-        }))
+        let is_open = |mark: &Unshipped| {
+            mark.path == *path && matches!(mark.reason, Refused | Missing | Changed)
+        };
+        Ok(marks.is_some_and(|marks| !marks.iter().any(is_open)))
     }
 
     /// A record holds for one node, and for as long as `rival` is at `path`.
     fn record_key(&self, node: &str, path: &StorePath, rival: &Object) -> Key {
         let id = rival.receipt_id().unwrap_or(&rival.etag);
         let name = digest(&format!("{node}\n{id}\n{}", path.as_str()));
-        self.bucket.conflict_key(&name)
+        self.bucket.key("conflicts", &name)
     }
 
     /// Records that this node's file at `path` is not `rival`, and gives the path to keep it as.
-    pub(crate) async fn record_conflict(
+    pub(super) async fn record_conflict(
         &self,
         version: &Version,
         path: &StorePath,
@@ -63,20 +59,21 @@ impl Mirror {
     ) -> Result<StorePath, Error> {
         let kept = kept_path(path, &version.id)
             .ok_or_else(|| std::io::Error::other("the event's id cannot be a file's name"))?;
-        let labels = Labels {
-            content_type: "application/json".into(),
-            ..version.node_labels()
-        };
-        let key = self.record_key(&version.node, path, rival);
-        let source = Source::Bytes(json(&kept).into());
+        let (key, record) = (self.record_key(&version.node, path, rival), json(&kept));
+        let attributes = version.node_attributes("application/json");
         self.bucket
-            .put(&key, &source, &labels, Expected::Anything)
+            .put(
+                &key,
+                &Content::Bytes(record.into()),
+                &attributes,
+                Expected::Anything,
+            )
             .await?;
         Ok(kept)
     }
 
     /// The path that the file of `node` has in the bucket, if it lost `path` to `object`.
-    pub(crate) async fn kept_as(
+    pub(super) async fn kept_as(
         &self,
         node: &str,
         path: &StorePath,
@@ -86,7 +83,7 @@ impl Mirror {
         Ok(record.and_then(|json| serde_json::from_slice(&json).ok()))
     }
 
-    /// Has a deletion of `path` on `node` take `object` again.
+    /// Removes any record by which a deletion of `path` on `node` would spare `object`.
     pub(crate) async fn end_conflict(
         &self,
         node: &str,
@@ -97,17 +94,13 @@ impl Mirror {
             return Ok(());
         }
         let key = self.record_key(node, path, object);
-        match self.bucket.delete(&key, Expected::Anything).await?
-            || self.bucket.look_up(&key).await?.is_none()
-        {
-            true => Ok(()),
-            false => Err(Error::Conflict {
-                is_own_answer: false,
-            }),
-        }
+        let is_gone = self.bucket.delete(&key, Expected::Anything).await?
+            || self.bucket.look_up(&key).await?.is_none();
+        if is_gone { Ok(()) } else { Err(Error::Raced) }
     }
 
-    /// For a file that is not shipped: its deletion takes only what it would have replaced.
+    /// For a file that is not shipped: sets the records so that its deletion takes only an object
+    /// that the file would have replaced.
     pub(crate) async fn pass_over(
         &self,
         version: &Version,

@@ -4,22 +4,64 @@
 //! another path, its spare key is used: `clashes/DIGEST`. An object names its path, so one that is
 //! found under a folded key is never served, replaced or deleted as another's.
 
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Instant;
+
 use bytes::Bytes;
 use forebay_engine::{Receipt, StorePath};
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
 
-use super::copy::Mirror;
-use super::names::{digest, may_be_misread, may_be_resolved};
-use crate::follow::s3::{Error, Expected, Key, Object};
+use super::marks::{Reason, Unshipped};
+use super::metadata::{Standing, Version};
+use super::names::{digest, kept_path, may_be_misread, may_be_resolved};
+use super::unanswered::Unanswered;
+use crate::follow::s3::{Bucket, Error, Expected, Key, Object};
+
+/// How often a key is looked at in one attempt, when each time it has changed before the write.
+pub(super) const LOOKS: usize = 4;
+
+/// For each folder, whether a file has its name. Shipments that ask at once share one look.
+type FolderChecks = HashMap<String, Arc<OnceCell<bool>>>;
+
+pub(crate) struct Mirror {
+    pub(crate) bucket: Bucket,
+    pub(crate) unanswered: Arc<Unanswered>,
+    /// Whether the bucket's copy may become the only one.
+    pub(crate) is_spool: bool,
+    pub(crate) bytes_sent: AtomicU64,
+    /// The checks that have been made since that time.
+    pub(super) folder_checks: Mutex<(FolderChecks, Instant)>,
+    had_spares: OnceCell<bool>,
+}
 
 /// One of a path's two keys, and what is there.
-pub(crate) struct Place {
-    pub(crate) key: Key,
-    pub(crate) is_spare: bool,
-    pub(crate) seen: Seen,
+pub(super) struct Place {
+    pub(super) key: Key,
+    pub(super) is_spare: bool,
+    pub(super) seen: Seen,
+}
+
+impl Place {
+    /// The mark of the file at `path` when its object is here, if this is not its own key.
+    pub(super) fn mark(&self, path: &StorePath, kept_as: Option<StorePath>) -> Option<Unshipped> {
+        let reason = match kept_as {
+            Some(_) => Reason::Conflict,
+            None if self.is_spare => Reason::NameClash,
+            None => return None,
+        };
+        Some(Unshipped {
+            kept_as,
+            key: Some(self.key.clone()),
+            ..Unshipped::new(path, reason)
+        })
+    }
 }
 
 /// What a look at a key has shown.
-pub(crate) enum Seen {
+pub(super) enum Seen {
     Nothing,
     Object(Object),
     /// The key is another path's, or may be.
@@ -29,7 +71,7 @@ pub(crate) enum Seen {
 }
 
 impl Seen {
-    pub(crate) fn expected(&self) -> Expected<'_> {
+    pub(super) fn expected(&self) -> Expected<'_> {
         match self {
             Self::Nothing | Self::Taken => Expected::Nothing,
             Self::Object(object) => Expected::Object(object),
@@ -39,11 +81,30 @@ impl Seen {
 }
 
 impl Mirror {
+    pub(crate) fn new(bucket: Bucket, unanswered: Arc<Unanswered>, is_spool: bool) -> Self {
+        Self {
+            bucket,
+            unanswered,
+            is_spool,
+            bytes_sent: AtomicU64::new(0),
+            folder_checks: Mutex::new((HashMap::new(), Instant::now())),
+            had_spares: OnceCell::new(),
+        }
+    }
+
+    pub(super) fn file_key(&self, path: &str) -> Key {
+        self.bucket.key("files", path)
+    }
+
+    pub(crate) fn receipt_key(&self, id: &str) -> Key {
+        self.bucket.key("receipts", &format!("{id}.json"))
+    }
+
     /// One of the keys of `path`, on the assumption that it is free.
-    pub(crate) fn empty_place(&self, path: &StorePath, is_spare: bool) -> Place {
+    pub(super) fn empty_place(&self, path: &StorePath, is_spare: bool) -> Place {
         let key = match is_spare {
-            true => self.bucket.spare_key(&digest(path.as_str())),
-            false => self.bucket.file_key(path.as_str()),
+            true => self.bucket.key("clashes", &digest(path.as_str())),
+            false => self.file_key(path.as_str()),
         };
         Place {
             key,
@@ -52,22 +113,30 @@ impl Mirror {
         }
     }
 
-    pub(crate) async fn look(&self, key: &Key) -> Result<Seen, Error> {
+    /// Whether an earlier process may have shipped a file to a spare key. Most buckets have none, so
+    /// one listing saves a request for each file of a backlog.
+    pub(super) async fn had_spares(&self) -> bool {
+        let spares = self.bucket.key("clashes", "");
+        let list = async || self.bucket.has_keys_in(&spares).await.unwrap_or(true);
+        !self.bucket.keeps_names_apart() && *self.had_spares.get_or_init(list).await
+    }
+
+    pub(super) async fn look(&self, key: &Key) -> Result<Seen, Error> {
         match self.bucket.look_up(key).await {
             Err(error) if error.has_code("AccessDenied") && !self.is_spool => Ok(Seen::Hidden),
             found => Ok(found?.map_or(Seen::Nothing, Seen::Object)),
         }
     }
 
-    /// A small object, if there is one that the credentials may read.
-    pub(crate) async fn read(&self, key: &Key) -> Result<Option<Bytes>, Error> {
-        match self.bucket.read_small(key).await {
+    /// A receipt or a record, if there is one that the credentials may read.
+    pub(super) async fn read(&self, key: &Key) -> Result<Option<Bytes>, Error> {
+        match self.bucket.read_json(key).await {
             Err(error) if error.is_refusal() => Ok(None),
             read => read,
         }
     }
 
-    pub(crate) async fn look_at(&self, path: &StorePath, is_spare: bool) -> Result<Place, Error> {
+    pub(super) async fn look_at(&self, path: &StorePath, is_spare: bool) -> Result<Place, Error> {
         let place = self.empty_place(path, is_spare);
         let seen = match self.look(&place.key).await? {
             seen if is_spare || self.bucket.keeps_names_apart() => seen,
@@ -79,24 +148,44 @@ impl Mirror {
         Ok(Place { seen, ..place })
     }
 
-    /// The place that has the object of `path`, or else the first that is not taken.
-    pub(crate) async fn find(&self, path: &StorePath) -> Result<Place, Error> {
+    /// The place that has the object of `path`, or else the first that is not taken. Unless the object
+    /// `may_be_spare`, the spare key is looked at only when the own key is taken.
+    pub(super) async fn find(&self, path: &StorePath, may_be_spare: bool) -> Result<Place, Error> {
         let own = self.look_at(path, false).await?;
-        if self.bucket.keeps_names_apart() || matches!(own.seen, Seen::Object(_) | Seen::Hidden) {
-            return Ok(own);
+        match own.seen {
+            Seen::Taken => self.look_at(path, true).await,
+            Seen::Nothing if may_be_spare && !self.bucket.keeps_names_apart() => {
+                let spare = self.look_at(path, true).await?;
+                let is_there = matches!(spare.seen, Seen::Object(_));
+                Ok(if is_there { spare } else { own })
+            }
+            _ => Ok(own),
         }
-        let spare = self.look_at(path, true).await?;
-        Ok(match (&own.seen, &spare.seen) {
-            (Seen::Taken, _) | (_, Seen::Object(_)) => spare,
-            _ => own,
-        })
     }
 
     pub(crate) async fn find_object(&self, path: &StorePath) -> Result<Option<Object>, Error> {
-        Ok(match self.find(path).await?.seen {
+        Ok(match self.find(path, true).await?.seen {
             Seen::Object(object) => Some(object),
             _ => None,
         })
+    }
+
+    /// The object that the event `version` has made of its file at `path`, if the bucket has it, and
+    /// the file's mark.
+    pub(crate) async fn find_own(
+        &self,
+        version: &Version,
+        path: &StorePath,
+    ) -> Result<Option<(Object, Option<Unshipped>)>, Error> {
+        for kept_as in [None, kept_path(path, &version.id)] {
+            let place = self.find(kept_as.as_ref().unwrap_or(path), true).await?;
+            if let Seen::Object(object) = &place.seen
+                && version.standing(object) == Standing::Own
+            {
+                return Ok(Some((object.clone(), place.mark(path, kept_as))));
+            }
+        }
+        Ok(None)
     }
 
     /// Whether `object`, which the store gave for the own key of `path`, was shipped for that path.
@@ -104,10 +193,10 @@ impl Mirror {
         if let Some(is_own) = object.is_of_path(path) {
             return Ok(is_own);
         }
-        // Earlier releases named no path, but their receipts do.
+        // An object of the first release names no path, but its receipt does.
         let is_suspect = may_be_misread(path) || !path.as_str().is_ascii();
         let receipt = match object.receipt_id().filter(|_| is_suspect) {
-            Some(id) => self.read(&self.bucket.receipt_key(id)).await?,
+            Some(id) => self.read(&self.receipt_key(id)).await?,
             None => None,
         };
         let receipt = receipt.and_then(|json| serde_json::from_slice::<Receipt>(&json).ok());
@@ -116,11 +205,7 @@ impl Mirror {
             None if !may_be_misread(path) => true,
             // Receipts may have expired. A key that may lead out of its folder must be listed as it is.
             None if object.receipt_id().is_some() && !may_be_resolved(path) => true,
-            None => match self
-                .bucket
-                .lists(&self.bucket.file_key(path.as_str()))
-                .await
-            {
+            None => match self.bucket.lists(&self.file_key(path.as_str())).await {
                 Err(error) if error.is_refusal() => false,
                 listed => listed?,
             },

@@ -1,17 +1,19 @@
-//! Which event an object is from, and whether that came before or after another.
+//! The metadata of a shipped object: which file it was made from, by which event, and whether that
+//! event came before or after another.
 
-use std::fs::Metadata;
+use std::fs::{File, Metadata};
+use std::io;
 use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use forebay_engine::{FileInfo, Receipt, StorePath, StoredFile};
+use forebay_engine::{FileInfo, Labels, Receipt, StorePath, StoredFile};
 
-use super::copy::LocalFile;
 use super::names::digest;
-use crate::follow::s3::{Labels, Object};
-use crate::follow::subscription::json;
+use crate::follow::s3::{Attributes, Object};
+use crate::follow::state::json;
 
 const ID: &str = "forebay-id";
 const NODE: &str = "forebay-node";
@@ -34,66 +36,87 @@ const DATE_STEP: Duration = Duration::from_secs(1);
 pub(crate) struct Stamp(String);
 
 impl Stamp {
-    pub(crate) fn of(file: &Metadata) -> Self {
-        Self(format!(
-            "{}-{}.{:09}",
-            file.len(),
-            file.mtime(),
-            file.mtime_nsec()
-        ))
+    fn of(file: &Metadata) -> Self {
+        let (size, seconds, nanos) = (file.len(), file.mtime(), file.mtime_nsec());
+        Self(format!("{size}-{seconds}.{nanos:09}"))
     }
 
     /// Whether `object` was made from the file as it is now.
     pub(crate) fn is_on(&self, object: &Object) -> bool {
-        object.label(STAMP) == Some(&self.0)
+        object.metadata(STAMP) == Some(&self.0)
+    }
+}
+
+/// An event's file, open on this disk. Its functions block.
+#[derive(Clone)]
+pub(crate) struct LocalFile {
+    pub(crate) file: Arc<File>,
+    pub(crate) size: u64,
+    pub(crate) stamp: Stamp,
+    etag: String,
+}
+
+impl LocalFile {
+    pub(crate) fn new(file: File) -> io::Result<Self> {
+        let metadata = file.metadata()?;
+        Ok(Self {
+            size: metadata.len(),
+            stamp: Stamp::of(&metadata),
+            etag: FileInfo::of(&file)?.etag,
+            file: Arc::new(file),
+        })
+    }
+
+    pub(crate) fn is_unchanged(&self) -> io::Result<bool> {
+        Ok(Stamp::of(&self.file.metadata()?) == self.stamp)
     }
 }
 
 impl Object {
     pub(crate) fn receipt_id(&self) -> Option<&str> {
-        self.label(ID)
+        self.metadata(ID)
     }
 
     pub(crate) fn node(&self) -> Option<&str> {
-        self.label(NODE)
+        self.metadata(NODE)
     }
 
     /// `None` if it names no path.
     pub(crate) fn is_of_path(&self, path: &StorePath) -> Option<bool> {
-        Some(self.label(PATH)? == digest(path.as_str()))
+        Some(self.metadata(PATH)? == digest(path.as_str()))
     }
 
     pub(crate) fn is_create_only(&self) -> bool {
-        self.label(CREATE_ONLY).is_some()
+        self.metadata(CREATE_ONLY).is_some()
     }
 
     /// When its file was last written, if a node shipped it.
     fn file_modified(&self) -> Option<SystemTime> {
-        let (_, time) = self.label(STAMP)?.split_once('-')?;
+        let (_, time) = self.metadata(STAMP)?.split_once('-')?;
         let seconds = time.split_once('.')?.0.parse().ok()?;
         SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(seconds))
     }
 
     /// What a download said of its file while that was on the disk, as far as the object tells.
     pub(crate) fn file_info(&self) -> FileInfo {
-        let tag = self.label(ETAG).unwrap_or(&self.etag).trim_matches('"');
+        let tag = self.metadata(ETAG).unwrap_or(&self.etag).trim_matches('"');
         let mut info = FileInfo::new(self.size, format!("\"{tag}\""));
         info.modified = self.file_modified();
-        let labels = self.label(FILE_LABELS);
+        let labels = self.metadata(FILE_LABELS);
         let labels = labels.and_then(|text| BASE64_STANDARD.decode(text).ok());
         match labels.and_then(|json| serde_json::from_slice(&json).ok()) {
             Some(labels) => info.labels = labels,
-            None => info.labels.content_encoding = self.label(ENCODING).map(str::to_owned),
+            None => info.labels.content_encoding = self.metadata(ENCODING).map(str::to_owned),
         }
         info
     }
 }
 
-/// What `file` came with, as ASCII. Most files have nothing that their path does not tell.
+/// The name, type, encoding and checksums of `file` as ASCII, unless its path tells all of them.
 fn file_labels(file: &StoredFile) -> Option<String> {
-    let mut labels = forebay_engine::Labels::of(file);
+    let mut labels = Labels::of(file);
     // A control character takes six bytes in JSON, so a name alone can be too long.
-    let cuts: [fn(&mut forebay_engine::Labels); 3] = [
+    let cuts: [fn(&mut Labels); 3] = [
         |labels| labels.checksums.clear(),
         |labels| labels.filename = None,
         |labels| *labels = Default::default(),
@@ -114,7 +137,7 @@ pub(crate) enum Standing {
     Newer,
 }
 
-/// An event, as far as its order goes.
+/// What places an event among the others that name its path, on any node.
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Version {
     pub(crate) id: String,
@@ -144,47 +167,48 @@ impl Version {
     }
 
     /// For an object that only says which node has made it.
-    pub(crate) fn node_labels(&self) -> Labels {
-        Labels {
+    pub(crate) fn node_attributes(&self, content_type: &str) -> Attributes {
+        Attributes {
+            content_type: content_type.into(),
             metadata: vec![(NODE, self.node.clone())],
-            ..Labels::default()
         }
     }
 
-    /// For the object of `local`, when that is shipped as `path`.
-    pub(crate) fn labels(&self, path: &StorePath, local: &LocalFile<'_>) -> Labels {
-        let LocalFile {
-            entry: file,
-            stamp,
-            etag,
-            ..
-        } = local;
+    pub(crate) fn receipt_attributes(&self) -> Attributes {
+        Attributes {
+            content_type: "application/json".into(),
+            metadata: vec![(ID, self.id.clone())],
+        }
+    }
+
+    /// For the object of `entry`, when that is shipped as `path`.
+    pub(crate) fn file_attributes(
+        &self,
+        path: &StorePath,
+        entry: &StoredFile,
+        local: &LocalFile,
+    ) -> Attributes {
         let now = humantime::format_rfc3339_millis(SystemTime::now().max(self.came_at));
-        let is_gzip = |coding: &&str| {
-            ["gzip", "x-gzip"]
-                .iter()
-                .any(|name| coding.eq_ignore_ascii_case(name))
-        };
-        let encoding = file.content_encoding().filter(is_gzip);
-        Labels {
-            content_type: file.content_type().to_owned(),
-            metadata: [
-                (ID, self.id.clone()),
-                (NODE, self.node.clone()),
-                (SEQ, self.seq.to_string()),
-                (SHIPPED_AT, now.to_string()),
-                (PATH, digest(path.as_str())),
-                (STAMP, stamp.0.clone()),
-                (ETAG, etag.trim_matches('"').to_owned()),
-            ]
-            .into_iter()
-            .chain(encoding.map(|_| (ENCODING, "gzip".to_owned())))
-            .chain(
-                file.is_create_only()
-                    .then(|| (CREATE_ONLY, "true".to_owned())),
-            )
-            .chain(file_labels(file).map(|labels| (FILE_LABELS, labels)))
-            .collect(),
+        let mut metadata = vec![
+            (ID, self.id.clone()),
+            (NODE, self.node.clone()),
+            (SEQ, self.seq.to_string()),
+            (SHIPPED_AT, now.to_string()),
+            (PATH, digest(path.as_str())),
+            (STAMP, local.stamp.0.clone()),
+            (ETAG, local.etag.trim_matches('"').to_owned()),
+        ];
+        let coding = entry.content_encoding().map(str::to_ascii_lowercase);
+        if matches!(coding.as_deref(), Some("gzip" | "x-gzip")) {
+            metadata.push((ENCODING, "gzip".into()));
+        }
+        if entry.is_create_only() {
+            metadata.push((CREATE_ONLY, "true".into()));
+        }
+        metadata.extend(file_labels(entry).map(|labels| (FILE_LABELS, labels)));
+        Attributes {
+            content_type: entry.content_type().to_owned(),
+            metadata,
         }
     }
 
@@ -195,10 +219,11 @@ impl Version {
         let written_by = object.written_at.map(|time| time + DATE_STEP);
         let is_later = |time: Option<SystemTime>| time.is_none_or(|time| time >= self.came_at);
         let is_newer = if self.has_node_of(object) {
-            // A restored node gives out numbers again, but only after the object was shipped.
-            let seq = object.label(SEQ).and_then(|seq| seq.parse().ok());
+            // A node that was restored from a backup gives out its numbers again. So a higher one
+            // counts only if the object was shipped after this request came.
+            let seq = object.metadata(SEQ).and_then(|seq| seq.parse().ok());
             let shipped_at = object
-                .label(SHIPPED_AT)
+                .metadata(SHIPPED_AT)
                 .and_then(|time| humantime::parse_rfc3339(time).ok());
             seq > Some(self.seq) && is_later(shipped_at.or(written_by))
         } else {

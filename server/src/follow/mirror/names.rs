@@ -1,8 +1,8 @@
 //! What object stores make of names that a disk keeps apart.
 
 use std::collections::HashSet;
-use std::fmt::Write;
 
+use data_encoding::HEXLOWER;
 use forebay_engine::{StorePath, StoredFile};
 use unicode_normalization::UnicodeNormalization;
 
@@ -37,10 +37,7 @@ pub(crate) fn may_be_resolved(path: &StorePath) -> bool {
 /// The SHA-256 of `text` in hex, which no store folds.
 pub(crate) fn digest(text: &str) -> String {
     let sum = ring::digest::digest(&ring::digest::SHA256, text.as_bytes());
-    sum.as_ref().iter().fold(String::new(), |mut hex, byte| {
-        let _ = write!(hex, "{byte:02x}");
-        hex
-    })
+    HEXLOWER.encode(sum.as_ref())
 }
 
 /// The folders above `path`, outermost first.

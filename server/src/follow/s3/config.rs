@@ -9,10 +9,9 @@ use md5::{Digest, Md5};
 use object_store::RetryConfig;
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Key};
 use object_store::client::{HttpClient, HttpConnector};
-use reqwest::{Certificate, Client};
+use reqwest::{Certificate, Client, Url};
 
-use super::session::Sessions;
-use super::signer::Signer;
+use super::signer::RequestSigner;
 use super::support::Checksum;
 use crate::outbound::client;
 
@@ -27,10 +26,12 @@ pub(super) struct Config {
     pub(super) is_aws: bool,
     /// Empty, or ending in a slash.
     pub(super) prefix: String,
-    pub(super) signer: Signer,
-    pub(super) sessions: Option<Sessions>,
-    /// For requests that make an object, and for all that touch its bytes.
+    pub(super) signer: RequestSigner,
+    /// Whether it is a directory bucket.
+    pub(super) is_express: bool,
+    /// For requests that make an object.
     pub(super) encryption: HeaderMap,
+    /// For all requests that touch an object's bytes.
     pub(super) customer_key: HeaderMap,
     pub(super) checksum: Option<Checksum>,
 }
@@ -58,7 +59,7 @@ impl Variables {
             .is_some_and(|text| on.contains(&&*text.to_lowercase()))
     }
 
-    /// Left to itself the client would ask whatever answers at the cloud's metadata address.
+    /// Without credentials, object_store would ask whatever answers at the cloud's metadata address.
     fn check_credentials(&self) -> anyhow::Result<()> {
         let value = |key| self.0.get_config_value(&key);
         let sources: [&[Key]; 5] = [
@@ -86,6 +87,19 @@ impl Variables {
         Ok(())
     }
 
+    fn endpoint(&self) -> anyhow::Result<Option<Url>> {
+        let value = |key| self.0.get_config_value(&key);
+        let Some(text) = value(Key::S3Endpoint).or(value(Key::Endpoint)) else {
+            return Ok(None);
+        };
+        let url = client::parse_url(text.as_bytes())?;
+        ensure!(
+            !text.contains(['@', '?', '#']) && text.bytes().all(|byte| byte.is_ascii_graphic()),
+            "it may have only a host, a port and a path, in ASCII"
+        );
+        Ok(Some(url))
+    }
+
     /// The headers for `AWS_SERVER_SIDE_ENCRYPTION`: those for a new object, and a customer's key.
     fn encryption(&self) -> anyhow::Result<(HeaderMap, HeaderMap)> {
         let (mut for_new, mut for_all) = (HeaderMap::new(), HeaderMap::new());
@@ -97,14 +111,10 @@ impl Variables {
             None => {}
             Some("sse-c") => {
                 let key = self.get("aws_sse_customer_key_base64").unwrap_or_default();
-                let digest = Md5::digest(BASE64_STANDARD.decode(&key)?);
+                let digest = BASE64_STANDARD.encode(Md5::digest(BASE64_STANDARD.decode(&key)?));
                 add(&mut for_all, "-customer-algorithm", "AES256")?;
                 add(&mut for_all, "-customer-key", &key)?;
-                add(
-                    &mut for_all,
-                    "-customer-key-md5",
-                    &BASE64_STANDARD.encode(digest),
-                )?;
+                add(&mut for_all, "-customer-key-md5", &digest)?;
             }
             Some(kind) => {
                 add(&mut for_new, "", kind)?;
@@ -127,18 +137,7 @@ impl Config {
         let (name, prefix) = split_url(url)?;
         let variables = Variables(AmazonS3Builder::from_env());
         variables.check_credentials()?;
-        let endpoint = [Key::S3Endpoint, Key::Endpoint]
-            .iter()
-            .find_map(|key| variables.0.get_config_value(key));
-        let endpoint = endpoint.map(|text| {
-            let url = client::parse_url(text.as_bytes())?;
-            ensure!(
-                !text.contains(['@', '?', '#']) && text.bytes().all(|byte| byte.is_ascii_graphic()),
-                "it may have only a host, a port and a path, in ASCII"
-            );
-            Ok(url)
-        });
-        let endpoint = endpoint.transpose().context("AWS_ENDPOINT_URL")?;
+        let endpoint = variables.endpoint().context("AWS_ENDPOINT_URL")?;
         let client = client::build(endpoint.as_ref(), extra_roots().context("AWS_CA_BUNDLE")?)?;
 
         let region = variables.get("aws_region").unwrap_or("us-east-1".into());
@@ -165,7 +164,7 @@ impl Config {
             ..RetryConfig::default()
         };
         let builder = variables.0.clone().with_bucket_name(name).with_retry(retry);
-        let mut signer = Signer::new(
+        let mut signer = RequestSigner::new(
             builder.with_http_connector(Connector(client.clone())),
             region,
         )?;
@@ -181,7 +180,7 @@ impl Config {
             is_aws: endpoint.is_none(),
             prefix,
             signer,
-            sessions: is_express.then(Sessions::default),
+            is_express,
             encryption,
             customer_key,
             checksum: checksum.and_then(|name| clap::ValueEnum::from_str(&name, true).ok()),

@@ -1,16 +1,21 @@
 //! How a request to the bucket failed, and what that shows.
 
-use std::{fmt, io};
+use std::io;
+use std::time::Duration;
 
 use serde::Deserialize;
 
-/// Codes of a 4xx, or words in them, that say nothing against the request itself.
-const PASSING: [&str; 16] = [
-    "BadDigest",
+/// The codes by which the bucket asks for new credentials.
+const STALE_CREDENTIALS: [&str; 4] = [
     "ExpiredToken",
-    "IncompleteBody",
     "InvalidAccessKeyId",
     "InvalidToken",
+    "TokenRefreshRequired",
+];
+/// Other codes of a 4xx, or words in them, that say nothing against the request itself.
+const PASSING: [&str; 12] = [
+    "BadDigest",
+    "IncompleteBody",
     "NoSuchBucket",
     "NoSuchKey",
     "NoSuchUpload",
@@ -19,43 +24,47 @@ const PASSING: [&str; 16] = [
     "RequestTimeout",
     "SlowDown",
     "Throttl",
-    "TokenRefreshRequired",
     "XAmzContentChecksumMismatch",
     "XAmzContentSHA256Mismatch",
 ];
 
-#[derive(Debug)]
-pub(in crate::follow) enum Error {
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
     /// The request never left.
+    #[error("{0}")]
     Unsent(String),
     /// No answer came, or one that is not the bucket's. The request may have been carried out, or
     /// may yet be.
+    #[error("{0}")]
     Unanswered(String),
     /// The bucket's own error document.
-    Answered(Answer),
-    /// The key does not hold what the request's condition said. Only with the bucket's own 412 is
-    /// that sure.
-    Conflict { is_own_answer: bool },
+    #[error("the bucket answered {status} {code}")]
+    Answered {
+        status: u16,
+        code: String,
+        /// Whether its message speaks of a checksum. The message is not kept, since it can repeat
+        /// the request's credentials.
+        names_checksum: bool,
+    },
+    /// The bucket says that the key does not hold what the request's condition named.
+    #[error("the object has changed meanwhile")]
+    ConditionFailed,
+    /// Another write got in the way, or a proxy says that the condition failed.
+    #[error("the object has changed meanwhile")]
+    Raced,
     /// The bucket took a body that had no MD5, and gave no sign of having checked it.
+    #[error("the bucket did not echo the checksum")]
     Unchecked,
     /// The file on this disk could not be read.
-    Local(io::Error),
-}
-
-#[derive(Debug)]
-pub(in crate::follow) struct Answer {
-    status: u16,
-    code: String,
-    /// Whether its message speaks of a checksum. The message is not kept, since it can repeat
-    /// the request's credentials.
-    names_checksum: bool,
+    #[error(transparent)]
+    Local(#[from] io::Error),
 }
 
 impl Error {
     /// From an answer that is no success, or from the body of a completion that began as one.
     pub(super) fn from_answer(status: u16, body: &[u8]) -> Self {
         #[derive(Deserialize)]
-        enum Document {
+        enum ErrorDocument {
             #[serde(rename_all = "PascalCase")]
             Error {
                 code: String,
@@ -66,83 +75,72 @@ impl Error {
         let is_code = |code: &str| {
             (1..=64).contains(&code.len()) && code.bytes().all(|byte| byte.is_ascii_graphic())
         };
-        let answer = match quick_xml::de::from_str(&String::from_utf8_lossy(body)) {
-            Ok(Document::Error { code, message }) if is_code(&code) => {
-                let message = message.to_lowercase();
-                let names_checksum = ["checksum", "crc", "md5"]
-                    .iter()
-                    .any(|word| message.contains(word));
-                Some(Answer {
-                    status,
-                    code,
-                    names_checksum,
-                })
+        let document = quick_xml::de::from_str(&String::from_utf8_lossy(body));
+        let (code, message) = match document {
+            Ok(ErrorDocument::Error { code, message }) if is_code(&code) => {
+                (code, message.to_lowercase())
             }
-            _ => None,
+            // A proxy may be believed in this, since all that follows is another look at the key.
+            _ if matches!(status, 304 | 412) => return Self::Raced,
+            _ => return Self::foreign(status),
         };
-        match answer {
-            // Whoever says so, all that follows is another look.
-            _ if matches!(status, 304 | 412) => Self::Conflict {
-                is_own_answer: answer.is_some(),
+        match (status, &*code) {
+            (304 | 412, _) => Self::ConditionFailed,
+            (_, "PreconditionFailed" | "ConditionalRequestConflict") => Self::Raced,
+            _ => Self::Answered {
+                status,
+                code,
+                names_checksum: ["checksum", "crc", "md5"]
+                    .iter()
+                    .any(|word| message.contains(word)),
             },
-            Some(Answer { code, .. })
-                if matches!(&*code, "PreconditionFailed" | "ConditionalRequestConflict") =>
-            {
-                Self::Conflict {
-                    is_own_answer: false,
-                }
-            }
-            Some(answer) => Self::Answered(answer),
-            None => Self::foreign(status),
         }
+    }
+
+    pub(super) fn timed_out(waited: Duration) -> Self {
+        Self::Unanswered(format!(
+            "the store did not answer in {} s",
+            waited.as_secs()
+        ))
     }
 
     pub(super) fn foreign(status: u16) -> Self {
         Self::Unanswered(format!("the answer {status} is not the bucket's own"))
     }
 
-    pub(in crate::follow) fn has_code(&self, wanted: &str) -> bool {
-        matches!(self, Self::Answered(answer) if answer.code == wanted)
+    pub(crate) fn has_code(&self, wanted: &str) -> bool {
+        matches!(self, Self::Answered { code, .. } if code == wanted)
     }
 
     /// Whether a request about a multipart upload has found none. Stores have two words for that.
-    pub(in crate::follow) fn is_unknown_upload(&self) -> bool {
+    pub(crate) fn is_unknown_upload(&self) -> bool {
         self.has_code("NoSuchUpload") || self.has_code("NoSuchKey")
     }
 
     /// Whether the bucket has found fault with the request, as it would again.
-    pub(in crate::follow) fn is_refusal(&self) -> bool {
-        matches!(self, Self::Answered(Answer { status, code, .. })
-            if matches!(status, 400..=407 | 410..=428) && !PASSING.iter().any(|word| code.contains(word)))
+    pub(crate) fn is_refusal(&self) -> bool {
+        let mut passing = PASSING.iter().chain(&STALE_CREDENTIALS);
+        matches!(self, Self::Answered { status: 400..=407 | 410..=428, code, .. }
+            if !passing.any(|word| code.contains(word)))
     }
 
-    pub(in crate::follow) fn may_yet_land(&self) -> bool {
-        matches!(
-            self,
-            Self::Unanswered(_)
-                | Self::Answered(Answer {
-                    status: 200 | 500..,
-                    ..
-                })
-        )
+    /// Whether the request may have been carried out, or may be later.
+    pub(crate) fn may_yet_land(&self) -> bool {
+        match self {
+            Self::Answered { status, .. } => matches!(status, 200 | 500..),
+            other => matches!(other, Self::Unanswered(_)),
+        }
     }
 
     pub(super) fn rejects_credentials(&self) -> bool {
-        [
-            "ExpiredToken",
-            "InvalidAccessKeyId",
-            "InvalidToken",
-            "TokenRefreshRequired",
-        ]
-        .iter()
-        .any(|code| self.has_code(code))
+        STALE_CREDENTIALS.iter().any(|code| self.has_code(code))
     }
 
     pub(super) fn is_bad_request(&self) -> bool {
-        self.is_refusal() && matches!(self, Self::Answered(Answer { status: 400, .. }))
+        self.is_refusal() && matches!(self, Self::Answered { status: 400, .. })
     }
 
-    pub(super) fn is_not_implemented(&self) -> bool {
+    pub(crate) fn is_not_implemented(&self) -> bool {
         self.has_code("NotImplemented")
     }
 
@@ -153,14 +151,8 @@ impl Error {
 
     /// Whether the store may lack the kind of checksum that was sent.
     pub(super) fn may_concern_checksum(&self) -> bool {
-        let is_named = matches!(self, Self::Answered(answer) if answer.names_checksum);
+        let is_named = matches!(self, Self::Answered { names_checksum, .. } if *names_checksum);
         self.is_not_implemented() || (is_named && self.is_refusal())
-    }
-}
-
-impl From<io::Error> for Error {
-    fn from(error: io::Error) -> Self {
-        Self::Local(error)
     }
 }
 
@@ -175,22 +167,6 @@ impl From<reqwest::Error> for Error {
         }
     }
 }
-
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Unsent(cause) | Self::Unanswered(cause) => f.write_str(cause),
-            Self::Answered(Answer { status, code, .. }) => {
-                write!(f, "the bucket answered {status} {code}")
-            }
-            Self::Conflict { .. } => f.write_str("the object has changed meanwhile"),
-            Self::Unchecked => f.write_str("the bucket did not echo the checksum"),
-            Self::Local(error) => error.fmt(f),
-        }
-    }
-}
-
-impl std::error::Error for Error {}
 
 #[cfg(test)]
 mod tests {

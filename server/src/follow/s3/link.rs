@@ -26,7 +26,7 @@ const WINDOW: std::ops::RangeInclusive<u64> = 4 << 20..=96 << 20;
 const SMALL: u64 = 256 << 10;
 
 pub(super) struct Link {
-    state: Mutex<State>,
+    state: Mutex<Traffic>,
     /// Held by the request that is next.
     queue: tokio::sync::Mutex<()>,
     room: Notify,
@@ -34,7 +34,8 @@ pub(super) struct Link {
     delivered: AtomicU64,
 }
 
-struct State {
+struct Traffic {
+    /// In bytes a second.
     rate: f64,
     in_flight: u64,
     large_in_flight: usize,
@@ -48,7 +49,7 @@ pub(super) struct Share<'a> {
 
 impl Default for Link {
     fn default() -> Self {
-        let state = State {
+        let state = Traffic {
             rate: FIRST_RATE,
             in_flight: 0,
             large_in_flight: 0,
@@ -95,7 +96,8 @@ impl Share<'_> {
     ) -> Result<T, Error> {
         let (link, is_large) = (self.link, self.len >= SMALL);
         let (began, before) = (Instant::now(), link.delivered.load(Relaxed));
-        // Another's timeout must not lengthen this one's wait, so only a better rate counts.
+        // Each timeout lowers the rate, which would lengthen the waits of all other requests. So
+        // a request goes by the best rate that it has seen.
         let overdue = async {
             let (mut most_ahead, mut best_rate) = (0, MIN_RATE);
             loop {
@@ -118,14 +120,13 @@ impl Share<'_> {
             answer = request => answer?,
             most_ahead = overdue => {
                 let waited = began.elapsed();
-                // If the link is the cause, it is slower than this.
+                // If a slow link is the cause, it has not carried `most_ahead` bytes in this time.
                 if is_large {
                     let mut state = link.state.lock();
                     let bound = most_ahead as f64 / waited.as_secs_f64();
                     state.rate = state.rate.min(bound).max(MIN_RATE);
                 }
-                let cause = format!("the store did not answer in {} s", waited.as_secs());
-                return Err(Error::Unanswered(cause));
+                return Err(Error::timed_out(waited));
             }
         };
         let delivered = link.delivered.fetch_add(self.len, Relaxed) + self.len - before;

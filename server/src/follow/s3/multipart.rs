@@ -1,33 +1,44 @@
 //! Writing an object in parts.
 
-use std::fmt::Write;
 use std::time::Duration;
 
 use http::Method;
-use quick_xml::escape::escape;
-use serde::Deserialize;
+use quick_xml::escape::{escape, partial_escape};
+use serde::{Deserialize, Serialize};
 
-use super::bucket::{Bucket, Expected, expecting};
+use super::bucket::Bucket;
 use super::error::Error;
 use super::link::BASE_TIMEOUT;
-use super::object::{Key, Labels};
-use super::payload::Source;
+use super::object::{Attributes, Expected, Key};
+use super::payload::Content;
 use super::request::{Request, read_document};
 use super::support::{BodyKind, Checksum, Operation};
 
 /// Joining parts can take a store minutes. This much is allowed for each.
 const JOIN_TIME: Duration = Duration::from_millis(250);
 
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct MultipartUpload {
+    pub(crate) key: Key,
+    #[serde(rename = "upload")]
+    id: String,
+    /// The one that its parts must have. An upload that declared none can still have MD5s.
+    checksum: Option<Checksum>,
+}
+
 /// A part that the store has.
-#[derive(Clone)]
-pub(in crate::follow) struct Part {
-    pub(in crate::follow) etag: String,
+#[derive(Clone, Deserialize)]
+pub(crate) struct Part {
+    /// From 0.
+    pub(crate) index: usize,
+    pub(crate) etag: String,
     /// If the store has repeated it, and so expects it at the completion.
-    pub(in crate::follow) checksum: Option<String>,
+    #[serde(default)]
+    pub(crate) checksum: Option<String>,
 }
 
 #[derive(Deserialize)]
-enum Document {
+enum UploadDocument {
     #[serde(rename_all = "PascalCase")]
     InitiateMultipartUploadResult {
         upload_id: String,
@@ -36,7 +47,7 @@ enum Document {
 }
 
 /// A store that has begun a 200 puts a failure in its body.
-async fn ask(request: Request<'_>) -> Result<Document, Error> {
+async fn ask(request: Request<'_>) -> Result<UploadDocument, Error> {
     let response = request.with_customer_key().send().await?;
     let (status, body) = (response.status().as_u16(), read_document(response).await?);
     quick_xml::de::from_str(String::from_utf8_lossy(&body).trim_start())
@@ -44,110 +55,102 @@ async fn ask(request: Request<'_>) -> Result<Document, Error> {
 }
 
 impl Bucket {
-    /// Gives the upload's id, and the checksum that its parts must have.
-    pub(in crate::follow) async fn begin_upload(
+    pub(crate) async fn begin_upload(
         &self,
         key: &Key,
-        labels: &Labels,
-    ) -> Result<(String, Checksum), Error> {
+        attributes: &Attributes,
+    ) -> Result<MultipartUpload, Error> {
         let begin = |checksum: Checksum| async move {
-            let mut request = self
-                .request(Method::POST, key)
-                .query("uploads", "")
-                .labels(labels);
+            let mut request = self.request(Method::POST, key).query("uploads", "");
             if let Some(algorithm) = checksum.algorithm() {
                 request = request.header("x-amz-checksum-algorithm", algorithm);
             }
-            match self.briefly(ask(request)).await? {
-                Document::InitiateMultipartUploadResult { upload_id } => Ok((upload_id, checksum)),
-                Document::CompleteMultipartUploadResult {} => Err(Error::foreign(200)),
+            match self.briefly(ask(request.attributes(attributes))).await? {
+                UploadDocument::InitiateMultipartUploadResult { upload_id: id } => {
+                    let (key, checksum) = (key.clone(), Some(checksum));
+                    Ok(MultipartUpload { key, id, checksum })
+                }
+                _ => Err(Error::foreign(200)),
             }
         };
         self.with_a_checksum(begin).await
     }
 
-    /// `index` is from 0.
-    pub(in crate::follow) async fn put_part(
+    fn request_about(&self, method: Method, upload: &MultipartUpload) -> Request<'_> {
+        self.request(method, &upload.key)
+            .query("uploadId", &upload.id)
+    }
+
+    pub(crate) async fn put_part(
         &self,
-        key: &Key,
-        (upload, checksum): (&str, Checksum),
+        upload: &MultipartUpload,
         index: usize,
-        source: &Source,
+        content: &Content,
     ) -> Result<Part, Error> {
-        let share = self.link.admit(source.len()).await;
-        let payload = self.load(source, checksum, BodyKind::Part).await?;
+        let checksum = upload.checksum.unwrap_or(Checksum::Md5);
+        let share = self.link.admit(content.len()).await;
+        let payload = self.load(content, checksum, BodyKind::Part).await?;
         let request = self
-            .request(Method::PUT, key)
+            .request(Method::PUT, &upload.key)
             .query("partNumber", &(index + 1).to_string());
         let sent = self.send_payload(
-            request.query("uploadId", upload),
+            request.query("uploadId", &upload.id),
             &payload,
-            checksum,
             BodyKind::Part,
         );
         let taken = share.carry(sent).await.inspect_err(|error| {
-            // It took the word at the upload's start, and has only now looked at it.
-            if let Some(next) = self.dialect.checksum_after(checksum, error)
-                && error.may_concern_checksum()
-            {
-                self.dialect.keep_checksum(next);
+            // A store may accept any checksum's name at the upload's start, and refuse it only here.
+            let mut support = self.support.lock();
+            if error.may_concern_checksum() && support.may_fall_back(checksum, error) {
+                support.keep_md5();
             }
         })?;
         Ok(Part {
+            index,
             etag: taken.etag,
-            checksum: taken.has_echoed.then_some(payload.checksum),
+            checksum: taken.echo,
         })
     }
 
-    pub(in crate::follow) async fn complete_upload(
+    /// `parts` must be in order.
+    pub(crate) async fn complete_upload(
         &self,
-        key: &Key,
-        (upload, checksum): (&str, Checksum),
-        parts: &[Part],
+        upload: &MultipartUpload,
+        parts: &[&Part],
         expected: Expected<'_>,
     ) -> Result<(), Error> {
+        let algorithm = upload.checksum.and_then(Checksum::algorithm);
         let mut xml = String::from(
             r#"<CompleteMultipartUpload xmlns="http://s3.amazonaws.com/doc/2006-03-01/">"#,
         );
-        for (number, part) in (1..).zip(parts) {
-            let etag = quick_xml::escape::partial_escape(&part.etag);
-            let _ = write!(
-                xml,
-                "<Part><ETag>{etag}</ETag><PartNumber>{number}</PartNumber>"
-            );
-            if let (Some(name), Some(sum)) = (checksum.algorithm(), &part.checksum) {
-                let _ = write!(xml, "<Checksum{name}>{}</Checksum{name}>", escape(sum));
+        for part in parts {
+            let (etag, number) = (partial_escape(&part.etag), part.index + 1);
+            xml += &format!("<Part><ETag>{etag}</ETag><PartNumber>{number}</PartNumber>");
+            if let (Some(name), Some(sum)) = (algorithm, &part.checksum) {
+                xml += &format!("<Checksum{name}>{}</Checksum{name}>", escape(sum));
             }
             xml += "</Part>";
         }
         xml += "</CompleteMultipartUpload>";
         let limit = 2 * BASE_TIMEOUT + JOIN_TIME * parts.len() as u32;
         let complete = |conditions| {
-            let request = self.request(Method::POST, key).query("uploadId", upload);
-            let request = expecting(request.document(xml.clone()), expected, conditions);
+            let request = self
+                .request_about(Method::POST, upload)
+                .document(xml.clone());
+            let answer = tokio::time::timeout(limit, ask(request.expecting(expected, conditions)));
             async move {
-                let late = |_| {
-                    Error::Unanswered(format!("the store did not answer in {} s", limit.as_secs()))
-                };
-                match tokio::time::timeout(limit, ask(request))
-                    .await
-                    .map_err(late)??
-                {
-                    Document::CompleteMultipartUploadResult {} => Ok(()),
-                    Document::InitiateMultipartUploadResult { .. } => Err(Error::foreign(200)),
+                match answer.await.map_err(|_| Error::timed_out(limit))?? {
+                    UploadDocument::CompleteMultipartUploadResult {} => Ok(()),
+                    _ => Err(Error::foreign(200)),
                 }
             }
         };
-        self.conditionally(Operation::Complete, key, expected, complete)
+        self.conditionally(Operation::Complete, &upload.key, expected, complete)
             .await
     }
 
-    pub(in crate::follow) async fn abort_upload(
-        &self,
-        key: &Key,
-        upload: &str,
-    ) -> Result<(), Error> {
-        let request = self.request(Method::DELETE, key).query("uploadId", upload);
+    pub(crate) async fn abort_upload(&self, upload: &MultipartUpload) -> Result<(), Error> {
+        let request = self.request_about(Method::DELETE, upload);
         match self.briefly(request.send()).await {
             Ok(response) if response.status() == 204 => Ok(()),
             Ok(response) => Err(Error::foreign(response.status().as_u16())),

@@ -17,10 +17,13 @@ pub(super) const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
-pub(in crate::follow) struct Key(pub(super) String);
+pub(crate) struct Key(pub(super) String);
 
 impl Key {
-    pub(in crate::follow) fn as_str(&self) -> &str {
+    /// For a request about the bucket itself.
+    pub(super) const ROOT: Self = Self(String::new());
+
+    pub(crate) fn as_str(&self) -> &str {
         &self.0
     }
 
@@ -32,19 +35,29 @@ impl Key {
 
 /// A new object's type and metadata.
 #[derive(Default)]
-pub(in crate::follow) struct Labels {
-    pub(in crate::follow) content_type: String,
-    pub(in crate::follow) metadata: Vec<(&'static str, String)>,
+pub(crate) struct Attributes {
+    pub(crate) content_type: String,
+    pub(crate) metadata: Vec<(&'static str, String)>,
+}
+
+/// What must be at a key for a change to be made, so that one which is held up on its way cannot
+/// undo a later one.
+#[derive(Clone, Copy)]
+pub(crate) enum Expected<'a> {
+    Nothing,
+    Object(&'a Object),
+    Anything,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Object {
     pub(super) key: Key,
     /// As the bucket gave it, with its quotes.
-    pub(in crate::follow) etag: String,
-    pub(in crate::follow) size: u64,
-    /// By this node's clock, from its age by the bucket's. It is good to a second either way.
-    pub(in crate::follow) written_at: Option<SystemTime>,
+    pub(crate) etag: String,
+    pub(crate) size: u64,
+    /// This node's time less the object's age, so that the bucket's clock need not agree with it.
+    /// It is good to a second either way.
+    pub(crate) written_at: Option<SystemTime>,
     metadata: BTreeMap<String, String>,
 }
 
@@ -82,7 +95,7 @@ impl Object {
         (&self.etag, &self.metadata) == (&other.etag, &other.metadata)
     }
 
-    pub(in crate::follow) fn label(&self, name: &str) -> Option<&str> {
+    pub(crate) fn metadata(&self, name: &str) -> Option<&str> {
         self.metadata.get(name).map(String::as_str)
     }
 }

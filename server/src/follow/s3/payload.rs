@@ -1,7 +1,7 @@
 //! A request's body and its checksums.
 //!
-//! A file's bytes are read past the page cache into buffers that are used again, and summed a
-//! buffer at a time. Fresh memory and the page cache would each cost more than the socket does.
+//! A file's bytes are read past the page cache into buffers that are used again. Fresh memory and
+//! the page cache would each cost more than the socket does.
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
-use md5::Digest;
+use md5::{Digest, Md5};
 use memmap2::{Advice, MmapMut};
 use parking_lot::Mutex;
 use ring::digest::{self, SHA256};
@@ -28,15 +28,16 @@ const BUFFER_LEN: usize = 2 << 20;
 const MIN_DIRECT: u64 = 256 << 10;
 const IDLE_LIFE: Duration = Duration::from_secs(10);
 
+/// Where a body's bytes are.
 #[derive(Clone)]
-pub(in crate::follow) enum Source {
+pub(crate) enum Content {
     Bytes(Bytes),
     /// Its start must be a multiple of 1 MiB.
     File(Arc<File>, Range<u64>),
 }
 
-impl Source {
-    pub(in crate::follow) fn len(&self) -> u64 {
+impl Content {
+    pub(crate) fn len(&self) -> u64 {
         match self {
             Self::Bytes(bytes) => bytes.len() as u64,
             Self::File(_, range) => range.end - range.start,
@@ -44,63 +45,49 @@ impl Source {
     }
 }
 
-#[derive(Clone)]
-pub(crate) struct Payload {
+/// A body in memory, with its checksums in base64.
+pub(super) struct Payload {
     pub(super) chunks: Vec<Bytes>,
-    /// In base64.
-    pub(super) checksum: String,
-    /// In base64, if it goes beside another checksum.
+    pub(super) checksum: (Checksum, String),
+    /// If it goes beside another checksum.
     pub(super) md5: Option<String>,
     /// For the signature, if that is to cover the body.
-    pub(super) sha256: Option<digest::Digest>,
+    pub(super) sha256: Option<Vec<u8>>,
 }
 
-struct Summer {
-    checksum: Checksum,
-    crc: crc_fast::Digest,
-    md5: Option<md5::Md5>,
-    sha256: Option<digest::Context>,
-    chunks: Vec<Bytes>,
-}
-
-impl Summer {
-    fn new(checksum: Checksum, adds_md5: bool) -> Self {
+impl Payload {
+    fn new(chunks: Vec<Bytes>, checksum: Checksum, adds_md5: bool) -> Self {
+        let (own, is_md5) = (sum(checksum, &chunks), checksum == Checksum::Md5);
         Self {
-            checksum,
-            crc: crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Nvme),
-            md5: (adds_md5 || checksum == Checksum::Md5).then(md5::Md5::new),
-            sha256: (checksum == Checksum::Sha256).then(|| digest::Context::new(&SHA256)),
-            chunks: Vec::new(),
-        }
-    }
-
-    fn add(&mut self, chunk: Bytes) {
-        if self.checksum == Checksum::Crc64nvme {
-            self.crc.update(&chunk);
-        }
-        self.md5.iter_mut().for_each(|sum| sum.update(&chunk));
-        self.sha256.iter_mut().for_each(|sum| sum.update(&chunk));
-        self.chunks.push(chunk);
-    }
-
-    fn finish(self) -> Payload {
-        let sha256 = self.sha256.map(digest::Context::finish);
-        let mut md5 = self.md5.map(|sum| BASE64_STANDARD.encode(sum.finalize()));
-        let checksum = match (self.checksum, &sha256) {
-            (Checksum::Sha256, Some(sum)) => BASE64_STANDARD.encode(sum),
-            (Checksum::Md5, _) => md5.take().unwrap_or_default(),
-            _ => BASE64_STANDARD.encode(self.crc.finalize().to_be_bytes()),
-        };
-        Payload {
-            chunks: self.chunks,
-            checksum,
-            md5,
-            sha256,
+            checksum: (checksum, BASE64_STANDARD.encode(&own)),
+            md5: (adds_md5 && !is_md5).then(|| BASE64_STANDARD.encode(sum(Checksum::Md5, &chunks))),
+            sha256: (checksum == Checksum::Sha256).then_some(own),
+            chunks,
         }
     }
 }
 
-/// Those that are free, each with the time since when. The link bounds how many there are.
+pub(super) fn sum(checksum: Checksum, chunks: &[Bytes]) -> Vec<u8> {
+    match checksum {
+        Checksum::Crc64nvme => {
+            let mut sum = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Nvme);
+            chunks.iter().for_each(|chunk| sum.update(chunk));
+            sum.finalize().to_be_bytes().into()
+        }
+        Checksum::Sha256 => {
+            let mut sum = digest::Context::new(&SHA256);
+            chunks.iter().for_each(|chunk| sum.update(chunk));
+            sum.finish().as_ref().into()
+        }
+        Checksum::Md5 => chunks
+            .iter()
+            .fold(Md5::new(), Md5::chain_update)
+            .finalize()
+            .to_vec(),
+    }
+}
+
+/// The free buffers, each with the time of its last use. `Link` bounds how many are made.
 #[derive(Default)]
 pub(super) struct Buffers(Mutex<Vec<(MmapMut, Instant)>>);
 
@@ -121,47 +108,45 @@ impl AsRef<[u8]> for Filled {
 
 impl Drop for Filled {
     fn drop(&mut self) {
-        self.home
-            .0
-            .lock()
-            .extend(self.buffer.take().map(|buffer| (buffer, Instant::now())));
+        let free = self.buffer.take().map(|buffer| (buffer, Instant::now()));
+        self.home.0.lock().extend(free);
     }
 }
 
 impl Buffers {
     pub(super) async fn load(
         self: &Arc<Self>,
-        source: &Source,
+        content: &Content,
         checksum: Checksum,
         adds_md5: bool,
     ) -> io::Result<Payload> {
-        let mut summer = Summer::new(checksum, adds_md5);
-        let (buffers, file, range) = match source {
-            Source::Bytes(bytes) => {
-                summer.add(bytes.clone());
-                return Ok(summer.finish());
+        let payload = move |chunks| Payload::new(chunks, checksum, adds_md5);
+        match content.clone() {
+            Content::Bytes(bytes) => Ok(payload(vec![bytes])),
+            Content::File(file, range) => {
+                let buffers = Arc::clone(self);
+                blocking(move || buffers.read(&file, range).map(payload)).await
             }
-            Source::File(file, range) => (Arc::clone(self), Arc::clone(file), range.clone()),
-        };
-        blocking(move || {
-            if range.end < MIN_DIRECT {
-                let mut bytes = vec![0; (range.end - range.start) as usize];
-                file.read_exact_at(&mut bytes, range.start)?;
-                summer.add(bytes.into());
-                return Ok(summer.finish());
-            }
-            // Not every file system has it.
-            let _ = fcntl_setfl(&*file, OFlags::DIRECT);
-            for offset in range.clone().step_by(BUFFER_LEN) {
-                let len = (range.end - offset).min(BUFFER_LEN as u64) as usize;
-                summer.add(Bytes::from_owner(buffers.fill(&file, offset, len)?));
-            }
-            Ok(summer.finish())
-        })
-        .await
+        }
     }
 
-    fn fill(self: &Arc<Self>, file: &File, offset: u64, len: usize) -> io::Result<Filled> {
+    fn read(
+        self: &Arc<Self>,
+        file: &File,
+        Range { start, end }: Range<u64>,
+    ) -> io::Result<Vec<Bytes>> {
+        if end < MIN_DIRECT {
+            let mut bytes = vec![0; (end - start) as usize];
+            file.read_exact_at(&mut bytes, start)?;
+            return Ok(vec![bytes.into()]);
+        }
+        // Not every file system has O_DIRECT.
+        let _ = fcntl_setfl(file, OFlags::DIRECT);
+        let read = |at| self.fill(file, at, BUFFER_LEN.min((end - at) as usize));
+        (start..end).step_by(BUFFER_LEN).map(read).collect()
+    }
+
+    fn fill(self: &Arc<Self>, file: &File, offset: u64, len: usize) -> io::Result<Bytes> {
         let free = self.0.lock().pop();
         let mut buffer = match free {
             Some((buffer, _)) => buffer,
@@ -178,11 +163,11 @@ impl Buffers {
             fcntl_setfl(file, OFlags::empty())?;
             file.read_exact_at(&mut buffer[done..len], offset + done as u64)?;
         }
-        Ok(Filled {
+        Ok(Bytes::from_owner(Filled {
             buffer: Some(buffer),
             len,
             home: Arc::clone(self),
-        })
+        }))
     }
 
     pub(super) fn release_idle(&self) {

@@ -1,20 +1,19 @@
 //! One signed request, and the error in its answer.
 
 use std::convert::Infallible;
-use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::stream;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
-use object_store::aws::AwsCredential;
 use percent_encoding::utf8_percent_encode;
 use reqwest::{Body, Response};
 
 use super::config::Config;
 use super::error::Error;
-use super::object::{Key, Labels, METADATA, RESERVED};
-use super::payload::Payload;
-use super::session::Session;
-use super::support::Checksum;
+use super::object::{Attributes, Expected, Key, METADATA, RESERVED};
+use super::payload::{Payload, sum};
+use super::signer::Session;
+use super::support::{Checksum, Conditions};
 
 /// More than any document that is read here.
 const MAX_DOCUMENT: usize = 1 << 20;
@@ -27,7 +26,7 @@ pub(super) struct Request<'a> {
     headers: HeaderMap,
     chunks: Vec<Bytes>,
     /// `None` for a body that the signature does not cover.
-    sha256: Option<ring::digest::Digest>,
+    sha256: Option<Vec<u8>>,
 }
 
 impl<'a> Request<'a> {
@@ -38,7 +37,7 @@ impl<'a> Request<'a> {
             url: format!("{}/{}", config.url, key.in_url()),
             headers: HeaderMap::new(),
             chunks: Vec::new(),
-            sha256: Some(ring::digest::digest(&ring::digest::SHA256, b"")),
+            sha256: Some(sum(Checksum::Sha256, &[])),
         }
     }
 
@@ -64,72 +63,75 @@ impl<'a> Request<'a> {
         self
     }
 
+    pub(super) fn expecting(self, expected: Expected<'_>, how: Conditions) -> Self {
+        match (expected, how) {
+            (Expected::Anything, _) | (_, Conditions::None) => self,
+            (Expected::Nothing, _) => self.header("if-none-match", "*"),
+            (Expected::Object(object), Conditions::Standard) => {
+                self.header("if-match", &object.etag)
+            }
+            (Expected::Object(object), Conditions::Unquoted) => {
+                self.header("if-match", object.etag.trim_matches('"'))
+            }
+        }
+    }
+
     /// For a request that makes an object.
-    pub(super) fn labels(mut self, labels: &Labels) -> Self {
+    pub(super) fn attributes(mut self, attributes: &Attributes) -> Self {
         self.headers.extend(self.config.encryption.clone());
         self = self.header("content-type", "application/octet-stream");
-        // It is the client's text.
-        let kind = labels
-            .content_type
-            .split_whitespace()
-            .collect::<Vec<_>>()
-            .join(" ");
+        // The type is the uploader's text, and stores differ in how they sign a run of spaces.
+        let kind = Vec::from_iter(attributes.content_type.split_whitespace()).join(" ");
         if !is_inert(&kind) {
             self = self.header("content-disposition", "attachment");
         }
         if (1..=MAX_TYPE_LEN).contains(&kind.len()) {
             self = self.header("content-type", &kind);
         }
-        let add = |request: Self, (name, value): &(&str, String)| {
-            request.header(&format!("{METADATA}{name}"), value)
-        };
-        labels.metadata.iter().fold(self, add)
+        for (name, value) in &attributes.metadata {
+            self = self.header(&format!("{METADATA}{name}"), value);
+        }
+        self
     }
 
-    pub(super) fn payload(mut self, payload: &Payload, checksum: Checksum) -> Self {
-        (self.chunks, self.sha256) = (payload.chunks.clone(), payload.sha256);
+    pub(super) fn payload(mut self, payload: &Payload) -> Self {
+        (self.chunks, self.sha256) = (payload.chunks.clone(), payload.sha256.clone());
         if let Some(md5) = &payload.md5 {
             self = self.header(Checksum::Md5.header(), md5);
         }
-        self.header(checksum.header(), &payload.checksum)
+        self.header(payload.checksum.0.header(), &payload.checksum.1)
     }
 
     pub(super) fn document(mut self, xml: String) -> Self {
-        self.sha256 = Some(ring::digest::digest(&ring::digest::SHA256, xml.as_bytes()));
         self.chunks = vec![xml.into()];
+        self.sha256 = Some(sum(Checksum::Sha256, &self.chunks));
         self.header("content-type", "application/xml")
     }
 
     /// Gives any 2xx, which has yet to be shown to be the bucket's.
     pub(super) async fn send(self) -> Result<Response, Error> {
         let config = self.config;
-        let Some(sessions) = &config.sessions else {
+        if !config.is_express {
             return self.send_as(None).await;
-        };
+        }
         let create = async {
-            let request =
-                Request::new(config, Method::GET, &Key(String::new())).query("session", "");
+            let request = Request::new(config, Method::GET, &Key::ROOT).query("session", "");
             read_document(request.send_as(None).await?).await
         };
-        let Session { credential, token } = Box::pin(sessions.current(create)).await?;
-        self.header("x-amz-s3session-token", &token)
-            .send_as(Some(credential))
-            .await
+        let session = Box::pin(config.signer.session(create)).await?;
+        let request = self.header("x-amz-s3session-token", &session.session_token);
+        request.send_as(Some(session)).await
     }
 
-    async fn send_as(self, session: Option<Arc<AwsCredential>>) -> Result<Response, Error> {
+    async fn send_as(self, session: Option<Session>) -> Result<Response, Error> {
         let Config { signer, client, .. } = self.config;
-        let sha256 = self.sha256.as_ref().map(AsRef::as_ref);
-        let headers = signer
-            .sign((&self.method, &self.url), self.headers, sha256, session)
-            .await?;
-        let mut request = client
-            .request(self.method.clone(), self.url)
-            .headers(headers);
-        if matches!(self.method, Method::PUT | Method::POST) {
+        let (target, sha256) = ((&self.method, &*self.url), self.sha256.as_deref());
+        let headers = signer.sign(target, self.headers, sha256, session).await?;
+        let has_body = matches!(self.method, Method::PUT | Method::POST);
+        let mut request = client.request(self.method, self.url).headers(headers);
+        if has_body {
             let len: usize = self.chunks.iter().map(Bytes::len).sum();
-            let chunks =
-                futures_util::stream::iter(self.chunks.into_iter().map(Ok::<_, Infallible>));
+            let chunks = stream::iter(self.chunks.into_iter().map(Ok::<_, Infallible>));
             request = request
                 .header("content-length", len)
                 .body(Body::wrap_stream(chunks));

@@ -1,4 +1,6 @@
 //! Signs requests, with credentials that may expire and be renewed.
+//!
+//! S3 Express's directory buckets want the short-lived credentials of a session instead.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -8,6 +10,7 @@ use http::{HeaderMap, Method};
 use object_store::aws::{AmazonS3Builder, AwsAuthorizer, AwsCredential, AwsCredentialProvider};
 use object_store::client::HttpRequestBody;
 use parking_lot::Mutex;
+use serde::Deserialize;
 
 use super::error::Error;
 
@@ -15,15 +18,28 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(8);
 /// How long the source is left alone after it failed, or its credentials did.
 static RENEWAL_PAUSE: TimeConstant = TimeConstant::new("renewal_pause", Duration::from_secs(1));
 
-pub(super) struct Signer {
+/// A session is good for five minutes.
+const SESSION_LIFE: Duration = Duration::from_secs(240);
+
+pub(super) struct RequestSigner {
     builder: AmazonS3Builder,
-    state: Mutex<State>,
+    state: Mutex<Credentials>,
     region: String,
     pub(super) requester_pays: bool,
     pub(super) is_off: bool,
+    session: tokio::sync::Mutex<Option<(Session, Instant)>>,
 }
 
-struct State {
+#[derive(Clone, Deserialize)]
+#[serde(rename_all = "PascalCase")]
+pub(super) struct Session {
+    access_key_id: String,
+    secret_access_key: String,
+    /// It goes in a header of its own.
+    pub(super) session_token: String,
+}
+
+struct Credentials {
     /// Asks again from five minutes before the expiry on, and fails if its source does.
     provider: AwsCredentialProvider,
     renewed_at: Instant,
@@ -32,9 +48,9 @@ struct State {
     failed_at: Option<Instant>,
 }
 
-impl Signer {
+impl RequestSigner {
     pub(super) fn new(builder: AmazonS3Builder, region: String) -> object_store::Result<Self> {
-        let state = State {
+        let state = Credentials {
             provider: Arc::clone(builder.clone().build()?.credentials()),
             renewed_at: Instant::now(),
             last: None,
@@ -46,6 +62,7 @@ impl Signer {
             region,
             requester_pays: false,
             is_off: false,
+            session: Default::default(),
         })
     }
 
@@ -62,7 +79,7 @@ impl Signer {
 
     async fn credential(&self) -> Result<Arc<AwsCredential>, Error> {
         let provider = match &*self.state.lock() {
-            State {
+            Credentials {
                 last: Some(last),
                 failed_at: Some(at),
                 ..
@@ -70,8 +87,7 @@ impl Signer {
             state => Arc::clone(&state.provider),
         };
         let fetched = match tokio::time::timeout(FETCH_TIMEOUT, provider.get_credential()).await {
-            Ok(Ok(found)) if is_plain(&found) => Ok(found),
-            Ok(Ok(_)) => Err("they have a character that no header can hold".into()),
+            Ok(Ok(found)) => checked(found),
             Ok(Err(error)) => Err(without_secrets(&error.to_string())),
             Err(_) => Err("their source did not answer".into()),
         };
@@ -86,6 +102,29 @@ impl Signer {
         }
     }
 
+    /// Awaits `create`, which gives the answer to `CreateSession`, if a new session is due.
+    pub(super) async fn session(
+        &self,
+        create: impl Future<Output = Result<Vec<u8>, Error>>,
+    ) -> Result<Session, Error> {
+        #[derive(Deserialize)]
+        #[serde(rename_all = "PascalCase")]
+        struct CreateSessionResult {
+            credentials: Session,
+        }
+        let (mut current, asked) = (self.session.lock().await, Instant::now());
+        if let Some((session, since)) = &*current
+            && since.elapsed() < SESSION_LIFE
+        {
+            return Ok(session.clone());
+        }
+        let failed = |error| Error::Unsent(format!("cannot begin a session: {error}"));
+        let CreateSessionResult { credentials } =
+            quick_xml::de::from_reader(&*create.await.map_err(failed)?)
+                .map_err(|_| failed(Error::foreign(200)))?;
+        Ok(current.insert((credentials, asked)).0.clone())
+    }
+
     /// Adds the signature to `headers`. It covers the body only if that has its `sha256` here. A
     /// `session`'s credentials take the place of the signer's own.
     pub(super) async fn sign(
@@ -93,11 +132,16 @@ impl Signer {
         (method, url): (&Method, &str),
         headers: HeaderMap,
         sha256: Option<&[u8]>,
-        session: Option<Arc<AwsCredential>>,
+        session: Option<Session>,
     ) -> Result<HeaderMap, Error> {
         let credential = match session {
             _ if self.is_off => return Ok(headers),
-            Some(session) => session,
+            Some(session) => checked(Arc::new(AwsCredential {
+                key_id: session.access_key_id,
+                secret_key: session.secret_access_key,
+                token: None,
+            }))
+            .map_err(Error::Unsent)?,
             None => self.credential().await?,
         };
         let unsigned =
@@ -116,10 +160,13 @@ impl Signer {
     }
 }
 
-/// The signer panics on others.
-pub(super) fn is_plain(credential: &AwsCredential) -> bool {
-    let mut texts = credential.token.iter().chain([&credential.key_id]);
-    texts.all(|text| text.bytes().all(|byte| byte.is_ascii_graphic()))
+/// object_store's signer panics on credentials that do not fit in a header.
+fn checked(credential: Arc<AwsCredential>) -> Result<Arc<AwsCredential>, String> {
+    let is_plain = |text: &String| text.bytes().all(|byte| byte.is_ascii_graphic());
+    match is_plain(&credential.key_id) && credential.token.iter().all(is_plain) {
+        true => Ok(credential),
+        false => Err("they have a character that no header can hold".into()),
+    }
 }
 
 /// A URL's query holds a web identity's token, and a document can repeat it.

@@ -2,10 +2,7 @@
 //!
 //! The best is tried first. A lesser way is kept only once it has worked where the better failed.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
 use clap::ValueEnum;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::error::Error;
@@ -13,7 +10,7 @@ use super::error::Error;
 /// What the bucket checks a body by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
-pub(in crate::follow) enum Checksum {
+pub(crate) enum Checksum {
     Crc64nvme,
     Sha256,
     Md5,
@@ -38,25 +35,6 @@ impl Checksum {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub(in crate::follow) enum ChecksumChoice {
-    Auto,
-    Crc64nvme,
-    Sha256,
-    Md5,
-}
-
-impl ChecksumChoice {
-    pub(super) fn fixed(self) -> Option<Checksum> {
-        match self {
-            Self::Auto => None,
-            Self::Crc64nvme => Some(Checksum::Crc64nvme),
-            Self::Sha256 => Some(Checksum::Sha256),
-            Self::Md5 => Some(Checksum::Md5),
-        }
-    }
-}
-
 /// How a request says what it expects at its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Conditions {
@@ -64,15 +42,6 @@ pub(super) enum Conditions {
     /// Older Ceph gateways compare an entity tag with its quotes, and so never find it.
     Unquoted,
     None,
-}
-
-impl Conditions {
-    pub(super) fn weaker(self) -> Self {
-        match self {
-            Self::Standard => Self::Unquoted,
-            Self::Unquoted | Self::None => Self::None,
-        }
-    }
 }
 
 /// Stores have taken up conditions one operation at a time.
@@ -83,62 +52,46 @@ pub(super) enum Operation {
     Delete,
 }
 
-/// A store may check one and not the other.
+/// A store may check the checksums of one kind and not of the other.
 #[derive(Clone, Copy)]
 pub(super) enum BodyKind {
     Object,
     Part,
 }
 
-pub(super) struct Dialect {
-    checksum: Mutex<Checksum>,
+pub(super) struct Support {
+    pub(super) checksum: Checksum,
     is_checksum_fixed: bool,
-    /// For each kind of body, whether the store has echoed its checksum. One that does not know a
-    /// checksum ignores it.
-    echoes: [AtomicBool; 2],
-    conditions: Mutex<[Conditions; 3]>,
+    /// For each [`BodyKind`], whether the store has echoed its checksum. A store that does not know
+    /// a checksum ignores it.
+    pub(super) echoes: [bool; 2],
+    /// For each [`Operation`].
+    pub(super) conditions: [Conditions; 3],
 }
 
-impl Dialect {
+impl Support {
     pub(super) fn new(fixed: Option<Checksum>) -> Self {
         Self {
-            checksum: Mutex::new(fixed.unwrap_or(Checksum::Crc64nvme)),
+            checksum: fixed.unwrap_or(Checksum::Crc64nvme),
             is_checksum_fixed: fixed.is_some(),
-            echoes: Default::default(),
-            conditions: Mutex::new([Conditions::Standard; 3]),
+            echoes: [false; 2],
+            conditions: [Conditions::Standard; 3],
         }
     }
 
-    pub(super) fn checksum(&self) -> Checksum {
-        *self.checksum.lock()
+    /// Whether MD5 alone may be tried, now that the store has answered `sent` with `error`.
+    pub(super) fn may_fall_back(&self, sent: Checksum, error: &Error) -> bool {
+        sent != Checksum::Md5 && (!self.is_checksum_fixed || error.may_refuse_two_checksums())
     }
 
-    /// The one to try when the store has answered `refused` with `error`.
-    pub(super) fn checksum_after(&self, refused: Checksum, error: &Error) -> Option<Checksum> {
-        let may_change = !self.is_checksum_fixed || error.may_refuse_two_checksums();
-        (may_change && refused != Checksum::Md5).then_some(Checksum::Md5)
-    }
-
-    pub(super) fn keep_checksum(&self, taken: Checksum) {
-        if std::mem::replace(&mut *self.checksum.lock(), taken) != taken {
+    pub(super) fn keep_md5(&mut self) {
+        if std::mem::replace(&mut self.checksum, Checksum::Md5) != Checksum::Md5 {
             tracing::warn!("ship: the store refuses the faster checksum, so only MD5 is sent");
         }
     }
 
-    pub(super) fn echoes(&self, kind: BodyKind) -> bool {
-        self.echoes[kind as usize].load(Relaxed)
-    }
-
-    pub(super) fn set_echoes(&self, kind: BodyKind, has_echoed: bool) {
-        self.echoes[kind as usize].store(has_echoed, Relaxed);
-    }
-
-    pub(super) fn conditions(&self, operation: Operation) -> Conditions {
-        self.conditions.lock()[operation as usize]
-    }
-
-    pub(super) fn keep_conditions(&self, operation: Operation, taken: Conditions) {
-        let kept = &mut self.conditions.lock()[operation as usize];
+    pub(super) fn keep_conditions(&mut self, operation: Operation, taken: Conditions) {
+        let kept = &mut self.conditions[operation as usize];
         if taken == Conditions::None && *kept != taken {
             tracing::warn!(
                 "ship: the store takes no condition on a {operation:?}, so one that is held up on its way can undo a later one"

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use forebay_engine::Receipt;
 use serde::{Deserialize, Serialize};
 
-use super::outcomes::Unshipped;
+use crate::follow::mirror::Unshipped;
 
 /// The receipt as the bucket has it, and the time.
 #[derive(Serialize, Deserialize)]

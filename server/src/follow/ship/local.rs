@@ -1,55 +1,38 @@
-//! Finds an event's file on this disk, and never a later one. All of this blocks.
+//! Finds an event's file on this disk, and never a later one.
 
-use std::fs::{File, Metadata};
 use std::io;
 use std::time::SystemTime;
 
 use forebay_engine::{FileVersion, Follower, StorePath};
 
+use crate::follow::mirror::LocalFile;
+
 pub(crate) enum OnDisk {
-    File(File, Metadata),
+    File(LocalFile),
     Superseded,
     Missing,
 }
 
-/// `set_aside_at` is there for an event that is replayed, which `follower` may have confirmed.
+/// `set_aside_at` is there for an event that is replayed, which `follower` may have confirmed. Blocks.
 pub(crate) fn open_local(
     follower: &Follower,
     seq: u64,
     path: &StorePath,
     set_aside_at: Option<SystemTime>,
 ) -> io::Result<OnDisk> {
-    match set_aside_at.filter(|_| seq <= follower.confirmed()) {
-        Some(time) => open_set_aside(follower, path, time),
-        None => open_pending(follower, seq, path),
-    }
-}
-
-/// For an event that `follower` has yet to confirm.
-fn open_pending(follower: &Follower, seq: u64, path: &StorePath) -> io::Result<OnDisk> {
-    Ok(match follower.open(seq, path)? {
-        FileVersion::Current(file) => {
-            let metadata = file.metadata()?;
-            OnDisk::File(file, metadata)
-        }
-        FileVersion::Superseded => OnDisk::Superseded,
-        _ => OnDisk::Missing,
-    })
-}
-
-/// For one that was set aside at `time` and has been confirmed. A later event that has been
-/// confirmed too shows in the file's time, or else in the bucket.
-fn open_set_aside(follower: &Follower, path: &StorePath, time: SystemTime) -> io::Result<OnDisk> {
-    let file = follower.open_current(path)?;
-    if follower.pending(path)?.is_some() {
-        return Ok(OnDisk::Superseded);
-    }
-    let Some(file) = file else {
-        return Ok(OnDisk::Missing);
+    let Some(time) = set_aside_at.filter(|_| seq <= follower.confirmed()) else {
+        return Ok(match follower.open(seq, path)? {
+            FileVersion::Current(file) => OnDisk::File(LocalFile::new(file)?),
+            FileVersion::Superseded => OnDisk::Superseded,
+            _ => OnDisk::Missing,
+        });
     };
-    let metadata = file.metadata()?;
-    Ok(match metadata.modified()? > time {
-        true => OnDisk::Superseded,
-        false => OnDisk::File(file, metadata),
+    // The follower knows only of the later events that it has yet to confirm. Any other shows in the
+    // file's time, or else in the bucket.
+    Ok(match follower.open_current(path)? {
+        _ if follower.pending(path)?.is_some() => OnDisk::Superseded,
+        Some(file) if file.metadata()?.modified()? > time => OnDisk::Superseded,
+        Some(file) => OnDisk::File(LocalFile::new(file)?),
+        None => OnDisk::Missing,
     })
 }

@@ -7,266 +7,273 @@ mod letter;
 mod local;
 mod order;
 mod outage;
-pub(crate) mod outcomes;
+mod outcomes;
 mod shipment;
 
 use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use forebay_engine::{EventKind, Receipt, StorePath};
+use bytes::Bytes;
+use forebay_engine::{EventKind, Receipt, Server, StorePath, StoredFile};
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
-pub(crate) use super::mirror::copy::Mirror;
-pub(crate) use super::mirror::metadata::{Stamp, Standing, Version};
-pub(crate) use super::mirror::transfer::MAX_OBJECT;
-pub(crate) use letter::Letter;
-pub(crate) use local::{OnDisk, open_local};
-pub(crate) use outage::Streak;
-pub(crate) use outcomes::{Reason, Unshipped, marked_receipt};
+pub(super) use letter::Letter;
+pub(super) use local::{OnDisk, open_local};
 
-use super::dead_letters::{DeadLetters, Tray, letter_name, letter_seq};
-use super::mirror::progress::Note;
-use super::mirror::transfer::Resumption;
-use super::mirror::unanswered::Doubts;
+use super::dead_letters::{DeadLetters, Replayed, Tray, UPKEEP_INTERVAL, letter_name};
+use super::mirror::{
+    Mirror, Progress, Reason, RequestKind, Unanswered, Unshipped, Version, read_marks,
+};
+use super::retry::Streak;
 use super::s3::{Bucket, Error};
-use super::subscription::{Subscription, WINDOW, json};
+use super::state::{json, names_in};
+use super::subscription::{Subscription, WINDOW};
 use crate::blocking::blocking;
 use crate::observe::exposition::Exposition;
 use order::Order;
-use outage::Pacing;
-use outcomes::Ledger;
-use shipment::{Carrier, Shipment};
+use outcomes::Outcomes;
+use shipment::{Carrier, FILES_AT_ONCE, Shipment};
 
-const RECHECKS_AT_ONCE: usize = 8;
+/// Replays, and also second looks at deleted paths.
+const CHORES_AT_ONCE: usize = 8;
+const ABORT_INTERVAL: Duration = Duration::from_secs(30);
 
-pub(crate) struct Shipper {
-    carrier: Carrier,
-    pub(crate) dead_letters: Arc<DeadLetters>,
+pub(super) struct Shipper {
+    pub(super) carrier: Carrier,
+    dead_letters: DeadLetters,
     order: Arc<Order>,
-    /// The last event that the process before this one may have been shipping, and this one's start.
-    in_doubt: (u64, SystemTime),
-    ledger: Mutex<Ledger>,
+    /// The last event that the process before this one may have been shipping.
+    last_in_doubt: u64,
+    started: SystemTime,
     unshipped: [AtomicU64; Reason::NAMES.len()],
 }
 
-/// What came of a replay.
-pub(crate) enum Replayed {
-    Shipped,
-    Refused,
-    /// It failed, but another try may work.
-    Failed,
-}
-
 impl Shipper {
-    pub(crate) fn new(
-        subscription: Arc<Subscription>,
+    /// Blocks.
+    pub(super) fn new(
+        server: &Server,
         bucket: Bucket,
         is_spool: bool,
         state: &Path,
-    ) -> Arc<Self> {
+    ) -> anyhow::Result<Arc<Self>> {
+        let mut subscription = Subscription::new(server, "ship")?;
         let (confirmed, lag) = (
             subscription.follower.confirmed(),
             subscription.follower.lag(),
         );
-        let doubts = Arc::new(Doubts::open(state));
-        let (dead_letters, mirror) = (
-            DeadLetters::open(state, "ship"),
-            Mirror::new(bucket, Arc::clone(&doubts), is_spool),
-        );
-        let letters = dead_letters
-            .read_all()
-            .filter_map(|json| serde_json::from_slice(&json).ok());
-        letters.for_each(|letter| note_deletions(&mirror, &letter));
-        subscription.save_first(move || doubts.save());
-        Arc::new(Self {
+        let unanswered = Arc::new(Unanswered::open(state));
+        let mirror = Mirror::new(bucket, Arc::clone(&unanswered), is_spool);
+        subscription.save_state = Box::new(move || unanswered.save());
+        let shipper = Self {
             carrier: Carrier {
-                subscription,
+                subscription: Arc::new(subscription),
                 mirror,
-                pacing: Pacing::default(),
-                notes: state.join("ship-uploads").into(),
+                outcomes: Mutex::new(Outcomes::after(confirmed)),
+                outage: Default::default(),
+                small_slots: Semaphore::new(FILES_AT_ONCE),
+                large_slots: Semaphore::new(FILES_AT_ONCE),
+                notes: state.join("ship-uploads"),
                 last_inherited: confirmed + lag,
             },
-            dead_letters: Arc::new(dead_letters),
+            dead_letters: DeadLetters::open(state, "ship"),
             order: Arc::default(),
-            in_doubt: (confirmed + lag.min(4 * WINDOW as u64), SystemTime::now()),
-            ledger: Mutex::new(Ledger::after(confirmed)),
+            last_in_doubt: confirmed + lag.min(4 * WINDOW as u64),
+            started: SystemTime::now(),
             unshipped: Default::default(),
-        })
+        };
+        let letters = shipper.dead_letters.read_all();
+        for letter in letters.filter_map(|json| serde_json::from_slice(&json).ok()) {
+            shipper.keep_deleted(&letter);
+        }
+        Ok(Arc::new(shipper))
     }
 
-    pub(crate) fn subscription(&self) -> &Subscription {
+    pub(super) fn subscription(&self) -> &Arc<Subscription> {
         &self.carrier.subscription
     }
 
-    pub(crate) fn mirror(&self) -> &Mirror {
+    pub(super) fn mirror(&self) -> &Mirror {
         &self.carrier.mirror
     }
 
-    pub(crate) async fn run(self: Arc<Self>) {
+    pub(super) async fn run(self: Arc<Self>) {
         let job = |event: Receipt| {
-            let (shipper, mut turn) = (Arc::clone(&self), self.order.join(paths(&event)));
+            let (shipper, turn) = (Arc::clone(&self), self.order.join(paths(&event)));
             async move {
-                turn.wait().await;
-                shipper.ship(event).await;
-                drop(turn);
+                let _turn = turn.wait().await;
+                shipper.ship(&event).await;
             }
         };
         self.subscription().run_jobs(job).await;
     }
 
-    async fn ship(&self, event: Receipt) {
-        let (doubts, (last_in_doubt, started)) = (&self.mirror().doubts, self.in_doubt);
-        for file in event
-            .files()
-            .iter()
-            .filter(|_| event.seq() <= last_in_doubt && !event.is_expiry())
-        {
-            doubts.inherit(file.path(), event.event() == EventKind::Deleted, started);
+    async fn ship(&self, event: &Receipt) {
+        if event.seq() <= self.last_in_doubt && !event.is_expiry() {
+            let kind = match event.event() {
+                EventKind::Deleted => RequestKind::Deletion,
+                _ => RequestKind::Write,
+            };
+            let unanswered = &self.mirror().unanswered;
+            paths(event).for_each(|path| unanswered.note_sent(kind, path, self.started, true));
         }
-        let mut shipment = Shipment::new(&self.carrier, &event);
+        let mut shipment = Shipment::new(&self.carrier, event);
         // If it cannot be set aside, as on a full disk, shipping it is the only way on.
-        while !shipment.run().await && !self.set_aside(&event, &mut shipment).await {}
+        while !shipment.run().await && !self.set_aside(event, &mut shipment).await {}
         let marks = shipment.marks();
-        for Unshipped {
-            path, reason, key, ..
-        } in &marks
-        {
-            self.unshipped[*reason as usize].fetch_add(1, Relaxed);
-            let (id, how) = (event.id(), Reason::NAMES[*reason as usize]);
-            if let Some(key) = key {
-                tracing::warn!(
-                    "ship: {path:?} of {id} has a {how}, and is at {:?}",
-                    key.as_str()
-                );
-            } else if matches!(reason, Reason::Missing | Reason::Changed) {
+        for mark in &marks {
+            self.unshipped[mark.reason as usize].fetch_add(1, Relaxed);
+            let (path, id, how) = (&mark.path, event.id(), Reason::NAMES[mark.reason as usize]);
+            if let Some(key) = mark.key.as_ref().map(|key| key.as_str()) {
+                tracing::warn!("ship: {path:?} of {id} has a {how}, and is at {key:?}");
+            } else if matches!(mark.reason, Reason::Missing | Reason::Changed) {
                 tracing::warn!("ship: {path:?} of {id} is {how}, and is not shipped");
             }
         }
-        let mut ledger = self.ledger.lock();
-        let is_spool = self.mirror().is_spool;
-        for (index, stamp) in shipment.sent.into_iter().filter(|_| is_spool) {
-            ledger.note_sent(event.seq(), index, stamp);
-        }
-        ledger.record(event.seq(), marks);
+        self.carrier.outcomes.lock().record(event.seq(), marks);
     }
 
     async fn set_aside(&self, event: &Receipt, shipment: &mut Shipment<'_>) -> bool {
-        let (letter, name) = (
-            Letter::new(event.clone(), shipment.marks()),
-            letter_name(event),
-        );
-        let tray = if shipment.is_refused() {
-            Tray::Refused
-        } else {
-            Tray::Replay
+        let letter = Letter::new(event.clone(), shipment.marks());
+        let (tray, advice) = match shipment.is_refused() {
+            true => (
+                Tray::Refused,
+                "move it to state/ship-replay/ to have it tried again",
+            ),
+            false => (Tray::Replay, "it is tried again from time to time"),
         };
-        let kept = self
-            .dead_letters
-            .set_aside(tray, name.clone(), json(&letter).into());
-        if let Err(error) = kept.await {
+        let (name, body) = (letter_name(event), json(&letter).into());
+        if let Err(error) = self.dead_letters.set_aside(tray, &name, body).await {
             self.subscription()
                 .note_failure(format_args!("cannot set an event aside: {error}"));
             return false;
         }
-        note_deletions(self.mirror(), &letter);
-        if tray == Tray::Refused {
+        self.keep_deleted(&letter);
+        if shipment.is_refused() {
             shipment.abort_uploads().await;
         }
-        let cause = &shipment.last_failure;
-        let advice = match tray {
-            Tray::Refused => "move it to state/ship-replay/ to have it tried again",
-            Tray::Replay => "it is tried again from time to time",
-        };
-        let folder = self.dead_letters.folder_name(tray);
+        let (cause, folder) = (&shipment.last_failure, self.dead_letters.folder_name(tray));
         tracing::error!(
             "ship: {cause}; the event is set aside as state/{folder}/{name}, and {advice}"
         );
         true
     }
 
-    /// Tries once more what is left of an event that was set aside.
-    pub(crate) async fn replay(&self, letter: &Letter) -> Replayed {
-        let mut turn = self.order.join(paths(&letter.event));
-        turn.wait().await;
-        let shipment = Shipment::new(&self.carrier, &letter.event);
-        let mut shipment = shipment.resume(letter.unshipped.clone(), letter.time());
-        match shipment.round(true).await {
-            true => Replayed::Shipped,
-            false if shipment.is_refused() => Replayed::Refused,
-            false => Replayed::Failed,
+    /// A file whose deletion is set aside stays deleted for this node's clients.
+    fn keep_deleted(&self, letter: &Letter) {
+        if letter.event.event() == EventKind::Deleted {
+            let (unanswered, version) = (&self.mirror().unanswered, Version::of(&letter.event));
+            for mark in &letter.unshipped {
+                unanswered.note_deletion(&mark.path, &version, false);
+            }
         }
     }
 
-    /// Repeats the deletions that a late write may have undone, and frees idle memory.
-    pub(crate) async fn tidy(&self) {
-        let mirror = self.mirror();
-        mirror.bucket.release_idle_memory();
-        mirror.folders.forget_old();
-        let recheck = |(path, version): (StorePath, Version)| async move {
-            let mut turn = self.order.join(vec![path.clone()]);
-            turn.wait().await;
-            if let Err(error) = mirror.delete_again(&version, &path).await {
-                self.subscription()
-                    .note_failure(format_args!("cannot look at {path:?} again: {error}"));
+    /// Does for ever what no event brings: replays, which end with `on_replayed`, and cleaning up.
+    pub(super) async fn keep_up<F: Future>(&self, on_replayed: impl Fn(Letter) -> F) {
+        let (subscription, on_replayed) = (self.subscription(), &on_replayed);
+        let replay = |letter| self.replay(letter, on_replayed);
+        let replays = self
+            .dead_letters
+            .replay_for_ever(subscription, CHORES_AT_ONCE, replay);
+        let rechecks = async {
+            loop {
+                self.mirror().bucket.release_idle_memory();
+                let due = stream::iter(self.mirror().unanswered.take_due());
+                due.for_each_concurrent(CHORES_AT_ONCE, |due| self.delete_again(due))
+                    .await;
+                tokio::time::sleep(UPKEEP_INTERVAL.get()).await;
             }
         };
-        stream::iter(mirror.doubts.take_due())
-            .for_each_concurrent(RECHECKS_AT_ONCE, recheck)
-            .await;
+        let aborts = async {
+            loop {
+                if let Err(error) = self.abort_abandoned().await {
+                    subscription
+                        .note_failure(format_args!("cannot abort a multipart upload: {error}"));
+                }
+                tokio::time::sleep(ABORT_INTERVAL).await;
+            }
+        };
+        tokio::join!(replays, rechecks, aborts);
+    }
+
+    /// Tries once more what is left of an event that was set aside.
+    async fn replay<F: Future>(
+        &self,
+        letter: Bytes,
+        on_replayed: impl Fn(Letter) -> F,
+    ) -> Replayed {
+        let Ok(letter) = serde_json::from_slice::<Letter>(&letter) else {
+            return Replayed::unreadable();
+        };
+        // The event's own job is not done with it, or will come to it again.
+        if !self.subscription().has_job_ended(letter.event.seq()) {
+            return Replayed::Failed;
+        }
+        let turn = self.order.join(paths(&letter.event)).wait().await;
+        let mut shipment = Shipment::resume(&self.carrier, &letter);
+        match shipment.round(true).await {
+            true => drop(turn),
+            false if shipment.is_refused() => {
+                return Replayed::Refused("the bucket still refuses it".into());
+            }
+            false => return Replayed::Failed,
+        }
+        on_replayed(letter).await;
+        Replayed::Taken
+    }
+
+    /// Repeats a deletion that a late write may have undone.
+    async fn delete_again(&self, (path, version): (StorePath, Version)) {
+        let _turn = self.order.join([&path].into_iter()).wait().await;
+        if let Err(error) = self.mirror().delete_again(&version, &path).await {
+            self.subscription()
+                .note_failure(format_args!("cannot look at {path:?} again: {error}"));
+        }
     }
 
     /// Aborts the multipart uploads of events that are neither being shipped nor to be replayed.
-    pub(crate) async fn abort_orphans(&self) -> Result<(), Error> {
-        let (folder, follower) = (
-            self.carrier.notes.clone(),
-            Arc::clone(&self.subscription().follower),
-        );
-        // In this order, since an event's letter is written before the cursor passes it.
-        let confirmed = follower.confirmed();
-        let replays = self.dead_letters.replays().await?;
-        let replayed: HashSet<u64> = replays.iter().filter_map(|name| letter_seq(name)).collect();
-        let is_to_come = move |seq| {
-            replayed.contains(&seq)
-                || (seq > confirmed && seq <= follower.lag() + follower.confirmed())
-        };
-        for note in blocking(move || Note::orphans(&folder, is_to_come)).await? {
-            Resumption::new(note).abort(&self.mirror().bucket).await?;
+    async fn abort_abandoned(&self) -> Result<(), Error> {
+        let seq_of = |name: &String| name.split(['.', '-']).next()?.parse::<u64>().ok();
+        let (folder, follower) = (self.carrier.notes.clone(), &self.subscription().follower);
+        // In this order: an event's note is written first, then any letter, and then the cursor passes it.
+        let notes = blocking(move || names_in(&folder)).await?;
+        let to_come = follower.confirmed() + 1..=follower.lag() + follower.confirmed();
+        let replays = self.dead_letters.list(Tray::Replay).await?;
+        let replays: HashSet<_> = replays.iter().filter_map(seq_of).collect();
+        for name in notes {
+            if seq_of(&name).is_some_and(|seq| !to_come.contains(&seq) && !replays.contains(&seq)) {
+                let mut progress = Progress::new(self.carrier.notes.join(name));
+                progress.abort(&self.mirror().bucket).await?;
+            }
         }
         Ok(())
     }
 
-    /// The stamp of a file that this process has sent. It is given once.
-    pub(crate) fn take_sent(&self, seq: u64, index: usize) -> Option<Stamp> {
-        self.ledger.lock().take_sent(seq, index)
-    }
-
-    /// The files of a shipped event that are not in the bucket, if that is remembered.
-    pub(crate) fn recall(&self, seq: u64) -> Option<Vec<Unshipped>> {
-        self.ledger.lock().recall(seq)
-    }
-
-    /// Waits until `event` is shipped for good, and returns the files that were not, or `None` if
-    /// nothing is left to say. Failures count against `asker`.
-    pub(crate) async fn outcome(
+    /// Waits until `event` is shipped for good, and returns its marks, or `None` if nothing is left
+    /// to tell them. Failures count against `asker`.
+    pub(super) async fn outcome(
         &self,
         event: &Receipt,
         asker: &Subscription,
     ) -> Option<Vec<Unshipped>> {
         self.subscription().passed(event.seq()).await;
-        if let Some(known) = self.recall(event.seq()) {
+        if let Some(known) = self.carrier.outcomes.lock().recall(event.seq()) {
             return Some(known);
         }
-        if let Some(letter) = self.dead_letters.find(letter_name(event)).await {
-            return outcomes::read_marks(&letter);
+        for tray in [Tray::Refused, Tray::Replay] {
+            if let Ok(letter) = self.dead_letters.read(tray, &letter_name(event)).await {
+                return read_marks(&letter);
+            }
         }
-        let (bucket, mut streak) = (&self.mirror().bucket, Streak::default());
+        let (key, mut streak) = (self.mirror().receipt_key(event.id()), Streak::default());
         loop {
-            match bucket.read_small(&bucket.receipt_key(event.id())).await {
-                Ok(receipt) => return outcomes::read_marks(&receipt?),
+            match self.mirror().bucket.read_json(&key).await {
+                Ok(receipt) => return read_marks(&receipt?),
                 // The credentials may only write, or the receipt has gone to an archive.
                 Err(error) if error.is_refusal() && streak.add_failure() => return None,
                 Err(error) => {
@@ -277,7 +284,7 @@ impl Shipper {
         }
     }
 
-    pub(crate) fn write_metrics(&self, out: &mut Exposition) {
+    pub(super) fn write_metrics(&self, out: &mut Exposition) {
         out.counter(
             "shipped_bytes_total",
             "Bytes of files that the object store has taken.",
@@ -298,20 +305,6 @@ impl Shipper {
     }
 }
 
-fn paths(event: &Receipt) -> Vec<StorePath> {
-    event
-        .files()
-        .iter()
-        .map(|file| file.path().clone())
-        .collect()
-}
-
-/// A file stays deleted for this node's clients, though the bucket has kept it.
-fn note_deletions(mirror: &Mirror, letter: &Letter) {
-    if letter.event.event() == EventKind::Deleted {
-        let version = Version::of(&letter.event);
-        for mark in &letter.unshipped {
-            mirror.doubts.note_outcome(&mark.path, &version, false);
-        }
-    }
+fn paths(event: &Receipt) -> impl Iterator<Item = &StorePath> {
+    event.files().iter().map(StoredFile::path)
 }

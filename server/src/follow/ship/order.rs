@@ -8,14 +8,14 @@ use forebay_engine::StorePath;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use crate::follow::mirror::names::{folded, folders_above};
+use crate::follow::mirror::{folded, folders_above};
 
 /// The last unfinished turn of each folded path. Its channel closes when it is finished.
 #[derive(Default)]
-pub(crate) struct Order(Mutex<BTreeMap<String, watch::Receiver<()>>>);
+pub(super) struct Order(Mutex<BTreeMap<String, watch::Receiver<()>>>);
 
 /// A place in line for some paths, given up when it is dropped.
-pub(crate) struct Turn {
+pub(super) struct Turn {
     order: Arc<Order>,
     paths: Vec<String>,
     earlier: Vec<watch::Receiver<()>>,
@@ -24,8 +24,8 @@ pub(crate) struct Turn {
 }
 
 impl Order {
-    pub(crate) fn join(self: &Arc<Self>, paths: Vec<StorePath>) -> Turn {
-        let paths: Vec<_> = paths.iter().map(|path| folded(path.as_str())).collect();
+    pub(super) fn join<'a>(self: &Arc<Self>, paths: impl Iterator<Item = &'a StorePath>) -> Turn {
+        let paths: Vec<_> = paths.map(|path| folded(path.as_str())).collect();
         let ((running, own), mut last) = (watch::channel(()), self.0.lock());
         let mut earlier = Vec::new();
         for path in &paths {
@@ -47,10 +47,12 @@ impl Order {
 }
 
 impl Turn {
-    pub(crate) async fn wait(&mut self) {
+    /// Waits until the turns before this one have been dropped.
+    pub(super) async fn wait(mut self) -> Self {
         for other in &mut self.earlier {
             let _ = other.changed().await;
         }
+        self
     }
 }
 
@@ -58,10 +60,8 @@ impl Drop for Turn {
     fn drop(&mut self) {
         let mut last = self.order.0.lock();
         for path in &self.paths {
-            if last
-                .get(path)
-                .is_some_and(|last| last.same_channel(&self.own))
-            {
+            let is_own = |last: &watch::Receiver<()>| last.same_channel(&self.own);
+            if last.get(path).is_some_and(is_own) {
                 last.remove(path);
             }
         }

@@ -2,106 +2,27 @@
 
 use std::collections::BTreeMap;
 
-use bytes::Bytes;
-use forebay_engine::{Receipt, StorePath};
-use serde::{Deserialize, Serialize};
-
-use crate::follow::mirror::metadata::Stamp;
-use crate::follow::s3::Key;
-use crate::follow::subscription::json;
+use crate::follow::mirror::{Stamp, Unshipped};
 
 const MAX_REMEMBERED_FILES: usize = 16_384;
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Reason {
-    /// A later event replaced or deleted it first.
-    Superseded,
-    /// It was moved out of `files/`.
-    Missing,
-    /// It no longer has the size in its receipt.
-    Changed,
-    /// The bucket would not take it, and it has been set aside.
-    Refused,
-    /// Its key would clash with another path's, so it is at its spare key.
-    NameClash,
-    /// A rival upload has its path, so it is kept under another.
-    Conflict,
-}
-
-impl Reason {
-    pub(crate) const NAMES: [&str; 6] = [
-        "superseded",
-        "missing",
-        "changed",
-        "refused",
-        "name_clash",
-        "conflict",
-    ];
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Unshipped {
-    pub(crate) path: StorePath,
-    pub(crate) reason: Reason,
-    /// The path that it has in place of its own.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) kept_as: Option<StorePath>,
-    /// Where the bucket has it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) key: Option<Key>,
-}
-
-impl Unshipped {
-    pub(crate) fn new(path: &StorePath, reason: Reason) -> Self {
-        Self {
-            path: path.clone(),
-            reason,
-            kept_as: None,
-            key: None,
-        }
-    }
-}
-
-/// The journal's line, with `unshipped` if there are such files.
-pub(crate) fn marked_receipt(event: &Receipt, unshipped: &[Unshipped]) -> Bytes {
-    #[derive(Serialize)]
-    struct Marked<'a> {
-        #[serde(flatten)]
-        event: &'a Receipt,
-        #[serde(skip_serializing_if = "<[_]>::is_empty")]
-        unshipped: &'a [Unshipped],
-    }
-    json(&Marked { event, unshipped }).into()
-}
-
-pub(crate) fn read_marks(receipt: &[u8]) -> Option<Vec<Unshipped>> {
-    #[derive(Deserialize)]
-    struct Marks {
-        #[serde(default)]
-        unshipped: Vec<Unshipped>,
-    }
-    let marks = serde_json::from_slice(receipt).ok();
-    marks.map(|marks: Marks| marks.unshipped)
-}
-
-/// Remembers the latest marks, which spares other followers a request for each receipt.
-pub(crate) struct Ledger {
+/// Remembers the latest, which spares the webhook and the spool their requests to the bucket.
+#[derive(Default)]
+pub(crate) struct Outcomes {
     /// Of this event and those before it, only the bucket knows.
     forgotten: u64,
     marks: BTreeMap<u64, Vec<Unshipped>>,
+    /// How many marks those are.
     files: usize,
     /// The files that this process has sent and the spool has yet to free, by event and index.
     sent: BTreeMap<(u64, usize), Stamp>,
 }
 
-impl Ledger {
+impl Outcomes {
     pub(crate) fn after(seq: u64) -> Self {
         Self {
             forgotten: seq,
-            marks: BTreeMap::new(),
-            files: 0,
-            sent: BTreeMap::new(),
+            ..Self::default()
         }
     }
 
@@ -126,11 +47,12 @@ impl Ledger {
         }
     }
 
+    /// The stamp of a file that this process has sent. It is given once.
     pub(crate) fn take_sent(&mut self, seq: u64, index: usize) -> Option<Stamp> {
         self.sent.remove(&(seq, index))
     }
 
-    /// For an event that has been shipped.
+    /// The marks of an event that has been shipped, if they are remembered.
     pub(crate) fn recall(&self, seq: u64) -> Option<Vec<Unshipped>> {
         (seq > self.forgotten).then(|| self.marks.get(&seq).cloned().unwrap_or_default())
     }

@@ -5,56 +5,57 @@
 //! meanwhile, and it still fails.
 
 use std::io;
-use std::path::Path;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use forebay_engine::{EventKind, FileInfo, Follower, Receipt, StorePath};
+use forebay_engine::{EventKind, Follower, Receipt, StorePath};
 use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
+use super::letter::Letter;
 use super::local::{OnDisk, open_local};
-use super::outage::{Pacing, Streak};
-use super::outcomes::{Reason, Unshipped, marked_receipt};
-use crate::blocking::blocking;
-use crate::follow::mirror::copy::{Copied, LocalFile, Mirror};
-use crate::follow::mirror::metadata::{Stamp, Version};
-use crate::follow::mirror::names::any_fold_together;
-use crate::follow::mirror::progress::Note;
-use crate::follow::mirror::transfer::{MIN_PART, Resumption};
-use crate::follow::s3::{Error, Expected, Labels, Source};
+use super::outage::OutageWatch;
+use super::outcomes::Outcomes;
+use crate::follow::mirror::{
+    FileCopy, History, MIN_PART, Mirror, Progress, Reason, Unshipped, Version,
+};
+use crate::follow::mirror::{any_fold_together, marked_receipt, refused_paths};
+use crate::follow::retry::Streak;
+use crate::follow::s3::{Content, Error, Expected};
 use crate::follow::subscription::Subscription;
 
-const FILES_AT_ONCE: usize = 32;
+/// The files that are on their way at once: of one event, and of each size class in all.
+pub(super) const FILES_AT_ONCE: usize = 32;
 /// The rounds that must still fail once the bucket is known to work.
 const LAST_ROUNDS: usize = 2;
 
-/// What all shipments use.
+/// What all shipments share.
 pub(crate) struct Carrier {
     pub(crate) subscription: Arc<Subscription>,
     pub(crate) mirror: Mirror,
-    pub(crate) pacing: Pacing,
-    pub(crate) notes: Box<Path>,
+    pub(crate) outcomes: Mutex<Outcomes>,
+    pub(super) outage: OutageWatch,
+    /// For receipts, deletions and files that go whole. Large files cannot hold those up.
+    pub(super) small_slots: Semaphore,
+    pub(super) large_slots: Semaphore,
+    /// `state/ship-uploads`.
+    pub(super) notes: PathBuf,
     /// The last event that was in the journal at the start.
-    pub(crate) last_inherited: u64,
+    pub(super) last_inherited: u64,
 }
 
-/// A file of the event that has yet to be settled.
-struct Item {
+/// A file of the event that has yet to be shipped, deleted or marked.
+struct PendingFile {
     index: usize,
-    resumption: Resumption,
+    progress: Progress,
     /// Whether the bucket found fault with its last attempt.
     is_refused: bool,
 }
 
-#[derive(Default)]
-struct Settled {
-    /// The file's stamp, if this attempt has sent it.
-    sent: Option<Stamp>,
-    mark: Option<Unshipped>,
-}
-
-pub(crate) struct Shipment<'a> {
+pub(super) struct Shipment<'a> {
     carrier: &'a Carrier,
     event: &'a Receipt,
     version: Version,
@@ -62,63 +63,62 @@ pub(crate) struct Shipment<'a> {
     set_aside_at: Option<SystemTime>,
     /// Whether a store may take two of its paths for one. Its files then go one at a time.
     has_twins: bool,
-    left: Vec<Item>,
-    /// Those that are settled.
+    left: Vec<PendingFile>,
+    /// The marks of the files that are not in `left`.
     unshipped: Vec<Unshipped>,
-    pub(crate) sent: Vec<(usize, Stamp)>,
     /// As the bucket has it.
     receipt: Option<Bytes>,
     is_receipt_refused: bool,
-    pub(crate) last_failure: String,
+    pub(super) last_failure: String,
 }
 
 impl<'a> Shipment<'a> {
-    pub(crate) fn new(carrier: &'a Carrier, event: &'a Receipt) -> Self {
-        let item = |index| Item {
+    pub(super) fn new(carrier: &'a Carrier, event: &'a Receipt) -> Self {
+        let pending = |index| PendingFile {
             index,
-            resumption: Resumption::new(Note::of(&carrier.notes, event.seq(), index)),
+            progress: Progress::new(carrier.notes.join(format!("{}.{index}", event.seq()))),
             is_refused: false,
         };
+        // Expiry makes room on this disk, and leaves the bucket alone.
+        let indices = (0..event.files().len()).filter(|_| !event.is_expiry());
         Self {
             carrier,
             event,
             version: Version::of(event),
             set_aside_at: None,
             has_twins: any_fold_together(event.files()),
-            // Expiry makes room on this disk, and leaves the bucket alone.
-            left: (0..event.files().len())
-                .filter(|_| !event.is_expiry())
-                .map(item)
-                .collect(),
+            left: indices.map(pending).collect(),
             unshipped: Vec::new(),
-            sent: Vec::new(),
             receipt: None,
             is_receipt_refused: false,
             last_failure: String::new(),
         }
     }
 
-    /// Takes up a shipment that was set aside at `time` with these `marks`.
-    pub(crate) fn resume(mut self, marks: Vec<Unshipped>, time: SystemTime) -> Self {
-        let (refused, settled): (Vec<_>, _) = marks
-            .into_iter()
-            .partition(|mark| mark.reason == Reason::Refused);
-        let refused: std::collections::HashSet<_> =
-            refused.into_iter().map(|mark| mark.path).collect();
-        let files = self.event.files();
-        self.left
-            .retain(|item| refused.contains(files[item.index].path()));
-        (self.unshipped, self.set_aside_at) = (settled, Some(time));
-        self
+    /// Takes up a shipment that was set aside.
+    pub(super) fn resume(carrier: &'a Carrier, letter: &'a Letter) -> Self {
+        let mut shipment = Self::new(carrier, &letter.event);
+        let (files, refused) = (letter.event.files(), refused_paths(&letter.unshipped));
+        shipment
+            .left
+            .retain(|file| refused.contains(files[file.index].path()));
+        let settled = letter
+            .unshipped
+            .iter()
+            .filter(|mark| mark.reason != Reason::Refused);
+        (shipment.unshipped, shipment.set_aside_at) =
+            (settled.cloned().collect(), Some(letter.time()));
+        shipment
+    }
+
+    fn path(&self, file: &PendingFile) -> &'a StorePath {
+        self.event.files()[file.index].path()
     }
 
     /// The files that are not at their own keys, with those that are left as `refused`.
-    pub(crate) fn marks(&self) -> Vec<Unshipped> {
-        let files = self.event.files();
-        let refused = self
-            .left
-            .iter()
-            .map(|item| Unshipped::new(files[item.index].path(), Reason::Refused));
+    pub(super) fn marks(&self) -> Vec<Unshipped> {
+        let refuse = |file| Unshipped::new(self.path(file), Reason::Refused);
+        let refused = self.left.iter().map(refuse);
         self.unshipped.iter().cloned().chain(refused).collect()
     }
 
@@ -126,21 +126,21 @@ impl<'a> Shipment<'a> {
     pub(crate) fn is_refused(&self) -> bool {
         match self.left.is_empty() {
             true => self.is_receipt_refused,
-            false => self.left.iter().all(|item| item.is_refused),
+            false => self.left.iter().all(|file| file.is_refused),
         }
     }
 
-    /// Goes on until all is shipped, or else gives false.
-    pub(crate) async fn run(&mut self) -> bool {
-        let pacing = &self.carrier.pacing;
+    /// Goes on until all is shipped. False if the event is to be set aside instead.
+    pub(super) async fn run(&mut self) -> bool {
+        let outage = &self.carrier.outage;
         let (mut streak, mut progress, mut writes) = (Streak::default(), 0, 0);
         let mut is_retry = false;
         while !self.round(is_retry).await {
             if std::mem::replace(&mut progress, self.progress()) < progress {
                 streak = Streak::default();
             }
-            let others_pass = std::mem::replace(&mut writes, pacing.writes()) < writes;
-            // With no other traffic, its own receipt is what shows that the bucket works.
+            let others_pass = std::mem::replace(&mut writes, outage.writes()) < writes;
+            // With no other traffic, the event's own receipt is what shows that the bucket works.
             if streak.add_failure()
                 && (others_pass || (!self.left.is_empty() && self.put_receipt().await))
             {
@@ -155,22 +155,22 @@ impl<'a> Shipment<'a> {
                     return false;
                 }
             }
-            pacing.pause(&mut streak).await;
+            outage.pause(&mut streak).await;
             is_retry = true;
         }
         true
     }
 
-    /// Has the bucket's receipt name the refused files. True also if the bucket fails it while it
-    /// takes other writes, since then it goes aside with them.
+    /// Writes the receipt that names the refused files. True also if the bucket fails it while it
+    /// takes other writes, since the receipt is then set aside with the files.
     async fn put_marks(&mut self) -> bool {
-        let (pacing, mut streak) = (&self.carrier.pacing, Streak::default());
-        let mut writes = pacing.writes();
+        let (outage, mut streak) = (&self.carrier.outage, Streak::default());
+        let mut writes = outage.writes();
         while !self.put_receipt().await {
             if streak.add_failure() {
-                return writes < pacing.writes();
+                return writes < outage.writes();
             }
-            writes = pacing.writes();
+            writes = outage.writes();
             streak.pause().await;
         }
         true
@@ -179,53 +179,37 @@ impl<'a> Shipment<'a> {
     /// Grows with each file and each part that arrives.
     fn progress(&self) -> usize {
         const PER_FILE: usize = 1 << 16;
-        let parts: usize = self
-            .left
-            .iter()
-            .map(|item| item.resumption.most_parts)
-            .sum();
+        let parts: usize = self.left.iter().map(|file| file.progress.most_parts).sum();
         (self.event.files().len() - self.left.len()) * PER_FILE + parts
     }
 
     /// Tries all that is left once. True if nothing is left then.
-    pub(crate) async fn round(&mut self, is_retry: bool) -> bool {
-        let items = stream::iter(std::mem::take(&mut self.left));
-        let this = &*self;
-        let attempt = |mut item: Item| async move {
-            if is_retry {
-                this.carrier.pacing.take_turn().await;
-            }
-            let result = this.attempt(&mut item).await;
-            match &result {
-                Ok(Settled { sent: Some(_), .. }) => this.carrier.pacing.note_write(),
-                Ok(_) => {}
-                Err(_) => this.carrier.pacing.note_failure(),
-            }
-            (item, result)
-        };
-        let mut results: Vec<_> = items
-            .map(attempt)
-            .buffer_unordered(if self.has_twins { 1 } else { FILES_AT_ONCE })
-            .collect()
-            .await;
-        results.sort_by_key(|(item, _)| item.index);
-        let had_files = !results.is_empty();
-        for (mut item, result) in results {
-            let path = self.event.files()[item.index].path().clone();
-            match result {
-                Ok(Settled { sent, mark }) => {
-                    self.sent.extend(sent.map(|stamp| (item.index, stamp)));
-                    self.unshipped.extend(mark);
-                }
-                Err(error) => {
-                    item.is_refused = error.is_refusal();
-                    self.note_failure(format!("cannot ship {path:?}: {error}"));
-                    self.left.push(item);
-                }
-            }
+    pub(super) async fn round(&mut self, is_retry: bool) -> bool {
+        let (files, outage) = (std::mem::take(&mut self.left), &self.carrier.outage);
+        if is_retry && files.is_empty() {
+            outage.take_turn().await;
         }
-        if is_retry && !had_files {
-            self.carrier.pacing.take_turn().await;
+        let this = &*self;
+        let attempt = |mut file: PendingFile| async move {
+            if is_retry {
+                outage.take_turn().await;
+            }
+            let result = this.attempt(&mut file).await;
+            (file, result.inspect_err(|_| outage.note_failure()))
+        };
+        let at_once = if self.has_twins { 1 } else { FILES_AT_ONCE };
+        let attempts = stream::iter(files).map(attempt).buffer_unordered(at_once);
+        let mut results: Vec<_> = attempts.collect().await;
+        results.sort_by_key(|(file, _)| file.index);
+        for (mut file, result) in results {
+            match result {
+                Ok(mark) => self.unshipped.extend(mark),
+                Err(error) => {
+                    file.is_refused = error.is_refusal();
+                    self.note_failure(format!("cannot ship {:?}: {error}", self.path(&file)));
+                    self.left.push(file);
+                }
+            }
         }
         self.left.is_empty() && self.put_receipt().await
     }
@@ -236,100 +220,107 @@ impl<'a> Shipment<'a> {
     }
 
     async fn put_receipt(&mut self) -> bool {
-        let receipt = marked_receipt(self.event, &self.marks());
+        let (id, receipt) = (self.event.id(), marked_receipt(self.event, &self.marks()));
         if self.receipt.as_ref() == Some(&receipt) {
             return true;
         }
-        let Carrier { mirror, pacing, .. } = self.carrier;
-        let (key, source) = (
-            mirror.bucket.receipt_key(self.event.id()),
-            Source::Bytes(receipt.clone()),
-        );
-        let labels = Labels {
-            content_type: "application/json".into(),
-            metadata: vec![("forebay-id", self.event.id().to_owned())],
-        };
-        let _slot = mirror.slot(0).await;
-        self.receipt = None;
-        match mirror
+        let Carrier { mirror, outage, .. } = self.carrier;
+        let (key, content) = (mirror.receipt_key(id), Content::Bytes(receipt.clone()));
+        let attributes = self.version.receipt_attributes();
+        let _slot = self.carrier.small_slots.acquire().await;
+        let put = mirror
             .bucket
-            .put(&key, &source, &labels, Expected::Anything)
-            .await
-        {
-            Ok(()) => {
-                pacing.note_write();
-                self.receipt = Some(receipt);
-            }
+            .put(&key, &content, &attributes, Expected::Anything);
+        // Boxed, since a thousand shipments may be waiting, and only those with a slot need it.
+        let written = Box::pin(put).await;
+        self.receipt = written.is_ok().then_some(receipt);
+        match written {
+            Ok(()) => outage.note_write(),
             Err(error) => {
-                pacing.note_failure();
+                outage.note_failure();
                 self.is_receipt_refused = error.is_refusal();
-                self.note_failure(format!(
-                    "cannot ship the receipt {}: {error}",
-                    self.event.id()
-                ));
+                self.note_failure(format!("cannot ship the receipt {id}: {error}"));
             }
         }
         self.receipt.is_some()
     }
 
-    async fn attempt(&self, item: &mut Item) -> Result<Settled, Error> {
-        let (entry, mirror) = (&self.event.files()[item.index], &self.carrier.mirror);
-        let path = entry.path();
+    /// Gives the file's mark, if it is not at its own key.
+    async fn attempt(&self, file: &mut PendingFile) -> Result<Option<Unshipped>, Error> {
+        let (carrier, mirror, path) = (self.carrier, &self.carrier.mirror, self.path(file));
         if self.event.event() == EventKind::Deleted {
-            let _slot = mirror.slot(0).await;
-            let deleted = mirror.delete(&self.version, path).await?;
-            if deleted != *path {
-                mirror.doubts.end_deletion(path, &self.version);
-            }
-            mirror.doubts.note_outcome(&deleted, &self.version, true);
-            return Ok(Settled::default());
+            let _slot = carrier.small_slots.acquire().await;
+            return Box::pin(mirror.delete(&self.version, path))
+                .await
+                .map(|()| None);
         }
-        if mirror.fears_deletion(path) && matches!(self.open(path).await?, OnDisk::File(..)) {
-            mirror.outwait_deletion(path).await;
+        // With a spool, a deletion that is held up on its way could take the file's only copy.
+        if mirror.is_spool
+            && let Some(time) = mirror.unanswered.deletion_time_left(path)
+            && matches!(self.open(path).await?, OnDisk::File(_))
+        {
+            tokio::time::sleep(time).await;
         }
-        let _slot = mirror.slot(entry.size()).await;
+        let _slot = match self.is_large(file) {
+            true => carrier.large_slots.acquire().await,
+            false => carrier.small_slots.acquire().await,
+        };
+        Box::pin(self.ship_file(file)).await
+    }
+
+    async fn ship_file(&self, file: &mut PendingFile) -> Result<Option<Unshipped>, Error> {
+        let (carrier, mirror, version) = (self.carrier, &self.carrier.mirror, &self.version);
+        let (entry, path) = (&self.event.files()[file.index], self.path(file));
         let mark = match self.open(path).await? {
-            OnDisk::File(file, metadata) if metadata.len() == entry.size() => {
-                let (stamp, file) = (Stamp::of(&metadata), Arc::new(file));
-                let described = Arc::clone(&file);
-                let local = LocalFile {
+            OnDisk::File(local) if local.size == entry.size() => {
+                let mut copy = FileCopy {
+                    mirror,
+                    version,
                     entry,
-                    file,
-                    etag: blocking(move || FileInfo::of(described)).await?.etag,
-                    stamp: stamp.clone(),
-                    request: self.event.id(),
-                    is_fresh: self.set_aside_at.is_none()
-                        && !self.has_twins
-                        && self.event.seq() > self.carrier.last_inherited,
+                    local: &local,
+                    history: self.history(),
+                    progress: &mut file.progress,
+                    is_sent: false,
                 };
-                let Copied { is_sent, mark } = mirror
-                    .copy(&self.version, &local, &mut item.resumption)
-                    .await?;
-                if is_sent {
-                    return Ok(Settled {
-                        sent: Some(stamp),
-                        mark,
-                    });
+                let mark = copy.run().await?;
+                if copy.is_sent {
+                    carrier.outage.note_write();
+                    if mirror.is_spool {
+                        carrier
+                            .outcomes
+                            .lock()
+                            .note_sent(version.seq, file.index, local.stamp);
+                    }
+                    return Ok(mark);
                 }
                 mark
             }
             OnDisk::Superseded => Some(Unshipped::new(path, Reason::Superseded)),
             // An earlier run may have shipped it before it was freed, moved or changed.
-            found => match (mirror.find_own(&self.version, path).await?, found) {
+            found => match (mirror.find_own(version, path).await?, found) {
                 (Some((_, mark)), _) => mark,
-                (None, OnDisk::File(..)) => Some(Unshipped::new(path, Reason::Changed)),
+                (None, OnDisk::File(_)) => Some(Unshipped::new(path, Reason::Changed)),
                 (None, _) => Some(Unshipped::new(path, Reason::Missing)),
             },
         };
         let is_left_out = mark.as_ref().is_some_and(|mark| mark.key.is_none());
         if is_left_out && self.set_aside_at.is_none() {
-            mirror.pass_over(&self.version, entry).await?;
+            mirror.pass_over(version, entry).await?;
         }
-        if entry.size() > MIN_PART {
-            // The note stays for a later try.
-            let _ = item.resumption.abort(&mirror.bucket).await;
+        self.abort_upload(file).await;
+        Ok(mark)
+    }
+
+    fn history(&self) -> History {
+        match self.event.seq() > self.carrier.last_inherited {
+            _ if self.set_aside_at.is_some() || self.has_twins => History::Unknown,
+            true => History::Fresh,
+            false => History::Inherited,
         }
-        Ok(Settled { sent: None, mark })
+    }
+
+    fn is_large(&self, file: &PendingFile) -> bool {
+        self.event.files()[file.index].size() > MIN_PART
     }
 
     async fn open(&self, path: &StorePath) -> io::Result<OnDisk> {
@@ -338,13 +329,19 @@ impl<'a> Shipment<'a> {
         self.carrier.subscription.ask(open).await
     }
 
-    /// Has the store drop the parts of files that are given up.
-    pub(crate) async fn abort_uploads(&mut self) {
-        let (files, bucket) = (self.event.files(), &self.carrier.mirror.bucket);
-        for item in &mut self.left {
-            if files[item.index].size() > MIN_PART {
-                let _ = item.resumption.abort(bucket).await;
-            }
+    /// If it fails, the shipper's search for abandoned uploads tries again.
+    async fn abort_upload(&self, file: &mut PendingFile) {
+        if self.is_large(file) {
+            let _ = Box::pin(file.progress.abort(&self.carrier.mirror.bucket)).await;
         }
+    }
+
+    /// Has the store drop the parts of the files that are left.
+    pub(super) async fn abort_uploads(&mut self) {
+        let mut left = std::mem::take(&mut self.left);
+        for file in &mut left {
+            self.abort_upload(file).await;
+        }
+        self.left = left;
     }
 }

@@ -1,75 +1,50 @@
 //! Keeps a path's file from being freed while a request relies on its being here.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use forebay_engine::StorePath;
 use parking_lot::Mutex;
-use tokio::sync::{OwnedRwLockReadGuard, RwLock};
+use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock};
 
 const PINNED_PAUSE: Duration = Duration::from_millis(20);
 
-/// For each path in use: requests share it, and the freer needs it alone.
+/// A lock for each path in use: requests share it, and the spool needs it alone to free the file.
 #[derive(Default)]
-pub(super) struct Pins(Mutex<HashMap<StorePath, Arc<RwLock<()>>>>);
+pub(super) struct Pins(Mutex<HashMap<StorePath, Weak<RwLock<()>>>>);
 
 /// Keeps a path's file from being freed. A create-only PUT has one from its look at the bucket
 /// until its commit, so a rival's file is either seen there, or is still here for the commit to see.
-pub(crate) struct PinGuard {
-    _shared: OwnedRwLockReadGuard<()>,
-    _entry: LockEntry,
-}
-
-/// A share in a path's lock, which is forgotten with the last of them.
-struct LockEntry {
-    pins: Arc<Pins>,
-    path: StorePath,
-    lock: Option<Arc<RwLock<()>>>,
-}
-
-impl Drop for LockEntry {
-    fn drop(&mut self) {
-        let mut locks = self.pins.0.lock();
-        self.lock = None;
-        if locks.get(&self.path).map(Arc::strong_count) == Some(1) {
-            locks.remove(&self.path);
-        }
-    }
-}
+pub(crate) type PinGuard = OwnedRwLockReadGuard<()>;
 
 impl Pins {
-    /// The lock must be dropped before the entry.
-    fn entry(self: &Arc<Self>, path: &StorePath) -> (LockEntry, Arc<RwLock<()>>) {
-        let shared = Arc::clone(self.0.lock().entry(path.clone()).or_default());
-        let entry = LockEntry {
-            pins: Arc::clone(self),
-            path: path.clone(),
-            lock: Some(Arc::clone(&shared)),
-        };
-        (entry, shared)
+    fn lock_of(&self, path: &StorePath) -> Arc<RwLock<()>> {
+        let locks = &mut *self.0.lock();
+        locks.get(path).and_then(Weak::upgrade).unwrap_or_else(|| {
+            // Unused locks are forgotten when the map is full. The room for as many again keeps that rare.
+            if locks.len() == locks.capacity() {
+                locks.retain(|_, lock| lock.strong_count() > 0);
+                locks.reserve(locks.len());
+            }
+            let lock = Arc::default();
+            locks.insert(path.clone(), Arc::downgrade(&lock));
+            lock
+        })
     }
 
-    pub(super) async fn pin(self: &Arc<Self>, path: &StorePath) -> PinGuard {
-        let (_entry, lock) = self.entry(path);
-        let _shared = lock.read_owned().await;
-        PinGuard { _shared, _entry }
+    pub(super) async fn pin(&self, path: &StorePath) -> PinGuard {
+        self.lock_of(path).read_owned().await
     }
 
-    /// Awaits `work` while nothing has `path` pinned.
-    pub(super) async fn while_unpinned<T>(
-        self: &Arc<Self>,
-        path: &StorePath,
-        work: impl Future<Output = T>,
-    ) -> T {
-        let (_entry, lock) = self.entry(path);
-        // Were it to queue, a request would queue behind it that the lock's holder waits for.
-        let _alone = loop {
-            match lock.try_write() {
-                Ok(alone) => break alone,
+    /// Waits until nothing has `path` pinned, and keeps it so.
+    pub(super) async fn exclude(&self, path: &StorePath) -> OwnedRwLockWriteGuard<()> {
+        // A writer that queued would hold up later pins, and a pin's holder may be waiting for one.
+        loop {
+            match self.lock_of(path).try_write_owned() {
+                Ok(alone) => return alone,
                 Err(_) => tokio::time::sleep(PINNED_PAUSE).await,
             }
-        };
-        work.await
+        }
     }
 }

@@ -1,24 +1,22 @@
 //! Whether the bucket has a local file, so that freeing it loses nothing.
 
-use std::fs::File;
 use std::os::unix::fs::FileExt;
+use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use forebay_engine::StoredFile;
+use futures_util::TryStreamExt;
 
 use crate::blocking::blocking;
+use crate::follow::mirror::{LocalFile, Mirror, Standing, Version};
 use crate::follow::s3::{Bucket, Error, Object};
-use crate::follow::ship::{Mirror, Stamp, Standing, Version};
 
-pub(super) const STALL_TIMEOUT: Duration = Duration::from_secs(60);
-
-/// Says why `file`, which the event `version` stored as `entry`, must stay, if it must.
+/// Says why `local`, which the event `version` stored as `entry`, must stay, if it must.
 pub(super) async fn reason_to_keep(
     mirror: &Mirror,
     version: &Version,
     entry: &StoredFile,
-    (file, metadata): (&Arc<File>, &std::fs::Metadata),
+    local: &LocalFile,
 ) -> Result<Option<&'static str>, Error> {
     let Some((object, _)) = mirror.find_own(version, entry.path()).await? else {
         return Ok(match mirror.find_object(entry.path()).await? {
@@ -34,23 +32,23 @@ pub(super) async fn reason_to_keep(
             Some(_) => Some("the bucket has an older version"),
         });
     };
-    if object.size != metadata.len() {
+    if object.size != local.size {
         return Ok(Some("it has another size than its object"));
     }
-    let is_same = (Stamp::of(metadata).is_on(&object)
+    let is_same = (local.stamp.is_on(&object)
         && mirror.is_checked(version, entry.path(), &object).await?)
-        || has_same_bytes(&mirror.bucket, &object, file).await?;
+        || has_same_bytes(&mirror.bucket, &object, local).await?;
     Ok((!is_same).then_some("it has other bytes than its object"))
 }
 
-async fn has_same_bytes(bucket: &Bucket, object: &Object, file: &Arc<File>) -> Result<bool, Error> {
-    let (mut response, mut offset) = (bucket.read(object, 0..object.size).await?, 0);
-    let stalled = |_| Error::Unanswered("the store stopped in the middle of an object".into());
-    while let Some(chunk) = tokio::time::timeout(STALL_TIMEOUT, response.chunk())
-        .await
-        .map_err(stalled)??
-    {
-        let (file, at) = (Arc::clone(file), offset);
+async fn has_same_bytes(
+    bucket: &Bucket,
+    object: &Object,
+    local: &LocalFile,
+) -> Result<bool, Error> {
+    let (mut chunks, mut offset) = (pin!(bucket.read(object, 0..object.size).await?), 0);
+    while let Some(chunk) = chunks.try_next().await? {
+        let (file, at) = (Arc::clone(&local.file), offset);
         offset += chunk.len() as u64;
         let compare = move || {
             let mut own = vec![0; chunk.len()];

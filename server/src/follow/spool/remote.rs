@@ -1,16 +1,15 @@
 //! Files that are no longer on this disk, for the requests that name them.
 //!
-//! A path's truth is its local file, or else this node's deletion of it, or else the bucket. When
-//! the bucket has the word and cannot be asked, the answer is 503.
+//! A path's local file counts first, then this node's deletion of it, and then the bucket. When the
+//! answer depends on the bucket and that cannot be asked, it is 503.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use forebay_engine::{EventKind, Problem, Reply, Request, StorePath, TimeConstant};
-use futures_util::stream;
+use forebay_engine::{EventKind, Follower, Problem, Reply, Request, StorePath, TimeConstant};
+use futures_util::{TryStreamExt, stream};
 use tokio::runtime::Handle;
 
-use super::proof::STALL_TIMEOUT;
 use crate::follow::s3::{Error, Object};
 use crate::follow::ship::Shipper;
 use crate::follow::subscription::Subscription;
@@ -40,15 +39,11 @@ impl Remote {
         path: &StorePath,
     ) -> Result<FileLocation, Problem> {
         let (shipper, wanted) = (Arc::clone(&self.shipper), path.clone());
-        let pending = self.off_worker(async move {
-            Ok(shipper
-                .subscription()
-                .ask(move |follower| follower.pending(&wanted))
-                .await?)
-        });
+        let ask = move |follower: &Follower| follower.pending(&wanted);
+        let pending = self.off_worker(async move { Ok(shipper.subscription().ask(ask).await?) });
         match pending.await? {
             Some(EventKind::Deleted) => return Ok(FileLocation::Nowhere),
-            // It has come since, or else it has been freed before the shipper's cursor has passed it.
+            // The file has been stored since the look at the disk, unless it is shipped and freed already.
             Some(_) if request.has_file(path).await? => return Ok(FileLocation::Disk),
             _ => {}
         }
@@ -57,7 +52,7 @@ impl Remote {
         self.off_worker(async move {
             let mirror = shipper.mirror();
             let found = once_more(|| mirror.find_object(&path)).await?;
-            let found = found.filter(|object| !mirror.doubts.is_deleted(&path, object));
+            let found = found.filter(|object| !mirror.unanswered.is_deleted(&path, object));
             // The client means the bucket's file, and not one that lost to it and has been freed.
             if let (Some(node), Some(object)) = (&deleter, &found) {
                 once_more(|| mirror.end_conflict(node, &path, object)).await?;
@@ -84,21 +79,13 @@ impl Remote {
         }
         // If it has been replaced since, the client is told to try again.
         let shipper = Arc::clone(&self.shipper);
-        let response = self.off_worker(async move {
+        let chunks = self.off_worker(async move {
             once_more(|| shipper.mirror().bucket.read(&object, range.clone())).await
         });
-        let chunks = stream::unfold(response.await?, |mut response| async {
-            let chunk = match tokio::time::timeout(STALL_TIMEOUT, response.chunk()).await {
-                Ok(chunk) => chunk
-                    .transpose()?
-                    .map_err(|error| std::io::Error::other(error.without_url())),
-                Err(stalled) => Err(stalled.into()),
-            };
-            Some((chunk, response))
-        });
-        Ok(reply.stream(chunks, Some(len)))
+        Ok(reply.stream(chunks.await?.map_err(std::io::Error::other), Some(len)))
     }
 
+    /// Runs `question` on the followers' runtime, which has the connections to the bucket.
     async fn off_worker<T: Send + 'static>(
         &self,
         question: impl Future<Output = Result<T, Error>> + Send + 'static,
@@ -125,7 +112,7 @@ async fn once_more<T, F: Future<Output = Result<T, Error>>>(
     ask: impl Fn() -> F,
 ) -> Result<T, Error> {
     match ask().await {
-        Err(Error::Unanswered(_) | Error::Answered(_)) => ask().await,
+        Err(Error::Unanswered(_) | Error::Answered { .. }) => ask().await,
         other => other,
     }
 }

@@ -18,7 +18,7 @@ const MAX_ANSWER: usize = 64 << 10;
 /// A longer `Retry-After` is taken for a mistake, which must not stop the events for days.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
 
-pub(in crate::follow) struct Endpoint {
+pub(crate) struct Endpoint {
     client: Client,
     url: Url,
     signer: Signer,
@@ -46,7 +46,7 @@ pub(super) struct Failure {
 }
 
 impl Endpoint {
-    pub(in crate::follow) fn new(
+    pub(crate) fn new(
         url: &Secret,
         signer: Signer,
         timeout: Duration,

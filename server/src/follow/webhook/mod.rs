@@ -8,71 +8,70 @@ mod endpoint;
 use std::collections::{HashSet, VecDeque};
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
-use forebay_engine::{Receipt, TimeConstant};
+use forebay_engine::{Receipt, Server};
 use serde::Deserialize;
 
 pub(super) use endpoint::Endpoint;
 
-use super::dead_letters::{DeadLetters, Tray, letter_name};
-use super::retry::Backoff;
-use super::ship::{Shipper, marked_receipt};
+use super::dead_letters::{DeadLetters, Replayed, Tray, letter_name};
+use super::mirror::marked_receipt;
+use super::retry::Streak;
+use super::ship::Shipper;
 use super::subscription::Subscription;
 use crate::observe::exposition::Exposition;
 use endpoint::{Failure, FailureKind};
 
-const REFUSED: &str = "webhook-refused";
-const REPLAY: &str = "webhook-replay";
-static REPLAY_INTERVAL: TimeConstant =
-    TimeConstant::new("webhook_replay_interval", Duration::from_secs(1));
 /// How far past a refused event another is looked for that the application takes.
 const MAX_AHEAD: usize = 64;
 
 pub(super) struct Webhook {
-    subscription: Arc<Subscription>,
+    pub(super) subscription: Arc<Subscription>,
     endpoint: Endpoint,
     shipper: Option<Arc<Shipper>>,
-    dead_letters: Arc<DeadLetters>,
+    dead_letters: DeadLetters,
 }
 
 impl Webhook {
     pub(super) fn new(
-        subscription: Arc<Subscription>,
+        server: &Server,
         endpoint: Endpoint,
         shipper: Option<Arc<Shipper>>,
         state: &Path,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            subscription,
+    ) -> anyhow::Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            subscription: Arc::new(Subscription::new(server, "webhook")?),
             endpoint,
             shipper,
-            dead_letters: Arc::new(DeadLetters::open(state, "webhook")),
-        })
+            dead_letters: DeadLetters::open(state, "webhook"),
+        }))
     }
 
     pub(super) async fn run(self: Arc<Self>) {
-        tokio::join!(self.follow(), self.replay());
+        let replay = |letter| self.replay(letter);
+        let replays = self
+            .dead_letters
+            .replay_for_ever(&self.subscription, 1, replay);
+        tokio::join!(self.follow(), replays);
     }
 
     async fn follow(&self) {
         let mut ahead = VecDeque::new();
         loop {
-            let event = match ahead.pop_front() {
-                Some(event) => Some(event),
-                None => self.subscription.next(Duration::from_secs(1)).await,
-            };
-            if let Some(event) = event {
+            ahead.extend(self.subscription.next_events(Duration::from_secs(1)).await);
+            while let Some(event) = ahead.pop_front() {
                 self.deliver(&event, &mut ahead).await;
                 self.subscription.finish(event.seq());
             }
         }
     }
 
+    /// `ahead` has the later events that have been read.
     async fn deliver(&self, event: &Receipt, ahead: &mut VecDeque<Receipt>) {
         let body = self.body(event).await;
-        let (mut backoff, mut refusals, mut others_pass) = (Backoff::default(), 0, false);
+        let (mut streak, mut refusals, mut others_pass) = (Streak::default(), 0, false);
         while let Err(Failure { kind, cause }) = self.post(event.id(), &body).await {
             refusals += u32::from(kind != FailureKind::Outage);
             let spent = refusals.checked_sub(self.endpoint.refusals);
@@ -84,7 +83,7 @@ impl Webhook {
                 _ => return self.give_up(event, body, &cause).await,
             };
             if !others_pass {
-                backoff.pause().await;
+                streak.pause().await;
             }
         }
     }
@@ -113,20 +112,21 @@ impl Webhook {
         turn: usize,
     ) -> bool {
         while ahead.len() < MAX_AHEAD
-            && let Some(later) = self.subscription.next(Duration::ZERO).await
+            && let later = self.subscription.next_events(Duration::ZERO).await
+            && !later.is_empty()
         {
-            ahead.push_back(later);
+            ahead.extend(later);
         }
         let mut named: HashSet<_> = event.files().iter().map(|file| file.path()).collect();
         let mut free = Vec::new();
-        for later in ahead.iter() {
+        for later in ahead.iter().take(MAX_AHEAD) {
             let paths = later.files().iter().map(|file| file.path());
             if paths.fold(true, |is_free, path| named.insert(path) & is_free) {
                 free.push(later);
             }
         }
-        // With all of the window on its paths, the choice is to overtake or to block for ever.
-        if free.is_empty() && ahead.len() == MAX_AHEAD {
+        // If all of them would overtake, one must, or this event would hold up the rest for ever.
+        if free.is_empty() && ahead.len() >= MAX_AHEAD {
             free.extend(ahead.iter());
         }
         match free.iter().rev().cycle().nth(turn % MAX_AHEAD) {
@@ -139,59 +139,32 @@ impl Webhook {
         let name = letter_name(event);
         let keep = || {
             self.dead_letters
-                .set_aside(Tray::Refused, name.clone(), body.clone())
+                .set_aside(Tray::Refused, &name, body.clone())
         };
         self.subscription.retry("set an event aside", keep).await;
         tracing::error!(
-            "webhook: {cause}, so an event is set aside as state/{REFUSED}/{name}; move it to state/{REPLAY}/ to have it sent again"
+            "webhook: {cause}, so an event is set aside as state/webhook-refused/{name}; move it to state/webhook-replay/ to have it sent again"
         );
     }
 
-    /// Runs beside the journal's events, so that a replay needs no quiet moment.
-    async fn replay(&self) {
-        let mut backoff = Backoff::default();
-        loop {
-            let began = Instant::now();
-            match self.replay_all().await {
-                Ok(true) => backoff = Backoff::default(),
-                Ok(false) => backoff.pause().await,
-                Err(error) => {
-                    self.subscription
-                        .note_failure(format_args!("cannot replay: {error}"));
-                    backoff.pause().await;
-                }
-            }
-            tokio::time::sleep_until((began + REPLAY_INTERVAL.get()).into()).await;
-        }
-    }
-
-    /// False if an outage cut it short.
-    async fn replay_all(&self) -> std::io::Result<bool> {
+    /// It waits an outage out, so that the letters keep their order.
+    async fn replay(&self, letter: Bytes) -> Replayed {
         #[derive(Deserialize)]
-        struct Saved {
+        struct EventId {
             id: String,
         }
-        for name in self.dead_letters.replays().await? {
-            let body = self.dead_letters.read_replay(name.clone());
-            let body = Bytes::from(body.await.unwrap_or_default());
-            let id = serde_json::from_slice(&body).map(|saved: Saved| saved.id);
-            let refusal = match id {
-                Ok(id) if id.bytes().all(|byte| byte.is_ascii_alphanumeric()) => {
-                    match self.post(&id, &body).await {
-                        Err(failure) if failure.kind == FailureKind::Outage => return Ok(false),
-                        result => result.err().map(|failure| failure.cause),
-                    }
-                }
-                _ => Some("it cannot be read as an event".into()),
-            };
-            if let Some(cause) = &refusal {
-                tracing::error!("webhook: {name:?} goes back to state/{REFUSED}/: {cause}");
+        let id = match serde_json::from_slice(&letter) {
+            Ok(EventId { id }) if id.bytes().all(|byte| byte.is_ascii_alphanumeric()) => id,
+            _ => return Replayed::unreadable(),
+        };
+        let mut streak = Streak::default();
+        while let Err(Failure { kind, cause }) = self.post(&id, &letter).await {
+            if kind != FailureKind::Outage {
+                return Replayed::Refused(cause);
             }
-            self.dead_letters
-                .end_replay(name, refusal.is_none())
-                .await?;
+            streak.pause().await;
         }
-        Ok(true)
+        Replayed::Taken
     }
 
     pub(super) fn write_metrics(&self, out: &mut Exposition) {
