@@ -35,14 +35,7 @@ fn mode(path: &Path) -> u32 {
 
 #[test]
 fn each_folder_can_be_moved_away_replaced_or_removed() {
-    let areas = [
-        "files",
-        "staging",
-        "journal",
-        "state",
-        "resumable",
-        "resumable/finishing",
-    ];
+    let areas = ["files", "staging", "journal", "state", "resumable"];
     let mut server = Server::start(&[]);
     assert_works(&server, "first");
     let node = server.journal()[0]["node"].clone();
@@ -207,20 +200,22 @@ fn a_copy_of_an_unfinished_file_is_never_taken_for_the_file() {
     let created = server.request("POST /files/", &tus, b"").expect(201);
     let url = created.header("location").unwrap();
     let bytes = "Content-Type: application/offset+octet-stream";
-    let headers = [tus[0], bytes, "Upload-Offset: 0"];
+    let first = [tus[0], bytes, "Upload-Offset: 0"];
+    (server.request(&format!("PATCH {url}"), &first, &data[..1])).expect(204);
+    let (headers, rest) = ([tus[0], bytes, "Upload-Offset: 1"], &data[1..]);
     let mut client = begin(
         &server,
         &format!("PATCH {url}"),
         &headers,
-        &data,
+        rest,
         "resumable",
     );
     swap_for_copy(&server, "resumable");
-    let reply = client.send(&data[4 * MIB..]).reply();
+    let reply = client.send(&rest[rest.len() / 2..]).reply();
     reply.problem(500, "storage_failed", &["resumable/ID.data"]);
     assert_eq!(server.files(), [""; 0]);
     assert!(!server.output().contains(url.rsplit('-').next().unwrap()));
-    let again = server.request(&format!("PATCH {url}"), &headers, &data);
+    let again = server.request(&format!("PATCH {url}"), &headers, rest);
     again.expect(204);
     assert!(server.stored(&server.files()[0].as_str().into()) == data);
 }

@@ -1,4 +1,5 @@
-//! A request that had wholly reached the host before another began never outranks it.
+//! Of two changes to a playlist or a live path, one that had wholly reached the host before the other
+//! began never outranks it.
 
 use forebay_tests::{Client, Server, chunked, head, noise};
 use serde_json::json;
@@ -41,9 +42,9 @@ fn the_last_playlist_wins_whichever_worker_reads_first() {
 #[test]
 fn a_deletion_and_an_upload_keep_their_order_too() {
     // A busy host may keep the uploader's worker off its core for longer than a deletion waits.
-    let server = Server::with_times("order_wait=1h", &["--workers", "2"]);
+    let server = Server::with_times("order_wait=1h", &["--workers", "2", "--live", "a"]);
     for number in 0..10 {
-        let path = format!("{number}.ts");
+        let path = format!("a/{number}.ts");
         let delete = || {
             let mut client = server.connect_http1();
             client.send(head(&format!("DELETE /files/{path}"), &[], None));
@@ -112,8 +113,21 @@ fn a_later_request_that_fails_supersedes_nothing() {
 fn an_upload_that_began_first_and_ends_last_wins() {
     let server = Server::start(&[]);
     let mut slow = server.connect();
-    slow.send(head("PUT /files/a", &[], Some(4))).send("sl");
-    server.put("a", b"fast").expect(201);
+    slow.send(head("PUT /files/a.mpd", &[], Some(4))).send("sl");
+    server.put("a.mpd", b"fast").expect(201);
     slow.send("ow").reply().expect(200);
-    assert_eq!(server.stored(&json!("a")), b"slow");
+    assert_eq!(server.stored(&json!("a.mpd")), b"slow");
+}
+
+#[test]
+fn any_other_path_takes_the_order_of_its_commits() {
+    let server = Server::start(&[]);
+    server.put("large", &noise(1, 32 << 20)).expect(201);
+    let mut late = server.connect_http1();
+    let put = head("PUT /files/a.txt", &[], Some(4));
+    late.send([head("GET /files/large", &[], None), put, b"late".into()].concat());
+    server.put("a.txt", b"early").expect(201);
+    late.reply().expect(200);
+    assert_eq!(late.reply().json(200)["rejected"], json!([]));
+    assert_eq!(server.stored(&json!("a.txt")), b"late");
 }

@@ -8,6 +8,7 @@ mod client;
 mod gateway;
 mod http2;
 pub mod markdown;
+mod released;
 mod server;
 
 use std::path::PathBuf;
@@ -19,6 +20,7 @@ pub use body::{FORM_TYPE, Form, chunked, noise};
 pub use client::{Client, Reply, head};
 pub use gateway::{is_over_http2, unframing_copy};
 pub use http2::{Http2, Stream};
+pub use released::unpack_release;
 pub use server::{Server, TIMES, sample, walk};
 
 pub const MIB: usize = 1 << 20;

@@ -16,11 +16,10 @@ use super::clients::{AtLimit, Clients};
 use super::problem::ProblemKind;
 use crate::field::SecretFields;
 use crate::form::Limits;
-use crate::io::{Abilities, Counters, Http2, Io, Lane, Memory, Persistence};
+use crate::io::{Abilities, Counters, Http2, Io, Lane, Memory};
 use crate::serve::Live;
-use crate::store::{NameTemplate, Store};
+use crate::store::{NameTemplate, Order, Store};
 use crate::transport::{Bounds, Transport};
-use crate::upload::Precedence;
 use crate::{Checksum, Problem};
 
 /// A look at the disk's free space serves for this long, while it shows this much to spare.
@@ -73,7 +72,7 @@ pub(crate) struct Shared {
     pub(crate) settings: Settings,
     pub(crate) store: Option<Arc<Store>>,
     pub(crate) memory: Arc<Memory>,
-    pub(crate) precedence: Arc<Precedence>,
+    pub(crate) order: Arc<Order>,
     pub(crate) clients: Arc<Clients>,
     pub(crate) live: Arc<Live>,
     /// Each worker's.
@@ -125,11 +124,6 @@ impl Context {
         Problem::of(ProblemKind::TooManyClientConnections, detail)
     }
 
-    pub(crate) fn staged_persistence(&self) -> Persistence {
-        let store = self.shared.store.as_ref();
-        store.map_or(Persistence::Cached, |store| store.staged_persistence())
-    }
-
     pub(crate) fn is_stopping(&self) -> bool {
         self.shared.stopping.load(Ordering::Relaxed)
     }
@@ -138,24 +132,31 @@ impl Context {
         self.cut_off.send_replace(true);
     }
 
-    /// Runs `work` until it ends, `deadline` passes or the server will wait no longer.
+    /// Ends when `deadline` passes or the server will wait no longer.
+    pub(crate) fn interruption(
+        &self,
+        deadline: Option<Instant>,
+    ) -> impl Future<Output = Problem> + use<> {
+        let mut cut_off = self.cut_off.subscribe();
+        async move {
+            tokio::select! {
+                biased;
+                _ = cut_off.wait_for(|&cut| cut) => shutting_down(),
+                () = async { reach(deadline.unwrap_or_else(Instant::now)).await }, if deadline.is_some() => timed_out(),
+            }
+        }
+    }
+
+    /// Runs `work` until it ends or is [interrupted](Self::interruption).
     pub(crate) async fn bounded<T>(
         &self,
         deadline: Option<Instant>,
-        work: Pin<&mut impl Future<Output = Result<T, Problem>>>,
+        work: impl Future<Output = Result<T, Problem>> + Unpin,
     ) -> Result<T, Problem> {
-        let mut cut_off = self.cut_off.subscribe();
-        let expiry = async {
-            match deadline {
-                Some(deadline) => tokio::time::sleep_until(deadline).await,
-                None => std::future::pending().await,
-            }
-        };
         tokio::select! {
             biased;
             result = work => result,
-            _ = cut_off.wait_for(|&cut| cut) => Err(shutting_down()),
-            () = expiry => Err(timed_out()),
+            problem = async { self.interruption(deadline).await } => Err(problem),
         }
     }
 
@@ -227,6 +228,17 @@ impl Context {
             Ok(())
         }
     }
+}
+
+/// Sleeps until `time`. A timer that is due fires only when the worker next waits, which a fast
+/// body might put off, so this also reads the clock.
+pub(crate) async fn reach(time: Instant) {
+    let mut timer = pin!(tokio::time::sleep_until(time));
+    poll_fn(|cx| match Instant::now() >= time {
+        true => Poll::Ready(()),
+        false => timer.as_mut().poll(cx),
+    })
+    .await;
 }
 
 fn timed_out() -> Problem {

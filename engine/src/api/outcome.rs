@@ -44,6 +44,11 @@ impl Outcome {
         }
     }
 
+    /// The receipt of an upload that has been committed, and otherwise an empty 204.
+    pub(crate) fn of(committed: Option<Committed>) -> Self {
+        committed.map_or_else(|| Self::answered(Reply::new(204)), Self::committed)
+    }
+
     pub(crate) fn answered(reply: Reply) -> Self {
         Self {
             receipt: None,

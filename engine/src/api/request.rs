@@ -16,29 +16,10 @@ use super::problem::ProblemKind;
 use super::terms::Chosen;
 use crate::form::{Limits, is_multipart, is_urlencoded};
 use crate::http::{Conditions, Head, encode_value};
-use crate::store::{Arrival, Precondition, Stamp, Turn};
-use crate::upload::Unqueued;
-use crate::{Checksum, Field, FileInfo, StorePath};
+use crate::store::{Precondition, Stamp};
+use crate::{Checksum, Field, FileInfo};
 
 const MAX_PEEK: usize = 1 << 20;
-
-/// A head that has been read, on its way to the worker that is to serve it.
-pub(crate) struct Arrived {
-    pub(crate) head: Head,
-    began: std::time::Instant,
-    unqueued: Option<Unqueued>,
-}
-
-impl Arrived {
-    /// `head` reached this host at `began`.
-    pub(crate) fn new(context: &Context, head: Head, began: std::time::Instant) -> Self {
-        Self {
-            unqueued: context.shared.precedence.announce(&head, began),
-            head,
-            began,
-        }
-    }
-}
 
 /// A request's head, and the limits that apply to it. They start as the server's.
 pub struct Request {
@@ -46,9 +27,6 @@ pub struct Request {
     pub(crate) stamp: Stamp,
     pub(crate) context: Rc<Context>,
     pub(crate) started: Instant,
-    /// When its head reached this host.
-    pub(crate) began: std::time::Instant,
-    unqueued: RefCell<Option<Unqueued>>,
     peer: SocketAddr,
     /// The client that a trusted proxy has named.
     pub(crate) forwarded_for: Option<IpAddr>,
@@ -64,6 +42,7 @@ pub struct Request {
     pub(crate) checksums: Vec<Checksum>,
     pub(crate) meta: Option<Value>,
     pub(crate) scope: Option<Value>,
+    pub(crate) distinctions: Vec<(String, String)>,
     location_query: String,
     reads_urlencoded: bool,
     pub(super) omitted_fields: RefCell<BTreeSet<String>>,
@@ -71,21 +50,14 @@ pub struct Request {
 }
 
 impl Request {
-    pub(crate) fn new(
-        context: &Rc<Context>,
-        arrived: Arrived,
-        peer: SocketAddr,
-        tls: bool,
-    ) -> Self {
+    pub(crate) fn new(context: &Rc<Context>, head: Head, peer: SocketAddr, tls: bool) -> Self {
         let settings = context.settings();
         Self {
-            forwarded_for: context.shared.clients.behind(peer.ip(), &arrived.head),
+            forwarded_for: context.shared.clients.behind(peer.ip(), &head),
             tree: None,
-            conditions: Conditions::of(&arrived.head),
+            conditions: Conditions::of(&head),
             conditions_hold_elsewhere: Cell::new(false),
-            head: arrived.head,
-            began: arrived.began,
-            unqueued: RefCell::new(arrived.unqueued),
+            head,
             stamp: Stamp::now(),
             context: Rc::clone(context),
             started: Instant::now(),
@@ -98,6 +70,7 @@ impl Request {
             checksums: settings.checksums.clone(),
             meta: None,
             scope: None,
+            distinctions: Vec::new(),
             location_query: String::new(),
             reads_urlencoded: false,
             omitted_fields: RefCell::default(),
@@ -283,11 +256,15 @@ impl Request {
     /// Attaches the application's own data to a resumable upload that this request creates, such
     /// as who may carry it on and within what limits. Later requests find it in
     /// [`ResumableUpload::scope`](crate::ResumableUpload::scope). It may nest as deep as `meta`.
-    ///
-    /// If it says where the file is to go, name that member `path` or `tree`. A tus concatenation
-    /// that differs from an earlier one in these is not taken for a repeat of it.
     pub fn set_scope(&mut self, scope: Value) {
         self.scope = Some(scope);
+    }
+
+    /// Adds to what makes a tus concatenation the same as an earlier one, which is its pieces,
+    /// folder and metadata. Give anything else that decides where its file goes, or a request
+    /// that differs only in that is taken for a repeat, and stores nothing.
+    pub fn distinguish_by(&mut self, name: &str, value: &str) {
+        self.distinctions.push((name.to_owned(), value.to_owned()));
     }
 
     /// Adds a query parameter to the `Location` of a resumable upload that this request creates, or
@@ -304,22 +281,12 @@ impl Request {
         essence.trim().eq_ignore_ascii_case(wanted)
     }
 
-    /// Whether later requests for its URL wait for it to get in line.
-    pub(crate) fn is_awaited(&self) -> bool {
-        self.unqueued.borrow().is_some()
-    }
-
-    /// Lets those go on: it is in line, has not arrived whole, or changes no path of its own.
-    pub(crate) fn release_later(&self) {
-        self.unqueued.take();
-    }
-
-    /// Takes its place among the changes to `path`. All of it had reached this host at `ended`.
-    pub(crate) fn queue_for(&self, path: &StorePath, ended: std::time::Instant) -> Option<Turn> {
-        let (store, began) = (self.context.shared.store.as_ref(), self.began);
-        let turn = store.map(|store| store.queue_for(vec![path.clone()], Arrival { began, ended }));
-        self.release_later();
-        turn
+    /// Runs `work` until it ends, the request's time is up, or the server will wait no longer.
+    pub(crate) async fn bounded<T>(
+        &self,
+        work: impl Future<Output = Result<T, crate::Problem>> + Unpin,
+    ) -> Result<T, crate::Problem> {
+        self.context.bounded(self.deadline, work).await
     }
 
     pub(crate) fn location(&self, url: String) -> String {

@@ -1,9 +1,10 @@
 //! Which protocol a request speaks, and what every reply in that protocol must have.
 
+use super::methods::method;
 use super::{draft, tus};
 use crate::api::{Exchange, Headers, Plan, Protocol};
+use crate::store::Dialect;
 use crate::transport::Body;
-use crate::upload::method;
 use crate::{Action, Outcome, Problem, Reply, Request, ResumableUpload};
 
 /// An upload stays with the protocol that created it.
@@ -12,28 +13,24 @@ pub(crate) async fn resume(
     body: &mut Body<'_>,
     upload: ResumableUpload,
 ) -> Result<Outcome, Problem> {
-    match upload.record.draft {
-        Some(_) => draft::resume(exchange, body, upload).await,
-        None => tus::resume(exchange, body, upload).await,
+    match &upload.record.dialect {
+        Dialect::Tus => tus::resume(exchange, body, upload).await,
+        Dialect::Draft(draft) => draft::resume(exchange, body, draft.version, upload).await,
     }
 }
 
 /// `action` is the handler's choice, unless it has refused the request.
 pub(crate) fn protocol(request: &Request, action: Option<&Action>) -> Protocol {
-    match action {
-        Some(Action(Plan::Offer(_))) if draft::version_to_offer(request).is_ok() => {
-            return Protocol::Draft;
-        }
-        Some(Action(Plan::Resume(upload))) if upload.record.draft.is_some() => {
-            return Protocol::Draft;
-        }
-        _ => {}
-    }
-    let is_resumable = matches!(
-        action,
-        Some(Action(Plan::CreateResumable(_) | Plan::Resume(_)))
-    );
-    match is_resumable || request.header("tus-resumable").is_some() {
+    let is_tus = match action.map(|Action(plan)| plan) {
+        Some(Plan::Offer(_)) if draft::version_to_offer(request).is_ok() => return Protocol::Draft,
+        Some(Plan::Resume(upload)) => match upload.record.dialect {
+            Dialect::Tus => true,
+            Dialect::Draft(_) => return Protocol::Draft,
+        },
+        Some(Plan::CreateResumable(_)) => true,
+        _ => request.header("tus-resumable").is_some(),
+    };
+    match is_tus {
         true if method(request) == "HEAD" => Protocol::TusHead,
         true => Protocol::Tus,
         false => Protocol::Http,

@@ -4,6 +4,7 @@ mod choice;
 mod declared;
 mod draft;
 mod metadata;
+mod methods;
 mod result;
 mod tus;
 

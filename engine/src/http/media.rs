@@ -33,6 +33,12 @@ pub(crate) fn is_part_of_stream(name: &str) -> bool {
     media_type(&extension(name)).is_some_and(|kind| kind != UNKNOWN)
 }
 
+/// Whether it is an HLS playlist or a DASH manifest, which an encoder replaces again and again.
+pub(crate) fn is_playlist(name: &str) -> bool {
+    let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension);
+    extension.eq_ignore_ascii_case("m3u8") || extension.eq_ignore_ascii_case("mpd")
+}
+
 fn type_by_name(name: &str) -> Option<&'static str> {
     let extension = extension(name);
     let known = media_type(&extension).or_else(|| mime_guess::from_ext(&extension).first_raw());

@@ -24,7 +24,7 @@ pub(crate) use forwarded::forwarded_for;
 pub(crate) use frames::{FrameHead, FrameKind, PREFACE};
 pub(crate) use framing::Framing;
 pub(crate) use head::{Head, HeadReader};
-pub(crate) use media::{inert_type, is_coding, is_part_of_stream, type_beyond_name};
+pub(crate) use media::{inert_type, is_coding, is_part_of_stream, is_playlist, type_beyond_name};
 pub(crate) use range::{ByteRange, select_range, whole_len};
 pub(crate) use reply::{ReplyHead, is_header};
 pub(crate) use target::{decode_segment, encode_path, encode_value};

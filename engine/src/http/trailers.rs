@@ -17,6 +17,12 @@ impl Trailers {
         }
     }
 
+    pub(crate) fn retain(&mut self, keeps: impl Fn(&str) -> bool) {
+        for (name, value) in std::mem::take(self).fields().filter(|own| keeps(own.0)) {
+            self.add(name, value);
+        }
+    }
+
     pub(crate) fn fields(&self) -> impl Iterator<Item = (&str, &[u8])> + Clone {
         self.0.split(|&byte| byte == b'\n').filter_map(|line| {
             let (name, rest) = line.split_at(memchr::memchr(b':', line)?);

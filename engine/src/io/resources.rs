@@ -106,19 +106,6 @@ impl Io {
         self.threads.run(lane, call).await
     }
 
-    /// As `blocking`, but it begins now, and not when the result is first asked for.
-    pub(crate) fn begin_blocking<T, C>(
-        &self,
-        lane: Lane,
-        call: C,
-    ) -> impl Future<Output = io::Result<T>> + use<T, C>
-    where
-        T: Send + 'static,
-        C: FnOnce() -> io::Result<T> + Send + 'static,
-    {
-        self.threads.run(lane, call)
-    }
-
     /// Up to `len` bytes of `file` at `offset`. None means that the file is shorter.
     pub(crate) async fn read_some(
         &self,

@@ -4,11 +4,11 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use super::arrival::Arrival;
 use super::exchange::{exchange, refuse_unread};
 use super::incoming::{Incoming, Purpose};
 use super::local::Local;
 use super::streams::serve_streams;
-use crate::api::Arrived;
 use crate::transport::{Stream, http1};
 use crate::{Http2, TimeConstant, dialect};
 
@@ -41,8 +41,8 @@ pub(super) async fn serve(local: Rc<Local>, incoming: Incoming) {
             None => match connection.read_head(idle).await {
                 Ok(Some(head)) => {
                     let booking = local.balance.book_upload(local.index, &head);
-                    let arrived = Arrived::new(context, head, connection.arrived_at());
-                    Purpose::Request(arrived, booking.filter(|_| refusal.is_none()))
+                    let arrival = Arrival::new(&context.shared, &head, connection.arrived_at());
+                    Purpose::Request((head, arrival), booking.filter(|_| refusal.is_none()))
                 }
                 Err(_) if takes_http2 && connection.has_http2_preface() => {
                     Purpose::Http2(local.balance.book_http2(local.index))

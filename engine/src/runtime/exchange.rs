@@ -5,27 +5,29 @@ use std::net::SocketAddr;
 use std::pin::pin;
 use std::time::Duration;
 
+use super::arrival::Arrival;
 use super::local::Local;
 use crate::api::{
-    Action, Arrived, Exchange, Outcome, Plan, ProblemKind, Protocol, Reply, ReplyRecord, Request,
-    Target,
+    Action, Exchange, Outcome, Plan, ProblemKind, Protocol, Reply, ReplyRecord, Request,
 };
+use crate::http::Head;
 use crate::transport::{Body, Charge, Stream};
+use crate::upload::Brings;
 use crate::{Problem, dialect, serve, upload};
 
 /// Serves one request, or answers it with `refusal`. Returns whether the stream can take another.
 pub(super) async fn exchange(
     local: &Local,
     mut stream: Stream<'_>,
-    arrived: Arrived,
+    (head, arrival): (Head, Arrival),
     peer: SocketAddr,
     refusal: Option<Problem>,
 ) -> bool {
     let context = &local.context;
     let _in_progress = context.io.counters.requests.count();
     let mut charge = Charge::new(&context.transport);
-    let refusal = refusal.or(charge.set(arrived.head.memory()).err());
-    let mut request = Request::new(context, arrived, peer, stream.is_tls());
+    let refusal = refusal.or(charge.set(head.memory()).err());
+    let mut request = Request::new(context, head, peer, stream.is_tls());
     let client = request
         .forwarded_for
         .map(|client| context.shared.clients.enter(client));
@@ -54,6 +56,8 @@ pub(super) async fn exchange(
     let mut exchange = Exchange {
         request: &request,
         hooks: &mut *hooks,
+        place: (action.as_ref().ok())
+            .and_then(|Action(plan)| arrival.into_place(&context.shared, &request.head, plan)),
         commit_time: None,
         reply_headers: Vec::new(),
     };
@@ -61,7 +65,7 @@ pub(super) async fn exchange(
         Ok(action) => perform(&mut exchange, &mut body, action).await,
         Err(problem) => Err(problem),
     };
-    request.release_later();
+    exchange.place = None;
     if let (Err(problem), Some(store)) = (&result, &context.shared.store)
         && problem.is_disks_fault()
     {
@@ -116,12 +120,6 @@ async fn perform(
 ) -> Result<Outcome, Problem> {
     let request = exchange.request;
     let uploads = &request.context.io.counters.uploads;
-    if !matches!(
-        plan,
-        Plan::Delete(_) | Plan::Receive(Target::Exact(..)) | Plan::Offer(Target::Exact(..))
-    ) {
-        request.release_later();
-    }
     let is_upload = matches!(
         plan,
         Plan::Receive(_) | Plan::Offer(_) | Plan::CreateResumable(_)
@@ -139,7 +137,7 @@ async fn perform(
     match plan {
         Plan::Reply(reply) => Ok(Outcome::answered(reply)),
         Plan::Download(path) => serve::download(request, path).await.map(Outcome::answered),
-        Plan::Delete(path) => upload::delete(exchange, path).await,
+        Plan::Delete(path) => upload::delete(exchange, path).await.map(Outcome::committed),
         Plan::CreateResumable(folder) => {
             let _uploading = uploads.count();
             Box::pin(dialect::create(exchange, body, folder)).await
@@ -151,7 +149,9 @@ async fn perform(
         Plan::Receive(target) => {
             let _uploading = uploads.count();
             request.require_whole("this upload cannot be resumed here")?;
-            upload::receive(exchange, body, target, None).await
+            upload::receive(exchange, body, Brings::All(target))
+                .await
+                .map(Outcome::of)
         }
         Plan::Offer(target) => {
             let _uploading = uploads.count();

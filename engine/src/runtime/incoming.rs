@@ -4,9 +4,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use super::arrival::Arrival;
 use super::balance::Booking;
 use crate::Problem;
-use crate::api::{Arrived, ClientSlot, Context, ProblemKind, Shared};
+use crate::api::{ClientSlot, Context, ProblemKind, Shared};
+use crate::http::Head;
 use crate::io::Detached;
 
 /// Connections past a limit that may wait for their refusal at once. Any more are closed unanswered.
@@ -76,7 +78,7 @@ pub(super) struct Incoming {
 
 /// What a connection is to be served for next, and on which worker if that matters.
 pub(super) enum Purpose {
-    Request(Arrived, Option<Booking>),
+    Request((Head, Arrival), Option<Booking>),
     Http2(Option<Booking>),
 }
 

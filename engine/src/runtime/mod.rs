@@ -1,6 +1,7 @@
 //! One pinned thread for each core, each with its own ring, buffers and listener, and how they
 //! start and stop.
 
+mod arrival;
 mod balance;
 mod builder;
 mod connection;

@@ -15,8 +15,7 @@ use super::{Builder, Server, ServerError, Stopper};
 use crate::api::{AnyHandler, Clients, Handler, Shared};
 use crate::io::{self, Memory, bind_listeners};
 use crate::serve::Live;
-use crate::store::{Options, Store};
-use crate::upload::Precedence;
+use crate::store::{Options, Order, Store};
 
 impl Builder {
     /// Opens and recovers the store, binds the address and starts the workers. It needs no runtime,
@@ -76,7 +75,7 @@ fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, Serve
         store,
         counters,
         memory,
-        precedence: Precedence::new(workers),
+        order: Order::new(workers),
         clients: Clients::new(is_trusted, connections_per_client),
         live: Live::new(live_folders),
         connections: 0.into(),

@@ -5,10 +5,10 @@ use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
+use super::arrival::Arrival;
 use super::exchange::{exchange, record_unread, refuse_unread};
 use super::incoming::Permit;
 use super::local::Local;
-use crate::api::Arrived;
 use crate::dialect;
 use crate::io::Detached;
 use crate::transport::{Stream, http2};
@@ -67,7 +67,10 @@ fn spawn_stream(local: Rc<Local>, accepted: http2::Accepted, peer: SocketAddr, p
         arrived_at,
         mut stream,
     } = accepted;
-    let arrived = head.map(|head| Arrived::new(&local.context, head, arrived_at));
+    let arrived = head.map(|head| {
+        let arrival = Arrival::new(&local.context.shared, &head, arrived_at);
+        (head, arrival)
+    });
     let serve = async move {
         match arrived {
             Ok(arrived) => {

@@ -62,8 +62,8 @@ impl Worker {
             workers,
         });
         let listener = Listener::attach(listener)?;
-        let precedence = Arc::clone(&local.context.shared.precedence);
-        tokio::task::spawn_local(precedence.catch_up_when_asked(index));
+        let order = Arc::clone(&local.context.shared.order);
+        tokio::task::spawn_local(order.catch_up_when_asked(index));
         let guests = Rc::clone(&local);
         tokio::task::spawn_local(async move {
             while let Some(incoming) = inbox.recv().await {

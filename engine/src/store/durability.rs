@@ -70,6 +70,18 @@ impl Durability {
         }
     }
 
+    /// Makes a new file in `area` durable, with its name. On ext4 the file's own sync writes that.
+    pub(super) fn secure_new(self, file: &File, area: &Area) -> io::Result<()> {
+        match self {
+            Self::Off => Ok(()),
+            Self::Unjournalled => file.sync().and_then(|()| area.secure_name()),
+            Self::OneSync { device } if file.identity()?.device == device => {
+                file.sync().and_then(|()| area.secure_name())
+            }
+            Self::OneSync { .. } | Self::ThreeSyncs => file.sync().and_then(|()| area.sync()),
+        }
+    }
+
     /// Makes a new file in `area`, with its name, durable no later than any line that follows.
     ///
     /// Not so without a journal, where that takes several writes and a power cut is not safe anyway. So
@@ -81,7 +93,7 @@ impl Durability {
                 file.persist(Persistence::WrittenOut)?;
                 area.secure_name()
             }
-            Self::OneSync { .. } | Self::ThreeSyncs => file.sync().and_then(|()| area.sync()),
+            Self::OneSync { .. } | Self::ThreeSyncs => self.secure_new(file, area),
         }
     }
 

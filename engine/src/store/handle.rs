@@ -11,17 +11,15 @@ use parking_lot::Mutex;
 use super::commit::committer::{Committer, Message};
 use super::commit::expected::ExpectedCommits;
 use super::commit::rule::{Rule, admit};
-use super::commit::undecided::UndecidedRequests;
 use super::durability::Durability;
 use super::expiry::{ExpiryCounts, Keep, start_expiry, start_retention};
 use super::follow::{self, Follower, JournalAccess};
 use super::health::Health;
 use super::layout::Layout;
-use super::order::line::{Arrival, Order, Turn};
 use super::path::listing::{Listing, ListingQuery};
 use super::path::tree;
 use super::periodic::Periodic;
-use super::uploads::{self, Uploads};
+use super::uploads::{Uploads, start_sweeper};
 use super::{CommitError, Precondition, StoreError, StorePath, recovery};
 use crate::io::{File, Geometry, Lane, Persistence, ProbeSite, Seam, free_space, why_volatile};
 
@@ -41,12 +39,10 @@ pub(crate) struct Store {
     pub(super) durability: Durability,
     health: Arc<Health>,
     pub(super) expected: Arc<ExpectedCommits>,
-    pub(super) undecided: Arc<UndecidedRequests>,
     geometry: Geometry,
     pub(crate) uploads: Arc<Uploads>,
     pub(crate) is_spool: bool,
     journal: JournalAccess,
-    order: Arc<Order>,
     expiry: Arc<Mutex<Option<Periodic>>>,
     pub(crate) expiry_counts: Arc<ExpiryCounts>,
     pub(super) commits: Sender<Message>,
@@ -56,7 +52,8 @@ pub(crate) struct Store {
 pub(crate) struct Closer {
     commits: Sender<Message>,
     committer: JoinHandle<()>,
-    sweeper: uploads::Sweeper,
+    uploads: Arc<Uploads>,
+    sweeper: Periodic,
     retention: Option<Periodic>,
     expiry: Arc<Mutex<Option<Periodic>>>,
 }
@@ -75,17 +72,18 @@ impl Store {
         // Before recovery, which would take it for something in each file's way.
         layout.check_mount(&layout.files).map_err(failed("use"))?;
         notices.extend(layout_notices(&layout));
-        let journal = recovery::recover(&layout, notices).map_err(failed("recover"))?;
-        follow::rewind_cursors(&layout, journal.end(), notices).map_err(failed("recover"))?;
+        let recovered = recovery::recover(&layout, notices).map_err(failed("recover"))?;
+        follow::rewind_cursors(&layout, recovered.journal.end(), notices)
+            .map_err(failed("recover"))?;
         let (durability, geometry) =
             Durability::probe(&layout, options.sync, &options.seam).map_err(failed("write to"))?;
-        let undecided = Arc::default();
-        let uploads = Uploads::open(&layout, &undecided, durability, options.resumable_expiry);
-        let uploads = Arc::new(uploads.map_err(failed("recover"))?);
-        let sweeper =
-            uploads::Sweeper::start(Arc::clone(&uploads)).map_err(failed("start a thread for"))?;
+        let uploads = Arc::new(Uploads::new(&layout, durability, options.resumable_expiry));
+        let journal = recovered.conclude(&uploads).map_err(failed("recover"))?;
+        let sweeper = start_sweeper(Arc::clone(&uploads)).map_err(failed("start a thread for"))?;
         let (commits, inbox) = crossbeam_channel::unbounded();
-        let committer = Committer::new(Arc::clone(&layout), journal, durability, options.files_url);
+        let mut committer =
+            Committer::new(Arc::clone(&layout), journal, durability, options.files_url);
+        committer.finishes = Arc::clone(&uploads.finishes);
         let journal = JournalAccess {
             layout: Arc::clone(&layout),
             commits: commits.clone(),
@@ -97,19 +95,17 @@ impl Store {
             durability,
             health: Arc::clone(&committer.health),
             expected: Arc::clone(&committer.expected),
-            undecided,
             geometry,
             uploads,
             is_spool: options.is_spool,
             journal,
-            order: Arc::default(),
             expiry: Arc::default(),
             expiry_counts: Arc::default(),
             commits: commits.clone(),
         };
         let retention = options
             .journal_retention
-            .map(|age| start_retention(&store.journal, &store.uploads, age))
+            .map(|age| start_retention(&store.journal, &store.uploads.finishes, age))
             .transpose()
             .map_err(failed("start a thread for"))?;
         let committer = std::thread::Builder::new()
@@ -122,6 +118,7 @@ impl Store {
         let closer = Closer {
             commits,
             committer,
+            uploads: Arc::clone(&store.uploads),
             sweeper,
             retention,
             expiry: Arc::clone(&store.expiry),
@@ -139,16 +136,6 @@ impl Store {
         *running = None;
         *running = Some(start_expiry(&self.journal, &self.expiry_counts, keep)?);
         Ok(())
-    }
-
-    /// Takes a place in the order of changes to `paths`. A request calls this when it has ended.
-    pub(crate) fn queue_for(&self, paths: Vec<StorePath>, arrival: Arrival) -> Turn {
-        self.order.join(paths, arrival)
-    }
-
-    /// Whether two versions of the file at `path` may have the same date, which counts in seconds.
-    pub(crate) fn changes_fast(&self, path: &StorePath) -> bool {
-        self.order.changes_fast(path)
     }
 
     /// What the operator should know of the file system.
@@ -260,6 +247,7 @@ impl Closer {
         // Held, so that none begins before the committer has ended.
         let mut expiry = self.expiry.lock();
         drop((self.sweeper, self.retention, expiry.take()));
+        self.uploads.write_finished();
         let _ = self.commits.send(Message::Close);
         self.committer.join().is_ok()
     }

@@ -28,7 +28,6 @@ pub(super) struct Layout {
     pub(super) state: Arc<Area>,
     pub(super) staging: Arc<Area>,
     pub(super) resumable: Arc<Area>,
-    pub(super) finishing: Arc<Area>,
     pub(super) node: String,
 }
 
@@ -86,8 +85,7 @@ impl Layout {
         let [journal, state] =
             ["journal", "state"].map(|name| Area::private(&root, name, Privacy::Granted));
         let [files, staging] = ["files", "staging"].map(|name| Area::new(&root, name));
-        let finishing = resumable.inner("finishing");
-        let areas = [&files, &journal, &state, &staging, &resumable, &finishing];
+        let areas = [&files, &journal, &state, &staging, &resumable];
         areas.iter().try_for_each(|area| area.add(|_| Ok(())))?;
         areas.iter().try_for_each(|area| area.secure_name())?;
         Ok(Self {
@@ -100,7 +98,6 @@ impl Layout {
             state,
             staging,
             resumable,
-            finishing,
         })
     }
 

@@ -16,7 +16,6 @@ mod handle;
 mod health;
 mod journal;
 mod layout;
-mod mutex;
 mod order;
 mod path;
 mod periodic;
@@ -30,6 +29,7 @@ pub(super) mod verify;
 mod tests;
 
 pub(crate) use commit::change::Committed;
+pub(crate) use commit::group::Refusal;
 pub(crate) use commit::rule::{Precondition, Rule};
 pub(crate) use error::CommitError;
 pub use error::StoreError;
@@ -39,15 +39,16 @@ pub use follow::{FileVersion, Follower};
 pub(crate) use handle::{Closer, Options, Store};
 pub(crate) use journal::receipt::Stamp;
 pub use journal::receipt::{EventKind, Receipt, RejectedFile, StoredFile};
-pub(crate) use order::line::{Arrival, Turn};
+pub(crate) use order::{Order, Place};
 pub(crate) use path::listing::ListingQuery;
 pub use path::listing::{Listing, ListingEntry};
 pub use path::store_path::StorePath;
 pub use path::template::{NameTemplate, TemplateError};
 pub(crate) use path::template::{Original, safe_path};
 pub(crate) use staged::StagedFile;
-pub(crate) use staging::Staging;
+pub(crate) use staging::{Proposal, Staging};
 pub(crate) use uploads::{
-    DraftState, Lock, PathRule, Role, Terms, UploadId, UploadRecord, Uploads,
+    Creation, Dialect, DraftState, Finishing, Lock, PathRule, Role, Terms, UploadId, UploadRecord,
+    Uploads,
 };
 pub use verify::{Difference, Verification, verify};

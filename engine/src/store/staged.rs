@@ -4,20 +4,33 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::io::{Area, Dir, File, NameKind};
 
 /// A file that a request is writing, or has written.
+#[derive(Clone)]
 pub(crate) struct StagedFile {
     pub(super) dir: Arc<Dir>,
     pub(super) name: String,
-    /// The bytes at its start that have been written.
-    pub(crate) len: u64,
 }
 
 impl StagedFile {
     pub(crate) fn open(&self) -> io::Result<File> {
         self.dir.open_to_read(&self.name)
+    }
+}
+
+/// Who removes the staged files of a request whose commit has failed. The committer needs them
+/// while a restart could still complete the request, and a resumable upload until it has kept its
+/// bytes. So each has a share, and the second to give it up removes them.
+#[derive(Clone, Default)]
+pub(crate) struct Share(Arc<AtomicBool>);
+
+impl Share {
+    /// True if the files are now the caller's to remove.
+    pub(super) fn give_up(&self) -> bool {
+        self.0.swap(true, Ordering::AcqRel)
     }
 }
 

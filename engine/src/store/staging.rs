@@ -3,18 +3,44 @@
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Instant;
 
 use tokio::sync::oneshot;
 
 use super::commit::change::Change;
 use super::commit::committer::Message;
 use super::commit::expected::Expected;
-use super::commit::group::{Refusal, Submission, VerdictSender};
+use super::commit::group::{Refusal, Submission};
 use super::durability::Durability;
-use super::staged::{StagedFile, remove_staged, staged_name};
-use super::{Arrival, Committed, Precondition, Receipt, Rule, Store, StorePath, Turn};
+use super::staged::{Share, StagedFile, remove_staged, staged_name};
+use super::{Committed, Finishing, Precondition, Receipt, Rule, Store};
 use crate::io::{Area, Dir, Identity, Io, Lane, PinnedArea, Writer};
+
+/// What a request asks the committer for.
+pub(crate) struct Proposal {
+    pub(crate) receipt: Receipt,
+    /// One for each of the receipt's files.
+    pub(crate) rules: Vec<Rule>,
+    pub(crate) precondition: Option<Precondition>,
+    /// Whether a request that began after this one had ended has changed its path already.
+    pub(crate) is_overtaken: bool,
+    /// The folders that a deletion empties go too, if their paths are longer than this.
+    pub(crate) prunes_below: Option<usize>,
+    /// The resumable upload that the commit finishes.
+    pub(crate) finishing: Option<Finishing>,
+}
+
+impl Proposal {
+    pub(crate) fn new(receipt: Receipt, rules: Vec<Rule>) -> Self {
+        Self {
+            receipt,
+            rules,
+            precondition: None,
+            is_overtaken: false,
+            prunes_below: None,
+            finishing: None,
+        }
+    }
+}
 
 /// Owns a request's staged files, and removes them unless they are committed.
 pub(crate) struct Staging {
@@ -23,10 +49,8 @@ pub(crate) struct Staging {
     id: String,
     area: Arc<PinnedArea>,
     files: usize,
-    /// Whether a resumable upload has a note with this request's id.
-    is_noted: bool,
-    prunes_below: Option<usize>,
-    precondition: Option<Precondition>,
+    /// Once the committer has been given the files.
+    share: Option<Share>,
     expected: Option<Expected>,
 }
 
@@ -38,9 +62,7 @@ impl Staging {
             id: id.to_owned(),
             area: PinnedArea::new(&store.layout.staging),
             files: 0,
-            is_noted: false,
-            prunes_below: None,
-            precondition: None,
+            share: None,
             expected: None,
         }
     }
@@ -52,11 +74,11 @@ impl Staging {
         Writer::create(&self.io, &self.area, name)
     }
 
-    /// The request's only file, if that exists and is still the request's.
-    pub(crate) fn only_file(&self, len: u64) -> Option<StagedFile> {
+    /// The request's only file, if that exists.
+    pub(crate) fn only_file(&self) -> Option<StagedFile> {
         let dir = self.area.dir().filter(|_| self.files == 1)?;
         let name = staged_name(&self.id, 0);
-        Some(StagedFile { dir, name, len })
+        Some(StagedFile { dir, name })
     }
 
     /// Says that only the disk stands between the request and its commit.
@@ -64,21 +86,7 @@ impl Staging {
         self.expected = Some(self.store.expected.add());
     }
 
-    /// Says that a resumable upload's note will be held against the journal's word on this request.
-    pub(crate) fn set_noted(&mut self) {
-        self.is_noted = true;
-    }
-
-    /// Has a deletion remove the folders that it empties, below `folder` or else the top.
-    pub(crate) fn prune_below(&mut self, folder: Option<&StorePath>) {
-        self.prunes_below = Some(folder.map_or(0, |folder| folder.as_str().len()));
-    }
-
-    pub(crate) fn set_precondition(&mut self, precondition: Option<Precondition>) {
-        self.precondition = precondition;
-    }
-
-    /// Makes the synced file `identity`, which is `name` in `from`, the request's next one, by a
+    /// Makes the file `identity`, which is `name` in `from`, the request's next one, by a
     /// second name.
     pub(crate) async fn adopt(
         &mut self,
@@ -122,119 +130,80 @@ impl Staging {
         Ok(())
     }
 
-    /// The job that removes all files.
-    fn removal(&self) -> impl FnOnce() + Send + use<> {
-        let (area, id, files) = (Arc::clone(&self.area), self.id.clone(), self.files);
-        move || {
-            if let Some(dir) = area.dir() {
-                remove_staged(&dir, &id, files);
-            }
+    /// The job that removes all files, unless there are none or the committer still needs them.
+    fn take_removal(&mut self) -> Option<impl FnOnce() + Send + use<>> {
+        let files = std::mem::take(&mut self.files);
+        if files == 0 || self.share.take().is_some_and(|share| !share.give_up()) {
+            return None;
         }
+        let (area, id) = (Arc::clone(&self.area), self.id.clone());
+        Some(move || {
+            area.dir()
+                .iter()
+                .for_each(|dir| remove_staged(dir, &id, files))
+        })
     }
 
     /// Removes all files. Freeing a large one takes a while, so another thread does it.
     pub(crate) async fn clear(&mut self) {
         self.expected = None;
-        if self.files > 0 {
-            let removal = self.removal();
+        if let Some(removal) = self.take_removal() {
             let remove = move || {
                 removal();
                 Ok(())
             };
-            // A link whose request was cut off may not have been made yet.
+            // A file whose hook was cut off may not have been made yet.
             let _ = self.io.blocking(Lane::Create, || Ok(())).await;
             let _ = self.io.blocking(Lane::Write, remove).await;
-            self.files = 0;
         }
     }
 
-    /// Commits `receipt`, whose files must all be finished. `rules` has one entry for
-    /// each. `turn` is the place in line that the request took when it ended, if it could.
-    /// Files that were not placed stay until [`clear`](Self::clear).
-    pub(crate) async fn commit(
-        &mut self,
-        receipt: Receipt,
-        mut rules: Vec<Rule>,
-        turn: Option<Turn>,
-    ) -> Result<Committed, Refusal> {
-        if self.store.is_spool && rules == [Rule::Delete] {
-            rules[0] = Rule::DeleteIfPresent;
-        }
-        let named = receipt
-            .files
-            .iter()
-            .zip(&rules)
-            .filter(|(_, rule)| !rule.renames());
-        let named: Vec<_> = named.map(|(file, _)| file.path.clone()).collect();
-        let turn = turn.filter(|turn| turn.paths() == named).or_else(|| {
-            let now = Instant::now();
-            let arrival = Arrival {
-                began: now,
-                ended: now,
-            };
-            (!named.is_empty()).then(|| self.store.queue_for(named, arrival))
-        });
-        let overrides = matches!(rules[..], [rule] if rule.overrides());
-        let (reply, verdict) = oneshot::channel();
-        let send = |is_overtaken: bool| self.send(receipt, rules, is_overtaken && overrides, reply);
-        let files = match &turn {
-            Some(turn) => turn.pass(send).await,
-            None => send(false),
-        };
-        let closed = |_| {
-            Err(Refusal {
-                error: io::Error::other("the store is closed").into(),
-                receipt: None,
-            })
-        };
-        let verdict = verdict.await.unwrap_or_else(closed);
-        match (&verdict, turn) {
-            (Ok(_), Some(turn)) => turn.note_change(overrides),
-            (Err(refusal), _) if refusal.receipt.is_some() => self.files += files,
-            _ => {}
-        }
-        verdict
-    }
-
-    /// Hands the request to the committer, and says how many staged files went with it. From then
-    /// on only the committer can know whether they are still needed.
-    fn send(
-        &mut self,
-        mut receipt: Receipt,
-        mut rules: Vec<Rule>,
-        is_overtaken: bool,
-        reply: VerdictSender,
-    ) -> usize {
+    /// Commits a request whose files are all finished. Those that are not placed stay until
+    /// [`clear`](Self::clear).
+    pub(crate) async fn commit(&mut self, proposal: Proposal) -> Result<Committed, Refusal> {
+        let Proposal {
+            mut receipt,
+            mut rules,
+            mut precondition,
+            is_overtaken,
+            prunes_below,
+            finishing,
+        } = proposal;
         // A 200 would tell a client that its condition had held.
-        let precondition = self.precondition.take().map(|own| {
-            Box::new(Precondition {
-                is_overtaken,
-                ..own
-            })
-        });
         let is_superseded = is_overtaken && precondition.is_none();
-        let mut files = 0;
-        if is_superseded {
+        if let Some(precondition) = &mut precondition {
+            precondition.is_overtaken = is_overtaken;
+        } else if is_superseded {
             receipt.supersede();
             rules.clear();
-        } else {
-            files = std::mem::take(&mut self.files);
         }
+        receipt.upload = finishing.as_ref().map(|own| Box::new(own.for_line()));
+        self.share = (!rules.is_empty()).then(Share::default);
         let mut change = Change::new(receipt, rules, self.area.dir());
-        change.undecided = self.is_noted.then(|| self.store.undecided.add(&self.id));
-        (change.prunes_below, change.is_superseded) = (self.prunes_below, is_superseded);
-        change.precondition = precondition;
+        (change.share, change.finishing) = (self.share.clone(), finishing);
+        (change.prunes_below, change.is_superseded) = (prunes_below, is_superseded);
+        change.precondition = precondition.map(Box::new);
+
+        let (reply, verdict) = oneshot::channel();
         self.expected = None;
         let submission = Box::new(Submission { change, reply });
         let _ = self.store.commits.send(Message::Commit(submission));
-        files
+        let committed = verdict.await.map_err(|_| Refusal {
+            error: io::Error::other("the store is closed").into(),
+            receipt: None,
+        })??;
+        if self.share.is_some() {
+            self.files = 0;
+        }
+        Ok(committed)
     }
 }
 
 impl Drop for Staging {
     fn drop(&mut self) {
-        if self.files > 0 {
-            self.io.in_background(Lane::Create, self.removal());
+        // This lane runs its jobs in order, so a file that is still being made goes too.
+        if let Some(removal) = self.take_removal() {
+            self.io.in_background(Lane::Create, removal);
         }
     }
 }

@@ -136,16 +136,7 @@ impl<'a> Body<'a> {
         either!(&mut self.reader, reader => reader.take_trailers())
     }
 
-    /// Whether the body's end has reached this host, and will be read without a wait.
-    pub(crate) fn has_arrived(&self) -> bool {
-        match &self.reader {
-            AnyReader::Http1(reader) => reader.has_arrived(self.queued),
-            AnyReader::Http2(reader) => reader.arrived_at().is_some(),
-        }
-    }
-
     /// Has the time taken at which the body's end reaches this host. It must come before any read.
-    #[allow(dead_code)]
     pub(crate) fn time_end(&mut self) {
         if let Some(reader) = self.http1() {
             reader.is_timed = true;
@@ -154,25 +145,11 @@ impl<'a> Body<'a> {
 
     /// When the end of a body that [is done](Self::is_done) reached this host. Without
     /// [`time_end`](Self::time_end) it may be late.
-    #[allow(dead_code)]
     pub(crate) fn ended_at(&mut self) -> std::time::Instant {
         match &mut self.reader {
-            AnyReader::Http1(reader) => reader.socket().arrived_at(0),
+            AnyReader::Http1(reader) => reader.socket().arrived_at(),
             AnyReader::Http2(reader) => reader.arrived_at().unwrap_or(Instant::now().into()),
         }
-    }
-
-    /// When the end reached this host, of a body that [has arrived](Self::has_arrived).
-    pub(crate) fn arrived_at(&mut self) -> std::time::Instant {
-        match &mut self.reader {
-            AnyReader::Http1(reader) => reader.arrived_at(),
-            AnyReader::Http2(reader) => reader.arrived_at().unwrap_or(Instant::now().into()),
-        }
-    }
-
-    /// Whether all that has reached this host has been looked at for the end.
-    pub(crate) fn is_drained(&self) -> bool {
-        !matches!(&self.reader, AnyReader::Http1(reader) if !reader.is_drained())
     }
 
     /// Ends the body with `problem`, after the bytes that have reached this host.

@@ -1,86 +1,207 @@
 //! Reads from an upload's head what kind of body follows, and refuses what the head already
 //! shows to be hopeless, before the client is asked for a byte of it.
 
+use super::read::decoder::{BodyDecoder, Coding};
 use super::read::digest::{Claimed, Subject};
-use super::write::parts::Shape;
-use crate::Problem;
-use crate::api::{ProblemKind, Request, Target};
+use super::read::intake::Intake;
+use super::resumable::saving::Saving;
+use super::resumable::session::{Interim, Session};
+use super::resumable::target::{file_head, target_of};
+use super::write::parts::{Parts, Shape};
+use super::write::screen::Screen;
+use crate::api::{Exchange, ProblemKind, Target};
 use crate::form::{
-    Decoder, FileNames, FormCheck, OnReject, PartHead, disposition_filename, is_form_data,
+    Decoder, FileNames, FormCheck, Limits, OnReject, PartHead, disposition_filename, is_form_data,
 };
 use crate::http::{is_coding, whole_len};
 use crate::inflate::{Inflater, Wrapping};
 use crate::io::Lane;
 use crate::store::{Precondition, Rule};
+use crate::transport::Body;
+use crate::{Problem, Request};
 
-pub(super) struct Admitted<'r> {
-    pub(super) target: Target,
-    pub(super) decoder: Decoder,
-    pub(super) shape: Shape,
-    pub(super) form_check: Option<FormCheck<'r>>,
-    pub(super) inflater: Option<Inflater>,
-    /// The encoding of a raw body that is stored as it was sent.
-    pub(super) content_encoding: Option<String>,
-    /// The digests of the body as it is sent, and those of its first file.
-    pub(super) claimed: Claimed,
-    pub(super) file_claim: Claimed,
+/// A smaller body costs less to read than its path does to look at twice.
+const PRECHECKED_LEN: u64 = 256 << 10;
+
+/// What a request brings, as its dialect has read that from its head.
+pub(crate) enum Brings<'s, 'r> {
+    /// A whole upload: a form, or one file.
+    All(Target),
+    /// One whole file, which can be resumed if its body breaks off. The interim reply tells the URL.
+    AllOrSome(Target, &'s mut Session<'r>, Interim),
+    /// The next bytes of a resumable upload, which must have these digests.
+    More(&'s mut Session<'r>, Claimed),
+    /// Nothing, for a resumable upload that has all its bytes and has yet to be stored.
+    Nothing(&'s mut Session<'r>),
 }
 
-pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted<'_>, Problem> {
-    let (context, limits) = (&request.context, &request.limits);
+/// The stages for one request's body. `Upload` says what each is for.
+pub(super) struct Admitted<'u, 'r, 'b, 's> {
+    pub(super) intake: Intake<'u, 'b>,
+    pub(super) decoder: BodyDecoder,
+    pub(super) parser: Decoder,
+    pub(super) parts: Parts<'u, 'r>,
+    pub(super) saving: Option<Saving<'u, 's>>,
+}
+
+pub(super) async fn admit<'u, 'r, 'b, 's>(
+    exchange: &'u mut Exchange<'r>,
+    body: &'u mut Body<'b>,
+    brings: Brings<'u, 's>,
+) -> Result<Admitted<'u, 'r, 'b, 's>, Problem> {
+    let (session, claimed) = match brings {
+        Brings::All(target) => return admit_whole(exchange, body, target, None).await,
+        Brings::AllOrSome(target, session, announcement) => {
+            let saving = Saving::new(session, Some(announcement));
+            return Box::pin(admit_whole(exchange, body, target, Some(saving))).await;
+        }
+        Brings::More(session, claimed) => (session, Some(claimed)),
+        Brings::Nothing(session) => (session, None),
+    };
+    Box::pin(admit_rest(exchange, body, session, claimed)).await
+}
+
+/// For a request that goes on with a resumable upload. Its body is read only if there are
+/// `claimed` digests for that, however few.
+async fn admit_rest<'u, 'r, 'b, 's>(
+    exchange: &'u mut Exchange<'r>,
+    body: &'u mut Body<'b>,
+    session: &'u mut Session<'s>,
+    claimed: Option<Claimed>,
+) -> Result<Admitted<'u, 'r, 'b, 's>, Problem> {
+    let (request, record, reads_body) = (exchange.request, &session.record, claimed.is_some());
+    let len = body.total().filter(|_| reads_body).unwrap_or(0);
+    let end = record.offset.saturating_add(len);
+    session.check_growth(end.max(record.length.unwrap_or(0)))?;
+    if reads_body {
+        request.context.check_space(len).await?;
+    }
+    // The session holds the upload to its limits, and the screen to its filters.
+    let unlimited = Limits::default().max_file_size(u64::MAX);
+    let parser = Decoder::single(file_head(record), unlimited.max_request_size(u64::MAX), 0);
+    let (target, meta) = (target_of(record), record.meta.clone());
+    exchange.place = None;
+    let mut parts = Parts::new(exchange, Shape::Continued, target, meta);
+    let mut saving = Saving::new(session, None);
+    parts.screen = saving.open(&mut parts.files).await?;
+    Ok(Admitted {
+        intake: Intake::new(request, body, reads_body),
+        decoder: BodyDecoder::new(request, Coding::Identity, claimed.unwrap_or_default()),
+        parser,
+        parts,
+        saving: Some(saving),
+    })
+}
+
+async fn admit_whole<'u, 'r, 'b, 's>(
+    exchange: &'u mut Exchange<'r>,
+    body: &'u mut Body<'b>,
+    target: Target,
+    saving: Option<Saving<'u, 's>>,
+) -> Result<Admitted<'u, 'r, 'b, 's>, Problem> {
+    let request = exchange.request;
+    let (context, length) = (&request.context, request.content_length());
+    body.require_length(&request.head)?;
     context.check_running()?;
     // Other multipart types are files in their own right, such as a saved page.
-    let form_type = request
-        .form_type()
-        .filter(|kind| matches!(target, Target::Folder(_)) || is_form_data(kind));
+    let is_read_as_form = |kind: &&[u8]| matches!(target, Target::Folder(_)) || is_form_data(kind);
+    let form_type = request.form_type().filter(is_read_as_form);
     let is_form = form_type.is_some();
+    let (coding, content_encoding) = choose_coding(request, is_form)?;
+    let is_as_sent = matches!(coding, Coding::Identity);
+    let (parser, screen) = choose_parser(request, &target, form_type)?;
+    check_length(request, is_form, is_as_sent)?;
 
-    let codings: Vec<_> = codings(request).collect();
-    let is_gzip = matches!(codings[..], [only] if only.eq_ignore_ascii_case(b"gzip") || only.eq_ignore_ascii_case(b"x-gzip"));
-    let inflater = (is_gzip && context.settings().inflate).then(|| Inflater::of(Wrapping::Gzip));
-    let content_encoding = (inflater.is_none() && !codings.is_empty())
-        .then(|| String::from_utf8_lossy(&codings.join(&b", "[..])).into_owned());
-    // A download is decoded, so a type filter would be judging other bytes than anyone gets.
-    let needs_decoding =
-        |coding: &&String| is_form || (limits.filters_files() && is_coding(coding));
-    if let Some(coding) = content_encoding.as_ref().filter(needs_decoding) {
-        let what = if is_form {
-            "a multipart body"
-        } else {
-            "under a type filter, a body"
-        };
-        let setting = context.setting("inflate");
-        let detail = format!(
-            "{what} with Content-Encoding {coding:?} cannot be read; only gzip can, and only with {setting}"
-        );
-        return Err(Problem::of(ProblemKind::EncodingNotSupported, detail));
+    let target = as_store_sees(request, target);
+    let publication = match (&target, &context.shared.store) {
+        (Target::Exact(path, _), Some(_)) => context.shared.live.publish(path, &content_encoding),
+        _ => None,
+    };
+    // An encoder would not stop for a refusal.
+    let is_encoder = publication.is_some() && matches!(target, Target::Exact(_, Rule::Replace));
+    if request.head.expects_continue || length.map_or(!is_encoder, |len| len > PRECHECKED_LEN) {
+        check_target(request, target.clone()).await?;
     }
+    context.check_space(length.unwrap_or(0)).await?;
 
-    let mut form_check = None;
-    let decoder = match (form_type, &target) {
-        (Some(content_type), Target::Folder(_)) => {
-            Decoder::form(content_type, limits.clone(), request.peek)?
-                .with_file_names(file_names(request))
+    // Where the body is the file, one pass serves the client's digest and the receipt.
+    let is_of_file = |name: &str| match is_form {
+        true => Claimed::subject_of(name) == Some(Subject::File),
+        false => is_as_sent,
+    };
+    let of_body = Claimed::read(request.headers().filter(|(name, _)| !is_of_file(name)))?;
+    let of_file = Claimed::read(request.headers().filter(|(name, _)| is_of_file(name)))?;
+    let shape = if is_form { Shape::Form } else { Shape::Raw };
+    let mut parts = Parts::new(exchange, shape, target, request.checked(&request.meta)?);
+    (parts.file_claim, parts.content_encoding) = (of_file, content_encoding);
+    (parts.screen, parts.publication) = (screen, publication);
+    Ok(Admitted {
+        intake: Intake::new(request, body, true),
+        decoder: BodyDecoder::new(request, coding, of_body),
+        parser,
+        parts,
+        saving,
+    })
+}
+
+/// How the body is decoded, and the encoding that its file keeps if it is not.
+fn choose_coding(request: &Request, is_form: bool) -> Result<(Coding, Option<String>), Problem> {
+    let codings: Vec<_> = codings(request).collect();
+    if codings.is_empty() {
+        return Ok((Coding::Identity, None));
+    }
+    let coding = String::from_utf8_lossy(&codings.join(&b", "[..])).into_owned();
+    if request.context.settings().inflate && Wrapping::of_coding(&coding) == Some(Wrapping::Gzip) {
+        return Ok((Coding::Gzip(Box::new(Inflater::of(Wrapping::Gzip))), None));
+    }
+    let what = match is_form {
+        true => "a multipart body",
+        // A download is decoded, so a type filter would be judging other bytes than anyone gets.
+        false if request.limits.filters_files() && is_coding(&coding) => {
+            "under a type filter, a body"
         }
-        (Some(content_type), Target::Exact(path, _)) => {
-            let limits = limits.clone().on_reject(OnReject::Fail);
+        false => return Ok((Coding::Identity, Some(coding))),
+    };
+    let setting = request.context.setting("inflate");
+    let detail = format!(
+        "{what} with Content-Encoding {coding:?} cannot be read; only gzip can, and only with {setting}"
+    );
+    Err(Problem::of(ProblemKind::EncodingNotSupported, detail))
+}
+
+fn choose_parser<'r>(
+    request: &'r Request,
+    target: &Target,
+    form_type: Option<&[u8]>,
+) -> Result<(Decoder, Option<Screen<'r>>), Problem> {
+    let limits = request.limits.clone();
+    let Some(form_type) = form_type else {
+        let head = raw_head(request, target)?;
+        limits.check_name_and_label(&head)?;
+        let has_name = head.filename() != Some("");
+        let content_type = request.head.header("content-type");
+        let check = content_type.and_then(|kind| FormCheck::for_type(kind, has_name));
+        let parser = Decoder::single(head, limits, request.peek);
+        return Ok((parser, check.map(Screen::NoForm)));
+    };
+    let (limits, names) = match target {
+        Target::Folder(_) => (limits, file_names(request)),
+        Target::Exact(path, _) => {
             let name = FileNames::Fixed(path.split().1.to_owned());
-            Decoder::form(content_type, limits, request.peek)?.with_file_names(name)
-        }
-        (None, _) => {
-            let head = raw_head(request, &target)?;
-            limits.check_name_and_label(&head)?;
-            let has_name = head.filename() != Some("");
-            let content_type = request.head.header("content-type");
-            form_check = content_type.and_then(|kind| FormCheck::for_type(kind, has_name));
-            Decoder::single(head, limits.clone(), request.peek)
+            (limits.on_reject(OnReject::Fail), name)
         }
     };
+    let parser = Decoder::form(form_type, limits, request.peek)?;
+    Ok((parser.with_file_names(names), None))
+}
+
+/// Refuses a body that is too long, or that says that it is not all of its file.
+fn check_length(request: &Request, is_form: bool, is_as_sent: bool) -> Result<(), Problem> {
     let length = request.content_length();
-    if let Some(length) = length.filter(|_| inflater.is_none()) {
-        limits.check_request_size(length)?;
+    if let Some(length) = length.filter(|_| is_as_sent) {
+        request.limits.check_request_size(length)?;
         if !is_form {
-            limits.check_file_size(length)?;
+            request.limits.check_file_size(length)?;
         }
     }
     let is_whole = |range| whole_len(range).is_some_and(|len| is_form || length == Some(len));
@@ -90,34 +211,7 @@ pub(super) async fn admit(request: &Request, target: Target) -> Result<Admitted<
             "by its Content-Range, the body is not a whole file; send all of it at once, or use tus",
         ));
     }
-    let target = as_store_sees(request, target);
-    // A small body costs less than looking twice, and an encoder would not stop for a refusal.
-    let is_live = matches!(&target, Target::Exact(path, Rule::Replace) if context.shared.live.folder_of(path).is_some());
-    if request.head.expects_continue || length.map_or(!is_live, |length| length > 256 << 10) {
-        check_target(request, target.clone()).await?;
-    }
-    context.check_space(length.unwrap_or(0)).await?;
-    // Where the body is the file, one pass serves the client's digest and the receipt.
-    let is_file = !is_form && inflater.is_none();
-    let is_of_file =
-        |name: &str| is_file || (is_form && Claimed::subject_of(name) == Some(Subject::File));
-    let digests = |of_file| {
-        Claimed::read(
-            request
-                .headers()
-                .filter(|(name, _)| is_of_file(name) == of_file),
-        )
-    };
-    Ok(Admitted {
-        target,
-        decoder,
-        shape: if is_form { Shape::Form } else { Shape::Raw },
-        form_check,
-        inflater,
-        content_encoding,
-        claimed: digests(false)?,
-        file_claim: digests(true)?,
-    })
+    Ok(())
 }
 
 /// aiohttp percent-encodes a file's name by default. For other clients, `%` is itself.

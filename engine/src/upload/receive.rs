@@ -1,264 +1,279 @@
-//! An upload from its head to its commit.
+//! An upload from its head to its commit, in any protocol.
 //!
-//! The body is pulled through the decoder. Fields are collected, and each file is staged while it
-//! arrives and synced while the next one does. Only when all of it is on disk is the request
-//! committed, so a failure at any point before that leaves nothing but staged files to remove.
-//! If the upload is resumable, its keeper gets them first.
+//! Fields are collected, and each file is staged while it arrives and synced while the next one
+//! does. The request is committed only when all of it is on disk, so a failure before that leaves
+//! nothing but staged files to remove. A resumable upload saves its bytes first.
 
+use std::future::pending;
 use std::mem::take;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::time::Instant;
 
-use super::admission::{Admitted, admit};
-use super::keeper::Keeper;
-use super::read::intake::{Checked, Intake, Taken, check_space_left};
+use super::admission::{Admitted, Brings, admit};
+use super::commit::commit_parts;
+use super::read::decoder::{BodyDecoder, Checked};
+use super::read::intake::{Intake, Taken};
+use super::resumable::saving::Saving;
 use super::write::parts::{Parts, Shape};
-use super::write::stage::WriteStage;
-use crate::Problem;
-use crate::api::{Exchange, Outcome, Target};
+use super::write::replay::replay;
+use crate::api::Exchange;
 use crate::form::Decoder;
-use crate::inflate::Inflater;
 use crate::io::Block;
-use crate::serve::Publication;
-use crate::store::Turn;
+use crate::store::Committed;
 use crate::transport::{Body, Charge, Demand};
+use crate::{Problem, Request};
 
+/// Takes what a request brings. `None` means that it has left a resumable upload unfinished.
 pub(crate) async fn receive(
     exchange: &mut Exchange<'_>,
     body: &mut Body<'_>,
-    target: Target,
-    keeper: Option<&mut dyn Keeper>,
-) -> Result<Outcome, Problem> {
+    brings: Brings<'_, '_>,
+) -> Result<Option<Committed>, Problem> {
     let request = exchange.request;
-    let context = &request.context;
-    let publication = match (&target, &context.shared.store) {
-        (Target::Exact(path, _), Some(_)) => context.shared.live.publish(path),
-        _ => None,
-    };
-    body.require_length(&request.head)?;
     let Admitted {
-        target,
+        intake,
         decoder,
-        shape,
-        form_check,
-        inflater,
-        content_encoding,
-        claimed,
-        file_claim,
-    } = admit(request, target).await?;
-    let meta = request.checked(&request.meta)?;
-    let mut parts = Parts::new(exchange, target, shape);
-    parts.form_check = form_check;
-    parts.content_encoding = content_encoding;
-    parts.file_claim = file_claim;
-    let mut upload = Upload {
-        inflater,
-        decoder,
+        parser,
         parts,
-        turn: None,
-        keeper,
-        publication: publication.as_ref(),
-        charge: Charge::new(&context.transport),
+        saving,
+    } = admit(exchange, body, brings).await?;
+    let mut upload = Upload {
+        request,
+        intake,
+        decoder,
+        parser,
+        parts,
+        saving,
+        block: Block::default(),
+        charge: Charge::new(&request.context.transport),
     };
-
-    let read = context
-        .bounded(
-            request.deadline,
-            pin!(upload.read(Intake::new(request, body, claimed))),
-        )
-        .await;
-    let Upload {
-        mut parts,
-        turn,
-        mut keeper,
-        charge: _charge,
-        ..
-    } = upload;
-    let ended = Instant::now();
-    let mut written = match (read, parts.wait_for_files().await) {
-        (Ok(trailers), Ok(())) => parts.take_trailers(trailers).await,
-        (Err(problem), _) | (_, Err(problem)) => Err(problem),
-    };
-    if written.is_ok() {
-        written = check_space_left(request, body).await;
-    }
-    if let (Ok(()), Some(keeper)) = (&written, &mut keeper) {
-        parts.set_noted();
-        written = keeper.prepare_commit(body.received()).await;
-    }
-    let committed = match written {
-        Ok(()) => parts.commit(meta, turn, ended).await,
-        Err(problem) => {
-            drop(turn);
-            Err(parts.explain(problem))
-        }
-    };
-    if let (Err(problem), Some(keeper)) = (&committed, keeper) {
-        keeper.keep(Box::pin(parts.salvage()).await, problem).await;
-    }
-    parts.clear().await;
-    let committed = committed?;
-    if let Some(publication) = publication.filter(|_| !committed.receipt.files.is_empty()) {
-        publication.note_stored();
-    }
-    Ok(Outcome::committed(committed))
+    let result = upload.run().await;
+    upload.clean_up(result).await
 }
 
 /// The stages that a body's bytes pass, in order.
-struct Upload<'e, 'r, 'k> {
-    inflater: Option<Inflater>,
-    decoder: Decoder,
-    parts: Parts<'e, 'r>,
-    turn: Option<Turn>,
-    keeper: Option<&'k mut dyn Keeper>,
-    /// Where viewers may follow it.
-    publication: Option<&'e Publication>,
+struct Upload<'u, 'r, 'b, 's> {
+    request: &'r Request,
+    intake: Intake<'u, 'b>,
+    decoder: BodyDecoder,
+    /// Finds the fields and files in the decoded bytes.
+    parser: Decoder,
+    parts: Parts<'u, 'r>,
+    /// Only for a resumable upload.
+    saving: Option<Saving<'u, 's>>,
+    /// The last read, until its bytes are on their way to the disk.
+    block: Block,
     charge: Charge,
 }
 
-impl Upload<'_, '_, '_> {
-    /// Gives what the trailers say of the file, where that is the body just as it was sent.
-    async fn read(&mut self, mut intake: Intake<'_, '_>) -> Result<Option<Checked>, Problem> {
-        let request = self.parts.exchange.request;
-        // The last block is kept until its files have ended, so that their writes can be linked to syncs.
-        let mut block = Block::default();
-        // A raw body's file can begin, and be refused, before its first byte is asked for.
-        self.parts.decode(&mut self.decoder, &[], &block).await?;
-        if let Some(keeper) = &mut self.keeper {
-            keeper.begin(intake.body).await?;
-        }
-        intake.body.begin(request.idle_timeout).await;
-        self.keep_turn(intake.body);
-        while !intake.body.is_done() {
-            let demand = self.wait(intake.body).await;
-            self.keep_turn(intake.body);
+impl Upload<'_, '_, '_, '_> {
+    async fn run(&mut self) -> Result<Option<Committed>, Problem> {
+        self.begin().await?;
 
-            let is_verbatim = self.parts.shape == Shape::Raw
-                && self.inflater.is_none()
-                && self.parts.form_check.is_none()
-                && self.decoder.held() == 0
-                && self.publication.is_none();
-            let taken = intake
-                .take(demand, self.parts.stage().filter(|_| is_verbatim))
-                .await?;
-            self.keep_turn(intake.body);
-            match taken {
+        let mut interruption = pin!(self.interruption());
+        while !self.intake.is_done() {
+            let demand = self.wait(interruption.as_mut()).await;
+            match self.read(demand).await? {
                 Taken::Nothing => {
-                    self.parts.stage().into_iter().for_each(WriteStage::rest);
+                    self.parts.files.rest();
                     continue;
                 }
-                Taken::Spliced(len) => self.decoder.pass(len as u64)?,
-                Taken::Read(read) => {
-                    block = read;
-                    self.decode(&block).await?
-                }
+                Taken::Spliced(len) => self.parser.pass(len as u64)?,
+                Taken::Read(block) => self.decode(block).await?,
             }
-            self.charge.set(self.memory())?;
+            self.write().await?;
+            self.report_progress().await?;
+        }
 
-            if let Some(stage) = self.parts.stage() {
-                stage.expect(
-                    intake.remaining(),
-                    self.decoder.held() as i64 - self.decoder.trailer_len() as i64,
-                );
-            }
-            if !intake.body.is_done() {
-                self.parts.submit(take(&mut block)).await?;
-                if let Some(keeper) = &mut self.keeper
-                    && keeper.is_save_due(intake.body.received())?
-                    && let Some(file) = Box::pin(self.parts.staged_so_far()).await?
-                {
-                    keeper.save(file, intake.body).await?;
-                }
-            }
-            for progress in intake.progress(self.decoder.part_number()) {
-                self.parts
-                    .exchange
-                    .hooks
-                    .progress(request, progress)
-                    .await?;
-            }
+        let ended = self.note_end();
+        self.check().await?;
+        if let Some(saving) = &mut self.saving
+            && !saving.has_all(self.intake.body.received())?
+        {
+            Box::pin(saving.save_all(&mut self.parts.files)).await?;
+            return Ok(None);
         }
-        let trailers = intake.verify()?.check(|_| true)?;
-        let is_file = self.parts.shape == Shape::Raw && self.inflater.is_none();
-        if let (Checked::Unannounced(digests), false) = (&trailers, is_file) {
-            digests.refuse()?;
-        }
-        self.inflater.as_ref().map_or(Ok(()), Inflater::finish)?;
-        self.decoder.finish();
-        self.parts.decode(&mut self.decoder, &[], &block).await?;
-        self.parts.check_has_file()?;
-        self.parts.submit(block).await?;
-        self.parts.exchange.hooks.body_end(request).await?;
-        Ok(is_file.then_some(trailers))
+        self.complete_files().await?;
+        self.commit(ended).await.map(Some)
     }
 
-    /// Waits until a read is due, and says what it should be like. A first viewer hurries it.
-    async fn wait(&mut self, body: &mut Body<'_>) -> Demand {
-        loop {
-            let watched = self.publication.filter(|live| live.broadcast.is_wanted());
-            if let Some(publication) = watched {
-                self.parts.share(publication);
-            }
-            let (held, stage) = (self.decoder.held(), self.parts.stage());
-            let demand = stage.map_or(Demand::NO_FILE, |stage| stage.demand(held));
-            let first_viewer = async {
-                match self.publication.filter(|_| watched.is_none()) {
-                    Some(publication) => publication.broadcast.first_viewer().await,
-                    None => std::future::pending().await,
-                }
-            };
-            let hand_over = async {
-                match &mut self.keeper {
-                    Some(keeper) => keeper.hand_over().await,
-                    None => std::future::pending().await,
-                }
-            };
+    /// Does all that can refuse the upload before its client is asked for the body.
+    async fn begin(&mut self) -> Result<(), Problem> {
+        // A raw body's file begins before its first byte.
+        self.parts.parse(&mut self.parser, &[], &self.block).await?;
+        if let Some(saving) = &mut self.saving {
+            saving.announce(self.intake.body).await?;
+        }
+        if self.parts.exchange.place.is_some() {
+            self.intake.body.time_end();
+        }
+        self.intake.begin().await;
+        Ok(())
+    }
+
+    /// Ends at the request's deadline, at the server's stop, or when another request takes over.
+    fn interruption(&self) -> impl Future<Output = Problem> + use<> {
+        let deadline = self.request.context.interruption(self.request.deadline);
+        let take_over = self.saving.as_ref().map(Saving::take_over);
+        async {
             tokio::select! {
                 biased;
-                problem = hand_over, if !body.is_cut_off() => body.cut_off(problem),
-                () = first_viewer => {}
+                problem = deadline => problem,
+                problem = if_any(take_over) => problem,
+            }
+        }
+    }
+
+    /// Waits until a read is due, and says what it should be like. An `interruption` cuts the body
+    /// off after the bytes that have reached this host, so that a resumable upload keeps those.
+    async fn wait(&mut self, mut interruption: Pin<&mut impl Future<Output = Problem>>) -> Demand {
+        let body = &mut *self.intake.body;
+        loop {
+            let demand = self.parts.demand(self.parser.held());
+            tokio::select! {
+                biased;
+                problem = &mut interruption, if !body.is_cut_off() => body.cut_off(problem),
+                () = if_any(self.parts.files.demand_changes()) => {}
                 () = body.wait(demand) => return demand,
             }
         }
     }
 
-    async fn decode(&mut self, block: &Block) -> Result<(), Problem> {
-        let mut bytes = block.bytes();
-        if self.inflater.is_none() {
-            return self.parts.decode(&mut self.decoder, bytes, block).await;
+    /// Takes what the wait has brought. Bytes that nothing needs to see may be spliced.
+    async fn read(&mut self, demand: Demand) -> Result<Taken, Problem> {
+        let is_unseen = !self.decoder.needs_bytes() && self.parser.held() == 0;
+        let stage = self.parts.unseen_stage().filter(|_| is_unseen);
+        let taken = self.intake.take(demand, stage).await?;
+        if let Some(saving) = &self.saving {
+            saving.check_growth(self.intake.body.received())?;
         }
-        while let Some(inflater) = &mut self.inflater
-            && let Some(inflated) = inflater.next(&mut bytes)?
-        {
+        Ok(taken)
+    }
+
+    /// Takes a block's bytes through the decoder and the parser to the hooks and destinations.
+    async fn decode(&mut self, block: Block) -> Result<(), Problem> {
+        self.block = block;
+        let mut input = self.block.bytes();
+        self.decoder.hash(input);
+        while let Some(bytes) = self.decoder.next(&mut input)? {
             self.parts
-                .decode(&mut self.decoder, inflated, block)
+                .parse(&mut self.parser, bytes, &self.block)
                 .await?;
-            // Nothing that was inflated lies in the block, so files that have ended need not wait for it.
-            self.parts.submit(Block::default()).await?;
-            self.charge.set(self.memory())?;
-            self.parts.exchange.request.context.io.yield_turn().await;
+            if self.decoder.copies() {
+                // No decoded byte lies in the block, so files that have ended need not wait for it.
+                self.parts.files.submit(Block::default()).await?;
+                self.charge.set(self.memory())?;
+                self.request.context.io.yield_turn().await;
+            }
         }
         Ok(())
     }
 
-    fn memory(&self) -> usize {
-        let inflater = self.inflater.as_ref().map_or(0, |_| Inflater::MEMORY);
-        inflater + self.parts.memory() + self.decoder.memory()
+    /// Sends the block's bytes to the disk, and saves a resumable upload's progress when that is
+    /// due. The last block waits for `check`, so that its writes can be linked to syncs.
+    async fn write(&mut self) -> Result<(), Problem> {
+        self.charge.set(self.memory())?;
+        let files = &mut self.parts.files;
+        if let Some(remaining) = self.intake.remaining() {
+            let most = remaining.saturating_add(self.parser.held() as u64);
+            files.expect_at_most(most.saturating_sub(self.parser.trailer_len() as u64));
+        }
+        if self.intake.is_done() {
+            return Ok(());
+        }
+        files.submit(take(&mut self.block)).await?;
+        match &mut self.saving {
+            Some(saving) if saving.is_due(files, &self.decoder) => {
+                Box::pin(saving.save_progress(files, self.intake.body)).await
+            }
+            _ => Ok(()),
+        }
     }
 
-    /// Takes a place in the order of changes to the request's path, as early as its end is known.
-    fn keep_turn(&mut self, body: &mut Body<'_>) {
-        let request = self.parts.exchange.request;
-        let Target::Exact(path, _) = &self.parts.target else {
-            return;
-        };
-        if !body.has_arrived() {
-            self.turn = None;
-            if request.is_awaited() && body.is_drained() {
-                request.release_later();
-            }
-        } else if self.turn.is_none() {
-            self.turn = request.queue_for(path, body.arrived_at());
+    async fn report_progress(&mut self) -> Result<(), Problem> {
+        let request = self.request;
+        for progress in self.intake.progress(self.parser.part_number()) {
+            let hook = self.parts.exchange.hooks.progress(request, progress);
+            request.bounded(hook).await?;
         }
+        Ok(())
+    }
+
+    /// Says that the body has been read, and gives the time.
+    fn note_end(&mut self) -> Instant {
+        if let Some(place) = &mut self.parts.exchange.place {
+            place.end(self.intake.body.ended_at());
+        }
+        Instant::now()
+    }
+
+    /// Ends the last file, and holds the body to its digests.
+    async fn check(&mut self) -> Result<(), Problem> {
+        let mut trailers = self.intake.take_trailers();
+        if let Some(saving) = &mut self.saving {
+            saving.keep_digests_of_file(&mut trailers)?;
+        }
+        let checked = self.decoder.finish(&trailers)?;
+        self.parser.finish();
+        self.parts.parse(&mut self.parser, &[], &self.block).await?;
+        self.parts.files.submit(take(&mut self.block)).await?;
+
+        let is_file = self.parts.shape != Shape::Form && !self.decoder.copies();
+        let sums = match checked {
+            Checked::Matched(sums) => sums,
+            Checked::Unannounced(digests) => {
+                let len = self.intake.body.received();
+                let file = self.parts.files.written().await?.filter(|_| is_file);
+                Box::pin(self.decoder.read_back(self.request, digests, file, len)).await?
+            }
+        };
+        self.parts.end(is_file.then_some(sums)).await
+    }
+
+    /// Waits until all files lie whole in staging, and the hooks have seen them.
+    async fn complete_files(&mut self) -> Result<(), Problem> {
+        if let (Shape::Continued, Some(saving)) = (self.parts.shape, &mut self.saving) {
+            let (record, hashers) = saving.stage_whole(&mut self.parts.files).await?;
+            Box::pin(replay(&mut self.parts, record, hashers)).await?;
+        }
+        self.parts.files.wait().await?;
+        self.intake.check_space_left().await
+    }
+
+    async fn commit(&mut self, ended: Instant) -> Result<Committed, Problem> {
+        let finishing = self.saving.as_mut().map(Saving::finishing);
+        let committed = commit_parts(&mut self.parts, finishing, ended).await?;
+        if let Some(saving) = &mut self.saving {
+            Box::pin(saving.note_stored(&committed.receipt)).await;
+        }
+        Ok(committed)
+    }
+
+    /// Removes what is still staged, once a resumable upload has kept what it may.
+    async fn clean_up(
+        mut self,
+        result: Result<Option<Committed>, Problem>,
+    ) -> Result<Option<Committed>, Problem> {
+        let block = take(&mut self.block);
+        match (&result, &mut self.saving) {
+            (Err(problem), Some(saving)) => {
+                Box::pin(saving.leave(problem, &mut self.parts.files, block, &self.decoder)).await
+            }
+            _ => drop(block),
+        }
+        self.parts.files.clear().await;
+        result.map_err(|problem| self.parts.explain(problem))
+    }
+
+    fn memory(&self) -> usize {
+        self.decoder.memory() + self.parser.memory() + self.parts.memory()
+    }
+}
+
+/// Never ends if there is no `future`.
+async fn if_any<T>(future: Option<impl Future<Output = T>>) -> T {
+    match future {
+        Some(future) => future.await,
+        None => pending().await,
     }
 }

@@ -118,6 +118,12 @@ pub(super) fn offers_draft(request: &Request, grant: &Grant) -> bool {
 /// Attaches what the later requests of a resumable upload are held to.
 pub(super) fn set_scope(request: &mut Request, grant: &Grant, state: &RequestState) {
     let exact = state.exact.as_ref();
+    if let Some(exact) = exact {
+        request.distinguish_by("path", exact.path().as_str());
+    }
+    if let Some(tree) = &state.tree {
+        request.distinguish_by("tree", tree);
+    }
     request.set_scope(json!(Scope {
         max_size: grant.max_size,
         types: grant.types.clone(),

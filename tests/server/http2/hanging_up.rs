@@ -131,12 +131,12 @@ fn more_abandoned_requests_than_a_connection_has_tasks_are_all_stored_in_order()
         bytes.extend([request, cancel(stream)].concat());
     }
     let (first, second) = (streams.next().unwrap(), streams.next().unwrap());
-    let [request, ..] = whole_requests(first, "gone");
+    let [request, ..] = whole_requests(first, "gone.m3u8");
     bytes.extend(
         [
             request,
             cancel(first),
-            bare("DELETE", second, "gone"),
+            bare("DELETE", second, "gone.m3u8"),
             cancel(second),
         ]
         .concat(),
@@ -148,7 +148,7 @@ fn more_abandoned_requests_than_a_connection_has_tasks_are_all_stored_in_order()
     });
     let files = server.files();
     assert!(
-        files.len() == 400 && !files.contains(&"gone".into()),
+        files.len() == 400 && !files.contains(&"gone.m3u8".into()),
         "{files:?}"
     );
 }

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # make.sh FOREBAY ARCHIVE: has a released binary write a small store, and kills it between the
-# journal line of a tus upload and its rename. It needs curl and strace.
+# journal line of a tus upload and its rename, with uploads of both protocols under way.
+# It needs curl, openssl and strace.
 set -euo pipefail
 forebay=$1 archive=$(realpath "$2") url=http://127.0.0.1:18431
 cd "$(mktemp -d)"
@@ -16,6 +17,11 @@ create() {
         "${@:2}" "$url/files/tus/" >"urls/$1"
 }
 append() { tus -X PATCH -H "Upload-Offset: $2" --data-binary "$3" "$url$(cat "urls/$1")"; }
+# draft NAME COMPLETE ARGUMENT...: begins an upload in the IETF's protocol, and keeps its path likewise.
+draft() {
+    ask -D - -X PUT -H 'Upload-Draft-Interop-Version: 6' -H "Upload-Complete: ?$2" "${@:3}" \
+        "$url/files/drafts/$1" | sed -un 's|^[Ll]ocation: \(/resumable/[^\r]*\).*|\1|p' >"urls/$1"
+}
 put() { printf %s "$2" | ask -T - "$url/files/$1"; }
 
 mkdir urls
@@ -30,8 +36,14 @@ create deferred -H 'Upload-Defer-Length: 1' --data-binary 'no '
 create left -H 'Upload-Concat: partial' -H 'Upload-Length: 5' --data-binary 'left '
 create right -H 'Upload-Concat: partial' -H 'Upload-Length: 5' --data-binary ri
 create committed -H 'Upload-Length: 9' --data-binary commit
+draft parted 0 -H "Repr-Digest: sha-256=:$(printf 'in parts' | openssl sha256 -binary | base64):" --data-binary 'in '
+draft broken 1 -H 'Content-Length: 10' --data-binary 'broken' --retry 0 --max-time 1 || true
+{ printf unsaved && sleep 8; } | draft unsaved 1 -T - --retry 0 &
+while [[ ! -s urls/unsaved ]]; do sleep 0.05; done
+# Only the journal knows that this one is stored, in a line before the checkpoint.
+draft unrecorded 1 --data-binary unrecorded
 # What follows lies beyond the checkpoint.
-while [[ $(cat store/state/checkpoint) != *'"seq":6'* ]]; do sleep 0.05; done
+while [[ $(cat store/state/checkpoint) != *'"seq":7'* ]]; do sleep 0.05; done
 put replaced new
 ask -X DELETE "$url/files/deleted"
 { head -c 30000 /dev/zero && sleep 3; } | curl -s -T - "$url/files/unfinished" &
@@ -41,4 +53,5 @@ strace -q -o /dev/null -p "$committer" -e inject=renameat2:error=EIO:signal=KILL
 sleep 0.5
 tus --retry 0 -X PATCH -H 'Upload-Offset: 6' --data-binary ted "$url$(cat urls/committed)" || true
 wait
+sed -i 2,\$d urls/*
 tar --create --gzip --numeric-owner --sort=name --file "$archive" store urls

@@ -290,7 +290,7 @@ fn wrong_requests_get_the_specified_status_and_change_nothing() {
     let elsewhere = format!("/resumable/other-{}", "0".repeat(32));
     for (url, cause) in [
         ("/resumable/../FORMAT", "no such"),
-        ("/resumable/finishing", "no such"),
+        ("/resumable/other", "no such"),
         (&elsewhere, "node other"),
     ] {
         send(&server, &format!("DELETE {url}"), &[], b"").problem(404, "not_found", &[cause]);

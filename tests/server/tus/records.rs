@@ -19,7 +19,8 @@ fn a_record_has_the_specified_keys_and_needs_few_of_them() {
     let upload = Upload::create(&server, 5, &[&named("a")]);
     upload.patch(&server, 0, b"he").expect(204);
     let path = file_of(&server, &upload, ".json");
-    let record: Value = serde_json::from_slice(&fs::read(&path).unwrap()).unwrap();
+    let lines = fs::read_to_string(&path).unwrap();
+    let record: Value = serde_json::from_str(lines.lines().last().unwrap()).unwrap();
     let expiry = record["expires_at_ms"].as_u64().unwrap();
     let expected = json!({
         "role": "whole", "offset": 2, "length": 5, "expires_at_ms": expiry, "folder": null,
@@ -39,13 +40,16 @@ fn a_record_has_the_specified_keys_and_needs_few_of_them() {
 /// As after a power cut with sync off, which can undo all that marked the upload as finished.
 #[test]
 fn a_published_file_is_never_written_through_the_uploads_name_for_it() {
-    let server = Server::start(&[]);
+    let mut server = Server::start(&[]);
     let upload = Upload::create(&server, 5, &[]);
     upload.patch(&server, 0, b"he").expect(204);
     let path = file_of(&server, &upload, ".json");
     let earlier = fs::read(&path).unwrap();
     upload.patch(&server, 2, b"llo").expect(204);
     let published = server.dir.join("files").join(&server.files()[0]);
+    server.signal(rustix::process::Signal::TERM);
+    server.wait();
+    let server = Server::start_in(&server.dir, &[]);
     fs::write(path, earlier).unwrap();
     fs::hard_link(&published, file_of(&server, &upload, ".data")).unwrap();
 
@@ -73,13 +77,43 @@ fn a_record_that_cannot_be_read_keeps_its_bytes_for_the_usual_time_and_no_longer
 }
 
 #[test]
-fn a_note_that_cannot_be_read_fails_its_own_upload_and_not_the_start() {
-    let mut first = Server::start(&[]);
-    let [damaged, sound] = [(); 2].map(|()| Upload::create(&first, 5, &[]));
+fn a_record_stays_short_however_many_requests_its_upload_takes() {
+    let server = Server::start(&["--sync", "off"]);
+    let upload = Upload::create(&server, 300, &[]);
+    for offset in 0..299 {
+        upload.patch(&server, offset, b"x").expect(204);
+    }
+    let len = file_of(&server, &upload, ".json").metadata().unwrap().len();
+    assert!(len < 20_000, "{len}");
+    upload.patch(&server, 299, b"x").expect(204);
+    upload.assert_stored(&server, &[b'x'; 300]);
+}
+
+#[test]
+fn the_checkpoint_waits_for_records_and_a_restart_finishes_all_from_their_lines() {
+    let mut first = Server::with_times("checkpoint_interval=10ms,record_interval=1h", &[]);
+    first.put("before", b"").expect(201);
+    let checkpoint = |server: &Server| {
+        let json = fs::read(server.dir.join("state/checkpoint")).unwrap();
+        serde_json::from_slice::<Value>(&json).unwrap()["seq"].clone()
+    };
+    eventually("the checkpoint moved", || checkpoint(&first) == 2);
+    let uploads = Vec::from_iter((0..40).map(|_| Upload::create(&first, 5, &[])));
+    for (number, upload) in uploads.iter().enumerate() {
+        let split = number % 5;
+        upload.patch(&first, 0, &b"hello"[..split]).expect(204);
+        upload.patch(&first, split, &b"hello"[split..]).expect(204);
+    }
     first.kill();
-    let id = damaged.url.rsplit('/').next().unwrap();
-    fs::create_dir(first.dir.join("resumable/finishing").join(id)).unwrap();
+    assert_eq!(checkpoint(&first), 2);
+
     let server = Server::start_in(&first.dir, &[]);
-    damaged.head(&server).expect(423);
-    assert_eq!(sound.offset(&server), 0);
+    assert_eq!(checkpoint(&server), 42);
+    for (upload, line) in uploads.iter().zip(&server.journal()[1..]) {
+        let secret = upload.url.rsplit('-').next().unwrap();
+        assert!(line["upload"]["size"] == 5 && !line.to_string().contains(secret));
+        assert_eq!(upload.offset(&server), 5);
+        assert_eq!(server.get(&upload.url).json(200)["id"], line["id"]);
+    }
+    assert_eq!(server.files().len(), 41);
 }

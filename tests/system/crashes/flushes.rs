@@ -89,14 +89,12 @@ fn a_journal_that_is_moved_to_another_disk_does_not_leave_files_unflushed() {
     assert!(server.output().contains("a sync for each file"));
 }
 
-/// The commit's two, a tus upload's bytes, record, folder and note, and the checkpoint's file.
-const SYNCS: [&str; 7] = [
+/// The commit's two, a resumable upload's bytes and record, and the checkpoint's file.
+const SYNCS: [&str; 5] = [
     r"/staging/[0-9A-Z]+\.[0-9]+$",
     "/journal/",
     r"\.data$",
-    r"\.json\.new$",
-    "/resumable$",
-    "/finishing/",
+    r"\.json$",
     r"checkpoint\.new$",
 ];
 

@@ -6,11 +6,11 @@ use super::headers::{
 use super::replies::{self, announcement, interop, progress};
 use super::version::Version;
 use crate::api::{Exchange, ProblemKind, Target};
-use crate::store::UploadRecord;
+use crate::dialect::methods::finish_if_whole;
+use crate::store::{Committed, Creation, UploadRecord};
 use crate::transport::Body;
 use crate::upload::{
-    Claimed, LockedUpload, OneShot, Session, as_store_sees, check_size, check_target, file_head,
-    receive,
+    Brings, Claimed, Session, as_store_sees, check_size, check_target, file_head, receive,
 };
 use crate::{Outcome, Problem, Reply, Request};
 
@@ -24,7 +24,7 @@ pub(crate) async fn offer(
     let result = match version_to_offer(request) {
         Ok(version) => create(exchange, body, version, target).await,
         Err(reason) => match request.require_whole(&reason) {
-            Ok(()) => Box::pin(receive(exchange, body, target, None)).await,
+            Ok(()) => receive_whole(exchange, body, target).await,
             Err(problem) => Err(problem),
         },
     };
@@ -39,6 +39,15 @@ pub(crate) async fn offer(
         exchange.reply_headers.extend(interop(version));
     }
     result
+}
+
+async fn receive_whole(
+    exchange: &mut Exchange<'_>,
+    body: &mut Body<'_>,
+    target: Target,
+) -> Result<Outcome, Problem> {
+    let received = Box::pin(receive(exchange, body, Brings::All(target)));
+    received.await.map(Outcome::of)
 }
 
 impl Request {
@@ -79,35 +88,30 @@ async fn create(
     // With no 104, its client could never come back for what had been kept. But only an upload's
     // record holds a chunked body to its `Upload-Length`.
     if !version.is_named && is_ordinary(request, &record) && record.length == body.total() {
-        return Box::pin(receive(exchange, body, target, None)).await;
+        return receive_whole(exchange, body, target).await;
     }
-    let locked = LockedUpload::fresh(request).await?;
-    let url = locked.url();
-    let announcement = announcement(request, version, &url);
-    let report = |offset| progress(version, Some(&url), offset);
+    let is_one_request = version.is_named && is_ordinary(request, &record);
+    let mut session = Session::fresh(request, record).await?;
+    let url = session.locked.url();
+    let (announcement, own_url) = (announcement(request, version, &url), url.clone());
+    session.report = Box::new(move |offset| progress(version, Some(&own_url), offset));
 
-    let (session, result) = if version.is_named && is_ordinary(request, &record) {
-        let mut upload = OneShot::new(locked, record, announcement, &report);
-        let result = upload.receive(exchange, body, target).await;
-        if !upload.is_announced() {
-            return result;
+    let result = if is_one_request {
+        let brings = Brings::AllOrSome(target, &mut session, announcement);
+        match receive(exchange, body, brings).await {
+            Err(problem) if !session.exists => return Err(problem),
+            other => other.map(Outcome::of),
         }
-        (upload.session, result)
     } else {
-        let mut session = Session::new(locked, record);
         let claimed = Box::pin(open(&mut session, target)).await?;
         if version.is_named {
             body.send_interim(announcement.0, &announcement.1).await;
         }
-        let first_part = async {
-            let appended = match body.is_empty() {
-                true => Ok(()),
-                false => session.append(exchange, body, claimed, &report).await,
-            };
-            conclude(&mut session, exchange, version, appended, 201).await
+        let received = match body.is_empty() {
+            true => finish_if_whole(&mut session, exchange, body).await,
+            false => Box::pin(receive(exchange, body, Brings::More(&mut session, claimed))).await,
         };
-        let result = Box::pin(first_part).await;
-        (session, result)
+        conclude(&session, version, received, 201).await
     };
 
     if !session.record.is_complete() || !version.locates_file() {
@@ -116,10 +120,9 @@ async fn create(
     describe(&session, exchange, version, result).await
 }
 
-/// Admits an upload that is kept in `resumable/` from the start. Gives its first body's digests.
+/// Creates an upload that is meant to take several requests. Gives its first body's digests.
 async fn open(session: &mut Session<'_>, target: Target) -> Result<Claimed, Problem> {
     let (request, record) = (session.locked.request, &session.record);
-    request.release_later();
     request.limits.check_name_and_label(&file_head(record))?;
     session.check_growth(request.content_length().unwrap_or(0))?;
     let claimed = body_digests(request)?;
@@ -128,7 +131,7 @@ async fn open(session: &mut Session<'_>, target: Target) -> Result<Claimed, Prob
         .context
         .check_space(record.length.unwrap_or(0))
         .await?;
-    session.save().await.map(|()| claimed)
+    session.create(Creation::Durable).await.map(|()| claimed)
 }
 
 /// Whether the request would be the same upload without the protocol's headers.
@@ -136,24 +139,23 @@ fn is_ordinary(request: &Request, record: &UploadRecord) -> bool {
     is_whole(request).unwrap_or(false) && record.fields.is_empty() && !has_body_type(request)
 }
 
-/// Stores the upload if what was `appended` has made it whole, and otherwise answers with `status`.
+/// The outcome of a request that brought some bytes: the receipt, or else an empty reply with `status`.
 pub(super) async fn conclude(
-    session: &mut Session<'_>,
-    exchange: &mut Exchange<'_>,
+    session: &Session<'_>,
     version: Version,
-    appended: Result<(), Problem>,
+    received: Result<Option<Committed>, Problem>,
     status: u16,
 ) -> Result<Outcome, Problem> {
-    if let Err(problem) = appended {
-        if problem.kind() == ProblemKind::LengthExceeded && version.drops_overlong() {
-            session.locked.remove().await?;
+    match received {
+        Ok(Some(committed)) => Ok(Outcome::committed(committed)),
+        Ok(None) => Ok(Outcome::answered(Reply::new(status))),
+        Err(problem)
+            if problem.kind() == ProblemKind::LengthExceeded && version.drops_overlong() =>
+        {
+            session.locked.remove().await.and(Err(problem))
         }
-        return Err(problem);
+        Err(problem) => Err(problem),
     }
-    Ok(match session.finish_if_whole(exchange).await? {
-        Some(committed) => Outcome::committed(committed),
-        None => Outcome::answered(Reply::new(status)),
-    })
 }
 
 /// Has the reply for `result` say where the upload stands.

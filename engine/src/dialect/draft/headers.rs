@@ -10,7 +10,7 @@ use sfv::{BareItem, Item, Parser};
 use super::version::{KNOWN, Version};
 use crate::api::{ProblemKind, Target};
 use crate::dialect::metadata::new_record;
-use crate::store::{DraftState, UploadRecord};
+use crate::store::{Dialect, DraftState, UploadRecord};
 use crate::upload::{Claimed, Subject, codings, raw_name, to_store};
 use crate::{Problem, Request};
 
@@ -178,12 +178,12 @@ pub(crate) fn creation(
         .header("content-type")
         .filter(|_| !has_body_type(request));
     record.content_type = record.content_type.or(own_type.map(str::to_owned));
-    record.draft = Some(DraftState {
+    record.digests = whole_digests(request, is_complete)?;
+    record.dialect = Dialect::Draft(DraftState {
         version: version.number,
         is_ending: is_complete,
         ends_at_length: version.ends_at_length(),
         path,
-        digests: whole_digests(request, is_complete)?,
     });
     (record.length, record.folder) = (length, folder);
     Ok(record)

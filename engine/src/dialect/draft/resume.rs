@@ -8,15 +8,16 @@ use super::headers::{
 use super::replies::{interop, progress};
 use super::version::Version;
 use crate::api::{Exchange, ProblemKind, receipt_reply};
+use crate::dialect::methods::{finish_if_whole, method, method_not_allowed};
 use crate::dialect::result::show;
-use crate::store::UploadRecord;
 use crate::transport::Body;
-use crate::upload::{Claimed, Session, codings, method, method_not_allowed};
+use crate::upload::{Brings, Claimed, Session, codings, receive};
 use crate::{Outcome, Problem, Reply, Request, ResumableUpload};
 
 pub(crate) async fn resume(
     exchange: &mut Exchange<'_>,
     body: &mut Body<'_>,
+    first_version: u8,
     upload: ResumableUpload,
 ) -> Result<Outcome, Problem> {
     let request = exchange.request;
@@ -24,7 +25,7 @@ pub(crate) async fn resume(
     if method == "GET" && !headers::version(request).is_ok_and(Version::gets_offset) {
         return show(request, &upload.record).map(Outcome::answered);
     }
-    let version = version_for(request, &upload.record)?;
+    let version = version_for(request, first_version)?;
     exchange.reply_headers.extend(interop(version));
     match method {
         "GET" | "HEAD" => refuse_stray_headers(request, version)?,
@@ -39,21 +40,17 @@ pub(crate) async fn resume(
             session.locked.remove().await?;
             return Ok(Outcome::answered(Reply::new(204)));
         }
-        _ => offset(&mut session, exchange).await,
+        _ => offset(&mut session, exchange, body).await,
     };
     describe(&session, exchange, version, result).await
 }
 
 /// A phone may have been updated since it created the upload.
-fn version_for(request: &Request, record: &UploadRecord) -> Result<Version, Problem> {
-    let first = record
-        .draft
-        .as_ref()
-        .map(|draft| Version::unnamed(draft.version));
-    let version = match first {
+fn version_for(request: &Request, first: u8) -> Result<Version, Problem> {
+    let version = match request.header("tus-resumable") {
         _ if names_version(request) => headers::version(request),
-        Some(first) if request.header("tus-resumable").is_none() => Ok(first),
-        _ => Err("it speaks tus, and the upload was created by the IETF's protocol".into()),
+        None => Ok(Version::unnamed(first)),
+        Some(_) => Err("it speaks tus, and the upload was created by the IETF's protocol".into()),
     };
     version.map_err(|reason| invalid(format!("this request cannot be served, since {reason}")))
 }
@@ -77,12 +74,12 @@ fn refuse_stray_headers(request: &Request, version: Version) -> Result<(), Probl
     }
 }
 
-/// Some clients stop when the offset is the length, so an upload that has ended is stored first.
 async fn offset(
     session: &mut Session<'_>,
     exchange: &mut Exchange<'_>,
+    body: &mut Body<'_>,
 ) -> Result<Outcome, Problem> {
-    let committed = session.finish_if_whole(exchange).await?;
+    let committed = finish_if_whole(session, exchange, body).await?;
     let mut reply = Reply::new(204).header("Cache-Control", "no-store");
     if let Some(length) = session.record.length {
         reply = reply.header("Upload-Length", length.to_string());
@@ -117,8 +114,8 @@ async fn append(
         && record.length.is_some_and(|length| end > length)
         && version.drops_overlong()
     {
-        let overlong = session.check_growth(end);
-        return conclude(session, exchange, version, overlong, 400).await;
+        let overlong = session.check_growth(end).map(|()| None);
+        return conclude(session, version, overlong, 400).await;
     }
     let length = headers::length(request, sent, is_ending, record.length)?;
     if let Some(receipt) = &record.receipt {
@@ -129,20 +126,11 @@ async fn append(
     }
     let (claimed, digests) = (body_digests(request)?, whole_digests(request, false)?);
     record.length = length;
-    if let Some(draft) = &mut record.draft {
-        Claimed::keep_more(&mut draft.digests, digests)?;
-        draft.is_ending = is_ending;
-    }
-    let report = |offset| progress(version, None, offset);
-    let appended = session.append(exchange, body, claimed, &report).await;
-    conclude(
-        session,
-        exchange,
-        version,
-        appended,
-        version.append_status(),
-    )
-    .await
+    Claimed::keep_more(&mut record.digests, digests)?;
+    record.dialect.set_ending(is_ending);
+    session.report = Box::new(move |offset| progress(version, None, offset));
+    let received = receive(exchange, body, Brings::More(session, claimed)).await;
+    conclude(session, version, received, version.append_status()).await
 }
 
 /// An upload that is stored takes no bytes, but it may yet have to be called complete.
@@ -155,13 +143,11 @@ async fn confirm(
         Err(problem) if problem.kind() == ProblemKind::LengthExceeded => return Err(completed()),
         other => other?,
     }
-    match &mut session.record.draft {
-        Some(draft) if is_ending && !draft.is_ending => {
-            draft.is_ending = true;
-            session.save().await
-        }
-        _ => Ok(()),
+    if is_ending && !session.record.is_complete() {
+        session.record.dialect.set_ending(true);
+        session.save().await?;
     }
+    Ok(())
 }
 
 fn check_body(request: &Request, version: Version) -> Result<(), Problem> {

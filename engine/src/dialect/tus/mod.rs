@@ -4,13 +4,14 @@ mod headers;
 
 use std::pin::pin;
 
+use super::methods::{finish_if_whole, method, method_not_allowed};
 use super::result::show;
 use crate::api::{Exchange, ProblemKind, Target};
 use crate::checksum::Checksum;
-use crate::store::{Role, UploadRecord};
+use crate::store::{Creation, Role, UploadRecord};
 use crate::transport::Body;
 use crate::upload::{
-    Claimed, Pieces, Session, check_size, check_target, file_head, method, method_not_allowed,
+    Brings, Claimed, HeldPieces, Session, check_size, check_target, file_head, join, receive,
 };
 use crate::{Outcome, Problem, Receipt, Reply, Request, ResumableUpload, StorePath};
 pub(super) use headers::creation;
@@ -68,8 +69,9 @@ pub(crate) async fn create(
         None if request.header("content-type").is_none() => false,
         None if record.role != Role::Joined && headers::has_body_type(request) => true,
         None => {
-            let look = pin!(body.has_payload(request.idle_timeout));
-            request.context.bounded(request.deadline, look).await?
+            request
+                .bounded(pin!(body.has_payload(request.idle_timeout)))
+                .await?
         }
     };
     let chunk = has_bytes
@@ -79,27 +81,24 @@ pub(crate) async fn create(
         if chunk.is_some() {
             return Err(final_is_fixed());
         }
-        Session::join(request, record, &pieces).await?
+        join(request, record, &pieces).await?
     } else {
-        check_size(request, record.length.unwrap_or(0))?;
-        request
-            .context
-            .check_space(record.length.unwrap_or(0))
-            .await?;
-        (Session::create(request, record).await?, Pieces::default())
+        let length = record.length.unwrap_or(0);
+        check_size(request, length)?;
+        request.context.check_space(length).await?;
+        let mut session = Session::fresh(request, record).await?;
+        session.create(Creation::Durable).await?;
+        (session, HeldPieces::default())
     };
     let receipt = match advance(&mut session, exchange, body, chunk).await {
         Ok(receipt) => receipt,
-        // Its URL has not been told, so nobody could carry it on. A concatenation can be asked for again.
-        Err(problem) if session.record.role != Role::Joined => {
-            return session
-                .locked
-                .remove()
-                .await
-                .and(Err(problem.clone()))
-                .map_err(|_| problem);
+        Err(problem) => {
+            // Nobody has been told the URL. Only a concatenation can be asked for again.
+            if session.record.role != Role::Joined {
+                let _ = session.locked.remove().await;
+            }
+            return Err(problem);
         }
-        Err(problem) => return Err(problem),
     };
     let reply = progress_reply(201, &session.record).header("Location", session.locked.url());
     pieces.spend().await;
@@ -132,7 +131,6 @@ pub(super) async fn resume(
     }
 }
 
-/// An upload must not look complete before it is stored, so one that has all its bytes is finished first.
 async fn head(
     mut session: Session<'_>,
     exchange: &mut Exchange<'_>,
@@ -215,10 +213,10 @@ async fn advance(
     body: &mut Body<'_>,
     chunk: Option<Claimed>,
 ) -> Result<Option<Receipt>, Problem> {
-    if let Some(claimed) = chunk {
-        session.append(exchange, body, claimed, &|_| None).await?;
-    }
-    let committed = session.finish_if_whole(exchange).await?;
+    let committed = match chunk {
+        Some(claimed) => receive(exchange, body, Brings::More(session, claimed)).await?,
+        None => finish_if_whole(session, exchange, body).await?,
+    };
     Ok(committed.map(|committed| committed.receipt))
 }
 

@@ -67,13 +67,8 @@ impl Privacy {
     }
 }
 
-enum Parent {
-    Root(Arc<Dir>),
-    Area(Arc<Area>),
-}
-
 pub(crate) struct Area {
-    parent: Parent,
+    parent: Arc<Dir>,
     name: &'static str,
     privacy: Privacy,
     /// While it is open, no other folder can have its identity.
@@ -84,9 +79,13 @@ pub(crate) struct Area {
 }
 
 impl Area {
-    fn with(parent: Parent, name: &'static str, privacy: Privacy) -> Arc<Self> {
+    pub(crate) fn new(parent: &Arc<Dir>, name: &'static str) -> Arc<Self> {
+        Self::private(parent, name, Privacy::Open)
+    }
+
+    pub(crate) fn private(parent: &Arc<Dir>, name: &'static str, privacy: Privacy) -> Arc<Self> {
         Arc::new(Self {
-            parent,
+            parent: Arc::clone(parent),
             name,
             privacy,
             held: RwLock::default(),
@@ -95,28 +94,8 @@ impl Area {
         })
     }
 
-    pub(crate) fn new(root: &Arc<Dir>, name: &'static str) -> Arc<Self> {
-        Self::with(Parent::Root(Arc::clone(root)), name, Privacy::Open)
-    }
-
-    pub(crate) fn private(root: &Arc<Dir>, name: &'static str, privacy: Privacy) -> Arc<Self> {
-        Self::with(Parent::Root(Arc::clone(root)), name, privacy)
-    }
-
-    pub(crate) fn inner(self: &Arc<Self>, name: &'static str) -> Arc<Self> {
-        Self::with(Parent::Area(Arc::clone(self)), name, self.privacy)
-    }
-
     pub(crate) fn name(&self) -> &'static str {
         self.name
-    }
-
-    fn parent(&self, make: bool) -> io::Result<Arc<Dir>> {
-        match &self.parent {
-            Parent::Root(root) => Ok(Arc::clone(root)),
-            Parent::Area(area) if make => area.make(),
-            Parent::Area(area) => area.open(),
-        }
     }
 
     fn held(&self) -> Option<Arc<Dir>> {
@@ -126,7 +105,7 @@ impl Area {
 
     /// The folder that has the name now. Fails with `NotFound` if none has.
     pub(crate) fn open(&self) -> io::Result<Arc<Dir>> {
-        let parent = self.parent(false)?;
+        let parent = &self.parent;
         let found = parent.identity_at(self.name)?;
         match self.held() {
             Some(held) if held.identity()? == found => Ok(held),
@@ -162,7 +141,7 @@ impl Area {
             return Ok(dir);
         }
         let former = self.held().and_then(|dir| fstat(&*dir).ok());
-        let is_new = self.parent(true)?.make_folder(self.name)?;
+        let is_new = self.parent.make_folder(self.name)?;
         let dir = self.open()?;
         // One that an application has taken over is no model.
         let is_own = |owner| fstat(&*dir).is_ok_and(|new| new.st_uid == owner);
@@ -176,7 +155,7 @@ impl Area {
     /// Whether `dir` is the folder at `path` below this one now. An empty path is the area itself.
     pub(crate) fn has_at(&self, path: &str, dir: &Dir) -> bool {
         let compare = || {
-            let found = (self.parent(false)?).identity_at(&[self.name, "/", path].concat())?;
+            let found = self.parent.identity_at(&[self.name, "/", path].concat())?;
             io::Result::Ok(found == dir.identity()?)
         };
         compare().unwrap_or(false)
@@ -206,10 +185,7 @@ impl Area {
     pub(crate) fn secure_name(&self) -> io::Result<()> {
         let opened = self.opened.load(SeqCst);
         if self.secured.load(SeqCst) < opened {
-            match &self.parent {
-                Parent::Root(root) => root.sync()?,
-                Parent::Area(area) => area.sync()?,
-            }
+            self.parent.sync()?;
             self.secured.fetch_max(opened, SeqCst);
         }
         Ok(())

@@ -58,7 +58,7 @@ pub(in crate::io) struct Arrivals {
 }
 
 impl Arrivals {
-    /// When the last bytes came that were read or peeked at.
+    /// When the last bytes came that were read.
     pub(super) fn last(&mut self, clock: &StampClock) -> Instant {
         let time = clock.convert(self.stamp, read_clocks());
         *self
@@ -74,7 +74,7 @@ impl Arrivals {
     /// Reads into `buffer`, without waiting.
     pub(super) fn receive(&mut self, stream: &TcpStream, buffer: &mut [u8]) -> io::Result<usize> {
         // SAFETY: the pointer and length describe `buffer`.
-        unsafe { self.recvmsg(stream, buffer.as_mut_ptr(), buffer.len(), 0) }
+        unsafe { self.recvmsg(stream, buffer.as_mut_ptr(), buffer.len()) }
     }
 
     /// Reads into the spare capacity of `buffer`, without waiting.
@@ -83,29 +83,20 @@ impl Arrivals {
         // SAFETY: the pointer and length describe the spare capacity, whose first `len` bytes the
         // kernel has then written.
         unsafe {
-            let len = self.recvmsg(stream, spare.as_mut_ptr().cast(), spare.len(), 0)?;
+            let len = self.recvmsg(stream, spare.as_mut_ptr().cast(), spare.len())?;
             buffer.set_len(buffer.len() + len);
             Ok(len)
         }
     }
 
-    /// Takes the stamp of the last of the next `len` bytes, and leaves them unread.
-    pub(super) fn peek(&mut self, stream: &TcpStream, len: usize) {
-        let flags = libc::MSG_PEEK | libc::MSG_TRUNC;
-        self.forget();
-        // SAFETY: with MSG_TRUNC, TCP never touches the buffer.
-        let _ = unsafe { self.recvmsg(stream, std::ptr::null_mut(), len, flags) };
-    }
-
     /// # Safety
     ///
-    /// Unless `flags` has `MSG_TRUNC`, `len` bytes at `start` must be the caller's to write.
+    /// `len` bytes at `start` must be the caller's to write.
     unsafe fn recvmsg(
         &mut self,
         stream: &TcpStream,
         start: *mut u8,
         len: usize,
-        flags: libc::c_int,
     ) -> io::Result<usize> {
         /// A control message with its data, which needs no padding before it.
         #[repr(C)]
@@ -124,7 +115,7 @@ impl Arrivals {
         message.msg_control = (&raw mut control).cast();
         message.msg_controllen = size_of::<Control>() as _;
         // SAFETY: the descriptor is open, and `message` describes `control` and the caller's bytes.
-        let received = unsafe { libc::recvmsg(stream.as_raw_fd(), &raw mut message, flags) };
+        let received = unsafe { libc::recvmsg(stream.as_raw_fd(), &raw mut message, 0) };
         let received = usize::try_from(received).map_err(|_| io::Error::last_os_error())?;
         if received > 0 {
             let Control { header, time } = control;

@@ -117,11 +117,8 @@ impl Socket {
         rustix::io::ioctl_fionread(&**self.stream()).map_or(0, |len| len as usize)
     }
 
-    /// When the bytes that have been read reached this host, with `unread` more that are waiting.
-    pub(crate) fn arrived_at(&mut self, unread: usize) -> Instant {
-        if unread > 0 {
-            self.arrivals.peek(self.stream.get_ref(), unread);
-        }
+    /// When the bytes that have been read reached this host.
+    pub(crate) fn arrived_at(&mut self) -> Instant {
         self.arrivals.last(&self.io.clock)
     }
 

@@ -64,7 +64,7 @@ impl Flight {
         io: &Rc<Io>,
         area: &Arc<PinnedArea>,
         name: String,
-        file: Option<File>,
+        file: Option<Arc<File>>,
         offset: u64,
     ) -> Rc<Self> {
         Rc::new(Self {
@@ -72,7 +72,7 @@ impl Flight {
             area: Arc::clone(area),
             name,
             first_offset: offset,
-            cached: RefCell::new(file.map(Arc::new)),
+            cached: RefCell::new(file),
             direct: RefCell::new(None),
             allocated: Cell::new(0),
             allocation_limit: Cell::new(u64::MAX),

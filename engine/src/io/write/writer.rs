@@ -60,7 +60,7 @@ impl Writer {
         io: &Rc<Io>,
         area: &Arc<PinnedArea>,
         name: String,
-        file: File,
+        file: Arc<File>,
         offset: u64,
     ) -> Self {
         Self::new(Flight::new(io, area, name, Some(file), offset), offset)
@@ -186,17 +186,15 @@ impl Writer {
             .await
     }
 
-    /// Waits for all that has been submitted, takes it as far as `how` says, and returns where it ends.
-    pub(crate) async fn secure(&mut self, how: Persistence) -> io::Result<u64> {
-        let file = self.prepared(Need::default(), 0).await?;
-        self.flight.io.persist(&file, how).await?;
+    /// Waits for all that has been submitted, and returns where it ends.
+    pub(crate) async fn flush(&mut self) -> io::Result<u64> {
+        self.prepared(Need::default(), 0).await?;
         Ok(self.offset)
     }
 
-    /// As `secure`, with all that does not lie in a block, for a body that has broken off.
-    pub(crate) async fn salvage(&mut self) -> io::Result<u64> {
+    /// Submits all that does not lie in a block, for a body that has broken off.
+    pub(crate) fn submit_rest(&mut self) {
         self.submit_carry(self.carry.len());
-        self.secure(Persistence::Cached).await
     }
 
     /// Writes what is pending and makes room, and then moves up to `len` waiting bytes from `socket`

@@ -57,11 +57,11 @@ pub(super) fn answer(
     file: &FileInfo,
     range: Option<&str>,
 ) -> Result<(Reply, Range<u64>), Problem> {
-    let (size, store) = (file.size, request.context.shared.store.as_ref());
-    // Most requests have no condition, and need not take the store's lock.
+    let (size, order) = (file.size, &request.context.shared.order);
+    // Most requests have no condition, and need not take a lock.
     let has_conditions = request.conditions != Default::default();
     let validators = Validators {
-        shares_date: has_conditions && store.is_some_and(|store| store.changes_fast(path)),
+        shares_date: has_conditions && order.changes_fast(path),
         ..file.validators()
     };
     let selection = request.conditions.judge_read(validators, range.is_some())?;

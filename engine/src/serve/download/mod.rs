@@ -6,7 +6,7 @@ mod head;
 use std::pin::pin;
 use std::sync::Arc;
 
-use super::live::{Viewer, Viewing};
+use super::live::Viewer;
 use crate::api::{Reply, Request};
 use crate::http::INFLATED_MARK;
 use crate::io::Lane;
@@ -40,21 +40,15 @@ impl Request {
             }
             Ok(Viewer::join(&broadcast).await)
         };
-        let viewing = self.context.bounded(self.deadline, pin!(join)).await?;
-        Ok(viewing.map(
-            |Viewing {
-                 viewer,
-                 content_encoding,
-             }| {
-                let labels = Labels {
-                    content_encoding,
-                    ..Labels::default()
-                };
-                let reply = Reply::new(200).download_headers(path, &labels);
-                // nginx would otherwise gather it.
-                reply.header("X-Accel-Buffering", "no").pieces(viewer, None)
-            },
-        ))
+        let labels = Labels {
+            content_encoding: broadcast.content_encoding.clone(),
+            ..Labels::default()
+        };
+        Ok(self.bounded(pin!(join)).await?.map(|viewer| {
+            let reply = Reply::new(200).download_headers(path, &labels);
+            // nginx would otherwise gather the reply.
+            reply.header("X-Accel-Buffering", "no").pieces(viewer, None)
+        }))
     }
 
     /// Whether it asks for all of any version, and could tell a reply that is cut off from a whole one.

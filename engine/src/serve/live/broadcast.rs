@@ -33,7 +33,6 @@ pub(super) enum Phase {
 #[derive(Default)]
 pub(super) struct State {
     pub(super) phase: Phase,
-    pub(super) content_encoding: Option<String>,
     /// The staged file, and how much of it may be read.
     written: Option<(Arc<File>, u64)>,
     /// The newest bytes, each run with its offset.
@@ -81,11 +80,19 @@ impl State {
 #[derive(Default)]
 pub(crate) struct Broadcast {
     pub(super) state: watch::Sender<State>,
+    pub(crate) content_encoding: Option<String>,
     is_wanted: AtomicBool,
     first_viewer: Notify,
 }
 
 impl Broadcast {
+    pub(super) fn new(content_encoding: Option<String>) -> Self {
+        Self {
+            content_encoding,
+            ..Self::default()
+        }
+    }
+
     pub(super) fn add_viewer(&self) -> watch::Receiver<State> {
         if !self.is_wanted.swap(true, Relaxed) {
             self.first_viewer.notify_one();
@@ -103,10 +110,10 @@ impl Broadcast {
     }
 
     /// Begins to share the file of `writer`, whose later bytes must all be [added](Self::add).
-    pub(crate) fn open(self: &Arc<Self>, writer: &mut Writer, content_encoding: Option<String>) {
+    pub(crate) fn open(self: &Arc<Self>, writer: &mut Writer) {
         let (offset, unwritten) = writer.unsubmitted();
         self.state.send_modify(|state| {
-            (state.phase, state.content_encoding) = (Phase::Open, content_encoding);
+            state.phase = Phase::Open;
             state.append(offset, unwritten);
         });
         let broadcast = Arc::clone(self);

@@ -8,10 +8,12 @@ mod broadcast;
 mod viewer;
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 pub(crate) use broadcast::Broadcast;
-pub(super) use viewer::{Viewer, Viewing};
+pub(super) use viewer::Viewer;
 
 use crate::StorePath;
 
@@ -32,8 +34,9 @@ impl Live {
         })
     }
 
-    fn arriving(&self) -> MutexGuard<'_, Arriving> {
-        self.arriving.lock().unwrap_or_else(PoisonError::into_inner)
+    /// Whether any path is live.
+    pub(crate) fn has_folders(&self) -> bool {
+        !self.folders.is_empty()
     }
 
     /// The innermost live folder that `path` is below, if there is one.
@@ -43,10 +46,14 @@ impl Live {
     }
 
     /// Lets viewers find an upload to `path`, if that is live.
-    pub(crate) fn publish(self: &Arc<Self>, path: &StorePath) -> Option<Publication> {
+    pub(crate) fn publish(
+        self: &Arc<Self>,
+        path: &StorePath,
+        content_encoding: &Option<String>,
+    ) -> Option<Publication> {
         self.folder_of(path)?;
-        let broadcast = Arc::<Broadcast>::default();
-        let mut arriving = self.arriving();
+        let broadcast = Arc::new(Broadcast::new(content_encoding.clone()));
+        let mut arriving = self.arriving.lock();
         let uploads = arriving.entry(path.clone()).or_default();
         uploads.push(Arc::clone(&broadcast));
         Some(Publication {
@@ -59,7 +66,7 @@ impl Live {
     /// The newest upload to `path`. An older one is likely to be an encoder's broken first try.
     pub(super) fn find(&self, path: &StorePath) -> Option<Arc<Broadcast>> {
         self.folder_of(path)?;
-        self.arriving().get(path)?.last().cloned()
+        self.arriving.lock().get(path)?.last().cloned()
     }
 }
 
@@ -78,7 +85,7 @@ impl Publication {
 
 impl Drop for Publication {
     fn drop(&mut self) {
-        let mut arriving = self.live.arriving();
+        let mut arriving = self.live.arriving.lock();
         if let Some(uploads) = arriving.get_mut(&self.path) {
             uploads.retain(|other| !Arc::ptr_eq(other, &self.broadcast));
             if uploads.is_empty() {

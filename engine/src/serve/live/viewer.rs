@@ -12,25 +12,13 @@ pub(crate) struct Viewer {
     offset: u64,
 }
 
-/// An upload that can be followed.
-pub(crate) struct Viewing {
-    pub(crate) viewer: Viewer,
-    pub(crate) content_encoding: Option<String>,
-}
-
 impl Viewer {
     /// Waits until the upload shares its bytes. `None` means that it has ended instead.
-    pub(crate) async fn join(broadcast: &Broadcast) -> Option<Viewing> {
+    pub(crate) async fn join(broadcast: &Broadcast) -> Option<Self> {
         let mut state = broadcast.add_viewer();
-        let content_encoding = {
-            let seen = state.wait_for(|state| state.phase != Phase::Unwatched);
-            let seen = seen.await.ok().filter(|state| state.phase == Phase::Open)?;
-            seen.content_encoding.clone()
-        };
-        Some(Viewing {
-            viewer: Self { state, offset: 0 },
-            content_encoding,
-        })
+        let seen = state.wait_for(|state| state.phase != Phase::Unwatched);
+        let is_open = seen.await.is_ok_and(|state| state.phase == Phase::Open);
+        is_open.then_some(Self { state, offset: 0 })
     }
 
     /// Waits until the upload has ended, and leaves it as cheap as it was.

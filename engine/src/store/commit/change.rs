@@ -7,13 +7,12 @@ use std::sync::Arc;
 use super::free_path::{PathSearch, ReservedPaths};
 use super::labelling::label;
 use super::rule::{Precondition, Rule, admit};
-use super::undecided::Undecided;
 use crate::io::{Area, Dir, NameKind};
 use crate::store::durability::Durability;
 use crate::store::fingerprint::{Fingerprint, modified};
 use crate::store::path::tree::{Tree, is_out_of_hand, is_unreachable};
-use crate::store::staged::{keep_replaced, remove_staged, staged_name};
-use crate::store::{CommitError, EventKind, FileInfo, Receipt, Stamp, StorePath};
+use crate::store::staged::{Share, keep_replaced, remove_staged, staged_name};
+use crate::store::{CommitError, EventKind, FileInfo, Finishing, Receipt, Stamp, StorePath};
 
 /// Freeing more than this takes long enough to hold up other commits.
 const LARGE_FILE: u64 = 8 << 20;
@@ -31,7 +30,9 @@ pub(crate) struct Change {
     /// The folder that its files were staged in, if it has any.
     pub(super) staging: Option<Arc<Dir>>,
     /// Dropped with the change, when the journal has its last word on the request.
-    pub(crate) undecided: Option<Undecided>,
+    pub(crate) finishing: Option<Finishing>,
+    /// Its share in the staged files.
+    pub(crate) share: Option<Share>,
     /// The folders that a deletion empties go too, if their paths are longer than this.
     pub(crate) prunes_below: Option<usize>,
     /// Whether it changes nothing, since a later request has come first.
@@ -53,7 +54,8 @@ impl Change {
             receipt,
             rules,
             staging,
-            undecided: None,
+            finishing: None,
+            share: None,
             prunes_below: None,
             is_superseded: false,
             precondition: None,
@@ -156,11 +158,6 @@ impl Change {
         }
         self.receipt.stored_at = records_times.then(|| Stamp::now().time);
         Ok(())
-    }
-
-    /// Removes the folders that were made for a request that has failed.
-    pub(super) fn release(&self, tree: &mut Tree<'_>) {
-        tree.remove_empty(&self.made_folders);
     }
 
     /// Makes the committed change visible. Each folder is looked up just before its change, since
@@ -269,14 +266,18 @@ impl Change {
 
     /// Removes what a request that never happened left in staging and in `files/`.
     pub(super) fn discard(&self, tree: &mut Tree<'_>) {
-        if let Some(staging) = &self.staging {
+        let is_last = self.share.as_ref().is_some_and(Share::give_up);
+        if let Some(staging) = self.staging.as_ref().filter(|_| is_last) {
             remove_staged(staging, &self.receipt.id, self.staged_files());
         }
         self.drop_backups();
-        self.release(tree);
+        tree.remove_empty(&self.made_folders);
     }
 
     pub(super) fn committed(self) -> Committed {
+        if let Some(finishing) = self.finishing {
+            finishing.note_stored(&self.receipt);
+        }
         Committed {
             replaced: self.is_superseded || self.displaced.iter().any(Option::is_some),
             receipt: self.receipt,

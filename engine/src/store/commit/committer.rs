@@ -25,6 +25,7 @@ use crate::store::journal::published::PublishedEnd;
 use crate::store::journal::segments::{Journal, Position};
 use crate::store::layout::Layout;
 use crate::store::path::tree::Tree;
+use crate::store::uploads::Finishes;
 use crate::store::{EventKind, StorePath};
 
 /// A smaller group is placed sooner by this thread than the renamer can be woken.
@@ -72,6 +73,7 @@ pub(crate) struct Committer {
     pub(crate) published: Arc<PublishedEnd>,
     pub(crate) health: Arc<Health>,
     pub(crate) expected: Arc<ExpectedCommits>,
+    pub(crate) finishes: Arc<Finishes>,
     /// Whether lines say when their files were last written, which expiry needs.
     pub(crate) records_times: bool,
     /// How long the last append to the journal took.
@@ -88,6 +90,8 @@ pub(crate) struct Committer {
     unsynced: UnsyncedFolders,
     /// The position that the checkpoint on disk has.
     checkpoint: Option<Position>,
+    /// An earlier end of the journal, to which the checkpoint could not move yet.
+    held_back: Option<Position>,
     /// After a folder's sync has failed, only a restart can make its renames durable.
     checkpoints_halted: bool,
 }
@@ -104,6 +108,7 @@ impl Committer {
             published: Arc::new(PublishedEnd::new(journal.end())),
             health: Arc::default(),
             expected: Arc::default(),
+            finishes: Arc::default(),
             records_times: false,
             commit_time: Duration::ZERO,
             checkpoint: Some(journal.end()),
@@ -115,6 +120,7 @@ impl Committer {
             unsettled: Vec::new(),
             failures: Vec::new(),
             unsynced: UnsyncedFolders::default(),
+            held_back: None,
             checkpoints_halted: false,
         }
     }
@@ -415,7 +421,6 @@ impl Committer {
 
     /// Tries again to settle failed requests, and moves the checkpoint to the journal's end.
     fn advance_checkpoint(&mut self) {
-        let layout = Arc::clone(&self.layout);
         self.finish_renaming();
         if self.settle().is_err() {
             return;
@@ -427,18 +432,26 @@ impl Committer {
         if self.checkpoints_halted {
             return self.unsynced.clear();
         }
-        let end = self.journal.end();
-        if Some(end) != self.checkpoint {
-            match self
-                .sync_folders()
-                .and_then(|()| layout.restore_labels())
-                .and_then(|()| checkpoint::write(&layout, end, self.durability.syncs()))
-            {
-                Ok(()) => self.checkpoint = Some(end),
-                Err(error) => tracing::warn!(
-                    "cannot advance the checkpoint, so the next start will take longer: {error}"
-                ),
-            }
+        if Some(self.journal.end()) != self.checkpoint
+            && let Err(error) = self.write_checkpoint()
+        {
+            tracing::warn!(
+                "cannot advance the checkpoint, so the next start will take longer: {error}"
+            );
         }
+    }
+
+    /// The checkpoint must not pass a line that a resumable upload's record still needs. Under load
+    /// the latest lines always are such, so it then moves to where the journal ended the last time.
+    fn write_checkpoint(&mut self) -> io::Result<()> {
+        self.sync_folders()?;
+        self.layout.restore_labels()?;
+        let (end, needed) = (self.journal.end(), self.finishes.first_needed());
+        let held_back = *self.held_back.get_or_insert(end);
+        if let Some(position) = [end, held_back].into_iter().find(|at| at.seq <= needed) {
+            checkpoint::write(&self.layout, position, self.durability.syncs())?;
+            (self.checkpoint, self.held_back) = (Some(position), (position != end).then_some(end));
+        }
+        Ok(())
     }
 }

@@ -24,12 +24,11 @@ pub(crate) type VerdictSender = oneshot::Sender<Result<Committed, Refusal>>;
 
 pub(crate) struct Refusal {
     pub(crate) error: CommitError,
-    /// The receipt, unless the committer still needs it. With it, the staged files go back to
-    /// the request, which must remove them.
+    /// The receipt, unless the committer still needs it.
     pub(crate) receipt: Option<Box<Receipt>>,
 }
 
-/// Answers a request whose staged files are the committer's to remove.
+/// Answers a request whose line was written, or may have been.
 pub(super) fn fail(reply: VerdictSender, error: io::Error) {
     let _ = reply.send(Err(Refusal {
         error: error.into(),
@@ -95,11 +94,8 @@ pub(super) fn refuse(
     error: CommitError,
     tree: &mut Tree<'_>,
 ) {
-    if reply.is_closed() {
-        return change.discard(tree);
-    }
-    change.release(tree);
-    drop(change.undecided);
+    change.discard(tree);
+    drop(change.finishing);
     let _ = reply.send(Err(Refusal {
         error,
         receipt: Some(Box::new(change.receipt)),

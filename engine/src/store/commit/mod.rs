@@ -8,4 +8,3 @@ pub(super) mod group;
 mod labelling;
 mod renamer;
 pub(super) mod rule;
-pub(super) mod undecided;

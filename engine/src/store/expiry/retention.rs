@@ -3,27 +3,24 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use serde::Deserialize;
-
 use super::bookmark;
-use crate::store::Uploads;
 use crate::store::commit::committer::{Committer, between_groups};
 use crate::store::follow::{JournalAccess, cursor};
 use crate::store::journal::checkpoint;
-use crate::store::journal::segments::{self, Position, segment_name};
+use crate::store::journal::segments::{self, segment_name};
 use crate::store::periodic::Periodic;
+use crate::store::uploads::Finishes;
 
 pub(in crate::store) fn start_retention(
     access: &JournalAccess,
-    uploads: &Arc<Uploads>,
+    finishes: &Arc<Finishes>,
     age: Duration,
 ) -> io::Result<Periodic> {
     let mut pruner = Pruner {
         access: access.clone(),
-        uploads: Arc::clone(uploads),
+        finishes: Arc::clone(finishes),
         age,
         newest: None,
     };
@@ -38,7 +35,7 @@ pub(in crate::store) fn start_retention(
 
 struct Pruner {
     access: JournalAccess,
-    uploads: Arc<Uploads>,
+    finishes: Arc<Finishes>,
     age: Duration,
     /// The segment that is being written, and when it was first seen to have a line.
     newest: Option<(u64, Instant)>,
@@ -62,10 +59,6 @@ impl Pruner {
     }
 
     fn remove_old(&self) -> io::Result<()> {
-        if !self.uploads.is_swept.load(Ordering::Acquire) || !self.uploads.write_stored() {
-            return Ok(());
-        }
-        // Before the notes: a line whose note comes later lies beyond this checkpoint.
         let Some(checkpoint) = checkpoint::read(&self.access.layout)? else {
             return Ok(());
         };
@@ -75,7 +68,7 @@ impl Pruner {
             .saturating_add(1)
             .min(checkpoint.segment)
             .min(bookmark::first_needed(&self.access.layout)?)
-            .min(self.first_noted()?);
+            .min(self.finishes.first_needed());
         for pair in segments::numbers(&self.access.layout.journal)?.windows(2) {
             if pair[1] > first_needed || !self.is_old(pair[0])? {
                 break;
@@ -83,22 +76,6 @@ impl Pruner {
             self.access.layout.journal.remove(segment_name(pair[0]))?;
         }
         Ok(())
-    }
-
-    /// The oldest segment that a note in `resumable/finishing/` would be looked up in.
-    fn first_noted(&self) -> io::Result<u64> {
-        #[derive(Deserialize)]
-        struct Note {
-            after: Position,
-        }
-        let notes = &self.access.layout.finishing;
-        notes.names()?.iter().try_fold(u64::MAX, |first, name| {
-            let segment = |json: Vec<u8>| {
-                serde_json::from_slice(&json).map_or(0, |note: Note| note.after.segment)
-            };
-            let note = notes.read(&name.to_string_lossy())?;
-            Ok(note.map_or(first, segment).min(first))
-        })
     }
 
     fn is_old(&self, segment: u64) -> io::Result<bool> {

@@ -1,9 +1,12 @@
-//! The place in the journal before which every rename is known to be on disk.
+//! The place in the journal before which every rename, and the record of every resumable upload
+//! that a line has finished, is known to be on disk.
 //!
 //! Recovery replays from there, so the time that it takes does not grow with the store's age.
 
 use std::collections::HashSet;
 use std::io;
+
+use serde::{Deserialize, Serialize};
 
 use super::segments::Position;
 use crate::store::StorePath;
@@ -15,20 +18,34 @@ const FILE: &str = "checkpoint";
 /// Beyond this many folders, the whole file system is synced, and memory stays bounded.
 const MAX_FOLDERS: usize = 8192;
 
+#[derive(Serialize, Deserialize)]
+struct Checkpoint {
+    #[serde(flatten)]
+    position: Position,
+    /// Whether it also covers the records of resumable uploads.
+    #[serde(default)]
+    uploads: bool,
+}
+
+fn read_file(layout: &Layout) -> io::Result<Option<Checkpoint>> {
+    let json = layout.state.read(FILE)?;
+    Ok(json.and_then(|json| serde_json::from_slice(&json).ok()))
+}
+
 /// `None` if it is missing or unreadable.
 pub(crate) fn read(layout: &Layout) -> io::Result<Option<Position>> {
-    Ok(layout
-        .state
-        .read(FILE)?
-        .and_then(|json| serde_json::from_slice(&json).ok()))
+    Ok(read_file(layout)?.map(|checkpoint| checkpoint.position))
+}
+
+/// False for a store whose lines may not name their resumable uploads.
+pub(crate) fn names_uploads(layout: &Layout) -> io::Result<bool> {
+    Ok(read_file(layout)?.is_some_and(|checkpoint| checkpoint.uploads))
 }
 
 pub(crate) fn write(layout: &Layout, position: Position, sync: bool) -> io::Result<()> {
-    layout.state.write_whole(
-        FILE,
-        &[serde_json::to_vec(&position)?, b"\n".into()].concat(),
-        sync,
-    )
+    let uploads = true;
+    let line = serde_json::to_string(&Checkpoint { position, uploads })? + "\n";
+    layout.state.write_whole(FILE, line.as_bytes(), sync)
 }
 
 /// The folders in `files/` that may have changed since they were last synced.

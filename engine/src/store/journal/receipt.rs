@@ -73,6 +73,16 @@ pub struct Receipt {
     /// The time of the commit, from which expiry counts.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) stored_at: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) upload: Option<Box<FinishedUpload>>,
+}
+
+/// The resumable upload that a line finishes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct FinishedUpload {
+    /// A digest of its id, which is itself a secret.
+    pub(crate) id: String,
+    pub(crate) size: u64,
 }
 
 /// The `reason` of a deletion that no client asked for.
@@ -97,6 +107,7 @@ impl Receipt {
             meta: None,
             reason: None,
             stored_at: None,
+            upload: None,
         }
     }
 

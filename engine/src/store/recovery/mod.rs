@@ -11,19 +11,34 @@ mod deletions;
 mod obstacle;
 mod renames;
 mod tail;
+mod uploads;
 
 use std::io;
 
+use super::Uploads;
 use super::durability::is_full;
 use super::journal::checkpoint;
 use super::journal::segments::Journal;
 use super::layout::Layout;
 use renames::Renames;
 use tail::Tail;
+use uploads::FinishedUploads;
 
-pub(super) fn recover(layout: &Layout, notices: &mut Vec<String>) -> io::Result<Journal> {
+/// What is left to do once the store's files are in place.
+pub(super) struct Recovered<'a> {
+    layout: &'a Layout,
+    pub(super) journal: Journal,
+    finished: FinishedUploads<'a>,
+    has_current_checkpoint: bool,
+}
+
+pub(super) fn recover<'a>(
+    layout: &'a Layout,
+    notices: &mut Vec<String>,
+) -> io::Result<Recovered<'a>> {
     let recorded = checkpoint::read(layout)?;
-    let mut tail = Tail::read(layout, recorded, notices)?;
+    let mut finished = FinishedUploads::new(layout);
+    let mut tail = Tail::read(layout, recorded, notices, &mut |event| finished.note(event))?;
     let mut journal = Journal::resume(&layout.journal, tail.end)?;
     let mut renames = Renames::plan(layout, &tail)?;
     // First, so that on a full disk there is room for what follows.
@@ -37,12 +52,32 @@ pub(super) fn recover(layout: &Layout, notices: &mut Vec<String>) -> io::Result<
         journal.append(reversals.iter_mut(), true, |_| Ok(()))?;
     }
     renames::empty_staging(layout)?;
-    if recorded != Some(journal.end()) {
-        match checkpoint::write(layout, journal.end(), true) {
-            // A full store must still open, so that files can be read and deleted.
-            Err(error) if is_full(&error) => {}
-            other => other?,
-        }
+    reversals
+        .iter()
+        .try_for_each(|event| finished.note(event))?;
+    let names_uploads = checkpoint::names_uploads(layout)?;
+    if !names_uploads {
+        finished.find_unnamed()?;
     }
-    Ok(journal)
+    Ok(Recovered {
+        has_current_checkpoint: names_uploads && recorded == Some(journal.end()),
+        layout,
+        journal,
+        finished,
+    })
+}
+
+impl Recovered<'_> {
+    /// Writes the records of the uploads that the journal has finished, and moves the checkpoint.
+    pub(super) fn conclude(self, uploads: &Uploads) -> io::Result<Journal> {
+        if self.finished.write(uploads)? && !self.has_current_checkpoint {
+            match checkpoint::write(self.layout, self.journal.end(), true) {
+                Ok(()) => drop(uploads::remove_notes(self.layout)),
+                // A full store must still open, so that files can be read and deleted.
+                Err(error) if is_full(&error) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(self.journal)
+    }
 }

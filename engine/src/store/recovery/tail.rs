@@ -60,11 +60,12 @@ pub(super) struct Tail<'a> {
 }
 
 impl<'a> Tail<'a> {
-    /// Also cuts off what is torn, and makes the rest durable.
+    /// Shows `visit` each event, cuts off what is torn, and makes the rest durable.
     pub(super) fn read(
         layout: &'a Layout,
         checkpoint: Option<Position>,
         notices: &mut Vec<String>,
+        visit: &mut impl FnMut(&Receipt) -> io::Result<()>,
     ) -> io::Result<Self> {
         let segments = segments::numbers(&layout.journal)?;
         let (start, evidence) = find_start(layout, &segments, checkpoint, notices)?;
@@ -91,7 +92,7 @@ impl<'a> Tail<'a> {
             if from.seq > tail.end.seq {
                 tail.evidence = Evidence::Partial.or_worse(tail.evidence);
             }
-            tail.survey(from, Some(&from.segment) == segments.last(), notices)?;
+            tail.survey(from, Some(&from.segment) == segments.last(), notices, visit)?;
         }
         Ok(tail)
     }
@@ -101,6 +102,7 @@ impl<'a> Tail<'a> {
         from: Position,
         is_newest: bool,
         notices: &mut Vec<String>,
+        visit: &mut impl FnMut(&Receipt) -> io::Result<()>,
     ) -> io::Result<()> {
         let (journal, name) = (&self.layout.journal, segment_name(from.segment));
         let times = Times::from(&journal.open()?.open_to_read(&name)?.stat()?);
@@ -111,6 +113,7 @@ impl<'a> Tail<'a> {
         while let Some(line) = reader.next()? {
             match line {
                 Line::Event(event) => {
+                    visit(&event)?;
                     self.reverted.note(&event);
                     self.has_deletions |= event.event == EventKind::Deleted;
                     let paths = event.files.iter().map(|file| &file.path);

@@ -180,18 +180,10 @@ fn segments_age_out_only_when_no_cursor_or_note_needs_them() {
         assert_eq!(segments(dir.path())[0], first);
     };
     settles_at(1);
-    let note = dir.path().join("resumable/finishing/n");
-    let after = format!(
-        r#"{{"after":{{"segment":{0},"offset":0,"seq":{0}}}}}"#,
-        all[2]
-    );
-    std::fs::write(&note, after).unwrap();
     let follower = server.follow("absent").unwrap();
     follower.confirm(all[2] - 2).unwrap();
     settles_at(all[1]);
     follower.confirm(30).unwrap();
-    settles_at(all[2]);
-    std::fs::remove_file(note).unwrap();
     // The idle segment too.
     settles_at(31);
     drop((follower, server));

@@ -44,8 +44,8 @@ impl Handler for SlowFirst {
 fn changes_to_a_path_take_effect_in_the_order_in_which_their_requests_ended() {
     for backend in backends() {
         for (second, left) in [
-            (Change::Put("list"), Some(contents(1, "list"))),
-            (Change::Delete("list"), None),
+            (Change::Put("list.m3u8"), Some(contents(1, "list.m3u8"))),
+            (Change::Delete("list.m3u8"), None),
         ] {
             let (dir, (ended, has_ended)) = (scratch(), channel());
             let begun = AtomicUsize::new(0);
@@ -53,11 +53,11 @@ fn changes_to_a_path_take_effect_in_the_order_in_which_their_requests_ended() {
                 .workers(2)
                 .start(SlowFirst { begun, ended })
                 .unwrap();
-            let first = Change::Put("list").begin(0, server.local_addr());
+            let first = Change::Put("list.m3u8").begin(0, server.local_addr());
             has_ended.recv().unwrap();
             assert_eq!(second.send(1, server.local_addr()), 200);
             assert_eq!(status(first), 201);
-            assert_eq!(files(&dir.path().join("files")).remove("list"), left);
+            assert_eq!(files(&dir.path().join("files")).remove("list.m3u8"), left);
         }
     }
 }
@@ -82,7 +82,7 @@ impl Handler for LateFirst {
 
 #[test]
 fn a_change_that_is_read_after_a_later_one_has_been_made_is_superseded() {
-    for first in [Change::Put("r/s"), Change::Delete("r/s")] {
+    for first in [Change::Put("r/s.mpd"), Change::Delete("r/s.mpd")] {
         let (dir, release) = (scratch(), Arc::new(Notify::new()));
         let (arrived, has_arrived) = channel();
         let server = builder(dir.path(), Backend::Portable, Seam::default())
@@ -91,7 +91,7 @@ fn a_change_that_is_read_after_a_later_one_has_been_made_is_superseded() {
                 release: Arc::clone(&release),
             })
             .unwrap();
-        let script = [first, Change::Put("r/s")];
+        let script = [first, Change::Put("r/s.mpd")];
         let late = first.begin(0, server.local_addr());
         has_arrived.recv().unwrap();
         let second = script[1].send(1, server.local_addr());
@@ -119,6 +119,7 @@ fn racing_writes_and_deletes_end_as_the_journal_says_with_or_without_a_crash() {
             let (dir, trace) = (scratch(), Trace::default());
             let server = builder(dir.path(), backend, trace.seam(crash_at(first)))
                 .workers(2)
+                .live_folder(None)
                 .start(Paths)
                 .unwrap();
             trace.begin();

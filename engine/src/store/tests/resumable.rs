@@ -175,7 +175,6 @@ fn restart_and_complete(dir: &Path, script: &mut Script) {
     server.shutdown(Duration::ZERO).unwrap();
     assert!(script.0.iter().all(|own| own.reported == own.text.len()));
     assert_nothing_staged(dir);
-    assert_eq!(files(&dir.join("resumable/finishing")), BTreeMap::new());
 }
 
 fn clean_steps(backend: Backend) -> Steps {
@@ -234,58 +233,45 @@ fn without_removals(steps: &[(FileOp, &'static str)]) -> Steps {
     kept.copied().collect()
 }
 
-fn replacing(area: &'static str) -> Steps {
-    let steps = [
-        FileOp::Create,
-        FileOp::Write,
-        FileOp::Sync,
-        FileOp::Rename,
-        FileOp::SyncDir,
-    ];
-    steps.map(|step| (step, area)).into()
-}
-
 /// A file system that orders its metadata would hide a missing sync from the power-cut tests.
 #[test]
-fn bytes_are_durable_before_their_record_and_a_note_before_its_line() {
-    let (record, note) = (replacing("resumable"), replacing("finishing"));
-    let data = [
-        (FileOp::Create, "resumable"),
-        (FileOp::SyncDir, "resumable"),
-    ];
-    let bytes = [(FileOp::Write, "resumable"), (FileOp::Sync, "resumable")];
+fn bytes_are_durable_before_their_record_and_the_record_before_its_offset() {
+    use FileOp::{Create, Link, Rename, Sync, SyncDir, Write};
+    let own = |steps: &[FileOp]| Vec::from_iter(steps.iter().map(|&step| (step, "resumable")));
+    let (bytes, save) = (own(&[Write, Sync]), own(&[Sync, Write, Sync]));
+    let staged = [Create, Write, Sync].map(|step| (step, "staging"));
     let commit = [
-        (FileOp::Link, "staging"),
-        (FileOp::SyncDir, "staging"),
-        (FileOp::Write, "journal"),
-        (FileOp::Sync, "journal"),
-        (FileOp::Rename, "files"),
+        (SyncDir, "staging"),
+        (Write, "journal"),
+        (Sync, "journal"),
+        (Rename, "files"),
     ];
     let expected = [
-        &record[..],
-        &data,
+        &own(&[Create, Write, Sync, SyncDir])[..],
+        &staged,
+        &own(&[Link, SyncDir]),
+        &save,
         &bytes,
-        &record,
+        &save,
         &bytes,
-        &record,
-        &bytes,
-        &note,
-        &commit,
-        &record,
     ]
     .concat();
     for backend in backends() {
         let mut steps = without_removals(&clean_steps(backend));
         steps.retain(|(step, _)| *step != FileOp::MakeDir);
+        // The link for the commit is made while the last bytes are synced.
+        let link = steps.iter().position(|&step| step == (Link, "staging"));
+        steps.remove(link.unwrap());
         assert_eq!(steps[..expected.len()], expected);
+        assert_eq!(steps[expected.len()..][..commit.len()], commit);
     }
 }
 
 #[test]
 fn an_offset_whose_record_could_not_be_synced_is_not_reported_until_it_is() {
     let steps = clean_steps(Backend::Portable);
-    let syncs = (0..steps.len()).filter(|&number| steps[number] == (FileOp::SyncDir, "resumable"));
-    // After those for the creation and for the data file's name.
+    let syncs = (0..steps.len()).filter(|&number| steps[number] == (FileOp::Sync, "resumable"));
+    // After those for the creation and for the bytes.
     let first_append = syncs.into_iter().nth(2).unwrap();
     let (_, script, _) = run(Backend::Portable, Box::new(crash_at(first_append)), 2);
     assert_eq!(script.0[0].reported, 0);
@@ -341,4 +327,33 @@ fn an_upload_with_no_staged_file_is_not_finished_by_a_line_that_is_yet_to_be_cut
         .json(200);
     let lines = journal(dir.path());
     assert_eq!((lines.len(), &lines[0]["id"]), (1, &receipt["id"]));
+}
+
+#[test]
+fn the_first_start_on_a_released_store_can_fail_or_crash_at_any_step() {
+    for number in 0.. {
+        let mut steps = 0;
+        for plan in [Box::new(crash_at(number)), failing(number, libc::ENOSPC)] {
+            let (dir, trace) = (scratch(), Trace::default());
+            forebay_tests::unpack_release("23bc12d", dir.path());
+            let store = dir.path().join("store");
+            trace.begin();
+            let _ = super::rig::restart(&store, trace.seam(plan));
+            steps = steps.max(trace.steps().len());
+
+            let server = start(&store, Backend::Portable, Seam::default());
+            for (name, seq) in [("unrecorded", 6), ("committed", 9)] {
+                let url = std::fs::read_to_string(dir.path().join("urls").join(name)).unwrap();
+                let reply = send(server.local_addr(), &format!("GET {}", url.trim()), &[], "");
+                assert_eq!(reply.unwrap().json(200)["seq"], seq, "step {number}");
+            }
+            assert_eq!(
+                (journal(&store).len(), files(&store.join("files")).len()),
+                (9, 7)
+            );
+        }
+        if steps <= number {
+            break;
+        }
+    }
 }

@@ -2,52 +2,49 @@
 //! that a client who has come back does not wait for its own dead connection.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use tokio::sync::{OwnedMutexGuard, watch};
 
 use super::UploadId;
 
 #[derive(Clone, Default)]
-struct Entry {
+struct Queue {
     turn: Arc<tokio::sync::Mutex<()>>,
     /// The holder and those who wait.
     users: watch::Sender<usize>,
 }
 
 #[derive(Default)]
-pub(super) struct Locks(Mutex<HashMap<UploadId, Entry>>);
+pub(super) struct Locks(Mutex<HashMap<UploadId, Queue>>);
 
 impl Locks {
-    fn table(&self) -> MutexGuard<'_, HashMap<UploadId, Entry>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn enter(self: &Arc<Self>, table: &mut HashMap<UploadId, Entry>, id: &UploadId) -> Lock {
-        let entry = table.entry(id.clone()).or_default().clone();
-        entry.users.send_modify(|users| *users += 1);
+    fn enter(self: &Arc<Self>, table: &mut HashMap<UploadId, Queue>, id: &UploadId) -> Lock {
+        let queue = table.entry(id.clone()).or_default().clone();
+        queue.users.send_modify(|users| *users += 1);
         Lock {
             locks: Arc::clone(self),
             id: id.clone(),
-            entry,
+            queue,
             guard: None,
         }
     }
 
     pub(super) async fn take(self: &Arc<Self>, id: &UploadId) -> Lock {
-        let mut lock = self.enter(&mut self.table(), id);
-        lock.guard = Some(Arc::clone(&lock.entry.turn).lock_owned().await);
+        let mut lock = self.enter(&mut self.0.lock(), id);
+        lock.guard = Some(Arc::clone(&lock.queue.turn).lock_owned().await);
         lock
     }
 
     /// Takes the lock only if nobody has or wants it.
     pub(super) fn take_if_idle(self: &Arc<Self>, id: &UploadId) -> Option<Lock> {
-        let mut table = self.table();
+        let mut table = self.0.lock();
         if table.contains_key(id) {
             return None;
         }
         let mut lock = self.enter(&mut table, id);
-        lock.guard = Arc::clone(&lock.entry.turn).try_lock_owned().ok();
+        lock.guard = Arc::clone(&lock.queue.turn).try_lock_owned().ok();
         Some(lock)
     }
 }
@@ -55,15 +52,19 @@ impl Locks {
 pub(crate) struct Lock {
     locks: Arc<Locks>,
     id: UploadId,
-    entry: Entry,
+    queue: Queue,
     guard: Option<OwnedMutexGuard<()>>,
 }
 
 impl Lock {
+    pub(crate) fn id(&self) -> &UploadId {
+        &self.id
+    }
+
     /// Ends when another request waits for this lock.
     pub(crate) async fn wanted(&self) {
         let _ = self
-            .entry
+            .queue
             .users
             .subscribe()
             .wait_for(|&users| users > 1)
@@ -73,9 +74,9 @@ impl Lock {
 
 impl Drop for Lock {
     fn drop(&mut self) {
-        let mut table = self.locks.table();
-        self.entry.users.send_modify(|users| *users -= 1);
-        if *self.entry.users.borrow() == 0 {
+        let mut table = self.locks.0.lock();
+        self.queue.users.send_modify(|users| *users -= 1);
+        if *self.queue.users.borrow() == 0 {
             table.remove(&self.id);
         }
         self.guard = None;

@@ -1,68 +1,18 @@
-//! A resumable upload's id and its record.
+//! A resumable upload's record.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::time::{Duration, SystemTime};
 
-use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
-use sha2::{Digest, Sha256};
+use serde_json::{Map, Value};
 
-use super::Terms;
-use super::finishing::Attempt;
+use super::{Terms, UploadId};
+use crate::io::Area;
 use crate::{Field, Receipt, StorePath};
 
-const SECRET_LEN: usize = 16;
 /// The end of the year 9999, beyond which a date cannot be written in a header.
 const LAST_MILLIS: u64 = 253_402_300_799_000;
-
-/// The node's id, a dash, and 128 bits that cannot be guessed, in hex. The first part lets a load
-/// balancer find the node.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
-#[serde(transparent)]
-pub(crate) struct UploadId(String);
-
-impl UploadId {
-    pub(crate) fn random(node: &str) -> io::Result<Self> {
-        let mut secret = [0; SECRET_LEN];
-        // The kernel never cuts a request this small short.
-        rustix::rand::getrandom(&mut secret, rustix::rand::GetRandomFlags::empty())?;
-        Ok(Self(format!("{node}-{}", HEXLOWER.encode(&secret))))
-    }
-
-    /// The same id for the same `seed`, which must itself hold a secret.
-    pub(crate) fn derived(node: &str, seed: &[u8]) -> Self {
-        Self(format!(
-            "{node}-{}",
-            HEXLOWER.encode(&Sha256::digest(seed)[..SECRET_LEN])
-        ))
-    }
-
-    /// `None` unless `text` has an id's form, and so is safe as a file's name.
-    pub(crate) fn parse(text: &str) -> Option<Self> {
-        let (node, secret) = text.split_once('-')?;
-        let plain = |part: &str| part.bytes().all(|byte| byte.is_ascii_alphanumeric());
-        (node.len() <= 32 && secret.len() == 2 * SECRET_LEN && plain(node) && plain(secret))
-            .then(|| Self(text.to_owned()))
-    }
-
-    pub(crate) fn as_str(&self) -> &str {
-        &self.0
-    }
-
-    pub(crate) fn node(&self) -> &str {
-        self.0.split_once('-').map_or("", |(node, _)| node)
-    }
-
-    pub(super) fn record_name(&self) -> String {
-        format!("{}.json", self.0)
-    }
-
-    pub(crate) fn data_name(&self) -> String {
-        format!("{}.data", self.0)
-    }
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -78,6 +28,32 @@ pub(crate) enum Role {
     Joined,
 }
 
+/// The protocol that created an upload, with what only that protocol has to keep.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(untagged)]
+pub(crate) enum Dialect {
+    #[default]
+    Tus,
+    Draft(DraftState),
+}
+
+impl Dialect {
+    fn is_tus(&self) -> bool {
+        matches!(self, Self::Tus)
+    }
+
+    /// Whether the latest request has said that it brings the end. In tus, only the length does.
+    pub(crate) fn is_ending(&self) -> bool {
+        matches!(self, Self::Draft(draft) if draft.is_ending)
+    }
+
+    pub(crate) fn set_ending(&mut self, is_ending: bool) {
+        if let Self::Draft(draft) = self {
+            draft.is_ending = is_ending;
+        }
+    }
+}
+
 /// What an upload in the IETF's protocol has beyond one in tus.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct DraftState {
@@ -90,9 +66,6 @@ pub(crate) struct DraftState {
     /// Where it is to be, if not where the name template puts it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) path: Option<(StorePath, PathRule)>,
-    /// Headers that give digests of the whole file.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub(crate) digests: BTreeMap<String, String>,
 }
 
 /// What an upload may do at its path.
@@ -121,7 +94,7 @@ pub(crate) struct UploadRecord {
     /// Headers of the creating request that the protocol has to give back as they came.
     #[serde(default)]
     pub(crate) echo: BTreeMap<String, String>,
-    /// The headers of a tus upload's creating request that give digests of the whole file.
+    /// The headers that give digests of the whole file.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) digests: BTreeMap<String, String>,
     /// The handler's own data: for the receipt, and for itself.
@@ -131,62 +104,51 @@ pub(crate) struct UploadRecord {
     pub(crate) terms: Terms,
     /// Present once the upload has been committed.
     pub(crate) receipt: Option<Receipt>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) draft: Option<DraftState>,
-    /// A request that may have committed it, of which only the journal knows.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) attempt: Option<Attempt>,
-}
-
-/// A further line of a record's file, with what has changed since the first.
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Amendment {
-    offset: u64,
-    expires_at_ms: u64,
-    attempt: Option<Attempt>,
-    receipt: Option<Receipt>,
+    #[serde(default, rename = "draft", skip_serializing_if = "Dialect::is_tus")]
+    pub(crate) dialect: Dialect,
+    /// Whether it has dropped metadata that its file may still have.
+    #[serde(skip)]
+    pub(crate) has_forgotten: bool,
 }
 
 impl UploadRecord {
-    /// A line that a crash has torn is passed over. `None` if that is the first.
-    pub(super) fn parse(file: &[u8]) -> Option<Self> {
-        let mut values = serde_json::Deserializer::from_slice(file).into_iter();
-        let mut record: Self = values.next()?.ok()?;
-        let mut lines = file[values.byte_offset()..].rsplit(|&byte| byte == b'\n');
-        if let Some(last) = lines.find_map(|line| serde_json::from_slice::<Amendment>(line).ok()) {
-            (record.offset, record.expires_at_ms) = (last.offset, last.expires_at_ms);
-            record.attempt = last.attempt;
-            if let Some(receipt) = last.receipt {
-                record.finish(receipt, last.offset, last.expires_at_ms);
-            }
+    /// `None` if there is none. Only a power cut with sync off leaves one that cannot be read.
+    pub(in crate::store) fn read(area: &Area, id: &UploadId) -> io::Result<Option<Self>> {
+        Ok(Self::read_keys(area, id)?.and_then(Self::of_keys))
+    }
+
+    pub(in crate::store) fn read_keys(
+        area: &Area,
+        id: &UploadId,
+    ) -> io::Result<Option<Map<String, Value>>> {
+        Ok(area.read(&id.record_name())?.map(|file| latest_keys(&file)))
+    }
+
+    fn of_keys(mut keys: Map<String, Value>) -> Option<Self> {
+        // A record may have the whole file's digests within `draft`.
+        if let Some(digests) = keys.get_mut("draft").and_then(|own| own.get_mut("digests")) {
+            let digests = digests.take();
+            keys.insert("digests".into(), digests);
+        }
+        let mut record = Self::deserialize(Value::Object(keys)).ok()?;
+        if let Some(receipt) = record.receipt.take() {
+            record.finish(receipt, record.offset);
         }
         Some(record)
     }
 
-    /// What to append to the file of an earlier state of this record. It has a line break at
-    /// both ends, so that what a crash leaves before or after it stays apart.
-    pub(super) fn into_amendment(self) -> io::Result<Vec<u8>> {
-        let amendment = Amendment {
-            offset: self.offset,
-            expires_at_ms: self.expires_at_ms,
-            attempt: self.attempt,
-            receipt: self.receipt,
+    /// Whether it is to be stored, once it has `offset` bytes.
+    pub(crate) fn is_ready_at(&self, offset: u64) -> bool {
+        let may_end = match &self.dialect {
+            Dialect::Tus => !self.is_piece(),
+            Dialect::Draft(draft) => draft.is_ending || draft.ends_at_length,
         };
-        let mut line = vec![b'\n'];
-        serde_json::to_writer(&mut line, &amendment)?;
-        line.push(b'\n');
-        Ok(line)
-    }
-
-    /// Whether it is to be stored once it has all its bytes.
-    pub(crate) fn may_end(&self) -> bool {
-        (self.draft.as_ref()).is_none_or(|draft| draft.is_ending || draft.ends_at_length)
+        may_end && self.length == Some(offset) && self.receipt.is_none()
     }
 
     /// Whether it is stored, and its client has said, where it has to, that there is no more.
     pub(crate) fn is_complete(&self) -> bool {
-        self.receipt.is_some() && self.draft.as_ref().is_none_or(|draft| draft.is_ending)
+        self.receipt.is_some() && (self.dialect.is_tus() || self.dialect.is_ending())
     }
 
     pub(crate) fn has_all_bytes(&self) -> bool {
@@ -206,11 +168,9 @@ impl UploadRecord {
     }
 
     /// Makes this the record of an upload that has been committed.
-    pub(crate) fn finish(&mut self, receipt: Receipt, length: u64, expires_at_ms: u64) {
+    pub(crate) fn finish(&mut self, receipt: Receipt, length: u64) {
         self.forget_unshown(&receipt);
-        (self.receipt, self.offset, self.length, self.expires_at_ms) =
-            (Some(receipt), length, Some(length), expires_at_ms);
-        self.attempt = None;
+        (self.receipt, self.offset, self.length) = (Some(receipt), length, Some(length));
     }
 
     /// Drops the metadata that `receipt` leaves out or withholds, which no hook needs any longer.
@@ -220,6 +180,7 @@ impl UploadRecord {
         if shown.len() == self.fields.len() {
             return;
         }
+        self.has_forgotten = true;
         self.fields.retain(|field| shown.contains(field.name()));
         if let Some(header) = self.echo.remove("Upload-Metadata") {
             let is_shown = |pair: &&str| {
@@ -239,6 +200,16 @@ impl UploadRecord {
     }
 }
 
+/// The keys of a record's first object, with those of the last whole line after it in their place.
+fn latest_keys(file: &[u8]) -> Map<String, Value> {
+    let mut objects = serde_json::Deserializer::from_slice(file).into_iter();
+    let mut keys: Map<_, _> = objects.next().and_then(Result::ok).unwrap_or_default();
+    let mut lines = file[objects.byte_offset()..].rsplit(|&byte| byte == b'\n');
+    let last = lines.find_map(|line| serde_json::from_slice::<Map<_, _>>(line).ok());
+    keys.extend(last.unwrap_or_default());
+    keys
+}
+
 pub(super) fn unix_millis(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH)
         .map_or(0, |since| since.as_millis() as u64)
@@ -249,22 +220,25 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_last_whole_amendment_counts() {
+    fn the_last_whole_line_counts() {
         let at = |offset| UploadRecord {
             offset,
             ..UploadRecord::default()
         };
+        let offset_in = |file: &[u8]| UploadRecord::of_keys(latest_keys(file)).unwrap().offset;
         let mut file = serde_json::to_vec_pretty(&at(0)).unwrap();
         let mut expected = 0;
         for offset in [70, 900] {
-            let line = at(offset).into_amendment().unwrap();
+            let line = [b"\n", &serde_json::to_vec(&at(offset)).unwrap()[..], b"\n"].concat();
             for len in 0..line.len() - 1 {
-                let torn = [&file, &line[..len], &[0; 3]].concat();
-                assert_eq!(UploadRecord::parse(&torn).unwrap().offset, expected);
+                assert_eq!(
+                    offset_in(&[&file, &line[..len], &[0; 3]].concat()),
+                    expected
+                );
             }
             file.extend([&line[..9], &line].concat());
             expected = offset;
         }
-        assert_eq!(UploadRecord::parse(&file).unwrap().offset, 900);
+        assert_eq!(offset_in(&file), 900);
     }
 }

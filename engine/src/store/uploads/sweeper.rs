@@ -1,97 +1,73 @@
-//! The thread that frees the space of expired uploads.
+//! The thread that writes the records of finished uploads, and frees the space of expired ones.
 
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, TryRecvError};
-
 use super::{Role, UploadId, Uploads};
+use crate::TimeConstant;
+use crate::store::periodic::Periodic;
 
-/// Stops the thread when it is dropped.
-pub(crate) struct Sweeper {
-    stop: Option<Sender<()>>,
-    thread: Option<JoinHandle<()>>,
+/// How long finished records gather, so that they share their sync.
+static RECORD_INTERVAL: TimeConstant = TimeConstant::new("record_interval", Duration::from_secs(1));
+/// The uploads that are looked at before finished records get another turn.
+const SLICE: usize = 1024;
+
+pub(in crate::store) fn start_sweeper(uploads: Arc<Uploads>) -> io::Result<Periodic> {
+    let full_interval = uploads.expiry / 4;
+    let interval = full_interval.clamp(Duration::from_millis(250), Duration::from_secs(600));
+    let is_due = |last: Option<Instant>, interval| last.is_none_or(|at| at.elapsed() >= interval);
+    let (mut queue, mut listed_at, mut all_listed_at) = (Vec::new(), None, None);
+    let job = move || {
+        uploads.write_finished();
+        if queue.is_empty() && is_due(listed_at, interval) {
+            // Most records are those of finished uploads, and take next to no space.
+            let lists_all = is_due(all_listed_at, full_interval);
+            listed_at = Some(Instant::now());
+            all_listed_at = listed_at.filter(|_| lists_all).or(all_listed_at);
+            match list(&uploads, lists_all) {
+                Ok(found) => queue.extend(found),
+                Err(error) => tracing::warn!("cannot look for expired uploads: {error}"),
+            }
+        }
+        for (id, has_data) in queue.drain(queue.len().saturating_sub(SLICE)..) {
+            if let Err(error) = sweep(&uploads, &id, has_data) {
+                tracing::warn!("cannot expire a resumable upload: {error}");
+            }
+        }
+        !queue.is_empty()
+    };
+    Periodic::start("forebay-expire", interval.min(RECORD_INTERVAL.get()), job)
 }
 
-impl Sweeper {
-    pub(crate) fn start(uploads: Arc<Uploads>) -> io::Result<Self> {
-        let (stop, stopped) = crossbeam_channel::bounded(0);
-        let interval =
-            (uploads.expiry / 4).clamp(Duration::from_millis(250), Duration::from_secs(600));
-        let thread = std::thread::Builder::new()
-            .name("forebay-expire".into())
-            .spawn(move || {
-                let mut all_read_at: Option<Instant> = None;
-                loop {
-                    // Most records are those of finished uploads, and take next to no space.
-                    let reads_all = all_read_at.is_none_or(|at| at.elapsed() >= uploads.expiry / 4)
-                        || !uploads.is_swept.load(Ordering::Acquire);
-                    match sweep(&uploads, reads_all, &stopped) {
-                        Ok(()) if reads_all => all_read_at = Some(Instant::now()),
-                        Ok(()) => {}
-                        Err(error) => tracing::warn!("cannot look for expired uploads: {error}"),
-                    }
-                    let woken = stopped.recv_timeout(interval);
-                    uploads.write_stored();
-                    if woken != Err(RecvTimeoutError::Timeout) {
-                        return;
-                    }
-                }
-            })?;
-        Ok(Self {
-            stop: Some(stop),
-            thread: Some(thread),
-        })
-    }
-}
-
-impl Drop for Sweeper {
-    fn drop(&mut self) {
-        self.stop = None;
-        self.thread.take().map(JoinHandle::join);
-    }
-}
-
-/// Unless it `reads_all`, it passes over the uploads that have nothing but a record.
-fn sweep(uploads: &Uploads, reads_all: bool, stopped: &Receiver<()>) -> io::Result<()> {
-    let mut ids = HashMap::<UploadId, bool>::new();
+/// The uploads, each with whether it has more than a record. Unless it `lists_all`, only those.
+fn list(uploads: &Uploads, lists_all: bool) -> io::Result<HashMap<UploadId, bool>> {
+    let mut ids = HashMap::new();
     for name in uploads.area.names()? {
-        if let Some((id, ending)) = name.to_str().and_then(|name| name.split_once('.'))
-            && (reads_all || ending != "json")
-            && let Some(id) = UploadId::parse(id)
+        if let Some((id, ending)) = UploadId::of_file(&name)
+            && (lists_all || ending != "json")
         {
             *ids.entry(id).or_default() |= ending != "json";
         }
     }
-    let mut is_whole = reads_all;
-    for (id, &has_data) in &ids {
-        if stopped.try_recv() != Err(TryRecvError::Empty) {
-            return Ok(());
+    Ok(ids)
+}
+
+fn sweep(uploads: &Uploads, id: &UploadId, has_data: bool) -> io::Result<()> {
+    // An upload that is in use is not abandoned.
+    let lock = uploads.locks.take_if_idle(id);
+    let Some(_lock) = lock.filter(|_| uploads.finishes.check_decided(id).is_ok()) else {
+        return Ok(());
+    };
+    match uploads.read(id)? {
+        None => sweep_unrecorded(uploads, id),
+        Some(record) if record.has_expired() => uploads.remove(id),
+        Some(record) if has_data && (record.receipt.is_some() || record.role == Role::Spent) => {
+            uploads.remove_leftovers(id)
         }
-        // An upload that is in use is not abandoned.
-        let Some(_lock) = uploads.locks.take_if_idle(id) else {
-            continue;
-        };
-        let swept = uploads.load(id).and_then(|record| match record {
-            None => sweep_unrecorded(uploads, id),
-            Some(record)
-                if has_data && (record.receipt.is_some() || record.role == Role::Spent) =>
-            {
-                uploads.remove_leftovers(id)
-            }
-            Some(_) => Ok(()),
-        });
-        if let Err(error) = swept {
-            tracing::warn!("cannot expire a resumable upload: {error}");
-            is_whole = false;
-        }
+        Some(_) => Ok(()),
     }
-    uploads.is_swept.fetch_or(is_whole, Ordering::Release);
-    Ok(())
 }
 
 fn sweep_unrecorded(uploads: &Uploads, id: &UploadId) -> io::Result<()> {

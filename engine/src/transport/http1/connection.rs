@@ -58,7 +58,7 @@ impl Http1Connection {
 
     /// When the head that has just been read reached this host.
     pub(crate) fn arrived_at(&mut self) -> std::time::Instant {
-        self.socket.arrived_at(0)
+        self.socket.arrived_at()
     }
 
     pub(crate) fn unused(&self) -> &[u8] {

@@ -89,20 +89,6 @@ impl<'a> SocketReader<'a> {
         take(&mut self.unframer.trailers)
     }
 
-    pub(crate) fn has_arrived(&self, queued: usize) -> bool {
-        let most = queued.min(self.transport().io.memory.largest_read()) as u64;
-        (self.unframer.framing.remaining()).is_some_and(|len| len <= most)
-    }
-
-    pub(crate) fn arrived_at(&mut self) -> std::time::Instant {
-        let unread = self.unframer.framing.remaining().unwrap_or(0);
-        self.socket().arrived_at(unread as usize)
-    }
-
-    pub(crate) fn is_drained(&self) -> bool {
-        self.connection.unused().is_empty() && self.queued() == 0
-    }
-
     pub(crate) fn needs_no_wait(&self) -> bool {
         !self.connection.unused().is_empty() || self.unframer.framing.is_done()
     }

@@ -58,7 +58,7 @@ impl Http2Connection {
     ) -> io::Result<Self> {
         let mut socket = Socket::attach(&transport.io, socket)?;
         let shared = Shared::new(transport, &socket);
-        let session = Session::begin(shared, first_bytes.into(), socket.arrived_at(0)).await;
+        let session = Session::begin(shared, first_bytes.into(), socket.arrived_at()).await;
         Ok(Self {
             socket,
             session: session.map_err(io::Error::other)?,
@@ -180,7 +180,7 @@ impl Http2Connection {
         // What has gathered is read to its end.
         let has_more = queued > SMALL_BUFFER_LEN + SMALL_BUFFER_LEN / 2;
         self.gathering = has_more.then(|| (Instant::now(), 1));
-        self.session.put_input(block, self.socket.arrived_at(0));
+        self.session.put_input(block, self.socket.arrived_at());
         self.read_failure = result
             .err()
             .filter(|error| error.kind() != ErrorKind::WouldBlock);

@@ -1,4 +1,5 @@
-//! Takes a body from the transport, and checks it against its digests.
+//! Takes a body from the transport, decodes it, and checks it against its digests.
 
+pub(super) mod decoder;
 pub(super) mod digest;
 pub(super) mod intake;

@@ -1,10 +1,11 @@
 //! Makes one upload out of finished pieces.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::pin::pin;
 use std::sync::Arc;
 
-use super::session::{LockedUpload, Session, uploads_of};
-use super::writing::check_size;
+use super::locked::{LockedUpload, uploads_of};
+use super::session::{Session, check_size};
 use crate::api::ProblemKind;
 use crate::store::{Role, UploadId, UploadRecord, Uploads};
 use crate::{Problem, Request};
@@ -39,93 +40,70 @@ fn check_repeats(pieces: &[UploadId]) -> Result<(), Problem> {
     Ok(())
 }
 
-/// What makes two requests the same concatenation. The rest of a scope, such as the room left in a
-/// quota, may change between tries.
-fn identity(record: &UploadRecord, pieces: &[UploadId]) -> serde_json::Result<Vec<u8>> {
+/// The id of a concatenation, which follows from its request, so that a repeat of that finds the
+/// same upload and makes no second file.
+fn id_of(
+    request: &Request,
+    record: &UploadRecord,
+    pieces: &[UploadId],
+) -> Result<UploadId, Problem> {
     let mut seed = serde_json::to_vec(&(pieces, &record.folder, &record.fields))?;
-    for key in ["path", "tree"] {
-        if let Some(value) = record.scope.as_ref().and_then(|scope| scope.get(key)) {
-            serde_json::to_writer(&mut seed, &(key, value))?;
-        }
+    for pair in &request.distinctions {
+        serde_json::to_writer(&mut seed, pair)?;
     }
-    Ok(seed)
+    Ok(UploadId::derived(uploads_of(request)?.node(), &seed))
 }
 
-impl<'r> Session<'r> {
-    /// The upload that `record` describes, with the bytes of `pieces`. Its id follows from both,
-    /// so that a repeated request finds the same upload and makes no second file.
-    pub(crate) async fn join(
-        request: &'r Request,
-        mut record: UploadRecord,
-        pieces: &[UploadId],
-    ) -> Result<(Self, Pieces<'r>), Problem> {
-        let seed = identity(&record, pieces)?;
-        let locked = LockedUpload::take(
-            request,
-            UploadId::derived(uploads_of(request)?.node(), &seed),
-        )
-        .await?;
-        if let Some(record) = locked.load().await? {
-            return Ok((
-                Self::new(locked, record),
-                Pieces::hold(request, pieces).await?,
-            ));
-        }
-        check_repeats(pieces)?;
-        // Looked at first, since asking for a lock would end a running append.
-        measure(&locked, &record, pieces).await?;
-        let held = Pieces::hold(request, pieces).await?;
-        let lengths = measure(&locked, &record, pieces).await?;
-        let total = lengths
-            .iter()
-            .fold(0, |total: u64, len| total.saturating_add(*len));
-        check_size(request, total)?;
-        request.context.check_space(total).await?;
-        (record.offset, record.length) = (total, Some(total));
-        let mut session = Self::new(locked, record);
-        let copied = request
-            .context
-            .bounded(
-                request.deadline,
-                std::pin::pin!(session.copy(pieces, &lengths)),
-            )
-            .await;
-        if let Err(problem) = match copied {
-            Ok(()) => session.save().await,
-            failed => failed,
-        } {
-            let _ = session.locked.remove().await;
-            return Err(problem);
-        }
-        Ok((session, held))
+/// The upload that `record` describes, with the bytes of `pieces`.
+pub(crate) async fn join<'r>(
+    request: &'r Request,
+    mut record: UploadRecord,
+    pieces: &[UploadId],
+) -> Result<(Session<'r>, HeldPieces<'r>), Problem> {
+    let locked = LockedUpload::take(request, id_of(request, &record, pieces)?).await?;
+    if let Some(record) = locked.load().await? {
+        let held = HeldPieces::hold(request, pieces).await?;
+        return Ok((Session::of(locked, record, true), held));
     }
+    check_repeats(pieces)?;
+    // The pieces are looked at first, since asking for a lock would end a running append.
+    measure(&locked, &record, pieces).await?;
+    let held = HeldPieces::hold(request, pieces).await?;
+    let lengths = measure(&locked, &record, pieces).await?;
+    let total = lengths.iter().copied().fold(0, u64::saturating_add);
+    check_size(request, total)?;
+    request.context.check_space(total).await?;
+    (record.offset, record.length) = (total, Some(total));
+    let mut session = Session::of(locked, record, true);
+    let joined = async {
+        (request.bounded(pin!(copy(&session.locked, pieces, &lengths)))).await?;
+        session.save().await
+    };
+    if let Err(problem) = joined.await {
+        let _ = session.locked.remove().await;
+        return Err(problem);
+    }
+    Ok((session, held))
+}
 
-    async fn copy(&self, pieces: &[UploadId], lengths: &[u64]) -> Result<(), Problem> {
-        let target = Arc::new(
-            self.locked
-                .on_disk(|uploads, id| uploads.open_data(id, 0))
-                .await?,
-        );
-        let mut at = 0;
-        for (piece, &length) in pieces.iter().zip(lengths) {
-            for offset in (0..length).step_by(STEP as usize) {
-                let (piece, target, len) = (
-                    piece.clone(),
-                    Arc::clone(&target),
-                    STEP.min(length - offset),
-                );
-                self.locked
-                    .on_disk(move |uploads, _| uploads.copy_data(&piece, offset, len, &target, at))
-                    .await?;
-                at += len;
-            }
-        }
-        let secure = move |uploads: &Uploads, id: &UploadId| {
-            target.persist(uploads.persistence())?;
-            uploads.check_data(id, target.identity()?)
-        };
-        self.locked.on_disk(secure).await
+async fn copy(to: &LockedUpload<'_>, pieces: &[UploadId], lengths: &[u64]) -> Result<(), Problem> {
+    if lengths.iter().all(|&length| length == 0) {
+        return Ok(());
     }
+    let (target, mut at) = (Arc::new(to.on_disk(Uploads::create_data).await?), 0);
+    for (piece, &length) in pieces.iter().zip(lengths) {
+        for offset in (0..length).step_by(STEP as usize) {
+            let (piece, target) = (piece.clone(), Arc::clone(&target));
+            let range = offset..length.min(offset + STEP);
+            let copy = move |uploads: &Uploads, _: &_| {
+                uploads.copy_data(&piece, range, &target, at + offset)
+            };
+            to.on_disk(copy).await?;
+        }
+        at += length;
+    }
+    to.on_disk(move |uploads, id| uploads.sync_data(id, target.identity()?, None))
+        .await
 }
 
 /// The length of each piece, if all can go into the upload that `record` describes.
@@ -191,9 +169,9 @@ async fn forget_spent(
 /// The locks of a concatenation's pieces, which keep them from expiring, from being terminated and
 /// from going into another while it is made.
 #[derive(Default)]
-pub(crate) struct Pieces<'r>(Vec<LockedUpload<'r>>);
+pub(crate) struct HeldPieces<'r>(Vec<LockedUpload<'r>>);
 
-impl<'r> Pieces<'r> {
+impl<'r> HeldPieces<'r> {
     async fn hold(request: &'r Request, pieces: &[UploadId]) -> Result<Self, Problem> {
         let mut holds = Vec::new();
         // In one order for all, so that two concatenations cannot wait for each other.

@@ -1,7 +1,8 @@
 //! What a record keeps of where its file is to go, and of what that must be.
 
 use crate::api::Target;
-use crate::store::{PathRule, Rule, UploadRecord};
+use crate::form::PartHead;
+use crate::store::{Dialect, PathRule, Rule, UploadRecord};
 use crate::upload::read::digest::Claimed;
 use crate::{Checksum, Problem, StorePath};
 
@@ -20,8 +21,12 @@ pub(crate) fn to_store(target: &Target) -> (Option<StorePath>, Option<(StorePath
     }
 }
 
-pub(super) fn target_of(record: &UploadRecord) -> Target {
-    match record.draft.as_ref().and_then(|draft| draft.path.clone()) {
+pub(crate) fn target_of(record: &UploadRecord) -> Target {
+    let path = match &record.dialect {
+        Dialect::Tus => None,
+        Dialect::Draft(draft) => draft.path.clone(),
+    };
+    match path {
         None => Target::Folder(record.folder.clone()),
         Some((path, PathRule::Either)) => Target::Exact(path, Rule::Replace),
         Some((path, PathRule::Replace)) => Target::Exact(path, Rule::ReplaceOnly),
@@ -29,15 +34,19 @@ pub(super) fn target_of(record: &UploadRecord) -> Target {
     }
 }
 
+/// The upload as filters and hooks see it.
+pub(crate) fn file_head(record: &UploadRecord) -> PartHead {
+    PartHead::for_body(record.name.as_deref(), record.content_type.as_deref())
+}
+
 /// The digests that the whole file must have.
-pub(super) fn claimed_by(record: &UploadRecord) -> Result<Claimed, Problem> {
-    let of_draft = record.draft.iter().flat_map(|draft| &draft.digests);
+pub(crate) fn claimed_by(record: &UploadRecord) -> Result<Claimed, Problem> {
     let read = |(name, value): (&String, &String)| {
         let read = |text: &str| Claimed::read([(name.as_str(), text.as_bytes())].into_iter());
         read(value).or_else(|_| read(&respelt(value)))
     };
     let mut claimed = Claimed::default();
-    for header in of_draft.chain(&record.digests) {
+    for header in &record.digests {
         claimed.append(read(header)?);
     }
     Ok(claimed)

@@ -1,143 +1,161 @@
-//! A request's fields and files, from the decoder's events through the hooks to the commit.
+//! A request's fields and files, from the parser's events through the hooks into its receipt.
 
 use std::mem::take;
+use std::pin::pin;
 use std::sync::Arc;
-use std::time::Instant;
 
+use serde_json::Value;
+
+use super::files::Files;
 use super::path::{ChosenPath, place};
+use super::screen::Screen;
 use super::stage::WriteStage;
-use super::syncing::Finishing;
-use crate::api::{Exchange, PartBegin, PartEnd, ProblemKind, Target};
-use crate::checksum::Hashers;
-use crate::form::{Decoder, Event, FormCheck, PartHead};
-use crate::io::{Area, Block, Identity, Lane, Persistence};
+use crate::api::{Exchange, ProblemKind, Target};
+use crate::checksum::{Hashers, Sums};
+use crate::form::{Decoder, Event, PartHead};
+use crate::io::Block;
 use crate::serve::Publication;
-use crate::store::{Committed, EventKind, Rule, StagedFile, Staging, Turn};
+use crate::store::{EventKind, Rule, Staging};
+use crate::transport::Demand;
 use crate::upload::read::digest::Claimed;
-use crate::upload::read::intake::Checked;
-use crate::{Field, Problem, Receipt, RejectedFile, StoredFile};
+use crate::{Field, PartBegin, PartEnd, Problem, Receipt, RejectedFile, StoredFile};
 
 /// An entry of a receipt beyond its text, as a value and as JSON.
 const ENTRY_MEMORY: usize = 2 * size_of::<StoredFile>();
 
+/// What a body is.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Shape {
     Form,
+    /// One whole file.
     Raw,
-    /// One file that is on disk already.
-    Assembled,
+    /// The next bytes of a resumable upload. The hooks see its file once that is whole.
+    Continued,
 }
 
-/// The file being read.
+/// What is known of the file being read, beside its stage in `Files`.
 struct OpenFile {
     head: PartHead,
     claimed: Claimed,
-    placement: Option<ChosenPath>,
-    stage: WriteStage,
+    chosen: Option<ChosenPath>,
 }
 
 /// What the request has brought so far.
 pub(crate) struct Parts<'e, 'r> {
     pub(crate) exchange: &'e mut Exchange<'r>,
-    pub(crate) target: Target,
     pub(crate) shape: Shape,
-    /// What the request's head says of a raw body.
+    pub(crate) files: Files,
+    /// The encoding of a raw body that is stored as it was sent.
     pub(crate) content_encoding: Option<String>,
+    /// The digests that the request's head gives of its first file.
     pub(crate) file_claim: Claimed,
     /// Until the body's first bytes have passed it.
-    pub(crate) form_check: Option<FormCheck<'r>>,
+    pub(crate) screen: Option<Screen<'r>>,
+    /// Where viewers find the upload, if it is live.
+    pub(crate) publication: Option<Publication>,
+    target: Target,
+    meta: Option<Value>,
     has_file: bool,
-    /// `None` in a server without a store.
-    staging: Option<Staging>,
     open: Option<OpenFile>,
-    finishing: Finishing,
-    /// The size of the last file to end, unless it could not be written.
-    ended_size: Option<u64>,
     fields: Vec<Field>,
-    files: Vec<StoredFile>,
+    stored: Vec<StoredFile>,
     rules: Vec<Rule>,
     rejected: Vec<RejectedFile>,
     memory: usize,
 }
 
 impl<'e, 'r> Parts<'e, 'r> {
-    pub(crate) fn new(exchange: &'e mut Exchange<'r>, target: Target, shape: Shape) -> Self {
-        let request = exchange.request;
-        let context = &request.context;
+    pub(crate) fn new(
+        exchange: &'e mut Exchange<'r>,
+        shape: Shape,
+        target: Target,
+        meta: Option<Value>,
+    ) -> Self {
         Self {
+            files: Files::new(exchange.request),
             exchange,
-            target,
             shape,
             content_encoding: None,
             file_claim: Claimed::default(),
-            form_check: None,
+            screen: None,
+            publication: None,
+            target,
+            meta,
             has_file: false,
-            staging: context
-                .shared
-                .store
-                .as_ref()
-                .map(|store| Staging::new(store, &context.io, request.id())),
             open: None,
-            finishing: Finishing::default(),
-            ended_size: None,
             fields: Vec::new(),
-            files: Vec::new(),
+            stored: Vec::new(),
             rules: Vec::new(),
             rejected: Vec::new(),
             memory: 0,
         }
     }
 
-    pub(crate) async fn decode(
+    /// What the next read should be like, when the parser holds `held` bytes back.
+    pub(crate) fn demand(&mut self, held: usize) -> Demand {
+        let stage = self.files.open.as_mut();
+        let mut demand = stage.map_or(Demand::NO_FILE, |stage| stage.demand(held));
+        demand.is_urgent |= matches!(self.screen, Some(Screen::Filters(_)));
+        demand
+    }
+
+    /// The open file, if the body's bytes go to it just as they are.
+    pub(crate) fn unseen_stage(&mut self) -> Option<&mut WriteStage> {
+        let is_unseen = self.shape != Shape::Form && self.screen.is_none();
+        self.files.open.as_mut().filter(|_| is_unseen)
+    }
+
+    /// Deals with all that `parser` finds in `bytes`, which may lie in `block`.
+    pub(crate) async fn parse(
         &mut self,
-        decoder: &mut Decoder,
+        parser: &mut Decoder,
         mut bytes: &[u8],
         block: &Block,
     ) -> Result<(), Problem> {
-        while let Some(event) = decoder.next(&mut bytes)? {
-            match event {
-                Event::Field { name, value } => self.add_field(Field::new(name, value)).await?,
-                Event::FileBegin { head, first } => {
-                    if !self.begin_file(head, first).await? {
-                        decoder.skip_file();
+        let (request, is_continued) = (self.exchange.request, self.shape == Shape::Continued);
+        let events = async {
+            while let Some(event) = parser.next(&mut bytes)? {
+                match event {
+                    Event::Data(bytes) | Event::Buffered(bytes) => self.write(bytes, block).await?,
+                    Event::FileBegin { .. } if is_continued => {}
+                    Event::FileEnd if is_continued => self.files.end(),
+                    Event::Field { name, value } => self.add_field(Field::new(name, value)).await?,
+                    Event::FileBegin { head, first } => {
+                        if !self.begin_file(head, first).await? {
+                            parser.skip_file();
+                        }
+                    }
+                    Event::FileEnd => self.end_file().await?,
+                    Event::Rejected { head, error } => {
+                        self.open = None;
+                        self.files.drop_open().await?;
+                        self.reject(&head, &error.into());
                     }
                 }
-                Event::Data(bytes) | Event::Buffered(bytes) => self.write(bytes, block).await?,
-                Event::FileEnd => self.end_file().await?,
-                Event::Rejected { head, error } => {
-                    self.drop_file().await?;
-                    self.reject(&head, &error.into());
-                }
             }
-        }
-        Ok(())
+            Ok(())
+        };
+        request.bounded(pin!(events)).await
     }
 
-    pub(crate) async fn add_field(&mut self, mut field: Field) -> Result<(), Problem> {
-        self.exchange
-            .request
-            .context
-            .settings()
-            .secret_fields
-            .mark(&mut field);
+    pub(super) async fn add_field(&mut self, mut field: Field) -> Result<(), Problem> {
+        let request = self.exchange.request;
+        request.context.settings().secret_fields.mark(&mut field);
         self.memory += 2 * (size_of::<Field>() + field.name.len() + field.value.len());
-        let verdict = self
-            .exchange
-            .hooks
-            .field(self.exchange.request, &field)
-            .await;
+        let verdict = self.exchange.hooks.field(request, &field).await;
         self.fields.push(field);
         verdict
     }
 
     /// False if the handler has refused the file.
-    pub(crate) async fn begin_file(
+    pub(super) async fn begin_file(
         &mut self,
         head: PartHead,
         first: &[u8],
     ) -> Result<bool, Problem> {
         let request = self.exchange.request;
-        if std::mem::replace(&mut self.has_file, true) && self.is_for_one_file() {
+        let is_for_one_file = matches!(self.target, Target::Exact(..));
+        if std::mem::replace(&mut self.has_file, true) && is_for_one_file {
             return Err(not_one_file("several"));
         }
         let part = PartBegin {
@@ -146,109 +164,66 @@ impl<'e, 'r> Parts<'e, 'r> {
         };
         let mut destination = self.exchange.hooks.part_begin(request, &part).await?;
         if let Some(problem) = destination.rejection.take() {
-            if self.shape != Shape::Form || self.is_for_one_file() {
+            if self.shape != Shape::Form || is_for_one_file {
                 return Err(problem);
             }
             self.reject(&head, &problem);
             return Ok(false);
         }
-        let placement = destination
-            .store
-            .take()
-            .map(|name| place(request, &self.target, name, &head))
-            .transpose()?;
+        let choose = |name| place(request, &self.target, name, &head);
+        let chosen = destination.store.take().map(choose).transpose()?;
         let mut claimed = take(&mut self.file_claim);
         if self.shape == Shape::Form {
-            claimed.append(Claimed::read(
-                head.headers().map(|(name, value)| (name, value.as_bytes())),
-            )?);
+            let headers = head.headers().map(|(name, value)| (name, value.as_bytes()));
+            claimed.append(Claimed::read(headers)?);
         }
-        let writer = match (&placement, &mut self.staging, self.shape) {
-            (Some(_), Some(staging), Shape::Form | Shape::Raw) => Some(staging.create()),
-            _ => None,
-        };
-        let hashers = Hashers::new(
-            request
-                .checksums
-                .iter()
-                .copied()
-                .chain(claimed.algorithms()),
-        );
-        let stage = WriteStage::new(&request.context.io, writer, hashers).and(destination);
+
+        let is_written = chosen.is_some() && self.shape != Shape::Continued;
+        let staging = self.files.staging.as_mut().filter(|_| is_written);
+        let algorithms = request.checksums.iter().copied();
+        let hashers = Hashers::new(algorithms.chain(claimed.algorithms()));
+        // The handler may have sent the file elsewhere than viewers look for it.
+        let is_viewed =
+            |live: &&Publication| chosen.as_ref().is_some_and(|to| to.path == live.path);
+        let live = self.publication.as_ref().filter(is_viewed);
+        let stage = WriteStage::new(&request.context.io, staging.map(Staging::create), hashers);
+        let viewers = live.map(|live| Arc::clone(&live.broadcast));
+        self.files.open = Some(stage.and(destination, viewers));
         self.open = Some(OpenFile {
             head,
             claimed,
-            placement,
-            stage,
+            chosen,
         });
         Ok(true)
     }
 
-    fn is_for_one_file(&self) -> bool {
-        matches!(self.target, Target::Exact(..))
-    }
-
-    /// Refuses a form that has ended without the file which its URL names, or whose digest its head gives.
-    pub(crate) fn check_has_file(&self) -> Result<(), Problem> {
-        if self.is_for_one_file() && !self.has_file {
-            return Err(not_one_file("none"));
-        }
-        let claim = &self.file_claim;
-        claim.verify(&Hashers::new(claim.algorithms()).finish())
-    }
-
-    /// Stages an existing file as the open one, if that is meant for the store.
-    pub(crate) async fn adopt(
-        &mut self,
-        from: &Arc<Area>,
-        name: &str,
-        identity: Identity,
-    ) -> Result<(), Problem> {
-        match (&self.open, &mut self.staging) {
-            (Some(file), Some(staging)) if file.placement.is_some() => staging
-                .adopt(from, name, identity)
-                .await
-                .map_err(Problem::storage),
-            _ => Ok(()),
-        }
-    }
-
-    pub(crate) async fn write(&mut self, bytes: &[u8], block: &Block) -> Result<(), Problem> {
-        if let Some(check) = &mut self.form_check
-            && check.passes(bytes)?
+    pub(super) async fn write(&mut self, bytes: &[u8], block: &Block) -> Result<(), Problem> {
+        if let Some(screen) = &mut self.screen
+            && screen.passes(bytes)?
         {
-            self.form_check = None;
+            self.screen = None;
         }
-        match self.stage() {
+        match &mut self.files.open {
             Some(stage) => stage.write(bytes, block).await,
             None => Ok(()),
         }
     }
 
-    pub(crate) async fn end_file(&mut self) -> Result<(), Problem> {
+    pub(super) async fn end_file(&mut self) -> Result<(), Problem> {
         let request = self.exchange.request;
-        let Some(OpenFile {
-            head,
-            claimed,
-            placement,
-            mut stage,
-        }) = self.open.take()
-        else {
+        self.files.end();
+        let (Some(file), Some(mut stage)) = (self.open.take(), self.files.open.take()) else {
             return Ok(());
         };
-        if let Some(writer) = stage.writer.take() {
-            self.finishing.add(writer);
-            self.ended_size = Some(stage.size);
-        }
         let sums = take(&mut stage.hashers).finish();
-        claimed.verify(&sums)?;
+        file.claimed.verify(&sums)?;
         let part = PartEnd {
-            head,
+            head: file.head,
             size: stage.size,
             checksums: sums.to_hex(),
             bytes: stage.finish().await?,
         };
-        if let Some(ChosenPath { path, rule }) = placement {
+        if let Some(ChosenPath { path, rule }) = file.chosen {
             let file = StoredFile {
                 content_encoding: self.content_encoding.clone(),
                 create_only: rule == Rule::Refuse
@@ -256,209 +231,70 @@ impl<'e, 'r> Parts<'e, 'r> {
                 ..part.describe(path)
             };
             self.memory += ENTRY_MEMORY + 2 * file.text_len();
-            self.files.push(file);
+            self.stored.push(file);
             self.rules.push(rule);
         }
         self.exchange.hooks.part_end(request, part).await
     }
 
-    /// Forgets the open file, if there is one, and frees its space.
-    async fn drop_file(&mut self) -> Result<(), Problem> {
-        if let (Some(writer), Some(staging)) = (
-            self.open.take().and_then(|file| file.stage.writer),
-            &mut self.staging,
-        ) {
-            writer.abandon().await;
-            staging.remove_last().await.map_err(Problem::storage)?;
-        }
-        Ok(())
-    }
-
     fn reject(&mut self, head: &PartHead, problem: &Problem) {
-        let [field, filename, code, detail] = [
-            head.name(),
-            head.filename().unwrap_or_default(),
-            problem.code(),
-            problem.detail(),
-        ]
-        .map(str::to_owned);
-        self.memory += ENTRY_MEMORY + 2 * (field.len() + filename.len() + detail.len());
-        self.rejected.push(RejectedFile {
-            field,
-            filename,
-            code,
-            detail,
-        });
+        let file = RejectedFile {
+            field: head.name().to_owned(),
+            filename: head.filename().unwrap_or_default().to_owned(),
+            code: problem.code().to_owned(),
+            detail: problem.detail().to_owned(),
+        };
+        let text_len = file.field.len() + file.filename.len() + file.detail.len();
+        self.memory += ENTRY_MEMORY + 2 * text_len;
+        self.rejected.push(file);
     }
 
-    /// Lets viewers see the open file, if the handler has left it at the path that they ask for.
-    pub(crate) fn share(&mut self, publication: &Publication) {
-        if let Some(OpenFile {
-            placement: Some(chosen),
-            stage,
-            ..
-        }) = &mut self.open
-            && chosen.path == publication.path
-        {
-            stage.share(&publication.broadcast, self.content_encoding.as_deref());
+    /// Follows the parser's last event. `sums` are those that the trailers gave of a raw body's file.
+    pub(crate) async fn end(&mut self, sums: Option<Sums>) -> Result<(), Problem> {
+        let request = self.exchange.request;
+        if self.shape == Shape::Continued {
+            self.screen = None;
+            return Ok(());
+        } else if matches!(self.target, Target::Exact(..)) && !self.has_file {
+            return Err(not_one_file("none"));
         }
-    }
-
-    pub(crate) fn stage(&mut self) -> Option<&mut WriteStage> {
-        self.open.as_mut().map(|file| &mut file.stage)
+        // A digest that no file has taken is held against no bytes.
+        let unused = &self.file_claim;
+        unused.verify(&Hashers::new(unused.algorithms()).finish())?;
+        if let (Some(sums), Some(file)) = (sums, self.stored.first_mut()) {
+            file.checksums.get_or_insert_default().extend(sums.to_hex());
+        }
+        request.bounded(self.exchange.hooks.body_end(request)).await
     }
 
     pub(crate) fn memory(&self) -> usize {
-        self.memory + self.open.as_ref().map_or(0, |file| file.stage.memory())
+        self.memory + self.files.open.as_ref().map_or(0, WriteStage::memory)
     }
 
-    /// Sends all that was decoded from `block` on its way, and waits until the disk has caught up
-    /// enough for another read.
-    pub(crate) async fn submit(&mut self, mut block: Block) -> Result<(), Problem> {
-        self.finishing.close(&mut block);
-        if let Some(stage) = self.stage() {
-            stage.submit(&mut block);
-        }
-        drop(block);
-        let how = self.exchange.request.context.staged_persistence();
-        self.finishing.start(how).await.map_err(Problem::storage)?;
-        match self.stage() {
-            Some(stage) => stage.make_room().await,
-            None => Ok(()),
-        }
-    }
-
-    /// Waits until all files are written and synced.
-    pub(crate) async fn wait_for_files(&mut self) -> Result<(), Problem> {
-        self.staging.iter_mut().for_each(Staging::expect_commit);
-        let written = self.finishing.wait_for_at_most(0).await;
-        self.ended_size = self.ended_size.filter(|_| written.is_ok());
-        written.map_err(Problem::storage)
-    }
-
-    /// Holds a raw body's file to the digests in its trailers, and puts them in the receipt. It must
-    /// follow `wait_for_files`.
-    pub(crate) async fn take_trailers(&mut self, trailers: Option<Checked>) -> Result<(), Problem> {
-        let sums = match trailers {
-            None => return Ok(()),
-            Some(Checked::Matched(sums)) => sums,
-            Some(Checked::Unannounced(digests)) => {
-                let Some(staged) = self.ended_size.and_then(|len| self.staged(len)) else {
-                    return digests.refuse();
-                };
-                let (io, len) = (&self.exchange.request.context.io, staged.len);
-                let file = Box::pin(io.blocking(Lane::Read, move || staged.open())).await;
-                Box::pin(digests.read_back(io, file.map_err(Problem::storage)?, 0..len)).await?
-            }
-        };
-        for file in &mut self.files {
-            file.checksums.get_or_insert_default().extend(sums.to_hex());
-        }
-        Ok(())
-    }
-
-    /// A raw body's file, with what has been submitted of it.
-    pub(crate) async fn staged_so_far(&mut self) -> Result<Option<StagedFile>, Problem> {
-        let Some(writer) = self.stage().and_then(|stage| stage.writer.as_mut()) else {
-            return Ok(None);
-        };
-        let len = writer.secure(Persistence::Cached).await;
-        Ok(self.staged(len.map_err(Problem::storage)?))
-    }
-
-    /// A raw body's file, with all that can be saved of it. It must follow `wait_for_files`.
-    pub(crate) async fn salvage(&mut self) -> Option<StagedFile> {
-        let open = self
-            .open
-            .as_mut()
-            .and_then(|file| file.stage.writer.as_mut());
-        let len = match open.or(self.finishing.unclosed()) {
-            Some(writer) => writer.salvage().await.ok()?,
-            None => self.ended_size?,
-        };
-        self.staged(len)
-    }
-
-    fn staged(&self, len: u64) -> Option<StagedFile> {
-        self.staging.as_ref()?.only_file(len)
-    }
-
-    /// Says that a resumable upload will be held against the journal's word on this request.
-    pub(crate) fn set_noted(&mut self) {
-        self.staging.iter_mut().for_each(Staging::set_noted);
-    }
-
-    /// Adds the fields so far to the problem that ends a form before its commit.
-    pub(crate) fn explain(&mut self, problem: Problem) -> Problem {
-        match self.shape {
-            Shape::Form => problem.with_fields(
-                self.exchange
-                    .request
-                    .without_omitted(take(&mut self.fields)),
-            ),
-            _ => problem,
-        }
-    }
-
-    /// Removes all that is staged.
-    pub(crate) async fn clear(mut self) {
-        self.finishing.abandon().await;
-        if let Some(writer) = self.open.take().and_then(|file| file.stage.writer) {
-            writer.abandon().await;
-        }
-        if let Some(staging) = &mut self.staging {
-            staging.clear().await;
-        }
-    }
-
-    /// `ended` is when the last of the body was read. `clear` must follow.
-    pub(crate) async fn commit(
-        &mut self,
-        meta: Option<serde_json::Value>,
-        turn: Option<Turn>,
-        ended: Instant,
-    ) -> Result<Committed, Problem> {
+    /// The receipt to commit, and the rule for each of its files.
+    pub(crate) fn take_receipt(&mut self) -> (Receipt, Vec<Rule>) {
         let request = self.exchange.request;
-        let draft = Receipt::draft(
-            EventKind::Stored,
-            request.stamp.clone(),
-            take(&mut self.files),
-        );
-        let mut receipt = Receipt {
+        let files = take(&mut self.stored);
+        let receipt = Receipt {
             fields: Some(request.without_omitted(take(&mut self.fields))),
             rejected: Some(take(&mut self.rejected)),
-            meta,
-            ..draft
+            meta: self.meta.take(),
+            ..Receipt::draft(EventKind::Stored, request.stamp.clone(), files)
         };
-        let Some(staging) = &mut self.staging else {
-            receipt.event = EventKind::Discarded;
-            receipt.link_files(&request.context.settings().files_url);
-            return Ok(Committed {
-                receipt,
-                replaced: false,
-                etag: None,
-            });
-        };
-        if let Some(turn) = &turn {
-            let precedence = &request.context.shared.precedence;
-            precedence
-                .wait_for_earlier(&request.head, turn.ended(), turn.is_contested())
-                .await;
+        (receipt, take(&mut self.rules))
+    }
+
+    /// Takes back the fields of a receipt that the committer has refused.
+    pub(crate) fn restore_fields(&mut self, receipt: Receipt) {
+        self.fields = receipt.fields.unwrap_or_default();
+    }
+
+    /// Adds a form's fields so far to the problem that ends it.
+    pub(crate) fn explain(self, problem: Problem) -> Problem {
+        match self.shape {
+            Shape::Form => problem.with_fields(self.exchange.request.without_omitted(self.fields)),
+            Shape::Raw | Shape::Continued => problem,
         }
-        staging.set_precondition(request.precondition());
-        let committed = staging.commit(receipt, take(&mut self.rules), turn).await;
-        self.exchange.commit_time = committed.is_ok().then(|| ended.elapsed());
-        committed.map_err(|refused| {
-            let problem = Problem::from(refused.error);
-            match refused
-                .receipt
-                .and_then(|receipt| receipt.fields)
-                .filter(|_| self.shape == Shape::Form)
-            {
-                Some(fields) => problem.with_fields(fields),
-                None => problem,
-            }
-        })
     }
 }
 

@@ -1,0 +1,230 @@
+//! Reads and writes the uploads' records, in an order that survives a crash.
+//!
+//! A change is appended to the record's file as a line, which takes one sync. The file is written
+//! anew when it has grown long, and whenever its earlier lines cannot be trusted or must not stay.
+
+use std::collections::{HashMap, HashSet};
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+
+use super::locks::{Lock, Locks};
+use super::record::unix_millis;
+use super::{Finishes, UploadId, UploadRecord};
+use crate::checksum::Hashers;
+use crate::io::{Area, File};
+use crate::store::durability::Durability;
+use crate::store::layout::Layout;
+
+/// A longer file is written anew, since each of the upload's requests reads all of it.
+const MAX_FILE_LEN: u64 = 16 << 10;
+/// Beyond this many, all are forgotten, which costs each of those uploads one more write.
+const MAX_DURABLE: usize = 1 << 15;
+/// For more finished records than this, one sync of the file system is cheaper than one for each.
+const MAX_SINGLE_SYNCS: usize = 16;
+
+/// When a new upload's record must be durable.
+#[derive(Clone, Copy)]
+pub(crate) enum Creation {
+    /// At once, since its offset is about to be reported.
+    Durable,
+    /// No later than the line of the request that is to bring all of it.
+    BeforeLine,
+}
+
+pub(crate) struct Uploads {
+    layout: Arc<Layout>,
+    pub(crate) area: Arc<Area>,
+    pub(crate) finishes: Arc<Finishes>,
+    pub(super) locks: Arc<Locks>,
+    /// Checksums of the first so many bytes.
+    pub(super) hashers: Mutex<HashMap<UploadId, (u64, Hashers)>>,
+    /// The unfinished uploads whose last save this process has seen succeed. Any other record may
+    /// be in the page cache alone, after a kill or a failed sync.
+    durable: Mutex<HashSet<UploadId>>,
+    pub(super) durability: Durability,
+    pub(super) expiry: Duration,
+}
+
+impl Uploads {
+    pub(in crate::store) fn new(
+        layout: &Arc<Layout>,
+        durability: Durability,
+        expiry: Duration,
+    ) -> Self {
+        Self {
+            layout: Arc::clone(layout),
+            area: Arc::clone(&layout.resumable),
+            finishes: Arc::default(),
+            locks: Arc::default(),
+            hashers: Mutex::default(),
+            durable: Mutex::default(),
+            durability,
+            expiry,
+        }
+    }
+
+    pub(crate) fn node(&self) -> &str {
+        &self.layout.node
+    }
+
+    pub(crate) fn next_expiry(&self) -> u64 {
+        let expiry = self.expiry.as_millis().try_into().unwrap_or(u64::MAX);
+        unix_millis(SystemTime::now()).saturating_add(expiry)
+    }
+
+    /// Waits for the upload's lock, and asks its holder to give it up.
+    pub(crate) async fn lock(&self, id: &UploadId) -> Lock {
+        self.locks.take(id).await
+    }
+
+    /// The record as it is, which may have expired. It needs no lock.
+    pub(crate) fn read(&self, id: &UploadId) -> io::Result<Option<UploadRecord>> {
+        match self.finishes.record(id) {
+            None => UploadRecord::read(&self.area, id),
+            finished => Ok(finished),
+        }
+    }
+
+    /// The record, with an offset that may be reported. `None` if it is gone or has expired.
+    pub(crate) fn load(&self, id: &UploadId) -> io::Result<Option<UploadRecord>> {
+        self.finishes.check_decided(id)?;
+        let record = self.read(id)?;
+        match &record {
+            Some(record) if record.has_expired() => return self.remove(id).map(|()| None),
+            Some(record) if record.receipt.is_none() && !self.durable.lock().contains(id) => {
+                self.save(id, record)?
+            }
+            _ => {}
+        }
+        Ok(record)
+    }
+
+    pub(crate) fn create(
+        &self,
+        id: &UploadId,
+        record: &UploadRecord,
+        creation: Creation,
+    ) -> io::Result<()> {
+        self.layout.check_address()?;
+        let file = self.area.add(|dir| dir.create(&id.record_name()))?;
+        file.write_at(&serde_json::to_vec(record)?, 0)?;
+        match creation {
+            Creation::Durable => self.durability.secure_new(&file, &self.area)?,
+            Creation::BeforeLine => self.durability.secure_beside_line(&file, &self.area)?,
+        }
+        self.note_durable(id);
+        Ok(())
+    }
+
+    /// Makes `record` durable. The bytes that it counts must have been synced.
+    pub(crate) fn save(&self, id: &UploadId, record: &UploadRecord) -> io::Result<()> {
+        self.layout.check_address()?;
+        // After a failed sync, a second one could succeed without doing the first one's work.
+        let is_sound = self.durable.lock().remove(id);
+        match self.write(id, record, is_sound)? {
+            Some(file) if self.durability.syncs() => file.sync()?,
+            _ => {}
+        }
+        match record.receipt {
+            Some(_) => self.finishes.forget(id),
+            None => self.note_durable(id),
+        }
+        Ok(())
+    }
+
+    /// Gives the file if the record has been appended to it, and has yet to be synced.
+    fn write(
+        &self,
+        id: &UploadId,
+        record: &UploadRecord,
+        may_append: bool,
+    ) -> io::Result<Option<File>> {
+        let (name, json) = (id.record_name(), serde_json::to_vec(record)?);
+        if may_append && !record.has_forgotten {
+            let file = self.area.open()?.open_to_write(&name)?;
+            let len = file.stat()?.st_size as u64;
+            if len < MAX_FILE_LEN {
+                // The line breaks at both ends keep it apart from whatever a crash leaves.
+                file.write_at(&[b"\n", &json[..], b"\n"].concat(), len)?;
+                return Ok(Some(file));
+            }
+        }
+        let syncs = self.durability.syncs();
+        self.area.write_whole(&name, &json, syncs).map(|()| None)
+    }
+
+    fn note_durable(&self, id: &UploadId) {
+        let mut durable = self.durable.lock();
+        if durable.len() >= MAX_DURABLE {
+            durable.clear();
+        }
+        durable.insert(id.clone());
+    }
+
+    /// Makes the records of finished uploads durable, all with one sync if they are many. Those that
+    /// are in use or cannot be written are left for the next call.
+    pub(in crate::store) fn write_finished(&self) {
+        let ids = self.finishes.ids();
+        let syncs = self.durability.syncs() && !ids.is_empty();
+        let syncs_each = syncs && ids.len() <= MAX_SINGLE_SYNCS;
+        let write = |id: &UploadId| {
+            let (Some(_lock), Some(record)) =
+                (self.locks.take_if_idle(id), self.finishes.record(id))
+            else {
+                return Ok(false);
+            };
+            self.durable.lock().remove(id);
+            match self.write(id, &record, true) {
+                Ok(Some(file)) if syncs_each => file.sync().map(|()| true),
+                Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+                _ => Ok(true),
+            }
+        };
+        let (mut written, mut failure) = (Vec::new(), None);
+        for id in ids {
+            match write(&id) {
+                Ok(is_written) => written.extend(is_written.then_some(id)),
+                Err(error) => failure = Some(error),
+            }
+        }
+        let synced = match (syncs, syncs_each) {
+            (false, _) => Ok(()),
+            (true, true) => self.area.sync(),
+            (true, false) => self.layout.root.sync_file_system(),
+        };
+        match synced {
+            Ok(()) => written.iter().for_each(|id| self.finishes.forget(id)),
+            Err(error) => failure = Some(error),
+        }
+        if let Some(error) = failure {
+            tracing::warn!("cannot mark a resumable upload as finished for now: {error}");
+        }
+    }
+
+    /// The record goes first, and durably, so that the upload cannot come back without its bytes.
+    pub(crate) fn remove(&self, id: &UploadId) -> io::Result<()> {
+        self.layout.check_address()?;
+        self.durable.lock().remove(id);
+        self.area.remove(id.record_name())?;
+        if self.durability.syncs() {
+            self.area.sync()?;
+        }
+        self.finishes.forget(id);
+        self.remove_leftovers(id)
+    }
+
+    /// Removes all of an upload but its record.
+    pub(super) fn remove_leftovers(&self, id: &UploadId) -> io::Result<()> {
+        self.area.remove(id.record_name() + ".new")?;
+        self.area.remove(id.data_name() + ".new")?;
+        self.remove_data(id)
+    }
+
+    pub(crate) fn remove_data(&self, id: &UploadId) -> io::Result<()> {
+        self.hashers.lock().remove(id);
+        self.area.remove(id.data_name())
+    }
+}
