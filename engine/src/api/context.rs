@@ -17,8 +17,7 @@ use super::problem::ProblemKind;
 use crate::field::SecretFields;
 use crate::form::Limits;
 use crate::io::{Abilities, Counters, Http2, Io, Lane, Memory};
-use crate::serve::Live;
-use crate::store::{NameTemplate, Order, Store};
+use crate::store::{Live, NameTemplate, Order, Store};
 use crate::transport::{Bounds, Transport};
 use crate::{Checksum, Problem};
 

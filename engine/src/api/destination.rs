@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::guard::{Hook, guard};
+use super::hooks::guard::{Hook, guard};
 use crate::store::Rule;
 use crate::{Problem, StorePath};
 

@@ -1,17 +1,10 @@
 //! One pinned thread for each core, each with its own ring, buffers and listener, and how they
 //! start and stop.
 
-mod arrival;
-mod balance;
 mod builder;
-mod connection;
-mod exchange;
-mod incoming;
-mod local;
 mod server;
 mod start;
 mod stats;
-mod streams;
 mod threads;
 mod unfinished;
 mod worker;

@@ -8,14 +8,13 @@ use std::time::Duration;
 use crossbeam_channel::unbounded;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::balance::Balance;
 use super::threads::{Alive, spawn_threads};
-use super::worker::Worker;
+use super::worker::accept::Worker;
+use super::worker::balance::Balance;
 use super::{Builder, Server, ServerError, Stopper};
 use crate::api::{AnyHandler, Clients, Handler, Shared};
 use crate::io::{self, Memory, bind_listeners};
-use crate::serve::Live;
-use crate::store::{Options, Order, Store};
+use crate::store::{Live, Options, Order, Store};
 
 impl Builder {
     /// Opens and recovers the store, binds the address and starts the workers. It needs no runtime,

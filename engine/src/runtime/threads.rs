@@ -7,7 +7,7 @@ use std::thread::{self, JoinHandle};
 use crossbeam_channel::{Receiver, Sender, bounded};
 
 use super::server::{ServerError, URING_ADVICE};
-use super::worker::Worker;
+use super::worker::accept::Worker;
 use crate::api::Shared;
 use crate::io::{Abilities, Backend, Executor, pin_thread, registration_shares, usable_cores};
 

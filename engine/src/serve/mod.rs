@@ -1,8 +1,8 @@
 //! Sends what is stored or still arriving: downloads, listings and live viewers.
 
 mod download;
+mod health;
 mod listing;
-mod live;
+mod viewer;
 
 pub(crate) use download::download;
-pub(crate) use live::{Broadcast, Live, Publication};

@@ -25,8 +25,12 @@ mod staging;
 mod uploads;
 pub(super) mod verify;
 
+mod live;
 #[cfg(test)]
 mod tests;
+
+pub(crate) use live::broadcast::{Broadcast, Phase, State};
+pub(crate) use live::{Live, Publication};
 
 pub(crate) use commit::change::Committed;
 pub(crate) use commit::group::Refusal;

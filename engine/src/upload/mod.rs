@@ -6,7 +6,7 @@
 mod admission;
 mod commit;
 mod read;
-mod receive;
+pub(super) mod receive;
 mod resumable;
 mod write;
 

@@ -6,7 +6,7 @@ mod head;
 use std::pin::pin;
 use std::sync::Arc;
 
-use super::live::Viewer;
+use super::viewer::Viewer;
 use crate::api::{Reply, Request};
 use crate::http::INFLATED_MARK;
 use crate::io::Lane;

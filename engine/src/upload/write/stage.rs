@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use crate::api::{AnySink, ProblemKind};
 use crate::checksum::Hashers;
-use crate::form::ErrorKind;
 use crate::io::{Block, Io, Writer};
-use crate::serve::Broadcast;
+use crate::multipart::ErrorKind;
+use crate::store::Broadcast;
 use crate::transport::{Body, Demand};
 use crate::{Destination, Problem};
 

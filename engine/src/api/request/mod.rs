@@ -1,5 +1,7 @@
 //! A request's head as hooks see it, and the settings that the first hook may change for it.
 
+mod terms;
+
 use std::borrow::Cow;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
@@ -13,11 +15,11 @@ use tokio::time::Instant;
 
 use super::context::Context;
 use super::problem::ProblemKind;
-use super::terms::Chosen;
 use crate::form::{Limits, is_multipart, is_urlencoded};
 use crate::http::{Conditions, Head, encode_value};
 use crate::store::{Precondition, Stamp};
 use crate::{Checksum, Field, FileInfo};
+use terms::Chosen;
 
 const MAX_PEEK: usize = 1 << 20;
 
@@ -46,7 +48,7 @@ pub struct Request {
     location_query: String,
     reads_urlencoded: bool,
     pub(super) omitted_fields: RefCell<BTreeSet<String>>,
-    pub(super) chosen: Chosen,
+    pub(crate) chosen: Chosen,
 }
 
 impl Request {

@@ -8,8 +8,8 @@ use tokio::sync::watch;
 
 use super::balance::Balance;
 use super::incoming::Incoming;
-use super::unfinished::Unfinished;
 use crate::api::{AnyHandler, Context};
+use crate::runtime::unfinished::Unfinished;
 
 pub(super) struct Local {
     pub(super) index: usize,

@@ -13,9 +13,9 @@ use super::balance::Balance;
 use super::connection::serve;
 use super::incoming::{Incoming, Permit};
 use super::local::Local;
-use super::unfinished::Unfinished;
 use crate::api::{AnyHandler, Context, Shared};
 use crate::io::{Counters, Detached, Io, Listener};
+use crate::runtime::unfinished::Unfinished;
 use crate::{TimeConstant, Tls};
 
 /// Out of descriptors, the listener stays readable, and asking again at once would spin.
@@ -24,22 +24,22 @@ const STOP_POLL: Duration = Duration::from_millis(5);
 /// After the grace time, how long requests get to clean up and run their error hooks.
 static CLEAN_UP_TIME: TimeConstant = TimeConstant::new("clean_up_time", Duration::from_secs(1));
 
-pub(super) struct Worker {
-    pub(super) index: usize,
-    pub(super) listener: std::net::TcpListener,
+pub(crate) struct Worker {
+    pub(crate) index: usize,
+    pub(crate) listener: std::net::TcpListener,
     /// Connections from other workers.
-    pub(super) inbox: mpsc::UnboundedReceiver<Incoming>,
-    pub(super) shared: Arc<Shared>,
-    pub(super) handler: Arc<dyn AnyHandler>,
-    pub(super) balance: Arc<Balance>,
-    pub(super) workers: Arc<[mpsc::UnboundedSender<Incoming>]>,
-    pub(super) tls: Option<Tls>,
-    pub(super) deadline: watch::Receiver<Option<Instant>>,
-    pub(super) unfinished: Arc<Unfinished>,
+    pub(crate) inbox: mpsc::UnboundedReceiver<Incoming>,
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) handler: Arc<dyn AnyHandler>,
+    pub(crate) balance: Arc<Balance>,
+    pub(crate) workers: Arc<[mpsc::UnboundedSender<Incoming>]>,
+    pub(crate) tls: Option<Tls>,
+    pub(crate) deadline: watch::Receiver<Option<Instant>>,
+    pub(crate) unfinished: Arc<Unfinished>,
 }
 
 impl Worker {
-    pub(super) async fn run(self, io: Rc<Io>) -> io::Result<()> {
+    pub(crate) async fn run(self, io: Rc<Io>) -> io::Result<()> {
         let Self {
             index,
             listener,

@@ -67,7 +67,7 @@ impl Drop for Permit {
 }
 
 /// A connection on its way to a worker, from a listener or from another worker.
-pub(super) struct Incoming {
+pub(crate) struct Incoming {
     pub(super) socket: Detached,
     pub(super) peer: SocketAddr,
     pub(super) permit: Permit,

@@ -1,11 +1,11 @@
 //! Holds each request of a resumable upload to what the one that created it has settled.
 
-use super::request::Request;
+use super::Request;
 use crate::store::{Stamp, Terms};
 
 /// Which of the server's settings the handler has replaced for a request.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Chosen {
+pub(crate) struct Chosen {
     pub(super) limits: bool,
     pub(super) checksums: bool,
 }

@@ -7,9 +7,9 @@ use std::task::Poll;
 
 use crate::Problem;
 
-pub(super) type Hook<'a, T> = Pin<Box<dyn Future<Output = Result<T, Problem>> + 'a>>;
+pub(crate) type Hook<'a, T> = Pin<Box<dyn Future<Output = Result<T, Problem>> + 'a>>;
 
-pub(super) fn guard<'a, T>(hook: impl Future<Output = Result<T, Problem>> + 'a) -> Hook<'a, T> {
+pub(crate) fn guard<'a, T>(hook: impl Future<Output = Result<T, Problem>> + 'a) -> Hook<'a, T> {
     Box::pin(async {
         let mut hook = pin!(hook);
         std::future::poll_fn(|cx| {

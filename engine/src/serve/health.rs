@@ -1,6 +1,6 @@
 //! The store's answer to a health check.
 
-use super::problem::ProblemKind;
+use crate::api::ProblemKind;
 use crate::{Problem, Request};
 
 impl Request {

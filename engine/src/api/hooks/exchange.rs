@@ -1,7 +1,7 @@
 //! A request together with its hooks.
 
-use super::hooks::Hooks;
-use super::request::Request;
+use super::erased::Hooks;
+use crate::api::request::Request;
 
 pub(crate) type Headers = Vec<(&'static str, String)>;
 

@@ -4,8 +4,8 @@ use std::io;
 
 use tokio::sync::watch;
 
-use super::broadcast::{Broadcast, Phase, State};
 use crate::api::{NextPiece, Piece, Pieces};
+use crate::store::{Broadcast, Phase, State};
 
 pub(crate) struct Viewer {
     state: watch::Receiver<State>,

@@ -15,13 +15,13 @@ const LONG_UPLOAD: u64 = 4 << 20;
 /// A count for each worker.
 type Loads = Arc<[AtomicUsize]>;
 
-pub(super) struct Balance {
+pub(crate) struct Balance {
     long_uploads: Loads,
     http2_connections: Loads,
 }
 
 impl Balance {
-    pub(super) fn new(workers: usize) -> Arc<Self> {
+    pub(crate) fn new(workers: usize) -> Arc<Self> {
         let loads = || (0..workers).map(|_| AtomicUsize::new(0)).collect();
         Arc::new(Self {
             long_uploads: loads(),

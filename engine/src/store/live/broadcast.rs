@@ -20,7 +20,7 @@ const OVERLAP: u64 = 64 << 10;
 const MAX_TAIL: usize = 1 << 20;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(super) enum Phase {
+pub(crate) enum Phase {
     #[default]
     Unwatched,
     Open,
@@ -31,18 +31,18 @@ pub(super) enum Phase {
 }
 
 #[derive(Default)]
-pub(super) struct State {
-    pub(super) phase: Phase,
+pub(crate) struct State {
+    pub(crate) phase: Phase,
     /// The staged file, and how much of it may be read.
     written: Option<(Arc<File>, u64)>,
     /// The newest bytes, each run with its offset.
     tail: VecDeque<(u64, Bytes)>,
-    pub(super) len: u64,
+    pub(crate) len: u64,
 }
 
 impl State {
     /// The bytes from `offset` on that can be sent now.
-    pub(super) fn piece_at(&self, offset: u64) -> Option<Piece> {
+    pub(crate) fn piece_at(&self, offset: u64) -> Option<Piece> {
         let runs = self.tail.partition_point(|&(start, _)| start <= offset);
         match (
             runs.checked_sub(1).map(|last| &self.tail[last]),
@@ -79,7 +79,7 @@ impl State {
 
 #[derive(Default)]
 pub(crate) struct Broadcast {
-    pub(super) state: watch::Sender<State>,
+    pub(crate) state: watch::Sender<State>,
     pub(crate) content_encoding: Option<String>,
     is_wanted: AtomicBool,
     first_viewer: Notify,
@@ -93,7 +93,7 @@ impl Broadcast {
         }
     }
 
-    pub(super) fn add_viewer(&self) -> watch::Receiver<State> {
+    pub(crate) fn add_viewer(&self) -> watch::Receiver<State> {
         if !self.is_wanted.swap(true, Relaxed) {
             self.first_viewer.notify_one();
         }

@@ -3,13 +3,13 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use super::action::Action;
-use super::destination::Destination;
 use super::guard::{Hook, guard, panicked};
-use super::handler::{Handler, PartBegin, PartEnd};
-use super::outcome::{Outcome, ReplyRecord};
-use super::reply::Reply;
-use super::request::Request;
+use crate::api::action::Action;
+use crate::api::destination::Destination;
+use crate::api::handler::{Handler, PartBegin, PartEnd};
+use crate::api::outcome::{Outcome, ReplyRecord};
+use crate::api::reply::Reply;
+use crate::api::request::Request;
 use crate::form::Progress;
 use crate::{Field, Problem};
 

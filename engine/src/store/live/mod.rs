@@ -4,16 +4,14 @@
 //! comes, and its newest bytes are kept in memory until they are in the staged file. Each viewer
 //! takes from those two at its own pace, and the upload never waits for one.
 
-mod broadcast;
-mod viewer;
+pub(super) mod broadcast;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-pub(crate) use broadcast::Broadcast;
-pub(super) use viewer::Viewer;
+use broadcast::Broadcast;
 
 use crate::StorePath;
 
@@ -64,7 +62,7 @@ impl Live {
     }
 
     /// The newest upload to `path`. An older one is likely to be an encoder's broken first try.
-    pub(super) fn find(&self, path: &StorePath) -> Option<Arc<Broadcast>> {
+    pub(crate) fn find(&self, path: &StorePath) -> Option<Arc<Broadcast>> {
         self.folder_of(path)?;
         self.arriving.lock().get(path)?.last().cloned()
     }
