@@ -24,23 +24,21 @@ pub use readers::options::{Options, Progress};
 pub use readers::pull::Rejected;
 pub use readers::stream::{StreamPart, StreamReader};
 pub use rules::head::PartHead;
-pub use rules::limits::{Limits, OnReject};
-pub use rules::names::OnRepeat;
+pub use rules::limits::{Limits, OnReject, OnRepeat};
 
-#[cfg(feature = "server")]
-pub(crate) use readers::decoder::{
-    Decoder, Event, disposition_filename, is_form_data, is_multipart, is_urlencoded,
-};
 #[cfg(feature = "axum")]
 pub(crate) use readers::source::OwnError;
 #[cfg(feature = "server")]
-pub(crate) use rules::head::FileNames;
-#[cfg(feature = "server")]
-pub(crate) use rules::header_fields::{check_fields, decode_text};
-#[cfg(feature = "server")]
-pub(crate) use rules::lasting::FileLimits;
-#[cfg(feature = "server")]
-pub(crate) use rules::types::mislabelled::FormCheck;
+pub(crate) use {
+    readers::events::Event,
+    rules::decoder::Decoder,
+    rules::head::FileNames,
+    rules::header_fields::{
+        check_fields, decode_text, disposition_filename, is_form_data, is_multipart, is_urlencoded,
+    },
+    rules::lasting::FileLimits,
+    rules::types::mislabelled::FormCheck,
+};
 
 /// Runs the manual's examples as tests.
 #[cfg(doctest)]

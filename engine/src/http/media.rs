@@ -2,9 +2,8 @@
 
 use std::borrow::Cow;
 
-use crate::multipart::ContentType;
+use crate::multipart::{ContentType, OCTET_STREAM, URLENCODED};
 
-const UNKNOWN: &str = "application/octet-stream";
 const MAX_TYPE: usize = 127;
 
 /// What encoders send: table 6 of DASH-IF's Live Media Ingest, and the other common containers.
@@ -18,7 +17,7 @@ fn media_type(extension: &str) -> Option<&'static str> {
         "m4a" | "cmfa" => "audio/mp4",
         "cmft" | "cmfm" => "application/mp4",
         "vtt" | "webvtt" => "text/vtt",
-        "key" => UNKNOWN,
+        "key" => OCTET_STREAM,
         _ => return None,
     })
 }
@@ -30,7 +29,7 @@ fn extension(name: &str) -> String {
 
 /// Whether it is a playlist, subtitles or a segment, none of which can begin as gzip does.
 pub(crate) fn is_part_of_stream(name: &str) -> bool {
-    media_type(&extension(name)).is_some_and(|kind| kind != UNKNOWN)
+    media_type(&extension(name)).is_some_and(|kind| kind != OCTET_STREAM)
 }
 
 /// Whether it is an HLS playlist or a DASH manifest, which an encoder replaces again and again.
@@ -42,16 +41,16 @@ pub(crate) fn is_playlist(name: &str) -> bool {
 fn type_by_name(name: &str) -> Option<&'static str> {
     let extension = extension(name);
     let known = media_type(&extension).or_else(|| mime_guess::from_ext(&extension).first_raw());
-    known.filter(|&kind| kind != UNKNOWN)
+    known.filter(|&kind| kind != OCTET_STREAM)
 }
 
 /// The essence of the `declared` type, if that says something and `name` does not.
 pub(crate) fn type_beyond_name(name: &str, declared: &str) -> Option<String> {
     let declared = ContentType::new(declared.as_bytes());
     let essence = str::from_utf8(declared.essence()).ok()?;
-    // curl gives any body the second.
-    let says_something = !declared.is(UNKNOWN)
-        && !declared.is("application/x-www-form-urlencoded")
+    // curl labels any body as urlencoded.
+    let says_something = !declared.is(OCTET_STREAM)
+        && !declared.is(URLENCODED)
         && essence.len() <= MAX_TYPE
         && essence.split('/').count() == 2
         && essence
@@ -82,13 +81,14 @@ pub(crate) fn is_coding(value: &str) -> bool {
 pub(crate) fn inert_type([stored, sent]: [&str; 2], declared: Option<&str>) -> Cow<'static, str> {
     let by_name = |name| match type_by_name(name)? {
         // Source code is plain text too, by `mime_guess`.
-        "text/plain" if extension(name) != "txt" => Some(UNKNOWN.into()),
+        "text/plain" if extension(name) != "txt" => Some(OCTET_STREAM.into()),
         kind => Some(Cow::Borrowed(kind)),
     };
     let kind = by_name(stored)
         .or_else(|| type_beyond_name("", declared?).map(Cow::Owned))
         .or_else(|| by_name(sent));
-    kind.filter(|kind| is_inert(kind)).unwrap_or(UNKNOWN.into())
+    kind.filter(|kind| is_inert(kind))
+        .unwrap_or(OCTET_STREAM.into())
 }
 
 fn is_inert(kind: &str) -> bool {

@@ -7,6 +7,10 @@ use super::{
     parameters::Parameters,
 };
 
+pub(crate) const URLENCODED: &str = "application/x-www-form-urlencoded";
+/// The type that says nothing of a file.
+pub(crate) const OCTET_STREAM: &str = "application/octet-stream";
+
 #[derive(Clone, Copy)]
 pub(crate) struct ContentType<'a>(&'a [u8]);
 

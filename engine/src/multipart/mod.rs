@@ -15,7 +15,7 @@ pub use error::{Error, ErrorKind};
 pub use headers::Headers;
 pub use parser::{Event, Parser};
 
-pub(crate) use content_type::ContentType;
+pub(crate) use content_type::{ContentType, OCTET_STREAM, URLENCODED};
 pub(crate) use error::quoted;
 pub(crate) use headers::{Location, is_token, take};
 pub(crate) use parameters::Parameters;

@@ -218,7 +218,6 @@ impl Parser {
     }
 
     /// The length of the closing delimiter line with both its line endings.
-    #[cfg(feature = "server")]
     pub(crate) fn trailer_len(&self) -> usize {
         self.delimiters.boundary(0).len() + 4 + 2 * self.delimiters.ending().bytes().len()
     }

@@ -4,7 +4,7 @@ use std::{
     borrow::Cow,
     fmt,
     fs::{self, File},
-    io::{self, Cursor, Read, Seek, SeekFrom, Write},
+    io::{self, Cursor, Read, Seek, Write},
     ops::Deref,
     path::Path,
     sync::Arc,
@@ -90,12 +90,13 @@ impl Entry {
 
     /// A reader of its data, from the start.
     pub fn open(&self) -> Result<impl Read + Seek + Send + Sync + use<>, Error> {
-        Ok(match &self.data {
-            Data::Memory(bytes) => EntryReader::Memory(Cursor::new(bytes.clone())),
+        let reader: Box<dyn EntryReader> = match &self.data {
+            Data::Memory(bytes) => Box::new(Cursor::new(bytes.clone())),
             Data::File(file) => {
-                EntryReader::File(File::open(file.path()).map_err(read_failed(file.path()))?)
+                Box::new(File::open(file.path()).map_err(read_failed(file.path()))?)
             }
-        })
+        };
+        Ok(reader)
     }
 
     /// Keeps its data at `path`, replacing any file there.
@@ -155,25 +156,6 @@ impl fmt::Debug for Entry {
     }
 }
 
-enum EntryReader {
-    Memory(Cursor<Bytes>),
-    File(File),
-}
+trait EntryReader: Read + Seek + Send + Sync {}
 
-impl Read for EntryReader {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        match self {
-            Self::Memory(cursor) => cursor.read(buffer),
-            Self::File(file) => file.read(buffer),
-        }
-    }
-}
-
-impl Seek for EntryReader {
-    fn seek(&mut self, position: SeekFrom) -> io::Result<u64> {
-        match self {
-            Self::Memory(cursor) => cursor.seek(position),
-            Self::File(file) => file.seek(position),
-        }
-    }
-}
+impl<T: Read + Seek + Send + Sync> EntryReader for T {}

@@ -1,6 +1,6 @@
 //! The collected form: a whole body read at once, from a reader, a stream or a slice.
 
-use std::{borrow::Cow, error, future::poll_fn, io::Read, slice, vec};
+use std::{borrow::Cow, error, io::Read, slice, vec};
 
 use bytes::Bytes;
 use futures_core::Stream;
@@ -11,11 +11,10 @@ use super::entry::Entry;
 use super::part_buffer::PartBuffer;
 use crate::form::readers::options::Options;
 use crate::form::readers::pull::{Pull, Rejected};
-use crate::form::readers::source::{BodySource, ReadSource, SliceSource, StreamSource, now};
-use crate::form::rules::parts::Rules;
+use crate::form::readers::source::{BodySource, StreamSource, buffered, now};
+use crate::form::rules::decoder::Decoder;
 use crate::form::rules::transfer::unescape_hex;
-use crate::form::rules::urlencoded::{Pairs, URLENCODED};
-use crate::multipart::{ContentType, Error, ErrorKind, quoted};
+use crate::multipart::{ContentType, Error, ErrorKind, URLENCODED, quoted};
 
 /// All the parts of a `multipart/*` or `application/x-www-form-urlencoded` body, in the order sent.
 ///
@@ -47,7 +46,7 @@ impl Form {
         options: impl Into<Options>,
     ) -> Result<Self, Error> {
         now(Self::collect(
-            ReadSource::new(body),
+            buffered(body),
             content_type.as_ref(),
             options.into(),
         ))
@@ -81,11 +80,7 @@ impl Form {
         options: impl Into<Options>,
     ) -> Result<Self, Error> {
         let options = for_slice(body.as_ref(), options.into());
-        now(Self::collect(
-            SliceSource::new(body.as_ref()),
-            content_type.as_ref(),
-            options,
-        ))
+        now(Self::collect(body.as_ref(), content_type.as_ref(), options))
     }
 
     /// Parses a multipart body whose `Content-Type` is not known, taking the boundary from its
@@ -107,12 +102,8 @@ impl Form {
             return Ok(Self::default());
         }
         let options = for_slice(body, options.into());
-        let rules = Rules::with_boundary(first_boundary(body)?, options.limits.clone())?;
-        let buffer = PartBuffer::new(&options);
-        now(Self::collect_parts(
-            Pull::new(SliceSource::new(body), rules, options)?,
-            buffer,
-        ))
+        let decoder = Decoder::with_boundary(first_boundary(body)?, options.limits.clone())?;
+        now(Self::collect_parts(body, decoder, options))
     }
 
     /// The first part with this name.
@@ -228,17 +219,14 @@ impl Form {
         options: Options,
     ) -> Result<Self, Error> {
         let content_type = ContentType::new(header);
-        if content_type.is(URLENCODED) {
-            return Self::collect_pairs(source, content_type, options).await;
-        }
-        if !content_type.is_multipart() {
+        if !content_type.is_multipart() && !content_type.is(URLENCODED) {
             return Err(ErrorKind::UnsupportedMediaType.error(format!(
                 "the Content-Type {} is neither multipart nor {URLENCODED}",
                 quoted(header)
             )));
         }
-        let buffer = PartBuffer::new(&options);
-        let form = Self::collect_parts(Pull::multipart(source, header, options)?, buffer).await?;
+        let decoder = Decoder::form(header, options.limits.clone(), 0)?;
+        let form = Self::collect_parts(source, decoder, options).await?;
         let start = content_type.parameter("start");
         Ok(Self {
             start: start.map(|id| String::from_utf8_lossy(&id).into_owned()),
@@ -247,9 +235,12 @@ impl Form {
     }
 
     async fn collect_parts(
-        mut pull: Pull<impl BodySource>,
-        mut buffer: PartBuffer,
+        source: impl BodySource,
+        decoder: Decoder,
+        options: Options,
     ) -> Result<Self, Error> {
+        let mut buffer = PartBuffer::new(&options);
+        let mut pull = Pull::new(source, decoder, options)?;
         let mut entries = Vec::new();
         while pull.next_part().await? {
             let end = loop {
@@ -269,31 +260,6 @@ impl Form {
             preamble: pull.preamble().to_vec(),
             rejected: pull.rejected,
             start: None,
-        })
-    }
-
-    async fn collect_pairs(
-        mut source: impl BodySource,
-        content_type: ContentType<'_>,
-        options: Options,
-    ) -> Result<Self, Error> {
-        options.check_content_length()?;
-        let mut pairs = Pairs::new(content_type, options.limits.clone());
-        let mut buffer = PartBuffer::new(&options);
-        let mut entries = Vec::new();
-        while poll_fn(|cx| source.poll_advance(cx)).await? {
-            let mut input = source.piece();
-            while let Some((head, value)) = pairs.next(&mut input)? {
-                entries.push(buffer.keep(head, &value).await?);
-            }
-            options.report(pairs.received, pairs.count);
-        }
-        if let Some((head, value)) = pairs.end_pair()? {
-            entries.push(buffer.keep(head, &value).await?);
-        }
-        Ok(Self {
-            entries,
-            ..Self::default()
         })
     }
 }

@@ -91,11 +91,6 @@ impl PartBuffer {
         })
     }
 
-    pub(super) async fn keep(&mut self, head: PartHead, bytes: &[u8]) -> Result<Entry, Error> {
-        self.write(LentBytes { bytes, owner: None }).await?;
-        self.finish(head).await
-    }
-
     /// Forgets the open part.
     pub(super) fn discard(&mut self) {
         (self.buffer, self.file, self.len) = (Vec::new(), None, 0);

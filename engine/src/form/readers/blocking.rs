@@ -3,14 +3,14 @@
 use std::{
     fmt,
     future::poll_fn,
-    io::{self, BufRead, Read},
+    io::{self, BufRead, BufReader, Read},
     ops::Deref,
     path::Path,
 };
 
 use super::options::Options;
 use super::pull::{PartBytes, Pull, Rejected};
-use super::source::{ReadSource, now};
+use super::source::{buffered, now};
 use crate::form::rules::head::PartHead;
 use crate::multipart::Error;
 
@@ -36,7 +36,7 @@ use crate::multipart::Error;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Reader<R> {
-    pull: Pull<ReadSource<R>>,
+    pull: Pull<BufReader<R>>,
 }
 
 impl<R: Read> Reader<R> {
@@ -48,7 +48,7 @@ impl<R: Read> Reader<R> {
         content_type: impl AsRef<[u8]>,
         options: impl Into<Options>,
     ) -> Result<Self, Error> {
-        let pull = Pull::multipart(ReadSource::new(body), content_type.as_ref(), options.into())?;
+        let pull = Pull::multipart(buffered(body), content_type.as_ref(), options.into())?;
         Ok(Self { pull })
     }
 
@@ -86,7 +86,7 @@ impl<R> fmt::Debug for Reader<R> {
 /// Under [`OnReject::Skip`](crate::form::OnReject::Skip), reading a file that proves too large fails with
 /// [`FileTooLarge`](crate::form::ErrorKind::FileTooLarge), and the reader can still go on to the next part.
 pub struct Part<'r, R> {
-    pull: &'r mut Pull<ReadSource<R>>,
+    pull: &'r mut Pull<BufReader<R>>,
     chunk: Option<PartBytes>,
     /// How much of the chunk has been read.
     consumed: usize,

@@ -1,9 +1,9 @@
 //! Drives the rules from a body: for the blocking and the async reader, and for the server's loop.
 
 pub(super) mod blocking;
-#[cfg(feature = "server")]
-pub(super) mod decoder;
 pub(super) mod disk;
+#[cfg(feature = "server")]
+pub(super) mod events;
 pub(super) mod options;
 pub(super) mod pull;
 pub(super) mod source;

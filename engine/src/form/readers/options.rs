@@ -119,11 +119,6 @@ impl Options {
         }
     }
 
-    pub(crate) fn check_content_length(&self) -> Result<(), crate::form::Error> {
-        self.limits
-            .check_request_size(self.content_length.unwrap_or(0))
-    }
-
     pub(crate) fn report(&self, bytes: u64, part: usize) {
         if let Some(callback) = &self.on_progress {
             callback(Progress {

@@ -1,4 +1,4 @@
-//! Drives the form rules from a source, for the blocking reader, the async one and the form alike.
+//! Drives a decoder from a source, for the blocking reader, the async one and the form alike.
 //!
 //! All state lives here and none in a future, so a future that is dropped loses no input.
 
@@ -12,10 +12,10 @@ use std::{
 use super::options::Options;
 use super::source::{BodySource, LentBytes};
 use super::temp_file::{BatchedFile, Home};
+use crate::form::rules::decoder::{BytesAt, Decoder, PartEvent};
 use crate::form::rules::head::PartHead;
 use crate::form::rules::limits::OnReject;
-use crate::form::rules::parts::{BytesAt, PartEvent, Rules};
-use crate::multipart::{Error, Location};
+use crate::multipart::{ContentType, Error, Location};
 
 /// A file that was discarded under [`OnReject::Skip`].
 #[derive(Clone, Debug)]
@@ -63,8 +63,7 @@ pub(crate) struct Pull<S> {
     /// How much of the source's piece has been parsed.
     used: usize,
     ended: bool,
-    failed: Option<Error>,
-    rules: Rules,
+    decoder: Decoder,
     part: PartState,
     options: Options,
     pub(crate) rejected: Vec<Rejected>,
@@ -77,18 +76,21 @@ impl<S> Pull<S> {
         content_type: &[u8],
         options: Options,
     ) -> Result<Self, Error> {
-        let rules = Rules::multipart(content_type, options.limits.clone(), 0)?;
-        Self::new(source, rules, options)
+        // Only a collected form takes urlencoded bodies.
+        ContentType::new(content_type).boundary()?;
+        let decoder = Decoder::form(content_type, options.limits.clone(), 0)?;
+        Self::new(source, decoder, options)
     }
 
-    pub(crate) fn new(source: S, rules: Rules, options: Options) -> Result<Self, Error> {
-        options.check_content_length()?;
+    pub(crate) fn new(source: S, decoder: Decoder, options: Options) -> Result<Self, Error> {
+        options
+            .limits
+            .check_request_size(options.content_length.unwrap_or(0))?;
         Ok(Self {
             source,
             used: 0,
             ended: false,
-            failed: None,
-            rules,
+            decoder,
             part: PartState::Closed,
             options,
             rejected: Vec::new(),
@@ -97,19 +99,19 @@ impl<S> Pull<S> {
     }
 
     pub(super) fn head(&self) -> &PartHead {
-        self.rules.head()
+        self.decoder.head()
     }
 
     /// Takes the head of the part that has ended, counting it as kept in memory.
     pub(crate) fn keep_head(&mut self) -> Result<PartHead, Error> {
-        let head = self.rules.take_head();
+        let head = self.decoder.take_head();
         self.kept_heads_size += head.memory();
         self.options.limits.check_kept_heads(self.kept_heads_size)?;
         Ok(head)
     }
 
     fn note_rejected(&mut self, error: &Error) -> Result<(), Error> {
-        let (head, error) = (self.rules.head().clone(), error.clone());
+        let (head, error) = (self.decoder.head().clone(), error.clone());
         self.kept_heads_size += head.memory();
         self.options.limits.check_kept_heads(self.kept_heads_size)?;
         self.rejected.push(Rejected { head, error });
@@ -117,10 +119,7 @@ impl<S> Pull<S> {
     }
 
     pub(crate) fn preamble(&self) -> &[u8] {
-        self.rules
-            .payload()
-            .framed()
-            .map_or(&[], |body| body.parser.preamble())
+        self.decoder.preamble()
     }
 
     /// Whether the latest part was skipped midway.
@@ -167,7 +166,7 @@ impl<S: BodySource> Pull<S> {
     pub(super) fn bytes(&self, chunk: &PartBytes) -> &[u8] {
         match chunk {
             PartBytes::Source(range) => &self.source.piece()[range.clone()],
-            PartBytes::Held(bytes) => self.rules.bytes(*bytes),
+            PartBytes::Held(bytes) => self.decoder.bytes(*bytes),
         }
     }
 
@@ -198,7 +197,7 @@ impl<S: BodySource> Pull<S> {
         let limits = &self.options.limits;
         let verdict = limits.loaded_size.check(self.head(), len as u64);
         if let (Err(error), OnReject::Skip) = (&verdict, limits.on_reject) {
-            self.rules.skip_file();
+            self.decoder.skip_file();
             self.note_rejected(error)?;
         }
         verdict
@@ -217,35 +216,28 @@ impl<S: BodySource> Pull<S> {
     }
 
     fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Pulled>, Error>> {
-        if let Some(error) = &self.failed {
-            return Poll::Ready(Err(error.clone()));
-        }
         loop {
-            let pulled = self.parse().map_err(|error| self.fail(error))?;
+            let pulled = self.parse().map_err(|error| self.decoder.fail(error))?;
             if pulled.is_some() || self.ended {
                 return Poll::Ready(Ok(pulled));
             }
             self.used = 0;
-            if !ready!(self.source.poll_advance(cx)).map_err(|error| self.fail(error))? {
+            if !ready!(self.source.poll_advance(cx)).map_err(|error| self.decoder.fail(error))? {
                 self.ended = true;
-                self.rules.finish();
+                self.decoder.finish();
             }
         }
-    }
-
-    fn fail(&mut self, error: Error) -> Error {
-        self.failed.insert(error).clone()
     }
 
     fn parse(&mut self) -> Result<Option<Pulled>, Error> {
         let piece = self.source.piece();
         let mut input = &piece[self.used..];
-        let step = self.rules.next(&mut input)?;
+        let step = self.decoder.step(&mut input)?;
         let used = piece.len() - input.len();
         if used > self.used {
             self.used = used;
             self.options
-                .report(self.rules.received(), self.rules.payload().part_number());
+                .report(self.decoder.received(), self.decoder.part_number());
         }
         Ok(Some(match step {
             None => return Ok(None),

@@ -3,7 +3,8 @@
 //! Readers and slices are never pending, so the blocking API is the polled one, polled once.
 
 use std::{
-    error, io,
+    error,
+    io::{self, BufRead, BufReader, Read},
     pin::{Pin, pin},
     task::{Context, Poll, Waker, ready},
 };
@@ -19,7 +20,7 @@ pub(crate) trait BodySource {
     /// Replaces the piece with the next one, which may be empty. False at the end of the body.
     fn poll_advance(&mut self, cx: &mut Context<'_>) -> Poll<Result<bool, Error>>;
 
-    /// The current piece: empty at first, at the end, and while the next is pending.
+    /// The current piece: empty at the end, and while the next is pending.
     fn piece(&self) -> &[u8];
 
     /// The same, if it can be kept without a copy.
@@ -35,7 +36,7 @@ pub(crate) struct LentBytes<'a> {
     pub(crate) owner: Option<&'a Bytes>,
 }
 
-/// Runs a future that waits for nothing but a [`ReadSource`] or a [`SliceSource`].
+/// Runs a future that waits for nothing but a reader or a slice.
 pub(crate) fn now<T>(future: impl Future<Output = T>) -> T {
     match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
         Poll::Ready(output) => output,
@@ -56,37 +57,22 @@ fn read_failed(cause: impl Into<Box<dyn error::Error + Send + Sync>>) -> Error {
     }
 }
 
-pub(crate) struct ReadSource<R> {
-    reader: R,
-    buffer: Box<[u8]>,
-    filled: usize,
+pub(crate) fn buffered<R: Read>(reader: R) -> BufReader<R> {
+    BufReader::with_capacity(READ_BYTES, reader)
 }
 
-impl<R> ReadSource<R> {
-    pub(crate) fn new(reader: R) -> Self {
-        Self {
-            reader,
-            buffer: vec![0; READ_BYTES].into(),
-            filled: 0,
-        }
-    }
-}
-
-impl<R: io::Read> BodySource for ReadSource<R> {
+impl<R: Read> BodySource for BufReader<R> {
     fn poll_advance(&mut self, _: &mut Context<'_>) -> Poll<Result<bool, Error>> {
-        self.filled = 0;
-        Poll::Ready(match self.reader.read(&mut self.buffer) {
-            Ok(len) => {
-                self.filled = len;
-                Ok(len > 0)
-            }
+        self.consume(self.buffer().len());
+        Poll::Ready(match self.fill_buf() {
+            Ok(piece) => Ok(!piece.is_empty()),
             Err(cause) if cause.kind() == io::ErrorKind::Interrupted => Ok(true),
             Err(cause) => Err(read_failed(cause)),
         })
     }
 
     fn piece(&self) -> &[u8] {
-        &self.buffer[..self.filled]
+        self.buffer()
     }
 }
 
@@ -129,27 +115,14 @@ where
     }
 }
 
-pub(crate) struct SliceSource<'a> {
-    piece: &'a [u8],
-    rest: Option<&'a [u8]>,
-}
-
-impl<'a> SliceSource<'a> {
-    pub(crate) fn new(body: &'a [u8]) -> Self {
-        Self {
-            piece: &[],
-            rest: Some(body),
-        }
-    }
-}
-
-impl BodySource for SliceSource<'_> {
+/// A slice is its own first and only piece.
+impl BodySource for &[u8] {
     fn poll_advance(&mut self, _: &mut Context<'_>) -> Poll<Result<bool, Error>> {
-        self.piece = self.rest.take().unwrap_or_default();
-        Poll::Ready(Ok(!self.piece.is_empty()))
+        *self = &[];
+        Poll::Ready(Ok(false))
     }
 
     fn piece(&self) -> &[u8] {
-        self.piece
+        self
     }
 }

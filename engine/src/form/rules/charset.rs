@@ -29,13 +29,6 @@ impl Charsets {
         }
     }
 
-    pub(super) fn of_request(content_type: ContentType<'_>, default: Charset) -> Self {
-        Self {
-            request: of_content_type(content_type),
-            ..Self::new(default)
-        }
-    }
-
     /// With the caller's choice in place of whatever the client declared.
     pub(crate) fn overridden(self, label: &str) -> Result<Self, Error> {
         let chosen = chosen(label)?;

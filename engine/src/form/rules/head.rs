@@ -202,7 +202,7 @@ impl PartHead {
             BodyKind::Form | BodyKind::Unknown => name.is_some(),
             BodyKind::Files { .. } => false,
         };
-        let role = match filename.as_deref() {
+        let kind = match filename.as_deref() {
             Some("") if in_form => PartKind::FileIfNotEmpty,
             Some(_) => PartKind::File,
             None if content_type.is_multipart() => match content_type.has_parameter("boundary") {
@@ -218,7 +218,7 @@ impl PartHead {
             BodyKind::Files { outer: Some(outer) } if !outer.is_empty() => outer.to_owned(),
             _ => name.unwrap_or_default(),
         };
-        let client_name = (role != PartKind::Field).then(|| filename.unwrap_or_default());
+        let client_name = (kind != PartKind::Field).then(|| filename.unwrap_or_default());
         drop(disposition);
         Ok((
             Self {
@@ -227,7 +227,7 @@ impl PartHead {
                 lines,
                 charsets,
             },
-            role,
+            kind,
             transfer,
         ))
     }

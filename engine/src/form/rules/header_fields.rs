@@ -1,8 +1,36 @@
-//! Fields that come in a header and not in a body, under the same limits and charsets.
+//! What a request's own headers say: its kind of form, its file's name, and fields that come in a
+//! header, under the same limits and charsets as a body's.
 
 use super::charset::Charsets;
-use crate::form::{Limits, PartHead};
-use crate::multipart::Error;
+use super::disposition::Disposition;
+use super::head::PartHead;
+use super::limits::Limits;
+use crate::multipart::{ContentType, Error, URLENCODED};
+
+/// Whether a request with this `Content-Type` has a multipart body.
+pub(crate) fn is_multipart(content_type: &[u8]) -> bool {
+    ContentType::new(content_type).is_multipart()
+}
+
+pub(crate) fn is_form_data(content_type: &[u8]) -> bool {
+    ContentType::new(content_type).is("multipart/form-data")
+}
+
+pub(crate) fn is_urlencoded(content_type: &[u8]) -> bool {
+    ContentType::new(content_type).is(URLENCODED)
+}
+
+/// The client's whole name for the file in a request's own `Content-Disposition`.
+pub(crate) fn disposition_filename(
+    header: &[u8],
+    limits: &Limits,
+) -> Result<Option<String>, Error> {
+    let charsets = Charsets::new(limits.default_charset);
+    let header = charsets.header(header);
+    let mut disposition = Disposition::default();
+    disposition.add(&header)?;
+    Ok(disposition.filename(&charsets))
+}
 
 pub(crate) fn check_fields(pairs: &[(&str, Vec<u8>)], limits: &Limits) -> Result<(), Error> {
     limits.check_parts(pairs.len())?;

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::head::PartHead;
+use super::limits::Limits;
 use super::types::filter::Filter;
-use crate::form::{Limits, PartHead};
 
 /// Part of the store's format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

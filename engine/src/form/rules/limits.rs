@@ -1,14 +1,13 @@
-//! What a body may hold, and the refusals that name each limit with its value and its setting.
+//! The settings that say what a body may hold.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::charset::{self, Charset};
-use super::head::PartHead;
-use super::names::NameRules;
-use super::types::filter::Filter;
-use crate::multipart::{Error, ErrorKind};
+use super::types::filter::{Filter, dotted, patterns};
+use crate::multipart::Error;
 
-const MIB: usize = 1 << 20;
+pub(super) const MIB: usize = 1 << 20;
 const TIB: u64 = 1 << 40;
 
 /// What happens when a file is refused for its size, its type or its name.
@@ -20,6 +19,34 @@ pub enum OnReject {
     Fail,
     /// The file is discarded and reported, and the parts before and after it are kept.
     Skip,
+}
+
+/// What happens when a name comes again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum OnRepeat {
+    /// Every part is kept.
+    #[default]
+    Allow,
+    /// The later part is refused.
+    Fail,
+    /// The later part is passed over without a word.
+    KeepFirst,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct NameRules {
+    /// Empty allows all.
+    pub(super) allowed: BTreeSet<String>,
+    pub(super) own: BTreeMap<String, OwnLimits>,
+    pub(super) on_repeat: OnRepeat,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct OwnLimits {
+    pub(super) size: Option<u64>,
+    pub(super) count: Option<usize>,
+    pub(super) filter: Option<Filter>,
 }
 
 /// Sizes, counts and file types that a body must keep to. They are enforced as it streams.
@@ -37,12 +64,12 @@ pub enum OnReject {
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Limits {
-    request_size: u64,
-    file_size: u64,
-    parts: usize,
-    files: usize,
-    field_size: usize,
-    fields_size: usize,
+    pub(super) request_size: u64,
+    pub(super) file_size: u64,
+    pub(super) parts: usize,
+    pub(super) files: usize,
+    pub(super) field_size: usize,
+    pub(super) fields_size: usize,
     pub(crate) loaded_size: LoadLimit,
     pub(super) filter: Option<Arc<Filter>>,
     /// Those that a resumable upload was created under.
@@ -50,25 +77,12 @@ pub struct Limits {
     pub(super) names: Option<Arc<NameRules>>,
     pub(crate) on_reject: OnReject,
     pub(crate) default_charset: Charset,
-    setting_prefix: &'static str,
+    pub(super) setting_prefix: &'static str,
 }
 
 /// The most of a file that may be loaded into memory.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct LoadLimit(pub(crate) usize);
-
-impl LoadLimit {
-    /// Fields have their own limits.
-    pub(crate) fn check(self, head: &PartHead, bytes: u64) -> Result<(), Error> {
-        if bytes <= self.0 as u64 || !head.is_file() {
-            return Ok(());
-        }
-        let (file, limit) = (head.described(), shown_size(self.0 as u64));
-        Err(ErrorKind::FileTooLarge.error(format!(
-            "loading {file} into memory would pass the limit of {limit} set by max_loaded_size"
-        )))
-    }
-}
 
 impl Default for Limits {
     fn default() -> Self {
@@ -154,23 +168,29 @@ impl Limits {
     /// their first bytes as well as their labels. An empty list allows all, which is the default.
     ///
     /// Fails on an entry that is not `type/subtype`, `type/*` or `*/*`.
-    pub fn allow_types(self, types: impl IntoIterator<Item: AsRef<str>>) -> Result<Self, Error> {
-        let filter = self.filter_to_change().allow_types(types)?;
-        Ok(self.with_filter(filter))
+    pub fn allow_types(
+        mut self,
+        types: impl IntoIterator<Item: AsRef<str>>,
+    ) -> Result<Self, Error> {
+        self.filter_to_change().types = patterns(types)?;
+        Ok(self)
     }
 
     /// Adds a list of types that a file must match as well as every earlier list, to narrow shared
     /// limits for one request. An empty list changes nothing.
-    pub fn restrict_types(self, types: impl IntoIterator<Item: AsRef<str>>) -> Result<Self, Error> {
-        let filter = self.filter_to_change().restrict_types(types)?;
-        Ok(self.with_filter(filter))
+    pub fn restrict_types(
+        mut self,
+        types: impl IntoIterator<Item: AsRef<str>>,
+    ) -> Result<Self, Error> {
+        self.filter_to_change().restrict(patterns(types)?);
+        Ok(self)
     }
 
     /// Allows only files whose names end in these extensions, such as `jpg` or `.tar.gz`, in any
     /// letter case, and whose first bytes agree. An empty list allows all, which is the default.
-    pub fn allow_extensions(self, extensions: impl IntoIterator<Item: AsRef<str>>) -> Self {
-        let filter = self.filter_to_change().allow_extensions(extensions);
-        self.with_filter(filter)
+    pub fn allow_extensions(mut self, extensions: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        self.filter_to_change().extensions = dotted(extensions);
+        self
     }
 
     /// What a file that is too large or not allowed does to the rest. The default is to fail it.
@@ -209,168 +229,58 @@ impl Limits {
         self.file_size
     }
 
-    fn filter_to_change(&self) -> Filter {
-        self.filter.as_deref().cloned().unwrap_or_default()
-    }
-
-    fn with_filter(self, filter: Filter) -> Self {
-        Self {
-            filter: (!filter.allows_all()).then(|| Arc::new(filter)),
-            ..self
-        }
-    }
-
-    pub(crate) fn filters_files(&self) -> bool {
-        self.filter.is_some()
-            || self
-                .kept_filters
-                .as_ref()
-                .is_some_and(|kept| !kept.is_empty())
-            || self
-                .names
-                .as_ref()
-                .is_some_and(|names| names.filters_files())
-    }
-
-    /// Without its `first` bytes, a file fails only if no content could make it pass.
-    pub(super) fn check_type(&self, head: &PartHead, first: Option<&[u8]>) -> Result<(), Error> {
-        (self.filters(head)).try_for_each(|filter| filter.check(head, first, self.setting_prefix))
-    }
-
-    pub(super) fn filters(&self, head: &PartHead) -> impl Iterator<Item = &Filter> {
-        let own = self.own(head).and_then(|own| own.filter.as_ref());
-        let kept = self.kept_filters.as_deref().unwrap_or_default();
-        self.filter.as_deref().into_iter().chain(own).chain(kept)
-    }
-
-    /// Refuses a file that its name or label rules out, whatever its content.
-    #[cfg(feature = "server")]
-    pub(crate) fn check_name_and_label(&self, head: &PartHead) -> Result<(), Error> {
-        self.check_name(head)?;
-        self.check_type(head, None)
-    }
-
-    pub(crate) fn check_request_size(&self, bytes: u64) -> Result<(), Error> {
-        let subject = || "the request's body is".to_owned();
-        self.check_size(
-            ErrorKind::RequestTooLarge,
-            "max_request_size",
-            bytes,
-            self.request_size,
-            subject,
-        )
-    }
-
-    #[cfg(feature = "server")]
-    pub(crate) fn check_file_size(&self, bytes: u64) -> Result<(), Error> {
-        self.check_part_size(&PartHead::for_body(None, None), bytes)
-    }
-
-    pub(super) fn check_part_size(&self, head: &PartHead, bytes: u64) -> Result<(), Error> {
-        let (kind, setting, limit) = if head.is_file() {
-            (ErrorKind::FileTooLarge, "max_file_size", self.file_size)
-        } else {
-            (
-                ErrorKind::FieldTooLarge,
-                "max_field_size",
-                self.field_size as u64,
-            )
-        };
-        let own = self.own(head);
-        if bytes > 0 && !head.is_file() && own.is_some_and(|own| own.filter.is_some()) {
-            let (field, setting) = (head.described(), self.setting("allow_types_for"));
-            let detail = format!("{field} is text, and {setting} allows only files of its types");
-            return Err(ErrorKind::TypeNotAllowed.error(detail));
-        }
-        let own = own.and_then(|own| own.size);
-        let (setting, limit) = own.map_or((setting, limit), |own| ("max_size_for", own));
-        self.check_size(kind, setting, bytes, limit, || {
-            format!("{} is", head.described())
-        })
-    }
-
-    /// `what` is the fields' "names" or their "values".
-    pub(super) fn check_fields_size(&self, what: &str, bytes: u64) -> Result<(), Error> {
-        let subject = || format!("the fields' {what} together are");
-        let limit = self.fields_size as u64;
-        self.check_size(
-            ErrorKind::FieldsTooLarge,
-            "max_fields_size",
-            bytes,
-            limit,
-            subject,
-        )
-    }
-
-    pub(super) fn check_parts(&self, count: usize) -> Result<(), Error> {
-        self.check_count(ErrorKind::TooManyParts, "parts", count, self.parts)
-    }
-
-    pub(super) fn check_files(&self, count: usize) -> Result<(), Error> {
-        self.check_count(ErrorKind::TooManyFiles, "files", count, self.files)
-    }
-
-    /// Heads that stay in memory may average 1 KiB, or a client could fill it with 16 KiB each.
-    pub(crate) fn check_kept_heads(&self, bytes: usize) -> Result<(), Error> {
-        let limit = self.parts.saturating_mul(1024).max(MIB) as u64;
-        let subject = || "the parts' heads together are".to_owned();
-        self.check_size(
-            ErrorKind::PartHeadTooLarge,
-            "max_parts",
-            bytes as u64,
-            limit,
-            subject,
-        )
-    }
-
-    fn check_size(
-        &self,
-        kind: ErrorKind,
-        setting: &str,
-        bytes: u64,
-        limit: u64,
-        subject: impl FnOnce() -> String,
-    ) -> Result<(), Error> {
-        if bytes <= limit {
-            return Ok(());
-        }
-        let (subject, limit, setting) = (subject(), shown_size(limit), self.setting(setting));
-        Err(kind.error(format!(
-            "{subject} larger than the limit of {limit} set by {setting}"
-        )))
-    }
-
-    fn check_count(
-        &self,
-        kind: ErrorKind,
-        what: &str,
-        count: usize,
-        limit: usize,
-    ) -> Result<(), Error> {
-        if count <= limit {
-            return Ok(());
-        }
-        let setting = self.setting(&format!("max_{what}"));
-        Err(kind.error(format!(
-            "the request has more {what} than the limit of {limit} set by {setting}"
-        )))
-    }
-
-    pub(crate) fn setting(&self, method: &str) -> String {
-        match self.setting_prefix {
-            "" => method.to_owned(),
-            prefix => format!("{prefix}{}", method.replace('_', "-")),
-        }
+    fn filter_to_change(&mut self) -> &mut Filter {
+        Arc::make_mut(self.filter.get_or_insert_default())
     }
 }
 
-fn shown_size(bytes: u64) -> String {
-    let units = [(40, "TiB"), (30, "GiB"), (20, "MiB"), (10, "KiB")];
-    match units
-        .iter()
-        .find(|(shift, _)| bytes > 0 && bytes.trailing_zeros() >= *shift)
-    {
-        Some((shift, unit)) => format!("{bytes} bytes ({} {unit})", bytes >> shift),
-        None => format!("{bytes} bytes"),
+/// These go by the name of a form's field. A raw body, a resumable upload's file and a part of
+/// `multipart/mixed` that has none have the name `""`.
+impl Limits {
+    /// The most bytes in each part of this name, in the place of [`max_file_size`](Self::max_file_size)
+    /// or [`max_field_size`](Self::max_field_size). The limits on the whole body and on all fields still hold.
+    pub fn max_size_for(mut self, name: impl Into<String>, bytes: u64) -> Self {
+        self.own_to_change(name).size = Some(bytes);
+        self
+    }
+
+    /// The most parts of this name, which may then repeat whatever [`on_repeat`](Self::on_repeat)
+    /// says. Further ones are refused, or under [`OnRepeat::KeepFirst`] passed over.
+    pub fn max_count_for(mut self, name: impl Into<String>, count: usize) -> Self {
+        self.own_to_change(name).count = Some(count);
+        self
+    }
+
+    /// The types that files of this name must have, as well as any from
+    /// [`allow_types`](Self::allow_types). A text field of this name must be empty.
+    pub fn allow_types_for(
+        mut self,
+        name: impl Into<String>,
+        types: impl IntoIterator<Item: AsRef<str>>,
+    ) -> Result<Self, Error> {
+        let filter = self.own_to_change(name).filter.insert(Filter::default());
+        filter.restrict(patterns(types)?);
+        Ok(self)
+    }
+
+    /// Allows only parts of these names. An empty list allows all, which is the default.
+    pub fn allow_names(mut self, names: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        let names = names.into_iter().map(|name| name.as_ref().to_owned());
+        self.rules_to_change().allowed = names.collect();
+        self
+    }
+
+    /// What happens when a name other than `""` comes again. The default is to allow it.
+    pub fn on_repeat(mut self, on_repeat: OnRepeat) -> Self {
+        self.rules_to_change().on_repeat = on_repeat;
+        self
+    }
+
+    fn rules_to_change(&mut self) -> &mut NameRules {
+        Arc::make_mut(self.names.get_or_insert_default())
+    }
+
+    fn own_to_change(&mut self, name: impl Into<String>) -> &mut OwnLimits {
+        self.rules_to_change().own.entry(name.into()).or_default()
     }
 }

@@ -1,20 +1,16 @@
 //! A body as a flat run of parts: nested bodies opened, heads decoded, transfer encodings undone.
 //!
-//! It counts parts but judges nothing else; `rules` does. A raw body is one part with no framing.
+//! It judges nothing; the decoder does. A raw body is one part with no framing.
 
-use super::{
-    charset::Charsets,
-    head::{BodyKind, PartHead, PartKind},
-    limits::Limits,
-    transfer::Transfer,
-};
+use super::charset::Charsets;
+use super::head::{BodyKind, PartHead, PartKind};
+use super::limits::Limits;
+use super::transfer::{ENCODED_STEP_BYTES, Transfer};
+use super::urlencoded::{PairItem, Pairs};
 use crate::multipart::{Error, ErrorKind, Location, Parser, Token, take};
 
-/// How much encoded input is decoded at a time, which bounds the buffer for its output.
-const ENCODED_STEP_BYTES: usize = 16 * 1024;
-
 pub(super) enum Item<'i> {
-    /// Its head has been put where the caller said.
+    /// The part's head has been put where the caller said.
     Head(PartKind),
     /// Never empty. Bytes in the input are the last that were taken from it.
     Data(Location<'i>),
@@ -22,39 +18,32 @@ pub(super) enum Item<'i> {
 }
 
 #[derive(Debug)]
-pub(crate) enum Payload {
+pub(super) enum Payload {
     Multipart(Box<Multipart>),
+    Urlencoded(Box<Pairs>),
     Raw { finished: bool, ended: bool },
 }
 
 #[derive(Debug)]
-pub(crate) struct Multipart {
-    pub(crate) parser: Parser,
-    pub(super) charsets: Charsets,
+pub(super) struct Multipart {
+    parser: Parser,
     body_kind: BodyKind<'static>,
     /// The name of each part whose nested body is being read, outermost first.
     outer_names: Vec<String>,
     in_leaf: bool,
     transfer: Option<Transfer>,
     decoded: Vec<u8>,
-    parts: usize,
 }
 
 impl Payload {
-    pub(super) fn multipart(
-        parser: Parser,
-        body_kind: BodyKind<'static>,
-        charsets: Charsets,
-    ) -> Self {
+    pub(super) fn multipart(parser: Parser, body_kind: BodyKind<'static>) -> Self {
         Self::Multipart(Box::new(Multipart {
             parser,
-            charsets,
             body_kind,
             outer_names: Vec::new(),
             in_leaf: false,
             transfer: None,
             decoded: Vec::new(),
-            parts: 0,
         }))
     }
 
@@ -62,27 +51,32 @@ impl Payload {
         &mut self,
         input: &mut &'i [u8],
         head: &mut PartHead,
+        charsets: &Charsets,
         limits: &Limits,
     ) -> Result<Option<Item<'i>>, Error> {
         match self {
-            Self::Multipart(body) => body.next(input, head, limits),
+            Self::Multipart(body) => body.next(input, head, charsets),
+            Self::Urlencoded(pairs) => Ok(pairs.next(input, limits)?.map(|item| match item {
+                PairItem::Name(name) => {
+                    *head = PartHead::for_field(charsets.header(&name).into_owned(), *charsets);
+                    Item::Head(PartKind::Field)
+                }
+                PairItem::Value => Item::Data(Location::Buffer),
+                PairItem::End => Item::End,
+            })),
             Self::Raw { .. } if !input.is_empty() => {
                 Ok(Some(Item::Data(Location::Input(take(input, input.len())))))
             }
-            Self::Raw {
-                finished: true,
-                ended: ended @ false,
-            } => {
-                *ended = true;
-                Ok(Some(Item::End))
+            Self::Raw { finished, ended } => {
+                Ok((*finished && !std::mem::replace(ended, true)).then_some(Item::End))
             }
-            Self::Raw { .. } => Ok(None),
         }
     }
 
     pub(super) fn finish(&mut self) {
         match self {
             Self::Multipart(body) => body.parser.finish(),
+            Self::Urlencoded(pairs) => pairs.finished = true,
             Self::Raw { finished, .. } => *finished = true,
         }
     }
@@ -92,33 +86,36 @@ impl Payload {
             (Location::Input(bytes), _) => bytes,
             (_, Self::Multipart(body)) if body.transfer.is_some() => &body.decoded,
             (_, Self::Multipart(body)) => body.parser.buffered(),
+            (_, Self::Urlencoded(pairs)) => &pairs.decoded,
             (_, Self::Raw { .. }) => &[],
         }
     }
 
-    pub(crate) fn framed(&self) -> Option<&Multipart> {
+    pub(super) fn parser(&self) -> Option<&Parser> {
         match self {
-            Self::Multipart(body) => Some(body),
-            Self::Raw { .. } => None,
+            Self::Multipart(body) => Some(&body.parser),
+            _ => None,
         }
     }
 
-    pub(crate) fn part_number(&self) -> usize {
-        self.framed().map_or(1, |body| body.parts)
+    pub(super) fn memory(&self) -> usize {
+        match self {
+            Self::Multipart(body) => {
+                let names: usize = body.outer_names.iter().map(String::capacity).sum();
+                size_of::<Multipart>() + body.parser.memory() + body.decoded.capacity() + names
+            }
+            Self::Urlencoded(pairs) => pairs.encoded.capacity() + pairs.decoded.capacity(),
+            Self::Raw { .. } => 0,
+        }
     }
 }
 
 impl Multipart {
-    pub(super) fn memory(&self) -> usize {
-        let names: usize = self.outer_names.iter().map(String::capacity).sum();
-        size_of::<Self>() + self.parser.memory() + self.decoded.capacity() + names
-    }
-
     fn next<'i>(
         &mut self,
         input: &mut &'i [u8],
         head: &mut PartHead,
-        limits: &Limits,
+        charsets: &Charsets,
     ) -> Result<Option<Item<'i>>, Error> {
         loop {
             let step = if self.transfer.is_some() {
@@ -134,13 +131,9 @@ impl Multipart {
                 None if input.is_empty() => return Ok(None),
                 None => {}
                 Some(Token::Head(location)) => {
-                    self.parts += 1;
-                    limits.check_parts(self.parts)?;
-                    let role = self.open(location, head)?;
-                    self.in_leaf = role != PartKind::Nested;
-                    if self.in_leaf {
-                        return Ok(Some(Item::Head(role)));
-                    }
+                    let kind = self.open(location, head, *charsets)?;
+                    self.in_leaf = kind != PartKind::Nested;
+                    return Ok(Some(Item::Head(kind)));
                 }
                 Some(Token::Data(location)) => {
                     let Some(transfer) = &mut self.transfer else {
@@ -170,20 +163,23 @@ impl Multipart {
     }
 
     /// Reads a part's head into `head`, and enters its body if that is a nested one.
-    fn open(&mut self, location: Location<'_>, head: &mut PartHead) -> Result<PartKind, Error> {
+    fn open(
+        &mut self,
+        location: Location<'_>,
+        head: &mut PartHead,
+        charsets: Charsets,
+    ) -> Result<PartKind, Error> {
         let body_kind = match self.outer_names.last() {
             Some(outer) => BodyKind::Files { outer: Some(outer) },
             None => self.body_kind,
         };
         let headers = self.parser.headers(location);
-        if matches!(body_kind, BodyKind::Form)
-            && head.reuse_for_plain_field(&headers, self.charsets)
-        {
+        if matches!(body_kind, BodyKind::Form) && head.reuse_for_plain_field(&headers, charsets) {
             return Ok(PartKind::Field);
         }
-        let role;
-        (*head, role, self.transfer) = PartHead::parse(headers, body_kind, self.charsets)?;
-        if role == PartKind::Nested {
+        let kind;
+        (*head, kind, self.transfer) = PartHead::parse(headers, body_kind, charsets)?;
+        if kind == PartKind::Nested {
             if self.transfer.is_some() {
                 return Err(ErrorKind::InvalidTransferEncoding
                     .error("a nested multipart part cannot itself be base64 or quoted-printable"));
@@ -192,6 +188,6 @@ impl Multipart {
                 .descend(head.content_type().unwrap_or_default())?;
             self.outer_names.push(head.name().to_owned());
         }
-        Ok(role)
+        Ok(kind)
     }
 }

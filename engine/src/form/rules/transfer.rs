@@ -4,6 +4,9 @@
 
 use crate::multipart::{Error, ErrorKind, quoted};
 
+/// How much encoded input is decoded at a time, which bounds the buffer for its output.
+pub(super) const ENCODED_STEP_BYTES: usize = 16 * 1024;
+
 #[derive(Debug)]
 pub(super) enum Transfer {
     Base64(Base64),

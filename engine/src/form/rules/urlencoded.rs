@@ -1,131 +1,77 @@
-//! `application/x-www-form-urlencoded`, from pieces of any size and under the limits on fields.
+//! Splits `application/x-www-form-urlencoded` into names and values, from pieces of any size.
 //!
 //! It follows the WHATWG URL Standard: empty pairs are passed over, and a stray `%` is literal.
 
 use std::mem;
 
-use memchr::memchr;
+use memchr::{memchr, memchr2};
 
-use super::{
-    charset::{self, Charsets},
-    head::PartHead,
-    limits::Limits,
-    names::NameCounts,
-    transfer::unescape_hex,
-};
-use crate::multipart::{ContentType, Error, take};
+use super::limits::Limits;
+use super::transfer::{ENCODED_STEP_BYTES, unescape_hex};
+use crate::multipart::{Error, take};
 
-pub(crate) const URLENCODED: &str = "application/x-www-form-urlencoded";
+pub(super) enum PairItem {
+    Name(Vec<u8>),
+    /// More of the value is in [`Pairs::decoded`].
+    Value,
+    End,
+}
 
-#[derive(Debug)]
-pub(crate) struct Pairs {
-    limits: Limits,
-    charsets: Charsets,
-    /// The open pair, still encoded.
-    pair: Vec<u8>,
-    /// The open pair's head, once its `=` has come. `pair` is then the value alone.
-    head: Option<PartHead>,
-    /// Whether the open pair is to be passed over.
-    is_skipped: bool,
-    pub(crate) count: usize,
-    pub(crate) received: u64,
-    names: NameCounts,
-    names_size: u64,
-    values_size: u64,
+#[derive(Debug, Default)]
+pub(super) struct Pairs {
+    /// The name so far, or the end of a value that may be half an escape.
+    pub(super) encoded: Vec<u8>,
+    pub(super) decoded: Vec<u8>,
+    pub(super) finished: bool,
+    in_value: bool,
+    /// The open pair's `&` has been taken.
+    is_ending: bool,
 }
 
 impl Pairs {
-    pub(crate) fn new(content_type: ContentType<'_>, limits: Limits) -> Self {
-        Self {
-            charsets: Charsets::of_request(content_type, limits.default_charset),
-            limits,
-            is_skipped: false,
-            received: 0,
-            names: NameCounts::default(),
-            pair: Vec::new(),
-            head: None,
-            count: 0,
-            names_size: 0,
-            values_size: 0,
-        }
-    }
-
-    /// The next whole field and its value, or `None` when `input` is used up.
-    pub(crate) fn next(&mut self, input: &mut &[u8]) -> Result<Option<(PartHead, Vec<u8>)>, Error> {
-        while !input.is_empty() {
-            let mut run = take(input, memchr(b'&', input).unwrap_or(input.len()));
-            self.received += run.len() as u64 + u64::from(!input.is_empty());
-            self.limits.check_request_size(self.received)?;
-            if let (None, Some(equals)) = (&self.head, memchr(b'=', run)) {
-                self.append(&run[..equals])?;
-                self.head = Some(self.end_name()?);
-                run = &run[equals + 1..];
+    /// `None` means that `input` is used up.
+    pub(super) fn next(
+        &mut self,
+        input: &mut &[u8],
+        limits: &Limits,
+    ) -> Result<Option<PairItem>, Error> {
+        while !mem::take(&mut self.is_ending) {
+            let is_open = self.in_value || !self.encoded.is_empty();
+            if input.is_empty() && !(self.finished && is_open) {
+                return Ok(None);
             }
-            self.append(run)?;
-            if input.split_off_first().is_some()
-                && let Some(field) = self.end_pair()?
-            {
-                return Ok(Some(field));
+            let separator = self.take_run(input);
+            if self.in_value {
+                self.is_ending = separator.is_some();
+                let tail = self.encoded.len().saturating_sub(2);
+                let cut_escape = memchr(b'%', &self.encoded[tail..]).filter(|_| !self.is_ending);
+                let whole = cut_escape.map_or(self.encoded.len(), |at| tail + at);
+                self.decoded = unescape_hex(self.encoded.drain(..whole).as_slice(), b'%', b'+');
+                if whole > 0 {
+                    return Ok(Some(PairItem::Value));
+                }
+            } else if separator.is_none() {
+                // An escape is three bytes for one, so this is the least that the name can decode to.
+                limits.check_fields_size("names", self.encoded.len() as u64 / 3)?;
+            } else if separator == Some(b'=') || !self.encoded.is_empty() {
+                (self.in_value, self.is_ending) = (true, separator == Some(b'&'));
+                let name = unescape_hex(&mem::take(&mut self.encoded), b'%', b'+');
+                return Ok(Some(PairItem::Name(name)));
             }
         }
-        Ok(None)
+        self.in_value = false;
+        Ok(Some(PairItem::End))
     }
 
-    /// Ends the open pair, as `&` or the end of the body does.
-    pub(crate) fn end_pair(&mut self) -> Result<Option<(PartHead, Vec<u8>)>, Error> {
-        let head = match self.head.take() {
-            Some(head) => head,
-            None if self.pair.is_empty() => return Ok(None),
-            None => self.end_name()?,
-        };
-        if mem::take(&mut self.is_skipped) {
-            return Ok(None);
+    /// Gathers input up to the next separator, and gives that. The body's end counts as `&`.
+    fn take_run(&mut self, input: &mut &[u8]) -> Option<u8> {
+        let window = &input[..input.len().min(ENCODED_STEP_BYTES)];
+        let end = memchr2(b'&', if self.in_value { b'&' } else { b'=' }, window);
+        self.encoded
+            .extend(take(input, end.unwrap_or(window.len())));
+        match end {
+            Some(_) => input.split_off_first().copied(),
+            None => window.is_empty().then_some(b'&'),
         }
-        let value = self.take_decoded();
-        self.limits.check_part_size(&head, value.len() as u64)?;
-        self.values_size += value.len() as u64;
-        self.limits.check_fields_size("values", self.values_size)?;
-        if head.name() == "_charset_" {
-            self.charsets.form = charset::declared(&value);
-        }
-        Ok(Some((head, value)))
-    }
-
-    fn append(&mut self, encoded: &[u8]) -> Result<(), Error> {
-        // An escape is three bytes for one, so this is the least that they can decode to.
-        let least = (self.pair.len() + encoded.len()) as u64 / 3;
-        match &self.head {
-            Some(_) if self.is_skipped => return Ok(()),
-            Some(head) => {
-                self.limits.check_part_size(head, least)?;
-                self.limits
-                    .check_fields_size("values", self.values_size + least)?;
-            }
-            None => self
-                .limits
-                .check_fields_size("names", self.names_size + least)?,
-        }
-        self.pair.extend_from_slice(encoded);
-        Ok(())
-    }
-
-    fn end_name(&mut self) -> Result<PartHead, Error> {
-        self.count += 1;
-        self.limits.check_parts(self.count)?;
-        let name = self.take_decoded();
-        self.names_size += name.len() as u64;
-        self.limits.check_fields_size("names", self.names_size)?;
-        let head = PartHead::for_field(self.charsets.header(&name).into_owned(), self.charsets);
-        self.is_skipped = !self.names.admit(&head, &self.limits)?;
-        Ok(head)
-    }
-
-    #[cfg(feature = "server")]
-    pub(crate) fn memory(&self) -> usize {
-        self.pair.capacity() + self.head.as_ref().map_or(0, PartHead::memory)
-    }
-
-    fn take_decoded(&mut self) -> Vec<u8> {
-        unescape_hex(&mem::take(&mut self.pair), b'%', b'+')
     }
 }

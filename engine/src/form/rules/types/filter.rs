@@ -3,48 +3,24 @@
 //! A file passes if what it claims to be is allowed, and its content either fits that claim or is
 //! of an allowed kind itself. A label that says nothing is replaced by what name and content say.
 
-use super::label::{Label, UNKNOWN, canonical, is_word};
+use super::label::{Label, canonical, is_word};
 use super::signature::{self, Class, Format, Sample, type_matches};
 use crate::form::rules::head::PartHead;
-use crate::multipart::{Error, ErrorKind, quoted};
+use crate::multipart::{Error, ErrorKind, OCTET_STREAM, quoted};
 
 #[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Filter {
-    /// Lower case, as all of these are. Empty allows all.
-    types: Vec<String>,
+    /// All three hold lower case. An empty list allows all.
+    pub(crate) types: Vec<String>,
     restrictions: Vec<Vec<String>>,
     /// Each with its leading dot.
-    extensions: Vec<String>,
+    pub(crate) extensions: Vec<String>,
 }
 
 impl Filter {
-    pub(crate) fn allow_types(
-        self,
-        types: impl IntoIterator<Item: AsRef<str>>,
-    ) -> Result<Self, Error> {
-        Ok(Self {
-            types: patterns(types)?,
-            ..self
-        })
-    }
-
-    pub(crate) fn restrict_types(
-        mut self,
-        types: impl IntoIterator<Item: AsRef<str>>,
-    ) -> Result<Self, Error> {
-        self.restrictions
-            .extend(Some(patterns(types)?).filter(|list| !list.is_empty()));
-        Ok(self)
-    }
-
-    pub(crate) fn allow_extensions(self, extensions: impl IntoIterator<Item: AsRef<str>>) -> Self {
-        let dotted = |text: &str| format!(".{}", text.trim().trim_start_matches(['*', '.']));
-        let extensions = extensions
-            .into_iter()
-            .map(|text| dotted(text.as_ref()).to_lowercase());
-        Self {
-            extensions: extensions.collect(),
-            ..self
+    pub(crate) fn restrict(&mut self, patterns: Vec<String>) {
+        if !patterns.is_empty() {
+            self.restrictions.push(patterns);
         }
     }
 
@@ -91,7 +67,16 @@ impl Filter {
     }
 }
 
-fn patterns(types: impl IntoIterator<Item: AsRef<str>>) -> Result<Vec<String>, Error> {
+pub(crate) fn dotted(extensions: impl IntoIterator<Item: AsRef<str>>) -> Vec<String> {
+    let dotted = |text: &str| format!(".{}", text.trim().trim_start_matches(['*', '.']));
+    Vec::from_iter(
+        extensions
+            .into_iter()
+            .map(|text| dotted(text.as_ref()).to_lowercase()),
+    )
+}
+
+pub(crate) fn patterns(types: impl IntoIterator<Item: AsRef<str>>) -> Result<Vec<String>, Error> {
     let mut patterns = Vec::new();
     let mut all = false;
     for text in types {
@@ -150,7 +135,7 @@ impl FileClues {
         match self.format {
             Some(format) => format.usual_type(),
             None if self.is_text => "text/plain",
-            None => UNKNOWN,
+            None => OCTET_STREAM,
         }
     }
 
@@ -191,7 +176,7 @@ impl FileClues {
                 self.content()
             )),
             Label::Vague(_) | Label::Absent => {
-                let passes = allowed(UNKNOWN)
+                let passes = allowed(OCTET_STREAM)
                     || self
                         .types_by_name()
                         .any(|claim| allowed(claim) && self.fits(claim));
@@ -214,7 +199,7 @@ impl FileClues {
         let mut claims = self.types_by_name().peekable();
         let passes = !self.has_content
             || own.any(|own| extensions.iter().any(|allowed| allowed[1..] == *own))
-            || (claims.peek().is_none() && self.fits(UNKNOWN))
+            || (claims.peek().is_none() && self.fits(OCTET_STREAM))
             || claims.any(|claim| self.fits(claim));
         (!passes).then(|| {
             format!(

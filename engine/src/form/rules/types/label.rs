@@ -1,8 +1,6 @@
 //! What a file's `Content-Type` is worth as evidence of what it is.
 
-use crate::multipart::{ContentType, is_token};
-
-pub(super) const UNKNOWN: &str = "application/octet-stream";
+use crate::multipart::{ContentType, OCTET_STREAM, URLENCODED, is_token};
 
 /// IANA's top-level types for single files.
 const TOP_LEVEL_TYPES: [&str; 10] = [
@@ -34,7 +32,7 @@ impl Label {
         let label = String::from_utf8_lossy(essence).to_ascii_lowercase();
         let (top, sub) = label.split_once('/').unwrap_or_default();
         let is_absent = match label.as_str() {
-            UNKNOWN | "binary/octet-stream" | "application/x-www-form-urlencoded" => true,
+            OCTET_STREAM | "binary/octet-stream" | URLENCODED => true,
             // What browsers call a CSV file where Excel is installed.
             "application/vnd.ms-excel" => filename.ends_with(".csv"),
             _ => !is_word(top) || !is_word(sub),

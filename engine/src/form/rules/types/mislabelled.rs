@@ -1,7 +1,6 @@
 //! Finds a form that was sent under another type, as happens when a script sets `Content-Type` by hand.
 
-use crate::form::rules::urlencoded::URLENCODED;
-use crate::multipart::{ContentType, Error, ErrorKind, quoted};
+use crate::multipart::{ContentType, Error, ErrorKind, URLENCODED, quoted};
 
 /// Holds a delimiter line, and a part's head as far as its disposition.
 const FORM_START_BYTES: usize = 512;

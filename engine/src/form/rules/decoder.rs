@@ -1,4 +1,4 @@
-//! The form rules, once for the server and every reader: limits, filters and skipping. No I/O.
+//! Turns a body into fields and files, under the limits and filters, and skips those that are to be skipped.
 //!
 //! A file is announced only when enough of it has come to judge it. If the bytes that settle that
 //! lie in the input, they are handed back to it unread, so that they still come out in place.
@@ -6,20 +6,20 @@
 use std::mem;
 
 use super::charset::{self, Charsets};
+use super::checks::NameCounts;
 use super::head::{BodyKind, FileNames, PartHead, PartKind};
 use super::limits::{Limits, OnReject};
-use super::names::NameCounts;
 use super::payload::{Item, Payload};
 use super::types::signature::{SAMPLE_BYTES, Sample};
-use crate::multipart::{ContentType, Error, Location, Parser, take};
+use crate::multipart::{ContentType, Error, Location, Parser, URLENCODED, take};
 
 /// No charset's label is longer.
 const MAX_CHARSET_LABEL_BYTES: usize = 40;
 
-/// What happened. Nothing here borrows the rules, so that callers can loop.
+/// What happened. Nothing here borrows the decoder, so that callers can loop.
 #[derive(Debug)]
 pub(crate) enum PartEvent<'i> {
-    /// A field or file begins: see [`Rules::head`]. [`Rules::bytes`] gives a file's preview.
+    /// A field or file begins: see [`Decoder::head`]. [`Decoder::bytes`] gives a file's preview.
     Begin(BytesAt<'i>),
     /// Never empty.
     Data(BytesAt<'i>),
@@ -28,7 +28,7 @@ pub(crate) enum PartEvent<'i> {
     Rejected(Error),
 }
 
-/// Bytes that [`Rules::bytes`] resolves, until the next step.
+/// Bytes that [`Decoder::bytes`] resolves, until the next step.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum BytesAt<'i> {
     Payload(Location<'i>),
@@ -53,13 +53,17 @@ enum Reading {
 }
 
 #[derive(Debug)]
-pub(crate) struct Rules {
+pub(crate) struct Decoder {
     payload: Payload,
     limits: Limits,
     state: Reading,
-    /// The latest part's.
+    /// The head of the latest part.
     head: PartHead,
-    pub(crate) file_names: FileNames,
+    charsets: Charsets,
+    file_names: FileNames,
+    /// The open field's value so far, for a caller that wants fields whole.
+    pub(crate) field: Vec<u8>,
+    failed: Option<Error>,
     /// How many of a file's bytes are wanted before it begins.
     peek: usize,
     peeked: Vec<u8>,
@@ -69,52 +73,53 @@ pub(crate) struct Rules {
     charset_label: Option<Vec<u8>>,
     received: u64,
     part_size: u64,
+    parts: usize,
     files: usize,
     names: NameCounts,
     names_size: u64,
     values_size: u64,
 }
 
-impl Rules {
-    pub(crate) fn multipart(
-        content_type: &[u8],
-        limits: Limits,
-        peek: usize,
-    ) -> Result<Self, Error> {
-        let parser = Parser::from_content_type(content_type)?;
+impl Decoder {
+    /// For a multipart or a urlencoded body. `peek` is how many of each file's first bytes its
+    /// beginning should show.
+    pub(crate) fn form(content_type: &[u8], limits: Limits, peek: usize) -> Result<Self, Error> {
         let content_type = ContentType::new(content_type);
-        let charsets = Charsets::of_request(content_type, limits.default_charset);
-        let body_kind = if content_type.is("multipart/form-data") {
-            BodyKind::Form
+        let parser = || Parser::new(content_type.boundary()?);
+        let payload = if content_type.is(URLENCODED) {
+            Payload::Urlencoded(Box::default())
+        } else if content_type.is("multipart/form-data") {
+            Payload::multipart(parser()?, BodyKind::Form)
         } else {
-            BodyKind::Files { outer: None }
+            Payload::multipart(parser()?, BodyKind::Files { outer: None })
         };
-        Ok(Self::new(
-            Payload::multipart(parser, body_kind, charsets),
-            limits,
-            peek,
-        ))
+        let mut decoder = Self::new(payload, limits, peek);
+        decoder.charsets.request = charset::of_content_type(content_type);
+        Ok(decoder)
     }
 
     /// For a body whose `Content-Type` is not known.
     pub(crate) fn with_boundary(boundary: &[u8], limits: Limits) -> Result<Self, Error> {
-        let charsets = Charsets::new(limits.default_charset);
-        let payload = Payload::multipart(Parser::new(boundary)?, BodyKind::Unknown, charsets);
+        let payload = Payload::multipart(Parser::new(boundary)?, BodyKind::Unknown);
         Ok(Self::new(payload, limits, 0))
     }
 
-    /// For a body that is one file.
+    /// For a body that is one file. A refusal is always an error, never a skip.
     pub(crate) fn single(head: PartHead, limits: Limits, peek: usize) -> Self {
         let payload = Payload::Raw {
             finished: false,
             ended: false,
         };
-        let state = Reading::Peeking(PartKind::File);
         Self {
             head,
-            state,
+            state: Reading::Peeking(PartKind::File),
+            parts: 1,
             ..Self::new(payload, limits.on_reject(OnReject::Fail), peek)
         }
+    }
+
+    pub(crate) fn with_file_names(self, file_names: FileNames) -> Self {
+        Self { file_names, ..self }
     }
 
     fn new(payload: Payload, limits: Limits, peek: usize) -> Self {
@@ -125,7 +130,10 @@ impl Rules {
             } else {
                 peek
             },
+            charsets: Charsets::new(limits.default_charset),
             limits,
+            field: Vec::new(),
+            failed: None,
             state: Reading::Between,
             head: PartHead::for_body(None, None),
             file_names: FileNames::AsSent,
@@ -134,6 +142,7 @@ impl Rules {
             charset_label: None,
             received: 0,
             part_size: 0,
+            parts: 0,
             files: 0,
             names: NameCounts::default(),
             names_size: 0,
@@ -141,12 +150,15 @@ impl Rules {
         }
     }
 
-    /// The next step, moving `input` past the bytes used. An error is final: ask for no more.
+    /// The next step, moving `input` past the bytes used. After an error, every call returns that error.
     #[inline(always)]
-    pub(crate) fn next<'i>(
+    pub(crate) fn step<'i>(
         &mut self,
         input: &mut &'i [u8],
     ) -> Result<Option<PartEvent<'i>>, Error> {
+        if let Some(error) = &self.failed {
+            return Err(error.clone());
+        }
         // Bytes past the limit are never looked at, so the outcome does not depend on the reads.
         let allowed = self
             .limits
@@ -154,14 +166,20 @@ impl Rules {
             .saturating_sub(self.received);
         let mut window = &input[..allowed.min(input.len() as u64) as usize];
         let before = window.len();
-        let step = self.advance(&mut window);
+        let mut step = self.advance(&mut window);
         self.received += take(input, before - window.len()).len() as u64;
         if matches!(step, Ok(None)) && !input.is_empty() {
-            self.limits.check_request_size(self.received + 1)?;
+            step = self.limits.check_request_size(self.received + 1).and(step);
         }
-        step
+        step.map_err(|error| self.fail(error))
     }
 
+    /// Makes `error` the answer to every later step.
+    pub(crate) fn fail(&mut self, error: Error) -> Error {
+        self.failed.insert(error).clone()
+    }
+
+    /// No more input will come: steps with empty input then give the last events or the error.
     pub(crate) fn finish(&mut self) {
         self.payload.finish();
     }
@@ -186,8 +204,18 @@ impl Rules {
         self.received
     }
 
-    pub(crate) fn payload(&self) -> &Payload {
-        &self.payload
+    /// How many parts have begun.
+    pub(crate) fn part_number(&self) -> usize {
+        self.parts
+    }
+
+    pub(crate) fn preamble(&self) -> &[u8] {
+        self.payload.parser().map_or(&[], Parser::preamble)
+    }
+
+    /// The length of an ordinary closing delimiter line with its line endings; 0 for other bodies.
+    pub(crate) fn trailer_len(&self) -> usize {
+        self.payload.parser().map_or(0, Parser::trailer_len)
     }
 
     /// Drops the rest of the open part, without an `End` or a `Rejected`.
@@ -201,7 +229,7 @@ impl Rules {
 
     /// How many bytes of earlier input may yet come out as the open file's.
     pub(crate) fn held(&self) -> usize {
-        let carried = self.payload.framed().map_or(0, |body| body.parser.held());
+        let carried = self.payload.parser().map_or(0, Parser::held);
         match self.state {
             Reading::Peeking(_) => self.peeked.len() + carried,
             Reading::Announced { peeked, .. } => peeked + carried,
@@ -210,12 +238,12 @@ impl Rules {
         }
     }
 
+    /// The heap bytes that it holds.
     pub(crate) fn memory(&self) -> usize {
-        let payload = self.payload.framed().map_or(0, |body| body.memory());
-        payload + self.head.memory() + self.peeked.capacity()
+        self.payload.memory() + self.head.memory() + self.peeked.capacity() + self.field.capacity()
     }
 
-    /// Counts bytes of the open file that went past without being seen.
+    /// Counts bytes of the open file that were spliced past the decoder, once nothing is held.
     pub(crate) fn pass(&mut self, bytes: u64) -> Result<(), Error> {
         self.received = self.received.saturating_add(bytes);
         self.limits.check_request_size(self.received)?;
@@ -248,7 +276,8 @@ impl Rules {
             }
             let whole = *input;
             let item = if self.unread == 0 {
-                self.payload.next(input, &mut self.head, &self.limits)?
+                self.payload
+                    .next(input, &mut self.head, &self.charsets, &self.limits)?
             } else {
                 let len = self.unread.min(input.len());
                 self.unread -= len;
@@ -258,7 +287,7 @@ impl Rules {
                 return Ok(None);
             };
             let step = match (item, &self.state) {
-                (Item::Head(role), _) => self.open(role)?,
+                (Item::Head(kind), _) => self.open(kind)?,
                 (Item::Data(_), Reading::Skipping) => None,
                 (Item::Data(location), Reading::Peeking(_)) => {
                     let step = self.peek_at(location)?;
@@ -274,15 +303,19 @@ impl Rules {
         }
     }
 
-    fn open<'i>(&mut self, role: PartKind) -> Result<Option<PartEvent<'i>>, Error> {
+    fn open<'i>(&mut self, kind: PartKind) -> Result<Option<PartEvent<'i>>, Error> {
         self.part_size = 0;
-        if role != PartKind::Field {
-            self.head.rename(&self.file_names);
-            self.state = Reading::Peeking(role);
-            return Ok(None);
+        self.parts += 1;
+        self.limits.check_parts(self.parts)?;
+        if kind == PartKind::Field {
+            self.state = Reading::Open;
+            return self.begin_field();
         }
-        self.state = Reading::Open;
-        self.begin_field()
+        if kind != PartKind::Nested {
+            self.head.rename(&self.file_names);
+            self.state = Reading::Peeking(kind);
+        }
+        Ok(None)
     }
 
     fn begin_field<'i>(&mut self) -> Result<Option<PartEvent<'i>>, Error> {
@@ -396,10 +429,8 @@ impl Rules {
                 return self.announce(BytesAt::Peeked(peeked), peeked, true);
             }
             _ => {
-                if let (Some(label), Payload::Multipart(body)) =
-                    (self.charset_label.take(), &mut self.payload)
-                {
-                    body.charsets.form = charset::declared(&label);
+                if let Some(label) = self.charset_label.take() {
+                    self.charsets.form = charset::declared(&label);
                 }
                 Some(PartEvent::End)
             }

@@ -1,7 +1,7 @@
 //! What the server relies on beyond the rules that the readers' tests pin.
 
 use super::*;
-use crate::form::OnReject;
+use crate::form::{Limits, OnReject, disposition_filename};
 
 const FORM: &[u8] = b"multipart/form-data; boundary=B";
 
