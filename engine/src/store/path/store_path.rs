@@ -10,40 +10,15 @@ use crate::http::{decode_segment, encode_path};
 pub(crate) const MAX_NAME: usize = 255;
 /// Leaves room for a folder before it within `PATH_MAX`, and for a prefix within an S3 key.
 pub(super) const MAX_PATH: usize = 900;
+const EMPTY: &str =
+    "the path is empty, or has an empty segment from a leading, trailing or doubled slash";
 
-/// It is no `Error`, since any of those would become a 500.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum PathError {
-    Empty,
-    Dots,
-    Control,
-    EncodedSlash,
-    NotText,
-    NameTooLong,
-    TooLong,
+fn invalid(fault: impl Into<String>) -> Problem {
+    Problem::of(ProblemKind::InvalidPath, fault)
 }
 
-impl fmt::Display for PathError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Empty => write!(
-                f,
-                "the path is empty, or has an empty segment from a leading, trailing or doubled slash"
-            ),
-            Self::Dots => write!(f, "the path has a `.` or `..` segment"),
-            Self::Control => write!(f, "the path has a control character"),
-            Self::EncodedSlash => write!(f, "the path has an encoded slash"),
-            Self::NotText => write!(f, "the path is not UTF-8"),
-            Self::NameTooLong => write!(f, "a segment of the path is longer than {MAX_NAME} bytes"),
-            Self::TooLong => write!(f, "the path is longer than {MAX_PATH} bytes"),
-        }
-    }
-}
-
-impl From<PathError> for Problem {
-    fn from(error: PathError) -> Self {
-        Self::of(ProblemKind::InvalidPath, error.to_string())
-    }
+pub(super) fn too_long() -> Problem {
+    invalid(format!("the path is longer than {MAX_PATH} bytes"))
 }
 
 /// The path of a file or folder in the store, relative to its `files/` folder.
@@ -57,32 +32,35 @@ pub struct StorePath(String);
 impl StorePath {
     /// Takes `path` as it is, or refuses it with a 400.
     pub fn new(path: &str) -> Result<Self, Problem> {
-        Ok(Self::checked(path.to_owned())?)
+        Self::checked(path.to_owned())
     }
 
     /// Decodes the percent-encoded tail of a URL's path, or refuses it with a 400.
     pub fn from_url(encoded: &str) -> Result<Self, Problem> {
-        let path = decode_segment(encoded).ok_or(PathError::NotText)?;
+        let path = decode_segment(encoded).ok_or_else(|| invalid("the path is not UTF-8"))?;
         if path.matches('/').count() != encoded.matches('/').count() {
-            return Err(PathError::EncodedSlash.into());
+            return Err(invalid("the path has an encoded slash"));
         }
         Self::new(&path)
     }
 
-    pub(crate) fn checked(path: String) -> Result<Self, PathError> {
+    pub(crate) fn checked(path: String) -> Result<Self, Problem> {
         for segment in path.split('/') {
-            match segment {
-                "" => return Err(PathError::Empty),
-                "." | ".." => return Err(PathError::Dots),
-                _ if segment.len() > MAX_NAME => return Err(PathError::NameTooLong),
-                _ if segment.contains(char::is_control) => return Err(PathError::Control),
-                _ => {}
-            }
+            return Err(invalid(match segment {
+                "" => EMPTY.into(),
+                "." | ".." => "the path has a `.` or `..` segment".into(),
+                _ if segment.len() > MAX_NAME => {
+                    format!("a segment of the path is longer than {MAX_NAME} bytes")
+                }
+                _ if segment.contains(char::is_control) => {
+                    "the path has a control character".into()
+                }
+                _ => continue,
+            }));
         }
-        if path.len() > MAX_PATH {
-            Err(PathError::TooLong)
-        } else {
-            Ok(Self(path))
+        match path.len() > MAX_PATH {
+            true => Err(too_long()),
+            false => Ok(Self(path)),
         }
     }
 

@@ -6,13 +6,16 @@ use std::str::FromStr;
 
 use unicode_normalization::UnicodeNormalization;
 
-use super::store_path::{MAX_NAME, MAX_PATH, PathError};
+use super::store_path::{MAX_NAME, MAX_PATH, too_long};
+use crate::api::Problem;
 use crate::store::{Stamp, StorePath};
 
 /// A longer ending is a part of the name, not its extension.
 const MAX_EXTENSION: usize = 32;
 /// Kept free for the mark that tells equal names apart.
 const MAX_MARK: usize = 48;
+const PLACEHOLDERS: &str =
+    "date, time, year, month, day, hour, minute, id, name, stem, ext, path, field";
 
 /// A name template is not usable. The message says why.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -35,22 +38,7 @@ pub struct TemplateError(String);
 /// Each segment is made safe, and a path that is taken gets a mark before its extension, so no
 /// template can overwrite a file or leave the store. A folder gets a mark if a file is in its place.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct NameTemplate(Vec<Element>);
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-enum Element {
-    Text(String),
-    /// A part of the RFC 3339 time.
-    Time(std::ops::Range<usize>),
-    Id,
-    Name,
-    Stem,
-    Extension,
-    Path,
-    /// Those of `Path`, with a slash after them.
-    Folders,
-    Field,
-}
+pub struct NameTemplate(String);
 
 /// What the client said of a file.
 pub(crate) struct Original<'a> {
@@ -61,22 +49,7 @@ pub(crate) struct Original<'a> {
 
 impl Default for NameTemplate {
     fn default() -> Self {
-        let text = |text: &str| Element::Text(text.to_owned());
-        let (date, hour, minute) = (
-            Element::Time(0..10),
-            Element::Time(11..13),
-            Element::Time(14..16),
-        );
-        Self(vec![
-            date,
-            text("/"),
-            hour,
-            minute,
-            text("/"),
-            Element::Id,
-            text("-"),
-            Element::Name,
-        ])
+        Self("{date}/{time}/{id}-{name}".into())
     }
 }
 
@@ -89,38 +62,21 @@ impl FromStr for NameTemplate {
                 "the name template {template:?} cannot be used: {why}"
             ))
         };
-        StorePath::checked(template.to_owned()).map_err(|error| fail(error.to_string()))?;
-        let mut elements = Vec::new();
+        StorePath::checked(template.to_owned()).map_err(|error| fail(error.detail().into()))?;
         let mut rest = template;
         while let Some(start) = rest.find(['{', '}']) {
             let placeholder = rest[start..]
                 .strip_prefix('{')
                 .and_then(|tail| tail.split_once('}'));
             let (name, tail) = placeholder.ok_or_else(|| fail("a brace has no partner".into()))?;
-            elements.extend((start > 0).then(|| Element::Text(rest[..start].to_owned())));
-            elements.extend_from_slice(match name {
-                "date" => &[Element::Time(0..10)],
-                "time" => &[Element::Time(11..13), Element::Time(14..16)],
-                "year" => &[Element::Time(0..4)],
-                "month" => &[Element::Time(5..7)],
-                "day" => &[Element::Time(8..10)],
-                "hour" => &[Element::Time(11..13)],
-                "minute" => &[Element::Time(14..16)],
-                "id" => &[Element::Id],
-                "name" => &[Element::Name],
-                "stem" => &[Element::Stem],
-                "ext" => &[Element::Extension],
-                "path" => &[Element::Path],
-                "field" => &[Element::Field],
-                _ => {
-                    let known = "date, time, year, month, day, hour, minute, id, name, stem, ext, path and field";
-                    return Err(fail(format!("{{{name}}} is not a placeholder; they are {known}")));
-                }
-            });
+            if !PLACEHOLDERS.split(", ").any(|known| known == name) {
+                return Err(fail(format!(
+                    "{{{name}}} is not a placeholder; they are {PLACEHOLDERS}"
+                )));
+            }
             rest = tail;
         }
-        elements.extend((!rest.is_empty()).then(|| Element::Text(rest.to_owned())));
-        Ok(Self(elements))
+        Ok(Self(template.to_owned()))
     }
 }
 
@@ -128,26 +84,18 @@ impl NameTemplate {
     /// The template that keeps a client's folders below this one's, unless this one does. The file's
     /// name begins with `own_id`, if there is one.
     pub(crate) fn for_tree(&self, own_id: Option<&str>) -> Option<Self> {
-        // One without the name is meant to keep clients' names off the disk.
-        let has_name = self.0.contains(&Element::Name) || self.0.contains(&Element::Stem);
-        if self.0.contains(&Element::Path) || !has_name {
+        // A template without the name is meant to keep clients' names off the disk.
+        let has_name = self.0.contains("{name}") || self.0.contains("{stem}");
+        if self.0.contains("{path}") || !has_name {
             return None;
         }
-        let mut elements = self.0.clone();
-        while let Some(last) = elements.pop() {
-            if let Element::Text(text) = last
-                && let Some((folder, _)) = text.rsplit_once('/')
-            {
-                elements.push(Element::Text(format!("{folder}/")));
-                break;
-            }
-        }
-        if self.0.contains(&Element::Id) && !elements.contains(&Element::Id) {
-            elements.extend([Element::Id, Element::Text("/".into())]);
-        }
+        let (above, last) = self
+            .0
+            .split_at(self.0.rfind('/').map_or(0, |slash| slash + 1));
+        let needs_id = last.contains("{id}") && !above.contains("{id}");
+        let id_folder = if needs_id { "{id}/" } else { "" };
         let id = own_id.map(|id| format!("{id}-")).unwrap_or_default();
-        elements.extend([Element::Folders, Element::Text(id), Element::Name]);
-        Some(Self(elements))
+        Some(Self(format!("{above}{id_folder}{{folders}}{id}{{name}}")))
     }
 
     pub(crate) fn expand(
@@ -155,7 +103,7 @@ impl NameTemplate {
         folder: Option<&StorePath>,
         stamp: &Stamp,
         original: &Original<'_>,
-    ) -> Result<StorePath, PathError> {
+    ) -> Result<StorePath, Problem> {
         let name = safe_name(original.name);
         let (stem, extension) = split_extension(&name);
         let client_path = original.path.unwrap_or_default();
@@ -164,19 +112,28 @@ impl NameTemplate {
             _ => "",
         };
         let mut path = String::with_capacity(64 + name.len());
-        for element in &self.0 {
-            match element {
-                Element::Text(text) => path.push_str(text),
-                Element::Time(part) => {
-                    path.push_str(stamp.time.get(part.clone()).unwrap_or_default())
-                }
-                Element::Id => path.push_str(&stamp.id),
-                Element::Name => path.push_str(&name),
-                Element::Stem => path.push_str(stem),
-                Element::Extension => path.push_str(extension.trim_start_matches('.')),
-                Element::Path => path.extend([folders, &name]),
-                Element::Folders => path.push_str(folders),
-                Element::Field => path.push_str(&safe_name(original.field)),
+        let time = |part| stamp.time.get(part).unwrap_or_default();
+        // Braces come in pairs, so text and placeholders take turns.
+        let mut elements = self.0.split(['{', '}']);
+        while let Some(text) = elements.next() {
+            path.push_str(text);
+            match elements.next().unwrap_or_default() {
+                "date" => path.push_str(time(0..10)),
+                "time" => path.extend([time(11..13), time(14..16)]),
+                "year" => path.push_str(time(0..4)),
+                "month" => path.push_str(time(5..7)),
+                "day" => path.push_str(time(8..10)),
+                "hour" => path.push_str(time(11..13)),
+                "minute" => path.push_str(time(14..16)),
+                "id" => path.push_str(&stamp.id),
+                "name" => path.push_str(&name),
+                "stem" => path.push_str(stem),
+                "ext" => path.push_str(extension.trim_start_matches('.')),
+                "path" => path.extend([folders, &name]),
+                // Only `for_tree` writes this one.
+                "folders" => path.push_str(folders),
+                "field" => path.push_str(&safe_name(original.field)),
+                _ => {}
             }
         }
         safe_path(folder, &path)
@@ -184,7 +141,7 @@ impl NameTemplate {
 }
 
 /// Makes any text into a path below `folder`. It fails only where `folder` leaves no room.
-pub(crate) fn safe_path(folder: Option<&StorePath>, wanted: &str) -> Result<StorePath, PathError> {
+pub(crate) fn safe_path(folder: Option<&StorePath>, wanted: &str) -> Result<StorePath, Problem> {
     let (folders, name) = wanted.rsplit_once(['/', '\\']).unwrap_or(("", wanted));
     let segments = folders
         .split(['/', '\\'])
@@ -193,7 +150,7 @@ pub(crate) fn safe_path(folder: Option<&StorePath>, wanted: &str) -> Result<Stor
     let room = (MAX_PATH - MAX_MARK)
         .checked_sub(path.len())
         .filter(|&room| room > 2 * MAX_EXTENSION)
-        .ok_or(PathError::TooLong)?;
+        .ok_or_else(too_long)?;
     let name = fit(&safe_name(name), "", room.min(MAX_NAME));
     for segment in segments {
         let segment = fit(&safe_name(segment), "", MAX_NAME);
@@ -207,7 +164,7 @@ pub(crate) fn safe_path(folder: Option<&StorePath>, wanted: &str) -> Result<Stor
 }
 
 /// `path` with `mark` before its extension.
-pub(crate) fn marked(path: &StorePath, mark: &str) -> Result<StorePath, PathError> {
+pub(crate) fn marked(path: &StorePath, mark: &str) -> Result<StorePath, Problem> {
     let (_, name) = path.split();
     let folder = &path.as_str()[..path.as_str().len() - name.len()];
     StorePath::checked(format!("{folder}{}", fit(name, mark, MAX_NAME)))
