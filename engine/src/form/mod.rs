@@ -18,7 +18,7 @@ mod rules;
 pub use crate::multipart::{Error, ErrorKind};
 pub use collected::entry::Entry;
 pub use collected::form::Form;
-pub use encode::{ReadBody, StreamBody};
+pub use encode::{EncodedBody, ReadBody, StreamBody};
 pub use readers::blocking::{Part, Reader};
 pub use readers::options::{Options, Progress};
 pub use readers::pull::Rejected;

@@ -21,20 +21,58 @@ enum Content<S> {
     Source { source: S, left: Option<u64> },
 }
 
-/// What is still to be sent, in order; the closing delimiter is always last.
-struct Outgoing<S> {
+/// A body to send, whose parts' contents are in memory or come from an `S`. Name it as
+/// [`ReadBody`] or [`StreamBody`].
+pub struct EncodedBody<S> {
     encoder: Encoder,
+    /// What is still to be sent, in order; the closing delimiter is always last.
     queue: VecDeque<Content<S>>,
     failed: bool,
 }
 
-impl<S> Outgoing<S> {
-    fn new(encoder: Encoder) -> Self {
+impl<S> EncodedBody<S> {
+    /// An empty form with a random boundary.
+    pub fn new() -> Self {
+        Self::with_encoder(Encoder::new())
+    }
+
+    /// An empty body with the type and the boundary of a new `encoder`.
+    pub fn with_encoder(encoder: Encoder) -> Self {
         Self {
             queue: [Content::Bytes(encoder.clone().finish())].into(),
             encoder,
             failed: false,
         }
+    }
+
+    /// Adds a text field.
+    #[must_use]
+    pub fn text(self, name: &str, value: impl Into<String>) -> Self {
+        let label = self.encoder.text_label(name);
+        self.bytes(&label, value.into())
+    }
+
+    /// Adds a part whose content is in memory.
+    #[must_use]
+    pub fn bytes(mut self, label: &PartLabel, content: impl Into<Bytes>) -> Self {
+        self.push(label, Content::Bytes(content.into()));
+        self
+    }
+
+    /// The value for the message's `Content-Type` header.
+    pub fn content_type(&self) -> String {
+        self.encoder.content_type()
+    }
+
+    /// The number of bytes still to come, if every part knows its length. Before the
+    /// first read, this is the value for `Content-Length`.
+    pub fn content_length(&self) -> Option<u64> {
+        self.queue
+            .iter()
+            .try_fold(0u64, |sum, content| match content {
+                Content::Bytes(bytes) => sum.checked_add(bytes.len() as u64),
+                Content::Source { left, .. } => sum.checked_add((*left)?),
+            })
     }
 
     fn push(&mut self, label: &PartLabel, content: Content<S>) {
@@ -43,15 +81,6 @@ impl<S> Outgoing<S> {
         self.queue.pop_back();
         self.queue
             .extend([Content::Bytes(head), content, Content::Bytes(closing)]);
-    }
-
-    fn len(&self) -> Option<u64> {
-        self.queue
-            .iter()
-            .try_fold(0u64, |sum, content| match content {
-                Content::Bytes(bytes) => sum.checked_add(bytes.len() as u64),
-                Content::Source { left, .. } => sum.checked_add((*left)?),
-            })
     }
 
     fn front(&mut self) -> io::Result<Option<&mut Content<S>>> {
@@ -91,85 +120,38 @@ impl<S> Outgoing<S> {
     }
 }
 
-/// Defines a body type over one kind of source, with the methods that don't depend on the kind.
-macro_rules! body {
-    ($(#[$doc:meta])* $name:ident, $source:ty) => {
-        $(#[$doc])*
-        pub struct $name<'a>(Outgoing<$source>);
-
-        impl $name<'_> {
-            /// An empty form with a random boundary.
-            pub fn new() -> Self {
-                Self::with_encoder(Encoder::new())
-            }
-
-            /// An empty body with the type and the boundary of a new `encoder`.
-            pub fn with_encoder(encoder: Encoder) -> Self {
-                Self(Outgoing::new(encoder))
-            }
-
-            /// Adds a text field.
-            #[must_use]
-            pub fn text(self, name: &str, value: impl Into<String>) -> Self {
-                let label = self.0.encoder.text_label(name);
-                self.bytes(&label, value.into())
-            }
-
-            /// Adds a part whose content is in memory.
-            #[must_use]
-            pub fn bytes(mut self, label: &PartLabel, content: impl Into<Bytes>) -> Self {
-                self.0.push(label, Content::Bytes(content.into()));
-                self
-            }
-
-            /// The value for the message's `Content-Type` header.
-            pub fn content_type(&self) -> String {
-                self.0.encoder.content_type()
-            }
-
-            /// The number of bytes still to come, if every part knows its length. Before the
-            /// first read, this is the value for `Content-Length`.
-            pub fn content_length(&self) -> Option<u64> {
-                self.0.len()
-            }
-        }
-
-        impl Default for $name<'_> {
-            fn default() -> Self {
-                Self::new()
-            }
-        }
-
-        impl fmt::Debug for $name<'_> {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.debug_struct(stringify!($name))
-                    .field("content_length", &self.content_length())
-                    .finish_non_exhaustive()
-            }
-        }
-    };
+impl<S> Default for EncodedBody<S> {
+    fn default() -> Self {
+        Self::new()
+    }
 }
 
-body! {
-    /// A form to send, as a [`Read`]. Add every part before the first read.
-    ///
-    /// ```
-    /// use forebay_engine::form::ReadBody;
-    /// use forebay_engine::multipart::PartLabel;
-    ///
-    /// let label = PartLabel::file("clip", "dawn.mp4").content_type("video/mp4")?;
-    /// let mut body = ReadBody::new()
-    ///     .text("title", "Harbour at dawn")
-    ///     .reader(&label, &b"frames"[..], Some(6));
-    ///
-    /// assert!(body.content_type().starts_with("multipart/form-data; boundary="));
-    /// let announced = body.content_length();
-    /// let sent = std::io::copy(&mut body, &mut std::io::sink())?;
-    /// assert_eq!(announced, Some(sent));
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    ReadBody, Box<dyn Read + Send + 'a>
+impl<S> fmt::Debug for EncodedBody<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("EncodedBody")
+            .field("content_length", &self.content_length())
+            .finish_non_exhaustive()
+    }
 }
+
+/// A form to send, as a [`Read`]. Add every part before the first read.
+///
+/// ```
+/// use forebay_engine::form::ReadBody;
+/// use forebay_engine::multipart::PartLabel;
+///
+/// let label = PartLabel::file("clip", "dawn.mp4").content_type("video/mp4")?;
+/// let mut body = ReadBody::new()
+///     .text("title", "Harbour at dawn")
+///     .reader(&label, &b"frames"[..], Some(6));
+///
+/// assert!(body.content_type().starts_with("multipart/form-data; boundary="));
+/// let announced = body.content_length();
+/// let sent = std::io::copy(&mut body, &mut std::io::sink())?;
+/// assert_eq!(announced, Some(sent));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub type ReadBody<'a> = EncodedBody<Box<dyn Read + Send + 'a>>;
 
 impl<'a> ReadBody<'a> {
     /// Adds a part whose content comes from `source`, which must give exactly `len` bytes if that
@@ -182,7 +164,7 @@ impl<'a> ReadBody<'a> {
         len: Option<u64>,
     ) -> Self {
         let source: Box<dyn Read + Send> = Box::new(source);
-        self.0.push(label, Content::Source { source, left: len });
+        self.push(label, Content::Source { source, left: len });
         self
     }
 
@@ -200,7 +182,7 @@ impl<'a> ReadBody<'a> {
 impl Read for ReadBody<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while !buffer.is_empty() {
-            match self.0.front()? {
+            match self.front()? {
                 None => break,
                 Some(Content::Bytes(bytes)) => {
                     let count = bytes.len().min(buffer.len());
@@ -209,7 +191,7 @@ impl Read for ReadBody<'_> {
                 }
                 Some(Content::Source { source, .. }) => {
                     let count = source.read(buffer)?;
-                    self.0.source_gave(count)?;
+                    self.source_gave(count)?;
                     if count > 0 {
                         return Ok(count);
                     }
@@ -220,37 +202,33 @@ impl Read for ReadBody<'_> {
     }
 }
 
-type BoxedStream<'a> = Pin<Box<dyn Stream<Item = io::Result<Bytes>> + Send + 'a>>;
-
-body! {
-    /// A form to send, as a [`Stream`] of [`Bytes`] that passes contents on without copying them.
-    /// It fits the streaming bodies of hyper, axum and reqwest. Add every part before the first
-    /// poll.
-    ///
-    /// ```
-    /// use std::pin::Pin;
-    /// use std::task::{Context, Poll, Waker};
-    ///
-    /// use forebay_engine::form::StreamBody;
-    /// use forebay_engine::multipart::PartLabel;
-    /// use futures_core::Stream;
-    ///
-    /// let mut body = StreamBody::new()
-    ///     .text("title", "Harbour at dawn")
-    ///     .bytes(&PartLabel::file("clip", "dawn.mp4"), vec![0; 4096]);
-    /// let announced = body.content_length();
-    ///
-    /// // An HTTP client does this part.
-    /// let mut context = Context::from_waker(Waker::noop());
-    /// let mut sent = 0;
-    /// while let Poll::Ready(Some(bytes)) = Pin::new(&mut body).poll_next(&mut context) {
-    ///     sent += bytes?.len() as u64;
-    /// }
-    /// assert_eq!(announced, Some(sent));
-    /// # Ok::<(), std::io::Error>(())
-    /// ```
-    StreamBody, BoxedStream<'a>
-}
+/// A form to send, as a [`Stream`] of [`Bytes`] that passes contents on without copying them.
+/// It fits the streaming bodies of hyper, axum and reqwest. Add every part before the first
+/// poll.
+///
+/// ```
+/// use std::pin::Pin;
+/// use std::task::{Context, Poll, Waker};
+///
+/// use forebay_engine::form::StreamBody;
+/// use forebay_engine::multipart::PartLabel;
+/// use futures_core::Stream;
+///
+/// let mut body = StreamBody::new()
+///     .text("title", "Harbour at dawn")
+///     .bytes(&PartLabel::file("clip", "dawn.mp4"), vec![0; 4096]);
+/// let announced = body.content_length();
+///
+/// // An HTTP client does this part.
+/// let mut context = Context::from_waker(Waker::noop());
+/// let mut sent = 0;
+/// while let Poll::Ready(Some(bytes)) = Pin::new(&mut body).poll_next(&mut context) {
+///     sent += bytes?.len() as u64;
+/// }
+/// assert_eq!(announced, Some(sent));
+/// # Ok::<(), std::io::Error>(())
+/// ```
+pub type StreamBody<'a> = EncodedBody<Pin<Box<dyn Stream<Item = io::Result<Bytes>> + Send + 'a>>>;
 
 impl<'a> StreamBody<'a> {
     /// Adds a part whose content comes from `source`, which must give exactly `len` bytes if that
@@ -262,8 +240,8 @@ impl<'a> StreamBody<'a> {
         source: impl Stream<Item = io::Result<Bytes>> + Send + 'a,
         len: Option<u64>,
     ) -> Self {
-        let source: BoxedStream = Box::pin(source);
-        self.0.push(label, Content::Source { source, left: len });
+        let source = Box::pin(source) as _;
+        self.push(label, Content::Source { source, left: len });
         self
     }
 }
@@ -272,22 +250,22 @@ impl Stream for StreamBody<'_> {
     type Item = io::Result<Bytes>;
 
     fn poll_next(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let outgoing = &mut self.get_mut().0;
+        let body = self.get_mut();
         loop {
-            let next = match outgoing.front()? {
+            let next = match body.front()? {
                 None => return Poll::Ready(None),
                 Some(Content::Bytes(bytes)) => return Poll::Ready(Some(Ok(std::mem::take(bytes)))),
                 Some(Content::Source { source, .. }) => ready!(source.as_mut().poll_next(context)),
             };
             match next {
-                None => outgoing.source_gave(0)?,
+                None => body.source_gave(0)?,
                 Some(Ok(bytes)) if bytes.is_empty() => {}
                 Some(Ok(bytes)) => {
-                    outgoing.source_gave(bytes.len())?;
+                    body.source_gave(bytes.len())?;
                     return Poll::Ready(Some(Ok(bytes)));
                 }
                 Some(Err(error)) => {
-                    outgoing.failed = true;
+                    body.failed = true;
                     return Poll::Ready(Some(Err(error)));
                 }
             }
