@@ -43,15 +43,19 @@ impl<'a> ContentType<'a> {
         self.starts_with("multipart/")
     }
 
-    pub(crate) fn has_parameter(self, name: &str) -> bool {
+    /// A value is `None` if its quote never closes.
+    fn values(self, name: &str) -> impl Iterator<Item = Option<Cow<'a, [u8]>>> {
         Parameters::of_content_type(self.0)
-            .any(|parameter| parameter.name.eq_ignore_ascii_case(name.as_bytes()))
+            .filter(|parameter| parameter.name.eq_ignore_ascii_case(name.as_bytes()))
+            .map(|parameter| parameter.value)
+    }
+
+    pub(crate) fn has_parameter(self, name: &str) -> bool {
+        self.values(name).next().is_some()
     }
 
     pub(crate) fn parameter(self, name: &str) -> Option<Cow<'a, [u8]>> {
-        Parameters::of_content_type(self.0)
-            .find(|parameter| parameter.name.eq_ignore_ascii_case(name.as_bytes()))?
-            .value
+        self.values(name).next()?
     }
 
     pub(crate) fn boundary(self) -> Result<Cow<'a, [u8]>, Error> {
@@ -62,11 +66,8 @@ impl<'a> ContentType<'a> {
             )));
         }
         let mut found: Option<Cow<'a, [u8]>> = None;
-        for parameter in Parameters::of_content_type(self.0) {
-            if !parameter.name.eq_ignore_ascii_case(b"boundary") {
-                continue;
-            }
-            let value = parameter.value.ok_or_else(|| {
+        for value in self.values("boundary") {
+            let value = value.ok_or_else(|| {
                 ErrorKind::InvalidBoundary
                     .error("the boundary in Content-Type has no closing quote")
             })?;

@@ -7,6 +7,9 @@ use std::hash::{BuildHasher, RandomState};
 
 use bytes::Bytes;
 
+use super::content_type::OCTET_STREAM;
+use super::headers::is_token;
+
 /// The longest boundary that RFC 2046 lets a sender use.
 const MAX_BOUNDARY_BYTES: usize = 70;
 
@@ -73,7 +76,7 @@ impl PartLabel {
     pub fn attachment(filename: &str) -> Self {
         Self {
             filename: Some(filename.into()),
-            content_type: Some("application/octet-stream".into()),
+            content_type: Some(OCTET_STREAM.into()),
             ..Self::unnamed()
         }
     }
@@ -93,11 +96,10 @@ impl PartLabel {
     /// Adds a header other than `Content-Disposition` and `Content-Type`. Fails on those two, on a
     /// name that is not a token and on a value with a control character.
     pub fn header(mut self, name: &str, value: &str) -> Result<Self, EncodeError> {
-        let is_token = is_made_of(name, b"!#$%&'*+-.^_`|~");
         let is_taken = ["content-disposition", "content-type"]
             .iter()
             .any(|taken| name.eq_ignore_ascii_case(taken));
-        if !is_token || is_taken {
+        if name.is_empty() || !name.bytes().all(is_token) || is_taken {
             return Err(EncodeError::HeaderName(name.into()));
         }
         self.extra_headers
@@ -155,16 +157,11 @@ fn checked_value(value: &str) -> Result<&str, EncodeError> {
 }
 
 fn push_parameter(header: &mut String, key: &str, value: &str) {
-    header.extend(["; ", key, "=\""]);
-    for c in value.chars() {
-        match c {
-            '"' => header.push_str("%22"),
-            '\r' => header.push_str("%0D"),
-            '\n' => header.push_str("%0A"),
-            c => header.push(c),
-        }
-    }
-    header.push('"');
+    let value = value
+        .replace('"', "%22")
+        .replace('\r', "%0D")
+        .replace('\n', "%0A");
+    header.extend(["; ", key, "=\"", &value, "\""]);
 }
 
 /// Writes the framing of one body: `multipart/form-data`, unless it is made [`mixed`](Self::mixed)

@@ -8,9 +8,12 @@ type Cause = Box<dyn error::Error + Send + Sync>;
 ///
 /// `Display` names the cause and, for a limit, its value and its setting. It may quote the client's
 /// text, shortened and with control characters escaped.
-#[derive(Clone)]
+#[derive(Clone, thiserror::Error)]
+#[error(transparent)]
 pub struct Error(Arc<Details>);
 
+#[derive(Debug, thiserror::Error)]
+#[error("{detail}")]
 struct Details {
     kind: ErrorKind,
     detail: String,
@@ -141,21 +144,9 @@ impl Error {
     }
 }
 
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0.detail)
-    }
-}
-
 impl fmt::Debug for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: {}", self.code(), self.0.detail)
-    }
-}
-
-impl error::Error for Error {
-    fn source(&self) -> Option<&(dyn error::Error + 'static)> {
-        self.0.source.as_deref().map(|source| source as _)
     }
 }
 

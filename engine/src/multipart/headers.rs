@@ -87,10 +87,43 @@ pub(crate) enum Location<'i> {
 #[derive(Debug, Default)]
 pub(super) struct PartHeadReader {
     buffer: Vec<u8>,
-    /// The start of the first line that has not been checked.
-    checked: usize,
-    /// Whether a checked line may be a `Content-Length`, which spares most parts a search for one.
+    pub(super) checked: CheckedLines,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct CheckedLines {
+    len: usize,
+    /// Whether one may be a `Content-Length`, which spares most parts a search for that.
     pub(super) has_length: bool,
+}
+
+impl CheckedLines {
+    /// Checks whole lines that follow those already checked. True once past the blank line.
+    fn check(&mut self, head: &[u8], ending: LineEnding) -> Result<bool, Error> {
+        while let Some(len) = memchr(b'\n', &head[self.len..]) {
+            let first = self.len == 0;
+            let line = &head[self.len..self.len + len];
+            self.len += len + 1;
+            let (line, found) = match line.strip_suffix(b"\r") {
+                Some(line) => (line, LineEnding::CrLf),
+                None => (line, LineEnding::Lf),
+            };
+            if !line.is_empty() && !is_header(line, first) {
+                return Err(ErrorKind::MalformedPartHead.error(format!(
+                    "the line {} in a part's head is not a header",
+                    quoted(line)
+                )));
+            }
+            if found != ending {
+                return Err(ending.mixed("a line of a part's head"));
+            }
+            if line.is_empty() {
+                return Ok(true);
+            }
+            self.has_length |= line.get("Content-Length".len()) == Some(&b':');
+        }
+        Ok(false)
+    }
 }
 
 impl PartHeadReader {
@@ -108,18 +141,13 @@ impl PartHeadReader {
             }
             let window = &input[..input.len().min(room)];
             if self.buffer.is_empty() {
-                if check_lines(window, &mut self.checked, &mut self.has_length, ending)? {
-                    return Ok(Some(Location::Input(take(input, self.checked))));
+                if self.checked.check(window, ending)? {
+                    return Ok(Some(Location::Input(take(input, self.checked.len))));
                 }
                 self.buffer.extend(take(input, window.len()));
             } else if let Some(end) = memchr(b'\n', window) {
                 self.buffer.extend(take(input, end + 1));
-                if check_lines(
-                    &self.buffer,
-                    &mut self.checked,
-                    &mut self.has_length,
-                    ending,
-                )? {
+                if self.checked.check(&self.buffer, ending)? {
                     return Ok(Some(Location::Buffer));
                 }
             } else {
@@ -143,38 +171,6 @@ pub(crate) fn take<'i>(input: &mut &'i [u8], len: usize) -> &'i [u8] {
     let (taken, rest) = input.split_at(len);
     *input = rest;
     taken
-}
-
-/// Checks whole lines from `checked` on and moves it past them. True once past the blank line.
-fn check_lines(
-    head: &[u8],
-    checked: &mut usize,
-    has_length: &mut bool,
-    ending: LineEnding,
-) -> Result<bool, Error> {
-    while let Some(len) = memchr(b'\n', &head[*checked..]) {
-        let first = *checked == 0;
-        let line = &head[*checked..*checked + len];
-        *checked += len + 1;
-        let (line, found) = match line.strip_suffix(b"\r") {
-            Some(line) => (line, LineEnding::CrLf),
-            None => (line, LineEnding::Lf),
-        };
-        if !line.is_empty() && !is_header(line, first) {
-            return Err(ErrorKind::MalformedPartHead.error(format!(
-                "the line {} in a part's head is not a header",
-                quoted(line)
-            )));
-        }
-        if found != ending {
-            return Err(ending.mixed("a line of a part's head"));
-        }
-        if line.is_empty() {
-            return Ok(true);
-        }
-        *has_length |= line.get("Content-Length".len()) == Some(&b':');
-    }
-    Ok(false)
 }
 
 fn is_header(line: &[u8], first: bool) -> bool {

@@ -269,7 +269,7 @@ impl Parser {
     }
 
     fn declared_len(&self, head: Location<'_>) -> Option<usize> {
-        if !self.head.has_length {
+        if !self.head.checked.has_length {
             return None;
         }
         let value = self.headers(head).get("content-length")?;

@@ -63,25 +63,16 @@ impl Visitor<'_> for EntryVisitor {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 enum FillError {
+    #[error("{0}")]
     Invalid(String),
+    #[error(transparent)]
     Unreadable(Error),
-    /// A file has no first byte. It never passes its `FileItems`.
+    /// A file has no first byte. `FileItems` turns this into the end of its sequence.
+    #[error("it is empty")]
     NoBytes,
 }
-
-impl fmt::Display for FillError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Invalid(detail) => f.write_str(detail),
-            Self::Unreadable(error) => error.fmt(f),
-            Self::NoBytes => f.write_str("it is empty"),
-        }
-    }
-}
-
-impl std::error::Error for FillError {}
 
 impl de::Error for FillError {
     /// Serde's messages quote the client's text whole and raw.
