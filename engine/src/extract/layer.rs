@@ -1,13 +1,10 @@
 //! The layer that gives the extractors their limits.
 
-use std::{
-    sync::Arc,
-    task::{Context, Poll},
-};
+use std::sync::Arc;
 
 use http::Request;
+use tower_http::add_extension::AddExtension;
 use tower_layer::Layer;
-use tower_service::Service;
 
 use crate::form::Options;
 
@@ -40,31 +37,9 @@ impl<S> Layer<S> for FormLayer {
     type Service = FormService<S>;
 
     fn layer(&self, inner: S) -> FormService<S> {
-        FormService {
-            inner,
-            layer: self.clone(),
-        }
+        AddExtension::new(inner, self.clone())
     }
 }
 
 /// What a [`FormLayer`] makes of a service.
-#[derive(Clone, Debug)]
-pub struct FormService<S> {
-    inner: S,
-    layer: FormLayer,
-}
-
-impl<B, S: Service<Request<B>>> Service<Request<B>> for FormService<S> {
-    type Response = S::Response;
-    type Error = S::Error;
-    type Future = S::Future;
-
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
-        self.inner.poll_ready(cx)
-    }
-
-    fn call(&mut self, mut request: Request<B>) -> S::Future {
-        request.extensions_mut().insert(self.layer.clone());
-        self.inner.call(request)
-    }
-}
+pub type FormService<S> = AddExtension<S, FormLayer>;
