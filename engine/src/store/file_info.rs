@@ -19,6 +19,8 @@ use super::{StorePath, StoredFile};
 use crate::http::{Validators, is_coding, last_modified, type_beyond_name};
 use crate::io::{File, read_attribute};
 
+/// docs/store-format.md specifies its value, `[size, [seconds, nanoseconds], labels]`. That is an
+/// array so that it more often fits in the inode.
 const ATTRIBUTE: &str = "user.forebay";
 
 /// One version of a file, for [`Reply::for_download`](crate::Reply::for_download).
@@ -53,11 +55,6 @@ pub struct Labels {
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub checksums: BTreeMap<String, String>,
 }
-
-/// The attribute's value, which docs/store-format.md specifies. It is an array so that it more often
-/// fits in the inode.
-#[derive(Serialize, Deserialize)]
-struct Attribute<L>(u64, (u64, u32), L);
 
 impl FileInfo {
     /// For a file that is kept elsewhere. `etag` includes its quotes.
@@ -130,15 +127,13 @@ impl Labels {
     pub(super) fn write(&self, file: &File, stat: &Stat) -> io::Result<()> {
         let since = modified(stat).duration_since(SystemTime::UNIX_EPOCH);
         let time = since.map_or((0, 0), |since| (since.as_secs(), since.subsec_nanos()));
-        let attribute = Attribute(stat.st_size as u64, time, self);
+        let attribute = (stat.st_size as u64, time, self);
         file.set_attribute(ATTRIBUTE, &serde_json::to_vec(&attribute)?)
     }
 
     fn read(file: impl AsFd, stat: &Stat) -> io::Result<Self> {
         let valid = |value: Vec<u8>| {
-            let Attribute(size, (seconds, nanos), labels) = serde_json::from_slice(&value).ok()?;
-            let since = std::time::Duration::from_secs(seconds)
-                .checked_add(std::time::Duration::from_nanos(nanos.into()))?;
+            let (size, since, labels) = serde_json::from_slice(&value).ok()?;
             let modified = SystemTime::UNIX_EPOCH.checked_add(since)?;
             Fingerprint { size, modified }
                 .matches(Fingerprint::of(stat)?)

@@ -3,12 +3,12 @@
 //! Serde can carry only plain data, so an [`Entry`] crosses from the deserializer to its visitor
 //! in a thread-local slot, which is full for the length of that one call. No input can forge one.
 
-use std::{cell::Cell, collections::HashMap, fmt, ptr, str::FromStr};
+use std::{cell::Cell, collections::HashMap, fmt, iter, ptr, str::FromStr};
 
 use bytes::{Buf, Bytes};
 use serde::de::{
     self, Deserialize, DeserializeOwned, DeserializeSeed, Deserializer, IntoDeserializer, Visitor,
-    value::SeqDeserializer,
+    value::{MapAccessDeserializer, MapDeserializer, SeqDeserializer},
 };
 
 use super::entry::Entry;
@@ -28,15 +28,21 @@ pub(super) fn from_entries<T: DeserializeOwned>(entries: &[Entry]) -> Result<T, 
         groups.resize_with(groups.len().max(location + 1), Vec::new);
         groups[location].push(entry);
     }
-    let fields = Fields {
-        groups: groups.iter(),
-        current: &[],
-        loads: &Loads::default(),
-    };
-    T::deserialize(de::value::MapAccessDeserializer::new(fields)).map_err(|fault| match fault {
-        FillError::Invalid(detail) => ErrorKind::InvalidForm.error(detail),
-        FillError::Unreadable(error) => error,
-        FillError::NoBytes => ErrorKind::InvalidForm.error("a file is empty"),
+    let (loads, current) = (Loads::default(), Cell::new(None));
+    // An error belongs to the name that was last asked for, unless the names have run out.
+    let mut groups = groups.iter();
+    let fields = iter::from_fn(|| {
+        let group = groups.next();
+        current.set(group.map(|group| group[0].name()));
+        Some((current.get()?, Entries::new(group?, &loads)))
+    });
+    let filled = T::deserialize(MapAccessDeserializer::new(MapDeserializer::new(fields)));
+    filled.map_err(|fault| match (fault, current.get().map(quoted)) {
+        (FillError::Unreadable(error), _) => error,
+        (fault, Some(name)) => {
+            ErrorKind::InvalidForm.error(format!("the field {name} is not valid: {fault}"))
+        }
+        (fault, None) => ErrorKind::InvalidForm.error(fault.to_string()),
     })
 }
 
@@ -96,39 +102,6 @@ impl de::Error for FillError {
 
 fn invalid(message: impl fmt::Display) -> FillError {
     de::Error::custom(message)
-}
-
-struct Fields<'a> {
-    groups: std::slice::Iter<'a, Vec<&'a Entry>>,
-    current: &'a [&'a Entry],
-    loads: &'a Loads<'a>,
-}
-
-impl<'de> de::MapAccess<'de> for Fields<'_> {
-    type Error = FillError;
-
-    fn next_key_seed<K: DeserializeSeed<'de>>(
-        &mut self,
-        seed: K,
-    ) -> Result<Option<K::Value>, FillError> {
-        let Some(group) = self.groups.next() else {
-            return Ok(None);
-        };
-        self.current = group;
-        seed.deserialize(group[0].name().into_deserializer())
-            .map(Some)
-    }
-
-    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, FillError> {
-        seed.deserialize(Entries::new(self.current, self.loads))
-            .map_err(|fault| match fault {
-                FillError::Invalid(detail) => {
-                    let name = quoted(self.current[0].name());
-                    FillError::Invalid(format!("the field {name} is not valid: {detail}"))
-                }
-                other => other,
-            })
-    }
 }
 
 /// The bytes of the files that have been loaded, and the last of them, which may be read again.

@@ -5,26 +5,21 @@
 
 use std::{
     mem,
-    path::PathBuf,
     sync::{Arc, Weak},
 };
 
 use super::entry::{Data, Entry};
 use super::spilled::Spilled;
-use crate::form::readers::disk::Disk;
 use crate::form::readers::options::Options;
 use crate::form::readers::source::LentBytes;
 use crate::form::readers::temp_file::{BatchedFile, Folder, Home};
 use crate::form::rules::head::PartHead;
-use crate::form::rules::limits::LoadLimit;
 use crate::multipart::Error;
 
 pub(super) struct PartBuffer {
-    threshold: usize,
-    memory_left: usize,
-    load_limit: LoadLimit,
-    disk: Disk,
-    parent: Option<PathBuf>,
+    options: Options,
+    /// The bytes of the parts that have stayed in memory.
+    kept: usize,
     /// Only files keep it, so that it goes wherever the last of them is removed.
     folder: Weak<Folder>,
     /// The open part, until it has a file.
@@ -36,11 +31,8 @@ pub(super) struct PartBuffer {
 impl PartBuffer {
     pub(super) fn new(options: &Options) -> Self {
         Self {
-            threshold: options.memory_threshold,
-            memory_left: options.max_memory,
-            load_limit: options.limits.loaded_size,
-            disk: options.disk,
-            parent: options.temp_dir.clone(),
+            options: options.clone(),
+            kept: 0,
             folder: Weak::new(),
             buffer: Vec::new(),
             file: None,
@@ -50,7 +42,8 @@ impl PartBuffer {
 
     pub(super) async fn write(&mut self, lent: LentBytes<'_>) -> Result<(), Error> {
         self.len += lent.bytes.len() as u64;
-        if self.len <= self.threshold.min(self.memory_left) as u64 {
+        let room = self.options.max_memory - self.kept;
+        if self.len <= self.options.memory_threshold.min(room) as u64 {
             self.buffer.extend_from_slice(lent.bytes);
             return Ok(());
         }
@@ -59,7 +52,7 @@ impl PartBuffer {
             None => {
                 let home = Home::Private(self.folder());
                 self.file.insert(BatchedFile::new(
-                    self.disk,
+                    self.options.disk,
                     home,
                     mem::take(&mut self.buffer),
                 ))
@@ -70,10 +63,10 @@ impl PartBuffer {
 
     /// Ends the open part, which has this `head`.
     pub(super) async fn finish(&mut self, head: PartHead) -> Result<Entry, Error> {
-        let (len, disk) = (mem::take(&mut self.len), self.disk);
+        let (len, disk) = (mem::take(&mut self.len), self.options.disk);
         let data = match self.file.take() {
             None => {
-                self.memory_left -= self.buffer.len();
+                self.kept += self.buffer.len();
                 Data::Memory(mem::take(&mut self.buffer).into_boxed_slice().into())
             }
             Some(file) => {
@@ -86,7 +79,7 @@ impl PartBuffer {
         Ok(Entry {
             head,
             data,
-            load_limit: self.load_limit,
+            load_limit: self.options.limits.loaded_size,
             disk,
         })
     }
@@ -97,7 +90,12 @@ impl PartBuffer {
     }
 
     fn folder(&mut self) -> Arc<Folder> {
-        let parent = || self.parent.clone().unwrap_or_else(std::env::temp_dir);
+        let parent = || {
+            self.options
+                .temp_dir
+                .clone()
+                .unwrap_or_else(std::env::temp_dir)
+        };
         let folder = self
             .folder
             .upgrade()

@@ -68,55 +68,43 @@ impl Options {
 
     /// The body's declared size. It is the total in [`Progress`], and one beyond the limit is
     /// refused before anything is read. It does not end the reading: the source must.
-    pub fn content_length(self, bytes: impl Into<Option<u64>>) -> Self {
-        Self {
-            content_length: bytes.into(),
-            ..self
-        }
+    pub fn content_length(mut self, bytes: impl Into<Option<u64>>) -> Self {
+        self.content_length = bytes.into();
+        self
     }
 
     /// Calls `callback` whenever more of the body has been parsed.
-    pub fn on_progress(self, callback: impl Fn(Progress) + Send + Sync + 'static) -> Self {
-        Self {
-            on_progress: Some(Arc::new(callback)),
-            ..self
-        }
+    pub fn on_progress(mut self, callback: impl Fn(Progress) + Send + Sync + 'static) -> Self {
+        self.on_progress = Some(Arc::new(callback));
+        self
     }
 
     /// The largest part that a [`Form`](crate::form::Form) keeps in memory. A larger one goes to a
     /// temporary file. The default is 1 MiB.
-    pub fn memory_threshold(self, bytes: usize) -> Self {
-        Self {
-            memory_threshold: bytes,
-            ..self
-        }
+    pub fn memory_threshold(mut self, bytes: usize) -> Self {
+        self.memory_threshold = bytes;
+        self
     }
 
     /// The most data that a [`Form`](crate::form::Form) keeps in memory for all its parts together. A
     /// part that would pass it goes to a temporary file. The default is 16 MiB.
-    pub fn max_memory(self, bytes: usize) -> Self {
-        Self {
-            max_memory: bytes,
-            ..self
-        }
+    pub fn max_memory(mut self, bytes: usize) -> Self {
+        self.max_memory = bytes;
+        self
     }
 
     /// The folder, which must exist, under which a [`Form`](crate::form::Form) puts its temporary files.
     /// The default is [`std::env::temp_dir`].
-    pub fn temp_dir(self, path: impl Into<PathBuf>) -> Self {
-        Self {
-            temp_dir: Some(path.into()),
-            ..self
-        }
+    pub fn temp_dir(mut self, path: impl Into<PathBuf>) -> Self {
+        self.temp_dir = Some(path.into());
+        self
     }
 
     /// Has files written, read and removed on tokio's blocking threads.
     #[cfg(feature = "axum")]
-    pub(crate) fn off_the_runtime(self) -> Self {
-        Self {
-            disk: Disk::Tokio,
-            ..self
-        }
+    pub(crate) fn off_the_runtime(mut self) -> Self {
+        self.disk = Disk::Tokio;
+        self
     }
 
     pub(crate) fn report(&self, bytes: u64, part: usize) {

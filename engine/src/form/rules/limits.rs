@@ -106,62 +106,48 @@ impl Default for Limits {
 
 impl Limits {
     /// The most bytes in the whole body. The default is 1 TiB.
-    pub fn max_request_size(self, bytes: u64) -> Self {
-        Self {
-            request_size: bytes,
-            ..self
-        }
+    pub fn max_request_size(mut self, bytes: u64) -> Self {
+        self.request_size = bytes;
+        self
     }
 
     /// The most bytes in one file, after any transfer encoding is undone. The default is 1 TiB.
-    pub fn max_file_size(self, bytes: u64) -> Self {
-        Self {
-            file_size: bytes,
-            ..self
-        }
+    pub fn max_file_size(mut self, bytes: u64) -> Self {
+        self.file_size = bytes;
+        self
     }
 
     /// The most parts of any kind, nested ones included. The default is 20,000.
-    pub fn max_parts(self, count: usize) -> Self {
-        Self {
-            parts: count,
-            ..self
-        }
+    pub fn max_parts(mut self, count: usize) -> Self {
+        self.parts = count;
+        self
     }
 
     /// The most files, skipped ones included. The default is 10,000.
-    pub fn max_files(self, count: usize) -> Self {
-        Self {
-            files: count,
-            ..self
-        }
+    pub fn max_files(mut self, count: usize) -> Self {
+        self.files = count;
+        self
     }
 
     /// The most bytes in one field's value. The default is 1 MiB.
-    pub fn max_field_size(self, bytes: usize) -> Self {
-        Self {
-            field_size: bytes,
-            ..self
-        }
+    pub fn max_field_size(mut self, bytes: usize) -> Self {
+        self.field_size = bytes;
+        self
     }
 
     /// The most bytes in all fields' values together, and in all their names together. The default
     /// is 8 MiB.
-    pub fn max_fields_size(self, bytes: usize) -> Self {
-        Self {
-            fields_size: bytes,
-            ..self
-        }
+    pub fn max_fields_size(mut self, bytes: usize) -> Self {
+        self.fields_size = bytes;
+        self
     }
 
     /// The most bytes of a file that `bytes` or `text` will load into memory, and of all the files
     /// that [`Form::deserialize`](crate::form::Form::deserialize) loads. A client can make any field a
     /// file, which `max_field_size` does not bound. The default is 32 MiB.
-    pub fn max_loaded_size(self, bytes: usize) -> Self {
-        Self {
-            loaded_size: LoadLimit(bytes),
-            ..self
-        }
+    pub fn max_loaded_size(mut self, bytes: usize) -> Self {
+        self.loaded_size = LoadLimit(bytes);
+        self
     }
 
     /// Allows only files of these media types, such as `application/pdf` or `video/*`, judged by
@@ -202,21 +188,16 @@ impl Limits {
     /// `windows-1252`.
     ///
     /// Fails on a label that the WHATWG Encoding Standard does not list.
-    pub fn default_charset(self, label: &str) -> Result<Self, Error> {
-        let default_charset = charset::chosen(label)?;
-        Ok(Self {
-            default_charset,
-            ..self
-        })
+    pub fn default_charset(mut self, label: &str) -> Result<Self, Error> {
+        self.default_charset = charset::chosen(label)?;
+        Ok(self)
     }
 
     /// Makes refusals name a setting as a flag: `--max-file-size` with the prefix `--`, where they
     /// would say `max_file_size`.
-    pub fn setting_prefix(self, prefix: &'static str) -> Self {
-        Self {
-            setting_prefix: prefix,
-            ..self
-        }
+    pub fn setting_prefix(mut self, prefix: &'static str) -> Self {
+        self.setting_prefix = prefix;
+        self
     }
 
     /// The value of [`max_request_size`](Self::max_request_size).

@@ -3,6 +3,8 @@
 //! A file passes if what it claims to be is allowed, and its content either fits that claim or is
 //! of an allowed kind itself. A label that says nothing is replaced by what name and content say.
 
+use std::fmt::Display;
+
 use super::label::{Label, canonical, is_word};
 use super::signature::{self, Class, Format, Sample, type_matches};
 use crate::form::rules::head::PartHead;
@@ -36,34 +38,27 @@ impl Filter {
         prefix: &str,
     ) -> Result<(), Error> {
         let file = FileClues::new(head, first);
-        let refuse = |fault: String, setting: &str, list: &[String]| {
+        let refuse = |fault: Option<String>, setting: &dyn Display, list: &[String]| {
+            let Some(fault) = fault else { return Ok(()) };
             let (file, list) = (head.described(), list.join(", "));
-            ErrorKind::TypeNotAllowed.error(format!("{file} {fault}; {setting} allows only {list}"))
+            Err(ErrorKind::TypeNotAllowed
+                .error(format!("{file} {fault}; {setting} allows only {list}")))
         };
-        let setting = |method: &str, flag: &str| match prefix {
-            "" => method.to_owned(),
-            _ => format!("{prefix}{flag}"),
+        let [of_types, of_extensions] = match prefix {
+            "" => ["allow_types", "allow_extensions"],
+            _ => ["allow-type", "allow-ext"],
         };
-        if let Some(fault) = file.fault_by_type(&self.types) {
-            return Err(refuse(
-                fault,
-                &setting("allow_types", "allow-type"),
-                &self.types,
-            ));
-        }
+        let fault = file.fault_by_type(&self.types);
+        refuse(fault, &format_args!("{prefix}{of_types}"), &self.types)?;
         for list in &self.restrictions {
-            if let Some(fault) = file.fault_by_type(list) {
-                return Err(refuse(fault, "this request", list));
-            }
+            refuse(file.fault_by_type(list), &"this request", list)?;
         }
-        match file.fault_by_extension(&self.extensions) {
-            Some(fault) => Err(refuse(
-                fault,
-                &setting("allow_extensions", "allow-ext"),
-                &self.extensions,
-            )),
-            None => Ok(()),
-        }
+        let fault = file.fault_by_extension(&self.extensions);
+        refuse(
+            fault,
+            &format_args!("{prefix}{of_extensions}"),
+            &self.extensions,
+        )
     }
 }
 
