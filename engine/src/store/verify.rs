@@ -63,7 +63,7 @@ pub fn verify(dir: impl AsRef<Path>) -> Result<Verification, StoreError> {
 }
 
 /// What the journal says of each path: its file, or `None` if it was deleted.
-type Expected = BTreeMap<StorePath, Option<StoredFile>>;
+type LastEvents = BTreeMap<StorePath, Option<StoredFile>>;
 
 impl Verification {
     fn check(&mut self, journal: &Area, files: &Area) -> io::Result<()> {
@@ -88,11 +88,11 @@ impl Verification {
         top.map_or(Ok(()), |top| self.find_unlisted(&top, "", &expected))
     }
 
-    fn read_journal(&mut self, journal: &Area) -> io::Result<Expected> {
+    fn read_journal(&mut self, journal: &Area) -> io::Result<LastEvents> {
         // A reversal comes after the event that it cancels, so they are collected first.
         let mut reverted = Reversals::default();
         Self::default().each_event(journal, |event| reverted.note(&event))?;
-        let mut expected = Expected::new();
+        let mut expected = LastEvents::new();
         self.each_event(journal, |event| {
             if reverted.cancel(&event) {
                 return;
@@ -175,7 +175,7 @@ impl Verification {
         None
     }
 
-    fn find_unlisted(&mut self, dir: &Dir, prefix: &str, expected: &Expected) -> io::Result<()> {
+    fn find_unlisted(&mut self, dir: &Dir, prefix: &str, expected: &LastEvents) -> io::Result<()> {
         for name in dir.names()? {
             let path = format!("{prefix}{}", name.to_string_lossy());
             match name.to_str() {

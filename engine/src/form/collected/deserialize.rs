@@ -28,7 +28,7 @@ pub(super) fn from_entries<T: DeserializeOwned>(entries: &[Entry]) -> Result<T, 
         groups.resize_with(groups.len().max(location + 1), Vec::new);
         groups[location].push(entry);
     }
-    let (loads, current) = (Loads::default(), Cell::new(None));
+    let (loads, current) = (LoadedFiles::default(), Cell::new(None));
     // An error belongs to the name that was last asked for, unless the names have run out.
     let mut groups = groups.iter();
     let fields = iter::from_fn(|| {
@@ -106,7 +106,7 @@ fn invalid(message: impl fmt::Display) -> FillError {
 
 /// The bytes of the files that have been loaded, and the last of them, which may be read again.
 #[derive(Default)]
-struct Loads<'a> {
+struct LoadedFiles<'a> {
     total: Cell<u64>,
     last: Cell<Option<&'a Entry>>,
 }
@@ -115,13 +115,13 @@ struct Loads<'a> {
 struct Entries<'a, 's> {
     /// The parts that share one name; never none.
     all: &'a [&'a Entry],
-    loads: &'a Loads<'a>,
+    loads: &'a LoadedFiles<'a>,
     /// If it is the first item of a file's sequence: where the rest goes, should that be of bytes.
     rest: Option<&'s Cell<Option<Bytes>>>,
 }
 
 impl<'a> Entries<'a, '_> {
-    fn new(all: &'a [&'a Entry], loads: &'a Loads<'a>) -> Self {
+    fn new(all: &'a [&'a Entry], loads: &'a LoadedFiles<'a>) -> Self {
         Self {
             all,
             loads,
@@ -138,7 +138,7 @@ impl<'a> Entries<'a, '_> {
 
     /// The only one, counted as loaded.
     fn to_load(self) -> Result<&'a Entry, FillError> {
-        let (entry, Loads { total, last }) = (self.only()?, self.loads);
+        let (entry, LoadedFiles { total, last }) = (self.only()?, self.loads);
         if entry.is_file()
             && !last
                 .replace(Some(entry))

@@ -16,7 +16,7 @@ use futures_core::Stream;
 
 use crate::multipart::{Encoder, PartLabel};
 
-enum Content<S> {
+enum Queued<S> {
     Bytes(Bytes),
     Source { source: S, left: Option<u64> },
 }
@@ -26,7 +26,7 @@ enum Content<S> {
 pub struct EncodedBody<S> {
     encoder: Encoder,
     /// What is still to be sent, in order; the closing delimiter is always last.
-    queue: VecDeque<Content<S>>,
+    queue: VecDeque<Queued<S>>,
     failed: bool,
 }
 
@@ -39,7 +39,7 @@ impl<S> EncodedBody<S> {
     /// An empty body with the type and the boundary of a new `encoder`.
     pub fn with_encoder(encoder: Encoder) -> Self {
         Self {
-            queue: [Content::Bytes(encoder.clone().finish())].into(),
+            queue: [Queued::Bytes(encoder.clone().finish())].into(),
             encoder,
             failed: false,
         }
@@ -55,39 +55,39 @@ impl<S> EncodedBody<S> {
     /// Adds a part whose content is in memory.
     #[must_use]
     pub fn bytes(mut self, label: &PartLabel, content: impl Into<Bytes>) -> Self {
-        self.push(label, Content::Bytes(content.into()));
+        self.push(label, Queued::Bytes(content.into()));
         self
     }
 
-    /// The value for the message's `Content-Type` header.
+    /// The value for the message's `Queued-Type` header.
     pub fn content_type(&self) -> String {
         self.encoder.content_type()
     }
 
     /// The number of bytes still to come, if every part knows its length. Before the
-    /// first read, this is the value for `Content-Length`.
+    /// first read, this is the value for `Queued-Length`.
     pub fn content_length(&self) -> Option<u64> {
         self.queue
             .iter()
             .try_fold(0u64, |sum, content| match content {
-                Content::Bytes(bytes) => sum.checked_add(bytes.len() as u64),
-                Content::Source { left, .. } => sum.checked_add((*left)?),
+                Queued::Bytes(bytes) => sum.checked_add(bytes.len() as u64),
+                Queued::Source { left, .. } => sum.checked_add((*left)?),
             })
     }
 
-    fn push(&mut self, label: &PartLabel, content: Content<S>) {
+    fn push(&mut self, label: &PartLabel, content: Queued<S>) {
         let head = self.encoder.begin_part(label);
         let closing = self.encoder.clone().finish();
         self.queue.pop_back();
         self.queue
-            .extend([Content::Bytes(head), content, Content::Bytes(closing)]);
+            .extend([Queued::Bytes(head), content, Queued::Bytes(closing)]);
     }
 
-    fn front(&mut self) -> io::Result<Option<&mut Content<S>>> {
+    fn front(&mut self) -> io::Result<Option<&mut Queued<S>>> {
         if self.failed {
             return Err(io::Error::other("an earlier part of this body failed"));
         }
-        while matches!(self.queue.front(), Some(Content::Bytes(bytes)) if bytes.is_empty()) {
+        while matches!(self.queue.front(), Some(Queued::Bytes(bytes)) if bytes.is_empty()) {
             self.queue.pop_front();
         }
         Ok(self.queue.front_mut())
@@ -95,7 +95,7 @@ impl<S> EncodedBody<S> {
 
     /// Accounts for `count` bytes from the source in front; zero is its end.
     fn source_gave(&mut self, count: usize) -> io::Result<()> {
-        if let Some(Content::Source {
+        if let Some(Queued::Source {
             left: Some(left), ..
         }) = self.queue.front_mut()
         {
@@ -164,7 +164,7 @@ impl<'a> ReadBody<'a> {
         len: Option<u64>,
     ) -> Self {
         let source: Box<dyn Read + Send> = Box::new(source);
-        self.push(label, Content::Source { source, left: len });
+        self.push(label, Queued::Source { source, left: len });
         self
     }
 
@@ -184,12 +184,12 @@ impl Read for ReadBody<'_> {
         while !buffer.is_empty() {
             match self.front()? {
                 None => break,
-                Some(Content::Bytes(bytes)) => {
+                Some(Queued::Bytes(bytes)) => {
                     let count = bytes.len().min(buffer.len());
                     bytes.copy_to_slice(&mut buffer[..count]);
                     return Ok(count);
                 }
-                Some(Content::Source { source, .. }) => {
+                Some(Queued::Source { source, .. }) => {
                     let count = source.read(buffer)?;
                     self.source_gave(count)?;
                     if count > 0 {
@@ -241,7 +241,7 @@ impl<'a> StreamBody<'a> {
         len: Option<u64>,
     ) -> Self {
         let source = Box::pin(source) as _;
-        self.push(label, Content::Source { source, left: len });
+        self.push(label, Queued::Source { source, left: len });
         self
     }
 }
@@ -254,8 +254,8 @@ impl Stream for StreamBody<'_> {
         loop {
             let next = match body.front()? {
                 None => return Poll::Ready(None),
-                Some(Content::Bytes(bytes)) => return Poll::Ready(Some(Ok(std::mem::take(bytes)))),
-                Some(Content::Source { source, .. }) => ready!(source.as_mut().poll_next(context)),
+                Some(Queued::Bytes(bytes)) => return Poll::Ready(Some(Ok(std::mem::take(bytes)))),
+                Some(Queued::Source { source, .. }) => ready!(source.as_mut().poll_next(context)),
             };
             match next {
                 None => body.source_gave(0)?,

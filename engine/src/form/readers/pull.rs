@@ -44,18 +44,13 @@ pub(super) enum PartBytes {
     Held(BytesAt<'static>),
 }
 
-enum Pulled {
-    Begin,
-    Data(PartBytes),
-    End,
-    Rejected(Error),
-}
-
 enum PartState {
     Closed,
     Open,
     /// Skipped midway. It must never look as if it had ended well.
     Cut(Error),
+    /// The body is complete.
+    NoMore,
 }
 
 pub(crate) struct Pull<S> {
@@ -133,13 +128,10 @@ impl<S: BodySource> Pull<S> {
     pub(crate) async fn next_part(&mut self) -> Result<bool, Error> {
         self.part = PartState::Closed;
         poll_fn(|cx| {
-            while let Some(pulled) = ready!(self.poll_step(cx))? {
-                if let Pulled::Begin = pulled {
-                    self.part = PartState::Open;
-                    return Poll::Ready(Ok(true));
-                }
+            while !matches!(self.part, PartState::Open | PartState::NoMore) {
+                ready!(self.poll_step(cx))?;
             }
-            Poll::Ready(Ok(false))
+            Poll::Ready(Ok(matches!(self.part, PartState::Open)))
         })
         .await
     }
@@ -151,15 +143,13 @@ impl<S: BodySource> Pull<S> {
     ) -> Poll<Result<Option<PartBytes>, Error>> {
         loop {
             match &self.part {
-                PartState::Closed => return Poll::Ready(Ok(None)),
+                PartState::Closed | PartState::NoMore => return Poll::Ready(Ok(None)),
                 PartState::Cut(error) => return Poll::Ready(Err(error.clone())),
                 PartState::Open => {}
             }
-            self.part = match ready!(self.poll_step(cx))? {
-                Some(Pulled::Data(chunk)) => return Poll::Ready(Ok(Some(chunk))),
-                Some(Pulled::Rejected(error)) => PartState::Cut(error),
-                Some(Pulled::Begin | Pulled::End) | None => PartState::Closed,
-            };
+            if let Some(chunk) = ready!(self.poll_step(cx))? {
+                return Poll::Ready(Ok(Some(chunk)));
+            }
         }
     }
 
@@ -215,47 +205,46 @@ impl<S: BodySource> Pull<S> {
         Ok(len)
     }
 
-    fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Pulled>, Error>> {
-        loop {
-            let pulled = self.parse().map_err(|error| self.decoder.fail(error))?;
-            if pulled.is_some() || self.ended {
-                return Poll::Ready(Ok(pulled));
-            }
-            self.used = 0;
-            if !ready!(self.source.poll_advance(cx)).map_err(|error| self.decoder.fail(error))? {
-                self.ended = true;
-                self.decoder.finish();
-            }
-        }
-    }
-
-    fn parse(&mut self) -> Result<Option<Pulled>, Error> {
+    /// Takes one step of the decoder, or reads more. Gives the bytes of data that it has found.
+    fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<PartBytes>, Error>> {
         let piece = self.source.piece();
         let mut input = &piece[self.used..];
-        let step = self.decoder.step(&mut input)?;
+        let event = self.decoder.step(&mut input)?;
         let used = piece.len() - input.len();
         if used > self.used {
             self.used = used;
             self.options
                 .report(self.decoder.received(), self.decoder.part_number());
         }
-        Ok(Some(match step {
-            None => return Ok(None),
-            Some(PartEvent::Begin(_)) => Pulled::Begin,
-            Some(PartEvent::End) => Pulled::End,
-            Some(PartEvent::Data(bytes)) => Pulled::Data(match bytes {
-                BytesAt::Payload(Location::Input(bytes)) => {
-                    PartBytes::Source(used - bytes.len()..used)
-                }
-                BytesAt::Payload(Location::Buffer) => {
-                    PartBytes::Held(BytesAt::Payload(Location::Buffer))
-                }
-                BytesAt::Peeked(len) => PartBytes::Held(BytesAt::Peeked(len)),
-            }),
-            Some(PartEvent::Rejected(error)) => {
-                self.note_rejected(&error)?;
-                Pulled::Rejected(error)
+        match event {
+            Some(PartEvent::Data(bytes)) => {
+                return Poll::Ready(Ok(Some(match bytes {
+                    BytesAt::Payload(Location::Input(bytes)) => {
+                        PartBytes::Source(used - bytes.len()..used)
+                    }
+                    BytesAt::Payload(Location::Buffer) => {
+                        PartBytes::Held(BytesAt::Payload(Location::Buffer))
+                    }
+                    BytesAt::Peeked(len) => PartBytes::Held(BytesAt::Peeked(len)),
+                })));
             }
-        }))
+            Some(PartEvent::Begin(_)) => self.part = PartState::Open,
+            Some(PartEvent::End) => self.part = PartState::Closed,
+            Some(PartEvent::Rejected(error)) => {
+                self.note_rejected(&error)
+                    .map_err(|error| self.decoder.fail(error))?;
+                self.part = PartState::Cut(error);
+            }
+            None if self.ended => self.part = PartState::NoMore,
+            None => {
+                self.used = 0;
+                let has_more = ready!(self.source.poll_advance(cx));
+                if !has_more.map_err(|error| self.decoder.fail(error))? {
+                    self.ended = true;
+                    self.decoder.finish();
+                }
+            }
+        }
+        Poll::Ready(Ok(None))
     }
 }

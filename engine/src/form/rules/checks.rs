@@ -10,7 +10,7 @@ use super::types::filter::Filter;
 use crate::multipart::{Error, ErrorKind, quoted};
 
 /// A limit in bytes, the method that sets it, and the kind of error for passing it.
-type Bound = (u64, &'static str, ErrorKind);
+type SizeLimit = (u64, &'static str, ErrorKind);
 
 impl LoadLimit {
     /// Fields have their own limits.
@@ -125,7 +125,7 @@ impl Limits {
         self.check_size(bytes as u64, bound, "the parts' heads together are")
     }
 
-    fn check_size(&self, bytes: u64, bound: Bound, subject: impl Display) -> Result<(), Error> {
+    fn check_size(&self, bytes: u64, bound: SizeLimit, subject: impl Display) -> Result<(), Error> {
         let (limit, setting, kind) = bound;
         if bytes <= limit {
             return Ok(());

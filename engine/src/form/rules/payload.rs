@@ -19,13 +19,13 @@ pub(super) enum Item<'i> {
 
 #[derive(Debug)]
 pub(super) enum Payload {
-    Multipart(Box<Multipart>),
+    Multipart(Box<MultipartBody>),
     Urlencoded(Box<Pairs>),
     Raw { finished: bool, ended: bool },
 }
 
 #[derive(Debug)]
-pub(super) struct Multipart {
+pub(super) struct MultipartBody {
     parser: Parser,
     body_kind: BodyKind<'static>,
     /// The name of each part whose nested body is being read, outermost first.
@@ -37,7 +37,7 @@ pub(super) struct Multipart {
 
 impl Payload {
     pub(super) fn multipart(parser: Parser, body_kind: BodyKind<'static>) -> Self {
-        Self::Multipart(Box::new(Multipart {
+        Self::Multipart(Box::new(MultipartBody {
             parser,
             body_kind,
             outer_names: Vec::new(),
@@ -102,7 +102,7 @@ impl Payload {
         match self {
             Self::Multipart(body) => {
                 let names: usize = body.outer_names.iter().map(String::capacity).sum();
-                size_of::<Multipart>() + body.parser.memory() + body.decoded.capacity() + names
+                size_of::<MultipartBody>() + body.parser.memory() + body.decoded.capacity() + names
             }
             Self::Urlencoded(pairs) => pairs.encoded.capacity() + pairs.decoded.capacity(),
             Self::Raw { .. } => 0,
@@ -110,7 +110,7 @@ impl Payload {
     }
 }
 
-impl Multipart {
+impl MultipartBody {
     fn next<'i>(
         &mut self,
         input: &mut &'i [u8],
