@@ -10,7 +10,7 @@ use super::Head;
 /// Begins the ETag of a file's inflated form, inside its quotes.
 pub(crate) const INFLATED_MARK: &str = "inflated-";
 
-/// Those on a change are kept with a resumable upload, and so are part of the store's format.
+/// The conditions on a change are kept with a resumable upload, and so are part of the store's format.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Conditions {
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -98,16 +98,15 @@ impl Conditions {
     /// `file` is `None` where there is none.
     pub(crate) fn judge_change(&self, file: Option<Validators<'_>>) -> Result<(), Unmet> {
         // A change is to the file, in whichever form its client has read it.
-        let of_file = |tags: &Option<Vec<String>>| {
-            let unmarked = |tag: &String| tag.replacen(INFLATED_MARK, "", 1);
-            tags.as_ref()
-                .map(|tags| tags.iter().map(unmarked).collect())
-        };
-        let own = Self {
-            if_match: of_file(&self.if_match),
-            if_none_match: of_file(&self.if_none_match),
-            ..self.clone()
-        };
+        let mut own = self.clone();
+        for tag in own
+            .if_match
+            .iter_mut()
+            .chain(&mut own.if_none_match)
+            .flatten()
+        {
+            *tag = tag.replacen(INFLATED_MARK, "", 1);
+        }
         own.check_version(file, false)?;
         match file.is_some_and(|file| own.names_as_known(file)) {
             true => Err(Unmet::NoneMatch),

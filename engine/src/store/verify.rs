@@ -152,25 +152,19 @@ impl Verification {
                 file.size()
             ));
         }
-        let algorithms: Vec<_> = Checksum::ALL
-            .into_iter()
-            .filter(|&algorithm| file.checksum(algorithm).is_some())
-            .collect();
-        if !algorithms.is_empty() {
-            let sums = match hash(files, file, &algorithms) {
-                Ok(sums) => sums.to_hex(),
-                Err(error) => return Some(format!("it cannot be read: {error}")),
-            };
-            for algorithm in algorithms {
-                let (actual, recorded) = (sums.get(algorithm.name())?, file.checksum(algorithm)?);
-                if actual != recorded {
-                    return Some(format!(
-                        "its {algorithm} is {actual}, and the journal says {recorded}"
-                    ));
-                }
+        let sums = match hash(files, file) {
+            Ok(sums) => sums.to_hex(),
+            Err(error) => return Some(format!("it cannot be read: {error}")),
+        };
+        for (algorithm, actual) in &sums {
+            let recorded = file.checksums.as_ref()?.get(algorithm)?;
+            if actual != recorded {
+                return Some(format!(
+                    "its {algorithm} is {actual}, and the journal says {recorded}"
+                ));
             }
-            self.checksummed += 1;
         }
+        self.checksummed += u64::from(!sums.is_empty());
         self.intact += 1;
         None
     }
@@ -190,9 +184,14 @@ impl Verification {
     }
 }
 
-fn hash(files: &Area, file: &StoredFile, algorithms: &[Checksum]) -> io::Result<Sums> {
+/// Computes the checksums that the journal has for `file`.
+fn hash(files: &Area, file: &StoredFile) -> io::Result<Sums> {
+    let is_recorded = |&algorithm: &Checksum| file.checksum(algorithm).is_some();
+    let mut hashers = Hashers::new(Checksum::ALL.into_iter().filter(is_recorded));
+    if hashers.is_empty() {
+        return Ok(Sums::default());
+    }
     let opened = open_file(files, &file.path)?.ok_or(io::ErrorKind::NotFound)?;
-    let mut hashers = Hashers::new(algorithms.iter().copied());
     opened.each_piece(0..file.size(), |piece, _| {
         hashers.update(piece);
         Ok(())

@@ -4,7 +4,7 @@ use std::io;
 
 use forebay_engine::form::{Form, Limits};
 
-use crate::bodies::parse;
+use crate::bodies::{Reads, parse};
 
 const URLENCODED: &str = "application/x-www-form-urlencoded";
 
@@ -76,5 +76,24 @@ fn an_endless_name_or_value_is_refused() {
                 .code(),
             code
         );
+    }
+}
+
+#[test]
+fn a_value_is_the_same_wherever_reads_cut_its_escapes() {
+    let body = b"a=%41%%42%4%&b%20c=%&=%4";
+    for size in 1..body.len() {
+        let form = Form::read(Reads(body.chunks(size)), URLENCODED, Limits::default()).unwrap();
+        let texts = ["a", "b c", ""].map(|name| form.text(name).unwrap());
+        assert_eq!(texts, ["A%B%4%", "%", "%4"], "{size}");
+    }
+}
+
+#[test]
+fn a_long_value_is_decoded_whole() {
+    for start in ["", "x", "xx"] {
+        let body = format!("a={start}{}", "%41".repeat(20_000));
+        let expected = format!("a:{start}{}", "A".repeat(20_000));
+        assert!(pairs(&body, "") == [expected], "{start}");
     }
 }

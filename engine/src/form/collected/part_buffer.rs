@@ -20,7 +20,7 @@ pub(super) struct PartBuffer {
     options: Options,
     /// The bytes of the parts that have stayed in memory.
     kept: usize,
-    /// Only files keep it, so that it goes wherever the last of them is removed.
+    /// Only the files own the folder, so that it is removed on the same thread as the last of them.
     folder: Weak<Folder>,
     /// The open part, until it has a file.
     buffer: Vec<u8>,
@@ -50,12 +50,12 @@ impl PartBuffer {
         let file = match &mut self.file {
             Some(file) => file,
             None => {
-                let home = Home::Private(self.folder());
-                self.file.insert(BatchedFile::new(
-                    self.options.disk,
-                    home,
-                    mem::take(&mut self.buffer),
-                ))
+                let Options { temp_dir, disk, .. } = &self.options;
+                let new = || Folder::below(temp_dir.clone().unwrap_or_else(std::env::temp_dir));
+                let folder = self.folder.upgrade().unwrap_or_else(new);
+                self.folder = Arc::downgrade(&folder);
+                let (home, first) = (Home::Private(folder), mem::take(&mut self.buffer));
+                self.file.insert(BatchedFile::new(*disk, home, first))
             }
         };
         file.write(lent).await
@@ -70,9 +70,7 @@ impl PartBuffer {
                 Data::Memory(mem::take(&mut self.buffer).into_boxed_slice().into())
             }
             Some(file) => {
-                let folder = self.folder();
-                let spilled =
-                    file.finish(move |file| Ok(Spilled::new(file.close()?, folder, len, disk)));
+                let spilled = file.finish(move |file| Ok(Spilled::new(file.close()?, len, disk)));
                 Data::File(Arc::new(spilled.await?))
             }
         };
@@ -87,20 +85,5 @@ impl PartBuffer {
     /// Forgets the open part.
     pub(super) fn discard(&mut self) {
         (self.buffer, self.file, self.len) = (Vec::new(), None, 0);
-    }
-
-    fn folder(&mut self) -> Arc<Folder> {
-        let parent = || {
-            self.options
-                .temp_dir
-                .clone()
-                .unwrap_or_else(std::env::temp_dir)
-        };
-        let folder = self
-            .folder
-            .upgrade()
-            .unwrap_or_else(|| Folder::below(parent()));
-        self.folder = Arc::downgrade(&folder);
-        folder
     }
 }

@@ -3,31 +3,31 @@
 use std::{
     fs, io,
     path::{Path, PathBuf},
-    sync::{Arc, OnceLock},
+    sync::OnceLock,
 };
 
 use tempfile::TempPath;
 
 use crate::form::readers::disk::Disk;
-use crate::form::readers::temp_file::Folder;
+use crate::form::readers::temp_file::Home;
 
 #[derive(Debug)]
 pub(super) struct Spilled {
     temporary: PathBuf,
     moved_to: OnceLock<PathBuf>,
     pub(super) len: u64,
-    /// They remove the file, and then perhaps its folder.
-    guards: Option<(TempPath, Arc<Folder>)>,
+    /// Dropping these removes the file, and its folder with the form's last file.
+    guards: Option<(TempPath, Home)>,
     disk: Disk,
 }
 
 impl Spilled {
-    pub(super) fn new(file: TempPath, folder: Arc<Folder>, len: u64, disk: Disk) -> Self {
+    pub(super) fn new(guards: (TempPath, Home), len: u64, disk: Disk) -> Self {
         Self {
-            temporary: file.to_path_buf(),
+            temporary: guards.0.to_path_buf(),
             moved_to: OnceLock::new(),
             len,
-            guards: Some((file, folder)),
+            guards: Some(guards),
             disk,
         }
     }

@@ -8,7 +8,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use tempfile::{NamedTempFile, TempDir};
+use tempfile::{NamedTempFile, TempDir, TempPath};
 
 use super::{
     disk::{Disk, DiskWork},
@@ -18,9 +18,9 @@ use crate::multipart::{Error, ErrorKind};
 
 /// Bytes gather until they are worth a system call, or a trip to another thread.
 const INLINE_BATCH: usize = 8 << 10;
-/// Such batches end at multiples of this in the file, which costs the page cache less.
+/// Batches for another thread end at multiples of this in the file, which costs the page cache less.
 const OFFLOADED_BATCH: u64 = 256 << 10;
-/// Fewer are copied, so that they do not hold on to a large buffer.
+/// A shorter run of bytes is copied, so that it does not hold on to a large buffer.
 const LEAST_SHARED: usize = 16 << 10;
 
 /// A private folder for one form's files. It is made for the first, and goes with the last.
@@ -51,6 +51,7 @@ impl Folder {
 }
 
 /// Where a temporary file is made.
+#[derive(Debug)]
 pub(crate) enum Home {
     /// In the folder of the path that it is meant for.
     Beside(PathBuf),
@@ -76,7 +77,7 @@ impl TempFile {
         ErrorKind::StorageFailed.caused(format_args!("could not write to {path:?}"), cause)
     }
 
-    /// It has the permissions of an ordinary file, since it may become one.
+    /// Makes the file if need be, with the permissions of an ordinary one, since it may become that.
     fn take_file(&mut self) -> io::Result<NamedTempFile> {
         let folder = match (self.file.take(), &self.home) {
             (Some(file), _) => return Ok(file),
@@ -108,9 +109,9 @@ impl TempFile {
     }
 
     /// Closes the file, which is removed when the result is dropped.
-    pub(crate) fn close(mut self) -> Result<tempfile::TempPath, Error> {
+    pub(crate) fn close(mut self) -> Result<(TempPath, Home), Error> {
         let file = self.take_file().map_err(|cause| self.failed(cause))?;
-        Ok(file.into_temp_path())
+        Ok((file.into_temp_path(), self.home))
     }
 
     pub(crate) fn rename(mut self, path: &Path) -> Result<(), Error> {

@@ -7,7 +7,10 @@ use std::hash::BuildHasher;
 use super::head::PartHead;
 use super::limits::{Limits, LoadLimit, MIB, OnRepeat, OwnLimits};
 use super::types::filter::Filter;
-use crate::multipart::{Error, ErrorKind, quoted};
+use crate::multipart::ErrorKind::{
+    self, FieldTooLarge, FieldsTooLarge, FileTooLarge, RequestTooLarge,
+};
+use crate::multipart::{Error, quoted};
 
 /// A limit in bytes, the method that sets it, and the kind of error for passing it.
 type SizeLimit = (u64, &'static str, ErrorKind);
@@ -19,7 +22,7 @@ impl LoadLimit {
             return Ok(());
         }
         let (file, limit) = (head.described(), shown_size(self.0 as u64));
-        Err(ErrorKind::FileTooLarge.error(format!(
+        Err(FileTooLarge.error(format!(
             "loading {file} into memory would pass the limit of {limit} set by max_loaded_size"
         )))
     }
@@ -59,11 +62,7 @@ impl Limits {
     }
 
     pub(crate) fn check_request_size(&self, bytes: u64) -> Result<(), Error> {
-        let bound = (
-            self.request_size,
-            "max_request_size",
-            ErrorKind::RequestTooLarge,
-        );
+        let bound = (self.request_size, "max_request_size", RequestTooLarge);
         self.check_size(bytes, bound, "the request's body is")
     }
 
@@ -80,12 +79,8 @@ impl Limits {
             return Err(ErrorKind::TypeNotAllowed.error(detail));
         }
         let (limit, setting, kind) = match head.is_file() {
-            true => (self.file_size, "max_file_size", ErrorKind::FileTooLarge),
-            false => (
-                self.field_size as u64,
-                "max_field_size",
-                ErrorKind::FieldTooLarge,
-            ),
+            true => (self.file_size, "max_file_size", FileTooLarge),
+            false => (self.field_size as u64, "max_field_size", FieldTooLarge),
         };
         let own = own.and_then(|own| own.size);
         let bound = own.map_or((limit, setting, kind), |own| (own, "max_size_for", kind));
@@ -98,11 +93,7 @@ impl Limits {
 
     /// `what` is the fields' "names" or their "values".
     pub(super) fn check_fields_size(&self, what: &str, bytes: u64) -> Result<(), Error> {
-        let bound = (
-            self.fields_size as u64,
-            "max_fields_size",
-            ErrorKind::FieldsTooLarge,
-        );
+        let bound = (self.fields_size as u64, "max_fields_size", FieldsTooLarge);
         self.check_size(
             bytes,
             bound,

@@ -38,7 +38,7 @@ pub(super) struct Leftovers {
     pub(super) unsynced: Vec<StorePath>,
 }
 
-#[derive(Clone)]
+/// Does the work, on its own thread or on the committer's.
 pub(super) struct Renamer {
     pub(super) layout: Arc<Layout>,
     pub(super) published: Arc<PublishedEnd>,
