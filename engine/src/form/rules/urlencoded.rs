@@ -55,7 +55,7 @@ impl Pairs {
                 limits.check_fields_size("names", self.encoded.len() as u64 / 3)?;
             } else if separator == Some(b'=') || !self.encoded.is_empty() {
                 (self.in_value, self.is_ending) = (true, separator == Some(b'&'));
-                let name = unescape_hex(&mem::take(&mut self.encoded), b'%', b'+');
+                let name = unescape_hex(self.encoded.drain(..).as_slice(), b'%', b'+');
                 return Ok(Some(PairItem::Name(name)));
             }
         }
