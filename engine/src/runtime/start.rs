@@ -11,39 +11,25 @@ use tokio::sync::{mpsc, oneshot, watch};
 use super::threads::{Alive, spawn_threads};
 use super::worker::accept::Worker;
 use super::worker::balance::Balance;
+use super::worker::local::Workers;
 use super::{Builder, Server, ServerError, Stopper};
 use crate::api::{AnyHandler, Clients, Handler, Shared};
 use crate::io::{self, Memory, bind_listeners};
-use crate::store::{Live, Options, Order, Store};
+use crate::store::{Live, Order, Store, StoreOptions};
 
 impl Builder {
     /// Opens and recovers the store, binds the address and starts the workers. It needs no runtime,
     /// and may be called inside one, which it blocks for the few milliseconds that this takes.
     pub fn start(self, handler: impl Handler) -> Result<Server, ServerError> {
-        start(self, Arc::new(handler))
+        start(self, Box::new(handler))
     }
 }
 
-fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, ServerError> {
-    let Builder {
-        dir,
-        address,
-        workers,
-        sync,
-        is_spool,
-        journal_retention,
-        live_folders,
-        backend,
-        memory_limit,
-        is_trusted,
-        connections_per_client,
-        tls,
-        settings,
-        seam,
-    } = builder;
+fn start(builder: Builder, handler: Box<dyn AnyHandler>) -> Result<Server, ServerError> {
+    let (address, workers, settings) = (builder.address, builder.workers, builder.settings);
     let mut notices = Vec::new();
     let listen_error = |cause| ServerError::Listen { address, cause };
-    let limit = memory_limit.unwrap_or_else(io::memory_limit);
+    let limit = builder.memory_limit.unwrap_or_else(io::memory_limit);
     let memory = Arc::new(Memory::new(limit, workers, settings.bounds.memory_budget));
     let listeners = bind_listeners(address, workers, limit).map_err(listen_error)?;
     let address = listeners
@@ -52,21 +38,17 @@ fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, Serve
         .map_err(listen_error)?;
 
     let (exits, exited) = unbounded();
-    let options = Options {
-        sync,
-        is_spool,
-        journal_retention,
+    let options = StoreOptions {
+        sync: builder.sync,
+        is_spool: builder.is_spool,
+        journal_retention: builder.journal_retention,
         resumable_expiry: settings.resumable_expiry,
         files_url: settings.files_url.clone(),
-        seam,
+        seam: builder.seam,
     };
-    let opened = dir
-        .as_ref()
-        .map(|dir| Store::open(dir, options, &mut notices, Alive(exits.clone())))
-        .transpose()?;
-    let (store, closer) = opened
-        .map(|(store, closer)| (Arc::new(store), closer))
-        .unzip();
+    let open = |dir| Store::open(dir, options, &mut notices, Alive(exits.clone()));
+    let (store, closer) = builder.dir.as_deref().map(open).transpose()?.unzip();
+    let store = store.map(Arc::new);
     notices.extend(store.iter().flat_map(|store| store.advice()));
     let counters = (0..workers).map(|_| Arc::default()).collect();
     let shared = Arc::new(Shared {
@@ -75,8 +57,8 @@ fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, Serve
         counters,
         memory,
         order: Order::new(workers),
-        clients: Clients::new(is_trusted, connections_per_client),
-        live: Live::new(live_folders),
+        clients: Clients::new(builder.is_trusted, builder.connections_per_client),
+        live: Live::new(builder.live_folders),
         connections: 0.into(),
         refusals: 0.into(),
         stopping: false.into(),
@@ -86,41 +68,28 @@ fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, Serve
         deadline: watch::Sender::new(None),
     };
 
-    let (backend, abilities, threads) = match spawn_threads(backend, &shared, &exits, &mut notices)
-    {
-        Ok(ready) => ready,
-        Err(error) => {
-            closer.map(crate::store::Closer::close);
-            return Err(error);
-        }
-    };
-    let balance = Balance::new(workers);
-    let (senders, inboxes): (Vec<_>, Vec<_>) =
-        (0..workers).map(|_| mpsc::unbounded_channel()).unzip();
-    let senders: Arc<[_]> = senders.into();
-    let mut handles = Vec::new();
+    let (backend, abilities, threads) =
+        spawn_threads(builder.backend, &shared, &exits, &mut notices)?;
+    let (inboxes, receivers): (_, Vec<_>) = (0..workers).map(|_| mpsc::unbounded_channel()).unzip();
     let unfinished = Arc::default();
-    for (index, ((thread, listener), inbox)) in
-        threads.into_iter().zip(listeners).zip(inboxes).enumerate()
-    {
-        let (shared, handler, balance) = (
-            Arc::clone(&shared),
-            Arc::clone(&handler),
-            Arc::clone(&balance),
-        );
-        let worker = Worker {
+    let workers = Arc::new(Workers {
+        shared,
+        handler,
+        tls: builder.tls,
+        balance: Balance::new(workers),
+        inboxes,
+        deadline: stopper.deadline.subscribe(),
+        unfinished: Arc::clone(&unfinished),
+    });
+    let mut handles = Vec::new();
+    let parts = threads.into_iter().zip(listeners).zip(receivers);
+    for (index, ((thread, listener), inbox)) in parts.enumerate() {
+        let _ = thread.work.send(Worker {
             index,
             listener,
             inbox,
-            shared,
-            handler,
-            balance,
-            workers: Arc::clone(&senders),
-            tls: tls.clone(),
-            deadline: stopper.deadline.subscribe(),
-            unfinished: Arc::clone(&unfinished),
-        };
-        let _ = thread.work.send(worker);
+            workers: Arc::clone(&workers),
+        });
         handles.push(thread.handle);
     }
 
@@ -135,7 +104,7 @@ fn start(builder: Builder, handler: Arc<dyn AnyHandler>) -> Result<Server, Serve
             let workers_ended_well = handles
                 .into_iter()
                 .fold(true, |well, handle| handle.join().unwrap_or(false) & well);
-            closer.is_none_or(crate::store::Closer::close) & workers_ended_well
+            closer.is_none_or(|mut closer| closer.close()) & workers_ended_well
         }
     };
     let supervisor = thread::Builder::new()

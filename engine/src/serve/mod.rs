@@ -1,8 +1,7 @@
 //! Sends what is stored or still arriving: downloads, listings and live viewers.
 
 mod download;
-mod health;
-mod listing;
+mod lookup;
 mod viewer;
 
 pub(crate) use download::download;

@@ -23,7 +23,7 @@ use super::uploads::{Uploads, start_sweeper};
 use super::{CommitError, Precondition, StoreError, StorePath, recovery};
 use crate::io::{File, Geometry, Lane, Persistence, ProbeSite, Seam, free_space, why_volatile};
 
-pub(crate) struct Options {
+pub(crate) struct StoreOptions {
     pub(crate) resumable_expiry: std::time::Duration,
     pub(crate) sync: bool,
     /// What comes before a file's encoded path in its URL.
@@ -48,13 +48,13 @@ pub(crate) struct Store {
     pub(super) commits: Sender<Message>,
 }
 
-/// Ends the committer, after it has dealt with all that was sent to it.
+/// Ends the committer, after it has dealt with all that was sent to it. Dropping it does so too.
 pub(crate) struct Closer {
     commits: Sender<Message>,
-    committer: JoinHandle<()>,
+    committer: Option<JoinHandle<()>>,
     uploads: Arc<Uploads>,
-    sweeper: Periodic,
-    retention: Option<Periodic>,
+    /// The sweeper, and any retention.
+    chores: Vec<Periodic>,
     expiry: Arc<Mutex<Option<Periodic>>>,
 }
 
@@ -63,7 +63,7 @@ impl Store {
     /// committer ends, for whatever reason.
     pub(crate) fn open(
         dir: &Path,
-        options: Options,
+        options: StoreOptions,
         notices: &mut Vec<String>,
         on_exit: impl Send + 'static,
     ) -> Result<(Self, Closer), StoreError> {
@@ -117,10 +117,9 @@ impl Store {
             .map_err(failed("start a thread for"))?;
         let closer = Closer {
             commits,
-            committer,
+            committer: Some(committer),
             uploads: Arc::clone(&store.uploads),
-            sweeper,
-            retention,
+            chores: retention.into_iter().chain([sweeper]).collect(),
             expiry: Arc::clone(&store.expiry),
         };
         Ok((store, closer))
@@ -243,13 +242,19 @@ impl Store {
 
 impl Closer {
     /// False if the committer had died.
-    pub(crate) fn close(self) -> bool {
+    pub(crate) fn close(&mut self) -> bool {
         // Held, so that none begins before the committer has ended.
         let mut expiry = self.expiry.lock();
-        drop((self.sweeper, self.retention, expiry.take()));
+        drop((std::mem::take(&mut self.chores), expiry.take()));
         self.uploads.write_finished();
         let _ = self.commits.send(Message::Close);
-        self.committer.join().is_ok()
+        (self.committer.take()).is_none_or(|thread| thread.join().is_ok())
+    }
+}
+
+impl Drop for Closer {
+    fn drop(&mut self) {
+        self.close();
     }
 }
 

@@ -29,7 +29,7 @@ mod live;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use live::broadcast::{Broadcast, Phase, State};
+pub(crate) use live::broadcast::{Broadcast, LiveFile, LivePhase};
 pub(crate) use live::{Live, Publication};
 
 pub(crate) use commit::change::Committed;
@@ -40,7 +40,7 @@ pub use error::StoreError;
 pub use expiry::Keep;
 pub use file_info::{FileInfo, Labels};
 pub use follow::{FileVersion, Follower};
-pub(crate) use handle::{Closer, Options, Store};
+pub(crate) use handle::{Store, StoreOptions};
 pub(crate) use journal::receipt::Stamp;
 pub use journal::receipt::{EventKind, Receipt, RejectedFile, StoredFile};
 pub(crate) use order::{Order, Place};

@@ -16,7 +16,7 @@ use crate::form::{
 use crate::http::{is_coding, whole_len};
 use crate::inflate::{Inflater, Wrapping};
 use crate::io::Lane;
-use crate::store::{Precondition, Rule};
+use crate::store::{Rule, Store};
 use crate::transport::Body;
 use crate::{Problem, Request};
 
@@ -241,25 +241,22 @@ pub(crate) fn as_store_sees(request: &Request, target: Target) -> Target {
 
 /// Refuses now what the commit would refuse, to spare the client its body.
 pub(crate) async fn check_target(request: &Request, target: Target) -> Result<(), Problem> {
-    let store = request.context.shared.store.clone();
-    let Some(store) = store.filter(|_| !matches!(target, Target::Folder(None))) else {
+    if matches!(target, Target::Folder(None)) {
         return Ok(());
-    };
-    // A spool's handler may not have looked elsewhere yet.
-    let precondition = request.precondition().map(|own| Precondition {
-        hold_elsewhere: store.is_spool,
-        ..own
-    });
-    let look = move || {
+    }
+    let mut precondition = request.precondition();
+    let look = move |store: &Store| {
+        if let Some(precondition) = &mut precondition {
+            // A spool's handler may not have looked elsewhere yet.
+            precondition.hold_elsewhere = store.is_spool;
+        }
         Ok(match target {
             Target::Exact(path, rule) => store.precheck(&path, rule, precondition.as_ref()),
-            Target::Folder(folder) => {
-                folder.map_or(Ok(()), |folder| store.precheck_folder(&folder))
-            }
+            Target::Folder(folder) => folder.map_or(Ok(()), |own| store.precheck_folder(&own)),
         })
     };
-    let verdict = request.context.io.blocking(Lane::Read, look).await;
-    verdict.map_err(Problem::storage)?.map_err(Problem::from)
+    let verdict = request.ask_store(Lane::Read, look).await;
+    Ok(verdict.map_err(Problem::storage)?.unwrap_or(Ok(()))?)
 }
 
 /// The name that the client has given a raw body.

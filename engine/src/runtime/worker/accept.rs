@@ -6,17 +6,15 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::sync::{mpsc, watch};
+use tokio::sync::mpsc;
 use tokio::time::sleep;
 
-use super::balance::Balance;
 use super::connection::serve;
 use super::incoming::{Incoming, Permit};
-use super::local::Local;
-use crate::api::{AnyHandler, Context, Shared};
+use super::local::{Local, Workers};
+use crate::TimeConstant;
+use crate::api::Context;
 use crate::io::{Counters, Detached, Io, Listener};
-use crate::runtime::unfinished::Unfinished;
-use crate::{TimeConstant, Tls};
 
 /// Out of descriptors, the listener stays readable, and asking again at once would spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
@@ -29,39 +27,19 @@ pub(crate) struct Worker {
     pub(crate) listener: std::net::TcpListener,
     /// Connections from other workers.
     pub(crate) inbox: mpsc::UnboundedReceiver<Incoming>,
-    pub(crate) shared: Arc<Shared>,
-    pub(crate) handler: Arc<dyn AnyHandler>,
-    pub(crate) balance: Arc<Balance>,
-    pub(crate) workers: Arc<[mpsc::UnboundedSender<Incoming>]>,
-    pub(crate) tls: Option<Tls>,
-    pub(crate) deadline: watch::Receiver<Option<Instant>>,
-    pub(crate) unfinished: Arc<Unfinished>,
+    pub(crate) workers: Arc<Workers>,
 }
 
 impl Worker {
     pub(crate) async fn run(self, io: Rc<Io>) -> io::Result<()> {
-        let Self {
-            index,
-            listener,
-            mut inbox,
-            shared,
-            handler,
-            balance,
-            workers,
-            tls,
-            mut deadline,
-            unfinished,
-        } = self;
+        let (index, mut inbox, mut deadline) =
+            (self.index, self.inbox, self.workers.deadline.clone());
         let local = Rc::new(Local {
             index,
-            context: Rc::new(Context::new(io, shared)),
-            handler,
-            balance,
-            stopping: watch::Sender::new(false),
-            unfinished,
-            workers,
+            context: Rc::new(Context::new(io, Arc::clone(&self.workers.shared))),
+            workers: self.workers,
         });
-        let listener = Listener::attach(listener)?;
+        let listener = Listener::attach(self.listener)?;
         let order = Arc::clone(&local.context.shared.order);
         tokio::task::spawn_local(order.catch_up_when_asked(index));
         let guests = Rc::clone(&local);
@@ -71,11 +49,10 @@ impl Worker {
             }
         });
         tokio::select! {
-            () = accept_all(&listener, &local, tls.as_ref()) => {}
+            () = accept_all(&listener, &local) => {}
             _ = deadline.wait_for(Option::is_some) => {}
         }
         drop(listener);
-        local.stopping.send_replace(true);
 
         // Idle connections stay open while any worker has a request, so that a health check on
         // one of them hears that the server is stopping.
@@ -99,20 +76,16 @@ impl Worker {
     }
 }
 
-async fn accept_all(listener: &Listener, local: &Rc<Local>, tls: Option<&Tls>) {
+async fn accept_all(listener: &Listener, local: &Rc<Local>) {
+    let (context, tls) = (&local.context, local.workers.tls.as_ref());
     let mut failing = false;
     loop {
         match listener.accept().await {
             Ok((stream, peer)) => {
                 failing = false;
                 if let (Some(permit), Ok(socket)) = (
-                    Permit::take(&local.context, peer),
-                    Detached::new(
-                        &local.context.io,
-                        stream,
-                        tls,
-                        local.context.settings().http2,
-                    ),
+                    Permit::take(context, peer),
+                    Detached::new(&context.io, stream, tls, context.settings().http2),
                 ) {
                     let incoming = Incoming {
                         socket,

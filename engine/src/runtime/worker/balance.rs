@@ -13,20 +13,20 @@ use crate::http::Head;
 const LONG_UPLOAD: u64 = 4 << 20;
 
 /// A count for each worker.
-type Loads = Arc<[AtomicUsize]>;
+type WorkerLoads = Arc<[AtomicUsize]>;
 
 pub(crate) struct Balance {
-    long_uploads: Loads,
-    http2_connections: Loads,
+    long_uploads: WorkerLoads,
+    http2_connections: WorkerLoads,
 }
 
 impl Balance {
-    pub(crate) fn new(workers: usize) -> Arc<Self> {
+    pub(crate) fn new(workers: usize) -> Self {
         let loads = || (0..workers).map(|_| AtomicUsize::new(0)).collect();
-        Arc::new(Self {
+        Self {
             long_uploads: loads(),
             http2_connections: loads(),
-        })
+        }
     }
 
     /// `None` if the upload is not long, or there is no choice.
@@ -44,7 +44,7 @@ impl Balance {
 }
 
 /// Books the least busy worker, which is `own` unless another is less busy.
-fn book(loads: &Loads, own: usize) -> Option<Booking> {
+fn book(loads: &WorkerLoads, own: usize) -> Option<Booking> {
     while loads.len() > 1 {
         let seen = loads.iter().map(|load| load.load(Relaxed)).enumerate();
         let (worker, load) = seen.min_by_key(|&(worker, load)| (load, worker != own))?;
@@ -63,7 +63,7 @@ fn book(loads: &Loads, own: usize) -> Option<Booking> {
 
 /// Counts on a worker until it is dropped.
 pub(super) struct Booking {
-    loads: Loads,
+    loads: WorkerLoads,
     pub(super) worker: usize,
 }
 

@@ -40,12 +40,12 @@ pub(super) async fn serve(local: Rc<Local>, incoming: Incoming) {
             Some(moved) => *moved,
             None => match connection.read_head(idle).await {
                 Ok(Some(head)) => {
-                    let booking = local.balance.book_upload(local.index, &head);
+                    let booking = local.workers.balance.book_upload(local.index, &head);
                     let arrival = Arrival::new(&context.shared, &head, connection.arrived_at());
                     Purpose::Request((head, arrival), booking.filter(|_| refusal.is_none()))
                 }
                 Err(_) if takes_http2 && connection.has_http2_preface() => {
-                    Purpose::Http2(local.balance.book_http2(local.index))
+                    Purpose::Http2(local.workers.balance.book_http2(local.index))
                 }
                 Ok(None) if refusal.is_none() => return connection.leave(),
                 other => break refusal.or(other.err()),
@@ -60,7 +60,8 @@ pub(super) async fn serve(local: Rc<Local>, incoming: Incoming) {
                 inbox,
                 purpose: Some(Box::new(next)),
             };
-            return local.hand_over(worker, incoming);
+            // A worker that has ended closes the connection, as it would one of its own.
+            return drop(local.workers.inboxes[worker].send(incoming));
         }
         // Boxed, so that an idle connection does not hold the memory of a request.
         let (arrived, _booking) = match next {

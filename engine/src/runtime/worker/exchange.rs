@@ -36,7 +36,7 @@ pub(super) async fn exchange(
         Err(at_limit) => (None, refusal.or(Some(context.refuse_client(at_limit)))),
     };
     let is_refused = refusal.is_some();
-    let (mut hooks, failure) = local.handler.begin();
+    let (mut hooks, failure) = local.workers.handler.begin();
     let action = match refusal.or(failure) {
         Some(problem) => Err(problem),
         None => {
@@ -50,7 +50,7 @@ pub(super) async fn exchange(
         request.hold_to(&upload.record.terms);
     }
 
-    let watch = local.unfinished.watch(request.id());
+    let watch = local.workers.unfinished.watch(request.id());
     let protocol = dialect::protocol(&request, action.as_ref().ok());
     let mut body = stream.body(&request.head);
     let mut exchange = Exchange {
@@ -100,7 +100,7 @@ pub(super) async fn exchange(
         .send(reply, Some(&request.head), may_go_on, &mut sent)
         .await;
     let (problem, duration) = (problem.as_ref(), request.started.elapsed());
-    local.handler.replied(&ReplyRecord {
+    local.workers.handler.replied(&ReplyRecord {
         request: Some(&request),
         peer,
         status,
@@ -182,7 +182,7 @@ pub(super) async fn refuse_unread(
 }
 
 pub(super) fn record_unread(local: &Local, peer: SocketAddr, problem: &Problem, sent: u64) {
-    local.handler.replied(&ReplyRecord {
+    local.workers.handler.replied(&ReplyRecord {
         request: None,
         peer,
         status: problem.status(),

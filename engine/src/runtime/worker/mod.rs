@@ -6,5 +6,5 @@ pub(super) mod balance;
 mod connection;
 mod exchange;
 mod incoming;
-mod local;
+pub(super) mod local;
 mod streams;

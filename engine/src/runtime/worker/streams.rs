@@ -28,8 +28,8 @@ pub(super) async fn serve_streams(
         return;
     };
     let own_permit = Rc::new(permit);
-    let mut stopping = local.stopping.subscribe();
-    let mut stop = pin!(stopping.wait_for(|&is_stopping| is_stopping));
+    let mut stopping = local.workers.deadline.clone();
+    let mut stop = pin!(stopping.wait_for(Option::is_some));
     loop {
         let accepted = tokio::select! {
             biased;

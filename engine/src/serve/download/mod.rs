@@ -4,13 +4,12 @@ mod encoded;
 mod head;
 
 use std::pin::pin;
-use std::sync::Arc;
 
 use super::viewer::Viewer;
 use crate::api::{Reply, Request};
 use crate::http::INFLATED_MARK;
 use crate::io::Lane;
-use crate::store::CommitError;
+use crate::store::{CommitError, Store};
 use crate::{FileInfo, Labels, Problem, StorePath};
 
 impl Request {
@@ -57,20 +56,6 @@ impl Request {
             && self.header("range").is_none_or(|range| range == "bytes=0-")
             && !self.conditions.asks_for_version()
     }
-
-    /// Whether the store has a file at `path` now. The worker does not wait for the disk.
-    pub async fn has_file(&self, path: &StorePath) -> Result<bool, Problem> {
-        let Some(store) = self.context.shared.store.clone() else {
-            return Ok(false);
-        };
-        let path = path.clone();
-        let look = move || store.has_file(&path);
-        self.context
-            .io
-            .blocking(Lane::Read, look)
-            .await
-            .map_err(Problem::storage)
-    }
 }
 
 pub(crate) async fn download(request: &Request, path: StorePath) -> Result<Reply, Problem> {
@@ -87,11 +72,8 @@ pub(crate) async fn download(request: &Request, path: StorePath) -> Result<Reply
 }
 
 async fn stored(request: &Request, path: &StorePath) -> Result<Option<Reply>, Problem> {
-    let Some(store) = request.context.shared.store.as_ref().map(Arc::clone) else {
-        return Ok(None);
-    };
     let (io, wanted) = (&request.context.io, path.clone());
-    let open = move || {
+    let open = move |store: &Store| {
         let Some(file) = store.open_file(&wanted)? else {
             return Ok(None);
         };
@@ -99,8 +81,8 @@ async fn stored(request: &Request, path: &StorePath) -> Result<Option<Reply>, Pr
         let wrapping = encoded::settle(&file, &wanted, &mut info)?;
         Ok(Some((file, info, wrapping)))
     };
-    let opened = io.blocking(Lane::Read, open).await;
-    let Some((file, mut info, wrapping)) = opened.map_err(Problem::storage)? else {
+    let opened = request.ask_store(Lane::Read, open).await;
+    let Some((file, mut info, wrapping)) = opened.map_err(Problem::storage)?.flatten() else {
         return Ok(None);
     };
 

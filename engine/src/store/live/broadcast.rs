@@ -7,7 +7,6 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use bytes::Bytes;
 use tokio::sync::{Notify, watch};
 
-use crate::api::Piece;
 use crate::io::{File, Writer};
 
 /// The most that a viewer who does not read keeps in memory.
@@ -20,7 +19,7 @@ const OVERLAP: u64 = 64 << 10;
 const MAX_TAIL: usize = 1 << 20;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) enum Phase {
+pub(crate) enum LivePhase {
     #[default]
     Unwatched,
     Open,
@@ -30,33 +29,18 @@ pub(crate) enum Phase {
     Missed,
 }
 
+/// What viewers can see of the file.
 #[derive(Default)]
-pub(crate) struct State {
-    pub(crate) phase: Phase,
+pub(crate) struct LiveFile {
+    pub(crate) phase: LivePhase,
     /// The staged file, and how much of it may be read.
-    written: Option<(Arc<File>, u64)>,
+    pub(crate) written: Option<(Arc<File>, u64)>,
     /// The newest bytes, each run with its offset.
-    tail: VecDeque<(u64, Bytes)>,
+    pub(crate) tail: VecDeque<(u64, Bytes)>,
     pub(crate) len: u64,
 }
 
-impl State {
-    /// The bytes from `offset` on that can be sent now.
-    pub(crate) fn piece_at(&self, offset: u64) -> Option<Piece> {
-        let runs = self.tail.partition_point(|&(start, _)| start <= offset);
-        match (
-            runs.checked_sub(1).map(|last| &self.tail[last]),
-            &self.written,
-        ) {
-            _ if offset >= self.len => None,
-            (Some((start, run)), _) => Some(Piece::Bytes(run.slice((offset - start) as usize..))),
-            (_, Some((file, end))) if offset < *end => {
-                Some(Piece::File(Arc::clone(file), offset..*end))
-            }
-            _ => None,
-        }
-    }
-
+impl LiveFile {
     fn append(&mut self, offset: u64, bytes: &[u8]) {
         match self.tail.back_mut() {
             Some((_, last)) if last.len() + bytes.len() <= MIN_RUN => {
@@ -79,7 +63,7 @@ impl State {
 
 #[derive(Default)]
 pub(crate) struct Broadcast {
-    pub(crate) state: watch::Sender<State>,
+    pub(crate) state: watch::Sender<LiveFile>,
     pub(crate) content_encoding: Option<String>,
     is_wanted: AtomicBool,
     first_viewer: Notify,
@@ -93,7 +77,7 @@ impl Broadcast {
         }
     }
 
-    pub(crate) fn add_viewer(&self) -> watch::Receiver<State> {
+    pub(crate) fn add_viewer(&self) -> watch::Receiver<LiveFile> {
         if !self.is_wanted.swap(true, Relaxed) {
             self.first_viewer.notify_one();
         }
@@ -113,7 +97,7 @@ impl Broadcast {
     pub(crate) fn open(self: &Arc<Self>, writer: &mut Writer) {
         let (offset, unwritten) = writer.unsubmitted();
         self.state.send_modify(|state| {
-            state.phase = Phase::Open;
+            state.phase = LivePhase::Open;
             state.append(offset, unwritten);
         });
         let broadcast = Arc::clone(self);
@@ -130,7 +114,7 @@ impl Broadcast {
 
     fn note_written(&self, file: &Arc<File>, len: u64) {
         self.state.send_if_modified(|state| {
-            if state.phase != Phase::Open {
+            if state.phase != LivePhase::Open {
                 return false;
             }
             let before = state.written.replace((Arc::clone(file), len));
@@ -146,11 +130,11 @@ impl Broadcast {
         self.state.send_modify(|state| {
             state.tail = VecDeque::new();
             state.phase = match state.phase {
-                Phase::Unwatched => Phase::Missed,
-                Phase::Open if is_stored => Phase::Stored,
-                Phase::Open => {
+                LivePhase::Unwatched => LivePhase::Missed,
+                LivePhase::Open if is_stored => LivePhase::Stored,
+                LivePhase::Open => {
                     state.written = None;
-                    Phase::Failed
+                    LivePhase::Failed
                 }
                 ended => ended,
             };

@@ -29,7 +29,7 @@ static MAX_WAIT: TimeConstant = TimeConstant::new("order_wait", Duration::from_m
 type Key = (u64, u64);
 
 #[derive(Clone, Copy)]
-enum Phase {
+enum Standing {
     /// The head reached this host at `began`, and was read at `read_at`.
     Arriving {
         began: Instant,
@@ -41,20 +41,20 @@ enum Phase {
 }
 
 #[derive(Default)]
-struct State {
-    places: BTreeMap<Key, Phase>,
+struct Table {
+    places: BTreeMap<Key, Standing>,
     next_number: u64,
     recent: RecentChanges,
 }
 
-impl State {
-    fn places_at(&self, hash: u64) -> impl Iterator<Item = (&Key, &Phase)> {
+impl Table {
+    fn places_at(&self, hash: u64) -> impl Iterator<Item = (&Key, &Standing)> {
         self.places.range((hash, 0)..=(hash, u64::MAX))
     }
 }
 
 pub(crate) struct Order {
-    state: Mutex<State>,
+    table: Mutex<Table>,
     /// Rung when a place moves or is given up.
     changed: Notify,
     hasher: RandomState,
@@ -75,7 +75,7 @@ impl Order {
             caught_up_at: watch::Sender::new(Instant::now()),
         };
         Arc::new(Self {
-            state: Mutex::default(),
+            table: Mutex::default(),
             changed: Notify::new(),
             hasher: RandomState::new(),
             workers: (0..workers).map(unread).collect(),
@@ -88,22 +88,26 @@ impl Order {
         let segments = url.split('/').filter(|name| !name.is_empty());
         segments.for_each(|name| name.hash(&mut hasher));
         let read_at = Instant::now();
-        self.enter(hasher.finish(), began, Phase::Arriving { began, read_at })
+        self.enter(
+            hasher.finish(),
+            began,
+            Standing::Arriving { began, read_at },
+        )
     }
 
     /// The place of a change that takes the order of its commit.
     pub(crate) fn begin_commit(self: &Arc<Self>, path: &StorePath) -> Place {
         let hash = self.hash(path);
-        let mut place = self.enter(hash.0, Instant::now(), Phase::Committing);
+        let mut place = self.enter(hash.0, Instant::now(), Standing::Committing);
         place.path = hash;
         place
     }
 
-    fn enter(self: &Arc<Self>, hash: u64, began: Instant, phase: Phase) -> Place {
-        let mut state = self.state.lock();
-        state.next_number += 1;
-        let key = (hash, state.next_number);
-        state.places.insert(key, phase);
+    fn enter(self: &Arc<Self>, hash: u64, began: Instant, standing: Standing) -> Place {
+        let mut table = self.table.lock();
+        table.next_number += 1;
+        let key = (hash, table.next_number);
+        table.places.insert(key, standing);
         Place {
             order: Arc::clone(self),
             key,
@@ -122,10 +126,10 @@ impl Order {
 
     /// Whether two versions of the file at `path` may have the same date, which counts in seconds.
     pub(crate) fn changes_fast(&self, path: &StorePath) -> bool {
-        let (hash, state) = (self.hash(path), self.state.lock());
-        let mut places = state.places_at(hash.0);
-        places.any(|(_, phase)| !matches!(phase, Phase::Arriving { .. }))
-            || state.recent.find(hash).is_some_and(|last| last.came_soon)
+        let (hash, table) = (self.hash(path), self.table.lock());
+        let mut places = table.places_at(hash.0);
+        places.any(|(_, standing)| !matches!(standing, Standing::Arriving { .. }))
+            || table.recent.find(hash).is_some_and(|last| last.came_soon)
     }
 
     /// Waits until every worker has read the heads that had reached this host at `time`.
@@ -170,10 +174,10 @@ impl Place {
     /// Says which path the request's URL has turned out to mean.
     pub(crate) fn name(&mut self, path: &StorePath) {
         self.path = self.order.hash(path);
-        let places = &mut self.order.state.lock().places;
-        let phase = places.remove(&self.key);
+        let places = &mut self.order.table.lock().places;
+        let standing = places.remove(&self.key);
         self.key.0 = self.path.0;
-        places.extend(phase.map(|phase| (self.key, phase)));
+        places.extend(standing.map(|standing| (self.key, standing)));
         self.order.changed.notify_waiters();
     }
 
@@ -184,8 +188,8 @@ impl Place {
     /// Says that the request's body has been read, and when its end reached this host.
     pub(crate) fn end(&mut self, ended: Instant) {
         self.ended = ended;
-        let places = &mut self.order.state.lock().places;
-        places.insert(self.key, Phase::Ended(ended));
+        let places = &mut self.order.table.lock().places;
+        places.insert(self.key, Standing::Ended(ended));
         self.order.changed.notify_waiters();
     }
 
@@ -197,8 +201,8 @@ impl Place {
     pub(crate) async fn wait_for_turn(&mut self, expects_earlier: bool) -> bool {
         let order = &self.order;
         let is_contested = {
-            let state = order.state.lock();
-            state.places_at(self.key.0).nth(1).is_some() || state.recent.find(self.path).is_some()
+            let table = order.table.lock();
+            table.places_at(self.key.0).nth(1).is_some() || table.recent.find(self.path).is_some()
         };
         if expects_earlier || is_contested {
             let _ = timeout(MAX_WAIT.get(), order.catch_up(self.ended)).await;
@@ -206,10 +210,10 @@ impl Place {
         loop {
             let changed = order.changed.notified();
             {
-                let mut state = order.state.lock();
-                if !self.has_one_ahead(&state) {
-                    state.places.insert(self.key, Phase::Committing);
-                    let last = state.recent.find(self.path);
+                let mut table = order.table.lock();
+                if !self.has_one_ahead(&table) {
+                    table.places.insert(self.key, Standing::Committing);
+                    let last = table.recent.find(self.path);
                     return last.is_some_and(|last| last.began > Some(self.ended));
                 }
             }
@@ -218,27 +222,27 @@ impl Place {
         }
     }
 
-    fn has_one_ahead(&self, state: &State) -> bool {
-        let mut others = state.places_at(self.url).chain(state.places_at(self.key.0));
-        others.any(|(key, &phase)| match phase {
-            Phase::Arriving { began, read_at } => {
+    fn has_one_ahead(&self, table: &Table) -> bool {
+        let mut others = table.places_at(self.url).chain(table.places_at(self.key.0));
+        others.any(|(key, &standing)| match standing {
+            Standing::Arriving { began, read_at } => {
                 began < self.ended && read_at.elapsed() < MAX_WAIT.get()
             }
-            Phase::Ended(ended) => (ended, key.1) < (self.ended, self.key.1),
-            Phase::Committing => true,
+            Standing::Ended(ended) => (ended, key.1) < (self.ended, self.key.1),
+            Standing::Committing => true,
         })
     }
 
     /// Says that the change has been made. One that `overrides` would have undone any earlier one.
     pub(crate) fn note_change(&self, overrides: bool) {
-        let recent = &mut self.order.state.lock().recent;
+        let recent = &mut self.order.table.lock().recent;
         recent.note(self.path, overrides.then_some(self.began));
     }
 }
 
 impl Drop for Place {
     fn drop(&mut self) {
-        self.order.state.lock().places.remove(&self.key);
+        self.order.table.lock().places.remove(&self.key);
         self.order.changed.notify_waiters();
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 use crate::io::{Executor, Fault, FileOp, Log, Seam};
-use crate::store::{Options, Store};
+use crate::store::{Store, StoreOptions};
 use crate::{
     Action, Backend, Builder, Destination, Handler, PartBegin, Problem, Request, Server,
     StoreError, StorePath,
@@ -36,7 +36,7 @@ pub(super) fn builder(dir: &Path, backend: Backend, seam: Seam) -> Builder {
 
 /// Recovers the store, and returns the notices.
 pub(super) fn restart(dir: &Path, seam: Seam) -> Result<Vec<String>, StoreError> {
-    let options = Options {
+    let options = StoreOptions {
         sync: true,
         files_url: String::new(),
         resumable_expiry: Duration::from_secs(3600),
@@ -45,7 +45,7 @@ pub(super) fn restart(dir: &Path, seam: Seam) -> Result<Vec<String>, StoreError>
         seam,
     };
     let mut notices = Vec::new();
-    let (_, closer) = Store::open(dir, options, &mut notices, ())?;
+    let (_, mut closer) = Store::open(dir, options, &mut notices, ())?;
     assert!(closer.close());
     Ok(notices)
 }

@@ -10,30 +10,30 @@ use tokio::sync::{OwnedMutexGuard, watch};
 use super::UploadId;
 
 #[derive(Clone, Default)]
-struct Queue {
+struct Contenders {
     turn: Arc<tokio::sync::Mutex<()>>,
     /// The holder and those who wait.
     users: watch::Sender<usize>,
 }
 
 #[derive(Default)]
-pub(super) struct Locks(Mutex<HashMap<UploadId, Queue>>);
+pub(super) struct Locks(Mutex<HashMap<UploadId, Contenders>>);
 
 impl Locks {
-    fn enter(self: &Arc<Self>, table: &mut HashMap<UploadId, Queue>, id: &UploadId) -> Lock {
-        let queue = table.entry(id.clone()).or_default().clone();
-        queue.users.send_modify(|users| *users += 1);
+    fn enter(self: &Arc<Self>, table: &mut HashMap<UploadId, Contenders>, id: &UploadId) -> Lock {
+        let contenders = table.entry(id.clone()).or_default().clone();
+        contenders.users.send_modify(|users| *users += 1);
         Lock {
             locks: Arc::clone(self),
             id: id.clone(),
-            queue,
+            contenders,
             guard: None,
         }
     }
 
     pub(super) async fn take(self: &Arc<Self>, id: &UploadId) -> Lock {
         let mut lock = self.enter(&mut self.0.lock(), id);
-        lock.guard = Some(Arc::clone(&lock.queue.turn).lock_owned().await);
+        lock.guard = Some(Arc::clone(&lock.contenders.turn).lock_owned().await);
         lock
     }
 
@@ -44,7 +44,7 @@ impl Locks {
             return None;
         }
         let mut lock = self.enter(&mut table, id);
-        lock.guard = Arc::clone(&lock.queue.turn).try_lock_owned().ok();
+        lock.guard = Arc::clone(&lock.contenders.turn).try_lock_owned().ok();
         Some(lock)
     }
 }
@@ -52,7 +52,7 @@ impl Locks {
 pub(crate) struct Lock {
     locks: Arc<Locks>,
     id: UploadId,
-    queue: Queue,
+    contenders: Contenders,
     guard: Option<OwnedMutexGuard<()>>,
 }
 
@@ -64,7 +64,7 @@ impl Lock {
     /// Ends when another request waits for this lock.
     pub(crate) async fn wanted(&self) {
         let _ = self
-            .queue
+            .contenders
             .users
             .subscribe()
             .wait_for(|&users| users > 1)
@@ -75,8 +75,8 @@ impl Lock {
 impl Drop for Lock {
     fn drop(&mut self) {
         let mut table = self.locks.0.lock();
-        self.queue.users.send_modify(|users| *users -= 1);
-        if *self.queue.users.borrow() == 0 {
+        self.contenders.users.send_modify(|users| *users -= 1);
+        if *self.contenders.users.borrow() == 0 {
             table.remove(&self.id);
         }
         self.guard = None;

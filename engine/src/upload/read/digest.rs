@@ -64,13 +64,13 @@ const PREFIXES: [(&str, Subject); 2] = [
 ];
 
 /// A header or trailer that gives digests.
-struct Field<'n> {
+struct DigestField<'n> {
     name: &'n str,
     syntax: Syntax,
     subject: Subject,
 }
 
-impl<'n> Field<'n> {
+impl<'n> DigestField<'n> {
     fn named(name: &'n str) -> Option<Self> {
         let is = |own: &str| own.eq_ignore_ascii_case(name);
         if let Some((name, syntax, subject)) = FIELDS.into_iter().find(|(own, ..)| is(own)) {
@@ -223,7 +223,9 @@ impl Claimed {
         fields: impl Iterator<Item = (&'h str, &'h [u8])>,
     ) -> Result<Self, Problem> {
         let mut digests = Vec::new();
-        for (field, text) in fields.filter_map(|(name, text)| Some((Field::named(name)?, text))) {
+        for (field, text) in
+            fields.filter_map(|(name, text)| Some((DigestField::named(name)?, text)))
+        {
             for (algorithm, value) in field.read(String::from_utf8_lossy(text).trim())? {
                 let len = algorithm.digest_len();
                 if value.len() != len {
@@ -248,7 +250,7 @@ impl Claimed {
 
     /// What the field of this name gives digests of, if it gives any.
     pub(crate) fn subject_of(name: &str) -> Option<Subject> {
-        Field::named(name).map(|field| field.subject)
+        DigestField::named(name).map(|field| field.subject)
     }
 
     /// The fields whose subject `is_whole`, as an upload's record keeps them until its file is.
@@ -257,7 +259,9 @@ impl Claimed {
         is_whole: impl Fn(Subject) -> bool,
     ) -> BTreeMap<String, String> {
         let mut kept = BTreeMap::<String, String>::new();
-        for (field, text) in fields.filter_map(|(name, text)| Some((Field::named(name)?, text))) {
+        for (field, text) in
+            fields.filter_map(|(name, text)| Some((DigestField::named(name)?, text)))
+        {
             let text = String::from_utf8_lossy(text);
             if is_whole(field.subject) {
                 let all = kept.entry(field.name.to_owned()).or_default();
@@ -289,7 +293,7 @@ impl Claimed {
 
     /// The algorithms that a field of this name may turn out to use.
     pub(super) fn possible_algorithms(name: &str) -> impl Iterator<Item = Checksum> + use<> {
-        let syntax = Field::named(name).map(|field| field.syntax);
+        let syntax = DigestField::named(name).map(|field| field.syntax);
         Checksum::ALL
             .into_iter()
             .filter(move |&algorithm| match syntax {
