@@ -265,6 +265,11 @@ def _protocols() -> Iterator[Row]:
         yield Row("protocols", f"draft-{name}-ext4", load, contenders, goals, "journalled ext4 on a loop device",
                   "ext4")
 
+    contenders, close = [forebay("tus", load={"mode": "tus"}), forebay("put")], (Cpu("tus", 1.3, ("put",)),)
+    photos = Load("raw", 3 * MB, 320, 8)
+    yield Row("protocols", "tus-3m", photos, contenders, close)
+    yield Row("protocols", "tus-3m-ext4", photos, contenders, close, "journalled ext4 on a loop device", "ext4")
+
 
 def _paths():
     for size, uploads, connections in [(32 * KIB, 1500, 32), (256 * KIB, 768, 32), (2 * MIB, 256, 32),
@@ -380,4 +385,4 @@ ROWS = [*_internet(), *_headline(), *_general(), *_links(), *_protocols(), *_pat
         *_features(), *_extractors(), *_shipping(), *_media(), *_application()]
 CHARTED = ["tls", "slow-tls", "large-raw", "large-form", "ext4-small"]
 # Rows that are soon over, and whose contenders are close, get three times the rounds.
-REPEATED = ["tls", "http2", "http2-tls*", "draft-4m*", "draft-32*", "small-*", "ext4-small", "axum-*", "approval*"]
+REPEATED = ["tls", "http2", "http2-tls*", "draft-4m*", "draft-32*", "tus-3m*", "small-*", "ext4-small", "axum-*", "approval*"]
