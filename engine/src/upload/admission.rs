@@ -15,7 +15,7 @@ use crate::form::{
 };
 use crate::http::{is_coding, whole_len};
 use crate::inflate::{Inflater, Wrapping};
-use crate::io::Lane;
+use crate::io::{Block, Lane};
 use crate::store::{Rule, Store};
 use crate::transport::Body;
 use crate::{Problem, Request};
@@ -35,12 +35,16 @@ pub(crate) enum Brings<'s, 'r> {
     Nothing(&'s mut Session<'r>),
 }
 
-/// The stages for one request's body. `Upload` says what each is for.
-pub(super) struct Admitted<'u, 'r, 'b, 's> {
+/// The stages that a body's bytes pass, in order. `receive` drives them.
+pub(super) struct Upload<'u, 'r, 'b, 's> {
     pub(super) intake: Intake<'u, 'b>,
+    /// The last read, until its bytes are on their way to the disk.
+    pub(super) block: Block,
     pub(super) decoder: BodyDecoder,
+    /// Finds the fields and files in the decoded bytes.
     pub(super) parser: Decoder,
     pub(super) parts: Parts<'u, 'r>,
+    /// Only for a resumable upload.
     pub(super) saving: Option<Saving<'u, 's>>,
 }
 
@@ -48,7 +52,7 @@ pub(super) async fn admit<'u, 'r, 'b, 's>(
     exchange: &'u mut Exchange<'r>,
     body: &'u mut Body<'b>,
     brings: Brings<'u, 's>,
-) -> Result<Admitted<'u, 'r, 'b, 's>, Problem> {
+) -> Result<Upload<'u, 'r, 'b, 's>, Problem> {
     let (session, claimed) = match brings {
         Brings::All(target) => return admit_whole(exchange, body, target, None).await,
         Brings::AllOrSome(target, session, announcement) => {
@@ -68,7 +72,7 @@ async fn admit_rest<'u, 'r, 'b, 's>(
     body: &'u mut Body<'b>,
     session: &'u mut Session<'s>,
     claimed: Option<Claimed>,
-) -> Result<Admitted<'u, 'r, 'b, 's>, Problem> {
+) -> Result<Upload<'u, 'r, 'b, 's>, Problem> {
     let (request, record, reads_body) = (exchange.request, &session.record, claimed.is_some());
     let len = body.total().filter(|_| reads_body).unwrap_or(0);
     let end = record.offset.saturating_add(len);
@@ -84,8 +88,9 @@ async fn admit_rest<'u, 'r, 'b, 's>(
     let mut parts = Parts::new(exchange, Shape::Continued, target, meta);
     let mut saving = Saving::new(session, None);
     parts.screen = saving.open(&mut parts.files).await?;
-    Ok(Admitted {
+    Ok(Upload {
         intake: Intake::new(request, body, reads_body),
+        block: Block::default(),
         decoder: BodyDecoder::new(request, Coding::Identity, claimed.unwrap_or_default()),
         parser,
         parts,
@@ -98,7 +103,7 @@ async fn admit_whole<'u, 'r, 'b, 's>(
     body: &'u mut Body<'b>,
     target: Target,
     saving: Option<Saving<'u, 's>>,
-) -> Result<Admitted<'u, 'r, 'b, 's>, Problem> {
+) -> Result<Upload<'u, 'r, 'b, 's>, Problem> {
     let request = exchange.request;
     let (context, length) = (&request.context, request.content_length());
     body.require_length(&request.head)?;
@@ -135,8 +140,9 @@ async fn admit_whole<'u, 'r, 'b, 's>(
     let mut parts = Parts::new(exchange, shape, target, request.checked(&request.meta)?);
     (parts.file_claim, parts.content_encoding) = (of_file, content_encoding);
     (parts.screen, parts.publication) = (screen, publication);
-    Ok(Admitted {
+    Ok(Upload {
         intake: Intake::new(request, body, true),
+        block: Block::default(),
         decoder: BodyDecoder::new(request, coding, of_body),
         parser,
         parts,

@@ -9,19 +9,18 @@ use std::mem::take;
 use std::pin::{Pin, pin};
 use std::time::Instant;
 
-use super::admission::{Admitted, Brings, admit};
+use super::admission::{Brings, Upload, admit};
 use super::commit::commit_parts;
-use super::read::decoder::{BodyDecoder, Checked};
-use super::read::intake::{Intake, Taken};
+use super::read::decoder::Checked;
+use super::read::intake::Taken;
 use super::resumable::saving::Saving;
-use super::write::parts::{Parts, Shape};
+use super::write::parts::Shape;
 use super::write::replay::replay;
+use crate::Problem;
 use crate::api::Exchange;
-use crate::form::Decoder;
 use crate::io::Block;
 use crate::store::Committed;
-use crate::transport::{Body, Charge, Demand};
-use crate::{Problem, Request};
+use crate::transport::{Body, Demand};
 
 /// Takes what a request brings. `None` means that it has left a resumable upload unfinished.
 pub(crate) async fn receive(
@@ -29,41 +28,9 @@ pub(crate) async fn receive(
     body: &mut Body<'_>,
     brings: Brings<'_, '_>,
 ) -> Result<Option<Committed>, Problem> {
-    let request = exchange.request;
-    let Admitted {
-        intake,
-        decoder,
-        parser,
-        parts,
-        saving,
-    } = admit(exchange, body, brings).await?;
-    let mut upload = Upload {
-        request,
-        intake,
-        decoder,
-        parser,
-        parts,
-        saving,
-        block: Block::default(),
-        charge: Charge::new(&request.context.transport),
-    };
+    let mut upload = admit(exchange, body, brings).await?;
     let result = upload.run().await;
     upload.clean_up(result).await
-}
-
-/// The stages that a body's bytes pass, in order.
-struct Upload<'u, 'r, 'b, 's> {
-    request: &'r Request,
-    intake: Intake<'u, 'b>,
-    decoder: BodyDecoder,
-    /// Finds the fields and files in the decoded bytes.
-    parser: Decoder,
-    parts: Parts<'u, 'r>,
-    /// Only for a resumable upload.
-    saving: Option<Saving<'u, 's>>,
-    /// The last read, until its bytes are on their way to the disk.
-    block: Block,
-    charge: Charge,
 }
 
 impl Upload<'_, '_, '_, '_> {
@@ -113,7 +80,8 @@ impl Upload<'_, '_, '_, '_> {
 
     /// Ends at the request's deadline, at the server's stop, or when another request takes over.
     fn interruption(&self) -> impl Future<Output = Problem> + use<> {
-        let deadline = self.request.context.interruption(self.request.deadline);
+        let request = self.parts.exchange.request;
+        let deadline = request.context.interruption(request.deadline);
         let take_over = self.saving.as_ref().map(Saving::take_over);
         async {
             tokio::select! {
@@ -162,8 +130,9 @@ impl Upload<'_, '_, '_, '_> {
             if self.decoder.copies() {
                 // No decoded byte lies in the block, so files that have ended need not wait for it.
                 self.parts.files.submit(Block::default()).await?;
-                self.charge.set(self.memory())?;
-                self.request.context.io.yield_turn().await;
+                self.parts
+                    .charge(self.decoder.memory() + self.parser.memory())?;
+                self.parts.exchange.request.context.io.yield_turn().await;
             }
         }
         Ok(())
@@ -172,7 +141,8 @@ impl Upload<'_, '_, '_, '_> {
     /// Sends the block's bytes to the disk, and saves a resumable upload's progress when that is
     /// due. The last block waits for `check`, so that its writes can be linked to syncs.
     async fn write(&mut self) -> Result<(), Problem> {
-        self.charge.set(self.memory())?;
+        self.parts
+            .charge(self.decoder.memory() + self.parser.memory())?;
         let files = &mut self.parts.files;
         if let Some(remaining) = self.intake.remaining() {
             let most = remaining.saturating_add(self.parser.held() as u64);
@@ -191,7 +161,7 @@ impl Upload<'_, '_, '_, '_> {
     }
 
     async fn report_progress(&mut self) -> Result<(), Problem> {
-        let request = self.request;
+        let request = self.parts.exchange.request;
         for progress in self.intake.progress(self.parser.part_number()) {
             let hook = self.parts.exchange.hooks.progress(request, progress);
             request.bounded(hook).await?;
@@ -224,7 +194,11 @@ impl Upload<'_, '_, '_, '_> {
             Checked::Unannounced(digests) => {
                 let len = self.intake.body.received();
                 let file = self.parts.files.written().await?.filter(|_| is_file);
-                Box::pin(self.decoder.read_back(self.request, digests, file, len)).await?
+                Box::pin(
+                    self.decoder
+                        .read_back(self.parts.exchange.request, digests, file, len),
+                )
+                .await?
             }
         };
         self.parts.end(is_file.then_some(sums)).await
@@ -263,10 +237,6 @@ impl Upload<'_, '_, '_, '_> {
         }
         self.parts.files.clear().await;
         result.map_err(|problem| self.parts.explain(problem))
-    }
-
-    fn memory(&self) -> usize {
-        self.decoder.memory() + self.parser.memory() + self.parts.memory()
     }
 }
 

@@ -20,8 +20,7 @@ use crate::store::journal::receipt::FinishedUpload;
 pub(crate) struct Finishes(Mutex<HashMap<UploadId, Option<UploadRecord>>>);
 
 impl Finishes {
-    /// Must go with the commit of an upload of `size` bytes.
-    pub(crate) fn begin(
+    pub(super) fn begin(
         self: &Arc<Self>,
         id: &UploadId,
         record: UploadRecord,

@@ -3,7 +3,7 @@
 //! A change is appended to the record's file as a line, which takes one sync. The file is written
 //! anew when it has grown long, and whenever its earlier lines cannot be trusted or must not stay.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::locks::{Lock, Locks};
 use super::record::unix_millis;
-use super::{Finishes, UploadId, UploadRecord};
+use super::{Finishes, Finishing, UploadId, UploadRecord};
 use crate::checksum::Hashers;
 use crate::io::{Area, File};
 use crate::store::durability::Durability;
@@ -22,6 +22,9 @@ use crate::store::layout::Layout;
 const MAX_FILE_LEN: u64 = 16 << 10;
 /// Beyond this many, all are forgotten, which costs each of those uploads one more write.
 const MAX_DURABLE: usize = 1 << 15;
+/// So many of the newest uploads have their records in memory, if those are as short as most.
+const MAX_UNTOUCHED: usize = 256;
+const MAX_UNTOUCHED_LEN: usize = 4 << 10;
 /// For more finished records than this, one sync of the file system is cheaper than one for each.
 const MAX_SINGLE_SYNCS: usize = 16;
 
@@ -37,13 +40,15 @@ pub(crate) enum Creation {
 pub(crate) struct Uploads {
     layout: Arc<Layout>,
     pub(crate) area: Arc<Area>,
-    pub(crate) finishes: Arc<Finishes>,
+    pub(in crate::store) finishes: Arc<Finishes>,
     pub(super) locks: Arc<Locks>,
     /// Checksums of the first so many bytes.
     pub(super) hashers: Mutex<HashMap<UploadId, (u64, Hashers)>>,
     /// The unfinished uploads whose last save this process has seen succeed. Any other record may
     /// be in the page cache alone, after a kill or a failed sync.
     durable: Mutex<HashSet<UploadId>>,
+    /// Records that have not changed since their creation. Most get their first bytes a moment later.
+    untouched: Mutex<VecDeque<(UploadId, UploadRecord)>>,
     pub(super) durability: Durability,
     pub(super) expiry: Duration,
 }
@@ -61,6 +66,7 @@ impl Uploads {
             locks: Arc::default(),
             hashers: Mutex::default(),
             durable: Mutex::default(),
+            untouched: Mutex::default(),
             durability,
             expiry,
         }
@@ -78,6 +84,28 @@ impl Uploads {
     /// Waits for the upload's lock, and asks its holder to give it up.
     pub(crate) async fn lock(&self, id: &UploadId) -> Lock {
         self.locks.take(id).await
+    }
+
+    /// As `load`, for a new upload whose record is in memory. It does not block.
+    pub(crate) fn find_untouched(&self, id: &UploadId) -> Option<UploadRecord> {
+        let untouched = self.untouched.lock();
+        let (_, record) = untouched.iter().rfind(|(own, _)| own == id)?;
+        (!record.has_expired()).then(|| record.clone())
+    }
+
+    fn touch(&self, id: &UploadId) {
+        self.untouched.lock().retain(|(own, _)| own != id);
+    }
+
+    /// Must go with the commit of an upload of `size` bytes.
+    pub(crate) fn begin_finishing(
+        &self,
+        id: &UploadId,
+        record: UploadRecord,
+        size: u64,
+    ) -> Finishing {
+        self.touch(id);
+        self.finishes.begin(id, record, size)
     }
 
     /// The record as it is, which may have expired. It needs no lock.
@@ -105,23 +133,32 @@ impl Uploads {
     pub(crate) fn create(
         &self,
         id: &UploadId,
-        record: &UploadRecord,
+        record: UploadRecord,
         creation: Creation,
     ) -> io::Result<()> {
         self.layout.check_address()?;
         let file = self.area.add(|dir| dir.create(&id.record_name()))?;
-        file.write_at(&serde_json::to_vec(record)?, 0)?;
+        let json = serde_json::to_vec(&record)?;
+        file.write_at(&json, 0)?;
         match creation {
             Creation::Durable => self.durability.secure_new(&file, &self.area)?,
             Creation::BeforeLine => self.durability.secure_beside_line(&file, &self.area)?,
         }
         self.note_durable(id);
+        if matches!(creation, Creation::Durable) && json.len() <= MAX_UNTOUCHED_LEN {
+            let mut untouched = self.untouched.lock();
+            if untouched.len() == MAX_UNTOUCHED {
+                untouched.pop_front();
+            }
+            untouched.push_back((id.clone(), record));
+        }
         Ok(())
     }
 
     /// Makes `record` durable. The bytes that it counts must have been synced.
     pub(crate) fn save(&self, id: &UploadId, record: &UploadRecord) -> io::Result<()> {
         self.layout.check_address()?;
+        self.touch(id);
         // After a failed sync, a second one could succeed without doing the first one's work.
         let is_sound = self.durable.lock().remove(id);
         match self.write(id, record, is_sound)? {
@@ -207,6 +244,7 @@ impl Uploads {
     /// The record goes first, and durably, so that the upload cannot come back without its bytes.
     pub(crate) fn remove(&self, id: &UploadId) -> io::Result<()> {
         self.layout.check_address()?;
+        self.touch(id);
         self.durable.lock().remove(id);
         self.area.remove(id.record_name())?;
         if self.durability.syncs() {

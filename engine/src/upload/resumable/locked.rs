@@ -36,6 +36,9 @@ impl Request {
             let detail = format!("this upload belongs to the node {owner}, and this is {node}");
             return Err(not_found().with_detail(detail));
         }
+        if let Some(record) = uploads.find_untouched(&id) {
+            return Ok(ResumableUpload { id, record });
+        }
         let wanted = id.clone();
         let read = move || uploads.read(&wanted);
         let record = self.context.io.blocking(Lane::Read, read).await;
@@ -94,7 +97,10 @@ impl<'r> LockedUpload<'r> {
     }
 
     pub(crate) async fn load(&self) -> Result<Option<UploadRecord>, Problem> {
-        self.on_disk(Uploads::load).await
+        match self.uploads.find_untouched(&self.id) {
+            None => self.on_disk(Uploads::load).await,
+            found => Ok(found),
+        }
     }
 
     pub(crate) async fn remove(&self) -> Result<(), Problem> {

@@ -253,7 +253,7 @@ impl<'s, 'r> Saving<'s, 'r> {
     /// Must go with the commit.
     pub(crate) fn finishing(&mut self) -> Finishing {
         let (record, locked) = (self.session.renewed_record(), &self.session.locked);
-        locked.uploads.finishes.begin(&locked.id, record, self.end)
+        locked.uploads.begin_finishing(&locked.id, record, self.end)
     }
 
     /// Follows the commit. Its line stands in for the record, which is written later.

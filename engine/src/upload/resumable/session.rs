@@ -45,7 +45,7 @@ impl<'r> Session<'r> {
     pub(crate) async fn create(&mut self, creation: Creation) -> Result<(), Problem> {
         let record = self.renewed_record();
         let locked = &self.locked;
-        (locked.on_disk(move |uploads, id| uploads.create(id, &record, creation))).await?;
+        (locked.on_disk(move |uploads, id| uploads.create(id, record, creation))).await?;
         self.exists = true;
         Ok(())
     }

@@ -15,7 +15,7 @@ use crate::checksum::{Hashers, Sums};
 use crate::form::{Decoder, Event, PartHead};
 use crate::io::Block;
 use crate::store::{EventKind, Publication, Rule, Staging};
-use crate::transport::Demand;
+use crate::transport::{Charge, Demand};
 use crate::upload::read::digest::Claimed;
 use crate::{Field, PartBegin, PartEnd, Problem, Receipt, RejectedFile, StoredFile};
 
@@ -60,7 +60,9 @@ pub(crate) struct Parts<'e, 'r> {
     stored: Vec<StoredFile>,
     rules: Vec<Rule>,
     rejected: Vec<RejectedFile>,
+    /// What the receipt takes so far.
     memory: usize,
+    charge: Charge,
 }
 
 impl<'e, 'r> Parts<'e, 'r> {
@@ -72,6 +74,7 @@ impl<'e, 'r> Parts<'e, 'r> {
     ) -> Self {
         Self {
             files: Files::new(exchange.request),
+            charge: Charge::new(&exchange.request.context.transport),
             exchange,
             shape,
             content_encoding: None,
@@ -266,8 +269,10 @@ impl<'e, 'r> Parts<'e, 'r> {
         request.bounded(self.exchange.hooks.body_end(request)).await
     }
 
-    pub(crate) fn memory(&self) -> usize {
-        self.memory + self.files.open.as_ref().map_or(0, WriteStage::memory)
+    /// Draws on the worker's budget for all that it holds, and for `other` bytes of the request's.
+    pub(crate) fn charge(&mut self, other: usize) -> Result<(), Problem> {
+        let kept = self.files.open.as_ref().map_or(0, WriteStage::memory);
+        self.charge.set(self.memory + kept + other)
     }
 
     /// The receipt to commit, and the rule for each of its files.

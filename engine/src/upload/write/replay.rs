@@ -7,7 +7,6 @@ use crate::Problem;
 use crate::checksum::Hashers;
 use crate::io::Block;
 use crate::store::UploadRecord;
-use crate::transport::Charge;
 use crate::upload::resumable::target::{claimed_by, file_head};
 
 /// `hashers` are the checksums that have seen all of the file already.
@@ -40,11 +39,10 @@ pub(crate) async fn replay(
         }
         parts.begin_file(head, &first).await?;
         if !parts.files.skip(file.len, hashers) {
-            let mut charge = Charge::new(&request.context.transport);
             let mut reader = file.reader(io, 0).await?;
             while let Some(bytes) = reader.next().await? {
                 parts.write(&bytes, &Block::default()).await?;
-                charge.set(parts.memory() + bytes.len())?;
+                parts.charge(bytes.len())?;
             }
         }
         parts.end_file().await?;
