@@ -21,6 +21,7 @@ mod http2;
 mod journal;
 mod keeping;
 mod labels;
+mod layout;
 mod lengths;
 mod limits;
 mod listing;
