@@ -131,3 +131,20 @@ fn any_other_path_takes_the_order_of_its_commits() {
     assert_eq!(late.reply().json(200)["rejected"], json!([]));
     assert_eq!(server.stored(&json!("a.txt")), b"late");
 }
+
+#[test]
+fn a_deletion_waits_for_a_segment_that_has_been_arriving_for_long() {
+    let server = Server::with_times("order_wait=2s", &["--live", "a"]);
+    let (mut uploader, mut deleter) = (server.connect_http1(), server.connect_http1());
+    let start = head("PUT /files/a/1.ts", &["Transfer-Encoding: chunked"], None);
+    uploader.send(start);
+    for _ in 0..11 {
+        uploader.send("5\r\nframe\r\n");
+        std::thread::sleep(std::time::Duration::from_millis(200));
+    }
+    uploader.send("0\r\n\r\n");
+    deleter.send(head("DELETE /files/a/1.ts", &[], None));
+    deleter.reply().expect(200);
+    uploader.reply().expect(201);
+    assert_eq!(server.files(), [""; 0]);
+}

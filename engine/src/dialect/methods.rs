@@ -30,5 +30,5 @@ pub(super) async fn finish_if_whole(
     if !session.record.is_ready_at(session.record.offset) {
         return Ok(None);
     }
-    Box::pin(receive(exchange, body, Brings::Nothing(session))).await
+    Box::pin(receive(exchange, body, Brings::OnlyTheEnd(session))).await
 }

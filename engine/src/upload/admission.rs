@@ -28,11 +28,11 @@ pub(crate) enum Brings<'s, 'r> {
     /// A whole upload: a form, or one file.
     All(Target),
     /// One whole file, which can be resumed if its body breaks off. The interim reply tells the URL.
-    AllOrSome(Target, &'s mut Session<'r>, Interim),
+    AllResumably(Target, &'s mut Session<'r>, Interim),
     /// The next bytes of a resumable upload, which must have these digests.
     More(&'s mut Session<'r>, Claimed),
-    /// Nothing, for a resumable upload that has all its bytes and has yet to be stored.
-    Nothing(&'s mut Session<'r>),
+    /// No bytes. The resumable upload has all of them, and has yet to be stored.
+    OnlyTheEnd(&'s mut Session<'r>),
 }
 
 /// The stages that a body's bytes pass, in order. `receive` drives them.
@@ -55,18 +55,17 @@ pub(super) async fn admit<'u, 'r, 'b, 's>(
 ) -> Result<Upload<'u, 'r, 'b, 's>, Problem> {
     let (session, claimed) = match brings {
         Brings::All(target) => return admit_whole(exchange, body, target, None).await,
-        Brings::AllOrSome(target, session, announcement) => {
+        Brings::AllResumably(target, session, announcement) => {
             let saving = Saving::new(session, Some(announcement));
             return Box::pin(admit_whole(exchange, body, target, Some(saving))).await;
         }
         Brings::More(session, claimed) => (session, Some(claimed)),
-        Brings::Nothing(session) => (session, None),
+        Brings::OnlyTheEnd(session) => (session, None),
     };
     Box::pin(admit_rest(exchange, body, session, claimed)).await
 }
 
-/// For a request that goes on with a resumable upload. Its body is read only if there are
-/// `claimed` digests for that, however few.
+/// For a request that goes on with a resumable upload. `claimed` is `None` if its body is not to be read.
 async fn admit_rest<'u, 'r, 'b, 's>(
     exchange: &'u mut Exchange<'r>,
     body: &'u mut Body<'b>,
@@ -85,16 +84,13 @@ async fn admit_rest<'u, 'r, 'b, 's>(
     let parser = Decoder::single(file_head(record), unlimited.max_request_size(u64::MAX), 0);
     let (target, meta) = (target_of(record), record.meta.clone());
     exchange.place = None;
-    let mut parts = Parts::new(exchange, Shape::Continued, target, meta);
-    let mut saving = Saving::new(session, None);
-    parts.screen = saving.open(&mut parts.files).await?;
     Ok(Upload {
         intake: Intake::new(request, body, reads_body),
         block: Block::default(),
         decoder: BodyDecoder::new(request, Coding::Identity, claimed.unwrap_or_default()),
         parser,
-        parts,
-        saving: Some(saving),
+        parts: Parts::new(exchange, Shape::Continued, target, meta),
+        saving: Some(Saving::new(session, None)),
     })
 }
 

@@ -66,6 +66,9 @@ impl Upload<'_, '_, '_, '_> {
 
     /// Does all that can refuse the upload before its client is asked for the body.
     async fn begin(&mut self) -> Result<(), Problem> {
+        if let (Shape::Continued, Some(saving)) = (self.parts.shape, &mut self.saving) {
+            self.parts.screen = Box::pin(saving.open(&mut self.parts.files)).await?;
+        }
         // A raw body's file begins before its first byte.
         self.parts.parse(&mut self.parser, &[], &self.block).await?;
         if let Some(saving) = &mut self.saving {
@@ -164,7 +167,11 @@ impl Upload<'_, '_, '_, '_> {
         let request = self.parts.exchange.request;
         for progress in self.intake.progress(self.parser.part_number()) {
             let hook = self.parts.exchange.hooks.progress(request, progress);
-            request.bounded(hook).await?;
+            let verdict = request.bounded(hook).await;
+            if let Some(saving) = &mut self.saving {
+                saving.has_failed_hook = verdict.is_err();
+            }
+            verdict?;
         }
         Ok(())
     }
@@ -201,7 +208,7 @@ impl Upload<'_, '_, '_, '_> {
                 .await?
             }
         };
-        self.parts.end(is_file.then_some(sums)).await
+        self.parts.end_body(is_file.then_some(sums)).await
     }
 
     /// Waits until all files lie whole in staging, and the hooks have seen them.
@@ -231,7 +238,13 @@ impl Upload<'_, '_, '_, '_> {
         let block = take(&mut self.block);
         match (&result, &mut self.saving) {
             (Err(problem), Some(saving)) => {
-                Box::pin(saving.leave(problem, &mut self.parts.files, block, &self.decoder)).await
+                Box::pin(saving.keep_after_failure(
+                    problem,
+                    &mut self.parts.files,
+                    block,
+                    &self.decoder,
+                ))
+                .await
             }
             _ => drop(block),
         }

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use forebay_tests::{Server, eventually};
+use forebay_tests::{Server, eventually, head};
 use serde_json::{Value, json};
 
 use super::{Upload, kept, named};
@@ -89,14 +89,45 @@ fn a_record_stays_short_however_many_requests_its_upload_takes() {
     upload.assert_stored(&server, &[b'x'; 300]);
 }
 
+fn checkpoint(server: &Server) -> Value {
+    let json = fs::read(server.dir.join("state/checkpoint")).unwrap();
+    serde_json::from_slice::<Value>(&json).unwrap()["seq"].clone()
+}
+
+#[test]
+fn a_request_that_keeps_a_finished_upload_locked_does_not_hold_the_checkpoint_back() {
+    let server = Server::with_times("checkpoint_interval=10ms,record_interval=1h", &[]);
+    let upload = Upload::create(&server, 5, &[]);
+    upload.patch(&server, 0, b"hello").expect(204);
+    let headers = [
+        "Tus-Resumable: 1.0.0",
+        "Content-Type: application/offset+octet-stream",
+        "Upload-Offset: 5",
+        "Transfer-Encoding: chunked",
+    ];
+    let mut idle = server.connect();
+    idle.send(head(&format!("PATCH {}", upload.url), &headers, None));
+    eventually("the checkpoint moved", || checkpoint(&server) == 2);
+}
+
+#[test]
+fn a_finished_upload_whose_record_cannot_be_read_at_a_start_stays_finished() {
+    let mut first = Server::with_times("record_interval=1h", &[]);
+    let upload = Upload::create(&first, 5, &[]);
+    upload.patch(&first, 0, b"hello").expect(204);
+    first.kill();
+    let path = file_of(&first, &upload, ".json");
+    fs::remove_file(&path).unwrap();
+    std::os::unix::fs::symlink("nowhere", &path).unwrap();
+    let server = Server::start_in(&first.dir, &[]);
+    assert_eq!(upload.offset(&server), 5);
+    upload.assert_stored(&server, b"hello");
+}
+
 #[test]
 fn the_checkpoint_waits_for_records_and_a_restart_finishes_all_from_their_lines() {
     let mut first = Server::with_times("checkpoint_interval=10ms,record_interval=1h", &[]);
     first.put("before", b"").expect(201);
-    let checkpoint = |server: &Server| {
-        let json = fs::read(server.dir.join("state/checkpoint")).unwrap();
-        serde_json::from_slice::<Value>(&json).unwrap()["seq"].clone()
-    };
     eventually("the checkpoint moved", || checkpoint(&first) == 2);
     let uploads = Vec::from_iter((0..40).map(|_| Upload::create(&first, 5, &[])));
     for (number, upload) in uploads.iter().enumerate() {

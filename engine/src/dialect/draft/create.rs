@@ -97,7 +97,7 @@ async fn create(
     session.report = Box::new(move |offset| progress(version, Some(&own_url), offset));
 
     let result = if is_one_request {
-        let brings = Brings::AllOrSome(target, &mut session, announcement);
+        let brings = Brings::AllResumably(target, &mut session, announcement);
         match receive(exchange, body, brings).await {
             Err(problem) if !session.exists => return Err(problem),
             other => other.map(Outcome::of),

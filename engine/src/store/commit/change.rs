@@ -29,7 +29,7 @@ pub(crate) struct Change {
     rules: Vec<Rule>,
     /// The folder that its files were staged in, if it has any.
     pub(super) staging: Option<Arc<Dir>>,
-    /// Dropped with the change, when the journal has its last word on the request.
+    /// The resumable upload that the change finishes.
     pub(crate) finishing: Option<Finishing>,
     /// Its share in the staged files.
     pub(crate) share: Option<Share>,

@@ -442,7 +442,7 @@ impl Committer {
     }
 
     /// The checkpoint must not pass a line that a resumable upload's record still needs. Under load
-    /// the latest lines always are such, so it then moves to where the journal ended the last time.
+    /// the newest lines are always needed, so it then moves to where the journal ended the last time.
     fn write_checkpoint(&mut self) -> io::Result<()> {
         self.sync_folders()?;
         self.layout.restore_labels()?;

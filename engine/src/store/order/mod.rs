@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
-use tokio::time::timeout;
+use tokio::time::timeout_at;
 
 use super::StorePath;
 use crate::TimeConstant;
@@ -30,11 +30,8 @@ type Key = (u64, u64);
 
 #[derive(Clone, Copy)]
 enum Standing {
-    /// The head reached this host at `began`, and was read at `read_at`.
-    Arriving {
-        began: Instant,
-        read_at: Instant,
-    },
+    /// The head reached this host then, and the body has yet to be read.
+    Arriving(Instant),
     /// The body has been read, and its end reached this host then.
     Ended(Instant),
     Committing,
@@ -55,7 +52,7 @@ impl Table {
 
 pub(crate) struct Order {
     table: Mutex<Table>,
-    /// Rung when a place moves or is given up.
+    /// Notified when a place moves or is given up.
     changed: Notify,
     hasher: RandomState,
     workers: Vec<UnreadHeads>,
@@ -87,12 +84,7 @@ impl Order {
         let mut hasher = self.hasher.build_hasher();
         let segments = url.split('/').filter(|name| !name.is_empty());
         segments.for_each(|name| name.hash(&mut hasher));
-        let read_at = Instant::now();
-        self.enter(
-            hasher.finish(),
-            began,
-            Standing::Arriving { began, read_at },
-        )
+        self.enter(hasher.finish(), began, Standing::Arriving(began))
     }
 
     /// The place of a change that takes the order of its commit.
@@ -128,7 +120,7 @@ impl Order {
     pub(crate) fn changes_fast(&self, path: &StorePath) -> bool {
         let (hash, table) = (self.hash(path), self.table.lock());
         let mut places = table.places_at(hash.0);
-        places.any(|(_, standing)| !matches!(standing, Standing::Arriving { .. }))
+        places.any(|(_, standing)| !matches!(standing, Standing::Arriving(_)))
             || table.recent.find(hash).is_some_and(|last| last.came_soon)
     }
 
@@ -143,7 +135,7 @@ impl Order {
         }
     }
 
-    /// The part of worker `index` in that, which must run as a task of its own.
+    /// Answers `catch_up` for worker `index`. It must run as a task of its own.
     pub(crate) async fn catch_up_when_asked(self: Arc<Self>, index: usize) {
         let own = &self.workers[index];
         loop {
@@ -199,35 +191,36 @@ impl Place {
     /// Looking for unread requests wakes every worker. So that is done only for a path that others
     /// are changing or have lately, unless the caller `expects_earlier` ones.
     pub(crate) async fn wait_for_turn(&mut self, expects_earlier: bool) -> bool {
-        let order = &self.order;
+        let (order, deadline) = (&self.order, Instant::now() + MAX_WAIT.get());
         let is_contested = {
             let table = order.table.lock();
             table.places_at(self.key.0).nth(1).is_some() || table.recent.find(self.path).is_some()
         };
         if expects_earlier || is_contested {
-            let _ = timeout(MAX_WAIT.get(), order.catch_up(self.ended)).await;
+            let _ = timeout_at(deadline.into(), order.catch_up(self.ended)).await;
         }
         loop {
-            let changed = order.changed.notified();
+            let (changed, is_patient) = (order.changed.notified(), Instant::now() < deadline);
             {
                 let mut table = order.table.lock();
-                if !self.has_one_ahead(&table) {
+                if !self.has_one_ahead(&table, is_patient) {
                     table.places.insert(self.key, Standing::Committing);
                     let last = table.recent.find(self.path);
                     return last.is_some_and(|last| last.began > Some(self.ended));
                 }
             }
-            // Nothing rings when the time of a place that is still arriving runs out.
-            let _ = timeout(MAX_WAIT.get() / 8, changed).await;
+            match is_patient {
+                true => drop(timeout_at(deadline.into(), changed).await),
+                false => changed.await,
+            }
         }
     }
 
-    fn has_one_ahead(&self, table: &Table) -> bool {
+    /// Requests whose bodies have yet to be read count only while this one `is_patient`.
+    fn has_one_ahead(&self, table: &Table, is_patient: bool) -> bool {
         let mut others = table.places_at(self.url).chain(table.places_at(self.key.0));
         others.any(|(key, &standing)| match standing {
-            Standing::Arriving { began, read_at } => {
-                began < self.ended && read_at.elapsed() < MAX_WAIT.get()
-            }
+            Standing::Arriving(began) => is_patient && began < self.ended,
             Standing::Ended(ended) => (ended, key.1) < (self.ended, self.key.1),
             Standing::Committing => true,
         })

@@ -55,7 +55,8 @@ pub(super) fn recover<'a>(
     reversals
         .iter()
         .try_for_each(|event| finished.note(event))?;
-    let names_uploads = checkpoint::names_uploads(layout)?;
+    let names_uploads =
+        checkpoint::names_uploads(layout)? && uploads::notes(layout)?.find()?.is_none();
     if !names_uploads {
         finished.find_unnamed()?;
     }

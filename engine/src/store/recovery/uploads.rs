@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
+use super::obstacle::is_permanent;
 use crate::io::{Area, Privacy};
 use crate::store::journal::segments::{self, Line, Position, SegmentReader};
 use crate::store::layout::Layout;
@@ -48,19 +49,23 @@ impl<'a> FinishedUploads<'a> {
     }
 
     fn finish(&mut self, id: UploadId, event: &Receipt, size: Option<u64>) {
-        match UploadRecord::read(&self.layout.resumable, &id) {
-            Ok(Some(record)) if record.receipt.is_some() => self.needs_sync = true,
-            Ok(Some(mut record)) => {
-                let size = size
-                    .or(record.length)
-                    .or(event.files.first().map(StoredFile::size));
-                record.finish(event.clone(), size.unwrap_or(record.offset));
-                self.found.insert(event.id.clone(), (id, record));
+        let mut record = match UploadRecord::read(&self.layout.resumable, &id) {
+            Ok(Some(record)) if record.receipt.is_some() => return self.needs_sync = true,
+            Ok(Some(record)) => record,
+            Ok(None) => return,
+            // One upload must not keep the store shut, nor be stored again if its record comes back.
+            Err(error) => {
+                tracing::warn!("a finished upload gets a new record: {error}");
+                UploadRecord {
+                    folder: event.files.first().and_then(|file| file.path.parent()),
+                    must_rewrite: true,
+                    ..UploadRecord::default()
+                }
             }
-            Ok(None) => {}
-            // One upload must not keep the store shut.
-            Err(error) => tracing::warn!("cannot mark a resumable upload as finished: {error}"),
-        }
+        };
+        let size = (size.or(record.length)).or(event.files.first().map(StoredFile::size));
+        record.finish(event.clone(), size.unwrap_or(record.offset));
+        self.found.insert(event.id.clone(), (id, record));
     }
 
     /// For a store whose lines do not name their uploads. There an upload names the request that
@@ -69,13 +74,11 @@ impl<'a> FinishedUploads<'a> {
         let (layout, notes) = (self.layout, notes(self.layout)?);
         let mut attempts = HashMap::new();
         for id in record_ids(layout)? {
-            let note = notes.read(id.as_str()).ok().flatten();
-            let attempt = note.and_then(|json| serde_json::from_slice::<Attempt>(&json).ok());
-            let in_record = || {
-                let mut keys = UploadRecord::read_keys(&layout.resumable, &id).ok()??;
-                Attempt::deserialize(keys.remove("attempt")?).ok()
+            let attempt = match read_attempt(layout, &notes, &id) {
+                Err(error) if is_permanent(&error) => None,
+                other => other?,
             };
-            if let Some(attempt) = attempt.or_else(in_record) {
+            if let Some(attempt) = attempt {
                 attempts.insert(attempt.request.clone(), (id, attempt));
             }
         }
@@ -100,7 +103,7 @@ impl<'a> FinishedUploads<'a> {
     /// Writes their records. False if that has to be tried again later, as on a full disk.
     pub(in crate::store) fn write(self, uploads: &Uploads) -> io::Result<bool> {
         if self.needs_sync {
-            self.layout.root.sync_file_system()?;
+            self.layout.resumable.open()?.sync_file_system()?;
         }
         for (id, mut record) in self.found.into_values() {
             record.expires_at_ms = uploads.next_expiry();
@@ -122,7 +125,15 @@ struct Attempt {
     length: Option<u64>,
 }
 
-fn notes(layout: &Layout) -> io::Result<Arc<Area>> {
+fn read_attempt(layout: &Layout, notes: &Area, id: &UploadId) -> io::Result<Option<Attempt>> {
+    if let Some(note) = notes.read(id.as_str())? {
+        return Ok(serde_json::from_slice(&note).ok());
+    }
+    let keys = UploadRecord::read_keys(&layout.resumable, id)?;
+    Ok(keys.and_then(|keys| Attempt::deserialize(keys.get("attempt")?).ok()))
+}
+
+pub(super) fn notes(layout: &Layout) -> io::Result<Arc<Area>> {
     Ok(Area::private(
         &layout.resumable.open()?,
         NOTES,
@@ -130,7 +141,7 @@ fn notes(layout: &Layout) -> io::Result<Arc<Area>> {
     ))
 }
 
-/// Nothing reads the notes once the checkpoint has moved, so what cannot be removed does no harm.
+/// If this fails, the next start only looks the notes up again.
 pub(super) fn remove_notes(layout: &Layout) -> io::Result<()> {
     let notes = notes(layout)?;
     if notes.find()?.is_some() {

@@ -14,8 +14,8 @@ use super::{UploadId, UploadRecord};
 use crate::Receipt;
 use crate::store::journal::receipt::FinishedUpload;
 
-/// The uploads whose records are behind the journal. `None` means that the journal may yet change
-/// its word on the upload's commit.
+/// The uploads whose records are behind the journal. `None` means that the upload's commit is
+/// under way, or has failed and has yet to be taken back.
 #[derive(Default)]
 pub(crate) struct Finishes(Mutex<HashMap<UploadId, Option<UploadRecord>>>);
 
@@ -74,7 +74,7 @@ impl Finishes {
     }
 }
 
-/// An upload's commit, until the journal has its last word on it. Dropping it means that it failed.
+/// Travels with an upload's commit. It is dropped once a failed commit has been taken back.
 pub(crate) struct Finishing {
     all: Arc<Finishes>,
     id: UploadId,

@@ -106,9 +106,9 @@ pub(crate) struct UploadRecord {
     pub(crate) receipt: Option<Receipt>,
     #[serde(default, rename = "draft", skip_serializing_if = "Dialect::is_tus")]
     pub(crate) dialect: Dialect,
-    /// Whether it has dropped metadata that its file may still have.
+    /// Whether its file must be replaced and not appended to, as when secrets have left the record.
     #[serde(skip)]
-    pub(crate) has_forgotten: bool,
+    pub(crate) must_rewrite: bool,
 }
 
 impl UploadRecord {
@@ -180,7 +180,7 @@ impl UploadRecord {
         if shown.len() == self.fields.len() {
             return;
         }
-        self.has_forgotten = true;
+        self.must_rewrite = true;
         self.fields.retain(|field| shown.contains(field.name()));
         if let Some(header) = self.echo.remove("Upload-Metadata") {
             let is_shown = |pair: &&str| {

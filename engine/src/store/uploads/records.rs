@@ -97,7 +97,7 @@ impl Uploads {
         self.untouched.lock().retain(|(own, _)| own != id);
     }
 
-    /// Must go with the commit of an upload of `size` bytes.
+    /// Gives the guard that the commit of an upload of `size` bytes must carry.
     pub(crate) fn begin_finishing(
         &self,
         id: &UploadId,
@@ -125,6 +125,8 @@ impl Uploads {
             Some(record) if record.receipt.is_none() && !self.durable.lock().contains(id) => {
                 self.save(id, record)?
             }
+            // The sweeper cannot write this record while requests keep its lock.
+            Some(record) if self.finishes.record(id).is_some() => drop(self.save(id, record)),
             _ => {}
         }
         Ok(record)
@@ -180,7 +182,7 @@ impl Uploads {
         may_append: bool,
     ) -> io::Result<Option<File>> {
         let (name, json) = (id.record_name(), serde_json::to_vec(record)?);
-        if may_append && !record.has_forgotten {
+        if may_append && !record.must_rewrite {
             let file = self.area.open()?.open_to_write(&name)?;
             let len = file.stat()?.st_size as u64;
             if len < MAX_FILE_LEN {
@@ -230,7 +232,7 @@ impl Uploads {
         let synced = match (syncs, syncs_each) {
             (false, _) => Ok(()),
             (true, true) => self.area.sync(),
-            (true, false) => self.layout.root.sync_file_system(),
+            (true, false) => self.area.open().and_then(|dir| dir.sync_file_system()),
         };
         match synced {
             Ok(()) => written.iter().for_each(|id| self.finishes.forget(id)),

@@ -51,8 +51,10 @@ pub(crate) struct Saving<'s, 'r> {
     /// The upload's offset when this request began, and its length once the body has ended.
     start: u64,
     end: u64,
-    /// Whether the body stands for the whole file. Otherwise it can be refused, and the upload stay.
-    is_file: bool,
+    /// Whether the body is all of the file, or the file is whole. Then its digests are the record's.
+    has_whole_file: bool,
+    /// Whether a hook has failed. Any refusal is then about the upload, and not about this request.
+    pub(crate) has_failed_hook: bool,
     /// The upload's data, once the file that this request writes is that.
     data: Option<Identity>,
     saved_at: Instant,
@@ -66,10 +68,11 @@ impl<'s, 'r> Saving<'s, 'r> {
         Self {
             start: session.record.offset,
             end: session.record.offset,
-            is_file: announcement.is_some(),
+            has_whole_file: announcement.is_some(),
             data: None,
             saved_at: Instant::now(),
             has_failed_save: false,
+            has_failed_hook: false,
             session,
             announcement,
         }
@@ -143,7 +146,7 @@ impl<'s, 'r> Saving<'s, 'r> {
     /// Whether the bytes so far are known to be the client's. The digests of a whole file stay in
     /// its record, and are checked whenever it ends.
     fn can_trust(&self, decoder: &BodyDecoder) -> bool {
-        self.is_file || !decoder.awaits_digest()
+        self.has_whole_file || !decoder.awaits_digest()
     }
 
     pub(crate) fn is_due(&self, files: &Files, decoder: &BodyDecoder) -> bool {
@@ -170,7 +173,7 @@ impl<'s, 'r> Saving<'s, 'r> {
         let record = &mut self.session.record;
         let is_of_file = |subject| match record.dialect {
             Dialect::Tus => false,
-            Dialect::Draft(_) => !self.is_file && subject != Subject::Body,
+            Dialect::Draft(_) => !self.has_whole_file && subject != Subject::Body,
         };
         Claimed::read(trailers.fields())?;
         let digests = Claimed::to_keep(trailers.fields(), is_of_file);
@@ -245,12 +248,12 @@ impl<'s, 'r> Saving<'s, 'r> {
             let (area, name) = (&locked.uploads.area, locked.id.data_name());
             (staging.adopt(area, &name, data).await).map_err(Problem::storage)?;
         }
-        self.is_file = true;
+        self.has_whole_file = true;
         let hashers = files.open.take().map(|stage| stage.hashers);
         Ok((record, hashers.unwrap_or_default()))
     }
 
-    /// Must go with the commit.
+    /// Gives the guard that the commit must carry.
     pub(crate) fn finishing(&mut self) -> Finishing {
         let (record, locked) = (self.session.renewed_record(), &self.session.locked);
         locked.uploads.begin_finishing(&locked.id, record, self.end)
@@ -261,7 +264,7 @@ impl<'s, 'r> Saving<'s, 'r> {
         let Session { locked, record, .. } = &mut *self.session;
         record.finish(receipt.clone(), self.end);
         // Secrets that the receipt withholds must not stay on the disk.
-        let purged = record.has_forgotten.then(|| record.clone());
+        let purged = record.must_rewrite.then(|| record.clone());
         if self.data.is_some() || purged.is_some() {
             let tidy = move |uploads: &Uploads, id: &UploadId| {
                 purged.map_or(Ok(()), |record| uploads.save(id, &record))?;
@@ -272,8 +275,8 @@ impl<'s, 'r> Saving<'s, 'r> {
         }
     }
 
-    /// Keeps what it may of a request that has failed in `block`.
-    pub(crate) async fn leave(
+    /// Saves, drops or removes a failed request's bytes, as `loss` decides. `block` has the last of them.
+    pub(crate) async fn keep_after_failure(
         &mut self,
         problem: &Problem,
         files: &mut Files,
@@ -300,15 +303,15 @@ impl<'s, 'r> Saving<'s, 'r> {
         use ProblemKind::*;
         let is_passing = problem.may_pass_later() || problem.is_broken_body();
         match problem.kind() {
-            _ if !is_passing && self.is_file => Loss::Everything,
+            _ if !is_passing && (self.has_whole_file || self.has_failed_hook) => Loss::Everything,
             // Bytes that were saved on the way cannot be taken back, and might be the wrong ones.
             ChecksumMismatch | MalformedDigest if self.session.record.offset > self.start => {
                 Loss::Everything
             }
             ChecksumMismatch | MalformedDigest | LengthExceeded => Loss::Unsaved,
             Form(FileTooLarge | RequestTooLarge) => Loss::Unsaved,
-            // If the bytes were kept, the next request would store what a filter or hook has refused.
-            Form(_) | Application if !is_passing => Loss::Everything,
+            // If the bytes were kept, the next request would store what a filter has refused.
+            Form(_) if !is_passing => Loss::Everything,
             _ if self.has_failed_save || !self.can_trust(decoder) => Loss::Unsaved,
             _ => Loss::Nothing,
         }

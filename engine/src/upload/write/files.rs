@@ -82,7 +82,7 @@ impl Files {
     }
 
     /// Says that the open file has all its bytes.
-    pub(super) fn end(&mut self) {
+    pub(super) fn close_open(&mut self) {
         if let Some(writer) = self.open.as_mut().and_then(|stage| stage.writer.take()) {
             self.ended.push(writer);
             self.ended_len = Some(self.len());

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::files::Files;
-use super::path::{ChosenPath, place};
+use super::path::{ChosenPath, choose_path};
 use super::screen::Screen;
 use super::stage::WriteStage;
 use crate::api::{Exchange, ProblemKind, Target};
@@ -120,7 +120,7 @@ impl<'e, 'r> Parts<'e, 'r> {
                 match event {
                     Event::Data(bytes) | Event::Buffered(bytes) => self.write(bytes, block).await?,
                     Event::FileBegin { .. } if is_continued => {}
-                    Event::FileEnd if is_continued => self.files.end(),
+                    Event::FileEnd if is_continued => self.files.close_open(),
                     Event::Field { name, value } => self.add_field(Field::new(name, value)).await?,
                     Event::FileBegin { head, first } => {
                         if !self.begin_file(head, first).await? {
@@ -172,7 +172,7 @@ impl<'e, 'r> Parts<'e, 'r> {
             self.reject(&head, &problem);
             return Ok(false);
         }
-        let choose = |name| place(request, &self.target, name, &head);
+        let choose = |name| choose_path(request, &self.target, name, &head);
         let chosen = destination.store.take().map(choose).transpose()?;
         let mut claimed = take(&mut self.file_claim);
         if self.shape == Shape::Form {
@@ -213,7 +213,7 @@ impl<'e, 'r> Parts<'e, 'r> {
 
     pub(super) async fn end_file(&mut self) -> Result<(), Problem> {
         let request = self.exchange.request;
-        self.files.end();
+        self.files.close_open();
         let (Some(file), Some(mut stage)) = (self.open.take(), self.files.open.take()) else {
             return Ok(());
         };
@@ -252,7 +252,7 @@ impl<'e, 'r> Parts<'e, 'r> {
     }
 
     /// Follows the parser's last event. `sums` are those that the trailers gave of a raw body's file.
-    pub(crate) async fn end(&mut self, sums: Option<Sums>) -> Result<(), Problem> {
+    pub(crate) async fn end_body(&mut self, sums: Option<Sums>) -> Result<(), Problem> {
         let request = self.exchange.request;
         if self.shape == Shape::Continued {
             self.screen = None;

@@ -12,7 +12,7 @@ pub(super) struct ChosenPath {
 }
 
 /// The path for a file that the handler wants in the store under `name`.
-pub(super) fn place(
+pub(super) fn choose_path(
     request: &Request,
     target: &Target,
     name: Name,
