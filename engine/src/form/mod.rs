@@ -30,7 +30,7 @@ pub use rules::limits::{Limits, OnReject, OnRepeat};
 pub(crate) use readers::source::OwnError;
 #[cfg(feature = "server")]
 pub(crate) use {
-    readers::events::Event,
+    readers::events::FormEvent,
     rules::decoder::Decoder,
     rules::head::FileNames,
     rules::header_fields::{

@@ -2,7 +2,7 @@
 
 /// After any of these the next request's start is unknown, so an HTTP/1 connection must close.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Error {
+pub(crate) enum Malformed {
     #[error("the request head is larger than the fixed limit of 64 KiB")]
     HeadTooLarge,
     #[error("the request has more than the fixed limit of 256 headers")]

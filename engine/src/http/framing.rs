@@ -1,6 +1,6 @@
 //! Finds a body's payload, and its end, in the bytes after the head.
 
-use super::Error;
+use super::Malformed;
 
 /// Bounds a chunk's size line with its extensions, and all trailers together.
 const MAX_LINE: u32 = 16 << 10;
@@ -79,7 +79,7 @@ impl Framing {
 
     /// Takes the next run of payload from the front of `input`. After `None`, either `input` is
     /// empty or the body is done, and what is left belongs to the next request.
-    pub(crate) fn next<'a>(&mut self, input: &mut &'a [u8]) -> Result<Option<&'a [u8]>, Error> {
+    pub(crate) fn next<'a>(&mut self, input: &mut &'a [u8]) -> Result<Option<&'a [u8]>, Malformed> {
         self.next_with_trailers(input, |_| {})
     }
 
@@ -88,7 +88,7 @@ impl Framing {
         &mut self,
         input: &mut &'a [u8],
         trailer: impl FnMut(u8),
-    ) -> Result<Option<&'a [u8]>, Error> {
+    ) -> Result<Option<&'a [u8]>, Malformed> {
         match self {
             Self::Length(left) => Ok(take(input, left)),
             Self::Chunked(chunked) => chunked.next(input, trailer),
@@ -108,7 +108,7 @@ impl Chunked {
         &mut self,
         input: &mut &'a [u8],
         mut trailer: impl FnMut(u8),
-    ) -> Result<Option<&'a [u8]>, Error> {
+    ) -> Result<Option<&'a [u8]>, Malformed> {
         while let (Some((&byte, rest)), false) = (input.split_first(), self.state == Expect::Done) {
             if self.state == Expect::Data {
                 let payload = take(input, &mut self.size);
@@ -119,7 +119,7 @@ impl Chunked {
             }
             self.line_len += 1;
             if self.line_len > MAX_LINE {
-                return Err(Error::ChunkLineTooLong);
+                return Err(Malformed::ChunkLineTooLong);
             }
             let next = self.step(byte)?;
             if next == Expect::Trailer || matches!(self.state, Expect::Trailer | Expect::TrailerLf)
@@ -132,11 +132,11 @@ impl Chunked {
         Ok(None)
     }
 
-    fn step(&mut self, byte: u8) -> Result<Expect, Error> {
+    fn step(&mut self, byte: u8) -> Result<Expect, Malformed> {
         if let (Expect::FirstDigit | Expect::Digits, Some(digit)) =
             (self.state, char::from(byte).to_digit(16))
         {
-            self.size = self.size.checked_mul(16).ok_or(Error::ChunkSize)? + u64::from(digit);
+            self.size = self.size.checked_mul(16).ok_or(Malformed::ChunkSize)? + u64::from(digit);
             return Ok(Expect::Digits);
         }
         Ok(match (self.state, byte) {
@@ -151,12 +151,12 @@ impl Chunked {
             (Expect::Trailer, b'\r') => Expect::TrailerLf,
             (Expect::TrailerLf, b'\n') => Expect::TrailerStart,
             (Expect::FinalLf, b'\n') => Expect::Done,
-            (Expect::FirstDigit, _) => return Err(Error::ChunkSize),
-            (_, b'\n') => return Err(Error::ChunkEnding),
-            (Expect::Digits | Expect::AfterDigits, _) => return Err(Error::ChunkSize),
+            (Expect::FirstDigit, _) => return Err(Malformed::ChunkSize),
+            (_, b'\n') => return Err(Malformed::ChunkEnding),
+            (Expect::Digits | Expect::AfterDigits, _) => return Err(Malformed::ChunkSize),
             (Expect::Extension, _) => Expect::Extension,
             (Expect::TrailerStart | Expect::Trailer, _) => Expect::Trailer,
-            _ => return Err(Error::ChunkEnding),
+            _ => return Err(Malformed::ChunkEnding),
         })
     }
 }
@@ -166,7 +166,7 @@ mod tests {
     use super::*;
 
     /// The payload and the bytes left over, the same for every size of piece.
-    fn decode(wire: &str) -> Result<(String, usize), Error> {
+    fn decode(wire: &str) -> Result<(String, usize), Malformed> {
         let in_pieces = |len: usize| {
             let (mut framing, mut payload, mut left) = (Framing::chunked(), Vec::new(), 0);
             for mut piece in wire.as_bytes().chunks(len) {
@@ -200,7 +200,7 @@ mod tests {
             "1 1\r\n",
             "10000000000000000\r\n",
         ] {
-            assert_eq!(decode(wire), Err(Error::ChunkSize), "{wire:?}");
+            assert_eq!(decode(wire), Err(Malformed::ChunkSize), "{wire:?}");
         }
         for wire in [
             "1\na",
@@ -211,13 +211,13 @@ mod tests {
             "0\r\n\n",
             "0\r\nA: b\n",
         ] {
-            assert_eq!(decode(wire), Err(Error::ChunkEnding), "{wire:?}");
+            assert_eq!(decode(wire), Err(Malformed::ChunkEnding), "{wire:?}");
         }
         for wire in [
             format!("1;{}", "x".repeat(20_000)),
             format!("0\r\n{}", "A: b\r\n".repeat(3_000)),
         ] {
-            assert_eq!(decode(&wire), Err(Error::ChunkLineTooLong));
+            assert_eq!(decode(&wire), Err(Malformed::ChunkLineTooLong));
         }
     }
 }

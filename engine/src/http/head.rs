@@ -3,7 +3,7 @@
 use std::mem::MaybeUninit;
 use std::ops::Range;
 
-use super::{Error, Framing, PREFACE};
+use super::{Framing, Malformed, PREFACE};
 
 const MAX_HEAD: usize = 64 << 10;
 const MAX_HEADERS: usize = 256;
@@ -22,9 +22,9 @@ pub(crate) struct HeadReader {
 
 impl HeadReader {
     /// `input` must extend that of the last call. Returns the head and the bytes that it took.
-    pub(crate) fn read(&mut self, input: &[u8]) -> Result<Option<(Head, usize)>, Error> {
+    pub(crate) fn read(&mut self, input: &[u8]) -> Result<Option<(Head, usize)>, Malformed> {
         if input.starts_with(PREFACE) {
-            return Err(Error::UnexpectedHttp2);
+            return Err(Malformed::UnexpectedHttp2);
         } else if PREFACE.starts_with(input) {
             return Ok(None);
         }
@@ -44,10 +44,10 @@ impl HeadReader {
         self.parsed = input.len();
         match Head::parse(&input[self.start..])? {
             Some((head, _)) if !head.is_http_10 && head.header("host").is_none() => {
-                Err(Error::Host)
+                Err(Malformed::Host)
             }
             Some((head, len)) => Ok(Some((head, self.start + len))),
-            None if full => Err(Error::HeadTooLarge),
+            None if full => Err(Malformed::HeadTooLarge),
             None => Ok(None),
         }
     }
@@ -82,7 +82,7 @@ impl Head {
         authority: Option<&str>,
         fields: impl Iterator<Item = (&'f str, &'f [u8])>,
         has_body: bool,
-    ) -> Result<Self, Error> {
+    ) -> Result<Self, Malformed> {
         let mut text = Vec::with_capacity(512);
         let mut add = |parts: &[&[u8]]| parts.iter().for_each(|part| text.extend_from_slice(part));
         add(&[method.as_bytes(), b" ", target.as_bytes(), b" HTTP/1.1\r\n"]);
@@ -93,10 +93,10 @@ impl Head {
         let mut cookies = Vec::new();
         for (name, value) in fields {
             match (name, authority) {
-                _ if value.trim_ascii().len() < value.len() => return Err(Error::PaddedValue),
+                _ if value.trim_ascii().len() < value.len() => return Err(Malformed::PaddedValue),
                 ("cookie", _) => cookies.push(value),
                 ("host", Some(authority)) if value.eq_ignore_ascii_case(authority.as_bytes()) => {}
-                ("host", Some(_)) => return Err(Error::Authority),
+                ("host", Some(_)) => return Err(Malformed::Authority),
                 _ => add(&[name.as_bytes(), b": ", value, b"\r\n"]),
             }
         }
@@ -105,25 +105,27 @@ impl Head {
         }
         add(&[b"\r\n"]);
         if target.is_empty() {
-            return Err(Error::Target);
+            return Err(Malformed::Target);
         }
         let parsed = Self::parse(&text[..text.len().min(MAX_HEAD)])?;
-        let (mut head, _) = parsed.ok_or(Error::HeadTooLarge)?;
+        let (mut head, _) = parsed.ok_or(Malformed::HeadTooLarge)?;
         if has_body && !head.frames_body() {
             head.framing = Framing::chunked();
         }
         Ok(head)
     }
 
-    fn parse(input: &[u8]) -> Result<Option<(Self, usize)>, Error> {
+    fn parse(input: &[u8]) -> Result<Option<(Self, usize)>, Malformed> {
         let mut headers = [const { MaybeUninit::uninit() }; MAX_HEADERS];
         let mut request = httparse::Request::new(&mut []);
         let len = match request.parse_with_uninit_headers(input, &mut headers) {
             Ok(httparse::Status::Complete(len)) => len,
             Ok(httparse::Status::Partial) => return Ok(None),
-            Err(httparse::Error::TooManyHeaders) => return Err(Error::TooManyHeaders),
-            Err(_) if input.first() == Some(&TLS_HANDSHAKE) => return Err(Error::UnexpectedTls),
-            Err(error) => return Err(Error::Syntax(error)),
+            Err(httparse::Error::TooManyHeaders) => return Err(Malformed::TooManyHeaders),
+            Err(_) if input.first() == Some(&TLS_HANDSHAKE) => {
+                return Err(Malformed::UnexpectedTls);
+            }
+            Err(error) => return Err(Malformed::Syntax(error)),
         };
         let span = |part: &[u8]| match part.len() {
             0 => 0..0,
@@ -162,15 +164,15 @@ impl Head {
         let keep_alive = !has(b"close") && (!head.is_http_10 || has(b"keep-alive"));
         head.keep_alive = keep_alive;
         if head.values("host").count() > 1 {
-            return Err(Error::Host);
+            return Err(Malformed::Host);
         }
         if !head.header("host").is_none_or(is_host) {
-            return Err(Error::BadHost);
+            return Err(Malformed::BadHost);
         }
         Ok(Some((head, len)))
     }
 
-    fn find_framing(&self) -> Result<Framing, Error> {
+    fn find_framing(&self) -> Result<Framing, Malformed> {
         let mut length = None;
         for item in self.list("content-length") {
             let digits = std::str::from_utf8(item)
@@ -178,18 +180,18 @@ impl Head {
                 .filter(|text| text.bytes().all(|byte| byte.is_ascii_digit()));
             let value: u64 = digits
                 .and_then(|text| text.parse().ok())
-                .ok_or(Error::BadLength)?;
+                .ok_or(Malformed::BadLength)?;
             if length
                 .replace(value)
                 .is_some_and(|earlier| earlier != value)
             {
-                return Err(Error::DifferingLengths);
+                return Err(Malformed::DifferingLengths);
             }
         }
         let mut codings = self.list("transfer-encoding");
         match (codings.next(), length) {
             (None, length) => Ok(Framing::Length(length.unwrap_or(0))),
-            (Some(_), Some(_)) => Err(Error::LengthAndEncoding),
+            (Some(_), Some(_)) => Err(Malformed::LengthAndEncoding),
             (Some(first), None)
                 if first.eq_ignore_ascii_case(b"chunked")
                     && codings.next().is_none()
@@ -197,15 +199,15 @@ impl Head {
             {
                 Ok(Framing::chunked())
             }
-            (Some(_), None) => Err(Error::TransferEncoding),
+            (Some(_), None) => Err(Malformed::TransferEncoding),
         }
     }
 
-    fn find_expectation(&self) -> Result<bool, Error> {
+    fn find_expectation(&self) -> Result<bool, Malformed> {
         let mut expects = false;
         for item in self.list("expect").filter(|item| !item.is_empty()) {
             if !item.eq_ignore_ascii_case(b"100-continue") {
-                return Err(Error::Expectation);
+                return Err(Malformed::Expectation);
             }
             expects = true;
         }
@@ -284,13 +286,13 @@ fn is_host(value: &[u8]) -> bool {
 }
 
 /// Splits a request target into its host, if it is an absolute URL, and its path and query.
-fn split_authority(target: &str) -> Result<(Option<&str>, &str), Error> {
+fn split_authority(target: &str) -> Result<(Option<&str>, &str), Malformed> {
     if target.starts_with('/') || target == "*" {
         return Ok((None, target));
     }
-    let (scheme, rest) = target.split_once("://").ok_or(Error::Target)?;
+    let (scheme, rest) = target.split_once("://").ok_or(Malformed::Target)?;
     if !scheme.eq_ignore_ascii_case("http") && !scheme.eq_ignore_ascii_case("https") {
-        return Err(Error::Target);
+        return Err(Malformed::Target);
     }
     let (authority, rest) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
     Ok((Some(authority), rest))
@@ -301,7 +303,7 @@ mod tests {
     use super::*;
 
     /// Reads `text` whole and byte by byte, and checks that both agree.
-    fn read(text: &str) -> Result<Head, Error> {
+    fn read(text: &str) -> Result<Head, Malformed> {
         let whole = HeadReader::default().read(text.as_bytes());
         let mut reader = HeadReader::default();
         let trickled = (0..=text.len())
@@ -311,7 +313,7 @@ mod tests {
         whole.map(|found| found.unwrap().0)
     }
 
-    fn with(headers: &str) -> Result<Head, Error> {
+    fn with(headers: &str) -> Result<Head, Malformed> {
         read(&format!("POST / HTTP/1.1\r\nHost: a\r\n{headers}\r\n\r\n"))
     }
 
@@ -339,23 +341,23 @@ mod tests {
         );
         assert_eq!(
             with("Content-Length: 5\r\nContent-Length: 6"),
-            Err(Error::DifferingLengths)
+            Err(Malformed::DifferingLengths)
         );
         assert_eq!(
             with("Content-Length: 5\r\nTransfer-Encoding: chunked"),
-            Err(Error::LengthAndEncoding)
+            Err(Malformed::LengthAndEncoding)
         );
         for length in ["+5", "-1", "0x5", "", "5 5", "18446744073709551616"] {
             assert_eq!(
                 with(&format!("Content-Length: {length}")),
-                Err(Error::BadLength),
+                Err(Malformed::BadLength),
                 "{length}"
             );
         }
         for coding in ["gzip, chunked", "chunked, chunked", "identity", ""] {
             assert_eq!(
                 with(&format!("Transfer-Encoding: {coding}")),
-                Err(Error::TransferEncoding),
+                Err(Malformed::TransferEncoding),
                 "{coding}"
             );
         }
@@ -381,12 +383,12 @@ mod tests {
     fn a_head_is_bounded() {
         assert_eq!(
             with(&format!("X: {}", "a".repeat(MAX_HEAD))),
-            Err(Error::HeadTooLarge)
+            Err(Malformed::HeadTooLarge)
         );
-        assert_eq!(read(&"\r\n".repeat(MAX_HEAD)), Err(Error::HeadTooLarge));
+        assert_eq!(read(&"\r\n".repeat(MAX_HEAD)), Err(Malformed::HeadTooLarge));
         assert_eq!(
             with(&format!("{}X: y", "X: y\r\n".repeat(MAX_HEADERS))),
-            Err(Error::TooManyHeaders)
+            Err(Malformed::TooManyHeaders)
         );
     }
 }

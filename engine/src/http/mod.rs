@@ -19,7 +19,7 @@ mod trailers;
 pub(crate) use conditions::{
     Conditions, INFLATED_MARK, Selection, Unmet, Validators, last_modified,
 };
-pub(crate) use error::Error;
+pub(crate) use error::Malformed;
 pub(crate) use forwarded::forwarded_for;
 pub(crate) use frames::{FrameHead, FrameKind, PREFACE};
 pub(crate) use framing::Framing;

@@ -238,9 +238,9 @@ impl ProblemKind {
     }
 }
 
-impl From<&http::Error> for ProblemKind {
-    fn from(error: &http::Error) -> Self {
-        use http::Error::*;
+impl From<&http::Malformed> for ProblemKind {
+    fn from(error: &http::Malformed) -> Self {
+        use http::Malformed::*;
         match error {
             HeadTooLarge | TooManyHeaders => Self::HeadTooLarge,
             Syntax(_) | UnexpectedTls | UnexpectedHttp2 | Authority | PaddedValue | Target

@@ -224,7 +224,7 @@ impl Problem {
         if let Some(known) = error.downcast_ref::<form::Error>() {
             let kind = ProblemKind::Form(known.kind());
             (known.status() < 500).then(|| Self::of(kind, known.to_string()))
-        } else if let Some(known) = error.downcast_ref::<http::Error>() {
+        } else if let Some(known) = error.downcast_ref::<http::Malformed>() {
             Some(Self::of(known.into(), known.to_string()))
         } else if let Some(Boxed(problem)) = error.downcast_ref() {
             Some(problem.clone())

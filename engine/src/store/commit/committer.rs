@@ -141,7 +141,7 @@ impl Committer {
             }
             for message in first.into_iter().chain(inbox.try_iter()) {
                 match message {
-                    Message::Commit(submission) => queue.push_back(*submission),
+                    Message::Commit(request) => queue.push_back(*request),
                     Message::Task(task) => tasks.push(task),
                     Message::Close => open = false,
                 }
@@ -218,9 +218,9 @@ impl Committer {
         let staging = match self.begin_group() {
             Ok(staging) => staging,
             Err(error) => {
-                return queue.drain(..).for_each(|submission| {
-                    refuse(submission, duplicate(&error).into(), &mut tree)
-                });
+                return queue
+                    .drain(..)
+                    .for_each(|request| refuse(request, duplicate(&error).into(), &mut tree));
             }
         };
         let mut reserved = ReservedPaths::default();
@@ -271,7 +271,7 @@ impl Committer {
     fn write_lines(&mut self, group: &mut [Submission], staging: Option<&Dir>) -> io::Result<()> {
         let has_files = group
             .iter()
-            .any(|submission| submission.change.staged_files() > 0);
+            .any(|request| request.change.staged_files() > 0);
         let (layout, durability) = (&self.layout, self.durability);
         let secure_staged = |device| match staging.filter(|_| has_files && durability.syncs()) {
             Some(staging) => {
@@ -288,9 +288,7 @@ impl Committer {
             }
         }
         self.journal.append(
-            group
-                .iter_mut()
-                .map(|submission| &mut submission.change.receipt),
+            group.iter_mut().map(|request| &mut request.change.receipt),
             durability.syncs(),
             secure_staged,
         )
@@ -305,23 +303,16 @@ impl Committer {
     }
 
     /// Puts a committed group in place, or has the idle renamer do it.
-    fn place(&mut self, submissions: Vec<Submission>) {
-        let paths = || {
-            submissions
-                .iter()
-                .flat_map(|submission| submission.change.paths())
-        };
+    fn place(&mut self, requests: Vec<Submission>) {
+        let paths = || requests.iter().flat_map(|request| request.change.paths());
         let end = self.is_settled().then(|| self.journal.end());
         match &self.renamer {
-            Some(renamer) if end.is_some() && submissions.len() >= MIN_HAND_OVER => {
+            Some(renamer) if end.is_some() && requests.len() >= MIN_HAND_OVER => {
                 self.handed_over = Some(paths().cloned().collect());
                 // If the renamer has died, that shows when its result is asked for.
-                let _ = renamer.groups.send(CommittedGroup { submissions, end });
+                let _ = renamer.groups.send(CommittedGroup { requests, end });
             }
-            _ => self.take_result(
-                self.new_renamer()
-                    .place(CommittedGroup { submissions, end }),
-            ),
+            _ => self.take_result(self.new_renamer().place(CommittedGroup { requests, end })),
         }
     }
 

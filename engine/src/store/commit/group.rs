@@ -47,33 +47,30 @@ pub(super) fn next_group(
 ) -> Vec<Submission> {
     let (mut group, mut waiting) = (Vec::new(), Vec::new());
     while group.len() < MAX_GROUP
-        && let Some(mut submission) = queue.pop_front()
+        && let Some(mut request) = queue.pop_front()
     {
-        let must_wait = submission.change.must_wait_for(&reserved);
+        let must_wait = request.change.must_wait_for(&reserved);
         if !must_wait
-            && let Err(error) = check_staging(&submission.change, staging)
-                .and_then(|()| submission.change.reserve(tree, &reserved))
-                .and_then(|()| label(&mut submission.change))
+            && let Err(error) = check_staging(&request.change, staging)
+                .and_then(|()| request.change.reserve(tree, &reserved))
+                .and_then(|()| label(&mut request.change))
         {
-            refuse(submission, error, tree);
+            refuse(request, error, tree);
             continue;
         }
         if !queue.is_empty() {
-            submission
-                .change
-                .paths()
-                .for_each(|path| reserved.add(path));
+            request.change.paths().for_each(|path| reserved.add(path));
         }
         if must_wait {
-            waiting.push(submission)
+            waiting.push(request)
         } else {
-            group.push(submission)
+            group.push(request)
         }
     }
     waiting
         .into_iter()
         .rev()
-        .for_each(|submission| queue.push_front(submission));
+        .for_each(|request| queue.push_front(request));
     group
 }
 

@@ -22,7 +22,7 @@ use crate::store::path::tree::Tree;
 
 /// Requests whose lines are committed.
 pub(super) struct CommittedGroup {
-    pub(super) submissions: Vec<Submission>,
+    pub(super) requests: Vec<Submission>,
     /// The end of their lines, if every request before them has had its last word.
     pub(super) end: Option<Position>,
 }
@@ -48,23 +48,28 @@ pub(super) struct Renamer {
 impl Renamer {
     pub(super) fn place(&self, group: CommittedGroup) -> Leftovers {
         let mut tree = Tree::new(&self.layout.files);
-        let (mut done, mut left) = (
-            Vec::with_capacity(group.submissions.len()),
-            Leftovers::default(),
-        );
-        for mut submission in group.submissions {
-            match submission.change.place(&mut tree) {
-                Ok(()) => done.push(submission),
+        let mut done = Vec::with_capacity(group.requests.len());
+        let mut left = Leftovers::default();
+        for mut request in group.requests {
+            match request.change.place(&mut tree) {
+                Ok(()) => done.push(request),
                 Err(error) => {
-                    let id = &submission.change.receipt.id;
+                    let id = &request.change.receipt.id;
                     tracing::error!("cannot put request {id} in place: {error}");
-                    left.failed.push((submission, error));
+                    left.failed.push((request, error));
                 }
             }
         }
-        let synced = self.sync_renames(&done, &mut tree, &mut left.lost_sync);
-        if self.durability != Durability::Unjournalled || synced.is_err() {
-            let paths = done.iter().flat_map(|submission| submission.change.paths());
+        // Without a journal in the file system, the folders' syncs cannot wait for the checkpoint.
+        let syncs_now = self.durability == Durability::Unjournalled;
+        let mut synced = Ok(());
+        if syncs_now {
+            let folders = done.iter().flat_map(|done| done.change.changed_folders());
+            let folders = BTreeSet::from_iter(folders);
+            synced = tree.sync(folders, &self.layout.root, &mut left.lost_sync);
+        }
+        if !syncs_now || synced.is_err() {
+            let paths = done.iter().flat_map(|request| request.change.paths());
             left.unsynced = paths.cloned().collect();
         }
         if let Some(end) = group.end.filter(|_| left.failed.is_empty()) {
@@ -83,22 +88,6 @@ impl Renamer {
             }
         }
         left
-    }
-
-    /// Syncs the folders that `submissions` have changed, where that cannot wait for the checkpoint.
-    fn sync_renames(
-        &self,
-        submissions: &[Submission],
-        tree: &mut Tree<'_>,
-        lost: &mut bool,
-    ) -> io::Result<()> {
-        if self.durability != Durability::Unjournalled {
-            return Ok(());
-        }
-        let folders = submissions
-            .iter()
-            .flat_map(|submission| submission.change.changed_folders());
-        tree.sync(folders.collect::<BTreeSet<_>>(), &self.layout.root, lost)
     }
 
     pub(super) fn spawn(self) -> io::Result<RenamerThread> {

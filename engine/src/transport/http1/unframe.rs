@@ -1,11 +1,11 @@
 //! Takes a body's framing out of its bytes where they lie, so that the payload is in one piece.
 
-use crate::http::{Error, Framing, Trailers};
+use crate::http::{Framing, Malformed, Trailers};
 
 pub(super) struct Unframer {
     pub(super) framing: Framing,
     /// The first fault in the framing. Nothing after it is payload.
-    pub(super) fault: Option<Error>,
+    pub(super) fault: Option<Malformed>,
     pub(super) trailers: Trailers,
     /// What came after the body's end, and belongs to the next request.
     pub(super) excess: Vec<u8>,

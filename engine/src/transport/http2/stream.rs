@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use super::inbox::{Inbox, Status};
 use super::sender::{Http2Sender, TrackedBytes, response};
 use super::shared::Shared;
-use crate::http::{Error, Head};
+use crate::http::{Head, Malformed};
 use crate::transport::DRAIN_TIME;
 use crate::{Problem, Reply};
 
@@ -49,7 +49,7 @@ impl Accepted {
         );
         let lacks_authority = parts.method == "CONNECT" && parts.uri.authority().is_none();
         let head = if lacks_authority {
-            Err(Error::Host)
+            Err(Malformed::Host)
         } else {
             head
         };
@@ -62,8 +62,8 @@ impl Accepted {
         };
         Self {
             head: head.map_err(|error| {
-                let is_malformed =
-                    matches!(error, Error::Authority | Error::PaddedValue) || lacks_authority;
+                let is_malformed = matches!(error, Malformed::Authority | Malformed::PaddedValue)
+                    || lacks_authority;
                 Box::new(Refused {
                     problem: error.into(),
                     is_malformed,

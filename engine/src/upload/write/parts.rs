@@ -12,7 +12,7 @@ use super::screen::Screen;
 use super::stage::WriteStage;
 use crate::api::{Exchange, ProblemKind, Target};
 use crate::checksum::{Hashers, Sums};
-use crate::form::{Decoder, Event, PartHead};
+use crate::form::{Decoder, FormEvent, PartHead};
 use crate::io::Block;
 use crate::store::{EventKind, Publication, Rule, Staging};
 use crate::transport::{Charge, Demand};
@@ -118,17 +118,21 @@ impl<'e, 'r> Parts<'e, 'r> {
         let events = async {
             while let Some(event) = parser.next(&mut bytes)? {
                 match event {
-                    Event::Data(bytes) | Event::Buffered(bytes) => self.write(bytes, block).await?,
-                    Event::FileBegin { .. } if is_continued => {}
-                    Event::FileEnd if is_continued => self.files.close_open(),
-                    Event::Field { name, value } => self.add_field(Field::new(name, value)).await?,
-                    Event::FileBegin { head, first } => {
+                    FormEvent::Data(bytes) | FormEvent::Buffered(bytes) => {
+                        self.write(bytes, block).await?
+                    }
+                    FormEvent::FileBegin { .. } if is_continued => {}
+                    FormEvent::FileEnd if is_continued => self.files.close_open(),
+                    FormEvent::Field { name, value } => {
+                        self.add_field(Field::new(name, value)).await?
+                    }
+                    FormEvent::FileBegin { head, first } => {
                         if !self.begin_file(head, first).await? {
                             parser.skip_file();
                         }
                     }
-                    Event::FileEnd => self.end_file().await?,
-                    Event::Rejected { head, error } => {
+                    FormEvent::FileEnd => self.end_file().await?,
+                    FormEvent::Rejected { head, error } => {
                         self.open = None;
                         self.files.drop_open().await?;
                         self.reject(&head, &error.into());

@@ -1,7 +1,7 @@
 //! A look at a raw body's first bytes that holds none of them back.
 
 use crate::Problem;
-use crate::form::{Decoder, Event, FormCheck, Limits, PartHead};
+use crate::form::{Decoder, FormCheck, FormEvent, Limits, PartHead};
 
 pub(crate) enum Screen<'r> {
     /// Refuses a form that was sent under another type.
@@ -23,7 +23,7 @@ impl Screen<'_> {
         Ok(match self {
             Self::NoForm(check) => check.passes(bytes)?,
             Self::Filters(filters) => {
-                matches!(filters.next(&mut bytes)?, Some(Event::FileBegin { .. }))
+                matches!(filters.next(&mut bytes)?, Some(FormEvent::FileBegin { .. }))
             }
         })
     }

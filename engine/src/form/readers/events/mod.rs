@@ -7,7 +7,7 @@ use crate::form::rules::head::PartHead;
 use crate::multipart::{Error, Location};
 
 #[derive(Debug)]
-pub(crate) enum Event<'d, 'i> {
+pub(crate) enum FormEvent<'d, 'i> {
     /// A whole field, decoded and within the limits.
     Field {
         name: String,
@@ -35,7 +35,7 @@ impl Decoder {
     pub(crate) fn next<'d, 'i: 'd>(
         &'d mut self,
         input: &mut &'i [u8],
-    ) -> Result<Option<Event<'d, 'i>>, Error> {
+    ) -> Result<Option<FormEvent<'d, 'i>>, Error> {
         while let Some(step) = self.step(input)? {
             let is_file = self.head().is_file();
             return Ok(Some(match step {
@@ -49,19 +49,19 @@ impl Decoder {
                 PartEvent::End if !is_file => {
                     let (field, head) = (mem::take(&mut self.field), self.head());
                     let value = head.charsets.owned_text(field);
-                    Event::Field {
+                    FormEvent::Field {
                         name: head.name().to_owned(),
                         value,
                     }
                 }
-                PartEvent::Begin(first) => Event::FileBegin {
+                PartEvent::Begin(first) => FormEvent::FileBegin {
                     head: self.head().clone(),
                     first: self.bytes(first),
                 },
-                PartEvent::Data(BytesAt::Payload(Location::Input(bytes))) => Event::Data(bytes),
-                PartEvent::Data(bytes) => Event::Buffered(self.bytes(bytes)),
-                PartEvent::End => Event::FileEnd,
-                PartEvent::Rejected(error) => Event::Rejected {
+                PartEvent::Data(BytesAt::Payload(Location::Input(bytes))) => FormEvent::Data(bytes),
+                PartEvent::Data(bytes) => FormEvent::Buffered(self.bytes(bytes)),
+                PartEvent::End => FormEvent::FileEnd,
+                PartEvent::Rejected(error) => FormEvent::Rejected {
                     head: self.take_head(),
                     error,
                 },

@@ -18,12 +18,14 @@ fn feed(decoder: &mut Decoder, mut input: &[u8]) -> Vec<String> {
     let mut events = Vec::new();
     while let Some(event) = decoder.next(&mut input).unwrap() {
         events.push(match event {
-            Event::Field { name, value } => format!("field {name}={value}"),
-            Event::FileBegin { first, .. } => format!("begin {}", String::from_utf8_lossy(first)),
-            Event::Data(bytes) => format!("data {}", text(bytes)),
-            Event::Buffered(bytes) => format!("buffered {}", String::from_utf8_lossy(bytes)),
-            Event::FileEnd => "end".to_owned(),
-            Event::Rejected { error, .. } => format!("rejected {}", error.code()),
+            FormEvent::Field { name, value } => format!("field {name}={value}"),
+            FormEvent::FileBegin { first, .. } => {
+                format!("begin {}", String::from_utf8_lossy(first))
+            }
+            FormEvent::Data(bytes) => format!("data {}", text(bytes)),
+            FormEvent::Buffered(bytes) => format!("buffered {}", String::from_utf8_lossy(bytes)),
+            FormEvent::FileEnd => "end".to_owned(),
+            FormEvent::Rejected { error, .. } => format!("rejected {}", error.code()),
         });
     }
     assert!(input.is_empty());
@@ -78,7 +80,7 @@ fn a_file_that_the_caller_skips_says_no_more() {
         let mut input = &body[..];
         assert!(matches!(
             decoder.next(&mut input),
-            Ok(Some(Event::FileBegin { .. }))
+            Ok(Some(FormEvent::FileBegin { .. }))
         ));
         decoder.skip_file();
         assert_eq!(feed(&mut decoder, input), ["field a=1"]);
