@@ -2,6 +2,7 @@
 
 use std::{fmt, io};
 
+use ::http::{HeaderMap, HeaderName};
 use serde::de::DeserializeOwned;
 
 use crate::http::Framing;
@@ -12,7 +13,7 @@ const MAX_HEADERS: usize = 256;
 #[derive(Clone)]
 pub struct TestReply {
     status: u16,
-    headers: Vec<(String, String)>,
+    headers: HeaderMap<String>,
     body: Vec<u8>,
 }
 
@@ -24,11 +25,7 @@ impl TestReply {
 
     /// The first header of this name, in any letter case.
     pub fn header(&self, name: &str) -> Option<&str> {
-        let found = self
-            .headers
-            .iter()
-            .find(|(own, _)| own.eq_ignore_ascii_case(name));
-        found.map(|(_, value)| value.as_str())
+        self.headers.get(name).map(String::as_str)
     }
 
     /// The body.
@@ -74,15 +71,14 @@ impl TestReply {
             return Err(cut_off());
         };
         *wire = &wire[len..];
-        let owned = |header: &httparse::Header<'_>| {
-            (
-                header.name.to_owned(),
-                String::from_utf8_lossy(header.value).into_owned(),
-            )
-        };
+        let mut headers = HeaderMap::default();
+        for header in head.headers.iter() {
+            let name: HeaderName = header.name.parse().map_err(io::Error::other)?;
+            headers.append(name, String::from_utf8_lossy(header.value).into_owned());
+        }
         Ok(Self {
             status: head.code.unwrap_or_default(),
-            headers: head.headers.iter().map(owned).collect(),
+            headers,
             body: Vec::new(),
         })
     }

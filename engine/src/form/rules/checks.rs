@@ -8,12 +8,13 @@ use super::head::PartHead;
 use super::limits::{Limits, LoadLimit, MIB, OnRepeat, OwnLimits};
 use super::types::filter::Filter;
 use crate::multipart::ErrorKind::{
-    self, FieldTooLarge, FieldsTooLarge, FileTooLarge, RequestTooLarge,
+    self, FieldTooLarge, FieldsTooLarge, FileTooLarge, NameNotAllowed, PartHeadTooLarge,
+    RepeatedName, RequestTooLarge, TooManyFiles, TooManyParts, TypeNotAllowed,
 };
 use crate::multipart::{Error, quoted};
 
-/// A limit in bytes, the method that sets it, and the kind of error for passing it.
-type SizeLimit = (u64, &'static str, ErrorKind);
+/// A limit, the method that sets it, and the kind of error for passing it.
+type Limit = (u64, &'static str, ErrorKind);
 
 impl LoadLimit {
     /// Fields have their own limits.
@@ -76,7 +77,7 @@ impl Limits {
         if bytes > 0 && !head.is_file() && own.is_some_and(|own| own.filter.is_some()) {
             let (field, setting) = (head.described(), self.setting("allow_types_for"));
             let detail = format!("{field} is text, and {setting} allows only files of its types");
-            return Err(ErrorKind::TypeNotAllowed.error(detail));
+            return Err(TypeNotAllowed.error(detail));
         }
         let (limit, setting, kind) = match head.is_file() {
             true => (self.file_size, "max_file_size", FileTooLarge),
@@ -102,21 +103,21 @@ impl Limits {
     }
 
     pub(super) fn check_parts(&self, count: usize) -> Result<(), Error> {
-        self.check_count(ErrorKind::TooManyParts, "parts", count, self.parts)
+        self.check_count(count, (self.parts as u64, "max_parts", TooManyParts))
     }
 
     pub(super) fn check_files(&self, count: usize) -> Result<(), Error> {
-        self.check_count(ErrorKind::TooManyFiles, "files", count, self.files)
+        self.check_count(count, (self.files as u64, "max_files", TooManyFiles))
     }
 
     /// Heads that stay in memory may average 1 KiB, or a client could fill it with 16 KiB each.
     pub(crate) fn check_kept_heads(&self, bytes: usize) -> Result<(), Error> {
         let limit = self.parts.saturating_mul(1024).max(MIB) as u64;
-        let bound = (limit, "max_parts", ErrorKind::PartHeadTooLarge);
+        let bound = (limit, "max_parts", PartHeadTooLarge);
         self.check_size(bytes as u64, bound, "the parts' heads together are")
     }
 
-    fn check_size(&self, bytes: u64, bound: SizeLimit, subject: impl Display) -> Result<(), Error> {
+    fn check_size(&self, bytes: u64, bound: Limit, subject: impl Display) -> Result<(), Error> {
         let (limit, setting, kind) = bound;
         if bytes <= limit {
             return Ok(());
@@ -127,17 +128,11 @@ impl Limits {
         )))
     }
 
-    fn check_count(
-        &self,
-        kind: ErrorKind,
-        what: &str,
-        count: usize,
-        limit: usize,
-    ) -> Result<(), Error> {
-        if count <= limit {
+    fn check_count(&self, count: usize, (limit, setting, kind): Limit) -> Result<(), Error> {
+        if count as u64 <= limit {
             return Ok(());
         }
-        let setting = self.setting(&format!("max_{what}"));
+        let (what, setting) = (setting.trim_start_matches("max_"), self.setting(setting));
         Err(kind.error(format!(
             "the request has more {what} than the limit of {limit} set by {setting}"
         )))
@@ -160,7 +155,7 @@ impl Limits {
                 let (name, setting) = (quoted(head.name()), self.setting("allow_names"));
                 let list = Vec::from_iter(allowed.iter().map(quoted)).join(", ");
                 let detail = format!("a part has the name {name}; {setting} allows only {list}");
-                Err(ErrorKind::NameNotAllowed.error(detail))
+                Err(NameNotAllowed.error(detail))
             }
             _ => Ok(()),
         }
@@ -193,11 +188,11 @@ impl NameCounts {
         }
         let name = quoted(head.name());
         Err(match own {
-            Some(_) => ErrorKind::TooManyParts.error(format!(
+            Some(_) => TooManyParts.error(format!(
                 "the request has more parts named {name} than the limit of {most} set by {}",
                 limits.setting("max_count_for")
             )),
-            None => ErrorKind::RepeatedName.error(format!(
+            None => RepeatedName.error(format!(
                 "the name {name} comes twice, which {} does not allow",
                 limits.setting("on_repeat")
             )),

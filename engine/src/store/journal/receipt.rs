@@ -91,16 +91,12 @@ pub(crate) const EXPIRED: &str = "expired";
 impl Receipt {
     /// A receipt that the committer has yet to give its node and number.
     pub(crate) fn draft(event: EventKind, stamp: Stamp, files: Vec<StoredFile>) -> Self {
-        let Stamp {
-            id,
-            time: received_at,
-        } = stamp;
         Self {
             event,
-            id,
+            id: stamp.id,
             node: String::new(),
             seq: 0,
-            received_at,
+            received_at: stamp.time,
             fields: None,
             files,
             rejected: None,
