@@ -3,7 +3,6 @@
 //! The last two are turned into flags, so every flag of `forebay serve` works in all three and is
 //! parsed by the same code. Another subcommand takes those that it shares with `serve`.
 
-use std::collections::HashSet;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
@@ -25,6 +24,13 @@ struct Setting {
     source: String,
 }
 
+impl Setting {
+    /// A secret and its `-file` twin are one setting, so either outranks both in a lower source.
+    fn is_for(&self, long: &str) -> bool {
+        self.long.trim_end_matches("-file") == long.trim_end_matches("-file")
+    }
+}
+
 /// The settings in force that did not come from the command line.
 #[derive(Default)]
 pub(crate) struct Sources(Vec<Setting>);
@@ -33,10 +39,9 @@ impl Sources {
     /// Errors speak of flags. This says where those that `error` names were set.
     pub(crate) fn explain(&self, error: anyhow::Error) -> anyhow::Error {
         let text = format!("{error:#}");
-        let words = || text.split(|c: char| !c.is_ascii_alphanumeric() && c != '-');
-        let is_named = |setting: &&Setting| {
-            words().any(|word| word.strip_prefix("--").map(subject) == Some(subject(&setting.long)))
-        };
+        let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '-');
+        let longs = words.filter_map(|word| word.strip_prefix("--"));
+        let is_named = |setting: &&Setting| longs.clone().any(|long| setting.is_for(long));
         let named = self.0.iter().filter(is_named);
         let sources: Vec<_> = named.map(|setting| setting.source.as_str()).collect();
         match sources.is_empty() {
@@ -65,29 +70,15 @@ pub(crate) fn matches(
 
     let file = given.get_one::<PathBuf>("config").cloned();
     let file = file.or_else(|| std::env::var_os("FOREBAY_CONFIG").map(PathBuf::from));
-    let from_file = file.map(|file| read_file(serve, &file)).transpose()?;
-    let layers = [
-        read_environment(serve, notices)?,
-        from_file.unwrap_or_default(),
-    ];
-
-    let mut settled: HashSet<String> = command
-        .get_arguments()
-        .filter(|arg| given.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine))
-        .filter_map(Arg::get_long)
-        .map(|long| subject(long).to_owned())
-        .collect();
-    let mut in_force = Vec::new();
-    for mut layer in layers {
-        layer.retain(|setting| {
-            !settled.contains(subject(&setting.long)) && flag(command, &setting.long).is_some()
-        });
-        settled.extend(
-            layer
-                .iter()
-                .map(|setting| subject(&setting.long).to_owned()),
-        );
-        in_force.extend(layer);
+    let mut from_file = file.map_or(Ok(Vec::new()), |file| read_file(serve, &file))?;
+    let mut in_force = read_environment(serve, notices)?;
+    from_file.retain(|key| !in_force.iter().any(|variable| variable.is_for(&key.long)));
+    in_force.extend(from_file);
+    in_force.retain(|setting| flag(command, &setting.long).is_some());
+    for arg in command.get_arguments() {
+        if given.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine) {
+            in_force.retain(|setting| !arg.get_long().is_some_and(|long| setting.is_for(long)));
+        }
     }
     words.extend(in_force.iter().flat_map(|setting| setting.flags.clone()));
     let matches = cli.clone().try_get_matches_from(words).map_err(reason)?;
@@ -111,16 +102,11 @@ fn times_in_months(command: &Command, settings: &ArgMatches) -> impl Iterator<It
     })
 }
 
-/// A secret and its `-file` twin are one setting, so either outranks both in a lower source.
-fn subject(long: &str) -> &str {
-    long.strip_suffix("-file").unwrap_or(long)
-}
-
-fn flag<'c>(command: &'c Command, long: &str) -> Option<&'c Arg> {
-    let is_setting = !matches!(long, "help" | "config");
-    command
-        .get_arguments()
-        .find(|arg| is_setting && arg.get_long() == Some(long))
+/// The flag that a key or a variable stands for. Their words may be joined by `-` or `_`.
+fn flag<'c>(command: &'c Command, key: &str) -> Option<&'c Arg> {
+    let long = key.replace('_', "-");
+    let mut flags = command.get_arguments();
+    flags.find(|arg| arg.get_long() == Some(&long) && !matches!(key, "help" | "config"))
 }
 
 fn read_environment(serve: &Command, notices: &mut Vec<String>) -> anyhow::Result<Vec<Setting>> {
@@ -130,7 +116,7 @@ fn read_environment(serve: &Command, notices: &mut Vec<String>) -> anyhow::Resul
         let Some(key) = name.strip_prefix(ENV_PREFIX).filter(|&key| key != "CONFIG") else {
             continue;
         };
-        match flag(serve, &key.to_ascii_lowercase().replace('_', "-")) {
+        match flag(serve, &key.to_ascii_lowercase()) {
             Some(arg) => {
                 let source = name.into_owned();
                 settings.push(setting(serve, arg, vec![value], &source).context(source)?)
@@ -148,28 +134,18 @@ fn read_file(serve: &Command, path: &Path) -> anyhow::Result<Vec<Setting>> {
     let file = path.display();
     let text = read_text("config", path)?;
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    let line_at = |offset: usize| {
-        text.bytes()
-            .take(offset)
-            .filter(|&byte| byte == b'\n')
-            .count()
-            + 1
-    };
     // The parser's own report quotes the line, which may hold a secret.
     let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
-        let line = line_at(error.span().map_or(0, |span| span.start));
-        let key = text
-            .lines()
-            .nth(line - 1)
-            .and_then(|line| line.split_once('='));
-        let key = key
-            .map(|(key, _)| key.trim())
-            .filter(|key| flag(serve, &key.replace('_', "-")).is_some());
+        let start = error.span().map_or(0, |span| span.start);
+        let line = text[..text.floor_char_boundary(start)].split('\n').count();
+        let pair = text.lines().nth(line - 1).unwrap_or("").split_once('=');
+        let key = pair.map(|(key, _)| key.trim());
+        let key = key.filter(|key| flag(serve, key).is_some());
         let key = key.map(|key| format!(", key {key}")).unwrap_or_default();
         anyhow!("{file}, line {line}{key}: {}", error.message())
     })?;
     let read = |(key, value): (&String, &Value)| {
-        let arg = flag(serve, &key.replace('_', "-")).with_context(|| {
+        let arg = flag(serve, key).with_context(|| {
             format!("{file}: unknown key {key:?}; the keys are the flags in `forebay serve --help`, without the dashes in front")
         })?;
         let source = format!("{file}, key {key}");
@@ -207,7 +183,7 @@ fn texts(arg: &Arg, value: &Value) -> anyhow::Result<Vec<OsString>> {
     }
 }
 
-/// Tries the values on their own, so that a fault is laid at its source's door.
+/// Tries the values on their own, so that the error for a bad one can name its source.
 fn setting(
     serve: &Command,
     arg: &Arg,
