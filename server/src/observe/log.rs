@@ -21,9 +21,12 @@ use super::exposition::Exposition;
 use super::lines::{self, Format};
 use crate::blocking::check_room_for;
 
-/// With [`BATCH_PAUSE`], room for 800,000 lines a second.
+/// With [`BUSY_PAUSE`], room for 800,000 lines a second.
 const QUEUE_LINES: usize = 8192;
-const BATCH_PAUSE: Duration = Duration::from_millis(10);
+const PAUSE: Duration = Duration::from_millis(50);
+/// The pause after a batch of more than [`BUSY_LINES`].
+const BUSY_PAUSE: Duration = Duration::from_millis(10);
+const BUSY_LINES: usize = 100;
 /// The most bytes that a pipe keeps together when others write to it too.
 const PIPE_BUF: usize = 4096;
 
@@ -43,6 +46,7 @@ impl Log {
             stderr: BufWriter::with_capacity(PIPE_BUF, io::stderr()),
             dropped: Arc::clone(&dropped),
             reported: 0,
+            batch_lines: 0,
         };
         let (queue, thread) = NonBlockingBuilder::default()
             .buffered_lines_limit(QUEUE_LINES)
@@ -102,12 +106,14 @@ struct Output {
     stderr: BufWriter<Stderr>,
     dropped: Arc<OnceLock<ErrorCounter>>,
     reported: usize,
+    batch_lines: usize,
 }
 
 impl io::Write for Output {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         // A closed stderr is no reason not to serve.
         let _ = self.stderr.write_all(line);
+        self.batch_lines += 1;
         Ok(line.len())
     }
 
@@ -120,8 +126,9 @@ impl io::Write for Output {
             self.write_all(lines::message(self.format, Level::WARN, &text).as_bytes())?;
         }
         let _ = self.stderr.flush();
-        // Lines gather meanwhile, so a busy server does not wake this thread for each.
-        std::thread::sleep(BATCH_PAUSE);
+        // Lines gather meanwhile, since waking this thread for each would cost more than the line.
+        let is_busy = std::mem::take(&mut self.batch_lines) > BUSY_LINES;
+        std::thread::sleep(if is_busy { BUSY_PAUSE } else { PAUSE });
         Ok(())
     }
 }
