@@ -6,6 +6,12 @@
 //! - `Server` is the thread-per-core io_uring engine for Linux, steered by a `Handler`. It is the
 //!   default feature, `server`.
 
+// Some items serve only the feature `programs`. The workspace is checked with it.
+#![cfg_attr(
+    all(feature = "server", not(feature = "programs")),
+    allow(dead_code, unreachable_pub)
+)]
+
 #[cfg(feature = "axum")]
 pub mod extract;
 pub mod form;
@@ -44,8 +50,7 @@ mod transport;
 mod upload;
 
 #[cfg(feature = "server")]
-#[doc(hidden)]
-pub use time_constant::TimeConstant;
+use time_constant::TimeConstant;
 
 #[cfg(feature = "server")]
 pub use self::api::{
@@ -57,7 +62,7 @@ pub use self::checksum::{Checksum, UnknownChecksum};
 #[cfg(feature = "server")]
 pub use self::dialect::DeclaredFile;
 #[cfg(feature = "server")]
-pub use self::field::{Field, SECRET_FIELDS};
+pub use self::field::Field;
 #[cfg(feature = "server")]
 pub use self::form::Progress;
 #[cfg(feature = "server")]

@@ -4,6 +4,6 @@
 mod routes;
 mod units;
 
-#[cfg(feature = "server")]
-pub use routes::whole_len;
 pub use units::{parse_size, parse_time};
+#[cfg(feature = "server")]
+pub use {crate::field::SECRET_FIELDS, crate::time_constant::TimeConstant, routes::whole_len};

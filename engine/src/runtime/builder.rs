@@ -167,7 +167,7 @@ impl Builder {
     }
 
     /// A field whose name contains one of these words, in any letter case, is a secret. Hooks see its
-    /// value, but its JSON has none, and so nor has the journal. The default is [`SECRET_FIELDS`].
+    /// value, but its JSON has none, and so nor has the journal. The default is the server's.
     pub fn secret_fields(mut self, words: impl IntoIterator<Item: AsRef<str>>) -> Self {
         self.settings.secret_fields = SecretFields::new(words);
         self

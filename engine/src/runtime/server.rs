@@ -89,6 +89,8 @@ impl Server {
     }
 
     /// How bytes are read and written, as tried at start. It is for people, and its words may change.
+    #[cfg(feature = "programs")]
+    #[doc(hidden)]
     pub fn data_path(&self) -> String {
         let Abilities {
             fixed_reads,
@@ -121,6 +123,8 @@ impl Server {
     }
 
     /// Why a power cut would lose uploads although they are synced, as on tmpfs, where the mount shows that.
+    #[cfg(feature = "programs")]
+    #[doc(hidden)]
     pub fn why_volatile(&self) -> Option<&'static str> {
         self.stopper.shared.store.as_ref()?.why_volatile()
     }

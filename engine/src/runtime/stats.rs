@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::api::{Request, Shared};
+use crate::api::Shared;
 use crate::io::{Counter, Counters};
 
 /// A server's counters at one moment. Byte counts are totals since it started.
@@ -100,12 +100,5 @@ impl Stats {
                 .map(|counters| counters.uploads.get())
                 .collect(),
         }
-    }
-}
-
-impl Request {
-    /// The whole server's counters.
-    pub fn server_stats(&self) -> Stats {
-        Stats::gather(&self.context.shared)
     }
 }

@@ -8,7 +8,8 @@ use std::time::Duration;
 use std::{fs, io};
 
 use bytes::Bytes;
-use forebay_engine::{Receipt, TimeConstant};
+use forebay_engine::Receipt;
+use forebay_engine::programs::TimeConstant;
 use futures_util::{StreamExt, stream};
 use tokio::sync::RwLock;
 

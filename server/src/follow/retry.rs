@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use forebay_engine::TimeConstant;
+use forebay_engine::programs::TimeConstant;
 
 static FIRST: TimeConstant = TimeConstant::new("retry_pause", Duration::from_millis(250));
 static LONGEST: TimeConstant = TimeConstant::new("longest_retry_pause", Duration::from_secs(30));

@@ -9,7 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use forebay_engine::{Follower, Receipt, Server, TimeConstant};
+use forebay_engine::programs::TimeConstant;
+use forebay_engine::{Follower, Receipt, Server};
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot, watch};

@@ -148,11 +148,6 @@ impl Request {
         self.tls
     }
 
-    /// Whether the server has been told to stop. It then refuses new uploads with 503.
-    pub fn is_server_stopping(&self) -> bool {
-        self.context.is_stopping()
-    }
-
     /// The limits on this request's body.
     pub fn limits(&self) -> &Limits {
         &self.limits

@@ -19,16 +19,8 @@ impl Request {
         download(self, path.clone()).await
     }
 
-    /// Whether `path` is in a [live folder](crate::Builder::live_folder), and an upload to it is under way.
-    pub fn is_arriving(&self, path: &StorePath) -> bool {
-        self.context.shared.live.find(path).is_some()
-    }
-
-    /// The reply that follows that upload. After `None`, the file may just have been stored.
-    ///
-    /// Only the handler of a [spool](crate::Builder::spool) needs this, once it has found no
-    /// version elsewhere. In any other store, [`download`](Self::download) includes it.
-    pub async fn download_arriving(&self, path: &StorePath) -> Result<Option<Reply>, Problem> {
+    /// The reply that follows a live upload to `path`. After `None`, the file may just have been stored.
+    pub(crate) async fn follow_upload(&self, path: &StorePath) -> Result<Option<Reply>, Problem> {
         let Some(broadcast) = self.context.shared.live.find(path) else {
             return Ok(None);
         };
@@ -63,7 +55,7 @@ pub(crate) async fn download(request: &Request, path: StorePath) -> Result<Reply
     let is_spool = shared.store.as_ref().is_some_and(|store| store.is_spool);
     let mut reply = stored(request, &path).await?;
     if reply.is_none() && !is_spool && shared.live.folder_of(&path).is_some() {
-        reply = match request.download_arriving(&path).await? {
+        reply = match request.follow_upload(&path).await? {
             None => stored(request, &path).await?,
             arriving => arriving,
         };

@@ -35,6 +35,8 @@ impl Keep {
 
     /// Spares the paths that `held` gives, for as long as it does, such as those of events that a
     /// follower has confirmed but set aside for later. It is asked before each batch of deletions.
+    #[cfg(feature = "programs")]
+    #[doc(hidden)]
     pub fn hold(
         mut self,
         held: impl FnMut() -> io::Result<HashSet<StorePath>> + Send + 'static,

@@ -210,6 +210,8 @@ impl Follower {
 
     /// What the last event that names `path` is, `stored` or `deleted`, unless it has been
     /// confirmed. Every change that could be seen in `files/` before the call is counted.
+    #[cfg(any(test, feature = "programs"))]
+    #[doc(hidden)]
     pub fn pending(&self, path: &StorePath) -> io::Result<Option<EventKind>> {
         let ((), end) = self.at_rest(path, |_, _| Ok(()))?;
         Ok(self.latest(path, end)?.map(|(_, kind)| kind))

@@ -8,7 +8,8 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use clap::{ArgAction, Args};
 use forebay_engine::form::{Limits, OnReject};
-use forebay_engine::{Backend, Builder, Checksum, Http2, RawPath, SECRET_FIELDS, Server};
+use forebay_engine::programs::SECRET_FIELDS;
+use forebay_engine::{Backend, Builder, Checksum, Http2, RawPath, Server};
 
 use super::limits::LimitFlags;
 use super::media::MediaFlags;

@@ -13,7 +13,8 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
-use forebay_engine::{StorePath, TimeConstant};
+use forebay_engine::StorePath;
+use forebay_engine::programs::TimeConstant;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 

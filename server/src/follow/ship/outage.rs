@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use forebay_engine::TimeConstant;
+use forebay_engine::programs::TimeConstant;
 use tokio::sync::{Mutex, Notify};
 
 use crate::follow::retry::Streak;

@@ -6,7 +6,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use forebay_engine::{EventKind, Follower, Problem, Reply, Request, StorePath, TimeConstant};
+use forebay_engine::programs::TimeConstant;
+use forebay_engine::{EventKind, Follower, Problem, Reply, Request, StorePath};
 use futures_util::{TryStreamExt, stream};
 use tokio::runtime::Handle;
 
