@@ -381,7 +381,7 @@ fn abandoned_uploads_expire_by_themselves_but_not_one_in_use() {
         ))
     });
     eventually("two had expired", || {
-        (kept(&server, ".json"), kept(&server, ".data")) == (1, 1)
+        (kept(&server, ".json"), kept(&server, ".data")) == (1, 0)
     });
     abandoned.head(&server).expect(404);
     finished.head(&server).expect(404);

@@ -2,12 +2,11 @@
 
 use std::ops::Range;
 
-use base64::Engine;
+use base64::prelude::{BASE64_STANDARD, Engine};
 use data_encoding::HEXLOWER_PERMISSIVE as HEX;
 
 use crate::api::ProblemKind;
 use crate::http::{ByteRange, Selection, Validators, encode_value, inert_type, select_range};
-use crate::upload::BASE64;
 use crate::{FileInfo, Labels, Problem, Reply, Request, StorePath};
 
 impl Reply {
@@ -102,7 +101,7 @@ fn repr_digest(labels: &Labels) -> String {
             _ => return None,
         };
         let bytes = HEX.decode(hex.as_bytes()).ok()?;
-        Some(format!("{key}=:{}:", BASE64.encode(bytes)))
+        Some(format!("{key}=:{}:", BASE64_STANDARD.encode(bytes)))
     };
     let members: Vec<_> = labels.checksums.iter().filter_map(member).collect();
     members.join(", ")
