@@ -4,6 +4,7 @@
 //! place in it, which moves on as their time comes, and no folder is ever searched. A file goes only
 //! if it still has the size and the time that it was stored with, which the committer checks.
 
+use std::fmt::Display;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -90,9 +91,10 @@ pub(in crate::store) fn start_expiry(
         keep,
     };
     // Expiry must start on a full disk, since it may be what frees files.
-    expirer.report(Expirer::save);
+    expirer.save().unwrap_or_else(|error| expirer.warn(error));
     Periodic::start("forebay-keep", interval, move || {
-        expirer.report(Expirer::step)
+        let has_more = expirer.step().map_err(|error| expirer.warn(error));
+        has_more == Ok(true)
     })
 }
 
@@ -110,21 +112,18 @@ struct Expirer {
 }
 
 impl Expirer {
-    fn report<T: Default>(&mut self, work: fn(&mut Self) -> io::Result<T>) -> T {
-        work(self).unwrap_or_else(|error| {
-            self.warn(&error);
-            T::default()
-        })
+    /// Logs seldom, since a cause comes back at every step.
+    fn warn(&mut self, cause: impl Display) {
+        let is_long_ago = |last: Instant| last.elapsed() >= LOG_INTERVAL;
+        if self.logged_at.is_none_or(is_long_ago) {
+            self.logged_at = Some(Instant::now());
+            tracing::warn!("keep: cannot delete old files for now: {cause}");
+        }
     }
 
-    fn warn(&mut self, error: &dyn std::fmt::Display) {
-        if self
-            .logged_at
-            .is_none_or(|last| last.elapsed() >= LOG_INTERVAL)
-        {
-            self.logged_at = Some(Instant::now());
-            tracing::warn!("keep: cannot delete old files for now: {error}");
-        }
+    fn defer(&mut self, files: impl IntoIterator<Item = Candidate>, cause: io::Error) {
+        self.warn(cause);
+        self.deferred.extend(files);
     }
 
     /// True if more is due.
@@ -197,10 +196,7 @@ impl Expirer {
         let needs = confirmed(&self.access).and_then(|seq| Ok((seq, self.keep.held()?)));
         let (confirmed, held) = match needs {
             Ok(needs) => needs,
-            Err(error) => {
-                self.warn(&error);
-                return self.deferred.extend(batch);
-            }
+            Err(error) => return self.defer(batch, error),
         };
         let layout = Arc::clone(&self.access.layout);
         let (mut tree, now) = (Tree::new(&layout.files), SystemTime::now());
@@ -224,10 +220,7 @@ impl Expirer {
                     verdicts.push((file, verdict));
                 }
                 Ok(_) => {}
-                Err(error) => {
-                    self.warn(&error);
-                    self.deferred.push(file);
-                }
+                Err(error) => self.defer([file], error),
             }
         }
         // All are sent before any verdict is awaited, so that they share a sync.
@@ -235,15 +228,10 @@ impl Expirer {
             let _ = self.access.commits.send(Message::Commit(job));
         }
         for (file, verdict) in verdicts {
-            match verdict
-                .blocking_recv()
-                .map(|verdict| verdict.map_err(|refusal| refusal.error))
-            {
+            let verdict = verdict.blocking_recv();
+            match verdict.map(|verdict| verdict.map_err(|refusal| refusal.error)) {
                 Ok(Ok(_)) => drop(self.counts.expired.fetch_add(1, Relaxed)),
-                Ok(Err(CommitError::Io(error))) => {
-                    self.warn(&error);
-                    self.deferred.push(file);
-                }
+                Ok(Err(CommitError::Io(error))) => self.defer([file], error),
                 Ok(Err(_)) => {}
                 Err(_) => self.deferred.push(file),
             }

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use super::rules::Keep;
 use crate::store::fingerprint::Fingerprint;
-use crate::store::follow::feed::{Lines, report_gap};
-use crate::store::journal::segments::{Line, Position, SegmentReader, segment_name};
+use crate::store::follow::feed::Feed;
+use crate::store::journal::segments::{Position, segment_name};
 use crate::store::layout::Layout;
 use crate::store::path::tree::Tree;
 use crate::store::{EventKind, Receipt, StorePath, StoredFile};
@@ -35,7 +35,7 @@ pub(super) struct Candidate {
 pub(super) struct Queue {
     pub(super) age: Duration,
     layout: Arc<Layout>,
-    lines: Lines,
+    feed: Feed,
     /// What is left of the last line that was read, and where that line begins.
     pub(super) files: VecDeque<Candidate>,
     line_start: Position,
@@ -57,7 +57,7 @@ impl Queue {
         Self {
             age,
             layout: Arc::clone(layout),
-            lines: Lines::at(layout, start),
+            feed: Feed::for_expiry(layout, start),
             files: VecDeque::new(),
             line_start: start,
             next: start,
@@ -76,33 +76,20 @@ impl Queue {
 
     /// Reads a line, once the last one's files have been taken. False if there is none before `end`.
     pub(super) fn read_line(&mut self, keep: &Keep, end: Position) -> io::Result<bool> {
-        let line = match self.next.seq < end.seq {
-            true => self.lines.next(end, SegmentReader::next)?,
-            false => None,
-        };
+        let event = self.feed.next(end)?;
         self.line_start = self.next;
-        let Some(line) = line else {
+        let Some(event) = event else {
             // So that a segment which has been read to its end can age out.
             if self.next != end {
-                self.pass_to(end.seq);
-                (self.lines, self.next) = (Lines::at(&self.layout, end), end);
+                (self.feed, self.next) = (Feed::for_expiry(&self.layout, end), end);
             }
             return Ok(false);
         };
-        if let Line::Event(event) = line {
-            self.pass_to(event.seq);
-            self.next = self.lines.position();
-            if event.event == EventKind::Stored {
-                self.add(&event, keep);
-            }
+        self.next = self.feed.position().unwrap_or(self.next);
+        if event.event == EventKind::Stored {
+            self.add(&event, keep);
         }
         Ok(true)
-    }
-
-    fn pass_to(&self, seq: u64) {
-        if seq > self.next.seq {
-            report_gap("keep", self.next.seq, seq - 1);
-        }
     }
 
     fn add(&mut self, event: &Receipt, keep: &Keep) {
@@ -114,32 +101,27 @@ impl Queue {
             if keep.rule_for(&file.path).map(|(_, age)| age) != Some(self.age) {
                 continue;
             }
-            let (fingerprint, last_needed) = match file.modified.as_deref().and_then(parse) {
-                Some(modified) => (
-                    Some(Fingerprint {
-                        size: file.size(),
-                        modified,
-                    }),
-                    event.seq,
-                ),
-                // It may be a later event's file, which has the same size.
-                None => (
-                    self.recognise(file, came),
-                    self.dated_from.saturating_sub(1),
-                ),
+            let (size, modified) = (file.size(), file.modified.as_deref().and_then(parse));
+            let (fingerprint, last_needed) = match modified {
+                Some(modified) => (Fingerprint { size, modified }, event.seq),
+                // The file may be a later event's, which has the same size.
+                None => match self.recognise(file, came) {
+                    Some(found) => (found, self.dated_from.saturating_sub(1)),
+                    None => continue,
+                },
             };
-            stored_at = fingerprint.map_or(stored_at, |found| found.modified.max(stored_at));
-            self.files.extend(fingerprint.map(|fingerprint| Candidate {
+            stored_at = stored_at.max(fingerprint.modified);
+            self.files.push_back(Candidate {
                 path: file.path.clone(),
                 fingerprint,
                 stored_at,
                 last_needed,
-            }));
+            });
         }
         // A form's first file may have been written long before its last.
-        self.files
-            .iter_mut()
-            .for_each(|file| file.stored_at = stored_at);
+        for file in &mut self.files {
+            file.stored_at = stored_at;
+        }
     }
 
     /// The file at the path of a line that has no time for it, if its size and time fit that line.

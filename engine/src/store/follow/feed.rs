@@ -12,41 +12,37 @@ use crate::store::journal::segments::{
 };
 use crate::store::layout::Layout;
 
-pub(crate) fn report_gap(follower: &str, first: u64, last: u64) {
+pub(super) fn report_gap(follower: &str, first: u64, last: u64) {
     tracing::error!(
         "there is a gap in seq: events {first} to {last} are no longer in the journal, so the follower {follower} goes without them"
     );
 }
 
-pub(super) struct Feed {
+pub(in crate::store) struct Feed {
     /// The follower that gaps are reported for.
     pub(super) name: Option<String>,
-    scout: Lines,
+    scout: Option<Lines>,
     lines: Lines,
     reverted: Reversals,
-    last_read: u64,
-    last_given: u64,
+    /// The number of the last event that was given out or passed over.
+    pub(super) last_read: u64,
+    pub(super) last_given: u64,
 }
 
 impl Feed {
     pub(super) fn after(layout: &Arc<Layout>, seq: u64) -> io::Result<Self> {
         let segments = segments::numbers(&layout.journal)?;
-        let start = segments.iter().rfind(|&&first| first <= seq + 1);
-        let start = Position::start_of(start.copied().unwrap_or(0));
-        Ok(Self::at(
-            layout,
-            Position {
-                seq: seq + 1,
-                ..start
-            },
-        ))
+        let first = segments.iter().rfind(|&&first| first <= seq + 1);
+        let mut start = Position::start_of(first.copied().unwrap_or(0));
+        start.seq = seq + 1;
+        Ok(Self::at(layout, start))
     }
 
     /// Reads from `start`, and gives the events from its number on.
     pub(super) fn at(layout: &Arc<Layout>, start: Position) -> Self {
         Self {
             name: None,
-            scout: Lines::at(layout, start),
+            scout: Some(Lines::at(layout, start)),
             lines: Lines::at(layout, start),
             reverted: Reversals::default(),
             last_read: start.seq - 1,
@@ -54,11 +50,23 @@ impl Feed {
         }
     }
 
-    pub(super) fn next(&mut self, end: Position) -> io::Result<Option<Receipt>> {
+    /// For expiry, which may be days behind and checks each file anyway. It has no scout, and so gives
+    /// reverted events too.
+    pub(in crate::store) fn for_expiry(layout: &Arc<Layout>, start: Position) -> Self {
+        Self {
+            name: Some("keep".into()),
+            scout: None,
+            ..Self::at(layout, start)
+        }
+    }
+
+    pub(in crate::store) fn next(&mut self, end: Position) -> io::Result<Option<Receipt>> {
         if self.last_read + 1 >= end.seq {
             return Ok(None);
         }
-        while let Some(line) = self.scout.next(end, SegmentReader::next_reversal)? {
+        while let Some(scout) = &mut self.scout
+            && let Some(line) = scout.next(end, SegmentReader::next_reversal)?
+        {
             if let Line::Event(event) = line {
                 self.reverted.note(&event);
             }
@@ -92,18 +100,14 @@ impl Feed {
         self.last_read = seq;
     }
 
-    /// The number of the last event that was given out or passed over.
-    pub(super) fn last_read(&self) -> u64 {
-        self.last_read
-    }
-
-    pub(super) fn last_given(&self) -> u64 {
-        self.last_given
+    /// Just after the event that was given last.
+    pub(in crate::store) fn position(&self) -> Option<Position> {
+        Some(self.lines.reader.as_ref()?.position)
     }
 }
 
 /// The lines of all segments. After an error it can be asked again, and has lost none.
-pub(crate) struct Lines {
+struct Lines {
     layout: Arc<Layout>,
     segment: u64,
     /// Where reading begins in it.
@@ -112,7 +116,7 @@ pub(crate) struct Lines {
 }
 
 impl Lines {
-    pub(crate) fn at(layout: &Arc<Layout>, start: Position) -> Self {
+    fn at(layout: &Arc<Layout>, start: Position) -> Self {
         Self {
             layout: Arc::clone(layout),
             segment: start.segment,
@@ -121,13 +125,7 @@ impl Lines {
         }
     }
 
-    /// Just after the event that was read last.
-    pub(crate) fn position(&self) -> Position {
-        let reader = self.reader.as_ref();
-        reader.map_or(Position::start_of(self.segment), |reader| reader.position)
-    }
-
-    pub(crate) fn next(
+    fn next(
         &mut self,
         end: Position,
         read: fn(&mut SegmentReader) -> io::Result<Option<Line>>,

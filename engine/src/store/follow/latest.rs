@@ -20,7 +20,7 @@ pub(super) struct Latest {
 impl Latest {
     pub(super) fn new(feed: Feed) -> Self {
         Self {
-            pruned: feed.last_read(),
+            pruned: feed.last_read,
             feed,
             events: HashMap::new(),
             key: RandomState::new(),
@@ -41,7 +41,7 @@ impl Latest {
             }
         }
         // Only when half has been confirmed, so that each entry is looked at a few times in all.
-        if confirmed - self.pruned > self.feed.last_read().saturating_sub(confirmed) {
+        if confirmed - self.pruned > self.feed.last_read.saturating_sub(confirmed) {
             self.events.retain(|_, (seq, _)| *seq > confirmed);
             self.events.shrink_to_fit();
             self.pruned = confirmed;

@@ -95,10 +95,10 @@ impl Follower {
             return Ok(Some(event));
         }
         // The caller is never given a reverted request, so the cursor passes those by itself.
-        if self.confirmed() >= feed.last_given() {
-            self.confirm(feed.last_read())?;
+        if self.confirmed() >= feed.last_given {
+            self.confirm(feed.last_read)?;
         }
-        let end = self.access.published.wait_beyond(feed.last_read(), timeout);
+        let end = self.access.published.wait_beyond(feed.last_read, timeout);
         feed.next(end)
     }
 
