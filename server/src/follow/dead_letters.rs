@@ -31,6 +31,12 @@ pub(super) enum Tray {
     Replay,
 }
 
+impl Tray {
+    pub(super) fn name(self, follower: &str) -> String {
+        format!("{follower}-{}", ["refused", "replay"][self as usize])
+    }
+}
+
 const TRAYS: [Tray; 2] = [Tray::Refused, Tray::Replay];
 
 pub(super) enum Replayed {
@@ -61,32 +67,23 @@ pub(super) fn letter_name(event: &Receipt) -> String {
 }
 
 impl DeadLetters {
-    pub(super) fn at(state: &Path, follower: &'static str) -> Self {
+    /// Blocks. It works on a full disk too, since the folders are made again when they are needed.
+    pub(super) fn open(state: &Path, follower: &'static str) -> Self {
+        let counts = TRAYS.map(|tray| {
+            let folder = state.join(tray.name(follower));
+            let _ = make_folder(&folder);
+            AtomicU64::new(letters_in(&folder).map_or(0, |names| names.len() as u64))
+        });
         Self {
             state: state.to_owned(),
             follower,
-            counts: Default::default(),
+            counts,
             counting: RwLock::default(),
         }
     }
 
-    /// Blocks. It works on a full disk too, since the folders are made again when they are needed.
-    pub(super) fn open(state: &Path, follower: &'static str) -> Self {
-        let letters = Self::at(state, follower);
-        for tray in TRAYS {
-            let _ = make_folder(&letters.folder(tray));
-            let count = letters_in(&letters.folder(tray)).map_or(0, |names| names.len());
-            letters.counts[tray as usize].store(count as u64, Relaxed);
-        }
-        letters
-    }
-
-    pub(super) fn folder_name(&self, tray: Tray) -> String {
-        format!("{}-{}", self.follower, ["refused", "replay"][tray as usize])
-    }
-
-    pub(super) fn folder(&self, tray: Tray) -> PathBuf {
-        self.state.join(self.folder_name(tray))
+    fn folder(&self, tray: Tray) -> PathBuf {
+        self.state.join(tray.name(self.follower))
     }
 
     pub(super) fn count(&self, tray: Tray) -> u64 {
@@ -100,7 +97,8 @@ impl DeadLetters {
         work: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let folder = self.folder(tray);
-        let named = |error| io::Error::other(format!("state/{}: {error}", self.folder_name(tray)));
+        let named =
+            |error| io::Error::other(format!("state/{}: {error}", tray.name(self.follower)));
         blocking(move || work(&folder)).await.map_err(named)
     }
 
@@ -188,7 +186,7 @@ impl DeadLetters {
                     .await?
             }
             Replayed::Refused(cause) => {
-                let (follower, folder) = (self.follower, self.folder_name(Tray::Refused));
+                let (follower, folder) = (self.follower, Tray::Refused.name(self.follower));
                 tracing::error!("{follower}: {name:?} goes back to state/{folder}/: {cause}");
                 let put_back = |folder: &Path| make_folder(folder).and(fs::rename(file, refused));
                 self.in_tray(Tray::Refused, put_back).await?;

@@ -96,20 +96,45 @@ impl Prepared {
 
     /// A follower that dies stops the server.
     pub(crate) fn start(self, server: &Server, dir: &Path) -> anyhow::Result<Running> {
-        let (runtime, mut tasks) = (self.runtime, JoinSet::new());
-        let followers = {
-            let _entered = runtime.enter();
-            Followers::start(self.targets, server, &dir.join("state"), &mut tasks)?
-        };
+        let (runtime, targets, state) = (self.runtime, self.targets, &dir.join("state"));
+        let (entered, mut all, mut tasks) = (runtime.enter(), Followers::default(), JoinSet::new());
+        if let Some(bucket) = targets.bucket {
+            let shipper = Shipper::new(server, bucket, targets.spool, state)?;
+            all.subscriptions.push(Arc::clone(shipper.subscription()));
+            tasks.spawn(Arc::clone(&shipper).run());
+            if targets.spool {
+                let spool = all.spool.insert(Spool::new(server, &shipper, state)?);
+                all.subscriptions.push(Arc::clone(&spool.subscription));
+                tasks.spawn(Arc::clone(spool).run());
+            }
+            all.shipper = Some(Arc::clone(&shipper));
+            let spool = all.spool.clone();
+            tasks.spawn(async move {
+                let free = |letter| {
+                    OptionFuture::from(spool.as_ref().map(|spool| spool.free_replayed(letter)))
+                };
+                shipper.keep_up(free).await;
+            });
+        }
+        if let Some(endpoint) = targets.endpoint {
+            let webhook = Webhook::new(server, endpoint, all.shipper.clone(), state)?;
+            all.subscriptions.push(Arc::clone(&webhook.subscription));
+            tasks.spawn(Arc::clone(all.webhook.insert(webhook)).run());
+        }
+        for subscription in &all.subscriptions {
+            tasks.spawn(Arc::clone(subscription).save_cursor_on_change());
+        }
+        drop(entered);
         let (stopper, died) = (server.stopper(), Arc::new(SetOnce::new()));
         let dying = Arc::clone(&died);
         runtime.spawn(async move {
+            // Each task runs for ever, unless it fails.
             tasks.join_next().await;
             let _ = dying.set(());
             stopper.stop(Duration::ZERO);
         });
-        let subscriptions = followers.subscriptions.clone();
-        let _ = self.followers.set(followers);
+        let subscriptions = all.subscriptions.clone();
+        let _ = self.followers.set(all);
         Ok(Running {
             runtime,
             subscriptions,
@@ -137,43 +162,6 @@ impl Running {
 }
 
 impl Followers {
-    /// None of the `tasks` that it adds ends, unless it has failed.
-    fn start(
-        targets: Targets,
-        server: &Server,
-        state: &Path,
-        tasks: &mut JoinSet<()>,
-    ) -> anyhow::Result<Self> {
-        let mut all = Self::default();
-        if let Some(bucket) = targets.bucket {
-            let shipper = Shipper::new(server, bucket, targets.spool, state)?;
-            all.subscriptions.push(Arc::clone(shipper.subscription()));
-            tasks.spawn(Arc::clone(&shipper).run());
-            if targets.spool {
-                let spool = all.spool.insert(Spool::new(server, &shipper, state)?);
-                all.subscriptions.push(Arc::clone(&spool.subscription));
-                tasks.spawn(Arc::clone(spool).run());
-            }
-            all.shipper = Some(Arc::clone(&shipper));
-            let spool = all.spool.clone();
-            tasks.spawn(async move {
-                let free = |letter| {
-                    OptionFuture::from(spool.as_ref().map(|spool| spool.free_replayed(letter)))
-                };
-                shipper.keep_up(free).await;
-            });
-        }
-        if let Some(endpoint) = targets.endpoint {
-            let webhook = Webhook::new(server, endpoint, all.shipper.clone(), state)?;
-            all.subscriptions.push(Arc::clone(&webhook.subscription));
-            tasks.spawn(Arc::clone(all.webhook.insert(webhook)).run());
-        }
-        for subscription in &all.subscriptions {
-            tasks.spawn(Arc::clone(subscription).save_cursor_on_change());
-        }
-        Ok(all)
-    }
-
     pub(crate) fn write_metrics(&self, out: &mut Exposition) {
         let each = |value: fn(&Subscription) -> u64| {
             let subscriptions = self.subscriptions.iter();

@@ -6,7 +6,7 @@ use std::{fs, io};
 
 use forebay_engine::{EventKind, Receipt, StorePath};
 
-use super::dead_letters::{DeadLetters, Tray, letters_in};
+use super::dead_letters::{Tray, letters_in};
 use super::state::if_found;
 
 pub(crate) struct SetAsidePaths {
@@ -24,11 +24,10 @@ impl SetAsidePaths {
     /// Blocks.
     pub(crate) fn read(&mut self) -> io::Result<HashSet<StorePath>> {
         let mut found = HashMap::new();
-        for letters in ["ship", "webhook"].map(|name| DeadLetters::at(&self.state, name)) {
+        for follower in ["ship", "webhook"] {
             // A letter may move either way while the trays are read.
-            for folder in
-                [Tray::Refused, Tray::Replay, Tray::Refused].map(|tray| letters.folder(tray))
-            {
+            for tray in [Tray::Refused, Tray::Replay, Tray::Refused] {
+                let folder = self.state.join(tray.name(follower));
                 for name in letters_in(&folder)? {
                     let paths = match self.known.remove(&name) {
                         _ if found.contains_key(&name) => continue,

@@ -66,3 +66,18 @@ pub(crate) fn build(target: Option<&Url>, roots: Vec<Certificate>) -> anyhow::Re
     }
     .context("cannot make an HTTP client")
 }
+
+/// An answer's body, or more than `most` bytes of it. Reading it to its end also lets the connection
+/// be used again.
+pub(crate) async fn read_body(
+    mut response: reqwest::Response,
+    most: usize,
+) -> reqwest::Result<Vec<u8>> {
+    let mut body = Vec::new();
+    while body.len() <= most
+        && let Some(chunk) = response.chunk().await?
+    {
+        body.extend_from_slice(&chunk);
+    }
+    Ok(body)
+}

@@ -15,7 +15,7 @@ use forebay_engine::StorePath;
 use tokio::sync::OnceCell;
 
 use super::lookup::{Mirror, Seen};
-use super::metadata::Version;
+use super::metadata::{NODE, Version};
 use super::names::{digest, folded, folders_above};
 use crate::follow::s3::{Attributes, Content, Error, Expected, Key, Object};
 
@@ -103,7 +103,8 @@ impl Mirror {
             return Ok(true);
         }
         let empty = Content::Bytes(Bytes::new());
-        let (own, shared) = (version.node_attributes(""), Attributes::default());
+        let (mut own, shared) = (Attributes::default(), Attributes::default());
+        own.metadata.push((NODE, version.node.clone()));
         let put = |attributes, expected| self.bucket.put(&mark_key, &empty, attributes, expected);
         let is_first = mark.is_none()
             && match put(&own, Expected::Nothing).await {

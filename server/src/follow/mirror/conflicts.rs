@@ -8,10 +8,10 @@ use forebay_engine::{StorePath, StoredFile};
 
 use super::lookup::Mirror;
 use super::marks::Reason::{Changed, Missing, Refused};
-use super::marks::{Unshipped, read_marks};
-use super::metadata::{Standing, Version};
+use super::marks::Unshipped;
+use super::metadata::{NODE, Standing, Version};
 use super::names::{digest, kept_path};
-use crate::follow::s3::{Content, Error, Expected, Key, Object};
+use crate::follow::s3::{Error, Expected, Key, Object};
 use crate::follow::state::json;
 
 impl Mirror {
@@ -35,12 +35,11 @@ impl Mirror {
         version: &Version,
         path: &StorePath,
     ) -> Result<bool, Error> {
-        let receipt = self.read(&self.receipt_key(&version.id)).await?;
-        let marks = receipt.and_then(|json| read_marks(&json));
+        let receipt = self.read_receipt(&version.id).await?;
         let is_open = |mark: &Unshipped| {
             mark.path == *path && matches!(mark.reason, Refused | Missing | Changed)
         };
-        Ok(marks.is_some_and(|marks| !marks.iter().any(is_open)))
+        Ok(receipt.is_some_and(|receipt| !receipt.unshipped.iter().any(is_open)))
     }
 
     /// A record holds for one node, and for as long as `rival` is at `path`.
@@ -59,15 +58,8 @@ impl Mirror {
     ) -> Result<StorePath, Error> {
         let kept = kept_path(path, &version.id)
             .ok_or_else(|| std::io::Error::other("the event's id cannot be a file's name"))?;
-        let (key, record) = (self.record_key(&version.node, path, rival), json(&kept));
-        let attributes = version.node_attributes("application/json");
-        self.bucket
-            .put(
-                &key,
-                &Content::Bytes(record.into()),
-                &attributes,
-                Expected::Anything,
-            )
+        let key = self.record_key(&version.node, path, rival);
+        self.put_json(&key, json(&kept), (NODE, &version.node))
             .await?;
         Ok(kept)
     }

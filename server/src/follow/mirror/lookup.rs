@@ -10,15 +10,16 @@ use std::sync::atomic::AtomicU64;
 use std::time::Instant;
 
 use bytes::Bytes;
-use forebay_engine::{Receipt, StorePath};
+use forebay_engine::StorePath;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
-use super::marks::{Reason, Unshipped};
-use super::metadata::{Standing, Version};
+use super::marks::{MarkedReceipt, Reason, Unshipped};
+use super::metadata::{ID, Standing, Version};
 use super::names::{digest, kept_path, may_be_misread, may_be_resolved};
 use super::unanswered::Unanswered;
-use crate::follow::s3::{Bucket, Error, Expected, Key, Object};
+use crate::follow::s3::{Attributes, Bucket, Content, Error, Expected, Key, Object};
+use crate::follow::state::json;
 
 /// How often a key is looked at in one attempt, when each time it has changed before the write.
 pub(super) const LOOKS: usize = 4;
@@ -136,6 +137,38 @@ impl Mirror {
         }
     }
 
+    pub(crate) async fn put_receipt(&self, receipt: &MarkedReceipt) -> Result<(), Error> {
+        let id = receipt.event.id();
+        self.put_json(&self.receipt_key(id), json(receipt), (ID, id))
+            .await
+    }
+
+    /// Writes a receipt or a record. Its one item of `metadata` shows a reader that it is no proxy's page.
+    pub(super) async fn put_json(
+        &self,
+        key: &Key,
+        json: Vec<u8>,
+        metadata: (&'static str, &str),
+    ) -> Result<(), Error> {
+        let attributes = Attributes {
+            content_type: "application/json".into(),
+            metadata: vec![(metadata.0, metadata.1.into())],
+        };
+        self.bucket
+            .put(
+                key,
+                &Content::Bytes(json.into()),
+                &attributes,
+                Expected::Anything,
+            )
+            .await
+    }
+
+    pub(super) async fn read_receipt(&self, id: &str) -> Result<Option<MarkedReceipt>, Error> {
+        let json = self.read(&self.receipt_key(id)).await?;
+        Ok(json.and_then(|json| MarkedReceipt::parse(&json)))
+    }
+
     pub(super) async fn look_at(&self, path: &StorePath, is_spare: bool) -> Result<Place, Error> {
         let place = self.empty_place(path, is_spare);
         let seen = match self.look(&place.key).await? {
@@ -196,12 +229,11 @@ impl Mirror {
         // An object of the first release names no path, but its receipt does.
         let is_suspect = may_be_misread(path) || !path.as_str().is_ascii();
         let receipt = match object.receipt_id().filter(|_| is_suspect) {
-            Some(id) => self.read(&self.receipt_key(id)).await?,
+            Some(id) => self.read_receipt(id).await?,
             None => None,
         };
-        let receipt = receipt.and_then(|json| serde_json::from_slice::<Receipt>(&json).ok());
         Ok(match receipt {
-            Some(receipt) => receipt.files().iter().any(|file| file.path() == path),
+            Some(receipt) => receipt.event.files().iter().any(|file| file.path() == path),
             None if !may_be_misread(path) => true,
             // Receipts may have expired. A key that may lead out of its folder must be listed as it is.
             None if object.receipt_id().is_some() && !may_be_resolved(path) => true,

@@ -1,13 +1,12 @@
 //! A receipt's `unshipped` list, with a mark for each file that is not at its own key.
 
 use std::collections::HashSet;
+use std::time::SystemTime;
 
-use bytes::Bytes;
 use forebay_engine::{Receipt, StorePath};
 use serde::{Deserialize, Serialize};
 
 use crate::follow::s3::Key;
-use crate::follow::state::json;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -60,26 +59,34 @@ impl Unshipped {
     }
 }
 
-/// The journal's line, with `unshipped` if there are such files.
-pub(crate) fn marked_receipt(event: &Receipt, unshipped: &[Unshipped]) -> Bytes {
-    #[derive(Serialize)]
-    struct MarkedReceipt<'a> {
-        #[serde(flatten)]
-        event: &'a Receipt,
-        #[serde(skip_serializing_if = "<[_]>::is_empty")]
-        unshipped: &'a [Unshipped],
-    }
-    json(&MarkedReceipt { event, unshipped }).into()
+/// An event's journal line with its marks, as the bucket and the webhook get it.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct MarkedReceipt {
+    #[serde(flatten)]
+    pub(crate) event: Receipt,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) unshipped: Vec<Unshipped>,
+    /// Only in the letter of a shipment that was set aside.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) set_aside_at: Option<String>,
 }
 
-pub(crate) fn read_marks(receipt: &[u8]) -> Option<Vec<Unshipped>> {
-    #[derive(Deserialize)]
-    struct Marks {
-        #[serde(default)]
-        unshipped: Vec<Unshipped>,
+impl MarkedReceipt {
+    pub(crate) fn new(event: &Receipt, unshipped: Vec<Unshipped>) -> Self {
+        Self {
+            event: event.clone(),
+            unshipped,
+            set_aside_at: None,
+        }
     }
-    let marks = serde_json::from_slice(receipt).ok();
-    marks.map(|marks: Marks| marks.unshipped)
+
+    pub(crate) fn parse(json: &[u8]) -> Option<Self> {
+        serde_json::from_slice(json).ok()
+    }
+
+    pub(crate) fn set_aside_time(&self) -> Option<SystemTime> {
+        humantime::parse_rfc3339(self.set_aside_at.as_ref()?).ok()
+    }
 }
 
 pub(crate) fn refused_paths(marks: &[Unshipped]) -> HashSet<&StorePath> {

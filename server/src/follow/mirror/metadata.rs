@@ -15,8 +15,8 @@ use super::names::digest;
 use crate::follow::s3::{Attributes, Object};
 use crate::follow::state::json;
 
-const ID: &str = "forebay-id";
-const NODE: &str = "forebay-node";
+pub(super) const ID: &str = "forebay-id";
+pub(super) const NODE: &str = "forebay-node";
 const SEQ: &str = "forebay-seq";
 const SHIPPED_AT: &str = "forebay-shipped-at";
 const ENCODING: &str = "forebay-encoding";
@@ -164,21 +164,6 @@ impl Version {
 
     pub(crate) fn has_node_of(&self, object: &Object) -> bool {
         object.node() == Some(&self.node)
-    }
-
-    /// For an object that only says which node has made it.
-    pub(crate) fn node_attributes(&self, content_type: &str) -> Attributes {
-        Attributes {
-            content_type: content_type.into(),
-            metadata: vec![(NODE, self.node.clone())],
-        }
-    }
-
-    pub(crate) fn receipt_attributes(&self) -> Attributes {
-        Attributes {
-            content_type: "application/json".into(),
-            metadata: vec![(ID, self.id.clone())],
-        }
     }
 
     /// For the object of `entry`, when that is shipped as `path`.

@@ -19,7 +19,7 @@ mod unanswered;
 
 pub(super) use copy::{FileCopy, History};
 pub(super) use lookup::Mirror;
-pub(super) use marks::{Reason, Unshipped, marked_receipt, read_marks, refused_paths};
+pub(super) use marks::{MarkedReceipt, Reason, Unshipped, refused_paths};
 pub(super) use metadata::{LocalFile, Stamp, Standing, Version};
 pub(super) use names::{any_fold_together, folded, folders_above};
 pub(super) use progress::Progress;

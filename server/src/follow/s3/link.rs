@@ -3,7 +3,6 @@
 //! Requests that run side by side slow each other down. So both the bytes that may be on their way
 //! and each request's time follow the rate that has been seen.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -25,13 +24,12 @@ const WINDOW: std::ops::RangeInclusive<u64> = 4 << 20..=96 << 20;
 /// A shorter body does not wait for room, and its time says nothing of the rate.
 const SMALL: u64 = 256 << 10;
 
+#[derive(Default)]
 pub(super) struct Link {
     state: Mutex<Traffic>,
     /// Held by the request that is next.
     queue: tokio::sync::Mutex<()>,
     room: Notify,
-    /// All bytes that have arrived.
-    delivered: AtomicU64,
 }
 
 struct Traffic {
@@ -39,6 +37,8 @@ struct Traffic {
     rate: f64,
     in_flight: u64,
     large_in_flight: usize,
+    /// All bytes that have arrived.
+    delivered: u64,
 }
 
 /// A request's bytes, counted as on their way until it is dropped.
@@ -47,18 +47,13 @@ pub(super) struct Share<'a> {
     len: u64,
 }
 
-impl Default for Link {
+impl Default for Traffic {
     fn default() -> Self {
-        let state = Traffic {
+        Self {
             rate: FIRST_RATE,
             in_flight: 0,
             large_in_flight: 0,
-        };
-        Self {
-            state: Mutex::new(state),
-            queue: tokio::sync::Mutex::default(),
-            room: Notify::new(),
-            delivered: AtomicU64::new(0),
+            delivered: 0,
         }
     }
 }
@@ -95,7 +90,7 @@ impl Share<'_> {
         request: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
         let (link, is_large) = (self.link, self.len >= SMALL);
-        let (began, before) = (Instant::now(), link.delivered.load(Relaxed));
+        let (began, before) = (Instant::now(), link.state.lock().delivered);
         // Each timeout lowers the rate, which would lengthen the waits of all other requests. So
         // a request goes by the best rate that it has seen.
         let overdue = async {
@@ -129,10 +124,10 @@ impl Share<'_> {
                 return Err(Error::timed_out(waited));
             }
         };
-        let delivered = link.delivered.fetch_add(self.len, Relaxed) + self.len - before;
+        let mut state = link.state.lock();
+        state.delivered += self.len;
         if is_large {
-            let seen = delivered as f64 / began.elapsed().as_secs_f64().max(0.001);
-            let mut state = link.state.lock();
+            let seen = (state.delivered - before) as f64 / began.elapsed().as_secs_f64().max(0.001);
             state.rate = seen.max(state.rate / 2.0).max(MIN_RATE);
         }
         Ok(answer)
@@ -150,6 +145,8 @@ impl Drop for Share<'_> {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
     use futures_util::future::join_all;
 
     use super::*;

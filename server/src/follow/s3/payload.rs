@@ -91,22 +91,19 @@ pub(super) fn sum(checksum: Checksum, chunks: &[Bytes]) -> Vec<u8> {
 #[derive(Default)]
 pub(super) struct Buffers(Mutex<Vec<(MmapMut, Instant)>>);
 
-/// The first bytes of a buffer, which is free again when the last use of them ends.
-struct Filled {
+/// A buffer in use, which is free again when the last use of its bytes ends.
+struct Lent {
     buffer: Option<MmapMut>,
-    len: usize,
     home: Arc<Buffers>,
 }
 
-impl AsRef<[u8]> for Filled {
+impl AsRef<[u8]> for Lent {
     fn as_ref(&self) -> &[u8] {
-        self.buffer
-            .as_ref()
-            .map_or(&[], |buffer| &buffer[..self.len])
+        self.buffer.as_deref().unwrap_or_default()
     }
 }
 
-impl Drop for Filled {
+impl Drop for Lent {
     fn drop(&mut self) {
         let free = self.buffer.take().map(|buffer| (buffer, Instant::now()));
         self.home.0.lock().extend(free);
@@ -163,11 +160,8 @@ impl Buffers {
             fcntl_setfl(file, OFlags::empty())?;
             file.read_exact_at(&mut buffer[done..len], offset + done as u64)?;
         }
-        Ok(Bytes::from_owner(Filled {
-            buffer: Some(buffer),
-            len,
-            home: Arc::clone(self),
-        }))
+        let (buffer, home) = (Some(buffer), Arc::clone(self));
+        Ok(Bytes::from_owner(Lent { buffer, home }).slice(..len))
     }
 
     pub(super) fn release_idle(&self) {

@@ -14,6 +14,7 @@ use super::object::{Attributes, Expected, Key, METADATA, RESERVED};
 use super::payload::{Payload, sum};
 use super::signer::Session;
 use super::support::{Checksum, Conditions};
+use crate::outbound::client::read_body;
 
 /// More than any document that is read here.
 const MAX_DOCUMENT: usize = 1 << 20;
@@ -79,14 +80,15 @@ impl<'a> Request<'a> {
     /// For a request that makes an object.
     pub(super) fn attributes(mut self, attributes: &Attributes) -> Self {
         self.headers.extend(self.config.encryption.clone());
-        self = self.header("content-type", "application/octet-stream");
         // The type is the uploader's text, and stores differ in how they sign a run of spaces.
-        let kind = Vec::from_iter(attributes.content_type.split_whitespace()).join(" ");
+        let mut kind = Vec::from_iter(attributes.content_type.split_whitespace()).join(" ");
+        let is_printable = kind.bytes().all(|byte| matches!(byte, b' '..=b'~'));
+        if !is_printable || !(1..=MAX_TYPE_LEN).contains(&kind.len()) {
+            kind = "application/octet-stream".into();
+        }
+        self = self.header("content-type", &kind);
         if !is_inert(&kind) {
             self = self.header("content-disposition", "attachment");
-        }
-        if (1..=MAX_TYPE_LEN).contains(&kind.len()) {
-            self = self.header("content-type", &kind);
         }
         for (name, value) in &attributes.metadata {
             self = self.header(&format!("{METADATA}{name}"), value);
@@ -165,19 +167,9 @@ fn is_inert(content_type: &str) -> bool {
         }
         _ => false,
     };
-    // A type that cannot be sent is replaced.
-    let is_sent = content_type.len() <= MAX_TYPE_LEN
-        && content_type.bytes().all(|byte| matches!(byte, b' '..=b'~'));
-    is_known && is_sent && !content_type.contains(',')
+    is_known && !content_type.contains(',')
 }
 
-/// A short body. Reading it to its end also lets the connection be used again.
-pub(super) async fn read_document(mut response: Response) -> Result<Vec<u8>, Error> {
-    let mut body = Vec::new();
-    while body.len() < MAX_DOCUMENT
-        && let Some(chunk) = response.chunk().await?
-    {
-        body.extend_from_slice(&chunk);
-    }
-    Ok(body)
+pub(super) async fn read_document(response: Response) -> Result<Vec<u8>, Error> {
+    Ok(read_body(response, MAX_DOCUMENT).await?)
 }

@@ -3,7 +3,6 @@
 //! Events run side by side, but one that names a path waits for the whole of the one that named it
 //! before. An outage is waited out. What fails while the bucket takes other writes is set aside.
 
-mod letter;
 mod local;
 mod order;
 mod outage;
@@ -22,12 +21,11 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-pub(super) use letter::Letter;
 pub(super) use local::{OnDisk, open_local};
 
 use super::dead_letters::{DeadLetters, Replayed, Tray, UPKEEP_INTERVAL, letter_name};
 use super::mirror::{
-    Mirror, Progress, Reason, RequestKind, Unanswered, Unshipped, Version, read_marks,
+    MarkedReceipt, Mirror, Progress, Reason, RequestKind, Unanswered, Unshipped, Version,
 };
 use super::retry::Streak;
 use super::s3::{Bucket, Error};
@@ -87,7 +85,7 @@ impl Shipper {
             unshipped: Default::default(),
         };
         let letters = shipper.dead_letters.read_all();
-        for letter in letters.filter_map(|json| serde_json::from_slice(&json).ok()) {
+        for letter in letters.filter_map(|json| MarkedReceipt::parse(&json)) {
             shipper.keep_deleted(&letter);
         }
         Ok(Arc::new(shipper))
@@ -123,8 +121,8 @@ impl Shipper {
         }
         let mut shipment = Shipment::new(&self.carrier, event);
         // If it cannot be set aside, as on a full disk, shipping it is the only way on.
-        while !shipment.run().await && !self.set_aside(event, &mut shipment).await {}
-        let marks = shipment.marks();
+        while !shipment.run().await && !self.set_aside(event, &shipment).await {}
+        let marks = shipment.marked_receipt().unshipped;
         for mark in &marks {
             self.unshipped[mark.reason as usize].fetch_add(1, Relaxed);
             let (path, id, how) = (&mark.path, event.id(), Reason::NAMES[mark.reason as usize]);
@@ -137,9 +135,10 @@ impl Shipper {
         self.carrier.outcomes.lock().record(event.seq(), marks);
     }
 
-    async fn set_aside(&self, event: &Receipt, shipment: &mut Shipment<'_>) -> bool {
-        let letter = Letter::new(event.clone(), shipment.marks());
-        let (tray, advice) = match shipment.is_refused() {
+    async fn set_aside(&self, event: &Receipt, shipment: &Shipment<'_>) -> bool {
+        let mut letter = shipment.marked_receipt();
+        letter.set_aside_at = Some(humantime::format_rfc3339_nanos(SystemTime::now()).to_string());
+        let (tray, advice) = match shipment.is_refused {
             true => (
                 Tray::Refused,
                 "move it to state/ship-replay/ to have it tried again",
@@ -153,10 +152,7 @@ impl Shipper {
             return false;
         }
         self.keep_deleted(&letter);
-        if shipment.is_refused() {
-            shipment.abort_uploads().await;
-        }
-        let (cause, folder) = (&shipment.last_failure, self.dead_letters.folder_name(tray));
+        let (cause, folder) = (&shipment.last_failure, tray.name("ship"));
         tracing::error!(
             "ship: {cause}; the event is set aside as state/{folder}/{name}, and {advice}"
         );
@@ -164,7 +160,7 @@ impl Shipper {
     }
 
     /// A file whose deletion is set aside stays deleted for this node's clients.
-    fn keep_deleted(&self, letter: &Letter) {
+    fn keep_deleted(&self, letter: &MarkedReceipt) {
         if letter.event.event() == EventKind::Deleted {
             let (unanswered, version) = (&self.mirror().unanswered, Version::of(&letter.event));
             for mark in &letter.unshipped {
@@ -174,7 +170,7 @@ impl Shipper {
     }
 
     /// Does for ever what no event brings: replays, which end with `on_replayed`, and cleaning up.
-    pub(super) async fn keep_up<F: Future>(&self, on_replayed: impl Fn(Letter) -> F) {
+    pub(super) async fn keep_up<F: Future>(&self, on_replayed: impl Fn(MarkedReceipt) -> F) {
         let (subscription, on_replayed) = (self.subscription(), &on_replayed);
         let replay = |letter| self.replay(letter, on_replayed);
         let replays = self
@@ -205,9 +201,10 @@ impl Shipper {
     async fn replay<F: Future>(
         &self,
         letter: Bytes,
-        on_replayed: impl Fn(Letter) -> F,
+        on_replayed: impl Fn(MarkedReceipt) -> F,
     ) -> Replayed {
-        let Ok(letter) = serde_json::from_slice::<Letter>(&letter) else {
+        let letter = MarkedReceipt::parse(&letter);
+        let Some(letter) = letter.filter(|letter| letter.set_aside_time().is_some()) else {
             return Replayed::unreadable();
         };
         // The event's own job is not done with it, or will come to it again.
@@ -215,10 +212,10 @@ impl Shipper {
             return Replayed::Failed;
         }
         let turn = self.order.join(paths(&letter.event)).wait().await;
-        let mut shipment = Shipment::resume(&self.carrier, &letter);
+        let mut shipment = Shipment::new(&self.carrier, &letter.event).resume(&letter);
         match shipment.round(true).await {
             true => drop(turn),
-            false if shipment.is_refused() => {
+            false if shipment.is_refused => {
                 return Replayed::Refused("the bucket still refuses it".into());
             }
             false => return Replayed::Failed,
@@ -267,13 +264,13 @@ impl Shipper {
         }
         for tray in [Tray::Refused, Tray::Replay] {
             if let Ok(letter) = self.dead_letters.read(tray, &letter_name(event)).await {
-                return read_marks(&letter);
+                return Some(MarkedReceipt::parse(&letter)?.unshipped);
             }
         }
         let (key, mut streak) = (self.mirror().receipt_key(event.id()), Streak::default());
         loop {
             match self.mirror().bucket.read_json(&key).await {
-                Ok(receipt) => return read_marks(&receipt?),
+                Ok(receipt) => return Some(MarkedReceipt::parse(&receipt?)?.unshipped),
                 // The credentials may only write, or the receipt has gone to an archive.
                 Err(error) if error.is_refusal() && streak.add_failure() => return None,
                 Err(error) => {

@@ -9,22 +9,20 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use bytes::Bytes;
 use forebay_engine::{EventKind, Follower, Receipt, StorePath};
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::letter::Letter;
 use super::local::{OnDisk, open_local};
 use super::outage::OutageWatch;
 use super::outcomes::Outcomes;
 use crate::follow::mirror::{
-    FileCopy, History, MIN_PART, Mirror, Progress, Reason, Unshipped, Version,
+    FileCopy, History, MIN_PART, MarkedReceipt, Mirror, Progress, Reason, Unshipped, Version,
+    any_fold_together, refused_paths,
 };
-use crate::follow::mirror::{any_fold_together, marked_receipt, refused_paths};
 use crate::follow::retry::Streak;
-use crate::follow::s3::{Content, Error, Expected};
+use crate::follow::s3::Error;
 use crate::follow::subscription::Subscription;
 
 /// The files that are on their way at once: of one event, and of each size class in all.
@@ -51,8 +49,6 @@ pub(crate) struct Carrier {
 struct PendingFile {
     index: usize,
     progress: Progress,
-    /// Whether the bucket found fault with its last attempt.
-    is_refused: bool,
 }
 
 pub(super) struct Shipment<'a> {
@@ -66,9 +62,8 @@ pub(super) struct Shipment<'a> {
     left: Vec<PendingFile>,
     /// The marks of the files that are not in `left`.
     unshipped: Vec<Unshipped>,
-    /// As the bucket has it.
-    receipt: Option<Bytes>,
-    is_receipt_refused: bool,
+    /// Whether the bucket has found fault with all that is left. Otherwise another try may work.
+    pub(super) is_refused: bool,
     pub(super) last_failure: String,
 }
 
@@ -77,7 +72,6 @@ impl<'a> Shipment<'a> {
         let pending = |index| PendingFile {
             index,
             progress: Progress::new(carrier.notes.join(format!("{}.{index}", event.seq()))),
-            is_refused: false,
         };
         // Expiry makes room on this disk, and leaves the bucket alone.
         let indices = (0..event.files().len()).filter(|_| !event.is_expiry());
@@ -89,45 +83,32 @@ impl<'a> Shipment<'a> {
             has_twins: any_fold_together(event.files()),
             left: indices.map(pending).collect(),
             unshipped: Vec::new(),
-            receipt: None,
-            is_receipt_refused: false,
+            is_refused: false,
             last_failure: String::new(),
         }
     }
 
     /// Takes up a shipment that was set aside.
-    pub(super) fn resume(carrier: &'a Carrier, letter: &'a Letter) -> Self {
-        let mut shipment = Self::new(carrier, &letter.event);
-        let (files, refused) = (letter.event.files(), refused_paths(&letter.unshipped));
-        shipment
-            .left
+    pub(super) fn resume(mut self, letter: &MarkedReceipt) -> Self {
+        let (files, refused) = (self.event.files(), refused_paths(&letter.unshipped));
+        self.left
             .retain(|file| refused.contains(files[file.index].path()));
-        let settled = letter
-            .unshipped
-            .iter()
-            .filter(|mark| mark.reason != Reason::Refused);
-        (shipment.unshipped, shipment.set_aside_at) =
-            (settled.cloned().collect(), Some(letter.time()));
-        shipment
+        self.unshipped = letter.unshipped.clone();
+        self.unshipped.retain(|mark| mark.reason != Reason::Refused);
+        self.set_aside_at = letter.set_aside_time();
+        self
     }
 
     fn path(&self, file: &PendingFile) -> &'a StorePath {
         self.event.files()[file.index].path()
     }
 
-    /// The files that are not at their own keys, with those that are left as `refused`.
-    pub(super) fn marks(&self) -> Vec<Unshipped> {
+    /// The files that are left are marked as `refused`.
+    pub(super) fn marked_receipt(&self) -> MarkedReceipt {
         let refuse = |file| Unshipped::new(self.path(file), Reason::Refused);
         let refused = self.left.iter().map(refuse);
-        self.unshipped.iter().cloned().chain(refused).collect()
-    }
-
-    /// Whether the bucket has said that it will not have what is left. Otherwise another try may work.
-    pub(crate) fn is_refused(&self) -> bool {
-        match self.left.is_empty() {
-            true => self.is_receipt_refused,
-            false => self.left.iter().all(|file| file.is_refused),
-        }
+        let marks = self.unshipped.iter().cloned().chain(refused);
+        MarkedReceipt::new(self.event, marks.collect())
     }
 
     /// Goes on until all is shipped. False if the event is to be set aside instead.
@@ -201,11 +182,12 @@ impl<'a> Shipment<'a> {
         let attempts = stream::iter(files).map(attempt).buffer_unordered(at_once);
         let mut results: Vec<_> = attempts.collect().await;
         results.sort_by_key(|(file, _)| file.index);
-        for (mut file, result) in results {
+        self.is_refused = true;
+        for (file, result) in results {
             match result {
                 Ok(mark) => self.unshipped.extend(mark),
                 Err(error) => {
-                    file.is_refused = error.is_refusal();
+                    self.is_refused &= error.is_refusal();
                     self.note_failure(format!("cannot ship {:?}: {error}", self.path(&file)));
                     self.left.push(file);
                 }
@@ -220,29 +202,20 @@ impl<'a> Shipment<'a> {
     }
 
     async fn put_receipt(&mut self) -> bool {
-        let (id, receipt) = (self.event.id(), marked_receipt(self.event, &self.marks()));
-        if self.receipt.as_ref() == Some(&receipt) {
-            return true;
-        }
         let Carrier { mirror, outage, .. } = self.carrier;
-        let (key, content) = (mirror.receipt_key(id), Content::Bytes(receipt.clone()));
-        let attributes = self.version.receipt_attributes();
         let _slot = self.carrier.small_slots.acquire().await;
-        let put = mirror
-            .bucket
-            .put(&key, &content, &attributes, Expected::Anything);
-        // Boxed, since a thousand shipments may be waiting, and only those with a slot need it.
-        let written = Box::pin(put).await;
-        self.receipt = written.is_ok().then_some(receipt);
-        match written {
-            Ok(()) => outage.note_write(),
-            Err(error) => {
-                outage.note_failure();
-                self.is_receipt_refused = error.is_refusal();
-                self.note_failure(format!("cannot ship the receipt {id}: {error}"));
-            }
+        // Boxed, since a thousand shipments may be waiting, and only those with a slot need the room.
+        let Err(error) = Box::pin(mirror.put_receipt(&self.marked_receipt())).await else {
+            outage.note_write();
+            return true;
+        };
+        outage.note_failure();
+        if self.left.is_empty() {
+            self.is_refused = error.is_refusal();
         }
-        self.receipt.is_some()
+        let id = self.event.id();
+        self.note_failure(format!("cannot ship the receipt {id}: {error}"));
+        false
     }
 
     /// Gives the file's mark, if it is not at its own key.
@@ -261,7 +234,7 @@ impl<'a> Shipment<'a> {
         {
             tokio::time::sleep(time).await;
         }
-        let _slot = match self.is_large(file) {
+        let _slot = match self.event.files()[file.index].size() > MIN_PART {
             true => carrier.large_slots.acquire().await,
             false => carrier.small_slots.acquire().await,
         };
@@ -307,7 +280,10 @@ impl<'a> Shipment<'a> {
         if is_left_out && self.set_aside_at.is_none() {
             mirror.pass_over(version, entry).await?;
         }
-        self.abort_upload(file).await;
+        if entry.size() > MIN_PART {
+            // If this fails, the shipper's search for abandoned uploads tries again.
+            let _ = Box::pin(file.progress.abort(&mirror.bucket)).await;
+        }
         Ok(mark)
     }
 
@@ -319,29 +295,9 @@ impl<'a> Shipment<'a> {
         }
     }
 
-    fn is_large(&self, file: &PendingFile) -> bool {
-        self.event.files()[file.index].size() > MIN_PART
-    }
-
     async fn open(&self, path: &StorePath) -> io::Result<OnDisk> {
         let (seq, path, set_aside_at) = (self.event.seq(), path.clone(), self.set_aside_at);
         let open = move |follower: &Follower| open_local(follower, seq, &path, set_aside_at);
         self.carrier.subscription.ask(open).await
-    }
-
-    /// If it fails, the shipper's search for abandoned uploads tries again.
-    async fn abort_upload(&self, file: &mut PendingFile) {
-        if self.is_large(file) {
-            let _ = Box::pin(file.progress.abort(&self.carrier.mirror.bucket)).await;
-        }
-    }
-
-    /// Has the store drop the parts of the files that are left.
-    pub(super) async fn abort_uploads(&mut self) {
-        let mut left = std::mem::take(&mut self.left);
-        for file in &mut left {
-            self.abort_upload(file).await;
-        }
-        self.left = left;
     }
 }

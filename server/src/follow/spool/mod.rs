@@ -20,10 +20,10 @@ use tokio::sync::Semaphore;
 pub(crate) use pins::PinGuard;
 pub(crate) use remote::{FileLocation, Remote};
 
-use super::mirror::{Stamp, Version, refused_paths};
+use super::mirror::{MarkedReceipt, Stamp, Version, refused_paths};
 use super::retry::Streak;
 use super::s3::Error;
-use super::ship::{Letter, OnDisk, Shipper, open_local};
+use super::ship::{OnDisk, Shipper, open_local};
 use super::subscription::Subscription;
 use crate::observe::exposition::Exposition;
 use pins::Pins;
@@ -82,9 +82,9 @@ impl Spool {
         }
     }
 
-    pub(super) async fn free_replayed(&self, letter: Letter) {
+    pub(super) async fn free_replayed(&self, letter: MarkedReceipt) {
         if letter.event.event() == EventKind::Stored {
-            let (refused, time) = (refused_paths(&letter.unshipped), Some(letter.time()));
+            let (refused, time) = (refused_paths(&letter.unshipped), letter.set_aside_time());
             self.free_all(&letter.event, time, |path| refused.contains(path))
                 .await;
         }

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use crate::outbound::{Signer, client};
 use crate::settings::Secret;
 
-/// Reading an answer to its end lets its connection be used again.
+/// A longer answer's connection is closed, and not read to its end.
 const MAX_ANSWER: usize = 64 << 10;
 /// A longer `Retry-After` is taken for a mistake, which must not stop the events for days.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
@@ -79,17 +79,16 @@ impl Endpoint {
         }
         let request = self.client.post(self.url.clone()).timeout(self.timeout);
         let sent = self.signer.sign(request, id, body).send().await;
-        let mut answer = sent.map_err(|error| Failure {
+        let answer = sent.map_err(|error| Failure {
             kind: FailureKind::Outage,
             cause: format!("{:#}", anyhow!(error.without_url())),
         })?;
-        let mut read = 0;
-        while read < MAX_ANSWER
-            && let Ok(Some(chunk)) = answer.chunk().await
-        {
-            read += chunk.len();
-        }
-        let kind = match answer.status().as_u16() {
+        let (status, asked) = (
+            answer.status(),
+            answer.headers().get("retry-after").cloned(),
+        );
+        let _ = client::read_body(answer, MAX_ANSWER).await;
+        let kind = match status.as_u16() {
             200..300 => return Ok(()),
             400 | 409 | 413 | 415 | 422 => FailureKind::Event,
             410 => {
@@ -103,11 +102,10 @@ impl Endpoint {
             400..=500 => FailureKind::Unclear,
             _ => FailureKind::Outage,
         };
-        let asked = answer.headers().get("retry-after");
         if let Some(pause) = asked.and_then(|value| retry_after(value.to_str().ok()?)) {
             *self.not_before.lock() = Instant::now() + pause.min(MAX_RETRY_AFTER);
         }
-        let cause = format!("the application answered {}", answer.status());
+        let cause = format!("the application answered {status}");
         Err(Failure { kind, cause })
     }
 }

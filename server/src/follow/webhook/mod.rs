@@ -12,14 +12,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use forebay_engine::{Receipt, Server};
-use serde::Deserialize;
 
 pub(super) use endpoint::Endpoint;
 
 use super::dead_letters::{DeadLetters, Replayed, Tray, letter_name};
-use super::mirror::marked_receipt;
+use super::mirror::MarkedReceipt;
 use super::retry::Streak;
 use super::ship::Shipper;
+use super::state::json;
 use super::subscription::Subscription;
 use crate::observe::exposition::Exposition;
 use endpoint::{Failure, FailureKind};
@@ -93,7 +93,7 @@ impl Webhook {
             Some(shipper) => shipper.outcome(event, &self.subscription).await,
             None => None,
         };
-        marked_receipt(event, &unshipped.unwrap_or_default())
+        json(&MarkedReceipt::new(event, unshipped.unwrap_or_default())).into()
     }
 
     async fn post(&self, id: &str, body: &Bytes) -> Result<(), Failure> {
@@ -149,16 +149,13 @@ impl Webhook {
 
     /// It waits an outage out, so that the letters keep their order.
     async fn replay(&self, letter: Bytes) -> Replayed {
-        #[derive(Deserialize)]
-        struct EventId {
-            id: String,
-        }
-        let id = match serde_json::from_slice(&letter) {
-            Ok(EventId { id }) if id.bytes().all(|byte| byte.is_ascii_alphanumeric()) => id,
-            _ => return Replayed::unreadable(),
+        let is_plain = |id: &&str| id.bytes().all(|byte| byte.is_ascii_alphanumeric());
+        let receipt = MarkedReceipt::parse(&letter);
+        let Some(id) = receipt.as_ref().map(|own| own.event.id()).filter(is_plain) else {
+            return Replayed::unreadable();
         };
         let mut streak = Streak::default();
-        while let Err(Failure { kind, cause }) = self.post(&id, &letter).await {
+        while let Err(Failure { kind, cause }) = self.post(id, &letter).await {
             if kind != FailureKind::Outage {
                 return Replayed::Refused(cause);
             }
