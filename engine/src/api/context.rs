@@ -18,7 +18,6 @@ use crate::field::SecretFields;
 use crate::form::Limits;
 use crate::io::{Abilities, Counters, Http2, Io, Lane, Memory};
 use crate::store::{Live, NameTemplate, Order, Store};
-use crate::transport::{Bounds, Transport};
 use crate::{Checksum, Problem};
 
 /// A look at the disk's free space serves for this long, while it shows this much to spare.
@@ -62,7 +61,10 @@ pub(crate) struct Settings {
     pub(crate) raw_path: RawPath,
     pub(crate) http2: Http2,
     pub(crate) inflate: bool,
-    pub(crate) bounds: Bounds,
+    pub(crate) idle_timeout: Duration,
+    pub(crate) head_timeout: Duration,
+    pub(crate) min_rate: u64,
+    pub(crate) memory_budget: usize,
     pub(crate) min_free_space: u64,
     pub(crate) max_connections: usize,
 }
@@ -84,7 +86,6 @@ pub(crate) struct Shared {
 
 pub(crate) struct Context {
     pub(crate) io: Rc<Io>,
-    pub(crate) transport: Rc<Transport>,
     pub(crate) shared: Arc<Shared>,
     /// Set when the grace time for stopping has run out.
     cut_off: watch::Sender<bool>,
@@ -97,9 +98,7 @@ pub(crate) struct Context {
 
 impl Context {
     pub(crate) fn new(io: Rc<Io>, shared: Arc<Shared>) -> Self {
-        let Settings { bounds, limits, .. } = &shared.settings;
         Self {
-            transport: Rc::new(Transport::new(Rc::clone(&io), *bounds, limits.clone())),
             io,
             shared,
             free_space: Cell::new(None),

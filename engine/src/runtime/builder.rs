@@ -10,7 +10,6 @@ use crate::api::{IsTrusted, Settings};
 use crate::field::{SECRET_FIELDS, SecretFields};
 use crate::form::Limits;
 use crate::io::{Seam, descriptor_limit};
-use crate::transport::Bounds;
 use crate::{Backend, Checksum, Http2, NameTemplate, RawPath, StorePath, Tls};
 
 /// The settings of a [`Server`] that has not started yet.
@@ -72,12 +71,10 @@ impl Builder {
                 raw_path: RawPath::Auto,
                 http2: Http2::default(),
                 inflate: false,
-                bounds: Bounds {
-                    idle_timeout: Duration::from_secs(60),
-                    head_timeout: Duration::from_secs(30),
-                    min_rate: 256,
-                    memory_budget: 32 << 20,
-                },
+                idle_timeout: Duration::from_secs(60),
+                head_timeout: Duration::from_secs(30),
+                min_rate: 256,
+                memory_budget: 32 << 20,
                 min_free_space: 4 << 20,
                 max_connections: (descriptor_limit() / 4 * 3).min(20_000) as usize,
             },
@@ -213,21 +210,21 @@ impl Builder {
 
     /// How long a client may send nothing, or take nothing of a reply. The default is 60 s.
     pub fn idle_timeout(mut self, timeout: Duration) -> Self {
-        self.settings.bounds.idle_timeout = timeout;
+        self.settings.idle_timeout = timeout;
         self
     }
 
     /// How long a request head may take from its first byte, and never longer than the idle
     /// timeout. The default is 30 s.
     pub fn head_timeout(mut self, timeout: Duration) -> Self {
-        self.settings.bounds.head_timeout = timeout;
+        self.settings.head_timeout = timeout;
         self
     }
 
     /// The bytes a second that a body or a reply must average. A client may fall behind that rate
     /// by as much as the idle timeout. The default is 256, and 0 sets no minimum.
     pub fn min_rate(mut self, bytes_per_second: u64) -> Self {
-        self.settings.bounds.min_rate = bytes_per_second;
+        self.settings.min_rate = bytes_per_second;
         self
     }
 
@@ -242,7 +239,7 @@ impl Builder {
     /// memory, with 503 beyond it. Fields and receipts count twice, since they are also held as
     /// JSON. The default is 32 MiB.
     pub fn memory_budget(mut self, bytes: usize) -> Self {
-        self.settings.bounds.memory_budget = bytes;
+        self.settings.memory_budget = bytes;
         self
     }
 

@@ -30,7 +30,7 @@ fn start(builder: Builder, handler: Box<dyn AnyHandler>) -> Result<Server, Serve
     let mut notices = Vec::new();
     let listen_error = |cause| ServerError::Listen { address, cause };
     let limit = builder.memory_limit.unwrap_or_else(io::memory_limit);
-    let memory = Arc::new(Memory::new(limit, workers, settings.bounds.memory_budget));
+    let memory = Arc::new(Memory::new(limit, workers, settings.memory_budget));
     let listeners = bind_listeners(address, workers, limit).map_err(listen_error)?;
     let address = listeners
         .first()

@@ -15,8 +15,8 @@ use super::http1::SocketReader;
 use super::http2::InboxReader;
 use super::pace::{Pace, Stall};
 use super::planner::{MAX_DELAY, PROMPT_DELAY, Planner};
-use super::shared::Transport;
 use crate::Problem;
+use crate::api::Context;
 use crate::http::{Head, Trailers};
 use crate::io::{Block, Writer};
 
@@ -25,7 +25,7 @@ const LAST_READS: u8 = 8;
 
 pub(crate) struct Body<'a> {
     reader: AnyReader<'a>,
-    transport: Rc<Transport>,
+    context: Rc<Context>,
     total: Option<u64>,
     expects_continue: bool,
     received: u64,
@@ -60,20 +60,20 @@ macro_rules! either {
 
 impl<'a> Body<'a> {
     pub(super) fn new(reader: AnyReader<'a>, head: &Head) -> Self {
-        let transport = Rc::clone(either!(&reader, reader => reader.transport()));
+        let context = Rc::clone(either!(&reader, reader => reader.context()));
         Self {
             total: head.framing.remaining(),
             expects_continue: head.expects_continue,
             received: 0,
             is_done: either!(&reader, reader => reader.is_done()),
-            pace: transport.bounds.pace(),
-            planner: transport.planner(),
+            pace: Pace::new(&context),
+            planner: Planner::new(Instant::now()),
             queued: 0,
             yielded_at: Instant::now(),
             is_resting: false,
             failure: None,
             reader,
-            transport,
+            context,
         }
     }
 
@@ -115,8 +115,8 @@ impl<'a> Body<'a> {
 
     /// Starts the client's time, and asks a client that waits for leave to send.
     pub(crate) async fn begin(&mut self, idle_timeout: Duration) {
-        self.pace = Pace::new(idle_timeout, self.transport.bounds.min_rate);
-        (self.planner, self.yielded_at) = (self.transport.planner(), Instant::now());
+        self.pace = Pace::with_timeout(&self.context, idle_timeout);
+        (self.planner, self.yielded_at) = (Planner::new(Instant::now()), Instant::now());
         if self.expects_continue && !self.is_done {
             self.send_interim(100, &[]).await;
         }
@@ -180,7 +180,7 @@ impl<'a> Body<'a> {
             match self.wait_once(demand).await {
                 Ok(true) => return,
                 Ok(false) => {}
-                Err(stall) => self.fail(self.pace.explain(stall, &self.transport)),
+                Err(stall) => self.fail(self.pace.explain(stall, &self.context)),
             }
         }
     }

@@ -3,8 +3,8 @@
 
 use std::rc::Rc;
 
-use super::shared::Transport;
 use crate::Problem;
+use crate::api::Context;
 use crate::api::ProblemKind;
 
 /// This much of each charge is free, so that ordinary requests are served however greedy others
@@ -13,14 +13,14 @@ const ALLOWANCE: usize = 8 << 10;
 
 /// A share of the budget, returned when it is dropped.
 pub(crate) struct Charge {
-    transport: Rc<Transport>,
+    context: Rc<Context>,
     bytes: usize,
 }
 
 impl Charge {
-    pub(crate) fn new(transport: &Rc<Transport>) -> Self {
+    pub(crate) fn new(context: &Rc<Context>) -> Self {
         Self {
-            transport: Rc::clone(transport),
+            context: Rc::clone(context),
             bytes: 0,
         }
     }
@@ -28,7 +28,7 @@ impl Charge {
     /// Changes the share to cover `bytes` in all.
     pub(crate) fn set(&mut self, bytes: usize) -> Result<(), Problem> {
         let growth = bytes.saturating_sub(ALLOWANCE).saturating_sub(self.bytes);
-        let (io, budget) = (&self.transport.io, self.transport.bounds.memory_budget);
+        let (io, budget) = (&self.context.io, self.context.settings().memory_budget);
         let exceeded = match growth {
             0 => None,
             _ if io.counters.budget_in_use.get() as usize + growth > budget => {
@@ -40,7 +40,7 @@ impl Charge {
             _ => None,
         };
         if let Some((amount, setting)) = exceeded {
-            let setting = self.transport.setting(setting);
+            let setting = self.context.setting(setting);
             let detail =
                 format!("the requests in progress need more memory than {amount} {setting}");
             return Err(Problem::of(ProblemKind::MemoryExhausted, detail));
@@ -51,7 +51,7 @@ impl Charge {
 
     /// As `set`, for memory that is in use whether or not the budget has room.
     pub(crate) fn force(&mut self, bytes: usize) {
-        let (io, bytes) = (&self.transport.io, bytes.saturating_sub(ALLOWANCE));
+        let (io, bytes) = (&self.context.io, bytes.saturating_sub(ALLOWANCE));
         io.counters.budget_in_use.sub(self.bytes);
         io.counters.budget_in_use.add(bytes);
         io.memory

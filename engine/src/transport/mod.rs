@@ -13,19 +13,9 @@ pub(crate) mod http2;
 mod pace;
 mod planner;
 mod reply_body;
-mod shared;
 mod stream;
 
 pub(crate) use body::Body;
 pub(crate) use budget::Charge;
 pub(crate) use demand::Demand;
-pub(crate) use shared::{Bounds, Transport};
 pub(crate) use stream::Stream;
-
-use std::time::Duration;
-
-use crate::TimeConstant;
-
-/// How long the rest of a body is read and thrown away after its reply, for a client that reads only
-/// once it has sent all.
-static DRAIN_TIME: TimeConstant = TimeConstant::new("drain_time", Duration::from_secs(5));

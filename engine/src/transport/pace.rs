@@ -10,11 +10,14 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout};
 
-use super::shared::Transport;
-use crate::Problem;
-use crate::api::ProblemKind;
+use crate::api::{Context, ProblemKind};
 use crate::io::{Backlog, is_peers_fault};
+use crate::{Problem, TimeConstant};
 
+/// How long the rest of a body is read and thrown away after its reply, for a client that reads only
+/// once it has sent all.
+pub(super) static DRAIN_TIME: TimeConstant =
+    TimeConstant::new("drain_time", Duration::from_secs(5));
 /// How often a send that has to wait looks whether the client is reading.
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -50,10 +53,14 @@ impl Stall {
 }
 
 impl Pace {
-    pub(super) fn new(idle_timeout: Duration, min_rate: u64) -> Self {
+    pub(super) fn new(context: &Context) -> Self {
+        Self::with_timeout(context, context.settings().idle_timeout)
+    }
+
+    pub(super) fn with_timeout(context: &Context, idle_timeout: Duration) -> Self {
         Self {
             idle_timeout,
-            min_rate,
+            min_rate: context.settings().min_rate,
             credit: idle_timeout,
             debt: Duration::ZERO,
             silence: Duration::ZERO,
@@ -133,30 +140,37 @@ impl Pace {
         }
     }
 
-    pub(super) fn explain(&self, stall: Stall, transport: &Transport) -> Problem {
-        match stall {
-            Stall::Broken(error) => body_broken(error),
-            Stall::Expired if self.silence >= self.idle_timeout.mul_f32(0.9) => {
-                let (limit, setting) = (
-                    humantime::format_duration(self.idle_timeout),
-                    transport.setting("idle_timeout"),
-                );
-                Problem::of(
-                    ProblemKind::IdleTimeout,
-                    format!("nothing arrived for {limit}, the limit set by {setting}"),
-                )
-            }
-            Stall::Expired => {
-                let (limit, setting) = (self.min_rate, transport.setting("min_rate"));
-                Problem::of(
-                    ProblemKind::TooSlow,
-                    format!(
-                        "the body arrived slower than the {limit} bytes a second set by {setting}"
-                    ),
-                )
-            }
+    pub(super) fn explain(&self, stall: Stall, context: &Context) -> Problem {
+        if let Stall::Broken(error) = stall {
+            body_broken(error)
+        } else if self.silence >= self.idle_timeout.mul_f32(0.9) {
+            let limit = humantime::format_duration(self.idle_timeout);
+            let setting = context.setting("idle_timeout");
+            let detail = format!("nothing arrived for {limit}, the limit set by {setting}");
+            Problem::of(ProblemKind::IdleTimeout, detail)
+        } else {
+            let (limit, setting) = (self.min_rate, context.setting("min_rate"));
+            let detail =
+                format!("the body arrived slower than the {limit} bytes a second set by {setting}");
+            Problem::of(ProblemKind::TooSlow, detail)
         }
     }
+}
+
+/// How long a head may take on a connection that may be silent for `idle`.
+pub(super) fn head_limit(context: &Context, idle: Duration) -> Duration {
+    context.settings().head_timeout.min(idle)
+}
+
+pub(super) fn head_timed_out(context: &Context, idle: Duration) -> Problem {
+    let limit = head_limit(context, idle);
+    let setting = context.setting(match limit == idle {
+        true => "idle_timeout",
+        false => "head_timeout",
+    });
+    let limit = humantime::format_duration(limit);
+    let detail = format!("the request head took longer than the {limit} set by {setting}");
+    Problem::of(ProblemKind::HeadTimeout, detail)
 }
 
 pub(super) fn body_broken(error: io::Error) -> Problem {

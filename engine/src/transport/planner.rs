@@ -5,6 +5,8 @@
 //! there are many. That delays nothing where the length is known, since the wait is never for more
 //! than the rest. Where it is not, the end has to be looked for.
 
+use std::cell::Cell;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -25,6 +27,13 @@ const SHORT_BODY: u64 = 64 << 10;
 /// Waits end at multiples of the longest of these that they can spare.
 const TICKS_MS: [u64; 3] = [144, 48, 12];
 
+/// Where the ticks are counted from.
+static EPOCH: OnceLock<Instant> = OnceLock::new();
+
+thread_local! {
+    static STAGGER: Cell<f64> = const { Cell::new(0.0) };
+}
+
 /// What is known of the bytes that are to be waited for.
 #[derive(Clone, Copy)]
 pub(super) struct Outlook {
@@ -39,8 +48,6 @@ pub(super) struct Outlook {
 }
 
 pub(super) struct Planner {
-    /// Where the ticks are counted from, for all of a worker's connections.
-    epoch: Instant,
     /// The share of its first long wait that this body takes. Clients that began together would
     /// otherwise all have the most waiting at the same moment.
     stagger: f64,
@@ -53,10 +60,11 @@ pub(super) struct Planner {
 }
 
 impl Planner {
-    pub(super) fn new(epoch: Instant, stagger: f64, now: Instant) -> Self {
+    pub(super) fn new(now: Instant) -> Self {
+        // Steps of the golden ratio spread any run of staggers evenly below 1.
+        STAGGER.set((STAGGER.get() + 0.618_034).fract());
         Self {
-            epoch,
-            stagger,
+            stagger: STAGGER.get(),
             began: now,
             last_read: now,
             rate: 0.0,
@@ -156,9 +164,10 @@ impl Planner {
 
     /// Shortens a wait a little, so that those of many connections end in one wake-up.
     pub(super) fn align(&self, wait: Duration, now: Instant) -> Duration {
+        let epoch = *EPOCH.get_or_init(|| now);
         let mut ticks = TICKS_MS.into_iter().map(Duration::from_millis);
         ticks.find(|&tick| wait >= 2 * tick).map_or(wait, |tick| {
-            let beyond = (now - self.epoch + wait).as_nanos() % tick.as_nanos();
+            let beyond = (now - epoch + wait).as_nanos() % tick.as_nanos();
             wait - Duration::from_nanos(beyond as u64)
         })
     }
@@ -187,7 +196,7 @@ mod tests {
     /// The plan for a client that has sent `bytes` every 100 ms, `reads` times.
     fn plan(bytes: usize, reads: u32, outlook: Outlook) -> (usize, Duration) {
         let start = Instant::now();
-        let mut planner = Planner::new(start, 0.5, start);
+        let mut planner = Planner::new(start);
         (1..=reads).for_each(|read| planner.note_read(bytes, start + read * 100 * MS));
         planner.plan(outlook, MAX_DELAY, start + reads * 100 * MS, |len, _| len)
     }

@@ -38,12 +38,7 @@ impl Stream<'_> {
         sent: &mut u64,
     ) -> bool {
         match self {
-            Self::Http1(connection) => {
-                let framing = head.map_or(http1::ReplyFraming::CLOSING, |head| {
-                    http1::ReplyFraming::new(head, may_go_on)
-                });
-                connection.send(reply, framing, sent).await
-            }
+            Self::Http1(connection) => connection.send(reply, head, may_go_on, sent).await,
             Self::Http2(stream) => {
                 let head_only = head.is_some_and(|head| head.method() == "HEAD");
                 Box::pin(stream.send(reply, head_only, sent)).await;

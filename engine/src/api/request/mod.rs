@@ -64,7 +64,7 @@ impl Request {
             peer,
             tls,
             limits: settings.limits.clone(),
-            idle_timeout: settings.bounds.idle_timeout,
+            idle_timeout: settings.idle_timeout,
             deadline: None,
             peek: 0,
             checksums: settings.checksums.clone(),

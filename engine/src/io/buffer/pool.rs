@@ -133,6 +133,11 @@ impl Pool {
         self.try_take(0)
     }
 
+    /// Whether one more can be kept, and the others are still worth waiting for.
+    pub(in crate::io) fn is_seldom_kept(&self) -> bool {
+        2 * (self.kept.get() + 1) < self.count
+    }
+
     fn is_mostly_kept(&self) -> bool {
         2 * self.kept.get() > self.count
     }

@@ -50,11 +50,14 @@ impl Io {
         Block::new(buffer, position..position)
     }
 
-    /// As `empty_block`, from a small buffer that may be kept, if one is free. The payload will be
-    /// congruent to `position`, and have room before it for the tail of the block before.
-    pub(crate) fn spare_block(&self, position: usize, len: usize) -> Option<Block> {
+    /// As `empty_block`, from a buffer that may be kept, if one is free. The payload will be congruent
+    /// to `position`, and have room before it for the tail of the block before.
+    pub(crate) fn spare_block(&self, position: usize, len: usize, is_fast: bool) -> Option<Block> {
         let start = (self.abilities().alignment).map_or(0, |unit| unit + position % unit);
-        Some(Block::new(self.small_pool.try_take(len)?, start..start))
+        let may_be_large = is_fast && len > 2 * SMALL_BUFFER_LEN && self.pool.is_seldom_kept();
+        let large = may_be_large.then(|| self.pool.try_take(0)).flatten();
+        let buffer = large.or_else(|| self.small_pool.try_take(len))?;
+        Some(Block::new(buffer, start..start))
     }
 }
 

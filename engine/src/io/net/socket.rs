@@ -21,7 +21,7 @@ use super::window::{Window, highest_mark};
 use crate::io::fs::file::File;
 use crate::io::host::threads::Lane;
 use crate::io::resources::Io;
-use crate::io::tls::{Channel, Http2, MAX_PLAINTEXT, MAX_RECORD, Tls};
+use crate::io::tls::{Channel, Http2, MAX_RECORD, Tls};
 
 /// The most that one call sends of a file, or throws away.
 const MAX_BURST: usize = 8 << 20;
@@ -288,7 +288,8 @@ impl Socket {
         }
     }
 
-    /// Sends some of the `len` bytes of `file` at `offset`. Zero means that the file is shorter.
+    /// Sends some of the `len` bytes of `file` at `offset`, on a plain socket. Zero means that the
+    /// file is shorter.
     ///
     /// `sendfile` splices through a pipe that the kernel keeps for the thread, so a slow reader
     /// holds none.
@@ -298,12 +299,6 @@ impl Socket {
         offset: u64,
         len: u64,
     ) -> io::Result<usize> {
-        if self.is_tls() {
-            self.send_pending().await?;
-            let len = len.min(3 * MAX_PLAINTEXT as u64) as usize;
-            let bytes = self.io.read_some(file, offset, len).await?;
-            return self.send(&[IoSlice::new(&bytes)]).await;
-        }
         loop {
             let mut room = self.stream.writable().await?;
             let (stream, file) = (Arc::clone(self.stream()), Arc::clone(file));

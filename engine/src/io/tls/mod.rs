@@ -13,4 +13,4 @@ mod tests;
 
 pub use certificate::{Http2, Tls, TlsError};
 pub(super) use channel::Channel;
-pub(super) use keys::{HEADER_LEN, MAX_PLAINTEXT, MAX_RECORD};
+pub(super) use keys::{HEADER_LEN, MAX_RECORD};

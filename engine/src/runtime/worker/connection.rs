@@ -24,13 +24,12 @@ pub(super) async fn serve(local: Rc<Local>, incoming: Incoming) {
         mut purpose,
     } = incoming;
     let context = &local.context;
-    let Ok(mut connection) = http1::Http1Connection::attach(&context.transport, socket, inbox)
-    else {
+    let Ok(mut connection) = http1::Http1Connection::attach(context, socket, inbox) else {
         return;
     };
     let refusal = permit.refusal.clone();
     let idle = if refusal.is_none() {
-        context.settings().bounds.idle_timeout
+        context.settings().idle_timeout
     } else {
         REFUSAL_WAIT.get()
     };

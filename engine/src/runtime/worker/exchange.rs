@@ -25,7 +25,7 @@ pub(super) async fn exchange(
 ) -> bool {
     let context = &local.context;
     let _in_progress = context.io.counters.requests.count();
-    let mut charge = Charge::new(&context.transport);
+    let mut charge = Charge::new(context);
     let refusal = refusal.or(charge.set(head.memory()).err());
     let mut request = Request::new(context, head, peer, stream.is_tls());
     let client = request

@@ -23,7 +23,7 @@ pub(super) async fn serve_streams(
 ) {
     let context = &local.context;
     let _open = context.io.counters.http2_connections.count();
-    let begun = http2::Http2Connection::begin(&context.transport, socket, first_bytes, idle).await;
+    let begun = http2::Http2Connection::begin(context, socket, first_bytes, idle).await;
     let Ok(mut connection) = begun else {
         return;
     };

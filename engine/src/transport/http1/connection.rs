@@ -7,14 +7,14 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout};
 
-use super::sender::{Http1Sender, ReplyFraming};
+use super::sender::Http1Sender;
 use crate::Problem;
-use crate::api::{ProblemKind, Reply};
+use crate::api::{Context, ProblemKind, Reply};
 use crate::http::{Framing, Head, HeadReader, PREFACE};
 use crate::io::{Detached, Socket};
+use crate::transport::budget::Charge;
 use crate::transport::demand::SMALL_READ;
-use crate::transport::pace::{Stall, broken};
-use crate::transport::{Charge, DRAIN_TIME, Transport};
+use crate::transport::pace::{DRAIN_TIME, Stall, broken, head_limit, head_timed_out};
 
 pub(crate) struct Http1Connection {
     pub(super) socket: Socket,
@@ -22,22 +22,22 @@ pub(crate) struct Http1Connection {
     inbox: Vec<u8>,
     used: usize,
     charge: Charge,
-    pub(super) transport: Rc<Transport>,
+    pub(super) context: Rc<Context>,
 }
 
 impl Http1Connection {
     pub(crate) fn attach(
-        transport: &Rc<Transport>,
+        context: &Rc<Context>,
         socket: Detached,
         inbox: Vec<u8>,
     ) -> io::Result<Self> {
-        let socket = Socket::attach(&transport.io, socket)?;
+        let socket = Socket::attach(&context.io, socket)?;
         Ok(Self {
             socket,
             inbox,
             used: 0,
-            charge: Charge::new(transport),
-            transport: Rc::clone(transport),
+            charge: Charge::new(context),
+            context: Rc::clone(context),
         })
     }
 
@@ -107,7 +107,7 @@ impl Http1Connection {
 
     /// Waits up to `idle` for the next request to begin. `None` means that none will come.
     pub(crate) async fn read_head(&mut self, idle: Duration) -> Result<Option<Head>, Problem> {
-        let limit = self.transport.bounds.head_timeout.min(idle);
+        let limit = head_limit(&self.context, idle);
         let mut reader = HeadReader::default();
         let (mut since, mut begun) = (Instant::now(), false);
         loop {
@@ -126,9 +126,9 @@ impl Http1Connection {
             };
             match waited.map(|ready| ready.and_then(|_| self.read_small())) {
                 // A TLS record may have brought no bytes.
-                Some(Ok(())) => self.transport.io.yield_turn().await,
+                Some(Ok(())) => self.context.io.yield_turn().await,
                 Some(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {
-                    self.transport.io.yield_turn().await
+                    self.context.io.yield_turn().await
                 }
                 _ if self.unused().trim_ascii().is_empty() => return Ok(None),
                 Some(Err(error)) => {
@@ -139,34 +139,34 @@ impl Http1Connection {
                     ));
                 }
                 None => {
-                    return Err(self.transport.head_timed_out(limit, idle));
+                    return Err(head_timed_out(&self.context, idle));
                 }
             }
         }
     }
 
-    /// Sends `reply`, and adds its body's bytes to `sent`. Returns whether the connection can take
-    /// another request.
+    /// As `Stream::send`.
     pub(crate) async fn send(
         &mut self,
         reply: Reply,
-        framing: ReplyFraming,
+        head: Option<&Head>,
+        may_go_on: bool,
         sent: &mut u64,
     ) -> bool {
+        let keep_alive = may_go_on && head.is_some_and(|head| head.keep_alive);
         // A client that reads only after sending would never get to a long reply, unless what it
         // still sends is thrown away meanwhile.
-        let drain = (!framing.keep_alive).then(|| self.socket.drain());
+        let drain = (!keep_alive).then(|| self.socket.drain());
         let drain = async {
             if let Some(drain) = drain {
                 let _ = timeout(DRAIN_TIME.get(), drain).await;
             }
             std::future::pending().await
         };
-        let pace = self.transport.bounds.pace();
-        let mut sender = Http1Sender::new(&mut self.socket, &self.transport.io, pace, sent);
+        let mut sender = Http1Sender::new(&mut self.socket, &self.context, sent);
         let result = tokio::select! {
             biased;
-            result = sender.reply(reply, framing) => result,
+            result = sender.reply(reply, head, keep_alive) => result,
             never = drain => never,
         };
         match result {
@@ -179,7 +179,7 @@ impl Http1Connection {
                     io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset
                 ) =>
             {
-                framing.keep_alive
+                keep_alive
             }
             Err(_) => {
                 self.socket.abort();
@@ -199,8 +199,7 @@ impl Http1Connection {
     }
 
     pub(super) async fn send_interim(&mut self, bytes: &[u8]) -> Result<(), Stall> {
-        let pace = self.transport.bounds.pace();
-        Http1Sender::new(&mut self.socket, &self.transport.io, pace, &mut 0)
+        Http1Sender::new(&mut self.socket, &self.context, &mut 0)
             .parts([bytes])
             .await
     }

@@ -7,4 +7,3 @@ mod unframe;
 
 pub(crate) use connection::Http1Connection;
 pub(super) use reader::SocketReader;
-pub(super) use sender::ReplyFraming;

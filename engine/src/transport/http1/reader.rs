@@ -7,13 +7,13 @@ use std::rc::Rc;
 use super::connection::Http1Connection;
 use super::unframe::Unframer;
 use crate::Problem;
+use crate::api::Context;
 use crate::api::ProblemKind;
 use crate::http::{Head, ReplyHead, Trailers};
 use crate::io::{Block, Filling, SMALL_BUFFER_LEN, Socket, Writer};
 use crate::transport::demand::{SMALL_READ, to_whole_page};
 use crate::transport::pace::body_broken;
 use crate::transport::planner::Outlook;
-use crate::transport::shared::Transport;
 
 pub(crate) struct SocketReader<'a> {
     connection: &'a mut Http1Connection,
@@ -42,8 +42,8 @@ impl<'a> SocketReader<'a> {
         }
     }
 
-    pub(crate) fn transport(&self) -> &Rc<Transport> {
-        &self.connection.transport
+    pub(crate) fn context(&self) -> &Rc<Context> {
+        &self.connection.context
     }
 
     pub(crate) fn socket(&mut self) -> &mut Socket {
@@ -95,7 +95,7 @@ impl<'a> SocketReader<'a> {
 
     /// For a read to `position` in its buffer.
     pub(crate) fn outlook(&self, position: usize) -> Outlook {
-        let (memory, framing) = (&self.transport().io.memory, self.unframer.framing);
+        let (memory, framing) = (&self.context().io.memory, self.unframer.framing);
         let room = memory.largest_read().saturating_sub(position);
         Outlook {
             remaining: framing.remaining(),
@@ -215,7 +215,7 @@ impl<'a> SocketReader<'a> {
         if !is_verbatim || self.is_timed || queued <= SMALL_READ / 2 {
             return Ok(None);
         }
-        let most = self.transport().io.memory.buffer_len as u64;
+        let most = self.context().io.memory.buffer_len as u64;
         let len = self.unframer.framing.least_remaining().min(most) as usize;
         self.intact = false;
         let moved = writer.splice(self.socket(), len).await;
@@ -232,7 +232,7 @@ impl<'a> SocketReader<'a> {
             take(&mut self.unframer.moved),
             take(&mut self.unframer.excess),
         );
-        self.transport().io.counters.moved.add(moved);
+        self.context().io.counters.moved.add(moved);
         self.intact &=
             self.unframer.fault.is_none() && (excess.is_empty() || self.connection.keep(&excess));
     }

@@ -6,37 +6,14 @@ use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
 
-use crate::api::{Piece, Reply, date_now};
+use crate::api::{Context, Piece, Reply, date_now};
 use crate::http::{Head, ReplyHead};
 use crate::io::{Backlog, File, Io, Socket};
 use crate::transport::pace::{Pace, Stall};
 use crate::transport::reply_body::ReplyBody;
 
-/// How a reply is framed, which depends on the request.
-#[derive(Clone, Copy)]
-pub(crate) struct ReplyFraming {
-    head_only: bool,
-    http_10: bool,
-    pub(super) keep_alive: bool,
-}
-
-impl ReplyFraming {
-    /// For a connection on which no request could be read.
-    pub(crate) const CLOSING: Self = Self {
-        head_only: false,
-        http_10: false,
-        keep_alive: false,
-    };
-
-    /// `may_go_on` says whether the server would take another request on the connection.
-    pub(crate) fn new(head: &Head, may_go_on: bool) -> Self {
-        Self {
-            head_only: head.method() == "HEAD",
-            http_10: head.is_http_10,
-            keep_alive: head.keep_alive && may_go_on,
-        }
-    }
-}
+/// The most of a file that is in memory while it is encrypted: three full records.
+const TLS_FILE_STEP: u64 = 48 << 10;
 
 pub(super) struct Http1Sender<'a> {
     socket: &'a mut Socket,
@@ -48,12 +25,12 @@ pub(super) struct Http1Sender<'a> {
 
 impl<'a> Http1Sender<'a> {
     /// The bytes of a reply's body are added to `sent` as they go.
-    pub(super) fn new(socket: &'a mut Socket, io: &'a Io, pace: Pace, sent: &'a mut u64) -> Self {
+    pub(super) fn new(socket: &'a mut Socket, context: &'a Context, sent: &'a mut u64) -> Self {
         Self {
             backlog: socket.backlog(),
             socket,
-            io,
-            pace,
+            io: &context.io,
+            pace: Pace::new(context),
             sent,
         }
     }
@@ -62,12 +39,14 @@ impl<'a> Http1Sender<'a> {
     pub(super) async fn reply(
         &mut self,
         reply: Reply,
-        framing: ReplyFraming,
+        request: Option<&Head>,
+        keep_alive: bool,
     ) -> Result<bool, Stall> {
+        let is_http_10 = request.is_some_and(|head| head.is_http_10);
         let body = ReplyBody::new(reply.status, reply.content);
         let len = body.as_ref().map(|body| body.left);
-        let chunked = len == Some(None) && !framing.http_10;
-        let keep_alive = framing.keep_alive && (chunked || len != Some(None));
+        let chunked = len == Some(None) && !is_http_10;
+        let keep_alive = keep_alive && (chunked || len != Some(None));
         let mut head = ReplyHead::new(reply.status);
         head.header("Date", date_now());
         for (name, value) in &reply.headers {
@@ -78,12 +57,12 @@ impl<'a> Http1Sender<'a> {
             None if chunked => head.header("Transfer-Encoding", "chunked"),
             None => {}
         }
-        match (keep_alive, framing.http_10) {
+        match (keep_alive, is_http_10) {
             (false, _) => head.header("Connection", "close"),
             (true, true) => head.header("Connection", "keep-alive"),
             (true, false) => {}
         }
-        match body.filter(|_| !framing.head_only) {
+        match body.filter(|_| request.is_none_or(|head| head.method() != "HEAD")) {
             Some(body) => self.body(head.finish(), body, chunked).await?,
             None => self.parts([&head.finish()]).await?,
         }
@@ -101,14 +80,19 @@ impl<'a> Http1Sender<'a> {
         if body.is_streamed() {
             self.parts([&take(&mut prefix)]).await?;
         }
-        while let Some(piece) = body.next().await? {
+        loop {
+            let next = match self.socket.is_tls() {
+                true => (body.next_bytes(self.io, TLS_FILE_STEP).await?).map(Piece::Bytes),
+                false => body.next().await?,
+            };
+            let Some(piece) = next else { break };
             let mut end = "".as_bytes();
             if chunked && piece.len() > 0 {
                 (prefix, end) = (format!("{:x}\r\n", piece.len()).into(), b"\r\n");
             }
             match piece {
                 Piece::Bytes(bytes) => {
-                    self.parts([&take(&mut prefix), &bytes, end]).await?;
+                    self.give([&take(&mut prefix), &bytes, end]).await?;
                     *self.sent += bytes.len() as u64;
                 }
                 Piece::File(file, range) => {
@@ -117,6 +101,7 @@ impl<'a> Http1Sender<'a> {
                     self.parts([end]).await?;
                 }
             }
+            self.flush().await?;
             self.io.yield_turn().await;
         }
         match chunked {
@@ -125,8 +110,13 @@ impl<'a> Http1Sender<'a> {
         }
     }
 
-    /// Sends all of `parts`, and under TLS all that was sealed before them.
     pub(super) async fn parts<const N: usize>(&mut self, parts: [&[u8]; N]) -> Result<(), Stall> {
+        self.give(parts).await?;
+        self.flush().await
+    }
+
+    /// Under TLS the last records are left for `flush`, so that their plaintext can be freed first.
+    async fn give<const N: usize>(&mut self, parts: [&[u8]; N]) -> Result<(), Stall> {
         let mut parts = &mut parts.map(IoSlice::new)[..];
         while parts.iter().any(|part| !part.is_empty()) {
             let len = self
@@ -135,6 +125,10 @@ impl<'a> Http1Sender<'a> {
                 .await?;
             IoSlice::advance_slices(&mut parts, len);
         }
+        Ok(())
+    }
+
+    async fn flush(&mut self) -> Result<(), Stall> {
         if self.socket.is_tls() {
             let flush = async { self.socket.send_pending().await.map(|()| 0) };
             self.pace.send(&self.backlog, pin!(flush)).await?;

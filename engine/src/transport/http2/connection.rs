@@ -4,18 +4,18 @@ use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::pin::pin;
 use std::rc::Rc;
-use std::task::{Context, Poll};
+use std::task::Poll;
 use std::time::Duration;
 
 use h2::Reason;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::session::Session;
-use super::shared::Shared;
+use super::session::Http2Session;
+use super::shared::SharedState;
 use super::stream::Accepted;
+use crate::api::Context;
 use crate::io::{Detached, SMALL_BUFFER_LEN, Socket};
-use crate::transport::Transport;
-use crate::transport::pace::body_broken;
+use crate::transport::pace::{Pace, body_broken, head_limit, head_timed_out};
 use crate::transport::planner::{Outlook, Planner};
 use crate::{Problem, TimeConstant};
 
@@ -36,7 +36,7 @@ static CLOSE_TIME: TimeConstant = TimeConstant::new("http2_close", Duration::fro
 
 pub(crate) struct Http2Connection {
     socket: Socket,
-    session: Session,
+    session: Http2Session,
     idle: Duration,
     planner: Planner,
     /// Since when bytes have been left to gather, and the mark that they gather to.
@@ -51,19 +51,19 @@ pub(crate) struct Http2Connection {
 impl Http2Connection {
     /// `first_bytes` must begin with the preface. It ends after `idle` without a stream.
     pub(crate) async fn begin(
-        transport: &Rc<Transport>,
+        context: &Rc<Context>,
         socket: Detached,
         first_bytes: Vec<u8>,
         idle: Duration,
     ) -> io::Result<Self> {
-        let mut socket = Socket::attach(&transport.io, socket)?;
-        let shared = Shared::new(transport, &socket);
-        let session = Session::begin(shared, first_bytes.into(), socket.arrived_at()).await;
+        let mut socket = Socket::attach(&context.io, socket)?;
+        let shared = SharedState::new(context, &socket);
+        let session = Http2Session::begin(shared, first_bytes.into(), socket.arrived_at()).await;
         Ok(Self {
             socket,
             session: session.map_err(io::Error::other)?,
             idle,
-            planner: transport.planner(),
+            planner: Planner::new(Instant::now()),
             gathering: None,
             is_going_away: false,
             is_full: false,
@@ -103,7 +103,7 @@ impl Http2Connection {
     /// Runs the session, and then does or waits for one thing.
     async fn turn(&mut self) {
         let waker = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
-        self.session.run(&mut Context::from_waker(&waker));
+        self.session.run(&waker);
         // Once some has gone, h2 may have more.
         if self.send() > 0 || !self.session.accepted.is_empty() || self.session.is_over {
             return;
@@ -159,7 +159,7 @@ impl Http2Connection {
     async fn flush(&mut self) {
         let (backlog, mut pace) = (
             self.socket.backlog(),
-            self.session.shared.transport.bounds.pace(),
+            Pace::new(&self.session.shared.context),
         );
         self.send();
         while self.is_full {
@@ -234,7 +234,7 @@ impl Http2Connection {
     fn deadline(&self) -> Option<Instant> {
         let head = self.session.buffers.borrow().open_head;
         if let Some((since, _)) = head {
-            return since.checked_add(self.head_limit());
+            return since.checked_add(head_limit(&self.session.shared.context, self.idle));
         }
         let shared = &self.session.shared;
         let is_unwanted =
@@ -243,19 +243,14 @@ impl Http2Connection {
         self.session.idle_since?.checked_add(limit.min(self.idle))
     }
 
-    fn head_limit(&self) -> Duration {
-        let bounds = self.session.shared.transport.bounds;
-        bounds.head_timeout.min(self.idle)
-    }
-
     async fn expire(&mut self) {
         let late_head = self.session.buffers.borrow().open_head;
         // A stream ends when h2 has taken its reply, which a slow reader may get much later.
         if late_head.is_none() && self.is_full {
             return self.flush().await;
         }
-        let transport = &self.session.shared.transport;
-        let fault = late_head.map(|_| transport.head_timed_out(self.head_limit(), self.idle));
+        let context = &self.session.shared.context;
+        let fault = late_head.map(|_| head_timed_out(context, self.idle));
         self.session.end(Reason::NO_ERROR, fault);
     }
 
@@ -275,7 +270,7 @@ impl Http2Connection {
             let _ = timeout(SEND_TIME.get(), self.flush()).await;
         }
         let owes_replies = has_client && is_blameless && self.read_failure.is_none();
-        let mut pace = self.session.shared.transport.bounds.pace();
+        let mut pace = Pace::new(&self.session.shared.context);
         let Self {
             mut socket,
             session,

@@ -13,7 +13,7 @@ use std::time::Instant;
 use h2::RecvStream;
 use tokio::sync::Notify;
 
-use super::shared::Shared;
+use super::shared::SharedState;
 use crate::Problem;
 use crate::api::ProblemKind;
 use crate::http::Trailers;
@@ -42,6 +42,8 @@ pub(super) struct Inbox {
     pub(super) total: Option<u64>,
     /// Where in its buffer the reader wants the first unread byte.
     pub(super) position: Cell<usize>,
+    /// Whether the body comes fast enough to fill a large buffer soon.
+    pub(super) is_fast: Cell<bool>,
     pub(super) trailers: Cell<Trailers>,
     /// Whether the client wants no reply. A body that had ended by then is still whole.
     pub(super) is_reset: Cell<bool>,
@@ -50,12 +52,12 @@ pub(super) struct Inbox {
     /// The bytes that the reader waits for, and the bell that wakes it.
     awaited: Cell<usize>,
     bell: Notify,
-    shared: Rc<Shared>,
+    shared: Rc<SharedState>,
 }
 
 impl Inbox {
     pub(super) fn new(
-        shared: &Rc<Shared>,
+        shared: &Rc<SharedState>,
         source: RecvStream,
         total: Option<u64>,
         status: Status,
@@ -68,6 +70,7 @@ impl Inbox {
             arrived: Cell::new(0),
             total,
             position: Cell::new(0),
+            is_fast: Cell::new(false),
             trailers: Cell::default(),
             is_reset: Cell::new(false),
             is_discarding: Cell::new(false),
@@ -143,7 +146,7 @@ impl Inbox {
         self.arrived.update(|len| len + payload.len() as u64);
         self.shared.queued.update(|len| len + payload.len());
         // Once into h2's buffer, and once out of it.
-        let counters = &self.shared.transport.io.counters;
+        let counters = &self.shared.context.io.counters;
         counters.copied.add(2 * payload.len());
     }
 
@@ -151,8 +154,8 @@ impl Inbox {
     fn new_block(&self, held: usize, len: usize) -> Block {
         let is_large = self.total.unwrap_or(self.arrived.get()) > LARGEST_ON_HEAP as u64;
         let expected = self.to_come().map_or(usize::MAX, |len| len as usize);
-        let (io, position) = (&self.shared.transport.io, self.position.get() + held);
-        let pooled = is_large.then(|| io.spare_block(position, expected));
+        let (io, position) = (&self.shared.context.io, self.position.get() + held);
+        let pooled = is_large.then(|| io.spare_block(position, expected, self.is_fast.get()));
         (pooled.flatten()).unwrap_or_else(|| Block::on_heap(held.min(LARGEST_ON_HEAP).max(len)))
     }
 
@@ -184,7 +187,7 @@ impl Inbox {
             left -= taken;
             blocks.pop_front_if(|block| block.bytes().is_empty());
         }
-        self.shared.transport.io.counters.copied.add(len);
+        self.shared.context.io.counters.copied.add(len);
         self.release(len);
     }
 

@@ -9,11 +9,11 @@ use super::inbox::Status;
 use super::shared::WaitingReader;
 use super::stream::Http2Stream;
 use crate::Problem;
+use crate::api::Context;
 use crate::http::Trailers;
 use crate::io::Block;
 use crate::transport::demand::{SMALL_READ, to_whole_page};
-use crate::transport::planner::{MAX_DELAY, Outlook};
-use crate::transport::shared::Transport;
+use crate::transport::planner::{MAX_DELAY, Outlook, PROMPT_DELAY};
 
 pub(crate) struct InboxReader<'a> {
     pub(crate) stream: &'a mut Http2Stream,
@@ -31,8 +31,8 @@ impl<'a> InboxReader<'a> {
         }
     }
 
-    pub(crate) fn transport(&self) -> &Rc<Transport> {
-        &self.stream.shared.transport
+    pub(crate) fn context(&self) -> &Rc<Context> {
+        &self.stream.shared.context
     }
 
     pub(crate) fn received(&self) -> u64 {
@@ -82,7 +82,7 @@ impl<'a> InboxReader<'a> {
     }
 
     pub(crate) async fn yield_turn(&self) {
-        self.transport().io.yield_turn().await;
+        self.context().io.yield_turn().await;
     }
 
     /// Waits while the client has no window to send in, because its other streams' payload is unread.
@@ -123,7 +123,7 @@ impl<'a> InboxReader<'a> {
         } else if inbox.len() == 0 {
             return None;
         }
-        let io = &shared.transport.io;
+        let io = &shared.context.io;
         let most = io.memory.buffer_len.saturating_sub(position);
         let mut block = io.empty_block(position, inbox.len().min(most)).await;
         let len = match inbox.len() {
@@ -143,6 +143,10 @@ impl<'a> InboxReader<'a> {
         let mut windows = shared.windows.borrow_mut();
         if self.received - self.half.1 >= windows.stream() as u64 / 2 {
             windows.note_half(now - self.half.0);
+            self.stream
+                .inbox
+                .is_fast
+                .set(now - self.half.0 < PROMPT_DELAY);
             self.half = (now, self.received);
             shared.bell.notify_one();
         }

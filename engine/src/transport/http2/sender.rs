@@ -1,18 +1,15 @@
 //! Gives a reply to h2, as fast as the client takes it.
 
-use std::io::{self, ErrorKind};
-use std::ops::Range;
+use std::future::poll_fn;
+use std::io::{self, ErrorKind::ConnectionReset};
 use std::pin::pin;
-use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
-use h2::SendStream;
 use h2::server::SendResponse;
 use tokio::sync::mpsc;
 
-use super::shared::Shared;
-use crate::api::{Piece, Reply, date_now};
-use crate::io::File;
+use super::shared::SharedState;
+use crate::api::{Reply, date_now};
 use crate::transport::pace::{Pace, Stall};
 use crate::transport::reply_body::ReplyBody;
 
@@ -58,106 +55,56 @@ pub(super) fn response<'h>(
         .body(())
 }
 
-pub(super) struct Http2Sender<'a> {
-    shared: &'a Shared,
-    stream: SendStream<TrackedBytes>,
-    pace: Pace,
-    sent: &'a mut u64,
-}
-
-impl<'a> Http2Sender<'a> {
-    pub(super) async fn reply(
-        shared: &'a Shared,
-        responder: &mut SendResponse<TrackedBytes>,
-        reply: Reply,
-        head_only: bool,
-        sent: &'a mut u64,
-    ) -> Result<(), Stall> {
-        let body = ReplyBody::new(reply.status, reply.content);
-        let len = body.as_ref().and_then(|body| body.left);
-        let (date, length) = (date_now().to_string(), len.map(|len| len.to_string()));
-        let headers = reply
-            .headers
-            .iter()
-            .map(|(name, value)| (&**name, &**value));
-        let headers = headers
-            .chain([("date", &*date)])
-            .chain(length.as_deref().map(|length| ("content-length", length)));
-        let head = response(reply.status, headers).map_err(|_| Stall::cut_short())?;
-        let body = body.filter(|_| !head_only && len != Some(0));
-        let stream = (responder.send_response(head, body.is_none())).map_err(gone)?;
-        shared.allowance.borrow_mut().note_answer();
-        let mut sender = Self {
-            shared,
-            stream,
-            pace: shared.transport.bounds.pace(),
-            sent,
+/// Adds the bytes of the reply's body to `sent` as they go.
+pub(super) async fn send_reply(
+    shared: &SharedState,
+    responder: &mut SendResponse<TrackedBytes>,
+    reply: Reply,
+    head_only: bool,
+    sent: &mut u64,
+) -> Result<(), Stall> {
+    let body = ReplyBody::new(reply.status, reply.content);
+    let len = body.as_ref().and_then(|body| body.left);
+    let (date, length) = (date_now().to_string(), len.map(|len| len.to_string()));
+    let headers = reply
+        .headers
+        .iter()
+        .map(|(name, value)| (&**name, &**value));
+    let headers = headers
+        .chain([("date", &*date)])
+        .chain(length.as_deref().map(|length| ("content-length", length)));
+    let head = response(reply.status, headers).map_err(|_| Stall::cut_short())?;
+    let body = body.filter(|_| !head_only && len != Some(0));
+    let mut stream = (responder.send_response(head, body.is_none())).map_err(gone)?;
+    shared.allowance.borrow_mut().note_answer();
+    let Some(mut body) = body else {
+        return Ok(());
+    };
+    let (io, mut pace) = (&shared.context.io, Pace::new(&shared.context));
+    loop {
+        let next = tokio::select! {
+            biased;
+            _ = poll_fn(|context| stream.poll_reset(context)) => return Err(Stall::cut_short()),
+            next = body.next_bytes(io, FILE_STEP) => next?,
         };
-        match body {
-            Some(body) => sender.body(body).await,
-            None => Ok(()),
+        let is_last = next.is_none() || body.is_over();
+        let (tell, mut written) = mpsc::unbounded_channel();
+        let tracked = TrackedBytes(next.unwrap_or_default(), tell);
+        let mut left = tracked.remaining();
+        if left > 0 || is_last {
+            stream.send_data(tracked, is_last).map_err(gone)?;
         }
-    }
-
-    async fn body(&mut self, mut body: ReplyBody) -> Result<(), Stall> {
-        let is_last = !body.is_streamed();
-        loop {
-            let reset = std::future::poll_fn(|context| self.stream.poll_reset(context));
-            let piece = tokio::select! {
-                biased;
-                _ = reset => return Err(Stall::cut_short()),
-                piece = body.next() => piece?,
-            };
-            match piece {
-                Some(piece) if piece.len() == 0 => {}
-                Some(Piece::Bytes(bytes)) => self.bytes(bytes, is_last).await?,
-                Some(Piece::File(file, range)) => self.file(&file, range, is_last).await?,
-                None => return self.bytes(Bytes::new(), true).await,
-            }
-            if is_last {
-                return Ok(());
-            }
-            self.shared.transport.io.yield_turn().await;
-        }
-    }
-
-    async fn bytes(&mut self, bytes: Bytes, is_last: bool) -> Result<(), Stall> {
-        let (mut left, (tell, mut written)) = (bytes.len(), mpsc::unbounded_channel());
-        let tracked = TrackedBytes(bytes, tell);
-        self.stream.send_data(tracked, is_last).map_err(gone)?;
         while left > 0 {
             // h2 drops the bytes of a stream that is reset.
-            let step = async {
-                written
-                    .recv()
-                    .await
-                    .ok_or(ErrorKind::ConnectionReset.into())
-            };
-            let len = self.pace.send(&self.shared.backlog, pin!(step)).await?;
-            self.shared.allowance.borrow_mut().note_payload(len);
-            (left, *self.sent) = (left - len, *self.sent + len as u64);
+            let step = async { written.recv().await.ok_or(ConnectionReset.into()) };
+            let len = pace.send(&shared.backlog, pin!(step)).await?;
+            shared.allowance.borrow_mut().note_payload(len);
+            (left, *sent) = (left - len, *sent + len as u64);
         }
-        Ok(())
-    }
-
-    async fn file(
-        &mut self,
-        file: &Arc<File>,
-        mut range: Range<u64>,
-        is_last: bool,
-    ) -> Result<(), Stall> {
-        while !range.is_empty() {
-            let len = (range.end - range.start).min(FILE_STEP) as usize;
-            let read = self.shared.transport.io.read_some(file, range.start, len);
-            let bytes = read.await.map_err(Stall::Broken)?;
-            if bytes.is_empty() {
-                return Err(Stall::cut_short());
-            }
-            range.start += bytes.len() as u64;
-            self.bytes(bytes.into(), is_last && range.is_empty())
-                .await?;
+        if is_last {
+            return Ok(());
         }
-        Ok(())
+        io.yield_turn().await;
     }
 }
 

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
 use std::io::Cursor;
 use std::rc::Rc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use h2::Reason;
@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use super::inbox::{Inbox, Status};
 use super::sender::TrackedBytes;
-use super::shared::Shared;
+use super::shared::SharedState;
 use super::stream::Accepted;
 use super::window::FIRST_STREAM;
 use super::wire::{Buffers, Wire};
@@ -21,7 +21,7 @@ use crate::Problem;
 use crate::api::ProblemKind;
 use crate::http::FrameKind;
 use crate::io::Block;
-use crate::transport::Charge;
+use crate::transport::budget::Charge;
 
 const MAX_STREAMS: usize = 128;
 /// Streams that the client has reset still count against this until their tasks end. At the limit
@@ -32,10 +32,10 @@ const MAX_FIELDS: u32 = 96 << 10;
 /// How long frames are passed over that were on their way when a stream was refused.
 const RESET_MEMORY: Duration = Duration::from_secs(30);
 
-pub(super) struct Session {
+pub(super) struct Http2Session {
     h2: h2::server::Connection<Wire, TrackedBytes>,
     pub(super) buffers: Rc<RefCell<Buffers>>,
-    pub(super) shared: Rc<Shared>,
+    pub(super) shared: Rc<SharedState>,
     inboxes: BTreeMap<u32, Rc<Inbox>>,
     /// Streams that have yet to get a task.
     pub(super) accepted: VecDeque<Accepted>,
@@ -56,10 +56,10 @@ pub(super) struct Session {
     pub(super) is_over: bool,
 }
 
-impl Session {
+impl Http2Session {
     /// `first` must hold the whole preface, and reached this host at `arrival`.
     pub(super) async fn begin(
-        shared: Rc<Shared>,
+        shared: Rc<SharedState>,
         first: Block,
         arrival: std::time::Instant,
     ) -> Result<Self, h2::Error> {
@@ -80,7 +80,7 @@ impl Session {
         Ok(Self {
             h2,
             buffers,
-            charge: Charge::new(&shared.transport),
+            charge: Charge::new(&shared.context),
             shared,
             inboxes: BTreeMap::new(),
             accepted: VecDeque::new(),
@@ -101,7 +101,8 @@ impl Session {
     }
 
     /// Lets h2 read and write what it can.
-    pub(super) fn run(&mut self, context: &mut Context<'_>) {
+    pub(super) fn run(&mut self, waker: &Waker) {
+        let context = &mut Context::from_waker(waker);
         for id in self.shared.ended.borrow_mut().drain(..) {
             self.inboxes.remove(&id);
             self.shared.windows.borrow_mut().note_end();
@@ -228,7 +229,7 @@ impl Session {
             self.fault = fault;
             self.accepted.clear();
             self.h2.abrupt_shutdown(reason);
-            let _ = (self.h2).poll_closed(&mut Context::from_waker(std::task::Waker::noop()));
+            let _ = (self.h2).poll_closed(&mut Context::from_waker(Waker::noop()));
         }
     }
 

@@ -8,11 +8,11 @@ use tokio::time::Instant;
 
 use super::flood::Allowance;
 use super::window::Windows;
+use crate::api::Context;
 use crate::io::{Backlog, Socket};
-use crate::transport::Transport;
 
-pub(super) struct Shared {
-    pub(super) transport: Rc<Transport>,
+pub(super) struct SharedState {
+    pub(super) context: Rc<Context>,
     pub(super) is_tls: bool,
     pub(super) backlog: Backlog,
     pub(super) windows: RefCell<Windows>,
@@ -32,14 +32,14 @@ pub(super) struct Shared {
     pub(super) bell: Notify,
 }
 
-impl Shared {
-    pub(super) fn new(transport: &Rc<Transport>, socket: &Socket) -> Rc<Self> {
+impl SharedState {
+    pub(super) fn new(context: &Rc<Context>, socket: &Socket) -> Rc<Self> {
         let now = Instant::now();
         Rc::new(Self {
-            transport: Rc::clone(transport),
+            context: Rc::clone(context),
             is_tls: socket.is_tls(),
             backlog: socket.backlog(),
-            windows: RefCell::new(Windows::new(&transport.io.memory)),
+            windows: RefCell::new(Windows::new(&context.io.memory)),
             allowance: RefCell::new(Allowance::new(now)),
             queued: Cell::new(0),
             taken_at: Cell::new(now),
@@ -52,10 +52,10 @@ impl Shared {
 }
 
 /// Counts as a reader that waits for the client, until it is dropped.
-pub(super) struct WaitingReader<'a>(&'a Shared);
+pub(super) struct WaitingReader<'a>(&'a SharedState);
 
 impl<'a> WaitingReader<'a> {
-    pub(super) fn new(shared: &'a Shared) -> Self {
+    pub(super) fn new(shared: &'a SharedState) -> Self {
         // The connection may have left bytes in the socket for want of a reader.
         if shared.waiting.replace(shared.waiting.get() + 1) == 0 && shared.queued.get() > 0 {
             shared.bell.notify_one();

@@ -9,10 +9,10 @@ use http::request::Parts;
 use tokio::time::timeout;
 
 use super::inbox::{Inbox, Status};
-use super::sender::{Http2Sender, TrackedBytes, response};
-use super::shared::Shared;
+use super::sender::{TrackedBytes, response, send_reply};
+use super::shared::SharedState;
 use crate::http::{Head, Malformed};
-use crate::transport::DRAIN_TIME;
+use crate::transport::pace::DRAIN_TIME;
 use crate::{Problem, Reply};
 
 pub(crate) struct Accepted {
@@ -32,7 +32,7 @@ pub(crate) struct Refused {
 
 impl Accepted {
     pub(super) fn new(
-        shared: &Rc<Shared>,
+        shared: &Rc<SharedState>,
         request: http::Request<RecvStream>,
         responder: SendResponse<TrackedBytes>,
         arrived_at: Instant,
@@ -98,7 +98,7 @@ pub(crate) struct Http2Stream {
     pub(super) id: u32,
     pub(super) inbox: Rc<Inbox>,
     responder: SendResponse<TrackedBytes>,
-    pub(super) shared: Rc<Shared>,
+    pub(super) shared: Rc<SharedState>,
 }
 
 impl Http2Stream {
@@ -126,8 +126,7 @@ impl Http2Stream {
     /// Adds the bytes of the reply's body to `sent` as they go.
     pub(crate) async fn send(&mut self, reply: Reply, head_only: bool, sent: &mut u64) {
         self.inbox.discard();
-        let result =
-            Http2Sender::reply(&self.shared, &mut self.responder, reply, head_only, sent).await;
+        let result = send_reply(&self.shared, &mut self.responder, reply, head_only, sent).await;
         if result.is_err() {
             self.responder.send_reset(Reason::INTERNAL_ERROR);
             self.inbox.close();

@@ -14,7 +14,7 @@ use bytes::{Buf, BufMut, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::Instant;
 
-use super::shared::Shared;
+use super::shared::SharedState;
 use crate::http::{FrameHead, FrameKind, PREFACE};
 use crate::io::Block;
 
@@ -38,12 +38,12 @@ pub(super) struct Buffers {
     pub(super) open_head: Option<(Instant, usize)>,
     pub(super) is_flooded: bool,
     pub(super) output: Vec<u8>,
-    shared: Rc<Shared>,
+    shared: Rc<SharedState>,
 }
 
 impl Buffers {
     /// `first` begins with the preface.
-    pub(super) fn new(shared: &Rc<Shared>, first: Block) -> Rc<RefCell<Self>> {
+    pub(super) fn new(shared: &Rc<SharedState>, first: Block) -> Rc<RefCell<Self>> {
         Rc::new(RefCell::new(Self {
             input: Some(Cursor::new(first)),
             head: BytesMut::new(),

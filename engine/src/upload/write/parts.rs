@@ -74,7 +74,7 @@ impl<'e, 'r> Parts<'e, 'r> {
     ) -> Self {
         Self {
             files: Files::new(exchange.request),
-            charge: Charge::new(&exchange.request.context.transport),
+            charge: Charge::new(&exchange.request.context),
             exchange,
             shape,
             content_encoding: None,
