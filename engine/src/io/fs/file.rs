@@ -1,11 +1,9 @@
-//! An open file, and its operations: blocking ones for the store's own threads, and awaited ones
-//! for workers.
+//! An open file, and its operations, which wait for the disk.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
-use std::sync::Arc;
 use std::time::Duration;
 
 use io_uring::types::{Fd, FsyncFlags};
@@ -15,9 +13,7 @@ use rustix::io::Errno;
 
 use super::fault::{FileOp, Seam};
 use crate::io::errors::{is_transient, locate};
-use crate::io::host::threads::{Lane, close_file};
-use crate::io::resources::Io;
-use crate::io::ring::queue::Operation;
+use crate::io::host::threads::close_file;
 
 /// How often a call that did nothing is made again, and how long after.
 const RETRIES: u32 = 500;
@@ -151,17 +147,31 @@ impl File {
         Ok(())
     }
 
-    pub(crate) fn write_at(&self, mut bytes: &[u8], mut offset: u64) -> io::Result<()> {
-        let mut write = || {
-            while !bytes.is_empty() {
-                let len = self.seam.allow(FileOp::Write, bytes.len())?;
-                self.file.write_all_at(&bytes[..len], offset)?;
-                bytes = &bytes[len..];
-                offset += len as u64;
-            }
-            io::Result::Ok(())
-        };
-        write().map_err(|error| self.locate(error))
+    pub(crate) fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.write_slices(&mut [IoSlice::new(bytes)], offset)
+    }
+
+    pub(in crate::io) fn write_slices(
+        &self,
+        mut slices: &mut [IoSlice<'_>],
+        mut offset: u64,
+    ) -> io::Result<()> {
+        let mut written = 0;
+        loop {
+            IoSlice::advance_slices(&mut slices, written);
+            offset += written as u64;
+            let Some(first) = slices.first() else {
+                return Ok(());
+            };
+            let write = |len| match len < first.len() {
+                true => self.file.write_at(&first[..len], offset),
+                false => retry(|| Ok(rustix::io::pwritev(self, slices, offset)?)),
+            };
+            written = match self.seam.allow(FileOp::Write, first.len()).and_then(write) {
+                Ok(0) => return Err(self.locate(io::ErrorKind::WriteZero)),
+                other => other.map_err(|error| self.locate(error))?,
+            };
+        }
     }
 
     /// Makes the contents and the length durable.
@@ -251,40 +261,5 @@ impl File {
 impl AsFd for File {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.file.as_fd()
-    }
-}
-
-impl Io {
-    pub(in crate::io) async fn persist(
-        &self,
-        file: &Arc<File>,
-        how: Persistence,
-    ) -> io::Result<()> {
-        if how == Persistence::Cached {
-            return Ok(());
-        }
-        let file = Arc::clone(file);
-        let Some(ring) = &self.ring else {
-            return self.blocking(Lane::Write, move || file.persist(how)).await;
-        };
-        let [slot] = ring.reserve().await;
-        let entry = file.persist_entry(how)?;
-        // SAFETY: the entry names only the descriptor, which `file` keeps open.
-        self.conclude_persist(unsafe { slot.submit(entry, file) }, how)
-            .await
-    }
-
-    /// Waits for that operation in the ring. One that never ran is made on a thread instead.
-    pub(in crate::io) async fn conclude_persist(
-        &self,
-        operation: Operation<Arc<File>>,
-        how: Persistence,
-    ) -> io::Result<()> {
-        match operation.await {
-            (Err(error), file) if is_transient(&error) => {
-                self.blocking(Lane::Write, move || file.persist(how)).await
-            }
-            (result, file) => result.map(drop).map_err(|error| file.locate(error)),
-        }
     }
 }

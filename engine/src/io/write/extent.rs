@@ -5,16 +5,16 @@ use std::mem::ManuallyDrop;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use io_uring::{opcode, squeue};
-use rustix::io::Errno;
+use io_uring::opcode::{WriteFixed, Writev};
+use io_uring::squeue::Flags;
 
 use crate::io::buffer::block::Span;
 use crate::io::errors::is_transient;
 use crate::io::fs::fault::FileOp;
-use crate::io::fs::file::{File, Persistence, retry};
+use crate::io::fs::file::{File, Persistence};
 use crate::io::host::threads::Lane;
 use crate::io::resources::Io;
-use crate::io::ring::queue::{Operation, Ring};
+use crate::io::ring::queue::Ring;
 
 /// The bytes of `owned`, then those of `span`. They never change once it is built.
 pub(super) struct Extent {
@@ -23,12 +23,6 @@ pub(super) struct Extent {
     pub(super) offset: u64,
     /// Whether it is aligned, in memory and in the file, for a direct write.
     pub(super) is_direct: bool,
-}
-
-/// What a write in flight keeps alive. The slices point into the extent.
-struct Lent {
-    slices: Vec<IoSlice<'static>>,
-    extent: Rc<Extent>,
 }
 
 impl Extent {
@@ -44,122 +38,159 @@ impl Extent {
         self.offset + self.len() as u64
     }
 
-    /// Lends `len` bytes, after the first `skip`, to a write.
-    fn lend(self: &Rc<Self>, mut skip: usize, mut len: usize) -> Lent {
-        let mut slices = Vec::with_capacity(2);
-        for piece in self.pieces() {
-            let skipped = skip.min(piece.len());
-            let piece = &piece[skipped..][..len.min(piece.len() - skipped)];
-            skip -= skipped;
+    /// The first `len` bytes.
+    ///
+    /// # Safety
+    ///
+    /// The extent must live for as long as the slices are used. Moving it does not move the bytes.
+    unsafe fn slices(&self, mut len: usize) -> [IoSlice<'static>; 2] {
+        self.pieces().map(|piece| {
+            let piece = &piece[..len.min(piece.len())];
             len -= piece.len();
-            if !piece.is_empty() {
-                // SAFETY: the bytes neither move nor change while the extent lives, and every user
-                // of the slices holds `Lent::extent` until it has done with them.
-                slices.push(IoSlice::new(unsafe { &*std::ptr::from_ref(piece) }));
-            }
-        }
-        Lent {
-            slices,
-            extent: Rc::clone(self),
-        }
+            // SAFETY: the bytes neither move nor change while the extent lives.
+            IoSlice::new(unsafe { &*std::ptr::from_ref(piece) })
+        })
+    }
+
+    /// Awaits `job`, which must have done with the bytes when it ends, on whichever thread.
+    async fn lend<T>(self, job: impl AsyncFnOnce([IoSlice<'static>; 2]) -> T) -> T {
+        // If this future is dropped, the thread reads on, so the extent has to be leaked.
+        let extent = ManuallyDrop::new(self);
+        // SAFETY: the extent is dropped only when the job has ended.
+        let result = job(unsafe { extent.slices(usize::MAX) }).await;
+        drop(ManuallyDrop::into_inner(extent));
+        result
     }
 }
 
 /// The two descriptors of one file that a write may use.
+#[derive(Clone)]
 pub(super) struct Descriptors {
     pub(super) cached: Arc<File>,
     pub(super) direct: Option<Arc<File>>,
 }
 
+impl Descriptors {
+    pub(super) fn new(cached: Arc<File>) -> Self {
+        let direct = None;
+        Self { cached, direct }
+    }
+}
+
 impl Io {
     /// Writes all of `extent`, and then takes the file as far as `how` says. The extent's buffer
     /// is let go as soon as it is written.
+    ///
+    /// The ring gets one try. What it leaves undone, a disk thread does from the start: that can wait
+    /// where the ring would not, and writing the same bytes twice does no harm.
     pub(super) async fn write(
         &self,
-        files: Descriptors,
+        mut files: Descriptors,
         extent: Extent,
         how: Persistence,
     ) -> io::Result<()> {
+        files.direct.take_if(|_| !extent.is_direct);
+        let (unwritten, is_persisted) = match &self.ring {
+            _ if extent.len() == 0 => (None, false),
+            Some(ring) => self.write_on_ring(ring, &files, extent, how).await?,
+            None => (Some(extent), false),
+        };
+        if let Some(extent) = unwritten {
+            self.write_on_thread(files.clone(), extent).await?;
+        }
+        if is_persisted || how == Persistence::Cached {
+            return Ok(());
+        }
+        self.blocking(Lane::Write, move || files.cached.persist(how))
+            .await
+    }
+
+    /// Gives the extent back unless all of it is written, and says whether the file has been taken as
+    /// far as `how` says, by an operation that was linked to the write.
+    async fn write_on_ring(
+        &self,
+        ring: &Rc<Ring>,
+        files: &Descriptors,
+        extent: Extent,
+        how: Persistence,
+    ) -> io::Result<(Option<Extent>, bool)> {
+        let file = files.direct.as_ref().unwrap_or(&files.cached);
+        let (len, offset, cuts) = (extent.len(), extent.offset, ring.cuts.get());
+        let allowed = file.seam.allow(FileOp::Write, len)?;
+        let is_fixed = self.abilities().fixed_writes
+            && extent.owned.is_empty()
+            && extent.span.as_ref().is_some_and(Span::is_registered);
+        // SAFETY: the slices go only to the operation, which keeps the extent.
+        let slices = Vec::from(unsafe { extent.slices(allowed) });
+        let fd = file.ring_fd();
+        let entry = match is_fixed {
+            true => WriteFixed::new(fd, slices[1].as_ptr(), allowed as u32, 0)
+                .offset(offset)
+                .build(),
+            // `IoSlice` has the layout of `iovec`.
+            false => Writev::new(fd, slices.as_ptr().cast(), 2)
+                .offset(offset)
+                .build(),
+        };
+        // Tried on the submitting thread, a write sleeps there when the disk's queue is full.
+        let (entry, keep) = (
+            entry.flags(Flags::ASYNC),
+            (extent, slices, Arc::clone(file)),
+        );
+        let (write, sync) = if how == Persistence::Cached {
+            let [slot] = ring.reserve().await;
+            // SAFETY: `keep` owns the slices, the bytes and the descriptor.
+            (unsafe { slot.submit(entry, keep) }, None)
+        } else {
+            let [first, second] = ring.reserve().await;
+            let (sync, file) = (files.cached.persist_entry(how)?, Arc::clone(&files.cached));
+            // SAFETY: as above, and `file` owns the descriptor of the sync.
+            unsafe {
+                let write = first.submit(entry.flags(Flags::IO_LINK), keep);
+                (write, Some(second.submit(sync, file)))
+            }
+        };
+        let (written, (extent, ..)) = write.await;
+        let is_written = match written {
+            Ok(written) => written == len,
+            Err(error) if is_transient(&error) || refuses_direct(files, &error) => false,
+            Err(error) => return Err(error),
+        };
+        if is_written {
+            self.count_written(len, files.direct.is_some());
+            self.counters
+                .written_fixed
+                .add(if is_fixed { len } else { 0 });
+        }
+        let unwritten = Some(extent).filter(|_| !is_written);
+        let Some(sync) = sync else {
+            return Ok((unwritten, false));
+        };
+        self.counters.linked_syncs.add(is_written.into());
+        match sync.await.0 {
+            // A second sync would report success for the pages that this one has lost.
+            Err(error) if !is_transient(&error) => Err(error),
+            // If its chain was cut, it may have run before the write.
+            synced => Ok((
+                unwritten,
+                is_written && synced.is_ok() && ring.cuts.get() == cuts,
+            )),
+        }
+    }
+
+    async fn write_on_thread(&self, files: Descriptors, extent: Extent) -> io::Result<()> {
         let (len, offset) = (extent.len(), extent.offset);
-        let mut direct = files.direct.filter(|_| extent.is_direct);
-        let mut ring = self.ring.as_ref();
-        let cuts = || self.ring.as_ref().map(|ring| ring.cuts.get());
-        let cuts_before = cuts();
-        let extent = Rc::new(extent);
-        let mut done = 0;
-        let mut linked_sync = None;
-        while done < len {
-            let file = direct.as_ref().unwrap_or(&files.cached);
-            let allowed = file.seam.allow(FileOp::Write, len - done)?;
-            let lent = extent.lend(done, allowed);
-            let at = offset + done as u64;
-            let written = if let Some(ring) = ring {
-                let then_sync = (how != Persistence::Cached && done + allowed == len)
-                    .then_some((&files.cached, how));
-                let (written, sync) = self.write_on_ring(ring, file, lent, at, then_sync).await?;
-                match sync {
-                    Some(sync) if written.as_ref().is_ok_and(|&n| n == allowed) => {
-                        linked_sync = Some(sync)
-                    }
-                    // A short or failed write cancels its sync. Should the sync have run and
-                    // failed, a later one would report success for the pages that it lost.
-                    Some(sync) => match sync.await.0 {
-                        Err(error) if Errno::from_io_error(&error) != Some(Errno::CANCELED) => {
-                            return Err(error);
-                        }
-                        _ => {}
-                    },
-                    None => {}
-                }
-                written
-            } else {
-                let file = Arc::clone(file);
-                let write = move |slices: &mut [IoSlice<'_>]| {
-                    retry(|| Ok(rustix::io::pwritev(&*file, slices, at)?))
-                };
-                let Lent { mut slices, extent } = lent;
-                lent_to_thread(
-                    extent,
-                    self.blocking(Lane::Write, move || write(&mut slices)),
-                )
-                .await
-            };
-            match written {
-                Ok(0) => return Err(ErrorKind::WriteZero.into()),
-                Ok(n) => {
-                    let counters = &self.counters;
-                    if direct.is_some() {
-                        &counters.written_direct
-                    } else {
-                        &counters.written_cached
-                    }
-                    .add(n);
-                    done += n;
-                }
-                // Some file systems take O_DIRECT at open and refuse it here. So does any, for
-                // the unaligned rest of a short write.
-                Err(error) if error.kind() == ErrorKind::InvalidInput && direct.is_some() => {
-                    direct = None
-                }
-                // A thread of the engine's own can wait where the ring would not.
-                Err(error) if ring.is_some() && is_transient(&error) => ring = None,
-                Err(error) => return Err(error),
+        let write = move |slices: [IoSlice<'static>; 2]| {
+            let write_to = |file: &File| file.write_slices(&mut { slices }, offset);
+            match files.direct.as_deref().map(write_to) {
+                Some(Err(error)) if !refuses_direct(&files, &error) => Err(error),
+                Some(Ok(())) => Ok(true),
+                _ => write_to(&files.cached).map(|()| false),
             }
-        }
-        drop(extent);
-        match linked_sync {
-            Some(sync) => {
-                self.counters.linked_syncs.add(1);
-                self.conclude_persist(sync, how).await?;
-                // If its chain was cut, it may have run before the write.
-                if cuts() == cuts_before {
-                    Ok(())
-                } else {
-                    self.persist(&files.cached, how).await
-                }
-            }
-            None => self.persist(&files.cached, how).await,
-        }
+        };
+        let job = async |slices| self.blocking(Lane::Write, move || write(slices)).await;
+        self.count_written(len, extent.lend(job).await?);
+        Ok(())
     }
 
     /// Makes a file of `extent` alone, from its creation to its close, in one trip to a thread.
@@ -170,31 +201,12 @@ impl Io {
         how: Persistence,
     ) -> io::Result<()> {
         let len = extent.len();
-        let write = move |mut slices: &mut [IoSlice<'_>]| {
-            let (file, mut done) = (create()?, 0);
-            while done < len {
-                let allowed = file.seam.allow(FileOp::Write, len - done)?;
-                let written = retry(|| match slices.first() {
-                    Some(first) if allowed < len - done => Ok(rustix::io::pwrite(
-                        &file,
-                        &first[..first.len().min(allowed)],
-                        done as u64,
-                    )?),
-                    _ => Ok(rustix::io::pwritev(&file, slices, done as u64)?),
-                });
-                let written = written.map_err(|error| file.locate(error))?;
-                if written == 0 {
-                    return Err(file.locate(ErrorKind::WriteZero));
-                }
-                IoSlice::advance_slices(&mut slices, written);
-                done += written;
-            }
-            Ok(file)
-        };
-        let Lent { mut slices, extent } = Rc::new(extent).lend(0, len);
-        let write = move || write(&mut slices);
-        let finish = move |file: File| file.persist(how);
-        let done = async {
+        let job = async |mut slices: [IoSlice<'static>; 2]| {
+            let write = move || {
+                let file = create()?;
+                file.write_slices(&mut slices, 0).map(|()| file)
+            };
+            let finish = move |file: File| file.persist(how);
             match how {
                 Persistence::Cached => self.blocking(Lane::Create, move || finish(write()?)).await,
                 Persistence::Synced => self.blocking(Lane::Write, move || finish(write()?)).await,
@@ -204,66 +216,21 @@ impl Io {
                 }
             }
         };
-        lent_to_thread(extent, done).await?;
-        self.counters.written_cached.add(len);
+        extent.lend(job).await?;
+        self.count_written(len, false);
         Ok(())
     }
 
-    /// Returns the write's result, and the sync that was linked to it, which may still be running.
-    async fn write_on_ring(
-        &self,
-        ring: &Rc<Ring>,
-        file: &Arc<File>,
-        lent: Lent,
-        offset: u64,
-        then_sync: Option<(&Arc<File>, Persistence)>,
-    ) -> io::Result<(io::Result<usize>, Option<Operation<Arc<File>>>)> {
-        let is_fixed = self.abilities().fixed_writes
-            && lent.extent.owned.is_empty()
-            && lent.extent.span.as_ref().is_some_and(Span::is_registered);
-        let entry = match &lent.slices[..] {
-            [bytes] if is_fixed => {
-                opcode::WriteFixed::new(file.ring_fd(), bytes.as_ptr(), bytes.len() as u32, 0)
-                    .offset(offset)
-                    .build()
-            }
-            // `IoSlice` has the layout of `iovec`.
-            slices => {
-                opcode::Writev::new(file.ring_fd(), slices.as_ptr().cast(), slices.len() as u32)
-                    .offset(offset)
-                    .build()
-            }
-        };
-        // Tried on the submitting thread, a write sleeps there when the disk's queue is full.
-        let entry = entry.flags(squeue::Flags::ASYNC);
-        let keep = (lent, Arc::clone(file));
-        let (write, sync) = if let Some((file, how)) = then_sync {
-            let [first, second] = ring.reserve().await;
-            let sync_entry = file.persist_entry(how)?;
-            // SAFETY: `keep` owns the slices, the bytes and the descriptor of the write, and the
-            // file that of the sync.
-            unsafe {
-                let write = first.submit(entry.flags(squeue::Flags::IO_LINK), keep);
-                (write, Some(second.submit(sync_entry, Arc::clone(file))))
-            }
-        } else {
-            let [slot] = ring.reserve().await;
-            // SAFETY: `keep` owns the slices, the bytes and the descriptor.
-            (unsafe { slot.submit(entry, keep) }, None)
-        };
-        let (written, _) = write.await;
-        if let (Ok(len), true) = (&written, is_fixed) {
-            self.counters.written_fixed.add(*len);
+    fn count_written(&self, len: usize, is_direct: bool) {
+        match is_direct {
+            true => self.counters.written_direct.add(len),
+            false => self.counters.written_cached.add(len),
         }
-        Ok((written, sync))
     }
 }
 
-/// Awaits a job that reads slices of `extent`.
-async fn lent_to_thread<T>(extent: Rc<Extent>, job: impl Future<Output = T>) -> T {
-    // If this future is dropped, the thread reads on, so the extent has to be leaked.
-    let extent = ManuallyDrop::new(extent);
-    let result = job.await;
-    drop(ManuallyDrop::into_inner(extent));
-    result
+/// Some file systems take O_DIRECT at open and refuse it at a write. So does any, for the unaligned
+/// rest of a short write.
+fn refuses_direct(files: &Descriptors, error: &io::Error) -> bool {
+    files.direct.is_some() && error.kind() == ErrorKind::InvalidInput
 }

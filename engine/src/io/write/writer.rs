@@ -16,7 +16,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::extent::Extent;
-use super::flight::{Flight, Need};
+use super::output::{Need, OutputFile};
 use crate::io::buffer::block::Block;
 use crate::io::fs::area::PinnedArea;
 use crate::io::fs::file::{File, Persistence};
@@ -37,7 +37,7 @@ const MAX_CARRY: usize = 128 << 10;
 const SHARED_CARRY: usize = 112 << 10;
 
 pub(crate) struct Writer {
-    flight: Rc<Flight>,
+    output: Rc<OutputFile>,
     alignment: Option<usize>,
     /// Where the bytes that have not been submitted yet belong.
     offset: u64,
@@ -52,7 +52,7 @@ pub(crate) struct Writer {
 impl Writer {
     /// Writes a new file, `name` in `area`. It is created when there is something to write.
     pub(crate) fn create(io: &Rc<Io>, area: &Arc<PinnedArea>, name: String) -> Self {
-        Self::new(Flight::new(io, area, name, None, 0), 0)
+        Self::new(OutputFile::new(io, area, name, None, 0), 0)
     }
 
     /// Writes `file`, which is `name` in `area`, from `offset` on.
@@ -63,13 +63,13 @@ impl Writer {
         file: Arc<File>,
         offset: u64,
     ) -> Self {
-        Self::new(Flight::new(io, area, name, Some(file), offset), offset)
+        Self::new(OutputFile::new(io, area, name, Some(file), offset), offset)
     }
 
-    fn new(flight: Rc<Flight>, offset: u64) -> Self {
+    fn new(output: Rc<OutputFile>, offset: u64) -> Self {
         Self {
-            alignment: flight.io.abilities().alignment,
-            flight,
+            alignment: output.io.abilities().alignment,
+            output,
             offset,
             carry: Vec::new(),
             range: 0..0,
@@ -81,7 +81,7 @@ impl Writer {
     /// Says that the file is unlikely to grow by more than `len`. An exact figure saves cutting
     /// off preallocated space at the end; a wrong one does no harm.
     pub(crate) fn expect_at_most(&mut self, len: u64) {
-        self.flight
+        self.output
             .allocation_limit
             .set(self.len().saturating_add(len));
     }
@@ -98,7 +98,7 @@ impl Writer {
     /// not have been spliced to.
     pub(crate) fn share(&mut self, on_written: impl Fn(&Arc<File>, u64) + 'static) {
         (self.alignment, self.is_shared) = (None, true);
-        self.flight.share(Box::new(on_written));
+        self.output.share(Box::new(on_written));
         self.begin();
     }
 
@@ -142,7 +142,7 @@ impl Writer {
         }
         if self.carry.len() >= MAX_CARRY {
             self.submit_carry(self.carry.len() - self.skew(self.offset + self.carry.len() as u64));
-            self.flight.wait_for_at_most(0).await?;
+            self.output.wait_for_at_most(0).await?;
         }
         Ok(())
     }
@@ -160,7 +160,7 @@ impl Writer {
         } else {
             self.cut(block, false)
                 .into_iter()
-                .for_each(|extent| self.flight.launch_write(extent));
+                .for_each(|extent| self.output.launch_write(extent));
         }
         if block.is_pooled() {
             self.begin();
@@ -177,7 +177,7 @@ impl Writer {
 
     /// Waits until there is room for the next block's write.
     pub(crate) async fn make_room(&self) -> io::Result<()> {
-        self.flight
+        self.output
             .wait_for_at_most(if self.is_pooled {
                 WRITES_IN_FLIGHT - 1
             } else {
@@ -215,14 +215,14 @@ impl Writer {
             },
         };
         let file = self.prepared(need, 1).await?;
-        let io = &self.flight.io;
+        let io = &self.output.io;
         let Ok(pipe) = io.pipes.take().await else {
             return Ok(None);
         };
         let moved = io.splice(socket, pipe, &file, self.offset, len).await;
         Ok(Some(moved.map(|(len, rest)| {
             self.offset += len as u64;
-            self.flight.launch(rest);
+            self.output.launch(rest);
             len
         })))
     }
@@ -233,39 +233,39 @@ impl Writer {
         let len = self.len();
         Closing {
             extents: self.cut(block, true),
-            flight: self.flight,
+            output: self.output,
             len,
         }
     }
 
     /// Waits for the writes in flight and closes the file, so that removing it frees its space.
     pub(crate) async fn abandon(self) {
-        self.flight.abandon().await;
+        self.output.abandon().await;
     }
 
     /// Has the file created, if nothing has yet.
     fn begin(&self) {
-        if self.flight.is_untouched() {
+        if self.output.is_untouched() {
             self.launch_preparation(Need::default());
         }
     }
 
     fn launch_preparation(&self, need: Need) {
-        let flight = Rc::clone(&self.flight);
-        self.flight
-            .launch(async move { flight.prepare(need).await.map(drop) });
+        let output = Rc::clone(&self.output);
+        self.output
+            .launch(async move { output.prepare(need).await.map(drop) });
     }
 
     /// The file, once it has what `need` says and at most `writes` are in flight.
     async fn prepared(&self, need: Need, writes: usize) -> io::Result<Arc<File>> {
         // In a task, so that it runs to its end even if this future is dropped.
         self.launch_preparation(need);
-        self.flight.wait_for_at_most(writes).await?;
-        Ok(self.flight.prepare(need).await?.cached)
+        self.output.wait_for_at_most(writes).await?;
+        Ok(self.output.prepare(need).await?.cached)
     }
 
     fn copy_to_carry(&mut self, bytes: &[u8]) {
-        self.flight.io.counters.copied.add(bytes.len());
+        self.output.io.counters.copied.add(bytes.len());
         self.carry.extend_from_slice(bytes);
     }
 
@@ -280,7 +280,7 @@ impl Writer {
     fn submit_carry(&mut self, len: usize) {
         if len > 0 {
             let extent = self.take_carry(len);
-            self.flight.launch_write(extent);
+            self.output.launch_write(extent);
         }
     }
 
@@ -329,7 +329,7 @@ impl Writer {
             self.carry_front(block, lead.saturating_sub(self.carry.len()));
             extents.push(self.take_carry(lead));
         }
-        let counters = &self.flight.io.counters;
+        let counters = &self.output.io.counters;
         counters.copied.add(self.carry.len());
         if position + self.carry.len() != self.range.start {
             counters.moved.add(self.range.len());
@@ -348,7 +348,7 @@ impl Writer {
         let unit = self
             .alignment
             .filter(|_| block.is_pooled() && !self.range.is_empty())?;
-        let least = if last && self.flight.has_direct() {
+        let least = if last && self.output.has_direct() {
             unit
         } else {
             MIN_DIRECT.max(unit)
@@ -360,7 +360,7 @@ impl Writer {
             .saturating_sub(self.range.start + lead)
             .next_multiple_of(unit);
         let is_worthwhile =
-            self.flight.allocation_limit.get() >= SMALL_FILE && self.pending() >= lead + least;
+            self.output.allocation_limit.get() >= SMALL_FILE && self.pending() >= lead + least;
         is_worthwhile.then(|| {
             (
                 lead,
@@ -372,7 +372,7 @@ impl Writer {
 
 /// A file that has all of its bytes, of which the last are not on their way yet.
 pub(crate) struct Closing {
-    flight: Rc<Flight>,
+    output: Rc<OutputFile>,
     extents: Vec<Extent>,
     len: u64,
 }
@@ -381,30 +381,30 @@ impl Closing {
     /// Writes the rest, with the last write linked to what `how` calls for, and closes the file.
     pub(crate) async fn finish(self, how: Persistence) -> io::Result<()> {
         let Self {
-            flight,
+            output,
             mut extents,
             len,
         } = self;
         let Some(last) = extents.pop() else {
             return Ok(());
         };
-        if len < SMALL_FILE && flight.is_untouched() {
-            return flight.io.write_whole(flight.creation(), last, how).await;
+        if len < SMALL_FILE && output.is_untouched() {
+            return output.io.write_whole(output.creation(), last, how).await;
         }
         extents
             .into_iter()
-            .for_each(|extent| flight.launch_write(extent));
+            .for_each(|extent| output.launch_write(extent));
         let written = async {
             // A link orders only its own chain, so the earlier writes have to be done first.
-            flight.wait_for_at_most(0).await?;
-            flight.trim(len).await?;
-            flight.write(last, how).await
+            output.wait_for_at_most(0).await?;
+            output.trim(len).await?;
+            output.write(last, how).await
         };
         // Boxed, so that a small file's task is small.
         let result = Box::pin(written).await;
         match result {
-            Ok(()) => flight.report(len),
-            Err(_) => Box::pin(flight.abandon()).await,
+            Ok(()) => output.report(len),
+            Err(_) => Box::pin(output.abandon()).await,
         }
         result
     }
@@ -412,6 +412,6 @@ impl Closing {
     /// As [`Writer::abandon`].
     pub(crate) async fn abandon(self) {
         drop(self.extents);
-        self.flight.abandon().await;
+        self.output.abandon().await;
     }
 }

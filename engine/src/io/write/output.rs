@@ -1,5 +1,5 @@
-//! One file's work in flight: its creation, its preallocation and its writes. Each write runs as a
-//! task, and the first failure fails all that follows.
+//! The file that a writer writes to: its creation, its preallocation and its writes in flight. Each
+//! write runs as a task, and the first failure fails all that follows.
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::io;
@@ -22,16 +22,15 @@ const PREALLOCATION_FACTOR: u64 = 15;
 const MAX_PREALLOCATION: u64 = 256 << 20;
 
 /// What a writer shares with its writes in flight.
-pub(super) struct Flight {
+pub(super) struct OutputFile {
     pub(super) io: Rc<Io>,
     area: Arc<PinnedArea>,
     name: String,
     /// Where the writer began.
     first_offset: u64,
     /// `None` until the file is created.
-    cached: RefCell<Option<Arc<File>>>,
-    /// `None` until it has been tried.
-    direct: RefCell<Option<Option<Arc<File>>>>,
+    files: RefCell<Option<Descriptors>>,
+    has_tried_direct: Cell<bool>,
     /// The length that preallocation has given the file, and the most that it may give.
     allocated: Cell<u64>,
     pub(super) allocation_limit: Cell<u64>,
@@ -58,7 +57,7 @@ pub(super) struct Need {
     pub(super) len: u64,
 }
 
-impl Flight {
+impl OutputFile {
     /// Without a `file`, one is created as `name` in `area`.
     pub(super) fn new(
         io: &Rc<Io>,
@@ -72,8 +71,8 @@ impl Flight {
             area: Arc::clone(area),
             name,
             first_offset: offset,
-            cached: RefCell::new(file),
-            direct: RefCell::new(None),
+            files: RefCell::new(file.map(Descriptors::new)),
+            has_tried_direct: Cell::new(false),
             allocated: Cell::new(0),
             allocation_limit: Cell::new(u64::MAX),
             preparing: Semaphore::new(1),
@@ -88,11 +87,11 @@ impl Flight {
 
     /// Whether nothing has been done to make the file.
     pub(super) fn is_untouched(&self) -> bool {
-        self.cached.borrow().is_none() && self.writes.get() == 0 && self.failure.get().is_none()
+        self.files.borrow().is_none() && self.writes.get() == 0 && self.failure.get().is_none()
     }
 
     pub(super) fn has_direct(&self) -> bool {
-        matches!(*self.direct.borrow(), Some(Some(_)))
+        matches!(&*self.files.borrow(), Some(files) if files.direct.is_some())
     }
 
     pub(super) fn creation(&self) -> impl FnOnce() -> io::Result<File> + Send + use<> {
@@ -106,12 +105,8 @@ impl Flight {
     }
 
     fn ready(&self, need: Need) -> Option<Descriptors> {
-        let (cached, direct) = (self.cached.borrow().clone()?, self.direct.borrow().clone());
-        let is_ready = !self.lacks_space(need) && (direct.is_some() || !need.is_direct);
-        is_ready.then(|| Descriptors {
-            cached,
-            direct: direct.flatten(),
-        })
+        let is_ready = !self.lacks_space(need) && (self.has_tried_direct.get() || !need.is_direct);
+        self.files.borrow().clone().filter(|_| is_ready)
     }
 
     /// Does whatever `need` still calls for, in one trip to a thread. It must not be dropped.
@@ -124,52 +119,36 @@ impl Flight {
         if let Some(files) = self.ready(need) {
             return Ok(files);
         }
-        let (area, name, cached) = (
-            Arc::clone(&self.area),
-            self.name.clone(),
-            self.cached.borrow().clone(),
-        );
-        let opens_direct = need.is_direct && self.direct.borrow().is_none();
+        let (area, name) = (Arc::clone(&self.area), self.name.clone());
+        let files = self.files.borrow().clone();
+        let opens_direct = need.is_direct && !self.has_tried_direct.get();
         let start = self.allocated.get().max(self.first_offset);
-        let ahead = need
-            .len
-            .saturating_sub(self.first_offset)
-            .saturating_mul(PREALLOCATION_FACTOR)
-            .min(MAX_PREALLOCATION);
+        let received = need.len.saturating_sub(self.first_offset);
+        let ahead = (received.saturating_mul(PREALLOCATION_FACTOR)).min(MAX_PREALLOCATION);
         let limit = self.lacks_space(need).then(|| self.allocation_limit.get());
-        let lane = if limit.is_some() {
-            Lane::Write
-        } else {
-            Lane::Create
-        };
         let work = move || {
-            let cached = cached.map_or_else(|| area.create(&name).map(Arc::new), Ok)?;
-            let direct = opens_direct.then(|| reopen_direct(&area, &name, &cached));
-            let allocation = limit.map(|limit| {
+            let create = || area.create(&name).map(Arc::new).map(Descriptors::new);
+            let mut files = files.map_or_else(create, Ok)?;
+            if opens_direct {
+                files.direct = reopen_direct(&area, &name, &files.cached);
+            }
+            let allocated = limit.map(|limit| {
                 // On a disk that is nearly full, a guess must not take the room that real bytes need.
-                let free = free_space(&*cached).ok().flatten().unwrap_or(u64::MAX);
-                let end = (need.len + ahead.min(free / 16)).min(limit).max(start);
-                (end, cached.allocate(start, end - start).is_ok())
+                let free = free_space(&*files.cached).ok().flatten();
+                let end = need.len + ahead.min(free.unwrap_or(u64::MAX) / 16);
+                let end = end.min(limit).max(start);
+                // Even a failure may have made the file longer. If space is short, a write will say so.
+                (files.cached.allocate(start, end - start)).map_or(u64::MAX, |()| end)
             });
-            Ok((cached, direct, allocation))
+            Ok((files, allocated))
         };
-        let (cached, direct, allocation) = self
-            .io
-            .blocking(lane, work)
-            .await
-            .map_err(|error| self.fail(error))?;
-        self.cached.replace(Some(Arc::clone(&cached)));
-        if opens_direct {
-            self.direct.replace(direct);
-        }
-        if let Some((end, has_worked)) = allocation {
-            // Even a failure may have made the file longer. If space is short, a write will say so.
-            self.allocated.set(if has_worked { end } else { u64::MAX });
-        }
-        Ok(Descriptors {
-            cached,
-            direct: self.direct.borrow().clone().flatten(),
-        })
+        let lane = limit.map_or(Lane::Create, |_| Lane::Write);
+        let done = self.io.blocking(lane, work).await;
+        let (files, allocated) = done.map_err(|error| self.fail(error))?;
+        self.files.replace(Some(files.clone()));
+        self.has_tried_direct.update(|has| has || opens_direct);
+        self.allocated.update(|before| allocated.unwrap_or(before));
+        Ok(files)
     }
 
     pub(super) async fn write(&self, extent: Extent, how: Persistence) -> io::Result<()> {
@@ -185,24 +164,20 @@ impl Flight {
 
     /// Cuts off what preallocation has added beyond `len`. No write may be in flight.
     pub(super) async fn trim(&self, len: u64) -> io::Result<()> {
-        let file = self.cached.borrow().clone();
-        match file.filter(|_| self.allocated.get() > len) {
-            Some(file) => {
-                self.io
-                    .blocking(Lane::Write, move || file.truncate(len))
-                    .await
-            }
-            None => Ok(()),
-        }
+        let files = self.files.borrow().clone();
+        let Some(files) = files.filter(|_| self.allocated.get() > len) else {
+            return Ok(());
+        };
+        let truncate = move || files.cached.truncate(len);
+        self.io.blocking(Lane::Write, truncate).await
     }
 
     /// Waits for the writes in flight and closes the file, so that removing it frees its space.
     pub(super) async fn abandon(&self) {
         let _ = self.wait_for_at_most(0).await;
-        let (cached, direct) = (self.cached.take(), self.direct.take());
-        if cached.is_some() {
+        if let Some(files) = self.files.take() {
             let close = move || {
-                drop((cached, direct));
+                drop(files);
                 Ok(())
             };
             let _ = self.io.blocking(Lane::Write, close).await;
@@ -212,13 +187,13 @@ impl Flight {
     /// Runs a write as a task of its own, so that its buffer is free again the moment it is done.
     pub(super) fn launch(self: &Rc<Self>, write: impl Future<Output = io::Result<()>> + 'static) {
         self.writes.set(self.writes.get() + 1);
-        let flight = Rc::clone(self);
+        let output = Rc::clone(self);
         let mut task = Box::pin(async move {
             if let Err(error) = write.await {
-                flight.fail(error);
+                output.fail(error);
             }
-            flight.writes.set(flight.writes.get() - 1);
-            flight.landed.notify_one();
+            output.writes.set(output.writes.get() - 1);
+            output.landed.notify_one();
         });
         // The first poll queues the write now, ahead of the next read.
         if task
@@ -231,16 +206,16 @@ impl Flight {
     }
 
     pub(super) fn launch_write(self: &Rc<Self>, extent: Extent) {
-        let (flight, start) = (Rc::clone(self), extent.offset);
+        let (output, start) = (Rc::clone(self), extent.offset);
         self.unwritten.borrow_mut().push(start);
         self.launched.set(extent.end());
         self.launch(async move {
-            flight.write(extent, Persistence::Cached).await?;
-            flight
+            output.write(extent, Persistence::Cached).await?;
+            output
                 .unwritten
                 .borrow_mut()
                 .retain(|&other| other != start);
-            flight.report(flight.written());
+            output.report(output.written());
             Ok(())
         });
     }
@@ -258,10 +233,10 @@ impl Flight {
 
     /// Says that the first `len` bytes are in the file.
     pub(super) fn report(&self, len: u64) {
-        if let (Some((reader, from)), Some(file)) = (self.reader.get(), &*self.cached.borrow())
+        if let (Some((reader, from)), Some(files)) = (self.reader.get(), &*self.files.borrow())
             && len >= *from
         {
-            reader(file, len);
+            reader(&files.cached, len);
         }
     }
 
