@@ -53,6 +53,14 @@ pub(super) fn is_transient(error: &io::Error) -> bool {
         )
 }
 
+/// For a read from a socket, which is tried again when the socket is next ready.
+pub(super) fn as_would_block(error: io::Error) -> io::Error {
+    match is_transient(&error) {
+        true => ErrorKind::WouldBlock.into(),
+        false => error,
+    }
+}
+
 /// Whether a socket's error comes from the client or the network, and not from this host.
 pub(crate) fn is_peers_fault(error: &io::Error) -> bool {
     match Errno::from_io_error(error) {

@@ -25,6 +25,7 @@ pub(crate) use counters::{Counter, Counters};
 pub(crate) use errors::{bare, duplicate, errno, is_peers_fault};
 pub use executor::Backend;
 pub(crate) use executor::Executor;
+pub(crate) use fs::alignment::direct_alignment;
 pub(crate) use fs::area::{Area, PinnedArea, Privacy, despite_pruning};
 pub(crate) use fs::dir::{Dir, NameKind, try_lock};
 pub(crate) use fs::fault::Seam;
@@ -32,7 +33,6 @@ pub(crate) use fs::fault::Seam;
 pub(crate) use fs::fault::{Fault, FileOp};
 pub(crate) use fs::file::{File, Identity, Persistence, read_attribute};
 pub(crate) use fs::file_system::{Log, free_space, why_volatile};
-pub(crate) use fs::geometry::Geometry;
 pub(crate) use host::limits::{
     descriptor_limit, memory_limit, pin_thread, registration_shares, usable_cores,
 };

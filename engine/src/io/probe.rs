@@ -12,7 +12,6 @@ use std::time::Duration;
 use super::buffer::block::Block;
 use super::fs::area::{Area, PinnedArea};
 use super::fs::file::Persistence;
-use super::fs::geometry::Geometry;
 use super::host::memory::SMALL_BUFFER_LEN;
 use super::net::socket::{Detached, Socket};
 use super::resources::{Abilities, Io};
@@ -26,7 +25,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 /// Where files will be written, and how.
 pub(crate) struct ProbeSite {
     pub(crate) area: Arc<Area>,
-    pub(crate) geometry: Geometry,
+    pub(crate) alignment: Option<usize>,
     pub(crate) persistence: Persistence,
 }
 
@@ -73,7 +72,7 @@ async fn reads(io: &Rc<Io>) -> io::Result<bool> {
 async fn best_writes(io: &Rc<Io>, site: &ProbeSite, base: Abilities) -> io::Result<Abilities> {
     let mut failure = None;
     let fixed = io.counters.buffers_registered.get() > 0;
-    for alignment in [site.geometry.alignment, None] {
+    for alignment in [site.alignment, None] {
         for fixed_writes in [fixed, false] {
             let trial = Abilities {
                 alignment,
@@ -118,9 +117,8 @@ async fn writes(io: &Rc<Io>, site: &ProbeSite) -> io::Result<()> {
         .take(SMALL_BUFFER_LEN + GREETING.len())
         .collect();
     let (first, tail) = expected.split_at(SMALL_BUFFER_LEN);
-    let mut block = Block::new(io.buffer(first.len()).await, 0..0);
-    block.spare()[..first.len()].copy_from_slice(first);
-    block.extend(first.len());
+    let mut block = io.empty_block(0, first.len()).await;
+    block.append(first);
     let mut writer = Writer::create(io, &PinnedArea::new(&site.area), FILE_NAME.into());
     writer.push(block.bytes(), &block).await?;
     writer.submit(&mut block);

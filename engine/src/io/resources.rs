@@ -6,13 +6,13 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::{Notify, Semaphore, oneshot};
 
 use super::buffer::pool::{Buffer, Pool};
 use super::counters::Counters;
 use super::fs::file::File;
 use super::host::memory::{Memory, SMALL_BUFFER_LEN};
-use super::host::threads::{Lane, Threads};
+use super::host::threads::{Lane, Threads, panicked};
 use super::net::arrival::StampClock;
 use super::ring::queue::Ring;
 use super::write::pipes::Pipes;
@@ -103,7 +103,9 @@ impl Io {
         lane: Lane,
         call: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
-        self.threads.run(lane, call).await
+        let (reply, result) = oneshot::channel();
+        self.threads.detach(lane, move || drop(reply.send(call())));
+        result.await.unwrap_or_else(panicked)
     }
 
     /// Up to `len` bytes of `file` at `offset`. None means that the file is shorter.

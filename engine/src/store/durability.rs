@@ -5,7 +5,7 @@
 use std::io::{self, ErrorKind};
 
 use super::layout::Layout;
-use crate::io::{Area, Dir, File, Geometry, Log, Persistence, Seam};
+use crate::io::{Area, Dir, File, Log, Persistence, Seam, direct_alignment};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Durability {
@@ -23,12 +23,16 @@ pub(super) enum Durability {
 
 impl Durability {
     /// Finds out with a file in `staging/`, and with it what direct writes need.
-    pub(super) fn probe(layout: &Layout, sync: bool, seam: &Seam) -> io::Result<(Self, Geometry)> {
+    pub(super) fn probe(
+        layout: &Layout,
+        sync: bool,
+        seam: &Seam,
+    ) -> io::Result<(Self, Option<usize>)> {
         const NAME: &str = "probe";
         let staging = layout.staging.make()?;
-        let (geometry, writes_out) = match staging.create(NAME) {
+        let (alignment, writes_out) = match staging.create(NAME) {
             // A full store must still open, so that files can be read and deleted.
-            Err(error) if is_full(&error) => (Geometry::default(), false),
+            Err(error) if is_full(&error) => (None, false),
             other => {
                 let file = other?;
                 let tried = || {
@@ -41,9 +45,9 @@ impl Durability {
                     Err(error) if is_full(&error) => false,
                     other => other?,
                 };
-                let geometry = Geometry::probe(&staging, NAME);
+                let alignment = direct_alignment(&staging, NAME);
                 staging.remove(NAME)?;
-                (geometry, writes_out)
+                (alignment, writes_out)
             }
         };
         let device = staging.identity()?.device;
@@ -54,7 +58,7 @@ impl Durability {
             Log::Absent => Self::Unjournalled,
             Log::Ordered | Log::Unknown => Self::ThreeSyncs,
         };
-        Ok((durability, geometry))
+        Ok((durability, alignment))
     }
 
     pub(super) fn syncs(self) -> bool {

@@ -21,7 +21,7 @@ use super::path::tree;
 use super::periodic::Periodic;
 use super::uploads::{Uploads, start_sweeper};
 use super::{CommitError, Precondition, StoreError, StorePath, recovery};
-use crate::io::{File, Geometry, Lane, Persistence, ProbeSite, Seam, free_space, why_volatile};
+use crate::io::{File, Lane, Persistence, ProbeSite, Seam, free_space, why_volatile};
 
 pub(crate) struct StoreOptions {
     pub(crate) resumable_expiry: std::time::Duration,
@@ -39,7 +39,7 @@ pub(crate) struct Store {
     pub(super) durability: Durability,
     health: Arc<Health>,
     pub(super) expected: Arc<ExpectedCommits>,
-    geometry: Geometry,
+    alignment: Option<usize>,
     pub(crate) uploads: Arc<Uploads>,
     pub(crate) is_spool: bool,
     journal: JournalAccess,
@@ -75,7 +75,7 @@ impl Store {
         let recovered = recovery::recover(&layout, notices).map_err(failed("recover"))?;
         follow::rewind_cursors(&layout, recovered.journal.end(), notices)
             .map_err(failed("recover"))?;
-        let (durability, geometry) =
+        let (durability, alignment) =
             Durability::probe(&layout, options.sync, &options.seam).map_err(failed("write to"))?;
         let uploads = Arc::new(Uploads::new(&layout, durability, options.resumable_expiry));
         let journal = recovered.conclude(&uploads).map_err(failed("recover"))?;
@@ -95,7 +95,7 @@ impl Store {
             durability,
             health: Arc::clone(&committer.health),
             expected: Arc::clone(&committer.expected),
-            geometry,
+            alignment,
             uploads,
             is_spool: options.is_spool,
             journal,
@@ -155,7 +155,7 @@ impl Store {
     pub(crate) fn probe_site(&self) -> ProbeSite {
         ProbeSite {
             area: Arc::clone(&self.layout.staging),
-            geometry: self.geometry,
+            alignment: self.alignment,
             persistence: self.staged_persistence(),
         }
     }

@@ -20,20 +20,20 @@ pub(crate) struct Block {
 }
 
 impl Block {
-    /// `payload` must have been put there for this request.
-    pub(in crate::io) fn new(buffer: Buffer, payload: Range<usize>) -> Self {
-        assert!(payload.start <= payload.end && payload.end <= buffer.len());
+    /// An empty block, whose payload will begin at `position`.
+    pub(in crate::io) fn new(buffer: Buffer, position: usize) -> Self {
+        assert!(position <= buffer.len());
         Self {
             _kept: buffer.keep(),
             buffer: Rc::new(buffer),
-            payload,
+            payload: position..position,
             lent: 0,
         }
     }
 
     /// An empty block with room for `len` bytes.
     pub(crate) fn on_heap(len: usize) -> Self {
-        Self::new(Buffer::on_heap(vec![0; len]), 0..0)
+        Self::new(Buffer::on_heap(vec![0; len]), 0)
     }
 
     pub(crate) fn bytes(&self) -> &[u8] {
@@ -48,13 +48,13 @@ impl Block {
         self.buffer.is_pooled()
     }
 
-    pub(in crate::io) fn capacity(&self) -> usize {
-        self.buffer.len()
+    pub(in crate::io) fn is_registered(&self) -> bool {
+        self.buffer.is_registered()
     }
 
     /// How much more payload would fit.
     pub(crate) fn room(&self) -> usize {
-        self.capacity() - self.payload.end
+        self.buffer.len() - self.payload.end
     }
 
     /// Copies `bytes`, which must fit, to the payload's end.
@@ -95,7 +95,7 @@ impl Block {
 
     /// Counts the first `len` spare bytes as payload.
     pub(in crate::io) fn extend(&mut self, len: usize) {
-        assert!(len <= self.capacity() - self.payload.end);
+        assert!(len <= self.room());
         self.payload.end += len;
     }
 
@@ -141,8 +141,9 @@ impl Block {
 
 impl From<Vec<u8>> for Block {
     fn from(bytes: Vec<u8>) -> Self {
-        let len = bytes.len();
-        Self::new(Buffer::on_heap(bytes), 0..len)
+        let mut block = Self::new(Buffer::on_heap(bytes), 0);
+        block.extend(block.room());
+        block
     }
 }
 

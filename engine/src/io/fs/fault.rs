@@ -31,42 +31,21 @@ pub(crate) enum Fault {
 
 /// Sees each step, with the name of the store's top folder that it happens in.
 #[cfg(test)]
-type Plan = std::sync::Arc<dyn Fn(FileOp, &'static str) -> Option<Fault> + Send + Sync>;
+type FaultPlan = std::sync::Arc<dyn Fn(FileOp, &'static str) -> Option<Fault> + Send + Sync>;
 
 #[derive(Clone, Default)]
 pub(crate) struct Seam {
     #[cfg(test)]
-    plan: Option<Plan>,
+    plan: Option<FaultPlan>,
     #[cfg(test)]
     area: &'static str,
     #[cfg(test)]
     pub(crate) log: Option<Log>,
 }
 
+#[cfg_attr(not(test), expect(unused_variables, clippy::needless_update))]
 impl Seam {
-    pub(super) fn check(&self, step: FileOp) -> io::Result<()> {
-        self.allow(step, 0).map(drop)
-    }
-}
-
-#[cfg(not(test))]
-impl Seam {
-    pub(super) fn within(&self, _area: &'static str) -> Self {
-        Self {}
-    }
-
-    pub(crate) fn log_of(&self, device: u64) -> Log {
-        Log::of(device)
-    }
-
-    /// How many of `len` bytes the step may handle.
-    pub(in crate::io) fn allow(&self, _step: FileOp, len: usize) -> io::Result<usize> {
-        Ok(len)
-    }
-}
-
-#[cfg(test)]
-impl Seam {
+    #[cfg(test)]
     pub(crate) fn new(
         plan: impl Fn(FileOp, &'static str) -> Option<Fault> + Send + Sync + 'static,
     ) -> Self {
@@ -79,21 +58,33 @@ impl Seam {
     }
 
     pub(crate) fn log_of(&self, device: u64) -> Log {
-        self.log.unwrap_or_else(|| Log::of(device))
+        #[cfg(test)]
+        if let Some(log) = self.log {
+            return log;
+        }
+        Log::of(device)
     }
 
     pub(super) fn within(&self, area: &'static str) -> Self {
         Self {
+            #[cfg(test)]
             area,
             ..self.clone()
         }
     }
 
+    pub(in crate::io) fn check(&self, step: FileOp) -> io::Result<()> {
+        self.allow(step, 0).map(drop)
+    }
+
+    /// How many of `len` bytes the step may handle.
     pub(in crate::io) fn allow(&self, step: FileOp, len: usize) -> io::Result<usize> {
+        #[cfg(test)]
         match self.plan.as_ref().and_then(|plan| plan(step, self.area)) {
-            Some(Fault::Fail(errno)) => Err(io::Error::from_raw_os_error(errno)),
-            Some(Fault::Short) => Ok(len.div_ceil(2)),
-            None => Ok(len),
+            Some(Fault::Fail(errno)) => return Err(io::Error::from_raw_os_error(errno)),
+            Some(Fault::Short) => return Ok(len.div_ceil(2)),
+            None => {}
         }
+        Ok(len)
     }
 }

@@ -39,22 +39,21 @@ pub(crate) enum Lane {
 const WIDTHS: [usize; 6] = [16, 1, 1, 32, 1, 2];
 const CLOSES_PER_THREAD: usize = 64;
 
-type Job = Box<dyn FnOnce() + Send>;
+type BlockingCall = Box<dyn FnOnce() + Send>;
 
 #[derive(Default)]
-struct State {
-    queues: [VecDeque<Job>; WIDTHS.len()],
+struct Roster {
+    queues: [VecDeque<BlockingCall>; WIDTHS.len()],
     running: [usize; WIDTHS.len()],
     threads: usize,
     /// Threads that sleep. The last is woken first, since it is in the cache, and so the others end.
     idle: Vec<Thread>,
-    /// Threads that have been woken, and those that have yet to run.
-    woken: usize,
-    starting: usize,
+    /// Threads that have been woken or started, and have yet to look for a job.
+    coming: usize,
     is_closed: bool,
 }
 
-impl State {
+impl Roster {
     fn startable(&self, lane: usize) -> usize {
         let waiting = self.queues[lane].len();
         // Descriptors must not pile up behind one close that waits.
@@ -69,11 +68,11 @@ impl State {
     /// Up to `count` sleeping threads, for the caller to unpark.
     fn wake(&mut self, count: usize) -> Vec<Thread> {
         let waking = self.idle.split_off(self.idle.len().saturating_sub(count));
-        self.woken += waking.len();
+        self.coming += waking.len();
         waking
     }
 
-    fn start(&mut self) -> Option<(usize, Job)> {
+    fn start(&mut self) -> Option<(usize, BlockingCall)> {
         let lane = (0..WIDTHS.len()).find(|&lane| self.startable(lane) > 0)?;
         self.running[lane] += 1;
         Some((lane, self.queues[lane].pop_front()?))
@@ -81,87 +80,69 @@ impl State {
 }
 
 #[derive(Default)]
-struct Queue {
-    state: Mutex<State>,
+struct ThreadPool {
+    roster: Mutex<Roster>,
     ended: Condvar,
 }
 
-impl Queue {
+impl ThreadPool {
     /// Wakes no thread. A job that calls this leaves the new one to its own thread.
     fn push(&self, lane: Lane, job: impl FnOnce() + Send + 'static) {
-        let mut state = self.state.lock();
-        if state.is_closed {
-            drop(state);
+        let mut roster = self.roster.lock();
+        if roster.is_closed {
+            drop(roster);
             return job();
         }
-        state.queues[lane as usize].push_back(Box::new(job));
+        roster.queues[lane as usize].push_back(Box::new(job));
     }
 
+    /// The first thread stays, since the host may refuse any later one.
     fn add_thread(self: &Arc<Self>) -> io::Result<()> {
-        let mut state = self.state.lock();
-        (state.threads, state.starting) = (state.threads + 1, state.starting + 1);
-        drop(state);
-        let queue = Arc::clone(self);
-        let thread = thread::Builder::new().name("forebay-disk".into());
-        thread
-            .spawn(move || queue.serve())
-            .map(drop)
-            .inspect_err(|_| {
-                let mut state = self.state.lock();
-                (state.threads, state.starting) = (state.threads - 1, state.starting - 1);
-            })
+        let (mut roster, pool) = (self.roster.lock(), Arc::clone(self));
+        let (thread, stays) = (
+            thread::Builder::new().name("forebay-disk".into()),
+            roster.threads == 0,
+        );
+        thread.spawn(move || pool.serve(stays))?;
+        (roster.threads, roster.coming) = (roster.threads + 1, roster.coming + 1);
+        Ok(())
     }
 
-    fn serve(&self) {
+    fn serve(&self, stays: bool) {
         defer_to_worker();
-        let mut state = self.state.lock();
-        state.starting -= 1;
-        let mut has_idled = false;
+        let mut roster = self.roster.lock();
         loop {
-            if let Some((lane, job)) = state.start() {
-                drop(state);
-                // Whoever waits for the job sees its channel close.
-                let _ = catch_unwind(AssertUnwindSafe(job));
-                state = self.state.lock();
-                state.running[lane] -= 1;
-                has_idled = false;
-                continue;
+            roster.coming -= 1;
+            while let Some((lane, job)) = roster.start() {
+                // Whoever waits for a job that panics sees its channel close.
+                let _ = MutexGuard::unlocked(&mut roster, || catch_unwind(AssertUnwindSafe(job)));
+                roster.running[lane] -= 1;
             }
-            // A thread that is still starting may turn out never to exist.
-            if state.is_closed || (has_idled && state.threads - state.starting > 1) {
-                state.threads -= 1;
-                self.ended.notify_all();
-                return;
-            }
-            (state, has_idled) = self.sleep(state);
-        }
-    }
-
-    /// True if nobody has woken the thread for a long time.
-    fn sleep<'a>(&'a self, mut state: MutexGuard<'a, State>) -> (MutexGuard<'a, State>, bool) {
-        let (own, since) = (thread::current(), Instant::now());
-        state.idle.push(own.clone());
-        loop {
-            drop(state);
-            thread::park_timeout(IDLE_LIFE);
-            state = self.state.lock();
-            match state.idle.iter().position(|idle| idle.id() == own.id()) {
-                None => {
-                    state.woken -= 1;
-                    return (state, false);
-                }
-                Some(place) if since.elapsed() >= IDLE_LIFE => {
-                    state.idle.remove(place);
-                    return (state, true);
-                }
-                Some(_) => {}
+            if roster.is_closed || !sleep(&mut roster, stays) {
+                break;
             }
         }
+        roster.threads -= 1;
+        self.ended.notify_all();
     }
 }
 
+/// False if the thread should end, since nobody has woken it for a long time.
+fn sleep(roster: &mut MutexGuard<'_, Roster>, stays: bool) -> bool {
+    let (own, since) = (thread::current(), Instant::now());
+    roster.idle.push(own.clone());
+    while let Some(place) = roster.idle.iter().rposition(|idle| idle.id() == own.id()) {
+        if !stays && since.elapsed() >= IDLE_LIFE {
+            roster.idle.remove(place);
+            return false;
+        }
+        MutexGuard::unlocked(roster, || thread::park_timeout(IDLE_LIFE));
+    }
+    true
+}
+
 pub(in crate::io) struct Threads {
-    queue: Arc<Queue>,
+    pool: Arc<ThreadPool>,
     /// Asks for a `dispatch`.
     bell: Rc<Notify>,
 }
@@ -174,31 +155,17 @@ thread_local! {
 impl Threads {
     /// Starts the calling worker's first thread.
     pub(in crate::io) fn start(bell: Rc<Notify>) -> io::Result<Rc<Self>> {
-        let queue = Arc::<Queue>::default();
-        queue.add_thread()?;
-        let threads = Rc::new(Self { queue, bell });
+        let pool = Arc::<ThreadPool>::default();
+        pool.add_thread()?;
+        let threads = Rc::new(Self { pool, bell });
         OWN.set(Some(Rc::clone(&threads)));
         Ok(threads)
     }
 
     /// Runs `job` whether or not anyone waits for it.
     pub(in crate::io) fn detach(&self, lane: Lane, job: impl FnOnce() + Send + 'static) {
-        self.queue.push(lane, job);
+        self.pool.push(lane, job);
         self.bell.notify_one();
-    }
-
-    pub(in crate::io) fn run<T, C>(
-        &self,
-        lane: Lane,
-        call: C,
-    ) -> impl Future<Output = io::Result<T>> + use<T, C>
-    where
-        T: Send + 'static,
-        C: FnOnce() -> io::Result<T> + Send + 'static,
-    {
-        let (reply, result) = oneshot::channel();
-        self.detach(lane, move || drop(reply.send(call())));
-        async { result.await.unwrap_or_else(panicked) }
     }
 
     /// Runs `begin` in `Lane::Create`, and then `wait` on its result in `Lane::Wait`. The worker is
@@ -208,9 +175,9 @@ impl Threads {
         begin: impl FnOnce() -> io::Result<T> + Send + 'static,
         wait: impl FnOnce(T) -> io::Result<()> + Send + 'static,
     ) -> io::Result<()> {
-        let ((reply, result), queue) = (oneshot::channel(), Arc::clone(&self.queue));
+        let ((reply, result), pool) = (oneshot::channel(), Arc::clone(&self.pool));
         self.detach(Lane::Create, move || match begin() {
-            Ok(begun) => queue.push(Lane::Wait, move || drop(reply.send(wait(begun)))),
+            Ok(begun) => pool.push(Lane::Wait, move || drop(reply.send(wait(begun)))),
             Err(error) => drop(reply.send(Err(error))),
         });
         result.await.unwrap_or_else(panicked)
@@ -218,28 +185,28 @@ impl Threads {
 
     /// Finds threads for the jobs that have come since the last call.
     pub(in crate::io) fn dispatch(&self) {
-        let mut state = self.queue.state.lock();
-        let startable: usize = (0..WIDTHS.len()).map(|lane| state.startable(lane)).sum();
-        let wanted = startable.saturating_sub(state.woken + state.starting);
-        let waking = state.wake(wanted);
-        drop(state);
+        let mut roster = self.pool.roster.lock();
+        let startable: usize = (0..WIDTHS.len()).map(|lane| roster.startable(lane)).sum();
+        let wanted = startable.saturating_sub(roster.coming);
+        let waking = roster.wake(wanted);
+        drop(roster);
         waking.iter().for_each(Thread::unpark);
         // Where the host allows no more threads, the jobs wait for those that there are.
-        let _ = (waking.len()..wanted).try_for_each(|_| self.queue.add_thread());
+        let _ = (waking.len()..wanted).try_for_each(|_| self.pool.add_thread());
     }
 
     /// Waits until all jobs are done. Later ones are run by their caller.
     pub(in crate::io) fn close(&self) {
         OWN.set(None);
-        let mut state = self.queue.state.lock();
-        state.is_closed = true;
-        state.wake(usize::MAX).iter().for_each(Thread::unpark);
-        let ended = &self.queue.ended;
-        ended.wait_while(&mut state, |state| state.threads > 0);
+        let mut roster = self.pool.roster.lock();
+        roster.is_closed = true;
+        roster.wake(usize::MAX).iter().for_each(Thread::unpark);
+        let ended = &self.pool.ended;
+        ended.wait_while(&mut roster, |roster| roster.threads > 0);
     }
 }
 
-fn panicked<T>(_: oneshot::error::RecvError) -> io::Result<T> {
+pub(in crate::io) fn panicked<T>(_: oneshot::error::RecvError) -> io::Result<T> {
     Err(io::Error::other("a disk thread's job panicked"))
 }
 

@@ -73,31 +73,6 @@ impl Arrivals {
 
     /// Reads into `buffer`, without waiting.
     pub(super) fn receive(&mut self, stream: &TcpStream, buffer: &mut [u8]) -> io::Result<usize> {
-        // SAFETY: the pointer and length describe `buffer`.
-        unsafe { self.recvmsg(stream, buffer.as_mut_ptr(), buffer.len()) }
-    }
-
-    /// Reads into the spare capacity of `buffer`, without waiting.
-    pub(super) fn append(&mut self, stream: &TcpStream, buffer: &mut Vec<u8>) -> io::Result<usize> {
-        let spare = buffer.spare_capacity_mut();
-        // SAFETY: the pointer and length describe the spare capacity, whose first `len` bytes the
-        // kernel has then written.
-        unsafe {
-            let len = self.recvmsg(stream, spare.as_mut_ptr().cast(), spare.len())?;
-            buffer.set_len(buffer.len() + len);
-            Ok(len)
-        }
-    }
-
-    /// # Safety
-    ///
-    /// `len` bytes at `start` must be the caller's to write.
-    unsafe fn recvmsg(
-        &mut self,
-        stream: &TcpStream,
-        start: *mut u8,
-        len: usize,
-    ) -> io::Result<usize> {
         /// A control message with its data, which needs no padding before it.
         #[repr(C)]
         struct Control {
@@ -105,8 +80,8 @@ impl Arrivals {
             time: libc::timespec,
         }
         let mut vector = libc::iovec {
-            iov_base: start.cast(),
-            iov_len: len,
+            iov_base: buffer.as_mut_ptr().cast(),
+            iov_len: buffer.len(),
         };
         // SAFETY: both hold only integers and pointers, for which all zeroes is a value.
         let (mut message, mut control): (libc::msghdr, Control) =
@@ -114,7 +89,7 @@ impl Arrivals {
         (message.msg_iov, message.msg_iovlen) = (&raw mut vector, 1);
         message.msg_control = (&raw mut control).cast();
         message.msg_controllen = size_of::<Control>() as _;
-        // SAFETY: the descriptor is open, and `message` describes `control` and the caller's bytes.
+        // SAFETY: the descriptor is open, and `message` describes `control` and `buffer`.
         let received = unsafe { libc::recvmsg(stream.as_raw_fd(), &raw mut message, 0) };
         let received = usize::try_from(received).map_err(|_| io::Error::last_os_error())?;
         if received > 0 {

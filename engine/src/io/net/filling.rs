@@ -5,7 +5,9 @@
 
 use std::io::{self, ErrorKind};
 use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use io_uring::opcode;
 use io_uring::types::Fd;
@@ -13,13 +15,11 @@ use io_uring::types::Fd;
 use super::socket::Socket;
 use crate::io::buffer::block::Block;
 use crate::io::buffer::pool::Buffer;
-use crate::io::errors::is_transient;
+use crate::io::errors::as_would_block;
 use crate::io::host::memory::SMALL_BUFFER_LEN;
 use crate::io::resources::Io;
 use crate::io::tls::{HEADER_LEN, MAX_RECORD};
 
-/// From this size on, a read can make the kernel grow the receive buffer by much.
-const LARGE_READ: usize = 32 << 10;
 /// Reads of up to this size go to the kernel together, and so do their writes.
 const LARGEST_BATCHED: usize = 1100 << 10;
 /// Bytes that are decrypted or unframed are read in steps that stay in the processor's cache.
@@ -38,16 +38,14 @@ impl Filling {
     }
 
     pub(crate) fn room(&self) -> usize {
-        self.block.capacity() - self.block.payload().end - self.sealed.end
+        self.block.room() - self.sealed.end
     }
 }
 
 impl Io {
     /// Waits for a buffer for about `len` bytes, to be [appended](Block::append) from `position` on.
     pub(crate) async fn empty_block(&self, position: usize, len: usize) -> Block {
-        let buffer = self.buffer(position + len).await;
-        let position = clamp(position, &buffer);
-        Block::new(buffer, position..position)
+        block_at(self.buffer(position + len).await, position)
     }
 
     /// As `empty_block`, from a buffer that may be kept, if one is free. The payload will be congruent
@@ -57,17 +55,14 @@ impl Io {
         let may_be_large = is_fast && len > 2 * SMALL_BUFFER_LEN && self.pool.is_seldom_kept();
         let large = may_be_large.then(|| self.pool.try_take(0)).flatten();
         let buffer = large.or_else(|| self.small_pool.try_take(len))?;
-        Some(Block::new(buffer, start..start))
+        Some(Block::new(buffer, start))
     }
 }
 
-/// A block that would start further in is better off with its bytes moved.
-fn clamp(position: usize, buffer: &Buffer) -> usize {
-    if position <= buffer.len() / 4 {
-        position
-    } else {
-        0
-    }
+/// An empty block. One that would start far into its buffer is better off with its bytes moved.
+fn block_at(buffer: Buffer, position: usize) -> Block {
+    let is_near = position <= buffer.len() / 4;
+    Block::new(buffer, if is_near { position } else { 0 })
 }
 
 impl Socket {
@@ -84,8 +79,7 @@ impl Socket {
     }
 
     fn filling(&mut self, buffer: Buffer, position: usize) -> Filling {
-        let position = clamp(position, &buffer);
-        let mut block = Block::new(buffer, position..position);
+        let mut block = block_at(buffer, position);
         let partial = std::mem::take(&mut self.records.partial);
         block.spare()[..partial.len()].copy_from_slice(&partial);
         self.io.counters.copied.add(partial.len());
@@ -116,10 +110,7 @@ impl Socket {
         len: usize,
         mut unframe: impl FnMut(&mut [u8]) -> (usize, bool),
     ) -> io::Result<()> {
-        let is_large = len >= LARGE_READ;
-        if is_large {
-            self.window.allow_tuning(self.stream.get_ref());
-        }
+        self.window.before_read(self.stream.get_ref(), len);
         let mut left = len;
         let mut result = Ok(());
         while result.is_ok() && left > 0 && !self.has_filled(filling) {
@@ -136,9 +127,7 @@ impl Socket {
                     .inspect_err(|_| filling.sealed = 0..0)
             });
         }
-        if is_large {
-            self.window.settle(self.stream.get_ref());
-        }
+        self.window.after_read(self.stream.get_ref(), len);
         result
     }
 
@@ -199,18 +188,9 @@ impl Socket {
 
     /// Appends about `len` bytes to `inbox`, without waiting, and perhaps none.
     pub(crate) fn read_small(&mut self, inbox: &mut Vec<u8>, len: usize) -> io::Result<()> {
-        if !self.is_tls() {
-            inbox.reserve_exact(len);
-            let received = self.arrivals.append(self.stream.get_ref(), inbox)?;
-            self.io.counters.read_plain.add(received);
-            return if received == 0 {
-                Err(ErrorKind::UnexpectedEof.into())
-            } else {
-                Ok(())
-            };
-        }
         let len = len.max(self.records.missing());
         let (block, result) = self.read_plaintext(None, len);
+        inbox.reserve_exact(block.bytes().len());
         inbox.extend_from_slice(block.bytes());
         // A failure after good records is told again by the next read.
         if block.bytes().is_empty() {
@@ -228,7 +208,8 @@ impl Socket {
     }
 
     fn read_plaintext(&mut self, buffer: Option<Buffer>, len: usize) -> (Block, io::Result<()>) {
-        let buffer = buffer.unwrap_or_else(|| Buffer::on_heap(vec![0; len + MAX_RECORD]));
+        let size = len + if self.is_tls() { MAX_RECORD } else { 0 };
+        let buffer = buffer.unwrap_or_else(|| Buffer::on_heap(vec![0; size]));
         let mut filling = self.filling(buffer, 0);
         let result = self.fill(&mut filling, len, |bytes| (bytes.len(), true));
         (self.end_filling(filling), result)
@@ -249,53 +230,39 @@ impl Socket {
             true => io.large_read.acquire().await.ok(),
             false => None,
         };
-        let buffer = io.buffer(position + expected).await;
-        let position = clamp(position, &buffer);
-        let len = choose(self, buffer.len() - position).min(buffer.len() - position);
-        let is_large = len >= LARGE_READ;
-        if is_large {
-            self.window.allow_tuning(self.stream.get_ref());
-        }
-        let read = self.read_into(buffer, position, len).await;
-        if is_large {
-            self.window.settle(self.stream.get_ref());
-        }
+        let block = io.empty_block(position, expected).await;
+        let len = choose(self, block.room()).min(block.room());
+        self.window.before_read(self.stream.get_ref(), len);
+        let read = self.read_into(block, len).await;
+        self.window.after_read(self.stream.get_ref(), len);
         match read {
             Ok(block) if block.bytes().is_empty() => Err(ErrorKind::UnexpectedEof.into()),
-            Err(error) if is_transient(&error) => Err(ErrorKind::WouldBlock.into()),
-            other => other,
+            other => other.map_err(as_would_block),
         }
     }
 
-    async fn read_into(
-        &mut self,
-        buffer: Buffer,
-        position: usize,
-        len: usize,
-    ) -> io::Result<Block> {
-        assert!(position + len <= buffer.len());
-        let io = &self.io;
-        let is_fixed = buffer.is_registered() && io.abilities().fixed_reads;
+    async fn read_into(&mut self, mut block: Block, len: usize) -> io::Result<Block> {
+        let (io, stream) = (&self.io, self.stream.get_ref());
+        let is_fixed = block.is_registered() && io.abilities().fixed_reads;
+        let target = &mut block.spare()[..len];
         let Some(ring) = io.ring.as_ref().filter(|_| is_fixed) else {
-            let mut block = Block::new(buffer, position..position);
-            let len = self
-                .arrivals
-                .receive(self.stream.get_ref(), &mut block.spare()[..len])?;
+            let len = self.arrivals.receive(stream, target)?;
             io.counters.read_plain.add(len);
             self.unyielded += len;
             block.extend(len);
             return Ok(block);
         };
         self.arrivals.forget();
-        let fd = Fd(std::os::fd::AsRawFd::as_raw_fd(self.stream()));
-        let entry = opcode::ReadFixed::new(fd, buffer.at(position), len as u32, 0)
-            .rw_flags(libc::RWF_NOWAIT);
+        let entry =
+            opcode::ReadFixed::new(Fd(stream.as_raw_fd()), target.as_mut_ptr(), len as u32, 0);
+        let entry = entry.rw_flags(libc::RWF_NOWAIT).build();
         let [slot] = ring.reserve().await;
-        // SAFETY: the range lies in the buffer, which the operation alone owns, like the descriptor.
-        let (result, (buffer, _)) =
-            unsafe { slot.submit(entry.build(), (buffer, self.stream().clone())) }.await;
+        // SAFETY: the range is the block's spare room, and the operation owns it and the descriptor.
+        let (result, (mut block, _)) =
+            unsafe { slot.submit(entry, (block, Arc::clone(stream))) }.await;
         let len = result?;
         io.counters.read_fixed.add(len);
-        Ok(Block::new(buffer, position..position + len))
+        block.extend(len);
+        Ok(block)
     }
 }

@@ -73,22 +73,15 @@ pub(crate) struct Socket {
 
 impl Socket {
     pub(crate) fn attach(io: &Rc<Io>, detached: Detached) -> io::Result<Self> {
-        let Detached {
-            stream,
-            window,
-            tls,
-            records,
-            arrivals,
-        } = detached;
         // SAFETY: the stream owns its descriptor, and keeps it open for as long as it is held.
-        let stream = Rc::new(unsafe { AsyncFd::register(stream) }?);
+        let stream = Rc::new(unsafe { AsyncFd::register(detached.stream) }?);
         Ok(Self {
             io: Rc::clone(io),
             stream,
-            window,
-            tls,
-            records,
-            arrivals,
+            window: detached.window,
+            tls: detached.tls,
+            records: detached.records,
+            arrivals: detached.arrivals,
             unyielded: 0,
             round_trip: None,
         })

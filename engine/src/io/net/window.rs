@@ -12,6 +12,9 @@ use socket2::SockRef;
 use super::sockopt::{lock_receive_buffer, set_low_water};
 use crate::io::host::memory::Memory;
 
+/// From this size on, a read can make the kernel grow the receive buffer by much.
+const LARGE_READ: usize = 32 << 10;
+
 /// The first and the largest size of a receive buffer.
 fn kernel_sizes() -> (usize, usize) {
     static SIZES: OnceLock<(usize, usize)> = OnceLock::new();
@@ -85,15 +88,24 @@ impl Window {
         self.size
     }
 
-    /// Must come before a large read, which is when the kernel tunes, and `settle` after it.
-    pub(in crate::io) fn allow_tuning(&mut self, stream: &TcpStream) {
+    /// Must come before a read of up to `len` bytes, which is when the kernel tunes.
+    pub(in crate::io) fn before_read(&mut self, stream: &TcpStream, len: usize) {
+        if len < LARGE_READ {
+            return;
+        }
         let headroom = kernel_sizes().1.saturating_sub(self.size);
         let is_allowed = self.draw(headroom, self.memory.sockets.total / 4);
         self.lock(stream, !is_allowed);
     }
 
+    pub(in crate::io) fn after_read(&mut self, stream: &TcpStream, len: usize) {
+        if len >= LARGE_READ {
+            self.settle(stream);
+        }
+    }
+
     /// Makes the share of the budget just what the buffer has.
-    pub(in crate::io) fn settle(&mut self, stream: &TcpStream) {
+    fn settle(&mut self, stream: &TcpStream) {
         self.size = SockRef::from(stream)
             .recv_buffer_size()
             .unwrap_or(self.size);

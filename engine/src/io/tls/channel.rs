@@ -12,7 +12,7 @@ use super::handshake::Handshake;
 use super::keys::{HEADER_LEN, MAX_RECORD};
 use super::traffic::{Opened, Traffic};
 
-enum Phase {
+enum ChannelPhase {
     Handshake(Box<Handshake>),
     Traffic(Box<Traffic>),
     /// Why nothing more can be opened or sealed.
@@ -20,7 +20,7 @@ enum Phase {
 }
 
 pub(crate) struct Channel {
-    phase: Phase,
+    phase: ChannelPhase,
     has_peer_closed: bool,
     /// Records that wait to be sent.
     outgoing: Vec<u8>,
@@ -34,7 +34,7 @@ impl Channel {
     pub(crate) fn new(config: Arc<ServerConfig>) -> io::Result<Self> {
         let handshake = Handshake::new(config).map_err(io::Error::other)?;
         Ok(Self {
-            phase: Phase::Handshake(Box::new(handshake)),
+            phase: ChannelPhase::Handshake(Box::new(handshake)),
             has_peer_closed: false,
             outgoing: Vec::new(),
             tickets: 0..0,
@@ -44,7 +44,7 @@ impl Channel {
     /// Fails if no more records are wanted: with `UnexpectedEof` if the client has closed.
     pub(crate) fn check_open(&self) -> io::Result<()> {
         match &self.phase {
-            Phase::Over(why) => Err(io::Error::new(ErrorKind::InvalidData, why.clone())),
+            ChannelPhase::Over(why) => Err(io::Error::new(ErrorKind::InvalidData, why.clone())),
             _ if self.has_peer_closed => Err(ErrorKind::UnexpectedEof.into()),
             _ => Ok(()),
         }
@@ -58,7 +58,7 @@ impl Channel {
         if (20..=23).contains(&kind) && major == 3 && len <= MAX_RECORD {
             return Ok(len);
         }
-        if let Phase::Handshake(handshake) = &mut self.phase {
+        if let ChannelPhase::Handshake(handshake) = &mut self.phase {
             // For its alert.
             let _ = handshake.take(header, &mut self.outgoing);
         }
@@ -75,7 +75,8 @@ impl Channel {
         self.check_open()?;
         let earlier = self.outgoing.len();
         match &mut self.phase {
-            Phase::Handshake(handshake) => match handshake.take(&area[start..], &mut self.outgoing)
+            ChannelPhase::Handshake(handshake) => match handshake
+                .take(&area[start..], &mut self.outgoing)
             {
                 Ok(true) => {
                     if handshake.connection.protocol_version() == Some(ProtocolVersion::TLSv1_3) {
@@ -86,7 +87,7 @@ impl Channel {
                 Ok(false) => {}
                 Err(error) => return Err(self.fail(error.to_string())),
             },
-            Phase::Traffic(traffic) => match traffic.open(area, start, &mut self.outgoing) {
+            ChannelPhase::Traffic(traffic) => match traffic.open(area, start, &mut self.outgoing) {
                 Ok(Opened::Data(len)) => return Ok(len),
                 Ok(Opened::Closed) => self.has_peer_closed = true,
                 Ok(Opened::Aborted(reason)) => {
@@ -94,23 +95,23 @@ impl Channel {
                 }
                 Err(reason) => return Err(self.refuse(reason)),
             },
-            Phase::Over(_) => {}
+            ChannelPhase::Over(_) => {}
         }
         self.check_open().map(|()| 0)
     }
 
     fn begin_traffic(&mut self) {
-        let failed = Phase::Over("the TLS keys cannot be used".into());
-        if let Phase::Handshake(handshake) = std::mem::replace(&mut self.phase, failed)
+        let failed = ChannelPhase::Over("the TLS keys cannot be used".into());
+        if let ChannelPhase::Handshake(handshake) = std::mem::replace(&mut self.phase, failed)
             && let Some(traffic) = Traffic::new(handshake.connection)
         {
-            self.phase = Phase::Traffic(Box::new(traffic));
+            self.phase = ChannelPhase::Traffic(Box::new(traffic));
         }
     }
 
     /// Seals some of `parts`, and says how much.
     pub(crate) fn seal(&mut self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
-        let Phase::Traffic(traffic) = &mut self.phase else {
+        let ChannelPhase::Traffic(traffic) = &mut self.phase else {
             return Err(ErrorKind::NotConnected.into());
         };
         traffic
@@ -137,7 +138,7 @@ impl Channel {
 
     /// Tells the client that nothing more will be sent.
     pub(crate) fn close(&mut self) {
-        if let Phase::Traffic(traffic) = &mut self.phase {
+        if let ChannelPhase::Traffic(traffic) = &mut self.phase {
             traffic.close(&mut self.outgoing);
         }
         self.fail("the connection is closed".into());
@@ -149,20 +150,20 @@ impl Channel {
 
     #[cfg(test)]
     pub(super) fn limit_records(&mut self, per_key: u64) {
-        if let Phase::Traffic(traffic) = &mut self.phase {
+        if let ChannelPhase::Traffic(traffic) = &mut self.phase {
             traffic.seal_limit = per_key;
         }
     }
 
     fn refuse(&mut self, reason: AlertDescription) -> io::Error {
-        if let Phase::Traffic(traffic) = &mut self.phase {
+        if let ChannelPhase::Traffic(traffic) = &mut self.phase {
             traffic.abort(reason, &mut self.outgoing);
         }
         self.fail(format!("TLS failed with {reason:?}"))
     }
 
     fn fail(&mut self, why: String) -> io::Error {
-        self.phase = Phase::Over(why.clone());
+        self.phase = ChannelPhase::Over(why.clone());
         io::Error::new(ErrorKind::InvalidData, why)
     }
 }

@@ -81,12 +81,12 @@ pub(super) struct Seen {
     pub(super) end: End,
 }
 
-pub(super) trait Server {
+pub(super) trait TestedServer {
     /// Takes whole records, and gives those that it sends in return.
     fn take(&mut self, wire: &[u8], seen: &mut Seen) -> Vec<u8>;
 }
 
-impl Server for Channel {
+impl TestedServer for Channel {
     fn take(&mut self, mut wire: &[u8], seen: &mut Seen) -> Vec<u8> {
         while let Some(header) = wire.first_chunk() {
             // As in a buffer, the plaintext goes some way in front of its record.
@@ -112,7 +112,7 @@ impl Server for Channel {
     }
 }
 
-impl Server for ServerConnection {
+impl TestedServer for ServerConnection {
     fn take(&mut self, mut wire: &[u8], seen: &mut Seen) -> Vec<u8> {
         while !wire.is_empty() && seen.end == End::Open {
             self.read_tls(&mut wire).unwrap();
@@ -141,7 +141,7 @@ struct Forger {
 }
 
 impl Forger {
-    fn connect(pair: &Pair, server: &mut impl Server) -> Self {
+    fn connect(pair: &Pair, server: &mut impl TestedServer) -> Self {
         let mut client = UnbufferedClientConnection::new(
             Arc::clone(&pair.client),
             "localhost".try_into().unwrap(),
@@ -260,7 +260,7 @@ impl Forger {
 
 /// Runs the script, whose first byte picks the suite, against both servers.
 pub(super) fn compare(script: &[u8]) -> End {
-    fn run(pair: &Pair, mut server: impl Server, steps: &[[u8; 4]]) -> Seen {
+    fn run(pair: &Pair, mut server: impl TestedServer, steps: &[[u8; 4]]) -> Seen {
         let (mut forger, mut seen) = (Forger::connect(pair, &mut server), Seen::default());
         // The two differ in how many warnings, and records without data, they bear.
         let mut warnings = 0;

@@ -15,7 +15,7 @@ const EXPLICIT_LEN: usize = 8;
 const VERSION: [u8; 2] = [3, 3];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Layout {
+enum RecordFormat {
     Tls13,
     Tls12 { explicit_len: usize },
 }
@@ -23,7 +23,7 @@ enum Layout {
 pub(super) struct Keys {
     key: LessSafeKey,
     iv: [u8; NONCE_LEN],
-    layout: Layout,
+    layout: RecordFormat,
     /// The next record's number.
     pub(super) sequence: u64,
 }
@@ -49,9 +49,9 @@ impl Keys {
             key: LessSafeKey::new(UnboundKey::new(algorithm, key.as_ref()).ok()?),
             iv: iv.as_ref().try_into().ok()?,
             layout: if is_tls13 {
-                Layout::Tls13
+                RecordFormat::Tls13
             } else {
-                Layout::Tls12 { explicit_len }
+                RecordFormat::Tls12 { explicit_len }
             },
             sequence,
         })
@@ -81,7 +81,7 @@ impl Keys {
             .ok_or(forged)?;
         let (number, mut nonce) = self.advance().ok_or(forged)?;
         let (kind, len) = match self.layout {
-            Layout::Tls13 => {
+            RecordFormat::Tls13 => {
                 if ContentType::from(header[0]) != ContentType::ApplicationData {
                     return Err(AlertDescription::UnexpectedMessage);
                 }
@@ -100,7 +100,7 @@ impl Keys {
                     .ok_or(AlertDescription::UnexpectedMessage)?;
                 (inner[len], len)
             }
-            Layout::Tls12 { explicit_len } => {
+            RecordFormat::Tls12 { explicit_len } => {
                 let len = body
                     .len()
                     .checked_sub(explicit_len + TAG_LEN)
@@ -133,14 +133,14 @@ impl Keys {
         let (number, nonce) = self.advance()?;
         let start = out.len();
         let (outer, explicit_len) = match self.layout {
-            Layout::Tls13 => (ContentType::ApplicationData, 0),
-            Layout::Tls12 { explicit_len } => (kind, explicit_len),
+            RecordFormat::Tls13 => (ContentType::ApplicationData, 0),
+            RecordFormat::Tls12 { explicit_len } => (kind, explicit_len),
         };
         out.extend_from_slice(&[0; HEADER_LEN]);
         out.extend_from_slice(&nonce[NONCE_LEN - explicit_len..]);
         let body = out.len();
         fill(out);
-        if self.layout == Layout::Tls13 {
+        if self.layout == RecordFormat::Tls13 {
             out.push(kind.into());
         }
         let [high, low] = ((out.len() - start - HEADER_LEN + TAG_LEN) as u16).to_be_bytes();
@@ -148,10 +148,11 @@ impl Keys {
         out[start..][..HEADER_LEN].copy_from_slice(&header);
         let (nonce, plain) = (Nonce::assume_unique_for_key(nonce), &mut out[body..]);
         let sealed = match self.layout {
-            Layout::Tls13 => self
-                .key
-                .seal_in_place_separate_tag(nonce, Aad::from(header), plain),
-            Layout::Tls12 { .. } => self.key.seal_in_place_separate_tag(
+            RecordFormat::Tls13 => {
+                self.key
+                    .seal_in_place_separate_tag(nonce, Aad::from(header), plain)
+            }
+            RecordFormat::Tls12 { .. } => self.key.seal_in_place_separate_tag(
                 nonce,
                 tls12_aad(number, header, plain.len()),
                 plain,

@@ -6,7 +6,7 @@ use proptest::test_runner::RngSeed;
 use rustls::ClientConnection;
 
 use super::channel::Channel;
-use super::differential::{End, PAIRS, Pair, Seen, Server, compare};
+use super::differential::{End, PAIRS, Pair, Seen, TestedServer, compare};
 
 /// Carries records both ways until neither side has more, and gives what the client has read.
 fn exchange(client: &mut ClientConnection, server: &mut Channel, seen: &mut Seen) -> Vec<u8> {

@@ -1,7 +1,7 @@
 //! Moves a raw body from socket to file through a pipe, without its entering user space.
 
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -9,26 +9,28 @@ use io_uring::types::Fd;
 use io_uring::{opcode, squeue};
 use rustix::pipe::{self, SpliceFlags};
 
-use super::pipes::{Lease, Pipe};
-use crate::io::errors::is_transient;
+use super::pipes::Lease;
+use crate::io::errors::{as_would_block, is_transient};
 use crate::io::fs::fault::FileOp;
 use crate::io::fs::file::{File, retry};
 use crate::io::host::threads::Lane;
 use crate::io::net::socket::Socket;
 use crate::io::resources::Io;
 
-impl Pipe {
-    fn drain_entry(&self, file: &File, offset: u64, len: usize) -> squeue::Entry {
-        opcode::Splice::new(
-            Fd(self.output.as_raw_fd()),
-            -1,
-            file.ring_fd(),
-            offset as i64,
-            len as u32,
-        )
-        .flags(SpliceFlags::NONBLOCK.bits())
-        .build()
-    }
+fn entry(from: &impl AsFd, to: &impl AsFd, offset: i64, len: usize) -> squeue::Entry {
+    let [from, to] = [from.as_fd(), to.as_fd()].map(|fd| Fd(fd.as_raw_fd()));
+    let splice = opcode::Splice::new(from, -1, to, offset, len as u32);
+    splice.flags(SpliceFlags::NONBLOCK.bits()).build()
+}
+
+fn splice(
+    from: &impl AsFd,
+    to: &impl AsFd,
+    mut offset: Option<u64>,
+    len: usize,
+) -> io::Result<usize> {
+    let flags = SpliceFlags::NONBLOCK;
+    Ok(pipe::splice(from, None, to, offset.as_mut(), len, flags)?)
 }
 
 impl Io {
@@ -43,22 +45,13 @@ impl Io {
         len: usize,
     ) -> io::Result<(usize, impl Future<Output = io::Result<()>> + use<>)> {
         let stream = &Arc::clone(socket.stream());
-        socket.window.allow_tuning(stream);
+        socket.window.before_read(stream, len);
         socket.arrivals.forget();
         let (taken, linked) = if let Some(ring) = &self.ring {
             let [first, second] = ring.reserve().await;
             // A splice from a socket is nearly always short, which would cancel an IO_LINK successor.
-            let fill = opcode::Splice::new(
-                Fd(stream.as_raw_fd()),
-                -1,
-                Fd(lease.pipe.input.as_raw_fd()),
-                -1,
-                len as u32,
-            )
-            .flags(SpliceFlags::NONBLOCK.bits())
-            .build()
-            .flags(squeue::Flags::IO_HARDLINK);
-            let drain = lease.pipe.drain_entry(file, offset, len);
+            let fill = entry(stream, &lease.pipe.input, -1, len).flags(squeue::Flags::IO_HARDLINK);
+            let drain = entry(&lease.pipe.output, file, offset as i64, len);
             // SAFETY: the entries name only descriptors, and each is given their owners.
             let (fill, drain) = unsafe {
                 (
@@ -68,27 +61,10 @@ impl Io {
             };
             (fill.await.0, Some(drain))
         } else {
-            (
-                pipe::splice(
-                    &**stream,
-                    None,
-                    &lease.pipe.input,
-                    None,
-                    len,
-                    SpliceFlags::NONBLOCK,
-                )
-                .map_err(Into::into),
-                None,
-            )
+            (splice(stream, &lease.pipe.input, None, len), None)
         };
-        socket.window.settle(stream);
-        let taken = taken.map_err(|error| {
-            if is_transient(&error) {
-                io::ErrorKind::WouldBlock.into()
-            } else {
-                error
-            }
-        })?;
+        socket.window.after_read(stream, len);
+        let taken = taken.map_err(as_would_block)?;
         let (io, file) = (Rc::clone(self), Arc::clone(file));
         let rest = async move {
             let mut done = 0;
@@ -98,9 +74,12 @@ impl Io {
                     other => other?,
                 };
             }
+            // What a linked splice has left in the pipe, or all of it where there is no ring.
             while done < taken {
                 let len = file.seam.allow(FileOp::Write, taken - done)?;
-                match io.drain(&lease, &file, offset + done as u64, len).await? {
+                let (pipe, file) = (Arc::clone(&lease.pipe), Arc::clone(&file));
+                let drain = move || splice(&pipe.output, &file, Some(offset + done as u64), len);
+                match io.blocking(Lane::Write, move || retry(drain)).await? {
                     0 => return Err(io::ErrorKind::WriteZero.into()),
                     len => done += len,
                 }
@@ -110,27 +89,5 @@ impl Io {
             Ok(())
         };
         Ok((taken, rest))
-    }
-
-    /// Moves what a linked splice has left in the pipe, or all of it where there is no ring.
-    async fn drain(
-        &self,
-        lease: &Lease,
-        file: &Arc<File>,
-        mut offset: u64,
-        len: usize,
-    ) -> io::Result<usize> {
-        let (pipe, file) = (Arc::clone(&lease.pipe), Arc::clone(file));
-        let call = move || {
-            Ok(pipe::splice(
-                &pipe.output,
-                None,
-                &*file,
-                Some(&mut offset),
-                len,
-                SpliceFlags::NONBLOCK,
-            )?)
-        };
-        self.blocking(Lane::Write, move || retry(call)).await
     }
 }
