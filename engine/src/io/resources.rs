@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::io;
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -108,20 +109,20 @@ impl Io {
         result.await.unwrap_or_else(panicked)
     }
 
-    /// Up to `len` bytes of `file` at `offset`. None means that the file is shorter.
-    pub(crate) async fn read_some(
+    /// Reads up to `step` bytes from the front of `range`, and takes them off it. A file that ends
+    /// before the range does gives `UnexpectedEof`.
+    pub(crate) async fn read_next(
         &self,
         file: &Arc<File>,
-        offset: u64,
-        len: usize,
+        range: &mut Range<u64>,
+        step: u64,
     ) -> io::Result<Vec<u8>> {
-        let (file, mut bytes) = (Arc::clone(file), vec![0; len]);
-        let read = move || {
-            let len = std::os::unix::fs::FileExt::read_at(file.as_std(), &mut bytes, offset)?;
-            bytes.truncate(len);
-            Ok(bytes)
-        };
-        self.blocking(Lane::Read, read).await
+        let (file, offset) = (Arc::clone(file), range.start);
+        let mut bytes = vec![0; range.end.saturating_sub(offset).min(step) as usize];
+        let read = move || file.read_at(&mut bytes, offset).map(|()| bytes);
+        let bytes = self.blocking(Lane::Read, read).await?;
+        range.start += bytes.len() as u64;
+        Ok(bytes)
     }
 
     /// As `blocking`, where nobody can wait for the result.

@@ -59,8 +59,7 @@ macro_rules! either {
 }
 
 impl<'a> Body<'a> {
-    pub(super) fn new(reader: AnyReader<'a>, head: &Head) -> Self {
-        let context = Rc::clone(either!(&reader, reader => reader.context()));
+    pub(super) fn new(context: Rc<Context>, reader: AnyReader<'a>, head: &Head) -> Self {
         Self {
             total: head.framing.remaining(),
             expects_continue: head.expects_continue,
@@ -191,10 +190,13 @@ impl<'a> Body<'a> {
             reader.wait_for_window().await;
         }
         if self.is_resting {
-            either!(&mut self.reader, reader => {
-                let any_byte = pin!(reader.wait_while_silent());
-                self.pace.wait(Duration::MAX, any_byte).await?
+            let any_byte = pin!(async {
+                match &mut self.reader {
+                    AnyReader::Http1(reader) => reader.socket().wait_while_silent().await,
+                    AnyReader::Http2(reader) => reader.wait_for(1).await,
+                }
             });
+            self.pace.wait(Duration::MAX, any_byte).await?;
             self.is_resting = false;
         }
         let (len, patience) = self.plan(demand);
@@ -294,7 +296,7 @@ impl<'a> Body<'a> {
         let shows_rate = block.is_none() && !is_opening;
         if block.is_none() && may_read {
             block = match &mut self.reader {
-                any if is_opening => either!(any, reader => reader.read_little()),
+                AnyReader::Http1(reader) if is_opening => reader.read_little(),
                 AnyReader::Http1(reader) => reader.read(position, self.queued).await,
                 AnyReader::Http2(reader) => reader.read(position).await,
             };

@@ -1,11 +1,9 @@
-//! What the reader of a body asks of a read, and the rules for reads that both versions keep.
+//! What the reader of a body asks of a read.
 
 use std::time::Duration;
 
 use super::planner::{MAX_DELAY, PROMPT_DELAY};
 
-/// A read that leaves more to come ends at a multiple of this, so that nothing has to be carried.
-const PAGE: usize = 4096;
 /// Heads are read in steps of this size, and so is the opening of a large body.
 pub(super) const SMALL_READ: usize = 4 << 10;
 /// This much of a large body is read in small steps, until its first file has begun.
@@ -44,9 +42,4 @@ impl Demand {
         }
         .min(idle_timeout / 8)
     }
-}
-
-/// How many of `len` bytes to read to `position` if more are to come, unless they are few.
-pub(super) fn to_whole_page(position: usize, len: usize) -> Option<usize> {
-    (len >= 16 * PAGE).then(|| len - (position + len) % PAGE)
 }

@@ -54,15 +54,9 @@ impl ReplyBody {
             Some(Piece::Bytes(bytes)) => return Ok(Some(bytes)),
             None => return Ok(None),
         };
-        let len = (range.end - range.start).min(step) as usize;
-        let read = io.read_some(&file, range.start, len).await;
-        let bytes = read.map_err(Stall::Broken)?;
-        if bytes.is_empty() && len > 0 {
-            return Err(Stall::cut_short());
-        }
-        range.start += bytes.len() as u64;
+        let read = io.read_next(&file, &mut range, step).await;
         self.held = (!range.is_empty()).then(|| Piece::File(file, range));
-        Ok(Some(bytes.into()))
+        Ok(Some(read.map_err(Stall::Broken)?.into()))
     }
 
     /// Whether it is known that no more will come.

@@ -1,9 +1,11 @@
 //! One request's share of a connection.
 
+use std::rc::Rc;
+
 use super::body::{AnyReader, Body};
 use super::http1::{self, SocketReader};
 use super::http2::{self, InboxReader};
-use crate::api::Reply;
+use crate::api::{Context, Reply};
 use crate::http::Head;
 
 pub(crate) enum Stream<'a> {
@@ -19,12 +21,12 @@ impl Stream<'_> {
         }
     }
 
-    pub(crate) fn body(&mut self, head: &Head) -> Body<'_> {
+    pub(crate) fn body(&mut self, context: &Rc<Context>, head: &Head) -> Body<'_> {
         let reader = match self {
             Self::Http1(connection) => AnyReader::Http1(SocketReader::new(connection, head)),
             Self::Http2(stream) => AnyReader::Http2(InboxReader::new(stream)),
         };
-        Body::new(reader, head)
+        Body::new(Rc::clone(context), reader, head)
     }
 
     /// Sends the reply to `head`, if one could be read, and adds its body's bytes to `sent`.

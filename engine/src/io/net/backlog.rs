@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::socket::Socket;
 
 /// Can be asked while a send has the socket.
+#[derive(Clone)]
 pub(crate) struct Backlog(Arc<TcpStream>);
 
 impl Socket {

@@ -52,7 +52,7 @@ pub(super) async fn exchange(
 
     let watch = local.workers.unfinished.watch(request.id());
     let protocol = dialect::protocol(&request, action.as_ref().ok());
-    let mut body = stream.body(&request.head);
+    let mut body = stream.body(context, &request.head);
     let mut exchange = Exchange {
         request: &request,
         hooks: &mut *hooks,

@@ -2,18 +2,19 @@
 
 use std::io::{self, ErrorKind};
 use std::mem::take;
-use std::rc::Rc;
 
 use super::connection::Http1Connection;
 use super::unframe::Unframer;
 use crate::Problem;
-use crate::api::Context;
 use crate::api::ProblemKind;
 use crate::http::{Head, ReplyHead, Trailers};
 use crate::io::{Block, Filling, SMALL_BUFFER_LEN, Socket, Writer};
-use crate::transport::demand::{SMALL_READ, to_whole_page};
+use crate::transport::demand::SMALL_READ;
 use crate::transport::pace::body_broken;
 use crate::transport::planner::Outlook;
+
+/// A read that leaves more to come ends at a multiple of this, so that nothing has to be carried.
+const PAGE: usize = 4096;
 
 pub(crate) struct SocketReader<'a> {
     connection: &'a mut Http1Connection,
@@ -40,10 +41,6 @@ impl<'a> SocketReader<'a> {
             broken: None,
             intact: true,
         }
-    }
-
-    pub(crate) fn context(&self) -> &Rc<Context> {
-        &self.connection.context
     }
 
     pub(crate) fn socket(&mut self) -> &mut Socket {
@@ -95,7 +92,7 @@ impl<'a> SocketReader<'a> {
 
     /// For a read to `position` in its buffer.
     pub(crate) fn outlook(&self, position: usize) -> Outlook {
-        let (memory, framing) = (&self.context().io.memory, self.unframer.framing);
+        let (memory, framing) = (&self.connection.context.io.memory, self.unframer.framing);
         let room = memory.largest_read().saturating_sub(position);
         Outlook {
             remaining: framing.remaining(),
@@ -115,10 +112,6 @@ impl<'a> SocketReader<'a> {
 
     pub(crate) async fn wait_for(&mut self, len: usize) -> io::Result<usize> {
         self.socket().wait_for(len).await
-    }
-
-    pub(crate) async fn wait_while_silent(&mut self) -> io::Result<usize> {
-        self.socket().wait_while_silent().await
     }
 
     pub(crate) fn is_gathering(&self) -> bool {
@@ -175,9 +168,10 @@ impl<'a> SocketReader<'a> {
         };
         let choose = |socket: &Socket, room: usize| {
             let most = remaining.min(room as u64) as usize;
-            let fewer = (queued < most).then(|| socket.queued());
-            let fewer = fewer.filter(|&queued| queued < most);
-            (fewer.and_then(|queued| to_whole_page(position, queued))).unwrap_or(most)
+            match if queued < most { socket.queued() } else { most } {
+                len if (16 * PAGE..most).contains(&len) => len - (position + len) % PAGE,
+                _ => most,
+            }
         };
         // If this future is dropped, the place in the stream is unknown.
         let was_intact = std::mem::replace(&mut self.intact, false);
@@ -215,7 +209,7 @@ impl<'a> SocketReader<'a> {
         if !is_verbatim || self.is_timed || queued <= SMALL_READ / 2 {
             return Ok(None);
         }
-        let most = self.context().io.memory.buffer_len as u64;
+        let most = self.connection.context.io.memory.buffer_len as u64;
         let len = self.unframer.framing.least_remaining().min(most) as usize;
         self.intact = false;
         let moved = writer.splice(self.socket(), len).await;
@@ -232,7 +226,7 @@ impl<'a> SocketReader<'a> {
             take(&mut self.unframer.moved),
             take(&mut self.unframer.excess),
         );
-        self.context().io.counters.moved.add(moved);
+        self.connection.context.io.counters.moved.add(moved);
         self.intact &=
             self.unframer.fault.is_none() && (excess.is_empty() || self.connection.keep(&excess));
     }

@@ -24,8 +24,7 @@ use crate::{Problem, TimeConstant};
 const MOST_GATHERED: usize = 1 << 20;
 const GATHER_TIME: Duration = Duration::from_millis(24);
 const BRIEF_GATHER_TIME: Duration = Duration::from_millis(2);
-/// With so much payload unread, the rest is left in the socket while readers keep taking some.
-const AMPLE: usize = 4 << 20;
+/// How long after payload was last taken its readers count as busy.
 const READER_PATIENCE: Duration = Duration::from_millis(50);
 /// How long a connection stays without a stream once it is going away, has cut a body off, or holds
 /// scarce budget.
@@ -39,7 +38,7 @@ pub(crate) struct Http2Connection {
     session: Http2Session,
     idle: Duration,
     planner: Planner,
-    /// Since when bytes have been left to gather, and the mark that they gather to.
+    /// Until when bytes are left to gather, and the mark that they gather to.
     gathering: Option<(Instant, usize)>,
     is_going_away: bool,
     /// Whether the socket has no room for what is to be sent.
@@ -87,7 +86,7 @@ impl Http2Connection {
     /// Tells the client to begin no more streams. Those that it has begun go on.
     pub(crate) fn go_away(&mut self) {
         if !std::mem::replace(&mut self.is_going_away, true) {
-            self.session.go_away();
+            self.session.h2.graceful_shutdown();
         }
     }
 
@@ -157,17 +156,15 @@ impl Http2Connection {
 
     /// Sends all of the output, or gives the client up if it reads too slowly.
     async fn flush(&mut self) {
-        let (backlog, mut pace) = (
-            self.socket.backlog(),
-            Pace::new(&self.session.shared.context),
-        );
+        let shared = Rc::clone(&self.session.shared);
+        let mut pace = Pace::new(&shared.context);
         self.send();
         while self.is_full {
             let step = async {
                 self.socket.room().await;
                 Ok(self.send())
             };
-            if pace.send(&backlog, pin!(step)).await.is_err() {
+            if pace.send(&shared.backlog, pin!(step)).await.is_err() {
                 self.read_failure = Some(ErrorKind::TimedOut.into());
                 return;
             }
@@ -189,7 +186,7 @@ impl Http2Connection {
     /// The bytes to wait for, where none means not to read, and when to plan again.
     fn plan_read(&mut self) -> (usize, Option<Instant>) {
         let (shared, now) = (&self.session.shared, Instant::now());
-        let is_ample = shared.queued.get() >= AMPLE && shared.waiting.get() == 0;
+        let is_ample = shared.has_ample_payload() && !self.session.has_waiting_reader();
         let patience = shared.taken_at.get() + READER_PATIENCE;
         let is_behind = self.session.buffers.borrow().input.is_some() || self.session.is_crowded();
         if is_behind || (is_ample && now < patience) {
@@ -202,7 +199,7 @@ impl Http2Connection {
             Some((until, len)) if now < until => (len, Some(until)),
             Some((_, 1)) | None => (1, None),
             Some(_) => {
-                self.session.note_silence();
+                self.session.flowing = None;
                 (1, None)
             }
         };
@@ -271,13 +268,8 @@ impl Http2Connection {
         }
         let owes_replies = has_client && is_blameless && self.read_failure.is_none();
         let mut pace = Pace::new(&self.session.shared.context);
-        let Self {
-            mut socket,
-            session,
-            ..
-        } = self;
-        drop(session);
-        let backlog = socket.backlog();
+        let (mut socket, backlog) = (self.socket, self.session.shared.backlog.clone());
+        drop(self.session);
         // A client acknowledges replies as it reads them. A closed socket would answer that with a
         // reset, and throw away what it had yet to send.
         let close = pin!(async {

@@ -74,7 +74,7 @@ impl Inbox {
             trailers: Cell::default(),
             is_reset: Cell::new(false),
             is_discarding: Cell::new(false),
-            awaited: Cell::new(usize::MAX),
+            awaited: Cell::new(0),
             bell: Notify::new(),
             shared: Rc::clone(shared),
         })
@@ -92,6 +92,11 @@ impl Inbox {
     /// Whether more is to come.
     pub(super) fn is_open(&self) -> bool {
         matches!(*self.status.borrow(), Status::Open) && self.source.borrow().is_some()
+    }
+
+    /// Whether its reader waits for the client.
+    pub(super) fn is_awaited(&self) -> bool {
+        self.len() < self.awaited.get() && self.is_open()
     }
 
     /// The bytes that have yet to reach the connection, if that is known.
@@ -167,6 +172,10 @@ impl Inbox {
     /// Waits until `len` bytes can be taken, or no more will come.
     pub(super) async fn wait_for(&self, len: usize) {
         self.awaited.set(len);
+        // The connection may have left bytes in the socket for want of a reader.
+        if self.is_awaited() && self.shared.has_ample_payload() {
+            self.shared.bell.notify_one();
+        }
         while self.len() < len && self.is_open() {
             self.bell.notified().await;
         }
@@ -178,8 +187,9 @@ impl Inbox {
         first.inspect(|block| self.release(block.bytes().len()))
     }
 
-    /// Moves as much payload to `target` as `len` says.
-    pub(super) fn copy_to(&self, target: &mut Block, len: usize) {
+    /// Moves as much payload to `target` as fits.
+    pub(super) fn copy_to(&self, target: &mut Block) {
+        let len = self.len().min(target.room());
         let (mut blocks, mut left) = (self.blocks.borrow_mut(), len);
         while let Some(block) = blocks.front_mut().filter(|_| left > 0) {
             let taken = block.bytes().len().min(left);
@@ -193,6 +203,7 @@ impl Inbox {
 
     /// Counts `len` bytes as taken, and lets the client send as many more.
     fn release(&self, len: usize) {
+        self.awaited.set(0);
         self.len.update(|held| held - len);
         self.position.update(|position| position + len);
         self.shared.queued.update(|queued| queued - len);

@@ -1,18 +1,14 @@
 //! Takes an HTTP/2 request's body from its inbox, when `Body` asks for it.
 
 use std::io;
-use std::rc::Rc;
 
 use tokio::time::{Instant, timeout};
 
 use super::inbox::Status;
-use super::shared::WaitingReader;
 use super::stream::Http2Stream;
 use crate::Problem;
-use crate::api::Context;
 use crate::http::Trailers;
 use crate::io::Block;
-use crate::transport::demand::{SMALL_READ, to_whole_page};
 use crate::transport::planner::{MAX_DELAY, Outlook, PROMPT_DELAY};
 
 pub(crate) struct InboxReader<'a> {
@@ -29,10 +25,6 @@ impl<'a> InboxReader<'a> {
             received: 0,
             half: (Instant::now(), 0),
         }
-    }
-
-    pub(crate) fn context(&self) -> &Rc<Context> {
-        &self.stream.shared.context
     }
 
     pub(crate) fn received(&self) -> u64 {
@@ -82,7 +74,7 @@ impl<'a> InboxReader<'a> {
     }
 
     pub(crate) async fn yield_turn(&self) {
-        self.context().io.yield_turn().await;
+        self.stream.shared.context.io.yield_turn().await;
     }
 
     /// Waits while the client has no window to send in, because its other streams' payload is unread.
@@ -96,61 +88,37 @@ impl<'a> InboxReader<'a> {
     }
 
     pub(crate) async fn wait_for(&self, len: usize) -> io::Result<usize> {
-        if self.queued() < len {
-            let _waiting = WaitingReader::new(&self.stream.shared);
-            self.stream.inbox.wait_for(len).await;
-        }
+        self.stream.inbox.wait_for(len).await;
         Ok(self.queued())
-    }
-
-    pub(crate) async fn wait_while_silent(&self) -> io::Result<usize> {
-        self.wait_for(1).await
-    }
-
-    pub(crate) fn read_little(&mut self) -> Option<Block> {
-        let len = self.queued().min(SMALL_READ);
-        let mut block = Block::on_heap(len);
-        self.stream.inbox.copy_to(&mut block, len);
-        Some(self.account(block))
     }
 
     /// Payload that has had to wait on the heap is copied to `position` in a pool buffer.
     pub(crate) async fn read(&mut self, position: usize) -> Option<Block> {
         let Http2Stream { inbox, shared, .. } = &*self.stream;
         inbox.position.set(position);
-        if let Some(block) = inbox.take_pooled() {
-            return Some(self.account(block));
-        } else if inbox.len() == 0 {
-            return None;
-        }
-        let io = &shared.context.io;
-        let most = io.memory.buffer_len.saturating_sub(position);
-        let mut block = io.empty_block(position, inbox.len().min(most)).await;
-        let len = match inbox.len() {
-            len if len >= block.room() => block.room(),
-            len if inbox.is_open() => to_whole_page(position, len).unwrap_or(len),
-            len => len,
+        let block = match inbox.take_pooled() {
+            Some(block) => block,
+            None if inbox.len() == 0 => return None,
+            None => {
+                let io = &shared.context.io;
+                let most = io.memory.buffer_len.saturating_sub(position);
+                let mut block = io.empty_block(position, inbox.len().min(most)).await;
+                inbox.copy_to(&mut block);
+                block
+            }
         };
-        inbox.copy_to(&mut block, len);
-        Some(self.account(block))
-    }
-
-    /// Counts a block as read, and lets the windows grow if they are used up quickly.
-    fn account(&mut self, block: Block) -> Block {
-        let (shared, now) = (&self.stream.shared, Instant::now());
+        let now = Instant::now();
         self.received += block.bytes().len() as u64;
         shared.taken_at.set(now);
+        // The windows grow if they are used up quickly.
         let mut windows = shared.windows.borrow_mut();
         if self.received - self.half.1 >= windows.stream() as u64 / 2 {
             windows.note_half(now - self.half.0);
-            self.stream
-                .inbox
-                .is_fast
-                .set(now - self.half.0 < PROMPT_DELAY);
+            inbox.is_fast.set(now - self.half.0 < PROMPT_DELAY);
             self.half = (now, self.received);
             shared.bell.notify_one();
         }
-        block
+        Some(block)
     }
 
     pub(crate) fn finish(self) -> bool {

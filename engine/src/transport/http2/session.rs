@@ -33,7 +33,7 @@ const MAX_FIELDS: u32 = 96 << 10;
 const RESET_MEMORY: Duration = Duration::from_secs(30);
 
 pub(super) struct Http2Session {
-    h2: h2::server::Connection<Wire, TrackedBytes>,
+    pub(super) h2: h2::server::Connection<Wire, TrackedBytes>,
     pub(super) buffers: Rc<RefCell<Buffers>>,
     pub(super) shared: Rc<SharedState>,
     inboxes: BTreeMap<u32, Rc<Inbox>>,
@@ -48,7 +48,7 @@ pub(super) struct Http2Session {
     /// The streams' window that the client has been told.
     announced: usize,
     /// The stream of the last frame, if that was a large part of its body.
-    flowing: Option<u32>,
+    pub(super) flowing: Option<u32>,
     /// For a head that is coming.
     charge: Charge,
     /// Why the server has ended it, if the client has given cause.
@@ -179,10 +179,8 @@ impl Http2Session {
 
     /// Holds the client to the work and the memory that it may cause.
     fn check_cost(&mut self) {
-        let (is_flooded, open_head) = {
-            let buffers = self.buffers.borrow();
-            (buffers.is_flooded, buffers.open_head)
-        };
+        let is_flooded = self.buffers.borrow().is_flooded;
+        let open_head = self.buffers.borrow().open_head;
         if is_flooded {
             self.end(Reason::ENHANCE_YOUR_CALM, Some(flood()));
         } else if let Err(problem) = self.charge.set(open_head.map_or(0, |(_, len)| len)) {
@@ -214,13 +212,8 @@ impl Http2Session {
         inbox.is_open().then_some(inbox)
     }
 
-    pub(super) fn note_silence(&mut self) {
-        self.flowing = None;
-    }
-
-    /// Tells the client to begin no more streams. Those that it has begun go on.
-    pub(super) fn go_away(&mut self) {
-        self.h2.graceful_shutdown();
+    pub(super) fn has_waiting_reader(&self) -> bool {
+        self.inboxes.values().any(|inbox| inbox.is_awaited())
     }
 
     /// Ends all streams, with a GOAWAY if h2 can still write one.

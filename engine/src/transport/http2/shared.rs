@@ -11,6 +11,9 @@ use super::window::Windows;
 use crate::api::Context;
 use crate::io::{Backlog, Socket};
 
+/// With so much payload unread, the rest is left in the socket while readers keep taking some.
+const AMPLE: usize = 4 << 20;
+
 pub(super) struct SharedState {
     pub(super) context: Rc<Context>,
     pub(super) is_tls: bool,
@@ -21,8 +24,6 @@ pub(super) struct SharedState {
     pub(super) queued: Cell<usize>,
     /// When payload was last taken from an inbox.
     pub(super) taken_at: Cell<Instant>,
-    /// The bodies whose readers wait for the client.
-    pub(super) waiting: Cell<usize>,
     /// Streams whose tasks have ended, and that the connection has yet to forget.
     pub(super) ended: RefCell<Vec<u32>>,
     /// Whether a client was still sending when its time after a reply ran out. JDK 17 takes no notice
@@ -43,29 +44,13 @@ impl SharedState {
             allowance: RefCell::new(Allowance::new(now)),
             queued: Cell::new(0),
             taken_at: Cell::new(now),
-            waiting: Cell::new(0),
             ended: RefCell::default(),
             has_cut_off: Cell::new(false),
             bell: Notify::new(),
         })
     }
-}
 
-/// Counts as a reader that waits for the client, until it is dropped.
-pub(super) struct WaitingReader<'a>(&'a SharedState);
-
-impl<'a> WaitingReader<'a> {
-    pub(super) fn new(shared: &'a SharedState) -> Self {
-        // The connection may have left bytes in the socket for want of a reader.
-        if shared.waiting.replace(shared.waiting.get() + 1) == 0 && shared.queued.get() > 0 {
-            shared.bell.notify_one();
-        }
-        Self(shared)
-    }
-}
-
-impl Drop for WaitingReader<'_> {
-    fn drop(&mut self) {
-        self.0.waiting.update(|count| count - 1);
+    pub(super) fn has_ample_payload(&self) -> bool {
+        self.queued.get() >= AMPLE
     }
 }

@@ -218,18 +218,10 @@ pub(crate) struct ReadBack {
 
 impl ReadBack {
     pub(crate) async fn next(&mut self) -> Result<Option<Vec<u8>>, Problem> {
-        let Range { start, end } = self.range;
-        if start >= end {
+        if self.range.is_empty() {
             return Ok(None);
         }
-        let len = (end - start).min(READ_BACK_STEP) as usize;
-        let read = self.io.read_some(&self.file, start, len).await;
-        match read.map_err(Problem::storage)? {
-            bytes if bytes.is_empty() => Err(Problem::storage(io::ErrorKind::UnexpectedEof.into())),
-            bytes => {
-                self.range.start += bytes.len() as u64;
-                Ok(Some(bytes))
-            }
-        }
+        let read = (self.io).read_next(&self.file, &mut self.range, READ_BACK_STEP);
+        read.await.map(Some).map_err(Problem::storage)
     }
 }
