@@ -125,7 +125,12 @@ fn sinks_that_keep_every_buffer_do_not_stop_other_uploads() {
             }
             eventually("all sinks are stuck", || stuck.0.load(Relaxed) == 60);
             let stats = running.server.stats();
-            assert!(2 * stats.buffers_in_use > stats.buffers, "{stats:?}");
+            // HTTP/2's bodies come in small buffers, while there are any.
+            let keeps_small = forebay_tests::is_over_http2() && stats.small_buffers_in_use >= 60;
+            assert!(
+                keeps_small || 2 * stats.buffers_in_use > stats.buffers,
+                "{stats:?}"
+            );
             assert_stores(running, &data[..20_000]);
             assert_stores(running, &data);
         },
