@@ -13,7 +13,7 @@ use std::time::{Duration, Instant, SystemTime};
 use tokio::sync::oneshot;
 
 use super::bookmark::Bookmark;
-use super::queue::{Candidate, Queue};
+use super::queue::{AgeQueue, Candidate};
 use super::rules::Keep;
 use crate::io::free_space;
 use crate::store::commit::change::Change;
@@ -75,7 +75,7 @@ pub(in crate::store) fn start_expiry(
         let place = found.places.get(index).copied();
         let place = place.filter(|place| !is_new && place.seq <= end.seq);
         let start = place.unwrap_or(Position::start_of(oldest.unwrap_or(end.segment)));
-        Queue::new(layout, age, start, end.seq)
+        AgeQueue::new(layout, age, start, end.seq)
     });
     let shortest = ages.first().copied().unwrap_or(Duration::MAX);
     let interval = (shortest / 8).clamp(Duration::from_millis(50), Duration::from_secs(1));
@@ -102,7 +102,7 @@ struct Expirer {
     access: JournalAccess,
     counts: Arc<ExpiryCounts>,
     keep: Keep,
-    queues: Vec<Queue>,
+    queues: Vec<AgeQueue>,
     deferred: Vec<Candidate>,
     interval: Duration,
     /// When the deferred files are next looked at, and the pause before that.
@@ -241,7 +241,7 @@ impl Expirer {
     fn save(&mut self) -> io::Result<()> {
         let bookmark = Bookmark {
             rules: self.keep.rules(),
-            places: self.queues.iter().map(Queue::place).collect(),
+            places: self.queues.iter().map(AgeQueue::place).collect(),
             deferred: self.deferred.clone(),
         };
         self.saved.1 = Instant::now();

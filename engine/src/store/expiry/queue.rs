@@ -32,7 +32,7 @@ pub(super) struct Candidate {
     pub(super) last_needed: u64,
 }
 
-pub(super) struct Queue {
+pub(super) struct AgeQueue {
     pub(super) age: Duration,
     layout: Arc<Layout>,
     feed: Feed,
@@ -47,7 +47,7 @@ pub(super) struct Queue {
     dated_from: u64,
 }
 
-impl Queue {
+impl AgeQueue {
     pub(super) fn new(
         layout: &Arc<Layout>,
         age: Duration,
