@@ -1,5 +1,7 @@
 //! Paths that a disk keeps apart and a store may not.
 
+use std::path::Path;
+
 use forebay_tests::{Form, MIB, Server, eventually, noise, scratch};
 use serde_json::Value;
 
@@ -276,6 +278,54 @@ fn a_clash_is_still_reported_when_its_event_is_shipped_again() {
     );
     catch_up(&bucket.node(dir.path(), &["--spool"]));
     assert_eq!(spare_key(&bucket, &event), key);
+}
+
+/// The node stores them without shipping, so that they wait for its next start.
+fn post_backlog(dir: &Path, count: usize) -> Vec<Value> {
+    let (node, form) = (
+        Server::start_in(dir, &[]),
+        Form::new().file("a", b"old").end(),
+    );
+    (0..count).map(|_| node.post(&form).json(201)).collect()
+}
+
+#[test]
+fn a_posted_backlog_is_not_looked_for_at_spare_keys_that_no_file_has() {
+    let (bucket, dir) = (Bucket::new(), scratch());
+    post_backlog(dir.path(), 3);
+    catch_up(&bucket.node(dir.path(), &[]));
+    assert_eq!(bucket.objects().by_key.len(), 6);
+    assert!(
+        bucket
+            .calls(|call| call.path.contains("clashes/"))
+            .is_empty()
+    );
+    assert_eq!(
+        bucket.calls(|call| call.query.contains_key("prefix")).len(),
+        1
+    );
+}
+
+#[test]
+fn a_posted_backlog_does_not_hide_a_newer_file_at_its_spare_key() {
+    for may_list in [true, false] {
+        let (bucket, [dir, other]) = (Bucket::new(), [(); 2].map(|()| scratch()));
+        let event = post_backlog(dir.path(), 1).remove(0);
+        let path = event["files"][0]["path"].as_str().unwrap();
+        let (folder, _) = path.split_once('/').unwrap();
+        let node = bucket.node(other.path(), &["--spool"]);
+        ship(&node, folder, b"in the way");
+        spare_key(&bucket, &ship(&node, path, b"new"));
+        delete(&node, folder);
+        bucket.plan(
+            move |call| match call.query.contains_key("prefix") && !may_list {
+                true => Fate::Answered(error(403, "AccessDenied")),
+                false => Fate::Served,
+            },
+        );
+        catch_up(&bucket.node(dir.path(), &[]));
+        assert_eq!(read(&node, path), b"new", "{may_list}");
+    }
 }
 
 #[test]

@@ -155,8 +155,13 @@ fn a_refused_event_is_set_aside_and_can_be_replayed() {
 
         replay(&names[0]);
         eventually("it was refused again", || refused(&server) == names);
-        application.answer(|_| 200);
+        // The letters keep their order through an outage.
+        application.answer(|_| 503);
+        let before = application.calls().len();
         names.iter().for_each(|name| replay(name));
+        let calls = application.wait_for_calls(before + 3);
+        assert!(calls[before..].iter().all(|call| call.seq() == 1));
+        application.answer(|_| 200);
         eventually("both were taken", || application.taken().ends_with(&[1, 2]));
         assert_eq!(
             application.calls().pop().unwrap().event,
