@@ -38,18 +38,16 @@ pub struct FileInfo {
 }
 
 /// What a file came with, where its path does not tell that.
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Labels {
     /// The client's name for it.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub filename: Option<String>,
     /// The type that the client declared. A download has it only if no browser runs that type.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub content_type: Option<String>,
     /// The `Content-Encoding` that it is stored in.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub content_encoding: Option<String>,
     /// As in a receipt.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]

@@ -17,7 +17,8 @@ pub(crate) enum Protocol {
 
 /// What kind of thing a [`Problem`](super::Problem) is. Apart from the first two, its code is the
 /// same name in snake case.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 #[non_exhaustive]
 pub enum ProblemKind {
     /// The body has been refused by the parser, or by its [`Limits`](form::Limits).
@@ -164,67 +165,36 @@ impl ProblemKind {
     }
 
     pub(super) fn status_and_code(self) -> (u16, &'static str) {
-        match self {
-            Self::Form(kind) => {
+        use ProblemKind::*;
+        let status = match self {
+            Form(kind) => {
                 let (code, status) = kind.code_and_status();
-                (status, code)
+                return (status, code);
             }
             // Its maker gives both.
-            Self::Application => (500, ""),
-            Self::MalformedRequest => (400, "malformed_request"),
-            Self::MalformedFraming => (400, "malformed_framing"),
-            Self::MalformedChunk => (400, "malformed_chunk"),
-            Self::IncompleteBody => (400, "incomplete_body"),
-            Self::InvalidPath => (400, "invalid_path"),
-            Self::InvalidMeta => (400, "invalid_meta"),
-            Self::PartialUpload => (400, "partial_upload"),
-            Self::NotOneFile => (400, "not_one_file"),
-            Self::MalformedDigest => (400, "malformed_digest"),
-            Self::MalformedGzip => (400, "malformed_gzip"),
-            Self::ChecksumMismatch => (400, "checksum_mismatch"),
-            Self::NoStore => (400, "no_store"),
-            Self::InvalidTusHeader => (400, "invalid_tus_header"),
-            Self::InvalidUploadHeader => (400, "invalid_upload_header"),
-            Self::InconsistentLength => (400, "inconsistent_length"),
-            Self::UploadCompleted => (400, "upload_completed"),
-            Self::InvalidConcatenation => (400, "invalid_concatenation"),
-            Self::FinalUpload => (403, "final_upload"),
-            Self::NotFound => (404, "not_found"),
-            Self::MethodNotAllowed => (405, "method_not_allowed"),
-            Self::HeadTimeout => (408, "head_timeout"),
-            Self::IdleTimeout => (408, "idle_timeout"),
-            Self::TooSlow => (408, "too_slow"),
-            Self::RequestTimeout => (408, "request_timeout"),
-            Self::AlreadyExists => (409, "already_exists"),
-            Self::PathConflict => (409, "path_conflict"),
-            Self::OffsetMismatch => (409, "offset_mismatch"),
-            Self::UploadUnfinished => (409, "upload_unfinished"),
-            Self::UploadTakenOver => (409, "upload_taken_over"),
-            Self::LengthRequired => (411, "length_required"),
-            Self::PreconditionFailed => (412, "precondition_failed"),
-            Self::TusVersion => (412, "tus_version"),
-            Self::LengthExceeded => (413, "length_exceeded"),
-            Self::InflatesTooMuch => (413, "inflates_too_much"),
-            Self::WrongContentType => (415, "wrong_content_type"),
-            Self::EncodingNotSupported => (415, "encoding_not_supported"),
-            Self::RangeNotSatisfiable => (416, "range_not_satisfiable"),
-            Self::ExpectationFailed => (417, "expectation_failed"),
-            Self::UploadLocked => (423, "upload_locked"),
-            Self::TooManyClientConnections => (429, "too_many_client_connections"),
-            Self::Flood => (429, "flood"),
-            Self::HeadTooLarge => (431, "head_too_large"),
-            Self::InternalError => (500, "internal_error"),
-            Self::StorageFailed => (500, "storage_failed"),
-            Self::StoreUnavailable => (503, "store_unavailable"),
-            Self::Busy => (503, "busy"),
-            Self::TooManyConnections => (503, "too_many_connections"),
-            Self::MemoryExhausted => (503, "memory_exhausted"),
-            Self::ShuttingDown => (503, "shutting_down"),
-            Self::NoSpace => (507, "no_space"),
-        }
+            Application => 500,
+            MalformedRequest | MalformedFraming | MalformedChunk | IncompleteBody | InvalidPath | InvalidMeta | PartialUpload | NotOneFile | MalformedDigest | MalformedGzip | ChecksumMismatch | NoStore | InvalidTusHeader | InvalidUploadHeader | InconsistentLength | UploadCompleted | InvalidConcatenation => 400,
+            FinalUpload => 403,
+            NotFound => 404,
+            MethodNotAllowed => 405,
+            HeadTimeout | IdleTimeout | TooSlow | RequestTimeout => 408,
+            AlreadyExists | PathConflict | OffsetMismatch | UploadUnfinished | UploadTakenOver => 409,
+            LengthRequired => 411,
+            PreconditionFailed | TusVersion => 412,
+            LengthExceeded | InflatesTooMuch => 413,
+            WrongContentType | EncodingNotSupported => 415,
+            RangeNotSatisfiable => 416,
+            ExpectationFailed => 417,
+            UploadLocked => 423,
+            TooManyClientConnections | Flood => 429,
+            HeadTooLarge => 431,
+            InternalError | StorageFailed => 500,
+            StoreUnavailable | Busy | TooManyConnections | MemoryExhausted | ShuttingDown => 503,
+            NoSpace => 507,
+        };
+        (status, self.into())
     }
 
-    /// The seconds after which the same request may well succeed.
     pub(super) fn retry_after(self) -> Option<&'static str> {
         match self {
             Self::Busy

@@ -54,6 +54,7 @@ impl Stamp {
 }
 
 /// What a request stored or deleted. It serialises to the JSON of its journal line.
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Receipt {
     pub(crate) event: EventKind,
@@ -61,19 +62,13 @@ pub struct Receipt {
     pub(crate) node: String,
     pub(crate) seq: u64,
     pub(crate) received_at: String,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) fields: Option<Vec<Field>>,
     pub(crate) files: Vec<StoredFile>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) rejected: Option<Vec<RejectedFile>>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) meta: Option<Value>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) reason: Option<String>,
     /// The time of the commit, from which expiry counts.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) stored_at: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) upload: Option<Box<FinishedUpload>>,
 }
 
@@ -196,31 +191,22 @@ impl Receipt {
 }
 
 /// A file in a [`Receipt`]. A deleted one has only its path.
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StoredFile {
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) field: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) filename: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) client_path: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) content_type: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) content_id: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) content_encoding: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) size: Option<u64>,
     pub(crate) path: StorePath,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) url: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) checksums: Option<BTreeMap<String, String>>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) create_only: bool,
     /// The time of its last write, by which expiry knows it again.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) modified: Option<String>,
 }
 

@@ -8,18 +8,15 @@ use crate::form::FileLimits;
 use crate::http::Conditions;
 
 /// Part of the store's format. What is `None` follows the server's settings.
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Terms {
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) limits: Option<FileLimits>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) checksums: Option<Vec<String>>,
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub(crate) omitted_fields: BTreeSet<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) peek: Option<usize>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) tree: Option<String>,
     pub(crate) conditions: Conditions,
 }
