@@ -1,4 +1,4 @@
-//! What the methods mean at an upload's own URL, in any dialect.
+//! What requests mean at an upload's own URL, in any dialect.
 
 use crate::api::{Exchange, ProblemKind};
 use crate::store::Committed;
@@ -31,4 +31,9 @@ pub(super) async fn finish_if_whole(
         return Ok(None);
     }
     Box::pin(receive(exchange, body, Brings::OnlyTheEnd(session))).await
+}
+
+pub(super) fn offset_mismatch(sent: u64, offset: u64) -> Problem {
+    let detail = format!("Upload-Offset is {sent}, but the upload is at {offset}");
+    Problem::of(ProblemKind::OffsetMismatch, detail)
 }

@@ -89,11 +89,9 @@ impl Builder {
 
     /// The number of worker threads, at least 1. The default is one for each usable core, within
     /// a container's CPU limit.
-    pub fn workers(self, workers: usize) -> Self {
-        Self {
-            workers: workers.max(1),
-            ..self
-        }
+    pub fn workers(mut self, workers: usize) -> Self {
+        self.workers = workers.max(1);
+        self
     }
 
     /// Whether an upload is synced to disk before it is acknowledged, which is the default.
@@ -112,11 +110,9 @@ impl Builder {
     /// Drops journal segments whose last event is older than `age`, once every
     /// [`Follower`](crate::Follower) that has a cursor, running or not, has confirmed them. An
     /// event goes when it is between one and about two `age`s old. By default all are kept.
-    pub fn journal_retention(self, age: Duration) -> Self {
-        Self {
-            journal_retention: Some(age),
-            ..self
-        }
+    pub fn journal_retention(mut self, age: Duration) -> Self {
+        self.journal_retention = Some(age);
+        self
     }
 
     /// Adds a folder for live media, where `None` is the whole store. Below it, a
@@ -129,19 +125,15 @@ impl Builder {
 
     /// Insists on one back end. By default io_uring is used, or the portable one, with a
     /// [notice](Server::notices), where that is refused.
-    pub fn backend(self, backend: Backend) -> Self {
-        Self {
-            backend: Some(backend),
-            ..self
-        }
+    pub fn backend(mut self, backend: Backend) -> Self {
+        self.backend = Some(backend);
+        self
     }
 
     /// Serves HTTPS in place of HTTP.
-    pub fn tls(self, tls: Tls) -> Self {
-        Self {
-            tls: Some(tls),
-            ..self
-        }
+    pub fn tls(mut self, tls: Tls) -> Self {
+        self.tls = Some(tls);
+        self
     }
 
     /// Whether to speak HTTP/2. The default is [`Http2::Accept`]. Hooks see its requests as they
@@ -245,11 +237,9 @@ impl Builder {
 
     /// The memory that buffers, sockets and requests are sized to fit in; docs/limits.md has the
     /// shares. The default is the limit of the process's control group, or the machine's memory.
-    pub fn memory_limit(self, bytes: usize) -> Self {
-        Self {
-            memory_limit: Some(bytes),
-            ..self
-        }
+    pub fn memory_limit(mut self, bytes: usize) -> Self {
+        self.memory_limit = Some(bytes);
+        self
     }
 
     /// The most open connections, with 503 beyond it. The default is 20,000, or three quarters of
@@ -261,23 +251,19 @@ impl Builder {
 
     /// The most connections that one address, or one IPv6 /64, may have, with 429 beyond it. Behind
     /// a [trusted proxy](Self::trusted_proxies) its requests in progress count. The default is no limit.
-    pub fn max_connections_per_client(self, connections: usize) -> Self {
-        Self {
-            connections_per_client: Some(connections),
-            ..self
-        }
+    pub fn max_connections_per_client(mut self, connections: usize) -> Self {
+        self.connections_per_client = Some(connections);
+        self
     }
 
     /// Says which addresses are proxies whose `Forwarded` or `X-Forwarded-For` gives the
     /// [client's](crate::Request::client). By default none is.
     pub fn trusted_proxies(
-        self,
+        mut self,
         is_trusted: impl Fn(IpAddr) -> bool + Send + Sync + 'static,
     ) -> Self {
-        Self {
-            is_trusted: Some(AssertUnwindSafe(Box::new(is_trusted))),
-            ..self
-        }
+        self.is_trusted = Some(AssertUnwindSafe(Box::new(is_trusted)));
+        self
     }
 }
 

@@ -9,7 +9,6 @@ use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 
 use super::commit::committer::{Committer, Message};
-use super::commit::expected::ExpectedCommits;
 use super::commit::rule::{Rule, admit};
 use super::durability::Durability;
 use super::expiry::{ExpiryCounts, Keep, start_expiry, start_retention};
@@ -38,24 +37,22 @@ pub(crate) struct Store {
     pub(super) layout: Arc<Layout>,
     pub(super) durability: Durability,
     health: Arc<Health>,
-    pub(super) expected: Arc<ExpectedCommits>,
+    pub(super) expected: Arc<()>,
     alignment: Option<usize>,
     pub(crate) uploads: Arc<Uploads>,
     pub(crate) is_spool: bool,
     journal: JournalAccess,
-    expiry: Arc<Mutex<Option<Periodic>>>,
+    expiry: Mutex<Option<Periodic>>,
     pub(crate) expiry_counts: Arc<ExpiryCounts>,
     pub(super) commits: Sender<Message>,
 }
 
 /// Ends the committer, after it has dealt with all that was sent to it. Dropping it does so too.
 pub(crate) struct Closer {
-    commits: Sender<Message>,
+    store: Arc<Store>,
     committer: Option<JoinHandle<()>>,
-    uploads: Arc<Uploads>,
     /// The sweeper, and any retention.
     chores: Vec<Periodic>,
-    expiry: Arc<Mutex<Option<Periodic>>>,
 }
 
 impl Store {
@@ -66,7 +63,7 @@ impl Store {
         options: StoreOptions,
         notices: &mut Vec<String>,
         on_exit: impl Send + 'static,
-    ) -> Result<(Self, Closer), StoreError> {
+    ) -> Result<(Arc<Self>, Closer), StoreError> {
         let failed = |action| move |source| StoreError::io(dir, action, source);
         let layout = Arc::new(Layout::create(dir, options.seam.clone())?);
         // Before recovery, which would take it for something in each file's way.
@@ -90,7 +87,7 @@ impl Store {
             published: Arc::clone(&committer.published),
             running: Arc::default(),
         };
-        let store = Self {
+        let store = Arc::new(Self {
             layout,
             durability,
             health: Arc::clone(&committer.health),
@@ -99,10 +96,10 @@ impl Store {
             uploads,
             is_spool: options.is_spool,
             journal,
-            expiry: Arc::default(),
+            expiry: Mutex::default(),
             expiry_counts: Arc::default(),
-            commits: commits.clone(),
-        };
+            commits,
+        });
         let retention = options
             .journal_retention
             .map(|age| start_retention(&store.journal, &store.uploads.finishes, age))
@@ -116,11 +113,9 @@ impl Store {
             })
             .map_err(failed("start a thread for"))?;
         let closer = Closer {
-            commits,
+            store: Arc::clone(&store),
             committer: Some(committer),
-            uploads: Arc::clone(&store.uploads),
             chores: retention.into_iter().chain([sweeper]).collect(),
-            expiry: Arc::clone(&store.expiry),
         };
         Ok((store, closer))
     }
@@ -244,10 +239,10 @@ impl Closer {
     /// False if the committer had died.
     pub(crate) fn close(&mut self) -> bool {
         // Held, so that none begins before the committer has ended.
-        let mut expiry = self.expiry.lock();
+        let mut expiry = self.store.expiry.lock();
         drop((std::mem::take(&mut self.chores), expiry.take()));
-        self.uploads.write_finished();
-        let _ = self.commits.send(Message::Close);
+        self.store.uploads.write_finished();
+        let _ = self.store.commits.send(Message::Close);
         (self.committer.take()).is_none_or(|thread| thread.join().is_ok())
     }
 }

@@ -32,7 +32,7 @@ mod tests;
 pub(crate) use live::broadcast::{Broadcast, LiveFile, LivePhase};
 pub(crate) use live::{Live, Publication};
 
-pub(crate) use commit::change::Committed;
+pub(crate) use commit::change::{Change, Committed};
 pub(crate) use commit::group::Refusal;
 pub(crate) use commit::rule::{Precondition, Rule};
 pub(crate) use error::CommitError;
@@ -50,7 +50,7 @@ pub use path::store_path::StorePath;
 pub use path::template::{NameTemplate, TemplateError};
 pub(crate) use path::template::{Original, safe_path};
 pub(crate) use staged::StagedFile;
-pub(crate) use staging::{Proposal, Staging};
+pub(crate) use staging::Staging;
 pub(crate) use uploads::{
     Creation, Dialect, DraftState, Finishing, Lock, PathRule, Role, Terms, UploadId, UploadRecord,
     Uploads,

@@ -8,39 +8,11 @@ use tokio::sync::oneshot;
 
 use super::commit::change::Change;
 use super::commit::committer::Message;
-use super::commit::expected::Expected;
 use super::commit::group::{Refusal, Submission};
 use super::durability::Durability;
 use super::staged::{Share, StagedFile, remove_staged, staged_name};
-use super::{Committed, Finishing, Precondition, Receipt, Rule, Store};
+use super::{Committed, Store};
 use crate::io::{Area, Dir, Identity, Io, Lane, PinnedArea, Writer};
-
-/// What a request asks the committer for.
-pub(crate) struct Proposal {
-    pub(crate) receipt: Receipt,
-    /// One for each of the receipt's files.
-    pub(crate) rules: Vec<Rule>,
-    pub(crate) precondition: Option<Precondition>,
-    /// Whether a request that began after this one had ended has changed its path already.
-    pub(crate) is_overtaken: bool,
-    /// The folders that a deletion empties go too, if their paths are longer than this.
-    pub(crate) prunes_below: Option<usize>,
-    /// The resumable upload that the commit finishes.
-    pub(crate) finishing: Option<Finishing>,
-}
-
-impl Proposal {
-    pub(crate) fn new(receipt: Receipt, rules: Vec<Rule>) -> Self {
-        Self {
-            receipt,
-            rules,
-            precondition: None,
-            is_overtaken: false,
-            prunes_below: None,
-            finishing: None,
-        }
-    }
-}
 
 /// Owns a request's staged files, and removes them unless they are committed.
 pub(crate) struct Staging {
@@ -51,7 +23,8 @@ pub(crate) struct Staging {
     files: usize,
     /// Once the committer has been given the files.
     share: Option<Share>,
-    expected: Option<Expected>,
+    /// Held while the committer should wait a moment for this request.
+    expected: Option<Arc<()>>,
 }
 
 impl Staging {
@@ -83,7 +56,7 @@ impl Staging {
 
     /// Says that only the disk stands between the request and its commit.
     pub(crate) fn expect_commit(&mut self) {
-        self.expected = Some(self.store.expected.add());
+        self.expected = Some(Arc::clone(&self.store.expected));
     }
 
     /// Makes the file `identity`, which is `name` in `from`, the request's next one, by a
@@ -160,30 +133,10 @@ impl Staging {
 
     /// Commits a request whose files are all finished. Those that are not placed stay until
     /// [`clear`](Self::clear).
-    pub(crate) async fn commit(&mut self, proposal: Proposal) -> Result<Committed, Refusal> {
-        let Proposal {
-            mut receipt,
-            mut rules,
-            mut precondition,
-            is_overtaken,
-            prunes_below,
-            finishing,
-        } = proposal;
-        // A 200 would tell a client that its condition had held.
-        let is_superseded = is_overtaken && precondition.is_none();
-        if let Some(precondition) = &mut precondition {
-            precondition.is_overtaken = is_overtaken;
-        } else if is_superseded {
-            receipt.supersede();
-            rules.clear();
-        }
-        receipt.upload = finishing.as_ref().map(|own| Box::new(own.for_line()));
-        self.share = (!rules.is_empty()).then(Share::default);
-        let mut change = Change::new(receipt, rules, self.area.dir());
-        (change.share, change.finishing) = (self.share.clone(), finishing);
-        (change.prunes_below, change.is_superseded) = (prunes_below, is_superseded);
-        change.precondition = precondition.map(Box::new);
-
+    pub(crate) async fn commit(&mut self, mut change: Change) -> Result<Committed, Refusal> {
+        change.receipt.upload = (change.finishing.as_ref()).map(|own| Box::new(own.for_line()));
+        self.share = (!change.rules.is_empty()).then(Share::default);
+        (change.staging, change.share) = (self.area.dir(), self.share.clone());
         let (reply, verdict) = oneshot::channel();
         self.expected = None;
         let submission = Box::new(Submission { change, reply });

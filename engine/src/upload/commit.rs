@@ -4,9 +4,7 @@ use std::time::Instant;
 
 use super::write::parts::Parts;
 use crate::api::Exchange;
-use crate::store::{
-    CommitError, Committed, EventKind, Finishing, Proposal, Refusal, Rule, Staging,
-};
+use crate::store::{Change, CommitError, Committed, EventKind, Finishing, Refusal, Rule, Staging};
 use crate::{Problem, Receipt, StorePath, StoredFile};
 
 /// Commits all that `parts` has collected. Its body was read at `ended`.
@@ -25,11 +23,9 @@ pub(super) async fn commit_parts(
             etag: None,
         });
     };
-    let proposal = Proposal {
-        finishing,
-        ..Proposal::new(receipt, rules)
-    };
-    match commit(parts.exchange, staging, proposal, ended).await {
+    let mut change = Change::new(receipt, rules);
+    change.finishing = finishing;
+    match commit(parts.exchange, staging, change, ended).await {
         Ok(committed) => {
             let is_stored = !committed.receipt.files.is_empty();
             if let Some(publication) = parts.publication.take().filter(|_| is_stored) {
@@ -66,40 +62,41 @@ pub(crate) async fn delete(
         true => Rule::DeleteIfPresent,
         false => Rule::Delete,
     };
-    let proposal = Proposal {
-        prunes_below: live_folder.map(|folder| folder.map_or(0, |own| own.as_str().len())),
-        ..Proposal::new(receipt, vec![rule])
-    };
+    let mut change = Change::new(receipt, vec![rule]);
+    change.prunes_below = live_folder.map(|folder| folder.map_or(0, |own| own.as_str().len()));
     let mut staging = Staging::new(store, &context.io, request.id());
-    let committed = commit(exchange, &mut staging, proposal, Instant::now()).await;
+    let committed = commit(exchange, &mut staging, change, Instant::now()).await;
     Ok(committed.map_err(|refusal| refusal.error)?)
 }
 
 async fn commit(
     exchange: &mut Exchange<'_>,
     staging: &mut Staging,
-    mut proposal: Proposal,
+    mut change: Change,
     ended: Instant,
 ) -> Result<Committed, Refusal> {
     let (request, order) = (exchange.request, &exchange.request.context.shared.order);
-    let overrides = matches!(proposal.rules[..], [rule] if rule.overrides());
-    let is_deletion = proposal.receipt.event == EventKind::Deleted;
-    let files = proposal.receipt.files.iter().zip(&proposal.rules);
+    let overrides = matches!(change.rules[..], [rule] if rule.overrides());
+    let is_deletion = change.receipt.event == EventKind::Deleted;
+    let files = change.receipt.files.iter().zip(&change.rules);
     let named = files.filter(|(_, rule)| !rule.renames());
     let mut own = exchange.place.take();
-    let mut places = Vec::new();
+    let (mut places, mut is_overtaken) = (Vec::new(), false);
     for (file, _) in named {
         let Some(mut place) = own.take_if(|place| place.is_for(&file.path)) else {
             places.push(order.begin_commit(&file.path));
             continue;
         };
         // The file to delete may be in a request that no worker has read yet.
-        proposal.is_overtaken = Box::pin(place.wait_for_turn(is_deletion)).await && overrides;
+        is_overtaken = Box::pin(place.wait_for_turn(is_deletion)).await;
         places.push(place);
     }
     drop(own);
-    proposal.precondition = request.precondition();
-    let committed = staging.commit(proposal).await?;
+    change.precondition = request.precondition().map(Box::new);
+    if is_overtaken && overrides {
+        change.note_overtaken();
+    }
+    let committed = staging.commit(change).await?;
     places.iter().for_each(|place| place.note_change(overrides));
     exchange.commit_time = Some(ended.elapsed());
     Ok(committed)

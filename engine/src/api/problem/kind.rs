@@ -173,12 +173,17 @@ impl ProblemKind {
             }
             // Its maker gives both.
             Application => 500,
-            MalformedRequest | MalformedFraming | MalformedChunk | IncompleteBody | InvalidPath | InvalidMeta | PartialUpload | NotOneFile | MalformedDigest | MalformedGzip | ChecksumMismatch | NoStore | InvalidTusHeader | InvalidUploadHeader | InconsistentLength | UploadCompleted | InvalidConcatenation => 400,
+            MalformedRequest | MalformedFraming | MalformedChunk | IncompleteBody | InvalidPath
+            | InvalidMeta | PartialUpload | NotOneFile | MalformedDigest | MalformedGzip
+            | ChecksumMismatch | NoStore | InvalidTusHeader | InvalidUploadHeader
+            | InconsistentLength | UploadCompleted | InvalidConcatenation => 400,
             FinalUpload => 403,
             NotFound => 404,
             MethodNotAllowed => 405,
             HeadTimeout | IdleTimeout | TooSlow | RequestTimeout => 408,
-            AlreadyExists | PathConflict | OffsetMismatch | UploadUnfinished | UploadTakenOver => 409,
+            AlreadyExists | PathConflict | OffsetMismatch | UploadUnfinished | UploadTakenOver => {
+                409
+            }
             LengthRequired => 411,
             PreconditionFailed | TusVersion => 412,
             LengthExceeded | InflatesTooMuch => 413,

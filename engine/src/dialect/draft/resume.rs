@@ -8,7 +8,7 @@ use super::headers::{
 use super::replies::{interop, progress};
 use super::version::Version;
 use crate::api::{Exchange, ProblemKind, receipt_reply};
-use crate::dialect::methods::{finish_if_whole, method, method_not_allowed};
+use crate::dialect::methods::{finish_if_whole, method, method_not_allowed, offset_mismatch};
 use crate::dialect::result::show;
 use crate::transport::Body;
 use crate::upload::{Brings, Claimed, Session, codings, receive};
@@ -103,7 +103,8 @@ async fn append(
     if record.is_complete() && !version.replays_receipt() {
         return Err(completed());
     } else if sent != record.offset {
-        return Err(mismatch(sent, record.offset));
+        let problem = offset_mismatch(sent, record.offset).with_member("provided-offset", sent);
+        return Err(problem.with_member("expected-offset", record.offset));
     }
     // Nothing else would show that the end of the file is missing.
     if is_ending && record.length.is_none() && number(request, "Upload-Length")?.is_none() {
@@ -162,13 +163,6 @@ fn check_body(request: &Request, version: Version) -> Result<(), Problem> {
         return Err(Problem::of(ProblemKind::EncodingNotSupported, detail));
     }
     Ok(())
-}
-
-fn mismatch(sent: u64, offset: u64) -> Problem {
-    let detail = format!("Upload-Offset is {sent}, but the upload is at {offset}");
-    Problem::of(ProblemKind::OffsetMismatch, detail)
-        .with_member("expected-offset", offset)
-        .with_member("provided-offset", sent)
 }
 
 fn completed() -> Problem {

@@ -4,7 +4,7 @@ mod headers;
 
 use std::pin::pin;
 
-use super::methods::{finish_if_whole, method, method_not_allowed};
+use super::methods::{finish_if_whole, method, method_not_allowed, offset_mismatch};
 use super::result::show;
 use crate::api::{Exchange, ProblemKind, Target};
 use crate::checksum::Checksum;
@@ -196,9 +196,7 @@ async fn mismatch(
 ) -> Result<Outcome, Problem> {
     let receipt = advance(&mut session, exchange, body, None).await?;
     let offset = session.record.offset;
-    let detail = format!("Upload-Offset is {sent}, but the upload is at {offset}");
-    let problem = Problem::of(ProblemKind::OffsetMismatch, detail)
-        .header("Upload-Offset", offset.to_string());
+    let problem = offset_mismatch(sent, offset).header("Upload-Offset", offset.to_string());
     match receipt {
         // The handler must hear of the file.
         Some(_) => Ok(Outcome::answered(problem.into_reply()).with_receipt(receipt)),

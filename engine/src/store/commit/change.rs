@@ -24,11 +24,13 @@ pub(crate) struct Committed {
     pub(crate) etag: Option<String>,
 }
 
+/// What a request asks the committer for, and how far that has got with it.
 pub(crate) struct Change {
-    pub(super) receipt: Receipt,
-    rules: Vec<Rule>,
+    pub(crate) receipt: Receipt,
+    /// One for each of the receipt's files.
+    pub(crate) rules: Vec<Rule>,
     /// The folder that its files were staged in, if it has any.
-    pub(super) staging: Option<Arc<Dir>>,
+    pub(crate) staging: Option<Arc<Dir>>,
     /// The resumable upload that the change finishes.
     pub(crate) finishing: Option<Finishing>,
     /// Its share in the staged files.
@@ -36,7 +38,7 @@ pub(crate) struct Change {
     /// The folders that a deletion empties go too, if their paths are longer than this.
     pub(crate) prunes_below: Option<usize>,
     /// Whether it changes nothing, since a later request has come first.
-    pub(crate) is_superseded: bool,
+    is_superseded: bool,
     /// For the files whose paths the request has named.
     pub(crate) precondition: Option<Box<Precondition>>,
     etag: Option<String>,
@@ -49,11 +51,11 @@ pub(crate) struct Change {
 }
 
 impl Change {
-    pub(crate) fn new(receipt: Receipt, rules: Vec<Rule>, staging: Option<Arc<Dir>>) -> Self {
+    pub(crate) fn new(receipt: Receipt, rules: Vec<Rule>) -> Self {
         Self {
             receipt,
             rules,
-            staging,
+            staging: None,
             finishing: None,
             share: None,
             prunes_below: None,
@@ -65,6 +67,16 @@ impl Change {
             made_folders: Vec::new(),
             placed: 0,
         }
+    }
+
+    /// Says that a request which began after this one had ended has changed its path already.
+    pub(crate) fn note_overtaken(&mut self) {
+        // A 200 would tell a client that its condition had held.
+        if let Some(precondition) = &mut self.precondition {
+            return precondition.is_overtaken = true;
+        }
+        self.receipt.supersede();
+        (self.rules, self.is_superseded) = (Vec::new(), true);
     }
 
     pub(super) fn paths(&self) -> impl Iterator<Item = &StorePath> {

@@ -12,7 +12,6 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Select, Sender};
 
 use super::change::Change;
-use super::expected::ExpectedCommits;
 use super::free_path::ReservedPaths;
 use super::group::{MAX_GROUP, Submission, VerdictSender, fail, next_group, refuse};
 use super::renamer::{CommittedGroup, Leftovers, Renamer, RenamerThread};
@@ -72,7 +71,8 @@ pub(crate) struct Committer {
     journal: Journal,
     pub(crate) published: Arc<PublishedEnd>,
     pub(crate) health: Arc<Health>,
-    pub(crate) expected: Arc<ExpectedCommits>,
+    /// Besides this and the store's, each request that waits only for the disk holds a clone.
+    pub(crate) expected: Arc<()>,
     pub(crate) finishes: Arc<Finishes>,
     /// Whether lines say when their files were last written, which expiry needs.
     pub(crate) records_times: bool,
@@ -188,7 +188,8 @@ impl Committer {
     /// It sleeps in steps, because a wake-up for each request would cost more than its line.
     fn gather(&self, inbox: &Receiver<Message>) {
         let (began, most) = (Instant::now(), self.commit_time.min(MAX_GATHERING));
-        while self.expected.any() && inbox.len() < MAX_GROUP && began.elapsed() < most {
+        let is_any_expected = || Arc::strong_count(&self.expected) > 2;
+        while is_any_expected() && inbox.len() < MAX_GROUP && began.elapsed() < most {
             std::thread::sleep(most / GATHERING_STEPS);
         }
     }

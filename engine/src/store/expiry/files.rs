@@ -272,7 +272,7 @@ fn deletion(file: &Candidate, rule: Rule, kept_folder: usize) -> (Box<Submission
         reason: Some(EXPIRED.into()),
         ..Receipt::draft(EventKind::Deleted, Stamp::now(), files)
     };
-    let mut change = Change::new(receipt, vec![rule], None);
+    let mut change = Change::new(receipt, vec![rule]);
     change.prunes_below = Some(kept_folder);
     let (reply, verdict) = oneshot::channel();
     (Box::new(Submission { change, reply }), verdict)
