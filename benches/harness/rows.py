@@ -359,7 +359,7 @@ def _shipping() -> Iterator[Row]:
 def _media() -> Iterator[Row]:
     segments = Load("raw", 1250 * KB, 800, 100, chunk_bytes=25 * KB, bytes_per_second=625 * KB)
     live, remark = forebay("forebay", "--live", "live"), "with playlists and deletions"
-    targets = (Cpu("forebay", 1, ("nginx",)), AtMost("forebay", "late_segments", 0))
+    targets = (AtMost("forebay", "reply_p99_ms", 50), AtMost("forebay", "late_segments", 0))
     yield Row("media", "live", segments, [live, NGINX], targets, remark, live="pushed")
     yield Row("media", "live-watched", segments, [live, forebay("whole-segments"), NGINX],
               (targets[1], AtMost("forebay", "delay_p99_ms", 50)), f"{remark}, and a viewer each", live="watched")
