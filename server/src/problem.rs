@@ -1,10 +1,12 @@
-//! The refusals that the engine's `ProblemKind` lacks, each with its status and its code.
+//! The refusals that the engine's `ProblemKind` lacks, each with its status. A code is the
+//! variant's name in snake case.
 //!
 //! docs/errors.md lists them with the engine's, and they are a contract.
 
 use forebay_engine::Problem;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub(crate) enum ServerProblem {
     /// The request is another store's command, such as a copy.
     ForeignCommand,
@@ -33,27 +35,17 @@ pub(crate) enum ServerProblem {
 }
 
 impl ServerProblem {
-    fn status_and_code(self) -> (u16, &'static str) {
-        match self {
-            Self::ForeignCommand => (400, "foreign_command"),
-            Self::InvalidQuery => (400, "invalid_query"),
-            Self::RefusedByApplication(status) => (status, "refused_by_application"),
-            Self::ApplicationUnavailable => (503, "application_unavailable"),
-            Self::CredentialRequired => (401, "credential_required"),
-            Self::InvalidCredential => (401, "invalid_credential"),
-            Self::TicketExpired => (401, "ticket_expired"),
-            Self::MissingRight => (403, "missing_right"),
-            Self::OutsidePrefix => (403, "outside_prefix"),
-            Self::ForeignHost => (403, "foreign_host"),
-            Self::ForeignOrigin => (403, "foreign_origin"),
-            Self::BucketUnavailable => (503, "bucket_unavailable"),
-        }
-    }
-
     /// The problem, with any header that this kind always has.
     pub(crate) fn because(self, detail: impl Into<String>) -> Problem {
-        let (status, code) = self.status_and_code();
-        let problem = Problem::new(status, code, detail);
+        let status = match self {
+            Self::ForeignCommand | Self::InvalidQuery => 400,
+            Self::CredentialRequired | Self::InvalidCredential | Self::TicketExpired => 401,
+            Self::MissingRight | Self::OutsidePrefix => 403,
+            Self::ForeignHost | Self::ForeignOrigin => 403,
+            Self::BucketUnavailable | Self::ApplicationUnavailable => 503,
+            Self::RefusedByApplication(status) => status,
+        };
+        let problem = Problem::new(status, <&str>::from(self), detail);
         match self {
             Self::CredentialRequired => {
                 problem.header("WWW-Authenticate", r#"Bearer realm="forebay""#)

@@ -152,7 +152,7 @@ fn grant(mut claims: Claims, principal: Principal, expires: Option<f64>) -> Resu
         principal,
         expires,
         path,
-        rights: Rights::of(&list(&claims, "rights")?.unwrap_or(vec![Right::Create])),
+        rights: list::<Right>(&claims, "rights")?.map_or(Right::Create.into(), Rights::from_iter),
         prefix,
         max_size: claim(&claims, "max_size")?,
         types: types.unwrap_or_default(),

@@ -4,7 +4,7 @@ use forebay_engine::form::ErrorKind;
 use forebay_engine::{Problem, ProblemKind, Request, StorePath};
 use serde_json::Value;
 
-use super::rights::{Right, Rights};
+use super::rights::{Right, Rights, in_words};
 use crate::problem::ServerProblem;
 
 /// Where anonymous clients write when others have credentials, so that they can neither plant files
@@ -66,7 +66,7 @@ impl Grant {
     }
 
     pub(crate) fn has(&self, right: Right) -> bool {
-        self.rights.has(right)
+        self.rights.contains(right)
     }
 
     /// Refuses unless `right` is held for the file at `path`.
@@ -157,7 +157,7 @@ impl Grant {
             principal => Err(ServerProblem::MissingRight.because(format!(
                 "this needs the {right} right, and {} gives only: {}",
                 principal.source(),
-                self.rights
+                in_words(self.rights)
             ))),
         }
     }

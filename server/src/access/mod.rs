@@ -98,7 +98,7 @@ impl Access {
             approver,
             token: token.as_ref().map(Token::new).transpose()?,
             tickets,
-            anonymous: is_configured.then(|| Rights::of(&flags.anonymous)),
+            anonymous: is_configured.then(|| flags.anonymous.iter().copied().collect()),
         })
     }
 
@@ -152,15 +152,14 @@ impl Access {
                 .because(detail)
                 .caused_by(cause)
         };
-        let mut question = question()?;
+        let question = question()?;
         let is_own = |text: &str| {
             self.is_token(text) || self.tickets.as_ref().is_some_and(|key| key.is_ticket(text))
         };
-        question.withhold(&credential::headers_with(request, is_own), |pair| {
-            credential::is_in_url(pair, is_own)
-        });
+        let withheld = credential::headers_with(request, is_own);
+        let is_secret = |pair: &str| credential::is_in_url(pair, is_own);
         // Boxed, so that other requests do not hold the memory of a call.
-        let verdict = Box::pin(approver.ask(request, &question)).await;
+        let verdict = Box::pin(approver.ask(request, question, &withheld, is_secret)).await;
         match verdict.map_err(|error| unavailable(format!("{error:#}")))? {
             Verdict::Allowed(claims) => {
                 claims::read(claims, Principal::Approved, SystemTime::now()).map_err(|fault| {
@@ -293,7 +292,7 @@ impl Access {
             Some(folder) => format!(", writing only below {folder}/"),
             None => String::new(),
         };
-        format!("{ways}anonymous: {rights}{place}")
+        format!("{ways}anonymous: {}{place}", rights::in_words(rights))
     }
 }
 

@@ -8,10 +8,11 @@ use forebay_engine::{DeclaredFile, Request, StorePath};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
-use super::caller::{Answer, Caller, headers_of, withhold};
+use super::caller::{Answer, Caller, headers_of};
 
 pub(crate) struct Approver(pub(super) Caller);
 
+#[serde_with::skip_serializing_none]
 #[derive(Serialize)]
 pub(crate) struct Question {
     pub(crate) method: String,
@@ -20,19 +21,14 @@ pub(crate) struct Question {
     query: String,
     peer: IpAddr,
     headers: BTreeMap<String, String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) size: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) filename: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     content_type: Option<String>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     metadata: BTreeMap<String, String>,
     /// Of a resumable upload, whose URL does not show it.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) folder: Option<StorePath>,
     /// The `path` claim that a resumable upload was created under.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) claimed_path: Option<StorePath>,
     /// Whether files may go to folders of the client's choice, below the URL's.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
@@ -51,9 +47,9 @@ impl Question {
         Self {
             method: request.method().to_owned(),
             path,
-            query: request.raw_query().unwrap_or_default().to_owned(),
+            query: String::new(),
             peer: request.client(),
-            headers: headers_of(request),
+            headers: BTreeMap::new(),
             size: file.size(),
             filename: file.filename().map(str::to_owned),
             content_type: file.content_type().map(str::to_owned),
@@ -65,28 +61,24 @@ impl Question {
             keep_tree: false,
         }
     }
-
-    /// Leaves out these `headers`, and each `name=value` of the query that `is_secret`.
-    pub(crate) fn withhold(&mut self, headers: &[&str], is_secret: impl Fn(&str) -> bool) {
-        withhold(&mut self.headers, headers);
-        let pairs: Vec<_> = self
-            .query
-            .split('&')
-            .filter(|pair| !is_secret(pair))
-            .collect();
-        self.query = pairs.join("&");
-    }
 }
 
 impl Approver {
+    /// Completes `question` with the request's headers and query. It leaves out the headers that
+    /// are `withheld`, and each `name=value` of the query that `is_secret`.
     pub(crate) async fn ask(
         &self,
         request: &Request,
-        question: &Question,
+        mut question: Question,
+        withheld: &[&str],
+        is_secret: impl Fn(&str) -> bool,
     ) -> anyhow::Result<Verdict> {
+        let pairs = request.raw_query().unwrap_or_default().split('&');
+        question.query = Vec::from_iter(pairs.filter(|pair| !is_secret(pair))).join("&");
+        question.headers = headers_of(request, withheld);
         let answer = self
             .0
-            .call(&format!("{}-approve", request.id()), question)
+            .call(&format!("{}-approve", request.id()), &question)
             .await?;
         match answer.status {
             200..300 => claims(answer.body.trim_ascii()).map(Verdict::Allowed),

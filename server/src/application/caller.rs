@@ -96,28 +96,21 @@ impl Caller {
 }
 
 impl Answer {
-    async fn read(mut response: Response) -> anyhow::Result<Self> {
+    async fn read(response: Response) -> anyhow::Result<Self> {
         let header = |name| {
             let value = str::from_utf8(response.headers().get(name)?.as_bytes()).ok()?;
             Some((name, value.to_owned()))
         };
-        let mut answer = Self {
-            status: response.status().as_u16(),
-            headers: PASSED_ON.into_iter().filter_map(header).collect(),
-            body: Vec::new(),
-        };
-        while let Some(chunk) = response
-            .chunk()
-            .await
-            .map_err(reqwest::Error::without_url)?
-        {
-            ensure!(
-                answer.body.len() + chunk.len() <= MAX_BODY,
-                "its answer is larger than 1 MiB"
-            );
-            answer.body.extend_from_slice(&chunk);
-        }
-        Ok(answer)
+        let status = response.status().as_u16();
+        let headers = PASSED_ON.into_iter().filter_map(header).collect();
+        let body = client::read_body(response, MAX_BODY).await;
+        let body = body.map_err(reqwest::Error::without_url)?;
+        ensure!(body.len() <= MAX_BODY, "its answer is larger than 1 MiB");
+        Ok(Self {
+            status,
+            headers,
+            body,
+        })
     }
 
     /// It comes from this server's origin, and may repeat a client's words. So it runs no script.
@@ -133,8 +126,8 @@ impl Answer {
     }
 }
 
-/// A request's headers by their lower-case names. Repeated ones are joined.
-pub(super) fn headers_of(request: &Request) -> BTreeMap<String, String> {
+/// A request's headers by their lower-case names, but for those `withheld`. Repeated ones are joined.
+pub(super) fn headers_of(request: &Request, withheld: &[&str]) -> BTreeMap<String, String> {
     let mut headers = BTreeMap::<String, String>::new();
     for (name, value) in request.headers() {
         let separator = if name.eq_ignore_ascii_case("cookie") {
@@ -148,11 +141,6 @@ pub(super) fn headers_of(request: &Request) -> BTreeMap<String, String> {
             .and_modify(|joined| joined.extend([separator, &value]))
             .or_insert_with(|| value.to_string());
     }
+    headers.retain(|name, _| !withheld.iter().any(|own| own.eq_ignore_ascii_case(name)));
     headers
-}
-
-pub(super) fn withhold(headers: &mut BTreeMap<String, String>, names: &[&str]) {
-    for name in names {
-        headers.remove(&name.to_ascii_lowercase());
-    }
 }

@@ -3,7 +3,7 @@
 use forebay_engine::{Field, Receipt, Request};
 use serde_json::json;
 
-use super::caller::{Answer, Caller, headers_of, withhold};
+use super::caller::{Answer, Caller, headers_of};
 
 pub(crate) struct Replier(pub(super) Caller);
 
@@ -15,8 +15,7 @@ impl Replier {
         receipt: &Receipt,
         withheld: Vec<&str>,
     ) -> Option<Answer> {
-        let mut headers = headers_of(request);
-        withhold(&mut headers, &withheld);
+        let headers = headers_of(request, &withheld);
         let mut message = json!({"receipt": receipt, "headers": headers});
         if receipt.fields().iter().any(Field::is_withheld) {
             let fields: Vec<_> = receipt.fields().iter().map(Field::revealed).collect();

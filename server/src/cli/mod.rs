@@ -1,6 +1,5 @@
-//! The command line: one module for each subcommand, and `config` for where settings come from.
+//! The command line: the subcommands, and `config` for where settings come from.
 
-mod completions;
 mod config;
 mod health;
 mod manual;
@@ -8,10 +7,17 @@ mod serve;
 mod ticket;
 mod verify;
 
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap_complete::Shell;
+
+const COMPLETIONS_HELP: &str = "\
+Examples:
+  source <(forebay completions bash)
+  forebay completions fish > ~/.config/fish/completions/forebay.fish";
 
 #[derive(Parser)]
 #[command(name = "forebay", version, about)]
@@ -37,7 +43,11 @@ enum Command {
     #[command(after_help = "Example:\n  forebay manual | man -l -")]
     Manual,
     /// Print a shell's completion script
-    Completions(completions::CompletionsFlags),
+    #[command(after_help = COMPLETIONS_HELP)]
+    Completions {
+        /// The shell that the script is for
+        shell: Shell,
+    },
 }
 
 fn cli() -> clap::Command {
@@ -50,13 +60,21 @@ fn cli() -> clap::Command {
 pub(crate) fn run() -> anyhow::Result<ExitCode> {
     let mut notices = Vec::new();
     let (matches, sources) = config::matches(cli(), &mut notices)?;
+    let given = matches.subcommand().map_or(&matches, |(_, given)| given);
     let ended = match Cli::from_arg_matches(&matches)?.command {
-        Command::Serve(flags) => serve::run(&flags, notices).map(|()| ExitCode::SUCCESS),
+        Command::Serve(flags) => serve::run(&flags, given, notices).map(|()| ExitCode::SUCCESS),
         Command::Ticket(flags) => ticket::run(&flags, notices).map(|()| ExitCode::SUCCESS),
         Command::Verify(flags) => verify::run(&flags),
         Command::Health(flags) => health::run(&flags).map(|()| ExitCode::SUCCESS),
         Command::Manual => manual::run(cli()).map(|()| ExitCode::SUCCESS),
-        Command::Completions(flags) => completions::run(&flags, cli()).map(|()| ExitCode::SUCCESS),
+        Command::Completions { shell } => print_completions(shell).map(|()| ExitCode::SUCCESS),
     };
     ended.map_err(|error| sources.explain(error))
+}
+
+fn print_completions(shell: Shell) -> anyhow::Result<()> {
+    // The generator panics when a write fails, so it gets a buffer.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut cli(), "forebay", &mut script);
+    Ok(std::io::stdout().write_all(&script)?)
 }

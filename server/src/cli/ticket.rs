@@ -14,15 +14,18 @@ use crate::settings::{OneOf, units};
 /// The end of the year 9999, beyond which a date cannot be written.
 const LAST_DATE: u64 = 253_402_300_799;
 
-#[derive(Args)]
+#[serde_with::skip_serializing_none]
+#[derive(Args, serde::Serialize)]
 #[command(
     after_help = "Example:\n  forebay ticket --ticket-secret-file secret --prefix users/42 --max-size 2GiB --types 'video/*'"
 )]
 pub(crate) struct TicketFlags {
     #[command(flatten)]
+    #[serde(skip)]
     secret: TicketSecretFlags,
     /// How long the ticket is good for
     #[arg(long, value_name = "TIME", default_value = "1h", value_parser = units::positive_time)]
+    #[serde(skip)]
     expires_in: Duration,
     /// The folder below files/ that it is confined to [default: the whole store]
     #[arg(long, value_name = "PATH", value_parser = prefix)]
@@ -69,20 +72,10 @@ pub(crate) fn run(flags: &TicketFlags, notices: Vec<String>) -> anyhow::Result<(
         .saturating_add(flags.expires_in)
         .as_secs_f64()
         .ceil() as u64;
-    let claims: Claims = [
-        ("aud", json!(AUDIENCE)),
-        ("exp", json!(expires)),
-        ("prefix", json!(flags.prefix)),
-        ("path", json!(flags.path)),
-        ("max_size", json!(flags.max_size)),
-        ("types", json!(flags.types)),
-        ("rights", json!(flags.rights)),
-        ("meta", json!(flags.meta)),
-    ]
-    .into_iter()
-    .filter(|(_, value)| !value.is_null())
-    .map(|(name, value)| (name.to_owned(), value))
-    .collect();
+    // The other claims have the names of their flags.
+    let mut claims: Claims = serde_json::from_value(json!(flags))?;
+    claims.insert("aud".into(), AUDIENCE.into());
+    claims.insert("exp".into(), expires.into());
     let ticket = key.sign(claims);
     // What the server would refuse is better refused here.
     key.open(&ticket, now)

@@ -2,13 +2,11 @@
 
 use std::num::NonZeroU32;
 use std::path::PathBuf;
-use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum};
-use forebay_engine::{NameTemplate, TemplateError};
 
 use super::mirror::MAX_OBJECT;
 use super::s3::{Bucket, Checksum};
@@ -87,88 +85,55 @@ impl FollowFlags {
         });
         [webhook, ship].into_iter().flatten()
     }
-}
 
-/// The server's other settings that bear on the followers.
-pub(crate) struct StoreSettings<'a> {
-    pub(crate) discard: bool,
-    pub(crate) name_template: &'a Template,
-    pub(crate) max_file_size: u64,
-}
-
-/// What the flags ask for, checked before the store is opened.
-pub(super) struct Targets {
-    pub(super) endpoint: Option<Endpoint>,
-    pub(super) bucket: Option<Bucket>,
-    pub(super) spool: bool,
-}
-
-impl Targets {
-    /// How many followers they take.
-    pub(super) fn count(&self) -> usize {
-        usize::from(self.endpoint.is_some())
-            + usize::from(self.bucket.is_some())
-            + usize::from(self.spool)
+    /// Whether anything is to follow the journal.
+    pub(super) fn has_followers(&self) -> bool {
+        self.webhook.is_some() || self.ship.is_some()
     }
 
-    /// `None` if nothing is to follow the journal.
-    pub(super) fn new(
-        flags: &FollowFlags,
-        store: &StoreSettings<'_>,
-        signer: Signer,
-    ) -> anyhow::Result<Option<Self>> {
-        ensure!(!flags.spool || flags.ship.is_some(), "--spool needs --ship");
-        if flags.webhook.is_none() && flags.ship.is_none() {
-            return Ok(None);
-        }
+    /// Refuses what cannot work together with the server's other settings.
+    pub(crate) fn check(
+        &self,
+        discard: bool,
+        name_template: &str,
+        max_file_size: u64,
+    ) -> anyhow::Result<()> {
+        ensure!(!self.spool || self.ship.is_some(), "--spool needs --ship");
         ensure!(
-            !store.discard,
+            !discard || !self.has_followers(),
             "--discard keeps no journal, so --webhook and --ship have nothing to follow"
         );
         ensure!(
-            !flags.spool || store.name_template.is_unique,
+            !self.spool || is_unique(name_template),
             "with --spool, --name-template needs {{id}} in its first {ID_WITHIN} bytes, before any of \
              {{name}} {{stem}} {{ext}} {{path}} {{field}}; a posted file could otherwise replace a shipped one"
         );
         ensure!(
-            flags.ship.is_none() || store.max_file_size <= MAX_OBJECT,
+            self.ship.is_none() || max_file_size <= MAX_OBJECT,
             "with --ship, --max-file-size can be at most 50000GiB, which is S3's 10,000 parts of 5 GiB"
         );
-        let endpoint = flags
-            .webhook
-            .as_ref()
-            .map(|url| Endpoint::new(url, signer, flags.webhook_timeout, flags.webhook_refusals));
-        let bucket = flags
-            .ship
-            .as_ref()
-            .map(|url| Bucket::new(url.bytes(), flags.ship_checksum));
-        Ok(Some(Self {
-            endpoint: endpoint.transpose()?,
-            bucket: bucket.transpose().context("--ship cannot be used")?,
-            spool: flags.spool,
-        }))
+        Ok(())
+    }
+
+    pub(super) fn endpoint(&self, signer: Signer) -> anyhow::Result<Option<Endpoint>> {
+        let new = |url| Endpoint::new(url, signer, self.webhook_timeout, self.webhook_refusals);
+        self.webhook.as_ref().map(new).transpose()
+    }
+
+    pub(super) fn bucket(&self) -> anyhow::Result<Option<Bucket>> {
+        let new = |url: &Secret| Bucket::new(url.bytes(), self.ship_checksum);
+        let bucket = self.ship.as_ref().map(new).transpose();
+        bucket.context("--ship cannot be used")
     }
 }
 
 /// Paths that are too long get shortened, and an id that comes late could be what goes.
 const ID_WITHIN: usize = 64;
 
-#[derive(Clone)]
-pub(crate) struct Template {
-    pub(crate) parsed: NameTemplate,
-    /// Whether no two requests can get the same path from it.
-    is_unique: bool,
-}
-
-impl FromStr for Template {
-    type Err = TemplateError;
-
-    fn from_str(text: &str) -> Result<Self, TemplateError> {
-        let is_unique = text.split_once("{id}").is_some_and(|(before, _)| {
-            let clients = ["{name}", "{stem}", "{ext}", "{path}", "{field}"];
-            before.len() < ID_WITHIN && !clients.iter().any(|word| before.contains(word))
-        });
-        let parsed = text.parse()?;
-        Ok(Self { parsed, is_unique })
-    }
+/// Whether no two requests can get the same path from `name_template`.
+fn is_unique(name_template: &str) -> bool {
+    name_template.split_once("{id}").is_some_and(|(before, _)| {
+        let clients = ["{name}", "{stem}", "{ext}", "{path}", "{field}"];
+        before.len() < ID_WITHIN && !clients.iter().any(|word| before.contains(word))
+    })
 }

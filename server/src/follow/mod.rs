@@ -28,23 +28,25 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::SetOnce;
 use tokio::task::JoinSet;
 
-pub(crate) use flags::{FollowFlags, StoreSettings, Template};
+pub(crate) use flags::FollowFlags;
 pub(crate) use set_aside::SetAsidePaths;
 pub(crate) use spool::{FileLocation, PinGuard, Spool};
 
 use crate::blocking::{check_room_for, reserve_threads};
 use crate::observe::exposition::Exposition;
 use crate::outbound::Signer;
-use flags::Targets;
+use s3::Bucket;
 use ship::Shipper;
 use subscription::Subscription;
-use webhook::Webhook;
+use webhook::{Endpoint, Webhook};
 
 const WORKERS: usize = 2;
 
 /// Followers that have yet to be started.
 pub(crate) struct Prepared {
-    targets: Targets,
+    endpoint: Option<Endpoint>,
+    bucket: Option<Bucket>,
+    is_spool: bool,
     runtime: Runtime,
     pub(crate) followers: FollowersCell,
 }
@@ -69,16 +71,14 @@ pub(crate) struct Running {
 impl Prepared {
     /// `None` if nothing is to follow the journal. It must come before the engine's start, while
     /// nothing else in the process makes threads.
-    pub(crate) fn new(
-        flags: &FollowFlags,
-        store: &StoreSettings<'_>,
-        signer: Signer,
-    ) -> anyhow::Result<Option<Self>> {
-        let Some(targets) = Targets::new(flags, store, signer)? else {
+    pub(crate) fn new(flags: &FollowFlags, signer: Signer) -> anyhow::Result<Option<Self>> {
+        if !flags.has_followers() {
             return Ok(None);
-        };
+        }
+        let (endpoint, bucket) = (flags.endpoint(signer)?, flags.bucket()?);
+        let followers = [endpoint.is_some(), bucket.is_some(), flags.spool].map(usize::from);
         // Each follower keeps one thread waiting for the journal.
-        let runtime = reserve_threads(targets.count() + 1).and_then(|()| {
+        let runtime = reserve_threads(followers.iter().sum::<usize>() + 1).and_then(|()| {
             check_room_for(WORKERS)?;
             let mut builder = Builder::new_multi_thread();
             builder
@@ -88,7 +88,9 @@ impl Prepared {
                 .build()
         });
         Ok(Some(Self {
-            targets,
+            endpoint,
+            bucket,
+            is_spool: flags.spool,
             runtime: runtime.context("cannot start the followers' threads")?,
             followers: Arc::default(),
         }))
@@ -96,13 +98,13 @@ impl Prepared {
 
     /// A follower that dies stops the server.
     pub(crate) fn start(self, server: &Server, dir: &Path) -> anyhow::Result<Running> {
-        let (runtime, targets, state) = (self.runtime, self.targets, &dir.join("state"));
+        let (runtime, state) = (self.runtime, &dir.join("state"));
         let (entered, mut all, mut tasks) = (runtime.enter(), Followers::default(), JoinSet::new());
-        if let Some(bucket) = targets.bucket {
-            let shipper = Shipper::new(server, bucket, targets.spool, state)?;
+        if let Some(bucket) = self.bucket {
+            let shipper = Shipper::new(server, bucket, self.is_spool, state)?;
             all.subscriptions.push(Arc::clone(shipper.subscription()));
             tasks.spawn(Arc::clone(&shipper).run());
-            if targets.spool {
+            if self.is_spool {
                 let spool = all.spool.insert(Spool::new(server, &shipper, state)?);
                 all.subscriptions.push(Arc::clone(&spool.subscription));
                 tasks.spawn(Arc::clone(spool).run());
@@ -116,7 +118,7 @@ impl Prepared {
                 shipper.keep_up(free).await;
             });
         }
-        if let Some(endpoint) = targets.endpoint {
+        if let Some(endpoint) = self.endpoint {
             let webhook = Webhook::new(server, endpoint, all.shipper.clone(), state)?;
             all.subscriptions.push(Arc::clone(&webhook.subscription));
             tasks.spawn(Arc::clone(all.webhook.insert(webhook)).run());
@@ -167,13 +169,13 @@ impl Followers {
             let subscriptions = self.subscriptions.iter();
             subscriptions.map(move |subscription| (subscription.name, value(subscription)))
         };
-        out.gauges(
+        out.labelled(
             "follower_lag_events",
             "Journal events that a follower has yet to deal with.",
             "follower",
             each(|subscription| subscription.follower.lag()),
         );
-        out.counters(
+        out.labelled(
             "follower_failures_total",
             "A follower's attempts that failed.",
             "follower",

@@ -29,38 +29,25 @@ impl Exposition {
         self.add(name, help, ConstGauge::new(value));
     }
 
-    /// A counter for each of `label`'s values.
-    pub(crate) fn counters<'v>(
+    /// A sample for each of `label`'s values: counters if `name` ends in `_total`, and else gauges.
+    pub(crate) fn labelled<'v>(
         &mut self,
         name: &str,
         help: &str,
         label: &'static str,
         samples: impl IntoIterator<Item = (&'v str, u64)>,
     ) {
-        let family = Family::<_, Counter>::default();
-        for (value, count) in samples {
-            family
-                .get_or_create(&[(label, value.to_owned())])
-                .inc_by(count);
+        let counters = Family::<_, Counter>::default();
+        let gauges = Family::<_, Gauge>::default();
+        for (value, number) in samples {
+            let labels = [(label, value.to_owned())];
+            counters.get_or_create(&labels).inc_by(number);
+            gauges.get_or_create(&labels).set(number as i64);
         }
-        self.add(name, help, family);
-    }
-
-    /// A gauge for each of `label`'s values.
-    pub(crate) fn gauges<'v>(
-        &mut self,
-        name: &str,
-        help: &str,
-        label: &'static str,
-        samples: impl IntoIterator<Item = (&'v str, u64)>,
-    ) {
-        let family = Family::<_, Gauge>::default();
-        for (value, level) in samples {
-            family
-                .get_or_create(&[(label, value.to_owned())])
-                .set(level as i64);
+        match name.ends_with("_total") {
+            true => self.add(name, help, counters),
+            false => self.add(name, help, gauges),
         }
-        self.add(name, help, family);
     }
 
     pub(crate) fn into_reply(self) -> Result<Reply, Problem> {

@@ -78,7 +78,7 @@ fn write_engine_metrics(stats: &Stats, out: &mut Exposition) {
         ("plain", stats.bytes_read_plain),
         ("splice", stats.bytes_spliced),
     ];
-    out.counters(
+    out.labelled(
         "read_bytes_total",
         "Bytes taken from sockets, by I/O path.",
         "path",
@@ -89,7 +89,7 @@ fn write_engine_metrics(stats: &Stats, out: &mut Exposition) {
         ("cached", stats.bytes_written_cached),
         ("splice", stats.bytes_spliced),
     ];
-    out.counters(
+    out.labelled(
         "written_bytes_total",
         "Bytes written to files, by I/O path.",
         "path",

@@ -22,7 +22,7 @@ pub(super) fn describe(request: &Request, grant: &Grant, filters: &Filters) -> R
         .request_size_limit()
         .min(grant.max_size.unwrap_or(u64::MAX));
     let mut allowance = json!({
-        "rights": grant.rights.each().collect::<Vec<_>>(),
+        "rights": grant.rights.iter().collect::<Vec<_>>(),
         "prefix": grant.prefix,
         "path": grant.path,
         "exp": grant.expires,

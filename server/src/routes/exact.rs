@@ -12,7 +12,7 @@ const EARLY_CHECK_BYTES: u64 = 256 << 10;
 /// The commit holds a change to its mode and conditions where the file is on this disk. This does
 /// the same where only the bucket has the file.
 pub(super) struct ExactChange {
-    path: StorePath,
+    pub(super) path: StorePath,
     mode: Mode,
     files: usize,
     pin: Option<PinGuard>,
@@ -69,10 +69,6 @@ impl ExactChange {
             upload.check_remote(storage, request).await?;
         }
         Ok(upload)
-    }
-
-    pub(super) fn path(&self) -> &StorePath {
-        &self.path
     }
 
     pub(super) fn replaces(&self) -> bool {

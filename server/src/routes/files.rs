@@ -100,7 +100,7 @@ pub(super) async fn route(
             let upload =
                 ExactChange::admit(storage, request, StorePath::from_url(rest)?, grant).await?;
             if change == Some(Change::PostToFile) {
-                refuse_empty_post(storage, request, upload.path()).await?;
+                refuse_empty_post(storage, request, &upload.path).await?;
             }
             Ok(state.exact.insert(upload).action())
         }

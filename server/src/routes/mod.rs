@@ -30,7 +30,6 @@ pub(crate) use storage::Storage;
 
 use crate::access::Access;
 use crate::application::Replier;
-use crate::follow::FollowersCell;
 use crate::observe::log::Log;
 use crate::observe::metrics::Metrics;
 use methods::{not_allowed, options, with_capabilities};
@@ -49,8 +48,6 @@ pub(crate) struct Routes {
     pub(crate) allows_pieces: bool,
     pub(crate) filters: Filters,
     pub(crate) replier: Option<Replier>,
-    /// For their metrics.
-    pub(crate) followers: Option<FollowersCell>,
 }
 
 impl Handler for Routes {
@@ -248,7 +245,7 @@ impl Routes {
                 self.access.require_monitor(request)?;
                 let mut out = self.metrics.collect(&request.server_stats());
                 self.log.write_metrics(&mut out);
-                if let Some(followers) = &self.followers {
+                if let Some(followers) = &self.storage.followers {
                     followers.wait().await.write_metrics(&mut out);
                 }
                 out.into_reply()

@@ -15,16 +15,15 @@ pub(crate) const RESUMABLE: &str = "/resumable/";
 /// What a resumable upload's later requests are held to. It is stored with the upload.
 ///
 /// The engine keeps the limits and the tree too, but not in the records of earlier releases.
+#[serde_with::skip_serializing_none]
 #[derive(Default, Serialize, Deserialize)]
 struct Scope {
     max_size: Option<u64>,
     types: Vec<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     path: Option<StorePath>,
     /// Whether it may replace a file at that path.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     replaces: bool,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     tree: Option<String>,
 }
 
@@ -119,7 +118,7 @@ pub(super) fn offers_draft(request: &Request, grant: &Grant) -> bool {
 pub(super) fn set_scope(request: &mut Request, grant: &Grant, state: &RequestState) {
     let exact = state.exact.as_ref();
     if let Some(exact) = exact {
-        request.distinguish_by("path", exact.path().as_str());
+        request.distinguish_by("path", exact.path.as_str());
     }
     if let Some(tree) = &state.tree {
         request.distinguish_by("tree", tree);
@@ -127,7 +126,7 @@ pub(super) fn set_scope(request: &mut Request, grant: &Grant, state: &RequestSta
     request.set_scope(json!(Scope {
         max_size: grant.max_size,
         types: grant.types.clone(),
-        path: exact.map(|upload| upload.path().clone()),
+        path: exact.map(|upload| upload.path.clone()),
         replaces: exact.is_some_and(ExactChange::replaces),
         tree: state.tree.clone(),
     }));

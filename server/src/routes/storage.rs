@@ -13,14 +13,10 @@ use crate::follow::{FileLocation, FollowersCell, Spool};
 const MAX_SPOOL_FOLDER: usize = 400;
 
 pub(crate) struct Storage {
-    followers: Option<FollowersCell>,
+    pub(crate) followers: Option<FollowersCell>,
 }
 
 impl Storage {
-    pub(crate) fn new(followers: Option<FollowersCell>) -> Self {
-        Self { followers }
-    }
-
     async fn spool(&self) -> Option<&Arc<Spool>> {
         self.followers.as_ref()?.wait().await.spool.as_ref()
     }
@@ -79,7 +75,7 @@ impl Storage {
 
     /// Keeps any file at `path` on this disk while the result lives.
     pub(super) async fn pin(&self, path: &StorePath) -> Option<PinGuard> {
-        Some(self.spool().await?.pin(path).await)
+        Some(self.spool().await?.pins.pin(path).await)
     }
 
     /// Answers a GET or HEAD from wherever the file is.

@@ -3,6 +3,7 @@
 
 use std::io::Write;
 
+use clap::ArgMatches;
 use forebay_engine::{Backend, Server};
 
 use super::flags::ServeFlags;
@@ -12,6 +13,7 @@ use crate::observe::lines::Format;
 
 pub(super) fn print(
     flags: &ServeFlags,
+    given: &ArgMatches,
     access: &Access,
     server: &Server,
     mut notices: Vec<String>,
@@ -54,7 +56,7 @@ pub(super) fn print(
         access.describe(),
     );
     let features: String = flags
-        .describe()
+        .describe(given)
         .map(|(label, text)| format!("{label:<9}{text}\n  "))
         .collect();
     let text = format!(
@@ -82,7 +84,7 @@ fn folder(flags: &ServeFlags, server: &Server) -> String {
 
 /// curl's option for the credential that an upload needs.
 fn curl_credential(access: &Access) -> &'static str {
-    let is_public = access.anonymous_rights().has(Right::Create) && !access.asks_application();
+    let is_public = access.anonymous_rights().contains(Right::Create) && !access.asks_application();
     if access.asks_application() && !access.takes_credentials() {
         "-b \"$COOKIE\" "
     } else if is_public || !access.takes_credentials() {

@@ -6,17 +6,17 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use clap::{ArgAction, Args};
+use clap::{ArgAction, ArgMatches, Args};
 use forebay_engine::form::{Limits, OnReject};
 use forebay_engine::programs::SECRET_FIELDS;
-use forebay_engine::{Backend, Builder, Checksum, Http2, RawPath, Server};
+use forebay_engine::{Backend, Builder, Checksum, Http2, NameTemplate, RawPath, Server};
 
 use super::limits::LimitFlags;
 use super::media::MediaFlags;
 use super::web::WebFlags;
 use crate::access::AccessFlags;
 use crate::application::ApplicationFlags;
-use crate::follow::{FollowFlags, StoreSettings, Template};
+use crate::follow::FollowFlags;
 use crate::observe::lines::Format;
 use crate::routes::Filters;
 use crate::settings::{OneOf, listen_address, lists, units};
@@ -80,9 +80,10 @@ pub(crate) struct ServeFlags {
     #[arg(
         long,
         value_name = "TEMPLATE",
-        default_value = "{date}/{time}/{id}-{name}"
+        default_value = "{date}/{time}/{id}-{name}",
+        value_parser = |text: &str| text.parse::<NameTemplate>().map(|_| text.to_owned())
     )]
-    pub(crate) name_template: Template,
+    pub(crate) name_template: String,
     /// Checksums for each file's receipt: crc32, crc32c, crc64nvme, md5, sha1, sha256, sha512
     #[arg(
         long,
@@ -146,7 +147,7 @@ impl ServeFlags {
         .sync(self.sync)
         .raw_path(self.raw_path)
         .http2(self.http2)
-        .name_template(self.name_template.parsed.clone())
+        .name_template(self.name_template.parse()?)
         .spool(self.follow.spool)
         .checksums(self.checksum.iter().copied())
         .secret_fields(&self.secret_fields)
@@ -216,27 +217,23 @@ impl ServeFlags {
     }
 
     /// The banner's lines about what is switched on, each a label and its text.
-    pub(super) fn describe(&self) -> impl Iterator<Item = (&'static str, String)> {
+    pub(super) fn describe(
+        &self,
+        given: &ArgMatches,
+    ) -> impl Iterator<Item = (&'static str, String)> {
         let Filters { types, extensions } = self.filters();
         let filters = [("allow-type", types), ("allow-ext", extensions)]
             .into_iter()
             .filter(|(_, list)| !list.is_empty())
             .map(|(flag, list)| format!("{flag} {}", list.join(",").escape_debug()));
-        let limits: Vec<_> = self.limits.changed().chain(filters).collect();
+        let mut limits = LimitFlags::changed(given);
+        limits.extend(filters);
         let limits = (!limits.is_empty()).then(|| ("limits", limits.join("; ")));
         (self.application.describe().into_iter())
             .chain(self.web.describe())
             .chain(limits)
             .chain(self.media.describe())
             .chain(self.follow.describe())
-    }
-
-    pub(crate) fn store_settings(&self) -> StoreSettings<'_> {
-        StoreSettings {
-            discard: self.discard,
-            name_template: &self.name_template,
-            max_file_size: self.limits.max_file_size,
-        }
     }
 
     fn form_limits(&self) -> anyhow::Result<Limits> {

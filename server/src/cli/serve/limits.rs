@@ -3,7 +3,7 @@
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use clap::Parser;
+use clap::{Arg, ArgMatches, CommandFactory, Parser};
 use forebay_engine::Builder;
 use forebay_engine::form::Limits;
 
@@ -124,53 +124,35 @@ impl LimitFlags {
         .map(|(flag, _, what)| format!("--{flag} 0 refuses {what}; it does not mean no limit"))
     }
 
-    /// Those that differ from their defaults, each as its flag and value.
-    pub(super) fn changed(&self) -> impl Iterator<Item = String> {
-        let defaults = Self::parse_from([""]).shown();
-        (self.shown().into_iter().zip(defaults))
-            .filter(|(limit, default)| limit != default)
-            .filter_map(|((flag, value), _)| Some(format!("{flag} {}", value?)))
+    /// Those in `given` that differ from their defaults, each as its flag and value.
+    pub(super) fn changed(given: &ArgMatches) -> Vec<String> {
+        let command = Self::command();
+        let defaults = command.clone().get_matches_from([""]);
+        let changed =
+            |arg| shown(arg, given).filter(|own| shown(arg, &defaults).as_ref() != Some(own));
+        command.get_arguments().filter_map(changed).collect()
     }
+}
 
-    fn shown(&self) -> [(&'static str, Option<String>); 14] {
-        let size = |bytes| Some(units::show_size(bytes));
-        let memory = |bytes: usize| size(bytes as u64);
-        let time = |time| Some(humantime::format_duration(time).to_string());
-        let count = |count: NonZeroUsize| count.to_string();
-        [
-            ("max-request-size", size(self.max_request_size)),
-            ("max-file-size", size(self.max_file_size)),
-            ("max-parts", Some(self.max_parts.to_string())),
-            ("max-files", Some(self.max_files.to_string())),
-            ("max-field-size", memory(self.max_field_size)),
-            ("max-fields-size", memory(self.max_fields_size)),
-            ("memory-budget", self.memory_budget.and_then(memory)),
-            ("memory-limit", self.memory_limit.and_then(memory)),
-            ("idle-timeout", time(self.idle_timeout)),
-            ("head-timeout", time(self.head_timeout)),
-            ("min-rate", size(self.min_rate)),
-            ("max-connections", self.max_connections.map(count)),
-            (
-                "max-connections-per-client",
-                self.max_connections_per_client.map(count),
-            ),
-            ("min-free-space", size(self.min_free_space)),
-        ]
-    }
+/// A limit's flag and value, spelt in one way however it was given.
+fn shown(arg: &Arg, settings: &ArgMatches) -> Option<String> {
+    let text = settings.get_raw(arg.get_id().as_str())?.next()?.to_str()?;
+    let value = match arg.get_value_names()?.first()?.as_str() {
+        "SIZE" => units::show_size(units::rate(text).ok()?),
+        "TIME" => humantime::format_duration(units::time(text).ok()?).to_string(),
+        _ => text.parse::<usize>().ok()?.to_string(),
+    };
+    Some(format!("{} {value}", arg.get_long()?))
 }
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
 
     #[test]
     fn each_limit_is_named_when_it_is_changed_and_only_then() {
         let changed = |flag: String| {
-            LimitFlags::parse_from(["", &flag])
-                .changed()
-                .collect::<Vec<_>>()
+            LimitFlags::changed(&LimitFlags::command().get_matches_from(["", &flag]))
         };
         for arg in LimitFlags::command().get_arguments() {
             let flag = arg.get_long().unwrap();

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use clap::ArgMatches;
 use forebay_engine::{ServerError, Stopper, Tls};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
@@ -24,7 +25,11 @@ use crate::observe::log::Log;
 use crate::observe::metrics::Metrics;
 use crate::routes::{Page, Routes, Storage};
 
-pub(crate) fn run(flags: &ServeFlags, notices: Vec<String>) -> anyhow::Result<()> {
+pub(crate) fn run(
+    flags: &ServeFlags,
+    given: &ArgMatches,
+    notices: Vec<String>,
+) -> anyhow::Result<()> {
     for resource in [Resource::Nofile, Resource::Memlock] {
         let limit = getrlimit(resource);
         let _ = setrlimit(
@@ -36,12 +41,17 @@ pub(crate) fn run(flags: &ServeFlags, notices: Vec<String>) -> anyhow::Result<()
         );
     }
     let (log, log_thread) = Log::start(flags.log)?;
-    let ended = serve(flags, &log, notices);
+    let ended = serve(flags, given, &log, notices);
     Log::stop(log_thread);
     ended
 }
 
-fn serve(flags: &ServeFlags, log: &Log, mut notices: Vec<String>) -> anyhow::Result<()> {
+fn serve(
+    flags: &ServeFlags,
+    given: &ArgMatches,
+    log: &Log,
+    mut notices: Vec<String>,
+) -> anyhow::Result<()> {
     // SIGXFSZ is caught so that a file past `ulimit -f` fails its request and not the process.
     let signals =
         Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ]).context("cannot catch signals")?;
@@ -65,17 +75,20 @@ fn serve(flags: &ServeFlags, log: &Log, mut notices: Vec<String>) -> anyhow::Res
     let access = Access::new(&flags.access, origins, approver, exposure, &mut notices)?;
     let access = Arc::new(access);
     let tls = flags.web.tls()?;
-    let prepared = Prepared::new(&flags.follow, &flags.store_settings(), signer)?;
+    let max_file_size = flags.limits.max_file_size;
+    flags
+        .follow
+        .check(flags.discard, &flags.name_template, max_file_size)?;
+    let prepared = Prepared::new(&flags.follow, signer)?;
     let followers = prepared.as_ref().map(|prepared| prepared.followers.clone());
     let routes = Routes {
         page: Page::new(&access),
         metrics: Metrics::new(),
         log: log.clone(),
-        storage: Storage::new(followers.clone()),
+        storage: Storage { followers },
         allows_pieces: flags.allow_pieces,
         filters: flags.filters(),
         replier,
-        followers,
         access: Arc::clone(&access),
     };
     let mut builder = flags.builder()?;
@@ -98,7 +111,7 @@ fn serve(flags: &ServeFlags, log: &Log, mut notices: Vec<String>) -> anyhow::Res
         .spawn(move || handle_signals(signals, &stopper, grace, tls.as_ref()))
         .context("cannot start a thread")?;
     // Last, since it tells whoever waits for it that the start cannot fail any more.
-    banner::print(flags, &access, &server, notices);
+    banner::print(flags, given, &access, &server, notices);
     let ended = server.wait();
     followers.map_or(Ok(()), |followers| followers.stop())?;
     match ended {

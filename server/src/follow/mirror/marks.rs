@@ -8,8 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::follow::s3::Key;
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, strum::VariantNames)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 pub(crate) enum Reason {
     /// A later event replaced or deleted it first.
     Superseded,
@@ -25,26 +26,14 @@ pub(crate) enum Reason {
     Conflict,
 }
 
-impl Reason {
-    pub(crate) const NAMES: [&str; 6] = [
-        "superseded",
-        "missing",
-        "changed",
-        "refused",
-        "name_clash",
-        "conflict",
-    ];
-}
-
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Unshipped {
     pub(crate) path: StorePath,
     pub(crate) reason: Reason,
     /// The path that it has in place of its own.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) kept_as: Option<StorePath>,
     /// Where the bucket has it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) key: Option<Key>,
 }
 

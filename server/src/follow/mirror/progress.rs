@@ -16,6 +16,7 @@ use crate::blocking::blocking;
 use crate::follow::s3::{Bucket, Error, MultipartUpload, Part};
 use crate::follow::state::{json, make_folder};
 
+#[derive(Default)]
 pub(crate) struct Progress {
     note: PathBuf,
     pub(super) begun: Option<Begun>,
@@ -42,9 +43,7 @@ impl Progress {
     pub(crate) fn new(note: PathBuf) -> Self {
         Self {
             note,
-            begun: None,
-            most_parts: 0,
-            has_replaced_denied: false,
+            ..Self::default()
         }
     }
 

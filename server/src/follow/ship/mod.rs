@@ -19,6 +19,7 @@ use bytes::Bytes;
 use forebay_engine::{EventKind, Receipt, Server, StorePath, StoredFile};
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
+use strum::VariantNames;
 use tokio::sync::Semaphore;
 
 pub(super) use local::{OnDisk, open_local};
@@ -48,7 +49,7 @@ pub(super) struct Shipper {
     /// The last event that the process before this one may have been shipping.
     last_in_doubt: u64,
     started: SystemTime,
-    unshipped: [AtomicU64; Reason::NAMES.len()],
+    unshipped: [AtomicU64; Reason::VARIANTS.len()],
 }
 
 impl Shipper {
@@ -125,7 +126,8 @@ impl Shipper {
         let marks = shipment.marked_receipt().unshipped;
         for mark in &marks {
             self.unshipped[mark.reason as usize].fetch_add(1, Relaxed);
-            let (path, id, how) = (&mark.path, event.id(), Reason::NAMES[mark.reason as usize]);
+            let (path, id) = (&mark.path, event.id());
+            let how = Reason::VARIANTS[mark.reason as usize];
             if let Some(key) = mark.key.as_ref().map(|key| key.as_str()) {
                 tracing::warn!("ship: {path:?} of {id} has a {how}, and is at {key:?}");
             } else if matches!(mark.reason, Reason::Missing | Reason::Changed) {
@@ -287,8 +289,8 @@ impl Shipper {
             "Bytes of files that the object store has taken.",
             self.mirror().bytes_sent.load(Relaxed),
         );
-        let counts = Reason::NAMES.iter().zip(&self.unshipped);
-        out.counters(
+        let counts = Reason::VARIANTS.iter().zip(&self.unshipped);
+        out.labelled(
             "unshipped_files_total",
             "Files that were not shipped to their own keys, by reason.",
             "reason",

@@ -35,7 +35,7 @@ pub(crate) struct Spool {
     shipper: Arc<Shipper>,
     pub(crate) remote: Remote,
     slots: Semaphore,
-    pins: Pins,
+    pub(crate) pins: Pins,
     kept: AtomicU64,
 }
 
@@ -66,10 +66,6 @@ impl Spool {
     pub(super) async fn run(self: Arc<Self>) {
         let job = |event| Arc::clone(&self).free_shipped(event);
         self.subscription.run_jobs(job).await;
-    }
-
-    pub(crate) async fn pin(&self, path: &StorePath) -> PinGuard {
-        self.pins.pin(path).await
     }
 
     async fn free_shipped(self: Arc<Self>, event: Receipt) {

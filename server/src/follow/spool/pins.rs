@@ -12,7 +12,7 @@ const PINNED_PAUSE: Duration = Duration::from_millis(20);
 
 /// A lock for each path in use: requests share it, and the spool needs it alone to free the file.
 #[derive(Default)]
-pub(super) struct Pins(Mutex<HashMap<StorePath, Weak<RwLock<()>>>>);
+pub(crate) struct Pins(Mutex<HashMap<StorePath, Weak<RwLock<()>>>>);
 
 /// Keeps a path's file from being freed. A create-only PUT has one from its look at the bucket
 /// until its commit, so a rival's file is either seen there, or is still here for the commit to see.
@@ -33,7 +33,7 @@ impl Pins {
         })
     }
 
-    pub(super) async fn pin(&self, path: &StorePath) -> PinGuard {
+    pub(crate) async fn pin(&self, path: &StorePath) -> PinGuard {
         self.lock_of(path).read_owned().await
     }
 

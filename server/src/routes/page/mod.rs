@@ -28,29 +28,29 @@ impl Page {
         let anonymous = access.anonymous_rights();
         let credential = match (
             access.takes_credentials(),
-            anonymous.has(Right::Create) || access.asks_application(),
+            anonymous.contains(Right::Create) || access.asks_application(),
         ) {
             (false, _) => "unused",
             (true, true) => "optional",
             (true, false) => "required",
         };
-        let links = if anonymous.has(Right::Read) {
+        let links = if anonymous.contains(Right::Read) {
             "public"
         } else {
             "private"
         };
         // A browser hashes the text with its line endings made plain, whatever the checkout's are.
+        let [style, script] = [STYLE, &script()].map(|text| text.replace('\r', ""));
         let html = TEMPLATE
-            .replace("@STYLE@", STYLE)
-            .replace("@SCRIPT@", &script())
-            .replace('\r', "")
+            .replace("@STYLE@", &style)
+            .replace("@SCRIPT@", &script)
             .replace("@CREDENTIAL@", credential)
             .replace("@LINKS@", links);
         let policy = format!(
             "default-src 'none'; script-src {}; style-src {}; img-src data:; connect-src 'self'; \
              base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
-            hash_of(&html, "script"),
-            hash_of(&html, "style")
+            hash_of(&script),
+            hash_of(&style)
         );
         Self { html, policy }
     }
@@ -78,13 +78,7 @@ fn script() -> String {
         .collect()
 }
 
-fn hash_of(html: &str, element: &str) -> String {
-    let text = html
-        .split_once(&format!("<{element}>"))
-        .and_then(|(_, rest)| rest.split_once(&format!("</{element}>")))
-        .map_or("", |(text, _)| text);
-    format!(
-        "'sha256-{}'",
-        STANDARD.encode(digest(&SHA256, text.as_bytes()))
-    )
+fn hash_of(text: &str) -> String {
+    let sum = digest(&SHA256, text.as_bytes());
+    format!("'sha256-{}'", STANDARD.encode(sum))
 }
