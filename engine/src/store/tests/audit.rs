@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+use forebay_tests::walk;
 use serde_json::Value;
 
 use super::rig::{Change, contents};
@@ -25,8 +26,21 @@ pub(super) fn tree(root: &Path) -> BTreeMap<String, Option<String>> {
 }
 
 pub(super) fn files(root: &Path) -> BTreeMap<String, String> {
-    let is_file = |(path, text): (_, Option<_>)| Some((path, text?));
-    tree(root).into_iter().filter_map(is_file).collect()
+    let read = |path: String| (path.clone(), fs::read_to_string(root.join(path)).unwrap());
+    walk(root).into_iter().map(read).collect()
+}
+
+/// The texts of the files in `state/` whose names begin with `prefix`.
+pub(super) fn kept(dir: &Path, prefix: &str) -> Vec<String> {
+    let mut state = files(&dir.join("state"));
+    state.retain(|name, _| name.starts_with(prefix));
+    state.into_values().collect()
+}
+
+/// The journal's files, oldest first.
+pub(super) fn segments(dir: &Path) -> Vec<PathBuf> {
+    let folder = dir.join("journal");
+    walk(&folder).iter().map(|name| folder.join(name)).collect()
 }
 
 pub(super) fn journal(dir: &Path) -> Vec<Value> {
@@ -44,9 +58,8 @@ pub(super) fn assert_whole(dir: &Path, script: &[Change]) {
     }
 }
 
-/// Checks that `files/` is exactly what the journal says, that each event has all of its request,
-/// and that each acknowledged request stands. Returns how many stand without having been.
-pub(super) fn audit(dir: &Path, script: &[Change], statuses: &[u16]) -> usize {
+/// The events that are not reverted.
+pub(super) fn standing(dir: &Path) -> Vec<Value> {
     let mut standing: Vec<Value> = Vec::new();
     for (index, event) in journal(dir).into_iter().enumerate() {
         assert_eq!(event["seq"], index + 1);
@@ -57,6 +70,13 @@ pub(super) fn audit(dir: &Path, script: &[Change], statuses: &[u16]) -> usize {
             standing.push(event);
         }
     }
+    standing
+}
+
+/// Checks that `files/` is exactly what the journal says, that each event has all of its request,
+/// and that each acknowledged request stands. Returns how many stand without having been.
+pub(super) fn audit(dir: &Path, script: &[Change], statuses: &[u16]) -> usize {
+    let standing = standing(dir);
     let mut unclaimed: Vec<_> = (0..script.len()).collect();
     unclaimed.sort_by_key(|&number| statuses[number] / 100 != 2);
     let mut expected = BTreeMap::new();

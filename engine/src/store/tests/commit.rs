@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use crossbeam_channel::bounded;
 
-use super::audit::{assert_nothing_staged, assert_whole, audit, journal, tree};
+use super::audit::{assert_nothing_staged, assert_whole, audit, journal, segments, tree};
 use super::rig::{
-    Change, EIO, Paths, Run, SCRIPT, backends, builder, crash_at, restart, scratch, status,
+    Change, EIO, JOURNAL_SYNC, PLACING, Paths, Run, SCRIPT, backends, builder, crash_at, fail_at,
+    find, restart, scratch, send_all, start, status,
 };
 use crate::io::{Fault, FileOp, Log, Seam};
 use crate::{Backend, RawPath};
@@ -16,7 +17,7 @@ use crate::{Backend, RawPath};
 fn recover(run: &Run) -> usize {
     let dir = run.dir.path();
     assert_whole(dir, run.script);
-    assert_eq!(restart(dir, Seam::default()).unwrap(), [""; 0]);
+    assert_eq!(restart(dir), [""; 0]);
     assert_nothing_staged(dir);
     assert_eq!(crate::verify(dir).unwrap().differences, []);
     audit(dir, run.script, &run.statuses)
@@ -56,7 +57,7 @@ fn on_an_ordered_log_a_file_is_written_out_before_its_line_and_a_failure_of_that
     for backend in backends() {
         for script in [&[Change::Put("a")], &[Change::Put("large")]] {
             let mut run = Run::with_log(Log::Ordered, script, backend, |_| None);
-            let failing = run.find((FileOp::WriteOut, "staging"), 0);
+            let failing = find(&run.steps, (FileOp::WriteOut, "staging"), 0);
             run.steps.dedup();
             let expected = [
                 (FileOp::Create, "staging"),
@@ -71,8 +72,7 @@ fn on_an_ordered_log_a_file_is_written_out_before_its_line_and_a_failure_of_that
 
             // How many writes a large file takes depends on how it arrives.
             if script[0].paths() == ["a"] {
-                let plan = move |step| (step == failing).then_some(EIO);
-                let run = Run::with_log(Log::Ordered, script, backend, plan);
+                let run = Run::with_log(Log::Ordered, script, backend, fail_at(failing, EIO));
                 assert_eq!((run.statuses[0], recover(&run)), (500, 0));
             }
         }
@@ -84,12 +84,11 @@ fn a_failure_at_any_step_costs_one_request_at_most_and_leaves_nothing_of_it() {
     for backend in backends() {
         let clean = Run::new(SCRIPT, backend, |_| None);
         assert_eq!(clean.statuses, [201, 201, 200, 200, 200, 201, 201]);
-        assert_eq!(tree(&clean.dir.path().join("journal")).len(), 2);
+        assert_eq!(segments(clean.dir.path()).len(), 2);
         for failing in 0..clean.steps.len() {
             let (errno, code) = [(libc::EIO, 500), (libc::ENOSPC, 507)][failing % 2];
             for (errno, code) in [(errno, code), (libc::EMFILE, 503)] {
-                let plan = move |step| (step == failing).then_some(Fault::Fail(errno));
-                let run = Run::new(SCRIPT, backend, plan);
+                let run = Run::new(SCRIPT, backend, fail_at(failing, Fault::Fail(errno)));
                 let (dir, step) = (run.dir.path(), run.steps[failing]);
                 println!("{backend}: {step:?}, step {failing}: {:?}", run.statuses);
                 let failures: Vec<_> = run.statuses.iter().filter(|&&own| own >= 500).collect();
@@ -128,14 +127,11 @@ fn a_crash_at_any_step_leaves_each_request_entire_or_absent() {
 #[test]
 fn a_crash_or_a_second_failure_while_a_request_is_taken_back_leaves_it_entire_or_absent() {
     let script = &SCRIPT[..4];
-    let clean = Run::new(script, Backend::Portable, |_| None);
+    let clean = Run::clean(script);
     // The form's sync of the journal, and its last rename.
-    let firsts = [
-        ((FileOp::Sync, "journal"), 2),
-        ((FileOp::Rename, "files"), 5),
-    ];
-    for failing in firsts.map(|(step, nth)| clean.find(step, nth)) {
-        let once = move |step| (step == failing).then_some(EIO);
+    let firsts = [(JOURNAL_SYNC, 2), (PLACING, 5)];
+    for failing in firsts.map(|(step, nth)| find(&clean.steps, step, nth)) {
+        let once = fail_at(failing, EIO);
         for second in failing + 1..Run::new(script, Backend::Portable, once).steps.len() {
             println!("failure at step {failing}, then at {second}");
             let crash = move |step| once(step).or(crash_at(second)(step));
@@ -150,10 +146,8 @@ fn a_crash_or_a_second_failure_while_a_request_is_taken_back_leaves_it_entire_or
 fn a_failed_rename_is_cancelled_by_a_reverted_event_and_replaced_files_come_back() {
     let script = &SCRIPT[..3];
     for backend in backends() {
-        let failing = Run::new(script, backend, |_| None).find((FileOp::Rename, "files"), 5);
-        let run = Run::new(script, backend, move |step| {
-            (step == failing).then_some(EIO)
-        });
+        let failing = find(&Run::new(script, backend, |_| None).steps, PLACING, 5);
+        let run = Run::new(script, backend, fail_at(failing, EIO));
         assert_eq!(run.statuses, [201, 201, 500]);
         let events = journal(run.dir.path());
         assert_eq!(events[3]["event"], "reverted");
@@ -165,20 +159,20 @@ fn a_failed_rename_is_cancelled_by_a_reverted_event_and_replaced_files_come_back
 #[test]
 fn lines_after_a_failed_sync_go_to_a_new_segment() {
     let script = &[Change::Put("a"), Change::Put("b"), Change::Put("c")];
-    let failing = Run::new(script, Backend::Portable, |_| None).find((FileOp::Sync, "journal"), 1);
-    let plan = move |step| (step == failing).then_some(EIO);
-    let run = Run::new(script, Backend::Portable, plan);
+    let failing = find(&Run::clean(script).steps, JOURNAL_SYNC, 1);
+    let run = Run::new(script, Backend::Portable, fail_at(failing, EIO));
     assert_eq!(run.statuses, [201, 500, 201]);
-    assert_eq!(tree(&run.dir.path().join("journal")).len(), 2);
+    assert_eq!(segments(run.dir.path()).len(), 2);
     assert_eq!(recover(&run), 0);
 }
 
 #[test]
 fn the_checkpoint_stays_put_after_a_folder_failed_to_sync() {
     let script = &SCRIPT[..3];
-    let rename = Run::new(script, Backend::Portable, |_| None).find((FileOp::Rename, "files"), 5);
-    let once = move |step| (step == rename).then_some(EIO);
-    let sync = Run::new(script, Backend::Portable, once).find((FileOp::SyncDir, "files"), 0);
+    let rename = find(&Run::clean(script).steps, PLACING, 5);
+    let once = fail_at(rename, EIO);
+    let undone = Run::new(script, Backend::Portable, once);
+    let sync = find(&undone.steps, (FileOp::SyncDir, "files"), 0);
     let plan = move |step| once(step).or((step == sync).then_some(EIO));
     let run = Run::new(script, Backend::Portable, plan);
     assert!(run.steps.iter().all(|&(_, area)| area != "state"));
@@ -187,9 +181,9 @@ fn the_checkpoint_stays_put_after_a_folder_failed_to_sync() {
 
 #[test]
 fn a_crash_in_the_middle_of_a_line_leaves_a_journal_of_whole_lines() {
-    let clean = Run::new(SCRIPT, Backend::Portable, |_| None);
+    let clean = Run::clean(SCRIPT);
     for nth in 0..SCRIPT.len() {
-        let write = clean.find((FileOp::Write, "journal"), nth);
+        let write = find(&clean.steps, (FileOp::Write, "journal"), nth);
         let plan =
             move |step| crash_at(write + 1)(step).or((step == write).then_some(Fault::Short));
         assert_eq!(recover(&Run::new(SCRIPT, Backend::Portable, plan)), 0);
@@ -207,7 +201,7 @@ fn short_writes_are_carried_on_to_the_end_on_each_path() {
                 .raw_path(raw_path)
                 .start(Paths)
                 .unwrap();
-            let statuses = [0, 1].map(|number| script[number].send(number, server.local_addr()));
+            let statuses = send_all(&server, &script);
             assert_eq!(statuses, [201, 201]);
             audit(dir.path(), &script, &statuses);
         }
@@ -234,13 +228,11 @@ fn a_group_that_fails_while_the_next_is_committed_is_taken_back_unseen() {
         (FileOp::Sync, "journal") if syncs.fetch_add(1, SeqCst) == 1 => go.send(()).ok().and(None),
         _ => None,
     });
-    let server = builder(dir.path(), Backend::Portable, seam)
-        .start(Paths)
-        .unwrap();
-    let (follower, address) = (server.follow("test").unwrap(), server.local_addr());
-    let form = script[0].begin(0, address);
+    let server = start(dir.path(), seam);
+    let follower = server.follow("test").unwrap();
+    let form = script[0].begin(0, &server);
     is_reached.recv().unwrap();
-    let later = [1, 2].map(|number| script[number].send(number, address));
+    let later = [1, 2].map(|number| script[number].send(number, &server));
     let statuses = [status(form), later[0], later[1]];
     assert_eq!(statuses, [500, 201, 201]);
     assert_eq!(audit(dir.path(), script, &statuses), 0);

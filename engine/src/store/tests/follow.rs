@@ -1,11 +1,17 @@
 //! What followers are shown, and what retention leaves them.
 
 use std::io::{ErrorKind, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use super::rig::{Change, EIO, Paths, SCRIPT, Trace, builder, contents, crash_at, scratch};
+use forebay_tests::eventually;
+
+use super::audit::segments;
+use super::rig::{
+    Change, EIO, PLACING, Paths, Plan, SCRIPT, Trace, builder, contents, crash_at, fail_at,
+    scratch, send_all, start,
+};
 use crate::io::{Fault, FileOp, Seam};
 use crate::{Backend, Builder, EventKind, FileVersion, Follower, Receipt, Server, StorePath};
 
@@ -26,35 +32,23 @@ fn path(text: &str) -> StorePath {
 }
 
 fn send(server: &Server, changes: &[Change]) {
-    for (number, change) in changes.iter().enumerate() {
-        assert!(change.send(number, server.local_addr()) < 300);
-    }
+    assert!(send_all(server, changes).iter().all(|&code| code < 300));
 }
 
-fn segments(dir: &Path) -> Vec<u64> {
-    let root = crate::io::Dir::open(dir, Seam::default()).unwrap();
-    crate::store::journal::segments::numbers(&crate::io::Area::new(&root.into(), "journal"))
-        .unwrap()
-}
-
-fn eventually(mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(60);
-    while !holds() {
-        assert!(Instant::now() < deadline);
-        std::thread::sleep(Duration::from_millis(10));
-    }
+fn numbers(dir: &Path) -> Vec<u64> {
+    let number = |path: &PathBuf| path.file_stem()?.to_str()?.parse().ok();
+    segments(dir).iter().filter_map(number).collect()
 }
 
 /// Runs the script with a follower at its heels. Returns the number of steps.
-fn follow_script(plan: impl Fn(usize) -> Option<Fault> + Send + Sync + 'static) -> usize {
+fn follow_script(plan: impl Plan) -> usize {
     let (dir, trace) = (scratch(), Trace::default());
-    let server = builder(dir.path(), Backend::Portable, trace.seam(plan));
-    let server = server.start(Paths).unwrap();
+    let server = start(dir.path(), trace.seam(plan));
     let follower = server.follow("live").unwrap();
     trace.begin();
     let (mut seen, mut acknowledged) = (Vec::new(), 0);
     for (number, change) in SCRIPT.iter().enumerate() {
-        acknowledged += usize::from(change.send(number, server.local_addr()) < 300);
+        acknowledged += usize::from(change.send(number, &server) < 300);
         seen.extend(drain(&follower));
     }
     server.shutdown(Duration::ZERO).unwrap();
@@ -67,10 +61,8 @@ fn follow_script(plan: impl Fn(usize) -> Option<Fault> + Send + Sync + 'static) 
     let standing = drain(&late);
     // Recovery may complete the one request that a crash left undecided.
     assert!(standing.starts_with(&seen) && standing.len() <= seen.len() + 1);
-    for event in standing
-        .iter()
-        .filter(|event| event.event() == EventKind::Stored)
-    {
+    let is_stored = |event: &&Receipt| event.event() == EventKind::Stored;
+    for event in standing.iter().filter(is_stored) {
         for file in event.files() {
             let number = file.content_type()["test/".len()..].parse().unwrap();
             match late.open(event.seq(), file.path()).unwrap() {
@@ -88,7 +80,7 @@ fn follow_script(plan: impl Fn(usize) -> Option<Fault> + Send + Sync + 'static) 
 #[test]
 fn a_follower_sees_just_the_requests_that_stand_whichever_step_fails() {
     for failing in 0..follow_script(|_| None) {
-        follow_script(move |step| (step == failing).then_some(EIO));
+        follow_script(fail_at(failing, EIO));
         follow_script(crash_at(failing));
     }
 }
@@ -169,15 +161,15 @@ fn segments_age_out_only_when_no_cursor_or_note_needs_them() {
     server.follow("absent").unwrap();
     send(&server, &[Change::Put("a"); 30]);
     drop(server);
-    let all = segments(dir.path());
+    let all = numbers(dir.path());
     assert!(all.len() > 3);
 
     let server = plain(dir.path()).journal_retention(Duration::from_millis(1));
     let server = server.start(Paths).unwrap();
     let settles_at = |first: u64| {
-        eventually(|| segments(dir.path())[0] >= first);
+        eventually("segments aged out", || numbers(dir.path())[0] >= first);
         std::thread::sleep(Duration::from_millis(300));
-        assert_eq!(segments(dir.path())[0], first);
+        assert_eq!(numbers(dir.path())[0], first);
     };
     settles_at(1);
     let follower = server.follow("absent").unwrap();
@@ -201,24 +193,23 @@ fn files_can_be_freed_while_a_failed_request_waits_for_room() {
     let (dir, is_full) = (scratch(), std::sync::Arc::new(AtomicBool::new(false)));
     let (full, renames) = (std::sync::Arc::clone(&is_full), AtomicUsize::new(0));
     let seam = Seam::new(move |step, area| {
-        if (step, area) == (FileOp::Rename, "files") && renames.fetch_add(1, SeqCst) == 2 {
+        if (step, area) == PLACING && renames.fetch_add(1, SeqCst) == 2 {
             full.store(true, SeqCst);
         }
         let needs_room = matches!(step, FileOp::Write | FileOp::Create | FileOp::Rename);
         (needs_room && full.load(SeqCst)).then_some(Fault::Fail(libc::ENOSPC))
     });
-    let server = builder(dir.path(), Backend::Portable, seam)
-        .start(Paths)
-        .unwrap();
+    let server = start(dir.path(), seam);
     let follower = server.follow("spool").unwrap();
     send(&server, &[Change::Put("a"), Change::Put("b")]);
-    assert_eq!(Change::Put("b").send(2, server.local_addr()), 507);
+    assert_eq!(Change::Put("b").send(2, &server), 507);
     assert!(follower.free(1, &path("a")).unwrap());
     assert!(follower.open(2, &path("b")).is_err());
 
     is_full.store(false, SeqCst);
-    eventually(|| matches!(follower.open(2, &path("b")), Ok(FileVersion::Current(_))));
+    let is_back = || matches!(follower.open(2, &path("b")), Ok(FileVersion::Current(_)));
+    eventually("the replaced file was back", is_back);
     let file = follower.open_current(&path("b")).unwrap().unwrap();
-    assert_eq!(Change::Put("b").send(3, server.local_addr()), 200);
+    assert_eq!(Change::Put("b").send(3, &server), 200);
     assert!(!follower.free_file(&path("b"), &file).unwrap());
 }

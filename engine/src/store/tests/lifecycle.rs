@@ -6,31 +6,33 @@ use std::task::{Context, Wake, Waker};
 use std::time::Duration;
 
 use super::audit::{audit, tree};
-use super::rig::{Change, Paths, Trace, backends, builder, crash_at, restart, scratch};
-use crate::io::{FileOp, Seam};
+use super::rig::{
+    Change, PLACING, Paths, backends, builder, crash_at, restart, scratch, try_restart,
+};
+use crate::io::Seam;
 use crate::{Action, Backend, Handler, Problem, Request, ServerError, StoreError};
 
 #[test]
 fn a_first_start_that_fails_at_any_step_says_why_and_can_be_repeated() {
     for first in 0.. {
-        let (dir, trace) = (scratch(), Trace::default());
-        trace.begin();
-        let Err(error) = restart(dir.path(), trace.seam(crash_at(first))) else {
-            return assert!(first >= trace.steps().len(), "a failure was passed over");
+        let dir = scratch();
+        let (opened, steps) = try_restart(dir.path(), crash_at(first));
+        let Err(error) = opened else {
+            return assert!(first >= steps.len(), "a failure was passed over");
         };
         assert!(error.to_string().contains("Input/output error"), "{error}");
-        restart(dir.path(), Seam::default()).unwrap();
+        restart(dir.path());
     }
 }
 
 #[test]
 fn a_newer_format_is_refused_and_left_as_it_is() {
     let dir = scratch();
-    restart(dir.path(), Seam::default()).unwrap();
+    restart(dir.path());
     std::fs::write(dir.path().join("FORMAT"), "2\n").unwrap();
     std::fs::write(dir.path().join("staging/kept"), "").unwrap();
     let before = tree(dir.path());
-    let error = restart(dir.path(), Seam::default()).unwrap_err();
+    let error = try_restart(dir.path(), |_| None).0.unwrap_err();
     assert!(matches!(error, StoreError::UnknownFormat { found, .. } if found == "2"));
     assert_eq!(tree(dir.path()), before);
 }
@@ -50,7 +52,7 @@ fn a_second_server_on_the_folder_or_the_port_is_refused() {
         ));
         let second = on(&other, workers).listen(server.local_addr()).start(Paths);
         assert!(matches!(second, Err(ServerError::Listen { .. })));
-        assert_eq!(Change::Put("a").send(0, server.local_addr()) / 100, 2);
+        assert_eq!(Change::Put("a").send(0, &server) / 100, 2);
     }
 }
 
@@ -59,14 +61,14 @@ fn the_server_ends_with_an_error_when_the_committer_dies() {
     for backend in backends() {
         let dir = scratch();
         let seam = Seam::new(|step, area| {
-            assert_ne!((step, area), (FileOp::Rename, "files"), "the planned death");
+            assert_ne!((step, area), PLACING, "the planned death");
             None
         });
         let server = builder(dir.path(), backend, seam).start(Paths).unwrap();
-        let code = Change::Put("a").send(0, server.local_addr());
+        let code = Change::Put("a").send(0, &server);
         assert_eq!(code, 500);
         assert!(matches!(server.wait(), Err(ServerError::Died)));
-        restart(dir.path(), Seam::default()).unwrap();
+        restart(dir.path());
         assert_eq!(audit(dir.path(), &[Change::Put("a")], &[code]), 1);
     }
 }
@@ -99,7 +101,7 @@ fn the_server_ends_with_an_error_when_one_of_its_workers_dies() {
             .workers(2)
             .start(Fatal)
             .unwrap();
-        let _request = Change::Put("a").begin(0, server.local_addr());
+        let _request = Change::Put("a").begin(0, &server);
         assert!(matches!(server.wait(), Err(ServerError::Died)));
     }
 }

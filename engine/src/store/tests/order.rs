@@ -53,9 +53,9 @@ fn changes_to_a_path_take_effect_in_the_order_in_which_their_requests_ended() {
                 .workers(2)
                 .start(SlowFirst { begun, ended })
                 .unwrap();
-            let first = Change::Put("list.m3u8").begin(0, server.local_addr());
+            let first = Change::Put("list.m3u8").begin(0, &server);
             has_ended.recv().unwrap();
-            assert_eq!(second.send(1, server.local_addr()), 200);
+            assert_eq!(second.send(1, &server), 200);
             assert_eq!(status(first), 201);
             assert_eq!(files(&dir.path().join("files")).remove("list.m3u8"), left);
         }
@@ -92,9 +92,9 @@ fn a_change_that_is_read_after_a_later_one_has_been_made_is_superseded() {
             })
             .unwrap();
         let script = [first, Change::Put("r/s.mpd")];
-        let late = first.begin(0, server.local_addr());
+        let late = first.begin(0, &server);
         has_arrived.recv().unwrap();
-        let second = script[1].send(1, server.local_addr());
+        let second = script[1].send(1, &server);
         release.notify_one();
         let statuses = [status(late), second];
         assert_eq!(statuses, [200, 201]);
@@ -124,7 +124,7 @@ fn racing_writes_and_deletes_end_as_the_journal_says_with_or_without_a_crash() {
                 .unwrap();
             trace.begin();
             let streams: Vec<_> = (0..script.len())
-                .map(|number| script[number].begin(number, server.local_addr()))
+                .map(|number| script[number].begin(number, &server))
                 .collect();
             let statuses: Vec<_> = streams.into_iter().map(status).collect();
             server.shutdown(Duration::ZERO).unwrap();
@@ -133,7 +133,7 @@ fn racing_writes_and_deletes_end_as_the_journal_says_with_or_without_a_crash() {
                 assert!(statuses.iter().all(is_fine), "{statuses:?}");
                 assert_eq!(audit(dir.path(), &script, &statuses), 0);
             }
-            assert_eq!(restart(dir.path(), Seam::default()).unwrap(), [""; 0]);
+            assert_eq!(restart(dir.path()), [""; 0]);
             audit(dir.path(), &script, &statuses);
             assert_nothing_staged(dir.path());
         }

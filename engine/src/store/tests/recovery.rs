@@ -4,31 +4,29 @@ use std::collections::HashMap;
 use std::fs;
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use super::audit::{assert_nothing_staged, assert_whole, audit, files, journal, tree};
+use super::audit::{assert_nothing_staged, assert_whole, audit, journal, kept, segments, tree};
 use super::rig::{
-    Change, EIO, Run, SCRIPT, Trace, contents, crash_at, restart, rewind_checkpoint, scratch,
+    Change, EIO, PLACING, Run, SCRIPT, contents, crash_at, fail_at, find, restart, scratch,
+    try_restart,
 };
 use crate::Backend::Portable;
-use crate::io::{FileOp, Seam};
 
 /// Files keep their times, and those that are hard links to each other stay so.
 fn copy(from: &Path, to: &Path) {
     let mut copies = HashMap::new();
     for (path, text) in tree(from) {
-        let (inode, target) = (from.join(&path).metadata().unwrap().ino(), to.join(&path));
+        let metadata = from.join(&path).metadata().unwrap();
+        let (inode, target) = (metadata.ino(), to.join(&path));
         match (text, copies.get(&inode)) {
             (None, _) => fs::create_dir(&target),
             (Some(_), Some(first)) => fs::hard_link(first, &target),
             (Some(text), None) => fs::write(&target, text),
         }
         .unwrap();
-        let modified = from.join(&path).metadata().unwrap().modified().unwrap();
-        fs::File::open(&target)
-            .unwrap()
-            .set_modified(modified)
-            .unwrap();
+        let copy = fs::File::open(&target).unwrap();
+        copy.set_modified(metadata.modified().unwrap()).unwrap();
         copies.insert(inode, target);
     }
 }
@@ -37,16 +35,15 @@ fn copy(from: &Path, to: &Path) {
 pub(super) fn interrupt_recovery(dir: &Path, check: impl Fn(&Path)) {
     for first in 0.. {
         for lasting in [false, true] {
-            let (again, trace) = (scratch(), Trace::default());
+            let again = scratch();
             copy(dir, again.path());
-            trace.begin();
             let plan = move |step| (step == first || lasting && step > first).then_some(EIO);
-            let _ = restart(again.path(), trace.seam(plan));
-            println!("recovery failed at {:?}", trace.steps().get(first));
-            restart(again.path(), Seam::default()).unwrap();
+            let (_, steps) = try_restart(again.path(), plan);
+            println!("recovery failed at {:?}", steps.get(first));
+            restart(again.path());
             assert_nothing_staged(again.path());
             check(again.path());
-            match trace.steps().len().checked_sub(first + 1) {
+            match steps.len().checked_sub(first + 1) {
                 None => return,
                 // Nothing followed the failure, so a crash there would be the same.
                 Some(0) => break,
@@ -54,11 +51,6 @@ pub(super) fn interrupt_recovery(dir: &Path, check: impl Fn(&Path)) {
             }
         }
     }
-}
-
-fn segments(dir: &Path) -> Vec<PathBuf> {
-    let names = tree(&dir.join("journal")).into_keys();
-    names.map(|name| dir.join("journal").join(name)).collect()
 }
 
 fn append(dir: &Path, text: &str) {
@@ -69,7 +61,7 @@ fn append(dir: &Path, text: &str) {
 
 #[test]
 fn recovery_from_any_crash_can_itself_fail_or_crash_at_any_step() {
-    for first in 0..Run::new(SCRIPT, Portable, |_| None).steps.len() {
+    for first in 0..Run::clean(SCRIPT).steps.len() {
         let run = Run::new(SCRIPT, Portable, crash_at(first));
         interrupt_recovery(run.dir.path(), |dir| {
             audit(dir, SCRIPT, &run.statuses);
@@ -80,29 +72,24 @@ fn recovery_from_any_crash_can_itself_fail_or_crash_at_any_step() {
 #[test]
 fn a_request_that_cannot_be_placed_is_reverted_and_spares_the_files_it_would_replace() {
     let script = &SCRIPT[..3];
-    let clean = Run::new(script, Portable, |_| None);
     // Before each of the form's renames.
     for nth in 2..6 {
-        let crash = crash_at(clean.find((FileOp::Rename, "files"), nth));
-        let run = Run::new(script, Portable, crash);
+        let run = Run::crashed(script, nth);
         fs::create_dir(run.dir.path().join("files/d")).unwrap();
         interrupt_recovery(run.dir.path(), |dir| {
             assert_eq!(audit(dir, script, &run.statuses), 0);
-            let mut kept = files(&dir.join("state"));
-            kept.retain(|name, _| name.starts_with("unplaced-"));
             let sent = script[2].paths().iter().map(|path| contents(2, path));
-            assert!(kept.into_values().eq(sent));
+            assert_eq!(kept(dir, "unplaced-"), Vec::from_iter(sent));
         });
-        let notices = restart(run.dir.path(), Seam::default()).unwrap();
+        let notices = restart(run.dir.path());
         assert!(notices[0].contains("is reverted"), "{notices:?}");
     }
 }
 
 #[test]
 fn renames_that_a_power_cut_undid_are_made_again_and_the_last_event_of_a_path_wins() {
-    let run = Run::new(SCRIPT, Portable, |_| None);
+    let run = Run::rewound(SCRIPT);
     let dir = run.dir.path();
-    rewind_checkpoint(dir);
     fs::remove_dir_all(dir.join("files")).unwrap();
     for (number, event) in journal(dir).iter().enumerate() {
         let id = event["id"].as_str().unwrap();
@@ -119,7 +106,7 @@ fn renames_that_a_power_cut_undid_are_made_again_and_the_last_event_of_a_path_wi
 #[test]
 fn a_torn_tail_is_cut_and_whole_lines_after_a_hole_are_kept_aside() {
     for tail in ["{\"event\":\"sto", "\0\0\0\0", "\0\0\0\"}\n{}\n"] {
-        let run = Run::new(SCRIPT, Portable, |_| None);
+        let run = Run::clean(SCRIPT);
         append(run.dir.path(), tail);
         interrupt_recovery(run.dir.path(), |dir| {
             assert_eq!(audit(dir, SCRIPT, &run.statuses), 0);
@@ -131,15 +118,15 @@ fn a_torn_tail_is_cut_and_whole_lines_after_a_hole_are_kept_aside() {
 
 #[test]
 fn a_start_reads_nothing_before_the_checkpoint() {
-    let run = Run::new(SCRIPT, Portable, |_| None);
+    let run = Run::clean(SCRIPT);
     let dir = run.dir.path();
     for segment in segments(dir) {
         let len = segment.metadata().unwrap().len() as usize;
         fs::write(segment, "\n".repeat(len)).unwrap();
     }
-    assert_eq!(restart(dir, Seam::default()).unwrap(), [""; 0]);
+    assert_eq!(restart(dir), [""; 0]);
     fs::remove_file(dir.join("state/checkpoint")).unwrap();
-    assert!(restart(dir, Seam::default()).unwrap()[1].contains("damaged line"));
+    assert!(restart(dir)[1].contains("damaged line"));
     assert_whole(dir, SCRIPT);
 }
 
@@ -147,32 +134,28 @@ fn a_start_reads_nothing_before_the_checkpoint() {
 fn a_checkpoint_that_is_unreadable_or_ahead_of_the_journal_is_passed_over() {
     for checkpoint in ["", "{\"segment\":1,\"offset\":999999,\"seq\":500}"] {
         let script = &[Change::Put("a")];
-        let rename = Run::new(script, Portable, |_| None).find((FileOp::Rename, "files"), 0);
-        let run = Run::new(script, Portable, crash_at(rename));
+        let run = Run::crashed(script, 0);
         fs::write(run.dir.path().join("state/checkpoint"), checkpoint).unwrap();
-        restart(run.dir.path(), Seam::default()).unwrap();
+        restart(run.dir.path());
         assert_eq!(audit(run.dir.path(), script, &run.statuses), 1);
     }
 }
 
 #[test]
 fn a_file_that_the_user_moved_away_is_not_missed() {
-    let run = Run::new(SCRIPT, Portable, |_| None);
+    let run = Run::rewound(SCRIPT);
     let dir = run.dir.path();
-    rewind_checkpoint(dir);
     fs::remove_dir_all(dir.join("files/x")).unwrap();
     let before = (tree(&dir.join("files")), journal(dir));
-    assert_eq!(restart(dir, Seam::default()).unwrap(), [""; 0]);
+    assert_eq!(restart(dir), [""; 0]);
     assert_eq!((tree(&dir.join("files")), journal(dir)), before);
 }
 
 #[test]
 fn a_reverted_event_does_not_cancel_a_later_one_with_its_id() {
     let script = &[Change::Put("a")];
-    let rename = Run::new(script, Portable, |_| None).find((FileOp::Rename, "files"), 0);
-    let run = Run::new(script, Portable, move |step| {
-        (step == rename).then_some(EIO)
-    });
+    let rename = find(&Run::clean(script).steps, PLACING, 0);
+    let run = Run::new(script, Portable, fail_at(rename, EIO));
     let dir = run.dir.path();
     let mut again = journal(dir).remove(0);
     again["seq"] = 3.into();
@@ -180,7 +163,7 @@ fn a_reverted_event_does_not_cancel_a_later_one_with_its_id() {
     let staged = format!("staging/{}.0", again["id"].as_str().unwrap());
     fs::write(dir.join(staged), contents(0, "a")).unwrap();
     fs::remove_file(dir.join("state/checkpoint")).unwrap();
-    restart(dir, Seam::default()).unwrap();
+    restart(dir);
     assert_eq!(audit(dir, script, &[201]), 0);
     assert_eq!(crate::verify(dir).unwrap().intact, 1);
 }

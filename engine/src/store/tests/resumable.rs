@@ -1,22 +1,26 @@
 //! A fault at each step of a resumable upload's creation, growth, finish and concatenation.
 
-use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use forebay_tests::{Client, Reply};
+use serde_json::Value;
 use tempfile::TempDir;
 
-use super::audit::{assert_nothing_staged, files, journal};
-use super::rig::{Steps, Trace, backends, builder, crash_at, scratch};
+use super::audit::{assert_nothing_staged, files, journal, standing};
+use super::rig::{
+    PLACING, Plan, Steps, Trace, backends, builder, crash_at, fail_at, find, scratch, try_restart,
+};
 use crate::io::{Fault, FileOp, Seam};
 use crate::{Action, Backend, Destination, Handler, PartBegin, Problem, Request, Server};
 
 /// Creates uploads in the folder that the URL names.
-struct Tus;
+struct Tus {
+    /// Whether their files go past the store.
+    discards: bool,
+}
 
 impl Handler for Tus {
     type State = ();
@@ -30,15 +34,27 @@ impl Handler for Tus {
             }
         }
     }
+
+    async fn part_begin(
+        &self,
+        _: &Request,
+        (): &mut (),
+        _: &PartBegin<'_>,
+    ) -> Result<Destination, Problem> {
+        Ok(match self.discards {
+            true => Destination::discard(),
+            false => Destination::store(),
+        })
+    }
 }
 
 /// `None` if the server failed.
-fn send(address: SocketAddr, start: &str, headers: &[&str], body: &str) -> Option<Reply> {
+fn send(server: &Server, start: &str, headers: &[&str], body: &str) -> Option<Reply> {
     let fixed = [
         "Tus-Resumable: 1.0.0",
         "Content-Type: application/offset+octet-stream",
     ];
-    let mut client = Client::connect(address).unwrap();
+    let mut client = Client::connect(server.local_addr()).unwrap();
     let reply = client.request(start, &[&fixed, headers].concat(), body.as_bytes());
     assert!(
         matches!(reply.status, 200..300 | 423 | 500..),
@@ -65,8 +81,8 @@ impl Upload {
         self.reported = offset;
     }
 
-    fn create(&mut self, address: SocketAddr, headers: &[&str]) -> Option<()> {
-        let reply = send(address, &format!("POST /{}", self.folder), headers, "")?;
+    fn create(&mut self, server: &Server, headers: &[&str]) -> Option<()> {
+        let reply = send(server, &format!("POST /{}", self.folder), headers, "")?;
         let url = reply.header("location").unwrap();
         assert_eq!(self.url.get_or_insert(url.into()), url);
         self.note(&reply);
@@ -74,19 +90,19 @@ impl Upload {
     }
 
     /// Begins or carries on, six bytes at a time, until a request fails.
-    fn advance(&mut self, address: SocketAddr, headers: &[&str]) -> Option<()> {
+    fn advance(&mut self, server: &Server, headers: &[&str]) -> Option<()> {
         match self.url.clone() {
-            Some(url) => self.note(&send(address, &format!("HEAD {url}"), &[], "")?),
+            Some(url) => self.note(&send(server, &format!("HEAD {url}"), &[], "")?),
             None => {
                 let length = format!("Upload-Length: {}", self.text.len());
-                self.create(address, &[&[&*length], headers].concat())?;
+                self.create(server, &[&[&*length], headers].concat())?;
             }
         }
         while self.reported < self.text.len() {
             let start = format!("PATCH {}", self.url.as_ref()?);
             let offset = format!("Upload-Offset: {}", self.reported);
             let chunk = &self.text[self.reported..self.text.len().min(self.reported + 6)];
-            self.note(&send(address, &start, &[&offset], chunk)?);
+            self.note(&send(server, &start, &[&offset], chunk)?);
         }
         Some(())
     }
@@ -110,31 +126,22 @@ impl Script {
         }))
     }
 
-    fn advance(&mut self, address: SocketAddr) -> Option<()> {
+    fn advance(&mut self, server: &Server) -> Option<()> {
         let [plain, left, right, joined] = &mut self.0;
-        plain.advance(address, &[])?;
-        left.advance(address, &["Upload-Concat: partial"])?;
-        right.advance(address, &["Upload-Concat: partial"])?;
+        plain.advance(server, &[])?;
+        left.advance(server, &["Upload-Concat: partial"])?;
+        right.advance(server, &["Upload-Concat: partial"])?;
         let (left, right) = (left.url.as_ref()?, right.url.as_ref()?);
-        joined.create(address, &[&format!("Upload-Concat: final;{left} {right}")])
+        joined.create(server, &[&format!("Upload-Concat: final;{left} {right}")])
     }
 
     /// Each file and each standing line is a whole upload's only one, and none that was reported
     /// complete lacks them.
     fn audit(&self, dir: &Path) {
-        let mut standing = BTreeMap::new();
-        for event in journal(dir) {
-            let path = event["files"][0]["path"].as_str().unwrap().to_owned();
-            match event["event"].as_str().unwrap() {
-                "reverted" => standing.remove(&event["id"].to_string()),
-                _ => standing.insert(event["id"].to_string(), path),
-            };
-        }
-        let (mut paths, stored) = (
-            Vec::from_iter(standing.into_values()),
-            files(&dir.join("files")),
-        );
+        let path = |event: &Value| event["files"][0]["path"].as_str().unwrap().to_owned();
+        let mut paths = Vec::from_iter(standing(dir).iter().map(path));
         paths.sort();
+        let stored = files(&dir.join("files"));
         assert!(paths.iter().eq(stored.keys()), "{paths:?} {stored:?}");
         for upload in [&self.0[0], &self.0[3]] {
             let own = stored
@@ -148,18 +155,17 @@ impl Script {
     }
 }
 
-type Plan = Box<dyn Fn(usize) -> Option<Fault> + Send + Sync>;
-
 fn start(dir: &Path, backend: Backend, seam: Seam) -> Server {
-    builder(dir, backend, seam).start(Tus).unwrap()
+    let handler = Tus { discards: false };
+    builder(dir, backend, seam).start(handler).unwrap()
 }
 
 /// Runs the script under `plan`, with so many `tries`.
-fn run(backend: Backend, plan: Plan, tries: usize) -> (TempDir, Script, Steps) {
+fn run(backend: Backend, plan: impl Plan, tries: usize) -> (TempDir, Script, Steps) {
     let (dir, trace, mut script) = (scratch(), Trace::default(), Script::new());
     let server = start(dir.path(), backend, trace.seam(plan));
     trace.begin();
-    (0..tries).find_map(|_| script.advance(server.local_addr()));
+    (0..tries).find_map(|_| script.advance(&server));
     server.shutdown(Duration::ZERO).unwrap();
     (dir, script, trace.steps())
 }
@@ -169,7 +175,7 @@ fn restart_and_complete(dir: &Path, script: &mut Script) {
     let server = start(dir, Backend::Portable, Seam::default());
     script.audit(dir);
     for _ in 0..2 {
-        script.advance(server.local_addr()).unwrap();
+        script.advance(&server).unwrap();
         script.audit(dir);
     }
     server.shutdown(Duration::ZERO).unwrap();
@@ -178,11 +184,7 @@ fn restart_and_complete(dir: &Path, script: &mut Script) {
 }
 
 fn clean_steps(backend: Backend) -> Steps {
-    run(backend, Box::new(|_| None), 1).2
-}
-
-fn failing(number: usize, errno: i32) -> Plan {
-    Box::new(move |step| (step == number).then_some(Fault::Fail(errno)))
+    run(backend, |_| None, 1).2
 }
 
 #[test]
@@ -191,7 +193,7 @@ fn after_a_failure_at_any_step_one_more_try_completes_each_upload_once() {
         for (number, step) in clean_steps(backend).into_iter().enumerate() {
             println!("{backend}: {step:?}, step {number}");
             let errno = [libc::EIO, libc::ENOSPC][number % 2];
-            let (dir, mut script, _) = run(backend, failing(number, errno), 2);
+            let (dir, mut script, _) = run(backend, fail_at(number, Fault::Fail(errno)), 2);
             assert!(script.0.iter().all(|own| own.reported == own.text.len()));
             script.audit(dir.path());
             restart_and_complete(dir.path(), &mut script);
@@ -204,7 +206,7 @@ fn a_crash_at_any_step_takes_no_offset_back_and_leaves_one_line_for_each_upload(
     for backend in backends() {
         for (number, step) in clean_steps(backend).into_iter().enumerate() {
             println!("{backend}: crash at {step:?}, step {number}");
-            let (dir, mut script, _) = run(backend, Box::new(crash_at(number)), 2);
+            let (dir, mut script, _) = run(backend, crash_at(number), 2);
             restart_and_complete(dir.path(), &mut script);
         }
     }
@@ -212,25 +214,15 @@ fn a_crash_at_any_step_takes_no_offset_back_and_leaves_one_line_for_each_upload(
 
 #[test]
 fn a_start_that_finds_a_finish_half_done_can_itself_crash_at_any_step() {
-    let steps = clean_steps(Backend::Portable);
-    let placing = steps
-        .iter()
-        .position(|&step| step == (FileOp::Rename, "files"));
+    let placing = find(&clean_steps(Backend::Portable), PLACING, 0);
     for first in 0.. {
-        let (dir, mut script, _) = run(Backend::Portable, Box::new(crash_at(placing.unwrap())), 1);
-        let trace = Trace::default();
-        trace.begin();
-        let _ = super::rig::restart(dir.path(), trace.seam(crash_at(first)));
+        let (dir, mut script, _) = run(Backend::Portable, crash_at(placing), 1);
+        let (_, steps) = try_restart(dir.path(), crash_at(first));
         restart_and_complete(dir.path(), &mut script);
-        if trace.steps().len() <= first {
+        if steps.len() <= first {
             break;
         }
     }
-}
-
-fn without_removals(steps: &[(FileOp, &'static str)]) -> Steps {
-    let kept = steps.iter().filter(|(step, _)| *step != FileOp::Remove);
-    kept.copied().collect()
 }
 
 /// A file system that orders its metadata would hide a missing sync from the power-cut tests.
@@ -257,11 +249,10 @@ fn bytes_are_durable_before_their_record_and_the_record_before_its_offset() {
     ]
     .concat();
     for backend in backends() {
-        let mut steps = without_removals(&clean_steps(backend));
-        steps.retain(|(step, _)| *step != FileOp::MakeDir);
+        let mut steps = clean_steps(backend);
+        steps.retain(|(step, _)| !matches!(step, FileOp::MakeDir | FileOp::Remove));
         // The link for the commit is made while the last bytes are synced.
-        let link = steps.iter().position(|&step| step == (Link, "staging"));
-        steps.remove(link.unwrap());
+        steps.remove(find(&steps, (Link, "staging"), 0));
         assert_eq!(steps[..expected.len()], expected);
         assert_eq!(steps[expected.len()..][..commit.len()], commit);
     }
@@ -270,31 +261,10 @@ fn bytes_are_durable_before_their_record_and_the_record_before_its_offset() {
 #[test]
 fn an_offset_whose_record_could_not_be_synced_is_not_reported_until_it_is() {
     let steps = clean_steps(Backend::Portable);
-    let syncs = (0..steps.len()).filter(|&number| steps[number] == (FileOp::Sync, "resumable"));
     // After those for the creation and for the bytes.
-    let first_append = syncs.into_iter().nth(2).unwrap();
-    let (_, script, _) = run(Backend::Portable, Box::new(crash_at(first_append)), 2);
+    let first_append = find(&steps, (FileOp::Sync, "resumable"), 2);
+    let (_, script, _) = run(Backend::Portable, crash_at(first_append), 2);
     assert_eq!(script.0[0].reported, 0);
-}
-
-/// As `Tus`, with files that go past the store.
-struct Unstored;
-
-impl Handler for Unstored {
-    type State = ();
-
-    async fn request(&self, request: &mut Request, (): &mut ()) -> Result<Action, Problem> {
-        Tus.request(request, &mut ()).await
-    }
-
-    async fn part_begin(
-        &self,
-        _: &Request,
-        (): &mut (),
-        _: &PartBegin<'_>,
-    ) -> Result<Destination, Problem> {
-        Ok(Destination::discard())
-    }
 }
 
 #[test]
@@ -306,7 +276,7 @@ fn an_upload_with_no_staged_file_is_not_finished_by_a_line_that_is_yet_to_be_cut
         fails.then_some(Fault::Fail(libc::EIO))
     });
     let server = builder(dir.path(), Backend::Portable, seam);
-    let server = server.start(Unstored).unwrap();
+    let server = server.start(Tus { discards: true }).unwrap();
     let mut upload = Upload {
         folder: "plain",
         text: "short",
@@ -314,17 +284,13 @@ fn an_upload_with_no_staged_file_is_not_finished_by_a_line_that_is_yet_to_be_cut
     };
     is_failing.store(true, SeqCst);
     for _ in 0..2 {
-        assert_eq!(upload.advance(server.local_addr(), &[]), None);
+        assert_eq!(upload.advance(&server, &[]), None);
         assert_eq!((upload.reported, journal(dir.path()).len()), (0, 1));
     }
     is_failing.store(false, SeqCst);
-    forebay_tests::eventually("it was finished", || {
-        upload.advance(server.local_addr(), &[]).is_some()
-    });
+    forebay_tests::eventually("it was finished", || upload.advance(&server, &[]).is_some());
     let start = format!("GET {}", upload.url.unwrap());
-    let receipt = send(server.local_addr(), &start, &[], "")
-        .unwrap()
-        .json(200);
+    let receipt = send(&server, &start, &[], "").unwrap().json(200);
     let lines = journal(dir.path());
     assert_eq!((lines.len(), &lines[0]["id"]), (1, &receipt["id"]));
 }
@@ -333,18 +299,17 @@ fn an_upload_with_no_staged_file_is_not_finished_by_a_line_that_is_yet_to_be_cut
 fn the_first_start_on_a_released_store_can_fail_or_crash_at_any_step() {
     for number in 0.. {
         let mut steps = 0;
-        for plan in [Box::new(crash_at(number)), failing(number, libc::ENOSPC)] {
-            let (dir, trace) = (scratch(), Trace::default());
+        let full = fail_at(number, Fault::Fail(libc::ENOSPC));
+        for plan in [Box::new(crash_at(number)) as Box<dyn Plan>, Box::new(full)] {
+            let dir = scratch();
             forebay_tests::unpack_release("23bc12d", dir.path());
             let store = dir.path().join("store");
-            trace.begin();
-            let _ = super::rig::restart(&store, trace.seam(plan));
-            steps = steps.max(trace.steps().len());
+            steps = steps.max(try_restart(&store, plan).1.len());
 
             let server = start(&store, Backend::Portable, Seam::default());
             for (name, seq) in [("unrecorded", 6), ("committed", 9)] {
                 let url = std::fs::read_to_string(dir.path().join("urls").join(name)).unwrap();
-                let reply = send(server.local_addr(), &format!("GET {}", url.trim()), &[], "");
+                let reply = send(&server, &format!("GET {}", url.trim()), &[], "");
                 assert_eq!(reply.unwrap().json(200)["seq"], seq, "step {number}");
             }
             assert_eq!(

@@ -1,11 +1,10 @@
 //! A server on a seam, and the changes that tests ask of it.
 
-use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpStream};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use forebay_tests::{Client, FORM_TYPE, Form, head};
 use tempfile::TempDir;
 
 use crate::io::{Executor, Fault, FileOp, Log, Seam};
@@ -34,26 +33,32 @@ pub(super) fn builder(dir: &Path, backend: Backend, seam: Seam) -> Builder {
     builder
 }
 
+/// A server of [`Paths`] on the portable backend.
+pub(super) fn start(dir: &Path, seam: Seam) -> Server {
+    builder(dir, Backend::Portable, seam).start(Paths).unwrap()
+}
+
 /// Recovers the store, and returns the notices.
-pub(super) fn restart(dir: &Path, seam: Seam) -> Result<Vec<String>, StoreError> {
+#[track_caller]
+pub(super) fn restart(dir: &Path) -> Vec<String> {
+    try_restart(dir, |_| None).0.unwrap()
+}
+
+pub(super) fn try_restart(dir: &Path, plan: impl Plan) -> (Result<Vec<String>, StoreError>, Steps) {
+    let trace = Trace::default();
+    trace.begin();
     let options = StoreOptions {
         sync: true,
         files_url: String::new(),
         resumable_expiry: Duration::from_secs(3600),
         is_spool: false,
         journal_retention: None,
-        seam,
+        seam: trace.seam(plan),
     };
     let mut notices = Vec::new();
-    let (_, mut closer) = Store::open(dir, options, &mut notices, ())?;
-    assert!(closer.close());
-    Ok(notices)
-}
-
-/// As if the server had crashed before its first checkpoint.
-pub(super) fn rewind_checkpoint(dir: &Path) {
-    let start = r#"{"segment":1,"offset":0,"seq":1}"#;
-    std::fs::write(dir.join("state/checkpoint"), start).unwrap();
+    let opened = Store::open(dir, options, &mut notices, ());
+    let closed = opened.map(|(_, mut closer)| assert!(closer.close()));
+    (closed.map(|()| notices), trace.steps())
 }
 
 /// Puts and deletes at the URL's path, and each file of a form at its field's name.
@@ -108,58 +113,59 @@ impl Change {
     }
 
     /// Sends the request. Its number goes into the journal as its files' type.
-    pub(super) fn begin(self, number: usize, address: SocketAddr) -> TcpStream {
+    pub(super) fn begin(self, number: usize, server: &Server) -> Client {
         let label = format!("Content-Type: test/{number}");
-        let part = |path: &&str| {
-            let data = contents(number, path);
-            format!(
-                "--b\r\nContent-Disposition: form-data; name=\"{path}\"; filename=\"f\"\r\n{label}\r\n\r\n{data}\r\n"
-            )
+        let add = |form: Form, path: &&str| {
+            let names = format!("name=\"{path}\"; filename=\"f\"");
+            let head = format!("Content-Disposition: form-data; {names}\r\n{label}");
+            form.part(&head, contents(number, path).as_bytes())
         };
-        let (start, header, body) = match self {
-            Self::Put(path) => (format!("PUT /{path}"), &*label, contents(number, path)),
-            Self::Delete(path) => (format!("DELETE /{path}"), &*label, String::new()),
-            Self::Form(paths) => (
-                "POST /".into(),
-                "Content-Type: multipart/form-data; boundary=b",
-                paths.iter().map(part).collect::<String>() + "--b--\r\n",
-            ),
+        let (start, body) = match self {
+            Self::Put(path) => (format!("PUT /{path}"), contents(number, path).into()),
+            Self::Delete(path) => (format!("DELETE /{path}"), Vec::new()),
+            Self::Form(paths) => ("POST /".into(), paths.iter().fold(Form::new(), add).end()),
         };
-        let len = body.len();
-        let request = format!(
-            "{start} HTTP/1.1\r\nHost: a\r\nConnection: close\r\n{header}\r\nContent-Length: {len}\r\n\r\n{body}"
-        );
-        let mut stream = TcpStream::connect(address).unwrap();
-        stream.write_all(request.as_bytes()).unwrap();
-        stream
+        let header = if start == "POST /" { FORM_TYPE } else { &label };
+        let head = head(&start, &["Connection: close", header], Some(body.len()));
+        let mut client = Client::connect_http1(server.local_addr()).unwrap();
+        client.send([head, body].concat());
+        client
     }
 
-    pub(super) fn send(self, number: usize, address: SocketAddr) -> u16 {
-        status(self.begin(number, address))
+    pub(super) fn send(self, number: usize, server: &Server) -> u16 {
+        status(self.begin(number, server))
     }
 }
 
-/// Zero if no reply comes.
-pub(super) fn status(mut stream: TcpStream) -> u16 {
-    let mut reply = String::new();
-    let patience = Duration::from_secs(60);
-    stream.set_read_timeout(Some(patience)).unwrap();
-    let _ = stream.read_to_string(&mut reply);
-    reply.get(9..12).map_or(0, |code| code.parse().unwrap())
+/// Sends one request after another, and gives their statuses.
+pub(super) fn send_all(server: &Server, script: &[Change]) -> Vec<u16> {
+    Vec::from_iter((0..script.len()).map(|number| script[number].send(number, server)))
 }
 
-pub(super) type Steps = Vec<(FileOp, &'static str)>;
+/// Zero if no reply comes. It waits for the close, so that the request has taken all its steps.
+pub(super) fn status(mut client: Client) -> u16 {
+    let reply = client.try_reply(true);
+    client.is_closed();
+    reply.map_or(0, |reply| reply.status)
+}
+
+/// Gives the fault, if any, for a step's number.
+pub(super) trait Plan: Fn(usize) -> Option<Fault> + Send + Sync + 'static {}
+
+impl<F: Fn(usize) -> Option<Fault> + Send + Sync + 'static> Plan for F {}
+
+pub(super) type Step = (FileOp, &'static str);
+pub(super) type Steps = Vec<Step>;
+
+pub(super) const PLACING: Step = (FileOp::Rename, "files");
+pub(super) const JOURNAL_SYNC: Step = (FileOp::Sync, "journal");
 
 /// The steps that a seam has seen since `begin`. Before that it lets all pass.
 #[derive(Clone, Default)]
 pub(super) struct Trace(Arc<Mutex<Option<Steps>>>);
 
 impl Trace {
-    /// `plan` is given each step's number.
-    pub(super) fn seam(
-        &self,
-        plan: impl Fn(usize) -> Option<Fault> + Send + Sync + 'static,
-    ) -> Seam {
+    pub(super) fn seam(&self, plan: impl Plan) -> Seam {
         let trace = self.clone();
         Seam::new(move |step, area| {
             let mut steps = trace.0.lock().unwrap();
@@ -180,8 +186,18 @@ impl Trace {
 
 pub(super) const EIO: Fault = Fault::Fail(libc::EIO);
 
-pub(super) fn crash_at(first: usize) -> impl Fn(usize) -> Option<Fault> + Send + Sync {
+pub(super) fn crash_at(first: usize) -> impl Plan {
     move |step| (step >= first).then_some(EIO)
+}
+
+pub(super) fn fail_at(number: usize, fault: Fault) -> impl Plan + Copy {
+    move |step| (step == number).then_some(fault)
+}
+
+/// The number of the `nth` step of a kind.
+pub(super) fn find(steps: &[Step], wanted: Step, nth: usize) -> usize {
+    let mut numbers = (0..steps.len()).filter(|&number| steps[number] == wanted);
+    numbers.nth(nth).unwrap()
 }
 
 /// New files and folders, replacements alone and in a form, a deletion, a name that turns from a
@@ -205,11 +221,7 @@ pub(super) struct Run {
 }
 
 impl Run {
-    pub(super) fn new(
-        script: &'static [Change],
-        backend: Backend,
-        plan: impl Fn(usize) -> Option<Fault> + Send + Sync + 'static,
-    ) -> Self {
+    pub(super) fn new(script: &'static [Change], backend: Backend, plan: impl Plan) -> Self {
         Self::with_log(Log::Unknown, script, backend, plan)
     }
 
@@ -217,16 +229,14 @@ impl Run {
         log: Log,
         script: &'static [Change],
         backend: Backend,
-        plan: impl Fn(usize) -> Option<Fault> + Send + Sync + 'static,
+        plan: impl Plan,
     ) -> Self {
         let (dir, trace) = (scratch(), Trace::default());
         let mut seam = trace.seam(plan);
         seam.log = Some(log);
         let server = builder(dir.path(), backend, seam).start(Paths).unwrap();
         trace.begin();
-        let statuses = (0..script.len())
-            .map(|number| script[number].send(number, server.local_addr()))
-            .collect();
+        let statuses = send_all(&server, script);
         server.shutdown(Duration::ZERO).unwrap();
         Self {
             dir,
@@ -236,9 +246,21 @@ impl Run {
         }
     }
 
-    /// The number of the `nth` step of a kind.
-    pub(super) fn find(&self, wanted: (FileOp, &str), nth: usize) -> usize {
-        let mut numbers = (0..self.steps.len()).filter(|&number| self.steps[number] == wanted);
-        numbers.nth(nth).unwrap()
+    pub(super) fn clean(script: &'static [Change]) -> Self {
+        Self::new(script, Backend::Portable, |_| None)
+    }
+
+    /// As if the server had crashed before its first checkpoint.
+    pub(super) fn rewound(script: &'static [Change]) -> Self {
+        let run = Self::clean(script);
+        let start = r#"{"segment":1,"offset":0,"seq":1}"#;
+        std::fs::write(run.dir.path().join("state/checkpoint"), start).unwrap();
+        run
+    }
+
+    /// A crash just before the `nth` file is put in place.
+    pub(super) fn crashed(script: &'static [Change], nth: usize) -> Self {
+        let placing = find(&Self::clean(script).steps, PLACING, nth);
+        Self::new(script, Backend::Portable, crash_at(placing))
     }
 }
