@@ -1,7 +1,6 @@
 //! Checksums of bytes as they pass.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::str::FromStr;
 
 use crc_fast::CrcAlgorithm;
@@ -9,7 +8,10 @@ use data_encoding::HEXLOWER;
 use sha2::digest::DynDigest;
 
 /// A checksum algorithm.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, strum::Display, strum::IntoStaticStr,
+)]
+#[strum(serialize_all = "lowercase")]
 #[non_exhaustive]
 pub enum Checksum {
     /// CRC-32C (Castagnoli), most significant byte first.
@@ -46,15 +48,7 @@ impl Checksum {
 
     /// Its key in a receipt.
     pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Crc32 => "crc32",
-            Self::Crc32c => "crc32c",
-            Self::Crc64Nvme => "crc64nvme",
-            Self::Md5 => "md5",
-            Self::Sha1 => "sha1",
-            Self::Sha256 => "sha256",
-            Self::Sha512 => "sha512",
-        }
+        self.into()
     }
 
     /// The length of its digest in bytes.
@@ -67,12 +61,6 @@ impl Checksum {
             Self::Sha256 => 32,
             Self::Sha512 => 64,
         }
-    }
-}
-
-impl fmt::Display for Checksum {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name())
     }
 }
 

@@ -19,7 +19,7 @@ use crate::multipart::{Error, ErrorKind};
 #[derive(Debug)]
 pub struct BodyStream {
     data: BodyDataStream,
-    declared_len: Option<u64>,
+    pub(super) declared_len: Option<u64>,
     /// `DefaultBodyLimit`'s, where the body could pass that.
     limit: Option<u64>,
 }
@@ -38,10 +38,6 @@ impl BodyStream {
                 limit,
             }),
         }
-    }
-
-    pub(super) fn declared_len(&self) -> Option<u64> {
-        self.declared_len
     }
 
     fn explain(&self, error: axum_core::Error) -> Box<dyn StdError + Send + Sync> {

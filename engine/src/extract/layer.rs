@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use http::Request;
 use tower_http::add_extension::AddExtension;
 use tower_layer::Layer;
 
@@ -19,17 +18,12 @@ use crate::form::Options;
 /// ```
 #[derive(Clone, Debug)]
 #[must_use]
-pub struct FormLayer(Arc<Options>);
+pub struct FormLayer(pub(super) Arc<Options>);
 
 impl FormLayer {
     /// The options' `content_length` is replaced by each request's own.
     pub fn new(options: impl Into<Options>) -> Self {
         Self(Arc::new(options.into()))
-    }
-
-    pub(super) fn options_of<B>(request: &Request<B>) -> Options {
-        let layer = request.extensions().get::<Self>();
-        layer.map_or_else(Options::default, |layer| Options::clone(&layer.0))
     }
 }
 

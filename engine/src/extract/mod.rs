@@ -37,7 +37,7 @@ use axum_core::extract::{FromRequest, Request};
 use http::{HeaderValue, header::CONTENT_TYPE};
 use serde::de::DeserializeOwned;
 
-use crate::form::{Form, Options, StreamReader};
+use crate::form::{Disk, Form, Options, StreamReader};
 use crate::multipart::Error;
 pub use body::BodyStream;
 pub use layer::{FormLayer, FormService};
@@ -66,16 +66,13 @@ pub type Multipart = StreamReader<BodyStream>;
 
 fn open(request: Request) -> Result<(BodyStream, HeaderValue, Options), Error> {
     let content_type = request.headers().get(CONTENT_TYPE).cloned();
-    let options = FormLayer::options_of(&request);
+    let content_type = content_type.unwrap_or(HeaderValue::from_static(""));
+    let layer = request.extensions().get::<FormLayer>();
+    let mut options = layer.map_or_else(Options::default, |layer| Options::clone(&layer.0));
+    options.disk = Disk::Tokio;
     let body = BodyStream::of(request)?;
-    let options = options
-        .content_length(body.declared_len())
-        .off_the_runtime();
-    Ok((
-        body,
-        content_type.unwrap_or(HeaderValue::from_static("")),
-        options,
-    ))
+    let options = options.content_length(body.declared_len);
+    Ok((body, content_type, options))
 }
 
 impl<S: Send + Sync> FromRequest<S> for Multipart {

@@ -27,15 +27,13 @@ pub use rules::head::PartHead;
 pub use rules::limits::{Limits, OnReject, OnRepeat};
 
 #[cfg(feature = "axum")]
-pub(crate) use readers::source::OwnError;
+pub(crate) use readers::{disk::Disk, source::OwnError};
 #[cfg(feature = "server")]
 pub(crate) use {
     readers::events::FormEvent,
     rules::decoder::Decoder,
     rules::head::FileNames,
-    rules::header_fields::{
-        check_fields, decode_text, disposition_filename, is_form_data, is_multipart, is_urlencoded,
-    },
+    rules::header_fields::{check_fields, decode_text, disposition_filename, is_form_data},
     rules::lasting::FileLimits,
     rules::types::mislabelled::FormCheck,
 };

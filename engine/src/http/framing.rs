@@ -47,32 +47,23 @@ impl Framing {
     }
 
     pub(crate) fn is_done(&self) -> bool {
-        matches!(
-            self,
-            Self::Length(0)
-                | Self::Chunked(Chunked {
-                    state: Expect::Done,
-                    ..
-                })
-        )
+        self.remaining() == Some(0)
     }
 
     /// The payload bytes still to come, where that is known.
     pub(crate) fn remaining(&self) -> Option<u64> {
         match self {
             Self::Length(len) => Some(*len),
-            Self::Chunked(_) => self.is_done().then_some(0),
+            Self::Chunked(chunked) => (chunked.state == Expect::Done).then_some(0),
         }
     }
 
     /// The fewest bytes, framing included, that can come before the body's end.
     pub(crate) fn least_remaining(&self) -> u64 {
         match self {
-            Self::Chunked(Chunked {
-                state: Expect::Data,
-                size,
-                ..
-            }) => size.saturating_add("\r\n0\r\n\r\n".len() as u64),
+            Self::Chunked(chunked) if chunked.state == Expect::Data => {
+                chunked.size.saturating_add("\r\n0\r\n\r\n".len() as u64)
+            }
             _ => self.remaining().unwrap_or(1),
         }
     }

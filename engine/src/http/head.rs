@@ -161,8 +161,7 @@ impl Head {
             head.list("connection")
                 .any(|item| item.eq_ignore_ascii_case(token))
         };
-        let keep_alive = !has(b"close") && (!head.is_http_10 || has(b"keep-alive"));
-        head.keep_alive = keep_alive;
+        head.keep_alive = !has(b"close") && (!head.is_http_10 || has(b"keep-alive"));
         if head.values("host").count() > 1 {
             return Err(Malformed::Host);
         }
@@ -333,50 +332,42 @@ mod tests {
 
     #[test]
     fn a_length_that_could_be_read_two_ways_is_refused() {
+        let repeated = with("Content-Length: 5\r\nContent-Length: 5, 5");
+        assert_eq!(repeated.unwrap().framing, Framing::Length(5));
+        let refused = |name: &str, value: &str, why: Malformed| {
+            assert_eq!(with(&format!("{name}: {value}")), Err(why), "{value}");
+        };
+        let after_length = |header| with(&format!("Content-Length: 5\r\n{header}")).unwrap_err();
         assert_eq!(
-            with("Content-Length: 5\r\nContent-Length: 5, 5")
-                .unwrap()
-                .framing,
-            Framing::Length(5)
+            after_length("Content-Length: 6"),
+            Malformed::DifferingLengths
         );
         assert_eq!(
-            with("Content-Length: 5\r\nContent-Length: 6"),
-            Err(Malformed::DifferingLengths)
-        );
-        assert_eq!(
-            with("Content-Length: 5\r\nTransfer-Encoding: chunked"),
-            Err(Malformed::LengthAndEncoding)
+            after_length("Transfer-Encoding: chunked"),
+            Malformed::LengthAndEncoding
         );
         for length in ["+5", "-1", "0x5", "", "5 5", "18446744073709551616"] {
-            assert_eq!(
-                with(&format!("Content-Length: {length}")),
-                Err(Malformed::BadLength),
-                "{length}"
-            );
+            refused("Content-Length", length, Malformed::BadLength);
         }
         for coding in ["gzip, chunked", "chunked, chunked", "identity", ""] {
-            assert_eq!(
-                with(&format!("Transfer-Encoding: {coding}")),
-                Err(Malformed::TransferEncoding),
-                "{coding}"
-            );
+            refused("Transfer-Encoding", coding, Malformed::TransferEncoding);
         }
     }
 
     #[test]
     fn keep_alive_follows_the_version_and_the_connection_header() {
-        assert!(
-            with("Connection: Upgrade, HTTP2-Settings")
-                .unwrap()
-                .keep_alive
-        );
-        assert!(!with("Connection: TE, Close").unwrap().keep_alive);
-        assert!(!read("GET / HTTP/1.0\r\n\r\n").unwrap().keep_alive);
-        assert!(
-            read("GET / HTTP/1.0\r\nConnection: Keep-Alive\r\n\r\n")
-                .unwrap()
-                .keep_alive
-        );
+        for (rest, keeps_alive) in [
+            (
+                "1.1\r\nHost: a\r\nConnection: Upgrade, HTTP2-Settings",
+                true,
+            ),
+            ("1.1\r\nHost: a\r\nConnection: TE, Close", false),
+            ("1.0", false),
+            ("1.0\r\nConnection: Keep-Alive", true),
+        ] {
+            let head = read(&format!("GET / HTTP/{rest}\r\n\r\n")).unwrap();
+            assert_eq!(head.keep_alive, keeps_alive, "{rest}");
+        }
     }
 
     #[test]

@@ -224,8 +224,7 @@ impl Encoder {
         }
         Ok(Self {
             boundary: boundary.into(),
-            subtype: Subtype::FormData,
-            has_parts: false,
+            ..Self::new()
         })
     }
 

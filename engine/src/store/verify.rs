@@ -98,15 +98,12 @@ impl Verification {
                 return;
             }
             for file in event.files {
-                let kept = StoredFile {
+                let kept = (event.event == EventKind::Stored).then(|| StoredFile {
                     size: file.size,
                     checksums: file.checksums,
                     ..StoredFile::at(file.path.clone())
-                };
-                expected.insert(
-                    file.path,
-                    (event.event == EventKind::Stored).then_some(kept),
-                );
+                });
+                expected.insert(file.path, kept);
             }
         })?;
         Ok(expected)

@@ -4,8 +4,6 @@ use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::time::Duration;
 
-use bytes::Bytes;
-
 use super::TestReply;
 use crate::form::ReadBody;
 use crate::http::is_header;
@@ -23,7 +21,7 @@ pub struct TestRequest {
     target: String,
     headers: Vec<(String, String)>,
     form: Option<ReadBody<'static>>,
-    raw: Option<Bytes>,
+    raw: Option<Vec<u8>>,
 }
 
 impl TestRequest {
@@ -63,7 +61,7 @@ impl TestRequest {
 
     /// Sets a raw body.
     pub fn body(mut self, content: impl AsRef<[u8]>) -> Self {
-        self.raw = Some(content.as_ref().to_vec().into());
+        self.raw = Some(content.as_ref().to_vec());
         self
     }
 
@@ -96,7 +94,7 @@ impl TestRequest {
                 own.push(("Content-Type".into(), form.content_type()));
                 form.read_to_end(&mut body)?;
             }
-            (None, raw) => body = raw.unwrap_or_default().into(),
+            (None, raw) => body = raw.unwrap_or_default(),
         }
         own.push(("Content-Length".to_owned(), body.len().to_string()));
         let is_given = |name: &str| {

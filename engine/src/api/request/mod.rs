@@ -14,8 +14,9 @@ use serde_json::Value;
 use tokio::time::Instant;
 
 use super::context::Context;
-use crate::form::{Limits, is_multipart, is_urlencoded};
+use crate::form::Limits;
 use crate::http::{Conditions, Head};
+use crate::multipart::{ContentType, URLENCODED};
 use crate::store::{Precondition, Stamp};
 use crate::{Checksum, FileInfo, Problem};
 
@@ -178,9 +179,9 @@ impl Request {
 
     /// The body's `Content-Type`, if that makes it a form.
     pub(crate) fn form_type(&self) -> Option<&[u8]> {
-        let content_type = self.head.header("content-type");
-        content_type
-            .filter(|value| is_multipart(value) || (self.reads_urlencoded && is_urlencoded(value)))
+        let value = self.head.header("content-type")?;
+        let kind = ContentType::new(value);
+        (kind.is_multipart() || (self.reads_urlencoded && kind.is(URLENCODED))).then_some(value)
     }
 
     pub(crate) fn has_media_type(&self, wanted: &str) -> bool {

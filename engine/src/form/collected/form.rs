@@ -205,10 +205,7 @@ impl Form {
     pub(crate) async fn into_typed<T: DeserializeOwned + Send + 'static>(self) -> Result<T, Error> {
         let spilled = self.iter().find(|entry| entry.path().is_some());
         match spilled.map(|entry| entry.disk) {
-            Some(disk) => disk
-                .run(move || self.deserialize().map(Box::new))
-                .await
-                .map(|typed| *typed),
+            Some(disk) => disk.run(move || self.deserialize()).await,
             None => self.deserialize(),
         }
     }

@@ -59,13 +59,13 @@ impl<S> EncodedBody<S> {
         self
     }
 
-    /// The value for the message's `Queued-Type` header.
+    /// The value for the message's `Content-Type` header.
     pub fn content_type(&self) -> String {
         self.encoder.content_type()
     }
 
     /// The number of bytes still to come, if every part knows its length. Before the
-    /// first read, this is the value for `Queued-Length`.
+    /// first read, this is the value for `Content-Length`.
     pub fn content_length(&self) -> Option<u64> {
         self.queue
             .iter()
@@ -99,18 +99,15 @@ impl<S> EncodedBody<S> {
             left: Some(left), ..
         }) = self.queue.front_mut()
         {
-            let fault = match left.checked_sub(count as u64) {
-                None => Some((io::ErrorKind::InvalidData, "longer")),
-                Some(1..) if count == 0 => Some((io::ErrorKind::UnexpectedEof, "shorter")),
-                Some(rest) => {
-                    *left = rest;
-                    None
-                }
-            };
-            if let Some((kind, how)) = fault {
+            let mut fail = |kind, how| {
                 self.failed = true;
                 let message = format!("a part's content is {how} than its stated length");
-                return Err(io::Error::new(kind, message));
+                Err(io::Error::new(kind, message))
+            };
+            match left.checked_sub(count as u64) {
+                None => return fail(io::ErrorKind::InvalidData, "longer"),
+                Some(1..) if count == 0 => return fail(io::ErrorKind::UnexpectedEof, "shorter"),
+                Some(rest) => *left = rest,
             }
         }
         if count == 0 {

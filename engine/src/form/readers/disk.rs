@@ -45,7 +45,9 @@ impl Disk {
     }
 }
 
-impl<T: Unpin> Future for DiskWork<T> {
+impl<T> Unpin for DiskWork<T> {}
+
+impl<T> Future for DiskWork<T> {
     type Output = Result<T, Error>;
 
     #[cfg_attr(not(feature = "axum"), allow(unused_variables))]

@@ -100,13 +100,6 @@ impl Options {
         self
     }
 
-    /// Has files written, read and removed on tokio's blocking threads.
-    #[cfg(feature = "axum")]
-    pub(crate) fn off_the_runtime(mut self) -> Self {
-        self.disk = Disk::Tokio;
-        self
-    }
-
     pub(crate) fn report(&self, bytes: u64, part: usize) {
         if let Some(callback) = &self.on_progress {
             callback(Progress {

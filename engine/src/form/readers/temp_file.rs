@@ -212,7 +212,7 @@ impl BatchedFile {
     }
 
     /// Writes what is left, and gives the file to `last_step` on the same thread.
-    pub(crate) async fn finish<T: Send + Unpin + 'static>(
+    pub(crate) async fn finish<T: Send + 'static>(
         mut self,
         last_step: impl FnOnce(TempFile) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {

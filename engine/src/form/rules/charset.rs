@@ -104,19 +104,15 @@ fn exact(charset: Charset, bytes: &[u8]) -> Option<Cow<'_, str>> {
 
 /// The charset that the program names. Unlike a client's, an unknown one is an error.
 pub(super) fn chosen(label: &str) -> Result<Charset, Error> {
-    by_label(label.as_bytes()).ok_or_else(|| {
+    Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| {
         ErrorKind::InvalidSetting.error(format!("the charset {} is unknown", quoted(label)))
     })
-}
-
-fn by_label(label: &[u8]) -> Option<Charset> {
-    Encoding::for_label_no_replacement(label)
 }
 
 /// The charset that a client names. ASCII counts as none: any other byte shows the label wrong.
 pub(super) fn declared(label: &[u8]) -> Option<Charset> {
     let ascii = label.eq_ignore_ascii_case(b"us-ascii") || label.eq_ignore_ascii_case(b"ascii");
-    by_label(label).filter(|_| !ascii)
+    Encoding::for_label_no_replacement(label).filter(|_| !ascii)
 }
 
 pub(super) fn of_content_type(content_type: ContentType<'_>) -> Option<Charset> {

@@ -5,19 +5,10 @@ use super::charset::Charsets;
 use super::disposition::Disposition;
 use super::head::PartHead;
 use super::limits::Limits;
-use crate::multipart::{ContentType, Error, URLENCODED};
-
-/// Whether a request with this `Content-Type` has a multipart body.
-pub(crate) fn is_multipart(content_type: &[u8]) -> bool {
-    ContentType::new(content_type).is_multipart()
-}
+use crate::multipart::{ContentType, Error};
 
 pub(crate) fn is_form_data(content_type: &[u8]) -> bool {
     ContentType::new(content_type).is("multipart/form-data")
-}
-
-pub(crate) fn is_urlencoded(content_type: &[u8]) -> bool {
-    ContentType::new(content_type).is(URLENCODED)
 }
 
 /// The client's whole name for the file in a request's own `Content-Disposition`.
@@ -34,14 +25,10 @@ pub(crate) fn disposition_filename(
 
 pub(crate) fn check_fields(pairs: &[(&str, Vec<u8>)], limits: &Limits) -> Result<(), Error> {
     limits.check_parts(pairs.len())?;
-    limits.check_fields_size(
-        "names",
-        pairs.iter().map(|(name, _)| name.len() as u64).sum(),
-    )?;
-    limits.check_fields_size(
-        "values",
-        pairs.iter().map(|(_, value)| value.len() as u64).sum(),
-    )?;
+    let names = pairs.iter().map(|(name, _)| name.len() as u64);
+    limits.check_fields_size("names", names.sum())?;
+    let values = pairs.iter().map(|(_, value)| value.len() as u64);
+    limits.check_fields_size("values", values.sum())?;
     pairs.iter().try_for_each(|&(name, ref value)| {
         let head = PartHead::for_field(name.to_owned(), Charsets::new(limits.default_charset));
         limits.check_name(&head)?;

@@ -59,6 +59,15 @@ pub(crate) fn numbers(journal: &Area) -> io::Result<Vec<u64>> {
         .collect())
 }
 
+/// Whether `offset` is a segment's start, or follows a line break.
+pub(crate) fn begins_line(segment: &File, offset: u64) -> io::Result<bool> {
+    let mut before = *b"\n";
+    if let Some(last) = offset.checked_sub(1) {
+        segment.read_at(&mut before, last)?;
+    }
+    Ok(before == *b"\n")
+}
+
 /// The number of the last `reverted` event for each id that has one.
 #[derive(Default)]
 pub(crate) struct Reversals(HashMap<String, u64>);
@@ -255,11 +264,7 @@ impl Journal {
     /// False if the lines just written do not begin where a line has ended, since someone has changed the
     /// segment. It is then sealed, and `repair` cuts off those lines alone.
     fn follows_a_line(&mut self) -> io::Result<bool> {
-        let mut before = *b"\n";
-        if let Some(last) = self.end.offset.checked_sub(1) {
-            self.file.read_at(&mut before, last)?;
-        }
-        if before == *b"\n" {
+        if begins_line(&self.file, self.end.offset)? {
             return Ok(true);
         }
         let (name, seq) = (segment_name(self.end.segment), self.end.seq);

@@ -9,13 +9,13 @@ use crate::io::File;
 use crate::store::durability::is_full;
 use crate::store::journal::checkpoint::UnsyncedFolders;
 use crate::store::journal::segments::{
-    self, Line, Position, Reversals, SegmentReader, segment_name,
+    self, Line, Position, Reversals, SegmentReader, begins_line, segment_name,
 };
 use crate::store::layout::Layout;
 use crate::store::{EventKind, Receipt};
 
-/// What the checkpoint shows of the lines that are read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// What the checkpoint shows of the lines that are read. The greater, the less they can be believed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Evidence {
     /// They are all those whose changes a crash can have undone.
     Whole,
@@ -90,7 +90,7 @@ impl<'a> Tail<'a> {
         };
         for from in tail.starts.clone() {
             if from.seq > tail.end.seq {
-                tail.evidence = Evidence::Partial.or_worse(tail.evidence);
+                tail.evidence = tail.evidence.max(Evidence::Partial);
             }
             tail.survey(from, Some(&from.segment) == segments.last(), notices, visit)?;
         }
@@ -124,7 +124,7 @@ impl<'a> Tail<'a> {
                 Line::Damaged if is_newest && self.evidence != Evidence::Doubtful => break,
                 Line::Damaged if std::mem::replace(&mut is_damaged, true) => {}
                 Line::Damaged => {
-                    self.evidence = Evidence::Partial.or_worse(self.evidence);
+                    self.evidence = self.evidence.max(Evidence::Partial);
                     let last = self.end.seq.saturating_sub(1);
                     notices.push(format!(
                         "journal/{name} has a damaged line after event {last}"
@@ -146,16 +146,10 @@ impl<'a> Tail<'a> {
         let len = stat.st_size as u64;
         let copy = format!("torn-{}", end.seq);
         // An earlier start cut the lines off, and ended before it had dealt with their files.
-        if self
-            .layout
-            .state
-            .find()?
-            .map(|dir| dir.stat(&copy))
-            .transpose()?
-            .flatten()
-            .is_some()
+        if let Some(state) = self.layout.state.find()?
+            && state.stat(&copy)?.is_some()
         {
-            self.evidence = Evidence::Partial.or_worse(self.evidence);
+            self.evidence = self.evidence.max(Evidence::Partial);
         }
         if len == from.offset {
             return Ok(());
@@ -175,7 +169,7 @@ impl<'a> Tail<'a> {
             self.layout
                 .state
                 .add(|dir| dir.replace(&copy, fill, true))?;
-            self.evidence = Evidence::Partial.or_worse(self.evidence);
+            self.evidence = self.evidence.max(Evidence::Partial);
             notices.push(format!(
                 "journal/{name} was cut after event {}; what followed is in state/{copy}",
                 end.seq.saturating_sub(1)
@@ -219,12 +213,6 @@ impl<'a> Tail<'a> {
             modified: self.written.modified.max(came),
             changed: self.written.changed.max(came),
         }
-    }
-}
-
-impl Evidence {
-    fn or_worse(self, other: Self) -> Self {
-        if other == Self::Doubtful { other } else { self }
     }
 }
 
@@ -275,20 +263,13 @@ fn has_lines(layout: &Layout, segments: &[u64]) -> io::Result<bool> {
 
 /// Whether a line ends at `at`, and any event that follows has the number that is due.
 fn is_between_lines(layout: &Layout, at: Position) -> io::Result<bool> {
-    let file = layout
-        .journal
-        .open()?
-        .open_to_read(&segment_name(at.segment))?;
-    if (file.stat()?.st_size as u64) < at.offset {
+    let name = segment_name(at.segment);
+    let file = layout.journal.open()?.open_to_read(&name)?;
+    if (file.stat()?.st_size as u64) < at.offset || !begins_line(&file, at.offset)? {
         return Ok(false);
     }
-    let mut before = *b"\n";
-    if let Some(last) = at.offset.checked_sub(1) {
-        file.read_at(&mut before, last)?;
-    }
-    let is_due = match SegmentReader::open(&layout.journal, at)?.next()? {
+    Ok(match SegmentReader::open(&layout.journal, at)?.next()? {
         Some(Line::Event(event)) => event.seq == at.seq,
         _ => true,
-    };
-    Ok(before == *b"\n" && is_due)
+    })
 }

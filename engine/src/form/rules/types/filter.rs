@@ -114,16 +114,9 @@ impl FileClues {
         }
     }
 
-    fn extension(&self) -> &str {
-        self.filename
-            .rsplit_once('.')
-            .map_or("", |(_, extension)| extension)
-    }
-
     fn types_by_name(&self) -> impl Iterator<Item = &'static str> {
-        mime_guess::from_ext(self.extension())
-            .iter_raw()
-            .map(canonical)
+        let (_, extension) = self.filename.rsplit_once('.').unwrap_or_default();
+        mime_guess::from_ext(extension).iter_raw().map(canonical)
     }
 
     fn type_by_content(&self) -> &'static str {
