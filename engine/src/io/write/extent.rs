@@ -121,14 +121,16 @@ impl Io {
             && extent.owned.is_empty()
             && extent.span.as_ref().is_some_and(Span::is_registered);
         // SAFETY: the slices go only to the operation, which keeps the extent.
-        let slices = Vec::from(unsafe { extent.slices(allowed) });
+        let mut slices = Vec::from(unsafe { extent.slices(allowed) });
+        // An empty slice has no aligned address, for which the kernel may refuse a direct write.
+        slices.retain(|slice| !slice.is_empty());
         let fd = file.ring_fd();
         let entry = match is_fixed {
-            true => WriteFixed::new(fd, slices[1].as_ptr(), allowed as u32, 0)
+            true => WriteFixed::new(fd, slices[0].as_ptr(), allowed as u32, 0)
                 .offset(offset)
                 .build(),
             // `IoSlice` has the layout of `iovec`.
-            false => Writev::new(fd, slices.as_ptr().cast(), 2)
+            false => Writev::new(fd, slices.as_ptr().cast(), slices.len() as u32)
                 .offset(offset)
                 .build(),
         };

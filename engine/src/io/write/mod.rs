@@ -5,3 +5,6 @@ mod output;
 pub(super) mod pipes;
 mod splice;
 pub(super) mod writer;
+
+#[cfg(test)]
+mod tests;
