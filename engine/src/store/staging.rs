@@ -23,8 +23,6 @@ pub(crate) struct Staging {
     files: usize,
     /// Once the committer has been given the files.
     share: Option<Share>,
-    /// Held while the committer should wait a moment for this request.
-    expected: Option<Arc<()>>,
 }
 
 impl Staging {
@@ -36,7 +34,6 @@ impl Staging {
             area: PinnedArea::new(&store.layout.staging),
             files: 0,
             share: None,
-            expected: None,
         }
     }
 
@@ -54,9 +51,10 @@ impl Staging {
         Some(StagedFile { dir, name })
     }
 
-    /// Says that only the disk stands between the request and its commit.
-    pub(crate) fn expect_commit(&mut self) {
-        self.expected = Some(Arc::clone(&self.store.expected));
+    /// For as long as only the disk stands between the request and its commit. Meanwhile the
+    /// committer waits a moment for it.
+    pub(crate) fn expect_commit(&self) -> Arc<()> {
+        Arc::clone(&self.store.expected)
     }
 
     /// Makes the file `identity`, which is `name` in `from`, the request's next one, by a
@@ -119,7 +117,6 @@ impl Staging {
 
     /// Removes all files. Freeing a large one takes a while, so another thread does it.
     pub(crate) async fn clear(&mut self) {
-        self.expected = None;
         if let Some(removal) = self.take_removal() {
             let remove = move || {
                 removal();
@@ -138,7 +135,6 @@ impl Staging {
         self.share = (!change.rules.is_empty()).then(Share::default);
         (change.staging, change.share) = (self.area.dir(), self.share.clone());
         let (reply, verdict) = oneshot::channel();
-        self.expected = None;
         let submission = Box::new(Submission { change, reply });
         let _ = self.store.commits.send(Message::Commit(submission));
         let committed = verdict.await.map_err(|_| Refusal {

@@ -213,11 +213,11 @@ impl Upload<'_, '_, '_, '_> {
 
     /// Waits until all files lie whole in staging, and the hooks have seen them.
     async fn complete_files(&mut self) -> Result<(), Problem> {
+        self.parts.files.wait().await?;
         if let (Shape::Continued, Some(saving)) = (self.parts.shape, &mut self.saving) {
             let (record, hashers) = saving.stage_whole(&mut self.parts.files).await?;
             Box::pin(replay(&mut self.parts, record, hashers)).await?;
         }
-        self.parts.files.wait().await?;
         self.intake.check_space_left().await
     }
 

@@ -81,7 +81,7 @@ pub(crate) async fn create(
         if chunk.is_some() {
             return Err(final_is_fixed());
         }
-        join(request, record, &pieces).await?
+        Box::pin(join(request, record, &pieces)).await?
     } else {
         let length = record.length.unwrap_or(0);
         check_size(request, length)?;
@@ -212,7 +212,7 @@ async fn advance(
     chunk: Option<Claimed>,
 ) -> Result<Option<Receipt>, Problem> {
     let committed = match chunk {
-        Some(claimed) => receive(exchange, body, Brings::More(session, claimed)).await?,
+        Some(claimed) => Box::pin(receive(exchange, body, Brings::More(session, claimed))).await?,
         None => finish_if_whole(session, exchange, body).await?,
     };
     Ok(committed.map(|committed| committed.receipt))

@@ -233,6 +233,7 @@ fn bytes_are_durable_before_their_record_and_the_record_before_its_offset() {
     let (bytes, save) = (own(&[Write, Sync]), own(&[Sync, Write, Sync]));
     let staged = [Create, Write, Sync].map(|step| (step, "staging"));
     let commit = [
+        (Link, "staging"),
         (SyncDir, "staging"),
         (Write, "journal"),
         (Sync, "journal"),
@@ -246,15 +247,13 @@ fn bytes_are_durable_before_their_record_and_the_record_before_its_offset() {
         &bytes,
         &save,
         &bytes,
+        &commit,
     ]
     .concat();
     for backend in backends() {
         let mut steps = clean_steps(backend);
         steps.retain(|(step, _)| !matches!(step, FileOp::MakeDir | FileOp::Remove));
-        // The link for the commit is made while the last bytes are synced.
-        steps.remove(find(&steps, (Link, "staging"), 0));
         assert_eq!(steps[..expected.len()], expected);
-        assert_eq!(steps[expected.len()..][..commit.len()], commit);
     }
 }
 

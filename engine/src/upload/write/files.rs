@@ -122,7 +122,7 @@ impl Files {
 
     /// Waits until all files that have been submitted are ready for their commit.
     pub(crate) async fn wait(&mut self) -> Result<(), Problem> {
-        self.staging.iter_mut().for_each(Staging::expect_commit);
+        let _expected = self.staging.as_ref().map(Staging::expect_commit);
         self.wait_for_at_most(0).await
     }
 
