@@ -18,6 +18,7 @@ pub(crate) const RESUMABLE: &str = "/resumable/";
 #[serde_with::skip_serializing_none]
 #[derive(Default, Serialize, Deserialize)]
 struct Scope {
+    #[serialize_always]
     max_size: Option<u64>,
     types: Vec<String>,
     path: Option<StorePath>,
