@@ -16,7 +16,7 @@ pub(crate) struct Block {
     payload: Range<usize>,
     /// Where the last span ends.
     lent: usize,
-    _kept: Option<Kept>,
+    kept: Option<Kept>,
 }
 
 impl Block {
@@ -24,7 +24,7 @@ impl Block {
     pub(in crate::io) fn new(buffer: Buffer, position: usize) -> Self {
         assert!(position <= buffer.len());
         Self {
-            _kept: buffer.keep(),
+            kept: buffer.keep(),
             buffer: Rc::new(buffer),
             payload: position..position,
             lent: 0,
@@ -34,6 +34,11 @@ impl Block {
     /// An empty block with room for `len` bytes.
     pub(crate) fn on_heap(len: usize) -> Self {
         Self::new(Buffer::on_heap(vec![0; len]), 0)
+    }
+
+    /// Says whether a request has the block, or the kernel, which gives it back without delay.
+    pub(in crate::io) fn set_kept(&mut self, is_kept: bool) {
+        self.kept = is_kept.then(|| self.buffer.keep()).flatten();
     }
 
     pub(crate) fn bytes(&self) -> &[u8] {

@@ -256,11 +256,13 @@ impl Socket {
         let entry =
             opcode::ReadFixed::new(Fd(stream.as_raw_fd()), target.as_mut_ptr(), len as u32, 0);
         let entry = entry.rw_flags(libc::RWF_NOWAIT).build();
+        block.set_kept(false);
         let [slot] = ring.reserve().await;
         // SAFETY: the range is the block's spare room, and the operation owns it and the descriptor.
         let (result, (mut block, _)) =
             unsafe { slot.submit(entry, (block, Arc::clone(stream))) }.await;
         let len = result?;
+        block.set_kept(true);
         io.counters.read_fixed.add(len);
         block.extend(len);
         Ok(block)
