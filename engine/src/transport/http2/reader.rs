@@ -112,9 +112,11 @@ impl<'a> InboxReader<'a> {
         shared.taken_at.set(now);
         // The windows grow if they are used up quickly.
         let mut windows = shared.windows.borrow_mut();
-        if self.received - self.half.1 >= windows.stream() as u64 / 2 {
-            windows.note_half(now - self.half.0);
-            inbox.is_fast.set(now - self.half.0 < PROMPT_DELAY);
+        let (time, len) = (now - self.half.0, self.received - self.half.1);
+        if len >= windows.stream() as u64 / 2 {
+            windows.note_half(time);
+            let mebibytes = (len >> 20).max(1) as u32;
+            inbox.is_fast.set(time / mebibytes < PROMPT_DELAY);
             self.half = (now, self.received);
             shared.bell.notify_one();
         }

@@ -18,8 +18,8 @@ const MOST_STREAM: usize = 128 << 20;
 const MOST_CONNECTION: usize = 1 << 30;
 /// The server's own part in a round trip.
 const TURNAROUND: Duration = Duration::from_millis(2);
-/// The most that a reader waits to have.
-const MOST_STEP: usize = 1 << 20;
+/// The most that a reader waits to have: nearly a pool buffer.
+const MOST_STEP: usize = (2 << 20) - (64 << 10);
 
 pub(super) struct Windows {
     memory: Arc<Memory>,
