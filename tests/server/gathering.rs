@@ -132,7 +132,7 @@ fn a_crowd_that_ends_together_waits_for_the_registered_buffers() {
     assert!(output.status.success(), "{output:?}");
     let [fixed, plain] = ["fixed", "plain"]
         .map(|path| server.metric(&format!("read_bytes_total{{path=\"{path}\"}}")));
-    assert!(fixed > 6 * plain, "{fixed} fixed, {plain} plain");
+    assert!(fixed > 12 * plain, "{fixed} fixed, {plain} plain");
 }
 
 #[test]
