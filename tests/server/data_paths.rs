@@ -1,7 +1,9 @@
 //! Bytes arrive exactly on every I/O path, and the counters show which path they took.
 
+use std::process::Command;
+
 use forebay_tests::{
-    FORM_TYPE, Form, MIB, Server, chunked, head, is_over_http2, noise, skip, unframing_copy,
+    FORM_TYPE, Form, MIB, Server, binary, chunked, head, is_over_http2, noise, skip, unframing_copy,
 };
 
 const LARGE: usize = 48 * MIB + 1234;
@@ -209,5 +211,21 @@ fn more_uploads_at_once_than_there_are_buffers_or_pipes_are_all_exact() {
             }
         });
         assert_eq!(server.metric("buffers_in_use"), 0);
+    }
+}
+
+#[test]
+fn a_crowd_that_ends_together_waits_for_the_large_buffers() {
+    let server = Server::start(&["--workers", "1"]);
+    let output = Command::new(binary("forebay-load"))
+        .arg(server.url("/files/"))
+        .args("--mode raw -n 100 -c 100 --size 1500KB --bandwidth 1MB".split(' '))
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{output:?}");
+    // The counters tell the pools apart only where all large buffers are registered.
+    if !is_over_http2() && server.metric("buffers_registered") == server.metric("buffers") {
+        let read = |path| server.metric(&format!("read_bytes_total{{path=\"{path}\"}}"));
+        assert!(read("fixed") > 12 * read("plain"));
     }
 }

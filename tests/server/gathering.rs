@@ -118,24 +118,6 @@ fn a_client_at_a_quarter_of_a_megabyte_a_second_is_written_directly() {
 }
 
 #[test]
-fn a_crowd_that_ends_together_waits_for_the_registered_buffers() {
-    let server = Server::start(&["--workers", "1"]);
-    let has_all = server.metric("buffers_registered") == server.metric("buffers");
-    if is_over_http2() || !has_all || !server.output().contains("fixed reads") {
-        return skip("bodies are not read through the ring");
-    }
-    let output = Command::new(binary("forebay-load"))
-        .arg(format!("http://{}/files/", server.address))
-        .args("--mode raw -n 100 -c 100 --size 1500KB --bandwidth 1MB".split(' '))
-        .output()
-        .unwrap();
-    assert!(output.status.success(), "{output:?}");
-    let [fixed, plain] = ["fixed", "plain"]
-        .map(|path| server.metric(&format!("read_bytes_total{{path=\"{path}\"}}")));
-    assert!(fixed > 12 * plain, "{fixed} fixed, {plain} plain");
-}
-
-#[test]
 fn every_photo_of_a_form_is_written_directly() {
     for (is_tls, framing) in [(false, ""), (true, " --chunked")] {
         assert_direct(is_tls, &[], &format!("--files 6 --size 1MiB-3MiB{framing}"));
