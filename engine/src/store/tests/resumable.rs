@@ -1,11 +1,13 @@
 //! A fault at each step of a resumable upload's creation, growth, finish and concatenation.
 
+use std::io::Write;
+use std::net::Shutdown;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use forebay_tests::{Client, Reply};
+use forebay_tests::{Client, Reply, head};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -13,7 +15,7 @@ use super::audit::{assert_nothing_staged, files, journal, standing};
 use super::rig::{
     PLACING, Plan, Steps, Trace, backends, builder, crash_at, fail_at, find, scratch, try_restart,
 };
-use crate::io::{Fault, FileOp, Seam};
+use crate::io::{Fault, FileOp, Log, Seam};
 use crate::{Action, Backend, Destination, Handler, PartBegin, Problem, Request, Server};
 
 /// Creates uploads in the folder that the URL names.
@@ -28,6 +30,7 @@ impl Handler for Tus {
     async fn request(&self, request: &mut Request, (): &mut ()) -> Result<Action, Problem> {
         match request.path().strip_prefix("/resumable/") {
             Some(id) => request.resumable_upload(id).await.map(Action::resume),
+            None if request.path() == "/draft" => Ok(Action::receive().resumable()),
             None => {
                 let folder = crate::StorePath::new(&request.path()[1..])?;
                 Ok(Action::create_resumable(Some(folder)))
@@ -264,6 +267,29 @@ fn an_offset_whose_record_could_not_be_synced_is_not_reported_until_it_is() {
     let first_append = find(&steps, (FileOp::Sync, "resumable"), 2);
     let (_, script, _) = run(Backend::Portable, crash_at(first_append), 2);
     assert_eq!(script.0[0].reported, 0);
+}
+
+#[test]
+fn a_first_request_that_saves_nothing_syncs_its_record_before_it_reports_offset_0() {
+    let (dir, has_synced) = (scratch(), Arc::new(AtomicBool::new(false)));
+    let synced = Arc::clone(&has_synced);
+    let mut seam = Seam::new(move |step, area| {
+        synced.fetch_or((step, area) == (FileOp::Sync, "resumable"), SeqCst);
+        (step == FileOp::Link).then_some(Fault::Fail(libc::EIO))
+    });
+    seam.log = Some(Log::Ordered);
+    let server = start(dir.path(), Backend::Portable, seam);
+    has_synced.store(false, SeqCst);
+
+    let headers = ["Upload-Draft-Interop-Version: 8", "Upload-Complete: ?1"];
+    let half = [&head("POST /draft", &headers, Some(4))[..], b"ab"].concat();
+    let mut client = Client::connect(server.local_addr()).unwrap();
+    client.stream().write_all(&half).unwrap();
+    assert_eq!(client.try_reply(true).unwrap().status, 104);
+    client.stream().shutdown(Shutdown::Write).unwrap();
+    let reply = client.try_reply(true).unwrap();
+    assert_eq!(reply.header("upload-offset"), Some("0"));
+    assert!(has_synced.load(SeqCst));
 }
 
 #[test]

@@ -143,11 +143,12 @@ impl Uploads {
         let json = serde_json::to_vec(&record)?;
         file.write_at(&json, 0)?;
         match creation {
+            // It does not count as durable, so it is saved before any offset is reported.
+            Creation::BeforeLine => return self.durability.secure_beside_line(&file, &self.area),
             Creation::Durable => self.durability.secure_new(&file, &self.area)?,
-            Creation::BeforeLine => self.durability.secure_beside_line(&file, &self.area)?,
         }
         self.note_durable(id);
-        if matches!(creation, Creation::Durable) && json.len() <= MAX_UNTOUCHED_LEN {
+        if json.len() <= MAX_UNTOUCHED_LEN {
             let mut untouched = self.untouched.lock();
             if untouched.len() == MAX_UNTOUCHED {
                 untouched.pop_front();
