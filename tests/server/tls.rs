@@ -48,7 +48,7 @@ impl Identity {
         let mut roots = RootCertStore::empty();
         roots.add(made.cert.der().clone()).unwrap();
         #[allow(deprecated)]
-        let provider = rustls::crypto::ring::default_provider();
+        let provider = rustls::crypto::aws_lc_rs::default_provider();
         let builder = ClientConfig::builder_with_provider(provider.into())
             .with_safe_default_protocol_versions();
         builder

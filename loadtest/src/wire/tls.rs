@@ -8,7 +8,7 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{self, WebPkiSupportedAlgorithms, ring};
+use rustls::crypto::{self, WebPkiSupportedAlgorithms, aws_lc_rs};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
@@ -27,7 +27,7 @@ impl Trust<'_> {
     pub(super) fn config(self, protocol: &[u8]) -> anyhow::Result<Arc<ClientConfig>> {
         // Deprecated for lacking post-quantum key exchange; the alternative is a far heavier build.
         #[allow(deprecated)]
-        let mut provider = ring::default_provider();
+        let mut provider = aws_lc_rs::default_provider();
         // Browsers' first choice, and the cheapest suite for the sender.
         let preferred = rustls::CipherSuite::TLS13_AES_128_GCM_SHA256;
         provider

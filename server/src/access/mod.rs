@@ -15,8 +15,8 @@ mod ticket;
 use std::time::SystemTime;
 
 use anyhow::{anyhow, bail, ensure};
+use aws_lc_rs::hmac;
 use forebay_engine::{Problem, Reply, Request, StorePath};
-use ring::hmac;
 
 use self::claims::Fault;
 pub(crate) use self::claims::{AUDIENCE, Claims};

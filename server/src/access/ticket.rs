@@ -4,10 +4,10 @@
 use std::time::SystemTime;
 
 use anyhow::ensure;
+use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
 use forebay_engine::Problem;
-use ring::hmac;
 use serde_json::Value;
 
 use super::claims::{self, Claims, Fault};

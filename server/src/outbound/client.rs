@@ -37,7 +37,7 @@ pub(crate) fn parse_url(bytes: &[u8]) -> anyhow::Result<Url> {
 pub(crate) fn builder() -> ClientBuilder {
     // Deprecated for lacking post-quantum key exchange; the alternative is a far heavier build.
     #[allow(deprecated)]
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     Client::builder()
         .user_agent(concat!("forebay/", env!("CARGO_PKG_VERSION")))
         .redirect(redirect::Policy::none())

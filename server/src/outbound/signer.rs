@@ -3,11 +3,11 @@
 use std::time::SystemTime;
 
 use anyhow::Context;
+use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD};
 use bytes::Bytes;
 use reqwest::RequestBuilder;
-use ring::hmac;
 
 use crate::settings::Secret;
 

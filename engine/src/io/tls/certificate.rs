@@ -92,7 +92,7 @@ fn load(certificate: &Path, key: &Path) -> Result<Configs, TlsError> {
     let private = read_pem(key, "private key", PrivateKeyDer::from_pem_slice)?;
     // Deprecated for lacking post-quantum key exchange; the alternative is a far heavier build.
     #[allow(deprecated)]
-    let provider = rustls::crypto::ring::default_provider();
+    let provider = rustls::crypto::aws_lc_rs::default_provider();
     let mut config = ServerConfig::builder_with_provider(Arc::new(provider))
         .with_safe_default_protocol_versions()
         .and_then(|builder| {

@@ -30,7 +30,7 @@ pub(super) static PAIRS: LazyLock<Vec<Pair>> = LazyLock::new(|| {
     let mut roots = RootCertStore::empty();
     roots.add(made.cert.der().clone()).unwrap();
     #[allow(deprecated)]
-    let all = rustls::crypto::ring::default_provider();
+    let all = rustls::crypto::aws_lc_rs::default_provider();
     let suites = all
         .cipher_suites
         .iter()

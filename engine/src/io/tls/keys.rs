@@ -1,7 +1,7 @@
 //! Opens and seals the records of one direction, as RFC 8446 (5.2), RFC 5288 and RFC 7905 lay
 //! them out.
 
-use ring::aead::{self, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use aws_lc_rs::aead::{self, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use rustls::{AlertDescription, ConnectionTrafficSecrets, ContentType};
 
 pub(crate) const HEADER_LEN: usize = 5;

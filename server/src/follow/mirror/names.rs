@@ -36,7 +36,7 @@ pub(crate) fn may_be_resolved(path: &StorePath) -> bool {
 
 /// The SHA-256 of `text` in hex, which no store folds.
 pub(crate) fn digest(text: &str) -> String {
-    let sum = ring::digest::digest(&ring::digest::SHA256, text.as_bytes());
+    let sum = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes());
     HEXLOWER.encode(sum.as_ref())
 }
 

@@ -10,13 +10,13 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use aws_lc_rs::digest::{self, SHA256};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
 use md5::{Digest, Md5};
 use memmap2::{Advice, MmapMut};
 use parking_lot::Mutex;
-use ring::digest::{self, SHA256};
 use rustix::fs::{OFlags, fcntl_setfl};
 
 use super::support::Checksum;

@@ -1,9 +1,9 @@
 //! The upload page: one document, under a policy that lets only its own script and style run.
 
+use aws_lc_rs::digest::{SHA256, digest};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use forebay_engine::Reply;
-use ring::digest::{SHA256, digest};
 
 use crate::access::{Access, Right};
 
