@@ -30,7 +30,7 @@ def _with_application(setup: Setup, row: Row, parent: Path) -> Iterator[Row]:
     contenders = [
         one.but(flags=tuple(url if flag == APPLICATION else flag for flag in one.flags)) for one in row.contenders
     ]
-    with running([setup.tools.nginx(), "-e", "stderr", "-c", config], port, setup.client_core, folder / "log"):
+    with running([*setup.tools.nginx(), "-e", "stderr", "-c", config], port, setup.client_core, folder / "log"):
         yield replace(row, contenders=contenders)
 
 
@@ -52,8 +52,8 @@ def _deliver(setup: Setup, row: Row, contender: Contender, folder: Path) -> Samp
         began, before = time.monotonic(), server.cpu_seconds()
         catch_up(server)
         return {
-            "uploads_per_second": row.load.uploads / (time.monotonic() - began),
-            "cpu_us_per_file": (server.cpu_seconds() - before) * 1e6 / row.load.uploads,
+            "uploads_per_second": row.load.requests / (time.monotonic() - began),
+            "cpu_us_per_file": (server.cpu_seconds() - before) * 1e6 / row.load.requests,
         }
 
 

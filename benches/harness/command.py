@@ -26,9 +26,10 @@ from .chart import chart
 from .keeping import measure_keeping
 from .listing import measure_listing
 from .live import measure_live
+from .load import GIB
 from .measure import Setup, measure_row
 from .memory import kept_warm
-from .rows import CHARTED, GIB, REPEATED, ROWS
+from .rows import CHARTED, REPEATED, ROWS
 from .shipping import measure_shipping
 from .tools import ROOT, TARGET, Tools, output
 
@@ -113,6 +114,9 @@ def _install(tools, rows):
     for contender in (contender for row in rows for contender in row.contenders):
         with suppress(Skipped), tempfile.TemporaryDirectory() as folder:
             contender.command(tools, contender, Path(folder), 0)
+    if any(row.load.mode in ("download", "delete", "list") for row in rows):
+        with suppress(Skipped):
+            tools.h2load()
 
 
 def _host(setup, folder):
@@ -146,7 +150,7 @@ def _run(setup, rows, args):
             rounds = setup.rounds * (3 if _matches(row.name, REPEATED) else 1)
             # Anew for each row, since it is used up within minutes. Only half of it is in blocks as large
             # as the page cache likes.
-            with nullcontext() if args.cold_memory else kept_warm(3 * min(GIB, row.load.bytes)):
+            with nullcontext() if args.cold_memory else kept_warm(3 * min(GIB, row.load.stored_bytes)):
                 contenders = _measurer(row)(replace(setup, rounds=rounds), row, folder)
             results["rows"].append({
                 "group": row.group, "name": row.name, "title": row.title,

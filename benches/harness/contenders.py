@@ -25,6 +25,8 @@ class Contender:
     binary: str = ""
     stores: bool = True
     tls: bool = False
+    # Set from the load, for servers that have to be told.
+    http2: bool = False
     workers: int = 1
     # Uploads that are begun and then left hanging while it is measured.
     stalled: int = 0
@@ -82,12 +84,12 @@ def _nginx(tools, contender, folder, port):
         user="user root;" if os.geteuid() == 0 else "",
         dir=folder,
         port=port,
-        protocols=" ".join(["ssl"] * contender.tls + list(contender.flags)),
+        protocols=" ".join(["ssl"] * contender.tls + ["http2"] * contender.http2),
         cert=cert,
         key=key,
     )
     (folder / "nginx.conf").write_text(config)
-    return [tools.nginx(), "-e", "stderr", "-c", folder / "nginx.conf"]
+    return [*tools.nginx(), "-e", "stderr", "-c", folder / "nginx.conf"]
 
 
 def _axum(tools, contender, folder, port):

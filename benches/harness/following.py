@@ -1,25 +1,20 @@
 """Makes a backlog of events, and waits for a server's followers to deal with it."""
 
-import json
 import re
-import subprocess
 import time
 
 from . import Failed
-from .measure import LOAD_SECONDS, Setup
+from .clients import LOAD_SECONDS, Clients
+from .load import Load
+from .measure import Setup
 from .probes import metrics_text
-from .rows import Load
-from .server import Server, pinned
+from .server import Server
 
 
 def fill(setup: Setup, load: Load, server: Server) -> float:
     """Sends the load, and gives the seconds that it took."""
-    command = [setup.tools.load(), f"http://127.0.0.1:{server.port}/files/", "--json"]
-    command = pinned([setup.client_core], [*command, *load.flags(), *setup.load_flags])
-    done = subprocess.run(command, capture_output=True, text=True, timeout=LOAD_SECONDS, check=False)
-    if done.returncode:
-        raise Failed(done.stderr.strip() or done.stdout.strip())
-    return float(json.loads(done.stdout)["seconds"])
+    clients = Clients(setup.tools, setup.client_core, server.port, load_flags=setup.load_flags)
+    return float(clients.upload(load)["seconds"])
 
 
 def catch_up(server: Server) -> None:

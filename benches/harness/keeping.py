@@ -1,7 +1,6 @@
 """Measures what --keep costs while a store's files are kept, at a restart, and when they all go."""
 
 import re
-import subprocess
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,10 +9,11 @@ from typing import Any
 
 from . import Failed, scratch
 from .contenders import Contender
+from .following import fill
 from .measure import Setup
 from .probes import metrics_text
 from .rows import Row
-from .server import Server, free_port, pinned
+from .server import Server, free_port
 from .turns import Sample, running, take_turns
 
 IDLE_SECONDS = 10
@@ -38,12 +38,7 @@ def _expired(server: Server) -> int:
 def _run(setup: Setup, row: Row, contender: Contender, folder: Path) -> Sample:
     sample: Sample = {}
     with _keeping(setup, contender, folder, "1h") as server:
-        load = [setup.tools.load(), f"http://127.0.0.1:{server.port}/files/", *row.load.flags()]
-        done = subprocess.run(
-            pinned([setup.client_core], load), capture_output=True, text=True, timeout=MOST_SECONDS, check=False
-        )
-        if done.returncode:
-            raise Failed(done.stderr.strip() or done.stdout.strip())
+        fill(setup, row.load, server)
         # Until the checkpoint has moved, a start would have recovery to do.
         time.sleep(3)
     with _keeping(setup, contender, folder, "1h") as server:
@@ -52,11 +47,11 @@ def _run(setup: Setup, row: Row, contender: Contender, folder: Path) -> Sample:
         sample["keeping_mib"] = server.peak_mib()
     with _keeping(setup, contender, folder, "1s") as server:
         began, before = time.monotonic(), server.cpu_seconds()
-        while _expired(server) < row.load.uploads:
+        while _expired(server) < row.load.requests:
             if time.monotonic() - began > MOST_SECONDS:
                 raise Failed(f"only {_expired(server)} files expired")
             time.sleep(0.1)
-        sample["cpu_us_per_file"] = (server.cpu_seconds() - before) * 1e6 / row.load.uploads
+        sample["cpu_us_per_file"] = (server.cpu_seconds() - before) * 1e6 / row.load.requests
         sample["peak_mib"] = server.peak_mib()
     if any((folder / "files").iterdir()):
         raise Failed("something is left in files/")

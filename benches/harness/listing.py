@@ -69,7 +69,7 @@ def measure_listing(setup: Setup, row: Row, parent: Path) -> dict[str, Any]:
     with scratch.row_folder(setup.tools, parent, row) as folder:
         many = folder / "files/many"
         many.mkdir(parents=True)
-        for number in range(row.load.uploads):
+        for number in range(row.load.requests):
             name, first = (f"{many}/{own:07}.jpg" for own in (number, number - number % 50_000))
             if name == first:
                 Path(name).touch()

@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from . import Failed, scratch
+from .clients import LOAD_SECONDS
 from .contenders import Contender
-from .measure import LOAD_SECONDS, Setup
-from .rows import GIB, Row
+from .load import GIB
+from .measure import Setup
+from .rows import Row
 from .server import core_times, free_port, pinned
 from .turns import Sample, running, take_turns
 
@@ -19,7 +21,7 @@ def _push(setup: Setup, row: Row, contender: Contender, folder: Path) -> Sample:
     folder.mkdir()
     command = contender.command(setup.tools, contender, folder, port)
     viewers = "none" if row.live == "pushed" else "follow" if "--live" in contender.flags else "fetch"
-    segments = load.uploads // load.connections
+    segments = load.requests // load.connections
     client = [setup.tools.channels(), port, folder / "files", load.connections, segments, viewers]
     with running(command, port, setup.server_core, folder.with_suffix(".log")) as server:
         server.find_children()

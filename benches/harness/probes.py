@@ -8,6 +8,7 @@ from contextlib import closing
 from pathlib import Path
 
 from . import Failed, Skipped
+from .tools import OFFERED_GROUPS
 
 # What forebay-load offers, in its order, which is that of browsers.
 OFFERED_CIPHERS = ("TLS_AES_128_GCM_SHA256", "TLS_AES_256_GCM_SHA384", "TLS_CHACHA20_POLY1305_SHA256")
@@ -27,14 +28,16 @@ def require_tus(port: int, certificate: Path | None) -> None:
             raise Skipped("it does not speak tus")
 
 
-def require_first_cipher(openssl: str, port: int) -> None:
-    """Servers that chose different ciphers would be doing different work."""
-    command = [openssl, "s_client", "-brief", "-connect", f"127.0.0.1:{port}"]
+def key_exchange(openssl: Path, port: int) -> str:
+    """The group that the server picks from a browser's offer. Its cipher must be the first one offered."""
+    command = [str(openssl), "s_client", "-brief", "-connect", f"127.0.0.1:{port}", "-groups", OFFERED_GROUPS]
     command += ["-ciphersuites", ":".join(OFFERED_CIPHERS)]
     told = subprocess.run(command, input="", capture_output=True, text=True, timeout=20, check=False).stderr
-    chosen = re.search(r"^Ciphersuite: (\S+)", told, re.MULTILINE)
-    if not chosen or chosen[1] != OFFERED_CIPHERS[0]:
-        raise Failed(f"it chose {chosen[1] if chosen else 'no cipher'}, not {OFFERED_CIPHERS[0]}")
+    cipher = re.search(r"^Ciphersuite: (\S+)", told, re.MULTILINE)
+    group = re.search(r"^(?:Negotiated TLS1.3 group|Peer Temp Key): (\w+)", told, re.MULTILINE)
+    if not cipher or not group or cipher[1] != OFFERED_CIPHERS[0]:
+        raise Failed(f"it did not choose {OFFERED_CIPHERS[0]}: {told[-400:]}")
+    return group[1]
 
 
 def metrics_text(port: int, certificate: Path | None = None) -> str:

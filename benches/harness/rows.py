@@ -8,78 +8,12 @@ from .contenders import (
     AXUM, AXUM_FSYNC, BUSBOY, DISCARD, DISK, DUFS, EMBED, FOREBAY, INGEST, NGINX, PLAIN_READER, RCLONE,
     STREAM_READER, TUS_NODE, TYPED_FORM, UNSYNCED, Contender, forebay,
 )
+from .load import KB, KIB, MB, MIB, Load, show_size
 from .network import Network
 from .targets import AtMost, Cpu, Direct, KeepsUp, LessMemory, NoCrawl, Rate
 
-KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
-KB, MB = 1000, 1_000_000
 # Stands for the URL of an application in a contender's flags.
 APPLICATION = "APPLICATION"
-
-
-def show_size(size):
-    binary, decimal = ((GIB, "GiB"), (MIB, "MiB"), (KIB, "KiB")), ((MB, "MB"), (KB, "KB"))
-    unit, name = next(pair for pair in (decimal if size % KIB else binary) if size >= pair[0])
-    return f"{size / unit:g} {name}"
-
-
-@dataclass(frozen=True)
-class Load:
-    mode: str
-    size: int
-    uploads: int
-    connections: int
-    files: int = 1
-    # With this, each file's size is drawn from the range that begins at `size`.
-    largest_size: int | None = None
-    chunk_bytes: int | None = None
-    # Of each connection.
-    bytes_per_second: int | None = None
-    # In place of forebay-load, for raw uploads on one connection at a time.
-    by_curl: bool = False
-    # Short text fields in each form.
-    fields: int = 0
-    # With this it is HTTP/2, with so many uploads at once on each connection.
-    streams: int | None = None
-    # With this, raw uploads ask to be resumable, in this interop version of the IETF's drafts.
-    draft: int | None = None
-
-    @property
-    def sizes(self) -> range:
-        return range(self.size, (self.largest_size or self.size) + 1)
-
-    @property
-    def bytes(self):
-        """For a range of sizes, the mean."""
-        return (self.sizes[0] + self.sizes[-1]) // 2 * self.uploads * self.files
-
-    @property
-    def is_bulk(self):
-        """Whether it is told by the GiB, or else by the upload."""
-        return self.size * self.files >= 16 * MIB or self.bytes_per_second is not None
-
-    def flags(self) -> list[str]:
-        """For forebay-load."""
-        size = f"{self.size}-{self.largest_size}" if self.largest_size else self.size
-        flags = ["--mode", self.mode, "--size", size, "--files", self.files, "-n", self.uploads, "-c", self.connections]
-        flags += ["--chunked", "--chunk-size", self.chunk_bytes] if self.chunk_bytes else []
-        flags += ["--bandwidth", self.bytes_per_second] if self.bytes_per_second else []
-        flags += ["--http2", "--streams", self.streams] if self.streams else []
-        flags += [f"--field=tag=value number {number}" for number in range(self.fields)]
-        if self.draft:
-            flags += ["-H", f"Upload-Draft-Interop-Version: {self.draft}", "-H", "Upload-Complete: ?1"]
-        return list(map(str, flags))
-
-    def __str__(self):
-        files = f"{self.files:,} files of " if self.files > 1 else ""
-        size = show_size(self.size) + (f" to {show_size(self.largest_size)}" if self.largest_size else "")
-        chunks = f" in chunks of {show_size(self.chunk_bytes)}" if self.chunk_bytes else ""
-        connections = f"{self.connections:,} connection{'s' if self.connections > 1 else ''}"
-        if self.streams:
-            connections += " of HTTP/2" + (f" with {self.streams} streams" if self.streams > 1 else "")
-        chunks += f" with {self.fields:,} fields" if self.fields else ""
-        pace = f" at {show_size(self.bytes_per_second)}/s" if self.bytes_per_second else ""
-        return f"{self.uploads:,} × {files}{size} {self.mode}{chunks}, {connections}{pace}"
 
 
 @dataclass(frozen=True)
@@ -116,7 +50,7 @@ class Row:
 
     @property
     def title(self):
-        return ", ".join(filter(None, [str(self.load), str(self.network or ""), self.remark]))
+        return ", ".join(filter(None, [str(self.load), str(self.network or ""), self.remark, self.file_system]))
 
 
 FORM_PEERS = ("axum", "busboy")
@@ -150,22 +84,54 @@ def _row(group: str, name: str, load: Load, tls: bool, contenders: list[Contende
     return Row(group, name, load, contenders, tuple(targets), "TLS 1.3" if tls else "")
 
 
+def _everyday() -> Iterator[Row]:
+    """The figure after each load is the most CPU, as a share of nginx's."""
+
+    def row(name: str, load: Load, cpu: float | None, *more: object, tls: bool = False, on: str = "ext4") -> Row:
+        targets = [Cpu("forebay", cpu, ("nginx",)), *more] if cpu else []
+        made = _row("everyday", name, load, tls, [FOREBAY, NGINX], targets)
+        return replace(made, file_system=on)
+
+    photo = Load("raw", 200 * KB, 2000, 32)
+    yield row("put-2k", Load("raw", 2 * KB, 4000, 32), 1.2)
+    yield row("put-33k", Load("raw", 33 * KB, 3000, 32), 1.15)
+    yield row("put-200k", photo, 0.85)
+    yield row("put-600k", Load("raw", 600 * KB, 960, 32), 0.6)
+    yield row("put-3m", Load("raw", 3 * MB, 256, 32), 0.45)
+    yield row("put-200k-xfs", photo, 1.1, on="xfs")
+    yield row("put-200k-no-journal", photo, 1.3, on="ext4-no-journal")
+    yield row("put-200k-new-tls", replace(photo, requests=800, new_connections=True), 1, tls=True)
+    yield row("put-200k-alone", replace(photo, requests=500, connections=1), None)
+
+    direct, memory = Direct("forebay", MOSTLY_DIRECT), LessMemory("forebay", "nginx")
+    yield row("tls", LARGE_RAW, 0.42, direct, tls=True)
+    yield row("http2-tls", replace(LARGE_RAW, streams=1), 0.55, direct, tls=True)
+    yield row("slow", SLOW_RAW, 0.35, memory, direct)
+    yield row("slow-tls", SLOW_RAW, 0.4, memory, direct, tls=True)
+    yield row("slow-tls-chunked", _chunked(SLOW_RAW), 0.55, memory, direct, tls=True)
+
+    yield row("get-2k", Load("download", 2 * KB, 32_000, 32), 1.1)
+    yield row("get-100k", Load("download", 100 * KB, 12_800, 32), 1)
+    yield row("get-100k-tls", Load("download", 100 * KB, 6400, 32), 1, tls=True)
+    yield row("get-2m-tls", Load("download", 2 * MIB, 384, 32), 1, tls=True)
+
+    for name, load, rate in [("form-32k", SMALL_FORM, 1.3), ("form-200k", replace(photo, mode="multipart"), 1.8)]:
+        yield Row("everyday", name, load, [FOREBAY, AXUM_FSYNC], (Rate("forebay", rate, ("axum-fsync",)),),
+                  file_system="ext4")
+
+
 def _internet() -> Iterator[Row]:
     """The last figure of each is the most CPU, as a share of nginx's."""
     direct, memory = Direct("forebay", MOSTLY_DIRECT), LessMemory("forebay", "nginx")
     for name, load, tls, cpu in [
         ("chunked-64k", _chunked(LARGE_RAW), False, 0.65),
         ("chunked-8k", _chunked(LARGE_RAW, 8 * KIB), False, 0.65),
-        ("tls", LARGE_RAW, True, 0.55),
         ("tls-chunked", _chunked(LARGE_RAW), True, 0.6),
     ]:
         targets = [Cpu("forebay", cpu, ("nginx",)), KEEPS_UP, direct]
         yield _row("internet", name, load, tls, [FOREBAY, NGINX, DISK], targets)
     for name, load, tls, cpu in [
-        ("slow", SLOW_RAW, False, 0.3),
         ("slow-chunked", _chunked(SLOW_RAW), False, 0.7),
-        ("slow-tls", SLOW_RAW, True, 0.45),
-        ("slow-tls-chunked", _chunked(SLOW_RAW), True, 0.55),
     ]:
         yield _row("internet", name, load, tls, [FOREBAY, NGINX], [Cpu("forebay", cpu, ("nginx",)), memory, direct])
     crowd = Load("raw", 500 * KB, 2000, 2000, bytes_per_second=100 * KB)
@@ -213,10 +179,8 @@ def _headline():
               _large("forebay", FORM_PEERS))
     yield Row("headline", "large-raw", LARGE_RAW, [FOREBAY, NGINX, DUFS.but(load=LESS), DISCARD, DISK],
               (*_large("forebay", RAW_PEERS), KEEPS_UP))
-    yield Row("headline", "medium-form", MEDIUM_FORM, [FOREBAY, AXUM, BUSBOY.but(load={"uploads": 128}), DISK],
+    yield Row("headline", "medium-form", MEDIUM_FORM, [FOREBAY, AXUM, BUSBOY.but(load={"requests": 128}), DISK],
               (Rate("forebay", 1.5, FORM_PEERS, or_disk=True), Cpu("forebay", 0.65, FORM_PEERS)))
-    yield Row("headline", "small-form", SMALL_FORM, [FOREBAY, AXUM_FSYNC], (Rate("forebay", 1.3, ("axum-fsync",)),),
-              "synced")
     yield Row("headline", "small-form-unsynced", SMALL_FORM, [UNSYNCED, AXUM, BUSBOY],
               (Cpu(UNSYNCED.name, 0.75, FORM_PEERS),), "unsynced")
     yield Row("headline", "small-raw-unsynced", SMALL_RAW, [UNSYNCED, NGINX, DUFS],
@@ -236,11 +200,10 @@ def _links() -> Iterator[Row]:
 
 
 def _protocols() -> Iterator[Row]:
-    http1, nginx = forebay("http1", load={"streams": None}), NGINX.but(flags=("http2",))
+    http1, nginx = forebay("http1", load={"streams": None}), NGINX
     large = replace(LARGE_RAW, streams=1)
     half, direct = Cpu("forebay", 0.5, ("nginx",)), Direct("forebay", MOSTLY_DIRECT)
     for name, load, tls, targets in [
-        ("http2-tls", large, True, [half, direct]),
         ("http2-tls-streams", replace(large, connections=1, streams=4), True, [half, direct]),
         ("http2", large, False, [direct]),
         ("http2-slow-tls", replace(SLOW_RAW, streams=1), True, [direct]),
@@ -284,8 +247,6 @@ def _file_systems():
     for name, remark in [("tmpfs", "tmpfs"), ("xfs", "XFS on a loop device"),
                          ("ext4", "journalled ext4 on a loop device")]:
         yield Row("file-systems", name, BRIEF_RAW, contenders, remark=remark, file_system=name)
-    yield Row("file-systems", "ext4-small", SMALL_FORM, [FOREBAY, AXUM_FSYNC],
-              (Rate("forebay", 1.5, ("axum-fsync",)),), "synced, journalled ext4 on a loop device", "ext4")
     yield Row("file-systems", "ext4-crowd", Load("multipart", 32 * KIB, 3840, 320), [FOREBAY, AXUM_FSYNC],
               remark="synced, journalled ext4 on a loop device", file_system="ext4")
     for connections, uploads in [(1, 100), (32, 1280)]:
@@ -299,7 +260,7 @@ def _scale():
         yield Row("scale", name, Load(mode, 2560 * MIB, 4, 4), [FOREBAY, peer], warm_up_share=0.05)
     yield Row("scale", "crowd-medium", Load("multipart", 2 * MIB, 320, 320), [FOREBAY, AXUM])
     yield Row("scale", "crowd-small", Load("multipart", 32 * KIB, 1920, 320), [FOREBAY, AXUM_FSYNC], remark="synced")
-    spread = [forebay(f"{count}-uploads", workers=2, load={"uploads": count, "connections": count}) for count in (2, 4)]
+    spread = [forebay(f"{count}-uploads", workers=2, load={"requests": count, "connections": count}) for count in (2, 4)]
     yield Row("scale", "spread", BRIEF_FORM, spread,
               tuple(AtMost(contender.name, "busiest_worker_share", 0.65) for contender in spread),
               "two workers that share both cores with the client")
@@ -371,7 +332,7 @@ def _media() -> Iterator[Row]:
 def _application() -> Iterator[Row]:
     secret = "whsec_" + "c2VjcmV0" * 6
     approved = forebay("approved", "--approve", APPLICATION, "--webhook-secret", secret)
-    for name, load in [("approval", SMALL_FORM), ("approval-alone", replace(SMALL_FORM, uploads=500, connections=1))]:
+    for name, load in [("approval", SMALL_FORM), ("approval-alone", replace(SMALL_FORM, requests=500, connections=1))]:
         yield Row("application", name, load, [FOREBAY, approved], remark="synced", file_system="ext4")
     hooked = forebay("forebay", "--webhook", APPLICATION, "--webhook-secret", secret)
     yield Row("application", "webhooks", Load("multipart", KIB, 10_000, 32), [hooked],
@@ -381,8 +342,8 @@ def _application() -> Iterator[Row]:
                   remark="listed by the thousand, beside downloads", lists=True)
 
 
-ROWS = [*_internet(), *_headline(), *_general(), *_links(), *_protocols(), *_paths(), *_file_systems(), *_scale(),
+ROWS = [*_everyday(), *_internet(), *_headline(), *_general(), *_links(), *_protocols(), *_paths(), *_file_systems(), *_scale(),
         *_features(), *_extractors(), *_shipping(), *_media(), *_application()]
-CHARTED = ["tls", "slow-tls", "large-raw", "large-form", "ext4-small"]
+CHARTED = ["tls", "slow-tls", "large-raw", "large-form", "form-32k"]
 # Rows that are soon over, and whose contenders are close, get three times the rounds.
-REPEATED = ["tls", "http2", "http2-tls*", "draft-4m*", "draft-32*", "tus-3m*", "small-*", "ext4-small", "axum-*", "approval*"]
+REPEATED = ["http2", "http2-tls-*", "draft-4m*", "draft-32*", "tus-3m*", "small-*", "axum-*", "approval*"]

@@ -1,7 +1,7 @@
 """Where contenders store, and how one's leavings are kept out of the next one's measurement.
 
-After each measurement its files are emptied, which drops dirty pages and discards blocks, and the
-file system is synced. They are deleted only at the very end, because ext4 without a journal steps
+After each measurement its files are emptied, which frees their pages and blocks, and the file
+system is synced. They are deleted only at the very end, because ext4 without a journal steps
 over recently deleted inodes one by one, which makes creating files slow for a minute or more.
 """
 
@@ -19,10 +19,12 @@ from . import Skipped
 from .tools import Tools, output
 
 IMAGE_BYTES = 4 << 30
+# Left lazy, the inode tables would be written during the measurements.
+EXT4 = ("mkfs.ext4", "e2fsprogs", "-q", "-N", "262144", "-E", "nodiscard,lazy_itable_init=0,lazy_journal_init=0")
 MAKERS = {
     "xfs": ("mkfs.xfs", "xfsprogs", "-q", "-K"),
-    # Left lazy, the inode tables would be written during the measurements.
-    "ext4": ("mkfs.ext4", "e2fsprogs", "-q", "-N", "131072", "-E", "nodiscard,lazy_itable_init=0,lazy_journal_init=0"),
+    "ext4": EXT4,
+    "ext4-no-journal": (*EXT4, "-O", "^has_journal"),
 }
 # How long ext4 may avoid a deleted inode.
 RECENT_SECONDS = 360
@@ -55,6 +57,14 @@ def empty(paths):
     threads = 8
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(empty_each, [paths[start::threads] for start in range(threads)]))
+
+
+def evict(paths):
+    """Drops synced files from the page cache."""
+    for path in paths:
+        descriptor = os.open(path, os.O_RDONLY)
+        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+        os.close(descriptor)
 
 
 def describe(folder):
@@ -103,8 +113,8 @@ def row_folder(tools, parent, row):
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/dev/shm")))
         elif row.file_system:
             folder = _mount_image(tools, stack, folder, row.flush_ms, *MAKERS[row.file_system])
-        if shutil.disk_usage(folder).free < 1.5 * row.load.bytes:
-            raise Skipped(f"it needs {1.5 * row.load.bytes / 2**30:.1f} GiB free")
+        if shutil.disk_usage(folder).free < 1.5 * row.load.stored_bytes:
+            raise Skipped(f"it needs {1.5 * row.load.stored_bytes / 2**30:.1f} GiB free")
         yield folder
 
 

@@ -15,6 +15,7 @@ from pathlib import Path
 from . import Failed
 from .sockets import socket_bytes
 
+PF_KTHREAD = 0x200000
 START_SECONDS = 15
 SAMPLE_SECONDS = 0.025
 # Sampling takes at most this much of the client's core, so many sockets are sampled less often.
@@ -41,6 +42,17 @@ def core_times(cores):
             busy += user + nice + system + irq + softirq
             stolen += steal
     return busy / os.sysconf("SC_CLK_TCK"), stolen / os.sysconf("SC_CLK_TCK")
+
+
+def kernel_thread_seconds():
+    """CPU so far of each of the kernel's own threads, by its id: the journal's, writeback, the loop device's."""
+    seconds = {}
+    for pid in filter(str.isdigit, os.listdir("/proc")):
+        with suppress(OSError):
+            flags = int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[6])
+            if flags & PF_KTHREAD:
+                seconds[pid] = int(Path(f"/proc/{pid}/schedstat").read_text().split()[0]) / 1e9
+    return seconds
 
 
 def _status(pid, key):
@@ -88,6 +100,11 @@ class Server:
             with suppress(OSError):
                 if os.getsid(pid) == self.process.pid:
                     self.pids.append(pid)
+
+    def libraries(self):
+        """The files that its processes have mapped."""
+        maps = [line.split(None, 5) for pid in self.pids for line in Path(f"/proc/{pid}/maps").read_text().splitlines()]
+        return {Path(fields[5]) for fields in maps if len(fields) == 6}
 
     def cpu_seconds(self):
         # The clock of clock_getcpuclockid(3): every thread, io_uring's and the exited included.

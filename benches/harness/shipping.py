@@ -21,9 +21,10 @@ from typing import Any
 from . import Failed, scratch
 from .contenders import INGEST, RCLONE, Contender
 from .following import catch_up, fill
+from .load import GIB
 from .measure import Setup
 from .probes import metrics_text
-from .rows import GIB, Row
+from .rows import Row
 from .server import Server, core_times, free_port, pinned
 from .tools import PEER_SOURCES
 from .turns import Sample, running, take_turns
@@ -54,7 +55,7 @@ def _start_bucket(setup: Setup, stack: ExitStack, folder: Path, is_tls: bool) ->
     (cert, key), front, config = setup.tools.certificate(), free_port(), folder / "nginx.conf"
     template = Template((PEER_SOURCES / "tls-front.conf").read_text())
     config.write_text(template.substitute(dir=folder, port=front, store_port=port, cert=cert, key=key))
-    nginx = [setup.tools.nginx(), "-e", "stderr", "-c", config]
+    nginx = [*setup.tools.nginx(), "-e", "stderr", "-c", config]
     stack.enter_context(running(nginx, front, setup.client_core, folder / "nginx.log"))
     return Bucket(f"https://127.0.0.1:{front}", root / "bench/files", cert)
 
@@ -125,9 +126,9 @@ class Round:
         load = self.row.load
         return {
             "gib_per_second": load.bytes / GIB / seconds,
-            "uploads_per_second": load.uploads / seconds,
+            "uploads_per_second": load.requests / seconds,
             "cpu_s_per_gib": cpu / (load.bytes / GIB),
-            "cpu_us_per_file": cpu * 1e6 / load.uploads,
+            "cpu_us_per_file": cpu * 1e6 / load.requests,
             "peak_mib": peak_mib,
         }
 
@@ -137,7 +138,7 @@ class Round:
             shipped = self.bucket.files / Path(path).relative_to(self.folder / "files")
             if shipped.stat().st_size != size or (compares and not filecmp.cmp(path, shipped, shallow=False)):
                 raise Failed(f"{shipped} is not the file that was uploaded")
-        if len(local) != self.row.load.uploads:
+        if len(local) != self.row.load.requests:
             raise Failed(f"it stored {len(local)} files")
         shutil.rmtree(self.bucket.files)
         self.bucket.files.mkdir()

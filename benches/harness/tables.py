@@ -33,9 +33,7 @@ BULK_COLUMNS = [
     ("GiB/s", "gib_per_second", _spread),
     ("slowest MB/s", "slowest_mb_per_second", _spread),
     ("CPU s/GiB", "cpu_s_per_gib", _spread),
-    ("core s/GiB", "core_s_per_gib", _median),
-    ("GiB/s flushed", "flushed_gib_per_second", _median),
-    ("flush s/GiB", "flush_s_per_gib", _median),
+    ("with the kernel's", "whole_s_per_gib", _median),
     ("reply ms", "reply_p99_ms", _median),
     ("late", "late_segments", _peak),
     ("delay p50 ms", "delay_p50_ms", _median),
@@ -43,9 +41,9 @@ BULK_COLUMNS = [
     ("longest delay ms", "delay_most_ms", _peak),
 ]
 PIECE_COLUMNS = [
-    ("uploads/s", "uploads_per_second", _spread),
+    ("requests/s", "uploads_per_second", _spread),
     ("CPU µs/file", "cpu_us_per_file", _spread),
-    ("core µs/file", "core_us_per_file", _median),
+    ("with the kernel's", "whole_us_per_file", _median),
     ("committer µs", "committer_us", _spread),
     ("renamer µs", "renamer_us", _spread),
     ("p50 ms", "p50_ms", _median),
@@ -66,11 +64,9 @@ LAST_COLUMNS = [
 ]
 LEGEND = """\
 Medians, with the least and the most of the rounds. CPU is that of the server's process with all
-its threads, io_uring's included. Core is all that the server's core did meanwhile, with the
-kernel's own threads; neither includes writing out what an unsynced server leaves in the page
-cache. The last round of the large rows times that too: flushed is the rate counting it, and flush
-its CPU. Client is how busy the client's core was: near 100%, it may be the limit. `discard` is
-forebay storing nothing, and `disk` is fio's synced direct write of as many bytes.
+its threads, io_uring's included. With the kernel's adds the kernel's own threads, and writing out
+what the server left in the page cache. Client is how busy the client's core was: near 100%, it
+may be the limit. `discard` is forebay storing nothing, and `disk` is fio's synced direct write of as many bytes.
 
 Reply is the 99th percentile of the wait from the client's last send to the reply. Direct is the
 share of the bytes that forebay's /metrics counts as written with O_DIRECT. Peak is the process's
@@ -99,6 +95,9 @@ def row_section(row):
             notes.append(f"- {name} took {result['load']}")
         if threads := result.get("unpinned_threads"):
             notes.append(f"- {name} is **not fully pinned**: its {', '.join(threads)} threads may use other cores")
+    groups = {name: result["key_exchange"] for name, result in measured.items() if result.get("key_exchange")}
+    if len(set(groups.values())) > 1:
+        notes.append("- **key exchanges differ**: " + ", ".join(f"{name} {group}" for name, group in groups.items()))
     table = _table(["server"] + [head for head, _, _ in columns], lines) if lines else ""
     return "\n\n".join(filter(None, [f"### {row['name']}: {row['title']}", table, "\n".join(notes)])) + "\n"
 

@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 from . import Failed, Skipped
@@ -13,6 +14,10 @@ from . import Failed, Skipped
 ROOT = Path(__file__).resolve().parents[2]
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
 PEER_SOURCES = ROOT / "benches/peers"
+# Debian's nginx is linked with libssl.so.3.
+OPENSSL_PACKAGE = "openssl>=3.5,<4"
+# The key shares that browsers and forebay-load send.
+OFFERED_GROUPS = "*X25519MLKEM768:*X25519"
 NPM_PACKAGES = ["busboy@1", "@tus/server@2", "@tus/file-store@2"]
 
 
@@ -121,11 +126,39 @@ class Tools:
         arguments = ["-p", "forebay-benches", "--bin", "quick-bucket"]
         return self._built(TARGET / "release/quick-bucket", *arguments, always=True)
 
+    def _conda(self, name, package, program):
+        """The folder in which conda-forge's `package` is installed."""
+        prefix = self.peers / name
+        if not (prefix / "bin" / program).exists():
+            if not shutil.which("micromamba"):
+                raise Failed(f"install micromamba, or install conda-forge's {package} in {prefix}")
+            call("micromamba", "create", "-qy", "-p", prefix, "--override-channels", "-c", "conda-forge", package)
+        return prefix
+
     @functools.cache
-    def nginx(self):
-        binary = self.system("nginx", "nginx")
-        self.versions["nginx"] = output(binary, "-v").split("/")[-1]
-        return binary
+    def openssl(self) -> Path:
+        """The folder of a current OpenSSL. With Debian 12's, nginx is much slower under TLS than it need be."""
+        prefix = self._conda("openssl", OPENSSL_PACKAGE, "openssl")
+        self.versions["OpenSSL"] = output(prefix / "bin/openssl", "version").split()[1]
+        return prefix
+
+    def _with_openssl(self, program: str, package: str) -> list[str]:
+        return ["env", f"LD_LIBRARY_PATH={self.openssl() / 'lib'}", self.system(program, package)]
+
+    @functools.cache
+    def nginx(self) -> list[str]:
+        """The command that runs it."""
+        command = self._with_openssl("nginx", "nginx")
+        told = output(*command, "-V")
+        if f"OpenSSL {self.versions['OpenSSL']} " not in told:
+            raise Failed(f"nginx does not run with the OpenSSL in {self.openssl()}: {told[:200]}")
+        self.versions["nginx"] = told.split()[2].split("/")[-1]
+        return command
+
+    @functools.cache
+    def h2load(self) -> list[str]:
+        """The command that runs it."""
+        return [*self._with_openssl("h2load", "nghttp2-client"), f"--groups={OFFERED_GROUPS}"]
 
     @functools.cache
     def node(self):
@@ -146,6 +179,8 @@ class Tools:
     def certificate(self):
         """A throwaway certificate for 127.0.0.1, and its key."""
         cert, key = self.peers / "cert.pem", self.peers / "key.pem"
+        if cert.exists() and key.exists() and time.time() - cert.stat().st_mtime < 86_400:
+            return cert, key
         self.peers.mkdir(parents=True, exist_ok=True)
         made = subprocess.run(
             [self.system("openssl", "openssl"), "req", "-x509", "-nodes", "-days", "2"]
