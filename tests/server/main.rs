@@ -10,6 +10,7 @@ mod clients;
 mod conditions;
 mod console;
 mod data_paths;
+mod downloads;
 mod drafts;
 mod encoders;
 mod envelopes;

@@ -35,7 +35,7 @@ fn count_threads(server: &Server, prefix: &str) -> usize {
         .len()
 }
 
-fn forbidding(errno: &str, calls: &str, dir: &Path, flags: &[&str]) -> Command {
+pub(crate) fn forbidding(errno: &str, calls: &str, dir: &Path, flags: &[&str]) -> Command {
     let script = concat!(env!("CARGO_MANIFEST_DIR"), "/system/forbid.py");
     Server::command(&["/usr/bin/python3", script, errno, calls], dir, flags)
 }

@@ -16,10 +16,10 @@ use crate::volume::Volume;
 const BACKENDS: [&str; 2] = ["uring", "portable"];
 
 /// A file system that takes no writes until this is dropped.
-struct Frozen<'a>(&'a Path);
+pub(crate) struct Frozen<'a>(&'a Path);
 
 impl<'a> Frozen<'a> {
-    fn new(volume: &'a Volume) -> Self {
+    pub(crate) fn new(volume: &'a Volume) -> Self {
         output_of(Command::new("fsfreeze").arg("--freeze").arg(&volume.root));
         Self(&volume.root)
     }

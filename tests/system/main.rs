@@ -6,6 +6,7 @@
 mod conformance;
 mod crashes;
 mod deployment;
+mod downloads;
 mod drafts;
 mod drive;
 mod foreign_clients;

@@ -1,25 +1,23 @@
 //! A reply's body that comes piece by piece, from memory or from a file.
 
 use std::io;
-use std::ops::Range;
 use std::pin::Pin;
-use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_core::Stream;
 
-use crate::io::File;
+use crate::io::Excerpt;
 
 pub(crate) enum Piece {
     Bytes(Bytes),
-    File(Arc<File>, Range<u64>),
+    File(Excerpt),
 }
 
 impl Piece {
     pub(crate) fn len(&self) -> u64 {
         match self {
             Self::Bytes(bytes) => bytes.len() as u64,
-            Self::File(_, range) => range.end - range.start,
+            Self::File(excerpt) => excerpt.len(),
         }
     }
 }

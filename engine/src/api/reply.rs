@@ -12,7 +12,7 @@ use serde::Serialize;
 use super::pieces::Pieces;
 use crate::Problem;
 use crate::http::is_header;
-use crate::io::{File, Seam};
+use crate::io::{Excerpt, File, Seam};
 
 /// The engine writes these itself, since they frame the reply.
 const RESERVED_HEADERS: [&str; 4] = ["content-length", "transfer-encoding", "connection", "date"];
@@ -35,7 +35,7 @@ pub struct Reply {
 
 pub(crate) enum Content {
     Bytes(Bytes),
-    File(File, Range<u64>),
+    File(Excerpt),
     Stream(Box<dyn Pieces>, Option<u64>),
 }
 
@@ -43,7 +43,7 @@ impl Content {
     pub(crate) fn len(&self) -> Option<u64> {
         match self {
             Self::Bytes(bytes) => Some(bytes.len() as u64),
-            Self::File(_, range) => Some(range.end - range.start),
+            Self::File(excerpt) => Some(excerpt.len()),
             Self::Stream(_, len) => *len,
         }
     }
@@ -152,7 +152,7 @@ impl Reply {
 
     pub(crate) fn file_range(self, file: File, range: Range<u64>) -> Self {
         Self {
-            content: Content::File(file, range),
+            content: Content::File(Excerpt::new(file.into(), range)),
             ..self
         }
     }

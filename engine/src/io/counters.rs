@@ -49,6 +49,7 @@ pub(crate) struct Counters {
     pub(crate) copied: Counter,
     pub(crate) moved: Counter,
     pub(crate) linked_syncs: Counter,
+    pub(crate) thread_reads: Counter,
     pub(crate) buffers_in_use: Counter,
     pub(crate) small_buffers_in_use: Counter,
     pub(crate) buffers_registered: Counter,

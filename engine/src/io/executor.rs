@@ -101,9 +101,9 @@ impl Executor {
             io,
         };
         executor.block_on(async {
-            drop(tokio::task::spawn_local(
-                Rc::clone(&executor.io).dispatch_forever(),
-            ))
+            let (io, threads) = (Rc::clone(&executor.io), Rc::clone(&executor.io.threads));
+            tokio::task::spawn_local(io.dispatch_forever());
+            tokio::task::spawn_local(threads.close_stragglers_forever());
         });
         Ok(executor)
     }

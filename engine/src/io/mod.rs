@@ -28,6 +28,7 @@ pub(crate) use executor::Executor;
 pub(crate) use fs::alignment::direct_alignment;
 pub(crate) use fs::area::{Area, PinnedArea, Privacy, despite_pruning};
 pub(crate) use fs::dir::{Dir, NameKind, try_lock};
+pub(crate) use fs::excerpt::Excerpt;
 pub(crate) use fs::fault::Seam;
 #[cfg(test)]
 pub(crate) use fs::fault::{Fault, FileOp};

@@ -2,7 +2,6 @@
 
 use std::cell::Cell;
 use std::io;
-use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,7 +10,6 @@ use tokio::sync::{Notify, Semaphore, oneshot};
 
 use super::buffer::pool::{Buffer, Pool};
 use super::counters::Counters;
-use super::fs::file::File;
 use super::host::memory::{Memory, SMALL_BUFFER_LEN};
 use super::host::threads::{Lane, Threads, panicked};
 use super::net::arrival::StampClock;
@@ -104,25 +102,10 @@ impl Io {
         lane: Lane,
         call: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
+        self.counters.thread_reads.add((lane == Lane::Read).into());
         let (reply, result) = oneshot::channel();
         self.threads.detach(lane, move || drop(reply.send(call())));
         result.await.unwrap_or_else(panicked)
-    }
-
-    /// Reads up to `step` bytes from the front of `range`, and takes them off it. A file that ends
-    /// before the range does gives `UnexpectedEof`.
-    pub(crate) async fn read_next(
-        &self,
-        file: &Arc<File>,
-        range: &mut Range<u64>,
-        step: u64,
-    ) -> io::Result<Vec<u8>> {
-        let (file, offset) = (Arc::clone(file), range.start);
-        let mut bytes = vec![0; range.end.saturating_sub(offset).min(step) as usize];
-        let read = move || file.read_at(&mut bytes, offset).map(|()| bytes);
-        let bytes = self.blocking(Lane::Read, read).await?;
-        range.start += bytes.len() as u64;
-        Ok(bytes)
     }
 
     /// As `blocking`, where nobody can wait for the result.

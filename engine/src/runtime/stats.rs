@@ -28,6 +28,8 @@ pub struct Stats {
     pub bytes_moved: u64,
     /// Files whose last write was linked to their sync.
     pub linked_syncs: u64,
+    /// Lookups and reads that were left to a disk thread. A cached download needs none.
+    pub thread_reads: u64,
     /// The workers' large buffers, of 2 MiB each where memory allows.
     pub buffers: u64,
     /// Those that are registered with a ring.
@@ -88,6 +90,7 @@ impl Stats {
             socket_budget: shared.memory.sockets.total as u64,
             socket_budget_in_use: shared.memory.sockets.used() as u64,
             linked_syncs: sum(|counters| &counters.linked_syncs),
+            thread_reads: sum(|counters| &counters.thread_reads),
             buffers: (shared.counters.len() * shared.memory.buffers) as u64,
             buffers_registered: sum(|counters| &counters.buffers_registered),
             buffers_in_use: sum(|counters| &counters.buffers_in_use),

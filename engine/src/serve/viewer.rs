@@ -6,6 +6,7 @@ use std::sync::Arc;
 use tokio::sync::watch;
 
 use crate::api::{NextPiece, Piece, Pieces};
+use crate::io::Excerpt;
 use crate::store::{Broadcast, LiveFile, LivePhase};
 
 pub(crate) struct Viewer {
@@ -58,7 +59,7 @@ fn piece_at(state: &LiveFile, offset: u64) -> Option<Piece> {
         _ if offset >= state.len => None,
         (Some((start, run)), _) => Some(Piece::Bytes(run.slice((offset - start) as usize..))),
         (_, Some((file, end))) if offset < *end => {
-            Some(Piece::File(Arc::clone(file), offset..*end))
+            Some(Piece::File(Excerpt::new(Arc::clone(file), offset..*end)))
         }
         _ => None,
     }

@@ -66,10 +66,13 @@ impl FileInfo {
 
     /// What a download says of an open file of the store. Blocks.
     pub fn of(file: impl AsFd) -> io::Result<Self> {
-        let stat = rustix::fs::fstat(&file)?;
+        Self::labelled(&file, &rustix::fs::fstat(&file)?)
+    }
+
+    pub(super) fn labelled(file: impl AsFd, stat: &Stat) -> io::Result<Self> {
         Ok(Self {
-            labels: Labels::read(file, &stat)?,
-            ..Self::unlabelled(&stat)
+            labels: Labels::read(file, stat)?,
+            ..Self::unlabelled(stat)
         })
     }
 
@@ -119,6 +122,15 @@ impl Labels {
     /// The name that the file at `path` was sent with.
     pub(crate) fn name<'a>(&'a self, path: &'a StorePath) -> &'a str {
         self.filename.as_deref().unwrap_or_else(|| name_in(path))
+    }
+
+    /// About the bytes that they take. A tree has room for a dozen entries from its first.
+    pub(super) fn memory(&self) -> usize {
+        let texts = [&self.filename, &self.content_type, &self.content_encoding];
+        let sums = self.checksums.iter().flat_map(|(name, sum)| [name, sum]);
+        let texts = texts.into_iter().flatten().chain(sums);
+        let tree = self.checksums.len().next_multiple_of(12) * size_of::<[String; 2]>();
+        size_of::<Self>() + tree + texts.map(|text| text.len() + 16).sum::<usize>()
     }
 
     /// `stat` is that of `file`, which must not be written to again.

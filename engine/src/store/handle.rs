@@ -15,12 +15,13 @@ use super::expiry::{ExpiryCounts, Keep, start_expiry, start_retention};
 use super::follow::{self, Follower, JournalAccess};
 use super::health::Health;
 use super::layout::Layout;
+use super::path::known::KnownFiles;
 use super::path::listing::{Listing, ListingQuery};
 use super::path::tree;
 use super::periodic::Periodic;
 use super::uploads::{Uploads, start_sweeper};
 use super::{CommitError, Precondition, StoreError, StorePath, recovery};
-use crate::io::{File, Lane, Persistence, ProbeSite, Seam, free_space, why_volatile};
+use crate::io::{Lane, Persistence, ProbeSite, Seam, free_space, why_volatile};
 
 pub(crate) struct StoreOptions {
     pub(crate) resumable_expiry: std::time::Duration,
@@ -40,6 +41,7 @@ pub(crate) struct Store {
     pub(super) expected: Arc<()>,
     alignment: Option<usize>,
     pub(crate) uploads: Arc<Uploads>,
+    pub(crate) known_files: KnownFiles,
     pub(crate) is_spool: bool,
     journal: JournalAccess,
     expiry: Mutex<Option<Periodic>>,
@@ -88,6 +90,7 @@ impl Store {
             running: Arc::default(),
         };
         let store = Arc::new(Self {
+            known_files: KnownFiles::new(&layout.root, &layout.files),
             layout,
             durability,
             health: Arc::clone(&committer.health),
@@ -190,11 +193,6 @@ impl Store {
     /// `None` if there is no such folder. Blocks.
     pub(crate) fn list(&self, query: &ListingQuery) -> io::Result<Option<Listing>> {
         query.run(&self.layout.files)
-    }
-
-    /// Opens a finished file. Blocks.
-    pub(crate) fn open_file(&self, path: &StorePath) -> io::Result<Option<File>> {
-        tree::open_file(&self.layout.files, path)
     }
 
     /// Blocks.

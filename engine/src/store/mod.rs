@@ -44,6 +44,7 @@ pub(crate) use handle::{Store, StoreOptions};
 pub(crate) use journal::receipt::Stamp;
 pub use journal::receipt::{EventKind, Receipt, RejectedFile, StoredFile};
 pub(crate) use order::{Order, Place};
+pub(crate) use path::known::OpenedFile;
 pub(crate) use path::listing::ListingQuery;
 pub use path::listing::{Listing, ListingEntry};
 pub use path::store_path::StorePath;

@@ -1,7 +1,5 @@
 //! A reply's body, piece by piece, held to the length that the client is told.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 
 use super::pace::Stall;
@@ -23,7 +21,7 @@ impl ReplyBody {
         let (held, stream) = match content {
             _ if matches!(status, 204 | 304) => return None,
             Content::Bytes(bytes) => (Some(Piece::Bytes(bytes)), None),
-            Content::File(file, range) => (Some(Piece::File(Arc::new(file), range)), None),
+            Content::File(excerpt) => (Some(Piece::File(excerpt)), None),
             Content::Stream(pieces, _) => (None, Some(pieces)),
         };
         Some(Self { held, stream, left })
@@ -47,16 +45,23 @@ impl ReplyBody {
         Ok(piece)
     }
 
+    /// The bytes of `piece`, or the first `step` of them if it is a file's. The rest comes next.
+    pub(super) async fn load(&mut self, piece: Piece, io: &Io, step: u64) -> Result<Bytes, Stall> {
+        let mut excerpt = match piece {
+            Piece::File(excerpt) => excerpt,
+            Piece::Bytes(bytes) => return Ok(bytes),
+        };
+        let read = excerpt.read(io, step).await;
+        self.held = (!excerpt.is_empty()).then_some(Piece::File(excerpt));
+        Ok(read.map_err(Stall::Broken)?.into())
+    }
+
     /// As `next`, with a file read into memory, at most `step` bytes at a time.
     pub(super) async fn next_bytes(&mut self, io: &Io, step: u64) -> Result<Option<Bytes>, Stall> {
-        let (file, mut range) = match self.next().await? {
-            Some(Piece::File(file, range)) => (file, range),
-            Some(Piece::Bytes(bytes)) => return Ok(Some(bytes)),
-            None => return Ok(None),
-        };
-        let read = io.read_next(&file, &mut range, step).await;
-        self.held = (!range.is_empty()).then(|| Piece::File(file, range));
-        Ok(Some(read.map_err(Stall::Broken)?.into()))
+        match self.next().await? {
+            Some(piece) => self.load(piece, io, step).await.map(Some),
+            None => Ok(None),
+        }
     }
 
     /// Whether it is known that no more will come.

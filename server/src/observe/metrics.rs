@@ -115,6 +115,11 @@ fn write_engine_metrics(stats: &Stats, out: &mut Exposition) {
         "Files whose last write was linked to their sync.",
         stats.linked_syncs,
     );
+    out.counter(
+        "thread_reads_total",
+        "Lookups and reads that were left to a disk thread.",
+        stats.thread_reads,
+    );
     out.gauge("buffers", "Buffers in the workers' pools.", stats.buffers);
     out.gauge(
         "buffers_registered",

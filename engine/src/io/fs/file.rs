@@ -57,12 +57,15 @@ pub(crate) struct File {
     /// For errors. It is empty for a file from outside the store.
     path: String,
     pub(in crate::io) seam: Seam,
+    /// The length of a download's file, if the worker may read what is cached of it.
+    pub(super) cacheable_len: Option<u64>,
 }
 
 impl Drop for File {
     fn drop(&mut self) {
         // SAFETY: the field is not used again.
-        close_file(unsafe { ManuallyDrop::take(&mut self.file) });
+        let file = unsafe { ManuallyDrop::take(&mut self.file) };
+        close_file(file, self.cacheable_len.is_some());
     }
 }
 
@@ -93,6 +96,7 @@ impl File {
             file: ManuallyDrop::new(file),
             path,
             seam,
+            cacheable_len: None,
         }
     }
 

@@ -2,7 +2,9 @@
 
 pub(super) mod alignment;
 pub(super) mod area;
+mod cached;
 pub(super) mod dir;
+pub(super) mod excerpt;
 pub(super) mod fault;
 pub(super) mod file;
 pub(super) mod file_system;

@@ -38,6 +38,9 @@ pub(crate) enum Lane {
 /// The jobs of each lane that may run at once.
 const WIDTHS: [usize; 6] = [16, 1, 1, 32, 1, 2];
 const CLOSES_PER_THREAD: usize = 64;
+/// Files whose closing can wait share one job: so many, or those of so long.
+const CLOSE_BATCH: usize = 32;
+const CLOSE_DELAY: Duration = Duration::from_millis(100);
 
 type BlockingCall = Box<dyn FnOnce() + Send>;
 
@@ -145,6 +148,8 @@ pub(in crate::io) struct Threads {
     pool: Arc<ThreadPool>,
     /// Asks for a `dispatch`.
     bell: Rc<Notify>,
+    unclosed: RefCell<Vec<std::fs::File>>,
+    has_unclosed: Notify,
 }
 
 thread_local! {
@@ -157,7 +162,12 @@ impl Threads {
     pub(in crate::io) fn start(bell: Rc<Notify>) -> io::Result<Rc<Self>> {
         let pool = Arc::<ThreadPool>::default();
         pool.add_thread()?;
-        let threads = Rc::new(Self { pool, bell });
+        let threads = Rc::new(Self {
+            pool,
+            bell,
+            unclosed: RefCell::default(),
+            has_unclosed: Notify::new(),
+        });
         OWN.set(Some(Rc::clone(&threads)));
         Ok(threads)
     }
@@ -183,6 +193,22 @@ impl Threads {
         result.await.unwrap_or_else(panicked)
     }
 
+    /// Closes the files that have waited in vain for a full batch.
+    pub(in crate::io) async fn close_stragglers_forever(self: Rc<Self>) {
+        loop {
+            self.has_unclosed.notified().await;
+            tokio::time::sleep(CLOSE_DELAY).await;
+            self.close_batch();
+        }
+    }
+
+    fn close_batch(&self) {
+        let files = self.unclosed.take();
+        if !files.is_empty() {
+            self.detach(Lane::Close, move || drop(files));
+        }
+    }
+
     /// Finds threads for the jobs that have come since the last call.
     pub(in crate::io) fn dispatch(&self) {
         let mut roster = self.pool.roster.lock();
@@ -198,6 +224,7 @@ impl Threads {
     /// Waits until all jobs are done. Later ones are run by their caller.
     pub(in crate::io) fn close(&self) {
         OWN.set(None);
+        self.close_batch();
         let mut roster = self.pool.roster.lock();
         roster.is_closed = true;
         roster.wake(usize::MAX).iter().for_each(Thread::unpark);
@@ -210,9 +237,20 @@ pub(in crate::io) fn panicked<T>(_: oneshot::error::RecvError) -> io::Result<T> 
     Err(io::Error::other("a disk thread's job panicked"))
 }
 
-/// Closes `file`, on another thread if this one is a worker's.
-pub(in crate::io) fn close_file(file: std::fs::File) {
-    if let Ok(Some(threads)) = OWN.try_with(|own| own.borrow().clone()) {
-        threads.detach(Lane::Close, move || drop(file));
+/// Closes `file`, on another thread if this one is a worker's. Even one that was only read may have
+/// been deleted, and then the last close frees its blocks.
+pub(in crate::io) fn close_file(file: std::fs::File, can_wait: bool) {
+    let Ok(Some(threads)) = OWN.try_with(|own| own.borrow().clone()) else {
+        return;
+    };
+    if !can_wait {
+        return threads.detach(Lane::Close, move || drop(file));
+    }
+    threads.unclosed.borrow_mut().push(file);
+    let count = threads.unclosed.borrow().len();
+    match count {
+        1 => threads.has_unclosed.notify_one(),
+        CLOSE_BATCH => threads.close_batch(),
+        _ => {}
     }
 }

@@ -18,12 +18,11 @@ use super::arrival::Arrivals;
 use super::records::Records;
 use super::sockopt::round_trip;
 use super::window::{Window, highest_mark};
-use crate::io::fs::file::File;
-use crate::io::host::threads::Lane;
+use crate::io::fs::excerpt::Excerpt;
 use crate::io::resources::Io;
 use crate::io::tls::{Channel, Http2, MAX_RECORD, Tls};
 
-/// The most that one call sends of a file, or throws away.
+/// The most that one call throws away.
 const MAX_BURST: usize = 8 << 20;
 /// The bytes that one connection may read before the others get a turn.
 const MAX_UNYIELDED: usize = 512 << 10;
@@ -223,13 +222,17 @@ impl Socket {
     }
 
     /// Sends some of `parts`, waiting for room if there is none. Under TLS, `send_pending` must
-    /// follow the last call.
-    pub(crate) async fn send(&mut self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
+    /// follow the last call. If a file follows at once, its first bytes share their packet.
+    pub(crate) async fn send(
+        &mut self,
+        parts: &[IoSlice<'_>],
+        precedes_file: bool,
+    ) -> io::Result<usize> {
         self.send_pending().await?;
         if let Some(tls) = &mut self.tls {
             return tls.seal(parts);
         }
-        let send = |stream: &Arc<TcpStream>| send_plain(stream, parts);
+        let send = |stream: &Arc<TcpStream>| send_plain(stream, parts, precedes_file);
         match send(self.stream()) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                 self.stream.async_io(Interest::WRITABLE, send).await
@@ -249,7 +252,7 @@ impl Socket {
             let len = match &mut self.tls {
                 _ if bytes.is_empty() => return Ok(true),
                 Some(tls) => tls.seal(&[IoSlice::new(bytes)])?,
-                None => send_plain(stream, &[IoSlice::new(bytes)])?,
+                None => send_plain(stream, &[IoSlice::new(bytes)], false)?,
             };
             *bytes = &bytes[len..];
         };
@@ -281,30 +284,11 @@ impl Socket {
         }
     }
 
-    /// Sends some of the `len` bytes of `file` at `offset`, on a plain socket. Zero means that the
-    /// file is shorter.
-    ///
-    /// `sendfile` splices through a pipe that the kernel keeps for the thread, so a slow reader
-    /// holds none.
-    pub(crate) async fn send_file(
-        &mut self,
-        file: &Arc<File>,
-        offset: u64,
-        len: u64,
-    ) -> io::Result<usize> {
+    /// Sends some of the front of `excerpt`, on a plain socket. Zero means that the file is shorter.
+    pub(crate) async fn send_file(&mut self, excerpt: &mut Excerpt) -> io::Result<usize> {
         loop {
             let mut room = self.stream.writable().await?;
-            let (stream, file) = (Arc::clone(self.stream()), Arc::clone(file));
-            let len = len.min(MAX_BURST as u64) as usize;
-            let send = move || {
-                Ok(rustix::fs::sendfile(
-                    &*stream,
-                    &*file,
-                    Some(&mut { offset }),
-                    len,
-                )?)
-            };
-            match self.io.blocking(Lane::Read, send).await {
+            match excerpt.send(&self.io, self.stream()).await {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => room.clear_ready(),
                 other => return other,
             }
@@ -335,14 +319,10 @@ impl Socket {
     }
 }
 
-fn send_plain(stream: &TcpStream, parts: &[IoSlice<'_>]) -> io::Result<usize> {
-    let control = &mut SendAncillaryBuffer::default();
-    Ok(rustix::net::sendmsg(
-        stream,
-        parts,
-        control,
-        SendFlags::NOSIGNAL,
-    )?)
+fn send_plain(stream: &TcpStream, parts: &[IoSlice<'_>], has_more: bool) -> io::Result<usize> {
+    let (control, mut flags) = (&mut SendAncillaryBuffer::default(), SendFlags::NOSIGNAL);
+    flags.set(SendFlags::MORE, has_more);
+    Ok(rustix::net::sendmsg(stream, parts, control, flags)?)
 }
 
 fn send_records(tls: &mut Channel, mut stream: &TcpStream) -> io::Result<()> {

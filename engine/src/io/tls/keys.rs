@@ -9,6 +9,8 @@ pub(crate) const MAX_PLAINTEXT: usize = 16 << 10;
 /// With its header, and the most that any version may add.
 pub(crate) const MAX_RECORD: usize = HEADER_LEN + MAX_PLAINTEXT + 2048;
 const TAG_LEN: usize = 16;
+/// The most that sealing adds to a record's plaintext.
+pub(super) const MAX_OVERHEAD: usize = HEADER_LEN + EXPLICIT_LEN + TAG_LEN;
 /// TLS 1.2's GCM suites send this much of each nonce.
 const EXPLICIT_LEN: usize = 8;
 /// What every protected record says, whatever the version.
@@ -123,47 +125,37 @@ impl Keys {
         }
     }
 
-    /// Appends one record to `out`. `fill` appends its plaintext, of at most `MAX_PLAINTEXT` bytes.
+    /// Appends one record to `out`, with `plain`, which has at most `MAX_PLAINTEXT` bytes.
     pub(super) fn seal(
         &mut self,
         kind: ContentType,
+        plain: &[u8],
         out: &mut Vec<u8>,
-        fill: impl FnOnce(&mut Vec<u8>),
     ) -> Option<()> {
         let (number, nonce) = self.advance()?;
-        let start = out.len();
-        let (outer, explicit_len) = match self.layout {
-            RecordFormat::Tls13 => (ContentType::ApplicationData, 0),
-            RecordFormat::Tls12 { explicit_len } => (kind, explicit_len),
+        let (outer, explicit_len, inner) = match self.layout {
+            RecordFormat::Tls13 => (ContentType::ApplicationData, 0, &[kind.into()][..]),
+            RecordFormat::Tls12 { explicit_len } => (kind, explicit_len, &[][..]),
         };
-        out.extend_from_slice(&[0; HEADER_LEN]);
+        let len = explicit_len + plain.len() + inner.len() + TAG_LEN;
+        let [high, low] = (len as u16).to_be_bytes();
+        let (start, header) = (out.len(), [outer.into(), VERSION[0], VERSION[1], high, low]);
+        out.extend_from_slice(&header);
         out.extend_from_slice(&nonce[NONCE_LEN - explicit_len..]);
         let body = out.len();
-        fill(out);
-        if self.layout == RecordFormat::Tls13 {
-            out.push(kind.into());
-        }
-        let [high, low] = ((out.len() - start - HEADER_LEN + TAG_LEN) as u16).to_be_bytes();
-        let header = [outer.into(), VERSION[0], VERSION[1], high, low];
-        out[start..][..HEADER_LEN].copy_from_slice(&header);
-        let (nonce, plain) = (Nonce::assume_unique_for_key(nonce), &mut out[body..]);
+        out.resize(start + HEADER_LEN + len, 0);
+        let (cipher, tail) = out[body..].split_at_mut(plain.len());
+        let (key, nonce) = (&self.key, Nonce::assume_unique_for_key(nonce));
         let sealed = match self.layout {
             RecordFormat::Tls13 => {
-                self.key
-                    .seal_in_place_separate_tag(nonce, Aad::from(header), plain)
+                key.seal_out_of_place_scatter(nonce, Aad::from(header), plain, cipher, inner, tail)
             }
-            RecordFormat::Tls12 { .. } => self.key.seal_in_place_separate_tag(
-                nonce,
-                tls12_aad(number, header, plain.len()),
-                plain,
-            ),
+            RecordFormat::Tls12 { .. } => {
+                let aad = tls12_aad(number, header, plain.len());
+                key.seal_out_of_place_scatter(nonce, aad, plain, cipher, inner, tail)
+            }
         };
-        let Ok(tag) = sealed else {
-            out.truncate(start);
-            return None;
-        };
-        out.extend_from_slice(tag.as_ref());
-        Some(())
+        sealed.inspect_err(|_| out.truncate(start)).ok()
     }
 }
 

@@ -1,12 +1,14 @@
 //! The records after the handshake: data, alerts and key updates.
 
+use std::borrow::Cow;
 use std::io::IoSlice;
+use std::ops::Range;
 
 use rustls::kernel::KernelConnection;
 use rustls::server::{ServerConnectionData, UnbufferedServerConnection};
 use rustls::{AlertDescription, ContentType, ProtocolVersion, SupportedCipherSuite};
 
-use super::keys::{Keys, MAX_PLAINTEXT};
+use super::keys::{Keys, MAX_OVERHEAD, MAX_PLAINTEXT};
 
 /// Records in a row that may bring no data.
 const MAX_IDLE_RECORDS: u8 = 32;
@@ -136,34 +138,22 @@ impl Traffic {
             .map(|part| part.len())
             .sum::<usize>()
             .min(MAX_BATCH);
-        let (mut parts, mut part) = (parts.iter(), &[][..]);
+        out.reserve(total + total.div_ceil(MAX_PLAINTEXT) * MAX_OVERHEAD);
         for start in (0..total).step_by(MAX_PLAINTEXT) {
             // One record is left for the update or the last alert.
             if self.owes_update || self.outgoing.sequence + 1 >= self.seal_limit {
                 self.update_outgoing(out)?;
             }
-            let mut left = (total - start).min(MAX_PLAINTEXT);
-            self.outgoing
-                .seal(ContentType::ApplicationData, out, |out| {
-                    while left > 0 {
-                        if part.is_empty() {
-                            let Some(next) = parts.next() else { return };
-                            part = next;
-                        }
-                        let (taken, rest) = part.split_at(left.min(part.len()));
-                        out.extend_from_slice(taken);
-                        (part, left) = (rest, left - taken.len());
-                    }
-                })?;
+            let plain = joined(parts, start..total.min(start + MAX_PLAINTEXT));
+            (self.outgoing).seal(ContentType::ApplicationData, &plain, out)?;
         }
         Some(total)
     }
 
     fn update_outgoing(&mut self, out: &mut Vec<u8>) -> Option<()> {
         let next = Keys::new(self.schedule.update_tx_secret().ok()?, true)?;
-        self.outgoing.seal(ContentType::Handshake, out, |out| {
-            out.extend(KEY_UPDATE.into_iter().chain([0]))
-        })?;
+        let message = [&KEY_UPDATE[..], &[0]].concat();
+        self.outgoing.seal(ContentType::Handshake, &message, out)?;
         (self.outgoing, self.owes_update) = (next, false);
         Some(())
     }
@@ -177,8 +167,23 @@ impl Traffic {
     }
 
     fn alert(&mut self, level: u8, description: AlertDescription, out: &mut Vec<u8>) {
-        self.outgoing.seal(ContentType::Alert, out, |out| {
-            out.extend([level, description.into()])
-        });
+        (self.outgoing).seal(ContentType::Alert, &[level, description.into()], out);
     }
+}
+
+/// The bytes that `range` covers of all `parts` in a row. They are copied only if they span two.
+fn joined<'a>(parts: &'a [IoSlice<'_>], range: Range<usize>) -> Cow<'a, [u8]> {
+    let (mut bytes, mut offset) = (Vec::new(), 0);
+    for part in parts {
+        let within = |at: usize| at.saturating_sub(offset).min(part.len());
+        let share = &part[within(range.start)..within(range.end)];
+        if share.len() == range.len() {
+            return share.into();
+        } else if !share.is_empty() {
+            bytes.reserve_exact(range.len() - bytes.len());
+            bytes.extend_from_slice(share);
+        }
+        offset += part.len();
+    }
+    bytes.into()
 }

@@ -9,19 +9,15 @@ use bytes::Bytes;
 use crate::api::{NextPiece, Piece, Pieces};
 use crate::http::{Head, is_part_of_stream};
 use crate::inflate::{Inflater, Wrapping};
-use crate::io::{File, Io, Lane};
+use crate::io::{Excerpt, File, Io};
 use crate::{FileInfo, StorePath};
 
 /// Enough that an encrypted segment cannot pass for gzip by chance.
 const SAMPLE: u64 = 1024;
 const STEP: u64 = 32 << 10;
 
-/// Holds the file's encoding against its first bytes, and gives its wrapping if it can be inflated. Blocks.
-pub(super) fn settle(
-    file: &File,
-    path: &StorePath,
-    info: &mut FileInfo,
-) -> io::Result<Option<Wrapping>> {
+/// Holds the file's encoding against its first bytes, and says whether it can be inflated. Blocks.
+pub(super) fn settle(file: &File, path: &StorePath, info: &mut FileInfo) -> io::Result<bool> {
     let label = &mut info.labels.content_encoding;
     let wrapping = match label {
         Some(coding) => Wrapping::of_coding(coding),
@@ -29,7 +25,7 @@ pub(super) fn settle(
         None => is_part_of_stream(path.split().1).then_some(Wrapping::Gzip),
     };
     let Some(wrapping) = wrapping else {
-        return Ok(None);
+        return Ok(false);
     };
     let sample = &mut [0; SAMPLE as usize][..info.size.min(SAMPLE) as usize];
     file.read_at(sample, 0)?;
@@ -37,9 +33,9 @@ pub(super) fn settle(
         *label = None;
     } else if inflates(sample, info.size, wrapping) {
         *label = Some(wrapping.coding().into());
-        return Ok(Some(wrapping));
+        return Ok(true);
     }
-    Ok(None)
+    Ok(false)
 }
 
 fn inflates(sample: &[u8], size: u64, wrapping: Wrapping) -> bool {
@@ -72,8 +68,7 @@ pub(super) fn is_accepted(head: &Head, wrapping: Wrapping) -> bool {
 /// The file's contents, for a client that does not take its encoding.
 pub(super) struct Inflated {
     io: Rc<Io>,
-    file: Arc<File>,
-    unread: std::ops::Range<u64>,
+    unread: Excerpt,
     input: Bytes,
     inflater: Inflater,
 }
@@ -82,8 +77,7 @@ impl Inflated {
     pub(super) fn new(io: &Rc<Io>, file: File, size: u64, wrapping: Wrapping) -> Self {
         Self {
             io: Rc::clone(io),
-            file: Arc::new(file),
-            unread: 0..size,
+            unread: Excerpt::new(Arc::new(file), 0..size),
             input: Bytes::new(),
             inflater: Inflater::unbounded(wrapping),
         }
@@ -102,11 +96,7 @@ impl Inflated {
             if self.unread.is_empty() {
                 return self.inflater.finish().map(|()| None).map_err(broken);
             }
-            let (file, offset) = (Arc::clone(&self.file), self.unread.start);
-            let mut bytes = vec![0; STEP.min(self.unread.end - offset) as usize];
-            self.unread.start += bytes.len() as u64;
-            let read = move || file.read_at(&mut bytes, offset).map(|()| bytes);
-            self.input = self.io.blocking(Lane::Read, read).await?.into();
+            self.input = self.unread.read(&self.io, STEP).await?.into();
         }
     }
 }

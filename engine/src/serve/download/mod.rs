@@ -8,9 +8,13 @@ use std::pin::pin;
 use super::viewer::Viewer;
 use crate::api::{Reply, Request};
 use crate::http::INFLATED_MARK;
+use crate::inflate::Wrapping;
 use crate::io::Lane;
-use crate::store::{CommitError, Store};
-use crate::{FileInfo, Labels, Problem, StorePath};
+use crate::store::{CommitError, OpenedFile, Store};
+use crate::{Labels, Problem, StorePath};
+
+/// A file up to this size is read by the disk thread that opens it, which saves a second trip.
+const MOST_PREFETCHED: u64 = 256 << 10;
 
 impl Request {
     /// The reply with which [`Action::download`](crate::Action::download) would answer this
@@ -63,20 +67,34 @@ pub(crate) async fn download(request: &Request, path: StorePath) -> Result<Reply
     reply.ok_or_else(|| CommitError::Missing(path).into())
 }
 
-async fn stored(request: &Request, path: &StorePath) -> Result<Option<Reply>, Problem> {
-    let (io, wanted) = (&request.context.io, path.clone());
+async fn open(request: &Request, path: &StorePath) -> Result<Option<OpenedFile>, Problem> {
+    let store = request.context.shared.store.as_ref();
+    if let Some(opened) = store.and_then(|store| store.known_files.reopen(path)) {
+        return Ok(Some(opened));
+    }
+    let wants_all = request.method() != "HEAD"
+        && request.header("range").is_none()
+        && request.conditions == Default::default();
+    let path = path.clone();
     let open = move |store: &Store| {
-        let Some(file) = store.open_file(&wanted)? else {
-            return Ok(None);
-        };
-        let mut info = FileInfo::of(&file)?;
-        let wrapping = encoded::settle(&file, &wanted, &mut info)?;
-        Ok(Some((file, info, wrapping)))
+        store.known_files.open(&path, |file, info| {
+            if wants_all && info.size <= MOST_PREFETCHED {
+                file.prefetch(info.size);
+            }
+            encoded::settle(file, &path, info)
+        })
     };
     let opened = request.ask_store(Lane::Read, open).await;
-    let Some((file, mut info, wrapping)) = opened.map_err(Problem::storage)?.flatten() else {
+    Ok(opened.map_err(Problem::storage)?.flatten())
+}
+
+async fn stored(request: &Request, path: &StorePath) -> Result<Option<Reply>, Problem> {
+    let Some(opened) = open(request, path).await? else {
         return Ok(None);
     };
+    let (io, file, mut info) = (&request.context.io, opened.file, opened.info);
+    let coding = (info.labels.content_encoding.as_deref()).filter(|_| opened.can_inflate);
+    let wrapping = coding.and_then(Wrapping::of_coding);
 
     let reply = match wrapping.filter(|&wrapping| !encoded::is_accepted(&request.head, wrapping)) {
         None => match Reply::for_download(request, path, &info)? {

@@ -2,18 +2,18 @@
 
 use std::io::IoSlice;
 use std::mem::take;
-use std::ops::Range;
 use std::pin::pin;
-use std::sync::Arc;
 
 use crate::api::{Context, Piece, Reply, date_now};
 use crate::http::{Head, ReplyHead};
-use crate::io::{Backlog, File, Io, Socket};
+use crate::io::{Backlog, Excerpt, Io, Socket};
 use crate::transport::pace::{Pace, Stall};
 use crate::transport::reply_body::ReplyBody;
 
-/// The most of a file that is in memory while it is encrypted: three full records.
-const TLS_FILE_STEP: u64 = 48 << 10;
+/// The most of a file that is in memory while it is encrypted: four records, with room for a head.
+const TLS_FILE_STEP: u64 = 63 << 10;
+/// Up to this length, copying a file's bytes to a plain socket costs less than splicing them.
+const MOST_COPIED: u64 = 32 << 10;
 
 pub(super) struct Http1Sender<'a> {
     socket: &'a mut Socket,
@@ -80,24 +80,22 @@ impl<'a> Http1Sender<'a> {
         if body.is_streamed() {
             self.parts([&take(&mut prefix)]).await?;
         }
-        loop {
-            let next = match self.socket.is_tls() {
-                true => (body.next_bytes(self.io, TLS_FILE_STEP).await?).map(Piece::Bytes),
-                false => body.next().await?,
-            };
-            let Some(piece) = next else { break };
+        while let Some(mut piece) = body.next().await? {
+            if self.socket.is_tls() || piece.len() <= MOST_COPIED {
+                piece = Piece::Bytes(body.load(piece, self.io, TLS_FILE_STEP).await?);
+            }
             let mut end = "".as_bytes();
             if chunked && piece.len() > 0 {
                 (prefix, end) = (format!("{:x}\r\n", piece.len()).into(), b"\r\n");
             }
             match piece {
                 Piece::Bytes(bytes) => {
-                    self.give([&take(&mut prefix), &bytes, end]).await?;
+                    self.give([&take(&mut prefix), &bytes, end], false).await?;
                     *self.sent += bytes.len() as u64;
                 }
-                Piece::File(file, range) => {
-                    self.parts([&take(&mut prefix)]).await?;
-                    Box::pin(self.file(&file, range)).await?;
+                Piece::File(excerpt) => {
+                    self.give([&take(&mut prefix)], true).await?;
+                    Box::pin(self.file(excerpt)).await?;
                     self.parts([end]).await?;
                 }
             }
@@ -111,17 +109,21 @@ impl<'a> Http1Sender<'a> {
     }
 
     pub(super) async fn parts<const N: usize>(&mut self, parts: [&[u8]; N]) -> Result<(), Stall> {
-        self.give(parts).await?;
+        self.give(parts, false).await?;
         self.flush().await
     }
 
     /// Under TLS the last records are left for `flush`, so that their plaintext can be freed first.
-    async fn give<const N: usize>(&mut self, parts: [&[u8]; N]) -> Result<(), Stall> {
+    async fn give<const N: usize>(
+        &mut self,
+        parts: [&[u8]; N],
+        precedes_file: bool,
+    ) -> Result<(), Stall> {
         let mut parts = &mut parts.map(IoSlice::new)[..];
         while parts.iter().any(|part| !part.is_empty()) {
             let len = self
                 .pace
-                .send(&self.backlog, pin!(self.socket.send(parts)))
+                .send(&self.backlog, pin!(self.socket.send(parts, precedes_file)))
                 .await?;
             IoSlice::advance_slices(&mut parts, len);
         }
@@ -136,16 +138,13 @@ impl<'a> Http1Sender<'a> {
         Ok(())
     }
 
-    async fn file(&mut self, file: &Arc<File>, mut range: Range<u64>) -> Result<(), Stall> {
-        while !range.is_empty() {
-            let send = self
-                .socket
-                .send_file(file, range.start, range.end - range.start);
+    async fn file(&mut self, mut excerpt: Excerpt) -> Result<(), Stall> {
+        while !excerpt.is_empty() {
+            let send = self.socket.send_file(&mut excerpt);
             let len = self.pace.send(&self.backlog, pin!(send)).await?;
             if len == 0 {
                 return Err(Stall::cut_short());
             }
-            range.start += len as u64;
             *self.sent += len as u64;
         }
         Ok(())

@@ -3,7 +3,6 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -11,7 +10,7 @@ use tokio::task::JoinHandle;
 
 use super::stage::WriteStage;
 use crate::checksum::Hashers;
-use crate::io::{Block, Closing, File, Io, Lane, Persistence, Writer};
+use crate::io::{Block, Closing, Excerpt, File, Io, Lane, Persistence, Writer};
 use crate::store::{StagedFile, Staging};
 use crate::{Problem, Request};
 
@@ -205,23 +204,22 @@ impl Written {
                 Arc::new(opened.map_err(Problem::storage)?)
             }
         };
-        let (io, range) = (Rc::clone(io), offset..self.len);
-        Ok(ReadBack { io, file, range })
+        let (io, unread) = (Rc::clone(io), Excerpt::new(file, offset..self.len));
+        Ok(ReadBack { io, unread })
     }
 }
 
 pub(crate) struct ReadBack {
     io: Rc<Io>,
-    file: Arc<File>,
-    range: Range<u64>,
+    unread: Excerpt,
 }
 
 impl ReadBack {
     pub(crate) async fn next(&mut self) -> Result<Option<Vec<u8>>, Problem> {
-        if self.range.is_empty() {
+        if self.unread.is_empty() {
             return Ok(None);
         }
-        let read = (self.io).read_next(&self.file, &mut self.range, READ_BACK_STEP);
+        let read = self.unread.read(&self.io, READ_BACK_STEP);
         read.await.map(Some).map_err(Problem::storage)
     }
 }
