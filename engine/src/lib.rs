@@ -71,9 +71,9 @@ pub use self::io::{Backend, Http2, Tls, TlsError};
 pub use self::runtime::{Builder, Server, ServerError, Stats, Stopper};
 #[cfg(feature = "server")]
 pub use self::store::{
-    Difference, EventKind, FileInfo, FileVersion, Follower, Keep, Labels, Listing, ListingEntry,
-    NameTemplate, Receipt, RejectedFile, StoreError, StorePath, StoredFile, TemplateError,
-    Verification, verify,
+    Difference, EventKind, FileInfo, FileVersion, Finding, Follower, Keep, Labels, Listing,
+    ListingEntry, NameTemplate, Receipt, RejectedFile, StoreError, StorePath, StoredFile,
+    TemplateError, Verification, verify, verify_each,
 };
 
 /// The manual's examples are tested too.

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 
-use forebay_tests::{Server, noise};
+use forebay_tests::{Server, eventually, noise};
 use serde_json::{Value, json};
 
 use crate::tickets::{SECRET, bearer};
@@ -149,4 +149,45 @@ fn a_client_can_ask_what_it_may_do() {
     );
     assert_eq!(server.get("/files/?access").json(200)["rights"], json!([]));
     server.get("/files/?access&token=bad").expect(401);
+}
+
+#[test]
+fn a_large_folder_is_listed_as_it_is_at_each_page_and_its_index_is_let_go() {
+    let server = Server::with_times("index_life=2s", &[]);
+    server.put("d/0", b"").expect(201);
+    let folder = server.dir.join("files/d");
+    for number in 10_000..16_000 {
+        fs::hard_link(folder.join("0"), folder.join(number.to_string())).unwrap();
+    }
+    let page = |after: &str| {
+        server
+            .get(&format!("/files/d/?limit=3&after={after}"))
+            .json(200)
+    };
+    let indexes = || {
+        let open = fs::read_dir(format!("/proc/{}/fd", server.pid())).unwrap();
+        let targets = open.filter_map(|entry| fs::read_link(entry.ok()?.path()).ok());
+        targets
+            .filter(|target| target.to_string_lossy().contains("staging/index"))
+            .count()
+    };
+    eventually("there is an index", || {
+        assert_eq!(names(&page("10000")), ["10001", "10002", "10003"]);
+        indexes() == 1
+    });
+    assert_eq!(server.staged(), [""; 0]);
+
+    server.put("d/10001.new", b"").expect(201);
+    server.put("d/10002", b"replaced").expect(200);
+    server
+        .request("DELETE /files/d/10001", &[], b"")
+        .expect(200);
+    std::os::unix::fs::symlink("/etc", folder.join("10002.link")).unwrap();
+    fs::create_dir(folder.join("10002.made")).unwrap();
+    let changed = page("10000");
+    assert_eq!(names(&changed), ["10001.new", "10002", "10002.made"]);
+    assert_eq!(changed["next"], "10002.made");
+    fs::remove_file(folder.join("15999")).unwrap();
+    assert_eq!(page("15995")["next"], Value::Null);
+    eventually("the index was let go", || indexes() == 0);
 }

@@ -81,3 +81,38 @@ fn a_folder_that_is_no_store_is_refused_and_left_alone() {
     assert_verdict(dir.path(), false, &["is not a forebay store"]);
     assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 0);
 }
+
+#[test]
+fn findings_come_kind_by_kind_and_in_order_wherever_they_are_sorted() {
+    let server = used_store();
+    let files = server.dir.join("files");
+    fs::remove_file(files.join("b")).unwrap();
+    fs::write(files.join("c"), "").unwrap();
+    fs::create_dir(files.join("e")).unwrap();
+    // More than is sorted in memory.
+    let many: Vec<_> = (0..12_000)
+        .map(|number| format!("e/{number:0200}"))
+        .collect();
+    fs::write(files.join("e.txt"), "").unwrap();
+    for name in many.iter().map(String::as_str).chain(["a.txt", "f\x01"]) {
+        fs::hard_link(files.join("e.txt"), files.join(name)).unwrap();
+    }
+    let unlisted = ["a.txt"].into_iter().chain(many.iter().map(String::as_str));
+    let unlisted = unlisted
+        .chain(["e.txt"])
+        .map(|path| format!("not in the journal: files/{path}\n"));
+    let start = format!(
+        "differs: files/c: it has 0 bytes, and the journal says 5\nno longer there: files/b\n{}",
+        unlisted.collect::<String>()
+    );
+    for temporary in [std::env::temp_dir(), server.dir.join("missing")] {
+        let mut command = Command::new(binary("forebay"));
+        command
+            .args(["verify", "--dir"])
+            .arg(&server.dir)
+            .env("TMPDIR", temporary);
+        let text = String::from_utf8(command.output().unwrap().stdout).unwrap();
+        assert!(text.starts_with(&start));
+        assert!(text.ends_with("1 differences, 1 no longer there, 12003 not in the journal\n"));
+    }
+}

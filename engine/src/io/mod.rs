@@ -34,6 +34,8 @@ pub(crate) use fs::fault::Seam;
 pub(crate) use fs::fault::{Fault, FileOp};
 pub(crate) use fs::file::{File, Identity, Persistence, read_attribute};
 pub(crate) use fs::file_system::{Log, free_space, why_volatile};
+pub(crate) use fs::sorted::{Ascending, SortedSet};
+pub(crate) use fs::watch::Watch;
 pub(crate) use host::limits::{
     descriptor_limit, memory_limit, pin_thread, registration_shares, usable_cores,
 };

@@ -9,8 +9,8 @@ use crate::{Listing, Problem, Request, StorePath};
 
 impl Request {
     /// Up to `limit` of the files and folders in `folder`, where `None` is the top, whose names come
-    /// `after` the one given. It takes memory for that many, and time for all that the folder has,
-    /// on another thread. A missing folder is a 404.
+    /// `after` the one given. Listing a folder to its end takes time in proportion to its size,
+    /// on another thread, and bounded memory. A missing folder is a 404.
     pub async fn list(
         &self,
         folder: Option<&StorePath>,

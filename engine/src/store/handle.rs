@@ -17,6 +17,7 @@ use super::health::Health;
 use super::layout::Layout;
 use super::path::known::KnownFiles;
 use super::path::listing::{Listing, ListingQuery};
+use super::path::names::Indexes;
 use super::path::tree;
 use super::periodic::Periodic;
 use super::uploads::{Uploads, start_sweeper};
@@ -42,6 +43,7 @@ pub(crate) struct Store {
     alignment: Option<usize>,
     pub(crate) uploads: Arc<Uploads>,
     pub(crate) known_files: KnownFiles,
+    indexes: Indexes,
     pub(crate) is_spool: bool,
     journal: JournalAccess,
     expiry: Mutex<Option<Periodic>>,
@@ -90,6 +92,7 @@ impl Store {
             running: Arc::default(),
         };
         let store = Arc::new(Self {
+            indexes: Indexes::new(&layout.staging),
             known_files: KnownFiles::new(&layout.root, &layout.files),
             layout,
             durability,
@@ -192,7 +195,7 @@ impl Store {
 
     /// `None` if there is no such folder. Blocks.
     pub(crate) fn list(&self, query: &ListingQuery) -> io::Result<Option<Listing>> {
-        query.run(&self.layout.files)
+        query.run(&self.layout.files, &self.indexes)
     }
 
     /// Blocks.

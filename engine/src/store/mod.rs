@@ -56,4 +56,4 @@ pub(crate) use uploads::{
     Creation, Dialect, DraftState, Finishing, Lock, PathRule, Role, Terms, UploadId, UploadRecord,
     Uploads,
 };
-pub use verify::{Difference, Verification, verify};
+pub use verify::{Difference, Finding, Verification, verify, verify_each};

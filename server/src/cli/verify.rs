@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Args;
+use forebay_engine::{Difference, Finding};
 
 use crate::observe::lines::Printable;
 
@@ -19,27 +20,27 @@ pub(crate) struct VerifyFlags {
 }
 
 pub(crate) fn run(flags: &VerifyFlags) -> anyhow::Result<ExitCode> {
-    let found = forebay_engine::verify(&flags.dir)?;
     let mut out = std::io::BufWriter::new(std::io::stdout().lock());
-    for difference in &found.differences {
-        writeln!(
-            out,
-            "differs: {}: {}",
-            Printable(&difference.path),
-            difference.detail
-        )?;
-    }
-    for path in &found.absent {
-        writeln!(out, "no longer there: files/{path}")?;
-    }
-    for path in &found.unlisted {
-        writeln!(out, "not in the journal: files/{}", Printable(path))?;
-    }
-    let (differ, absent, unlisted) = (
-        found.differences.len(),
-        found.absent.len(),
-        found.unlisted.len(),
-    );
+    let (mut differ, mut absent, mut unlisted) = (0_u64, 0_u64, 0_u64);
+    let mut printed = Ok(());
+    let found = forebay_engine::verify_each(&flags.dir, |finding| {
+        let line = match finding {
+            Finding::Difference(Difference { path, detail, .. }) => {
+                differ += 1;
+                writeln!(out, "differs: {}: {detail}", Printable(&path))
+            }
+            Finding::Absent(path) => {
+                absent += 1;
+                writeln!(out, "no longer there: files/{path}")
+            }
+            Finding::Unlisted(path) => {
+                unlisted += 1;
+                writeln!(out, "not in the journal: files/{}", Printable(&path))
+            }
+        };
+        printed = line.and(std::mem::replace(&mut printed, Ok(())));
+    })?;
+    printed?;
     writeln!(
         out,
         "{} events; {} files intact ({} by checksum), {differ} differences, {absent} no longer there, {unlisted} not in the journal",

@@ -164,19 +164,25 @@ impl Dir {
     /// The names in the folder, sorted.
     pub(crate) fn names(&self) -> io::Result<Vec<OsString>> {
         let mut names = Vec::new();
-        self.each_name(|name, _| names.push(name.to_owned()))?;
+        self.each_name(|name, _| {
+            names.push(name.to_owned());
+            Ok(())
+        })?;
         names.sort();
         Ok(names)
     }
 
     /// Shows `visit` each name, with its kind where the file system tells that for free.
-    pub(crate) fn each_name(&self, mut visit: impl FnMut(&OsStr, FileType)) -> io::Result<()> {
+    pub(crate) fn each_name(
+        &self,
+        mut visit: impl FnMut(&OsStr, FileType) -> io::Result<()>,
+    ) -> io::Result<()> {
         let failed = |errno| self.locate("", errno);
         for entry in fs::Dir::read_from(&self.fd).map_err(failed)? {
             let entry = entry.map_err(failed)?;
             let name = OsStr::from_bytes(entry.file_name().to_bytes());
             if name != "." && name != ".." {
-                visit(name, entry.file_type());
+                visit(name, entry.file_type())?;
             }
         }
         Ok(())

@@ -9,3 +9,5 @@ pub(super) mod fault;
 pub(super) mod file;
 pub(super) mod file_system;
 mod shared_sync;
+pub(super) mod sorted;
+pub(super) mod watch;

@@ -1,15 +1,12 @@
 //! One page of a folder's entries, by name.
-//!
-//! A folder has no order on disk, so each page takes one pass over all its names, and keeps only
-//! the first of them.
 
-use std::collections::BinaryHeap;
 use std::io;
 use std::time::SystemTime;
 
 use rustix::fs::FileType;
 use serde::Serialize;
 
+use super::names::Indexes;
 use super::tree::{Tree, is_unreachable};
 use crate::io::{Area, Dir};
 use crate::store::fingerprint::modified;
@@ -88,49 +85,29 @@ pub(crate) struct ListingQuery {
 
 impl ListingQuery {
     /// `None` if there is no such folder. Blocks.
-    pub(crate) fn run(&self, files: &Area) -> io::Result<Option<Listing>> {
+    pub(crate) fn run(&self, files: &Area, indexes: &Indexes) -> io::Result<Option<Listing>> {
         let folder = self.folder.as_ref().map_or("", StorePath::as_str);
         match Tree::new(files)
             .folder(folder)
-            .and_then(|dir| self.read(dir))
+            .and_then(|dir| self.read(dir, indexes))
         {
             Err(error) if is_unreachable(&error) => Ok(folder.is_empty().then(Listing::default)),
             other => other.map(Some),
         }
     }
 
-    fn read(&self, dir: &Dir) -> io::Result<Listing> {
+    fn read(&self, dir: &Dir, indexes: &Indexes) -> io::Result<Listing> {
         // One more shows that there is another page.
-        let mut first = BinaryHeap::<String>::new();
-        dir.each_name(|name, kind| {
-            let is_wanted = |name: &&str| {
-                *name > self.after.as_str()
-                    && (first.len() <= self.limit
-                        || first.peek().is_some_and(|last| *name < last.as_str()))
-                    && matches!(
-                        kind,
-                        FileType::RegularFile | FileType::Directory | FileType::Unknown
-                    )
-                    && self.path_of(name).is_some()
-            };
-            if let Some(name) = name.to_str().filter(is_wanted) {
-                first.push(name.to_owned());
-                if first.len() - 1 > self.limit {
-                    first.pop();
-                }
-            }
-        })?;
-        let mut names = first.into_sorted_vec();
-        let has_more = names.len() > self.limit;
-        names.truncate(self.limit);
-        let next = names.last().filter(|_| has_more).cloned();
-        let entries = names
-            .into_iter()
-            .filter_map(|name| self.entry(dir, name).transpose());
-        Ok(Listing {
-            entries: entries.collect::<io::Result<_>>()?,
-            next,
-        })
+        let wanted = self.limit.saturating_add(1);
+        let mut entries = (indexes.names_after(dir, &self.after, wanted))
+            .filter_map(|name| name.and_then(|name| self.entry(dir, name)).transpose())
+            .take(wanted)
+            .collect::<io::Result<Vec<_>>>()?;
+        let has_more = entries.len() > self.limit;
+        entries.truncate(self.limit);
+        let last = entries.last().filter(|_| has_more);
+        let next = last.map(|entry| entry.name.clone());
+        Ok(Listing { entries, next })
     }
 
     /// `None` for a name that no URL could reach.

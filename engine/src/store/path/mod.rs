@@ -2,6 +2,7 @@
 
 pub(super) mod known;
 pub(super) mod listing;
+pub(super) mod names;
 pub(super) mod store_path;
 pub(super) mod template;
 pub(super) mod tree;

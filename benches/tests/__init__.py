@@ -1,1 +1,0 @@
-"""Tests of the benchmark's own logic, which start no server."""
