@@ -1,7 +1,9 @@
 //! A reply, as a handler builds it.
 
 use std::borrow::Cow;
+use std::cell::RefCell;
 use std::ops::Range;
+use std::rc::Rc;
 use std::time::SystemTime;
 use std::{fmt, io};
 
@@ -50,8 +52,16 @@ impl Content {
 }
 
 /// For a reply's `Date` header.
-pub(crate) fn date_now() -> httpdate::HttpDate {
-    SystemTime::now().max(SystemTime::UNIX_EPOCH).into()
+pub(crate) fn date_now() -> Rc<str> {
+    thread_local! {
+        static LAST: RefCell<Option<(u64, Rc<str>)>> = const { RefCell::new(None) };
+    }
+    let since = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    LAST.with_borrow_mut(|last| {
+        last.take_if(|(second, _)| *second != since.as_secs());
+        let format = || httpdate::fmt_http_date(SystemTime::UNIX_EPOCH + since).into();
+        Rc::clone(&last.get_or_insert_with(|| (since.as_secs(), format())).1)
+    })
 }
 
 impl Reply {
@@ -97,6 +107,17 @@ impl Reply {
             }
             self.headers.push((name, value));
         }
+        self
+    }
+
+    /// Adds headers that the engine has made, and knows to be valid.
+    pub(crate) fn own_headers<const N: usize>(
+        mut self,
+        headers: [(&'static str, Cow<'static, str>); N],
+    ) -> Self {
+        // Some more always follow.
+        self.headers.reserve(2 * N);
+        (self.headers).extend(headers.map(|(name, value)| (name.into(), value)));
         self
     }
 

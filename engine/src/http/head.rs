@@ -61,6 +61,8 @@ fn has_blank_line(bytes: &[u8]) -> bool {
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Head {
     bytes: Box<[u8]>,
+    /// The bytes up to the target's end, which are asked for often.
+    line: Box<str>,
     method: Range<usize>,
     /// The host of an absolute target, which outranks the Host header.
     authority: Option<Range<usize>>,
@@ -134,13 +136,15 @@ impl Head {
                 start..start + len
             }
         };
-        let (authority, rest) = split_authority(request.path.unwrap_or_default())?;
+        let target = request.path.unwrap_or_default();
+        let (authority, rest) = split_authority(target)?;
         let (path, query) = rest
             .split_once('?')
             .map_or((rest, None), |(path, query)| (path, Some(query)));
         // httparse may give a constant for a common method, so that one is found by position.
         let mut head = Self {
             bytes: input[..len].into(),
+            line: String::from_utf8_lossy(&input[..span(target.as_bytes()).end]).into(),
             method: 0..request.method.map_or(0, str::len),
             authority: authority.map(|text| span(text.as_bytes())),
             path: span(path.as_bytes()),
@@ -214,7 +218,7 @@ impl Head {
     }
 
     fn text(&self, span: &Range<usize>) -> &str {
-        std::str::from_utf8(&self.bytes[span.clone()]).unwrap_or_default()
+        self.line.get(span.clone()).unwrap_or_default()
     }
 
     pub(crate) fn method(&self) -> &str {
@@ -240,9 +244,9 @@ impl Head {
     }
 
     pub(crate) fn headers(&self) -> impl Iterator<Item = (&str, &[u8])> {
-        self.headers
-            .iter()
-            .map(|(name, value)| (self.text(name), &self.bytes[value.clone()]))
+        let text =
+            |name: &Range<usize>| str::from_utf8(&self.bytes[name.clone()]).unwrap_or_default();
+        (self.headers.iter()).map(move |(name, value)| (text(name), &self.bytes[value.clone()]))
     }
 
     pub(crate) fn values<'h>(&'h self, name: &str) -> impl Iterator<Item = &'h [u8]> {
@@ -273,7 +277,7 @@ impl Head {
 
     /// The heap bytes that this head holds.
     pub(crate) fn memory(&self) -> usize {
-        self.bytes.len() + size_of_val(&*self.headers)
+        self.bytes.len() + self.line.len() + size_of_val(&*self.headers)
     }
 }
 

@@ -1,7 +1,5 @@
 //! The head of a reply, as bytes.
 
-use std::io::Write;
-
 use ::http::StatusCode;
 
 use crate::multipart::is_token;
@@ -10,24 +8,29 @@ use crate::multipart::is_token;
 pub(crate) fn is_header(name: &str, value: &str) -> bool {
     !name.is_empty()
         && name.bytes().all(is_token)
-        && value
-            .bytes()
-            .all(|byte| byte == b'\t' || !byte.is_ascii_control())
+        // Without an early end, many bytes are looked at in one step.
+        && (value.bytes()).fold(true, |all, byte| all & (byte == b'\t' || !byte.is_ascii_control()))
 }
 
 pub(crate) struct ReplyHead(Vec<u8>);
 
 impl ReplyHead {
     pub(crate) fn new(status: u16) -> Self {
-        let mut bytes = Vec::with_capacity(512);
-        // Writing to a `Vec` cannot fail.
-        let _ = write!(bytes, "HTTP/1.1 {status} {}\r\n", reason(status));
-        Self(bytes)
+        let code = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let mut head = Self(Vec::with_capacity(512));
+        head.add(["HTTP/1.1 ", code.as_str(), " ", reason(status), "\r\n"]);
+        head
     }
 
     /// The header must have passed `is_header`.
-    pub(crate) fn header(&mut self, name: &str, value: impl std::fmt::Display) {
-        let _ = write!(self.0, "{name}: {value}\r\n");
+    pub(crate) fn header(&mut self, name: &str, value: &str) {
+        self.add([name, ": ", value, "\r\n"]);
+    }
+
+    fn add<const N: usize>(&mut self, parts: [&str; N]) {
+        for part in parts {
+            self.0.extend_from_slice(part.as_bytes());
+        }
     }
 
     pub(crate) fn finish(mut self) -> Vec<u8> {

@@ -5,6 +5,7 @@
 //! their name and type.
 
 use std::collections::BTreeMap;
+use std::fmt::Write;
 use std::io;
 use std::os::fd::AsFd;
 use std::time::SystemTime;
@@ -80,12 +81,11 @@ impl FileInfo {
     pub(super) fn unlabelled(stat: &Stat) -> Self {
         let (inode, seconds, nanos, size) =
             (stat.st_ino, stat.st_mtime, stat.st_mtime_nsec, stat.st_size);
+        let mut etag = String::with_capacity(48);
+        let _ = write!(etag, "\"{inode:x}-{seconds:x}.{nanos:x}-{size:x}\"");
         Self {
             modified: Some(modified(stat)),
-            ..Self::new(
-                size as u64,
-                format!("\"{inode:x}-{seconds:x}.{nanos:x}-{size:x}\""),
-            )
+            ..Self::new(size as u64, etag)
         }
     }
 

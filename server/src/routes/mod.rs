@@ -176,11 +176,13 @@ impl Routes {
         let path = request.path();
         if let Some(id) = path.strip_prefix(RESUMABLE) {
             let id = id.to_owned();
-            return resumable::route(&self.access, request, &id, state).await;
+            return Box::pin(resumable::route(&self.access, request, &id, state)).await;
         }
         match files::path_in(path).map(Cow::into_owned) {
             Some(rest) => self.files_route(request, &rest, state).await,
-            None => self.service_route(request).await.map(Action::reply),
+            None => Box::pin(self.service_route(request))
+                .await
+                .map(Action::reply),
         }
     }
 

@@ -84,9 +84,18 @@ impl Storage {
         request: &Request,
         path: &StorePath,
     ) -> Result<Reply, Problem> {
-        let Some(spool) = self.spool().await else {
-            return request.download(path).await;
-        };
+        match self.spool().await {
+            // Boxed, as all calls to the bucket are, so that other requests do not hold their memory.
+            Some(spool) => Box::pin(Self::download_spooled(spool, request, path)).await,
+            None => request.download(path).await,
+        }
+    }
+
+    async fn download_spooled(
+        spool: &Arc<Spool>,
+        request: &Request,
+        path: &StorePath,
+    ) -> Result<Reply, Problem> {
         // A file may be committed just after the disk was tried, and freed before it is tried
         // again. The second round finds it in either place.
         let mut was_arriving = request.is_arriving(path);
@@ -118,7 +127,7 @@ impl Storage {
             return Ok(FileLocation::Disk);
         }
         match self.spool().await {
-            Some(spool) => spool.remote.locate_absent(request, path).await,
+            Some(spool) => Box::pin(spool.remote.locate_absent(request, path)).await,
             None => Ok(FileLocation::Nowhere),
         }
     }

@@ -2,23 +2,27 @@
 
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::{Pin, pin};
-use std::task::Poll;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 
 use crate::Problem;
 
-pub(crate) type Hook<'a, T> = Pin<Box<dyn Future<Output = Result<T, Problem>> + 'a>>;
+/// A hook's future. It is boxed as it is, since each `async` block around it would copy it.
+pub(crate) struct Hook<'a, T>(Pin<Box<dyn Future<Output = Result<T, Problem>> + 'a>>);
 
+#[inline]
 pub(crate) fn guard<'a, T>(hook: impl Future<Output = Result<T, Problem>> + 'a) -> Hook<'a, T> {
-    Box::pin(async {
-        let mut hook = pin!(hook);
-        std::future::poll_fn(|cx| {
-            // The request's state is seen again only by the error hook, which has to expect anything.
-            catch_unwind(AssertUnwindSafe(|| hook.as_mut().poll(cx)))
-                .unwrap_or_else(|panic| Poll::Ready(Err(panicked("a hook", &*panic))))
-        })
-        .await
-    })
+    Hook(Box::pin(hook))
+}
+
+impl<T> Future for Hook<'_, T> {
+    type Output = Result<T, Problem>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        // The request's state is seen again only by the error hook, which has to expect anything.
+        catch_unwind(AssertUnwindSafe(|| self.0.as_mut().poll(cx)))
+            .unwrap_or_else(|panic| Poll::Ready(Err(panicked("a hook", &*panic))))
+    }
 }
 
 pub(super) fn panicked(what: &str, panic: &dyn Any) -> Problem {

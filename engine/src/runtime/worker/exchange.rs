@@ -113,6 +113,7 @@ pub(super) async fn exchange(
     keep_alive
 }
 
+/// Each action is boxed, so that a request pays for the memory of its own alone.
 async fn perform(
     exchange: &mut Exchange<'_>,
     body: &mut Body<'_>,
@@ -136,8 +137,12 @@ async fn perform(
     }
     match plan {
         Plan::Reply(reply) => Ok(Outcome::answered(reply)),
-        Plan::Download(path) => serve::download(request, path).await.map(Outcome::answered),
-        Plan::Delete(path) => upload::delete(exchange, path).await.map(Outcome::committed),
+        Plan::Download(path) => Box::pin(serve::download(request, path))
+            .await
+            .map(Outcome::answered),
+        Plan::Delete(path) => Box::pin(upload::delete(exchange, path))
+            .await
+            .map(Outcome::committed),
         Plan::CreateResumable(folder) => {
             let _uploading = uploads.count();
             Box::pin(dialect::create(exchange, body, folder)).await
@@ -149,7 +154,7 @@ async fn perform(
         Plan::Receive(target) => {
             let _uploading = uploads.count();
             request.require_whole("this upload cannot be resumed here")?;
-            upload::receive(exchange, body, Brings::All(target))
+            Box::pin(upload::receive(exchange, body, Brings::All(target)))
                 .await
                 .map(Outcome::of)
         }

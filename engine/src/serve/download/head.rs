@@ -9,6 +9,8 @@ use crate::api::ProblemKind;
 use crate::http::{ByteRange, Selection, Validators, encode_value, inert_type, select_range};
 use crate::{FileInfo, Labels, Problem, Reply, Request, StorePath};
 
+const DISPOSITION: &str = "attachment; filename*=UTF-8''";
+
 impl Reply {
     /// The status and headers with which [`Action::download`](crate::Action::download) would
     /// answer `request`, for a `file` that is kept elsewhere, and the bytes that the body is to have:
@@ -22,7 +24,7 @@ impl Reply {
             .header("range")
             .filter(|_| request.method() != "HEAD");
         let (reply, range) = answer(request, path, file, range)?;
-        let reply = reply.header("Accept-Ranges", "bytes");
+        let reply = reply.own_headers([("Accept-Ranges", "bytes".into())]);
         Ok((reply, range))
     }
 
@@ -37,15 +39,18 @@ impl Reply {
             self = self.header("Repr-Digest", repr_digest(labels));
         }
         let content_type = inert_type([path.split().1, name], labels.content_type.as_deref());
-        let name: String = encode_value(name).collect();
-        self.header("Content-Type", content_type)
-            .header(
-                "Content-Disposition",
-                format!("attachment; filename*=UTF-8''{name}"),
-            )
-            .header("X-Content-Type-Options", "nosniff")
-            .header("Content-Security-Policy", "sandbox; default-src 'none'")
-            .header("Cache-Control", "no-cache")
+        let mut disposition = String::with_capacity(DISPOSITION.len() + name.len());
+        disposition.extend([DISPOSITION].into_iter().chain(encode_value(name)));
+        self.own_headers([
+            ("Content-Type", content_type),
+            ("Content-Disposition", disposition.into()),
+            ("X-Content-Type-Options", "nosniff".into()),
+            (
+                "Content-Security-Policy",
+                "sandbox; default-src 'none'".into(),
+            ),
+            ("Cache-Control", "no-cache".into()),
+        ])
     }
 }
 
@@ -84,7 +89,7 @@ pub(super) fn answer(
         .download_headers(path, &file.labels)
         .header("ETag", file.etag.clone());
     let reply = match validators.modified {
-        Some(date) => reply.header("Last-Modified", date.to_string()),
+        Some(date) => reply.own_headers([("Last-Modified", date.to_string().into())]),
         None => reply,
     };
     Ok((reply, range))

@@ -48,12 +48,12 @@ impl<'a> Http1Sender<'a> {
         let chunked = len == Some(None) && !is_http_10;
         let keep_alive = keep_alive && (chunked || len != Some(None));
         let mut head = ReplyHead::new(reply.status);
-        head.header("Date", date_now());
+        head.header("Date", &date_now());
         for (name, value) in &reply.headers {
             head.header(name, value);
         }
         match len.flatten() {
-            Some(len) => head.header("Content-Length", len),
+            Some(len) => head.header("Content-Length", &len.to_string()),
             None if chunked => head.header("Transfer-Encoding", "chunked"),
             None => {}
         }

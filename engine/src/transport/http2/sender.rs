@@ -65,7 +65,7 @@ pub(super) async fn send_reply(
 ) -> Result<(), Stall> {
     let body = ReplyBody::new(reply.status, reply.content);
     let len = body.as_ref().and_then(|body| body.left);
-    let (date, length) = (date_now().to_string(), len.map(|len| len.to_string()));
+    let (date, length) = (date_now(), len.map(|len| len.to_string()));
     let headers = reply
         .headers
         .iter()
