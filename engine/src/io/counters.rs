@@ -50,6 +50,8 @@ pub(crate) struct Counters {
     pub(crate) moved: Counter,
     pub(crate) linked_syncs: Counter,
     pub(crate) thread_reads: Counter,
+    pub(crate) write_groups: Counter,
+    pub(crate) grouped_files: Counter,
     pub(crate) buffers_in_use: Counter,
     pub(crate) small_buffers_in_use: Counter,
     pub(crate) buffers_registered: Counter,

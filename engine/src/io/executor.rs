@@ -7,12 +7,13 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use io_uring::{IoUring, Probe, opcode};
-use tokio::task::LocalSet;
+use tokio::task::{LocalSet, spawn_local};
 
 use super::counters::Counters;
 use super::host::memory::Memory;
 use super::probe::{ProbeSite, probe};
 use super::resources::{Abilities, Io};
+use super::ring::batch::BatchRing;
 use super::ring::queue::QUEUE_ENTRIES;
 use super::ring::search::Making;
 
@@ -91,7 +92,15 @@ impl Executor {
                 (Runtime::Portable(LocalSet::new(), runtime), None)
             }
         };
-        let io = Rc::new(Io::new(backend == Backend::Uring, memory, counters)?);
+        let cores = cores.to_vec();
+        let make_batch_ring = move || {
+            let ring = BatchRing::new()?;
+            let _making = Making::begin();
+            let _ = confine_kernel_workers(&cores);
+            Ok(ring)
+        };
+        let io = Io::new(backend == Backend::Uring, make_batch_ring, memory, counters);
+        let io = Rc::new(io?);
         io.abilities.set(abilities);
         if let Some(ring) = &io.ring {
             ring.descriptor.set(descriptor);
@@ -101,18 +110,28 @@ impl Executor {
             io,
         };
         executor.block_on(async {
-            let (io, threads) = (Rc::clone(&executor.io), Rc::clone(&executor.io.threads));
-            tokio::task::spawn_local(io.dispatch_forever());
-            tokio::task::spawn_local(threads.close_stragglers_forever());
+            let io = Rc::clone(&executor.io);
+            spawn_local(Rc::clone(&io).dispatch_forever());
+            spawn_local(Rc::clone(&io.threads).close_stragglers_forever());
+            spawn_local(async move { io.groups.run(&io.counters).await });
         });
         Ok(executor)
     }
 
-    /// Registers up to `len` bytes of buffers with the ring, if there is one.
+    /// Registers up to `len` bytes of buffers with the rings, if there are any.
     pub(crate) fn register_buffers(&self, len: usize) {
-        if self.io.ring.is_some() {
-            self.block_on(async { self.io.pool.register(len) });
-        }
+        let io = &self.io;
+        let Some(ring) = io.ring.as_ref().and_then(|ring| ring.descriptor.get()) else {
+            return;
+        };
+        self.block_on(async {
+            io.pool.register(len);
+            let addresses = io.pool.registered();
+            let may_lock_again = addresses.len() <= len / 2;
+            if !addresses.is_empty() {
+                (io.groups.share_buffers(ring, addresses, may_lock_again)).await;
+            }
+        });
     }
 
     /// Tries each operation of the data path, on a thread that takes its helpers with it when it ends.
@@ -141,6 +160,7 @@ impl Executor {
             result
         });
         drop(ManuallyDrop::into_inner(self.runtime));
+        self.io.groups.close();
         self.io.threads.close();
         result
     }

@@ -56,8 +56,11 @@ pub(super) async fn probe(io: &Rc<Io>, site: Option<&ProbeSite>) -> io::Result<A
 /// none. Before 6.5, Linux refuses `RWF_NOWAIT` in a `READ_FIXED` on a socket.
 async fn reads(io: &Rc<Io>) -> io::Result<bool> {
     let (mut client, mut socket) = connected(io)?;
-    let read =
-        async |socket: &mut Socket| socket.read_block(0, SMALL_BUFFER_LEN, |_, room| room).await;
+    let read = async |socket: &mut Socket| {
+        socket
+            .read_block(0, SMALL_BUFFER_LEN, SMALL_BUFFER_LEN, |_, room| room)
+            .await
+    };
     if !read(&mut socket)
         .await
         .is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
@@ -81,8 +84,11 @@ async fn best_writes(io: &Rc<Io>, site: &ProbeSite, base: Abilities) -> io::Resu
             };
             io.abilities.set(trial);
             let direct = io.counters.written_direct.get();
-            let written = writes(io, site).await;
-            let _ = site.area.remove(FILE_NAME);
+            let mut written = Ok(());
+            for is_grouped in [false, true] {
+                written = written.and(writes(io, site, is_grouped).await);
+                let _ = site.area.remove(FILE_NAME);
+            }
             match written {
                 Ok(()) if alignment.is_none() || io.counters.written_direct.get() > direct => {
                     return Ok(trial);
@@ -110,8 +116,9 @@ async fn best_writes(io: &Rc<Io>, site: &ProbeSite, base: Abilities) -> io::Resu
     }
 }
 
-/// Writes a file that has a direct part and an unaligned tail, and reads it back.
-async fn writes(io: &Rc<Io>, site: &ProbeSite) -> io::Result<()> {
+/// Writes a file in a group, or else one that has a direct part and then an unaligned tail, and reads
+/// it back.
+async fn writes(io: &Rc<Io>, site: &ProbeSite, is_grouped: bool) -> io::Result<()> {
     let expected: Vec<u8> = (0..=250)
         .cycle()
         .take(SMALL_BUFFER_LEN + GREETING.len())
@@ -121,11 +128,13 @@ async fn writes(io: &Rc<Io>, site: &ProbeSite) -> io::Result<()> {
     block.append(first);
     let mut writer = Writer::create(io, &PinnedArea::new(&site.area), FILE_NAME.into());
     writer.push(block.bytes(), &block).await?;
-    writer.submit(&mut block);
-    writer.push(tail, &block).await?;
-    writer.close(&mut block).finish(site.persistence).await?;
+    if !is_grouped {
+        writer.submit(&mut block);
+        writer.push(tail, &block).await?;
+    }
+    writer.close(&mut block, site.persistence).finish().await?;
     match site.area.read(FILE_NAME)? {
-        Some(found) if found == expected => Ok(()),
+        Some(found) if found == if is_grouped { first } else { &expected } => Ok(()),
         _ => Err(io::Error::other("a file did not hold what was written")),
     }
 }
@@ -137,8 +146,8 @@ async fn splices(io: &Rc<Io>, site: &ProbeSite) -> io::Result<bool> {
     let mut writer = Writer::create(io, &PinnedArea::new(&site.area), FILE_NAME.into());
     let moved = writer.splice(&mut socket, 2 * GREETING.len()).await;
     writer
-        .close(&mut Block::default())
-        .finish(Persistence::Cached)
+        .close(&mut Block::default(), Persistence::Cached)
+        .finish()
         .await?;
     Ok(moved?.transpose()?.is_some() && site.area.read(FILE_NAME)?.as_deref() == Some(GREETING))
 }

@@ -4,7 +4,6 @@ use std::cell::Cell;
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::sync::{Notify, Semaphore, oneshot};
 
@@ -13,15 +12,15 @@ use super::counters::Counters;
 use super::host::memory::{Memory, SMALL_BUFFER_LEN};
 use super::host::threads::{Lane, Threads, panicked};
 use super::net::arrival::StampClock;
+use super::ring::batch::{BatchRing, SUBMIT_PAUSE};
 use super::ring::queue::Ring;
+use super::write::group::GroupWriter;
 use super::write::pipes::Pipes;
 
 /// A request's own buffer, for when hooks and slow clients keep those of both pools.
 const PRIVATE_BUFFER_LEN: usize = 48 << 10;
 /// Beyond so many small buffers in use, a small read waits for a large one rather than touch more memory.
 const SMALL_READS: usize = 48;
-/// Before entries that the kernel had no memory for are offered again.
-const SUBMIT_PAUSE: Duration = Duration::from_millis(1);
 
 /// What the probe at start has seen to work.
 #[derive(Clone, Copy, Debug, Default)]
@@ -36,6 +35,7 @@ pub(crate) struct Abilities {
 pub(crate) struct Io {
     pub(super) ring: Option<Rc<Ring>>,
     pub(super) threads: Rc<Threads>,
+    pub(super) groups: GroupWriter,
     /// Rung when the ring or the threads have been given work.
     bell: Rc<Notify>,
     pub(super) pool: Rc<Pool>,
@@ -52,11 +52,15 @@ pub(crate) struct Io {
 impl Io {
     pub(super) fn new(
         has_ring: bool,
+        make_batch_ring: impl FnOnce() -> io::Result<BatchRing> + Send + 'static,
         memory: Arc<Memory>,
         counters: Arc<Counters>,
     ) -> io::Result<Self> {
         let bell = Rc::<Notify>::default();
+        let threads = Threads::start(Rc::clone(&bell))?;
+        let make_ring = move || has_ring.then(make_batch_ring).transpose();
         Ok(Self {
+            groups: GroupWriter::start(Arc::clone(&threads.pool), make_ring)?,
             ring: has_ring.then(|| Rc::new(Ring::new(Rc::clone(&bell)))),
             pool: Pool::new(memory.buffer_len, memory.buffers, &counters, |all| {
                 &all.buffers_in_use
@@ -68,7 +72,7 @@ impl Io {
             large_read: Semaphore::new(1),
             abilities: Cell::default(),
             clock: StampClock::new(),
-            threads: Threads::start(Rc::clone(&bell))?,
+            threads,
             bell,
             memory,
             counters,
@@ -84,7 +88,7 @@ impl Io {
     pub(super) async fn dispatch_forever(self: Rc<Self>) {
         loop {
             self.bell.notified().await;
-            self.threads.dispatch();
+            self.threads.pool.dispatch();
             if self
                 .ring
                 .as_ref()
@@ -118,13 +122,17 @@ impl Io {
         tokio::task::consume_budget().await;
     }
 
-    /// A buffer for about `len` bytes, which may be shorter. It waits for the disk, but never for a
-    /// hook or a client.
-    pub(super) async fn buffer(&self, len: usize) -> Buffer {
-        if len <= SMALL_BUFFER_LEN / 2
-            && self.small_pool.in_use() < SMALL_READS
-            && let Some(buffer) = self.small_pool.try_take(len)
-        {
+    /// A buffer for the `len` bytes that are waiting, which may be shorter. It has room for more
+    /// to come meanwhile, up to `most` in all. It waits for the disk, but never for a hook or a client.
+    pub(super) async fn buffer(&self, len: usize, most: usize) -> Buffer {
+        let is_small = len <= SMALL_BUFFER_LEN / 2;
+        let len = most.min(match is_small {
+            true => SMALL_BUFFER_LEN,
+            false => len.max(self.memory.buffer_len),
+        });
+        let may_pass_queue = is_small && self.small_pool.in_use() < SMALL_READS;
+        let at_once = || (self.pool.try_take(len)).or_else(|| self.small_pool.try_take(len));
+        if let Some(buffer) = may_pass_queue.then(at_once).flatten() {
             return buffer;
         }
         for pool in [&self.pool, &self.small_pool] {
@@ -133,5 +141,12 @@ impl Io {
             }
         }
         Buffer::on_heap(vec![0; PRIVATE_BUFFER_LEN])
+    }
+
+    /// A buffer for up to `len` bytes that may be kept while a client sends more, if one is free.
+    /// Most such bodies end soon, so the first get registered memory.
+    pub(super) fn spare_buffer(&self, len: usize) -> Option<Buffer> {
+        let large = || self.pool.try_take(len.min(self.memory.buffer_len));
+        (self.pool.is_seldom_kept().then(large).flatten()).or_else(|| self.small_pool.try_take(len))
     }
 }

@@ -30,6 +30,10 @@ pub struct Stats {
     pub linked_syncs: u64,
     /// Lookups and reads that were left to a disk thread. A cached download needs none.
     pub thread_reads: u64,
+    /// Files that arrived in one buffer, and were written in a group.
+    pub grouped_files: u64,
+    /// The groups of those files.
+    pub write_groups: u64,
     /// The workers' large buffers, of 2 MiB each where memory allows.
     pub buffers: u64,
     /// Those that are registered with a ring.
@@ -91,6 +95,8 @@ impl Stats {
             socket_budget_in_use: shared.memory.sockets.used() as u64,
             linked_syncs: sum(|counters| &counters.linked_syncs),
             thread_reads: sum(|counters| &counters.thread_reads),
+            grouped_files: sum(|counters| &counters.grouped_files),
+            write_groups: sum(|counters| &counters.write_groups),
             buffers: (shared.counters.len() * shared.memory.buffers) as u64,
             buffers_registered: sum(|counters| &counters.buffers_registered),
             buffers_in_use: sum(|counters| &counters.buffers_in_use),

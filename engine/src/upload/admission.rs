@@ -22,6 +22,8 @@ use crate::{Problem, Request};
 
 /// A smaller body costs less to read than its path does to look at twice.
 const PRECHECKED_LEN: u64 = 256 << 10;
+/// The same for a path that nothing but a folder in its way, or a file in its folder's, would refuse.
+const PRECHECKED_LEN_UNCONDITIONAL: u64 = 4 << 20;
 
 /// What a request brings, as its dialect has read that from its head.
 pub(crate) enum Brings<'s, 'r> {
@@ -120,7 +122,12 @@ async fn admit_whole<'u, 'r, 'b, 's>(
     };
     // An encoder would not stop for a refusal.
     let is_encoder = publication.is_some() && matches!(target, Target::Exact(_, Rule::Replace));
-    if request.head.expects_continue || length.map_or(!is_encoder, |len| len > PRECHECKED_LEN) {
+    let prechecked_len = match target {
+        _ if request.precondition().is_some() => PRECHECKED_LEN,
+        Target::Exact(_, Rule::Replace) | Target::Folder(_) => PRECHECKED_LEN_UNCONDITIONAL,
+        Target::Exact(..) => PRECHECKED_LEN,
+    };
+    if request.head.expects_continue || length.map_or(!is_encoder, |len| len > prechecked_len) {
         check_target(request, target.clone()).await?;
     }
     context.check_space(length.unwrap_or(0)).await?;

@@ -120,6 +120,16 @@ fn write_engine_metrics(stats: &Stats, out: &mut Exposition) {
         "Lookups and reads that were left to a disk thread.",
         stats.thread_reads,
     );
+    out.counter(
+        "grouped_files_total",
+        "Files that arrived in one buffer, and were written in a group.",
+        stats.grouped_files,
+    );
+    out.counter(
+        "write_groups_total",
+        "The groups of those files.",
+        stats.write_groups,
+    );
     out.gauge("buffers", "Buffers in the workers' pools.", stats.buffers);
     out.gauge(
         "buffers_registered",

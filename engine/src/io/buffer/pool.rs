@@ -4,10 +4,10 @@
 //! drops it. The disk gives its buffers back sooner or later, so they are worth waiting for. Those
 //! that a request keeps, for a slow client or a hook, are not.
 //!
-//! Two neighbours can be taken as one, for a client that brings enough to fill both.
+//! Two neighbours can be taken as one, for a client that brings enough to fill both. Small reads
+//! share a buffer, so that a few buffers hold many small files.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 use std::pin::pin;
@@ -26,6 +26,25 @@ use crate::io::counters::{Counter, Counters};
 pub(in crate::io) const HUGE_PAGE: usize = 2 << 20;
 
 const MIN_FOR_PAIRS: usize = 8;
+/// A buffer is shared in parts of this length, of which it has at most 64.
+const PART: usize = 32 << 10;
+
+/// Who has one buffer.
+#[derive(Clone, Copy, Default)]
+struct Usage {
+    /// A bit for each part that is taken.
+    parts: u64,
+    /// The requests that keep some of it.
+    keepers: usize,
+}
+
+/// Where in its pool a [`Buffer`] lies.
+struct Home {
+    pool: Rc<Pool>,
+    indexes: Range<usize>,
+    /// The parts that it has of each of those.
+    parts: u64,
+}
 
 pub(in crate::io) struct Pool {
     mapping: NonNull<u8>,
@@ -34,7 +53,9 @@ pub(in crate::io) struct Pool {
     buffer_len: usize,
     count: usize,
     /// The lowest is taken first: it is the likeliest to be registered and in the cache.
-    free: RefCell<BTreeSet<usize>>,
+    usage: RefCell<Vec<Usage>>,
+    /// One for each buffer that is wholly free. It takes one to get even a part, so that small reads
+    /// cannot starve large ones.
     turns: Semaphore,
     /// The buffers that requests keep, and a bell for when those become the majority.
     kept: Cell<usize>,
@@ -69,7 +90,7 @@ impl Pool {
             base,
             buffer_len,
             count,
-            free: RefCell::new((0..count).collect()),
+            usage: RefCell::new(vec![Usage::default(); count]),
             turns: Semaphore::new(count),
             kept: Cell::new(0),
             mostly_kept: Notify::new(),
@@ -95,8 +116,14 @@ impl Pool {
         }
     }
 
+    /// The addresses of the registered buffers.
+    pub(in crate::io) fn registered(&self) -> Range<usize> {
+        let start = self.base.as_ptr().expose_provenance();
+        start..start + self.registered.get() * self.buffer_len
+    }
+
     pub(in crate::io) fn in_use(&self) -> usize {
-        self.count - self.free.borrow().len()
+        (self.in_use)(&self.counters).get() as usize
     }
 
     /// How many buffers to take for `len` bytes. A small pool has no pairs to spare.
@@ -108,60 +135,74 @@ impl Pool {
         }
     }
 
-    /// A free buffer for about `len` bytes. The last eighth go out singly.
+    /// Free room for `len` bytes, or for as many as a buffer takes. The last eighth go out singly.
     pub(in crate::io) fn try_take(self: &Rc<Self>, len: usize) -> Option<Buffer> {
         let width = if 8 * self.turns.available_permits() > self.count {
             self.width(len)
         } else {
             1
         };
-        self.redeem(self.turns.try_acquire_many(width).ok()?)
+        self.redeem(self.turns.try_acquire_many(width).ok()?, len)
     }
 
-    /// Waits for a buffer for about `len` bytes, unless most are kept by requests.
+    /// As `try_take`, but it waits, unless most buffers are kept by requests.
     pub(in crate::io) async fn take(self: &Rc<Self>, len: usize) -> Option<Buffer> {
         {
             let mut turn = pin!(self.turns.acquire_many(self.width(len)));
             while !self.is_mostly_kept() {
                 tokio::select! {
                     biased;
-                    turn = &mut turn => return self.redeem(turn.ok()?),
+                    turn = &mut turn => return self.redeem(turn.ok()?, len),
                     () = self.mostly_kept.notified() => {}
                 }
             }
         }
-        self.try_take(0)
+        self.try_take(len.min(self.buffer_len))
     }
 
     /// Whether one more can be kept, and the others are still worth waiting for.
     pub(in crate::io) fn is_seldom_kept(&self) -> bool {
-        2 * (self.kept.get() + 1) < self.count
+        3 * (self.kept.get() + 1) <= self.count
     }
 
     fn is_mostly_kept(&self) -> bool {
         2 * self.kept.get() > self.count
     }
 
-    fn redeem(self: &Rc<Self>, mut turn: SemaphorePermit<'_>) -> Option<Buffer> {
-        let mut free = self.free.borrow_mut();
-        let is_pair = |index: &&usize| index.is_multiple_of(2) && free.contains(&(*index + 1));
-        let indexes = match (turn.num_permits() > 1)
-            .then(|| free.iter().find(is_pair))
-            .flatten()
-        {
-            Some(&first) => first..first + 2,
-            None => free.first().map(|&first| first..first + 1)?,
+    fn redeem(self: &Rc<Self>, mut turn: SemaphorePermit<'_>, len: usize) -> Option<Buffer> {
+        let (mut usage, all) = (self.usage.borrow_mut(), self.buffer_len / PART);
+        let wanted = match len.div_ceil(PART).max(1) {
+            few if 2 * few <= all => few,
+            _ => all,
         };
-        for index in indexes.clone() {
-            free.remove(&index);
+        let run = u64::MAX >> (64 - wanted);
+        let is_free = |pair: &[Usage]| pair.iter().all(|one| one.parts == 0);
+        let pair = (turn.num_permits() > 1).then(|| usage.chunks_exact(2).position(is_free));
+        let (indexes, first_part) = match pair.flatten() {
+            Some(pair) => (2 * pair..2 * pair + 2, 0),
+            None => usage.iter().enumerate().find_map(|(index, one)| {
+                let first = (0..=all - wanted).find(|first| one.parts & (run << first) == 0)?;
+                Some((index..index + 1, first))
+            })?,
+        };
+        let parts = run << first_part;
+        for one in &mut usage[indexes.clone()] {
+            if one.parts == 0 {
+                turn.split(1)?.forget();
+                (self.in_use)(&self.counters).add(1);
+            }
+            one.parts |= parts;
         }
-        turn.split(indexes.len())?.forget();
-        (self.in_use)(&self.counters).add(indexes.len());
+        let position = indexes.start * self.buffer_len + first_part * PART;
         Some(Buffer {
             // SAFETY: the indexes are below the count, so the buffer lies in the mapping.
-            start: unsafe { self.base.add(indexes.start * self.buffer_len) },
-            len: indexes.len() * self.buffer_len,
-            home: Some((Rc::clone(self), indexes)),
+            start: unsafe { self.base.add(position) },
+            len: indexes.len() * wanted * PART,
+            home: Some(Home {
+                pool: Rc::clone(self),
+                indexes,
+                parts,
+            }),
         })
     }
 }
@@ -178,8 +219,8 @@ impl Drop for Pool {
 pub(in crate::io) struct Buffer {
     start: NonNull<u8>,
     len: usize,
-    /// The pool and the indexes in it, unless the bytes are on the heap.
-    home: Option<(Rc<Pool>, Range<usize>)>,
+    /// `None` if the bytes are on the heap.
+    home: Option<Home>,
 }
 
 impl Buffer {
@@ -210,38 +251,56 @@ impl Buffer {
     pub(in crate::io) fn is_registered(&self) -> bool {
         self.home
             .as_ref()
-            .is_some_and(|(pool, indexes)| indexes.end <= pool.registered.get())
+            .is_some_and(|home| home.indexes.end <= home.pool.registered.get())
     }
 
     /// Counts the buffer as kept by a request, for as long as the result lives.
     pub(in crate::io) fn keep(&self) -> Option<Kept> {
-        let (pool, indexes) = self.home.as_ref()?;
-        pool.kept.set(pool.kept.get() + indexes.len());
+        let Home { pool, indexes, .. } = self.home.as_ref()?;
+        for one in &mut pool.usage.borrow_mut()[indexes.clone()] {
+            pool.kept
+                .update(|kept| kept + usize::from(one.keepers == 0));
+            one.keepers += 1;
+        }
         if pool.is_mostly_kept() {
             pool.mostly_kept.notify_waiters();
         }
-        Some(Kept(Rc::clone(pool), indexes.len()))
+        Some(Kept(Rc::clone(pool), indexes.clone()))
     }
 }
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let Some((pool, indexes)) = &self.home else {
+        let Some(Home {
+            pool,
+            indexes,
+            parts,
+        }) = &self.home
+        else {
             let bytes = ptr::slice_from_raw_parts_mut(self.start.as_ptr(), self.len);
             // SAFETY: this is the box that `on_heap` leaked.
             return drop(unsafe { Box::from_raw(bytes) });
         };
-        pool.free.borrow_mut().extend(indexes.clone());
-        (pool.in_use)(&pool.counters).sub(indexes.len());
-        pool.turns.add_permits(indexes.len());
+        let mut freed = 0;
+        for one in &mut pool.usage.borrow_mut()[indexes.clone()] {
+            one.parts &= !parts;
+            freed += usize::from(one.parts == 0);
+        }
+        (pool.in_use)(&pool.counters).sub(freed);
+        pool.turns.add_permits(freed);
     }
 }
 
-pub(in crate::io) struct Kept(Rc<Pool>, usize);
+pub(in crate::io) struct Kept(Rc<Pool>, Range<usize>);
 
 impl Drop for Kept {
     fn drop(&mut self) {
-        self.0.kept.set(self.0.kept.get() - self.1);
+        let Self(pool, indexes) = self;
+        for one in &mut pool.usage.borrow_mut()[indexes.clone()] {
+            one.keepers -= 1;
+            pool.kept
+                .update(|kept| kept - usize::from(one.keepers == 0));
+        }
     }
 }
 
@@ -273,4 +332,41 @@ unsafe impl IoBufMut for Region {
     }
 
     unsafe fn set_init(&mut self, _len: usize) {}
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 64, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn buffers_never_overlap_and_all_come_back(
+            steps in prop::collection::vec((0..22_u32, 0..1_usize << 22, any::<Option<usize>>()), 1..200),
+        ) {
+            let pool = Pool::new(HUGE_PAGE, 8, &Arc::default(), |all| &all.buffers_in_use).unwrap();
+            let range = |buffer: &Buffer| buffer.at(0)..buffer.at(buffer.len());
+            let mut held: Vec<(Buffer, Option<Kept>)> = Vec::new();
+            for (shift, len, dropped) in steps {
+                if let Some(buffer) = pool.try_take(len >> shift) {
+                    prop_assert!(buffer.len() >= (len >> shift).min(HUGE_PAGE));
+                    let new = range(&buffer);
+                    let mut others = held.iter().map(|(other, _)| range(other));
+                    prop_assert!(others.all(|old| old.end <= new.start || new.end <= old.start));
+                    let kept = buffer.keep();
+                    held.push((buffer, kept));
+                }
+                prop_assert_eq!(pool.kept.get(), pool.in_use());
+                if let Some(index) = dropped.and_then(|index| index.checked_rem(held.len())) {
+                    held.swap_remove(index);
+                }
+            }
+            held.clear();
+            prop_assert_eq!((pool.turns.available_permits(), pool.kept.get()), (8, 0));
+        }
+    }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use io_uring::types::{Fd, FsyncFlags};
 use io_uring::{opcode, squeue};
-use rustix::fs::{FallocateFlags, XattrFlags};
+use rustix::fs::{FallocateFlags, OFlags, XattrFlags};
 use rustix::io::Errno;
 
 use super::fault::{FileOp, Seam};
@@ -194,10 +194,19 @@ impl File {
     }
 
     /// Sends the bytes on their way to the device, without waiting for them.
-    pub(in crate::io) fn begin_write_out(self) -> io::Result<Self> {
+    pub(in crate::io) fn begin_write_out(&self) -> io::Result<()> {
         let begun = self.write_out(libc::SYNC_FILE_RANGE_WRITE);
-        begun.map_err(|error| self.locate(error))?;
-        Ok(self)
+        begun.map_err(|error| self.locate(error))
+    }
+
+    /// Says whether writes from now on pass the page cache by.
+    pub(in crate::io) fn set_direct(&self, is_direct: bool) -> io::Result<()> {
+        let flags = if is_direct {
+            OFlags::DIRECT
+        } else {
+            OFlags::empty()
+        };
+        rustix::fs::fcntl_setfl(self, flags).map_err(|errno| self.locate(errno))
     }
 
     fn write_out(&self, flags: u32) -> io::Result<()> {

@@ -25,8 +25,6 @@ pub(crate) enum Lane {
     Read,
     /// Makes a file, and seldom waits. One thread does all of these in a row, for one wake-up.
     Create,
-    /// Waits for writes that are under way. They end together, so one thread is enough.
-    Wait,
     /// Any other change.
     Write,
     /// Closes a file, which can free blocks.
@@ -36,7 +34,7 @@ pub(crate) enum Lane {
 }
 
 /// The jobs of each lane that may run at once.
-const WIDTHS: [usize; 6] = [16, 1, 1, 32, 1, 2];
+const WIDTHS: [usize; 5] = [16, 1, 32, 1, 2];
 const CLOSES_PER_THREAD: usize = 64;
 /// Files whose closing can wait share one job: so many, or those of so long.
 const CLOSE_BATCH: usize = 32;
@@ -83,20 +81,32 @@ impl Roster {
 }
 
 #[derive(Default)]
-struct ThreadPool {
+pub(in crate::io) struct ThreadPool {
     roster: Mutex<Roster>,
     ended: Condvar,
 }
 
 impl ThreadPool {
-    /// Wakes no thread. A job that calls this leaves the new one to its own thread.
-    fn push(&self, lane: Lane, job: impl FnOnce() + Send + 'static) {
+    /// Wakes no thread, so a `dispatch` must follow.
+    pub(in crate::io) fn push(&self, lane: Lane, job: impl FnOnce() + Send + 'static) {
         let mut roster = self.roster.lock();
         if roster.is_closed {
             drop(roster);
             return job();
         }
         roster.queues[lane as usize].push_back(Box::new(job));
+    }
+
+    /// Finds threads for the jobs that have come since the last call.
+    pub(in crate::io) fn dispatch(self: &Arc<Self>) {
+        let mut roster = self.roster.lock();
+        let startable: usize = (0..WIDTHS.len()).map(|lane| roster.startable(lane)).sum();
+        let wanted = startable.saturating_sub(roster.coming);
+        let waking = roster.wake(wanted);
+        drop(roster);
+        waking.iter().for_each(Thread::unpark);
+        // Where the host allows no more threads, the jobs wait for those that there are.
+        let _ = (waking.len()..wanted).try_for_each(|_| self.add_thread());
     }
 
     /// The first thread stays, since the host may refuse any later one.
@@ -145,7 +155,7 @@ fn sleep(roster: &mut MutexGuard<'_, Roster>, stays: bool) -> bool {
 }
 
 pub(in crate::io) struct Threads {
-    pool: Arc<ThreadPool>,
+    pub(in crate::io) pool: Arc<ThreadPool>,
     /// Asks for a `dispatch`.
     bell: Rc<Notify>,
     unclosed: RefCell<Vec<std::fs::File>>,
@@ -178,21 +188,6 @@ impl Threads {
         self.bell.notify_one();
     }
 
-    /// Runs `begin` in `Lane::Create`, and then `wait` on its result in `Lane::Wait`. The worker is
-    /// not woken in between, and a thread begins all that it can before it waits for any.
-    pub(in crate::io) async fn begin_and_wait<T: Send + 'static>(
-        &self,
-        begin: impl FnOnce() -> io::Result<T> + Send + 'static,
-        wait: impl FnOnce(T) -> io::Result<()> + Send + 'static,
-    ) -> io::Result<()> {
-        let ((reply, result), pool) = (oneshot::channel(), Arc::clone(&self.pool));
-        self.detach(Lane::Create, move || match begin() {
-            Ok(begun) => pool.push(Lane::Wait, move || drop(reply.send(wait(begun)))),
-            Err(error) => drop(reply.send(Err(error))),
-        });
-        result.await.unwrap_or_else(panicked)
-    }
-
     /// Closes the files that have waited in vain for a full batch.
     pub(in crate::io) async fn close_stragglers_forever(self: Rc<Self>) {
         loop {
@@ -207,18 +202,6 @@ impl Threads {
         if !files.is_empty() {
             self.detach(Lane::Close, move || drop(files));
         }
-    }
-
-    /// Finds threads for the jobs that have come since the last call.
-    pub(in crate::io) fn dispatch(&self) {
-        let mut roster = self.pool.roster.lock();
-        let startable: usize = (0..WIDTHS.len()).map(|lane| roster.startable(lane)).sum();
-        let wanted = startable.saturating_sub(roster.coming);
-        let waking = roster.wake(wanted);
-        drop(roster);
-        waking.iter().for_each(Thread::unpark);
-        // Where the host allows no more threads, the jobs wait for those that there are.
-        let _ = (waking.len()..wanted).try_for_each(|_| self.pool.add_thread());
     }
 
     /// Waits until all jobs are done. Later ones are run by their caller.

@@ -22,6 +22,8 @@ use crate::io::tls::{HEADER_LEN, MAX_RECORD};
 
 /// Reads of up to this size go to the kernel together, and so do their writes.
 const LARGEST_BATCHED: usize = 1100 << 10;
+/// A shorter read costs less as a plain call than its trip through the ring would.
+const MIN_RING_READ: usize = 128 << 10;
 /// Bytes that are decrypted or unframed are read in steps that stay in the processor's cache.
 const STEP: usize = 256 << 10;
 
@@ -43,43 +45,67 @@ impl Filling {
 }
 
 impl Io {
-    /// Waits for a buffer for about `len` bytes, to be [appended](Block::append) from `position` on.
+    /// Waits for a buffer for `len` bytes, to be [appended](Block::append) from `position` on.
     pub(crate) async fn empty_block(&self, position: usize, len: usize) -> Block {
-        block_at(self.buffer(position + len).await, position)
+        self.block_for(position, len, len).await
+    }
+
+    /// Waits for a buffer for the `len` bytes that are waiting, out of at `most` so many.
+    async fn block_for(&self, position: usize, len: usize, most: usize) -> Block {
+        let buffer = self.buffer(position + len, most.saturating_add(position));
+        block_at(buffer.await, position, most)
     }
 
     /// As `empty_block`, from a buffer that may be kept, if one is free. The payload will be congruent
     /// to `position`, and have room before it for the tail of the block before.
     pub(crate) fn spare_block(&self, position: usize, len: usize, is_fast: bool) -> Option<Block> {
         let start = (self.abilities().alignment).map_or(0, |unit| unit + position % unit);
-        let may_be_large = is_fast && len > 2 * SMALL_BUFFER_LEN && self.pool.is_seldom_kept();
-        let large = may_be_large.then(|| self.pool.try_take(0)).flatten();
-        let buffer = large.or_else(|| self.small_pool.try_take(len))?;
+        let most = if is_fast {
+            usize::MAX
+        } else {
+            2 * SMALL_BUFFER_LEN
+        };
+        let buffer = self.spare_buffer(len.saturating_add(start).min(most))?;
         Some(Block::new(buffer, start))
     }
 }
 
-/// An empty block. One that would start far into its buffer is better off with its bytes moved.
-fn block_at(buffer: Buffer, position: usize) -> Block {
-    let is_near = position <= buffer.len() / 4;
-    Block::new(buffer, if is_near { position } else { 0 })
+/// An empty block for up to `len` bytes. One that would start far into its buffer, and so be too
+/// short, is better off with its bytes moved.
+fn block_at(buffer: Buffer, position: usize, len: usize) -> Block {
+    let fits = position <= buffer.len() / 4 || position.saturating_add(len) <= buffer.len();
+    Block::new(buffer, if fits { position } else { 0 })
 }
 
 impl Socket {
-    /// Waits for a buffer for about `len` bytes, whose payload will start at `position`.
-    pub(crate) async fn begin_filling(&mut self, position: usize, len: usize) -> Filling {
-        let buffer = self.io.buffer(position + len).await;
-        self.filling(buffer, position)
+    /// Waits for a buffer for the `len` bytes that are waiting, whose payload will start at
+    /// `position`. At `most` so many bytes of payload are to come.
+    pub(crate) async fn begin_filling(
+        &mut self,
+        position: usize,
+        len: usize,
+        most: usize,
+    ) -> Filling {
+        let sealing = if self.is_tls() {
+            most / 256 + MAX_RECORD
+        } else {
+            0
+        };
+        let block = self
+            .io
+            .block_for(position, len, most.saturating_add(sealing))
+            .await;
+        self.filling(block)
     }
 
     /// A small buffer for about `len` bytes that may be kept while the client sends more, if one is free.
     pub(crate) fn begin_slow_filling(&mut self, position: usize, len: usize) -> Option<Filling> {
-        let buffer = self.io.small_pool.try_take(len)?;
-        Some(self.filling(buffer, position))
+        let buffers = if len > SMALL_BUFFER_LEN { 2 } else { 1 };
+        let buffer = self.io.spare_buffer(buffers * SMALL_BUFFER_LEN)?;
+        Some(self.filling(block_at(buffer, position, usize::MAX)))
     }
 
-    fn filling(&mut self, buffer: Buffer, position: usize) -> Filling {
-        let mut block = block_at(buffer, position);
+    fn filling(&mut self, mut block: Block) -> Filling {
         let partial = std::mem::take(&mut self.records.partial);
         block.spare()[..partial.len()].copy_from_slice(&partial);
         self.io.counters.copied.add(partial.len());
@@ -203,24 +229,26 @@ impl Socket {
     /// Reads up to a small buffer of the `queued` bytes, and waits neither for them nor for a buffer.
     /// After an error, the block has all that came before.
     pub(crate) fn read_queued(&mut self, queued: usize) -> (Block, io::Result<()>) {
-        let buffer = self.io.small_pool.try_take(0);
+        let buffer = self.io.small_pool.try_take(SMALL_BUFFER_LEN);
         self.read_plaintext(buffer, queued.clamp(1, SMALL_BUFFER_LEN))
     }
 
     fn read_plaintext(&mut self, buffer: Option<Buffer>, len: usize) -> (Block, io::Result<()>) {
         let size = len + if self.is_tls() { MAX_RECORD } else { 0 };
         let buffer = buffer.unwrap_or_else(|| Buffer::on_heap(vec![0; size]));
-        let mut filling = self.filling(buffer, 0);
+        let mut filling = self.filling(Block::new(buffer, 0));
         let result = self.fill(&mut filling, len, |bytes| (bytes.len(), true));
         (self.end_filling(filling), result)
     }
 
     /// Waits for a buffer, and reads a plain socket's bytes into it at `position`, without waiting
-    /// for the client. `choose` is told how many would fit, and says how many to read.
+    /// for the client. It expects so many of at `most` so many. `choose` is told how many would fit,
+    /// and says how many to read.
     pub(crate) async fn read_block(
         &mut self,
         position: usize,
         expected: usize,
+        most: usize,
         choose: impl FnOnce(&Self, usize) -> usize,
     ) -> io::Result<Block> {
         let io = Rc::clone(&self.io);
@@ -230,7 +258,7 @@ impl Socket {
             true => io.large_read.acquire().await.ok(),
             false => None,
         };
-        let block = io.empty_block(position, expected).await;
+        let block = io.block_for(position, expected, most).await;
         let len = choose(self, block.room()).min(block.room());
         self.window.before_read(self.stream.get_ref(), len);
         let read = self.read_into(block, len).await;
@@ -243,7 +271,7 @@ impl Socket {
 
     async fn read_into(&mut self, mut block: Block, len: usize) -> io::Result<Block> {
         let (io, stream) = (&self.io, self.stream.get_ref());
-        let is_fixed = block.is_registered() && io.abilities().fixed_reads;
+        let is_fixed = len >= MIN_RING_READ && block.is_registered() && io.abilities().fixed_reads;
         let target = &mut block.spare()[..len];
         let Some(ring) = io.ring.as_ref().filter(|_| is_fixed) else {
             let len = self.arrivals.receive(stream, target)?;

@@ -17,6 +17,8 @@ use io_uring::{cqueue, squeue};
 use tokio::sync::{Notify, Semaphore};
 use tokio_uring::{InFlightOneshot, OneshotOutputTransform, UnsubmittedOneshot};
 
+use super::batch::result_of;
+
 pub(in crate::io) const QUEUE_ENTRIES: u32 = 256;
 
 pub(in crate::io) struct Ring {
@@ -125,10 +127,6 @@ impl<K> OneshotOutputTransform for Completion<K> {
     type StoredData = (Slot, K);
 
     fn transform_oneshot_output(self, (_, keep): (Slot, K), entry: cqueue::Entry) -> Self::Output {
-        let result = entry.result();
-        (
-            usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result)),
-            keep,
-        )
+        (result_of(entry.result()), keep)
     }
 }

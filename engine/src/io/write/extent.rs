@@ -8,8 +8,10 @@ use std::sync::Arc;
 use io_uring::opcode::{WriteFixed, Writev};
 use io_uring::squeue::Flags;
 
+use super::whole::{Run, WholeFile};
 use crate::io::buffer::block::Span;
 use crate::io::errors::is_transient;
+use crate::io::fs::area::PinnedArea;
 use crate::io::fs::fault::FileOp;
 use crate::io::fs::file::{File, Persistence};
 use crate::io::host::threads::Lane;
@@ -50,16 +52,6 @@ impl Extent {
             // SAFETY: the bytes neither move nor change while the extent lives.
             IoSlice::new(unsafe { &*std::ptr::from_ref(piece) })
         })
-    }
-
-    /// Awaits `job`, which must have done with the bytes when it ends, on whichever thread.
-    async fn lend<T>(self, job: impl AsyncFnOnce([IoSlice<'static>; 2]) -> T) -> T {
-        // If this future is dropped, the thread reads on, so the extent has to be leaked.
-        let extent = ManuallyDrop::new(self);
-        // SAFETY: the extent is dropped only when the job has ended.
-        let result = job(unsafe { extent.slices(usize::MAX) }).await;
-        drop(ManuallyDrop::into_inner(extent));
-        result
     }
 }
 
@@ -117,9 +109,7 @@ impl Io {
         let file = files.direct.as_ref().unwrap_or(&files.cached);
         let (len, offset, cuts) = (extent.len(), extent.offset, ring.cuts.get());
         let allowed = file.seam.allow(FileOp::Write, len)?;
-        let is_fixed = self.abilities().fixed_writes
-            && extent.owned.is_empty()
-            && extent.span.as_ref().is_some_and(Span::is_registered);
+        let is_fixed = self.is_fixed(&extent);
         // SAFETY: the slices go only to the operation, which keeps the extent.
         let mut slices = Vec::from(unsafe { extent.slices(allowed) });
         // An empty slice has no aligned address, for which the kernel may refuse a direct write.
@@ -181,8 +171,8 @@ impl Io {
     }
 
     async fn write_on_thread(&self, files: Descriptors, extent: Extent) -> io::Result<()> {
-        let (len, offset) = (extent.len(), extent.offset);
-        let write = move |slices: [IoSlice<'static>; 2]| {
+        let len = extent.len();
+        let write = move |Run { slices, offset, .. }| {
             let write_to = |file: &File| file.write_slices(&mut { slices }, offset);
             match files.direct.as_deref().map(write_to) {
                 Some(Err(error)) if !refuses_direct(&files, &error) => Err(error),
@@ -190,37 +180,59 @@ impl Io {
                 _ => write_to(&files.cached).map(|()| false),
             }
         };
-        let job = async |slices| self.blocking(Lane::Write, move || write(slices)).await;
-        self.count_written(len, extent.lend(job).await?);
+        let job = async |mut runs: Vec<Run>| {
+            (self.blocking(Lane::Write, move || write(runs.remove(0)))).await
+        };
+        self.count_written(len, self.lend(vec![extent], job).await?);
         Ok(())
     }
 
-    /// Makes a file of `extent` alone, from its creation to its close, in one trip to a thread.
+    /// Makes a file of `extents` alone, from its creation to its close, in a group with others.
     pub(super) async fn write_whole(
         &self,
-        create: impl FnOnce() -> io::Result<File> + Send + 'static,
-        extent: Extent,
+        area: Arc<PinnedArea>,
+        name: String,
+        extents: Vec<Extent>,
         how: Persistence,
     ) -> io::Result<()> {
-        let len = extent.len();
-        let job = async |mut slices: [IoSlice<'static>; 2]| {
-            let write = move || {
-                let file = create()?;
-                file.write_slices(&mut slices, 0).map(|()| file)
-            };
-            let finish = move |file: File| file.persist(how);
-            match how {
-                Persistence::Cached => self.blocking(Lane::Create, move || finish(write()?)).await,
-                Persistence::Synced => self.blocking(Lane::Write, move || finish(write()?)).await,
-                Persistence::WrittenOut => {
-                    let begin = move || write().and_then(File::begin_write_out);
-                    self.threads.begin_and_wait(begin, finish).await
-                }
-            }
+        let len = extents.last().map_or(0, Extent::end);
+        let job = async |runs| {
+            self.groups
+                .write(WholeFile {
+                    area,
+                    name,
+                    runs,
+                    len,
+                    how,
+                })
+                .await
         };
-        extent.lend(job).await?;
-        self.count_written(len, false);
+        let direct = self.lend(extents, job).await?;
+        self.count_written(direct.all, true);
+        self.count_written(len as usize - direct.all, false);
+        self.counters.written_fixed.add(direct.fixed);
         Ok(())
+    }
+
+    /// Awaits `job`, which must have done with the bytes when it ends, on whichever thread.
+    async fn lend<T>(&self, extents: Vec<Extent>, job: impl AsyncFnOnce(Vec<Run>) -> T) -> T {
+        // If this future is dropped, the thread reads on, so the extents have to be leaked.
+        let extents = ManuallyDrop::new(extents);
+        let runs = extents.iter().map(|extent| Run {
+            // SAFETY: the extent is dropped only when the job has ended.
+            slices: unsafe { extent.slices(usize::MAX) },
+            offset: extent.offset,
+            is_direct: extent.is_direct && extent.owned.is_empty(),
+            is_registered: self.is_fixed(extent),
+        });
+        let result = job(runs.collect()).await;
+        drop(ManuallyDrop::into_inner(extents));
+        result
+    }
+
+    fn is_fixed(&self, extent: &Extent) -> bool {
+        let is_registered = extent.span.as_ref().is_some_and(Span::is_registered);
+        self.abilities().fixed_writes && extent.owned.is_empty() && is_registered
     }
 
     fn count_written(&self, len: usize, is_direct: bool) {

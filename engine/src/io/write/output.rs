@@ -94,9 +94,14 @@ impl OutputFile {
         matches!(&*self.files.borrow(), Some(files) if files.direct.is_some())
     }
 
-    pub(super) fn creation(&self) -> impl FnOnce() -> io::Result<File> + Send + use<> {
+    /// Makes the file, which must be untouched, of `extents` alone, and closes it.
+    pub(super) async fn write_whole(
+        &self,
+        extents: Vec<Extent>,
+        how: Persistence,
+    ) -> io::Result<()> {
         let (area, name) = (Arc::clone(&self.area), self.name.clone());
-        move || area.create(&name)
+        self.io.write_whole(area, name, extents, how).await
     }
 
     /// Direct writes overlap only inside the file's length, so it is extended ahead of them.

@@ -22,8 +22,12 @@ fn the_ring_takes_a_direct_write_from_a_buffer_that_is_not_registered() {
         block.append(&data);
         let mut writer = Writer::create(&io, &area, "a".into());
         writer.push(block.bytes(), &block).await.unwrap();
-        let closing = writer.close(&mut block);
-        closing.finish(Persistence::Synced).await.unwrap();
+        writer.submit(&mut block);
+        let mut block = io.empty_block(0, data.len()).await;
+        block.append(&data);
+        writer.push(block.bytes(), &block).await.unwrap();
+        let closing = writer.close(&mut block, Persistence::Synced);
+        closing.finish().await.unwrap();
         assert_eq!(io.counters.linked_syncs.get(), 1);
     });
 }

@@ -27,6 +27,10 @@ const WRITES_IN_FLIGHT: usize = 6;
 /// A shorter write, or a shorter file, gains nothing by passing the page cache.
 const MIN_DIRECT: usize = 32 << 10;
 const SMALL_FILE: u64 = 256 << 10;
+/// The same for a file that is written in a group, where a direct write needs no descriptor or
+/// hand-off of its own: if it has to reach the disk anyway, and if it need not.
+const MIN_GROUPED_DIRECT: usize = 16 << 10;
+const MIN_GROUPED_DIRECT_UNSYNCED: usize = 128 << 10;
 /// Fewer bytes than this wait in the carry rather than get a write of their own.
 const MIN_WRITE: usize = 512;
 /// What came along with a head or a part's head waits for the first large read.
@@ -89,6 +93,11 @@ impl Writer {
     /// The bytes that are not on their way yet, and their offset. It must follow a `submit`.
     pub(crate) fn unsubmitted(&self) -> (u64, &[u8]) {
         (self.offset, &self.carry)
+    }
+
+    /// Has all of the file go through the page cache, since it will be read at once.
+    pub(crate) fn keep_cached(&mut self) {
+        self.alignment = None;
     }
 
     /// Lets others read the file while it is written: `on_written` is told how much they may.
@@ -158,7 +167,7 @@ impl Writer {
         if self.pending() < least {
             self.carry_front(block, self.range.len());
         } else {
-            self.cut(block, false)
+            self.cut(block, self.least_direct(), false)
                 .into_iter()
                 .for_each(|extent| self.output.launch_write(extent));
         }
@@ -227,12 +236,20 @@ impl Writer {
         })))
     }
 
-    /// Ends the file with what was pushed from `block`. It needs the block no longer.
-    pub(crate) fn close(mut self, block: &mut Block) -> Closing {
+    /// Ends the file with what was pushed from `block`, to be taken as far as `how` says. It needs the
+    /// block no longer.
+    pub(crate) fn close(mut self, block: &mut Block, how: Persistence) -> Closing {
         self.expect_at_most(0);
+        let least_direct = match (self.output.is_untouched(), how) {
+            (true, Persistence::Cached) => Some(MIN_GROUPED_DIRECT_UNSYNCED),
+            (true, _) => Some(MIN_GROUPED_DIRECT),
+            (false, _) if self.output.has_direct() => Some(0),
+            (false, _) => self.least_direct(),
+        };
         let len = self.len();
         Closing {
-            extents: self.cut(block, true),
+            extents: self.cut(block, least_direct, true),
+            how,
             output: self.output,
             len,
         }
@@ -317,11 +334,17 @@ impl Writer {
         extent
     }
 
+    /// The fewest bytes that are worth a direct write of their own, if any are.
+    fn least_direct(&self) -> Option<usize> {
+        (self.output.allocation_limit.get() >= SMALL_FILE).then_some(MIN_DIRECT)
+    }
+
     /// Cuts the pending bytes into extents. Unless they are the file's `last`, an unaligned tail
     /// becomes the carry.
-    fn cut(&mut self, block: &mut Block, last: bool) -> Vec<Extent> {
+    fn cut(&mut self, block: &mut Block, least_direct: Option<usize>, last: bool) -> Vec<Extent> {
         let tail = self.skew(self.len()).min(self.pending());
-        let Some((lead, position)) = self.plan_direct(block, last) else {
+        let Some((lead, position)) = least_direct.and_then(|least| self.plan_direct(block, least))
+        else {
             return vec![self.take_pending(block, if last { 0 } else { tail }, false)];
         };
         let mut extents = Vec::with_capacity(3);
@@ -343,25 +366,18 @@ impl Writer {
     }
 
     /// How many pending bytes must go through the page cache first, and where in the block the
-    /// others must then lie, if a direct write is possible and worth it.
-    fn plan_direct(&self, block: &Block, last: bool) -> Option<(usize, usize)> {
+    /// others must then lie, if a direct write of at `least` so many is possible.
+    fn plan_direct(&self, block: &Block, least: usize) -> Option<(usize, usize)> {
         let unit = self
             .alignment
             .filter(|_| block.is_pooled() && !self.range.is_empty())?;
-        let least = if last && self.output.has_direct() {
-            unit
-        } else {
-            MIN_DIRECT.max(unit)
-        };
         // Bytes can move only down, and only into room that no write has been lent.
         let lowest = block.lent().next_multiple_of(unit);
         let mut lead = (unit - self.skew(self.offset)) % unit;
         lead += (lowest + self.carry.len())
             .saturating_sub(self.range.start + lead)
             .next_multiple_of(unit);
-        let is_worthwhile =
-            self.output.allocation_limit.get() >= SMALL_FILE && self.pending() >= lead + least;
-        is_worthwhile.then(|| {
+        (self.pending() >= lead + least.max(unit)).then(|| {
             (
                 lead,
                 (self.range.start + lead - self.carry.len()) / unit * unit,
@@ -375,22 +391,25 @@ pub(crate) struct Closing {
     output: Rc<OutputFile>,
     extents: Vec<Extent>,
     len: u64,
+    how: Persistence,
 }
 
 impl Closing {
-    /// Writes the rest, with the last write linked to what `how` calls for, and closes the file.
-    pub(crate) async fn finish(self, how: Persistence) -> io::Result<()> {
+    /// Writes the rest and closes the file. One that lies whole in memory joins a group. Any other has
+    /// its last write linked to its sync.
+    pub(crate) async fn finish(self) -> io::Result<()> {
         let Self {
             output,
             mut extents,
             len,
+            how,
         } = self;
+        if output.is_untouched() {
+            return output.write_whole(extents, how).await;
+        }
         let Some(last) = extents.pop() else {
             return Ok(());
         };
-        if len < SMALL_FILE && output.is_untouched() {
-            return output.io.write_whole(output.creation(), last, how).await;
-        }
         extents
             .into_iter()
             .for_each(|extent| output.launch_write(extent));

@@ -161,13 +161,14 @@ impl<'a> SocketReader<'a> {
     pub(crate) async fn read(&mut self, position: usize, queued: usize) -> Option<Block> {
         let socket = &mut self.connection.socket;
         let remaining = self.unframer.framing.remaining();
-        let Some(remaining) = remaining.filter(|_| !socket.is_tls() && !self.is_timed) else {
-            let mut filling = socket.begin_filling(position, queued).await;
+        let rest = remaining.map_or(usize::MAX, |len| len.try_into().unwrap_or(usize::MAX));
+        if remaining.is_none() || socket.is_tls() || self.is_timed {
+            let mut filling = socket.begin_filling(position, queued, rest).await;
             self.fill(&mut filling);
             return Some(self.socket().end_filling(filling));
-        };
+        }
         let choose = |socket: &Socket, room: usize| {
-            let most = remaining.min(room as u64) as usize;
+            let most = rest.min(room);
             match if queued < most { socket.queued() } else { most } {
                 len if (16 * PAGE..most).contains(&len) => len - (position + len) % PAGE,
                 _ => most,
@@ -175,8 +176,7 @@ impl<'a> SocketReader<'a> {
         };
         // If this future is dropped, the place in the stream is unknown.
         let was_intact = std::mem::replace(&mut self.intact, false);
-        let expected = remaining.min(queued as u64) as usize;
-        let read = socket.read_block(position, expected, choose).await;
+        let read = (socket.read_block(position, rest.min(queued), rest, choose)).await;
         self.intact = was_intact;
         let block = self.checked(read)?;
         self.unframer.pass(block.bytes().len());

@@ -17,10 +17,10 @@ use super::shared::SharedState;
 use crate::Problem;
 use crate::api::ProblemKind;
 use crate::http::Trailers;
-use crate::io::Block;
+use crate::io::{Block, SMALL_BUFFER_LEN};
 
 /// A body that is known to have at most this length gets no pool buffer to wait in.
-const LARGEST_ON_HEAP: usize = 48 << 10;
+const LARGEST_ON_HEAP: usize = 16 << 10;
 
 #[derive(Clone)]
 pub(super) enum Status {
@@ -158,7 +158,8 @@ impl Inbox {
     /// A block for at least `len` bytes of one frame, which follow `held` unread ones.
     fn new_block(&self, held: usize, len: usize) -> Block {
         let is_large = self.total.is_none_or(|len| len > LARGEST_ON_HEAP as u64);
-        let expected = self.to_come().unwrap_or(self.arrived.get()) as usize;
+        let guess = self.arrived.get().max(SMALL_BUFFER_LEN as u64 * 3 / 4);
+        let expected = (self.to_come().unwrap_or(guess) as usize).max(len);
         let (io, position) = (&self.shared.context.io, self.position.get() + held);
         let pooled = is_large.then(|| io.spare_block(position, expected, self.is_fast.get()));
         (pooled.flatten()).unwrap_or_else(|| Block::on_heap(held.min(LARGEST_ON_HEAP).max(len)))

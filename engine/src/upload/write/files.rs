@@ -103,14 +103,14 @@ impl Files {
     pub(crate) async fn submit(&mut self, mut block: Block) -> Result<(), Problem> {
         let ended = self.ended.drain(..);
         self.closed
-            .extend(ended.map(|writer| writer.close(&mut block)));
+            .extend(ended.map(|writer| writer.close(&mut block, self.persistence)));
         if let Some(writer) = self.writer() {
             writer.submit(&mut block);
         }
         drop(block);
         while !self.closed.is_empty() {
             self.wait_for_at_most(FILES_IN_FLIGHT - 1).await?;
-            let finish = |file: Closing| tokio::task::spawn_local(file.finish(self.persistence));
+            let finish = |file: Closing| tokio::task::spawn_local(file.finish());
             self.syncing.extend(self.closed.pop_front().map(finish));
         }
         match self.writer() {

@@ -46,7 +46,10 @@ impl WriteStage {
     }
 
     /// Adds the places in the application that the handler has chosen, and a live file's viewers.
-    pub(super) fn and(self, destination: Destination, viewers: Option<Arc<Broadcast>>) -> Self {
+    pub(super) fn and(mut self, destination: Destination, viewers: Option<Arc<Broadcast>>) -> Self {
+        if let (Some(writer), Some(_)) = (&mut self.writer, &viewers) {
+            writer.keep_cached();
+        }
         Self {
             memory: destination.memory.map(|max_size| (Vec::new(), max_size)),
             sinks: destination.sinks,
