@@ -44,6 +44,7 @@ mod secrets;
 mod settings;
 mod shipping;
 mod slow_clients;
+mod small_files;
 mod stopping;
 mod subcommands;
 mod tickets;

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use io_uring::{IoUring, Probe, opcode};
 use tokio::task::{LocalSet, spawn_local};
 
+use super::buffer::pool::{HUGE_PAGE, Registration};
 use super::counters::Counters;
 use super::host::memory::Memory;
 use super::probe::{ProbeSite, probe};
@@ -48,6 +49,7 @@ pub(crate) struct Executor {
     /// Leaked unless `run` ends well: only then is it known that the kernel has let go of its memory.
     runtime: ManuallyDrop<Runtime>,
     io: Rc<Io>,
+    registration: Option<Registration>,
 }
 
 impl Executor {
@@ -108,6 +110,7 @@ impl Executor {
         let executor = Self {
             runtime: ManuallyDrop::new(runtime),
             io,
+            registration: None,
         };
         executor.block_on(async {
             let io = Rc::clone(&executor.io);
@@ -118,19 +121,34 @@ impl Executor {
         Ok(executor)
     }
 
-    /// Registers up to `len` bytes of buffers with the rings, if there are any.
-    pub(crate) fn register_buffers(&self, len: usize) {
-        let io = &self.io;
-        let Some(ring) = io.ring.as_ref().and_then(|ring| ring.descriptor.get()) else {
+    /// Registers buffers with the two rings, if there are any, within `len` bytes of locked memory.
+    /// Each ring is charged for its own. The writer's is served first, since one buffer holds many
+    /// small files, but is of little use to a large one.
+    pub(crate) fn register_buffers(&mut self, len: usize) {
+        let Io {
+            ring: Some(_),
+            pool,
+            groups,
+            counters,
+            memory,
+            ..
+        } = &*self.io
+        else {
             return;
         };
-        self.block_on(async {
-            io.pool.register(len);
-            let addresses = io.pool.registered();
-            let may_lock_again = addresses.len() <= len / 2;
-            if !addresses.is_empty() {
-                (io.groups.share_buffers(ring, addresses, may_lock_again)).await;
+        self.registration = self.block_on(async {
+            let mut counts = pool.counts_to_register(len.saturating_sub(HUGE_PAGE));
+            let own = counts.find_map(|count| Some((count, pool.register(count)?)));
+            let mut registered = own.as_ref().map_or(0, |&(count, _)| count);
+            let left = len - (registered * memory.buffer_len).next_multiple_of(HUGE_PAGE);
+            for count in pool.counts_to_register(left) {
+                if groups.register(pool.addresses(count)).await {
+                    registered = registered.max(count);
+                    break;
+                }
             }
+            counters.buffers_registered.add(registered);
+            own.map(|(_, registration)| registration)
         });
     }
 
@@ -138,7 +156,8 @@ impl Executor {
     pub(crate) fn probe(backend: Backend, site: Option<ProbeSite>) -> io::Result<Abilities> {
         let trial = move || {
             let memory = Arc::new(Memory::new(0, 1, 0));
-            let executor = Self::new(backend, &[], memory, Arc::default(), Abilities::default())?;
+            let mut executor =
+                Self::new(backend, &[], memory, Arc::default(), Abilities::default())?;
             executor.register_buffers(usize::MAX);
             executor.run(async |io| probe(&io, site.as_ref()).await)
         };
@@ -157,6 +176,8 @@ impl Executor {
             if let Some(ring) = &self.io.ring {
                 ring.close().await;
             }
+            // A closed ring would give back its locked memory only some time later.
+            let _ = self.registration.as_ref().map(Registration::unregister);
             result
         });
         drop(ManuallyDrop::into_inner(self.runtime));

@@ -40,7 +40,7 @@ pub struct Stats {
     pub buffers_registered: u64,
     /// Those that are being read into, searched or written from now.
     pub buffers_in_use: u64,
-    /// The workers' buffers of 256 KiB, for small reads and slow chunked bodies.
+    /// The workers' buffers of 256 KiB, for slow chunked bodies, and for small reads that find no large one.
     pub small_buffers: u64,
     /// Those that are in use now.
     pub small_buffers_in_use: u64,

@@ -78,7 +78,7 @@ fn registration_notice(shared: &Shared) -> Option<String> {
         format!(
             "the locked-memory limit lets {registered} of {all} buffers be registered; the others cost a little more CPU. \
              To register all, raise it (ulimit -l, LimitMEMLOCK) to {} MiB",
-            (all * shared.memory.buffer_len).div_ceil(1 << 20) + 4
+            (all * shared.memory.buffer_len).div_ceil(1 << 20) + 2 * shared.counters.len() + 2
         )
     })
 }
@@ -104,7 +104,7 @@ fn spawn_on(
             if let Some(&core) = cores.get(index % cores.len().max(1)) {
                 pin_thread(core);
             }
-            let executor = match Executor::new(backend, &cores, memory, counters, abilities) {
+            let mut executor = match Executor::new(backend, &cores, memory, counters, abilities) {
                 Ok(executor) => executor,
                 Err(error) => return report.send(Err(error)).is_ok(),
             };

@@ -100,26 +100,27 @@ impl Pool {
         }))
     }
 
-    /// Registers as much of the first `len` bytes as the kernel allows with this thread's ring.
-    pub(in crate::io) fn register(self: &Rc<Self>, len: usize) {
-        let mut count = self.count.min(len / self.buffer_len);
-        while count > 0 {
-            let region = Region {
-                pool: Rc::clone(self),
-                len: count * self.buffer_len,
-            };
-            if FixedBufRegistry::new([region]).register().is_ok() {
-                self.registered.set(count);
-                return self.counters.buffers_registered.add(count);
-            }
-            count /= 2;
-        }
+    /// How many buffers to try to register out of `len` bytes, until the kernel allows it.
+    pub(in crate::io) fn counts_to_register(&self, len: usize) -> impl Iterator<Item = usize> {
+        let most = self.count.min(len / self.buffer_len);
+        std::iter::successors(Some(most), |count| Some(count / 2)).take_while(|&count| count > 0)
     }
 
-    /// The addresses of the registered buffers.
-    pub(in crate::io) fn registered(&self) -> Range<usize> {
+    /// Registers the first `count` buffers with this thread's ring, if the kernel allows it.
+    pub(in crate::io) fn register(self: &Rc<Self>, count: usize) -> Option<Registration> {
+        let registry = FixedBufRegistry::new([Region {
+            pool: Rc::clone(self),
+            len: count * self.buffer_len,
+        }]);
+        registry.register().ok()?;
+        self.registered.set(count);
+        Some(registry)
+    }
+
+    /// Those of the first `count` buffers.
+    pub(in crate::io) fn addresses(&self, count: usize) -> Range<usize> {
         let start = self.base.as_ptr().expose_provenance();
-        start..start + self.registered.get() * self.buffer_len
+        start..start + count * self.buffer_len
     }
 
     pub(in crate::io) fn in_use(&self) -> usize {
@@ -304,8 +305,10 @@ impl Drop for Kept {
     }
 }
 
+pub(in crate::io) type Registration = FixedBufRegistry<Region>;
+
 /// The front of the pool, in the shape that tokio-uring registers. It is never checked out.
-struct Region {
+pub(in crate::io) struct Region {
     pool: Rc<Pool>,
     len: usize,
 }

@@ -99,7 +99,7 @@ pub(crate) fn registration_shares(workers: usize) -> Vec<usize> {
 
 /// The limit is one for all of the user's processes, and rings count against it, so some is left.
 fn share_out(limit: usize, workers: usize) -> Vec<usize> {
-    let pages = limit.saturating_sub(2 * HUGE_PAGE) / HUGE_PAGE;
+    let pages = limit.saturating_sub(HUGE_PAGE) / HUGE_PAGE;
     (0..workers)
         .map(|worker| (pages / workers + usize::from(worker < pages % workers)) * HUGE_PAGE)
         .collect()
@@ -131,8 +131,8 @@ mod tests {
 
     #[test]
     fn locked_memory_is_shared_in_huge_pages_with_headroom() {
-        assert_eq!(share_out(8 << 20, 1), [4 << 20]);
-        assert_eq!(share_out(8 << 20, 3), [2 << 20, 2 << 20, 0]);
+        assert_eq!(share_out(8 << 20, 1), [6 << 20]);
+        assert_eq!(share_out(8 << 20, 4), [2 << 20, 2 << 20, 2 << 20, 0]);
         assert_eq!(share_out(64 << 10, 2), [0, 0]);
     }
 }

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::ops::Range;
-use std::os::fd::{AsRawFd, RawFd};
 use std::time::Duration;
 
 use io_uring::{IoUring, squeue};
@@ -12,11 +11,11 @@ use super::search::Making;
 pub(in crate::io) const MAX_BATCH: usize = 64;
 /// Before entries that the kernel had no memory for are offered again.
 pub(in crate::io) const SUBMIT_PAUSE: Duration = Duration::from_millis(1);
-const IORING_REGISTER_CLONE_BUFFERS: libc::c_long = 30;
 
 pub(in crate::io) struct BatchRing {
     ring: IoUring,
-    has_buffers: bool,
+    /// The addresses of its registered region 0.
+    registered: Range<usize>,
 }
 
 impl BatchRing {
@@ -27,45 +26,25 @@ impl BatchRing {
         let mut builder = IoUring::builder();
         builder.setup_single_issuer().setup_defer_taskrun();
         let ring = builder.build(entries).or_else(|_| IoUring::new(entries));
-        let has_buffers = false;
-        ring.map(|ring| Self { ring, has_buffers })
+        let registered = 0..0;
+        ring.map(|ring| Self { ring, registered })
     }
 
-    /// Registers the buffers that the ring `source` has. Before Linux 6.12 that locks their memory a
-    /// second time, so it is done only if their `addresses` are given.
-    pub(in crate::io) fn share_buffers(&mut self, source: RawFd, addresses: Option<Range<usize>>) {
-        self.has_buffers =
-            self.clone_buffers(source) || addresses.is_some_and(|all| self.register_buffers(all));
-    }
-
-    pub(in crate::io) fn has_buffers(&self) -> bool {
-        self.has_buffers
-    }
-
-    fn clone_buffers(&self, source: RawFd) -> bool {
-        // `io_uring_clone_buffers`: the source, and zeroes for "all of them".
-        let request: [RawFd; 8] = [source, 0, 0, 0, 0, 0, 0, 0];
-        // SAFETY: the kernel only reads the request, which has the size that it expects.
-        let result = unsafe {
-            libc::syscall(
-                libc::SYS_io_uring_register,
-                libc::c_long::from(self.ring.as_raw_fd()),
-                IORING_REGISTER_CLONE_BUFFERS,
-                request.as_ptr(),
-                1_usize,
-            )
-        };
-        result == 0
-    }
-
-    fn register_buffers(&self, addresses: Range<usize>) -> bool {
+    /// Registers the memory at `addresses`, if the kernel allows it.
+    pub(in crate::io) fn register(&mut self, addresses: Range<usize>) -> bool {
         let region = libc::iovec {
             iov_base: std::ptr::with_exposed_provenance_mut(addresses.start),
             iov_len: addresses.len(),
         };
         // SAFETY: the kernel pins the pages, and touches them only for an entry, which `run`'s
         // caller vouches for.
-        unsafe { self.ring.submitter().register_buffers(&[region]) }.is_ok()
+        let result = unsafe { self.ring.submitter().register_buffers(&[region]) };
+        result.map(|()| self.registered = addresses).is_ok()
+    }
+
+    pub(in crate::io) fn has_registered(&self, bytes: &[u8]) -> bool {
+        let Range { start, end } = bytes.as_ptr_range();
+        self.registered.start <= start.addr() && end.addr() <= self.registered.end
     }
 
     /// Runs up to `MAX_BATCH` entries at once, and gives their results in their order.
@@ -95,6 +74,13 @@ impl BatchRing {
             }
         }
         results.into_iter().map(result_of).collect()
+    }
+}
+
+impl Drop for BatchRing {
+    /// A closed ring would give back its locked memory only some time later.
+    fn drop(&mut self) {
+        let _ = self.ring.submitter().unregister_buffers();
     }
 }
 

@@ -55,6 +55,21 @@ impl Extent {
     }
 }
 
+/// Awaits `job`, which must have done with the bytes when it ends, on whichever thread.
+async fn lend<T>(extents: Vec<Extent>, job: impl AsyncFnOnce(Vec<Run>) -> T) -> T {
+    // If this future is dropped, the thread reads on, so the extents have to be leaked.
+    let extents = ManuallyDrop::new(extents);
+    let runs = extents.iter().map(|extent| Run {
+        // SAFETY: the extent is dropped only when the job has ended.
+        slices: unsafe { extent.slices(usize::MAX) },
+        offset: extent.offset,
+        is_direct: extent.is_direct && extent.owned.is_empty(),
+    });
+    let result = job(runs.collect()).await;
+    drop(ManuallyDrop::into_inner(extents));
+    result
+}
+
 /// The two descriptors of one file that a write may use.
 #[derive(Clone)]
 pub(super) struct Descriptors {
@@ -109,7 +124,9 @@ impl Io {
         let file = files.direct.as_ref().unwrap_or(&files.cached);
         let (len, offset, cuts) = (extent.len(), extent.offset, ring.cuts.get());
         let allowed = file.seam.allow(FileOp::Write, len)?;
-        let is_fixed = self.is_fixed(&extent);
+        let is_fixed = self.abilities().fixed_writes
+            && extent.owned.is_empty()
+            && extent.span.as_ref().is_some_and(Span::is_registered);
         // SAFETY: the slices go only to the operation, which keeps the extent.
         let mut slices = Vec::from(unsafe { extent.slices(allowed) });
         // An empty slice has no aligned address, for which the kernel may refuse a direct write.
@@ -183,7 +200,7 @@ impl Io {
         let job = async |mut runs: Vec<Run>| {
             (self.blocking(Lane::Write, move || write(runs.remove(0)))).await
         };
-        self.count_written(len, self.lend(vec![extent], job).await?);
+        self.count_written(len, lend(vec![extent], job).await?);
         Ok(())
     }
 
@@ -207,32 +224,11 @@ impl Io {
                 })
                 .await
         };
-        let direct = self.lend(extents, job).await?;
+        let direct = lend(extents, job).await?;
         self.count_written(direct.all, true);
         self.count_written(len as usize - direct.all, false);
         self.counters.written_fixed.add(direct.fixed);
         Ok(())
-    }
-
-    /// Awaits `job`, which must have done with the bytes when it ends, on whichever thread.
-    async fn lend<T>(&self, extents: Vec<Extent>, job: impl AsyncFnOnce(Vec<Run>) -> T) -> T {
-        // If this future is dropped, the thread reads on, so the extents have to be leaked.
-        let extents = ManuallyDrop::new(extents);
-        let runs = extents.iter().map(|extent| Run {
-            // SAFETY: the extent is dropped only when the job has ended.
-            slices: unsafe { extent.slices(usize::MAX) },
-            offset: extent.offset,
-            is_direct: extent.is_direct && extent.owned.is_empty(),
-            is_registered: self.is_fixed(extent),
-        });
-        let result = job(runs.collect()).await;
-        drop(ManuallyDrop::into_inner(extents));
-        result
-    }
-
-    fn is_fixed(&self, extent: &Extent) -> bool {
-        let is_registered = extent.span.as_ref().is_some_and(Span::is_registered);
-        self.abilities().fixed_writes && extent.owned.is_empty() && is_registered
     }
 
     fn count_written(&self, len: usize, is_direct: bool) {

@@ -7,7 +7,6 @@
 use std::cell::{Cell, RefCell};
 use std::io;
 use std::ops::Range;
-use std::os::fd::RawFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
@@ -101,20 +100,11 @@ impl GroupWriter {
         result.await.ok()
     }
 
-    /// Lets the thread write from the buffers at `addresses`, which the worker's `ring` has
-    /// registered. `may_lock_again` says whether locked memory would bear them twice.
-    pub(in crate::io) async fn share_buffers(
-        &self,
-        ring: RawFd,
-        addresses: Range<usize>,
-        may_lock_again: bool,
-    ) {
-        self.call(move |state| {
-            if let Some(own) = &mut state.ring {
-                own.share_buffers(ring, may_lock_again.then_some(addresses));
-            }
-        })
-        .await;
+    /// Registers the memory at `addresses` with the thread's ring, if the kernel allows it.
+    pub(in crate::io) async fn register(&self, addresses: Range<usize>) -> bool {
+        let register = |ring: &mut BatchRing| ring.register(addresses);
+        let is_done = self.call(|state| state.ring.as_mut().is_some_and(register));
+        is_done.await == Some(true)
     }
 
     /// Makes `file`, from its creation to its close.

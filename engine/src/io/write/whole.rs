@@ -22,7 +22,6 @@ pub(super) struct Run {
     pub(super) offset: u64,
     /// If so, it is aligned, and all of it is in the second slice.
     pub(super) is_direct: bool,
-    pub(super) is_registered: bool,
 }
 
 pub(in crate::io) struct WholeFile {
@@ -69,9 +68,8 @@ pub(super) fn begin_all(
         return files;
     };
     let (mut entries, mut is_queued) = (Vec::new(), Vec::new());
-    let has_buffers = ring.has_buffers();
     each(&mut files, |file| {
-        let entry = file.direct_entry(has_buffers)?;
+        let entry = file.direct_entry(ring)?;
         is_queued.push(entry.is_some());
         entries.extend(entry);
         Ok(())
@@ -84,7 +82,7 @@ pub(super) fn begin_all(
             .next()
             .filter(|&is| is)
             .and_then(|_| results.next());
-        result.map_or(Ok(()), |result| file.note_direct(result))
+        result.map_or(Ok(()), |result| file.note_direct(result, ring))
     });
     files
 }
@@ -134,31 +132,33 @@ impl BegunFile {
         }
     }
 
-    /// The entry for the direct run, if the file has one and takes it. `has_buffers` says whether
-    /// the ring knows the registered buffers.
-    fn direct_entry(&mut self, has_buffers: bool) -> io::Result<Option<squeue::Entry>> {
+    /// The entry for the direct run, if the file has one and takes it.
+    fn direct_entry(&mut self, ring: &BatchRing) -> io::Result<Option<squeue::Entry>> {
         let is_taken = |_: &&mut Run| self.file.set_direct(true).is_ok();
         let Some(run) = self.direct.as_mut().filter(is_taken) else {
             return Ok(None);
         };
-        run.is_registered &= has_buffers;
         let (fd, bytes) = (self.file.ring_fd(), &run.slices[1]);
         let len = self.file.seam.allow(FileOp::Write, bytes.len())? as u32;
-        Ok(Some(match run.is_registered {
+        Ok(Some(match ring.has_registered(bytes) {
             true => (WriteFixed::new(fd, bytes.as_ptr(), len, 0).offset(run.offset)).build(),
             false => (Write::new(fd, bytes.as_ptr(), len).offset(run.offset)).build(),
         }))
     }
 
     /// Takes that entry's result. What the ring has left short or refused is for `finish` to repeat.
-    fn note_direct(&mut self, result: io::Result<usize>) -> io::Result<()> {
+    fn note_direct(&mut self, result: io::Result<usize>, ring: &BatchRing) -> io::Result<()> {
         let len = match result {
             Err(error) if is_transient(&error) || error.kind() == ErrorKind::InvalidInput => 0,
             other => other.map_err(|error| self.file.locate(error))?,
         };
         if let Some(run) = self.direct.take_if(|run| run.slices[1].len() == len) {
             self.written.all = len;
-            self.written.fixed = if run.is_registered { len } else { 0 };
+            self.written.fixed = if ring.has_registered(&run.slices[1]) {
+                len
+            } else {
+                0
+            };
         }
         Ok(())
     }
