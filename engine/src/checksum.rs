@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::str::FromStr;
 
+use aws_lc_rs::digest;
 use crc_fast::CrcAlgorithm;
 use data_encoding::HEXLOWER;
-use sha2::digest::DynDigest;
+use md5::{Digest as _, Md5};
 
 /// A checksum algorithm.
 #[derive(
@@ -79,7 +80,9 @@ impl FromStr for Checksum {
 
 enum Hasher {
     Crc(Box<crc_fast::Digest>),
-    Digest(Box<dyn DynDigest + Send>),
+    /// aws-lc-rs does not offer it.
+    Md5(Md5),
+    Sha(digest::Context),
 }
 
 /// Several checksums of one run of bytes.
@@ -89,14 +92,15 @@ pub(crate) struct Hashers(BTreeMap<Checksum, Hasher>);
 impl Hashers {
     pub(crate) fn new(algorithms: impl IntoIterator<Item = Checksum>) -> Self {
         let crc = |algorithm| Hasher::Crc(Box::new(crc_fast::Digest::new(algorithm)));
+        let sha = |algorithm| Hasher::Sha(digest::Context::new(algorithm));
         let start = |algorithm| match algorithm {
             Checksum::Crc32 => crc(CrcAlgorithm::Crc32IsoHdlc),
             Checksum::Crc32c => crc(CrcAlgorithm::Crc32Iscsi),
             Checksum::Crc64Nvme => crc(CrcAlgorithm::Crc64Nvme),
-            Checksum::Md5 => Hasher::Digest(Box::new(md5::Md5::default())),
-            Checksum::Sha1 => Hasher::Digest(Box::new(sha1::Sha1::default())),
-            Checksum::Sha256 => Hasher::Digest(Box::new(sha2::Sha256::default())),
-            Checksum::Sha512 => Hasher::Digest(Box::new(sha2::Sha512::default())),
+            Checksum::Md5 => Hasher::Md5(Md5::new()),
+            Checksum::Sha1 => sha(&digest::SHA1_FOR_LEGACY_USE_ONLY),
+            Checksum::Sha256 => sha(&digest::SHA256),
+            Checksum::Sha512 => sha(&digest::SHA512),
         };
         Self(
             algorithms
@@ -118,7 +122,8 @@ impl Hashers {
         for hasher in self.0.values_mut() {
             match hasher {
                 Hasher::Crc(crc) => crc_fast::Digest::update(crc, bytes),
-                Hasher::Digest(digest) => digest.update(bytes),
+                Hasher::Md5(md5) => md5.update(bytes),
+                Hasher::Sha(sha) => sha.update(bytes),
             }
         }
     }
@@ -129,7 +134,8 @@ impl Hashers {
                 let bytes = crc_fast::Digest::finalize(&crc).to_be_bytes();
                 bytes[bytes.len() - algorithm.digest_len()..].into()
             }
-            Hasher::Digest(digest) => digest.finalize(),
+            Hasher::Md5(md5) => md5.finalize()[..].into(),
+            Hasher::Sha(sha) => sha.finish().as_ref().into(),
         };
         Sums(
             self.0

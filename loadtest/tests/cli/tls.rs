@@ -28,8 +28,6 @@ pub(crate) fn certified(name: &str, is_own_authority: bool) -> (ServerConfig, Na
             .signed_by(&key, &issuer)
             .unwrap();
     }
-    // Named, because a workspace build may enable more than one provider.
-    #[allow(deprecated)]
     let provider = rustls::crypto::aws_lc_rs::default_provider();
     let config = ServerConfig::builder_with_provider(provider.into())
         .with_safe_default_protocol_versions()

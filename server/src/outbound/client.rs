@@ -35,8 +35,6 @@ pub(crate) fn parse_url(bytes: &[u8]) -> anyhow::Result<Url> {
 
 /// The settings that all of the program's clients have.
 pub(crate) fn builder() -> ClientBuilder {
-    // Deprecated for lacking post-quantum key exchange; the alternative is a far heavier build.
-    #[allow(deprecated)]
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     Client::builder()
         .user_agent(concat!("forebay/", env!("CARGO_PKG_VERSION")))

@@ -76,7 +76,6 @@ pub(super) fn private_authority() -> (String, Arc<ServerConfig>) {
         CertificateParams::new(["127.0.0.1".into()]),
     );
     let leaf = params.unwrap().signed_by(&key, &authority).unwrap();
-    #[allow(deprecated)]
     let provider = rustls::crypto::aws_lc_rs::default_provider();
     let config = ServerConfig::builder_with_provider(provider.into())
         .with_safe_default_protocol_versions()

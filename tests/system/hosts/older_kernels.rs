@@ -101,7 +101,6 @@ fn encrypted_uploads(user: u32) {
 fn metrics_over_tls(server: &Server, certificate: &rcgen::Certificate) -> String {
     let mut roots = RootCertStore::empty();
     roots.add(certificate.der().clone()).unwrap();
-    #[allow(deprecated)]
     let provider = rustls::crypto::aws_lc_rs::default_provider();
     let config = ClientConfig::builder_with_provider(provider.into())
         .with_safe_default_protocol_versions()

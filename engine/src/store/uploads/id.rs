@@ -3,9 +3,9 @@
 use std::ffi::OsStr;
 use std::io;
 
+use aws_lc_rs::digest::{SHA256, digest};
 use data_encoding::HEXLOWER;
 use serde::Serialize;
-use sha2::{Digest, Sha256};
 
 const SECRET_LEN: usize = 16;
 
@@ -27,7 +27,7 @@ impl UploadId {
     pub(crate) fn derived(node: &str, seed: &[u8]) -> Self {
         Self(format!(
             "{node}-{}",
-            HEXLOWER.encode(&Sha256::digest(seed)[..SECRET_LEN])
+            HEXLOWER.encode(&digest(&SHA256, seed).as_ref()[..SECRET_LEN])
         ))
     }
 
@@ -47,7 +47,7 @@ impl UploadId {
 
     /// Names the upload where its secret must not be shown.
     pub(crate) fn digest(&self) -> String {
-        HEXLOWER.encode(&Sha256::digest(&self.0)[..SECRET_LEN])
+        HEXLOWER.encode(&digest(&SHA256, self.0.as_bytes()).as_ref()[..SECRET_LEN])
     }
 
     pub(crate) fn as_str(&self) -> &str {
