@@ -6,8 +6,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
-use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{Resumption, WebPkiServerVerifier};
 use rustls::crypto::{self, WebPkiSupportedAlgorithms, aws_lc_rs};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
@@ -25,8 +25,6 @@ pub(crate) enum Trust<'a> {
 impl Trust<'_> {
     /// `protocol` is the only one that ALPN offers.
     pub(super) fn config(self, protocol: &[u8]) -> anyhow::Result<Arc<ClientConfig>> {
-        // Deprecated for lacking post-quantum key exchange; the alternative is a far heavier build.
-        #[allow(deprecated)]
         let mut provider = aws_lc_rs::default_provider();
         // Browsers' first choice, and the cheapest suite for the sender.
         let preferred = rustls::CipherSuite::TLS13_AES_128_GCM_SHA256;
@@ -65,6 +63,8 @@ impl Trust<'_> {
             .with_custom_certificate_verifier(Arc::new(verifier))
             .with_no_client_auth();
         config.alpn_protocols = vec![protocol.to_vec()];
+        // Each connection stands for a new client, and costs any server the same handshake.
+        config.resumption = Resumption::disabled();
         Ok(Arc::new(config))
     }
 }
