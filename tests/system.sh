@@ -58,6 +58,12 @@ install_npm() {
     cp tests/system/package.json "$tools/installed.json"
 }
 
+# It has post-quantum key exchange. Under its own name it would hide Debian's from the other tests.
+install_openssl() {
+    install_conda "openssl=openssl>=3.5"
+    mv "$tools/bin/openssl" "$tools/bin/current-openssl"
+}
+
 # For programs that neither Debian nor conda-forge has. A debug build is far quicker to make.
 install_crate() {
     [[ ! -x $tools/bin/$1 ]] || return 0
@@ -71,6 +77,7 @@ step "Debian's packages" install_debian "${debian[@]}"
 step "PyPI's packages" once pypi install_pypi "${pypi[@]}"
 step "npm's packages" install_npm
 step "conda-forge's packages" once conda install_conda caddy=caddy rclone=rclone traefik=traefik
+step "a current OpenSSL" once openssl install_openssl
 # An S3 server that checks signatures, and keeps its objects when it is killed.
 # Unoptimised, its digests would be most of what the tests of shipping cost.
 step "s3s-fs" install_crate s3s-fs --features binary s3s-fs@0.14.1 \

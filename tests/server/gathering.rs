@@ -67,6 +67,9 @@ fn assert_direct(is_tls: bool, flags: &[&str], load: &str) {
     );
     let most = if flags.contains(&"--memory-limit") {
         direct / 3
+    } else if is_tls {
+        // A paced client's records differ in length, so each step of a read ends within one.
+        direct / 6
     } else {
         direct / 10
     };

@@ -10,7 +10,11 @@ use forebay_tests::{
     FORM_TYPE, Form, MIB, Server, binary, chunked, eventually, head, noise, sample, scratch,
 };
 use rustix::process::Signal;
-use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::version::{TLS12, TLS13};
+use rustls::{ClientConfig, ClientConnection, HandshakeKind, RootCertStore, StreamOwned};
 use tempfile::TempDir;
 
 use crate::access::refusal;
@@ -45,17 +49,23 @@ impl Identity {
             rcgen::generate_simple_self_signed(["localhost".into(), "127.0.0.1".into()]).unwrap();
         fs::write(&self.certificate, made.cert.pem()).unwrap();
         fs::write(&self.key, made.signing_key.serialize_pem()).unwrap();
+        self.client(aws_lc_rs::default_provider(), rustls::ALL_VERSIONS)
+            .into()
+    }
+
+    fn client(
+        &self,
+        provider: CryptoProvider,
+        versions: &[&'static rustls::SupportedProtocolVersion],
+    ) -> ClientConfig {
         let mut roots = RootCertStore::empty();
-        roots.add(made.cert.der().clone()).unwrap();
-        #[allow(deprecated)]
-        let provider = rustls::crypto::aws_lc_rs::default_provider();
-        let builder = ClientConfig::builder_with_provider(provider.into())
-            .with_safe_default_protocol_versions();
-        builder
+        let certificate = CertificateDer::from_pem_file(&self.certificate).unwrap();
+        roots.add(certificate).unwrap();
+        ClientConfig::builder_with_provider(provider.into())
+            .with_protocol_versions(versions)
             .unwrap()
             .with_root_certificates(roots)
             .with_no_client_auth()
-            .into()
     }
 
     fn flags(&self) -> [&str; 4] {
@@ -280,4 +290,52 @@ fn a_damaged_record_behind_a_good_one_ends_its_connection_and_no_other() {
         assert!(reply.starts_with(b"HTTP/1.1 201"));
     }
     assert_eq!((server.files().len(), server.staged().len()), (2, 0));
+}
+
+/// The client's side of a connection that has had one request answered.
+fn visit(server: &Server, client: &Arc<ClientConfig>) -> ClientConnection {
+    let mut stream = connect(server, client);
+    stream.write_all(&last("GET /healthz", b"")).unwrap();
+    stream.read_to_end(&mut Vec::new()).unwrap();
+    stream.conn
+}
+
+#[test]
+fn the_clients_key_share_is_taken_whatever_else_it_supports() {
+    let identity = Identity::new();
+    identity.issue();
+    let server = identity.serve(&[]);
+    for (version, fragment) in [(&TLS13, None), (&TLS13, Some(64)), (&TLS12, None)] {
+        let groups = aws_lc_rs::ALL_KX_GROUPS.iter();
+        for &group in groups.filter(|group| group.usable_for_version(version.version)) {
+            // rustls sends a share for its first group, and as a server it prefers P-384.
+            let mut provider = aws_lc_rs::default_provider();
+            provider.kx_groups = vec![group, aws_lc_rs::kx_group::SECP384R1];
+            provider.kx_groups.dedup_by_key(|group| group.name());
+            let shared = group.name();
+            let mut client = identity.client(provider, &[version]);
+            client.max_fragment_size = fragment;
+            let visit = visit(&server, &client.into());
+            let group = visit.negotiated_key_exchange_group().unwrap().name();
+            assert_eq!(
+                (group, visit.handshake_kind()),
+                (shared, Some(HandshakeKind::Full))
+            );
+        }
+    }
+}
+
+#[test]
+fn a_session_can_be_resumed_after_many_other_clients() {
+    let identity = Identity::new();
+    identity.issue();
+    let server = identity.serve(&[]);
+    let client = |version| Arc::new(identity.client(aws_lc_rs::default_provider(), &[version]));
+    let early = [&TLS13, &TLS12].map(client);
+    early.iter().for_each(|client| drop(visit(&server, client)));
+    (0..300).for_each(|_| drop(visit(&server, &client(&TLS13))));
+    for client in &early {
+        let kind = visit(&server, client).handshake_kind();
+        assert_eq!(kind, Some(HandshakeKind::Resumed));
+    }
 }

@@ -14,6 +14,7 @@ mod full_disk;
 mod hosts;
 mod http2;
 mod installing;
+mod key_shares;
 mod limits;
 mod live_video;
 mod load_report;

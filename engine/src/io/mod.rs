@@ -42,7 +42,6 @@ pub(crate) use host::limits::{
 pub(crate) use host::memory::{Memory, SMALL_BUFFER_LEN};
 pub(crate) use host::threads::Lane;
 pub(crate) use net::backlog::Backlog;
-pub(crate) use net::filling::Filling;
 pub(crate) use net::listener::{Listener, bind_listeners};
 pub(crate) use net::socket::{Detached, Socket};
 pub(crate) use probe::ProbeSite;

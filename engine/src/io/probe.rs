@@ -161,6 +161,6 @@ fn connected(io: &Rc<Io>) -> io::Result<(TcpStream, Socket)> {
     stream.set_nonblocking(true)?;
     Ok((
         client,
-        Socket::attach(io, Detached::new(io, stream, None, super::Http2::Off)?)?,
+        Socket::attach(io, Detached::new(io, stream, None, super::Http2::Off))?,
     ))
 }

@@ -12,6 +12,7 @@ use super::counters::Counters;
 use super::host::memory::{Memory, SMALL_BUFFER_LEN};
 use super::host::threads::{Lane, Threads, panicked};
 use super::net::arrival::StampClock;
+use super::net::scratch::Scratch;
 use super::ring::batch::{BatchRing, SUBMIT_PAUSE};
 use super::ring::queue::Ring;
 use super::write::group::GroupWriter;
@@ -45,6 +46,7 @@ pub(crate) struct Io {
     pub(super) large_read: Semaphore,
     pub(super) abilities: Cell<Abilities>,
     pub(super) clock: StampClock,
+    pub(super) scratch: Scratch,
     pub(crate) memory: Arc<Memory>,
     pub(crate) counters: Arc<Counters>,
 }
@@ -72,6 +74,7 @@ impl Io {
             large_read: Semaphore::new(1),
             abilities: Cell::default(),
             clock: StampClock::new(),
+            scratch: Scratch::new(),
             threads,
             bell,
             memory,

@@ -193,7 +193,7 @@ impl<'a> Body<'a> {
             let any_byte = pin!(async {
                 match &mut self.reader {
                     AnyReader::Http1(reader) => reader.socket().wait_while_silent().await,
-                    AnyReader::Http2(reader) => reader.wait_for(1).await,
+                    AnyReader::Http2(reader) => reader.wait_for(1).await.map(drop),
                 }
             });
             self.pace.wait(Duration::MAX, any_byte).await?;

@@ -11,6 +11,8 @@ mod channel;
 mod differential;
 #[path = "../../../engine/src/io/tls/handshake.rs"]
 mod handshake;
+#[path = "../../../engine/src/io/tls/hello.rs"]
+mod hello;
 #[path = "../../../engine/src/io/tls/keys.rs"]
 mod keys;
 #[path = "../../../engine/src/io/tls/traffic.rs"]

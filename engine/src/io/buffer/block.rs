@@ -45,10 +45,6 @@ impl Block {
         self.slice(self.payload.clone())
     }
 
-    pub(in crate::io) fn payload(&self) -> Range<usize> {
-        self.payload.clone()
-    }
-
     pub(crate) fn is_pooled(&self) -> bool {
         self.buffer.is_pooled()
     }

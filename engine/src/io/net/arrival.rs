@@ -1,4 +1,5 @@
-//! When a socket's bytes reached this host, which may be long before a worker reads them.
+//! What a read tells beside its bytes: when they reached this host, which may be long before a
+//! worker reads them, and how many more are waiting.
 //!
 //! The kernel stamps each packet by the wall clock, and a read gives the stamp of the last one that
 //! it touches. A time from here may be too late, as when packets were merged, but never too early,
@@ -48,13 +49,16 @@ impl StampClock {
     }
 }
 
-/// One connection's stamps.
+/// What one connection's reads have told.
 #[derive(Default)]
 pub(in crate::io) struct Arrivals {
-    /// That of the last read, if it gave one.
+    /// The stamp of the last read, if it gave one.
     stamp: Option<SystemTime>,
     /// Packets can overtake each other, but the requests of one connection must not.
     latest: Option<Instant>,
+    /// The bytes that waited in the kernel at the last read or count, if none has been taken since.
+    /// The stream's end may count as one.
+    pub(super) unread: Cell<Option<usize>>,
 }
 
 impl Arrivals {
@@ -66,42 +70,72 @@ impl Arrivals {
             .insert(self.latest.map_or(time, |latest| latest.max(time)))
     }
 
-    /// Must follow a read that gives no stamp.
+    /// Must follow a read that tells nothing.
     pub(in crate::io) fn forget(&mut self) {
         self.stamp = None;
+        self.unread.set(None);
     }
 
     /// Reads into `buffer`, without waiting.
     pub(super) fn receive(&mut self, stream: &TcpStream, buffer: &mut [u8]) -> io::Result<usize> {
-        /// A control message with its data, which needs no padding before it.
-        #[repr(C)]
-        struct Control {
-            header: libc::cmsghdr,
-            time: libc::timespec,
-        }
         let mut vector = libc::iovec {
             iov_base: buffer.as_mut_ptr().cast(),
             iov_len: buffer.len(),
         };
+        type Controls = (Control<libc::timespec>, Control<libc::c_int>);
         // SAFETY: both hold only integers and pointers, for which all zeroes is a value.
-        let (mut message, mut control): (libc::msghdr, Control) =
+        let (mut message, mut controls): (libc::msghdr, Controls) =
             unsafe { MaybeUninit::zeroed().assume_init() };
         (message.msg_iov, message.msg_iovlen) = (&raw mut vector, 1);
-        message.msg_control = (&raw mut control).cast();
-        message.msg_controllen = size_of::<Control>() as _;
-        // SAFETY: the descriptor is open, and `message` describes `control` and `buffer`.
+        message.msg_control = (&raw mut controls).cast();
+        message.msg_controllen = size_of::<Controls>() as _;
+        // SAFETY: the descriptor is open, and `message` describes `controls` and `buffer`.
         let received = unsafe { libc::recvmsg(stream.as_raw_fd(), &raw mut message, 0) };
-        let received = usize::try_from(received).map_err(|_| io::Error::last_os_error())?;
+        let received = usize::try_from(received).map_err(|_| {
+            let error = io::Error::last_os_error();
+            let is_empty = error.kind() == io::ErrorKind::WouldBlock;
+            self.unread.set(is_empty.then_some(0));
+            error
+        })?;
         if received > 0 {
-            let Control { header, time } = control;
-            let kind = (header.cmsg_level, header.cmsg_type);
-            self.stamp = (kind == (libc::SOL_SOCKET, libc::SCM_TIMESTAMPNS))
-                .then(|| Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
-                .and_then(|since| SystemTime::UNIX_EPOCH.checked_add(since));
+            self.forget();
+            // SAFETY: the kernel has just filled in `message`, and `controls` is still there.
+            unsafe { self.note(&message) };
         }
         Ok(received)
     }
+
+    /// # Safety
+    ///
+    /// `message` must be as `recvmsg` left it, and its control messages aligned and alive.
+    unsafe fn note(&mut self, message: &libc::msghdr) {
+        // SAFETY: the macros stay within the control messages, and each kind has data of one type,
+        // for which there was room.
+        unsafe {
+            let mut next = libc::CMSG_FIRSTHDR(message);
+            while let Some(header) = next.as_ref() {
+                let data = libc::CMSG_DATA(next);
+                match (header.cmsg_level, header.cmsg_type) {
+                    (libc::SOL_SOCKET, libc::SCM_TIMESTAMPNS) => {
+                        let time = data.cast::<libc::timespec>().read_unaligned();
+                        let since = Duration::new(time.tv_sec as u64, time.tv_nsec as u32);
+                        self.stamp = SystemTime::UNIX_EPOCH.checked_add(since);
+                    }
+                    (libc::SOL_TCP, libc::TCP_CM_INQ) => {
+                        let len = data.cast::<libc::c_int>().read_unaligned();
+                        self.unread.set(len.try_into().ok());
+                    }
+                    _ => {}
+                }
+                next = libc::CMSG_NXTHDR(message, next);
+            }
+        }
+    }
 }
+
+/// Room for a control message with its data.
+#[repr(C)]
+struct Control<T>(libc::cmsghdr, T);
 
 #[cfg(test)]
 mod tests {

@@ -1,10 +1,9 @@
 //! Reads from a socket into a block, so that the payload lies there in one piece.
 //!
-//! Under TLS the ciphertext lands behind the payload, and each record is decrypted onto the
-//! payload's end. What the caller does not count as payload is overwritten by the next bytes.
+//! Under TLS the ciphertext lands in the worker's scratch, and each record is decrypted from there
+//! onto the payload's end. What the caller does not count as payload is overwritten by the next bytes.
 
 use std::io::{self, ErrorKind};
-use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -12,37 +11,19 @@ use std::sync::Arc;
 use io_uring::opcode;
 use io_uring::types::Fd;
 
+use super::scratch::STEP;
 use super::socket::Socket;
 use crate::io::buffer::block::Block;
 use crate::io::buffer::pool::Buffer;
 use crate::io::errors::as_would_block;
 use crate::io::host::memory::SMALL_BUFFER_LEN;
 use crate::io::resources::Io;
-use crate::io::tls::{HEADER_LEN, MAX_RECORD};
+use crate::io::tls::MAX_RECORD;
 
 /// Reads of up to this size go to the kernel together, and so do their writes.
 const LARGEST_BATCHED: usize = 1100 << 10;
 /// A shorter read costs less as a plain call than its trip through the ring would.
-const MIN_RING_READ: usize = 128 << 10;
-/// Bytes that are decrypted or unframed are read in steps that stay in the processor's cache.
-const STEP: usize = 256 << 10;
-
-/// A block that more can be read into.
-pub(crate) struct Filling {
-    block: Block,
-    /// The start of a TLS record, within the block's spare room.
-    sealed: Range<usize>,
-}
-
-impl Filling {
-    fn len(&self) -> usize {
-        self.block.payload().len()
-    }
-
-    pub(crate) fn room(&self) -> usize {
-        self.block.room() - self.sealed.end
-    }
-}
+const MIN_RING_READ: usize = SMALL_BUFFER_LEN;
 
 impl Io {
     /// Waits for a buffer for `len` bytes, to be [appended](Block::append) from `position` on.
@@ -54,6 +35,13 @@ impl Io {
     async fn block_for(&self, position: usize, len: usize, most: usize) -> Block {
         let buffer = self.buffer(position + len, most.saturating_add(position));
         block_at(buffer.await, position, most)
+    }
+
+    /// A small buffer for about `len` bytes that may be kept while the client sends more, if one is free.
+    pub(crate) fn gathering_block(&self, position: usize, len: usize) -> Option<Block> {
+        let buffers = if len > SMALL_BUFFER_LEN { 2 } else { 1 };
+        let buffer = self.spare_buffer(buffers * SMALL_BUFFER_LEN)?;
+        Some(block_at(buffer, position, usize::MAX))
     }
 
     /// As `empty_block`, from a buffer that may be kept, if one is free. The payload will be congruent
@@ -80,165 +68,148 @@ fn block_at(buffer: Buffer, position: usize, len: usize) -> Block {
 impl Socket {
     /// Waits for a buffer for the `len` bytes that are waiting, whose payload will start at
     /// `position`. At `most` so many bytes of payload are to come.
-    pub(crate) async fn begin_filling(
-        &mut self,
-        position: usize,
-        len: usize,
-        most: usize,
-    ) -> Filling {
-        let sealing = if self.is_tls() {
-            most / 256 + MAX_RECORD
-        } else {
-            0
-        };
-        let block = self
+    pub(crate) async fn block_to_fill(&self, position: usize, len: usize, most: usize) -> Block {
+        let sealing = usize::from(self.is_tls()) * (most / 256 + MAX_RECORD);
+        (self
             .io
-            .block_for(position, len, most.saturating_add(sealing))
-            .await;
-        self.filling(block)
+            .block_for(position, len, most.saturating_add(sealing)))
+        .await
     }
 
-    /// A small buffer for about `len` bytes that may be kept while the client sends more, if one is free.
-    pub(crate) fn begin_slow_filling(&mut self, position: usize, len: usize) -> Option<Filling> {
-        let buffers = if len > SMALL_BUFFER_LEN { 2 } else { 1 };
-        let buffer = self.io.spare_buffer(buffers * SMALL_BUFFER_LEN)?;
-        Some(self.filling(block_at(buffer, position, usize::MAX)))
+    /// How many of the kernel's bytes are sure to fit where there is `room` for plaintext.
+    pub(crate) fn fitting(&self, room: usize) -> usize {
+        room.saturating_sub(self.records.partial.len())
     }
 
-    fn filling(&mut self, mut block: Block) -> Filling {
-        let partial = std::mem::take(&mut self.records.partial);
-        block.spare()[..partial.len()].copy_from_slice(&partial);
-        self.io.counters.copied.add(partial.len());
-        Filling {
-            block,
-            sealed: 0..partial.len(),
-        }
-    }
-
-    pub(crate) fn end_filling(&mut self, Filling { mut block, sealed }: Filling) -> Block {
-        self.io.counters.copied.add(sealed.len());
-        self.records.partial = block.spare()[sealed].to_vec();
-        block
-    }
-
-    /// Whether the next read would find too little room to bring anything.
-    pub(crate) fn has_filled(&self, filling: &Filling) -> bool {
-        filling.room() == 0 || (filling.len() > 0 && filling.room() < self.records.to_next_end())
+    /// Whether a read would find too little `room` to bring anything.
+    pub(crate) fn is_too_little(&self, room: usize) -> bool {
+        self.fitting(room) < self.records.to_next_end().max(1)
     }
 
     /// Reads up to `len` of the socket's bytes, without waiting. `unframe` is given each run of
     /// plaintext, moves its payload to the front, and says how long that is and whether it wants more.
+    /// Under TLS, an empty block must have room for a whole record.
     ///
-    /// The end of the stream is `UnexpectedEof`. After an error, `filling` has all that came before.
+    /// The end of the stream is `UnexpectedEof`. After an error, `block` has all that came before.
     pub(crate) fn fill(
         &mut self,
-        filling: &mut Filling,
+        block: &mut Block,
         len: usize,
-        mut unframe: impl FnMut(&mut [u8]) -> (usize, bool),
+        unframe: impl FnMut(&mut [u8]) -> (usize, bool),
     ) -> io::Result<()> {
-        self.window.before_read(self.stream.get_ref(), len);
-        let mut left = len;
-        let mut result = Ok(());
-        while result.is_ok() && left > 0 && !self.has_filled(filling) {
-            let asked = left.min(self.records.round_down(filling.room().min(STEP)));
-            result = self.receive(filling, asked).and_then(|received| {
-                left = if received < asked { 0 } else { left - received };
-                let mut unframe = |bytes: &mut [u8]| {
-                    let (kept, wants_more) = unframe(bytes);
-                    left = if wants_more { left } else { 0 };
-                    kept
-                };
-                // Nothing after a failure or a close is ever opened.
-                self.open(filling, &mut unframe)
-                    .inspect_err(|_| filling.sealed = 0..0)
-            });
-        }
-        self.window.after_read(self.stream.get_ref(), len);
+        let (filled, result) = self.fill_area(block.spare(), len, unframe);
+        block.extend(filled);
         result
     }
 
-    fn receive(&mut self, filling: &mut Filling, len: usize) -> io::Result<usize> {
-        if let Some(tls) = &self.tls {
-            tls.check_open()?;
-        }
-        let target = &mut filling.block.spare()[filling.sealed.end..][..len];
-        let received = self.arrivals.receive(self.stream.get_ref(), target)?;
-        filling.sealed.end += received;
-        self.unyielded += received;
-        if received == 0 {
-            Err(ErrorKind::UnexpectedEof.into())
-        } else {
-            Ok(received)
-        }
+    /// As `fill`, and says how much payload it has put at the front of `area`.
+    fn fill_area(
+        &mut self,
+        area: &mut [u8],
+        len: usize,
+        mut unframe: impl FnMut(&mut [u8]) -> (usize, bool),
+    ) -> (usize, io::Result<()>) {
+        self.window.before_read(self.stream.get_ref(), len);
+        let (io, mut filled, mut taken) = (Rc::clone(&self.io), 0, 0);
+        let mut wants_more = true;
+        let result = loop {
+            let fitting = self.fitting(area.len() - filled).min(STEP);
+            let asked = self.records.round_down(fitting).min(len - taken);
+            if asked == 0 {
+                break Ok(());
+            }
+            let received = self.receive_plaintext(&mut area[filled..], asked, |bytes| {
+                io.counters.read_plain.add(bytes.len());
+                let kept;
+                (kept, wants_more) = unframe(bytes);
+                filled += kept;
+                kept
+            });
+            let received = match received {
+                Ok(received) => received,
+                Err(error) => break Err(error),
+            };
+            taken += received;
+            let is_drained = received < asked || self.arrivals.unread.get() == Some(0);
+            if is_drained || !wants_more || self.is_too_little(area.len() - filled) {
+                break Ok(());
+            }
+        };
+        self.window.after_read(self.stream.get_ref(), taken);
+        (filled, result)
     }
 
-    /// Turns what has been received into payload, as far as it is whole.
-    fn open(
+    /// Reads up to `len` bytes, and says how many. Each run of their plaintext is put in `area`,
+    /// after as much of the one before as `keep` has said.
+    fn receive_plaintext(
         &mut self,
-        Filling { block, sealed }: &mut Filling,
-        unframe: &mut impl FnMut(&mut [u8]) -> usize,
-    ) -> io::Result<()> {
-        let mut accept = |block: &mut Block, len: usize| {
-            self.io.counters.read_plain.add(len);
-            let kept = unframe(&mut block.spare()[..len]);
-            block.extend(kept);
-            kept
+        mut area: &mut [u8],
+        len: usize,
+        mut keep: impl FnMut(&mut [u8]) -> usize,
+    ) -> io::Result<usize> {
+        let Some(tls) = &self.tls else {
+            let received = self.receive(&mut area[..len])?;
+            keep(&mut area[..received]);
+            return Ok(received);
         };
-        let Some(tls) = &mut self.tls else {
-            accept(block, std::mem::take(sealed).end);
-            return Ok(());
-        };
-        loop {
-            self.records.arrived = sealed.len();
-            let Some(header) = block.spare()[sealed.clone()].first_chunk::<HEADER_LEN>() else {
-                self.records.len = None;
+        tls.check_open()?;
+        let io = Rc::clone(&self.io);
+        let mut scratch = io.scratch.sealed.borrow_mut();
+        let begun = self.records.partial.len();
+        let received = self.receive(&mut scratch[begun..][..len])?;
+        // Nothing after a failure or a close is ever opened, so it need not be kept.
+        scratch[..begun].copy_from_slice(&std::mem::take(&mut self.records.partial));
+        let mut sealed = &scratch[..begun + received];
+        self.records.len = None;
+        while let (Some(header), Some(tls)) = (sealed.first_chunk(), &mut self.tls) {
+            let len = tls.record_len(header)?;
+            let Some(record) = sealed.split_off(..len) else {
+                self.records.len = Some(len);
                 break;
             };
-            let len = tls.record_len(header)?;
-            self.records.len = Some(len);
-            if len > sealed.len() {
-                break;
-            }
             self.records.last_len = len;
-            let opened = tls.open(&mut block.spare()[..sealed.start + len], sealed.start)?;
-            let kept = accept(block, opened);
-            *sealed = sealed.start + len - kept..sealed.end - kept;
+            let opened = tls.open(record, area)?;
+            let kept = keep(&mut area[..opened]);
+            area = &mut area[kept..];
         }
-        // Records that held little payload must not use up the room.
-        if sealed.len() < HEADER_LEN || block.payload().is_empty() {
-            block.spare().copy_within(sealed.clone(), 0);
-            *sealed = 0..sealed.len();
-        }
-        Ok(())
+        io.counters.copied.add(begun + sealed.len());
+        self.records.partial = sealed.to_vec();
+        Ok(received)
     }
 
-    /// Appends about `len` bytes to `inbox`, without waiting, and perhaps none.
+    fn receive(&mut self, target: &mut [u8]) -> io::Result<usize> {
+        self.clear_readiness();
+        let received = self.arrivals.receive(self.stream.get_ref(), target)?;
+        self.unyielded += received;
+        match received {
+            0 => Err(ErrorKind::UnexpectedEof.into()),
+            _ => Ok(received),
+        }
+    }
+
+    /// Appends about `len` bytes to `inbox`, or a TLS record's, without waiting, and perhaps none.
     pub(crate) fn read_small(&mut self, inbox: &mut Vec<u8>, len: usize) -> io::Result<()> {
-        let len = len.max(self.records.missing());
-        let (block, result) = self.read_plaintext(None, len);
-        inbox.reserve_exact(block.bytes().len());
-        inbox.extend_from_slice(block.bytes());
+        let io = Rc::clone(&self.io);
+        let area = &mut io.scratch.small.borrow_mut()[..];
+        let len = if self.is_tls() { area.len() } else { len };
+        let (filled, result) =
+            self.fill_area(area, self.fitting(len), |bytes| (bytes.len(), false));
+        inbox.reserve_exact(filled);
+        inbox.extend_from_slice(&area[..filled]);
         // A failure after good records is told again by the next read.
-        if block.bytes().is_empty() {
-            result
-        } else {
-            Ok(())
-        }
+        if filled == 0 { result } else { Ok(()) }
     }
 
-    /// Reads up to a small buffer of the `queued` bytes, and waits neither for them nor for a buffer.
-    /// After an error, the block has all that came before.
-    pub(crate) fn read_queued(&mut self, queued: usize) -> (Block, io::Result<()>) {
-        let buffer = self.io.small_pool.try_take(SMALL_BUFFER_LEN);
-        self.read_plaintext(buffer, queued.clamp(1, SMALL_BUFFER_LEN))
-    }
-
-    fn read_plaintext(&mut self, buffer: Option<Buffer>, len: usize) -> (Block, io::Result<()>) {
-        let size = len + if self.is_tls() { MAX_RECORD } else { 0 };
-        let buffer = buffer.unwrap_or_else(|| Buffer::on_heap(vec![0; size]));
-        let mut filling = self.filling(Block::new(buffer, 0));
-        let result = self.fill(&mut filling, len, |bytes| (bytes.len(), true));
-        (self.end_filling(filling), result)
+    /// Reads up to a small buffer of bytes, and waits neither for them nor for a buffer. After an
+    /// error, the block has all that came before.
+    pub(crate) fn read_queued(&mut self) -> (Block, io::Result<()>) {
+        let mut block = match self.io.small_pool.try_take(SMALL_BUFFER_LEN) {
+            Some(buffer) => Block::new(buffer, 0),
+            None => Block::on_heap(self.queued().min(SMALL_BUFFER_LEN) + MAX_RECORD),
+        };
+        let len = block.room();
+        let result = self.fill(&mut block, len, |bytes| (bytes.len(), true));
+        (block, result)
     }
 
     /// Waits for a buffer, and reads a plain socket's bytes into it at `position`, without waiting
@@ -262,6 +233,7 @@ impl Socket {
         let len = choose(self, block.room()).min(block.room());
         self.window.before_read(self.stream.get_ref(), len);
         let read = self.read_into(block, len).await;
+        let len = read.as_ref().map_or(0, |block| block.bytes().len());
         self.window.after_read(self.stream.get_ref(), len);
         match read {
             Ok(block) if block.bytes().is_empty() => Err(ErrorKind::UnexpectedEof.into()),
@@ -270,16 +242,16 @@ impl Socket {
     }
 
     async fn read_into(&mut self, mut block: Block, len: usize) -> io::Result<Block> {
-        let (io, stream) = (&self.io, self.stream.get_ref());
+        let io = Rc::clone(&self.io);
         let is_fixed = len >= MIN_RING_READ && block.is_registered() && io.abilities().fixed_reads;
         let target = &mut block.spare()[..len];
         let Some(ring) = io.ring.as_ref().filter(|_| is_fixed) else {
-            let len = self.arrivals.receive(stream, target)?;
+            let len = self.receive(target)?;
             io.counters.read_plain.add(len);
-            self.unyielded += len;
             block.extend(len);
             return Ok(block);
         };
+        let stream = self.stream.get_ref();
         self.arrivals.forget();
         let entry =
             opcode::ReadFixed::new(Fd(stream.as_raw_fd()), target.as_mut_ptr(), len as u32, 0);

@@ -7,7 +7,7 @@ use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use super::sockopt::stamp_arrivals;
+use super::sockopt::report_arrivals;
 
 const BACKLOG: i32 = 8192;
 /// With this little memory, a slow download may have only so much waiting to be sent.
@@ -34,7 +34,7 @@ pub(crate) fn bind_listeners(
         socket.set_reuse_port(count > 1)?;
         // Accepted sockets inherit these.
         socket.set_tcp_nodelay(true)?;
-        stamp_arrivals(&socket);
+        report_arrivals(&socket);
         if memory_limit <= SCARCE_MEMORY {
             socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
         }

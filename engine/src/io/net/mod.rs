@@ -5,6 +5,7 @@ pub(super) mod backlog;
 pub(super) mod filling;
 pub(super) mod listener;
 mod records;
+pub(super) mod scratch;
 pub(super) mod socket;
 mod sockopt;
 mod window;

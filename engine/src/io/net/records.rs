@@ -8,11 +8,9 @@ const MIN_REGULAR: usize = 4096;
 
 #[derive(Default)]
 pub(super) struct Records {
-    /// How much of the next record has been read, and its whole length once its header has.
-    pub(super) arrived: usize,
-    pub(super) len: Option<usize>,
-    /// What has been read of it, while no block holds that.
+    /// What has been read of the next record, and its whole length once its header has.
     pub(super) partial: Vec<u8>,
+    pub(super) len: Option<usize>,
     /// The length of the one before. A sender in full flow keeps to one length.
     pub(super) last_len: usize,
 }
@@ -20,7 +18,7 @@ pub(super) struct Records {
 impl Records {
     /// The fewest bytes that complete a record which has begun.
     pub(super) fn missing(&self) -> usize {
-        match self.arrived {
+        match self.partial.len() {
             0 => 0,
             arrived => self.len.unwrap_or(HEADER_LEN).saturating_sub(arrived),
         }
@@ -30,7 +28,7 @@ impl Records {
     pub(super) fn to_next_end(&self) -> usize {
         self.len
             .unwrap_or(self.last_len)
-            .saturating_sub(self.arrived)
+            .saturating_sub(self.partial.len())
     }
 
     /// The longest read of at most `len` bytes that is likely to end with a record, or else `len`.

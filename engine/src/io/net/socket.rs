@@ -2,6 +2,9 @@
 //!
 //! Waiting and reading are separate steps, and no read ever waits. So a connection whose client
 //! is silent holds no buffer, no pipe and no operation in the ring, and any wait can be dropped.
+//!
+//! Each read tells how many bytes it has left, and readiness is cleared whenever they are counted.
+//! Until the socket is ready again, a wait therefore needs no system call to know where it stands.
 
 use std::io::{self, IoSlice, Write};
 use std::net::{Shutdown, TcpStream};
@@ -11,6 +14,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::net::{SendAncillaryBuffer, SendFlags};
+use socket2::SockRef;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -42,19 +46,14 @@ pub(crate) struct Detached {
 
 impl Detached {
     /// `stream` must be non-blocking.
-    pub(crate) fn new(
-        io: &Io,
-        stream: TcpStream,
-        tls: Option<&Tls>,
-        http2: Http2,
-    ) -> io::Result<Self> {
-        Ok(Self {
+    pub(crate) fn new(io: &Io, stream: TcpStream, tls: Option<&Tls>, http2: Http2) -> Self {
+        Self {
             stream: Arc::new(stream),
             window: Window::new(&io.memory),
-            tls: tls.map(|tls| tls.channel(http2)).transpose()?.map(Box::new),
+            tls: tls.map(|tls| Box::new(tls.channel(http2))),
             records: Records::default(),
             arrivals: Arrivals::default(),
-        })
+        }
     }
 }
 
@@ -104,9 +103,24 @@ impl Socket {
         self.tls.is_some()
     }
 
-    /// The bytes that wait in the kernel.
+    /// Counts the bytes that wait in the kernel.
     pub(crate) fn queued(&self) -> usize {
-        rustix::io::ioctl_fionread(&**self.stream()).map_or(0, |len| len as usize)
+        let len = rustix::io::ioctl_fionread(&**self.stream()).map_or(0, |len| len as usize);
+        self.arrivals.unread.set(Some(len));
+        self.clear_readiness();
+        len
+    }
+
+    /// The bytes that are known to wait, without counting them again.
+    pub(crate) fn known_queued(&self) -> usize {
+        self.arrivals.unread.get().unwrap_or(0)
+    }
+
+    /// Events reach tokio only when this thread waits, so none is lost since a count just before.
+    pub(super) fn clear_readiness(&self) {
+        let _ = self.stream.try_io(Interest::READABLE, |_| {
+            Err::<(), _>(io::ErrorKind::WouldBlock.into())
+        });
     }
 
     /// When the bytes that have been read reached this host.
@@ -117,7 +131,7 @@ impl Socket {
     /// The fewest bytes that must wait in the kernel before reads can deliver `len`.
     pub(crate) fn bytes_for(&self, len: u64) -> usize {
         let len = usize::try_from(len).unwrap_or(usize::MAX);
-        len.saturating_sub(self.records.arrived)
+        len.saturating_sub(self.records.partial.len())
             .max(self.records.missing())
             .max(1)
     }
@@ -129,7 +143,7 @@ impl Socket {
         if !self.is_tls() {
             return len;
         }
-        match self.queued() {
+        match self.known_queued() {
             queued if (1..len).contains(&queued) => self.records.round_down(queued),
             _ => len.saturating_add(len / 256 + MAX_RECORD),
         }
@@ -138,7 +152,7 @@ impl Socket {
     /// Grows the receive buffer so that `len` bytes can gather in it, as far as the budget allows, and
     /// says how many can without slowing a client that sends `rate` bytes a second.
     pub(crate) fn make_room(&mut self, len: usize, rate: f64) -> usize {
-        if len <= ALWAYS_FITS {
+        if len <= ALWAYS_FITS.max(self.known_queued()) {
             return len;
         }
         let stream = self.stream.get_ref();
@@ -157,50 +171,57 @@ impl Socket {
         tokio::task::yield_now().await;
     }
 
-    /// Waits until `len` bytes have arrived, the kernel will take no more, or the stream has ended,
-    /// and says how many wait then. One wake-up for many is much cheaper than one for each packet.
-    pub(crate) async fn wait_for(&mut self, len: usize) -> io::Result<usize> {
-        // A client that has gone shows at a read, after what it did send.
-        let _ = self.send_pending().await;
-        self.wait_for_bytes(len).await
-    }
-
-    /// As `wait_for`, for a caller that sees to what TLS has to send.
-    pub(crate) async fn wait_for_bytes(&mut self, len: usize) -> io::Result<usize> {
-        let queued = self.queued();
-        if queued >= len
-            || self
-                .tls
-                .as_ref()
-                .is_some_and(|tls| tls.check_open().is_err())
-        {
-            return Ok(queued);
+    /// Waits until `len` bytes have arrived, the kernel will take no more, or the stream has ended.
+    /// One wake-up for many is much cheaper than one for each packet. The caller must see to what
+    /// TLS has to send.
+    pub(crate) async fn arrival_of(&mut self, len: usize) -> io::Result<()> {
+        let is_signalled = self.stream.try_io(Interest::READABLE, |_| Ok(())).is_ok();
+        let has_come = match self.arrivals.unread.get() {
+            Some(unread) if unread >= len || !is_signalled => unread >= len,
+            Some(_) if len == 1 => true,
+            _ => self.queued() >= len,
+        };
+        if has_come || (self.tls.as_ref()).is_some_and(|tls| tls.check_open().is_err()) {
+            return Ok(());
         }
-        // Events reach tokio only when this thread waits, so none can be lost since the look above.
-        let _ = self.stream.try_io(Interest::READABLE, |_| {
-            Err::<(), _>(io::ErrorKind::WouldBlock.into())
-        });
         self.window.set_low_water(self.stream.get_ref(), len);
         drop(self.stream.readable().await?);
         self.unyielded = 0;
-        Ok(self.queued())
+        Ok(())
+    }
+
+    /// As `arrival_of`, once TLS has sent what it has. A client that has gone shows at a read, after
+    /// what it did send.
+    async fn send_and_await(&mut self, len: usize) -> io::Result<()> {
+        let _ = self.send_pending().await;
+        self.arrival_of(len).await
+    }
+
+    /// Waits for `len` bytes, and says how many wait then, at least.
+    pub(crate) async fn wait_for(&mut self, len: usize) -> io::Result<usize> {
+        self.send_and_await(len).await?;
+        Ok(match self.known_queued() {
+            known if known >= len => known,
+            _ => self.queued(),
+        })
     }
 
     /// Waits for any byte, from a client that may take long to send one.
-    pub(crate) async fn wait_while_silent(&mut self) -> io::Result<usize> {
+    pub(crate) async fn wait_while_silent(&mut self) -> io::Result<()> {
         if self.window.has_grown() {
-            match tokio::time::timeout(SHRINK_AFTER, self.wait_for(1)).await {
+            match tokio::time::timeout(SHRINK_AFTER, self.send_and_await(1)).await {
                 Ok(result) => return result,
                 Err(_) => self.window.shrink_if_scarce(self.stream.get_ref()),
             }
         }
-        self.wait_for(1).await
+        self.send_and_await(1).await
     }
 
     /// Throws away all that arrives, until the stream ends or fails. Nothing can be read afterwards,
     /// but sending can go on meanwhile.
     pub(crate) fn drain(&mut self) -> impl Future<Output = ()> + use<> {
         self.window.set_low_water(self.stream.get_ref(), 1);
+        let has_unread = self.arrivals.unread.get() != Some(0);
         let stream = Rc::clone(&self.stream);
         let discard = |stream: &Arc<TcpStream>| {
             // SAFETY: with MSG_TRUNC, TCP drops the bytes and never touches the buffer.
@@ -215,8 +236,10 @@ impl Socket {
             usize::try_from(len).map_err(|_| io::Error::last_os_error())
         };
         async move {
-            // `wait_for` may have cleared the readiness of bytes that are still there.
-            let _ = discard(stream.get_ref());
+            // A read or a count may have cleared the readiness of bytes that are still there.
+            if has_unread {
+                let _ = discard(stream.get_ref());
+            }
             while matches!(stream.async_io(Interest::READABLE, discard).await, Ok(1..)) {}
         }
     }
@@ -293,6 +316,12 @@ impl Socket {
                 other => return other,
             }
         }
+    }
+
+    /// Keeps a packet that is not full until the close, which must follow soon. A short reply, TLS's
+    /// last alert and the stream's end then leave as one.
+    pub(crate) fn expect_close(&self) {
+        let _ = SockRef::from(&**self.stream()).set_tcp_cork(true);
     }
 
     /// Makes sure that a TLS client cannot take what it has been sent for complete.

@@ -83,7 +83,7 @@ impl Window {
             self.lock(stream, false);
             // Unlike SO_RCVBUF, the mark is not capped at a few hundred KiB.
             self.set_low_water(stream, wanted);
-            self.settle(stream);
+            self.measure(stream);
         }
         self.size
     }
@@ -98,17 +98,23 @@ impl Window {
         self.lock(stream, !is_allowed);
     }
 
+    /// Must follow that read, which has brought `len` bytes.
     pub(in crate::io) fn after_read(&mut self, stream: &TcpStream, len: usize) {
-        if len >= LARGE_READ {
-            self.settle(stream);
+        match len >= LARGE_READ {
+            true => self.measure(stream),
+            false => self.settle(),
         }
     }
 
-    /// Makes the share of the budget just what the buffer has.
-    fn settle(&mut self, stream: &TcpStream) {
+    fn measure(&mut self, stream: &TcpStream) {
         self.size = SockRef::from(stream)
             .recv_buffer_size()
             .unwrap_or(self.size);
+        self.settle();
+    }
+
+    /// Makes the share of the budget just what the buffer has.
+    fn settle(&mut self) {
         let extra = self.size.saturating_sub(kernel_sizes().0);
         self.memory
             .sockets
@@ -121,7 +127,7 @@ impl Window {
         if self.memory.sockets.is_scarce() {
             self.fix_size(stream, kernel_sizes().0);
             self.asked = 0;
-            self.settle(stream);
+            self.measure(stream);
         }
     }
 

@@ -1,15 +1,21 @@
 //! The server's certificate, and the settings that each connection's channel starts from.
 
-use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::RwLock;
 use rustls::ServerConfig;
+use rustls::crypto::{CryptoProvider, SupportedKxGroup, aws_lc_rs};
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::ServerSessionMemoryCache;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 
 use super::channel::Channel;
+use super::hello::Configs;
+
+/// The sessions that the server remembers itself.
+const SESSIONS: usize = 256;
 
 /// A certificate or key could not be loaded. The message names the file and the cause.
 #[derive(Debug, thiserror::Error)]
@@ -43,14 +49,14 @@ impl Http2 {
 }
 
 /// One for each of [`Http2::ALL`].
-type Configs = [Arc<ServerConfig>; 3];
+type AllConfigs = [Arc<Configs>; 3];
 
 /// A certificate chain and its key, read from PEM files. Clones share them.
 #[derive(Clone, Debug)]
 pub struct Tls {
     certificate: PathBuf,
     key: PathBuf,
-    config: Arc<RwLock<Configs>>,
+    config: Arc<RwLock<AllConfigs>>,
 }
 
 impl Tls {
@@ -76,13 +82,12 @@ impl Tls {
         Ok(())
     }
 
-    pub(in crate::io) fn channel(&self, http2: Http2) -> io::Result<Channel> {
-        let configs = self.config.read();
-        Channel::new(Arc::clone(&configs[http2 as usize]))
+    pub(in crate::io) fn channel(&self, http2: Http2) -> Channel {
+        Channel::new(Arc::clone(&self.config.read()[http2 as usize]))
     }
 }
 
-fn load(certificate: &Path, key: &Path) -> Result<Configs, TlsError> {
+fn load(certificate: &Path, key: &Path) -> Result<AllConfigs, TlsError> {
     let chain = read_pem(certificate, "certificate", |text| {
         let chain = CertificateDer::pem_slice_iter(text).collect::<Result<Vec<_>, _>>()?;
         (!chain.is_empty())
@@ -90,32 +95,53 @@ fn load(certificate: &Path, key: &Path) -> Result<Configs, TlsError> {
             .ok_or(pem::Error::NoItemsFound)
     })?;
     let private = read_pem(key, "private key", PrivateKeyDer::from_pem_slice)?;
-    // Deprecated for lacking post-quantum key exchange; the alternative is a far heavier build.
-    #[allow(deprecated)]
-    let provider = rustls::crypto::aws_lc_rs::default_provider();
-    let mut config = ServerConfig::builder_with_provider(Arc::new(provider))
-        .with_safe_default_protocol_versions()
-        .and_then(|builder| {
-            builder
-                .with_no_client_auth()
-                .with_single_cert(chain, private)
-        })
-        .map_err(|cause| {
-            let (certificate, key) = (certificate.display(), key.display());
-            let cause = match cause {
-                rustls::Error::InconsistentKeys(_) => "the key is not that certificate's".into(),
-                other => other.to_string(),
-            };
-            TlsError(format!(
-                "cannot use the TLS certificate {certificate} with the key {key}: {cause}"
-            ))
-        })?;
-    config.enable_secret_extraction = true;
-    Ok(Http2::ALL.map(|http2| {
-        let mut config = config.clone();
+    configure(chain, private).map_err(|cause| {
+        let (certificate, key) = (certificate.display(), key.display());
+        let cause = match cause {
+            rustls::Error::InconsistentKeys(_) => "the key is not that certificate's".into(),
+            other => other.to_string(),
+        };
+        TlsError(format!(
+            "cannot use the TLS certificate {certificate} with the key {key}: {cause}"
+        ))
+    })
+}
+
+fn configure(
+    chain: Vec<CertificateDer<'static>>,
+    key: PrivateKeyDer<'static>,
+) -> Result<AllConfigs, rustls::Error> {
+    let provider = aws_lc_rs::default_provider();
+    let identity = CertifiedKey::from_der(chain, key, &provider)?;
+    let identity = Arc::new(SingleCertAndKey::from(identity));
+    // A ticket holds its whole session, so any number of clients can resume theirs.
+    let ticketer = aws_lc_rs::Ticketer::new()?;
+    // For TLS 1.2 clients that take no tickets.
+    let sessions = ServerSessionMemoryCache::new(SESSIONS);
+    let config = |http2: Http2, groups: &[&'static dyn SupportedKxGroup]| {
+        let provider = CryptoProvider {
+            kx_groups: groups.into(),
+            ..provider.clone()
+        };
+        let mut config = ServerConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_cert_resolver(identity.clone());
+        config.enable_secret_extraction = true;
         config.alpn_protocols = http2.protocols().iter().map(|&name| name.into()).collect();
-        Arc::new(config)
-    }))
+        (config.ticketer, config.session_storage) = (ticketer.clone(), sessions.clone());
+        config.send_tls13_tickets = 1;
+        Ok::<_, rustls::Error>(Arc::new(config))
+    };
+    let [off, accept, prefer] = Http2::ALL.map(|http2| {
+        let groups = aws_lc_rs::ALL_KX_GROUPS;
+        let by_group = groups.chunks(1).map(|group| config(http2, group));
+        Ok::<_, rustls::Error>(Arc::new(Configs {
+            by_group: by_group.collect::<Result<_, _>>()?,
+            other: config(http2, groups)?,
+        }))
+    });
+    Ok([off?, accept?, prefer?])
 }
 
 fn read_pem<T>(

@@ -6,9 +6,10 @@ use std::io::{self, ErrorKind, IoSlice};
 use std::ops::Range;
 use std::sync::Arc;
 
-use rustls::{AlertDescription, ProtocolVersion, ServerConfig};
+use rustls::AlertDescription;
 
 use super::handshake::Handshake;
+use super::hello::Configs;
 use super::keys::{HEADER_LEN, MAX_RECORD};
 use super::traffic::{Opened, Traffic};
 
@@ -30,15 +31,14 @@ pub(crate) struct Channel {
 }
 
 impl Channel {
-    /// `config` must allow its secrets to be extracted.
-    pub(crate) fn new(config: Arc<ServerConfig>) -> io::Result<Self> {
-        let handshake = Handshake::new(config).map_err(io::Error::other)?;
-        Ok(Self {
-            phase: ChannelPhase::Handshake(Box::new(handshake)),
+    /// `configs` must allow their secrets to be extracted.
+    pub(super) fn new(configs: Arc<Configs>) -> Self {
+        Self {
+            phase: ChannelPhase::Handshake(Box::new(Handshake::new(configs))),
             has_peer_closed: false,
             outgoing: Vec::new(),
             tickets: 0..0,
-        })
+        }
     }
 
     /// Fails if no more records are wanted: with `UnexpectedEof` if the client has closed.
@@ -69,32 +69,34 @@ impl Channel {
         }))
     }
 
-    /// Takes the record at `area[start..]`, and says how much plaintext it has put at the front of
-    /// `area`.
-    pub(crate) fn open(&mut self, area: &mut [u8], start: usize) -> io::Result<usize> {
+    /// Takes a whole record, and says how much plaintext it has put at the front of `area`, which
+    /// must be as long.
+    pub(crate) fn open(&mut self, record: &[u8], area: &mut [u8]) -> io::Result<usize> {
         self.check_open()?;
         let earlier = self.outgoing.len();
         match &mut self.phase {
-            ChannelPhase::Handshake(handshake) => match handshake
-                .take(&area[start..], &mut self.outgoing)
-            {
-                Ok(true) => {
-                    if handshake.connection.protocol_version() == Some(ProtocolVersion::TLSv1_3) {
-                        self.tickets = earlier..self.outgoing.len();
+            ChannelPhase::Handshake(handshake) => {
+                match handshake.take(record, &mut self.outgoing) {
+                    Ok(true) => {
+                        if handshake.is_tls13() {
+                            self.tickets = earlier..self.outgoing.len();
+                        }
+                        self.begin_traffic()
                     }
-                    self.begin_traffic()
+                    Ok(false) => {}
+                    Err(error) => return Err(self.fail(error.to_string())),
                 }
-                Ok(false) => {}
-                Err(error) => return Err(self.fail(error.to_string())),
-            },
-            ChannelPhase::Traffic(traffic) => match traffic.open(area, start, &mut self.outgoing) {
-                Ok(Opened::Data(len)) => return Ok(len),
-                Ok(Opened::Closed) => self.has_peer_closed = true,
-                Ok(Opened::Aborted(reason)) => {
-                    return Err(self.fail(format!("the client sent the TLS alert {reason:?}")));
+            }
+            ChannelPhase::Traffic(traffic) => {
+                match traffic.open(record, area, &mut self.outgoing) {
+                    Ok(Opened::Data(len)) => return Ok(len),
+                    Ok(Opened::Closed) => self.has_peer_closed = true,
+                    Ok(Opened::Aborted(reason)) => {
+                        return Err(self.fail(format!("the client sent the TLS alert {reason:?}")));
+                    }
+                    Err(reason) => return Err(self.refuse(reason)),
                 }
-                Err(reason) => return Err(self.refuse(reason)),
-            },
+            }
             ChannelPhase::Over(_) => {}
         }
         self.check_open().map(|()| 0)
@@ -103,7 +105,7 @@ impl Channel {
     fn begin_traffic(&mut self) {
         let failed = ChannelPhase::Over("the TLS keys cannot be used".into());
         if let ChannelPhase::Handshake(handshake) = std::mem::replace(&mut self.phase, failed)
-            && let Some(traffic) = Traffic::new(handshake.connection)
+            && let Some(traffic) = handshake.connection.and_then(Traffic::new)
         {
             self.phase = ChannelPhase::Traffic(Box::new(traffic));
         }

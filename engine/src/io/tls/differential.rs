@@ -17,6 +17,7 @@ use rustls::{
 };
 
 use super::channel::Channel;
+use super::hello::Configs;
 
 /// A server and a client that agree on one suite.
 pub(super) struct Pair {
@@ -24,12 +25,20 @@ pub(super) struct Pair {
     pub(super) client: Arc<ClientConfig>,
 }
 
+impl Pair {
+    pub(super) fn channel(&self) -> Channel {
+        Channel::new(Arc::new(Configs {
+            by_group: Vec::new(),
+            other: Arc::clone(&self.server),
+        }))
+    }
+}
+
 /// One for each suite that works with an ECDSA certificate: three of TLS 1.3, and three of 1.2.
 pub(super) static PAIRS: LazyLock<Vec<Pair>> = LazyLock::new(|| {
     let made = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
     let mut roots = RootCertStore::empty();
     roots.add(made.cert.der().clone()).unwrap();
-    #[allow(deprecated)]
     let all = rustls::crypto::aws_lc_rs::default_provider();
     let suites = all
         .cipher_suites
@@ -89,11 +98,9 @@ pub(super) trait TestedServer {
 impl TestedServer for Channel {
     fn take(&mut self, mut wire: &[u8], seen: &mut Seen) -> Vec<u8> {
         while let Some(header) = wire.first_chunk() {
-            // As in a buffer, the plaintext goes some way in front of its record.
-            let gap = seen.plaintext.len() % 67;
             let opened = self.record_len(header).and_then(|len| {
-                let mut area = [&vec![0xee; gap], wire.split_off(..len).unwrap()].concat();
-                let len = self.open(&mut area, gap)?;
+                let mut area = vec![0xee; len];
+                let len = self.open(wire.split_off(..len).unwrap(), &mut area)?;
                 seen.plaintext.extend(&area[..len]);
                 Ok(())
             });
@@ -181,7 +188,7 @@ impl Forger {
         if let Some(Aes128Gcm { key, iv } | Aes256Gcm { key, iv } | Chacha20Poly1305 { key, iv }) =
             self.secrets.take()
         {
-            self.sealer = Some(match self.schedule.negotiated_cipher_suite() {
+            let mut sealer = match self.schedule.negotiated_cipher_suite() {
                 SupportedCipherSuite::Tls13(suite) => suite.aead_alg.encrypter(key, iv),
                 SupportedCipherSuite::Tls12(suite) => {
                     let (fixed, explicit) = iv
@@ -189,23 +196,23 @@ impl Forger {
                         .split_at(suite.aead_alg.key_block_shape().fixed_iv_len);
                     suite.aead_alg.encrypter(key, fixed, explicit)
                 }
-            });
+            };
+            // aws-lc refuses nonces that do not rise, and takes the first that it sees for number 0.
+            if self.sequence > 0 {
+                sealer.encrypt(message(23, &[]), 0).unwrap();
+            }
+            self.sealer = Some(sealer);
         }
         // The sealer appends the type, so a type of 0 is the last byte of the padding.
         let (kind, payload) = match padding {
             1.. if self.is_tls13() => (0, [payload, &[kind], &vec![0; padding - 1]].concat()),
             _ => (kind, payload.to_vec()),
         };
-        let message = OutboundPlainMessage {
-            typ: kind.into(),
-            version: ProtocolVersion::TLSv1_2,
-            payload: payload[..].into(),
-        };
         self.sequence += 1;
         self.sealer
             .as_mut()
             .unwrap()
-            .encrypt(message, self.sequence - 1)
+            .encrypt(message(kind, &payload), self.sequence - 1)
             .unwrap()
             .encode()
     }
@@ -258,6 +265,14 @@ impl Forger {
     }
 }
 
+fn message(kind: u8, payload: &[u8]) -> OutboundPlainMessage<'_> {
+    OutboundPlainMessage {
+        typ: kind.into(),
+        version: ProtocolVersion::TLSv1_2,
+        payload: payload.into(),
+    }
+}
+
 /// Runs the script, whose first byte picks the suite, against both servers.
 pub(super) fn compare(script: &[u8]) -> End {
     fn run(pair: &Pair, mut server: impl TestedServer, steps: &[[u8; 4]]) -> Seen {
@@ -279,7 +294,7 @@ pub(super) fn compare(script: &[u8]) -> End {
         &PAIRS[usize::from(suite) % PAIRS.len()],
         steps.as_chunks().0,
     );
-    let own = run(pair, Channel::new(Arc::clone(&pair.server)).unwrap(), steps);
+    let own = run(pair, pair.channel(), steps);
     let theirs = run(
         pair,
         ServerConnection::new(Arc::clone(&pair.server)).unwrap(),

@@ -70,28 +70,22 @@ impl Keys {
         Some((number, nonce))
     }
 
-    /// Decrypts the whole record at `area[start..]` to the front of `area`, and gives its type and
-    /// length. After an error, `area` holds nothing of use.
+    /// Decrypts a whole record to the front of `area`, and gives its type and length. After an
+    /// error, `area` holds nothing of use.
     pub(super) fn open(
         &mut self,
+        record: &[u8],
         area: &mut [u8],
-        start: usize,
     ) -> Result<(ContentType, usize), AlertDescription> {
         let forged = AlertDescription::BadRecordMac;
-        let (&header, body) = area[start..]
-            .split_first_chunk::<HEADER_LEN>()
-            .ok_or(forged)?;
+        let (&header, body) = record.split_first_chunk::<HEADER_LEN>().ok_or(forged)?;
         let (number, mut nonce) = self.advance().ok_or(forged)?;
         let (kind, len) = match self.layout {
             RecordFormat::Tls13 => {
                 if ContentType::from(header[0]) != ContentType::ApplicationData {
                     return Err(AlertDescription::UnexpectedMessage);
                 }
-                let nonce = Nonce::assume_unique_for_key(nonce);
-                let inner = self
-                    .key
-                    .open_within(nonce, Aad::from(header), area, start + HEADER_LEN..)
-                    .map_err(|_| forged)?;
+                let inner = self.decrypt(nonce, Aad::from(header), body, area)?;
                 if inner.len() > MAX_PLAINTEXT + 1 {
                     return Err(AlertDescription::RecordOverflow);
                 }
@@ -103,19 +97,10 @@ impl Keys {
                 (inner[len], len)
             }
             RecordFormat::Tls12 { explicit_len } => {
-                let len = body
-                    .len()
-                    .checked_sub(explicit_len + TAG_LEN)
-                    .ok_or(forged)?;
-                nonce[NONCE_LEN - explicit_len..].copy_from_slice(&body[..explicit_len]);
-                let (nonce, aad) = (
-                    Nonce::assume_unique_for_key(nonce),
-                    tls12_aad(number, header, len),
-                );
-                self.key
-                    .open_within(nonce, aad, area, start + HEADER_LEN + explicit_len..)
-                    .map_err(|_| forged)?;
-                (header[0], len)
+                let (explicit, body) = body.split_at_checked(explicit_len).ok_or(forged)?;
+                nonce[NONCE_LEN - explicit_len..].copy_from_slice(explicit);
+                let aad = tls12_aad(number, header, body.len().saturating_sub(TAG_LEN));
+                (header[0], self.decrypt(nonce, aad, body, area)?.len())
             }
         };
         if len > MAX_PLAINTEXT {
@@ -123,6 +108,24 @@ impl Keys {
         } else {
             Ok((kind.into(), len))
         }
+    }
+
+    /// `body` is ciphertext and its tag. Decrypting in place would leave the plaintext to be moved.
+    fn decrypt<'a>(
+        &self,
+        nonce: [u8; NONCE_LEN],
+        aad: Aad<impl AsRef<[u8]>>,
+        body: &[u8],
+        area: &'a mut [u8],
+    ) -> Result<&'a [u8], AlertDescription> {
+        let forged = AlertDescription::BadRecordMac;
+        let (ciphertext, tag) = body.split_last_chunk::<TAG_LEN>().ok_or(forged)?;
+        let plain = (area.get_mut(..ciphertext.len())).ok_or(AlertDescription::InternalError)?;
+        let nonce = Nonce::assume_unique_for_key(nonce);
+        (self.key)
+            .open_separate_gather(nonce, aad, ciphertext, tag, plain)
+            .map_err(|_| forged)?;
+        Ok(plain)
     }
 
     /// Appends one record to `out`, with `plain`, which has at most `MAX_PLAINTEXT` bytes.

@@ -1,8 +1,10 @@
-//! TLS: rustls shakes hands and derives the keys, and ring protects the records where they lie.
+//! TLS: rustls shakes hands and derives the keys, and the records are opened and sealed here, with
+//! aws-lc-rs, so that their plaintext is never copied.
 
 mod certificate;
 mod channel;
 mod handshake;
+mod hello;
 mod keys;
 mod traffic;
 

@@ -1,5 +1,4 @@
 use std::io::{IoSlice, Read, Write};
-use std::sync::Arc;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -31,7 +30,7 @@ fn connected(pair: &Pair, fragment: Option<usize>) -> (ClientConnection, Channel
     let mut config = (*pair.client).clone();
     config.max_fragment_size = fragment;
     let mut client = ClientConnection::new(config.into(), "localhost".try_into().unwrap()).unwrap();
-    let mut server = Channel::new(Arc::clone(&pair.server)).unwrap();
+    let mut server = pair.channel();
     // It goes out together with the handshake's last message.
     client.writer().write_all(b"early").unwrap();
     let mut seen = Seen::default();
@@ -101,6 +100,21 @@ fn the_oracle_meets_every_kind_of_end() {
 
 proptest! {
     #![proptest_config(ProptestConfig { cases: 200, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn no_damage_to_a_first_message_makes_the_server_panic(at in 0_usize..160, byte: u8) {
+        let config = PAIRS[0].client.clone();
+        let mut client = ClientConnection::new(config, "localhost".try_into().unwrap()).unwrap();
+        let mut hello = Vec::new();
+        client.write_tls(&mut hello).unwrap();
+        // Its lengths and kinds lie at both ends, around the key shares.
+        for at in [at, hello.len() - at - 1] {
+            let (mut hello, mut seen) = (hello.clone(), Seen::default());
+            hello[at.max(5)] = byte;
+            PAIRS[0].channel().take(&hello, &mut seen);
+            assert!(seen.plaintext.is_empty() && seen.end != End::Closed);
+        }
+    }
 
     #[test]
     fn any_records_are_taken_as_rustls_takes_them(script in prop::collection::vec(any::<u8>(), 25)) {

@@ -64,16 +64,16 @@ impl Traffic {
         })
     }
 
-    /// Opens the record at `area[start..]`. Its data goes to the front of `area`, and any answer to
+    /// Opens a record. Its data goes to the front of `area`, and any answer to
     /// `out`. The error is what the client should be told.
     pub(super) fn open(
         &mut self,
+        record: &[u8],
         area: &mut [u8],
-        start: usize,
         out: &mut Vec<u8>,
     ) -> Result<Opened, AlertDescription> {
         let unexpected = Err(AlertDescription::UnexpectedMessage);
-        let (kind, len) = self.incoming.open(area, start)?;
+        let (kind, len) = self.incoming.open(record, area)?;
         let is_data = kind == ContentType::ApplicationData;
         self.idle_records = if is_data && len > 0 {
             0

@@ -19,6 +19,8 @@ use crate::io::{Counters, Detached, Io, Listener};
 /// Out of descriptors, the listener stays readable, and asking again at once would spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const STOP_POLL: Duration = Duration::from_millis(5);
+/// No longer than the timers that each request sets.
+const HEARTBEAT: Duration = Duration::from_secs(1);
 /// After the grace time, how long requests get to clean up and run their error hooks.
 static CLEAN_UP_TIME: TimeConstant = TimeConstant::new("clean_up_time", Duration::from_secs(1));
 
@@ -42,6 +44,7 @@ impl Worker {
         let listener = Listener::attach(self.listener)?;
         let order = Arc::clone(&local.context.shared.order);
         tokio::task::spawn_local(order.catch_up_when_asked(index));
+        tokio::task::spawn_local(keep_a_timer_near());
         let guests = Rc::clone(&local);
         tokio::task::spawn_local(async move {
             while let Some(incoming) = inbox.recv().await {
@@ -76,6 +79,14 @@ impl Worker {
     }
 }
 
+/// tokio makes a system call to wake this very thread for each new timer that ends before all those
+/// that it knew when it last waited.
+async fn keep_a_timer_near() {
+    loop {
+        sleep(HEARTBEAT).await;
+    }
+}
+
 async fn accept_all(listener: &Listener, local: &Rc<Local>) {
     let (context, tls) = (&local.context, local.workers.tls.as_ref());
     let mut failing = false;
@@ -83,10 +94,8 @@ async fn accept_all(listener: &Listener, local: &Rc<Local>) {
         match listener.accept().await {
             Ok((stream, peer)) => {
                 failing = false;
-                if let (Some(permit), Ok(socket)) = (
-                    Permit::take(context, peer),
-                    Detached::new(&context.io, stream, tls, context.settings().http2),
-                ) {
+                if let Some(permit) = Permit::take(context, peer) {
+                    let socket = Detached::new(&context.io, stream, tls, context.settings().http2);
                     let incoming = Incoming {
                         socket,
                         peer,

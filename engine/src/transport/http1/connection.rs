@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout};
 
 use super::sender::Http1Sender;
 use crate::Problem;
-use crate::api::{Context, ProblemKind, Reply};
+use crate::api::{Content, Context, ProblemKind, Reply};
 use crate::http::{Framing, Head, HeadReader, PREFACE};
 use crate::io::{Detached, Socket};
 use crate::transport::budget::Charge;
@@ -124,7 +124,7 @@ impl Http1Connection {
                 Duration::ZERO => None,
                 _ => timeout(left, self.socket.wait_while_silent()).await.ok(),
             };
-            match waited.map(|ready| ready.and_then(|_| self.read_small())) {
+            match waited.map(|ready| ready.and_then(|()| self.read_small())) {
                 // A TLS record may have brought no bytes.
                 Some(Ok(())) => self.context.io.yield_turn().await,
                 Some(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {
@@ -154,6 +154,9 @@ impl Http1Connection {
         sent: &mut u64,
     ) -> bool {
         let keep_alive = may_go_on && head.is_some_and(|head| head.keep_alive);
+        if !keep_alive && matches!(reply.content, Content::Bytes(_)) {
+            self.socket.expect_close();
+        }
         // A client that reads only after sending would never get to a long reply, unless what it
         // still sends is thrown away meanwhile.
         let drain = (!keep_alive).then(|| self.socket.drain());
@@ -190,6 +193,7 @@ impl Http1Connection {
 
     /// Closes a connection that is idle, or that the client has closed.
     pub(crate) fn leave(mut self) {
+        self.socket.expect_close();
         self.socket.end_sending();
     }
 

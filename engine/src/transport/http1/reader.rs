@@ -8,7 +8,7 @@ use super::unframe::Unframer;
 use crate::Problem;
 use crate::api::ProblemKind;
 use crate::http::{Head, ReplyHead, Trailers};
-use crate::io::{Block, Filling, SMALL_BUFFER_LEN, Socket, Writer};
+use crate::io::{Block, SMALL_BUFFER_LEN, Socket, Writer};
 use crate::transport::demand::SMALL_READ;
 use crate::transport::pace::body_broken;
 use crate::transport::planner::Outlook;
@@ -23,7 +23,7 @@ pub(crate) struct SocketReader<'a> {
     /// Whether the body's end needs the kernel's stamp, which a read in the ring or a splice loses.
     pub(crate) is_timed: bool,
     /// A slow chunked body's bytes since the last were yielded.
-    gathered: Option<Filling>,
+    gathered: Option<Block>,
     /// Why the socket has no more to give.
     broken: Option<Problem>,
     /// Whether the bytes after the body are still to be had.
@@ -93,11 +93,14 @@ impl<'a> SocketReader<'a> {
     /// For a read to `position` in its buffer.
     pub(crate) fn outlook(&self, position: usize) -> Outlook {
         let (memory, framing) = (&self.connection.context.io.memory, self.unframer.framing);
-        let room = memory.largest_read().saturating_sub(position);
+        let room = match &self.gathered {
+            Some(block) => self.connection.socket.fitting(block.room()),
+            None => memory.largest_read().saturating_sub(position),
+        };
         Outlook {
             remaining: framing.remaining(),
             certain: self.connection.socket.bytes_for(framing.least_remaining()),
-            room: self.gathered.as_ref().map_or(room, Filling::room),
+            room,
             is_scarce: memory.sockets.is_scarce(),
         }
     }
@@ -127,21 +130,19 @@ impl<'a> SocketReader<'a> {
         expected: usize,
     ) -> bool {
         let position = position.filter(|_| queued < SMALL_BUFFER_LEN);
-        let begin = || (self.connection.socket).begin_slow_filling(position?, expected);
-        let Some(mut filling) = self.gathered.take().or_else(begin) else {
+        let begin = || (self.connection.context.io).gathering_block(position?, expected);
+        let Some(mut block) = self.gathered.take().or_else(begin) else {
             return false;
         };
-        self.fill(&mut filling);
-        !self
-            .connection
-            .socket
-            .has_filled(self.gathered.insert(filling))
+        self.fill(&mut block);
+        let room = self.gathered.insert(block).room();
+        !self.socket().is_too_little(room)
     }
 
     /// Payload that has left the socket already: what has gathered, or came along with a head.
     pub(crate) fn take_held(&mut self) -> Option<Block> {
-        if let Some(filling) = self.gathered.take() {
-            return Some(self.socket().end_filling(filling));
+        if let Some(block) = self.gathered.take() {
+            return Some(block);
         } else if self.connection.unused().is_empty() || self.unframer.fault.is_some() {
             return None;
         }
@@ -163,9 +164,9 @@ impl<'a> SocketReader<'a> {
         let remaining = self.unframer.framing.remaining();
         let rest = remaining.map_or(usize::MAX, |len| len.try_into().unwrap_or(usize::MAX));
         if remaining.is_none() || socket.is_tls() || self.is_timed {
-            let mut filling = socket.begin_filling(position, queued, rest).await;
-            self.fill(&mut filling);
-            return Some(self.socket().end_filling(filling));
+            let mut block = socket.block_to_fill(position, queued, rest).await;
+            self.fill(&mut block);
+            return Some(block);
         }
         let choose = |socket: &Socket, room: usize| {
             let most = rest.min(room);
@@ -183,14 +184,14 @@ impl<'a> SocketReader<'a> {
         Some(block)
     }
 
-    fn fill(&mut self, filling: &mut Filling) {
+    fn fill(&mut self, block: &mut Block) {
         let (socket, unframer) = (&mut self.connection.socket, &mut self.unframer);
         let len = match unframer.framing.remaining() {
             Some(len) => socket.bytes_to_read(len),
             // Framing takes no room, but must not keep the worker for long.
-            None => 2 * filling.room(),
+            None => 2 * block.room(),
         };
-        let result = socket.fill(filling, len, |bytes| {
+        let result = socket.fill(block, len, |bytes| {
             let kept = unframer.unframe(bytes);
             let wants_more = unframer.fault.is_none() && !unframer.framing.is_done();
             (kept, wants_more)

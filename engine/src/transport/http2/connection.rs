@@ -124,14 +124,14 @@ impl Http2Connection {
         });
         let waited = tokio::select! {
             biased;
-            queued = self.socket.wait_for_bytes(mark), if mark > 0 => queued,
+            waited = self.socket.arrival_of(mark), if mark > 0 => waited,
             () = room, if self.is_full => return,
             () = shared.bell.notified() => return,
             () = async { sleep_until(alarm.unwrap_or_else(Instant::now)).await }, if alarm.is_some() => return,
             () = woken => return,
         };
         match waited {
-            Ok(queued) => self.read(queued),
+            Ok(()) => self.read(),
             Err(error) => self.read_failure = Some(error),
         }
     }
@@ -171,11 +171,11 @@ impl Http2Connection {
         }
     }
 
-    fn read(&mut self, queued: usize) {
-        let (block, result) = self.socket.read_queued(queued);
+    fn read(&mut self) {
+        let (block, result) = self.socket.read_queued();
         self.planner.note_read(block.bytes().len(), Instant::now());
         // What has gathered is read to its end.
-        let has_more = queued > SMALL_BUFFER_LEN + SMALL_BUFFER_LEN / 2;
+        let has_more = self.socket.known_queued() > SMALL_BUFFER_LEN / 2;
         self.gathering = has_more.then(|| (Instant::now(), 1));
         self.session.put_input(block, self.socket.arrived_at());
         self.read_failure = result
