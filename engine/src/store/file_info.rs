@@ -141,7 +141,7 @@ impl Labels {
         file.set_attribute(ATTRIBUTE, &serde_json::to_vec(&attribute)?)
     }
 
-    fn read(file: impl AsFd, stat: &Stat) -> io::Result<Self> {
+    pub(super) fn read(file: impl AsFd, stat: &Stat) -> io::Result<Self> {
         let valid = |value: Vec<u8>| {
             let (size, since, labels) = serde_json::from_slice(&value).ok()?;
             let modified = SystemTime::UNIX_EPOCH.checked_add(since)?;

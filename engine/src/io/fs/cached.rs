@@ -81,11 +81,15 @@ impl File {
         (result == 0).then_some(counts[0])
     }
 
-    /// Whether `sendfile` would find all of `range` at hand, and the file not locked, as XFS has it
-    /// while it is being deleted.
+    /// Whether `sendfile` would find `range` at hand. The disk fills pages mostly in order, so a short
+    /// range is judged by its ends. Reading one also fails while XFS has the file locked to delete it.
     pub(super) fn can_splice(&self, range: Range<u64>) -> bool {
-        let first = range.start..range.start + 1;
-        self.has_bytes(range) && self.read_now(first).is_some()
+        let has_byte = |at| self.read_now(at..at + 1).is_some();
+        let is_cached = match range.end - range.start <= MOST_COUNTED {
+            true => self.has_pages(range.clone()) && has_byte(range.end - 1),
+            false => self.has_bytes(range.clone()),
+        };
+        is_cached && has_byte(range.start)
     }
 
     /// Whether all of `range` has been read from the disk, and is still in the page cache.

@@ -10,7 +10,7 @@ use super::names::Indexes;
 use super::tree::{Tree, is_unreachable};
 use crate::io::{Area, Dir};
 use crate::store::fingerprint::modified;
-use crate::store::{FileInfo, Labels, StorePath};
+use crate::store::{Labels, StorePath};
 
 /// A page of a folder, from [`Request::list`](crate::Request::list). It serialises to the JSON of
 /// docs/http.md.
@@ -113,7 +113,7 @@ impl ListingQuery {
     /// `None` for a name that no URL could reach.
     fn path_of(&self, name: &str) -> Option<StorePath> {
         let path = match &self.folder {
-            Some(folder) => format!("{folder}/{name}"),
+            Some(folder) => [folder.as_str(), "/", name].concat(),
             None => name.to_owned(),
         };
         StorePath::checked(path).ok()
@@ -132,8 +132,10 @@ impl ListingQuery {
         let mut labels = Labels::default();
         if size.is_some() {
             // One that cannot be read is listed all the same.
-            let info = dir.open_to_read(&name).and_then(FileInfo::of);
-            labels = info.map(|info| info.labels).unwrap_or_default();
+            let read = dir
+                .open_to_read(&name)
+                .and_then(|file| Labels::read(file, &stat));
+            labels = read.unwrap_or_default();
             labels.filename = Some(labels.name(&path))
                 .filter(|&sent| sent != name)
                 .map(str::to_owned);

@@ -117,7 +117,9 @@ impl Http2Stream {
     }
 
     pub(crate) fn send_interim(&mut self, status: u16, headers: &[(&str, String)]) {
-        let headers = headers.iter().map(|(name, value)| (*name, value.as_str()));
+        let headers = headers
+            .iter()
+            .map(|(name, value)| (name, value.clone().into()));
         if let Ok(response) = response(status, headers) {
             let _ = self.responder.send_informational(response);
         }
