@@ -5,14 +5,17 @@ import json
 import os
 import re
 import resource
+import select
 import statistics
 import subprocess
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from subprocess import PIPE, STDOUT, Popen
+from typing import Any, TextIO
 
 from . import Failed
 from .load import GIB, Load
@@ -47,6 +50,21 @@ def output_of(command: list[str]) -> str:
     if done.returncode:
         raise Failed(done.stderr.strip() or done.stdout.strip())
     return done.stdout
+
+
+@contextmanager
+def _waiting(command: list[str], lines: list[str]) -> Iterator[tuple[Popen[str], TextIO]]:
+    """Starts h2load, and waits until it has read `lines`. It begins once the file is closed, so many can at once."""
+    reader, writer = os.pipe()
+    with Popen(command, stdin=reader, stdout=PIPE, stderr=STDOUT, text=True) as process:
+        try:
+            with open(reader) as unread, open(writer, "w") as sink:
+                print(*lines, sep="\n", file=sink, flush=True)
+                while select.select([unread], [], [], 0)[0] and process.poll() is None:
+                    time.sleep(0.001)
+                yield process, sink
+        finally:
+            process.kill()
 
 
 @dataclass(frozen=True)
@@ -124,15 +142,15 @@ class Clients:
         flags = [f"--max-concurrent-streams={load.streams}"] if load.streams else ["--h1"]
         flags += ["--header=connection: close"] if load.new_connections else []
         flags += [f"--header=:method: {method}"]
-        with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
+        with tempfile.TemporaryDirectory(dir="/dev/shm") as folder, ExitStack() as stack:
             cpu_before, processes = _children_cpu_seconds(), []
             for number, (connections, requests, paths) in enumerate(jobs):
-                urls = Path(folder, f"{number}.urls")
-                urls.write_text("".join(self._url(path) + "\n" for path in paths))
-                own = ["-c", connections, "-n", requests, "-i", urls, f"--log-file={folder}/{number}.log"]
+                own = ["-c", connections, "-n", requests, "-i", "-", f"--log-file={folder}/{number}.log"]
                 command = self._command(*self.tools.h2load(), "--connection-inactivity-timeout=60", *flags, *own)
-                processes.append(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True))
-            told = "".join([process.communicate()[0] for process in processes])
+                processes.append(stack.enter_context(_waiting(command, [self._url(path) for path in paths])))
+            for _, urls in processes:
+                urls.close()
+            told = "".join([process.communicate()[0] for process, _ in processes])
             cpu_seconds = _children_cpu_seconds() - cpu_before
             # Each line has the start in µs, the status, and the µs that the request took.
             lines = [line.split() for log in Path(folder).glob("*.log") for line in log.read_text().splitlines()]

@@ -8,7 +8,7 @@ import sys
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from string import Template
-from typing import Callable
+from typing import Any, Callable
 
 from . import Skipped
 from .tools import PEER_SOURCES, Tools
@@ -27,6 +27,8 @@ class Contender:
     tls: bool = False
     # Set from the load, for servers that have to be told.
     http2: bool = False
+    # It speaks neither TLS nor HTTP/2.
+    plain_only: bool = False
     workers: int = 1
     # Uploads that are begun and then left hanging while it is measured.
     stalled: int = 0
@@ -34,14 +36,10 @@ class Contender:
     locked_bytes: int | None = None
 
     @property
-    def is_ours(self):
-        return self.command in (_forebay, _embed)
-
-    @property
-    def takes_serve_flags(self):
+    def is_ours(self) -> bool:
         return self.command is _forebay
 
-    def but(self, **changes):
+    def but(self, **changes: Any) -> "Contender":
         return replace(self, **changes)
 
 
@@ -52,6 +50,9 @@ def _forebay(tools, contender, folder, port):
     if contender.tls:
         cert, key = tools.certificate()
         flags += ["--tls-cert", cert, "--tls-key", key]
+    if contender.tls and contender.http2:
+        # h2load and curl offer both versions.
+        flags += ["--http2", "prefer"]
     for flag in map(str, flags):
         if flag.startswith("--") and flag.partition("=")[0] not in known:
             raise Skipped(f"forebay serve has no {flag}")
@@ -66,10 +67,6 @@ def _locked_memory_limit(limit: int | None) -> list[str]:
         return []
     without_right = ["setpriv", "--bounding-set=-ipc_lock", "--inh-caps=-ipc_lock"] if os.geteuid() == 0 else []
     return ["prlimit", f"--memlock={limit}", *without_right]
-
-
-def _embed(tools, _contender, folder, port):
-    return [tools.embed(), folder, f"127.0.0.1:{port}"]
 
 
 def _files(folder):
@@ -96,11 +93,6 @@ def _axum(tools, contender, folder, port):
     return [tools.axum(), _files(folder), f"127.0.0.1:{port}", *contender.flags]
 
 
-def _dufs(tools, _contender, folder, port):
-    _files(folder)
-    return [tools.dufs(), folder, "--bind", "127.0.0.1", "--port", port, "--allow-upload", "--log-format", ""]
-
-
 def _node(tools, contender, folder, port):
     return [*tools.node(), PEER_SOURCES / contender.binary, _files(folder), port]
 
@@ -120,28 +112,25 @@ def _rclone(tools: Tools, _contender: Contender, _folder: Path, _port: int) -> l
     return [tools.rclone()]
 
 
-def forebay(name="forebay", *flags, **options):
+def forebay(name: str = "forebay", *flags: str, **options: Any) -> Contender:
     return Contender(name, _forebay, flags, **options)
 
 
 FOREBAY = forebay()
-UNSYNCED = forebay("forebay-unsynced", "--sync", "off")
-EMBED = Contender("embed", _embed)
 NGINX = Contender("nginx", _nginx)
-AXUM = Contender("axum", _axum)
-AXUM_FSYNC = Contender("axum-fsync", _axum, ("--fsync",))
+AXUM = Contender("axum", _axum, plain_only=True)
+AXUM_FSYNC = AXUM.but(name="axum-fsync", flags=("--fsync",))
 # The same program, with forebay's extractors.
-TYPED_FORM = Contender("typed-form", _axum, ("--typed",))
-STREAM_READER = Contender("stream-reader", _axum, ("--parts",))
-DUFS = Contender("dufs", _dufs)
-BUSBOY = Contender("busboy", _node, binary="busboy.cjs")
-TUS_NODE = Contender("tus-node", _node, binary="tus.cjs")
+TYPED_FORM = AXUM.but(name="typed-form", flags=("--typed",))
+STREAM_READER = AXUM.but(name="stream-reader", flags=("--parts",))
+BUSBOY = Contender("busboy", _node, binary="busboy.cjs", plain_only=True)
+TUS_NODE = Contender("tus-node", _node, binary="tus.cjs", plain_only=True)
 
 # The two limits: the socket alone, and the disk alone.
 DISCARD = forebay("discard", "--discard", stores=False)
 DISK = Contender("disk", _fio)
 # And on a long link, the link alone.
-PLAIN_READER = Contender("plain-reader", _drain, stores=False)
+PLAIN_READER = Contender("plain-reader", _drain, stores=False, plain_only=True)
 
 # For the shipping rows: what taking the same bytes costs, and a peer that only copies them.
 INGEST = forebay("ingest")

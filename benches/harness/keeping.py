@@ -59,6 +59,6 @@ def _run(setup: Setup, row: Row, contender: Contender, folder: Path) -> Sample:
 
 
 def measure_keeping(setup: Setup, row: Row, parent: Path) -> dict[str, Any]:
-    """As `measure.measure_row`, in one round."""
+    """As `measure.measure_row`."""
     with scratch.row_folder(setup.tools, parent, row) as folder:
-        return take_turns(row, 1, lambda one, _: _run(setup, row, one, folder / one.name), 0)
+        return take_turns(row, setup.rounds, lambda one, turn: _run(setup, row, one, folder / f"{one.name}-{turn}"), 0)

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 KB, MB, GB = 1000, 1_000_000, 1_000_000_000
+# Of the files that are there to be downloaded, unless a single one is larger.
+MOST_READ_BYTES = 256 * MIB
 
 
 def show_size(size: int) -> str:
@@ -50,11 +52,7 @@ class Load:
     def stored_bytes(self) -> int:
         """The most that a server holds during a round."""
         reads = self.mode in ("download", "list")
-        return min(self.bytes, max(self.size, 256 * MIB)) if reads else self.bytes
-
-    @property
-    def at_once(self) -> int:
-        return self.connections * (self.streams or 1)
+        return min(self.bytes, max(self.size, MOST_READ_BYTES)) if reads else self.bytes
 
     @property
     def is_bulk(self) -> bool:
@@ -72,7 +70,7 @@ class Load:
         flags += ["--no-keepalive"] if self.new_connections else []
         flags += [f"--field=tag=value number {number}" for number in range(self.fields)]
         if self.draft:
-            flags += ["-X", "POST", "-H", f"Upload-Draft-Interop-Version: {self.draft}", "-H", "Upload-Complete: ?1"]
+            flags += ["-H", f"Upload-Draft-Interop-Version: {self.draft}", "-H", "Upload-Complete: ?1"]
         return list(map(str, flags))
 
     def __str__(self) -> str:

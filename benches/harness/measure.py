@@ -5,6 +5,7 @@ size. Each round starts one contender further on, so that none is always first.
 """
 
 import json
+import re
 import resource
 import statistics
 import subprocess
@@ -24,7 +25,7 @@ from .tools import Tools
 
 SPARE_DESCRIPTORS = 500
 # Every upload passes these, however many workers there are.
-SERIAL_THREADS = {"committer_us": "forebay-commit", "renamer_us": "forebay-place"}
+SERIAL_THREADS = ("forebay-commit", "forebay-place")
 
 
 @dataclass(frozen=True)
@@ -75,8 +76,6 @@ class Entrant:
         self.server.wait_until_listening()
         # forebay listens before it has made its store, and answers only after.
         self._written_bytes()
-        if self.load.mode == "tus" and self.contender.is_ours:
-            probes.require_tus(self.port, self.certificate)
         if self.contender.tls:
             self.key_exchange = probes.key_exchange(self.setup.tools.openssl() / "bin/openssl", self.port)
         if self.contender.command is NGINX.command:
@@ -95,9 +94,10 @@ class Entrant:
             raise Skipped(f"it needs {needed:,} descriptors, and the hard limit is {limit:,}")
 
     def warm_up(self):
-        # A paced load is as warm after a quarter of its time.
-        share = 0.25 if self.load.bytes_per_second else self.row.warm_up_share
-        load = replace(self.load, size=int(self.load.size * share))
+        load = replace(self.load, **self.row.warm_up)
+        if load.bytes_per_second:
+            # A paced load is as warm after a quarter of its time.
+            load = replace(load, size=load.size // 4)
         if self.is_disk:
             self._write_to_disk(load)
             return
@@ -137,7 +137,7 @@ class Entrant:
         server, load = self.server, self.load
         written_before = self._written_bytes()
         workers_before = server.worker_seconds()
-        serial_before = {figure: server.thread_seconds(name) for figure, name in SERIAL_THREADS.items()}
+        serial_before = {name: server.thread_seconds(name) for name in SERIAL_THREADS}
         kernel_before, cpu = kernel_thread_seconds(), server.cpu_seconds()
         with server.sampling():
             report = self._run(load, compares=False)
@@ -161,9 +161,8 @@ class Entrant:
             "peak_mib_with_sockets": peak_mib + socket_mib,
             "peak_threads": server.peak_threads,
         }
-        for figure, before in serial_before.items():
-            if before:
-                sample[figure] = (server.thread_seconds(SERIAL_THREADS[figure]) - before) * 1e6 / load.requests
+        if serial := max(server.thread_seconds(name) - before for name, before in serial_before.items()):
+            sample["serial_us"] = serial * 1e6 / load.requests
         if "reply_wait_ms" in report:
             sample["reply_p99_ms"] = report["reply_wait_ms"]["p99"]
         if self.row.network:
@@ -177,7 +176,7 @@ class Entrant:
         return sample
 
     def _written_bytes(self) -> dict[str, int]:
-        return probes.written_bytes(self.port, self.certificate) if self.contender.takes_serve_flags else {}
+        return probes.written_bytes(self.port, self.certificate) if self.contender.is_ours else {}
 
     def _write_to_disk(self, load):
         name = f"--filename={time.monotonic_ns()}"
@@ -190,7 +189,6 @@ class Entrant:
 
     def result(self):
         return {
-            "ours": self.contender.is_ours and self.contender.stores,
             **summarise(self.samples),
             "unpinned_threads": sorted(self.server.unpinned) if self.server else [],
             "key_exchange": self.key_exchange,
@@ -220,11 +218,13 @@ def measure_row(setup, row, parent):
         with ExitStack() as stack:
             folder = stack.enter_context(scratch.row_folder(setup.tools, parent, row))
             on_client_side = stack.enter_context(network.entered(setup.tools, row.network))
-            entrants = [Entrant(setup, row, one, folder / one.name, on_client_side) for one in row.contenders]
+            entrants = [
+                Entrant(setup, row, one, folder / re.sub(r"[^\w-]", "_", one.name), on_client_side)
+                for one in row.contenders
+            ]
             each(entrants, lambda entrant: entrant.start(stack))
             each(entrants, Entrant.warm_up)
-            rounds = setup.rounds if row.warm_up_share == 1 else 1
-            for turn in range(rounds):
+            for turn in range(setup.rounds):
                 first = turn % len(entrants)
                 each(entrants[first:] + entrants[:first], Entrant.measure)
             each(entrants, lambda entrant: results[entrant.contender.name].update(entrant.result()))

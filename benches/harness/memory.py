@@ -11,12 +11,16 @@ import ctypes
 import fcntl
 import mmap
 import os
+import time
 from contextlib import ExitStack, contextmanager, suppress
 
 BLOCK_BYTES = 2 << 20
 # Linux's MADV_COLD, which splits a huge page when applied to a part of it.
 SPLIT = 20
 PIPE_PAGES = 256
+MOST_BYTES = 1 << 30
+# Warm memory is used up within minutes.
+FRESH_SECONDS = 30
 
 
 def _pin(memory: mmap.mmap, stack: ExitStack) -> None:
@@ -33,7 +37,7 @@ def _pin(memory: mmap.mmap, stack: ExitStack) -> None:
 
 
 @contextmanager
-def kept_warm(size):
+def _kept_warm(size):
     size -= size % -BLOCK_BYTES
     with mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE) as memory, ExitStack() as pins:
         with suppress(OSError):
@@ -47,3 +51,20 @@ def kept_warm(size):
             memory.madvise(mmap.MADV_DONTNEED, block + mmap.PAGESIZE, BLOCK_BYTES - mmap.PAGESIZE)
         _pin(memory, pins)
         yield
+
+
+class WarmMemory:
+    def __init__(self, is_wanted: bool) -> None:
+        self.is_wanted, self.stack, self.size, self.since = is_wanted, ExitStack(), 0, 0.0
+
+    def renew(self, size: int) -> None:
+        """Before a contender puts `size` bytes into the page cache."""
+        size = min(size, MOST_BYTES)
+        if self.is_wanted and (size > self.size or time.monotonic() - self.since > FRESH_SECONDS):
+            self.stack.close()
+            # Only half of it is in blocks as large as the page cache likes.
+            self.stack.enter_context(_kept_warm(3 * size))
+            self.size, self.since = size, time.monotonic()
+
+    def close(self) -> None:
+        self.stack.close()

@@ -7,7 +7,7 @@ import subprocess
 from contextlib import closing
 from pathlib import Path
 
-from . import Failed, Skipped
+from . import Failed
 from .tools import OFFERED_GROUPS
 
 # What forebay-load offers, in its order, which is that of browsers.
@@ -19,13 +19,6 @@ def _connect(port: int, certificate: Path | None) -> http.client.HTTPConnection:
         return http.client.HTTPConnection("127.0.0.1", port, timeout=20)
     trust = ssl.create_default_context(cafile=certificate)
     return http.client.HTTPSConnection("127.0.0.1", port, timeout=20, context=trust)
-
-
-def require_tus(port: int, certificate: Path | None) -> None:
-    with closing(_connect(port, certificate)) as connection:
-        connection.request("OPTIONS", "/files/")
-        if not connection.getresponse().getheader("Tus-Version"):
-            raise Skipped("it does not speak tus")
 
 
 def key_exchange(openssl: Path, port: int) -> str:

@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import tempfile
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -104,15 +105,22 @@ def _must(*command):
 
 
 @contextmanager
-def row_folder(tools, parent, row):
-    """A folder on the file system that `row` asks for."""
-    folder = parent / row.name
+def mounted(tools: Tools, folder: Path, file_system: str | None, flush_ms: int | None = None) -> Iterator[Path]:
+    """Makes `folder`, and gives it or, with `file_system`, a folder on a new one."""
     folder.mkdir()
     with ExitStack() as stack:
-        if row.file_system == "tmpfs":
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/dev/shm")))
-        elif row.file_system:
-            folder = _mount_image(tools, stack, folder, row.flush_ms, *MAKERS[row.file_system])
+        if file_system == "tmpfs":
+            yield Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/dev/shm")))
+        elif file_system:
+            yield _mount_image(tools, stack, folder, flush_ms, *MAKERS[file_system])
+        else:
+            yield folder
+
+
+@contextmanager
+def row_folder(tools, parent, row):
+    """A folder on the file system that `row` asks for."""
+    with mounted(tools, parent / row.name, row.file_system, row.flush_ms) as folder:
         if shutil.disk_usage(folder).free < 1.5 * row.load.stored_bytes:
             raise Skipped(f"it needs {1.5 * row.load.stored_bytes / 2**30:.1f} GiB free")
         yield folder
@@ -130,7 +138,7 @@ def _start_drive(tools: Tools, stack: ExitStack, image: Path, flush_ms: int) -> 
 
 def _mount_image(tools, stack, folder, flush_ms, maker, package, *options):
     if os.geteuid() != 0:
-        raise Skipped("mounting needs root")
+        raise Skipped("mounting needs root; see --no-loop")
     image, mount = folder / "image", folder / "mount"
     mount.mkdir()
     stack.callback(sync, folder)

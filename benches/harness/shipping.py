@@ -93,7 +93,7 @@ class Round:
 
     @contextmanager
     def _forebay(self, ships: bool) -> Iterator[Server]:
-        port, serving = free_port(), self.contender if self.contender.takes_serve_flags else INGEST
+        port, serving = free_port(), self.contender if self.contender.is_ours else INGEST
         variables = [f"{name}={value}" for name, value in {**KEYS, "AWS_ENDPOINT_URL": self.bucket.url}.items()]
         variables += [f"AWS_CA_BUNDLE={self.bucket.authority}"] if self.bucket.authority else []
         command = serving.command(self.setup.tools, serving, self.folder, port)

@@ -5,7 +5,7 @@ def number(value):
     return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 10 else f"{value:.2f}"
 
 
-def _table(heads, lines):
+def markdown_table(heads, lines):
     lines = [[str(cell).replace("|", "\\|") for cell in line] for line in [heads, *lines]]
     widths = [max(len(line[column]) for line in lines) for column in range(len(heads))]
     lines.insert(1, ["-" * width for width in widths])
@@ -44,8 +44,7 @@ PIECE_COLUMNS = [
     ("requests/s", "uploads_per_second", _spread),
     ("CPU µs/file", "cpu_us_per_file", _spread),
     ("with the kernel's", "whole_us_per_file", _median),
-    ("committer µs", "committer_us", _spread),
-    ("renamer µs", "renamer_us", _spread),
+    ("serial µs", "serial_us", _median),
     ("p50 ms", "p50_ms", _median),
     ("p99 ms", "p99_ms", _median),
     ("CPU ms to keep for 10 s", "keeping_cpu_ms", _median),
@@ -63,21 +62,16 @@ LAST_COLUMNS = [
     ("steal", "steal_share", _share),
 ]
 LEGEND = """\
-Medians, with the least and the most of the rounds. CPU is that of the server's process with all
-its threads, io_uring's included. With the kernel's adds the kernel's own threads, and writing out
-what the server left in the page cache. Client is how busy the client's core was: near 100%, it
-may be the limit. `discard` is forebay storing nothing, and `disk` is fio's synced direct write of as many bytes.
+Medians, with the least and the most of the rounds. docs/performance.md has the method.
 
-Reply is the 99th percentile of the wait from the client's last send to the reply. Direct is the
-share of the bytes that forebay's /metrics counts as written with O_DIRECT. Peak is the process's
-resident memory. With sockets adds the peak of what the kernel charges to the connections on the
-server's port, and not to the client's ends. sock_diag samples that from the client's core every
-25 ms, or as much less often as keeps it within 3% of that core. The two peaks need not coincide,
-and neither counts the page cache. Under TLS, every server is checked to choose AES-128-GCM.
-
-The link rows run in network namespaces of their own. A link has a 1,500-byte MTU and a fixed delay,
-and no loss or limit on its rate. Slowest is the rate of a round's slowest upload, from connecting to
-the reply. `plain-reader` reads the socket, without TLS, and keeps nothing."""
+- CPU: the server's process. With the kernel's: also the kernel's threads, and writing out the page cache.
+- Serial: the busiest of the threads that every upload passes.
+- Reply: the 99th percentile of the wait from the client's last send to the reply.
+- Slowest: a round's slowest upload, from connecting to the reply.
+- Direct: the share of the bytes that forebay wrote with O_DIRECT.
+- Peak: resident memory. With sockets: plus the peak of what the kernel charges to the server's connections.
+- Client: how busy the client's core was. Near 100%, it may be the limit.
+- Steal: the share of the time that the host took away."""
 
 
 def row_section(row):
@@ -98,7 +92,7 @@ def row_section(row):
     groups = {name: result["key_exchange"] for name, result in measured.items() if result.get("key_exchange")}
     if len(set(groups.values())) > 1:
         notes.append("- **key exchanges differ**: " + ", ".join(f"{name} {group}" for name, group in groups.items()))
-    table = _table(["server"] + [head for head, _, _ in columns], lines) if lines else ""
+    table = markdown_table(["server"] + [head for head, _, _ in columns], lines) if lines else ""
     return "\n\n".join(filter(None, [f"### {row['name']}: {row['title']}", table, "\n".join(notes)])) + "\n"
 
 
@@ -116,6 +110,8 @@ def closing_section(results):
         for row in results["rows"]
         for target in row["targets"]
     ]
-    targets = "### Targets\n\n" + _table(["row", "target", "measured", "verdict"], lines) if lines else ""
-    host = "\n".join(f"- {key.replace('_', ' ')}: {value}" for key, value in results["host"].items())
+    targets = "### Targets\n\n" + markdown_table(["row", "target", "measured", "verdict"], lines) if lines else ""
+    peers = ", ".join(f"{name} {version}" for name, version in results["host"]["peers"].items())
+    facts = results["host"] | {"peers": peers}
+    host = "\n".join(f"- {key.replace('_', ' ')}: {value}" for key, value in facts.items())
     return "\n\n".join(filter(None, [targets, "### Method", LEGEND, host]))

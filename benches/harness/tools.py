@@ -21,10 +21,10 @@ OFFERED_GROUPS = "*X25519MLKEM768:*X25519"
 NPM_PACKAGES = ["busboy@1", "@tus/server@2", "@tus/file-store@2"]
 
 
-def call(*command, env=None):
+def call(*command):
     """Runs a step whose output is for the person watching, not for the results."""
     command = [str(word) for word in command]
-    if subprocess.run(command, cwd=ROOT, env=env, stdout=sys.stderr).returncode:
+    if subprocess.run(command, cwd=ROOT, stdout=sys.stderr).returncode:
         raise Failed(f"`{' '.join(command)}` failed")
 
 
@@ -76,12 +76,6 @@ class Tools:
         return output(binary, "serve", "--help")
 
     @functools.cache
-    def embed(self):
-        if not list(ROOT.glob("engine/examples/embed*")):
-            raise Skipped("there is no embed example")
-        return self._built(TARGET / "release/examples/embed", "-p", "forebay-engine", "--example", "embed")
-
-    @functools.cache
     def relay(self) -> Path:
         return self._built(TARGET / "release/delay-relay", "-p", "forebay-benches", "--bin", "delay-relay", always=True)
 
@@ -102,17 +96,6 @@ class Tools:
         binary = self._built(build / "release/peer-axum", *arguments, always=True)
         lock = (crate / "Cargo.lock").read_text()
         self.versions["axum"] = lock.split('name = "axum"\nversion = "')[1].split('"')[0]
-        return binary
-
-    @functools.cache
-    def dufs(self):
-        binary = self.peers / "bin/dufs"
-        if not binary.exists():
-            # Its own profile's whole-program optimisation takes minutes, and it lives in the kernel.
-            quicker = {"CARGO_PROFILE_RELEASE_LTO": "thin", "CARGO_PROFILE_RELEASE_CODEGEN_UNITS": "16"}
-            places = ["--root", self.peers, "--target-dir", self.peers / "build"]
-            call("cargo", "install", "dufs", "--locked", "--no-default-features", *places, env=os.environ | quicker)
-        self.versions["dufs"] = output(binary, "--version").split()[-1]
         return binary
 
     @functools.cache
@@ -170,7 +153,7 @@ class Tools:
             modules.parent.mkdir(parents=True, exist_ok=True)
             quiet = ["--no-package-lock", "--no-audit", "--no-fund"]
             call(self.system("npm", "npm"), "install", "--prefix", modules.parent, *quiet, *NPM_PACKAGES)
-        self.versions["node"] = output(node, "--version").lstrip("v")
+        self.versions["Node"] = output(node, "--version").lstrip("v")
         for name in names:
             self.versions[name] = json.loads((modules / name / "package.json").read_text())["version"]
         return ["env", f"NODE_PATH={modules}", node]

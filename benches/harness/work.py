@@ -9,13 +9,12 @@ from pathlib import Path
 
 from . import Failed, scratch
 from .clients import Clients, Report
-from .load import MIB, Load
+from .load import MOST_READ_BYTES, Load
 
 # Downloads go round several files, so that no server gains from a single one.
 MOST_DOWNLOADED_FILES = 64
-MOST_DOWNLOADED_BYTES = 256 * MIB
-# tus servers keep these beside each upload.
-RECORD_SUFFIXES = (".json", ".info")
+# @tus/server keeps a record beside each upload.
+RECORD_SUFFIX = ".json"
 
 
 @dataclass
@@ -44,10 +43,10 @@ class Work(ABC):
             raise Failed("it keeps no files")
         return self.files
 
-    def fill(self, size: int, count: int, compares: bool) -> None:
+    def fill(self, load: Load, count: int, compares: bool) -> None:
         """Uploads files to set/, so that each server has them in its own way."""
-        load = Load("raw", size, count, min(count, 32))
-        self.clients.upload(load, self.folder if compares else None, "set/{number}.bin")
+        uploads = Load("raw", load.size, count, min(count, 32), streams=1 if load.streams else None)
+        self.clients.upload(uploads, self.folder if compares else None, "set/{number}.bin")
         self.paths = [f"set/{number}.bin" for number in range(count)]
         scratch.sync(self.folder)
 
@@ -64,19 +63,18 @@ class Uploads(Work):
             return
         stored = dict(scratch.filled_files(self.files))
         scratch.empty(list(stored))
-        sizes = [size for path, size in stored.items() if not path.endswith(RECORD_SUFFIXES)]
+        sizes = [size for path, size in stored.items() if not path.endswith(RECORD_SUFFIX)]
         count, total = load.requests * load.files, report["bytes"]
         if (len(sizes), sum(sizes)) != (count, total) or not all(size in load.sizes for size in sizes):
             raise Failed(f"it stored {sum(sizes)} bytes in {len(sizes)} files, not {total} in {count}")
 
 
 class Downloads(Work):
-    """From the page cache, which the warm-up fills."""
+    """From the page cache, which comparing the uploaded files fills."""
 
     def prepare(self, load: Load) -> None:
         if not self.paths:
-            count = min(MOST_DOWNLOADED_FILES, MOST_DOWNLOADED_BYTES // load.size, load.requests // load.at_once)
-            self.fill(load.size, max(1, count), compares=True)
+            self.fill(load, max(1, min(MOST_DOWNLOADED_FILES, MOST_READ_BYTES // load.size)), compares=True)
 
     def run(self, load: Load, compares: bool) -> Report:
         report = self.clients.repeat(load, self.paths)
@@ -94,7 +92,7 @@ class Downloads(Work):
 
 class Deletions(Work):
     def prepare(self, load: Load) -> None:
-        self.fill(load.size, load.requests, compares=False)
+        self.fill(load, load.requests, compares=False)
         # Whether a file is cached decides most of what deleting it costs, and old files are not.
         scratch.evict([self.folder / path for path in self.paths])
 
@@ -111,7 +109,7 @@ class Listings(Work):
 
     def prepare(self, load: Load) -> None:
         if not self.paths:
-            self.fill(load.size, load.files, compares=False)
+            self.fill(load, load.files, compares=False)
 
     def run(self, load: Load, compares: bool) -> Report:
         if compares:

@@ -1,0 +1,1 @@
+"""Tests of the benchmark's own logic, which start no server."""
