@@ -165,7 +165,10 @@ fn a_file_in_the_place_of_the_urls_folder_is_told_before_the_body() {
         for reply in [
             server.request(&start, &[], b"small"),
             server.request(&start, &tus, b""),
-            server.connect().send(head(&start, &[], Some(MIB))).reply(),
+            server
+                .connect()
+                .send(head(&start, &[], Some(4 * MIB)))
+                .reply(),
         ] {
             reply.problem(409, "path_conflict", &["\"in"]);
         }

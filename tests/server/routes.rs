@@ -16,6 +16,9 @@ fn a_receipt_is_the_reply_and_the_journal_line() {
     let mut receipt = server
         .request("POST /files/in/box/", &[FORM_TYPE], &form)
         .json(201);
+    let mut line = receipt.clone();
+    // Only some file systems need it.
+    receipt["files"][0].as_object_mut().unwrap().remove("inode");
     let (id, time) = (
         receipt["id"].as_str().unwrap(),
         receipt["received_at"].as_str().unwrap(),
@@ -40,8 +43,8 @@ fn a_receipt_is_the_reply_and_the_journal_line() {
         })
     );
     assert_eq!(server.get(&url).expect(200).body, b"12345");
-    receipt.as_object_mut().unwrap().remove("url");
-    assert_eq!(server.journal(), [receipt]);
+    line.as_object_mut().unwrap().remove("url");
+    assert_eq!(server.journal(), [line]);
 }
 
 #[test]

@@ -127,16 +127,21 @@ fn a_file_system_without_direct_writes_or_fallocate_works() {
 }
 
 #[test]
-fn a_file_system_without_a_journal_works_with_a_notice() {
+fn each_file_system_is_recognised_also_where_podman_hides_its_device() {
+    let hide = r#"mount -t tmpfs none /sys/dev/block && exec "$0" "$@""#;
     // The ext4 driver mounts ext2 too.
-    for (kind, notices) in [("ext2", 1), ("ext4", 0), ("xfs", 0)] {
+    for (kind, syncs) in [
+        ("ext2", "a sync for each block of inodes"),
+        ("ext4", "one sync a commit"),
+        ("xfs", "two syncs a commit"),
+    ] {
         let volume = Volume::on_image(kind, 320);
-        let server = Server::start_in(&volume.root.join("store"), &[]);
-        assert_serves(&server);
-        assert_eq!(
-            server.output().matches("without a journal").count(),
-            notices
-        );
+        for wrapper in [&[][..], &["unshare", "--mount", "sh", "-c", hide]] {
+            let dir = volume.root.join(format!("store{}", wrapper.len()));
+            let server = Server::spawn(Server::command(wrapper, &dir, &[]), &dir);
+            assert_serves(&server);
+            assert!(server.output().contains(syncs), "{}", server.output());
+        }
     }
 }
 

@@ -1,11 +1,14 @@
 //! A file system of the test's own, which it may fill up or cut off.
 
 use std::fs;
+use std::num::NonZero;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use forebay_tests::{eventually, scratch};
+use rustix::fs::Advice;
 use tempfile::TempDir;
 
 use crate::drive::Drive;
@@ -23,6 +26,8 @@ pub(crate) struct Volume {
     /// What the image is, if not a plain file.
     drive: Option<Drive>,
     mount_options: &'static str,
+    /// Whether it has no log to replay, so that a boot runs `e2fsck` on it.
+    pub(crate) needs_repair: bool,
     scratch: TempDir,
 }
 
@@ -39,6 +44,7 @@ impl Volume {
             image,
             drive: None,
             mount_options: "loop",
+            needs_repair: false,
             scratch,
         }
     }
@@ -72,13 +78,18 @@ impl Volume {
         if kind == "ext4-writeback" {
             volume.mount_options = "loop,data=writeback";
         }
+        volume.needs_repair = kind == "ext4-without-journal";
         // Tables that are filled in later would be flushed amid a count of flushes.
         const EAGER: &str = "-Elazy_itable_init=0,lazy_journal_init=0";
         // The host's mke2fs.conf may leave the journal out.
         let (kind, options): (_, &[&str]) = match kind {
             "ext4" | "ext4-writeback" => ("ext4", &["-j", "-b4096", "-m0", EAGER]),
             "ext4-fast-commit" => ("ext4", &["-j", "-Ofast_commit", "-b4096", "-m0", EAGER]),
-            "ext4-without-journal" => ("ext4", &["-O^has_journal", "-b4096", "-m0"]),
+            // With few inodes, one that is freed is soon used again.
+            "ext4-without-journal" => (
+                "ext4",
+                &["-O^has_journal", "-b4096", "-m0", "-N4096", EAGER],
+            ),
             _ => (kind, &[]),
         };
         run(Command::new(format!("mkfs.{kind}"))
@@ -134,7 +145,7 @@ impl Volume {
         assert!(written.is_err(), "the file system still runs");
     }
 
-    /// Drops all that is cached, and has the file system replay its log.
+    /// Drops all that is cached, and has the file system replay its log, or repairs it.
     pub(crate) fn remount(&self) {
         // A dead process's ring lets go of its files a little later.
         eventually("the volume was unmounted", || self.unmount());
@@ -150,25 +161,36 @@ impl Volume {
         if let Some(drive) = &self.drive {
             drive.command("restore");
         }
+        if self.needs_repair {
+            let check = Command::new("e2fsck").arg("-fy").arg(&self.image).output();
+            let check = check.unwrap();
+            // 1 says that errors were mended.
+            assert!(matches!(check.status.code(), Some(0 | 1)), "{check:?}");
+            fs::write(self.scratch.path().join("repairs"), check.stdout).unwrap();
+        }
         self.mount();
     }
 
-    /// What a power cut would leave of an ext4 now, after `e2fsck`. Without a journal this is the
-    /// only way to see that, since unmounting writes the cached metadata even after a shutdown.
-    pub(crate) fn repaired_copy(&self) -> Self {
-        let copy = Self::unmounted();
-        run(Command::new("cp")
-            .arg("--sparse=always")
-            .args([&self.image, &copy.image]));
-        let check = Command::new("e2fsck")
-            .arg("-fy")
-            .arg(&copy.image)
-            .output()
-            .unwrap();
-        // 1 says that errors were mended.
-        assert!(matches!(check.status.code(), Some(0 | 1)), "{check:?}");
-        copy.mount();
-        copy
+    /// What `e2fsck` said the last time.
+    pub(crate) fn repairs(&self) -> String {
+        fs::read_to_string(self.scratch.path().join("repairs")).unwrap_or_default()
+    }
+
+    /// Until `is_over`, writes the dirty folders, inodes and bitmaps in one stretch of the device
+    /// after another. The kernel may do so at any moment, but would not within a test's time.
+    pub(crate) fn write_back_at_random(&self, seed: u64, is_over: impl Fn() -> bool) {
+        let device = self.root.metadata().unwrap().dev();
+        let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+        let name = fs::read_link(format!("/sys/dev/block/{major}:{minor}")).unwrap();
+        let device = fs::File::open(Path::new("/dev").join(name.file_name().unwrap())).unwrap();
+        let mut dice = fastrand::Rng::with_seed(seed);
+        while !is_over() {
+            // Most of them lie near the start.
+            let mut pick = || 2_f64.powf(12.0 + 18.0 * dice.f64()) as u64;
+            let (start, len) = (pick(), NonZero::new(pick()));
+            rustix::fs::fadvise(&device, start, len, Advice::DontNeed).unwrap();
+            std::thread::sleep(Duration::from_micros(300));
+        }
     }
 
     /// Changes a setting of the device's queue, until the result is dropped. The device outlives
@@ -190,7 +212,7 @@ impl Volume {
 
 impl Drop for Volume {
     fn drop(&mut self) {
-        let device = |path: &std::path::Path| path.metadata().ok().map(|stat| stat.dev());
+        let device = |path: &Path| path.metadata().ok().map(|stat| stat.dev());
         if device(&self.root) != device(self.scratch.path()) && !self.unmount() {
             let _ = Command::new("umount")
                 .arg("--lazy")

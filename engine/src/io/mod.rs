@@ -29,15 +29,16 @@ pub(crate) use fs::alignment::direct_alignment;
 pub(crate) use fs::area::{Area, PinnedArea, Privacy, despite_pruning};
 pub(crate) use fs::dir::{Dir, NameKind, try_lock};
 pub(crate) use fs::excerpt::Excerpt;
+pub(crate) use fs::extents::{end_of_runs, has_extent_tree};
 pub(crate) use fs::fault::Seam;
 #[cfg(test)]
 pub(crate) use fs::fault::{Fault, FileOp};
 pub(crate) use fs::file::{File, Identity, Persistence, read_attribute};
-pub(crate) use fs::file_system::{Log, free_space, why_volatile};
+pub(crate) use fs::file_system::{Log, free_space, has_lost_blocks, is_on_ext4, why_volatile};
 pub(crate) use fs::sorted::{Ascending, SortedSet};
 pub(crate) use fs::watch::Watch;
 pub(crate) use host::limits::{
-    descriptor_limit, memory_limit, pin_thread, registration_shares, usable_cores,
+    defer_to_worker, descriptor_limit, memory_limit, pin_thread, registration_shares, usable_cores,
 };
 pub(crate) use host::memory::{Memory, SMALL_BUFFER_LEN};
 pub(crate) use host::threads::Lane;

@@ -48,7 +48,6 @@ fn start(builder: Builder, handler: Box<dyn AnyHandler>) -> Result<Server, Serve
     };
     let open = |dir| Store::open(dir, options, &mut notices, Alive(exits.clone()));
     let (store, closer) = builder.dir.as_deref().map(open).transpose()?.unzip();
-    notices.extend(store.iter().flat_map(|store| store.advice()));
     let counters = (0..workers).map(|_| Arc::default()).collect();
     let shared = Arc::new(Shared {
         settings,

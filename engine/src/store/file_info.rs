@@ -155,6 +155,11 @@ impl Labels {
     }
 }
 
+/// Tells a file from every other that its file system has had, whatever its name.
+pub(super) fn inode_mark(stat: &Stat) -> String {
+    FileInfo::unlabelled(stat).etag.trim_matches('"').to_owned()
+}
+
 /// A file's name without the request's id, which the default name template puts before it.
 fn name_in(path: &StorePath) -> &str {
     let name = path.split().1;

@@ -9,6 +9,7 @@ use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 
 use super::commit::committer::{Committer, Message};
+use super::commit::expected::Expected;
 use super::commit::rule::{Rule, admit};
 use super::durability::Durability;
 use super::expiry::{ExpiryCounts, Keep, start_expiry, start_retention};
@@ -39,7 +40,7 @@ pub(crate) struct Store {
     pub(super) layout: Arc<Layout>,
     pub(super) durability: Durability,
     health: Arc<Health>,
-    pub(super) expected: Arc<()>,
+    pub(super) expected: Arc<Expected>,
     alignment: Option<usize>,
     pub(crate) uploads: Arc<Uploads>,
     pub(crate) known_files: KnownFiles,
@@ -69,7 +70,7 @@ impl Store {
         on_exit: impl Send + 'static,
     ) -> Result<(Arc<Self>, Closer), StoreError> {
         let failed = |action| move |source| StoreError::io(dir, action, source);
-        let layout = Arc::new(Layout::create(dir, options.seam.clone())?);
+        let layout = Arc::new(Layout::create(dir, options.sync, &options.seam)?);
         // Before recovery, which would take it for something in each file's way.
         layout.check_mount(&layout.files).map_err(failed("use"))?;
         notices.extend(layout_notices(&layout));
@@ -138,13 +139,6 @@ impl Store {
         Ok(())
     }
 
-    /// What the operator should know of the file system.
-    pub(crate) fn advice(&self) -> Option<String> {
-        let fragile = "the store is on an ext4 without a journal, where a power cut under load can lose \
-                       acknowledged uploads. Use XFS, or add a journal (tune2fs -j)";
-        (self.durability == Durability::Unjournalled).then(|| fragile.to_owned())
-    }
-
     /// Why a power cut would lose what has been synced, if it would.
     pub(crate) fn why_volatile(&self) -> Option<&'static str> {
         let areas = [&self.layout.staging, &self.layout.journal];
@@ -168,11 +162,7 @@ impl Store {
 
     /// How a commit is made durable, for people.
     pub(crate) fn describe_syncs(&self) -> &'static str {
-        match self.durability {
-            Durability::Off => "no syncs",
-            Durability::OneSync { .. } => "one sync a commit",
-            Durability::ThreeSyncs | Durability::Unjournalled => "a sync for each file",
-        }
+        self.durability.describe()
     }
 
     /// Has the next `check` try the disk.

@@ -10,7 +10,8 @@ use rustix::fs::{AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::StoreError;
-use crate::io::{Area, Dir, File, Identity, NameKind, Privacy, Seam, try_lock};
+use super::durability::names::Names;
+use crate::io::{Area, Dir, File, Identity, Log, NameKind, Privacy, Seam, try_lock};
 
 const FORMAT_FILE: &str = "FORMAT";
 const FORMAT: &str = "1";
@@ -28,6 +29,7 @@ pub(super) struct Layout {
     pub(super) state: Arc<Area>,
     pub(super) staging: Arc<Area>,
     pub(super) resumable: Arc<Area>,
+    pub(super) names: Arc<Names>,
     pub(super) node: String,
 }
 
@@ -51,10 +53,10 @@ impl Address {
 
 impl Layout {
     /// Locks the store in `path`, and makes whatever part of it is missing.
-    pub(super) fn create(path: &Path, seam: Seam) -> Result<Self, StoreError> {
+    pub(super) fn create(path: &Path, sync: bool, seam: &Seam) -> Result<Self, StoreError> {
         let failed = |source| StoreError::io(path, "open", source);
         make_durable_folder(path).map_err(failed)?;
-        let root = Arc::new(Dir::open(path, seam).map_err(failed)?);
+        let root = Arc::new(Dir::open(path, seam.clone()).map_err(failed)?);
         let in_use = || StoreError::InUse {
             dir: path.to_owned(),
         };
@@ -77,10 +79,10 @@ impl Layout {
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Err(in_use()),
             other => other.map_err(failed)?,
         };
-        Self::fill(root, lock, path).map_err(failed)
+        Self::fill(root, lock, path, sync, seam).map_err(failed)
     }
 
-    fn fill(root: Arc<Dir>, lock: File, path: &Path) -> io::Result<Self> {
+    fn fill(root: Arc<Dir>, lock: File, path: &Path, sync: bool, seam: &Seam) -> io::Result<Self> {
         let resumable = Area::private(&root, "resumable", Privacy::Owner);
         let [journal, state] =
             ["journal", "state"].map(|name| Area::private(&root, name, Privacy::Granted));
@@ -88,9 +90,15 @@ impl Layout {
         let areas = [&files, &journal, &state, &staging, &resumable];
         areas.iter().try_for_each(|area| area.add(|_| Ok(())))?;
         areas.iter().try_for_each(|area| area.secure_name())?;
+        let log = match [staging.open()?, journal.open()?].map(|dir| seam.log_of(dir)) {
+            [own, other] if other.can_tear() && other != own => Log::Unknown,
+            [own, _] => own,
+        };
+        let names = Names::new(log, sync, &staging);
         Ok(Self {
             address: Address::of(path)?,
-            node: node_id(&state)?,
+            node: node_id(&state, &names)?,
+            names,
             root,
             lock: Mutex::new(lock),
             files,
@@ -132,6 +140,11 @@ impl Layout {
         Err(io::Error::new(ErrorKind::CrossesDevices, detail))
     }
 
+    /// Moves the file `name` to `state/`, as `kept`.
+    pub(super) fn move_to_state(&self, dir: &Dir, name: &str, kept: &str) -> io::Result<()> {
+        (self.state).add(|state| self.names.rename(dir, name, state, kept))
+    }
+
     /// Keeps the private folders so. Files are made in `resumable/` and `staging/`, so both get the group
     /// that `files/` asks for. False if this process cannot give that.
     pub(super) fn keep_modes(&self) -> io::Result<bool> {
@@ -152,7 +165,7 @@ impl Layout {
             *self.lock.lock() = file;
         }
         if self.state.make()?.entry(NODE_FILE)? == NameKind::Absent {
-            write_node(&self.state, &self.node)?;
+            write_node(&self.state, &self.names, &self.node)?;
         }
         Ok(())
     }
@@ -170,12 +183,19 @@ fn lock_file(root: &Dir) -> io::Result<File> {
     }
 }
 
-fn write_format(root: &Dir) -> io::Result<()> {
-    root.write_whole(FORMAT_FILE, format!("{FORMAT}\n").as_bytes(), true)
+fn write_format(root: &Arc<Dir>) -> io::Result<()> {
+    let fill = |file: &File| file.write_at(format!("{FORMAT}\n").as_bytes(), 0);
+    // It replaces nothing, so no name needs guarding.
+    Names::new(Log::Atomic, true, &Area::new(root, "staging")).replace(
+        root,
+        FORMAT_FILE,
+        fill,
+        true,
+    )
 }
 
-fn write_node(state: &Area, node: &str) -> io::Result<()> {
-    state.write_whole(NODE_FILE, format!("{node}\n").as_bytes(), true)
+fn write_node(state: &Area, names: &Names, node: &str) -> io::Result<()> {
+    names.write_whole(state, NODE_FILE, format!("{node}\n").as_bytes(), true)
 }
 
 /// False if there is no `FORMAT` file.
@@ -215,12 +235,12 @@ fn make_durable_folder(path: &Path) -> io::Result<()> {
     Dir::open(parent, Seam::default())?.sync()
 }
 
-fn node_id(state: &Area) -> io::Result<String> {
+fn node_id(state: &Area, names: &Names) -> io::Result<String> {
     let Some(contents) = state.read(NODE_FILE)? else {
         // A ULID ends in random characters.
         let random = ulid::Ulid::generate().to_string().to_lowercase();
         let node = &random[random.len() - NODE_LEN..];
-        write_node(state, node)?;
+        write_node(state, names, node)?;
         return Ok(node.to_owned());
     };
     let node = contents.trim_ascii();

@@ -6,7 +6,8 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::io::{Area, Dir, File, NameKind};
+use super::layout::Layout;
+use crate::io::{Dir, File, NameKind};
 
 /// A file that a request is writing, or has written.
 #[derive(Clone)]
@@ -52,12 +53,12 @@ pub(super) fn remove_staged(staging: &Dir, id: &str, files: usize) {
 pub(super) fn keep_replaced(
     staging: &Dir,
     staged: &str,
-    state: &Area,
+    layout: &Layout,
 ) -> io::Result<Option<String>> {
     let (backup, kept) = (format!("{staged}.old"), format!("displaced-{staged}"));
     if staging.entry(&backup)? == NameKind::Absent {
         return Ok(None);
     }
-    state.add(|state| staging.rename(&backup, state, &kept))?;
-    state.sync().map(|()| Some(kept))
+    layout.move_to_state(staging, &backup, &kept)?;
+    layout.state.sync().map(|()| Some(kept))
 }

@@ -8,8 +8,8 @@ use tokio::sync::oneshot;
 
 use super::commit::change::Change;
 use super::commit::committer::Message;
+use super::commit::expected::ExpectedRequest;
 use super::commit::group::{Refusal, Submission};
-use super::durability::Durability;
 use super::staged::{Share, StagedFile, remove_staged, staged_name};
 use super::{Committed, Store};
 use crate::io::{Area, Dir, Identity, Io, Lane, PinnedArea, Writer};
@@ -53,8 +53,8 @@ impl Staging {
 
     /// For as long as only the disk stands between the request and its commit. Meanwhile the
     /// committer waits a moment for it.
-    pub(crate) fn expect_commit(&self) -> Arc<()> {
-        Arc::clone(&self.store.expected)
+    pub(crate) fn expect_commit(&self) -> ExpectedRequest {
+        self.store.expected.add()
     }
 
     /// Makes the file `identity`, which is `name` in `from`, the request's next one, by a
@@ -75,15 +75,7 @@ impl Staging {
                 _ => Err(from.replaced(&name)),
             }
         };
-        self.io.blocking(Lane::Create, link).await?;
-        // There the committer counts on each file's own sync for its staged name.
-        if self.store.durability == Durability::Unjournalled {
-            let staging = Arc::clone(&self.store.layout.staging);
-            self.io
-                .blocking(Lane::Write, move || staging.sync())
-                .await?;
-        }
-        Ok(())
+        self.io.blocking(Lane::Create, link).await
     }
 
     /// Removes the latest file, whose index the next one then takes.

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::demand::Demand;
+use super::demand::{Demand, OPENING};
 use super::http1::SocketReader;
 use super::http2::InboxReader;
 use super::pace::{Pace, Stall};
@@ -18,10 +18,12 @@ use super::planner::{MAX_DELAY, PROMPT_DELAY, Planner};
 use crate::Problem;
 use crate::api::Context;
 use crate::http::{Head, Trailers};
-use crate::io::{Block, Writer};
+use crate::io::{Block, SMALL_BUFFER_LEN, Writer};
 
 /// The reads that a body may still have once it is cut off. They take what was left to gather.
 const LAST_READS: u8 = 8;
+/// The longest body of known length that gathers in a buffer.
+const MAX_GATHERED: u64 = 8 * OPENING;
 
 pub(crate) struct Body<'a> {
     reader: AnyReader<'a>,
@@ -215,7 +217,7 @@ impl<'a> Body<'a> {
                 return Ok(true);
             }
         }
-        Ok(!self.gather(demand))
+        Ok(!self.gather(demand, is_ready))
     }
 
     /// The bytes to wait for, and for how long.
@@ -257,13 +259,23 @@ impl<'a> Body<'a> {
         })
     }
 
-    /// A slow chunked body has to be read to find its end, so it gathers in a small buffer. False if
-    /// it is time to yield instead.
-    fn gather(&mut self, demand: Demand) -> bool {
-        let may_begin = self.total.is_none() && !demand.is_urgent;
-        let position = demand.position.filter(|_| may_begin);
-        let (queued, expected) = (self.queued, self.planner.bytes_in(MAX_DELAY));
-        let has_room = (self.http1()).is_some_and(|one| one.gather(position, queued, expected));
+    /// Two kinds of body gather in a buffer: a slow chunked one, which has to be read to find its end,
+    /// and a short one that has filled a new socket's window, so that its file is still made in one
+    /// step. False if it is time to yield instead.
+    fn gather(&mut self, demand: Demand, is_ready: bool) -> bool {
+        let queued = self.queued;
+        let len = match self.remaining() {
+            None if self.planner.bytes_in(MAX_DELAY) > SMALL_BUFFER_LEN => {
+                Some(2 * SMALL_BUFFER_LEN)
+            }
+            None => Some(SMALL_BUFFER_LEN),
+            Some(rest) => {
+                let is_short = self.received <= OPENING && rest <= MAX_GATHERED;
+                (is_short && is_ready && (queued as u64) < rest).then_some(rest as usize)
+            }
+        };
+        let plan = demand.position.zip(len).filter(|_| !demand.is_urgent);
+        let has_room = (self.http1()).is_some_and(|one| one.gather(plan, queued));
         self.account(true);
         has_room && self.time_left(demand) > PROMPT_DELAY
     }

@@ -7,7 +7,7 @@ use super::planner::{MAX_DELAY, PROMPT_DELAY};
 /// Heads are read in steps of this size, and so is the opening of a large body.
 pub(super) const SMALL_READ: usize = 4 << 10;
 /// This much of a large body is read in small steps, until its first file has begun.
-const OPENING: u64 = 32 << 10;
+pub(super) const OPENING: u64 = 32 << 10;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Demand {

@@ -66,6 +66,9 @@ impl Upload<'_, '_, '_, '_> {
 
     /// Does all that can refuse the upload before its client is asked for the body.
     async fn begin(&mut self) -> Result<(), Problem> {
+        if let Some(saving) = &mut self.saving {
+            saving.expect(self.intake.body.total());
+        }
         if let (Shape::Continued, Some(saving)) = (self.parts.shape, &mut self.saving) {
             self.parts.screen = Box::pin(saving.open(&mut self.parts.files)).await?;
         }
@@ -214,6 +217,9 @@ impl Upload<'_, '_, '_, '_> {
     /// Waits until all files lie whole in staging, and the hooks have seen them.
     async fn complete_files(&mut self) -> Result<(), Problem> {
         self.parts.files.wait().await?;
+        if let Some(saving) = &self.saving {
+            Box::pin(saving.trim()).await?;
+        }
         if let (Shape::Continued, Some(saving)) = (self.parts.shape, &mut self.saving) {
             let (record, hashers) = saving.stage_whole(&mut self.parts.files).await?;
             Box::pin(replay(&mut self.parts, record, hashers)).await?;

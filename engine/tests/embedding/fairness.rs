@@ -118,12 +118,12 @@ fn sinks_that_keep_every_buffer_do_not_stop_other_uploads() {
         || stuck.clone(),
         |running| {
             stuck.0.store(0, Relaxed);
-            let mut clients: Vec<_> = (0..60).map(|_| running.connect()).collect();
+            let mut clients: Vec<_> = (0..170).map(|_| running.connect()).collect();
             for client in &mut clients {
                 client.send(head("POST /stuck", &[], Some(9 * MIB)));
                 client.send(&data[..300_000]);
             }
-            eventually("all sinks are stuck", || stuck.0.load(Relaxed) == 60);
+            eventually("all sinks are stuck", || stuck.0.load(Relaxed) == 170);
             let stats = running.server.stats();
             // HTTP/2's bodies come in small buffers, while there are any.
             let keeps_small = forebay_tests::is_over_http2() && stats.small_buffers_in_use >= 60;

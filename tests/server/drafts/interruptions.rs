@@ -2,8 +2,9 @@
 //! 104's `Location`.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 
-use forebay_tests::{MIB, Server, chunked, eventually, noise, walk};
+use forebay_tests::{Form, MIB, Server, chunked, eventually, noise, walk};
 use rustix::process::Signal;
 
 use super::{Upload, VERSIONS, final_reply, is_complete, kept, offset_in};
@@ -43,12 +44,10 @@ fn a_body_of_unknown_length_is_not_complete_without_its_end() {
     client.send(&framed[..framed.len() - 5]).break_off(503);
     server.wait_for_requests();
     assert_eq!(upload.state(&server), (data.len(), false));
-    // It takes no more room than its bytes.
+    // It takes hardly more room than its bytes.
     let name = format!("{}.data", upload.url.trim_start_matches('/'));
-    assert_eq!(
-        fs::metadata(server.dir.join(name)).unwrap().len(),
-        data.len() as u64
-    );
+    let room = fs::metadata(server.dir.join(name)).unwrap().blocks() * 512;
+    assert!(room < data.len() as u64 + (64 << 10), "{room}");
     server.assert_untouched();
     upload.finish(&server, &data);
 }
@@ -131,6 +130,27 @@ fn a_kill_keeps_the_url_and_each_offset_that_was_reported() {
         upload.finish(&server, &data);
     }
     assert_eq!(server.journal().len(), 3);
+}
+
+#[test]
+fn a_start_does_not_read_the_journal_again_for_each_unfinished_upload() {
+    let mut server = Server::with_times("checkpoint_interval=1h", &[]);
+    let begin = |_| Upload::begin_whole(&server, 6, "POST /files/", 10);
+    let unfinished = Vec::from_iter((0..60).map(begin));
+    let form = Form::new().field("text", &"x".repeat(30_000)).end();
+    (0..40).for_each(|_| drop(server.post(&form).expect(201)));
+    server.kill();
+
+    let server = Server::start_in(&server.dir, &[]);
+    unfinished
+        .iter()
+        .for_each(|(own, _)| assert_eq!(own.state(&server), (0, false)));
+    let counts = fs::read_to_string(format!("/proc/{}/io", server.pid())).unwrap();
+    let read: usize = counts.split_whitespace().nth(1).unwrap().parse().unwrap();
+    assert!(
+        (1..10).contains(&(read / (40 * 30_000))),
+        "{read} bytes were read"
+    );
 }
 
 #[test]

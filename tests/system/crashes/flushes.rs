@@ -15,6 +15,17 @@ fn a_lost_cache_on_ext4_loses_nothing() {
 }
 
 #[test]
+fn a_lost_cache_on_ext4_without_a_journal_loses_nothing() {
+    cut_repeatedly("ext4-without-journal");
+}
+
+#[test]
+fn a_lost_cache_on_an_unrecognised_file_system_loses_nothing() {
+    let volume = Volume::on_drive("ext4-without-journal", 1024);
+    crash_repeatedly(Some(&volume), Syncs::Blindly, workloads).unwrap();
+}
+
+#[test]
 fn a_lost_cache_on_xfs_loses_nothing() {
     cut_repeatedly("xfs");
 }
@@ -59,7 +70,7 @@ fn a_lone_upload_or_deletion_takes_two_flushes_on_ext4() {
 
 #[test]
 fn each_file_is_synced_wherever_the_order_of_the_log_has_not_been_tested() {
-    for kind in ["ext4-writeback", "ext4-fast-commit", "xfs", "btrfs"] {
+    for kind in ["ext4-writeback", "ext4-fast-commit", "btrfs"] {
         let volume = Volume::on_drive(kind, 512);
         let server = Server::start_in(&volume.root.join("store"), &[]);
         assert!(server.output().contains("a sync for each file"), "{kind}");

@@ -8,11 +8,11 @@ mod drafts;
 mod flushes;
 mod resumable;
 mod tus;
-mod unjournalled;
 mod uploads;
 
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::mpsc::TryRecvError;
 use std::thread;
 use std::time::Duration;
 
@@ -61,6 +61,8 @@ fn setting(name: &str, default: u64) -> u64 {
 #[derive(Clone, Copy, PartialEq)]
 enum Syncs<'a> {
     All,
+    /// All that it makes where it cannot tell what the file system is.
+    Blindly,
     None,
     /// All but those of the paths that match this regular expression.
     Except(&'a str),
@@ -73,6 +75,10 @@ fn start(dir: &Path, round: u64, syncs: Syncs<'_>) -> Server {
     if let Syncs::Except(pattern) = syncs {
         let script = concat!(env!("CARGO_MANIFEST_DIR"), "/system/crashes/skip_sync.py");
         (wrapper, io) = (vec!["/usr/bin/python3", script, pattern], "portable".into());
+    }
+    if syncs == Syncs::Blindly {
+        let hide = r#"mount -t tmpfs none /sys/fs && exec "$0" "$@""#;
+        wrapper = vec!["unshare", "--mount", "sh", "-c", hide];
     }
     let flags = [
         ["--sync", if syncs == Syncs::None { "off" } else { "on" }],
@@ -106,6 +112,12 @@ fn crash_repeatedly(
             _ => (round * 37 % 120, Duration::ZERO),
         };
         thread::scope(|scope| {
+            // In the other rounds, what is not synced stays in memory to the end.
+            let (_running, over) = std::sync::mpsc::channel::<()>();
+            if let Some(volume) = volume.filter(|volume| volume.needs_repair && round % 3 > 0) {
+                let is_over = move || over.try_recv() == Err(TryRecvError::Disconnected);
+                scope.spawn(move || volume.write_back_at_random(round, is_over));
+            }
             // Owned here, so that a panic kills it too and the clients end.
             let mut server = server;
             for load in &loads {
@@ -120,15 +132,13 @@ fn crash_repeatedly(
         });
         volume.inspect(|volume| volume.remount());
         acknowledged += loads.iter().map(|load| load.acknowledged()).sum::<usize>();
-        check(&dir, &loads, earlier).map_err(|broken| format!("round {round}: {broken}"))?;
+        let repairs = volume.map(Volume::repairs).unwrap_or_default();
+        let needs_repair = volume.is_some_and(|own| own.needs_repair);
+        let checked = check(&dir, &loads, earlier, needs_repair);
+        checked.map_err(|broken| format!("round {round}: {broken}\n{repairs}"))?;
 
         let is_last = (round + 1) % ROUNDS_PER_STORE == 0;
-        std::fs::remove_dir_all(if is_last {
-            dir.clone()
-        } else {
-            dir.join("files")
-        })
-        .unwrap();
+        remove_tree(&dir.join(if is_last { "" } else { "files" }), needs_repair);
         if volume.is_some() {
             rustix::fs::syncfs(std::fs::File::open(root).unwrap()).unwrap();
         }
@@ -137,15 +147,33 @@ fn crash_repeatedly(
     Ok(())
 }
 
-fn check(dir: &Path, loads: &[Box<dyn Workload>], earlier: usize) -> Verdict {
+/// Without a log, a folder is synced once it is empty. docs/storage.md says why users should do that too.
+fn remove_tree(folder: &Path, needs_repair: bool) {
+    for entry in std::fs::read_dir(folder).unwrap().map(Result::unwrap) {
+        match entry.file_type().unwrap().is_dir() {
+            true => remove_tree(&entry.path(), needs_repair),
+            false => std::fs::remove_file(entry.path()).unwrap(),
+        }
+    }
+    if needs_repair {
+        std::fs::File::open(folder).unwrap().sync_all().unwrap();
+    }
+    std::fs::remove_dir(folder).unwrap();
+}
+
+fn check(dir: &Path, loads: &[Box<dyn Workload>], earlier: usize, needs_repair: bool) -> Verdict {
     for load in loads {
-        load.check_before_recovery(&dir.join("files"))?;
+        (load.check_before_recovery(&dir.join("files")))
+            .map_err(|broken| broken + ", before recovery")?;
     }
     let server = Server::start_in(dir, &["--io", "portable"]);
     // What recovery spares when in doubt. A crash alone must never give it cause, but btrfs stamps
     // files as it replays its log, and a deleted one then looks as if it had been moved there since.
+    // Without any log, a torn append can look like damage, and a deleted file is spared then too.
     let mut state = walk(&dir.join("state"));
-    if rustix::fs::statfs(dir).unwrap().f_type == BTRFS {
+    if rustix::fs::statfs(dir).unwrap().f_type == BTRFS
+        || needs_repair && state.iter().any(|name| name.starts_with("torn-"))
+    {
         let events = server.journal().into_iter();
         for deletion in events.filter(|event| event["event"] == "deleted") {
             state.retain(|name| *name != format!("displaced-{}", deletion["seq"]));

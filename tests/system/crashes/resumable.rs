@@ -145,16 +145,17 @@ impl<D: Dialect> Transfer<D> {
         } else {
             Vec::new()
         };
-        match names
-            .iter()
-            .find(|name| std::fs::read(folder.join(name)).unwrap() != self.file.data)
-        {
-            Some(name) => Err(format!(
-                "promise 2: {}{name} has wrong bytes",
-                self.folder()
-            )),
-            None => Ok(names.len()),
+        for name in &names {
+            let (found, sent) = (std::fs::read(folder.join(name)).unwrap(), self.file.data);
+            if found != sent {
+                let right = found.iter().zip(sent).take_while(|(a, b)| a == b).count();
+                let (folder, found, sent) = (self.folder(), found.len(), sent.len());
+                return Err(format!(
+                    "promise 2: {folder}{name} has {found} bytes for {sent}, and only the first {right} are right"
+                ));
+            }
         }
+        Ok(names.len())
     }
 }
 

@@ -197,12 +197,6 @@ impl Area {
         self.secure_name()
     }
 
-    /// As [`Dir::write_whole`].
-    pub(crate) fn write_whole(&self, name: &str, contents: &[u8], sync: bool) -> io::Result<()> {
-        self.add(|dir| dir.write_whole(name, contents, sync))?;
-        if sync { self.secure_name() } else { Ok(()) }
-    }
-
     /// As [`Dir::read`]. Here and below, a missing folder counts as an empty one.
     pub(crate) fn read(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
         self.find()?.map_or(Ok(None), |dir| dir.read(name))

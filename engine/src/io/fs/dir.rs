@@ -14,8 +14,7 @@ use rustix::fs::{self, Access, AtFlags, FileType, FlockOperation, Mode, OFlags, 
 use rustix::io::Errno;
 
 use super::fault::{FileOp, Seam};
-use super::file::File;
-use super::file::Identity;
+use super::file::{File, Identity, read_attribute};
 use super::shared_sync::SharedSync;
 use crate::io::errors::locate;
 
@@ -228,29 +227,6 @@ impl Dir {
         Ok(Some(contents))
     }
 
-    /// Replaces a small file so that a crash leaves either the old contents or the new.
-    pub(crate) fn write_whole(&self, name: &str, contents: &[u8], sync: bool) -> io::Result<()> {
-        self.replace(name, |file| file.write_at(contents, 0), sync)
-    }
-
-    /// As `write_whole`, with what `fill` writes.
-    pub(crate) fn replace(
-        &self,
-        name: &str,
-        fill: impl FnOnce(&File) -> io::Result<()>,
-        sync: bool,
-    ) -> io::Result<()> {
-        let draft = format!("{name}.new");
-        self.remove(&draft)?;
-        let file = self.create(&draft)?;
-        fill(&file)?;
-        if sync {
-            file.sync()?;
-        }
-        self.rename(&draft, self, name)?;
-        if sync { self.sync() } else { Ok(()) }
-    }
-
     /// False if something has the name already.
     pub(crate) fn make_folder(&self, name: &str) -> io::Result<bool> {
         self.change(FileOp::MakeDir, name, || {
@@ -259,6 +235,14 @@ impl Dir {
                 other => other.map(|()| true),
             }
         })
+    }
+
+    /// What a folder that is made in it inherits: perhaps a group, and perhaps a list of rights.
+    pub(crate) fn heritage(&self) -> io::Result<(Option<u32>, Option<Vec<u8>>)> {
+        let stat = fs::fstat(&self.fd)?;
+        let has_group = Mode::from_raw_mode(stat.st_mode).contains(Mode::SGID);
+        let rights = read_attribute(&self.fd, "system.posix_acl_default")?;
+        Ok((has_group.then_some(stat.st_gid), rights))
     }
 
     /// Moves a file, replacing any at the new name.
@@ -277,6 +261,23 @@ impl Dir {
                 other => other,
             }
         })
+    }
+
+    /// Swaps two files' names. False if the second is absent, or the file system cannot.
+    pub(crate) fn exchange(&self, name: &str, other: &str) -> io::Result<bool> {
+        self.change(FileOp::Rename, other, || {
+            match fs::renameat_with(&self.fd, name, &self.fd, other, RenameFlags::EXCHANGE) {
+                Err(Errno::NOENT | Errno::INVAL | Errno::NOSYS) => Ok(false),
+                other => other.map(|()| true),
+            }
+        })
+    }
+
+    /// Whether `name` and `other_name` in `other` are one file.
+    pub(crate) fn is_same(&self, name: &str, other: &Self, other_name: &str) -> io::Result<bool> {
+        let [own, other] = [self.stat(name)?, other.stat(other_name)?]
+            .map(|stat| stat.as_ref().map(Identity::from));
+        Ok(own.is_some() && own == other)
     }
 
     pub(crate) fn link(&self, name: &str, to: &Self, new_name: &str) -> io::Result<()> {

@@ -1,6 +1,7 @@
 //! The seam through which tests fail the store's file operations. Outside tests it is empty.
 
 use std::io;
+use std::os::fd::AsFd;
 
 use super::file_system::Log;
 
@@ -53,16 +54,16 @@ impl Seam {
             plan: Some(std::sync::Arc::new(plan)),
             area: "",
             // Faults are counted in steps, which must not depend on the disk under the test.
-            log: Some(Log::Unknown),
+            log: Some(Log::Atomic),
         }
     }
 
-    pub(crate) fn log_of(&self, device: u64) -> Log {
+    pub(crate) fn log_of(&self, dir: impl AsFd) -> Log {
         #[cfg(test)]
         if let Some(log) = self.log {
             return log;
         }
-        Log::of(device)
+        Log::of(dir)
     }
 
     pub(super) fn within(&self, area: &'static str) -> Self {

@@ -1,10 +1,11 @@
 //! An open file, and its operations, which wait for the disk.
 
+use std::fs::FileTimes;
 use std::io::{self, IoSlice};
 use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use io_uring::types::{Fd, FsyncFlags};
 use io_uring::{opcode, squeue};
@@ -36,7 +37,7 @@ pub(crate) enum Persistence {
 }
 
 /// Tells a file or folder from all others that exist at the same time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Identity {
     pub(crate) device: u64,
     inode: u64,
@@ -232,6 +233,25 @@ impl File {
     /// As `sync`, with its attributes and times too.
     pub(crate) fn sync_all(&self) -> io::Result<()> {
         self.change(FileOp::Sync, || self.file.sync_all())
+    }
+
+    /// As `sync_all`, after a change to the inode, so that no earlier sync can be taken for this one.
+    pub(crate) fn touch_and_sync(&self) -> io::Result<()> {
+        // Only its owner may. Another user's file is synced all the same.
+        let _ = (self.file).set_times(FileTimes::new().set_accessed(SystemTime::now()));
+        self.sync_all()
+    }
+
+    /// Reserves `len` bytes from `offset`, and leaves the file's length as it is.
+    pub(crate) fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
+        let flags = FallocateFlags::KEEP_SIZE;
+        Ok(rustix::fs::fallocate(self, flags, offset, len)?)
+    }
+
+    /// Makes a hole of `len` bytes from `offset`.
+    pub(crate) fn punch(&self, offset: u64, len: u64) -> io::Result<()> {
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        Ok(rustix::fs::fallocate(self, flags, offset, len)?)
     }
 
     pub(crate) fn truncate(&self, len: u64) -> io::Result<()> {

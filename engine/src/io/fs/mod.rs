@@ -5,6 +5,7 @@ pub(super) mod area;
 mod cached;
 pub(super) mod dir;
 pub(super) mod excerpt;
+pub(super) mod extents;
 pub(super) mod fault;
 pub(super) mod file;
 pub(super) mod file_system;

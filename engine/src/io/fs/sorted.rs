@@ -114,6 +114,7 @@ impl SortedSet {
         let start = self.runs.last().map_or(0, |run| run.bytes.end);
         let mut out = BufWriter::with_capacity(4 * READ_LEN, Arc::clone(&self.file));
         write(self, &mut out)?;
+        out.flush()?;
         Ok(start..io::Seek::stream_position(&mut out)?)
     }
 

@@ -29,7 +29,7 @@ pub(crate) fn pin_thread(core: usize) {
 
 /// Keeps the calling thread from taking the core the moment it is woken, so that the worker can
 /// give it more to do first. A refusal only costs speed.
-pub(in crate::io) fn defer_to_worker() {
+pub(crate) fn defer_to_worker() {
     let priority = libc::sched_param { sched_priority: 0 };
     // SAFETY: the pointer is to a live `sched_param`, and 0 names this thread.
     unsafe { libc::sched_setscheduler(0, libc::SCHED_BATCH, &raw const priority) };

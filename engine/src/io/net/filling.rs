@@ -37,13 +37,6 @@ impl Io {
         block_at(buffer.await, position, most)
     }
 
-    /// A small buffer for about `len` bytes that may be kept while the client sends more, if one is free.
-    pub(crate) fn gathering_block(&self, position: usize, len: usize) -> Option<Block> {
-        let buffers = if len > SMALL_BUFFER_LEN { 2 } else { 1 };
-        let buffer = self.spare_buffer(buffers * SMALL_BUFFER_LEN)?;
-        Some(block_at(buffer, position, usize::MAX))
-    }
-
     /// As `empty_block`, from a buffer that may be kept, if one is free. The payload will be congruent
     /// to `position`, and have room before it for the tail of the block before.
     pub(crate) fn spare_block(&self, position: usize, len: usize, is_fast: bool) -> Option<Block> {
@@ -69,11 +62,30 @@ impl Socket {
     /// Waits for a buffer for the `len` bytes that are waiting, whose payload will start at
     /// `position`. At `most` so many bytes of payload are to come.
     pub(crate) async fn block_to_fill(&self, position: usize, len: usize, most: usize) -> Block {
-        let sealing = usize::from(self.is_tls()) * (most / 256 + MAX_RECORD);
-        (self
-            .io
-            .block_for(position, len, most.saturating_add(sealing)))
-        .await
+        let most = most.saturating_add(self.overhead(most));
+        self.io.block_for(position, len, most).await
+    }
+
+    /// A buffer that may be kept while the client sends more, if one is free. It has `len` bytes in all,
+    /// or room for so many of payload if that `is_exact`.
+    pub(crate) fn gathering_block(
+        &self,
+        position: usize,
+        len: usize,
+        is_exact: bool,
+    ) -> Option<Block> {
+        let extra = usize::from(is_exact) * (position + self.overhead(len));
+        let buffer = self.io.spare_buffer(len + extra)?;
+        Some(block_at(
+            buffer,
+            position,
+            if is_exact { len } else { usize::MAX },
+        ))
+    }
+
+    /// The room beyond `len` bytes of payload that reading them may take.
+    fn overhead(&self, len: usize) -> usize {
+        usize::from(self.is_tls()) * (len / 256 + MAX_RECORD)
     }
 
     /// How many of the kernel's bytes are sure to fit where there is `room` for plaintext.

@@ -28,7 +28,7 @@ use crate::io::tls::{Channel, Http2, MAX_RECORD, Tls};
 
 /// The most that one call throws away.
 const MAX_BURST: usize = 8 << 20;
-/// The bytes that one connection may read before the others get a turn.
+/// The bytes that one connection may read or send before the others get a turn.
 const MAX_UNYIELDED: usize = 512 << 10;
 /// Any receive buffer can hold so many unread bytes.
 const ALWAYS_FITS: usize = 16 << 10;
@@ -64,7 +64,7 @@ pub(crate) struct Socket {
     pub(super) tls: Option<Box<Channel>>,
     pub(super) records: Records,
     pub(in crate::io) arrivals: Arrivals,
-    /// The bytes read without waiting since the worker's other connections last had a turn.
+    /// The bytes read or sent without waiting since the worker's other connections last had a turn.
     pub(super) unyielded: usize,
     round_trip: Option<Duration>,
 }
@@ -252,16 +252,17 @@ impl Socket {
         precedes_file: bool,
     ) -> io::Result<usize> {
         self.send_pending().await?;
-        if let Some(tls) = &mut self.tls {
-            return tls.seal(parts);
-        }
         let send = |stream: &Arc<TcpStream>| send_plain(stream, parts, precedes_file);
-        match send(self.stream()) {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                self.stream.async_io(Interest::WRITABLE, send).await
-            }
-            other => other,
-        }
+        let sent = match &mut self.tls {
+            Some(tls) => tls.seal(parts),
+            None => match send(self.stream.get_ref()) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    self.stream.async_io(Interest::WRITABLE, send).await
+                }
+                other => other,
+            },
+        };
+        sent.inspect(|len| self.unyielded += len)
     }
 
     /// Sends what there is room for, and takes that from the front of `bytes`. False if some is
@@ -313,7 +314,7 @@ impl Socket {
             let mut room = self.stream.writable().await?;
             match excerpt.send(&self.io, self.stream()).await {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => room.clear_ready(),
-                other => return other,
+                other => return other.inspect(|len| self.unyielded += len),
             }
         }
     }

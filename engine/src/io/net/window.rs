@@ -45,6 +45,8 @@ pub(in crate::io) struct Window {
     drawn: usize,
     /// The largest size that the kernel has been asked for.
     asked: usize,
+    /// The bytes that have been read since it was last looked at.
+    unmeasured: usize,
     is_locked: bool,
     low_water: usize,
 }
@@ -56,6 +58,7 @@ impl Window {
             size: kernel_sizes().0,
             drawn: 0,
             asked: 0,
+            unmeasured: 0,
             is_locked: false,
             low_water: 1,
         }
@@ -100,13 +103,15 @@ impl Window {
 
     /// Must follow that read, which has brought `len` bytes.
     pub(in crate::io) fn after_read(&mut self, stream: &TcpStream, len: usize) {
-        match len >= LARGE_READ {
+        self.unmeasured += len;
+        match self.unmeasured >= LARGE_READ {
             true => self.measure(stream),
             false => self.settle(),
         }
     }
 
     fn measure(&mut self, stream: &TcpStream) {
+        self.unmeasured = 0;
         self.size = SockRef::from(stream)
             .recv_buffer_size()
             .unwrap_or(self.size);

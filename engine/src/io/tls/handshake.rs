@@ -7,6 +7,7 @@ use rustls::server::UnbufferedServerConnection;
 use rustls::unbuffered::{ConnectionState, EncodeError, UnbufferedStatus};
 use rustls::{ContentType, Error, ProtocolVersion};
 
+use super::MAX_RECORD;
 use super::hello::{Configs, vector};
 use super::keys::HEADER_LEN;
 
@@ -64,7 +65,8 @@ impl Handshake {
         }
     }
 
-    /// Gives the connection once the first message is whole, or a record brings no part of it.
+    /// Gives the connection once the first message is whole or too long to keep twice, or a record
+    /// brings no part of it.
     fn take_hello(&mut self, record: &[u8]) -> Result<Option<UnbufferedServerConnection>, Error> {
         let piece = record.get(HEADER_LEN..).unwrap_or_default();
         let is_piece = !piece.is_empty() && ContentType::from(record[0]) == ContentType::Handshake;
@@ -76,7 +78,7 @@ impl Handshake {
             .and_then(|mut rest| vector(&mut rest, 3))
         {
             Some(hello) => self.configs.choose(hello),
-            None if is_piece => return Ok(None),
+            None if is_piece && self.hello.len() < MAX_RECORD => return Ok(None),
             None => &self.configs.other,
         };
         self.hello = Vec::new();

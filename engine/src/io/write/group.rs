@@ -11,7 +11,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::{Notify, Semaphore, oneshot};
 
 use super::whole::{DirectBytes, WholeFile, begin_all};
 use crate::io::counters::Counters;
@@ -37,7 +37,8 @@ impl WriterState {
         let (files, replies): (_, Vec<ResultSender>) = group.into_iter().unzip();
         let files = begin_all(files, self.ring.as_mut());
         let mut finished = Vec::with_capacity(files.len());
-        for (begun, reply) in files.into_iter().zip(replies) {
+        // The last file's wait for the device mostly covers the others'.
+        for (begun, reply) in files.into_iter().zip(replies).rev() {
             match begun {
                 // Side by side, syncs share their flushes.
                 Ok(file) if file.needs_own_thread() => {
@@ -54,6 +55,8 @@ impl WriterState {
 pub(in crate::io) struct GroupWriter {
     waiting: RefCell<Vec<(WholeFile, ResultSender)>>,
     bell: Notify,
+    /// Bounds the files that are open while they wait for a sync of their own.
+    places: Semaphore,
     /// `None` once it is closed.
     calls: RefCell<Option<mpsc::Sender<WriterCall>>>,
     thread: Cell<Option<JoinHandle<()>>>,
@@ -85,6 +88,7 @@ impl GroupWriter {
         Ok(Self {
             waiting: RefCell::default(),
             bell: Notify::new(),
+            places: Semaphore::new(2 * MAX_BATCH),
             calls: RefCell::new(Some(calls)),
             thread: Cell::new(Some(thread)),
         })
@@ -109,6 +113,7 @@ impl GroupWriter {
 
     /// Makes `file`, from its creation to its close.
     pub(super) async fn write(&self, file: WholeFile) -> io::Result<DirectBytes> {
+        let _place = self.places.acquire().await;
         let (reply, result) = oneshot::channel();
         self.waiting.borrow_mut().push((file, reply));
         self.bell.notify_one();
@@ -128,7 +133,7 @@ impl GroupWriter {
             counters.grouped_files.add(len);
             // Sent from the thread, each result would wake the worker anew.
             let results = self.call(|state| state.write(group)).await;
-            for (result, reply) in results.into_iter().flatten() {
+            for (result, reply) in results.into_iter().flatten().rev() {
                 let _ = reply.send(result);
             }
         }

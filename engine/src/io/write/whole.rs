@@ -62,40 +62,34 @@ pub(super) fn begin_all(
         BegunFile::write_cached,
         BegunFile::begin_write_out,
     ] {
-        each(&mut files, step);
+        files.iter_mut().for_each(|begun| advance(begun, step));
     }
     let Some(ring) = ring else {
         return files;
     };
-    let (mut entries, mut is_queued) = (Vec::new(), Vec::new());
-    each(&mut files, |file| {
-        let entry = file.direct_entry(ring)?;
-        is_queued.push(entry.is_some());
-        entries.extend(entry);
-        Ok(())
-    });
+    let (mut queued, mut entries) = (Vec::new(), Vec::new());
+    for begun in &mut files {
+        match begun.as_mut().map(|file| file.direct_entry(ring)) {
+            Ok(Ok(Some(entry))) => {
+                queued.push(begun);
+                entries.push(entry);
+            }
+            Ok(Err(error)) => *begun = Err(error),
+            _ => {}
+        }
+    }
     // SAFETY: the files keep their descriptors, and their runs' bytes stay until they are finished.
-    let mut results = unsafe { ring.run(entries) }.into_iter();
-    let mut is_queued = is_queued.into_iter();
-    each(&mut files, |file| {
-        let result = is_queued
-            .next()
-            .filter(|&is| is)
-            .and_then(|_| results.next());
-        result.map_or(Ok(()), |result| file.note_direct(result, ring))
-    });
+    let results = unsafe { ring.run(entries) };
+    for (begun, result) in queued.into_iter().zip(results) {
+        advance(begun, |file| file.note_direct(result, ring));
+    }
     files
 }
 
-/// Takes `step` for the files that have not failed, in their order.
-fn each(
-    files: &mut [io::Result<BegunFile>],
-    mut step: impl FnMut(&mut BegunFile) -> io::Result<()>,
-) {
-    for begun in files {
-        if let Ok(Err(error)) = begun.as_mut().map(&mut step) {
-            *begun = Err(error);
-        }
+/// Takes `step`, unless the file has failed.
+fn advance(begun: &mut io::Result<BegunFile>, step: impl FnOnce(&mut BegunFile) -> io::Result<()>) {
+    if let Ok(Err(error)) = begun.as_mut().map(step) {
+        *begun = Err(error);
     }
 }
 

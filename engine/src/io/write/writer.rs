@@ -51,6 +51,7 @@ pub(crate) struct Writer {
     /// Whether the pool bounds the memory of the last write. Others go one at a time.
     is_pooled: bool,
     is_shared: bool,
+    is_trimmed: bool,
 }
 
 impl Writer {
@@ -79,6 +80,7 @@ impl Writer {
             range: 0..0,
             is_pooled: true,
             is_shared: false,
+            is_trimmed: true,
         }
     }
 
@@ -88,6 +90,11 @@ impl Writer {
         self.output
             .allocation_limit
             .set(self.len().saturating_add(len));
+    }
+
+    /// Leaves it to the caller to cut off what preallocation adds.
+    pub(crate) fn leave_untrimmed(&mut self) {
+        self.is_trimmed = false;
     }
 
     /// The bytes that are not on their way yet, and their offset. It must follow a `submit`.
@@ -252,6 +259,7 @@ impl Writer {
             how,
             output: self.output,
             len,
+            is_trimmed: self.is_trimmed,
         }
     }
 
@@ -391,6 +399,7 @@ pub(crate) struct Closing {
     output: Rc<OutputFile>,
     extents: Vec<Extent>,
     len: u64,
+    is_trimmed: bool,
     how: Persistence,
 }
 
@@ -402,6 +411,7 @@ impl Closing {
             output,
             mut extents,
             len,
+            is_trimmed,
             how,
         } = self;
         if output.is_untouched() {
@@ -416,7 +426,9 @@ impl Closing {
         let written = async {
             // A link orders only its own chain, so the earlier writes have to be done first.
             output.wait_for_at_most(0).await?;
-            output.trim(len).await?;
+            if is_trimmed {
+                output.trim(len).await?;
+            }
             output.write(last, how).await
         };
         // Boxed, so that a small file's task is small.

@@ -97,6 +97,8 @@ impl Inflated {
                 return self.inflater.finish().map(|()| None).map_err(broken);
             }
             self.input = self.unread.read(&self.io, STEP).await?.into();
+            // Empty blocks give no piece, and a cached file no wait.
+            tokio::task::yield_now().await;
         }
     }
 }

@@ -7,15 +7,16 @@ use std::sync::Arc;
 use super::free_path::{PathSearch, ReservedPaths};
 use super::labelling::label;
 use super::rule::{Precondition, Rule, admit};
-use crate::io::{Area, Dir, NameKind};
+use crate::io::{Dir, NameKind};
 use crate::store::durability::Durability;
+use crate::store::durability::inodes::StagedInode;
+use crate::store::durability::names::Names;
+use crate::store::file_info::inode_mark;
 use crate::store::fingerprint::{Fingerprint, modified};
-use crate::store::path::tree::{Tree, is_out_of_hand, is_unreachable};
+use crate::store::layout::Layout;
+use crate::store::path::tree::{Tree, is_out_of_hand};
 use crate::store::staged::{Share, keep_replaced, remove_staged, staged_name};
 use crate::store::{CommitError, EventKind, FileInfo, Finishing, Receipt, Stamp, StorePath};
-
-/// Freeing more than this takes long enough to hold up other commits.
-const LARGE_FILE: u64 = 8 << 20;
 
 pub(crate) struct Committed {
     pub(crate) receipt: Receipt,
@@ -45,7 +46,6 @@ pub(crate) struct Change {
     /// For each file, the one that it replaces or deletes.
     displaced: Vec<Option<Fingerprint>>,
     made_folders: Vec<String>,
-    pruned_folders: Vec<String>,
     /// How many of the files are in place.
     placed: usize,
 }
@@ -63,7 +63,6 @@ impl Change {
             precondition: None,
             etag: None,
             displaced: Vec::new(),
-            pruned_folders: Vec::new(),
             made_folders: Vec::new(),
             placed: 0,
         }
@@ -81,17 +80,6 @@ impl Change {
 
     pub(super) fn paths(&self) -> impl Iterator<Item = &StorePath> {
         self.receipt.files.iter().map(|file| &file.path)
-    }
-
-    /// The folders that gain or lose a name by this request.
-    pub(super) fn changed_folders(&self) -> impl Iterator<Item = &str> {
-        let names = self.paths().map(StorePath::as_str).chain(
-            self.made_folders
-                .iter()
-                .chain(&self.pruned_folders)
-                .map(String::as_str),
-        );
-        names.map(|name| name.rsplit_once('/').map_or("", |(folder, _)| folder))
     }
 
     pub(super) fn staged_files(&self) -> usize {
@@ -146,22 +134,26 @@ impl Change {
         Ok(made?)
     }
 
-    /// Labels the staged files. If it `records_times`, the receipt then says when it was stored, and when
-    /// each file was last written.
+    /// Labels the staged files, and adds them to `inodes`. If it `records_times`, the receipt then says
+    /// when it was stored, and when each file was last written.
     pub(super) fn label(
         &mut self,
-        durability: Durability,
+        (durability, names): (Durability, &Names),
         records_times: bool,
+        inodes: &mut Vec<StagedInode>,
     ) -> Result<(), CommitError> {
         let Some(staging) = &self.staging else {
             return Ok(());
         };
+        let mut own = Vec::with_capacity(self.receipt.files.len());
         for (index, file) in self.receipt.files.iter_mut().enumerate() {
             let replaced = self.displaced[index].map(|old| old.modified);
             let name = staged_name(&self.receipt.id, index);
-            let Some(stat) = label(staging, &name, file, replaced, durability)? else {
+            let Some(stat) = label(staging, &name, file, replaced, (durability, names))? else {
                 continue;
             };
+            own.push(StagedInode::new(name, &stat));
+            file.inode = names.are_guarded().then(|| inode_mark(&stat));
             if index == 0 {
                 self.etag = Some(FileInfo::unlabelled(&stat).etag);
             }
@@ -169,32 +161,33 @@ impl Change {
                 records_times.then(|| humantime::format_rfc3339_nanos(modified(&stat)).to_string());
         }
         self.receipt.stored_at = records_times.then(|| Stamp::now().time);
+        inodes.append(&mut own);
         Ok(())
     }
 
-    /// Makes the committed change visible. Each folder is looked up just before its change, since
-    /// the user may have claimed it while the journal was synced.
-    pub(super) fn place(&mut self, tree: &mut Tree<'_>) -> io::Result<()> {
+    /// Makes the committed change visible. Each folder is looked up again, since the user may have
+    /// claimed it while the journal was synced.
+    pub(super) fn place(&mut self, tree: &mut Tree<'_>, names: &Names) -> io::Result<()> {
         while self.placed < self.rules.len() {
             let index = self.placed;
             let path = &self.receipt.files[index].path;
             let (folder, name) = path.split();
             match (&self.staging, self.displaced[index]) {
-                (Some(staging), _) => tree.add_to(folder, |dir| self.rename(staging, dir, name))?,
+                (Some(staging), old) => {
+                    let rename = |dir: &Dir| self.rename(names, staging, dir, name);
+                    tree.put_in(folder, old.map(|old| (name, old.size)), rename)?
+                }
                 // Expiry spares a file that the user has put there since the check.
                 (None, old @ Some(_))
                     if matches!(self.rules[index], Rule::Expire(_))
                         && tree.fingerprint(path)? != old => {}
-                (None, Some(old)) => match tree.folder_now(folder) {
-                    Err(error) if is_unreachable(&error) => {}
-                    dir => dir.and_then(|dir| freeing(dir, name, old.size, || dir.remove(name)))?,
-                },
+                (None, Some(old)) => tree.remove(path, old.size)?,
                 (None, None) => {}
             }
             // Its folder may have been pruned since it was checked, and made again.
             self.made_folders.append(&mut tree.made);
             if let Some(len) = self.prunes_below {
-                self.pruned_folders.extend(tree.prune(path, len));
+                tree.prune(path, len);
             }
             self.placed += 1;
         }
@@ -203,12 +196,8 @@ impl Change {
     }
 
     /// Moves the next file to `name` in `dir`.
-    fn rename(&self, staging: &Dir, dir: &Dir, name: &str) -> io::Result<()> {
+    fn rename(&self, names: &Names, staging: &Dir, dir: &Dir, name: &str) -> io::Result<()> {
         let index = self.placed;
-        let staged = staged_name(&self.receipt.id, index);
-        let Some(old) = self.displaced[index] else {
-            return staging.rename_new(&staged, dir, name);
-        };
         if self.has_backup(index) {
             match dir.link(name, staging, &self.backup_name(index)) {
                 Err(error)
@@ -219,7 +208,18 @@ impl Change {
                 _ => {}
             }
         }
-        freeing(dir, name, old.size, || staging.rename(&staged, dir, name))
+        let staged = staged_name(&self.receipt.id, index);
+        names.keeping(staging, &staged, |moved| match self.displaced[index] {
+            Some(_) => staging.rename(moved, dir, name),
+            None => staging.rename_new(moved, dir, name),
+        })
+    }
+
+    /// Removes the staged names, which are kept until the new ones are synced if names are guarded.
+    pub(super) fn drop_staged(&self) {
+        if let Some(staging) = &self.staging {
+            remove_staged(staging, &self.receipt.id, self.staged_files());
+        }
     }
 
     /// A replaced file is kept until the request's last rename, since that one may yet fail.
@@ -240,7 +240,7 @@ impl Change {
 
     /// Takes the placed files back to staging. After each step, recovery could still complete the
     /// request, and after a failure this can be called again.
-    pub(super) fn undo(&mut self, tree: &mut Tree<'_>, state: &Area) -> io::Result<()> {
+    pub(super) fn undo(&mut self, tree: &mut Tree<'_>, layout: &Layout) -> io::Result<()> {
         let Some(staging) = &self.staging else {
             return Ok(());
         };
@@ -251,13 +251,18 @@ impl Change {
                 self.backup_name(index),
             );
             let undone = tree.folder_now(folder).and_then(|dir| {
-                if staging.entry(&backup)? == NameKind::Absent {
-                    return dir.rename(name, staging, &staged);
+                let has = |name| Ok::<_, io::Error>(staging.entry(name)? != NameKind::Absent);
+                match (has(&staged)?, has(&backup)?) {
+                    (false, false) => return layout.names.rename(dir, name, staging, &staged),
+                    (true, false) if dir.is_same(name, staging, &staged)? => {
+                        return dir.remove(name);
+                    }
+                    // The replaced file is back already.
+                    (true, false) => return Ok(()),
+                    (false, true) => dir.link(name, staging, &staged)?,
+                    (true, true) => {}
                 }
-                if staging.entry(&staged)? == NameKind::Absent {
-                    dir.link(name, staging, &staged)?;
-                }
-                staging.rename(&backup, dir, name)
+                layout.names.rename(staging, &backup, dir, name)
             });
             match undone {
                 Err(error) if is_out_of_hand(&error) => {
@@ -265,7 +270,7 @@ impl Change {
                     tracing::warn!(
                         "a file of the failed request {id} cannot be taken back: {error}"
                     );
-                    if let Some(kept) = keep_replaced(staging, &staged, state)? {
+                    if let Some(kept) = keep_replaced(staging, &staged, layout)? {
                         tracing::warn!("the file that it replaced is now state/{kept}");
                     }
                 }
@@ -278,9 +283,8 @@ impl Change {
 
     /// Removes what a request that never happened left in staging and in `files/`.
     pub(super) fn discard(&self, tree: &mut Tree<'_>) {
-        let is_last = self.share.as_ref().is_some_and(Share::give_up);
-        if let Some(staging) = self.staging.as_ref().filter(|_| is_last) {
-            remove_staged(staging, &self.receipt.id, self.staged_files());
+        if self.share.as_ref().is_some_and(Share::give_up) {
+            self.drop_staged();
         }
         self.drop_backups();
         tree.remove_empty(&self.made_folders);
@@ -296,22 +300,4 @@ impl Change {
             etag: self.etag,
         }
     }
-}
-
-/// Makes a `change` that unlinks `name`, of `size` bytes. A file's space is freed by whoever lets
-/// go of it last, and that should not be this thread.
-fn freeing(
-    dir: &Dir,
-    name: &str,
-    size: u64,
-    change: impl FnOnce() -> io::Result<()>,
-) -> io::Result<()> {
-    let old = (size > LARGE_FILE).then(|| dir.open_to_read(name).ok());
-    change()?;
-    if let Some(old) = old.flatten() {
-        let _ = std::thread::Builder::new()
-            .name("forebay-free".into())
-            .spawn(move || drop(old));
-    }
-    Ok(())
 }

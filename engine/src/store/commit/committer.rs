@@ -9,14 +9,16 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Select, Sender};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
 use super::change::Change;
+use super::expected::Expected;
 use super::free_path::ReservedPaths;
 use super::group::{MAX_GROUP, Submission, VerdictSender, fail, next_group, refuse};
 use super::renamer::{CommittedGroup, Leftovers, Renamer, RenamerThread};
 use crate::TimeConstant;
-use crate::io::{Dir, bare, duplicate};
+use crate::io::{Dir, bare, defer_to_worker, duplicate};
+use crate::store::durability::inodes::StagedInode;
 use crate::store::durability::{Durability, is_full};
 use crate::store::health::{Health, STUCK};
 use crate::store::journal::checkpoint::{self, UnsyncedFolders};
@@ -30,7 +32,8 @@ use crate::store::{EventKind, StorePath};
 /// A smaller group is placed sooner by this thread than the renamer can be woken.
 const MIN_HAND_OVER: usize = if cfg!(test) { 1 } else { 4 };
 const MAX_GATHERING: Duration = Duration::from_millis(10);
-const GATHERING_STEPS: u32 = 8;
+/// The longest that the renamer's failures go unnoticed. Its successes need no wake-up.
+const RENAMER_PATIENCE: Duration = Duration::from_millis(10);
 static CHECKPOINT_INTERVAL: TimeConstant =
     TimeConstant::new("checkpoint_interval", Duration::from_secs(2));
 /// More changed folders than this bring the checkpoint forward, since commits wait for it.
@@ -71,8 +74,7 @@ pub(crate) struct Committer {
     journal: Journal,
     pub(crate) published: Arc<PublishedEnd>,
     pub(crate) health: Arc<Health>,
-    /// Besides this and the store's, each request that waits only for the disk holds a clone.
-    pub(crate) expected: Arc<()>,
+    pub(crate) expected: Arc<Expected>,
     pub(crate) finishes: Arc<Finishes>,
     /// Whether lines say when their files were last written, which expiry needs.
     pub(crate) records_times: bool,
@@ -126,6 +128,7 @@ impl Committer {
     }
 
     pub(crate) fn run(mut self, inbox: &Receiver<Message>) {
+        defer_to_worker();
         self.renamer = self.new_renamer().spawn().ok();
         let (mut queue, mut tasks) = (VecDeque::new(), Vec::new());
         let mut open = true;
@@ -165,19 +168,16 @@ impl Committer {
         self.renamer.take().into_iter().for_each(RenamerThread::end);
     }
 
-    /// The next message. While there is none, the renamer's result is dealt with as it comes.
+    /// The next message. While there is none, the renamer's result is dealt with.
     fn receive(
         &mut self,
         inbox: &Receiver<Message>,
         due: Instant,
     ) -> Result<Message, RecvTimeoutError> {
-        if let Some(renamer) = self.renamer.as_ref().filter(|_| self.handed_over.is_some()) {
-            let mut either = Select::new();
-            either.recv(inbox);
-            either.recv(&renamer.results);
-            either.ready();
-            if inbox.is_empty() {
-                self.finish_renaming();
+        if self.handed_over.is_some() {
+            match inbox.recv_timeout(RENAMER_PATIENCE) {
+                Ok(message) => return Ok(message),
+                Err(_) => self.finish_renaming(),
             }
         }
         inbox.recv_deadline(due)
@@ -185,12 +185,9 @@ impl Committer {
 
     /// Waits for requests that are about to join the group, for at most as long as a commit takes.
     /// One that just misses a group waits for two, since a drive takes few writes while it flushes.
-    /// It sleeps in steps, because a wake-up for each request would cost more than its line.
     fn gather(&self, inbox: &Receiver<Message>) {
-        let (began, most) = (Instant::now(), self.commit_time.min(MAX_GATHERING));
-        let is_any_expected = || Arc::strong_count(&self.expected) > 2;
-        while is_any_expected() && inbox.len() < MAX_GROUP && began.elapsed() < most {
-            std::thread::sleep(most / GATHERING_STEPS);
+        if inbox.len() < MAX_GROUP {
+            self.expected.wait(self.commit_time.min(MAX_GATHERING));
         }
     }
 
@@ -207,15 +204,13 @@ impl Committer {
     }
 
     fn commit_group(&mut self, queue: &mut VecDeque<Submission>) {
-        if self
-            .renamer
-            .as_ref()
-            .is_some_and(|renamer| !renamer.results.is_empty())
-        {
-            self.finish_renaming();
+        if let Some(placed) = (self.renamer.as_ref()).and_then(|own| own.results.try_recv().ok()) {
+            self.handed_over = None;
+            self.take_result(placed);
+            self.answer_failures();
         }
         let layout = Arc::clone(&self.layout);
-        let mut tree = Tree::new(&layout.files);
+        let mut tree = Tree::changing(&layout.files, &layout.names);
         let staging = match self.begin_group() {
             Ok(staging) => staging,
             Err(error) => {
@@ -229,15 +224,19 @@ impl Committer {
             .iter()
             .flatten()
             .for_each(|path| reserved.add(path));
-        let label = |change: &mut Change| change.label(self.durability, self.records_times);
+        let (mut inodes, sequence) = (Vec::new(), (self.durability, &*layout.names));
+        let label = |change: &mut Change| change.label(sequence, self.records_times, &mut inodes);
         let mut group = next_group(queue, reserved, staging.as_deref(), &mut tree, label);
+        // A file that is linked into a folder whose own name is lost would look as if the user had moved it.
+        let has_folders = tree.changes.sync();
         // The renames may need the descriptor that the tree holds.
         drop(tree);
         if group.is_empty() {
             return self.finish_renaming();
         }
         let began = Instant::now();
-        let written = self.write_lines(&mut group, staging.as_deref());
+        let written =
+            has_folders.and_then(|()| self.write_lines(&mut group, staging.as_deref(), &inodes));
         self.commit_time = began.elapsed();
         self.wait_for_renamer();
         match written {
@@ -269,15 +268,18 @@ impl Committer {
     }
 
     /// Appends and syncs the group's lines, which is what commits it.
-    fn write_lines(&mut self, group: &mut [Submission], staging: Option<&Dir>) -> io::Result<()> {
-        let has_files = group
-            .iter()
-            .any(|request| request.change.staged_files() > 0);
+    fn write_lines(
+        &mut self,
+        group: &mut [Submission],
+        staging: Option<&Dir>,
+        inodes: &[StagedInode],
+    ) -> io::Result<()> {
+        let has_files = !inodes.is_empty();
         let (layout, durability) = (&self.layout, self.durability);
         let secure_staged = |device| match staging.filter(|_| has_files && durability.syncs()) {
             Some(staging) => {
                 layout.staging.secure_name()?;
-                durability.secure_staged(staging, device)
+                durability.secure_staged(staging, inodes, device)
             }
             None => Ok(()),
         };
@@ -299,7 +301,6 @@ impl Committer {
         Renamer {
             layout: Arc::clone(&self.layout),
             published: Arc::clone(&self.published),
-            durability: self.durability,
         }
     }
 
@@ -328,10 +329,7 @@ impl Committer {
 
     fn take_result(&mut self, placed: Leftovers) {
         self.checkpoints_halted |= placed.lost_sync;
-        placed
-            .unsynced
-            .iter()
-            .for_each(|path| self.unsynced.note(path));
+        self.unsynced.add(placed.unsynced);
         for (Submission { change, reply }, error) in placed.failed {
             self.unsettled.push(Unsettled::Unplaced(change));
             self.failures.push((reply, error));
@@ -362,7 +360,7 @@ impl Committer {
     fn settle(&mut self) -> io::Result<()> {
         if !self.is_settled() {
             let layout = Arc::clone(&self.layout);
-            let rolled_back = self.roll_back(&mut Tree::new(&layout.files));
+            let rolled_back = self.roll_back(&mut Tree::changing(&layout.files, &layout.names));
             self.health.set_stuck(rolled_back.is_err());
             rolled_back?;
             self.publish();
@@ -385,7 +383,7 @@ impl Committer {
         let mut reversals = Vec::new();
         for unsettled in &mut self.unsettled {
             if let Unsettled::Unplaced(change) = unsettled {
-                change.undo(tree, &self.layout.state)?;
+                change.undo(tree, &self.layout)?;
                 change.paths().for_each(|path| self.unsynced.note(path));
                 reversals.push(change.receipt.reversal());
             }

@@ -43,7 +43,7 @@ pub(super) fn next_group(
     mut reserved: ReservedPaths,
     staging: Option<&Dir>,
     tree: &mut Tree<'_>,
-    label: impl Fn(&mut Change) -> Result<(), CommitError>,
+    mut label: impl FnMut(&mut Change) -> Result<(), CommitError>,
 ) -> Vec<Submission> {
     let (mut group, mut waiting) = (Vec::new(), Vec::new());
     while group.len() < MAX_GROUP

@@ -8,6 +8,7 @@ use rustix::fs::Stat;
 use crate::http::is_part_of_stream;
 use crate::io::Dir;
 use crate::store::durability::Durability;
+use crate::store::durability::names::Names;
 use crate::store::fingerprint::modified;
 use crate::store::{CommitError, Labels, StoredFile};
 
@@ -18,7 +19,7 @@ pub(super) fn label(
     name: &str,
     file: &StoredFile,
     replaced: Option<SystemTime>,
-    durability: Durability,
+    (durability, names): (Durability, &Names),
 ) -> Result<Option<Stat>, CommitError> {
     let Some(mut stat) = staging.stat(name)? else {
         return Ok(None);
@@ -26,13 +27,21 @@ pub(super) fn label(
     // The file system's clock is coarse, and no two versions may have the same time.
     let is_too_old = replaced >= Some(modified(&stat));
     let labels = Labels::of(file);
+    // A resumable upload's data is anchored.
+    let was_data = names.are_guarded() && stat.st_nlink > 1;
     let has_labels = labels != Labels::default();
-    if !is_too_old && !has_labels {
+    if !is_too_old && !has_labels && !was_data {
         return Ok(Some(stat));
     }
     let staged = staging.open_to_write(name)?;
+    if was_data {
+        staged.truncate(stat.st_size as u64)?;
+        staged.sync_all()?;
+    }
     if is_too_old {
         staged.as_std().set_modified(SystemTime::now())?;
+    }
+    if was_data || is_too_old {
         stat = staged.stat()?;
     }
     if !has_labels {

@@ -2,6 +2,7 @@
 
 pub(super) mod change;
 pub(super) mod committer;
+pub(super) mod expected;
 mod free_path;
 pub(super) mod group;
 mod labelling;

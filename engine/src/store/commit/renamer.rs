@@ -4,17 +4,14 @@
 //! of one group while the committer checks and syncs the next. More threads would gain nothing,
 //! since Linux makes one rename between folders at a time on each file system.
 
-use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
+use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread::JoinHandle;
-
-use crossbeam_channel::{Receiver, Sender, bounded};
 
 use super::group::{Submission, fail};
 use crate::io::{bare, duplicate};
-use crate::store::StorePath;
-use crate::store::durability::Durability;
+use crate::store::journal::checkpoint::UnsyncedFolders;
 use crate::store::journal::published::PublishedEnd;
 use crate::store::journal::segments::Position;
 use crate::store::layout::Layout;
@@ -34,24 +31,24 @@ pub(super) struct Leftovers {
     pub(super) failed: Vec<(Submission, io::Error)>,
     /// Whether the sync of a folder failed.
     pub(super) lost_sync: bool,
-    /// The paths whose folders are left for the checkpoint to sync.
-    pub(super) unsynced: Vec<StorePath>,
+    /// The folders that are left for the checkpoint to sync.
+    pub(super) unsynced: UnsyncedFolders,
 }
 
 /// Does the work, on its own thread or on the committer's.
 pub(super) struct Renamer {
     pub(super) layout: Arc<Layout>,
     pub(super) published: Arc<PublishedEnd>,
-    pub(super) durability: Durability,
 }
 
 impl Renamer {
     pub(super) fn place(&self, group: CommittedGroup) -> Leftovers {
-        let mut tree = Tree::new(&self.layout.files);
+        let Layout { files, names, .. } = &*self.layout;
+        let mut tree = Tree::changing(files, names);
         let mut done = Vec::with_capacity(group.requests.len());
         let mut left = Leftovers::default();
         for mut request in group.requests {
-            match request.change.place(&mut tree) {
+            match request.change.place(&mut tree, names) {
                 Ok(()) => done.push(request),
                 Err(error) => {
                     let id = &request.change.receipt.id;
@@ -60,17 +57,17 @@ impl Renamer {
                 }
             }
         }
-        // Without a journal in the file system, the folders' syncs cannot wait for the checkpoint.
-        let syncs_now = self.durability == Durability::Unjournalled;
-        let mut synced = Ok(());
-        if syncs_now {
-            let folders = done.iter().flat_map(|done| done.change.changed_folders());
-            let folders = BTreeSet::from_iter(folders);
-            synced = tree.sync(folders, &self.layout.root, &mut left.lost_sync);
+        // Where names can tear, the folders' syncs cannot wait for the checkpoint.
+        let mut synced = tree.changes.sync();
+        left.lost_sync = synced.is_err();
+        if names.are_guarded() {
+            synced = synced.and_then(|()| files.secure_name());
         }
-        if !syncs_now || synced.is_err() {
+        if names.are_guarded() && synced.is_ok() {
+            done.iter().for_each(|done| done.change.drop_staged());
+        } else {
             let paths = done.iter().flat_map(|request| request.change.paths());
-            left.unsynced = paths.cloned().collect();
+            paths.for_each(|path| left.unsynced.note(path));
         }
         if let Some(end) = group.end.filter(|_| left.failed.is_empty()) {
             self.published.advance(end);
@@ -91,7 +88,8 @@ impl Renamer {
     }
 
     pub(super) fn spawn(self) -> io::Result<RenamerThread> {
-        let ((groups, inbox), (outbox, results)) = (bounded(1), bounded(1));
+        // crossbeam's would yield the core several times before each wait.
+        let ((groups, inbox), (outbox, results)) = (channel(), channel());
         let run = move || {
             let _ = inbox
                 .iter()

@@ -32,7 +32,7 @@ impl Bookmark {
 
     pub(super) fn write(&self, layout: &Layout) -> io::Result<()> {
         let json = [serde_json::to_vec(self)?, b"\n".into()].concat();
-        layout.state.write_whole(FILE, &json, true)
+        (layout.names).write_whole(&layout.state, FILE, &json, true)
     }
 }
 

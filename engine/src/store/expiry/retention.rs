@@ -73,7 +73,8 @@ impl Pruner {
             if pair[1] > first_needed || !self.is_old(pair[0])? {
                 break;
             }
-            self.access.layout.journal.remove(segment_name(pair[0]))?;
+            let layout = &self.access.layout;
+            (layout.names).remove(&layout.journal, &segment_name(pair[0]))?;
         }
         Ok(())
     }

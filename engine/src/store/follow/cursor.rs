@@ -93,7 +93,7 @@ fn read(layout: &Layout, file: &str) -> io::Result<Option<u64>> {
 /// Always synced, since a cursor that a power cut has emptied would stop its follower.
 fn write(layout: &Layout, file: &str, seq: u64) -> io::Result<()> {
     let text = format!("{seq}\n");
-    layout.state.write_whole(file, text.as_bytes(), true)
+    (layout.names).write_whole(&layout.state, file, text.as_bytes(), true)
 }
 
 fn files(layout: &Layout) -> io::Result<impl Iterator<Item = String>> {

@@ -170,18 +170,27 @@ impl Follower {
         // freed then also falls on the thread that closes it, and not on the committer.
         let ours = Identity::from(&rustix::fs::fstat(file)?);
         let freed = self.at_rest(path, move |layout, path| {
-            let (mut tree, (folder, name)) = (Tree::new(&layout.files), path.split());
+            let (mut tree, (folder, name)) =
+                (Tree::changing(&layout.files, &layout.names), path.split());
             match tree.folder(folder).and_then(|dir| dir.stat(name)) {
                 Ok(Some(found)) if Identity::from(&found) == ours => {}
                 Err(error) if !is_unreachable(&error) => return Err(error),
-                _ => return Ok(false),
+                _ => return Ok(None),
             }
-            tree.folder(folder)?.remove(name)?;
-            tree.remove_empty(&path.ancestors().map(str::to_owned).collect::<Vec<_>>());
-            Ok(true)
+            // No line would tell recovery to pass over a staged name that a power cut brings back.
+            if layout.names.are_guarded()
+                && let Some(staging) = layout.staging.find()?
+            {
+                tree.changes.note(&staging);
+            }
+            tree.remove(path, 0)?;
+            tree.prune(path, 0);
+            Ok(Some(tree.changes))
         });
         self.unsynced.lock().note(path);
-        freed.map(|(freed, _)| freed)
+        // Here, so that commits do not wait for the syncs.
+        let synced = freed?.0.map(|mut changes| changes.sync());
+        Ok(synced.transpose()?.is_some())
     }
 
     /// Does `work` on `path` between two groups, and gives the end of the events that count for it.

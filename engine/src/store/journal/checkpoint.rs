@@ -45,7 +45,7 @@ pub(crate) fn names_uploads(layout: &Layout) -> io::Result<bool> {
 pub(crate) fn write(layout: &Layout, position: Position, sync: bool) -> io::Result<()> {
     let uploads = true;
     let line = serde_json::to_string(&Checkpoint { position, uploads })? + "\n";
-    layout.state.write_whole(FILE, line.as_bytes(), sync)
+    (layout.names).write_whole(&layout.state, FILE, line.as_bytes(), sync)
 }
 
 /// The folders in `files/` that may have changed since they were last synced.
@@ -58,6 +58,12 @@ impl UnsyncedFolders {
         if self.0.len() <= MAX_FOLDERS && !self.0.contains(path.split().0) {
             self.0
                 .extend(path.ancestors().chain([""]).map(str::to_owned));
+        }
+    }
+
+    pub(crate) fn add(&mut self, other: Self) {
+        if self.0.len() <= MAX_FOLDERS {
+            self.0.extend(other.0);
         }
     }
 

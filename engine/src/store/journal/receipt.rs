@@ -208,6 +208,8 @@ pub struct StoredFile {
     pub(crate) create_only: bool,
     /// The time of its last write, by which expiry knows it again.
     pub(crate) modified: Option<String>,
+    /// By which recovery knows it in `lost+found`, where a power cut can take its name.
+    pub(crate) inode: Option<String>,
 }
 
 impl StoredFile {
@@ -225,6 +227,7 @@ impl StoredFile {
             checksums: None,
             create_only: false,
             modified: None,
+            inode: None,
         }
     }
 

@@ -13,6 +13,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::io::{Area, File, Identity};
 use crate::store::durability::is_full;
+use crate::store::durability::names::Names;
+use crate::store::fingerprint::modified;
 use crate::store::{EventKind, Receipt};
 
 const SEGMENT_LEN: u64 = if cfg!(test) { 2 << 10 } else { 64 << 20 };
@@ -168,10 +170,13 @@ impl SegmentReader {
 
 pub(crate) struct Journal {
     area: Arc<Area>,
+    names: Arc<Names>,
     file: File,
     identity: Identity,
     /// The end of the lines that count.
     end: Position,
+    /// Where the room ends that is reserved for the segment, if it must keep to that.
+    limit: Option<u64>,
     /// Whether bytes of a failed group may lie beyond the end.
     damaged: bool,
     /// Whether this segment may take no more lines.
@@ -180,7 +185,7 @@ pub(crate) struct Journal {
 
 impl Journal {
     /// Carries on at `end`, which must be the end of the newest segment, or makes that segment.
-    pub(crate) fn resume(area: &Arc<Area>, end: Position) -> io::Result<Self> {
+    pub(crate) fn resume(area: &Arc<Area>, names: &Arc<Names>, end: Position) -> io::Result<Self> {
         let name = segment_name(end.segment);
         let (dir, file) = area.add(|dir| {
             let file = match dir.open_to_write(&name) {
@@ -194,13 +199,19 @@ impl Journal {
             let detail = "it holds lines that this server did not write; restart the server";
             return Err(file.locate(io::Error::other(detail)));
         }
+        let limit = names.limit_of_segment(&file, end.offset);
+        if limit.is_some() {
+            file.sync_all()?;
+        }
         dir.sync()?;
         area.secure_name()?;
         Ok(Self {
             area: Arc::clone(area),
+            names: Arc::clone(names),
             file,
             identity: Identity::from(&stat),
             end,
+            limit,
             damaged: false,
             sealed: false,
         })
@@ -248,7 +259,7 @@ impl Journal {
             lines.push(b'\n');
         }
         for _ in 0..ARCHIVING_TRIES {
-            self.make_ready(sync)?;
+            self.make_ready(lines.len() as u64, sync)?;
             before(self.identity.device)?;
             self.write(&lines, sync)?;
             let offset = self.end.offset + lines.len() as u64;
@@ -284,7 +295,7 @@ impl Journal {
         Ok(false)
     }
 
-    fn make_ready(&mut self, sync: bool) -> io::Result<()> {
+    fn make_ready(&mut self, len: u64, sync: bool) -> io::Result<()> {
         self.repair(sync)?;
         if !self.sealed && !self.is_in_place(self.end.offset)? {
             let (name, seq) = (segment_name(self.end.segment), self.end.seq);
@@ -293,7 +304,8 @@ impl Journal {
             );
             self.sealed = true;
         }
-        if self.sealed || self.end.offset >= SEGMENT_LEN {
+        let is_past = |limit| self.end.offset > 0 && self.end.offset + len > limit;
+        if self.sealed || self.end.offset >= SEGMENT_LEN || self.limit.is_some_and(is_past) {
             self.start_segment()?;
         }
         Ok(())
@@ -306,7 +318,7 @@ impl Journal {
         written.inspect_err(|error| self.sealed = !is_full(error))?;
         if sync {
             // What a failed sync leaves in the cache cannot be trusted to match the disk.
-            self.file.sync().inspect_err(|_| self.sealed = true)?;
+            (self.names.sync_grown(&self.file)).inspect_err(|_| self.sealed = true)?;
         }
         Ok(())
     }
@@ -317,9 +329,10 @@ impl Journal {
             // One that an operator has emptied must not be filled with zeros.
             if self.file.stat()?.st_size as u64 > self.end.offset {
                 self.file.truncate(self.end.offset)?;
+                self.limit = self.names.limit_of_segment(&self.file, self.end.offset);
             }
             if sync {
-                self.file.sync()?;
+                self.names.sync_grown(&self.file)?;
             }
             self.damaged = false;
         }
@@ -328,9 +341,15 @@ impl Journal {
 
     /// An empty segment has the new one's name, and is simply opened again.
     pub(crate) fn start_segment(&mut self) -> io::Result<()> {
+        if self.limit.is_some() && !self.sealed && self.is_in_place(self.end.offset)? {
+            // That frees the reserved room. Recovery and expiry take the file's time for its last line's.
+            let (file, stat) = (self.file.as_std(), self.file.stat()?);
+            let _ =
+                (file.set_len(self.end.offset)).and_then(|()| file.set_modified(modified(&stat)));
+        }
         // The new segment may exist even if this fails, and then the old one must not grow.
         self.sealed = true;
-        *self = Self::resume(&self.area, Position::start_of(self.end.seq))?;
+        *self = Self::resume(&self.area, &self.names, Position::start_of(self.end.seq))?;
         Ok(())
     }
 }

@@ -118,12 +118,11 @@ impl Indexes {
             .cloned();
         if let Some(index) = index {
             // A client that asks for the first page again and again is deleting it, and an index would
-            // have ever more names to skip. Only a pass shows what another host has changed.
-            let names = (!name.is_empty()).then(|| index.after(name));
-            match names {
+            // have ever more names to skip.
+            match (!name.is_empty()).then(|| index.after(name)) {
                 Some(Some(names)) => return Ok((Box::new(names), false)),
-                None if dir.is_local() => {}
-                _ => drop(take(&self.kept, |own| Arc::ptr_eq(own, &index))),
+                Some(None) => drop(take(&self.kept, |own| Arc::ptr_eq(own, &index))),
+                None => {}
             }
         }
         let (mut first, mut size, mut later) = (BinaryHeap::<Vec<u8>>::new(), 0, 0);
@@ -140,7 +139,11 @@ impl Indexes {
             Ok(())
         })?;
         let is_worth_it = !name.is_empty() && size >= FEWEST_INDEXED && later / 3 > wanted;
-        if is_worth_it && let Err(error) = self.make(dir, size) {
+        // A watch would not see what another host changes.
+        if is_worth_it
+            && dir.is_local()
+            && let Err(error) = self.make(dir, size)
+        {
             let warn =
                 || tracing::warn!("a large folder is listed slowly, without an index: {error}");
             self.warning.call_once(warn);

@@ -2,13 +2,19 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use rustix::fs::{FileType, Stat};
 use rustix::io::Errno;
 
 use crate::io::{Area, Dir, File, despite_pruning, errno};
 use crate::store::StorePath;
+use crate::store::durability::names::{Changes, Names};
 use crate::store::fingerprint::Fingerprint;
+
+/// Changes that follow a look at their folder this closely share it. A user who moves the folder
+/// races a change in any case.
+const LOOK_LIFE: Duration = Duration::from_millis(1);
 
 /// What stands at a path.
 pub(crate) enum Found {
@@ -28,6 +34,9 @@ pub(crate) struct Tree<'a> {
     last: Option<(String, Arc<Dir>)>,
     /// The folders that this tree has made, outermost first.
     pub(crate) made: Vec<String>,
+    pub(crate) changes: Changes,
+    /// When the last folder was last seen at its path, by one who was about to change it.
+    looked_at: Option<Instant>,
 }
 
 impl<'a> Tree<'a> {
@@ -36,11 +45,21 @@ impl<'a> Tree<'a> {
             files,
             last: None,
             made: Vec::new(),
+            changes: Changes::default(),
+            looked_at: None,
+        }
+    }
+
+    /// One that may change what it walks.
+    pub(crate) fn changing(files: &'a Area, names: &Arc<Names>) -> Self {
+        Self {
+            changes: Changes::new(names),
+            ..Self::new(files)
         }
     }
 
     pub(crate) fn folder(&mut self, path: &str) -> io::Result<&Dir> {
-        self.walk(path, false)
+        self.walk(path, false).map(|dir| &**dir)
     }
 
     /// Makes the folder, if need be.
@@ -55,7 +74,7 @@ impl<'a> Tree<'a> {
     /// The folder that is at `path` at this moment, whichever was there when it was last opened.
     pub(crate) fn folder_now(&mut self, path: &str) -> io::Result<&Dir> {
         self.drop_stale(path);
-        self.walk(path, false)
+        self.walk(path, false).map(|dir| &**dir)
     }
 
     /// Makes a `change` that adds a name to the folder that is at `path` at this moment. A missing
@@ -63,29 +82,76 @@ impl<'a> Tree<'a> {
     pub(crate) fn add_to(
         &mut self,
         path: &str,
+        change: impl FnMut(&Dir) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.put_in(path, None, change)
+    }
+
+    /// As `add_to`, for a `change` that may replace the file with this name and size.
+    pub(crate) fn put_in(
+        &mut self,
+        path: &str,
+        replaced: Option<(&str, u64)>,
         mut change: impl FnMut(&Dir) -> io::Result<()>,
     ) -> io::Result<()> {
-        let files = self.files;
         despite_pruning(|| {
             self.drop_stale(path);
-            let dir = self.walk(path, true)?;
-            match change(dir) {
-                Err(error) if files.has_lost(path, dir) => Err(error),
+            let dir = Arc::clone(self.walk(path, true)?);
+            match self.change(&dir, replaced, &mut change) {
+                Err(error) if self.files.has_lost(path, &dir) => {
+                    self.last = None;
+                    Err(error)
+                }
                 other => Ok(other),
             }
         })
     }
 
-    fn drop_stale(&mut self, path: &str) {
-        let files = self.files;
-        self.last
-            .take_if(|(last, dir)| last != path || !files.has_at(path, dir));
+    /// Removes the file of `size` bytes at `path`, if anything is there.
+    pub(crate) fn remove(&mut self, path: &StorePath, size: u64) -> io::Result<()> {
+        let (folder, name) = path.split();
+        self.drop_stale(folder);
+        let dir = match self.walk(folder, false) {
+            Err(error) if is_unreachable(&error) => return Ok(()),
+            other => Arc::clone(other?),
+        };
+        self.change(&dir, Some((name, size)), |dir| dir.remove(name))
     }
 
-    fn walk(&mut self, path: &str, make: bool) -> io::Result<&Dir> {
+    fn change(
+        &mut self,
+        dir: &Arc<Dir>,
+        unlinked: Option<(&str, u64)>,
+        change: impl FnOnce(&Dir) -> io::Result<()>,
+    ) -> io::Result<()> {
+        if let Some((name, size)) = unlinked {
+            self.changes.hold(dir, name, size);
+        }
+        change(dir)?;
+        self.changes.note(dir);
+        self.changes.make_room();
+        Ok(())
+    }
+
+    fn drop_stale(&mut self, path: &str) {
+        let (files, now) = (self.files, Instant::now());
+        let is_last = self.last.as_ref().is_some_and(|(last, _)| last == path);
+        if !is_last || self.looked_at.is_none_or(|at| now - at > LOOK_LIFE) {
+            self.last
+                .take_if(|(_, dir)| !is_last || !files.has_at(path, dir));
+            self.looked_at = Some(now);
+        }
+    }
+
+    fn walk(&mut self, path: &str, make: bool) -> io::Result<&Arc<Dir>> {
         let last = match self.last.take().filter(|(last, _)| last == path) {
             Some(last) => last,
-            None => (path.to_owned(), self.open(path, make)?),
+            None => match self.open(path, make) {
+                Err(error) if self.changes.give_way(&error) => {
+                    (path.to_owned(), self.open(path, make)?)
+                }
+                other => (path.to_owned(), other?),
+            },
         };
         Ok(&self.last.insert(last).1)
     }
@@ -98,15 +164,14 @@ impl<'a> Tree<'a> {
         let mut end = 0;
         for name in path.split_terminator('/') {
             end += name.len();
-            dir = Arc::new(match dir.folder(name) {
+            dir = match dir.folder(name) {
                 Err(error) if make && error.kind() == ErrorKind::NotFound => {
-                    if dir.make_folder(name)? {
-                        self.made.push(path[..end].to_owned());
-                    }
-                    dir.folder(name)?
+                    let (new, is_new) = self.changes.make_folder(&dir, name)?;
+                    self.made.extend(is_new.then(|| path[..end].to_owned()));
+                    new
                 }
-                other => other?,
-            });
+                other => Arc::new(other?),
+            };
             end += 1;
         }
         Ok(dir)
@@ -148,11 +213,10 @@ impl<'a> Tree<'a> {
         })
     }
 
-    /// Removes the empty folders above `path` that are longer than `len`, and gives their paths.
-    pub(crate) fn prune(&mut self, path: &StorePath, len: usize) -> Vec<String> {
-        let folders = path.ancestors().rev().filter(|folder| folder.len() > len);
-        let removed = folders.take_while(|folder| self.remove_folder(folder).is_ok());
-        removed.map(str::to_owned).collect()
+    /// Removes the empty folders above `path` that are longer than `len`.
+    pub(crate) fn prune(&mut self, path: &StorePath, len: usize) {
+        let mut folders = path.ancestors().rev().filter(|folder| folder.len() > len);
+        let _ = folders.try_for_each(|folder| self.remove_folder(folder));
     }
 
     /// Whether a folder is at `path`, or could be made there.
@@ -199,7 +263,8 @@ impl<'a> Tree<'a> {
 
     fn remove_folder(&mut self, path: &str) -> io::Result<()> {
         let (parent, name) = path.rsplit_once('/').unwrap_or(("", path));
-        self.folder(parent)?.remove_folder(name)
+        let parent = Arc::clone(self.walk(parent, false)?);
+        self.changes.remove_folder(&parent, name)
     }
 }
 

@@ -24,7 +24,7 @@ pub(super) fn repeat(
     tail: &Tail<'_>,
     notices: &mut Vec<String>,
 ) -> io::Result<()> {
-    let (mut tree, mut noticed) = (Tree::new(&layout.files), 0);
+    let (mut tree, mut noticed) = (Tree::changing(&layout.files, &layout.names), 0);
     let mut next = tail.has_deletions.then_some(0);
     while let Some(first) = next.take() {
         // Paths whose last event is a deletion, and that have a file.
@@ -66,7 +66,7 @@ pub(super) fn repeat(
     if let Some(more @ 1..) = noticed.checked_sub(MAX_NOTICES) {
         notices.push(format!("{more} more files at deleted paths are kept too"));
     }
-    Ok(())
+    tree.changes.sync()
 }
 
 /// Says what became of the file, unless it was removed.
@@ -88,9 +88,9 @@ fn delete(
     // A missing line may have stored it. Or its bytes are old, but it was moved or copied since.
     if evidence == Evidence::Partial || found.changed > latest.changed {
         let kept = format!("displaced-{seq}");
-        layout.state.add(|state| dir.rename(name, state, &kept))?;
+        layout.move_to_state(dir, name, &kept)?;
         layout.state.sync()?;
         return Ok(Some(format!("may be another, and is now state/{kept}")));
     }
-    dir.remove(name).map(|()| None)
+    tree.remove(path, 0).map(|()| None)
 }

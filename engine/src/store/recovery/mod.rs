@@ -10,6 +10,7 @@
 mod deletions;
 mod obstacle;
 mod renames;
+mod strays;
 mod tail;
 mod uploads;
 
@@ -39,7 +40,15 @@ pub(super) fn recover<'a>(
     let recorded = checkpoint::read(layout)?;
     let mut finished = FinishedUploads::new(layout);
     let mut tail = Tail::read(layout, recorded, notices, &mut |event| finished.note(event))?;
-    let mut journal = Journal::resume(&layout.journal, tail.end)?;
+    let mut journal = Journal::resume(&layout.journal, &layout.names, tail.end)?;
+    let has_crashed =
+        recorded.is_some_and(|at| at != tail.end) || !layout.staging.names()?.is_empty();
+    let first_unsure = recorded.map_or(u64::MAX, |at| at.seq);
+    if layout.names.can_tear() && strays::take_back(layout, first_unsure, has_crashed, notices) {
+        // Some of them may be the records of uploads that lines have finished.
+        finished = FinishedUploads::new(layout);
+        tail.each(|event| finished.note(&event))?;
+    }
     let mut renames = Renames::plan(layout, &tail)?;
     // First, so that on a full disk there is room for what follows.
     renames.sweep(notices)?;

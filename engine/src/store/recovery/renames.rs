@@ -7,7 +7,9 @@ use std::sync::Arc;
 
 use super::obstacle::is_permanent;
 use super::tail::{Evidence, Tail, Times};
-use crate::io::{Dir, NameKind};
+use crate::io::{Dir, Identity, NameKind};
+use crate::store::durability::names::FOLDER_DRAFT;
+use crate::store::journal::checkpoint::UnsyncedFolders;
 use crate::store::layout::Layout;
 use crate::store::path::tree::{Found, Tree, is_out_of_hand};
 use crate::store::staged::{keep_replaced, staged_name};
@@ -49,7 +51,7 @@ impl<'a> Renames<'a> {
             layout,
             tail,
             staging,
-            tree: Tree::new(&layout.files),
+            tree: Tree::changing(&layout.files, &layout.names),
             staged,
             requests,
             last,
@@ -77,15 +79,11 @@ impl<'a> Renames<'a> {
         for name in self.staged.iter().filter(|name| !is_named(name)) {
             let is_file =
                 || Ok::<_, io::Error>(matches!(self.staging.entry(name)?, NameKind::File { .. }));
-            if self.tail.evidence == Evidence::Whole || name == "probe" || !is_file()? {
+            if !self.tail.may_lack_lines || name == "probe" || !is_file()? {
                 remove_stray(&self.staging, name.as_ref())?;
                 continue;
             }
-            let keep = |state: &Arc<Dir>| {
-                self.staging
-                    .rename(name, state, &format!("unplaced-{name}"))
-            };
-            self.layout.state.add(keep)?;
+            (self.layout).move_to_state(&self.staging, name, &format!("unplaced-{name}"))?;
             kept += 1;
         }
         if kept > 0 {
@@ -100,6 +98,9 @@ impl<'a> Renames<'a> {
 
     /// Gives the events that revert the requests which cannot be placed.
     pub(super) fn repeat(&mut self, notices: &mut Vec<String>) -> io::Result<Vec<Receipt>> {
+        if self.layout.names.can_tear() {
+            self.forget_arrived()?;
+        }
         let mut reversals = Vec::new();
         for event in std::mem::take(&mut self.requests) {
             match self.place(&event, notices) {
@@ -112,14 +113,56 @@ impl<'a> Renames<'a> {
                 other => other?,
             }
         }
+        self.tree.changes.sync()?;
         Ok(reversals)
+    }
+
+    /// Where names can tear, a file keeps its staged name for a while after it has got its path. One
+    /// that has a name outside the store's private folders has arrived, wherever the user has moved it.
+    fn forget_arrived(&mut self) -> io::Result<()> {
+        let (mut linked, mut folders) = (Vec::new(), UnsyncedFolders::default());
+        for (staged, file) in self.requests.iter().flat_map(|own| self.current_files(own)) {
+            if let Some(stat) = self.staging.stat(&staged)?.filter(|stat| stat.st_nlink > 1) {
+                linked.push((staged, stat));
+                folders.note(&file.path);
+            }
+        }
+        if linked.is_empty() {
+            return Ok(());
+        }
+        let mut private = HashMap::<_, u64>::new();
+        for area in [
+            &self.layout.staging,
+            &self.layout.resumable,
+            &self.layout.state,
+        ] {
+            let Some(dir) = area.find()? else { continue };
+            let names = dir.names()?.into_iter().flat_map(|name| name.into_string());
+            for name in names.filter(|name| !name.ends_with(".json")) {
+                if let Some(stat) = dir.stat(&name)? {
+                    *private.entry(Identity::from(&stat)).or_default() += 1;
+                }
+            }
+        }
+        // After a kill, the new names may be in the cache alone.
+        folders.sync(self.layout, &mut false)?;
+        for (staged, stat) in linked {
+            if private
+                .get(&Identity::from(&stat))
+                .is_none_or(|&count| count < stat.st_nlink as _)
+            {
+                self.staging.remove(&staged)?;
+                self.staged.remove(&staged);
+            }
+        }
+        Ok(())
     }
 
     /// A file that is not in staging is in place already, or has been moved on by the user.
     fn place(&mut self, event: &Receipt, notices: &mut Vec<String>) -> io::Result<()> {
         let mut files = self.current_files(event);
         files.retain(|(staged, _)| self.staged.contains(staged));
-        let (staging, state) = (&self.staging, &self.layout.state);
+        let (staging, layout) = (&self.staging, self.layout);
         for (staged, file) in &files {
             let size = file.size();
             // A copy of a running store can have the start of a file, and then its line.
@@ -133,7 +176,7 @@ impl<'a> Renames<'a> {
             let (folder, name) = file.path.split();
             self.tree.add_to(folder, |dir| {
                 let (NameKind::File { .. }, Some(old)) = (dir.entry(name)?, dir.stat(name)?) else {
-                    return staging.rename(staged, dir, name);
+                    return layout.names.rename(staging, staged, dir, name);
                 };
                 // Another of the request's files may yet prove to have no place.
                 if event.files.len() > 1 {
@@ -145,14 +188,14 @@ impl<'a> Renames<'a> {
                 }
                 if self.tail.evidence == Evidence::Doubtful || Times::from(&old).modified > latest {
                     let (kept, path) = (format!("displaced-{staged}"), &file.path);
-                    state.add(|state| dir.rename(name, state, &kept))?;
-                    state.sync()?;
+                    layout.move_to_state(dir, name, &kept)?;
+                    layout.state.sync()?;
                     notices.push(format!(
                         "the file at {path:?} may not be the one that event {} replaced; it is now state/{kept}",
                         event.seq
                     ));
                 }
-                staging.rename(staged, dir, name)
+                layout.names.rename(staging, staged, dir, name)
             })?;
         }
         Ok(())
@@ -171,9 +214,14 @@ impl<'a> Renames<'a> {
                 continue;
             }
             let (folder, name) = file.path.split();
-            let taken = self.tree.inspect(&file.path).and_then(|found| match found {
-                Found::File(_) if !is_kept => self.tree.folder(folder)?.rename(name, &state, &kept),
-                _ => Ok(()),
+            let taken = self.tree.inspect(&file.path).and_then(|found| {
+                let dir = self.tree.folder(folder)?;
+                match found {
+                    Found::File(_) if !is_kept || dir.is_same(name, &state, &kept)? => {
+                        self.layout.names.rename(dir, name, &state, &kept)
+                    }
+                    _ => Ok(()),
+                }
             });
             match taken {
                 Err(error) if is_out_of_hand(&error) => {}
@@ -192,14 +240,15 @@ impl<'a> Renames<'a> {
         }
         let restored = self.tree.inspect(path).and_then(|found| match found {
             Found::Absent => {
-                let rename = |dir: &Dir| self.staging.rename(&backup, dir, name);
+                let rename =
+                    |dir: &Dir| self.layout.names.rename(&self.staging, &backup, dir, name);
                 self.tree.add_to(folder, rename)
             }
             _ => Ok(()),
         });
         match restored {
             Err(error) if is_out_of_hand(&error) => {
-                keep_replaced(&self.staging, staged, &self.layout.state).map(drop)
+                keep_replaced(&self.staging, staged, self.layout).map(drop)
             }
             other => other,
         }
@@ -233,8 +282,12 @@ pub(super) fn empty_staging(layout: &Layout) -> io::Result<()> {
 
 fn remove_stray(staging: &Dir, name: &OsStr) -> io::Result<()> {
     match staging.remove(name) {
-        // Not the store's own.
-        Err(error) if error.kind() == ErrorKind::IsADirectory => Ok(()),
+        // Any other is not the store's own, and neither is what one holds.
+        Err(error) if error.kind() == ErrorKind::IsADirectory => {
+            let draft = name.to_str().filter(|name| name.ends_with(FOLDER_DRAFT));
+            let _ = draft.map(|name| staging.remove_folder(name));
+            Ok(())
+        }
         other => other,
     }
 }

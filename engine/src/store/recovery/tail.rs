@@ -51,8 +51,12 @@ pub(super) struct Tail<'a> {
     starts: Vec<Position>,
     pub(super) end: Position,
     pub(super) evidence: Evidence,
+    /// Whether a staged file may have had a line that is missing.
+    pub(super) may_lack_lines: bool,
     /// The latest of its segments'.
     written: Times,
+    /// Whether lines were cut off after what a torn append leaves where names can tear.
+    has_hole: bool,
     reverted: Reversals,
     pub(super) has_deletions: bool,
     /// Those that its events name.
@@ -80,10 +84,12 @@ impl<'a> Tail<'a> {
             starts: later.map(start_in).collect(),
             end: start,
             evidence,
+            may_lack_lines: false,
             written: Times {
                 modified: never,
                 changed: never,
             },
+            has_hole: false,
             reverted: Reversals::default(),
             has_deletions: false,
             folders: UnsyncedFolders::default(),
@@ -93,6 +99,10 @@ impl<'a> Tail<'a> {
                 tail.evidence = tail.evidence.max(Evidence::Partial);
             }
             tail.survey(from, Some(&from.segment) == segments.last(), notices, visit)?;
+        }
+        tail.may_lack_lines = tail.evidence != Evidence::Whole;
+        if tail.has_hole {
+            tail.evidence = tail.evidence.max(Evidence::Partial);
         }
         Ok(tail)
     }
@@ -110,8 +120,12 @@ impl<'a> Tail<'a> {
         self.written.changed = self.written.changed.max(times.changed);
         let (mut reader, mut is_damaged) = (SegmentReader::open(journal, from)?, false);
         self.end = from;
+        let may_be_stale =
+            is_newest && self.evidence != Evidence::Doubtful && self.layout.names.can_tear();
         while let Some(line) = reader.next()? {
             match line {
+                // Where names can tear, a new block can also show a removed segment's lines.
+                Line::Event(event) if may_be_stale && event.seq < self.end.seq => break,
                 Line::Event(event) => {
                     visit(&event)?;
                     self.reverted.note(&event);
@@ -155,21 +169,25 @@ impl<'a> Tail<'a> {
             return Ok(());
         }
         // A crash can leave whole lines after a hole, but so can damage to lines that were committed.
-        let mut has_lines = false;
-        file.each_piece(end.offset..len, |piece, _| {
-            has_lines |= piece.contains(&b'\n');
+        let mut first_break = None;
+        file.each_piece(end.offset..len, |piece, at| {
+            first_break = first_break.or(memchr::memchr(b'\n', piece).map(|own| at + own as u64));
             Ok(())
         })?;
-        if has_lines {
+        if let Some(first_break) = first_break {
             let fill = |copy: &File| {
                 file.each_piece(end.offset..len, |piece, at| {
                     copy.write_at(piece, at - end.offset)
                 })
             };
-            self.layout
-                .state
-                .add(|dir| dir.replace(&copy, fill, true))?;
-            self.evidence = self.evidence.max(Evidence::Partial);
+            (self.layout.names).replace_in(&self.layout.state, &copy, fill, true)?;
+            // There a power cut alone can lose a block of the last append, or show its former contents. And
+            // a request is not acknowledged before its files have their names on the disk.
+            let next_block = end.offset.next_multiple_of((stat.st_blksize as u64).max(1));
+            self.has_hole = self.layout.names.are_guarded() && first_break >= next_block;
+            if !self.has_hole {
+                self.evidence = self.evidence.max(Evidence::Partial);
+            }
             notices.push(format!(
                 "journal/{name} was cut after event {}; what followed is in state/{copy}",
                 end.seq.saturating_sub(1)

@@ -8,13 +8,13 @@ use crossbeam_channel::bounded;
 use super::audit::{assert_nothing_staged, assert_whole, audit, journal, segments, tree};
 use super::rig::{
     Change, EIO, JOURNAL_SYNC, PLACING, Paths, Run, SCRIPT, backends, builder, crash_at, fail_at,
-    find, restart, scratch, send_all, start, status,
+    find, restart, scratch, send_all, start, status, use_log,
 };
 use crate::io::{Fault, FileOp, Log, Seam};
 use crate::{Backend, RawPath};
 
 /// Recovers a store, and audits it.
-fn recover(run: &Run) -> usize {
+pub(super) fn recover(run: &Run) -> usize {
     let dir = run.dir.path();
     assert_whole(dir, run.script);
     assert_eq!(restart(dir), [""; 0]);
@@ -54,9 +54,10 @@ fn each_step_is_durable_before_the_one_that_relies_on_it() {
 
 #[test]
 fn on_an_ordered_log_a_file_is_written_out_before_its_line_and_a_failure_of_that_is_final() {
+    use_log(Log::Ordered);
     for backend in backends() {
         for script in [&[Change::Put("a")], &[Change::Put("large")]] {
-            let mut run = Run::with_log(Log::Ordered, script, backend, |_| None);
+            let mut run = Run::new(script, backend, |_| None);
             let failing = find(&run.steps, (FileOp::WriteOut, "staging"), 0);
             run.steps.dedup();
             let expected = [
@@ -72,11 +73,21 @@ fn on_an_ordered_log_a_file_is_written_out_before_its_line_and_a_failure_of_that
 
             // How many writes a large file takes depends on how it arrives.
             if script[0].paths() == ["a"] {
-                let run = Run::with_log(Log::Ordered, script, backend, fail_at(failing, EIO));
+                let run = Run::new(script, backend, fail_at(failing, EIO));
                 assert_eq!((run.statuses[0], recover(&run)), (500, 0));
             }
         }
     }
+}
+
+#[test]
+fn on_a_sequential_log_one_file_is_synced_for_all_before_their_line() {
+    use_log(Log::Sequential);
+    let mut steps = Run::clean(&[Change::Form(&["a", "b", "c"])]).steps;
+    steps.truncate(find(&steps, JOURNAL_SYNC, 0));
+    let count = |wanted| steps.iter().filter(|(step, _)| *step == wanted).count();
+    assert_eq!([FileOp::WriteOut, FileOp::Sync].map(count), [3, 1]);
+    assert!(steps.ends_with(&[(FileOp::Sync, "staging"), (FileOp::Write, "journal")]));
 }
 
 #[test]
@@ -125,7 +136,8 @@ fn a_crash_at_any_step_leaves_each_request_entire_or_absent() {
 }
 
 #[test]
-fn a_crash_or_a_second_failure_while_a_request_is_taken_back_leaves_it_entire_or_absent() {
+pub(super) fn a_crash_or_a_second_failure_while_a_request_is_taken_back_leaves_it_entire_or_absent()
+{
     let script = &SCRIPT[..4];
     let clean = Run::clean(script);
     // The form's sync of the journal, and its last rename.
@@ -137,7 +149,10 @@ fn a_crash_or_a_second_failure_while_a_request_is_taken_back_leaves_it_entire_or
             let crash = move |step| once(step).or(crash_at(second)(step));
             recover(&Run::new(script, Backend::Portable, crash));
             let twice = move |step| once(step).or((step == second).then_some(EIO));
-            assert_eq!(recover(&Run::new(script, Backend::Portable, twice)), 0);
+            let run = Run::new(script, Backend::Portable, twice);
+            // A later request stands, though it got a 5xx, if its reply waited for that sync.
+            let may_stand = run.steps[second] == (FileOp::SyncDir, "files");
+            assert!(recover(&run) <= usize::from(may_stand));
         }
     }
 }

@@ -12,3 +12,4 @@ mod order;
 mod recovery;
 mod resumable;
 mod rig;
+mod tearing;

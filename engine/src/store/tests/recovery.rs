@@ -53,14 +53,14 @@ pub(super) fn interrupt_recovery(dir: &Path, check: impl Fn(&Path)) {
     }
 }
 
-fn append(dir: &Path, text: &str) {
+pub(super) fn append(dir: &Path, text: &str) {
     let newest = segments(dir).pop().unwrap();
     let mut file = fs::File::options().append(true).open(newest).unwrap();
     file.write_all(text.as_bytes()).unwrap();
 }
 
 #[test]
-fn recovery_from_any_crash_can_itself_fail_or_crash_at_any_step() {
+pub(super) fn recovery_from_any_crash_can_itself_fail_or_crash_at_any_step() {
     for first in 0..Run::clean(SCRIPT).steps.len() {
         let run = Run::new(SCRIPT, Portable, crash_at(first));
         interrupt_recovery(run.dir.path(), |dir| {
@@ -70,7 +70,7 @@ fn recovery_from_any_crash_can_itself_fail_or_crash_at_any_step() {
 }
 
 #[test]
-fn a_request_that_cannot_be_placed_is_reverted_and_spares_the_files_it_would_replace() {
+pub(super) fn a_request_that_cannot_be_placed_is_reverted_and_spares_the_files_it_would_replace() {
     let script = &SCRIPT[..3];
     // Before each of the form's renames.
     for nth in 2..6 {

@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::net::Shutdown;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -13,7 +14,8 @@ use tempfile::TempDir;
 
 use super::audit::{assert_nothing_staged, files, journal, standing};
 use super::rig::{
-    PLACING, Plan, Steps, Trace, backends, builder, crash_at, fail_at, find, scratch, try_restart,
+    PLACING, Plan, Steps, Trace, backends, builder, crash_at, fail_at, find, lose_name, scratch,
+    try_restart, use_log,
 };
 use crate::io::{Fault, FileOp, Log, Seam};
 use crate::{Action, Backend, Destination, Handler, PartBegin, Problem, Request, Server};
@@ -205,7 +207,7 @@ fn after_a_failure_at_any_step_one_more_try_completes_each_upload_once() {
 }
 
 #[test]
-fn a_crash_at_any_step_takes_no_offset_back_and_leaves_one_line_for_each_upload() {
+pub(super) fn a_crash_at_any_step_takes_no_offset_back_and_leaves_one_line_for_each_upload() {
     for backend in backends() {
         for (number, step) in clean_steps(backend).into_iter().enumerate() {
             println!("{backend}: crash at {step:?}, step {number}");
@@ -225,6 +227,30 @@ fn a_start_that_finds_a_finish_half_done_can_itself_crash_at_any_step() {
         if steps.len() <= first {
             break;
         }
+    }
+}
+
+#[test]
+fn uploads_go_on_if_a_crash_at_any_step_takes_the_names_of_their_files() {
+    use_log(Log::Unknown);
+    for (number, step) in clean_steps(Backend::Portable).into_iter().enumerate() {
+        println!("crash at {step:?}, step {number}");
+        // The memory's file system may have no attributes.
+        let dir = tempfile::tempdir().unwrap();
+        let (trace, mut script) = (Trace::default(), Script::new());
+        let server = start(dir.path(), Backend::Portable, trace.seam(crash_at(number)));
+        trace.begin();
+        script.advance(&server);
+        server.shutdown(Duration::ZERO).unwrap();
+        for entry in std::fs::read_dir(dir.path().join("resumable")).unwrap() {
+            let entry = entry.unwrap();
+            // As e2fsck does.
+            match entry.metadata().unwrap().nlink() {
+                1 => lose_name(dir.path(), entry.path().to_str().unwrap()),
+                _ => std::fs::remove_file(entry.path()).unwrap(),
+            }
+        }
+        restart_and_complete(dir.path(), &mut script);
     }
 }
 

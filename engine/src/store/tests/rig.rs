@@ -1,5 +1,6 @@
 //! A server on a seam, and the changes that tests ask of it.
 
+use std::cell::Cell;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -160,6 +161,15 @@ pub(super) type Steps = Vec<Step>;
 pub(super) const PLACING: Step = (FileOp::Rename, "files");
 pub(super) const JOURNAL_SYNC: Step = (FileOp::Sync, "journal");
 
+thread_local! {
+    static LOG: Cell<Log> = const { Cell::new(Log::Atomic) };
+}
+
+/// For the rest of the test, traced stores take their file system for one with this log.
+pub(super) fn use_log(log: Log) {
+    LOG.set(log);
+}
+
 /// The steps that a seam has seen since `begin`. Before that it lets all pass.
 #[derive(Clone, Default)]
 pub(super) struct Trace(Arc<Mutex<Option<Steps>>>);
@@ -167,12 +177,14 @@ pub(super) struct Trace(Arc<Mutex<Option<Steps>>>);
 impl Trace {
     pub(super) fn seam(&self, plan: impl Plan) -> Seam {
         let trace = self.clone();
-        Seam::new(move |step, area| {
+        let mut seam = Seam::new(move |step, area| {
             let mut steps = trace.0.lock().unwrap();
             let steps = steps.as_mut()?;
             steps.push((step, area));
             plan(steps.len() - 1)
-        })
+        });
+        seam.log = Some(LOG.get());
+        seam
     }
 
     pub(super) fn begin(&self) {
@@ -222,18 +234,8 @@ pub(super) struct Run {
 
 impl Run {
     pub(super) fn new(script: &'static [Change], backend: Backend, plan: impl Plan) -> Self {
-        Self::with_log(Log::Unknown, script, backend, plan)
-    }
-
-    pub(super) fn with_log(
-        log: Log,
-        script: &'static [Change],
-        backend: Backend,
-        plan: impl Plan,
-    ) -> Self {
         let (dir, trace) = (scratch(), Trace::default());
-        let mut seam = trace.seam(plan);
-        seam.log = Some(log);
+        let seam = trace.seam(plan);
         let server = builder(dir.path(), backend, seam).start(Paths).unwrap();
         trace.begin();
         let statuses = send_all(&server, script);
@@ -263,4 +265,12 @@ impl Run {
         let placing = find(&Self::clean(script).steps, PLACING, nth);
         Self::new(script, Backend::Portable, crash_at(placing))
     }
+}
+
+/// As `e2fsck` does with a file or folder whose name is lost.
+pub(super) fn lose_name(dir: &Path, path: &str) {
+    let lost = dir.join("lost+found");
+    std::fs::create_dir_all(&lost).unwrap();
+    let number = std::fs::read_dir(&lost).unwrap().count();
+    std::fs::rename(dir.join(path), lost.join(format!("#{number}"))).unwrap();
 }

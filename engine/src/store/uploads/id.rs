@@ -45,6 +45,11 @@ impl UploadId {
         Some((Self::parse(id)?, ending))
     }
 
+    /// Stands for the data's name in a file that others may read.
+    pub(crate) fn data_mark(&self) -> String {
+        self.digest() + ".data"
+    }
+
     /// Names the upload where its secret must not be shown.
     pub(crate) fn digest(&self) -> String {
         HEXLOWER.encode(&digest(&SHA256, self.0.as_bytes()).as_ref()[..SECRET_LEN])

@@ -17,6 +17,7 @@ pub(crate) use finishes::{Finishes, Finishing};
 pub(crate) use id::UploadId;
 pub(crate) use locks::Lock;
 pub(crate) use record::{Dialect, DraftState, PathRule, Role, UploadRecord};
+pub(super) use records::read_name;
 pub(crate) use records::{Creation, Uploads};
 pub(super) use sweeper::start_sweeper;
 pub(crate) use terms::Terms;

@@ -3,7 +3,7 @@
 //! A change is appended to the record's file as a line, which takes one sync. The file is written
 //! anew when it has grown long, and whenever its earlier lines cannot be trusted or must not stay.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{HashMap, VecDeque};
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -14,14 +14,16 @@ use super::locks::{Lock, Locks};
 use super::record::unix_millis;
 use super::{Finishes, Finishing, UploadId, UploadRecord};
 use crate::checksum::Hashers;
-use crate::io::{Area, File};
+use crate::io::{Area, File, read_attribute};
 use crate::store::durability::Durability;
+use crate::store::durability::names::Names;
 use crate::store::layout::Layout;
 
+const NAME_ATTRIBUTE: &str = "user.forebay.name";
 /// A longer file is written anew, since each of the upload's requests reads all of it.
 const MAX_FILE_LEN: u64 = 16 << 10;
 /// Beyond this many, all are forgotten, which costs each of those uploads one more write.
-const MAX_DURABLE: usize = 1 << 15;
+const MAX_KNOWN: usize = 1 << 15;
 /// So many of the newest uploads have their records in memory, if those are as short as most.
 const MAX_UNTOUCHED: usize = 256;
 const MAX_UNTOUCHED_LEN: usize = 4 << 10;
@@ -37,6 +39,16 @@ pub(crate) enum Creation {
     BeforeLine,
 }
 
+/// What this process knows of an unfinished upload's record. Of any other, the page cache may show lines
+/// that will never reach the disk, after a kill or a failed sync.
+#[derive(Clone, Copy, PartialEq)]
+enum Standing {
+    /// No write of it has failed, so a line can be appended, and one sync makes all of it durable.
+    Sound,
+    /// It is durable too, so its offset can be reported.
+    Synced,
+}
+
 pub(crate) struct Uploads {
     layout: Arc<Layout>,
     pub(crate) area: Arc<Area>,
@@ -44,9 +56,7 @@ pub(crate) struct Uploads {
     pub(super) locks: Arc<Locks>,
     /// Checksums of the first so many bytes.
     pub(super) hashers: Mutex<HashMap<UploadId, (u64, Hashers)>>,
-    /// The unfinished uploads whose last save this process has seen succeed. Any other record may
-    /// be in the page cache alone, after a kill or a failed sync.
-    durable: Mutex<HashSet<UploadId>>,
+    known: Mutex<HashMap<UploadId, Standing>>,
     /// Records that have not changed since their creation. Most get their first bytes a moment later.
     untouched: Mutex<VecDeque<(UploadId, UploadRecord)>>,
     pub(super) durability: Durability,
@@ -65,7 +75,7 @@ impl Uploads {
             finishes: Arc::default(),
             locks: Arc::default(),
             hashers: Mutex::default(),
-            durable: Mutex::default(),
+            known: Mutex::default(),
             untouched: Mutex::default(),
             durability,
             expiry,
@@ -122,7 +132,7 @@ impl Uploads {
         let record = self.read(id)?;
         match &record {
             Some(record) if record.has_expired() => return self.remove(id).map(|()| None),
-            Some(record) if record.receipt.is_none() && !self.durable.lock().contains(id) => {
+            Some(record) if record.receipt.is_none() && !self.is_synced(id) => {
                 self.save(id, record)?
             }
             // The sweeper cannot write this record while requests keep its lock.
@@ -140,14 +150,25 @@ impl Uploads {
     ) -> io::Result<()> {
         self.layout.check_address()?;
         let file = self.area.add(|dir| dir.create(&id.record_name()))?;
+        self.write_name(&file, &id.record_name());
         let json = serde_json::to_vec(&record)?;
         file.write_at(&json, 0)?;
         match creation {
-            // It does not count as durable, so it is saved before any offset is reported.
-            Creation::BeforeLine => return self.durability.secure_beside_line(&file, &self.area),
+            Creation::BeforeLine => {
+                let is_synced = self.durability.secure_beside_line(&file, &self.area)?;
+                self.note(
+                    id,
+                    if is_synced {
+                        Standing::Synced
+                    } else {
+                        Standing::Sound
+                    },
+                );
+                return Ok(());
+            }
             Creation::Durable => self.durability.secure_new(&file, &self.area)?,
         }
-        self.note_durable(id);
+        self.note(id, Standing::Synced);
         if json.len() <= MAX_UNTOUCHED_LEN {
             let mut untouched = self.untouched.lock();
             if untouched.len() == MAX_UNTOUCHED {
@@ -163,14 +184,13 @@ impl Uploads {
         self.layout.check_address()?;
         self.touch(id);
         // After a failed sync, a second one could succeed without doing the first one's work.
-        let is_sound = self.durable.lock().remove(id);
-        match self.write(id, record, is_sound)? {
-            Some(file) if self.durability.syncs() => file.sync()?,
-            _ => {}
+        let is_sound = self.known.lock().remove(id).is_some();
+        if let Some(file) = self.write(id, record, is_sound)? {
+            self.sync(&file)?;
         }
         match record.receipt {
             Some(_) => self.finishes.forget(id),
-            None => self.note_durable(id),
+            None => self.note(id, Standing::Synced),
         }
         Ok(())
     }
@@ -185,23 +205,46 @@ impl Uploads {
         let (name, json) = (id.record_name(), serde_json::to_vec(record)?);
         if may_append && !record.must_rewrite {
             let file = self.area.open()?.open_to_write(&name)?;
-            let len = file.stat()?.st_size as u64;
-            if len < MAX_FILE_LEN {
-                // The line breaks at both ends keep it apart from whatever a crash leaves.
-                file.write_at(&[b"\n", &json[..], b"\n"].concat(), len)?;
+            // The line breaks at both ends keep it apart from whatever a crash leaves.
+            let (stat, line) = (file.stat()?, [b"\n", &json[..], b"\n"].concat());
+            let (len, block) = (stat.st_size as u64, (stat.st_blksize as u64).max(1));
+            // Where names can tear, a power cut can also show another record's lines in a new block.
+            let is_exposed =
+                self.names().are_guarded() && len + line.len() as u64 > len.next_multiple_of(block);
+            if len < MAX_FILE_LEN && !is_exposed {
+                file.write_at(&line, len)?;
                 return Ok(Some(file));
             }
         }
+        let fill = |file: &File| {
+            self.write_name(file, &name);
+            file.write_at(&json, 0)
+        };
         let syncs = self.durability.syncs();
-        self.area.write_whole(&name, &json, syncs).map(|()| None)
+        (self.names().replace_in(&self.area, &name, fill, syncs)).map(|()| None)
     }
 
-    fn note_durable(&self, id: &UploadId) {
-        let mut durable = self.durable.lock();
-        if durable.len() >= MAX_DURABLE {
-            durable.clear();
+    pub(super) fn names(&self) -> &Names {
+        &self.layout.names
+    }
+
+    /// Where a power cut can take a file's name, has it remember that for [`read_name`], if it can.
+    pub(super) fn write_name(&self, file: &File, name: &str) {
+        if self.names().are_guarded() {
+            let _ = file.set_attribute(NAME_ATTRIBUTE, name.as_bytes());
         }
-        durable.insert(id.clone());
+    }
+
+    fn is_synced(&self, id: &UploadId) -> bool {
+        self.known.lock().get(id) == Some(&Standing::Synced)
+    }
+
+    fn note(&self, id: &UploadId, standing: Standing) {
+        let mut known = self.known.lock();
+        if known.len() >= MAX_KNOWN {
+            known.clear();
+        }
+        known.insert(id.clone(), standing);
     }
 
     /// Makes the records of finished uploads durable, all with one sync if they are many. Those that
@@ -216,7 +259,7 @@ impl Uploads {
             else {
                 return Ok(false);
             };
-            self.durable.lock().remove(id);
+            self.known.lock().remove(id);
             match self.write(id, &record, true) {
                 Ok(Some(file)) if syncs_each => file.sync().map(|()| true),
                 Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
@@ -248,8 +291,8 @@ impl Uploads {
     pub(crate) fn remove(&self, id: &UploadId) -> io::Result<()> {
         self.layout.check_address()?;
         self.touch(id);
-        self.durable.lock().remove(id);
-        self.area.remove(id.record_name())?;
+        self.known.lock().remove(id);
+        self.names().remove(&self.area, &id.record_name())?;
         if self.durability.syncs() {
             self.area.sync()?;
         }
@@ -259,13 +302,21 @@ impl Uploads {
 
     /// Removes all of an upload but its record.
     pub(super) fn remove_leftovers(&self, id: &UploadId) -> io::Result<()> {
-        self.area.remove(id.record_name() + ".new")?;
-        self.area.remove(id.data_name() + ".new")?;
+        self.names()
+            .remove(&self.area, &(id.record_name() + ".new"))?;
+        self.names()
+            .remove(&self.area, &(id.data_name() + ".new"))?;
         self.remove_data(id)
     }
 
     pub(crate) fn remove_data(&self, id: &UploadId) -> io::Result<()> {
         self.hashers.lock().remove(id);
-        self.area.remove(id.data_name())
+        self.names().remove(&self.area, &id.data_name())
     }
+}
+
+/// What a file remembers of its name in `resumable/`: a record that name, and data their
+/// [mark](UploadId::data_mark).
+pub(in crate::store) fn read_name(file: File) -> Option<String> {
+    String::from_utf8(read_attribute(file, NAME_ATTRIBUTE).ok()??).ok()
 }

@@ -193,7 +193,9 @@ impl Http1Connection {
 
     /// Closes a connection that is idle, or that the client has closed.
     pub(crate) fn leave(mut self) {
-        self.socket.expect_close();
+        if self.socket.is_tls() {
+            self.socket.expect_close();
+        }
         self.socket.end_sending();
     }
 

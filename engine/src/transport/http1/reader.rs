@@ -22,7 +22,7 @@ pub(crate) struct SocketReader<'a> {
     takes_interim: bool,
     /// Whether the body's end needs the kernel's stamp, which a read in the ring or a splice loses.
     pub(crate) is_timed: bool,
-    /// A slow chunked body's bytes since the last were yielded.
+    /// The bytes that have gathered since the last were yielded.
     gathered: Option<Block>,
     /// Why the socket has no more to give.
     broken: Option<Problem>,
@@ -121,16 +121,14 @@ impl<'a> SocketReader<'a> {
         self.gathered.is_some()
     }
 
-    /// Reads the `queued` bytes into the small buffer, and says whether it has room for more. If there
-    /// is none yet, but a `position`, one is taken for about `expected` bytes.
-    pub(crate) fn gather(
-        &mut self,
-        position: Option<usize>,
-        queued: usize,
-        expected: usize,
-    ) -> bool {
-        let position = position.filter(|_| queued < SMALL_BUFFER_LEN);
-        let begin = || (self.connection.context.io).gathering_block(position?, expected);
+    /// Reads the `queued` bytes into the buffer that they gather in, and says whether it has room for
+    /// more. If there is none yet, `plan` may give the position and the length for one.
+    pub(crate) fn gather(&mut self, plan: Option<(usize, usize)>, queued: usize) -> bool {
+        let begin = || {
+            let (position, len) = plan.filter(|_| queued < SMALL_BUFFER_LEN)?;
+            let is_exact = self.unframer.framing.remaining().is_some();
+            (self.connection.socket).gathering_block(position, len, is_exact)
+        };
         let Some(mut block) = self.gathered.take().or_else(begin) else {
             return false;
         };

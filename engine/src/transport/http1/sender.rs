@@ -100,7 +100,7 @@ impl<'a> Http1Sender<'a> {
                 }
             }
             self.flush().await?;
-            self.io.yield_turn().await;
+            self.socket.yield_turn().await;
         }
         match chunked {
             true => self.parts([b"0\r\n\r\n"]).await,
@@ -146,6 +146,7 @@ impl<'a> Http1Sender<'a> {
                 return Err(Stall::cut_short());
             }
             *self.sent += len as u64;
+            self.socket.yield_turn().await;
         }
         Ok(())
     }

@@ -102,7 +102,7 @@ async fn copy(to: &LockedUpload<'_>, pieces: &[UploadId], lengths: &[u64]) -> Re
         }
         at += length;
     }
-    to.on_disk(move |uploads, id| uploads.sync_data(id, target.identity()?, None))
+    to.on_disk(move |uploads, id| uploads.sync_data(id, target.identity()?, None, 0))
         .await
 }
 

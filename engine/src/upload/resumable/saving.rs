@@ -35,6 +35,8 @@ static HAND_OVER_TIME: TimeConstant =
 /// that a crash costs little of it.
 static SAVE_INTERVAL: TimeConstant = TimeConstant::new("save_interval", Duration::from_secs(2));
 const SAVE_BYTES: u64 = 4 << 20;
+/// A body that no length bounds is saved after this much, however fast it is.
+const MAX_UNSAVED: u64 = 256 << 20;
 
 /// What a failure costs the upload.
 enum Loss {
@@ -57,6 +59,8 @@ pub(crate) struct Saving<'s, 'r> {
     pub(crate) has_failed_hook: bool,
     /// The upload's data, once the file that this request writes is that.
     data: Option<Identity>,
+    /// The offset that this request cannot pass, if a length tells it.
+    bound: Option<u64>,
     saved_at: Instant,
     /// After a failed sync, another could succeed without doing its work.
     has_failed_save: bool,
@@ -70,12 +74,24 @@ impl<'s, 'r> Saving<'s, 'r> {
             end: session.record.offset,
             has_whole_file: announcement.is_some(),
             data: None,
+            bound: None,
             saved_at: Instant::now(),
             has_failed_save: false,
             has_failed_hook: false,
             session,
             announcement,
         }
+    }
+
+    /// Takes note of the body's length, if it has one.
+    pub(crate) fn expect(&mut self, len: Option<u64>) {
+        let end = len.map(|len| self.start.saturating_add(len));
+        self.bound = self.session.record.length.or(end);
+    }
+
+    /// How far the data may be written before the save after the one of `offset`.
+    fn reach(&self, offset: u64) -> u64 {
+        self.bound.unwrap_or(offset + 2 * MAX_UNSAVED)
     }
 
     /// Opens the file for a body that continues the upload. Gives the filters that have yet to pass it.
@@ -100,8 +116,9 @@ impl<'s, 'r> Saving<'s, 'r> {
         }
 
         let mut first = vec![0; screen.as_ref().map_or(0, |_| start as usize)];
+        let reach = self.reach(start);
         let open = move |uploads: &Uploads, id: &UploadId| {
-            let file = uploads.open_data(id, start)?;
+            let file = uploads.open_data(id, start, reach)?;
             file.read_at(&mut first, 0)?;
             Ok((file.identity()?, Arc::new(file), first))
         };
@@ -113,6 +130,7 @@ impl<'s, 'r> Saving<'s, 'r> {
             .open
             .insert(WriteStage::new(io, Some(writer), hashers));
         (stage.size, files.appended, self.data) = (start, Some(file), Some(identity));
+        files.leave_untrimmed();
         let Some(mut screen) = screen else {
             return Ok(None);
         };
@@ -150,9 +168,10 @@ impl<'s, 'r> Saving<'s, 'r> {
     }
 
     pub(crate) fn is_due(&self, files: &Files, decoder: &BodyDecoder) -> bool {
-        files.len() >= self.session.record.offset + SAVE_BYTES
+        let unsaved = files.len().saturating_sub(self.session.record.offset);
+        let is_far = self.bound.is_none() && unsaved >= MAX_UNSAVED;
+        (is_far || (unsaved >= SAVE_BYTES && self.saved_at.elapsed() >= SAVE_INTERVAL.get()))
             && self.can_trust(decoder)
-            && self.saved_at.elapsed() >= SAVE_INTERVAL.get()
     }
 
     pub(crate) async fn save_progress(
@@ -161,6 +180,7 @@ impl<'s, 'r> Saving<'s, 'r> {
         body: &mut Body<'_>,
     ) -> Result<(), Problem> {
         self.save(files.written().await?, false).await?;
+        files.leave_untrimmed();
         self.saved_at = Instant::now();
         if let Some((status, headers)) = (self.session.report)(self.session.record.offset) {
             body.send_interim(status, &headers).await;
@@ -220,12 +240,16 @@ impl<'s, 'r> Saving<'s, 'r> {
         let file = file.filter(|file| file.len > 0);
         record.offset = file.as_ref().map_or(saved, |file| file.len);
         let staged = file.and_then(Written::into_staged);
+        let reach = match last {
+            true => record.length.unwrap_or(0),
+            false => self.reach(record.offset),
+        };
         let save = move |uploads: &Uploads, id: &UploadId| {
             if let (None, Some(staged)) = (data, staged) {
                 data = Some(uploads.adopt_data(id, &staged)?);
             }
             if let Some(data) = data {
-                uploads.sync_data(id, data, last.then_some(record.offset))?;
+                uploads.sync_data(id, data, last.then_some(record.offset), reach)?;
             }
             uploads.save(id, &record).map(|()| (record.offset, data))
         };
@@ -233,6 +257,17 @@ impl<'s, 'r> Saving<'s, 'r> {
         (self.session.record.offset, self.data) = self.session.locked.on_disk(save).await?;
         self.has_failed_save = false;
         Ok(())
+    }
+
+    /// Cuts the data of an upload that this request has made whole to its length.
+    pub(crate) async fn trim(&self) -> Result<(), Problem> {
+        let (locked, len) = (&self.session.locked, self.end);
+        match self.data {
+            Some(data) => {
+                (locked.on_disk(move |uploads, id| uploads.trim_data(id, data, len))).await
+            }
+            None => Ok(()),
+        }
     }
 
     /// Stages an upload that this request has made whole. Gives its record, and the checksums that
@@ -323,7 +358,7 @@ impl<'s, 'r> Saving<'s, 'r> {
         let len = Some(record.offset);
         match self.data.filter(|_| !self.has_failed_save) {
             Some(data) => {
-                (locked.on_disk(move |uploads, id| uploads.sync_data(id, data, len))).await
+                (locked.on_disk(move |uploads, id| uploads.sync_data(id, data, len, 0))).await
             }
             None => Ok(()),
         }

@@ -69,6 +69,11 @@ impl Files {
         }
     }
 
+    /// As [`Writer::leave_untrimmed`], for the open file.
+    pub(crate) fn leave_untrimmed(&mut self) {
+        self.writer().into_iter().for_each(Writer::leave_untrimmed);
+    }
+
     /// Says that the client has fallen silent.
     pub(crate) fn rest(&mut self) {
         self.writer().into_iter().for_each(Writer::rest);
