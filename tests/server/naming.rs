@@ -167,7 +167,7 @@ fn a_file_in_the_place_of_the_urls_folder_is_told_before_the_body() {
             server.request(&start, &tus, b""),
             server
                 .connect()
-                .send(head(&start, &[], Some(4 * MIB)))
+                .send(head(&start, &[], Some(5 * MIB)))
                 .reply(),
         ] {
             reply.problem(409, "path_conflict", &["\"in"]);

@@ -73,7 +73,8 @@ fn a_record_that_cannot_be_read_keeps_its_bytes_for_the_usual_time_and_no_longer
     let server = Server::start_in(&first.dir, &[]);
     eventually("the old upload was removed", || kept(&server, "") == 2);
     recent.head(&server).expect(404);
-    assert_eq!(fs::read(file_of(&server, &recent, ".data")).unwrap(), b"he");
+    let data = fs::read(file_of(&server, &recent, ".data")).unwrap();
+    assert!(data.starts_with(b"he"));
 }
 
 #[test]

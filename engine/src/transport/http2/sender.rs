@@ -18,7 +18,7 @@ use crate::transport::pace::{Pace, Stall};
 use crate::transport::reply_body::ReplyBody;
 
 /// The most of a file that one stream has in memory.
-const FILE_STEP: u64 = 128 << 10;
+const FILE_STEP: u64 = 64 << 10;
 /// They mean nothing in HTTP/2, which forbids them.
 const CONNECTION_HEADERS: [&str; 4] = ["keep-alive", "proxy-connection", "te", "upgrade"];
 
