@@ -7,9 +7,8 @@ use rustls::server::UnbufferedServerConnection;
 use rustls::unbuffered::{ConnectionState, EncodeError, UnbufferedStatus};
 use rustls::{ContentType, Error, ProtocolVersion};
 
-use super::MAX_RECORD;
 use super::hello::{Configs, vector};
-use super::keys::HEADER_LEN;
+use super::keys::{HEADER_LEN, MAX_RECORD};
 
 /// The records of one message, which rustls limits to 64 KiB.
 const MAX_UNFINISHED: usize = 96 << 10;
