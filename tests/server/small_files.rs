@@ -1,6 +1,7 @@
 //! Files that arrive in one buffer go to the disk in groups, from that buffer, however they were sent.
 
 use std::process::Command;
+use std::time::Duration;
 
 use forebay_tests::{Form, Server, binary, eventually, head, noise, scratch, skip};
 
@@ -171,4 +172,37 @@ fn a_live_file_stays_in_the_page_cache_for_its_viewers() {
         assert!(server.stored(&receipt["files"][0]) == data);
     }
     assert_eq!(Writes::of(&server).direct, 0);
+}
+
+#[test]
+fn a_short_body_that_its_socket_cannot_hold_keeps_its_order_when_it_trickles() {
+    for path in ["splice", "buffers"] {
+        // The socket's buffer may then hardly grow.
+        let flags = [
+            "--raw-path",
+            path,
+            "--memory-limit",
+            "16MiB",
+            "--workers",
+            "1",
+        ];
+        let (server, data) = (Server::start(&flags), noise(1, 256 << 10));
+        let mut client = server.connect_http1();
+        client.send(
+            [
+                &head("PUT /files/a", &[], Some(data.len())),
+                &data[..130_000],
+            ]
+            .concat(),
+        );
+        // Some come just as the gathered ones are handed on.
+        for piece in data[130_000..].chunks(10) {
+            std::thread::sleep(Duration::from_micros(40));
+            client.send(piece);
+        }
+        assert!(
+            server.stored(&client.reply().json(201)["files"][0]) == data,
+            "{path}"
+        );
+    }
 }

@@ -82,6 +82,8 @@ fn answer_to(script: &str) -> Answer {
         Command::new("bash")
             .args(["-ec", script])
             .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/system"))
+            // The host's settings could put any group first.
+            .env("OPENSSL_CONF", "/dev/null")
             .env("ADDRESS", front.to_string())
             .env("URL", format!("https://{front}/healthz"))
             .env("CHAIN", chain),

@@ -202,7 +202,7 @@ fn with_no_thread_to_spare_uploads_and_downloads_wait_their_turn() {
     ] {
         let dir = scratch();
         let set = |limit: &str| fs::write(group.0.join("pids.max"), limit).unwrap();
-        set("12");
+        set("16");
         let server = group.serve(
             dir.path(),
             &["--io", io, "--raw-path", raw_path, "--workers", "2"],

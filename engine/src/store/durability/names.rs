@@ -267,7 +267,12 @@ impl Changes {
         name: &str,
     ) -> io::Result<(Arc<Dir>, bool)> {
         let is_new = match self.names.as_ref().filter(|names| names.are_guarded()) {
-            Some(names) => make_via(&*names.staging.make()?, parent, name)?,
+            Some(names) => {
+                let staging = names.staging.make()?;
+                // With two names on the disk, the folder could be left with the wrong one.
+                self.note(&staging);
+                make_via(&staging, parent, name)?
+            }
             None => parent.make_folder(name)?,
         };
         let dir = Arc::new(parent.folder(name)?);

@@ -9,6 +9,7 @@ use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Take};
 use std::sync::Arc;
 
+use rustix::fs::Stat;
 use serde::{Deserialize, Serialize};
 
 use crate::io::{Area, File, Identity};
@@ -341,9 +342,13 @@ impl Journal {
 
     /// An empty segment has the new one's name, and is simply opened again.
     pub(crate) fn start_segment(&mut self) -> io::Result<()> {
-        if self.limit.is_some() && !self.sealed && self.is_in_place(self.end.offset)? {
+        let is_as_written = |stat: &Stat| stat.st_size as u64 == self.end.offset;
+        if let Some(stat) = self
+            .limit
+            .and_then(|_| self.file.stat().ok().filter(is_as_written))
+        {
             // That frees the reserved room. Recovery and expiry take the file's time for its last line's.
-            let (file, stat) = (self.file.as_std(), self.file.stat()?);
+            let file = self.file.as_std();
             let _ =
                 (file.set_len(self.end.offset)).and_then(|()| file.set_modified(modified(&stat)));
         }

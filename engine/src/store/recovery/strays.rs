@@ -60,8 +60,12 @@ pub(super) fn take_back(
     let mut obstacle = (is_hidden && has_crashed).then(|| "it is out of the server's sight".into());
     for (index, parent) in [root].into_iter().chain(&top).enumerate() {
         match take_from(layout, parent, first_unsure, &format!("strays-{index}")) {
-            Ok(0) => {}
-            Ok(count) => notices.push(format!("{count} files were taken back from {FOLDER}")),
+            Ok((0, 0)) => {}
+            Ok((taken, 0)) => notices.push(format!("{taken} files were taken back from {FOLDER}")),
+            Ok((taken, left)) => notices.push(format!(
+                "{taken} files were taken back from {FOLDER}; {left} more there are this user's, and \
+                 no line of the journal tells their paths"
+            )),
             Err(error) if error.kind() == ErrorKind::PermissionDenied && !has_crashed => {}
             Err(error) => obstacle = Some(error.to_string()),
         }
@@ -86,32 +90,33 @@ fn top_of(root: &Dir) -> Option<Dir> {
 }
 
 /// `searched`, in `state/`, has a digest of the strays that were left, so that the journal is read only
-/// once for them.
+/// once for them. Gives how many it has taken, and how many of this user's it has newly left.
 fn take_from(
     layout: &Layout,
     parent: &Arc<Dir>,
     first_unsure: u64,
     searched: &str,
-) -> io::Result<usize> {
+) -> io::Result<(usize, usize)> {
+    let user = rustix::process::geteuid().as_raw();
     // Another user's folder or link could lead anywhere.
     let is_trusted = |stat: Stat| {
-        FileType::from_raw_mode(stat.st_mode).is_dir()
-            && [0, rustix::process::geteuid().as_raw()].contains(&stat.st_uid)
+        FileType::from_raw_mode(stat.st_mode).is_dir() && [0, user].contains(&stat.st_uid)
     };
     if !parent.stat(FOLDER)?.is_some_and(is_trusted) {
-        return Ok(0);
+        return Ok((0, 0));
     }
     let lost = Area::new(parent, FOLDER);
     let mut lost = Tree::new(&lost);
     let mut strays = list(&mut lost)?;
     if strays.is_empty() || layout.state.read(searched)? == Some(digest_of(&strays)) {
-        return Ok(0);
+        return Ok((0, 0));
     }
     let taken = take_stored(layout, &mut lost, &mut strays, first_unsure)?
         + take_resumable(layout, &mut lost, &mut strays)?;
     // If this fails, the next start only searches again.
     let _ = (layout.names).write_whole(&layout.state, searched, &digest_of(&strays), true);
-    Ok(taken)
+    let left = strays.values().filter(|own| own.stat.st_uid == user);
+    Ok((taken, left.count()))
 }
 
 fn digest_of(strays: &Strays) -> Vec<u8> {

@@ -25,6 +25,7 @@ fn a_file_keeps_its_staged_name_until_its_folder_is_synced_and_a_new_folder_come
         (MakeDir, "files"),
         (SyncDir, "files"),
         (Label, "staging"),
+        (SyncDir, "staging"),
         (SyncDir, "files"),
         (SyncDir, "staging"),
         (Write, "journal"),
@@ -112,7 +113,7 @@ fn current_files_come_back_from_lost_and_found_and_no_others() {
     let mut deletion = journal(dir).remove(4);
     (deletion["seq"], deletion["files"][0]["path"]) = (8.into(), "f".into());
     recovery::append(dir, &format!("{deletion}\n"));
-    assert_eq!(restart(dir), ["3 files were taken back from lost+found"]);
+    assert!(restart(dir)[0].starts_with("3 files were taken back from lost+found; 2 more"));
     let stored = files(&dir.join("files"));
     assert!(stored.keys().eq(["a", "d/i", "g", "h", "x/new/c", "x/y/b"]));
     assert_eq!(stored["a"], contents(3, "a"));

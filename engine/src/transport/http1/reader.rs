@@ -205,7 +205,8 @@ impl<'a> SocketReader<'a> {
         queued: usize,
     ) -> Result<Option<usize>, Problem> {
         let is_verbatim = !self.connection.is_tls() && self.connection.unused().is_empty();
-        if !is_verbatim || self.is_timed || queued <= SMALL_READ / 2 {
+        // Bytes that have gathered come first.
+        if !is_verbatim || self.is_gathering() || self.is_timed || queued <= SMALL_READ / 2 {
             return Ok(None);
         }
         let most = self.connection.context.io.memory.buffer_len as u64;
