@@ -167,8 +167,9 @@ fn begin(server: &Server, start: &str, headers: &[&str], data: &[u8], area: &str
     client.send(&data[..data.len() / 2]);
     eventually("bytes were written", || {
         let dir = server.dir.join(area);
-        let is_large = |name: &String| dir.join(name).metadata().is_ok_and(|own| own.len() > 9999);
-        walk(&dir).iter().any(is_large)
+        // A file may be given its size before its bytes.
+        let has_bytes = |file: Vec<u8>| file.iter().skip(9999).take(99).any(|&byte| byte != 0);
+        (walk(&dir).iter()).any(|name| fs::read(dir.join(name)).is_ok_and(has_bytes))
     });
     client
 }
