@@ -203,7 +203,8 @@ fn a_slow_application_holds_no_buffer_and_no_worker() {
     );
     application.respond(|_| Some(String::new()));
     let wait = |number| {
-        let mut client = server.connect();
+        // Over HTTP/2, what a stream's window allows has to be read.
+        let mut client = server.connect_http1();
         client
             .send(head(&format!("PUT /files/{number}"), &[], Some(MIB)))
             .send(noise(1, 20_000));
