@@ -11,9 +11,8 @@ use rustix::mm::{MapFlags, ProtFlags};
 
 use super::dir::Dir;
 use super::file::File;
+use super::file_system;
 
-/// ext4, XFS, btrfs and tmpfs, which open a cached name and tell its size without asking anyone.
-const LOCAL_FILE_SYSTEMS: [u32; 4] = [0xef53, 0x5846_5342, 0x9123_683e, 0x0102_1994];
 /// Linux 6.5 gave it this number on all architectures but Alpha and MIPS. The project's seccomp profile
 /// leaves it out, as Podman's own does, and `mincore` then serves alone.
 const SYS_CACHESTAT: libc::c_long = 451;
@@ -25,8 +24,7 @@ const FLAGS: OFlags = OFlags::NONBLOCK.union(OFlags::NOATIME);
 impl Dir {
     /// Whether only this kernel changes its file system, and no daemon or server has a say in an open.
     pub(crate) fn is_local(&self) -> bool {
-        let stat = rustix::fs::fstatfs(self);
-        stat.is_ok_and(|stat| LOCAL_FILE_SYSTEMS.contains(&(stat.f_type as u32)))
+        file_system::is_local(self)
     }
 
     /// Opens `path` below this folder, which must be [local](Self::is_local), through cached names

@@ -21,6 +21,11 @@ fn magic(file: impl AsFd) -> Option<u32> {
     Some(rustix::fs::fstatfs(file).ok()?.f_type as u32)
 }
 
+/// These open a cached name and tell its size without asking anyone.
+pub(super) fn is_local(file: impl AsFd) -> bool {
+    matches!(magic(file), Some(EXT | XFS | BTRFS | TMPFS))
+}
+
 /// ext2 and ext3 count too.
 pub(crate) fn is_on_ext4(file: impl AsFd) -> bool {
     magic(file) == Some(EXT)

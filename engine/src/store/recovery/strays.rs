@@ -6,7 +6,6 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
-use std::ffi::OsStr;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
@@ -14,6 +13,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use data_encoding::HEXLOWER;
 use rustix::fs::{FileType, Stat};
 
+use super::uploads::record_ids;
 use crate::io::{Area, Dir, NameKind, is_on_ext4};
 use crate::store::file_info::inode_mark;
 use crate::store::fingerprint::modified;
@@ -234,7 +234,8 @@ fn take_resumable(layout: &Layout, lost: &mut Tree<'_>, strays: &mut Strays) -> 
         }
     };
     for (_, name, mark) in &claims {
-        if record_id(layout, name.as_ref()).is_some() {
+        let file = UploadId::of_file(name.as_ref());
+        if file.is_some_and(|(id, ending)| id.node() == layout.node && ending == "json") {
             take(mark, name)?;
         }
     }
@@ -275,12 +276,7 @@ fn relink_data(layout: &Layout) -> io::Result<()> {
 }
 
 fn by_data_mark(layout: &Layout) -> io::Result<HashMap<String, UploadId>> {
-    let names = layout.resumable.names()?;
-    let ids = names.iter().filter_map(|name| record_id(layout, name));
-    Ok(ids.map(|id| (id.data_mark(), id)).collect())
-}
-
-fn record_id(layout: &Layout, name: &OsStr) -> Option<UploadId> {
-    let (id, ending) = UploadId::of_file(name)?;
-    (id.node() == layout.node && ending == "json").then_some(id)
+    let mut ids = record_ids(layout)?;
+    ids.retain(|id| id.node() == layout.node);
+    Ok(ids.into_iter().map(|id| (id.data_mark(), id)).collect())
 }

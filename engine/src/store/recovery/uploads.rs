@@ -151,7 +151,7 @@ pub(super) fn remove_notes(layout: &Layout) -> io::Result<()> {
     Ok(())
 }
 
-fn record_ids(layout: &Layout) -> io::Result<Vec<UploadId>> {
+pub(super) fn record_ids(layout: &Layout) -> io::Result<Vec<UploadId>> {
     let names = layout.resumable.names()?;
     let files = names.iter().filter_map(|name| UploadId::of_file(name));
     Ok(Vec::from_iter(
